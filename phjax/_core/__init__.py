@@ -1,0 +1,1 @@
+"""Plumbing shared by the whole package: argument checks, broadcasting, loops and pytrees."""

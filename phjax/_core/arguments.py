@@ -1,0 +1,146 @@
+"""What an argument may be, and its conversion from whatever the user holds to an array."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from phjax._core import limits
+from phjax._core.precision import complex_dtype, real_dtype
+
+# Numbers, nested lists, NumPy or JAX arrays, pandas or polars columns.
+Numeric = Any
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The values that a numeric argument may take.
+
+    `holds` uses operators alone, so that it serves NumPy on the host and JAX in a trace.
+    `stand_in` replaces a bad traced element, so that it cannot stall or spoil its neighbours.
+    """
+
+    expected: str
+    holds: Callable[[Any], Any]
+    stand_in: float = 1.0
+    allows_complex: bool = False
+
+    def or_complex(self) -> "Domain":
+        return replace(self, allows_complex=True)
+
+
+REAL = Domain("a number, not NaN", lambda x: x == x)  # noqa: PLR0124
+FINITE = Domain("finite", lambda x: abs(x) < np.inf)
+POSITIVE = Domain("positive and finite", lambda x: (x > 0) & (x < np.inf))
+NON_NEGATIVE = Domain("zero or positive, and finite", lambda x: (x >= 0) & (x < np.inf))
+UP_TO_INFINITY = Domain("zero, positive or inf", lambda x: x >= 0)
+COMPLEX = FINITE.or_complex()
+RIGHT_HALF_PLANE = Domain(
+    "finite, with a real part of zero or more", lambda x: (x.real >= 0) & (abs(x) < np.inf)
+).or_complex()
+PROBABILITY = Domain("a probability in [0, 1] (write 99.5% as 0.995)", lambda p: (p >= 0) & (p <= 1), 0.5)
+OPEN_PROBABILITY = Domain(
+    "a probability strictly between 0 and 1 (write 0.5% as 0.005)", lambda p: (p > 0) & (p < 1), 0.5
+)
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_array(name: str, value: Numeric, *, allows_complex: bool = False) -> Any:
+    """A NumPy array if `value` is concrete, else a tracer, in the working precision."""
+    if is_traced(value):
+        array: Any = jnp.asarray(value)
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} must be a rectangular array, got {value!r:.80}.") from error
+        if array.dtype == object and all(isinstance(v, int | float) for v in array.flat):
+            array = array.astype(float)
+        if np.ma.is_masked(value):
+            array = np.where(np.ma.getmaskarray(value), np.nan, array)
+    if array.dtype.kind not in "iufc" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(f"{name} must be numeric, got {value!r:.80}. Convert it to numbers first.")
+    if array.dtype.kind == "c" and not allows_complex:
+        raise TypeError(f"{name} must be real, got {value!r:.80}.")
+    limits.check_grid(array.size)
+    dtype = complex_dtype() if array.dtype.kind == "c" else real_dtype()
+    return array.astype(dtype) if is_traced(array) else array.astype(dtype, copy=False)
+
+
+def refuse(name: str, values: np.ndarray, ok: np.ndarray, expected: str) -> None:
+    """Raise for the first element of `values` at which `ok` fails, if there is one."""
+    if not np.all(ok):
+        index = tuple(int(i) for i in np.argwhere(~np.asarray(ok))[0])
+        label = f"{name}{list(index)}" if index else name
+        found = np.broadcast_to(values, np.shape(ok))[index]
+        raise ValueError(f"{name} must be {expected}, got {label} = {found}.")
+
+
+def checked(name: str, value: Numeric, domain: Domain) -> Any:
+    """`as_array`, refusing concrete values outside the domain."""
+    array = as_array(name, value, allows_complex=domain.allows_complex)
+    if not is_traced(array):
+        refuse(name, array, domain.holds(array), domain.expected)
+    return array
+
+
+def parameter(name: str, value: Numeric, domain: Domain, ndim: int = 0) -> Array:
+    """A parameter of a law: an error when concrete and bad, NaN when traced and bad."""
+    array = checked(name, value, domain)
+    if array.ndim != ndim:
+        kind = ("a single number", "a vector", "a matrix")[ndim]
+        raise ValueError(f"{name} must be {kind}, got shape {array.shape}. For a batch of laws use jax.vmap.")
+    return jnp.where(domain.holds(array), array, jnp.nan) if is_traced(array) else array
+
+
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
+    """A static integer, such as an order."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets array sizes and cannot be traced. Pass a Python integer.")
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, got {value!r:.80}.") from None
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, got {name} = {number}.")
+    limits.check_size(name, number, most, "Ask for less.")
+    return number
+
+
+def moment_order(name: str, value: Any) -> int:
+    return whole_number(name, value, 0, limits.MOMENT)
+
+
+def sample_shape(name: str, value: Any) -> tuple[int, ...]:
+    sizes = value if isinstance(value, tuple | list) else (value,)
+    shape = tuple(whole_number(name, size, 0, limits.GRID) for size in sizes)
+    limits.check_grid(int(np.prod(shape, dtype=object)))
+    return shape
+
+
+def one_of(*options: str) -> Callable[[str, Any], str]:
+    def check(name: str, value: Any) -> str:
+        if not isinstance(value, str) or value not in options:
+            raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}.")
+        return value
+
+    return check
+
+
+def random_key(name: str, value: Any) -> Array:
+    if hasattr(value, "dtype"):
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key) and value.shape == ():
+            return value
+        if value.dtype == np.uint32 and value.ndim == 1:
+            return jax.random.wrap_key_data(value)
+    raise TypeError(f"{name} must be one JAX random key, got {value!r:.80}. Use jax.random.key(0).")

@@ -1,0 +1,203 @@
+"""The one place where public functions convert, check, compile and report."""
+
+import functools
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from phjax._core import limits
+from phjax._core.arguments import Domain, checked, is_traced, refuse
+from phjax._core.precision import require_x64
+from phjax._core.primitives import nan_unless
+from phjax._core.pytree import Immutable
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class AccuracyWarning(RuntimeWarning):
+    """A method missed its tolerance, and the elements concerned are NaN."""
+
+
+@dataclass(frozen=True)
+class Static:
+    """An argument that is fixed at compile time. `check(name, value)` returns it or raises."""
+
+    check: Callable[[str, Any], Any]
+
+
+@dataclass(frozen=True)
+class Requires:
+    """A condition on `argument` that involves other arguments, which `holds` takes by name."""
+
+    argument: str
+    expected: str
+    holds: Callable[..., Any]
+
+    def test(self, arguments: dict[str, Any]) -> Any:
+        return self.holds(*self.inputs(arguments))
+
+    def inputs(self, arguments: dict[str, Any]) -> list[Any]:
+        code = self.holds.__code__
+        return [arguments[name] for name in code.co_varnames[: code.co_argcount]]
+
+
+Rule = Domain | Static | Callable[[str, Any], Any]
+
+
+def user_function(name: str, value: Any) -> Partial:
+    """A callback as a pytree: a plain function compiles once, and a `Partial` has traced data."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a JAX function, got {value!r:.80}.")
+    if isinstance(value, Partial):
+        return value
+    if isinstance(getattr(value, "__self__", None), Immutable):
+        return Partial(value.__func__, value.__self__)
+    return Partial(value)
+
+
+def public(
+    *requirements: Requires,
+    x64: bool = True,
+    broadcast: bool = True,
+    failure: str = "",
+    **rules: Rule,
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Turn a kernel into a public function, given a rule for each argument.
+
+    Concrete arguments are checked on the host. Traced ones are checked in the compiled code, and
+    spoil only their own elements of the result. `failure` says why the kernel may return NaN.
+    """
+    domains = {name: rule for name, rule in rules.items() if isinstance(rule, Domain)}
+    static = [name for name, rule in rules.items() if isinstance(rule, Static)]
+
+    def decorate(kernel: Callable[P, R]) -> Callable[P, R]:
+        signature = inspect.signature(kernel)
+        title = _title(kernel)
+
+        def guarded(**arguments: Any) -> Any:
+            return _run_guarded(kernel, arguments, domains, requirements, broadcast)
+
+        guarded.__name__ = kernel.__name__
+        compiled = jax.jit(guarded, static_argnames=static)
+
+        @functools.wraps(kernel)
+        def function(*args: P.args, **kwargs: P.kwargs) -> R:
+            if x64:
+                require_x64(title)
+            try:
+                bound = signature.bind(*args, **kwargs)
+            except TypeError as error:
+                raise TypeError(f"{title}: {error}.") from None
+            bound.apply_defaults()
+            arguments = {name: _admit(name, v, rules.get(name), x64) for name, v in bound.arguments.items()}
+            if broadcast:
+                _check_shapes({name: arguments[name].shape for name in domains}, arguments.get("shape", ()))
+            for requirement in requirements:
+                _enforce(requirement, arguments)
+            result = compiled(**arguments)
+            if not is_traced(result):
+                _report_failures(title, failure, arguments, result)
+            return result
+
+        function.rules = rules  # type: ignore[attr-defined]
+        return function
+
+    return decorate
+
+
+def _title(kernel: Callable[..., Any]) -> str:
+    if "." in kernel.__qualname__:
+        return kernel.__qualname__
+    return ".".join([*kernel.__module__.split(".")[:2], kernel.__name__])
+
+
+def _admit(name: str, value: Any, rule: Rule | None, x64: bool) -> Any:
+    if isinstance(rule, Domain):
+        return checked(name, value, rule)
+    if rule is not None:
+        value = (rule.check if isinstance(rule, Static) else rule)(name, value)
+    if isinstance(value, Immutable):
+        if value._is_batched():
+            raise ValueError(f"This {type(value).__name__} holds a batch. Map over it with jax.vmap.")
+        if x64 and any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(value)):
+            raise ValueError(
+                f"{name} holds float32 parameters. Call phjax.enable_x64() first, then build it again."
+            )
+    return value
+
+
+def _check_shapes(shapes: dict[str, tuple[int, ...]], draws: tuple[int, ...]) -> None:
+    try:
+        shape = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"The arguments do not broadcast: {listed}. For a grid, add an axis, as in x[:, None]."
+        ) from None
+    limits.check_grid(math.prod(shape) * math.prod(draws))
+
+
+def _enforce(requirement: Requires, arguments: dict[str, Any]) -> None:
+    if not is_traced(requirement.inputs(arguments)):
+        ok = requirement.test(arguments)
+        if not is_traced(ok):
+            refuse(
+                requirement.argument, arguments[requirement.argument], np.asarray(ok), requirement.expected
+            )
+
+
+def _run_guarded(
+    kernel: Callable[..., Any],
+    arguments: dict[str, Any],
+    domains: dict[str, Domain],
+    requirements: Sequence[Requires],
+    broadcast: bool,
+) -> Any:
+    ok = jnp.array(True)
+    for name, value in arguments.items():
+        if isinstance(value, Immutable):
+            ok &= value._valid()
+        elif name in domains:
+            holds = domains[name].holds(value)
+            arguments[name] = jnp.where(holds, value, domains[name].stand_in)
+            if broadcast or name == "x":
+                ok &= holds
+            else:
+                ok &= jnp.all(holds)
+    for requirement in requirements:
+        ok &= requirement.test(arguments)
+    leading = len(arguments.get("shape", ()))
+
+    def spoil(result: Array) -> Array:
+        if not jnp.issubdtype(result.dtype, jnp.inexact):
+            return result
+        trailing = result.ndim - leading - ok.ndim
+        return nan_unless(ok.reshape(ok.shape + (1,) * trailing), result)
+
+    return jax.tree.map(spoil, kernel(**arguments))
+
+
+def _report_failures(title: str, failure: str, arguments: dict[str, Any], result: Any) -> None:
+    missing = [np.isnan(leaf) for leaf in map(np.asarray, jax.tree.leaves(result))]
+    worst = max(missing, key=np.count_nonzero)
+    if not worst.any():
+        return
+    for value in arguments.values():
+        if isinstance(value, Immutable) and not value._valid():
+            raise ValueError(f"{title} was given inadmissible parameters: {value!r}")
+    reason = failure or "The numbers involved are beyond the range of floating point."
+    warnings.warn(
+        f"{title} is NaN at {np.count_nonzero(worst)} of {worst.size} points. {reason}",
+        AccuracyWarning,
+        stacklevel=3,
+    )

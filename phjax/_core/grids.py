@@ -1,0 +1,103 @@
+"""Broadcasting that shares work: the costly arguments are met once each, not once per point."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from phjax._core.loops import map_in_chunks
+
+
+class Grid:
+    """Lays broadcast arguments out as a table: a row per value of the costly (outer) arguments.
+
+    `outer` holds vectors with an entry per row. `inner` holds matrices, whose columns are the
+    points that share a row's work; one that is the same in every row has a single row.
+    """
+
+    def __init__(self, outer: tuple[Array, ...], inner: tuple[Array, ...]) -> None:
+        self.shape = jnp.broadcast_shapes(*(a.shape for a in outer + inner))
+        rank = len(self.shape)
+        outer_shape = jnp.broadcast_shapes((1,) * rank, *(a.shape for a in outer))
+        row_axes = [i for i in range(rank) if outer_shape[i] != 1]
+        column_axes = [i for i in range(rank) if outer_shape[i] == 1]
+        self._axes = row_axes + column_axes
+        self.rows = math.prod(outer_shape)
+        self.columns = math.prod(self.shape[i] for i in column_axes)
+        self.outer = tuple(jnp.broadcast_to(a, outer_shape).ravel() for a in outer)
+
+        def table(array: Array) -> Array:
+            padded = (1,) * (rank - array.ndim) + array.shape
+            same_in_each_row = all(padded[i] == 1 for i in row_axes)
+            shape = [1 if same_in_each_row and i in row_axes else n for i, n in enumerate(self.shape)]
+            arranged = jnp.broadcast_to(array, shape).transpose(self._axes)
+            return arranged.reshape(1 if same_in_each_row else self.rows, self.columns)
+
+        self.inner = tuple(map(table, inner))
+
+    def restore(self, table: Array) -> Array:
+        """From rows by columns, with any trailing axes, back to the broadcast shape."""
+        arranged = table.reshape(*(self.shape[i] for i in self._axes), *table.shape[2:])
+        return jnp.moveaxis(arranged, range(len(self._axes)), self._axes)
+
+
+def over_grid(
+    kernel: Callable[..., Any],
+    outer: tuple[Array, ...],
+    inner: tuple[Array, ...] = (),
+    *,
+    rows_at_once: int = 256,
+    points_at_once: int = 32_768,
+) -> Any:
+    """`kernel(*outer scalars, *inner vectors)` over a broadcast grid, in bounded memory.
+
+    The kernel's results have a leading axis like the inner vectors, or none if there are none.
+    """
+    grid = Grid(outer, inner)
+    count = len(outer)
+
+    def row(*arguments: Array) -> Any:
+        scalars, vectors = arguments[:count], arguments[count:]
+        if not vectors:
+            return jax.tree.map(lambda r: r[None], kernel(*scalars))
+        return map_in_chunks(lambda *piece: kernel(*scalars, *piece), vectors, points_at_once)
+
+    if grid.rows * grid.columns == 0:
+        example = [jnp.ones((), a.dtype) for a in outer] + [jnp.ones(1, a.dtype) for a in inner]
+        empty = jax.eval_shape(row, *example)
+        return jax.tree.map(lambda r: jnp.zeros(grid.shape + r.shape[1:], r.dtype), empty)
+
+    def rows(*arguments: Array) -> Any:
+        if len(arguments[0]) == 1:
+            return jax.tree.map(lambda r: r[None], row(*(a[0] for a in arguments)))
+        return jax.vmap(row)(*arguments)
+
+    tables = tuple(jnp.broadcast_to(a, (grid.rows, grid.columns)) for a in grid.inner)
+    size = max(1, min(rows_at_once, points_at_once // grid.columns))
+    return jax.tree.map(grid.restore, map_in_chunks(rows, grid.outer + tables, size))
+
+
+def over_points(kernel: Callable[[Array], Any], x: Array, *, points_at_once: int = 8192) -> Any:
+    """A kernel of a vector, applied to an array of any shape in bounded memory."""
+    results = map_in_chunks(kernel, (x.ravel(),), points_at_once)
+    return jax.tree.map(lambda r: r.reshape(x.shape + r.shape[1:]), results)
+
+
+def over_slices(kernel: Callable[..., Array], leader: Array, *others: Array) -> Array:
+    """`kernel(scalar, *arrays)` for each element of `leader`, with the slices that broadcast against it."""
+    shape = jnp.broadcast_shapes(leader.shape, *(a.shape for a in others))
+    axes = [i + len(shape) - leader.ndim for i, n in enumerate(leader.shape) if n > 1]
+
+    def stacked(array: Array) -> Array:
+        padded = array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
+        spread = jnp.broadcast_to(padded, [shape[i] if i in axes else n for i, n in enumerate(padded.shape)])
+        moved = jnp.moveaxis(spread, axes, range(len(axes)))
+        return moved.reshape(leader.size, *moved.shape[len(axes) :])
+
+    results = jax.lax.map(lambda slices: kernel(*slices), (leader.ravel(), *map(stacked, others)))
+    return jnp.moveaxis(
+        results.reshape(*(shape[i] for i in axes), *results.shape[1:]), range(len(axes)), axes
+    )

@@ -1,0 +1,127 @@
+"""Loops that stop early and still differentiate in reverse mode."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from phjax._core.primitives import batch_any
+
+State = TypeVar("State")
+
+
+def select(condition: Array, chosen: State, other: State) -> State:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def when_needed(needed: Array, compute: Callable[[], State], otherwise: State) -> State:
+    """`compute()` where needed, and no work at all if no element of any batch needs it."""
+    return lax.cond(batch_any(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise)
+
+
+def bounded_while(
+    unfinished: Callable[[State], Array],
+    advance: Callable[[State], State],
+    state: State,
+    *,
+    groups: int,
+    group_size: int = 8,
+) -> State:
+    """`lax.while_loop` of at most `groups * group_size` steps, differentiable in both modes.
+
+    Values come from a plain while loop. Derivatives come from a scan over checkpointed groups
+    that skips the idle ones, so their cost follows the steps taken rather than the bound.
+    Equinox has a loop of this kind, but it is private and supports one mode at a time.
+    """
+    leaves, structure = jax.tree.flatten(jax.tree.map(_strongly_typed, state))
+
+    def flat_step(*flat: Array) -> list[Array]:
+        return jax.tree.leaves(advance(structure.unflatten(flat)))
+
+    # Tracing the body here turns what it closes over into arguments, as custom_jvp requires.
+    step, captured = _hoisted(flat_step, leaves)
+    test, captured_by_test = _hoisted(lambda *flat: [unfinished(structure.unflatten(flat))], leaves)
+
+    @jax.custom_jvp
+    def run(for_step: list[Array], for_test: list[Array], flat: list[Array]) -> list[Array]:
+        return lax.while_loop(
+            lambda carry: test(for_test, carry[1])[0] & (carry[0] < groups * group_size),
+            lambda carry: (carry[0] + 1, step(for_step, carry[1])),
+            (0, flat),
+        )[1]
+
+    def scanned(for_step: list[Array], for_test: list[Array], flat: list[Array]) -> list[Array]:
+        def one_step(now: list[Array], _: None) -> tuple[list[Array], None]:
+            return when_needed(test(for_test, now)[0], lambda: step(for_step, now), now), None
+
+        @jax.checkpoint
+        def one_group(now: list[Array], _: None) -> tuple[list[Array], None]:
+            busy = batch_any(test(for_test, now)[0])
+            return lax.cond(busy, lambda: lax.scan(one_step, now, length=group_size)[0], lambda: now), None
+
+        return lax.scan(one_group, flat, length=groups)[0]
+
+    run.defjvp(lambda primals, tangents: sparse_jvp(scanned, primals, tangents), symbolic_zeros=True)
+    return structure.unflatten(run(captured, captured_by_test, leaves))
+
+
+def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` that leaves alone the inputs whose tangent is a symbolic zero."""
+    values, structure = jax.tree.flatten(primals)
+    directions = structure.flatten_up_to(tangents)
+    moving = [
+        i
+        for i, direction in enumerate(directions)
+        if not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
+    ]
+
+    def of_moving(*moved: Array) -> Any:
+        replaced = dict(zip(moving, moved, strict=True))
+        return function(*structure.unflatten([replaced.get(i, v) for i, v in enumerate(values)]))
+
+    return jax.jvp(of_moving, [values[i] for i in moving], [directions[i] for i in moving])
+
+
+def map_in_chunks(function: Callable[..., Any], arguments: tuple[Array, ...], size: int) -> Any:
+    """Map a vectorised function over the leading axis in pieces, to bound memory and fit the cache.
+
+    Unlike `lax.map(batch_size=...)`, it pads the last piece and so compiles the function once.
+    """
+    count = len(arguments[0])
+    if count <= size:
+        return function(*arguments)
+    pieces = -(-count // size)
+    size = -(-count // pieces)
+
+    def split(array: Array) -> Array:
+        padding = [(0, pieces * size - count)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, padding, mode="edge").reshape(pieces, size, *array.shape[1:])
+
+    results = lax.map(jax.checkpoint(lambda piece: function(*piece)), tuple(map(split, arguments)))
+    return jax.tree.map(lambda r: r.reshape(pieces * size, *r.shape[2:])[:count], results)
+
+
+def _strongly_typed(leaf: Any) -> Array:
+    return leaf if hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False) else _cast(leaf)
+
+
+def _cast(leaf: Any) -> Array:
+    array = jnp.asarray(leaf)
+    return array.astype(np.dtype(array.dtype))
+
+
+def _hoisted(
+    function: Callable[..., list[Array]], example: list[Array]
+) -> tuple[Callable[[list[Array], list[Array]], list[Array]], list[Array]]:
+    traced = jax.make_jaxpr(function)(*example)
+    jaxpr = traced.jaxpr
+
+    def pure(captured: list[Array], flat: list[Array]) -> list[Array]:
+        return jaxpr_as_fun(ClosedJaxpr(jaxpr, captured))(*flat)
+
+    return pure, list(traced.consts)

@@ -1,0 +1,121 @@
+"""The base of laws and models: immutable objects that JAX sees through."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from phjax._core.arguments import is_traced
+
+_SEALED = "_sealed"
+
+
+class Immutable:
+    """Subclasses are pytrees of their attributes, frozen once `__init__` returns.
+
+    Attributes named in `_static` are part of the structure instead. Rebuilding from leaves skips
+    `__init__`, since gradients and batches have the structure of a law but are not laws.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        if "__init__" in vars(cls):
+            cls.__init__ = _sealing(cls.__init__)  # type: ignore[method-assign]
+        jax.tree_util.register_pytree_with_keys(cls, cls._keyed_leaves, cls._rebuild, cls._leaves)
+
+    def _fields(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != _SEALED}
+
+    def _leaves(self) -> tuple[list[Any], Any]:
+        fields = self._fields()
+        static = tuple((name, fields.pop(name)) for name in self._static)
+        return list(fields.values()), (tuple(fields), static)
+
+    def _keyed_leaves(self) -> tuple[list[Any], Any]:
+        leaves, layout = self._leaves()
+        return list(zip(map(jax.tree_util.GetAttrKey, layout[0]), leaves, strict=True)), layout
+
+    @classmethod
+    def _rebuild(cls, layout: Any, leaves: Any) -> Self:
+        names, static = layout
+        return cls._unchecked(**dict(zip(names, leaves, strict=True)), **dict(static))
+
+    @classmethod
+    def _unchecked(cls, **fields: Any) -> Self:
+        instance = object.__new__(cls)
+        vars(instance).update(fields, **{_SEALED: True})
+        return instance
+
+    def _valid(self) -> Array:
+        """Whether the parameters are admissible, as an array, since they may be traced."""
+        return jnp.all(jnp.array([child._valid() for child in self._children()], dtype=bool))
+
+    def _is_batched(self) -> bool:
+        return any(child._is_batched() for child in self._children())
+
+    def _children(self) -> list["Immutable"]:
+        return [value for value in self._fields().values() if isinstance(value, Immutable)]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if vars(self).get(_SEALED):
+            raise AttributeError(f"A {type(self).__name__} is immutable. Build a new one instead.")
+        vars(self)[name] = value
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __repr__(self) -> str:
+        return describe(type(self).__name__, self._fields())
+
+
+def describe(name: str, fields: dict[str, Any]) -> str:
+    """`name(field=value, ...)`, on one line if it fits and on a line per field otherwise."""
+    parts = [_labelled(f"{key}=", value) for key, value in fields.items() if value is not None]
+    line = f"{name}({', '.join(parts)})"
+    if "\n" not in line and len(line) <= 80:
+        return line
+    body = "".join(f"\n{part}," for part in parts).replace("\n", "\n    ")
+    return f"{name}({body}\n)"
+
+
+def _labelled(label: str, value: Any) -> str:
+    if not isinstance(value, jax.Array | np.ndarray) or is_traced(value):
+        return label + repr(value)
+    return label + np.array2string(
+        np.asarray(value),
+        separator=", ",
+        prefix=label,
+        threshold=144,
+        max_line_width=120,
+        formatter={"float_kind": "{:.6g}".format},
+    )
+
+
+def _sealing(initialise: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(initialise)
+    def sealed(self: Immutable, *args: Any, **kwargs: Any) -> None:
+        outermost = _SEALED not in vars(self)
+        vars(self)[_SEALED] = False
+        initialise(self, *args, **kwargs)
+        if outermost:
+            for name, value in self._fields().items():
+                if name not in self._static and isinstance(
+                    value, int | float | list | np.ndarray | np.number
+                ):
+                    vars(self)[name] = _as_leaf(value)
+            vars(self)[_SEALED] = True
+
+    return sealed
+
+
+def _as_leaf(value: Any) -> Any:
+    if isinstance(value, list) and any(isinstance(item, Immutable) for item in value):
+        return tuple(value)
+    # Stays concrete even inside a trace, so that later checks can still raise.
+    with jax.ensure_compile_time_eval():
+        return jnp.array(value, dtype=float)

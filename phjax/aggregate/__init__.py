@@ -1,0 +1,24 @@
+"""The discounted aggregate claims Z(t): the sum of X_i exp(-delta T_i) over the claims up to t."""
+
+from phjax.aggregate.distribution import atom, cdf, pdf, quantile, sample, sf, stop_loss, tvar
+from phjax.aggregate.moments import mean, moment, normal_approximation, var
+from phjax.aggregate.transforms import f_star, laplace, mgf, mgf_series
+
+__all__ = [
+    "atom",
+    "cdf",
+    "f_star",
+    "laplace",
+    "mean",
+    "mgf",
+    "mgf_series",
+    "moment",
+    "normal_approximation",
+    "pdf",
+    "quantile",
+    "sample",
+    "sf",
+    "stop_loss",
+    "tvar",
+    "var",
+]

@@ -1,0 +1,160 @@
+"""The distribution of the discounted claims and its risk measures."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from phjax._core.arguments import PROBABILITY, REAL, Numeric, one_of, random_key, sample_shape
+from phjax._core.boundary import Static
+from phjax._core.grids import over_grid
+from phjax.aggregate.rules import discounted
+from phjax.model import CompoundRenewal, any_model, proper
+from phjax.process import distribution, paths
+from phjax.process.quantiles import quantile_and_excess
+from phjax.process.transform import Process, finite_horizon, process_of
+
+
+def _inverted(**rules: Any) -> Callable[..., Any]:
+    return discounted(method=Static(one_of(*distribution.METHODS)), failure=distribution.FAILURE, **rules)
+
+
+@discounted(model=any_model)
+def atom(model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0) -> Array:
+    """P(Z(t) = 0), the chance of no claim.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
+    >>> print(f"{ph.aggregate.atom(model, t=1.0):.6f}")
+    0.135335
+    """
+    return proper(model._first()).sf(t) * jnp.ones_like(delta)
+
+
+@_inverted(x=REAL)
+def pdf(
+    model: CompoundRenewal, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
+) -> Array:
+    """The density of the part of Z(t) above zero, which integrates to `1 - atom`.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
+    >>> ph.aggregate.pdf(model, [0.0, 2.0], t=1.0).round(6).tolist()
+    [0.270671, 0.178751]
+    """
+    return jnp.where(x < 0, 0, _evaluate(model, x, t, delta, method, "pdf"))
+
+
+@_inverted(x=REAL)
+def sf(
+    model: CompoundRenewal, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
+) -> Array:
+    """P(Z(t) > x), to 1e-8, and for light-tailed claims also to 1e-5 of its value down to 1e-15.
+
+    `method` is "auto", or "euler" or "talbot" to force that inversion.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
+    >>> print(f"{ph.aggregate.sf(model, 60.0, t=1.0):.5e}")
+    7.13380e-20
+    """
+    return jnp.where(x < 0, 1, _evaluate(model, x, t, delta, method, "sf"))
+
+
+@_inverted(x=REAL)
+def cdf(
+    model: CompoundRenewal, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
+) -> Array:
+    """P(Z(t) <= x), to 1e-8, with the atom at zero included.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
+    >>> ph.aggregate.cdf(model, [0.0, 2.0], t=1.0).round(6).tolist()
+    [0.135335, 0.603501]
+    """
+    return jnp.where(x < 0, 0, 1 - _evaluate(model, x, t, delta, method, "sf"))
+
+
+@_inverted(retention=REAL)
+def stop_loss(
+    model: CompoundRenewal, retention: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
+) -> Array:
+    """The stop-loss premium E max(Z(t) - retention, 0).
+
+    >>> model = ph.CompoundRenewal(ph.exponential(50.0), ph.erlang(2, 0.002))
+    >>> print(f"{ph.aggregate.stop_loss(model, 58_974.86, t=1.0, delta=0.04):.2f}")
+    577.41
+    """
+    value = _evaluate(model, retention, t, delta, method, "stop_loss") - jnp.where(
+        retention < 0, retention, 0
+    )
+    return jnp.where(_infinite_mean(model, t), jnp.inf, value)
+
+
+@_inverted(p=PROBABILITY)
+def quantile(
+    model: CompoundRenewal, p: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
+) -> Array:
+    """The value at risk: the smallest x with P(Z(t) <= x) >= p.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(50.0), ph.erlang(2, 0.002))
+    >>> print(f"{ph.aggregate.quantile(model, 0.95, t=1.0, delta=0.04):.2f}")
+    63516.11
+    """
+    level = jnp.where(p < 1, p, 0)
+    value = _over_processes(
+        lambda process, ps: quantile_and_excess(method, False, process, ps)[0], model, level, t, delta
+    )
+    return jnp.where((p == 1) & (t > 0), jnp.inf, value)
+
+
+@_inverted(p=PROBABILITY)
+def tvar(
+    model: CompoundRenewal, p: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
+) -> Array:
+    """The tail value at risk: the mean of the quantiles of Z(t) above p.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(50.0), ph.erlang(2, 0.002))
+    >>> print(f"{ph.aggregate.tvar(model, 0.95, t=1.0, delta=0.04):.2f}")
+    67604.91
+    """
+
+    def at(process: Process, levels: Array) -> Array:
+        x, excess = quantile_and_excess(method, True, process, levels)
+        return x + excess / (1 - levels)
+
+    value = _over_processes(at, model, jnp.where(p < 1, p, 0), t, delta)
+    return jnp.where((p == 1) & (t > 0) | _infinite_mean(model, t), jnp.inf, value)
+
+
+@discounted(model=any_model, key=random_key, shape=Static(sample_shape))
+def sample(
+    model: CompoundRenewal, key: Array, shape: tuple[int, ...] = (), *, t: Numeric, delta: Numeric = 0.0
+) -> Array:
+    """Exact draws of Z(t), with `shape` followed by the shape of the grid of t and delta.
+
+    Along the grid's axes the draws follow one path.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
+    >>> ph.aggregate.sample(model, jax.random.key(0), (1000,), t=[1.0, 2.0]).shape
+    (1000, 2)
+    """
+    model, t, delta = paths.without_derivative((model, t, delta))
+    return paths.discounted_sum(model, key, shape, finite_horizon(t, delta, paths.NEGLIGIBLE), delta)
+
+
+def _over_processes(
+    kernel: Callable[[Process, Array], Array], model: CompoundRenewal, points: Array, t: Array, delta: Array
+) -> Array:
+    def row(time: Array, force: Array, inner: Array) -> Array:
+        return kernel(process_of(model, time, force), inner)
+
+    return over_grid(row, (t, delta), (points,), rows_at_once=1, points_at_once=4096)
+
+
+def _evaluate(model: CompoundRenewal, x: Array, t: Array, delta: Array, method: str, wanted: str) -> Array:
+    points = jnp.where(x < 0, 0, x)
+    return _over_processes(
+        lambda process, xs: distribution.evaluate(process, xs, method, wanted), model, points, t, delta
+    )
+
+
+def _infinite_mean(model: CompoundRenewal, t: Array) -> Array:
+    return jnp.isinf(model.claims._formula("moment")(1)) & (t > 0)

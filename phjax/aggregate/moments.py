@@ -1,0 +1,111 @@
+"""Moments of the discounted claims, for any waits, and the normal law that has them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import stats
+
+from phjax._core.arguments import FINITE, OPEN_PROBABILITY, REAL, Numeric, moment_order, one_of
+from phjax._core.boundary import Static, public
+from phjax._core.special import annuity
+from phjax.aggregate.rules import discounted
+from phjax.model import CompoundRenewal, any_model, proper
+from phjax.process import moments as kernels
+
+_NO_SPREAD = "The standard deviation is zero or infinite, so there is no normal law."
+
+
+@discounted(model=any_model, k=Static(moment_order), failure=kernels.FAILURE)
+def moment(model: CompoundRenewal, k: int, *, t: Numeric, delta: Numeric = 0.0) -> Array:
+    """E Z(t)^k, which is `inf` when the claims' k-th moment is.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
+    >>> print(f"{ph.aggregate.moment(model, 3, t=1.0):.4f}")
+    44.0000
+    """
+    return kernels.moment(model, k, t, delta)
+
+
+@discounted(model=any_model, failure=kernels.FAILURE)
+def mean(model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0) -> Array:
+    """E Z(t), the net single premium.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
+    >>> print(f"{ph.aggregate.mean(model, t=float('inf'), delta=0.05):.4f}")
+    40.0000
+    """
+    return kernels.moment(model, 1, t, delta)
+
+
+@discounted(model=any_model, failure=kernels.FAILURE)
+def var(model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0) -> Array:
+    """The variance of Z(t). For the value at risk, see `quantile`.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
+    >>> print(f"{ph.aggregate.var(model, t=1.0):.4f}")
+    4.0000
+    """
+    return kernels.variance(model, t, delta, decays=False)
+
+
+class Normal(NamedTuple):
+    """A normal law, or a grid of them, with the risk measures of `aggregate` as methods."""
+
+    mean: Array
+    std: Array
+
+    @public(x=REAL, failure=_NO_SPREAD)
+    def pdf(self, x: Numeric) -> Array:
+        """The density."""
+        return stats.norm.pdf(x, self.mean, self.std)
+
+    @public(x=REAL, failure=_NO_SPREAD)
+    def cdf(self, x: Numeric) -> Array:
+        """P(Z <= x)."""
+        return stats.norm.cdf(x, self.mean, self.std)
+
+    @public(x=REAL, failure=_NO_SPREAD)
+    def sf(self, x: Numeric) -> Array:
+        """P(Z > x)."""
+        return stats.norm.sf(x, self.mean, self.std)
+
+    @public(p=OPEN_PROBABILITY, failure=_NO_SPREAD)
+    def quantile(self, p: Numeric) -> Array:
+        """The value at risk."""
+        return self.mean + self.std * stats.norm.ppf(p)
+
+    @public(p=OPEN_PROBABILITY, failure=_NO_SPREAD)
+    def tvar(self, p: Numeric) -> Array:
+        """The mean of the quantiles above p."""
+        return self.mean + self.std * stats.norm.pdf(stats.norm.ppf(p)) / (1 - p)
+
+    @public(retention=FINITE, failure=_NO_SPREAD)
+    def stop_loss(self, retention: Numeric) -> Array:
+        """E max(Z - retention, 0)."""
+        z = (retention - self.mean) / self.std
+        return self.std * (stats.norm.pdf(z) - z * stats.norm.sf(z))
+
+
+@discounted(model=any_model, moments=Static(one_of("exact", "heavy_traffic")), failure=kernels.FAILURE)
+def normal_approximation(
+    model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0, moments: str = "exact"
+) -> Normal:
+    """The normal law with the mean and variance of Z(t).
+
+    With `moments="heavy_traffic"` they are the limits for many claims (Wang's theorem 5.3.1), which
+    need only two moments of each law and ignore the start.
+
+    >>> model = ph.CompoundRenewal(ph.erlang(2, 200.0), ph.exponential(0.001))
+    >>> normal = ph.aggregate.normal_approximation(model, t=2.0, moments="heavy_traffic")
+    >>> print(f"{normal.mean:.0f} {normal.std**2:.0f} {normal.quantile(0.95):.0f}")
+    200000 300000000 228490
+    """
+    if moments == "exact":
+        return Normal(
+            kernels.moment(model, 1, t, delta), jnp.sqrt(kernels.variance(model, t, delta, decays=False))
+        )
+    wait, claims = proper(model.wait), proper(model.claims)
+    rate = 1 / wait.mean()
+    spread = rate * (claims.var() + wait.var() * (rate * claims.mean()) ** 2)
+    return Normal(rate * claims.mean() * annuity(delta, t), jnp.sqrt(spread * annuity(2 * delta, t)))

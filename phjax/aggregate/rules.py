@@ -1,0 +1,20 @@
+"""The arguments that the functions of this view have in common."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from phjax._core.arguments import FINITE, UP_TO_INFINITY
+from phjax._core.boundary import Requires, public
+from phjax.model import markov_model
+
+_CONVERGES = Requires(
+    "delta",
+    "positive where t is inf, or the discounted claims have no limit",
+    lambda t, delta: (t < np.inf) | (delta > 0),
+)
+
+
+def discounted(**rules: Any) -> Callable[..., Any]:
+    return public(_CONVERGES, **{"model": markov_model, "t": UP_TO_INFINITY, "delta": FINITE} | rules)

@@ -1,0 +1,158 @@
+"""Transforms of the discounted claims."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.arguments import COMPLEX, FINITE, NON_NEGATIVE, Numeric, moment_order
+from phjax._core.boundary import Static, public
+from phjax._core.grids import Grid, over_grid, over_slices
+from phjax._core.loops import map_in_chunks
+from phjax._core.primitives import nan_unless
+from phjax.aggregate.rules import discounted
+from phjax.laws.base import Law
+from phjax.laws.phase_type import PhaseType
+from phjax.linalg.action import propagate
+from phjax.linalg.small import dominant_inverse, identity, vecmat
+from phjax.model import Arrivals, CompoundRenewal, markov_model, proper
+from phjax.process.transform import Process, transform_table
+
+_FAILURE = (
+    "The differential equation could not be followed: s may be near a pole of the claims' transform, "
+    "or left of the half-plane on which that is known."
+)
+
+
+@discounted(s=COMPLEX, failure=_FAILURE)
+def laplace(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 0.0) -> Array:
+    """E exp(-s Z(t)) for real or complex s. One pass in time serves a whole grid of s by t.
+
+    For real s it is `inf` where the expectation diverges.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
+    >>> print(f"{ph.aggregate.laplace(model, 1.0, t=1.0):.8f}")
+    0.36787944
+    """
+    return _transform(model._arrivals(), proper(model.claims), s, t, delta)
+
+
+@discounted(s=COMPLEX, failure=_FAILURE)
+def mgf(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 0.0) -> Array:
+    """E exp(s Z(t)), which for real s is `inf` where it diverges.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
+    >>> ph.aggregate.mgf(model, [0.5, 1.5], t=1.0).round(6).tolist()
+    [7.389056, inf]
+    """
+    return _transform(model._arrivals(), proper(model.claims), -s, t, delta)
+
+
+@public(model=markov_model, s=COMPLEX, t=NON_NEGATIVE, delta=FINITE, failure=_FAILURE)
+def f_star(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 0.0) -> Array:
+    """Wang's vector f*(t; s) (theorem 2.3.4), with the wait's phases on a last axis.
+
+    s is the argument of the moment generating function. The vector does not depend on the start.
+
+    >>> wait = ph.canonical([0.5, 0.5], [0.01, 0.02])
+    >>> model = ph.CompoundRenewal(wait, ph.exponential(1.0))
+    >>> ph.aggregate.f_star(model, 0.5, t=100.0, delta=0.01).round(7).tolist()
+    [0.0039958, 0.0086466]
+    """
+    wait = proper(model.wait)
+    # The column g = f* + exp(Bt) exits solves the transposed system, which conserves the stationary law.
+    transposed = Arrivals(wait.exit_rates, wait.T.T, wait.alpha, wait.exit_rates)
+    with_claims = _transform(transposed, proper(model.claims), -s, t, delta, wait._occupation())
+    without = propagate(wait.exit_rates, transposed.generator, t.ravel()).reshape(*t.shape, -1)
+    return with_claims - without
+
+
+@public(
+    model=markov_model,
+    s=FINITE,
+    order=Static(moment_order),
+    delta=FINITE,
+    failure="The claims' moment generating function diverges at or just beyond s.",
+)
+def mgf_series(model: CompoundRenewal, s: Numeric, order: int, *, delta: Numeric = 0.0) -> Array:
+    """The Taylor coefficients in t of E exp(s Z(t)), from t^0 to t^order, on a last axis.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
+    >>> ph.aggregate.mgf_series(model, 0.5, 3).round(6).tolist()
+    [1.0, 2.0, 2.0, 1.333333]
+    """
+    chain, claims, j = model._arrivals(), proper(model.claims), np.arange(order + 1)
+
+    def at(point: Array, force: Array) -> Array:
+        finite = jnp.isfinite(claims._formula("mgf")(lax.stop_gradient(point)))
+        jumps = _claim_series(claims, jnp.where(finite, point, 0), order) * jnp.cumprod(
+            jnp.where(j > 0, -force, 1)
+        )
+
+        def next_term(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Array]:
+            row, fluxes = state
+            fluxes = jnp.roll(fluxes, 1).at[0].set(row @ chain.exits)
+            gain = jumps @ fluxes / (i + 1)
+            return (row @ chain.generator / (i + 1) + gain * chain.restart, fluxes), gain
+
+        gains = lax.scan(next_term, (chain.entry, jnp.zeros(order + 1)), j[:-1])[1]
+        return nan_unless(finite, jnp.append(1, gains))
+
+    return over_grid(at, (s, delta))
+
+
+def _claim_series(claims: Law, s: Array, order: int) -> Array:
+    """The Taylor coefficients in y of M(s exp(y)) - 1."""
+    if isinstance(claims, PhaseType):
+        resolvent = dominant_inverse(-claims.T - s * identity(claims.T))
+        growth = s / np.array([float(math.factorial(i)) for i in range(order + 1)])
+
+        def next_term(rows: Array, _: None) -> tuple[Array, Array]:
+            following = vecmat(jnp.append(growth[1:], 0) @ rows, resolvent)
+            return jnp.roll(rows, 1, axis=0).at[0].set(following), growth @ rows.sum(1)
+
+        first = jnp.zeros((order + 1, claims.order)).at[0].set(vecmat(claims.alpha, resolvent))
+        return lax.scan(next_term, first, length=order + 1)[1]
+    # Cauchy's formula, on the largest circle that stays well inside the domain of M.
+    radii = 1.2 * 0.7 ** np.arange(40)
+    frozen_claims, frozen_s = lax.stop_gradient((claims, s))
+    reach = frozen_claims._formula("mgf")(frozen_s * jnp.exp(1.4 * radii))
+    radius = jnp.max(jnp.where(reach <= 1e3 * frozen_claims._formula("mgf")(frozen_s) + 1, radii, 0))
+    circle = radius * np.exp(2j * np.pi * np.arange(128) / 128)
+    return (
+        jnp.fft.fft(-claims._transforms(-s * jnp.exp(circle))[1])[: order + 1].real
+        / 128
+        / radius ** np.arange(order + 1)
+    )
+
+
+def _transform(
+    chain: Arrivals, claims: Law, s: Array, t: Array, delta: Array, conserved: Array | None = None
+) -> Array:
+    """Each force has its own pass, in which the points of s share steps and the times share it all."""
+
+    def one_force(force: Array, points: Array, times: Array) -> Array:
+        grid = Grid((points,), (times,))
+        (nodes,), (table,) = grid.outer, grid.inner
+        process = Process(chain, claims, jnp.zeros(()), force)
+
+        def piece(nodes: Array, table: Array = table) -> Array:
+            if jnp.iscomplexobj(nodes):
+                return transform_table(process, nodes, table, conserved)
+            frozen_claims, largest = lax.stop_gradient(
+                (claims, -nodes[:, None] * jnp.exp(jnp.where(force < 0, -force * table, 0)))
+            )
+            diverges = (largest > 0) & jnp.isinf(frozen_claims._formula("mgf")(jnp.maximum(largest, 0)))
+            never = jnp.all(diverges | (table == 0), axis=1) & jnp.any(diverges, axis=1)
+            values = transform_table(process, jnp.where(never, 0, nodes), table, conserved, ~diverges)
+            infinite = diverges & (table > 0)
+            return jnp.where(infinite if conserved is None else infinite[..., None], jnp.inf, values)
+
+        size = max(1, min(512, 2**18 // grid.columns))
+        return grid.restore(map_in_chunks(piece, (nodes,) if len(table) == 1 else (nodes, table), size))
+
+    shape = jnp.broadcast_shapes(s.shape, t.shape, delta.shape)
+    if 0 in shape:
+        return jnp.zeros(shape + (() if conserved is None else conserved.shape), s.dtype)
+    return over_slices(one_force, delta, s, t)

@@ -1,0 +1,206 @@
+"""Laplace inversion by a damped Fourier series that chooses its own length.
+
+The trapezoid rule on the Bromwich line gives the function plus damped copies of it, one period
+apart. A smooth filter on the terms removes the effect of the jump at the origin, as Euler
+summation does, but over a whole window of points, which so share their transform values. The
+series grows, a block at a time, until two filters of different lengths agree.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.loops import bounded_while, select
+from phjax._core.precision import epsilon
+from phjax._core.special import powers
+
+BLOCK = 128
+MOST_BLOCKS = 32
+# The next copy weighs exp(-DAMPING), and rounding is amplified by exp(DAMPING t / period).
+DAMPING = 27.0
+# The window, in periods: nearer the origin the filter is weak, and further out rounding grows.
+NEAREST, ANCHOR, FARTHEST = 0.16, 0.2, 0.42
+
+
+def _taper(length: int) -> np.ndarray:
+    """1 on the first third of the terms, then the integral of a Kaiser window down to 0."""
+    flat = length // 3
+    fall = np.cumsum(np.kaiser(length - flat, 30.0))
+    return np.concatenate([np.ones(flat), 1 - fall / fall[-1], np.zeros(BLOCK * MOST_BLOCKS - length)])
+
+
+# The numbers of blocks after which a series may stop, each with its filter and a shorter check.
+STOPS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, MOST_BLOCKS])
+_FILTERS = np.array([[_taper(BLOCK * n), _taper(BLOCK * n * 3 // 4)] for n in STOPS])
+
+
+class Window(NamedTuple):
+    """Inverts F(s) exp(s origin), damped by a further exp(-tilt t), around t = origin + period / 4."""
+
+    period: Array
+    origin: Array
+    tilt: Array
+    least_frequency: Array
+
+    @property
+    def abscissa(self) -> Array:
+        return self.tilt + DAMPING / self.period
+
+    def nodes(self, block: Array | int) -> Array:
+        # Half-integer frequencies stay off the real axis, where removable singularities lie.
+        return self.abscissa + 2j * np.pi * (block * BLOCK + np.arange(BLOCK) + 0.5) / self.period
+
+    def covers(self, t: Array) -> Array:
+        position = (t - self.origin) / self.period
+        return (position >= NEAREST) & (position <= FARTHEST)
+
+    def resolves(self, blocks: Array) -> Array:
+        return np.pi * BLOCK * blocks / self.period >= self.least_frequency
+
+    def waves(self, t: Array, block: Array | int) -> Array:
+        """The oscillating factors of one block's terms, on a new last axis."""
+        turn = 2j * np.pi * (t - self.origin) / self.period
+        return powers(jnp.exp(turn), BLOCK) * jnp.exp(turn * (block * BLOCK + 0.5))[..., None]
+
+    def envelope(self, t: Array, log_unit: Array | float = 0.0) -> Array:
+        return 2 / self.period * jnp.exp(self.abscissa * (t - self.origin) + log_unit)
+
+
+def plain_window(t: Array, least_frequency: Array | float = 0.0) -> Window:
+    zero = jnp.zeros_like(t)
+    return Window(t / ANCHOR, zero, zero, zero + least_frequency)
+
+
+def filters(stop: Array | int, block: Array | int) -> Array:
+    """One block of the filter for a stop, and of its check."""
+    return lax.dynamic_slice_in_dim(jnp.asarray(_FILTERS)[stop], block * BLOCK, BLOCK, axis=-1)
+
+
+def rounding(terms: Array) -> Array:
+    """The noise to expect in a sum of these terms, over the first axis."""
+    return 4 * epsilon() * jnp.sum(abs(lax.stop_gradient(terms)), axis=0)
+
+
+class _Progress(NamedTuple):
+    value: Array
+    error: Array
+    pending: Array
+    window: Window
+    inside: Array
+    block: Array
+    terms: Array
+    noise: Array
+
+
+def invert(
+    transform: Callable[[Array, Window], tuple[Array, Array | float]],
+    t: Array,
+    tolerance: Callable[[Array], Array],
+    plan: Callable[[Array, Array], tuple[Window, Array]],
+    wanted: Array | None = None,
+) -> tuple[Array, Array]:
+    """The inverse at a vector of t > 0, and an estimate of its error, which is inf on failure.
+
+    `transform(s, window)` returns values with s on the leading axis, and the logarithm of their
+    unit, which depends on the window alone. `tolerance(value)` is the error to aim at.
+    `plan(anchor, t)` returns a window that covers the anchor, and says which other t may use it.
+    """
+    frozen_t = lax.stop_gradient(t)
+    zero = jnp.zeros(())
+    blank = Window(zero + 1, zero, zero, zero)
+    shape = jax.eval_shape(lambda: transform(blank.nodes(0), blank)[0]).shape[1:]
+    width = int(np.prod(shape))
+
+    def advance(p: _Progress) -> _Progress:
+        anchor = jnp.min(jnp.where(p.pending, frozen_t, jnp.inf))
+        window, allowed = lax.stop_gradient(
+            plan(jnp.where(jnp.any(p.pending), anchor, frozen_t[0]), frozen_t)
+        )
+        opening = p.block == 0
+        inside = jnp.where(
+            opening, p.pending & ((window.covers(frozen_t) & allowed) | (frozen_t == anchor)), p.inside
+        )
+        window = select(opening, window, p.window)
+
+        fresh, log_unit = transform(window.nodes(p.block), window)
+        fresh = fresh.reshape(BLOCK, width)
+        terms = lax.dynamic_update_index_in_dim(p.terms, fresh, p.block, axis=0)
+        noise = jnp.where(opening, 0, p.noise) + rounding(fresh)
+        blocks = p.block + 1
+        stop = jnp.sum(blocks > STOPS)
+        may_stop = jnp.any(blocks == STOPS) & (window.resolves(blocks) | (blocks == MOST_BLOCKS))
+
+        points = jnp.where(inside, t, window.origin + ANCHOR * window.period)
+        sums = partial_sums(terms, window, points, stop, jnp.where(may_stop, blocks, 0))
+        envelope = window.envelope(points, log_unit)[:, None]
+        value = sums[:, 0] * envelope
+        gap, floor = lax.stop_gradient((abs(sums[:, 0] - sums[:, 1]) * envelope, noise * envelope))
+        aim = tolerance(lax.stop_gradient(value).reshape(len(t), *shape)).reshape(len(t), -1)
+        settled = (
+            inside
+            & may_stop
+            & (~jnp.any(gap > jnp.maximum(aim, 8 * floor), axis=1) | (blocks == MOST_BLOCKS))
+        )
+        inside &= ~settled
+        return _Progress(
+            jnp.where(settled[:, None], value, p.value),
+            jnp.where(settled[:, None] & window.resolves(blocks), gap + floor, p.error),
+            p.pending & ~settled,
+            window,
+            inside,
+            jnp.where(jnp.any(inside), blocks, 0),
+            terms,
+            noise,
+        )
+
+    pending = jnp.ones(len(t), bool) if wanted is None else wanted
+    start = _Progress(
+        jnp.zeros((len(t), width)),
+        jnp.full((len(t), width), jnp.inf),
+        pending,
+        blank,
+        pending,
+        jnp.array(0),
+        jnp.zeros((MOST_BLOCKS, BLOCK, width), complex),
+        jnp.zeros(width),
+    )
+    final = bounded_while(
+        lambda p: jnp.any(p.pending), advance, start, groups=min(8 * len(t), 128), group_size=4
+    )
+    return final.value.reshape(len(t), *shape), lax.stop_gradient(final.error).reshape(len(t), *shape)
+
+
+def partial_sums(terms: Array, window: Window, t: Array, stop: Array, blocks: Array) -> Array:
+    """The series at each t under the filter and under its check, with shape (t, 2, width)."""
+    width = terms.shape[-1]
+
+    def add_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, block = state
+        filtered = (filters(stop, block).T[:, :, None] * terms[block][:, None, :]).reshape(BLOCK, 2 * width)
+        waves = window.waves(t, block)
+        return total + waves.real @ filtered.real - waves.imag @ filtered.imag, block + 1
+
+    start = (jnp.zeros((len(t), 2 * width)), jnp.array(0))
+    total, _ = bounded_while(lambda s: s[1] < blocks, add_block, start, groups=MOST_BLOCKS // 2, group_size=2)
+    return total.reshape(len(t), 2, width)
+
+
+def invert_plain(
+    transform: Callable[[Array], Array],
+    t: Array,
+    tolerance: Callable[[Array], Array],
+    least_frequency: Callable[[Array], Any] = jnp.zeros_like,
+    wanted: Array | None = None,
+) -> tuple[Array, Array]:
+    """`invert` for a function that starts at zero and grows no faster than a power."""
+    return invert(
+        lambda s, window: (transform(s), 0.0),
+        t,
+        tolerance,
+        lambda anchor, points: (plain_window(anchor, least_frequency(anchor)), jnp.array(True)),
+        wanted,
+    )

@@ -1,0 +1,88 @@
+"""The public Laplace inversions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.arguments import NON_NEGATIVE, Numeric, whole_number
+from phjax._core.boundary import Static, public, user_function
+from phjax._core.grids import over_points
+from phjax._core.primitives import nan_unless
+from phjax.inversion.rules import Rule, euler_rule, talbot_rule
+
+Transform = Callable[[Array], Array]
+
+# So far out that s F(s) has reached f(0+), yet with room to square it.
+_FAR = 1e60
+
+
+def _tolerance(name: str, value: Any) -> float:
+    if not isinstance(value, int | float) or not value > 0:
+        raise ValueError(f"{name} must be a positive Python number, or inf to skip the check, got {value!r}.")
+    return float(value)
+
+
+def _inversion(most_terms: int, advice: str) -> Callable[..., Any]:
+    return public(
+        F=user_function,
+        t=NON_NEGATIVE,
+        terms=Static(lambda name, value: whole_number(name, value, 4, most_terms)),
+        tolerance=Static(_tolerance),
+        failure=f"Two rules disagree by more than the tolerance. {advice}",
+    )
+
+
+@_inversion(40, "F may grow or have singularities to the left of the imaginary axis: try euler.")
+def talbot(F: Transform, t: Numeric, *, terms: int = 20, tolerance: float = 1e-7) -> Array:
+    """The function whose Laplace transform is F, by Talbot's contour; about 12 digits at best.
+
+    F takes one complex number and returns a number or an array; the result has the shape of t
+    followed by that of F. The inverse must be real. At t = 0 the result is the limit f(0+).
+
+    The contour wraps around the negative real axis, so F must be bounded there (no delays) and
+    its singularities must lie within about `terms / (2 t)` of the real axis (few oscillations).
+    Where a second rule disagrees by more than `tolerance`, relative to the size of f on [0, t],
+    the result is NaN.
+
+    >>> print(f"{ph.inversion.talbot(lambda s: 1 / (s + 1), 1.0):.10f}")
+    0.3678794412
+    """
+    return _invert(F, t, talbot_rule(terms), tolerance)
+
+
+@_inversion(1000, "The inverse may jump or oscillate near t: try more terms.")
+def euler(F: Transform, t: Numeric, *, terms: int = 16, tolerance: float = 1e-7) -> Array:
+    """The function whose Laplace transform is F, by Euler summation; about 10 digits at best.
+
+    Arguments and result are as for `talbot`. F is needed on the right half-plane only. The
+    inverse must be smooth near t, and make fewer than about `terms / 2` oscillations on [0, t].
+
+    >>> print(f"{ph.inversion.euler(lambda s: 1 / (s * s + 1), 1.0):.8f}")
+    0.84147098
+    """
+    return _invert(F, t, euler_rule(terms), tolerance)
+
+
+def apply_rule(rule: Rule, values: Array, t: Array) -> tuple[Array, Array]:
+    """The inverse and its error, from F at `rule.nodes / t` on the last axis."""
+    result = jnp.sum(values * rule.weights, axis=-1).real / t
+    return result, lax.stop_gradient(abs(result - jnp.sum(values * rule.check_weights, axis=-1).real / t))
+
+
+def _invert(F: Transform, t: Array, rule: Rule, tolerance: float) -> Array:
+    def at(time: Array) -> Array:
+        at_zero = time == 0
+        time = jnp.where(at_zero, 1 / _FAR, time)
+        values = jax.vmap(lambda s: jnp.asarray(F(s)), out_axes=-1)(rule.nodes / time)
+        result, error = apply_rule(rule, values, time)
+        # s F(s) at the real node is an average of f over the first part of [0, t].
+        typical, further = (abs(values[..., i] * rule.nodes[i] / time) for i in (0, len(rule.nodes) - 1))
+        ok = error <= tolerance * jnp.maximum(abs(result), typical) if tolerance < jnp.inf else True
+        limit = (values[..., 0] * rule.nodes[0] / time).real
+        has_limit = (abs(further - typical) <= 1e-9 * typical) | (further < typical)
+        return nan_unless(jnp.where(at_zero, has_limit, ok), jnp.where(at_zero, limit, result))
+
+    return over_points(jax.vmap(at), t, points_at_once=2048)

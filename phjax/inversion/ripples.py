@@ -1,0 +1,33 @@
+"""How fine a Fourier series must be to see the ripples that nearly constant terms leave in a sum.
+
+The transform of such a sum falls to nothing and then revives, so a series that stopped when it
+seemed to have converged would be wrong without a sign of it.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_FREQUENCIES = np.geomspace(0.5, 2e4, 48)
+_NUDGE = 1e-5
+_SMOOTH_ORDER = 6
+
+
+def ripple_frequency(law: Any, scale: Array) -> Callable[[Array], Array]:
+    """The highest frequency still alive near x, in sums of draws from the law, as a function of x."""
+    if getattr(law, "order", np.inf) <= _SMOOTH_ORDER:
+        return jnp.zeros_like
+    frequency = _FREQUENCIES / scale
+    here, beside = lax.stop_gradient(law)._transforms(1j * frequency * np.array([[1], [1 + _NUDGE]]))[0]
+    # The group delay is the size of the terms that make up this frequency.
+    turns = -jnp.angle(beside / here) / _NUDGE
+    decay = jnp.log(abs(here))
+
+    def highest(x: Array) -> Array:
+        alive = (turns > 1.5 * np.pi) & (decay * jnp.maximum(x * frequency / turns, 1) > np.log(1e-11))
+        return jnp.max(jnp.where(alive, frequency, 0))
+
+    return highest

@@ -1,0 +1,52 @@
+"""The fixed rules of Talbot and Euler, in the form that Abate and Whitt (2006) give them.
+
+A rule turns F into f(t) = Re sum(weights * F(nodes / t)) / t. Each comes with a second, coarser
+rule on partly different nodes, and their disagreement estimates the error.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Rule(NamedTuple):
+    nodes: np.ndarray
+    weights: np.ndarray
+    check_weights: np.ndarray
+
+
+@functools.cache
+def talbot_rule(terms: int) -> Rule:
+    return _paired(_talbot(terms), _talbot(terms + 4))
+
+
+@functools.cache
+def euler_rule(terms: int) -> Rule:
+    # The check has twice the terms, on a line a little further out, so it sees what the rule cuts off.
+    shift = min(terms, 16) * math.log(10) / 3
+    return _paired(_euler(terms, terms, shift), _euler(3 * terms, terms, shift * 1.03))
+
+
+def _paired(main: tuple[np.ndarray, np.ndarray], check: tuple[np.ndarray, np.ndarray]) -> Rule:
+    return Rule(
+        np.concatenate([main[0], check[0]]),
+        np.concatenate([main[1], np.zeros_like(check[1])]),
+        np.concatenate([np.zeros_like(main[1]), check[1]]),
+    )
+
+
+def _talbot(terms: int) -> tuple[np.ndarray, np.ndarray]:
+    angle = np.arange(1, terms) * np.pi / terms
+    cotangent = 1 / np.tan(angle)
+    nodes = 2 * terms / 5 * np.concatenate([[1], angle * (cotangent + 1j)])
+    slopes = np.concatenate([[0.5], 1 + 1j * (angle * (1 + cotangent**2) - cotangent)])
+    return nodes, 2 / 5 * slopes * np.exp(nodes)
+
+
+def _euler(plain: int, averaged: int, shift: float) -> tuple[np.ndarray, np.ndarray]:
+    k = np.arange(plain + averaged + 1)
+    binomial = np.array([math.comb(averaged, j) / 2**averaged for j in range(averaged + 1)])
+    taper = np.concatenate([[0.5], np.ones(plain - 1), np.cumsum(binomial)[::-1]])
+    return shift + 1j * np.pi * k, (math.exp(shift) * (-1.0) ** k * taper).astype(complex)

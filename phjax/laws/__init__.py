@@ -1,0 +1,1 @@
+"""Probability laws for waits and claims."""

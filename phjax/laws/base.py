@@ -1,0 +1,236 @@
+"""The interface of a law on the positive half-line, with a default for all that can have one."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.arguments import Numeric
+from phjax._core.grids import over_points
+from phjax._core.precision import epsilon, tiny
+from phjax._core.primitives import nan_unless
+from phjax._core.pytree import Immutable
+from phjax._core.roots import solve
+from phjax.laws.contour import Contour, contour_transforms
+from phjax.laws.methods import publish_methods
+
+
+class Law(Immutable):
+    """A law with a density on x > 0. Every method broadcasts, compiles and differentiates.
+
+    A subclass keeps its parameters as attributes, which become the leaves of a pytree, and defines
+    `logpdf` or `pdf`, and one of `logsf`, `sf` and `cdf`, for x >= 0. The rest has defaults, which
+    closed forms may override. The default `laplace` calls `logpdf` at complex x.
+
+    >>> class Rayleigh(ph.Law):
+    ...     def __init__(self, scale):
+    ...         self.scale = scale
+    ...
+    ...     def logpdf(self, x):
+    ...         return jnp.log(x / self.scale**2) + self.logsf(x)
+    ...
+    ...     def logsf(self, x):
+    ...         return -((x / self.scale) ** 2) / 2
+    >>> print(f"{Rayleigh(2.0).mean():.6f} {Rayleigh(2.0).laplace(1.0):.6f}")
+    2.506628 0.157262
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        publish_methods(cls)
+
+    def pdf(self, x: Numeric) -> Array:
+        """The density."""
+        self._require("pdf", "logpdf")
+        return jnp.exp(self._formula("logpdf")(x))
+
+    def logpdf(self, x: Numeric) -> Array:
+        """The logarithm of the density, accurate where the density underflows."""
+        self._require("pdf", "logpdf")
+        return jnp.log(self._formula("pdf")(x))
+
+    def cdf(self, x: Numeric) -> Array:
+        """P(X <= x), with relative accuracy where it is small."""
+        self._require("cdf", "sf", "logsf")
+        return -jnp.expm1(self._formula("logsf")(x))
+
+    def sf(self, x: Numeric) -> Array:
+        """P(X > x), with relative accuracy where it is small."""
+        self._require("cdf", "sf", "logsf")
+        return jnp.exp(self._formula("logsf")(x)) if self._defines("logsf") else 1 - self._formula("cdf")(x)
+
+    def logsf(self, x: Numeric) -> Array:
+        """log P(X > x), accurate where the probability underflows."""
+        self._require("cdf", "sf", "logsf")
+        return jnp.log(self._formula("sf")(x)) if self._defines("sf") else jnp.log1p(-self._formula("cdf")(x))
+
+    def hazard(self, x: Numeric) -> Array:
+        """The density over the survival function."""
+        return jnp.exp(self._formula("logpdf")(x) - self._formula("logsf")(x))
+
+    def quantile(self, p: Numeric) -> Array:
+        """The smallest x with `cdf(x) >= p`."""
+
+        def residual(given: tuple[Law, Array], log_x: Array) -> Array:
+            law, level = given
+            cdf, sf = law._tails(jnp.exp(log_x))
+            lower = level < 0.5
+            ratio = jnp.where(lower, cdf, sf) / jnp.where(lower, level, 1 - level)
+            return jnp.where(lower, 1, -1) * jnp.log(jnp.maximum(ratio, 0))
+
+        return jnp.exp(solve(residual, (self, p), jnp.full_like(p, jnp.log(self._typical()))))
+
+    def laplace(self, s: Numeric) -> Array:
+        """E exp(-sX), for real or complex s.
+
+        For real s it is `inf` where the expectation diverges. For complex s there, it is the
+        analytic continuation if the law has a closed form, and NaN if not.
+        """
+        return self._transforms(s)[0]
+
+    def mgf(self, s: Numeric) -> Array:
+        """E exp(sX), which is `inf` where it diverges."""
+        return nan_unless(s <= 0, jnp.real(self._transforms(jnp.where(s <= 0, -s, 0))[0]))
+
+    def moment(self, k: int) -> Array:
+        """E X^k for a whole number k, which is `inf` where it diverges."""
+        return self._excess_moment(jnp.zeros(()), k)
+
+    def mean(self) -> Array:
+        """E X."""
+        return self._formula("moment")(1)
+
+    def var(self) -> Array:
+        """The variance, which is `inf` when the second moment is."""
+        first, second = (self._formula("moment")(k) for k in (1, 2))
+        return jnp.where(jnp.isinf(second), jnp.inf, second - jnp.where(jnp.isinf(second), 0, first) ** 2)
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        """Independent draws, with unbiased derivatives in the parameters."""
+        return self._formula("quantile")(jax.random.uniform(key, shape, minval=epsilon() / 4))
+
+    # What follows serves the rest of the package. It skips the checks of the public methods.
+
+    def _formula(self, name: str) -> Callable[..., Array]:
+        return functools.partial(getattr(type(self), name).formula, self._bare())
+
+    def _bare(self) -> Any:
+        """This law, with public methods that are the plain formulas, so that they may call each other."""
+        return _without_checks(type(self))._unchecked(**self._fields())
+
+    def _defines(self, name: str) -> bool:
+        return getattr(type(self), name).formula is not getattr(Law, name).formula
+
+    def _require(self, *names: str) -> None:
+        if not any(map(self._defines, names)):
+            raise TypeError(f"{type(self).__name__} must define one of the methods {', '.join(names)}.")
+
+    def _valid(self) -> Array:
+        return ~jnp.any(jnp.array([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(self)], dtype=bool))
+
+    def _atom(self) -> Array:
+        return jnp.zeros(())
+
+    def _typical(self) -> Array:
+        """A point in the bulk of the law, where a search may start."""
+        return jnp.ones(())
+
+    def _scale(self) -> Array:
+        """The size of a typical draw, which exists even if the mean does not."""
+        return lax.stop_gradient(self)._formula("quantile")(jnp.array(0.5))
+
+    def _tail_rate(self) -> Array:
+        """A bound up to which `_transforms` may be taken to the left of the imaginary axis."""
+        return jnp.zeros(())
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return self._formula("cdf")(x), self._formula("sf")(x)
+
+    def _transforms(self, s: Array) -> tuple[Array, Array]:
+        """L(s) and 1 - L(s), each with its own relative accuracy where the law allows."""
+        if self._defines("laplace"):
+            transform = self._formula("laplace")(s)
+            return transform, 1 - transform
+        contour = lax.stop_gradient(self)._survey()
+        return contour_transforms(
+            lambda log_x: self._analytic_logpdf(jnp.exp(log_x)), lambda _: contour, s, 384
+        )
+
+    def _analytic_logpdf(self, x: Array) -> Array:
+        return self._formula("logpdf")(x)
+
+    def _survey(self) -> Contour:
+        """A contour for a density known only through its quantiles."""
+        levels = jnp.array([1e-4, 0.1, 0.5, 0.9, 1 - 1e-4, 1 - 64 * epsilon()])
+        low, tenth, median, ninth, high, far = jnp.log(self._formula("quantile")(levels))
+        width = jnp.minimum((ninth - tenth) / 2.5, 1)
+        highest = jnp.minimum(far + (far - high) / 2 + width, median + 30)
+        core = jnp.minimum(highest, high + 2)
+        reach = 2 * (highest - core) + 2 * width
+        return Contour(
+            median, jnp.maximum(low, median - 6), core, highest, width, 20 * (median - low), reach,
+            jnp.minimum(np.pi / 8, width / 2),
+        )  # fmt: skip
+
+    def _excess_moment(self, x: Array, k: int) -> Array:
+        """E max(X - x, 0)^k, by the trapezoid rule in the logarithm of the excess."""
+        logsf, span = self._formula("logsf"), -0.8 * np.log(tiny())
+        frozen = lax.stop_gradient(self)
+        quartiles = jnp.log(frozen._formula("quantile")(jnp.array([0.25, 0.75])))
+        width = jnp.minimum(quartiles[1] - quartiles[0], 1)
+        u = jnp.linspace(-jnp.arcsinh(40 / width), jnp.arcsinh(span / width), 1537)
+
+        def at(points: Array) -> Array:
+            log_excess = jnp.log(
+                jnp.exp(quartiles.mean()) + lax.stop_gradient(points[:, None])
+            ) + width * jnp.sinh(u)
+            far = points[:, None] + jnp.exp(log_excess)
+            log_terms = k * log_excess + frozen._formula("logsf")(lax.stop_gradient(far))
+            counts = log_terms > k * quartiles.mean() - span
+            alive = k * log_excess + logsf(jnp.where(counts, far, jnp.exp(quartiles.mean())))
+            terms = jnp.exp(jnp.where(counts, alive, -jnp.inf)) * (k * width * jnp.cosh(u) * (u[1] - u[0]))
+            total = terms.sum(-1)
+            # The tail is judged where it can last be computed, which may be well before the last node.
+            edge = jnp.maximum(jnp.sum(jnp.cumsum(jnp.isfinite(log_terms)[:, ::-1], -1) > 0, -1) - 1, 8)[
+                :, None
+            ]
+            last, earlier = (jnp.take_along_axis(log_terms, i, -1)[:, 0] for i in (edge, edge - 8))
+            complete = jnp.exp(last) <= 1e-9 * total
+            resolved = abs(2 * terms[:, ::2].sum(-1) - total) <= epsilon() ** 0.4 * total
+            diverges = ~complete & (last >= earlier - 1e-6)
+            return jnp.where(diverges, jnp.inf, nan_unless(diverges | (complete & resolved), total))
+
+        return over_points(at, x, points_at_once=128)
+
+
+publish_methods(Law)
+
+
+@functools.cache
+def _without_checks(cls: type[Law]) -> type[Law]:
+    if vars(cls).get("_is_bare"):
+        return cls
+    bare: Any = type(cls.__name__, (cls,), {"_is_bare": True})
+    for name in dir(cls):
+        formula = getattr(getattr(cls, name, None), "formula", None)
+        if formula is not None:
+            setattr(bare, name, _plain(formula))
+    return bare
+
+
+def _plain(formula: Callable[..., Array]) -> Callable[..., Array]:
+    def method(self: Law, *args: Any, **kwargs: Any) -> Array:
+        return formula(self, *args, **kwargs)
+
+    method.formula = formula  # type: ignore[attr-defined]
+    return method
+
+
+def require_law(name: str, value: Any) -> Law:
+    if not isinstance(value, Law):
+        raise TypeError(f"{name} must be a phjax law, such as phjax.exponential(1.0), got {value!r:.80}.")
+    return value

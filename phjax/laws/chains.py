@@ -1,0 +1,129 @@
+"""The checks and the simulation that continuous and discrete phase-type laws have in common."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core import limits
+from phjax._core.arguments import FINITE, Numeric, is_traced, parameter, refuse
+from phjax._core.precision import epsilon
+from phjax._core.primitives import with_value
+
+# Sums may exceed their bound by this much, as figures printed to six or seven digits do.
+SLACK = 2e-6
+
+
+def library(*arrays: Any) -> Any:
+    """NumPy for concrete parameters, so that they can be checked even inside a trace."""
+    return jnp if is_traced(arrays) else np
+
+
+def entry_and_matrix(alpha: Numeric, name: str, matrix: Numeric) -> tuple[Any, Any]:
+    """Parameters of matching shapes, with the rounding in a concrete alpha repaired."""
+    limits.check_order(len(matrix) if hasattr(matrix, "__len__") and np.ndim(matrix[:0]) else 0)
+    entry: Any = parameter("alpha", alpha, FINITE, 1)
+    square = parameter(name, matrix, FINITE, 2)
+    if square.shape != (len(entry), len(entry)) or not len(entry):
+        raise ValueError(
+            f"The shapes disagree: alpha has shape {entry.shape} and {name} has shape {square.shape}. "
+            f"{name} must be square, with a row for each entry of alpha, and at least one."
+        )
+    if not is_traced(entry):
+        refuse("alpha", entry, entry >= -16 * epsilon(), "non-negative")
+        entry = np.maximum(entry, 0)
+        total = entry.sum()
+        if not 0 < total <= 1 + SLACK:
+            raise ValueError(
+                f"alpha must have a sum above 0 and at most 1, got {total}. Divide it by its sum."
+            )
+        single = getattr(alpha, "dtype", None) == np.float32
+        if abs(total - 1) > 4 * len(entry) * epsilon() and total > 1 - (SLACK if single else 1e-11):
+            entry = entry / total
+    return entry, square
+
+
+def checked_generator(name: str, T: Any, row_bound: int) -> Any:
+    """A concrete sub-generator with the rounding in its rows repaired, or a clear error."""
+    if is_traced(T):
+        return T
+    diagonal, eye = np.diag(T), np.eye(len(T), dtype=bool)
+    refuse(name, T, eye | (T >= -16 * epsilon() * abs(diagonal[:, None])), "non-negative off the diagonal")
+    T = np.where(eye, T, np.maximum(T, 0))
+    sums = T.sum(1)
+    for i in np.flatnonzero(sums > SLACK * abs(diagonal))[:1]:
+        raise ValueError(
+            f"{name} is no {'sub-stochastic matrix' if row_bound else 'sub-generator'}: row {i} sums to "
+            f"{sums[i] + row_bound}, and no row may sum to more than {row_bound}."
+        )
+    T = T - np.diag(np.where(sums > _rounding(T), sums, 0))
+    for i in np.flatnonzero(~reachable(T.T, -T.sum(1) > _rounding(T)))[:1]:
+        raise ValueError(
+            f"{name} never absorbs from phase {i}: give it, or a phase that it leads to, an exit."
+        )
+    return T
+
+
+def admissible(alpha: Array, T: Array) -> Array:
+    """The same conditions as an array, for traced parameters."""
+    room = SLACK * abs(jnp.diagonal(T))
+    rows = jnp.all(T + 2 * jnp.diag(abs(jnp.diagonal(T))) >= -room[:, None]) & jnp.all(T.sum(1) <= room)
+    entry = jnp.all(alpha >= -SLACK) & (alpha.sum() <= 1 + SLACK) & (alpha.sum() > 0)
+    return rows & entry & jnp.all(jnp.isfinite(T)) & jnp.all(reachable(T.T, -T.sum(1) > _rounding(T)))
+
+
+def reachable(T: Any, start: Any) -> Any:
+    """The phases that can be reached from those marked in `start`."""
+
+    def spread(_: Any, seen: Any) -> Any:
+        return seen | (seen[:, None] & (T > 0)).any(0)
+
+    if is_traced(T, start):
+        return lax.fori_loop(0, len(T) - 1, spread, start)
+    for _ in range(len(T) - 1):
+        start = spread(None, start)
+    return start
+
+
+def exits(T: Any) -> Any:
+    """-T 1, where a remainder of rounding is no exit: it would swamp the density near zero."""
+    rates = -T.sum(-1)
+    cleaned = library(T).where(abs(rates) > _rounding(T), rates, 0)
+    return with_value(cleaned, rates) if is_traced(T) else cleaned
+
+
+def shortfall(alpha: Any) -> Any:
+    """1 - sum(alpha), where a remainder of rounding is no atom."""
+    rest = 1 - alpha.sum(-1)
+    cleaned = library(alpha).where(abs(rest) > 8 * alpha.shape[-1] * epsilon(), rest, 0)
+    return with_value(cleaned, rest) if is_traced(alpha) else cleaned
+
+
+def absorption_times(
+    key: Array, alpha: Array, moves: Array, rates: Array | None, shape: tuple[int, ...]
+) -> Array:
+    """Run the chain until it absorbs. A visit lasts an exponential time at its rate, or else 1."""
+    n = len(alpha)
+    thresholds = jnp.cumsum(jnp.concatenate([moves, jnp.zeros((1, n)), alpha[None]]), axis=1)
+    # Rounding must not open an exit where there is none.
+    thresholds = jnp.where(thresholds > 1 - 8 * n * epsilon(), 1, thresholds)
+    means = jnp.append(jnp.ones(n) if rates is None else 1 / rates, 0)
+
+    def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        key, phase, total = state
+        key, now = jax.random.split(key)
+        choice, length = jax.random.uniform(now, (2, *shape))
+        phase = jnp.sum(choice[..., None] >= thresholds[phase], axis=-1, dtype=jnp.int32)
+        return key, phase, total + means[phase] * (1 if rates is None else -jnp.log1p(-length))
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        return jnp.any(state[1] != n) & valid
+
+    valid = admissible(alpha, moves - jnp.eye(n))
+    return lax.while_loop(unfinished, visit, (key, jnp.full(shape, n + 1, jnp.int32), jnp.zeros(shape)))[2]
+
+
+def _rounding(T: Any) -> Any:
+    return 4 * epsilon() * abs(T).sum(-1)

@@ -1,0 +1,133 @@
+"""Operations under which phase-type laws are closed."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phjax._core import limits
+from phjax._core.arguments import POSITIVE, Numeric, is_traced, parameter
+from phjax.laws.base import Law
+from phjax.laws.chains import exits, library, shortfall
+from phjax.laws.discrete import DiscretePhaseType
+from phjax.laws.families import mixing_probabilities
+from phjax.laws.parametric import Parametric
+from phjax.laws.phase_type import PhaseType
+from phjax.linalg.small import dominant_inverse
+
+Pair = tuple[Any, Any]
+
+
+def convolve(*laws: PhaseType) -> PhaseType:
+    """The law of the sum of independent phase-type variables.
+
+    >>> float(ph.convolve(ph.exponential(1.0), ph.erlang(2, 4.0)).mean())
+    1.5
+    """
+
+    def add(first: Pair, second: Pair) -> Pair:
+        (a, T), (b, S), xp = first, second, library(first, second)
+        matrix = xp.block([[T, xp.outer(exits(T), b)], [xp.zeros((len(b), len(a))), S]])
+        return xp.concatenate([a, shortfall(a) * b]), matrix
+
+    pairs = _parameters(laws)
+    limits.check_order(sum(law.order for law in laws))
+    return PhaseType(*functools.reduce(add, pairs))
+
+
+def mixture(probs: Numeric, laws: Sequence[PhaseType]) -> PhaseType:
+    """The law that follows `laws[i]` with probability `probs[i]`.
+
+    >>> float(ph.mixture([0.25, 0.75], [ph.exponential(1.0), ph.erlang(2, 1.0)]).mean())
+    1.75
+    """
+    pairs = _parameters(laws)
+    weights, xp = mixing_probabilities(probs, len(pairs), "laws"), library(probs, pairs)
+    ends = np.cumsum([law.order for law in laws])
+    limits.check_order(int(ends[-1]))
+    alpha = xp.concatenate([weights[i] * a for i, (a, _) in enumerate(pairs)])
+    rows = [
+        xp.pad(T, ((0, 0), (end - len(T), ends[-1] - end))) for (_, T), end in zip(pairs, ends, strict=True)
+    ]
+    return PhaseType(alpha, xp.concatenate(rows))
+
+
+def scale(law: Law, factor: Numeric) -> Law:
+    """The law of `factor` times a variable that follows a phase-type or other built-in law.
+
+    >>> float(ph.scale(ph.erlang(2, 1.0), 1000).mean())
+    2000.0
+    """
+    multiplier = parameter("factor", factor, POSITIVE)
+    if isinstance(law, Parametric):
+        return law._times(multiplier)
+    ((alpha, T),) = _parameters([law])
+    return PhaseType(alpha, T / multiplier)
+
+
+def minimum(*laws: PhaseType) -> PhaseType:
+    """The law of the smallest of independent phase-type variables. The orders multiply.
+
+    >>> float(ph.minimum(ph.exponential(1.0), ph.exponential(3.0)).mean())
+    0.25
+    """
+    pairs = _parameters(laws)
+    limits.check_order(math.prod(law.order for law in laws))
+    return PhaseType(*functools.reduce(_both_running, pairs))
+
+
+def maximum(*laws: PhaseType) -> PhaseType:
+    """The law of the largest of independent phase-type variables.
+
+    >>> float(ph.maximum(ph.exponential(1.0), ph.exponential(1.0)).mean())
+    1.5
+    """
+
+    def with_absorbing_phase(pair: Pair) -> Pair:
+        (alpha, T), xp = pair, library(pair)
+        return xp.append(alpha, shortfall(alpha)), xp.pad(xp.column_stack([T, exits(T)]), ((0, 1), (0, 0)))
+
+    pairs = _parameters(laws)
+    limits.check_order(math.prod(law.order + 1 for law in laws) - 1)
+    alpha, T = functools.reduce(_both_running, map(with_absorbing_phase, pairs))
+    return PhaseType(alpha[:-1], T[:-1, :-1])
+
+
+def compound(count: DiscretePhaseType, law: PhaseType) -> PhaseType:
+    """The law of the sum of `count` independent variables that follow `law`.
+
+    >>> float(ph.compound(ph.DiscretePhaseType([1.0], [[0.75]]), ph.exponential(2.0)).mean())
+    2.0
+    """
+    if not isinstance(count, DiscretePhaseType):
+        raise TypeError(f"count must be a phjax.DiscretePhaseType, got {count!r:.80}.")
+    ((beta, S),) = _parameters([law])
+    limits.check_order(count.order * law.order)
+    xp, eye = library(count, law), np.eye(count.order)
+    alpha, P = xp.asarray(count.alpha), xp.asarray(count.P)
+    # Terms that are zero take no time, so the count runs through any number of them at once.
+    skips = (dominant_inverse if xp is jnp else np.linalg.inv)(eye - shortfall(beta) * P)
+    return PhaseType(
+        xp.kron(alpha @ skips, beta), xp.kron(eye, S) + xp.kron(P @ skips, xp.outer(exits(S), beta))
+    )
+
+
+def _both_running(first: Pair, second: Pair) -> Pair:
+    (a, T), (b, S), xp = first, second, library(first, second)
+    return xp.kron(a, b), xp.kron(T, np.eye(len(b))) + xp.kron(np.eye(len(a)), S)
+
+
+def _parameters(laws: Sequence[Any]) -> list[Pair]:
+    if not isinstance(laws, Sequence) or not laws:
+        raise ValueError(f"laws must be a sequence of at least one phase-type law, got {laws!r:.80}.")
+    for law in laws:
+        if not isinstance(law, PhaseType):
+            raise TypeError(
+                f"Only phase-type laws can be combined, got {law!r:.80}. Convert it with phjax.approximate."
+            )
+    pairs = [(law.alpha, law.T) for law in laws]
+    return pairs if is_traced(pairs) else jax.tree.map(np.asarray, pairs)

@@ -1,0 +1,141 @@
+"""Named phase-type families."""
+
+from typing import Any
+
+import numpy as np
+
+from phjax._core import limits
+from phjax._core.arguments import POSITIVE, PROBABILITY, Domain, Numeric, is_traced, parameter, whole_number
+from phjax.laws.chains import SLACK, library
+from phjax.laws.phase_type import PhaseType
+
+_BELOW_ONE = Domain("a probability below 1", lambda p: (p >= 0) & (p < 1))
+
+
+def exponential(rate: Numeric) -> PhaseType:
+    """The exponential law with mean `1 / rate`.
+
+    >>> float(ph.exponential(4.0).mean())
+    0.25
+    """
+    return erlang(1, rate)
+
+
+def erlang(n: int, rate: Numeric) -> PhaseType:
+    """The sum of `n` exponentials of one rate, with mean `n / rate`.
+
+    >>> float(ph.erlang(3, 2.0).mean())
+    1.5
+    """
+    phases = whole_number("n", n, 1, limits.ORDER)
+    return hypoexponential(parameter("rate", rate, POSITIVE) * np.ones(phases, np.float32))
+
+
+def hypoexponential(rates: Numeric) -> PhaseType:
+    """The sum of exponentials with these rates, also called generalised Erlang.
+
+    >>> float(ph.hypoexponential([1.0, 4.0]).mean())
+    1.25
+    """
+    rates = _rates(rates)
+    return _chain(np.eye(len(rates))[0], rates, 1.0)
+
+
+def hyperexponential(probs: Numeric, rates: Numeric) -> PhaseType:
+    """A mixture of exponentials.
+
+    >>> float(ph.hyperexponential([0.5, 0.5], [1.0, 2.0]).mean())
+    0.75
+    """
+    rates = _rates(rates)
+    return _chain(mixing_probabilities(probs, len(rates), "rates"), rates, 0.0)
+
+
+def hypererlang(probs: Numeric, shapes: Any, rates: Numeric) -> PhaseType:
+    """A mixture of Erlang laws, with whole-number `shapes`.
+
+    >>> float(ph.hypererlang([0.5, 0.5], [1, 3], [1.0, 2.0]).mean())
+    1.25
+    """
+    rates = _rates(rates)
+    if np.ndim(shapes) != 1 or len(shapes) != len(rates):
+        raise ValueError(f"shapes must have an entry for each of the {len(rates)} rates, got {shapes!r}.")
+    lengths = [whole_number("shapes", shape, 1, limits.ORDER) for shape in shapes]
+    limits.check_order(sum(lengths))
+    branch = np.repeat(np.arange(len(rates)), lengths)
+    opens = np.diff(branch, prepend=-1) > 0
+    return _chain(mixing_probabilities(probs, len(rates), "rates")[branch] * opens, rates[branch], ~opens[1:])
+
+
+def coxian(rates: Numeric, continue_probs: Numeric) -> PhaseType:
+    """A chain that starts in the first phase and goes on from phase i with `continue_probs[i]`.
+
+    >>> float(ph.coxian([1.0, 2.0], [0.5]).mean())
+    1.25
+    """
+    rates, onward = _rates(rates), parameter("continue_probs", continue_probs, PROBABILITY, 1)
+    if len(onward) != len(rates) - 1:
+        raise ValueError(
+            f"continue_probs must have one entry fewer than the {len(rates)} rates, got {len(onward)}."
+        )
+    return _chain(np.eye(len(rates))[0], rates, onward)
+
+
+def canonical(alpha: Numeric, rates: Numeric) -> PhaseType:
+    """A chain that may start anywhere and then passes through every later phase.
+
+    Every acyclic law has this bidiagonal form, which Wang (2010) calls Coxian.
+
+    >>> float(ph.canonical([0.5, 0.5], [1.0, 2.0]).mean())
+    1.0
+    """
+    return _chain(alpha, _rates(rates), 1.0)
+
+
+def unicyclic(alpha: Numeric, rates: Numeric, feedback: Numeric) -> PhaseType:
+    """The canonical chain, whose last phase may lead back instead of absorbing.
+
+    `feedback` is the probability of a return to the first phase, or a vector of the probabilities
+    of a return to each phase before the last.
+
+    >>> float(ph.unicyclic([1.0, 0.0], [1.0, 1.0], 0.5).mean())
+    4.0
+    """
+    rates = _rates(rates)
+    n, is_vector = len(rates), isinstance(feedback, list | tuple) or np.ndim(feedback) > 0
+    back: Any = parameter("feedback", feedback, _BELOW_ONE, int(is_vector))
+    if is_vector and len(back) != n - 1:
+        raise ValueError(
+            f"feedback must be one number or have one entry fewer than the {n} rates, got {len(back)}."
+        )
+    if not is_traced(back) and back.sum() >= 1:
+        raise ValueError(f"feedback must sum to less than 1, or the chain never absorbs, got {back.sum()}.")
+    row = back @ np.eye(n)[:-1] if is_vector else back * np.eye(n)[0]
+    return PhaseType(alpha, _bidiagonal(rates, 1.0) + np.eye(n)[:, -1:] * row * rates[-1])
+
+
+def mixing_probabilities(probs: Numeric, count: int, of: str) -> Any:
+    weights: Any = parameter("probs", probs, PROBABILITY, 1)
+    if len(weights) != count:
+        raise ValueError(f"probs must have an entry for each of the {count} {of}, got {len(weights)}.")
+    total = weights.sum()
+    if not is_traced(weights) and abs(total - 1) > SLACK:
+        raise ValueError(f"probs must sum to 1, got {total}. Divide them by their sum.")
+    return weights / library(weights).where(abs(total - 1) <= SLACK, total, np.nan)
+
+
+def _rates(rates: Numeric) -> Any:
+    vector = parameter("rates", rates, POSITIVE, 1)
+    if not len(vector):
+        raise ValueError("rates must have at least one entry, got none.")
+    limits.check_order(len(vector))
+    return vector
+
+
+def _bidiagonal(rates: Any, onward: Any) -> Any:
+    xp = library(rates, onward)
+    return xp.diag(-rates) + xp.diag(rates[:-1] * onward, 1)
+
+
+def _chain(alpha: Numeric, rates: Any, onward: Any) -> PhaseType:
+    return PhaseType(alpha, _bidiagonal(rates, onward))

@@ -1,0 +1,215 @@
+"""Laws whose Laplace transforms need a contour integral: lognormal, Weibull and Lomax."""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special
+
+from phjax._core.arguments import FINITE, POSITIVE, Domain, Numeric
+from phjax._core.primitives import nan_unless
+from phjax.laws.contour import Contour, contour_transforms
+from phjax.laws.light_tailed import log_normal_sf
+from phjax.laws.parametric import Parametric, power_law_density_at_zero
+
+
+class ByContour(Parametric):
+    """A law that gives its log density as a function of log x, and says where that lives."""
+
+    def _log_density(self, log_x: Array) -> Array:
+        raise NotImplementedError
+
+    def _contour(self, s: Array) -> Contour:
+        raise NotImplementedError
+
+    def _analytic_logpdf(self, x: Array) -> Array:
+        return self._log_density(jnp.log(x))
+
+    def _transforms(self, s: Array) -> tuple[Array, Array]:
+        converges = (s.real >= 0) | self._has_mgf(-s.real)
+        transform, complement = contour_transforms(
+            self._log_density, self._contour, jnp.where(converges, s, 0)
+        )
+        return nan_unless(converges, transform), nan_unless(converges, complement)
+
+
+class LogNormal(ByContour):
+    """The law of exp(Y), where Y is normal with mean `mu` and standard deviation `sigma`.
+
+    >>> print(f"{ph.LogNormal(0.0, 1.0).laplace(1j):.8f}")
+    0.34030109+0.50718984j
+    """
+
+    mu: Array
+    sigma: Array
+    _domains: ClassVar[dict[str, Domain]] = {"mu": FINITE, "sigma": POSITIVE}
+
+    def __init__(self, mu: Numeric, sigma: Numeric) -> None:
+        self._set(mu=mu, sigma=sigma)
+
+    def quantile(self, p: Numeric) -> Array:
+        return jnp.exp(self.mu + self.sigma * special.ndtri(p))
+
+    def moment(self, k: int) -> Array:
+        return jnp.exp(k * self.mu + (k * self.sigma) ** 2 / 2)
+
+    def var(self) -> Array:
+        return jnp.expm1(self.sigma**2) * jnp.exp(2 * self.mu + self.sigma**2)
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        return jnp.exp(self.mu + self.sigma * jax.random.normal(key, shape))
+
+    def _log_density(self, log_x: Array) -> Array:
+        return (
+            -(((log_x - self.mu) / self.sigma) ** 2) / 2
+            - log_x
+            - jnp.log(self.sigma * math.sqrt(2 * math.pi))
+        )
+
+    def _cdf(self, x: Array) -> Array:
+        return special.ndtr((jnp.log(x) - self.mu) / self.sigma)
+
+    def _logsf(self, x: Array) -> Array:
+        return log_normal_sf((jnp.log(x) - self.mu) / self.sigma)
+
+    def _contour(self, s: Array) -> Contour:
+        mu, sigma = self.mu, self.sigma
+        saddle = jnp.log1p(abs(s) * jnp.exp(mu) * sigma**2) / sigma**2
+        return Contour(
+            mu, mu - 5 * sigma, mu + 6 * sigma, mu + sigma**2 + 6 * sigma, jnp.minimum(sigma, 1),
+            8 * sigma, 5 * sigma, jnp.minimum(1.5 * sigma, math.pi / 2), 45 + 2 * saddle,
+        )  # fmt: skip
+
+    def _mean_excess(self, x: Array) -> Array:
+        z = (jnp.log(x) - self.mu) / self.sigma
+        return self._formula("moment")(1) * special.ndtr(self.sigma - z) - x * special.ndtr(-z)
+
+    def _typical(self) -> Array:
+        return jnp.exp(self.mu)
+
+    def _times(self, factor: Array) -> "LogNormal":
+        return LogNormal(self.mu + jnp.log(factor), self.sigma)
+
+
+class Weibull(ByContour):
+    """The law with survival function exp(-(x / scale)^shape), which is heavy for shape < 1.
+
+    >>> print(f"{ph.Weibull(0.5, 1.0).mean():.6f}")
+    2.000000
+    """
+
+    shape: Array
+    scale: Array
+    _domains: ClassVar[dict[str, Domain]] = {"shape": POSITIVE, "scale": POSITIVE}
+
+    def __init__(self, shape: Numeric, scale: Numeric) -> None:
+        self._set(shape=shape, scale=scale)
+
+    def quantile(self, p: Numeric) -> Array:
+        return self.scale * (-jnp.log1p(-p)) ** (1 / self.shape)
+
+    def hazard(self, x: Numeric) -> Array:
+        away = self.shape / self.scale * (self._off_zero(x) / self.scale) ** (self.shape - 1)
+        return jnp.where(x > 0, away, self._density_at_zero())
+
+    def moment(self, k: int) -> Array:
+        return self.scale**k * jnp.exp(special.gammaln(1 + k / self.shape))
+
+    def _log_density(self, log_x: Array) -> Array:
+        y = self.shape * (log_x - jnp.log(self.scale))
+        # Where exp(y) would overflow, the density has long been zero.
+        cap = 0.6 * jnp.finfo(y.dtype).maxexp
+        return jnp.log(self.shape) + y - log_x - jnp.exp(jnp.where(y.real < cap, y, cap))
+
+    def _density_at_zero(self) -> Array:
+        return power_law_density_at_zero(self.shape, 1 / self.scale)
+
+    def _logsf(self, x: Array) -> Array:
+        return -((x / self.scale) ** self.shape)
+
+    def _contour(self, s: Array) -> Contour:
+        k, centre = self.shape, jnp.log(self.scale)
+        # Left of the axis the integrand has a peak, and ends where (x / scale)^k has outgrown s x.
+        growth = jnp.maximum(-s.real, 0) * self.scale
+        end = jax.lax.fori_loop(
+            0, 40, lambda _, x: (60 + 4 / k + growth * x) ** (1 / k), jnp.ones_like(growth)
+        )
+        end = jnp.where(k == 1, 64 / (1 - growth), end)
+        width = jnp.minimum(1 / k, 1)
+        return Contour(
+            centre - 0.37 / k, centre - 2 / k, centre + 4 / k, centre + jnp.log(end), width,
+            40 / k, 1.5 * width, jnp.minimum(math.pi / (4 * k), math.pi / 2), 45 + 3 * k,
+        )  # fmt: skip
+
+    def _mean_excess(self, x: Array) -> Array:
+        return self._formula("moment")(1) * special.gammaincc(1 / self.shape, (x / self.scale) ** self.shape)
+
+    def _typical(self) -> Array:
+        return self.scale
+
+    def _tail_rate(self) -> Array:
+        """The hazard where the survival function is exp(-40), for a light tail."""
+        return jnp.where(self.shape >= 1, self.shape / self.scale * 40 ** (1 - 1 / self.shape), 0)
+
+    def _has_mgf(self, s: Array) -> Array:
+        return (self.shape > 1) | (s < self._tail_rate())
+
+    def _times(self, factor: Array) -> "Weibull":
+        return Weibull(self.shape, self.scale * factor)
+
+
+class Lomax(ByContour):
+    """The Pareto law from zero, with survival function (1 + x / scale)^-shape.
+
+    Moments of order `shape` and above are infinite.
+
+    >>> float(ph.Lomax(2.0, 3.0).mean()), float(ph.Lomax(2.0, 3.0).var())
+    (3.0, inf)
+    """
+
+    shape: Array
+    scale: Array
+    _domains: ClassVar[dict[str, Domain]] = {"shape": POSITIVE, "scale": POSITIVE}
+
+    def __init__(self, shape: Numeric, scale: Numeric) -> None:
+        self._set(shape=shape, scale=scale)
+
+    def quantile(self, p: Numeric) -> Array:
+        return self.scale * jnp.expm1(-jnp.log1p(-p) / self.shape)
+
+    def moment(self, k: int) -> Array:
+        j, finite = jnp.arange(1, k + 1), self.shape > k
+        return jnp.where(finite, jnp.prod(j * self.scale / jnp.where(finite, self.shape - j, 1)), jnp.inf)
+
+    def _log_density(self, log_x: Array) -> Array:
+        return jnp.log(self.shape / self.scale) - (self.shape + 1) * jnp.log1p(
+            jnp.exp(log_x - jnp.log(self.scale))
+        )
+
+    def _density_at_zero(self) -> Array:
+        return self.shape / self.scale
+
+    def _logsf(self, x: Array) -> Array:
+        return -self.shape * jnp.log1p(x / self.scale)
+
+    def _contour(self, s: Array) -> Contour:
+        a, centre = self.shape, jnp.log(self.scale)
+
+        def beyond(decay: Array) -> Array:
+            return centre + jnp.log(jnp.expm1(jnp.minimum(50 / jnp.maximum(decay, 0), 45)))
+
+        return Contour(
+            centre + jnp.log(jnp.expm1(math.log(2) / a)), centre - jnp.log1p(a) - 2,
+            jnp.minimum(beyond(a), centre + 4), beyond(a - 1), 1.0, 40.0, 2 + 40 / a, math.pi / 4 * (1 + 3 / (3 + a)),
+        )  # fmt: skip
+
+    def _mean_excess(self, x: Array) -> Array:
+        return self._formula("moment")(1) * jnp.exp((1 - self.shape) * jnp.log1p(x / self.scale))
+
+    def _typical(self) -> Array:
+        return self.scale * jnp.expm1(math.log(2) / self.shape)
+
+    def _times(self, factor: Array) -> "Lomax":
+        return Lomax(self.shape, self.scale * factor)

@@ -1,0 +1,132 @@
+"""What turns the formula in a law's method into a public function.
+
+A formula sees only x in the support and p inside (0, 1). The checks, the values outside and the
+compilation are added here, for the built-in laws and for users' laws alike.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.arguments import (
+    COMPLEX,
+    FINITE,
+    PROBABILITY,
+    REAL,
+    Domain,
+    moment_order,
+    random_key,
+    sample_shape,
+)
+from phjax._core.boundary import Static, public
+from phjax._core.roots import implicit_root
+
+Formula = Callable[..., Array]
+
+_BELOW_INFINITY = Domain("a number below inf", lambda x: x < jnp.inf)
+_OUTSIDE = {
+    "pdf": (0.0, 0.0),
+    "logpdf": (-jnp.inf, -jnp.inf),
+    "cdf": (0.0, 1.0),
+    "sf": (1.0, 0.0),
+    "logsf": (0.0, -jnp.inf),
+    "hazard": (0.0, jnp.nan),
+}
+
+
+def _of_x(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
+    below, at_infinity = _OUTSIDE[name]
+
+    def method(self: Any, x: Array) -> Array:
+        inside = (x >= 0) & (x < jnp.inf)
+        value = formula(self, jnp.where(inside, x, lax.stop_gradient(self._typical())))
+        return jnp.where(inside, value, jnp.where(x < 0, below, at_infinity))
+
+    return method, {"x": _BELOW_INFINITY if name == "hazard" else REAL}
+
+
+def _quantile(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
+    def method(self: Any, p: Array) -> Array:
+        atom = lax.stop_gradient(self._atom())
+        inside = (p > atom) & (p < 1)
+        value = formula(self, jnp.where(inside, p, (1 + atom) / 2))
+        return jnp.where(inside, value, jnp.where(p > atom, jnp.inf, 0))
+
+    return method, {"p": PROBABILITY}
+
+
+def _laplace(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
+    def method(self: Any, s: Array) -> Array:
+        if jnp.iscomplexobj(s):
+            return formula(self, s)
+        # On the negative axis a formula gives its analytic continuation even where the mean is inf.
+        right = jnp.real(formula(self, jnp.where(s < 0, 0, s)))
+        return jnp.where(s < 0, self._formula("mgf")(jnp.where(s < 0, -s, 0)), right)
+
+    return method, {
+        "s": COMPLEX,
+        "failure": "s is at a pole, or left of the half-plane on which this law's transform is known.",
+    }
+
+
+def _mgf(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
+    def method(self: Any, s: Array) -> Array:
+        return formula(self, s)
+
+    return method, {"s": FINITE, "failure": "For s > 0, a law of your own must define mgf itself."}
+
+
+def _moment(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
+    def method(self: Any, k: int) -> Array:
+        return jnp.asarray(formula(self, k) if k else 1.0, float)
+
+    return method, {
+        "k": Static(moment_order),
+        "failure": "The tail falls too slowly for quadrature: define moment in the law.",
+    }
+
+
+def _statistic(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
+    def method(self: Any) -> Array:
+        return jnp.asarray(formula(self), float)
+
+    return method, {}
+
+
+def _sample(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
+    def method(self: Any, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        draws = formula(jax.tree.map(lax.stop_gradient, self), key, shape)
+        # A draw keeps its probability level as the parameters move, which makes derivatives unbiased.
+        positive = jnp.where(draws > 0, draws, lax.stop_gradient(self._typical()))
+        return jnp.where(
+            draws > 0, implicit_root(lambda law, x: law._formula("cdf")(x), self, positive), draws
+        )
+
+    return method, {"key": random_key, "shape": Static(sample_shape)}
+
+
+_ADAPTERS = dict.fromkeys(_OUTSIDE, _of_x) | {
+    "quantile": _quantile,
+    "laplace": _laplace,
+    "mgf": _mgf,
+    "moment": _moment,
+    "mean": _statistic,
+    "var": _statistic,
+    "sample": _sample,
+}
+
+
+def publish_methods(cls: type) -> None:
+    """Replace each formula that the class itself defines by its public form."""
+    for name, adapt in _ADAPTERS.items():
+        if name in vars(cls):
+            formula = vars(cls)[name]
+            method, rules = adapt(name, formula)
+            method.__name__, method.__qualname__ = name, f"{cls.__name__}.{name}"
+            method.__doc__ = formula.__doc__ or getattr(getattr(cls.__mro__[1], name, None), "__doc__", None)
+            published = public(x64=False, **rules)(method)
+            published.formula = formula  # type: ignore[attr-defined]
+            setattr(cls, name, published)

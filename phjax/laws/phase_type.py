@@ -1,0 +1,178 @@
+"""The continuous phase-type law."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.arguments import Numeric, is_traced
+from phjax._core.grids import over_points
+from phjax._core.primitives import as_probability, with_value
+from phjax.laws import chains
+from phjax.laws.base import Law
+from phjax.linalg.action import expm_action, propagate
+from phjax.linalg.exponential import base_step
+from phjax.linalg.resolvent import resolvent_rows
+from phjax.linalg.scaled_action import farthest, propagate_scaled, scaled_action
+from phjax.linalg.small import dominant_inverse, identity, matmul, vecmat
+
+
+class PhaseType(Law):
+    """The time that a Markov chain with sub-generator `T`, started from `alpha`, takes to absorb.
+
+    `1 - sum(alpha)` is an atom at zero, which `cdf` counts and `pdf` leaves out.
+
+    >>> law = ph.PhaseType([0.5, 0.5], [[-2.0, 1.0], [0.0, -4.0]])
+    >>> law.order, law.exit_rates.tolist(), float(law.mean())
+    (2, [1.0, 4.0], 0.4375)
+    """
+
+    alpha: Array
+    T: Array
+
+    def __init__(self, alpha: Numeric, T: Numeric) -> None:
+        self.alpha, matrix = chains.entry_and_matrix(alpha, "T", T)
+        self.T = chains.checked_generator("T", matrix, 0)
+
+    @property
+    def order(self) -> int:
+        """The number of phases."""
+        return self.alpha.shape[-1]
+
+    @property
+    def exit_rates(self) -> Array:
+        """The rate of absorption from each phase, -T 1."""
+        return jnp.asarray(chains.exits(self.T if is_traced(self.T) else np.asarray(self.T)))
+
+    def pdf(self, x: Numeric) -> Array:
+        density = expm_action(self.alpha, self.T, self._within_reach(x), self.exit_rates)
+        return with_value(jnp.maximum(density, 0), density)
+
+    def cdf(self, x: Numeric) -> Array:
+        row, generator = self._with_absorbing_phase()
+        return as_probability(expm_action(row, generator, self._within_reach(x), identity(generator)[-1]))
+
+    def sf(self, x: Numeric) -> Array:
+        return as_probability(expm_action(self.alpha, self.T, self._within_reach(x), jnp.ones(self.order)))
+
+    def logpdf(self, x: Numeric) -> Array:
+        return self._log_action(x, self.exit_rates)
+
+    def logsf(self, x: Numeric) -> Array:
+        cdf = self._formula("cdf")(x)
+        return jnp.where(
+            cdf < 0.25, jnp.log1p(-jnp.minimum(cdf, 0.5)), self._log_action(x, jnp.ones(self.order))
+        )
+
+    def hazard(self, x: Numeric) -> Array:
+        digits, own, _ = self._scaled(x, jnp.stack([self.exit_rates, jnp.ones(self.order)], axis=1))
+        return digits[..., 0] / digits[..., 1] * jnp.exp(own[..., 0] - own[..., 1])
+
+    def mgf(self, s: Numeric) -> Array:
+        # The expected discounted times in the phases are non-negative exactly when they converge.
+        def converges(points: Array) -> Array:
+            times = resolvent_rows(*lax.stop_gradient((self.alpha, self.T, -points)))
+            return jnp.all((times >= -1e-6 * times.max(0)) & (times < jnp.inf), axis=0) & (times.max(0) > 0)
+
+        finite = (s <= 0) | ((s < self._slowest_rate()) & over_points(converges, s))
+        return jnp.where(finite, self._transforms(jnp.where(finite, -s, 0))[0], jnp.inf)
+
+    def moment(self, k: int) -> Array:
+        times = dominant_inverse(-self.T)
+        counts = jnp.arange(1, k + 1, dtype=times.dtype)
+        return lax.scan(lambda row, j: (j * vecmat(row, times), None), self.alpha, counts)[0].sum()
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        rates = -jnp.diagonal(self.T)
+        return chains.absorption_times(
+            key, self.alpha, self.T / rates[:, None] + identity(self.T), rates, shape
+        )
+
+    def _valid(self) -> Array:
+        return chains.admissible(self.alpha, self.T)
+
+    def _is_batched(self) -> bool:
+        return np.ndim(self.alpha) != 1 or np.ndim(self.T) != 2
+
+    def _atom(self) -> Array:
+        return jnp.asarray(chains.shortfall(self.alpha))
+
+    def _typical(self) -> Array:
+        return 1 / self._slowest_rate()
+
+    def _scale(self) -> Array:
+        return lax.stop_gradient(self._occupation().sum())
+
+    def _occupation(self) -> Array:
+        """The expected time in each phase, alpha (-T)^-1."""
+        return vecmat(self.alpha, dominant_inverse(-self.T))
+
+    def _slowest_rate(self) -> Array:
+        alpha, T = lax.stop_gradient((self.alpha, self.T))
+        return jnp.min(jnp.where(chains.reachable(T, alpha > 0), -jnp.diagonal(T), jnp.inf))
+
+    def _tail_rate(self) -> Array:
+        alpha, T = lax.stop_gradient((self.alpha, self.T))
+        entered = chains.reachable(T, alpha > 0)
+        times = dominant_inverse(-T) * entered[:, None] * entered
+
+        def square(_: Array, power: Array) -> Array:
+            return matmul(power / power.max(), power / power.max())
+
+        dominant = vecmat(alpha, lax.fori_loop(0, 14, square, times))
+        return jnp.fmin(dominant.sum() / vecmat(dominant, times).sum(), self._slowest_rate())
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        rows = over_points(
+            lambda piece: propagate(*self._with_absorbing_phase(), piece), self._within_reach(x)
+        )
+        return rows[..., -1], rows[..., :-1].sum(-1)
+
+    def _transforms(self, s: Array) -> tuple[Array, Array]:
+        readouts = jnp.stack([self.exit_rates, jnp.ones(self.order)])
+
+        def at(points: Array) -> tuple[Array, Array]:
+            density, survival = matmul(readouts, resolvent_rows(self.alpha, self.T, points))
+            return self._atom() + density, points * survival
+
+        return over_points(at, s, points_at_once=max(64, 2**18 // self.order**2))
+
+    def _excess_moment(self, x: Array, k: int) -> Array:
+        column = math.factorial(k) * jnp.linalg.matrix_power(dominant_inverse(-self.T), k).sum(1)
+        return expm_action(self.alpha, self.T, self._within_reach(x), column)
+
+    def _phases_at(self, x: Array) -> Array:
+        """The law of the phase at one x, given no absorption by then."""
+        return surviving_phases(self.alpha, self.T, x[None])[0]
+
+    def _with_absorbing_phase(self) -> tuple[Array, Array]:
+        generator = jnp.pad(jnp.concatenate([self.T, self.exit_rates[:, None]], axis=1), ((0, 1), (0, 0)))
+        return jnp.append(self.alpha, self._atom()), generator
+
+    def _within_reach(self, x: Array) -> Array:
+        return jnp.minimum(x, farthest(self.T))
+
+    def _scaled(self, x: Array, columns: Array) -> tuple[Array, Array, Array]:
+        return over_points(
+            lambda piece: scaled_action(self.alpha, self.T, piece, columns),
+            self._within_reach(x),
+            points_at_once=4096,
+        )
+
+    def _log_action(self, x: Array, column: Array) -> Array:
+        digits, own, shared = self._scaled(x, column[:, None])
+        vanishes = digits[..., 0] == 0
+        logarithm = jnp.log(jnp.where(vanishes, 1, digits[..., 0])) + own[..., 0] + shared
+        # Beyond 1e18 steps the logarithm is a straight line through the origin, to rounding.
+        return jnp.where(vanishes, -jnp.inf, logarithm * jnp.maximum(x / farthest(self.T), 1))
+
+
+def surviving_phases(row: Array, T: Array, x: Array) -> Array:
+    """row exp(Tx), normalised to sum to 1, at a vector of x however large."""
+    h = base_step(T)
+    steps = jnp.minimum(x, farthest(T)) / h
+    whole = jnp.floor(lax.stop_gradient(steps))
+    rows = propagate_scaled(row, T, whole).digits
+    rows = matmul(rows[:, None], propagate(identity(T), T, (steps - whole) * h))[:, 0]
+    return rows / rows.sum(-1, keepdims=True)

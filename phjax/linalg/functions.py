@@ -1,0 +1,160 @@
+"""The public matrix functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from phjax._core import limits
+from phjax._core.arguments import COMPLEX, FINITE, NON_NEGATIVE, UP_TO_INFINITY, Numeric, checked
+from phjax._core.boundary import public, user_function
+from phjax._core.grids import over_grid
+from phjax._core.loops import when_needed
+from phjax._core.precision import epsilon
+from phjax._core.primitives import nan_unless
+from phjax.linalg import action, exponential
+from phjax.linalg.quadrature import geometric_edges, integrate
+from phjax.linalg.small import identity, inverse, matmul, norm
+
+
+def _square_matrices(name: str, value: Numeric) -> Any:
+    array = checked(name, value, COMPLEX)
+    if array.ndim < 2 or array.shape[-1] != array.shape[-2] or array.shape[-1] == 0:
+        raise ValueError(f"{name} must be a square matrix, got shape {array.shape}.")
+    return array
+
+
+def _square_matrix(name: str, value: Numeric) -> Any:
+    array = _square_matrices(name, value)
+    if array.ndim != 2:
+        raise ValueError(f"{name} must be one matrix, got shape {array.shape}. For a batch use jax.vmap.")
+    return array
+
+
+def _vector(name: str, value: Numeric) -> Any:
+    array = checked(name, value, COMPLEX)
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be a vector, got shape {array.shape}. For a batch use jax.vmap.")
+    return array
+
+
+@public(x64=False, A=_square_matrices, failure="The exponential overflows, or the norm exceeds 1e57.")
+def expm(A: Numeric) -> Array:
+    """The exponential of a real or complex matrix, over any leading axes.
+
+    Stiff matrices keep their slow modes, and entries that have decayed keep relative accuracy.
+
+    >>> print(f"{ph.linalg.expm([[-687.0]])[0, 0]:.10e}")
+    4.3620601420e-299
+    """
+    return exponential.expm(A)
+
+
+@public(
+    x64=False, row=_vector, A=_square_matrix, x=NON_NEGATIVE, column=_vector, failure="The result overflows."
+)
+def expm_action(row: Numeric, A: Numeric, x: Numeric, column: Numeric) -> Array:
+    """`row @ expm(A * x) @ column` at every x >= 0, with the matrix powers shared among points.
+
+    >>> ph.linalg.expm_action([1, 0], [[-1, 1], [0, -1]], [0, 1, 2], [0, 1]).round(4).tolist()
+    [0.0, 0.3679, 0.2707]
+    """
+    if not len(row) == len(A) == len(column):
+        raise ValueError(
+            f"The shapes disagree: row is {row.shape}, A is {A.shape} and column is {column.shape}."
+        )
+    return action.expm_action(row, A, x, column)
+
+
+def kronecker_sum(A: Array, B: Array) -> Array:
+    size = A.shape[-1] * B.shape[-1]
+    limits.check_size("The order of the Kronecker sum", size, 4 * limits.ORDER, "Use smaller matrices.")
+    blocks = (
+        A[..., :, None, :, None] * identity(B)[:, None, :]
+        + identity(A)[:, None, :, None] * B[..., None, :, None, :]
+    )
+    return blocks.reshape(*blocks.shape[:-4], size, size)
+
+
+@public(x64=False, A=_square_matrices, B=_square_matrices)
+def kron_sum(A: Numeric, B: Numeric) -> Array:
+    """The Kronecker sum A ⊗ I + I ⊗ B, whose exponential is exp(A) ⊗ exp(B).
+
+    >>> ph.linalg.kron_sum([[-1.0]], [[-2.0, 2.0], [0.0, -2.0]]).tolist()
+    [[-3.0, 2.0], [0.0, -3.0]]
+    """
+    return kronecker_sum(A, B)
+
+
+@public(
+    x64=False,
+    A=_square_matrix,
+    B=_square_matrix,
+    t=UP_TO_INFINITY,
+    failure="The integral overflows, or t is inf and exp(Ax) ⊗ exp(Bx) does not decay.",
+)
+def kron_integral(A: Numeric, B: Numeric, t: Numeric) -> Array:
+    """The integral of exp(Ax) ⊗ exp(Bx) over [0, t], with shape `t.shape` + that of the product.
+
+    The Kronecker sum may be singular when t is finite, and t may be `inf` when it is stable.
+
+    >>> ph.linalg.kron_integral([[-1.0]], [[-3.0]], float("inf")).tolist()
+    [[0.25]]
+    """
+    C = kronecker_sum(A, B)
+    n, endless = len(C), jnp.isinf(t)[..., None, None]
+    span = jnp.where(endless, 0, t[..., None, None])
+    # The corner is scaled by t afterwards, so that it cannot inflate the norm.
+    corner = exponential.block_triangular(jnp.zeros_like(C), identity(C), jnp.zeros_like(C))
+    blocks = jnp.pad(C, (0, n)) * span + corner
+    finite = exponential.expm(blocks)[..., :n, n:] * span
+
+    def limit() -> Array:
+        frozen = jax.lax.stop_gradient(C)
+        decays = norm(exponential.expm(frozen * (0.01 / epsilon() / norm(frozen)))) < 1e-3
+        return nan_unless(decays, -inverse(C))
+
+    return jnp.where(endless, when_needed(jnp.any(endless), limit, jnp.zeros_like(C)), finite)
+
+
+@public(
+    x64=False,
+    f=user_function,
+    R=_square_matrix,
+    x=FINITE,
+    failure="The integral does not converge, or f is too rough for the quadrature.",
+)
+def dickson_hipp(f: Callable[[Array], Array], R: Numeric, x: Numeric) -> Array:
+    """Feng's matrix Dickson-Hipp operator: the integral of exp(-R y) f(x + y) over y >= 0.
+
+    `f` takes one number. If it returns a number, the result is a matrix for each x; if a vector
+    or a matrix, exp(-R y) multiplies it from the left. The eigenvalues of R have real parts of
+    zero or more, and where one is zero f must decay.
+
+    >>> ph.linalg.dickson_hipp(lambda y: jnp.exp(-y), [[3.0]], 0.0).round(8).tolist()
+    [[0.25]]
+    """
+    unit = 1 / jnp.where(norm(R) > 0, norm(R), 1)
+    edges = geometric_edges(unit * 2.0**-40, unit * 2.0**40, 40)
+    tolerance = max(1e-9, 100 * epsilon())
+
+    def at(start: Array) -> Array:
+        def integrand(y: Array) -> Array:
+            kernel = action.propagate(identity(R), -R, y)
+            alive = jnp.any(kernel != 0, axis=(1, 2))
+            values = jax.vmap(lambda point: jnp.asarray(f(point)) * jnp.ones((), x.dtype))(
+                start + jnp.where(alive, y, 0)
+            )
+            if values.ndim == 1:
+                return kernel * values[:, None, None]
+            return matmul(kernel, values.reshape(len(y), len(R), -1)).reshape(values.shape)
+
+        integral = integrate(integrand, edges, tolerance=tolerance)
+        beyond = abs(integrand(edges[-1:])).sum() * edges[-1]
+        return nan_unless(
+            integral.meets(10 * tolerance) & (beyond <= 10 * tolerance * integral.size), integral.value
+        )
+
+    return over_grid(at, (x,), rows_at_once=16)

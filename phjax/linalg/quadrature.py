@@ -1,0 +1,131 @@
+"""Adaptive quadrature that runs under `jit` and `vmap` and differentiates in both modes.
+
+The mesh is chosen outside the derivative; the integral is then a fixed sum over its panels.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import legendre
+
+from phjax._core.loops import bounded_while
+from phjax._core.primitives import with_value
+from phjax.linalg.small import magnitude
+
+_POINTS = 15
+_PANELS_AT_ONCE = 8
+_PARTS = 4
+
+
+def _lobatto_rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1], and the map from values to the top two Legendre coefficients.
+
+    With nodes at the ends, a jump cannot hide between the last node and the edge of its panel.
+    They sit a hair inside, so that a jump or pole exactly at an edge is not evaluated.
+    """
+    nodes = np.concatenate(
+        [[-1.0], np.sort(legendre.Legendre.basis(_POINTS - 1).deriv().roots().real), [1.0]]
+    )
+    nodes[[0, -1]] *= 1 - 1e-11
+    to_coefficients = np.linalg.inv(legendre.legvander(nodes, _POINTS - 1))
+    return (nodes + 1) / 2, to_coefficients[0], to_coefficients[-2:]
+
+
+_NODES, _WEIGHTS, _TOP_COEFFICIENTS = _lobatto_rule()
+
+
+class Integral(NamedTuple):
+    value: Array
+    error: Array
+    size: Array  # the integral of the magnitude, by which to judge the error
+
+    def meets(self, tolerance: float) -> Array:
+        return self.error <= tolerance * self.size
+
+
+class _Mesh(NamedTuple):
+    left: Array
+    right: Array
+    error: Array
+    size: Array
+    count: Array
+
+
+def integrate(
+    f: Callable[[Array], Array], edges: Array, *, tolerance: float = 1e-9, splits: int = 96
+) -> Integral:
+    """The integral of f between the first and last of the sorted edges, which seed the mesh.
+
+    f maps a vector of points to values with that leading axis. Only the two ends of `edges` carry
+    derivatives. Each split quarters one of the two worst panels.
+    """
+    seeds = lax.stop_gradient(edges)
+    mesh = _refine(lambda x: lax.stop_gradient(f(x)), seeds, tolerance, splits)
+    # When all panels are empty, the first one alone follows the ends.
+    opens = (mesh.right > mesh.left) | ((seeds[0] == seeds[-1]) & (jnp.arange(len(mesh.left)) == 0))
+    left = jnp.where(opens & (mesh.left == seeds[0]), with_value(mesh.left, edges[0]), mesh.left)
+    right = jnp.where(opens & (mesh.right == seeds[-1]), with_value(mesh.right, edges[-1]), mesh.right)
+
+    def add_panels(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, start = state
+        a, b = (lax.dynamic_slice_in_dim(side, start, _PANELS_AT_ONCE) for side in (left, right))
+        return total + jnp.einsum(
+            "p,k,pk...->...", b - a, _WEIGHTS, _sample(f, a, b)
+        ), start + _PANELS_AT_ONCE
+
+    example = jax.eval_shape(f, seeds)
+    state = (jnp.zeros(example.shape[1:], example.dtype), jnp.array(0))
+    groups = -(-len(left) // (4 * _PANELS_AT_ONCE))
+    total, _ = bounded_while(lambda s: s[1] < mesh.count, add_panels, state, groups=groups, group_size=4)
+    return Integral(total, mesh.error.sum(), mesh.size.sum())
+
+
+def geometric_edges(smallest: Array, largest: Array, count: int) -> Array:
+    """0, then `count` edges in geometric progression."""
+    steps = jnp.linspace(1.0, 0.0, count)
+    return jnp.concatenate([jnp.zeros(1), largest * jnp.minimum(smallest / largest, 1) ** steps])
+
+
+def _sample(f: Callable[[Array], Array], left: Array, right: Array) -> Array:
+    values = f((left[:, None] + (right - left)[:, None] * _NODES).ravel())
+    return values.reshape(len(left), _POINTS, *values.shape[1:])
+
+
+def _refine(f: Callable[[Array], Array], seeds: Array, tolerance: float, splits: int) -> _Mesh:
+    """Assess the seed panels in batches, then keep splitting the worst; f is traced once."""
+    seeded = -(-(len(seeds) - 1) // _PANELS_AT_ONCE) * _PANELS_AT_ONCE
+    capacity = -(-(seeded + (_PARTS - 1) * splits) // _PANELS_AT_ONCE) * _PANELS_AT_ONCE
+    padded = jnp.pad(seeds, (0, capacity + 1 - len(seeds)), mode="edge")
+    chosen = _PANELS_AT_ONCE // _PARTS
+    growth = _PANELS_AT_ONCE - chosen
+
+    def step(mesh: _Mesh) -> _Mesh:
+        seeding = mesh.count < seeded
+        worst = lax.top_k(mesh.error, chosen)[1]
+        a, b = mesh.left[worst, None], mesh.right[worst, None]
+        cuts = jnp.concatenate([a + (b - a) * np.arange(_PARTS) / _PARTS, b], axis=1)
+        fresh = mesh.count + jnp.arange(_PANELS_AT_ONCE)
+        slots = jnp.where(seeding, fresh, jnp.concatenate([worst, fresh[:growth]]))
+        left = jnp.where(seeding, padded[fresh], cuts[:, :-1].T.ravel())
+        right = jnp.where(seeding, padded[fresh + 1], cuts[:, 1:].T.ravel())
+        values = _sample(f, left, right).reshape(_PANELS_AT_ONCE, _POINTS, -1)
+        error = magnitude(jnp.einsum("ck,pkv->pcv", _TOP_COEFFICIENTS, values)).sum((1, 2))
+        size = magnitude(values).sum(2) @ _WEIGHTS
+        return _Mesh(
+            mesh.left.at[slots].set(left),
+            mesh.right.at[slots].set(right),
+            mesh.error.at[slots].set(jnp.where(right > left, error * (right - left), 0)),
+            mesh.size.at[slots].set(jnp.where(right > left, size * (right - left), 0)),
+            mesh.count + jnp.where(seeding, _PANELS_AT_ONCE, growth),
+        )
+
+    def unfinished(mesh: _Mesh) -> Array:
+        inaccurate = mesh.error.sum() > tolerance * mesh.size.sum()
+        return (mesh.count < seeded) | (inaccurate & (mesh.count + growth <= capacity))
+
+    zeros = jnp.zeros(capacity)
+    return lax.while_loop(unfinished, step, _Mesh(padded[:-1], padded[1:], zeros, zeros, jnp.array(0)))

@@ -1,0 +1,160 @@
+"""The Riccati equation of a two-sided Markov fluid, and the Sylvester equation of its derivative.
+
+`jax.scipy.linalg.solve_sylvester` rests on a Schur form, which does not lower for CUDA.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.precision import epsilon
+from phjax._core.primitives import nan_unless
+from phjax.linalg.small import dominant_inverse, identity, inverse, magnitude, matmul, norm, vecmat
+
+_MOST_DOUBLINGS = 110
+
+
+class Fluid(NamedTuple):
+    """The equation A X + X D + X B X + C = 0, where [[A, C], [B, D]] is a generator less killing.
+
+    X[i, j] is the transform of the first return to the starting level, from rising phase i to
+    falling phase j. `weights_a` and `weights_d` form the generator's left null vector, and
+    `kill_a` and `kill_d` are the rates taken off the diagonals of A and D; they may be complex.
+    """
+
+    A: Array
+    C: Array
+    B: Array
+    D: Array
+    weights_a: Array
+    weights_d: Array
+    kill_a: Array
+    kill_d: Array
+
+    def mirrored(self) -> "Fluid":
+        """The same fluid upside down, whose solution is the dual."""
+        return Fluid(self.D, self.B, self.C, self.A, self.weights_d, self.weights_a, self.kill_d, self.kill_a)
+
+
+@jax.custom_jvp
+def solve_riccati(fluid: Fluid) -> Array:
+    """The minimal solution, by doubling and then Newton's method; NaN if they fail."""
+    shifted = _shifted(fluid)
+    X = _doubling(shifted)
+    conservative = (fluid.kill_a == 0) & (fluid.kill_d == 0)
+
+    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        X, _, steps = state
+        residual = jnp.where(conservative, _residual(shifted, X), _balanced_residual(fluid, X))
+        correction = _smith(*_linearised(shifted, X), -residual)
+        return X + correction, norm(correction) / norm(X), steps + 1
+
+    start = (X, jnp.ones((), X.real.dtype), 0)
+    X, change, _ = lax.while_loop(lambda s: (s[1] > 1e-13) & (s[2] < 30), newton, start)
+    return nan_unless(change < 1e-9, X)
+
+
+@solve_riccati.defjvp
+def _solve_riccati_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (fluid,), X = primals, solve_riccati(*primals)
+    push = jax.jvp(lambda f: _residual(f, X), primals, tangents)[1]
+    return X, solve_sylvester(*_linearised(fluid, X), -push)
+
+
+def solve_sylvester(P: Array, Q: Array, right_side: Array) -> Array:
+    """X with P X + X Q = right_side, where the spectra of P and Q lie in the left half-plane."""
+    frozen_p, frozen_q = lax.stop_gradient((P, Q))
+    return lax.custom_linear_solve(
+        lambda X: matmul(P, X) + matmul(X, Q),
+        right_side,
+        lambda _, b: _smith(frozen_p, frozen_q, b),
+        lambda _, b: _smith(frozen_p.T, frozen_q.T, b),
+    )
+
+
+def _residual(f: Fluid, X: Array) -> Array:
+    return matmul(f.A, X) + matmul(X, f.D + matmul(f.B, X)) + f.C
+
+
+def _balanced_residual(f: Fluid, X: Array) -> Array:
+    """The residual, with its ill-conditioned component recomputed from the conservation law.
+
+    Without drift and with little killing, rounding in that component costs half the digits.
+    """
+    residual, inflow = _residual(f, X), vecmat(f.weights_a, X)
+    exact = vecmat(inflow - f.weights_d, f.D + matmul(f.B, X)) - f.kill_a * inflow - f.kill_d * f.weights_d
+    nearly_critical = norm((inflow - f.weights_d)[None]) < 1e-2 * f.weights_d.real.sum()
+    repair = (exact - vecmat(f.weights_a, residual)) / f.weights_a.sum()
+    return residual + jnp.where(nearly_critical, repair, 0)
+
+
+def _linearised(f: Fluid, X: Array) -> tuple[Array, Array]:
+    return f.A + matmul(X, f.B), f.D + matmul(f.B, X)
+
+
+def _shifted(f: Fluid) -> Fluid:
+    """Without killing, move the zero eigenvalue away, which leaves the solution as it is."""
+    mass_a, mass_d = f.weights_a.sum(), f.weights_d.sum()
+    shift = jnp.where((f.kill_a == 0) & (f.kill_d == 0), 1 / (mass_a + mass_d), 0)
+    return_is_certain = mass_a.real <= mass_d.real
+    # If return is certain then X 1 = 1, and otherwise weights_a X = weights_d.
+    down = jnp.where(return_is_certain, shift / mass_d, 0) * f.weights_d
+    up = jnp.where(return_is_certain, 0, shift / mass_a)
+    return f._replace(A=f.A - up * f.weights_a, C=f.C + down + up * f.weights_d, D=f.D - down)
+
+
+def _cayley_parameter(P: Array, Q: Array) -> Array:
+    return jnp.maximum(magnitude(jnp.diagonal(P)).max(), magnitude(jnp.diagonal(Q)).max())
+
+
+def _doubling(f: Fluid) -> Array:
+    """The structure-preserving doubling algorithm, which squares the error at each step."""
+    n = len(f.A)
+    generator = jnp.block([[f.A, f.C], [f.B, f.D]]) / _cayley_parameter(f.A, f.D)
+    cayley = 2 * inverse(identity(generator) - generator) - identity(generator)
+
+    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        E, X, Y, F, _, steps = state
+        loops = inverse(identity(F) - matmul(Y, X))
+        through, back = matmul(matmul(E, X), loops), matmul(F, loops)
+        gain, YE = matmul(through, F), matmul(Y, E)
+        return (
+            matmul(E, E) + matmul(through, YE),
+            X + gain,
+            Y + matmul(back, YE),
+            matmul(back, F),
+            norm(gain) / norm(X),
+            steps + 1,
+        )
+
+    start = (cayley[:n, :n], cayley[:n, n:], cayley[n:, :n], cayley[n:, n:], jnp.ones((), f.A.real.dtype), 0)
+
+    def unfinished(state: tuple[Any, ...]) -> Array:
+        E, _, _, F, change, steps = state
+        return (change > epsilon()) & (norm(E) * norm(F) > 1e-15) & (steps < _MOST_DOUBLINGS)
+
+    return lax.while_loop(unfinished, double, start)[1]
+
+
+def _smith(P: Array, Q: Array, right_side: Array) -> Array:
+    """Smith's doubling: the series for X after a Cayley transform, summed by squaring."""
+    gamma = _cayley_parameter(P, Q)
+    left, right = dominant_inverse(identity(P) - P / gamma), dominant_inverse(identity(Q) - Q / gamma)
+
+    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        X, E, F, steps = state
+        return X + matmul(matmul(E, X), F), matmul(E, E), matmul(F, F), steps + 1
+
+    def remainder(state: tuple[Any, ...]) -> Array:
+        return norm(state[1]) * norm(state[2])
+
+    start = (
+        -2 / gamma * matmul(matmul(left, right_side), right),
+        2 * left - identity(P),
+        2 * right - identity(Q),
+        0,
+    )
+    final = lax.while_loop(lambda s: (remainder(s) > epsilon()) & (s[3] < _MOST_DOUBLINGS), double, start)
+    return jnp.where(remainder(final) <= epsilon(), final[0], jnp.nan)

@@ -1,0 +1,130 @@
+"""row exp(Tx) for a sub-generator T, far past underflow.
+
+Every row carries its own power of two, apart from its digits. The powers carry no derivative, so
+derivatives stay right at the zeros of `row` and T, where plain logarithms would lose them.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.loops import bounded_while
+from phjax._core.precision import epsilon, tiny
+from phjax._core.primitives import nan_unless
+from phjax._core.special import powers
+from phjax.linalg.exponential import SERIES_TERMS, base_step, first_power
+from phjax.linalg.small import identity, matmul, matvec
+
+_DIGITS = 64
+_LOG_2 = math.log(2)
+
+
+class Scaled(NamedTuple):
+    """The rows of `digits`, each times 2 to the power of its `exponent`."""
+
+    digits: Array
+    exponent: Array
+
+
+def farthest(T: Array) -> Array:
+    """The largest x that the functions here reach."""
+    return 2.0 ** (_DIGITS - 2) * base_step(T)
+
+
+def propagate_scaled(row: Array, T: Array, whole_steps: Array) -> Scaled:
+    """row exp(T h k) for a vector of whole numbers k, with h = base_step(T)."""
+    power = first_power(T * base_step(T), len(T) - 1)
+    eye = identity(T)
+
+    def apply_digit(state: tuple[Scaled, Array, Scaled, Array]) -> tuple[Scaled, Array, Scaled, Array]:
+        vectors, digits, matrix, less_one = state
+        higher = jnp.floor(digits / 2)
+        odd = digits > 2 * higher
+        moved = _product(vectors, matrix)
+        vectors = Scaled(
+            jnp.where(odd[:, None], moved.digits, vectors.digits),
+            jnp.where(odd, moved.exponent, vectors.exponent),
+        )
+        # As in `Power`, a diagonal entry near 1 is rebuilt from its distance to 1.
+        off = matrix.digits * _two_to(matrix.exponent)[:, None] * (1 - eye)
+        less_one = less_one * (2 + less_one) + jnp.sum(off * off.T, axis=1)
+        square = _product(matrix, matrix)
+        shift = _exponent(jnp.sum(square.digits, axis=1))
+        exponent = square.exponent + shift
+        diagonal = (1 + less_one) * _two_to(jnp.minimum(-exponent, 8))
+        near_one = (eye > 0) & (less_one > -0.5)
+        square = Scaled(jnp.where(near_one, diagonal, square.digits * _two_to(-shift)[:, None]), exponent)
+        return vectors, higher, square, less_one
+
+    vectors = Scaled(jnp.broadcast_to(row, (len(whole_steps), len(T))), jnp.zeros_like(whole_steps))
+    state = (vectors, whole_steps, Scaled(power.matrix(), jnp.zeros_like(row)), power.diagonal_less_one)
+    vectors = bounded_while(lambda s: jnp.any(s[1] > 0), apply_digit, state, groups=_DIGITS // 8)[0]
+    weights, top = _level(vectors.digits, jnp.zeros_like(row))
+    return Scaled(weights, vectors.exponent + top)
+
+
+def scaled_action(row: Array, T: Array, x: Array, columns: Array) -> tuple[Array, Array, Array]:
+    """row exp(Tx) columns, as digits * exp(own + shared), for a vector of x up to `farthest`.
+
+    `shared` is the same for all columns, so that their ratios need not subtract large logarithms.
+    """
+    n, h = len(T), base_step(T)
+    # Early on, the far end of a long chain underflows in exp(Th) itself, so the series goes further.
+    reach = max(1, n // 3)
+    terms = n + SERIES_TERMS + 3 * (reach - 1)
+    steps = x / h
+    whole = jnp.where(steps < reach, 0, jnp.floor(lax.stop_gradient(steps)))
+    fraction = steps - whole
+    vectors = propagate_scaled(row, T, whole)
+
+    # Uniformisation: exp(Thr) is a Poisson mixture of the powers of I + Th, all non-negative.
+    jump = identity(T) + T * h
+    _, visits = lax.scan(
+        lambda c, _: (matvec(jump, c), c),
+        columns.T / _two_to(_exponent(columns.max(0)))[:, None],
+        length=terms,
+    )
+    log2_factorials = np.array([math.lgamma(m + 1) / _LOG_2 for m in range(terms)])
+    shift = jnp.where(fraction > 0, _exponent(fraction), 0)
+    poisson = powers(fraction * _two_to(-shift), terms) * (
+        2 ** (np.floor(log2_factorials) - log2_factorials)
+    ).astype(x.dtype)
+    exponents = shift[:, None] * np.arange(terms, dtype=x.dtype) - np.floor(log2_factorials).astype(x.dtype)
+    mass = matmul(vectors.digits, visits.transpose(2, 1, 0).reshape(n, -1)).reshape(len(x), -1, terms)
+    weights, top = _level(mass * poisson[:, None], exponents[:, None])
+    # Past the series' reach, so small a result rests on entries that may have underflowed.
+    trusted = (whole == 0)[:, None] | (top > math.log2(tiny() / epsilon()))
+    own = (top + _exponent(columns.max(0))) * _LOG_2
+    return nan_unless(trusted, weights.sum(-1)), own, vectors.exponent * _LOG_2 - fraction
+
+
+def _product(left: Scaled, right: Scaled) -> Scaled:
+    weights, top = _level(left.digits, right.exponent)
+    return Scaled(matmul(weights, right.digits), left.exponent + top)
+
+
+def _level(digits: Array, exponents: Array) -> tuple[Array, Array]:
+    """digits * 2^exponents, as weights whose largest is near 1 and the power of two taken out."""
+    top = jnp.max(jnp.where(digits != 0, _exponent(digits) + exponents, -jnp.inf), axis=-1)
+    top = jnp.where(top > -jnp.inf, top, 0)
+    lift = exponents - top[..., None]
+    # The derivative in a zero that would outweigh the rest by this much overflows, so it is dropped.
+    overflows = (digits == 0) & (lift > jnp.finfo(digits.dtype).maxexp // 3)
+    return digits * jnp.where(overflows, 0, _two_to(lift)), top
+
+
+def _exponent(x: Array) -> Array:
+    """floor(log2 |x|), read from the bits."""
+    info = jnp.finfo(x.dtype)
+    bits = lax.bitcast_convert_type(abs(lax.stop_gradient(x)), jnp.dtype(f"int{info.bits}"))
+    return ((bits >> info.nmant) - (info.maxexp - 1)).astype(x.dtype)
+
+
+def _two_to(exponent: Array) -> Array:
+    """2^exponent for whole exponents, written to the bits; 0 on underflow."""
+    info = jnp.finfo(exponent.dtype)
+    biased = jnp.clip(lax.stop_gradient(exponent) + (info.maxexp - 1), 0, 2 * info.maxexp - 2)
+    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, exponent.dtype)

@@ -1,0 +1,159 @@
+"""The compound renewal model, on which all four views work."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from phjax._core import limits
+from phjax._core.arguments import NON_NEGATIVE, Numeric, is_traced, parameter
+from phjax._core.pytree import Immutable, describe
+from phjax.laws.base import Law, require_law
+from phjax.laws.phase_type import PhaseType
+from phjax.laws.residual import equilibrium, residual
+from phjax.linalg.exponential import block_triangular
+
+_LARGEST_ATOM = 1e-9
+
+
+class Arrivals(NamedTuple):
+    """Claim times as a Markov chain: it starts from `entry`, and after each claim from `restart`."""
+
+    entry: Array
+    T: Array
+    exits: Array
+    restart: Array
+
+    @property
+    def generator(self) -> Array:
+        return self.T + jnp.outer(self.exits, self.restart)
+
+
+class CompoundRenewal(Immutable):
+    """Independent claims from the law `claims`, separated by independent waits from `wait`.
+
+    The wait for the first claim follows `first_wait` if that is given, and `wait` if not.
+
+    >>> model = ph.CompoundRenewal(ph.erlang(2, 100.0), ph.exponential(0.001))
+    >>> print(f"{model.stationary().first_wait.mean():.4f}")
+    0.0150
+    """
+
+    # A stationary or aged start is kept as such, so that derivatives in `wait` pass through it.
+    _static = ("_start",)
+    wait: Law
+    claims: Law
+    _first_wait: Law | None
+    _age: Array | None
+    _start: str
+
+    def __init__(self, wait: Law, claims: Law, first_wait: Law | None = None) -> None:
+        self.wait, self.claims = _admitted("wait", wait), _admitted("claims", claims)
+        self._first_wait = None if first_wait is None else _admitted("first_wait", first_wait)
+        self._age = None
+        self._start = "ordinary" if first_wait is None else "delayed"
+
+    @property
+    def first_wait(self) -> Law | None:
+        """The law of the first wait, or None for an ordinary start."""
+        if self._start == "stationary":
+            return equilibrium(self.wait)
+        if self._age is not None:
+            return residual(self.wait, self._age)
+        return self._first_wait
+
+    def stationary(self) -> "CompoundRenewal":
+        """The same model, observed from a moment long after it started."""
+        with jax.ensure_compile_time_eval():
+            if (
+                not is_traced(self.wait)
+                and not isinstance(self.wait, PhaseType)
+                and np.isinf(self.wait.mean())
+            ):
+                raise ValueError(
+                    f"A stationary start needs a finite mean wait, got {self.wait!r}. Use aged(age)."
+                )
+        return self._restarted("stationary", None)
+
+    def aged(self, age: Numeric) -> "CompoundRenewal":
+        """The same model, given that the last claim was `age` ago."""
+        checked = parameter("age", age, NON_NEGATIVE)
+        with jax.ensure_compile_time_eval():
+            return self._restarted("aged", jnp.asarray(checked))
+
+    def _restarted(self, start: str, age: Array | None) -> "CompoundRenewal":
+        return self._unchecked(wait=self.wait, claims=self.claims, _first_wait=None, _age=age, _start=start)
+
+    def _with_claims(self, claims: Law) -> "CompoundRenewal":
+        return self._unchecked(**self._fields() | {"claims": claims})
+
+    def _first(self) -> Law:
+        return self.first_wait or self.wait
+
+    def _has_phase_type_waits(self) -> bool:
+        return isinstance(self.wait, PhaseType) and isinstance(self._first_wait or self.wait, PhaseType)
+
+    def _arrivals(self) -> Arrivals:
+        wait, first = proper(self.wait), proper(self._first())
+        if self._start != "delayed":
+            return Arrivals(first.alpha, wait.T, wait.exit_rates, wait.alpha)
+        return Arrivals(
+            jnp.pad(first.alpha, (0, wait.order)),
+            block_triangular(first.T, jnp.zeros((first.order, wait.order)), wait.T),
+            jnp.concatenate([first.exit_rates, wait.exit_rates]),
+            jnp.pad(wait.alpha, (first.order, 0)),
+        )
+
+    def _valid(self) -> Array:
+        atoms = jnp.array([law._atom() for law in self._children() if isinstance(law, Law)])
+        age = jnp.zeros(()) if self._age is None else self._age
+        return super()._valid() & jnp.all(atoms <= 2e-6) & NON_NEGATIVE.holds(age)
+
+    def __repr__(self) -> str:
+        text = describe(
+            "CompoundRenewal", {"wait": self.wait, "claims": self.claims, "first_wait": self._first_wait}
+        )
+        if self._age is not None:
+            return f"{text}.aged({self._age})"
+        return f"{text}.stationary()" if self._start == "stationary" else text
+
+
+def proper(law: Any) -> Any:
+    """A law with no atom: a phase-type alpha is read as relative weights, in derivatives too."""
+    if isinstance(law, PhaseType):
+        return PhaseType._unchecked(alpha=law.alpha / law.alpha.sum(), T=law.T)
+    return law
+
+
+def any_model(name: str, value: Any) -> CompoundRenewal:
+    if not isinstance(value, CompoundRenewal):
+        raise TypeError(
+            f"{name} must be a phjax.CompoundRenewal, got {value!r:.80}. After a fit, pass fit.model."
+        )
+    return value
+
+
+def markov_model(name: str, value: Any) -> CompoundRenewal:
+    model = any_model(name, value)
+    if not model._has_phase_type_waits():
+        culprit = model._first_wait if isinstance(model.wait, PhaseType) else model.wait
+        raise TypeError(
+            f"This function needs phase-type waits, got {type(culprit).__name__} waits. Replace them by "
+            "phjax.approximate(law, order).law, or use moments or simulation, which take any waits."
+        )
+    return model
+
+
+def _admitted(name: str, value: Any) -> Law:
+    law = require_law(name, value)
+    if isinstance(law, PhaseType):
+        limits.check_size(f"The order of {name}", law.order, limits.MODEL_ORDER, "Use fewer phases.")
+        atom = 0 if is_traced(law.alpha) else np.max(1 - np.asarray(law.alpha, float).sum(-1))
+        if atom > max(_LARGEST_ATOM, 8 * law.order * np.finfo(law.alpha.dtype).eps):
+            meaning = "a claim of zero is no claim" if name == "claims" else "claims cannot arrive together"
+            raise ValueError(
+                f"{name} has an atom of {atom:.3g} at zero, but in this model {meaning}. Make alpha sum to 1."
+            )
+    return law

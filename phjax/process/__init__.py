@@ -1,0 +1,1 @@
+"""Moments, transforms, distributions and paths of the discounted claims, which the views share."""

@@ -1,0 +1,86 @@
+"""Exact simulation, claim by claim, in memory that does not grow with the number of claims."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax.model import CompoundRenewal, proper
+
+State = TypeVar("State")
+
+# Anything discounted by exp(-NEGLIGIBLE) is lost in the rounding of what came before.
+NEGLIGIBLE = 45.0
+_DRAWS_AT_ONCE = 16_384
+
+
+def run_paths(
+    model: CompoundRenewal,
+    key: Array,
+    shape: tuple[int, ...],
+    state: State,
+    step: Callable[[State, Array, Array], State],
+    running: Callable[[State], Array],
+) -> State:
+    """Apply `step(state, wait, claim)` to each path for as long as it is `running`.
+
+    The leaves of the state have `shape` followed by the axes of the grid, over which the draws are
+    shared, so that the results along those axes belong to one path.
+    """
+    grid = (1,) * (jax.tree.leaves(state)[0].ndim - len(shape))
+    batch = max(1, min(256, _DRAWS_AT_ONCE // max(math.prod(shape), 1)))
+
+    def draw(law: Any, key: Array, count: int) -> Array:
+        return proper(law)._formula("sample")(key, (count, *shape)).reshape(count, *shape, *grid)
+
+    def one_claim(state: State, drawn: tuple[Array, Array]) -> tuple[State, None]:
+        alive = running(state)
+        return jax.tree.map(lambda new, old: jnp.where(alive, new, old), step(state, *drawn), state), None
+
+    def claims_after(wait: Any, count: int, carry: tuple[Array, State]) -> tuple[Array, State]:
+        key, for_waits, for_claims = jax.random.split(carry[0], 3)
+        return key, lax.scan(
+            one_claim, carry[1], (draw(wait, for_waits, count), draw(model.claims, for_claims, count))
+        )[0]
+
+    carry, valid = (key, state), model._valid()
+    if model.first_wait is not None:
+        carry = claims_after(model.first_wait, 1, carry)
+    return lax.while_loop(
+        lambda c: valid & jnp.any(running(c[1])), lambda c: claims_after(model.wait, batch, c), carry
+    )[1]
+
+
+def discounted_sum(
+    model: CompoundRenewal,
+    key: Array,
+    shape: tuple[int, ...],
+    t: Array,
+    delta: Array,
+    origin: Array | float = 0.0,
+) -> Array:
+    """The sum of the claims up to a finite t, each times exp(-delta (its time - origin))."""
+
+    def step(state: tuple[Array, Array], wait: Array, claim: Array) -> tuple[Array, Array]:
+        time = state[0] + wait
+        return time, state[1] + jnp.where(time > t, 0, claim * jnp.exp(-delta * (time - origin)))
+
+    zeros = jnp.zeros(shape + jnp.broadcast_shapes(t.shape, delta.shape))
+    return run_paths(model, key, shape, (zeros, zeros), step, lambda state: state[0] <= t)[1]
+
+
+@jax.custom_jvp
+def without_derivative(inputs: State) -> State:
+    """Marks the inputs of a simulation, whose pathwise derivative misses the jumps and so is biased."""
+    return inputs
+
+
+@without_derivative.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "A simulated path cannot be differentiated: it jumps as the parameters move, so the average "
+        "derivative would be biased. Differentiate the exact function instead, or use jax.lax.stop_gradient."
+    )
