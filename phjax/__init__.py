@@ -1,8 +1,13 @@
 """Phase-type risk theory as jittable, differentiable JAX functions."""
 
-from phjax import aggregate, inversion, linalg, renewal
+from phjax import aggregate, dividends, inversion, linalg, plot, renewal, ruin, shot_noise
 from phjax._core.boundary import AccuracyWarning
 from phjax._core.precision import enable_x64
+from phjax.fitting.approximation import approximate, match_moments
+from phjax.fitting.bootstrap import bootstrap
+from phjax.fitting.drivers import ConvergenceWarning, fit, fit_claims
+from phjax.fitting.likelihood import log_likelihood
+from phjax.fitting.structures import from_parameters
 from phjax.laws.base import Law
 from phjax.laws.closure import compound, convolve, maximum, minimum, mixture, scale
 from phjax.laws.discrete import DiscretePhaseType
@@ -20,3 +25,55 @@ from phjax.laws.heavy_tailed import LogNormal, Lomax, Weibull
 from phjax.laws.light_tailed import FoldedNormal, Gamma, InverseGaussian
 from phjax.laws.phase_type import PhaseType
 from phjax.model import CompoundRenewal
+from phjax.storage import load, save
+from phjax.sweeping import sweep
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "CompoundRenewal",
+    "ConvergenceWarning",
+    "DiscretePhaseType",
+    "FoldedNormal",
+    "Gamma",
+    "InverseGaussian",
+    "Law",
+    "LogNormal",
+    "Lomax",
+    "PhaseType",
+    "Weibull",
+    "aggregate",
+    "approximate",
+    "bootstrap",
+    "canonical",
+    "compound",
+    "convolve",
+    "coxian",
+    "dividends",
+    "enable_x64",
+    "erlang",
+    "exponential",
+    "fit",
+    "fit_claims",
+    "from_parameters",
+    "hypererlang",
+    "hyperexponential",
+    "hypoexponential",
+    "inversion",
+    "linalg",
+    "load",
+    "log_likelihood",
+    "match_moments",
+    "maximum",
+    "minimum",
+    "mixture",
+    "plot",
+    "renewal",
+    "ruin",
+    "save",
+    "scale",
+    "shot_noise",
+    "sweep",
+    "unicyclic",
+]

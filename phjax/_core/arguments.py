@@ -29,12 +29,21 @@ class Domain:
     holds: Callable[[Any], Any]
     stand_in: float = 1.0
     allows_complex: bool = False
+    shortcut: float | None = None
+    is_optional: bool = False
+
+    def optional(self) -> "Domain":
+        return replace(self, is_optional=True)
+
+    def with_shortcut(self, value: float) -> "Domain":
+        """The kernel gets None for this concrete number, and need not compile the general case."""
+        return replace(self, shortcut=value)
 
     def or_complex(self) -> "Domain":
         return replace(self, allows_complex=True)
 
 
-REAL = Domain("a number, not NaN", lambda x: x == x)  # noqa: PLR0124
+REAL = Domain("a number, not NaN", lambda x: x == x)
 FINITE = Domain("finite", lambda x: abs(x) < np.inf)
 POSITIVE = Domain("positive and finite", lambda x: (x > 0) & (x < np.inf))
 NON_NEGATIVE = Domain("zero or positive, and finite", lambda x: (x >= 0) & (x < np.inf))
@@ -135,6 +144,12 @@ def one_of(*options: str) -> Callable[[str, Any], str]:
         return value
 
     return check
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r:.80}.")
+    return bool(value)
 
 
 def random_key(name: str, value: Any) -> Array:

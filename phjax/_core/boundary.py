@@ -4,7 +4,7 @@ import functools
 import inspect
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
@@ -16,9 +16,12 @@ from jax.tree_util import Partial
 
 from phjax._core import limits
 from phjax._core.arguments import Domain, checked, is_traced, refuse
+from phjax._core.compilation import jit
 from phjax._core.precision import require_x64
 from phjax._core.primitives import nan_unless
 from phjax._core.pytree import Immutable
+
+_OUT_OF_RANGE = "The numbers involved are beyond the range of floating point."
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -68,7 +71,6 @@ def user_function(name: str, value: Any) -> Partial:
 def public(
     *requirements: Requires,
     x64: bool = True,
-    broadcast: bool = True,
     failure: str = "",
     **rules: Rule,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
@@ -85,10 +87,10 @@ def public(
         title = _title(kernel)
 
         def guarded(**arguments: Any) -> Any:
-            return _run_guarded(kernel, arguments, domains, requirements, broadcast)
+            return _run_guarded(kernel, arguments, domains, requirements)
 
         guarded.__name__ = kernel.__name__
-        compiled = jax.jit(guarded, static_argnames=static)
+        compiled = jit(guarded, static_argnames=static)
 
         @functools.wraps(kernel)
         def function(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -100,13 +102,13 @@ def public(
                 raise TypeError(f"{title}: {error}.") from None
             bound.apply_defaults()
             arguments = {name: _admit(name, v, rules.get(name), x64) for name, v in bound.arguments.items()}
-            if broadcast:
-                _check_shapes({name: arguments[name].shape for name in domains}, arguments.get("shape", ()))
+            shapes = {name: np.shape(arguments[name]) for name in domains}
+            _check_shapes(shapes, arguments.get("shape", ()))
             for requirement in requirements:
                 _enforce(requirement, arguments)
             result = compiled(**arguments)
             if not is_traced(result):
-                _report_failures(title, failure, arguments, result)
+                report_nan(title, failure or _OUT_OF_RANGE, result, arguments.values())
             return result
 
         function.rules = rules  # type: ignore[attr-defined]
@@ -118,12 +120,20 @@ def public(
 def _title(kernel: Callable[..., Any]) -> str:
     if "." in kernel.__qualname__:
         return kernel.__qualname__
-    return ".".join([*kernel.__module__.split(".")[:2], kernel.__name__])
+    package = kernel.__module__.split(".")[1]
+    return (
+        f"phjax.{kernel.__name__.lstrip('_')}"
+        if package == "fitting"
+        else f"phjax.{package}.{kernel.__name__}"
+    )
 
 
 def _admit(name: str, value: Any, rule: Rule | None, x64: bool) -> Any:
     if isinstance(rule, Domain):
-        return checked(name, value, rule)
+        if value is None and rule.is_optional:
+            return None
+        array = checked(name, value, rule)
+        return None if array.ndim == 0 and not is_traced(array) and array == rule.shortcut else array
     if rule is not None:
         value = (rule.check if isinstance(rule, Static) else rule)(name, value)
     if isinstance(value, Immutable):
@@ -161,19 +171,15 @@ def _run_guarded(
     arguments: dict[str, Any],
     domains: dict[str, Domain],
     requirements: Sequence[Requires],
-    broadcast: bool,
 ) -> Any:
     ok = jnp.array(True)
     for name, value in arguments.items():
         if isinstance(value, Immutable):
             ok &= value._valid()
-        elif name in domains:
+        elif name in domains and value is not None:
             holds = domains[name].holds(value)
             arguments[name] = jnp.where(holds, value, domains[name].stand_in)
-            if broadcast or name == "x":
-                ok &= holds
-            else:
-                ok &= jnp.all(holds)
+            ok &= holds
     for requirement in requirements:
         ok &= requirement.test(arguments)
     leading = len(arguments.get("shape", ()))
@@ -187,17 +193,13 @@ def _run_guarded(
     return jax.tree.map(spoil, kernel(**arguments))
 
 
-def _report_failures(title: str, failure: str, arguments: dict[str, Any], result: Any) -> None:
-    missing = [np.isnan(leaf) for leaf in map(np.asarray, jax.tree.leaves(result))]
-    worst = max(missing, key=np.count_nonzero)
+def report_nan(title: str, reason: str, result: Any, arguments: Iterable[Any] = ()) -> None:
+    """Warn about the NaNs in a concrete result, or raise if a law or model explains them."""
+    worst = max((np.isnan(np.asarray(leaf)) for leaf in jax.tree.leaves(result)), key=np.count_nonzero)
     if not worst.any():
         return
-    for value in arguments.values():
+    for value in arguments:
         if isinstance(value, Immutable) and not value._valid():
             raise ValueError(f"{title} was given inadmissible parameters: {value!r}")
-    reason = failure or "The numbers involved are beyond the range of floating point."
-    warnings.warn(
-        f"{title} is NaN at {np.count_nonzero(worst)} of {worst.size} points. {reason}",
-        AccuracyWarning,
-        stacklevel=3,
-    )
+    message = f"{title} is NaN at {np.count_nonzero(worst)} of {worst.size} points. {reason}"
+    warnings.warn(message, AccuracyWarning, stacklevel=3)

@@ -3,6 +3,7 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -24,9 +25,10 @@ def annuity(delta: Array, t: Array) -> Array:
 
 
 def powers(z: Array, count: int) -> Array:
-    """1, z, ..., z^(count - 1) along a new last axis, by doubling."""
-    table, square = jnp.ones_like(z)[..., None], z[..., None]
-    while table.shape[-1] < count:
-        table = jnp.concatenate([table, table[..., : count - table.shape[-1]] * square], axis=-1)
+    """1, z, ..., z^(count - 1) along a new last axis, as products of repeated squares."""
+    exponents, square = np.arange(count), z[..., None]
+    table = jnp.where(exponents & 1, square, 1)
+    for digit in range(1, (count - 1).bit_length()):
         square = square * square
+        table = table * jnp.where(exponents >> digit & 1, square, 1)
     return table

@@ -17,6 +17,7 @@ from jax import Array, lax
 from phjax._core.loops import bounded_while, select
 from phjax._core.precision import epsilon
 from phjax._core.special import powers
+from phjax.linalg.small import magnitude
 
 BLOCK = 128
 MOST_BLOCKS = 32
@@ -82,7 +83,7 @@ def filters(stop: Array | int, block: Array | int) -> Array:
 
 def rounding(terms: Array) -> Array:
     """The noise to expect in a sum of these terms, over the first axis."""
-    return 4 * epsilon() * jnp.sum(abs(lax.stop_gradient(terms)), axis=0)
+    return 3 * epsilon() * jnp.sum(magnitude(lax.stop_gradient(terms)), axis=0)
 
 
 class _Progress(NamedTuple):
@@ -204,3 +205,18 @@ def invert_plain(
         lambda anchor, points: (plain_window(anchor, least_frequency(anchor)), jnp.array(True)),
         wanted,
     )
+
+
+def fixed_nodes(period: Array, blocks: int) -> Array:
+    """The nodes of a series whose length is fixed in advance, to be summed many times."""
+    window = plain_window(period * ANCHOR)
+    return jnp.concatenate([window.nodes(block) for block in range(blocks)])
+
+
+def fixed_sum(terms: Array, period: Array, t: Array) -> tuple[Array, Array]:
+    """The inverse at one t and its error, from the transform at `fixed_nodes` on the first axis."""
+    window, blocks = plain_window(period * ANCHOR), len(terms) // BLOCK
+    waves = jnp.concatenate([window.waves(t, block) for block in range(blocks)])
+    weights = _FILTERS[np.searchsorted(STOPS, blocks), :, : len(terms)] * waves
+    value, check = (weights.real @ terms.real - weights.imag @ terms.imag) * window.envelope(t)
+    return value, lax.stop_gradient(abs(value - check) + rounding(terms) * window.envelope(t))

@@ -50,7 +50,7 @@ def checked_generator(name: str, T: Any, row_bound: int) -> Any:
     if is_traced(T):
         return T
     diagonal, eye = np.diag(T), np.eye(len(T), dtype=bool)
-    refuse(name, T, eye | (T >= -16 * epsilon() * abs(diagonal[:, None])), "non-negative off the diagonal")
+    refuse(name, T, eye | (-16 * epsilon() * abs(diagonal[:, None]) <= T), "non-negative off the diagonal")
     T = np.where(eye, T, np.maximum(T, 0))
     sums = T.sum(1)
     for i in np.flatnonzero(sums > SLACK * abs(diagonal))[:1]:

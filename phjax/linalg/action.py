@@ -4,6 +4,9 @@ With x = (k + r) h, the binary digits of k select among the squares of exp(Ah), 
 short series.
 """
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,6 +16,8 @@ from phjax._core.primitives import batch_any, nan_unless
 from phjax.linalg.exponential import SERIES_TERMS, Power, base_step, first_power
 from phjax.linalg.small import matmul, vecmat
 
+Step = TypeVar("Step")
+
 _DIGITS = 96
 _POINTS_WORTH_A_TABLE = 8192
 
@@ -20,27 +25,59 @@ _POINTS_WORTH_A_TABLE = 8192
 def propagate(rows: Array, A: Array, x: Array) -> Array:
     """rows exp(A x) for a vector of x >= 0, with the points on a new leading axis."""
     n, h = A.shape[-1], base_step(A)
-    dtype = jnp.result_type(rows, A)
-    steps = jnp.minimum(x / h, 2.0 ** (_DIGITS - 1))
-    whole = jnp.floor(lax.stop_gradient(steps))
-    per_point = (-1,) + (1,) * rows.ndim
-    fraction = (steps - whole).reshape(per_point)
 
-    series = _series(rows.astype(dtype), A * h)
-    start = jnp.zeros((len(x), *rows.shape), dtype)
-    vectors = lax.scan(
+    def apply(vectors: Array, power: Power) -> Array:
+        return matmul(vectors.reshape(-1, n), power.matrix()).reshape(vectors.shape)
+
+    return _by_digits(x / h, _series(rows, A * h), first_power(A * h, n - 1), apply, Power.squared)
+
+
+def sandwich_integral(A: Array, middle: Array, B: Array, x: Array) -> Array:
+    """The integral of exp(A y) middle exp(B y) over [0, x], for a vector of x >= 0."""
+    h = jnp.minimum(base_step(A), base_step(B)) / 2
+
+    def next_term(term: Array, m: Array) -> tuple[Array, Array]:
+        return (matmul(A * h, term) + matmul(term, B * h)) / m, term
+
+    def apply(integrals: Array, step: tuple[Power, Array, Power]) -> Array:
+        return step[1] + matmul(matmul(step[0].matrix(), integrals), step[2].matrix())
+
+    series = lax.scan(next_term, middle * h, jnp.arange(2.0, SERIES_TERMS + sum(middle.shape) + 2))[1]
+    step = (first_power(A * h, len(A) - 1), series.sum(0), first_power(B * h, len(B) - 1))
+    series = jnp.pad(series, ((1, 0), (0, 0), (0, 0)))
+    return _by_digits(x / h, series, step, apply, lambda s: (s[0].squared(), apply(s[1], s), s[2].squared()))
+
+
+def _by_digits(
+    steps: Array,
+    series: Array,
+    step: Step,
+    apply: Callable[[Array, Step], Array],
+    double: Callable[[Step], Step],
+) -> Array:
+    """The series at the fraction of a step, then a doubled step for each binary digit of the rest."""
+    per_point, in_range = (-1,) + (1,) * (series.ndim - 1), steps < 2.0 ** (_DIGITS - 1)
+    steps = jnp.where(in_range, steps, 2.0 ** (_DIGITS - 1))
+    whole = jnp.floor(lax.stop_gradient(steps))
+    fraction = (steps - whole).reshape(per_point)
+    start = jnp.zeros((len(steps), *series.shape[1:]), series.dtype)
+    values = lax.scan(
         lambda tail, term: (term + fraction * tail, None), start, series, reverse=True, unroll=4
     )[0]
 
-    def apply_digit(state: tuple[Array, Array, Power]) -> tuple[Array, Array, Power]:
-        vectors, digits, power = state
+    def apply_digit(state: tuple[Array, Array, Step]) -> tuple[Array, Array, Step]:
+        values, digits, step = state
         higher = jnp.floor(digits / 2)
-        moved = matmul(vectors.reshape(-1, n), power.matrix()).reshape(vectors.shape)
-        return jnp.where((digits > 2 * higher).reshape(per_point), moved, vectors), higher, power.squared()
+        return (
+            jnp.where((digits > 2 * higher).reshape(per_point), apply(values, step), values),
+            higher,
+            double(step),
+        )
 
-    state = (vectors, whole, first_power(A * h, n - 1))
-    vectors = bounded_while(lambda s: jnp.any(s[1] > 0), apply_digit, state, groups=_DIGITS // 8)[0]
-    return nan_unless((steps < 2.0 ** (_DIGITS - 1)).reshape(per_point) | (vectors == 0), vectors)
+    values = bounded_while(
+        lambda s: jnp.any(s[1] > 0), apply_digit, (values, whole, step), groups=_DIGITS // 8
+    )[0]
+    return nan_unless(in_range.reshape(per_point) | (values == 0), values)
 
 
 def expm_action(row: Array, A: Array, x: Array, column: Array) -> Array:

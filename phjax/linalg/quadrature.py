@@ -21,8 +21,8 @@ _PANELS_AT_ONCE = 8
 _PARTS = 4
 
 
-def _lobatto_rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, 1], and the map from values to the top two Legendre coefficients.
+def _lobatto_rule() -> tuple[np.ndarray, np.ndarray]:
+    """Nodes on [0, 1], and the map from values there to Legendre coefficients.
 
     With nodes at the ends, a jump cannot hide between the last node and the edge of its panel.
     They sit a hair inside, so that a jump or pole exactly at an edge is not evaluated.
@@ -32,10 +32,11 @@ def _lobatto_rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     )
     nodes[[0, -1]] *= 1 - 1e-11
     to_coefficients = np.linalg.inv(legendre.legvander(nodes, _POINTS - 1))
-    return (nodes + 1) / 2, to_coefficients[0], to_coefficients[-2:]
+    return (nodes + 1) / 2, to_coefficients
 
 
-_NODES, _WEIGHTS, _TOP_COEFFICIENTS = _lobatto_rule()
+_NODES, _TO_COEFFICIENTS = _lobatto_rule()
+_WEIGHTS = _TO_COEFFICIENTS[0]
 
 
 class Integral(NamedTuple):
@@ -50,6 +51,7 @@ class Integral(NamedTuple):
 class _Mesh(NamedTuple):
     left: Array
     right: Array
+    values: Array
     error: Array
     size: Array
     count: Array
@@ -63,25 +65,64 @@ def integrate(
     f maps a vector of points to values with that leading axis. Only the two ends of `edges` carry
     derivatives. Each split quarters one of the two worst panels.
     """
-    seeds = lax.stop_gradient(edges)
-    mesh = _refine(lambda x: lax.stop_gradient(f(x)), seeds, tolerance, splits)
+    f, seeds = jax.jit(f), lax.stop_gradient(edges)
+    mesh = _refine(f, seeds, tolerance, splits)
     # When all panels are empty, the first one alone follows the ends.
     opens = (mesh.right > mesh.left) | ((seeds[0] == seeds[-1]) & (jnp.arange(len(mesh.left)) == 0))
     left = jnp.where(opens & (mesh.left == seeds[0]), with_value(mesh.left, edges[0]), mesh.left)
     right = jnp.where(opens & (mesh.right == seeds[-1]), with_value(mesh.right, edges[-1]), mesh.right)
 
-    def add_panels(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        total, start = state
+    value = jnp.einsum("p,k,pk...->...", right - left, _WEIGHTS, _differentiable_values(f, mesh, left, right))
+    return Integral(value, mesh.error.sum(), mesh.size.sum())
+
+
+class Table(NamedTuple):
+    """A function as a polynomial on each of a sorted set of panels."""
+
+    left: Array
+    right: Array
+    coefficients: Array
+    accurate: Array
+
+    def __call__(self, x: Array) -> Array:
+        panel = jnp.maximum(jnp.sum(lax.stop_gradient(x)[:, None] >= self.left, axis=1) - 1, 0)
+        z = 2 * (x - self.left[panel]) / (self.right[panel] - self.left[panel]) - 1
+        polynomials = [jnp.ones_like(z), z]
+        for k in range(2, _POINTS):
+            polynomials.append(((2 * k - 1) * z * polynomials[-1] - (k - 1) * polynomials[-2]) / k)
+        return jnp.sum(jnp.stack(polynomials, axis=1) * self.coefficients[panel], axis=1)
+
+
+def tabulate(f: Callable[[Array], Array], edges: Array, *, tolerance: float, splits: int = 96) -> Table:
+    """A costly scalar function as a table, whose relative error averages `tolerance` or less."""
+    f = jax.jit(f)
+    mesh = _refine(f, lax.stop_gradient(edges), tolerance, splits, relative=True)
+    left = jnp.where(mesh.right > mesh.left, mesh.left, jnp.inf)
+    order = jnp.argsort(left)
+    coefficients = _differentiable_values(f, mesh, mesh.left, mesh.right) @ _TO_COEFFICIENTS.T
+    return Table(
+        left[order],
+        mesh.right[order],
+        coefficients[order],
+        mesh.error.sum() <= 100 * tolerance * mesh.size.sum(),
+    )
+
+
+def _differentiable_values(f: Callable[[Array], Array], mesh: _Mesh, left: Array, right: Array) -> Array:
+    """The values that refinement found. They are sampled again only if a derivative is taken."""
+
+    def sample_panels(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        values, start = state
         a, b = (lax.dynamic_slice_in_dim(side, start, _PANELS_AT_ONCE) for side in (left, right))
-        return total + jnp.einsum(
-            "p,k,pk...->...", b - a, _WEIGHTS, _sample(f, a, b)
+        return lax.dynamic_update_slice_in_dim(
+            values, _sample(f, a, b), start, axis=0
         ), start + _PANELS_AT_ONCE
 
-    example = jax.eval_shape(f, seeds)
-    state = (jnp.zeros(example.shape[1:], example.dtype), jnp.array(0))
-    groups = -(-len(left) // (4 * _PANELS_AT_ONCE))
-    total, _ = bounded_while(lambda s: s[1] < mesh.count, add_panels, state, groups=groups, group_size=4)
-    return Integral(total, mesh.error.sum(), mesh.size.sum())
+    state, groups = (jnp.zeros_like(mesh.values), jnp.array(0)), -(-len(left) // (2 * _PANELS_AT_ONCE))
+    resampled, _ = bounded_while(
+        lambda s: s[1] < mesh.count, sample_panels, state, groups=groups, group_size=2
+    )
+    return with_value(mesh.values, resampled)
 
 
 def geometric_edges(smallest: Array, largest: Array, count: int) -> Array:
@@ -95,8 +136,10 @@ def _sample(f: Callable[[Array], Array], left: Array, right: Array) -> Array:
     return values.reshape(len(left), _POINTS, *values.shape[1:])
 
 
-def _refine(f: Callable[[Array], Array], seeds: Array, tolerance: float, splits: int) -> _Mesh:
-    """Assess the seed panels in batches, then keep splitting the worst; f is traced once."""
+def _refine(
+    f: Callable[[Array], Array], seeds: Array, tolerance: float, splits: int, *, relative: bool = False
+) -> _Mesh:
+    """Assess the seed panels in batches, then keep splitting the worst."""
     seeded = -(-(len(seeds) - 1) // _PANELS_AT_ONCE) * _PANELS_AT_ONCE
     capacity = -(-(seeded + (_PARTS - 1) * splits) // _PANELS_AT_ONCE) * _PANELS_AT_ONCE
     padded = jnp.pad(seeds, (0, capacity + 1 - len(seeds)), mode="edge")
@@ -112,12 +155,16 @@ def _refine(f: Callable[[Array], Array], seeds: Array, tolerance: float, splits:
         slots = jnp.where(seeding, fresh, jnp.concatenate([worst, fresh[:growth]]))
         left = jnp.where(seeding, padded[fresh], cuts[:, :-1].T.ravel())
         right = jnp.where(seeding, padded[fresh + 1], cuts[:, 1:].T.ravel())
-        values = _sample(f, left, right).reshape(_PANELS_AT_ONCE, _POINTS, -1)
-        error = magnitude(jnp.einsum("ck,pkv->pcv", _TOP_COEFFICIENTS, values)).sum((1, 2))
+        sampled = lax.stop_gradient(_sample(f, left, right))
+        values = sampled.reshape(_PANELS_AT_ONCE, _POINTS, -1)
+        error = magnitude(jnp.einsum("ck,pkv->pcv", _TO_COEFFICIENTS[-2:], values)).sum((1, 2))
         size = magnitude(values).sum(2) @ _WEIGHTS
+        if relative:
+            error, size = jnp.where(size == 0, 0, error / size), jnp.ones_like(size)
         return _Mesh(
             mesh.left.at[slots].set(left),
             mesh.right.at[slots].set(right),
+            mesh.values.at[slots].set(sampled),
             mesh.error.at[slots].set(jnp.where(right > left, error * (right - left), 0)),
             mesh.size.at[slots].set(jnp.where(right > left, size * (right - left), 0)),
             mesh.count + jnp.where(seeding, _PANELS_AT_ONCE, growth),
@@ -127,5 +174,19 @@ def _refine(f: Callable[[Array], Array], seeds: Array, tolerance: float, splits:
         inaccurate = mesh.error.sum() > tolerance * mesh.size.sum()
         return (mesh.count < seeded) | (inaccurate & (mesh.count + growth <= capacity))
 
-    zeros = jnp.zeros(capacity)
-    return lax.while_loop(unfinished, step, _Mesh(padded[:-1], padded[1:], zeros, zeros, jnp.array(0)))
+    zeros, example = jnp.zeros(capacity), jax.eval_shape(f, jnp.zeros(_PANELS_AT_ONCE * _POINTS))
+    blank = jnp.zeros((capacity, _POINTS, *example.shape[1:]), example.dtype)
+    return lax.while_loop(unfinished, step, _Mesh(padded[:-1], padded[1:], blank, zeros, zeros, jnp.array(0)))
+
+
+def integrate_to_infinity(f: Callable[[Array], Array], edges: Array, *, tolerance: float = 1e-9) -> Integral:
+    """`integrate` for a scalar f, where the last edge stands for infinity.
+
+    What may lie beyond it counts as error, and if f has not begun to fall the integral is infinite.
+    """
+    found = integrate(f, edges, tolerance=tolerance)
+    ends = lax.stop_gradient(edges[-1]) * np.array([0.25, 1.0])
+    earlier, last = lax.stop_gradient(f(ends)) * ends
+    diverges = (abs(last) >= 0.999 * abs(earlier)) & (abs(last) > 1e-3 * found.size)
+    value = jnp.where(diverges, jnp.sign(last) * jnp.inf, found.value)
+    return Integral(value, jnp.where(diverges, 0, found.error + abs(last)), found.size)

@@ -1,0 +1,110 @@
+"""The best barrier. The value can have several local maxima, so a scan comes before the polish."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.arguments import Numeric, one_of
+from phjax._core.boundary import Static
+from phjax._core.grids import over_grid
+from phjax._core.primitives import nan_unless
+from phjax._core.roots import find_root, implicit_root
+from phjax.dividends.values import under_barrier, value_and_slope
+from phjax.linalg.small import inverse
+from phjax.model import CompoundRenewal
+from phjax.surplus import barrier
+from phjax.surplus.barrier import Passages
+from phjax.surplus.process import Surplus, surplus_of
+from phjax.surplus.transforms import TransformPassages
+
+_CANDIDATES = 2
+
+
+class OptimalBarrier(NamedTuple):
+    """The best barrier, and the value that it gives."""
+
+    barrier: Array
+    value: Array
+
+
+@under_barrier(objective=Static(one_of("dividends", "net")))
+def optimal_barrier(
+    model: CompoundRenewal, u: Numeric, objective: str = "dividends", *, premium: Numeric, delta: Numeric
+) -> OptimalBarrier:
+    """The barrier b >= 0 that maximises `value`, or with `objective="net"`, `net_value`.
+
+    >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.erlang(2, 2.0))
+    >>> best = ph.dividends.optimal_barrier(model, 1.0, premium=1.3, delta=0.01)
+    >>> print(f"{best.barrier:.4f} {best.value:.4f}")
+    10.2227 13.2783
+    """
+    net = objective == "net"
+
+    def row(rate: Array, force: Array, starts: Array) -> OptimalBarrier:
+        surplus = surplus_of(model, rate, force)
+        found = barrier.passages(surplus)
+        levels = _levels(*lax.stop_gradient((surplus, found.K, starts.max())))
+        if isinstance(found, TransformPassages):
+            found = found.tabulated(levels[-1])
+        return jax.vmap(lambda start: _optimum(surplus, found, start, levels, net))(starts)
+
+    best = over_grid(row, (premium, delta), (u,), points_at_once=128)
+    hopeless = net & jnp.isinf(model.claims._formula("moment")(1))
+    return OptimalBarrier(
+        jnp.where(hopeless, jnp.nan, best.barrier), jnp.where(hopeless, -jnp.inf, best.value)
+    )
+
+
+def _levels(surplus: Surplus, K: Array, u: Array) -> Array:
+    """Barriers to scan, from zero up to where reaching them is discounted to nothing."""
+    # More phases allow sharper laws, and so more and narrower maxima.
+    count = min(24 + 4 * (len(K) + getattr(surplus.claims, "order", 24)), 192)
+    e_folds = jnp.log1p(abs(surplus.chain.T).max() / surplus.delta) + 10
+    highest = inverse(K).sum(1).max() * e_folds + jnp.minimum(u, surplus.premium / surplus.delta)
+    bulk = jnp.minimum(
+        jnp.minimum(surplus.claims._scale(), surplus.premium * surplus.occupation.sum()) / 5, highest / 100
+    )
+    fine = jnp.geomspace(jnp.minimum(surplus.finest_scale(), bulk) / 10, bulk, count // 8, endpoint=False)
+    return jnp.concatenate([jnp.zeros(1), fine, jnp.geomspace(bulk, highest, count)])
+
+
+def _optimum(surplus: Surplus, found: Passages, u: Array, levels: Array, net: bool) -> OptimalBarrier:
+    def evaluate(given: tuple[Any, ...], b: Array) -> tuple[Array, Array]:
+        return value_and_slope(given[0], given[1], jnp.full_like(b, given[2]), b, net)
+
+    given = (surplus, found, u)
+    frozen = lax.stop_gradient(given)
+    values, slopes = evaluate(frozen, levels)
+    scanned = jnp.all(~jnp.isnan(values))
+    # A cell holds a maximum if the value enters it rising and then turns, or has fallen by its end.
+    widths = jnp.diff(levels)
+    rising = slopes[:-1] > 0
+    holds = jnp.append(~rising[0], rising & ((slopes[1:] <= 0) | (values[1:] < values[:-1])))
+    promise = jnp.append(
+        values[0],
+        jnp.maximum(values[:-1], values[1:]) + widths * jnp.minimum(slopes[:-1], abs(slopes[1:])) / 2,
+    )
+    promise = jnp.where(holds & (promise >= values.max() - 1e-12 * abs(values.max())), promise, -jnp.inf)
+    top, cells = lax.top_k(promise, _CANDIDATES)
+    cells = jnp.where(top > -jnp.inf, cells, jnp.where(top[0] > -jnp.inf, cells[0], jnp.argmax(values)))
+    before = jnp.maximum(cells - 1, 0)
+    low, high = levels[before], levels[cells]
+    share = jnp.clip(jnp.nan_to_num(slopes[before] / (slopes[before] - slopes[cells])), 0.01, 0.99)
+    roots = find_root(
+        lambda b: -evaluate(frozen, b)[1],
+        low + share * (high - low),
+        low=low,
+        high=high,
+        tolerance=1e-11 * high,
+    )
+
+    def stationary(given: tuple[Any, ...], b: Array) -> Array:
+        return jnp.where(b > 0, evaluate(given, b)[1], b)
+
+    roots = implicit_root(stationary, given, roots)
+    polished = evaluate(given, roots)[0]
+    best = jnp.argmax(polished)
+    ok = scanned & (polished[best] >= values.max() - 1e-8 * (abs(values.max()) + u))
+    return OptimalBarrier(nan_unless(ok, roots[best]), nan_unless(ok, polished[best]))

@@ -1,0 +1,146 @@
+"""The present value of the dividends paid under a given barrier."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.arguments import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Domain,
+    Numeric,
+    moment_order,
+    random_key,
+    sample_shape,
+)
+from phjax._core.boundary import Static, public
+from phjax._core.grids import over_grid
+from phjax._core.special import annuity, powers
+from phjax.linalg.small import dot, matvec
+from phjax.model import CompoundRenewal, any_model, markov_model
+from phjax.process import paths
+from phjax.surplus import barrier
+from phjax.surplus.barrier import Passages
+from phjax.surplus.process import Surplus, surplus_of
+
+_DISCOUNT = Domain("positive and finite, since dividends are valued with a discount", POSITIVE.holds)
+
+
+def under_barrier(**rules: Any) -> Callable[..., Any]:
+    shared = {
+        "model": markov_model,
+        "u": NON_NEGATIVE,
+        "premium": POSITIVE,
+        "delta": _DISCOUNT,
+        "failure": barrier.FAILURE,
+    }
+    return public(**shared | rules)
+
+
+@under_barrier(b=NON_NEGATIVE)
+def value(model: CompoundRenewal, u: Numeric, b: Numeric, *, premium: Numeric, delta: Numeric) -> Array:
+    """The expected present value of the dividends until ruin. Any excess of u over b is paid at once.
+
+    >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.erlang(2, 2.0))
+    >>> print(f"{ph.dividends.value(model, 3.0, 5.0, premium=1.1, delta=0.03):.4f}")
+    3.2774
+    """
+    return _values(model, u, b, premium, delta, net=False)
+
+
+@under_barrier(b=NON_NEGATIVE)
+def net_value(model: CompoundRenewal, u: Numeric, b: Numeric, *, premium: Numeric, delta: Numeric) -> Array:
+    """The value to shareholders who put up u and cover the deficit: dividends - deficit - u.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> print(f"{ph.dividends.net_value(model, 0.0, 0.0, premium=2.1, delta=0.1):.4f}")
+    1.0000
+    """
+    finite = model.claims._formula("moment")(1) < jnp.inf
+    return jnp.where(finite, _values(model, u, b, premium, delta, net=True), -jnp.inf)
+
+
+@under_barrier(k=Static(moment_order), b=NON_NEGATIVE)
+def moment(
+    model: CompoundRenewal, k: int, u: Numeric, b: Numeric, *, premium: Numeric, delta: Numeric
+) -> Array:
+    """The k-th moment of the present value of the dividends.
+
+    >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.erlang(2, 2.0))
+    >>> print(f"{ph.dividends.moment(model, 2, 3.0, 5.0, premium=1.1, delta=0.03):.4f}")
+    19.6299
+    """
+
+    def row(rate: Array, force: Array, starts: Array, levels: Array) -> Array:
+        below = jnp.where(starts > levels, levels, starts)
+
+        def next_moment(at_barrier: Array, j: Array) -> tuple[Array, Array]:
+            # The j-th moment has force j delta, and at the barrier j times the one before as its slope.
+            surplus = surplus_of(model, rate, j * force)
+            band = barrier.band(surplus, barrier.passages(surplus), below, levels)
+            weights = matvec(band.solver(1), j * at_barrier)
+            return matvec(band.matrix(0), weights), dot(band.from_start, weights)
+
+        ones = jnp.ones((len(starts), len(model._arrivals().T)))
+        moments = jnp.concatenate([ones[None, :, 0], lax.scan(next_moment, ones, jnp.arange(1.0, k + 1))[1]])
+        binomials = np.array([float(math.comb(k, j)) for j in range(k + 1)])
+        return jnp.sum(moments.T * binomials * powers(starts - below, k + 1)[:, ::-1], axis=1)
+
+    return over_grid(row, (premium, delta), (u, b), points_at_once=8192)
+
+
+@under_barrier(model=any_model, key=random_key, shape=Static(sample_shape), b=NON_NEGATIVE)
+def simulate(
+    model: CompoundRenewal,
+    key: Array,
+    shape: tuple[int, ...],
+    u: Numeric,
+    b: Numeric,
+    *,
+    premium: Numeric,
+    delta: Numeric,
+) -> Array:
+    """Exact draws of the dividends' present value, with `shape` followed by the shape of the grid.
+
+    >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.erlang(2, 2.0))
+    >>> draws = ph.dividends.simulate(model, jax.random.key(0), (50_000,), 3.0, 5.0, premium=1.1, delta=0.03)
+    >>> print(f"{draws.mean():.1f}")
+    3.3
+    """
+    model, u, b, premium, delta = paths.without_derivative((model, u, b, premium, delta))
+
+    def step(state: tuple[Array, Array, Array], wait: Array, claim: Array) -> tuple[Array, Array, Array]:
+        time, level, paid = state
+        climb = jnp.minimum((b - level) / premium, wait)
+        paid += premium * jnp.exp(-delta * (time + climb)) * annuity(delta, wait - climb)
+        return time + wait, jnp.minimum(level + premium * wait, b) - claim, paid
+
+    zeros = jnp.zeros(shape + jnp.broadcast_shapes(u.shape, b.shape, premium.shape, delta.shape))
+    start = (zeros, zeros + jnp.minimum(u, b), zeros + jnp.maximum(u - b, 0))
+    return paths.run_paths(
+        model, key, shape, start, step, lambda s: (s[1] >= 0) & (delta * s[0] < paths.NEGLIGIBLE)
+    )[2]
+
+
+def value_and_slope(surplus: Surplus, found: Passages, u: Array, b: Array, net: bool) -> tuple[Array, Array]:
+    """The value, net or not, at vectors of u and b, and its derivative in b."""
+    below = jnp.where(u > b, b, u)
+    band = barrier.band(surplus, found, below, b)
+    solver = band.solver(1)
+    deficit_slope, deficit_curvature = (part[..., -1] * net for part in band.at_top[1:3])
+    weights = matvec(solver, 1 + deficit_slope)
+    total = dot(band.from_start, weights) + (-band.deficit - below if net else u - below)
+    # The value is stationary in b where, on average, its curvature at the barrier vanishes.
+    return total, dot(band.from_start, matvec(solver, deficit_curvature - matvec(band.matrix(2), weights)))
+
+
+def _values(model: CompoundRenewal, u: Array, b: Array, premium: Array, delta: Array, *, net: bool) -> Array:
+    def row(rate: Array, force: Array, starts: Array, levels: Array) -> Array:
+        surplus = surplus_of(model, rate, force)
+        return value_and_slope(surplus, barrier.passages(surplus), starts, levels, net)[0]
+
+    return over_grid(row, (premium, delta), (u, b), points_at_once=8192)

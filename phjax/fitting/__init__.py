@@ -1,0 +1,1 @@
+"""Maximum likelihood and other ways to arrive at a phase-type law."""

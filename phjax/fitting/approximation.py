@@ -1,0 +1,127 @@
+"""Phase-type stand-ins for other laws, and for given moments."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from phjax._core import limits
+from phjax._core.arguments import POSITIVE, Numeric, checked, is_traced
+from phjax._core.precision import epsilon
+from phjax.fitting.drivers import fit
+from phjax.laws.base import Law, require_law
+from phjax.laws.families import canonical, erlang, exponential, hypererlang, hyperexponential
+from phjax.laws.phase_type import PhaseType
+
+_NOMINAL_SAMPLE = 10_000
+_WIDEST_RANGE = 1e10
+
+
+class Approximation(NamedTuple):
+    """A phase-type law and its distances from the law that it stands for."""
+
+    law: PhaseType
+    error: float
+    """The largest difference between the two distribution functions."""
+    divergence: float
+    """The Kullback-Leibler divergence from the original law."""
+    mean_error: float
+    """The relative error of the mean, which is -1 if the original mean is infinite."""
+    tail_error: float
+    """The largest relative error of the survival function, down to a probability of 1e-4."""
+
+
+def approximate(
+    law: Law, order: int, *, structure: str = "acyclic", key: jax.Array | None = None, progress: bool = True
+) -> Approximation:
+    """The phase-type law of this order that is closest to `law` in Kullback-Leibler divergence.
+
+    A phase-type tail is exponential in the end, so check `tail_error` before trusting a far tail.
+
+    >>> found = ph.approximate(ph.Weibull(0.7, 1.0), 5)
+    >>> found.law.order, found.error < 0.005
+    (5, True)
+    """
+    if require_law("law", law)._atom() > 1e-9:
+        raise ValueError(
+            f"law has an atom of {law._atom():.3g} at zero, which a fit cannot match. Make alpha sum to 1."
+        )
+    # Equal steps in the logit of the level reach far into both tails.
+    reach = -math.log(100 * epsilon())
+    levels = 1 / (1 + np.exp(-np.linspace(-min(reach, 16), min(reach, 21), 1536)))
+    x = np.asarray(law.quantile(levels), float)
+    median = float(np.interp(0.5, levels, x))
+    kept = (x > 1e-200 * median) & (x < _WIDEST_RANGE * median)
+    weights = np.where(kept, levels * (1 - levels), 0)
+    weights, points = weights / weights.sum(), np.where(kept, x, median)
+    found = fit(
+        points, order, structure=structure, weights=weights * _NOMINAL_SAMPLE, key=key, progress=progress
+    )
+    survival = np.asarray(found.law.sf(x))
+    return Approximation(
+        found.law,
+        float(abs(survival - (1 - levels)).max()),
+        max(float(weights @ np.asarray(law.logpdf(points))) - found.loglik / _NOMINAL_SAMPLE, 0.0),
+        float(found.law.mean() / law.mean() - 1),
+        float(abs(survival / (1 - levels) - 1)[levels <= 1 - 1e-4].max()),
+    )
+
+
+def match_moments(moments: Numeric) -> PhaseType:
+    """A phase-type law with exactly these first one, two or three raw moments.
+
+    Two moments get the lowest possible order. Three get a mixture of two Erlang laws of a common
+    shape, the lowest that serves. The order depends on the values, so they cannot be traced.
+
+    >>> law = ph.match_moments([1.0, 3.0, 20.0])
+    >>> law.order, round(float(law.moment(3)), 9)
+    (2, 20.0)
+    """
+    if is_traced(moments):
+        raise TypeError("moments cannot be traced, since the order of the law depends on their values.")
+    raw = np.asarray(checked("moments", moments, POSITIVE), float)
+    if raw.ndim != 1 or not 1 <= len(raw) <= 3:
+        raise ValueError(f"moments must be the first one, two or three raw moments, got shape {raw.shape}.")
+    mean, unit = raw[0], raw / raw[0] ** np.arange(1, len(raw) + 1)
+    if len(raw) == 1:
+        return exponential(1 / mean)
+    if unit[1] <= 1:
+        raise ValueError(
+            f"moments = {raw.tolist()} leave no variance: the second must exceed the square of the first. Pass raw moments, not a variance."
+        )
+    return _two_moments(mean, unit[1] - 1) if len(raw) == 2 else _three_moments(mean, unit[1], unit[2], raw)
+
+
+def _two_moments(mean: float, spread: float) -> PhaseType:
+    """`spread` is the squared coefficient of variation."""
+    if spread > 1 + 1e-12:
+        rare = 1 / (spread + 1) / (1 + math.sqrt((spread - 1) / (spread + 1)))
+        probs = np.array([1 - rare, rare])
+        return hyperexponential(probs, 2 * probs / mean)
+    n = math.ceil(1 / spread - 1e-9)
+    limits.check_order(n)
+    if n == 1:
+        return exponential(1 / mean)
+    skip = max((n * spread - math.sqrt(max(n * (1 + spread) - n * n * spread, 0))) / (1 + spread), 0)
+    return canonical(np.pad([1 - skip, skip], (0, n - 2)), np.full(n, (n - skip) / mean))
+
+
+def _three_moments(mean: float, second: float, third: float, raw: np.ndarray) -> PhaseType:
+    if third <= second**2:
+        raise ValueError(
+            f"No law on the positive axis has moments = {raw.tolist()}: the first times the third must exceed the square of the second."
+        )
+    for n in range(1, limits.ORDER // 2 + 1):
+        # These are the moments of the branches' means, if each branch is Erlang(n).
+        m2, m3 = second * n / (n + 1), third * n * n / ((n + 1) * (n + 2))
+        if abs(m2 - 1) < 1e-12 and abs(m3 - 1) < 1e-11:
+            return erlang(n, n / mean)
+        if m2 > 1 + 1e-9 and m3 > m2**2 * (1 + 1e-9):
+            total, product = (m3 - m2) / (m2 - 1), (m3 - m2**2) / (m2 - 1)
+            large = total / 2 + math.sqrt(total**2 / 4 - product)
+            rare = (m2 - 1) / (m2 - 1 + (large - 1) ** 2)
+            return hypererlang([1 - rare, rare], [n, n], n / (mean * np.array([product / large, large])))
+    raise ValueError(
+        f"moments = {raw.tolist()} need more than the limit of {limits.ORDER} phases. Match only the first two."
+    )

@@ -1,0 +1,87 @@
+"""Quasi-Newton descent from a batch of starts, resumable so that a search can prune between rounds.
+
+This is BFGS with a full matrix, which optax lacks: with at most a few hundred parameters and a
+badly conditioned likelihood it needs far fewer evaluations than a limited memory does.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.compilation import jit
+from phjax.fitting.objective import negative_loglik
+from phjax.fitting.terms import Page
+
+BATCH = 8
+_PATIENCE = 12
+
+
+class Run(NamedTuple):
+    parameters: Array
+    shapes: Array
+    inverse_hessian: Array
+    loss: Array
+    gradient: Array
+    evaluations: Array
+
+
+class _State(NamedTuple):
+    run: Run
+    direction: Array
+    step: Array
+    milestone: Array  # the loss when it last fell by the tolerance
+    idle: Array  # the evaluations since then
+
+
+@functools.partial(jit, static_argnums=(0, 1))
+def descend(
+    structure: str, plain: bool, runs: Run, count: Array, page: Page, budget: Array, tolerance: Array
+) -> Run:
+    """Carry the first `count` runs on, each for `budget` evaluations or until it stops gaining."""
+
+    def advance(s: _State) -> _State:
+        run, first = s.run, s.run.evaluations == 0
+        move = s.step * s.direction
+        loss, gradient = negative_loglik(structure, plain, run.parameters + move, run.shapes, page)
+        slope, finite = move @ run.gradient, jnp.isfinite(loss + gradient.sum())
+        accepted = finite & (first | (loss <= run.loss + 1e-4 * slope))
+
+        change = gradient - run.gradient
+        curvature, pulled = move @ change, run.inverse_hessian @ change
+        outer = jnp.outer(move, (1 + change @ pulled / curvature) * move / 2 - pulled) / curvature
+        # Without positive curvature the step was too short to learn from, so the next is longer.
+        inverse_hessian = jnp.where(
+            curvature > 0, run.inverse_hessian + outer + outer.T, run.inverse_hessian * jnp.where(first, 1, 2)
+        )
+        direction = -inverse_hessian @ gradient
+        moved = _State(
+            Run(run.parameters + move, run.shapes, inverse_hessian, loss, gradient, run.evaluations),
+            direction, jnp.minimum(1, 1 / abs(direction).max()), s.milestone, s.idle,
+        )  # fmt: skip
+        shrink = jnp.where(finite, jnp.clip(-slope / (2 * (loss - run.loss - slope)), 0.1, 0.5), 0.1)
+        s = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), moved, s._replace(step=s.step * shrink))
+        gained = s.run.loss < s.milestone - tolerance
+        idle = jnp.where(
+            first & ~finite | (abs(s.run.gradient).max() < 1e-8), _PATIENCE, jnp.where(gained, 0, s.idle + 1)
+        )
+        return s._replace(
+            run=s.run._replace(evaluations=run.evaluations + 1),
+            milestone=jnp.where(gained, s.run.loss, s.milestone),
+            idle=idle,
+        )
+
+    def one_run(i: Array, runs: Run) -> Run:
+        run = jax.tree.map(lambda column: column[i], runs)
+        run = run._replace(
+            loss=jnp.array(jnp.inf, float), gradient=0 * run.parameters, evaluations=0 * run.evaluations
+        )
+        start = _State(run, run.gradient, jnp.zeros(()), run.loss, 0 * run.evaluations)
+        run = lax.while_loop(
+            lambda s: (s.idle < _PATIENCE) & (s.run.evaluations < budget), advance, start
+        ).run
+        return jax.tree.map(lambda column, value: column.at[i].set(value), runs, run)
+
+    return lax.fori_loop(0, count, one_run, runs)

@@ -1,0 +1,92 @@
+"""The log-likelihood as a pure function of the law, for objectives of the user's own."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Domain, Numeric, as_array, is_traced
+from phjax._core.boundary import Requires, public
+from phjax._core.precision import epsilon
+from phjax.laws.base import Law, require_law
+
+_FLAG = Domain("True or False", lambda x: (x == 0) | (x == 1), 0.0)
+
+
+def log_likelihood(
+    law: Law,
+    data: Numeric,
+    *,
+    weights: Numeric = None,
+    censored: Numeric = None,
+    upper: Numeric = None,
+    resolution: Numeric = None,
+    truncated_at: Numeric = None,
+) -> Array:
+    """The log-likelihood of any law, which may be traced and differentiated to any order.
+
+    The columns mean what they do in `fit`. Only those given are compiled.
+
+    >>> print(f"{ph.log_likelihood(ph.exponential(2.0), [1.0, 3.0], censored=[False, True]):.4f}")
+    -7.3069
+    """
+    if censored is not None:
+        censored = as_array("censored", (jnp if is_traced(censored) else np).multiply(censored, 1))
+    columns = {
+        "weights": weights,
+        "censored": censored,
+        "upper": upper,
+        "resolution": resolution,
+        "truncated_at": truncated_at,
+    }
+    return _log_likelihood(law, data, **columns).sum()
+
+
+@public(
+    Requires("upper", "at least data", lambda data, upper: upper is None or upper >= data),
+    Requires(
+        "data",
+        "at least truncated_at",
+        lambda data, truncated_at: truncated_at is None or data >= truncated_at,
+    ),
+    x64=False,
+    law=require_law,
+    data=NON_NEGATIVE,
+    weights=NON_NEGATIVE.optional(),
+    censored=_FLAG.optional(),
+    upper=UP_TO_INFINITY.optional(),
+    resolution=NON_NEGATIVE.optional(),
+    truncated_at=NON_NEGATIVE.optional(),
+)
+def _log_likelihood(
+    law: Law, data: Array, weights: Any, censored: Any, upper: Any, resolution: Any, truncated_at: Any
+) -> Array:
+    floor = 0 if truncated_at is None else truncated_at
+    top = data if upper is None else upper
+    top = top if censored is None else jnp.where(censored == 1, jnp.inf, top)
+    half_step = 0 if resolution is None else jnp.where(top == data, resolution / 2, 0)
+    low, top = jnp.maximum(data - half_step, floor) if resolution is not None else data, top + half_step
+    if censored is None and upper is None and resolution is None:
+        terms = law.logpdf(data)
+    else:
+        terms = _interval_terms(law, *jnp.broadcast_arrays(low, top))
+    if truncated_at is not None:
+        terms -= law.logsf(truncated_at)
+    return terms if weights is None else weights * jnp.where((weights == 0) & jnp.isinf(terms), 0, terms)
+
+
+def _interval_terms(law: Law, low: Array, top: Array) -> Array:
+    # So narrow that the difference of two survival probabilities would lose more than the midpoint does.
+    width, typical = jnp.where(top < jnp.inf, top - low, jnp.inf), law._scale()
+    narrow = width <= epsilon() ** (1 / 3) * low
+    density = law.logpdf(jnp.where(narrow, low + jnp.where(narrow, width, 0) / 2, typical)) + jnp.log(
+        jnp.where(narrow & (width > 0), width, 1)
+    )
+    bounded = ~narrow & (top < jnp.inf)
+    above_low, above_top = law.logsf(jnp.stack([low, jnp.where(bounded, top, low + typical)]))
+    return jnp.where(
+        narrow,
+        density,
+        above_low + jnp.where(bounded, jnp.log(-jnp.expm1(jnp.where(bounded, above_top - above_low, -1))), 0),
+    )

@@ -1,0 +1,146 @@
+"""Data as the likelihood sees it: weighted intervals, with equal rows merged."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from phjax.fitting.columns import numeric_column, refuse_rows
+from phjax.fitting.dates import Timeline
+
+
+class Kind(IntEnum):
+    PLAIN = 0  # the value lies in (lower, upper], or is exact if they are equal
+    GAP = 1  # a difference of two rounded times: its error is triangular on (lower, upper)
+    FIRST_GAP = 2  # the time from the start of observation to the first event
+
+
+class Observations(NamedTuple):
+    lower: np.ndarray
+    upper: np.ndarray
+    truncated_at: np.ndarray
+    kind: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def count(self) -> float:
+        return float(self.weights.sum())
+
+    @property
+    def centres(self) -> np.ndarray:
+        """A positive value that stands for each row, to start a search from."""
+        middle = np.where(np.isinf(self.upper), self.lower, (np.maximum(self.lower, 0) + self.upper) / 2)
+        return np.maximum(middle, middle[middle > 0].min())
+
+    def with_weights(self, weights: np.ndarray) -> "Observations":
+        return Observations(*(column[weights > 0] for column in self._replace(weights=weights)))
+
+
+def observe(
+    data: Any, weights: Any, censored: Any, upper: Any, resolution: Any, truncated_at: Any, name: str = "data"
+) -> Observations:
+    """Check the columns of `fit`, and merge their equal rows."""
+    x = numeric_column(name, data)
+
+    def column(label: str, value: Any, default: float, allow_infinite: bool = False) -> np.ndarray:
+        return (
+            np.full(len(x), default)
+            if value is None
+            else numeric_column(label, value, like=x, allow_infinite=allow_infinite)
+        )
+
+    counts, flags = column("weights", weights, 1.0), column("censored", censored, 0.0)
+    step, floor = column("resolution", resolution, 0.0), column("truncated_at", truncated_at, 0.0)
+    top = x if upper is None else column("upper", upper, 0.0, True)
+    refuse_rows(
+        "censored",
+        flags,
+        (flags != 0) & (flags != 1),
+        "it must be True (the value is a lower bound) or False.",
+    )
+    refuse_rows("upper", top, top < x, f"that is below the row's lower end in {name}.")
+    refuse_rows(
+        "upper",
+        top,
+        (flags == 1) & (top > x) & (top < np.inf),
+        "a censored row cannot also have an upper end.",
+    )
+    refuse_rows(name, x, x < floor, "that is below truncated_at, so it could not have been observed.")
+    top = np.where(flags == 1, np.inf, top)
+    rounded = top == x
+    low, top = np.where(rounded, np.maximum(x - step / 2, floor), x), np.where(rounded, x + step / 2, top)
+    refuse_rows(
+        name,
+        x,
+        (top == 0) & (counts > 0),
+        "an exact zero makes the likelihood unbounded. Pass resolution=, the step to which the values were rounded.",
+    )
+    return merged(Observations(low, top, floor, np.zeros(len(x)), counts))
+
+
+def require_information(name: str, rows: Observations) -> Observations:
+    if not len(rows.weights):
+        raise ValueError("weights are zero in every row from row 0 on: there is nothing to fit.")
+    if np.all(np.isinf(rows.upper)):
+        raise ValueError(f"{name} is censored in every row from row 0 on, so the likelihood has no maximum.")
+    if np.all(rows.lower == rows.lower[0]) and np.all(rows.upper == rows.upper[0]):
+        raise ValueError(
+            f"{name} has one distinct value, {rows.centres[0]:g}, in every row from row 0 on. A law needs at least two."
+        )
+    return rows
+
+
+def waits_between(times: Timeline) -> Observations:
+    """The gaps between claims, in years.
+
+    Claims on one day are a gap of 0. Each date errs uniformly within its step, so a gap's error is
+    triangular; reading it as ordinary rounding instead would bias the claim rate.
+    """
+    ticks = np.sort(times.ticks)
+    gaps = np.diff(ticks).astype(float)
+    gaps[gaps < times.step / 2] = 0
+    columns = [
+        gaps - times.step,
+        gaps + times.step,
+        np.full(len(gaps), Kind.GAP if times.step else Kind.PLAIN),
+    ]
+    if times.period is not None:
+        ends = [max(ticks[0] - times.period[0], 0), times.period[1] - ticks[-1]]
+        columns = [
+            np.append(c, more)
+            for c, more in zip(columns, (ends, [np.inf] * 2, [Kind.FIRST_GAP, Kind.PLAIN]), strict=True)
+        ]
+    lower, upper, kind = columns
+    return merged(
+        Observations(
+            lower * times.years_per_tick, upper * times.years_per_tick, 0 * kind, kind, np.ones(len(kind))
+        )
+    )
+
+
+def merged(rows: Observations) -> Observations:
+    keys = np.stack(rows[:4]).astype(float)[:, rows.weights > 0]
+    varying = [key for key in keys[::-1] if len(key) and np.any(key != key[0])] or [keys[0]]
+    order = np.lexsort(varying)
+    keys = keys[:, order]
+    starts = np.flatnonzero(np.append(True, np.any(keys[:, 1:] != keys[:, :-1], axis=0))[: len(order)])
+    weights = rows.weights[rows.weights > 0][order]
+    return Observations(*keys[:, starts], np.add.reduceat(weights, starts) if len(starts) else weights)
+
+
+def product_limit(rows: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """Kaplan and Meier's survival function just after each event; an interval counts at its end.
+
+    Under truncation it is conditional on passing the lowest truncation point.
+    """
+    ends = np.where(
+        np.isinf(rows.upper),
+        rows.lower,
+        np.where(rows.kind == Kind.GAP, (rows.lower + 3 * rows.upper) / 4, rows.upper),
+    )
+    times, index = np.unique(ends, return_inverse=True)
+    events = np.bincount(index, rows.weights * np.isfinite(rows.upper), len(times))
+    entry = np.minimum(np.searchsorted(times, rows.truncated_at, side="right"), index)
+    entered, left = (np.cumsum(np.bincount(i, rows.weights, len(times) + 1))[:-1] for i in (entry, index + 1))
+    survival = np.cumprod(np.clip(1 - events / np.maximum(entered - left, 1e-300), 0, 1))
+    return times[events > 0], survival[events > 0]

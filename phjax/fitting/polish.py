@@ -1,0 +1,137 @@
+"""The last steps, on the full data, and descent by an optimiser of the user's choice."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from phjax.fitting.candidates import Candidate, padding
+from phjax.fitting.objective import negative_loglik
+from phjax.fitting.search import improve, reads_densities_alone
+from phjax.fitting.terms import Page, Terms
+
+# A fit has converged when no slope of the mean log-likelihood exceeds this.
+FLAT = 1e-4
+_MOST_POLISHING_STEPS = 100
+
+
+def evaluate(candidate: Candidate, terms: Terms) -> Candidate:
+    """The candidate with its loss and gradient over all pages."""
+    parts = improve([candidate] * len(terms.pages), terms.pages, 1, 0.0)
+    return candidate._replace(
+        loss=sum(part.loss for part in parts), gradient=np.sum([part.gradient for part in parts], axis=0)
+    )
+
+
+def is_flat(candidate: Candidate, slope: float = FLAT) -> bool:
+    return bool(
+        np.isfinite(candidate.loss)
+        and candidate.gradient is not None
+        and abs(candidate.gradient).max() <= slope
+    )
+
+
+def polish(candidate: Candidate, terms: Terms) -> tuple[Candidate, list[float]]:
+    """L-BFGS on the exact terms, in the coordinates in which the search found the loss to be round."""
+    best = evaluate(candidate, terms)
+    losses = [best.loss]
+    if is_flat(best, FLAT / 10) or not np.isfinite(best.loss):
+        return best, losses
+    size = len(padding(best)[0])
+    spectrum, axes = np.linalg.eigh(
+        np.eye(len(best.parameters)) if best.inverse_hessian is None else best.inverse_hessian
+    )
+    basis = np.pad(axes * np.sqrt(np.clip(spectrum, 1e-3, 1e4)), ((0, 0), (0, size - len(spectrum))))
+    position = np.zeros(size)
+    with jax.enable_x64(True):
+        state = _LBFGS.init(position)
+        for _ in range(_MOST_POLISHING_STEPS):
+            ascent, state = _lbfgs_direction(best.gradient @ basis, state, position)
+            move = -np.asarray(ascent) * np.sign(best.gradient @ basis @ np.asarray(ascent))
+            for step in 0.3 ** np.arange(12):
+                trial = evaluate(best._replace(parameters=best.parameters + step * basis @ move), terms)
+                if trial.loss < best.loss:
+                    break
+            else:
+                break
+            best, position = trial, position + step * move
+            losses.append(best.loss)
+            if is_flat(best, FLAT / 10):
+                break
+    return best, losses
+
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=20, scale_init_precond=False)
+_lbfgs_direction = jax.jit(_LBFGS.update)
+
+
+def descend_with(
+    optimizer: Any, field: list[Candidate], page: Page, steps: int
+) -> tuple[Candidate, np.ndarray]:
+    """The best point that an optax optimiser visits from any start, and its losses on the way."""
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimiser, such as optax.adam(0.05), got {optimizer!r:.80}."
+        )
+    padded = [padding(candidate) for candidate in field]
+    starts, shapes = (np.array([entry[i] for entry in padded]) for i in (0, 2))
+    with jax.enable_x64(True):
+        found, losses = jax.device_get(
+            _descend_with(optimizer, field[0].form, reads_densities_alone(page), steps, starts, shapes, page)
+        )
+    i = int(np.argmin(losses[:, -1]))
+    return field[i]._replace(
+        parameters=found[i, padded[i][1]], loss=float(losses[i, -1]), inverse_hessian=None
+    ), losses[i]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _descend_with(
+    optimizer: Any, form: str, plain: bool, steps: int, starts: Array, shapes: Array, page: Page
+) -> tuple[Array, Array]:
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def from_start(start: tuple[Array, Array]) -> tuple[Array, Array]:
+        loss_of = _with_gradient(lambda parameters: negative_loglik(form, plain, parameters, start[1], page))
+
+        def step(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Array]:
+            parameters, state, best, lowest = carry
+            loss, gradient = jax.value_and_grad(loss_of)(parameters)
+            best, lowest = jnp.where(loss < lowest, parameters, best), jnp.fmin(loss, lowest)
+
+            def update() -> tuple[Array, Any]:
+                updates, following = optimizer.update(
+                    gradient, state, parameters, value=loss, grad=gradient, value_fn=loss_of
+                )
+                return optax.apply_updates(parameters, updates), following
+
+            return (
+                *lax.cond(abs(gradient).max() > FLAT / 100, update, lambda: (parameters, state)),
+                best,
+                lowest,
+            ), lowest
+
+        (_, _, best, _), losses = lax.scan(
+            step, (start[0], optimizer.init(start[0]), start[0], jnp.array(jnp.inf)), length=steps
+        )
+        return best, losses
+
+    return lax.map(from_start, (starts, shapes))
+
+
+def _with_gradient(both: Callable[[Array], tuple[Array, Array]]) -> Callable[[Array], Array]:
+    @jax.custom_jvp
+    def value(parameters: Array) -> Array:
+        return both(parameters)[0]
+
+    @value.defjvp
+    def value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        loss, gradient = both(primals[0])
+        return loss, gradient @ tangents[0]
+
+    return value

@@ -1,0 +1,212 @@
+"""The global search: each structure and order starts from the fits that it contains.
+
+Those fits stay in the running, and they do not depend on what was asked for in the end. So a
+richer structure or a higher order can never fit worse.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from phjax.fitting import starts
+from phjax.fitting.candidates import Candidate, embedded, padding
+from phjax.fitting.descent import BATCH, Run, descend
+from phjax.fitting.observations import Observations
+from phjax.fitting.terms import DENSITY, Page, Terms, terms_of
+
+# Rounds of (evaluations for each run, runs that go on).
+_ROUNDS = {
+    "hypererlang": ((20, 6), (100, 3)),
+    "acyclic": ((25, 4), (40, 2), (200, 2)),
+    "hop": ((20, 2), (40, 1), (200, 1)),
+    "general": ((40, 4), (80, 2), (300, 2)),
+}
+_WORKERS = min(os.cpu_count() or 1, 4)
+
+
+FORMS = {
+    "erlang": "hypererlang",
+    "hyperexponential": "hypererlang",
+    "hypererlang": "hypererlang",
+    "acyclic": "acyclic",
+    "general": "general",
+}
+
+
+def reads_densities_alone(page: Page) -> bool:
+    return bool(np.all((page.reads == DENSITY) | (page.weights == 0)) and not page.next.any())
+
+
+def improve(
+    candidates: Sequence[Candidate], pages: Sequence[Page], budget: int, tolerance: float
+) -> list[Candidate]:
+    """Descend from candidates of one form and order, all on one page or each on its own.
+
+    Batches go to a few threads, since one run is too small to keep more than a core busy.
+    """
+    plain = all(map(reads_densities_alone, pages))
+
+    def run_batch(i: int) -> list[Candidate]:
+        batch = candidates[i::count]
+        padded = [padding(candidate) for candidate in batch]
+        size = len(padded[0][0])
+        vectors, matrices = np.zeros((BATCH, size)), np.zeros((BATCH, size, size))
+        runs: Any = Run(
+            vectors,
+            np.ones((BATCH, len(padded[0][2]))),
+            matrices,
+            np.zeros(BATCH),
+            0 * vectors,
+            np.zeros(BATCH, np.int32),
+        )  # type: ignore[arg-type]
+        for j, (candidate, (parameters, places, shapes)) in enumerate(zip(batch, padded, strict=True)):
+            runs.parameters[j], runs.shapes[j] = parameters, shapes
+            known = candidate.inverse_hessian
+            matrices[j][np.ix_(places, places)] = np.eye(len(places)) if known is None else known
+        with jax.enable_x64(True):
+            runs = Run(
+                *map(
+                    np.asarray,
+                    descend(batch[0].form, plain, runs, len(batch), pages[i % len(pages)], budget, tolerance),
+                )
+            )  # type: ignore[arg-type]
+        return [
+            candidate._replace(
+                parameters=runs.parameters[j, places],
+                loss=float(runs.loss[j]),
+                gradient=runs.gradient[j, places],
+                inverse_hessian=runs.inverse_hessian[j][np.ix_(places, places)],
+            )
+            for j, (candidate, (_, places, _)) in enumerate(zip(batch, padded, strict=True))
+        ]
+
+    count = (
+        len(pages)
+        if len(pages) > 1
+        else min(_WORKERS * -(-len(candidates) // (BATCH * _WORKERS)), len(candidates))
+    )
+    with ThreadPoolExecutor(_WORKERS) as pool:
+        batches = list((pool.map if count > 1 else map)(run_batch, range(count)))
+    return [batches[i % count][i // count] for i in range(len(candidates))]
+
+
+class Search:
+    """The best fits to one data set, in units of its mean, computed when first asked for."""
+
+    def __init__(
+        self, rows: Observations, seed: Sequence[int], on_stage: Callable[[], object] = lambda: None
+    ) -> None:
+        self.sketch, self._rows, self._seed, self._on_stage = starts.Sketch(rows), rows, list(seed), on_stage
+        self.tolerance = float(np.float32(np.clip(2e-5 / rows.count, 2e-10, 1e-7)))
+        self._found: dict[tuple[str, int], list[Candidate]] = {}
+        self._terms: dict[int, Terms] = {}
+
+    def best(self, structure: str, order: int) -> Candidate:
+        """The winner, which may be of a simpler form or a lower order."""
+        return self._leaders(structure, order)[0]
+
+    def terms(self, chunks: int) -> Terms:
+        if chunks not in self._terms:
+            self._terms[chunks] = terms_of(self._rows, self.sketch.unit, chunks)
+        return self._terms[chunks]
+
+    def _leaders(self, structure: str, order: int) -> list[Candidate]:
+        if (structure, order) not in self._found:
+            contained = [self.best(*key) for key in contained_in(structure, order)]
+            rng = np.random.default_rng([*self._seed, order, *structure.encode()])
+            own = self._race(self._starts(structure, order, rng), order, FORMS[structure])
+            if structure == "acyclic" and own:
+                own = self._rearrange(own, order, rng)
+            simplest = min(contained, key=lambda c: c.loss, default=None)
+            if simplest is not None and (not own or own[0].loss > simplest.loss - self.tolerance):
+                own.insert(0, simplest)
+            if not own:
+                raise ValueError(
+                    "No law of this structure gives the data a finite likelihood. Check them for outliers of an impossible size."
+                )
+            self._found[structure, order] = own
+            self._on_stage()
+        return self._found[structure, order]
+
+    def _starts(self, structure: str, order: int, rng: np.random.Generator) -> list[Candidate]:
+        sketch = self.sketch
+        if structure == "erlang" or order == 1:
+            return [starts.erlang_start(order)] * (structure == "erlang")
+
+        def leaders(name: str, phases: int, form: str, count: int) -> list[Candidate]:
+            return [embedded(c, form, phases) for c in starts.distinct(self._leaders(name, phases), count)]
+
+        if structure == "hyperexponential":
+            return list(starts.with_new_branch(leaders(structure, order - 1, "hypererlang", 1)[0], sketch))
+        if structure == "hypererlang":
+            parents = leaders(structure, order - 1, "hypererlang", 3)
+            found = [child for parent in parents for child in starts.with_other_shapes(parent)][:24]
+            found += [child for parent in parents[:2] for child in starts.with_new_branch(parent, sketch)]
+            return found + [
+                starts.by_quantiles(sketch, order, 2 + i % min(order - 1, 3), rng) for i in range(order)
+            ]
+        if structure == "acyclic":
+            found = list(starts.longer_chains(leaders(structure, order - 1, "acyclic", 1)[0], sketch, rng))
+            found += [starts.shaken(c, 0.03, rng) for c in leaders("hypererlang", order, "acyclic", 2)]
+            return found + [starts.spread_chain(sketch, order, rng) for _ in range(2)]
+        if order == 2:
+            return []  # every law of order 2 is acyclic
+        found = list(starts.larger_networks(leaders(structure, order - 1, "general", 1)[0], rng))
+        found.append(starts.shaken(leaders("acyclic", order, "general", 1)[0], 0.05, rng))
+        return found + [starts.ring(sketch, order, slow, rng) for slow in range(min(3, order - 1))]
+
+    def _rearrange(self, leaders: list[Candidate], order: int, rng: np.random.Generator) -> list[Candidate]:
+        """Hop between neighbouring optima for as long as that pays."""
+        for _ in range(4):
+            before = leaders[0].loss
+            leaders = starts.distinct(
+                leaders + self._race(starts.rearranged_chains(leaders[0], rng), order, "hop"), 2
+            )
+            if leaders[0].loss > before - 1000 * self.tolerance:
+                break
+        return leaders
+
+    def _race(self, field: list[Candidate], order: int, rounds: str) -> list[Candidate]:
+        """Prune on coarse terms, then polish what is left on finer ones."""
+        if not field:
+            return []
+        coarse, fine = self.terms(1 + (order - 1) // 12), self.terms(4 + 4 * (order > 24))
+        for budget, survivors in _ROUNDS[rounds]:
+            field = starts.distinct(improve(field, coarse.pages[:1], budget, 10 * self.tolerance), survivors)
+            if not field:
+                return []
+        return starts.distinct(improve(field, fine.pages[:1], 30, self.tolerance), len(field))
+
+
+def contained_in(structure: str, order: int) -> list[tuple[str, int]]:
+    """The fits that this one must match, and starts from."""
+    if structure == "erlang":
+        return []
+    if order == 1:
+        return [("erlang", 1)]
+    simpler = {
+        "hyperexponential": (),
+        "hypererlang": ("hyperexponential", "erlang"),
+        "acyclic": ("hypererlang",),
+        "general": ("acyclic",),
+    }
+    return [(structure, order - 1), *((name, order) for name in simpler[structure])]
+
+
+def stages(structure: str, orders: Sequence[int]) -> list[tuple[str, int]]:
+    """Every fit on the way to these, in the order in which they are finished."""
+    done: dict[tuple[str, int], None] = {}
+
+    def visit(stage: tuple[str, int]) -> None:
+        if stage not in done:
+            for earlier in contained_in(*stage):
+                visit(earlier)
+            done[stage] = None
+
+    for order in orders:
+        visit((structure, order))
+    return list(done)

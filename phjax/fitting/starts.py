@@ -1,0 +1,180 @@
+"""Informed starting points: from moments and quantiles, and from the fits of one order less."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from phjax.fitting.candidates import Candidate, chain_of, embedded, mixture_of, network_of, sorted_chain
+from phjax.fitting.observations import Observations
+
+
+class Sketch:
+    """The rough shape of the data, in units of their mean."""
+
+    def __init__(self, rows: Observations) -> None:
+        order = np.argsort(rows.centres, kind="stable")
+        centres, weights = rows.centres[order], rows.weights[order] / rows.count
+        self.unit = float(weights @ centres)
+        # Rounded, so that data in another unit give the very same starts.
+        self._values = (centres / self.unit).astype(np.float32).astype(float)
+        self._levels = np.cumsum(weights).astype(np.float32)
+
+    def quantile(self, p: np.ndarray | float) -> np.ndarray:
+        return self._values[np.minimum(np.searchsorted(self._levels, p), len(self._values) - 1)]
+
+    def places(self) -> np.ndarray:
+        """Where a new component might belong, from the smallest value to the largest."""
+        return np.array([*self.quantile(np.array([0.002, 0.03, 0.3, 0.8, 0.98])), self._values[-1] / 2])
+
+
+def erlang_start(order: int) -> Candidate:
+    return mixture_of(np.ones(1), np.ones(1), (order,))
+
+
+def with_new_branch(parent: Candidate, sketch: Sketch) -> Iterator[Candidate]:
+    probs, means = parent.branches()
+    for place, weight in zip(sketch.places(), (0.003, 0.03, 0.1, 0.1, 0.02, 0.002), strict=True):
+        yield mixture_of(np.append(probs + 1e-4, weight), np.append(means, place), (*parent.shapes, 1))
+
+
+def with_other_shapes(parent: Candidate) -> Iterator[Candidate]:
+    """One more phase in a branch, or two neighbouring branches made into one."""
+    probs, means = parent.branches()
+    shapes = np.array(parent.shapes)
+    for i in range(len(shapes)):
+        yield mixture_of(probs + 1e-4, means, tuple(shapes + (np.arange(len(shapes)) == i)))
+    ranks = np.argsort(means)
+    for i, j in itertools.pairwise(ranks):
+        rest, pair = np.delete(np.arange(len(shapes)), [i, j]), probs[[i, j]] + 1e-4
+        yield mixture_of(
+            np.append(probs[rest] + 1e-4, pair.sum()),
+            np.append(means[rest], pair @ means[[i, j]] / pair.sum()),
+            (*shapes[rest], shapes[i] + shapes[j] + 1),
+        )
+
+
+def by_quantiles(sketch: Sketch, order: int, branches: int, rng: np.random.Generator) -> Candidate:
+    """Branches of random shapes, on random slices of the data."""
+    shapes = 1 + rng.multinomial(order - branches, rng.dirichlet(np.ones(branches)))
+    probs = rng.dirichlet(np.ones(branches)) + 1e-3
+    means = sketch.quantile((np.cumsum(probs) - probs / 2) / probs.sum())
+    return mixture_of(probs, means * rng.uniform(0.9, 1.1, branches), tuple(shapes))
+
+
+def shaken(candidate: Candidate, size: float, rng: np.random.Generator) -> Candidate:
+    """A root at zero has no gradient, so a start must not have any."""
+    noise = size * rng.uniform(0.3, 1, len(candidate.parameters))
+    return Candidate(
+        candidate.form,
+        candidate.parameters + np.where(candidate.parameters < 0, -noise, noise),
+        candidate.shapes,
+    )
+
+
+def longer_chains(parent: Candidate, sketch: Sketch, rng: np.random.Generator) -> Iterator[Candidate]:
+    alpha, rates = parent.chain()
+    n = len(rates)
+    # A phase that is never entered changes nothing, wherever sorting then puts it.
+    for rate in (
+        rates[0] / 3,
+        *np.exp(rng.uniform(np.log(rates[0]), np.log(rates[-1] * 2), 2)),
+        max(3 * rates[-1], 1 / sketch.places()[0]),
+    ):
+        entry, ordered = sorted_chain(np.append(0, alpha), np.append(rate, rates))
+        yield shaken(chain_of(entry, ordered), 0.04, rng)
+    # Splitting a phase in two sharpens the law at that scale.
+    for i in {n - 1, int(rng.integers(n))}:
+        block = abs(np.log(rates / rates[i])) < 0.2
+        faster = np.where(block, rates * (1 + 1 / block.sum()), rates)
+        yield shaken(chain_of(np.insert(alpha, i + 1, 0), np.insert(faster, i, faster[i])), 0.04, rng)
+
+
+def rearranged_chains(parent: Candidate, rng: np.random.Generator) -> list[Candidate]:
+    """Optima tend to be Erlang blocks in series, entered at their first phases.
+
+    Their neighbours keep each block's mean and weight, and trade phases or cut a block in two.
+    """
+    alpha, rates = parent.chain()
+    n = len(rates)
+    opens = np.flatnonzero(np.append(True, (np.diff(np.log(rates)) > 0.2) | (alpha[1:] > 0.02)))
+    weights, means, sizes = (np.add.reduceat(v, opens) for v in (alpha, 1 / rates, np.ones(n, int)))
+    unit = np.eye(len(sizes), dtype=int)
+    trades = [
+        sizes - unit[i] + unit[j] for i, j in itertools.permutations(range(len(sizes)), 2) if sizes[i] > 1
+    ]
+    # The longest blocks are the likeliest to have a phase to spare.
+    trades.sort(key=lambda trade: rng.uniform() - np.sum(sizes * (trade < sizes)) / 2)
+    found = [_blocks(weights, means, trade) for trade in trades[: 1 + n // 2]]
+    for i in np.argsort(-sizes, kind="stable")[:2]:
+        for cut in {1, sizes[i] // 2} & set(range(1, sizes[i])):
+            share = 2 * cut / (cut + sizes[i])
+            split = np.concatenate([means[:i], means[i] * np.array([share, 1 - share]), means[i + 1 :]])
+            found.append(
+                _blocks(np.insert(weights, i + 1, 0), split, np.insert(sizes - cut * unit[i], i, cut))
+            )
+    return [shaken(candidate, 0.04, rng) for candidate in found]
+
+
+def _blocks(weights: np.ndarray, means: np.ndarray, sizes: np.ndarray) -> Candidate:
+    alpha = np.zeros(sizes.sum())
+    alpha[np.cumsum(sizes) - sizes] = weights
+    return chain_of(alpha, np.repeat(sizes / means, sizes))
+
+
+def spread_chain(sketch: Sketch, order: int, rng: np.random.Generator) -> Candidate:
+    places = sketch.places()
+    log_rates = np.sort(rng.uniform(-np.log(places[-1]), np.log(order / places[1]), order))
+    log_rates[0] = -np.log(places[-1])
+    return shaken(chain_of(rng.dirichlet(np.ones(order)), np.exp(log_rates)), 0.04, rng)
+
+
+def larger_networks(parent: Candidate, rng: np.random.Generator) -> Iterator[Candidate]:
+    """Split the most visited phase, or a random one, into two in series."""
+    alpha, T = parent.matrices()
+    n, rates = len(alpha), -np.diag(T)
+    visits = np.linalg.lstsq(-T.T, alpha)[0] * rates
+    for i in {int(np.argmax(visits * rates)), int(rng.integers(n))}:
+        block = abs(np.log(rates / rates[i])) < 0.2
+        split = np.pad(T * np.where(block, 1 + 1 / block.sum(), 1)[:, None], (0, 1))
+        split[n, :n], split[n, n], split[n, i] = split[i, :n], split[i, i], 0
+        split[i], split[i, i], split[i, n] = 0, split[n, n], -split[n, n]
+        yield shaken(network_of(np.append(alpha, 0), split), 0.02, rng)
+
+
+def ring(sketch: Sketch, order: int, slow: int, rng: np.random.Generator) -> Candidate:
+    """A chain that may start again, at once or through slow phases: a mode with a long tail."""
+    fast, places = order - slow, sketch.places()
+    rates = np.append(
+        np.full(fast, fast / sketch.quantile(rng.uniform(0.2, 0.4))),
+        1 / np.geomspace(places[-1], places[3], slow + 2)[1:-1],
+    )
+    jumps = np.eye(order, k=1) * (np.arange(order) < fast - 1)[:, None]
+    back = rng.integers(max(fast // 2, 1))
+    jumps[fast - 1, 0] += 0.2 * (fast > 1)
+    jumps[fast - 1, fast:], jumps[fast:, back] = 0.1 / max(slow, 1), 0.7
+    return shaken(network_of(np.eye(order)[0], rates[:, None] * (jumps - np.eye(order))), 0.03, rng)
+
+
+def from_scratch(sketch: Sketch, structure: str, order: int, rng: np.random.Generator) -> list[Candidate]:
+    """Starts that need no earlier fit, for an optimiser of the user's choice."""
+    if structure == "erlang" or order == 1:
+        return [erlang_start(order)]
+    branches = [order] * 4 if structure == "hyperexponential" else [min(i, order) for i in (1, 2, 3, order)]
+    mixtures = [by_quantiles(sketch, order, count, rng) for count in branches]
+    if structure in ("hyperexponential", "hypererlang"):
+        return mixtures
+    field = [*mixtures, spread_chain(sketch, order, rng), spread_chain(sketch, order, rng)]
+    return [shaken(embedded(candidate, structure, order), 0.05, rng) for candidate in field]
+
+
+def distinct(candidates: Sequence[Candidate], count: int) -> list[Candidate]:
+    """The best few that are not the same optimum twice."""
+    kept: list[Candidate] = []
+    for candidate in sorted(candidates, key=lambda c: c.loss):
+        if np.isfinite(candidate.loss) and all(
+            candidate.loss - other.loss > 1e-7 or sorted(candidate.shapes) != sorted(other.shapes)
+            for other in kept
+        ):
+            kept.append(candidate)
+    return kept[:count]

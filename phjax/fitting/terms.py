@@ -1,0 +1,219 @@
+"""The log-likelihood as a short list of terms of fixed shape, however long the data.
+
+The logarithm of a phase-type density is smooth, so its sum over the points in a narrow bin equals,
+to many digits, a sum over three Gauss nodes of those points. The search runs on such nodes.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from phjax.fitting.observations import Kind, Observations
+
+CHUNK = 96
+PAGE = 16
+DENSITY, SURVIVAL, EXCESS = 0, 1, 2
+_NODES_PER_BIN = 3
+# Narrower than this, differences cancel, and the density at the middle is the more accurate.
+_NARROW, _NARROW_GAP = 1e-5, 2e-3
+
+
+class Page(NamedTuple):
+    """`count` chunks of points. A term is weight * log(own + next * following + second * the one after).
+
+    Each point reads the density, the survival function or E max(X - x, 0), as `reads` says.
+    """
+
+    x: np.ndarray
+    reads: np.ndarray
+    next: np.ndarray
+    second: np.ndarray
+    weights: np.ndarray
+    count: np.ndarray
+
+
+class Terms(NamedTuple):
+    pages: list[Page]
+    constant: float
+    is_exact: bool
+
+
+class _Family(NamedTuple):
+    """Terms of one form, which differ in their position x and their width."""
+
+    x: np.ndarray
+    width: np.ndarray
+    weights: np.ndarray
+    reads: tuple[int, ...]
+    sign: int = 1
+
+
+def terms_of(rows: Observations, unit: float, chunks: int | None = None) -> Terms:
+    """The mean log-likelihood in this unit, on about `chunks` chunks, or exactly."""
+    families, constant = _families(rows, unit)
+    families = [family for family in families if len(family.x)]
+    exact = chunks is None or sum(len(f.x) * len(f.reads) for f in families) <= chunks * CHUNK
+    if chunks is not None:
+        families = [
+            _quantised(family) for family in (families if exact else _compressed(families, chunks * CHUNK))
+        ]
+    return Terms(list(_pages(families)), constant, exact)
+
+
+def density_weight(rows: Observations) -> float:
+    """The weight of the rows whose likelihood is a density, and so depends on the unit."""
+    return float(rows.weights[(rows.lower == rows.upper) | (rows.kind == Kind.FIRST_GAP)].sum())
+
+
+def _families(rows: Observations, unit: float) -> tuple[list[_Family], float]:
+    lower, upper, floor, weights = (
+        rows.lower / unit,
+        rows.upper / unit,
+        rows.truncated_at / unit,
+        rows.weights / rows.count,
+    )
+    width, censored, gap = upper - lower, np.isinf(upper), rows.kind == Kind.GAP
+    narrow = ~censored & (width <= np.where(gap, _NARROW_GAP, _NARROW) * lower)
+    width, zeros = np.where(gap, width / 2, width), np.zeros_like(lower)
+
+    def family(mask: np.ndarray, x: np.ndarray, reads: tuple[int, ...], sign: int = 1) -> _Family:
+        widths = width if len(reads) > 1 else zeros
+        if sign < 0:
+            distinct, index = np.unique(x[mask], return_inverse=True)
+            return _Family(distinct, np.zeros_like(distinct), np.bincount(index, weights[mask]), reads, sign)
+        return _Family(x[mask], widths[mask], weights[mask], reads, sign)
+
+    families = [
+        family(narrow, (lower + upper) / 2, (DENSITY,)),
+        family(censored & (lower > 0), lower, (SURVIVAL,)),
+        family(floor > 0, floor, (SURVIVAL,), -1),
+        family(rows.kind == Kind.FIRST_GAP, zeros, (EXCESS,), -1),
+        family(~censored & ~narrow & ~gap, lower, (SURVIVAL, SURVIVAL)),
+        family(gap & ~narrow & (lower > -width / 2), np.maximum(lower, 0), (EXCESS, EXCESS, EXCESS)),
+        family(gap & (lower <= -width / 2), zeros, (SURVIVAL, EXCESS, EXCESS)),
+    ]
+    per_width = np.where(narrow & (width > 0), 1, 0) - np.where(gap & ~narrow & (lower > -width / 2), 1, 0)
+    return families, float(weights @ (per_width * np.log(np.where(per_width != 0, width, 1))))
+
+
+def _quantised(family: _Family) -> _Family:
+    """Drop the last digits, so that the same data in another unit take the very same search."""
+    return family._replace(
+        x=_rounded(family.x, 28), width=_rounded(family.width, 22), weights=_rounded(family.weights, 30)
+    )
+
+
+def _rounded(values: np.ndarray, bits: int) -> np.ndarray:
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(np.round(np.ldexp(mantissa, bits)), exponent - bits)
+
+
+def _compressed(families: list[_Family], points: int) -> list[_Family]:
+    """Small families stay whole, and the others share what is left of the points."""
+    result = []
+    for i, family in enumerate(sorted(families, key=lambda f: len(f.x) * len(f.reads))):
+        terms = max(points // (len(families) - i) // len(family.reads), 12)
+        result.append(family if len(family.x) <= terms else _compress(family, terms))
+        points -= len(result[-1].x) * len(family.reads)
+    return result
+
+
+def _compress(family: _Family, terms: int) -> _Family:
+    widths, group = np.unique(_rounded(family.width, 16), return_inverse=True)
+    if len(widths) > 4:
+        # Intervals of many widths fill a plane, and each cell of it keeps its centroid.
+        side = max(int(terms**0.5), 2)
+        columns = _bins(family.x + family.width / 2, family.weights, 2 * side)
+        cell = np.unique(
+            columns * side + _bins(family.width / (family.x + family.width), family.weights, side),
+            return_inverse=True,
+        )[1]
+        mass = np.bincount(cell, family.weights)
+        return _Family(*(np.bincount(cell, family.weights * v) / mass for v in family[:2]), mass, *family[3:])
+    parts = []
+    for i in range(len(widths)):
+        x, width, weights = (column[group == i] for column in family[:3])
+        bins = max(terms * len(x) // len(family.x) // _NODES_PER_BIN, 1)
+        nodes, masses = _gauss_nodes(x, weights, _bins(x + width / 2, weights, bins))
+        parts.append((nodes, np.full_like(nodes, width.mean()), masses))
+    x, width, weights = map(np.concatenate, zip(*parts, strict=True))
+    return family._replace(x=x, width=width, weights=weights)
+
+
+def _bins(x: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Bins that are narrow both in log x and in mass."""
+    order = np.argsort(x, kind="stable")
+    strides = np.minimum(
+        np.diff(np.log(np.maximum(x[order], 1e-300)), prepend=np.log(max(x.min(), 1e-300))), 1.0
+    )
+    position = (
+        0.7 * np.cumsum(strides) / max(strides.sum(), 1e-300)
+        + 0.3 * np.cumsum(weights[order]) / weights.sum()
+    )
+    labels = np.empty(len(x), int)
+    labels[order] = np.minimum(position * count * (1 - 1e-7), count - 1)
+    return labels
+
+
+def _gauss_nodes(x: np.ndarray, weights: np.ndarray, bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each bin, the nodes and weights that match its first five moments (Golub and Welsch)."""
+    _, bins, sizes = np.unique(bins, return_inverse=True, return_counts=True)
+    mass = np.bincount(bins, weights)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.bincount(bins, weights * values) / mass
+
+    centre = mean(x)
+    spread = np.sqrt(mean((x - centre[bins]) ** 2))
+    z = (x - centre[bins]) / np.where(spread > 0, spread, 1)[bins]
+    jacobi = np.zeros((len(mass), _NODES_PER_BIN, _NODES_PER_BIN))
+    earlier, current, coupling = np.zeros_like(z), np.ones_like(z), np.zeros_like(mass)
+    for k in range(_NODES_PER_BIN):
+        jacobi[:, k, k] = mean(z * current**2)
+        earlier, current = current, (z - jacobi[bins, k, k]) * current - coupling[bins] * earlier
+        coupling = np.sqrt(mean(current**2))
+        coupling[(coupling < 1e-6) | (sizes <= k + 1)] = 0
+        current = current * np.divide(1, coupling, out=np.zeros_like(coupling), where=coupling > 0)[bins]
+        jacobi[:, k + 1 : k + 2, k] = coupling[:, None]
+    nodes, vectors = np.linalg.eigh(jacobi)
+    shares = vectors[:, 0] ** 2
+    kept = shares > 1e-20
+    return np.maximum(centre[:, None] + spread[:, None] * nodes, x.min())[kept], (mass[:, None] * shares)[
+        kept
+    ]
+
+
+def _pages(families: list[_Family]) -> Iterator[Page]:
+    # Wider terms come first and are padded to whole groups, so that none straddles two chunks.
+    blocks, used = [], 0
+    for family in sorted(families, key=lambda f: -len(f.reads)):
+        block, padding = _points(family), -used % len(family.reads)
+        blocks.append(np.pad(block, ((0, 0), (padding, 0))))
+        used += blocks[-1].shape[1]
+    table = np.pad(np.concatenate(blocks, axis=1), ((0, 0), (0, -used % (PAGE * CHUNK))))
+    # Points without a role sit at zero and read the survival function, which is 1 there.
+    idle = table[5] == 0
+    table[0, idle], table[1, idle] = 0, SURVIVAL
+    for start in range(0, used, PAGE * CHUNK):
+        columns = table[:5, start : start + PAGE * CHUNK].reshape(5, PAGE, CHUNK)
+        yield Page(*columns, np.int32(min(PAGE, -(-(used - start) // CHUNK))))  # type: ignore[arg-type, call-arg]
+
+
+def _points(family: _Family) -> np.ndarray:
+    size = len(family.reads)
+    block = np.zeros((6, len(family.x), size))
+    block[0], block[1], block[5] = (
+        family.x[:, None] + family.width[:, None] * np.arange(size),
+        family.reads,
+        1,
+    )
+    block[4, :, 0] = family.sign * family.weights
+    if size == 2:
+        block[2, :, 0] = -1
+    elif family.reads == (EXCESS,) * 3:
+        block[2, :, 0], block[3, :, 0] = -2, 1
+    elif size == 3:
+        block[0, :, 1:] -= family.width[:, None]
+        block[2, :, 0], block[3, :, 0] = -1 / family.width, 1 / family.width
+    return block.reshape(6, -1)

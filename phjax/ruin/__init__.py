@@ -1,0 +1,43 @@
+"""Ruin of the surplus u + premium t - claims."""
+
+from phjax.ruin.functionals import claims_until_ruin, gerber_shiu, running_cost
+from phjax.ruin.levels import passage_transform, reach_probability
+from phjax.ruin.lundberg import (
+    adjustment_coefficient,
+    ladder_matrix,
+    lundberg_matrix,
+    lundberg_roots,
+    passage_matrix,
+)
+from phjax.ruin.probabilities import (
+    deficit,
+    probability,
+    required_capital,
+    required_premium,
+    simulate,
+    time_transform,
+)
+from phjax.ruin.severity import max_severity_at_ruin, max_severity_cdf, max_severity_mean, max_severity_std
+
+__all__ = [
+    "adjustment_coefficient",
+    "claims_until_ruin",
+    "deficit",
+    "gerber_shiu",
+    "ladder_matrix",
+    "lundberg_matrix",
+    "lundberg_roots",
+    "max_severity_at_ruin",
+    "max_severity_cdf",
+    "max_severity_mean",
+    "max_severity_std",
+    "passage_matrix",
+    "passage_transform",
+    "probability",
+    "reach_probability",
+    "required_capital",
+    "required_premium",
+    "running_cost",
+    "simulate",
+    "time_transform",
+]

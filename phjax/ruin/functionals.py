@@ -1,0 +1,117 @@
+"""Expected present values of what happens up to ruin."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from phjax._core.arguments import NON_NEGATIVE, Numeric
+from phjax._core.boundary import user_function
+from phjax._core.grids import over_grid
+from phjax._core.loops import when_needed
+from phjax._core.primitives import nan_unless
+from phjax.laws.phase_type import PhaseType
+from phjax.model import CompoundRenewal, proper
+from phjax.ruin.rules import with_premium
+from phjax.surplus import barrier, costs, ruin_time
+from phjax.surplus.process import Surplus, surplus_of
+
+
+@with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, cost=user_function, failure=costs.FAILURE)
+def running_cost(
+    model: CompoundRenewal, u: Numeric, delta: Numeric, cost: Callable[[Array], Array], *, premium: Numeric
+) -> Array:
+    """Feng's operating cost: the expected integral of exp(-delta t) cost(surplus) up to ruin.
+
+    With a utility as the cost, it is the accumulated utility. `cost` takes one number, and may jump.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> print(f"{ph.ruin.running_cost(model, 0.0, 0.1, lambda x: 1.0, premium=1.25):.6f}")
+    3.491366
+    """
+    return _present_values(model, u, delta, premium, costs.elementwise(cost), at_claims=False)
+
+
+@with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, penalty=user_function, failure=costs.FAILURE)
+def gerber_shiu(
+    model: CompoundRenewal, u: Numeric, delta: Numeric, penalty: costs.Penalty, *, premium: Numeric
+) -> Array:
+    """E[exp(-delta T) penalty(surplus just before ruin, deficit at ruin); T < inf].
+
+    `penalty` takes two numbers. It may jump: the quadrature finds the jumps of an indicator.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> large = lambda surplus, deficit: deficit > 2
+    >>> print(f"{ph.ruin.gerber_shiu(model, 0.0, 0.0, large, premium=1.25):.6f}")
+    0.108268
+    """
+    claims = proper(model.claims)
+    finest = 1 / abs(claims.T).max() if isinstance(claims, PhaseType) else 1e-3 * claims._scale()
+    cost, trouble = costs.expected_penalty(claims, jax.lax.stop_gradient(finest), costs.elementwise(penalty))
+    return _present_values(model, u, delta, premium, cost, at_claims=True) + trouble
+
+
+@with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE)
+def claims_until_ruin(model: CompoundRenewal, u: Numeric, delta: Numeric, *, premium: Numeric) -> Array:
+    """The expected present value of the claims up to ruin, with the one that causes it.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> print(f"{ph.ruin.claims_until_ruin(model, 0.0, 0.1, premium=1.25):.6f}")
+    3.491366
+    """
+    wait, first = proper(model.wait), proper(model._first())
+
+    def discounted_count(surplus: Surplus, starts: Array) -> Array:
+        # All claims ever, less those after ruin, where the process starts afresh.
+        ruin, error = ruin_time.time_transform(surplus, starts)
+        transform, complement = wait._transforms(surplus.delta)
+        paid = first._transforms(surplus.delta)[0] - ruin * transform
+        return nan_unless(error + 1e-15 <= 1e-6 * paid, paid / complement)
+
+    def plain_count(surplus: Surplus, starts: Array) -> Array:
+        # Wald's identity, for a surplus that drifts down.
+        at_ruin = barrier.passages(surplus).at_ruin(starts)
+        drop = (
+            starts
+            + at_ruin.value[..., -1] @ surplus.chain.entry
+            + surplus.premium * (first.mean() - wait.mean())
+        )
+        return nan_unless(at_ruin.error <= 1e-7, drop / (surplus.mean_claim - surplus.premium * wait.mean()))
+
+    def row(rate: Array, force: Array, starts: Array) -> Array:
+        surplus = surplus_of(model, rate, force)
+        ends = (force == 0) & surplus.is_losing
+        losing = surplus._replace(
+            premium=jnp.where(ends, rate, jnp.fmin(surplus.net_premium / 2, rate)), delta=0 * force
+        )
+        undiscounted = when_needed(ends, lambda: plain_count(losing, starts), jnp.full_like(starts, jnp.inf))
+        count = discounted_count(
+            surplus._replace(delta=jnp.where(force > 0, force, 1 / wait._scale())), starts
+        )
+        finite = (surplus.mean_claim < jnp.inf) & ((force > 0) | ends)
+        return jnp.where(
+            finite,
+            jnp.where(finite, surplus.mean_claim, 0)
+            * jnp.where(force > 0, count, jnp.where(ends, undiscounted, 0)),
+            jnp.inf,
+        )
+
+    return over_grid(row, (premium, delta), (u,))
+
+
+def _present_values(
+    model: CompoundRenewal,
+    u: Array,
+    delta: Array,
+    premium: Array,
+    cost: Callable[[Array], Array],
+    *,
+    at_claims: bool,
+) -> Array:
+    def row(rate: Array, force: Array, starts: Array) -> Array:
+        surplus = surplus_of(model, rate, force)
+        exits = surplus.chain.exits
+        return costs.present_value(surplus, exits if at_claims else jnp.ones_like(exits), cost, starts)
+
+    return over_grid(row, (premium, delta), (u,), points_at_once=32)

@@ -1,0 +1,231 @@
+"""The probability and the time of ruin, the deficit, and the capital or premium that meets a target."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.arguments import (
+    NON_NEGATIVE,
+    OPEN_PROBABILITY,
+    RIGHT_HALF_PLANE,
+    UP_TO_INFINITY,
+    Numeric,
+    random_key,
+    sample_shape,
+)
+from phjax._core.boundary import Static, public
+from phjax._core.grids import over_grid
+from phjax._core.primitives import as_probability, nan_unless
+from phjax._core.roots import solve
+from phjax.laws.phase_type import PhaseType
+from phjax.model import CompoundRenewal, any_model, markov_model
+from phjax.process import paths
+from phjax.ruin.rules import with_premium
+from phjax.surplus import matrices, ruin_time
+from phjax.surplus.process import Surplus, surplus_of
+
+_HORIZON = UP_TO_INFINITY.with_shortcut(np.inf)
+_TOLERANCE = 1e-8
+_FAILURE = (
+    "The inversion missed its tolerance: the time of ruin may be too sharply defined, the claims "
+    "nearly constant, or the target probability too small."
+)
+_LOG_LEAST_PREMIUM = np.log(1e-7)
+
+
+@with_premium(u=NON_NEGATIVE, horizon=_HORIZON, failure=_FAILURE)
+def probability(model: CompoundRenewal, u: Numeric, horizon: Numeric = np.inf, *, premium: Numeric) -> Array:
+    """The probability that the surplus falls below zero, ever or by the horizon.
+
+    Without a positive loading, ultimate ruin has probability exactly 1.
+
+    >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.exponential(1.0))
+    >>> ph.ruin.probability(model, 5.0, [10.0, float("inf")], premium=1.2).round(4).tolist()
+    [0.1003, 0.2633]
+    """
+    value, error = _over_horizons(ruin_time.by_horizon, model, premium, horizon, u)
+    return nan_unless(error <= _TOLERANCE, as_probability(value))
+
+
+@with_premium(u=NON_NEGATIVE, delta=RIGHT_HALF_PLANE, failure=_FAILURE)
+def time_transform(model: CompoundRenewal, u: Numeric, delta: Numeric, *, premium: Numeric) -> Array:
+    """E[exp(-delta T); T < inf] for the time of ruin T, at real or complex delta.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> print(f"{ph.ruin.time_transform(model, 0.0, 0.1, premium=1.25):.6f}")
+    0.650863
+    """
+    value, error = over_grid(
+        lambda rate, force, starts: ruin_time.time_transform(surplus_of(model, rate, force), starts),
+        (premium, delta),
+        (u,),
+    )
+    return nan_unless(error <= _TOLERANCE, value if jnp.iscomplexobj(value) else as_probability(value))
+
+
+def _phase_type_model(name: str, value: Any) -> CompoundRenewal:
+    model = markov_model(name, value)
+    if not isinstance(model.claims, PhaseType):
+        raise TypeError(
+            f"The deficit is phase-type only if the claims are, got {type(model.claims).__name__} claims. "
+            "Use phjax.ruin.gerber_shiu with a penalty on the deficit, or phjax.approximate."
+        )
+    return model
+
+
+@with_premium(model=_phase_type_model, u=NON_NEGATIVE, delta=NON_NEGATIVE)
+def deficit(model: CompoundRenewal, u: Numeric, delta: Numeric = 0.0, *, premium: Numeric) -> PhaseType:
+    """The law of the deficit given ruin, with each ruin weighted by exp(-delta T).
+
+    For array arguments the result is a batch of laws, to be used through `jax.vmap`.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.erlang(2, 2.0))
+    >>> print(f"{ph.ruin.deficit(model, 0.0, premium=1.25).mean():.6f}")
+    0.750000
+    """
+
+    def phases(rate: Array, force: Array, starts: Array) -> Array:
+        surplus = surplus_of(model, rate, force)
+        return matrices.descent(surplus).phases_at_ruin(surplus.chain.entry, starts)
+
+    alpha, claims = over_grid(phases, (premium, delta), (u,)), model.claims
+    assert isinstance(claims, PhaseType)
+    return PhaseType._unchecked(alpha=alpha, T=jnp.broadcast_to(claims.T, (*alpha.shape, claims.order)))
+
+
+@with_premium(p=OPEN_PROBABILITY, horizon=_HORIZON, failure=_FAILURE)
+def required_capital(
+    model: CompoundRenewal, p: Numeric, horizon: Numeric = np.inf, *, premium: Numeric
+) -> Array:
+    """The least initial surplus at which the probability of ruin is at most p; `inf` if none is.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> print(f"{ph.ruin.required_capital(model, 0.005, premium=1.25):.4f}")
+    25.3759
+    """
+
+    def capital(surplus: Surplus, time: Array | None, targets: Array) -> Array:
+        def shortfall(given: tuple[Any, ...], y: Array) -> Array:
+            surplus, time, targets, unit, hopeless = given
+            gap = _log_gap(
+                targets, *ruin_time.by_horizon(surplus, time, unit * jnp.expm1(jnp.where(y > 0, y, 0)))
+            )
+            return jnp.where(hopeless, y - 1, gap + jnp.where(y > 0, 0, y))
+
+        unit, hopeless = surplus.claims._scale(), ~surplus.is_profitable & (time is None or time == jnp.inf)
+        y = solve(
+            shortfall, (surplus, time, targets, unit, hopeless), jnp.ones_like(targets), tolerance=1e-11
+        )
+        return jnp.where(hopeless, jnp.inf, unit * jnp.expm1(jnp.where(y < 0, 0, y)))
+
+    return _over_horizons(capital, model, premium, horizon, p)
+
+
+@public(model=markov_model, p=OPEN_PROBABILITY, u=NON_NEGATIVE, horizon=_HORIZON, failure=_FAILURE)
+def required_premium(model: CompoundRenewal, p: Numeric, horizon: Numeric = np.inf, *, u: Numeric) -> Array:
+    """The least premium rate at which the probability of ruin is at most p.
+
+    It is 0 if the capital alone meets the target, and `inf` if no premium does.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> print(f"{ph.ruin.required_premium(model, 0.005, u=25.3759):.4f}")
+    1.2500
+    """
+
+    def rate(target: Array, start: Array, time: Array | None = None) -> Array:
+        surplus, endless = surplus_of(model, jnp.ones(())), time is None or time == jnp.inf
+        hopeless = endless & jnp.isinf(surplus.net_premium)
+        unit = surplus.claims._scale() / lax.stop_gradient(surplus.occupation.sum())
+        # Over an endless horizon the unknown is the loading, which may be minute.
+        floor = jnp.where(endless & ~hopeless, surplus.net_premium, 0)
+        least = jnp.where(endless, -jnp.inf, _LOG_LEAST_PREMIUM)
+
+        def shortfall(given: tuple[Any, ...], y: Array) -> Array:
+            surplus, time, target, start, floor, unit, least, hopeless = given
+            premium = floor + unit * jnp.exp(jnp.where(y > least, y, least))
+            value, error = ruin_time.by_horizon(surplus._replace(premium=premium), time, start[None])
+            return jnp.where(
+                hopeless, y, _log_gap(target, value[0], error[0]) + jnp.where(y > least, 0, y - least)
+            )
+
+        y = solve(
+            shortfall,
+            (surplus, time, target, start, floor, unit, least, hopeless),
+            jnp.zeros(()),
+            tolerance=1e-11,
+        )
+        return jnp.where(hopeless, jnp.inf, jnp.where(y <= least, 0, floor + unit * jnp.exp(y)))
+
+    if horizon is None:
+        return over_grid(rate, (p, u), rows_at_once=256 if isinstance(model.claims, PhaseType) else 8)
+    return over_grid(rate, (p, u, horizon), rows_at_once=1)
+
+
+def _log_gap(target: Array, value: Array, error: Array) -> Array:
+    """log(target / value), kept finite, and NaN where the error could move the root."""
+    gap = jnp.log(target) - jnp.log(jnp.where(value > 1e-3 * target, value, 1e-3 * target))
+    return nan_unless(error <= 1e-4 * jnp.maximum(target, abs(value - target)), gap)
+
+
+def _over_horizons(
+    kernel: Callable[..., Any], model: CompoundRenewal, premium: Array, horizon: Array | None, points: Array
+) -> Any:
+    def row(rate: Array, *rest: Array) -> Any:
+        return kernel(surplus_of(model, rate), None if horizon is None else rest[0], rest[-1])
+
+    if horizon is None:
+        return over_grid(
+            row, (premium,), (points,), rows_at_once=512 if isinstance(model.claims, PhaseType) else 8
+        )
+    return over_grid(row, (premium, horizon), (points,), rows_at_once=1, points_at_once=128)
+
+
+class RuinPaths(NamedTuple):
+    """The outcomes of simulated paths. Without ruin, `time` is `inf` and `deficit` is 0."""
+
+    ruined: Array
+    time: Array
+    surplus: Array
+    """Just before ruin, or else at the horizon."""
+    deficit: Array
+
+
+@with_premium(
+    model=any_model, key=random_key, shape=Static(sample_shape), u=NON_NEGATIVE, horizon=NON_NEGATIVE
+)
+def simulate(
+    model: CompoundRenewal,
+    key: Array,
+    shape: tuple[int, ...],
+    u: Numeric,
+    horizon: Numeric,
+    *,
+    premium: Numeric,
+) -> RuinPaths:
+    """Exact paths up to ruin or a finite horizon, with `shape` followed by the shape of the grid.
+
+    >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.exponential(1.0))
+    >>> paths = ph.ruin.simulate(model, jax.random.key(0), (100_000,), 5.0, 10.0, premium=1.2)
+    >>> print(f"{paths.ruined.mean():.2f}")
+    0.10
+    """
+    model, u, horizon, premium = paths.without_derivative((model, u, horizon, premium))
+
+    def step(state: tuple[Array, Array, Array], wait: Array, claim: Array) -> tuple[Array, Array, Array]:
+        time, _, level = state
+        before = level + premium * jnp.minimum(wait, horizon - time)
+        return time + wait, before, before - jnp.where(time + wait > horizon, 0, claim)
+
+    start = jnp.broadcast_to(u, shape + jnp.broadcast_shapes(u.shape, horizon.shape, premium.shape))
+    time, before, after = paths.run_paths(
+        model,
+        key,
+        shape,
+        (jnp.zeros_like(start), start, start),
+        step,
+        lambda s: (s[0] <= horizon) & (s[2] >= 0),
+    )
+    return RuinPaths(after < 0, jnp.where(after < 0, time, jnp.inf), before, jnp.maximum(-after, 0))

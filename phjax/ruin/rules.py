@@ -1,0 +1,13 @@
+"""The arguments that the functions of this view have in common."""
+
+from collections.abc import Callable
+from typing import Any
+
+from phjax._core.arguments import POSITIVE
+from phjax._core.boundary import public
+from phjax.model import markov_model
+from phjax.surplus.barrier import FAILURE
+
+
+def with_premium(**rules: Any) -> Callable[..., Any]:
+    return public(**{"model": markov_model, "premium": POSITIVE, "failure": FAILURE} | rules)

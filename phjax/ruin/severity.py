@@ -1,0 +1,192 @@
+"""The maximum severity of ruin: the deepest deficit between ruin and the return to zero.
+
+Everything here is conditional on ruin. Without a positive loading the return may never come, or
+come after a fall with no mean, so the moments are infinite.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.arguments import NON_NEGATIVE, Numeric
+from phjax._core.grids import over_grid
+from phjax._core.primitives import as_probability, nan_unless
+from phjax.linalg.action import propagate
+from phjax.linalg.quadrature import geometric_edges, integrate, tabulate
+from phjax.linalg.small import dot, matvec, vecmat
+from phjax.model import CompoundRenewal
+from phjax.ruin.rules import with_premium
+from phjax.surplus import barrier, costs, matrices
+from phjax.surplus.barrier import Passages
+from phjax.surplus.process import Surplus, surplus_of
+from phjax.surplus.transforms import TransformPassages
+
+_FAILURE = f"{barrier.FAILURE} With other claims, ruin itself must have a probability above about 1e-5."
+_FARTHEST = 1e8
+
+
+@with_premium(z=NON_NEGATIVE, u=NON_NEGATIVE, failure=_FAILURE)
+def max_severity_cdf(model: CompoundRenewal, z: Numeric, u: Numeric, *, premium: Numeric) -> Array:
+    """The probability, given ruin, that the surplus returns to zero without falling below -z.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> print(f"{ph.ruin.max_severity_cdf(model, 1.0, 0.0, premium=1.0):.6f}")
+    0.500000
+    """
+
+    def row(rate: Array, depths: Array, starts: Array) -> Array:
+        surplus = surplus_of(model, rate)
+        if not surplus.has_phase_type_claims:
+            return 1 - _tail(surplus, barrier.passages(surplus), starts, depths)
+        # The law of the claim that ruins has a kink at zero loading, so it is not interpolated.
+        phases = matrices.descent(surplus).phases_at_ruin(surplus.chain.entry, starts)
+        return 1 - barrier.through_zero_loading(
+            lambda s: _tail(s, barrier.passages(s), phases, depths), surplus, depths
+        )
+
+    return as_probability(over_grid(row, (premium,), (z, u), points_at_once=8192))
+
+
+@with_premium(u=NON_NEGATIVE, failure=_FAILURE)
+def max_severity_mean(model: CompoundRenewal, u: Numeric, *, premium: Numeric) -> Array:
+    """The mean of the maximum severity, given ruin.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> print(f"{ph.ruin.max_severity_mean(model, 0.0, premium=1.05):.4f}")
+    3.1967
+    """
+    moments, finite = _moments(model, u, premium, 1)
+    return jnp.where(finite, moments[..., 0], jnp.inf)
+
+
+@with_premium(u=NON_NEGATIVE, failure=_FAILURE)
+def max_severity_std(model: CompoundRenewal, u: Numeric, *, premium: Numeric) -> Array:
+    """The standard deviation of the maximum severity, given ruin.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> print(f"{ph.ruin.max_severity_std(model, 0.0, premium=1.05):.4f}")
+    7.3244
+    """
+    moments, finite = _moments(model, u, premium, 2)
+    return jnp.where(finite, jnp.sqrt(moments[..., 1] - moments[..., 0] ** 2), jnp.inf)
+
+
+@with_premium(u=NON_NEGATIVE, failure=_FAILURE)
+def max_severity_at_ruin(model: CompoundRenewal, u: Numeric, *, premium: Numeric) -> Array:
+    """The probability, given ruin, that the surplus returns to zero without falling any lower.
+
+    >>> model = ph.CompoundRenewal(ph.erlang(3, 3.0), ph.exponential(1.0))
+    >>> print(f"{ph.ruin.max_severity_at_ruin(model, 0.0, premium=1.05):.4f}")
+    0.7357
+    """
+
+    def row(rate: Array, starts: Array) -> Array:
+        surplus = surplus_of(model, rate)
+        return (_at_ruin_by_phase if surplus.has_phase_type_claims else _at_ruin_by_penalty)(surplus, starts)
+
+    return as_probability(over_grid(row, (premium,), (u,), rows_at_once=16, points_at_once=256))
+
+
+def _tail(surplus: Surplus, found: Passages, start: Array, z: Array) -> Array:
+    """P(maximum severity > z). `start` holds the phases at ruin, or for other claims the surplus."""
+    n, solutions = len(found.K), barrier.band(surplus, found, z, z)
+    if isinstance(found, TransformPassages):
+        both = found.at_ruin(jnp.concatenate([start + z, start]))
+        deeper, at_ruin = jnp.split(vecmat(surplus.chain.entry, both.value), 2)
+        chance = nan_unless(sum(jnp.split(both.error, 2)) <= 1e-6 * at_ruin[:, n], at_ruin[:, n])[:, None]
+        deeper, way_back = deeper[:, :n] / chance, at_ruin[:, :n] / chance
+    else:
+        deeper, way_back = found.given_ruin(start, z)
+    onward = matvec(solutions.whole_way, solutions.solver(0).sum(-1))
+    never_back = jnp.where(surplus.is_profitable, 0, 1 - way_back.sum(-1))
+    return never_back + dot(deeper - vecmat(way_back, solutions.at_top.value[..., :n]), onward)
+
+
+def _moments(model: CompoundRenewal, u: Array, premium: Array, highest: int) -> tuple[Array, Array]:
+    orders = np.arange(1, highest + 1)
+
+    def row(rate: Array, starts: Array) -> tuple[Array, Array]:
+        surplus = surplus_of(model, rate)
+        finite = surplus.is_profitable & (surplus.claims._formula("moment")(highest + 1) < jnp.inf)
+        stand_in = lax.stop_gradient(jnp.where(surplus.net_premium < jnp.inf, 2 * surplus.net_premium, rate))
+        surplus = surplus._replace(premium=jnp.where(finite, rate, stand_in))
+        found, scale = barrier.passages(surplus), surplus.claims._scale()
+        if isinstance(found, TransformPassages):
+            found, origins = found.tabulated(starts.max() + _FARTHEST * scale), starts
+            probes, cut, tolerance = scale * np.geomspace(1, _FARTHEST, 64), 1e-8, 1e-6
+        else:
+            origins = found.descent.phases_at_ruin(surplus.chain.entry, starts)
+            probes, cut, tolerance = scale * np.geomspace(1, 1e17, 64), 1e-18, 1e-9
+
+        def at(origin: Array) -> Array:
+            def tail(z: Array) -> Array:
+                return _tail(surplus, found, jnp.broadcast_to(origin, (len(z), *origin.shape)), z)
+
+            heights = tail(probes)
+            last = jnp.argmax((lax.stop_gradient(heights) < cut).at[-1].set(True))
+            end = probes[last]
+            edges = geometric_edges(surplus.finest_scale() / 4, end, 24)
+            body = integrate(
+                lambda z: tail(z)[:, None] * orders * (z[:, None] / end) ** (orders - 1),
+                edges,
+                tolerance=tolerance,
+            )
+            value = nan_unless(body.meets(100 * tolerance), body.value) * end ** (orders - 1)
+            return (
+                value
+                if surplus.has_phase_type_claims
+                else value + heights[last] * _remainders(surplus, end, origin, highest)
+            )
+
+        return jax.vmap(at)(origins), jnp.broadcast_to(finite, starts.shape)
+
+    return over_grid(row, (premium,), (u,), points_at_once=32)
+
+
+def _remainders(surplus: Surplus, end: Array, u: Array, highest: int) -> Array:
+    """The moments beyond `end`, per unit of tail there: a heavy tail follows the claims' integrated one."""
+    excess = [surplus.claims._excess_moment(end + u, k) / math.factorial(k) for k in range(1, highest + 2)]
+    usable = (excess[0] > 1e-200) & jnp.isfinite(excess[-1])
+    ratios = [jnp.where(usable, e, 0) / jnp.where(usable, excess[0], 1) for e in excess[1:]]
+    return jnp.stack([ratios[0], 2 * (end * ratios[0] + ratios[-1])][:highest])
+
+
+def _climbing_back(surplus: Surplus, found: Passages) -> Callable[[Array], Array]:
+    """y -> the probability of rising by y, just after a claim, without falling below the start."""
+    fresh = surplus._replace(chain=surplus.chain._replace(entry=surplus.chain.restart))
+    return lambda y: barrier.reach(fresh, found, jnp.zeros_like(y), y)
+
+
+def _at_ruin_by_phase(surplus: Surplus, u: Array) -> Array:
+    claims: Any = surplus.claims
+    farthest = (45 + 2 * claims.order) / claims._tail_rate()
+
+    def by_phase(nearby: Surplus) -> Array:
+        back = _climbing_back(nearby, barrier.passages(nearby))
+        edges = geometric_edges(nearby.finest_scale() / 4, farthest, 24)
+        found = integrate(lambda y: propagate(claims.exit_rates, claims.T.T, y) * back(y)[:, None], edges)
+        return nan_unless(found.meets(1e-7), found.value)
+
+    chances = barrier.through_zero_loading(by_phase, surplus, jnp.full(claims.order, farthest))
+    return matrices.descent(surplus).phases_at_ruin(surplus.chain.entry, u) @ chances
+
+
+def _at_ruin_by_penalty(surplus: Surplus, u: Array) -> Array:
+    found, scale = barrier.passages(surplus), surplus.claims._scale()
+    assert isinstance(found, TransformPassages)
+    finest, farthest = surplus.finest_scale(), _FARTHEST * scale
+    back, end = _climbing_back(surplus, found.tabulated(farthest)), jnp.log1p(farthest / finest)
+    # Adding 1 keeps the table from chasing the noise where a return is all but impossible.
+    table = tabulate(lambda z: 1 + back(finest * jnp.expm1(z)), jnp.linspace(0, end, 17), tolerance=1e-9)
+    cost, trouble = costs.expected_penalty(
+        surplus.claims, 1e-3 * scale, lambda _, y: table(jnp.minimum(jnp.log1p(y / finest), end))
+    )
+    ruin = found.at_ruin(u)
+    chance = ruin.value[..., -2] @ surplus.chain.entry
+    value = (costs.present_value(surplus, surplus.chain.exits, cost, u) + trouble) / chance - 1
+    return nan_unless(table.accurate & (ruin.error <= 1e-6 * chance), value)

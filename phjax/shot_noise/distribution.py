@@ -1,0 +1,77 @@
+"""The distribution of the shot noise, which is the aggregate claims at a negative force, rescaled."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.arguments import PROBABILITY, REAL, Numeric
+from phjax._core.grids import over_grid
+from phjax.linalg.exponential import expm
+from phjax.model import CompoundRenewal, markov_model
+from phjax.process import distribution
+from phjax.process.moments import mixing_time
+from phjax.process.quantiles import quantile_and_excess
+from phjax.process.transform import Process, process_of
+from phjax.shot_noise.rules import decaying
+
+# Shots that have decayed by more factors of e than this are left out; it must cover heavy tails.
+_MEMORY = 80.0
+
+
+@decaying(model=markov_model, x=REAL, failure=distribution.FAILURE)
+def cdf(model: CompoundRenewal, x: Numeric, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0) -> Array:
+    """P(S(t) <= x), for phase-type waits.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> print(f"{ph.shot_noise.cdf(model, 1.0, t=float('inf'), decay=1.0):.6f}")
+    0.632121
+    """
+
+    def kernel(process: Process, shrink: Array, shots: Array) -> Array:
+        return 1 - distribution.evaluate(process, shots / shrink, "auto", "sf")
+
+    shots = x - _left_of(initial, t, decay)
+    return jnp.where(shots < 0, 0, _over_processes(kernel, model, jnp.where(shots < 0, 0, shots), t, decay))
+
+
+@decaying(model=markov_model, p=PROBABILITY, failure=distribution.FAILURE)
+def quantile(
+    model: CompoundRenewal, p: Numeric, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0
+) -> Array:
+    """The smallest x in the support with P(S(t) <= x) >= p, for phase-type waits.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> print(f"{ph.shot_noise.quantile(model, 0.5, t=float('inf'), decay=1.0):.6f}")
+    0.693147
+    """
+
+    def kernel(process: Process, shrink: Array, levels: Array) -> Array:
+        return shrink * quantile_and_excess("auto", False, process, levels)[0]
+
+    shots = _over_processes(kernel, model, jnp.where(p < 1, p, 0), t, decay)
+    return jnp.where((p == 1) & (t > 0), jnp.inf, shots + _left_of(initial, t, decay))
+
+
+def _left_of(initial: Array, t: Array, decay: Array) -> Array:
+    return jnp.where(t < jnp.inf, initial * jnp.exp(-decay * jnp.where(t < jnp.inf, t, 0)), 0)
+
+
+def _over_processes(
+    kernel: Callable[[Process, Array, Array], Array],
+    model: CompoundRenewal,
+    points: Array,
+    t: Array,
+    decay: Array,
+) -> Array:
+    def row(time: Array, rate: Array, inner: Array) -> Array:
+        memory = lax.stop_gradient(_MEMORY / rate)
+        recent = jnp.where(time > memory, memory, time)
+        process = process_of(model, recent, -rate)
+        chain = process.chain
+        entry = chain.entry @ expm(chain.generator * jnp.minimum(time - recent, mixing_time(chain)))
+        return kernel(
+            process._replace(chain=chain._replace(entry=entry / entry.sum())), jnp.exp(-rate * recent), inner
+        )
+
+    return over_grid(row, (t, decay), (points,), rows_at_once=1, points_at_once=4096)

@@ -1,0 +1,66 @@
+"""Moments of the shot noise, for any waits and any start (Jang, Dassios and Zhao, 2018)."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Domain, Numeric, moment_order
+from phjax._core.boundary import Static, public
+from phjax._core.special import powers
+from phjax.model import CompoundRenewal, any_model
+from phjax.process import moments as kernels
+from phjax.shot_noise.rules import decaying
+
+_RIGHT_OF_THE_AXIS = Domain(
+    "finite, with a positive real part", lambda x: (x.real > 0) & (abs(x) < np.inf)
+).or_complex()
+
+
+@decaying(k=Static(moment_order))
+def moment(model: CompoundRenewal, k: int, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0) -> Array:
+    """E S(t)^k, which is `inf` when the shots' k-th moment is.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> print(f"{ph.shot_noise.moment(model, 3, t=float('inf'), decay=0.5):.4f}")
+    24.0000
+    """
+    return kernels.moment(model, k, t, decay, initial)
+
+
+@decaying()
+def mean(model: CompoundRenewal, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0) -> Array:
+    """E S(t).
+
+    >>> model = ph.CompoundRenewal(ph.Gamma(2.0, 2.0), ph.exponential(1.0)).stationary()
+    >>> print(f"{ph.shot_noise.mean(model, t=2.0, decay=0.05, initial=1.0):.4f}")
+    2.8081
+    """
+    return kernels.moment(model, 1, t, decay, initial)
+
+
+@decaying()
+def var(model: CompoundRenewal, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0) -> Array:
+    """The variance of S(t), which does not depend on the initial value.
+
+    >>> model = ph.CompoundRenewal(ph.Gamma(2.0, 2.0), ph.exponential(1.0)).stationary()
+    >>> print(f"{ph.shot_noise.var(model, t=2.0, decay=0.05):.4f}")
+    2.8325
+    """
+    return kernels.variance(model, t, decay, decays=True) * jnp.ones_like(initial)
+
+
+@public(
+    model=any_model, k=Static(moment_order), theta=_RIGHT_OF_THE_AXIS, decay=POSITIVE, initial=NON_NEGATIVE
+)
+def moment_transform(
+    model: CompoundRenewal, k: int, theta: Numeric, *, decay: Numeric, initial: Numeric = 0.0
+) -> Array:
+    """The Laplace transform in t of E S(t)^k, at real or complex theta (theorems 4.1 and 4.2).
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> print(f"{ph.shot_noise.moment_transform(model, 1, 1.0, decay=1.0, initial=2.0):.4f}")
+    1.5000
+    """
+    moments, infinite = kernels.claim_moments(model.claims, k)
+    terms = kernels.transform_terms(model, moments, theta, decay[..., None] * np.arange(k + 1))
+    return jnp.where(infinite, jnp.inf, jnp.sum(terms * powers(initial, k + 1), axis=-1))

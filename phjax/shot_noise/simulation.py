@@ -1,0 +1,211 @@
+"""Exact draws of the shot noise, and the variance by the decomposition of Jang, Dassios and Zhao."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core import limits
+from phjax._core.arguments import Numeric, random_key, sample_shape, whole_number
+from phjax._core.boundary import Static
+from phjax._core.grids import over_grid
+from phjax._core.loops import when_needed
+from phjax._core.special import annuity
+from phjax.laws.base import Law
+from phjax.laws.light_tailed import Gamma, InverseGaussian
+from phjax.laws.phase_type import PhaseType
+from phjax.linalg.small import dominant_inverse, identity
+from phjax.model import CompoundRenewal, proper
+from phjax.process import moments, paths
+from phjax.shot_noise.rules import decaying
+
+_DRAWS_AT_ONCE = 32_768
+
+
+class Estimate(NamedTuple):
+    """A Monte Carlo estimate and its standard error."""
+
+    estimate: Array
+    standard_error: Array
+
+
+@decaying(
+    key=random_key, shape=Static(sample_shape), failure="The limit at t = inf needs a finite mean wait."
+)
+def sample(
+    model: CompoundRenewal,
+    key: Array,
+    shape: tuple[int, ...] = (),
+    *,
+    t: Numeric,
+    decay: Numeric,
+    initial: Numeric = 0.0,
+) -> Array:
+    """Exact draws of S(t), with `shape` followed by the shape of the grid.
+
+    Along the grid's axes the draws at finite t follow one path.
+
+    >>> model = ph.CompoundRenewal(ph.Gamma(2.0, 2.0), ph.exponential(1.0))
+    >>> ph.shot_noise.sample(model, jax.random.key(0), (5,), t=[1.0, 2.0], decay=0.5).shape
+    (5, 2)
+    """
+    model, t, decay, initial = paths.without_derivative((model, t, decay, initial))
+    t, decay, initial = jnp.broadcast_arrays(t, decay, initial)
+    endless, (forward, backward) = jnp.isinf(t), jax.random.split(key)
+    time = jnp.where(endless, 0, t)
+    so_far = initial * jnp.exp(-decay * time) + paths.discounted_sum(
+        model, forward, shape, time, -decay, time
+    )
+
+    def limit() -> Array:
+        # Looking back from the distant future, the shots form a stationary renewal process.
+        return paths.discounted_sum(
+            model._restarted("stationary", None),
+            backward,
+            shape,
+            jnp.where(endless, paths.NEGLIGIBLE / decay, 0),
+            decay,
+        )
+
+    settles = model.wait._formula("moment")(1) < jnp.inf
+    return jnp.where(
+        endless, when_needed(jnp.any(endless) & settles, limit, jnp.full_like(so_far, jnp.nan)), so_far
+    )
+
+
+def _draws(name: str, value: Any) -> int:
+    return whole_number(name, value, 2, limits.GRID)
+
+
+@decaying(key=random_key, draws=Static(_draws))
+def var_monte_carlo(
+    model: CompoundRenewal, key: Array, draws: int, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0
+) -> Estimate:
+    """The variance of S(t) by the paper's algorithm 4.1, which needs no inversion and no paths.
+
+    Tilted waits are drawn directly for phase-type, gamma and inverse Gaussian laws, and otherwise
+    by acceptance and rejection (algorithm B.1). The paper assumes a stationary start; for any other
+    the time of the earlier shot is simulated too.
+
+    >>> model = ph.CompoundRenewal(ph.Gamma(2.0, 2.0), ph.exponential(1.0)).stationary()
+    >>> found = ph.shot_noise.var_monte_carlo(model, jax.random.key(0), 100_000, t=2.0, decay=0.05)
+    >>> bool(abs(found.estimate - 2.8325) < 4 * found.standard_error)
+    True
+    """
+    model, t, decay = paths.without_derivative((model, t, decay))
+    shots, infinite = moments.claim_moments(model.claims, 2)
+    wait = proper(model.wait)
+
+    def row(rate: Array, times: Array) -> Estimate:
+        transform, complement = wait._transforms(rate)
+        pairs = 2 * shots[1] ** 2 * transform / complement
+        endless, frequency = jnp.isinf(times), 1 / wait._formula("moment")(1)
+        finite_times = jnp.where(endless, 0, times)
+        size = min(draws, _DRAWS_AT_ONCE, max(256, 2**21 // len(times)))
+
+        def add_batch(i: Array, sums: Array) -> Array:
+            for_gap, for_path = jax.random.split(jax.random.fold_in(key, i))
+            gap = _gap_between_shots(wait, for_gap, size, rate, complement, finite_times.max())
+            squares, total = _given_gap(model, for_path, gap, finite_times, rate, frequency, shots, pairs)
+            columns = (
+                jnp.stack([jnp.ones_like(squares), squares, total])
+                * (i * size + jnp.arange(size) < draws)[:, None]
+            )
+            return sums + jnp.einsum("ipt,jpt->ijt", columns, columns)
+
+        sums = lax.fori_loop(0, -(-draws // size), add_batch, jnp.zeros((3, 3, len(times)))) / draws
+        means = sums[0, 1:]
+        covariance = (sums[1:, 1:] - means[:, None] * means) / (draws - 1)
+        slope = jnp.stack([jnp.ones_like(times), -2 * means[1]])
+        error = jnp.sqrt(jnp.maximum(jnp.einsum("it,ijt,jt->t", slope, covariance, slope), 0))
+        limit = frequency * (shots[2] + pairs) / (2 * rate) - (frequency * shots[1] / rate) ** 2
+        return Estimate(
+            jnp.where(endless, limit, means[0] - means[1] ** 2 + covariance[1, 1]),
+            jnp.where(endless, 0, error),
+        )
+
+    found = over_grid(row, (decay,), (t + 0 * initial,), rows_at_once=1, points_at_once=4096)
+    return Estimate(*(jnp.where(infinite & (t > 0), jnp.inf, part) for part in found))
+
+
+def _given_gap(
+    model: CompoundRenewal,
+    key: Array,
+    gap: Array,
+    t: Array,
+    decay: Array,
+    frequency: Array,
+    shots: Array,
+    pairs: Array,
+) -> tuple[Array, Array]:
+    """Unbiased draws of the second and first moments, given the gap between a pair of shots."""
+    if model._start == "stationary":
+        # The paper's exponential time is integrated out, which only lowers the variance.
+        late = annuity(2 * decay, jnp.maximum(t - gap[:, None], 0))
+        mean = frequency * shots[1] * annuity(decay, t)
+        return frequency * (shots[2] * annuity(2 * decay, t) + pairs * late), jnp.broadcast_to(
+            mean, late.shape
+        )
+
+    def step(state: tuple[Array, Array, Array], wait: Array, _: Array) -> tuple[Array, Array, Array]:
+        time, squares, total = state[0] + wait, *state[1:]
+        age, later = t - time, t - time - gap[:, None]
+        squares += jnp.where(age >= 0, shots[2] * jnp.exp(-2 * decay * age), 0) + jnp.where(
+            later >= 0, pairs * jnp.exp(-2 * decay * later), 0
+        )
+        return time, squares, total + jnp.where(age >= 0, shots[1] * jnp.exp(-decay * age), 0)
+
+    zeros = jnp.zeros((len(gap), len(t)))
+    return paths.run_paths(model, key, gap.shape, (zeros, zeros, zeros), step, lambda s: s[0] <= t)[1:]
+
+
+def _gap_between_shots(
+    wait: Law, key: Array, size: int, decay: Array, stop_chance: Array, longest: Array
+) -> Array:
+    """A geometric number of exponentially tilted waits, summed until that ends or passes `longest`."""
+
+    def add_wait(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        key, total, running = state
+        key, for_wait, for_stop = jax.random.split(key, 3)
+        total += jnp.where(running, _tilted_sample(wait, for_wait, size, decay), 0)
+        return (
+            key,
+            total,
+            running & (jax.random.uniform(for_stop, (size,)) >= stop_chance) & (total <= longest),
+        )
+
+    # If the waits dwarf the decay time, pairs count for nothing and rejection would never end.
+    matters = wait._valid() & (stop_chance < 1 - 1e-16)
+    return lax.while_loop(lambda s: jnp.any(s[2]), add_wait, (key, jnp.zeros(size), jnp.full(size, matters)))[
+        1
+    ]
+
+
+def _tilted_sample(law: Law, key: Array, size: int, decay: Array) -> Array:
+    """Draws from the density proportional to exp(-decay x) pdf(x)."""
+    tilted = _tilted(law, decay)
+    if tilted is not None:
+        return tilted._formula("sample")(key, (size,))
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        key, for_draw, for_test = jax.random.split(state[0], 3)
+        draw = law._formula("sample")(for_draw, (size,))
+        accepted = jnp.isnan(state[1]) & (jax.random.exponential(for_test, (size,)) >= decay * draw)
+        return key, jnp.where(accepted, draw, state[1])
+
+    return lax.while_loop(lambda s: jnp.any(jnp.isnan(s[1])), attempt, (key, jnp.full(size, jnp.nan)))[1]
+
+
+def _tilted(law: Law, decay: Array) -> Law | None:
+    if isinstance(law, Gamma):
+        return Gamma._unchecked(shape=law.shape, rate=law.rate + decay)
+    if isinstance(law, InverseGaussian):
+        return InverseGaussian._unchecked(mu=law.mu / jnp.sqrt(1 + decay / law._tail_rate()), lam=law.lam)
+    if isinstance(law, PhaseType):
+        killed = law.T - decay * identity(law.T)
+        survives = dominant_inverse(-killed) @ law.exit_rates
+        return PhaseType._unchecked(
+            alpha=law.alpha * survives / (law.alpha @ survives), T=killed * survives / survives[:, None]
+        )
+    return None

@@ -1,0 +1,249 @@
+"""Laws, models and fits as JSON. Loading builds them through their own checks and runs no code."""
+
+import json
+import os
+import secrets
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from phjax._core.arguments import NON_NEGATIVE, is_traced, one_of, parameter
+from phjax.fitting.observations import Observations
+from phjax.fitting.results import ClaimsFit, Fit
+from phjax.fitting.structures import STRUCTURES
+from phjax.laws.base import require_law
+from phjax.laws.discrete import DiscretePhaseType
+from phjax.laws.heavy_tailed import LogNormal, Lomax, Weibull
+from phjax.laws.light_tailed import FoldedNormal, Gamma, InverseGaussian
+from phjax.laws.phase_type import PhaseType
+from phjax.laws.residual import Equilibrium, Residual
+from phjax.model import CompoundRenewal
+
+FORMAT_VERSION = 1
+
+# These names and fields are the format. Changing one needs a new version and a migration.
+_LAWS: dict[type, tuple[str, ...]] = {
+    PhaseType: ("alpha", "T"),
+    DiscretePhaseType: ("alpha", "P"),
+    Gamma: ("shape", "rate"),
+    InverseGaussian: ("mu", "lam"),
+    FoldedNormal: ("loc", "scale"),
+    LogNormal: ("mu", "sigma"),
+    Weibull: ("shape", "scale"),
+    Lomax: ("shape", "scale"),
+}
+_FIELDS: dict[type, tuple[str, ...]] = _LAWS | {
+    Equilibrium: ("law",),
+    Residual: ("law", "age"),
+    CompoundRenewal: ("wait", "claims", "start", "first_wait", "age"),
+    Observations: ("lower", "upper", "truncated_at", "kind", "weights"),
+    Fit: (
+        "law",
+        "loglik",
+        "converged",
+        "history",
+        "structure",
+        "parameters",
+        "shapes",
+        "degrees_of_freedom",
+        "observations",
+        "orders",
+    ),
+    ClaimsFit: ("wait", "claims"),
+}
+_TYPES = {kind.__name__: kind for kind in _FIELDS}
+
+
+def save(path: str | os.PathLike[str], obj: Any) -> None:
+    """Write a law, a model or a fit as JSON, exactly. The file is replaced whole or not at all.
+
+    A fit holds its data, so its file does too.
+
+    >>> ph.save("claims.json", ph.Gamma(2.0, 0.5))
+    >>> ph.load("claims.json")
+    Gamma(shape=2, rate=0.5)
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a file name, got {path!r:.80}. The call is save(path, obj).")
+    document = {"format": "phjax", "version": FORMAT_VERSION, "object": _encode_object(obj)}
+    text = json.dumps(document, allow_nan=False) + "\n"
+    try:
+        _decode(json.loads(text)["object"])
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"obj was not saved, since it could not be loaded again: {error}") from error
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist.")
+    draft = target.with_name(f".phjax-{secrets.token_hex(6)}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote, in this or any earlier release.
+
+    >>> ph.save("model.json", ph.CompoundRenewal(ph.exponential(2.0), ph.Lomax(3.0, 1.0)))
+    >>> ph.load("model.json").claims
+    Lomax(shape=3, scale=1)
+    """
+    content = Path(path).read_bytes()
+    try:
+        document = json.loads(content, object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged, or is no phjax file: it is not valid JSON ({error}).") from None
+    if not isinstance(document, dict) or document.get("format") != "phjax":
+        raise ValueError(f'{path} is no phjax file: it lacks "format": "phjax".')
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{path} is damaged: its format version is {version!r}.")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this phjax reads up to {FORMAT_VERSION}. Upgrade to a newer phjax."
+        )
+    try:
+        return _decode(document.get("object"))
+    except (TypeError, ValueError, RecursionError, OverflowError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(fields := dict(pairs)) < len(pairs):
+        raise ValueError("a field is repeated")
+    return fields
+
+
+def _encode_object(obj: Any) -> dict[str, Any]:
+    if type(obj) not in _FIELDS:
+        raise TypeError(
+            f"obj must be a built-in law, a model or a fit, got {type(obj).__name__}. For a law of your own, keep its parameters instead."
+        )
+    if is_traced(obj):
+        raise TypeError("obj is traced. Save it outside jit, vmap and grad.")
+    prefix = {"start": "_", "first_wait": "_", "age": "_"} if isinstance(obj, CompoundRenewal) else {}
+    return {"type": type(obj).__name__} | {
+        name: _encode(getattr(obj, prefix.get(name, "") + name)) for name in _FIELDS[type(obj)]
+    }
+
+
+def _encode(value: Any) -> Any:
+    if value is None or isinstance(value, str | bool | int) or type(value) is tuple:
+        return value
+    if not isinstance(value, float | np.generic | np.ndarray | jax.Array):
+        return _encode_object(value)
+    array = np.asarray(value)
+    # JSON has no infinity, and the upper end of a censored row needs one.
+    return (
+        np.where(np.isinf(array), array.astype(str).astype(object), array.astype(object)).tolist()
+        if np.isinf(array).any()
+        else array.tolist()
+    )
+
+
+def _numbers(name: str, value: Any) -> np.ndarray:
+    array = np.array(value, dtype=object)
+    if not all(type(item) in (int, float) or item in ("inf", "-inf") for item in array.flat):
+        raise ValueError(f"{name} must hold numbers alone, in rows of equal length, got {value!r:.80}.")
+    if np.isnan(numbers := array.astype(float)).any():
+        raise ValueError(f"{name} holds NaN.")
+    return numbers
+
+
+def _decode(record: Any, expected: type | None = None) -> Any:
+    kind = _TYPES.get(str(record.get("type"))) if isinstance(record, dict) else None
+    if kind is None or (expected is not None and kind is not expected):
+        raise ValueError(
+            f"expected {expected.__name__ if expected else 'a law, a model or a fit'}, found {record!r:.80}."
+        )
+    fields = {name: value for name, value in record.items() if name != "type"}
+    if odd := set(fields) ^ set(_FIELDS[kind]):
+        raise ValueError(f"{kind.__name__} has a missing or unknown field: {', '.join(sorted(odd))}.")
+    if kind in _LAWS:
+        return _law(kind, {name: _numbers(name, fields[name]) for name in _LAWS[kind]})
+    return _BUILDERS[kind](**fields)
+
+
+def _law(kind: Any, fields: dict[str, np.ndarray]) -> Any:
+    """The constructor checks the numbers, but its repairs of rounding must not alter them."""
+    first = next(iter(fields.values()))
+    batch = first.shape[: max(first.ndim - (kind in (PhaseType, DiscretePhaseType)), 0)]
+    if 0 in batch or any(array.shape[: len(batch)] != batch for array in fields.values()):
+        raise ValueError(f"the shapes in {kind.__name__} disagree.")
+    for index in np.ndindex(batch):
+        built = kind(**{name: array[index] for name, array in fields.items()})
+        # Beyond float64's rounding, as in a file written in float32 or by hand, the repair stands.
+        if not batch and not all(
+            np.allclose(getattr(built, name), array, rtol=1e-12, atol=0) for name, array in fields.items()
+        ):
+            return built
+    return kind._unchecked(**{name: jax.numpy.asarray(array) for name, array in fields.items()})
+
+
+def _model(wait: Any, claims: Any, start: Any, first_wait: Any, age: Any) -> CompoundRenewal:
+    one_of("ordinary", "delayed", "stationary", "aged")("start", start)
+    if (first_wait is not None) != (start == "delayed") or (age is not None) != (start == "aged"):
+        raise ValueError(f"first_wait and age do not agree with the start {start!r}.")
+    model = CompoundRenewal(
+        _decode(wait), _decode(claims), None if first_wait is None else _decode(first_wait)
+    )
+    if start == "aged":
+        return model.aged(_numbers("age", age))
+    return model.stationary() if start == "stationary" else model
+
+
+def _observations(**fields: Any) -> Observations:
+    rows = Observations(**{name: _numbers(name, value) for name, value in fields.items()})
+    if any(column.shape != (rows.lower.size,) for column in rows) or not rows.lower.size:
+        raise ValueError("the columns of the observations are empty or differ in length.")
+    if np.any((rows.upper < rows.lower) | (rows.weights <= 0) | (rows.truncated_at < 0)):
+        raise ValueError("the observations hold an impossible row.")
+    return rows
+
+
+def _fit(
+    law: Any,
+    structure: Any,
+    converged: Any,
+    shapes: Any,
+    degrees_of_freedom: Any,
+    observations: Any,
+    **numbers: Any,
+) -> Fit:
+    if type(converged) is not bool or any(type(n) is not int for n in [degrees_of_freedom, *(shapes or [])]):
+        raise ValueError("converged must be true or false, and shapes and degrees_of_freedom whole numbers.")
+    arrays: Any = {
+        name: None if value is None and name == "orders" else _numbers(name, value)
+        for name, value in numbers.items()
+    }
+    return Fit(
+        law=_decode(law, PhaseType),
+        structure=one_of(*STRUCTURES)("structure", structure),
+        converged=converged,
+        shapes=None if shapes is None else tuple(shapes),
+        degrees_of_freedom=degrees_of_freedom,
+        observations=_decode(observations, Observations),
+        **arrays | {"loglik": arrays["loglik"].item()},
+    )
+
+
+_BUILDERS: dict[type, Callable[..., Any]] = {
+    Equilibrium: lambda law: Equilibrium(require_law("law", _decode(law))),
+    Residual: lambda law, age: Residual(
+        require_law("law", _decode(law)), parameter("age", _numbers("age", age), NON_NEGATIVE)
+    ),
+    CompoundRenewal: _model,
+    Observations: _observations,
+    Fit: _fit,
+    ClaimsFit: lambda wait, claims: ClaimsFit(_decode(wait, Fit), _decode(claims, Fit)),
+}

@@ -1,0 +1,111 @@
+"""Problems on a band [0, b], for any claims.
+
+Every solution that vanishes on ruin is (exp(-K(b - u)) - Phi(u) exp(-Kb)) d for some vector d,
+where Phi is the transform of ruin followed by the way back up. Each exponential in it decays, so
+no barrier is too high.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.loops import bounded_while
+from phjax._core.primitives import nan_unless
+from phjax.laws.phase_type import PhaseType
+from phjax.linalg.action import propagate
+from phjax.linalg.small import dot, identity, inverse, matmul, matvec, vecmat
+from phjax.surplus import ladder, matrices, transforms
+from phjax.surplus.process import AtRuin, Surplus
+
+Passages = matrices.MatrixPassages | transforms.TransformPassages
+
+FAILURE = (
+    "Rounding or the inversion spoils the result: the claims may be nearly constant, or delta and "
+    "the loading both nearly zero. Phase-type claims, from phjax.approximate, have a wider range."
+)
+_LARGEST_ERROR = 1e-5
+_LOADINGS = np.array([-1.0, -0.6, -0.2, 0.2, 0.6, 1.0])
+
+
+def passages(surplus: Surplus) -> Passages:
+    return (matrices if surplus.has_phase_type_claims else transforms).passages(surplus)
+
+
+def passage_matrix(surplus: Surplus) -> Array:
+    return (matrices if surplus.has_phase_type_claims else ladder).passage_matrix(surplus)
+
+
+def ladder_matrix(surplus: Surplus) -> Array:
+    return (matrices if surplus.has_phase_type_claims else ladder).ladder_matrix(surplus)
+
+
+class Band(NamedTuple):
+    """The solutions on [0, b], seen from a start u <= b, for vectors of u and b."""
+
+    K: Array
+    climb: Array
+    from_start: Array  # the row that turns d into the value at u
+    deficit: Array  # the expected discounted deficit from u, without a barrier
+    at_top: AtRuin
+    whole_way: Array  # exp(-Kb)
+
+    def matrix(self, derivative: int) -> Array:
+        """The matrix that turns d into this derivative of the solution at b."""
+        n = len(self.K)
+        leading = (identity(self.K), self.K, matmul(self.K, self.K))[derivative]
+        return leading - matmul(self.at_top[derivative][..., :n], self.whole_way)
+
+    def solver(self, derivative: int) -> Array:
+        """The inverse of `matrix`, or NaN where it would magnify the errors too much."""
+        inverted = inverse(self.matrix(derivative))
+        row_errors = abs(jnp.diagonal(self.climb)) if derivative else jnp.ones(len(self.K))
+        growth = lax.stop_gradient(matvec(abs(inverted), row_errors).max(-1))
+        return nan_unless((growth * self.at_top.error <= _LARGEST_ERROR)[:, None, None], inverted)
+
+
+def band(surplus: Surplus, found: Passages, u: Array, b: Array) -> Band:
+    n, count, entry = len(found.K), len(b), surplus.chain.entry
+    both = found.at_ruin(jnp.concatenate([u, b]))
+    at_start = vecmat(entry, both.value[:count])
+    at_top = AtRuin(*(part[count:] for part in both[:3]), both.error[count:] + both.error[:count])
+    rises = propagate(identity(found.K), -found.K, jnp.concatenate([b - u, b]))
+    from_start = vecmat(entry, rises[:count]) - vecmat(at_start[:, :n], rises[count:])
+    return Band(found.K, surplus.climb, from_start, at_start[:, -1], at_top, rises[count:])
+
+
+def reach(surplus: Surplus, found: Passages, u: Array, b: Array) -> Array:
+    """The transform of the time to reach b before ruin."""
+    solutions = band(surplus, found, u, b)
+    return dot(solutions.from_start, solutions.solver(0).sum(-1))
+
+
+def through_zero_loading(function: Callable[[Surplus], Array], surplus: Surplus, widths: Array) -> Array:
+    """`function(surplus)` for problems on bands of these widths, also where the basis degenerates.
+
+    That happens with neither discount nor loading. The answer is analytic in the premium there, so
+    it is interpolated from six loadings around zero, and its derivatives are right too.
+    """
+    frozen = lax.stop_gradient(surplus)
+    mean_wait = frozen.occupation.sum()
+    waits = PhaseType._unchecked(alpha=frozen.chain.restart, T=frozen.chain.T)
+    spread = frozen.claims._formula("var")() / frozen.mean_claim**2 + waits._formula("var")() / mean_wait**2
+    claims_across = 1 + 2 * lax.stop_gradient(widths).max() / (frozen.mean_claim * jnp.fmin(spread, 2))
+    radius = (0.02 if surplus.has_phase_type_claims else 0.1) / claims_across
+    near = (abs(frozen.loading) < 0.19 * radius) & (frozen.delta * mean_wait < (0.1 * radius) ** 2)
+    centre = jnp.where(near, frozen.net_premium, 1)
+    position = jnp.where(near, (surplus.premium / centre - 1) / radius, 0)
+    others = np.array([np.delete(_LOADINGS, i) for i in range(len(_LOADINGS))])
+    weights = jnp.where(near, jnp.prod((position - others) / (_LOADINGS[:, None] - others), axis=1), 1)
+    premiums = jnp.where(near, centre * (1 + radius * _LOADINGS), surplus.premium)
+
+    def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, i = state
+        return total + weights[i] * function(surplus._replace(premium=premiums[i])), i + 1
+
+    start = (jnp.zeros_like(widths), jnp.array(0))
+    return bounded_while(
+        lambda s: s[1] < jnp.where(near, len(_LOADINGS), 1), add, start, groups=len(_LOADINGS), group_size=1
+    )[0]

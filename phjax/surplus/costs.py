@@ -1,0 +1,117 @@
+"""Feng's (2009) expected present value of a running cost, and the cost that a penalty amounts to."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.primitives import nan_unless
+from phjax.laws.base import Law
+from phjax.linalg.quadrature import geometric_edges, integrate, integrate_to_infinity, tabulate
+from phjax.surplus import matrices, transforms
+from phjax.surplus.process import Surplus
+
+Penalty = Callable[[Array, Array], Array]
+
+FAILURE = (
+    "The quadrature missed its tolerance: the function may have too many jumps, or grow about as fast "
+    "as the tail falls. Claims that are not phase-type also need a loading or a delta clear of zero."
+)
+TOLERANCE = 1e-6
+
+
+def present_value(surplus: Surplus, source: Array, cost: Callable[[Array], Array], u: Array) -> Array:
+    """The integral of exp(-delta t) source[phase] cost(surplus) up to ruin, at a vector of u."""
+    finest, scale = surplus.finest_scale(), surplus.claims._scale()
+    if surplus.has_phase_type_claims:
+        densities, aim = matrices.occupation_density(surplus, source), 1e-9
+    else:
+        densities, aim = transforms.occupation_density(surplus, source, u.max() + scale), 1e-8
+
+    def weighted(density: Array, x: Array) -> Array:
+        # The cost may overflow where the surplus never goes.
+        return density * cost(jnp.where(density != 0, x, scale))
+
+    def at(start: Array) -> Array:
+        below, above, noise = densities(start)
+        half = geometric_edges(finest / 4, lax.stop_gradient(start) / 2 + 1e-300, 8)
+        lower_edges = jnp.concatenate(
+            [jnp.where(start > 0, half, 0), start - jnp.where(start > 0, half[-2::-1], 0)]
+        )
+        lower = integrate(lambda x: weighted(below(x), x), lower_edges, tolerance=aim)
+        upper_edges = start + geometric_edges(finest / 4, 1e13 * scale, 32)
+        upper = integrate_to_infinity(
+            lambda x: weighted(above(jnp.where(x < start, 0, x - start)), x), upper_edges, tolerance=aim
+        )
+        size = lower.size + upper.size
+        floor = (
+            0
+            if surplus.has_phase_type_claims
+            else 1e-10 * abs(lax.stop_gradient(cost(scale[None])))[0] * source.max() * scale / surplus.premium
+        )
+        return nan_unless(
+            (lower.error + upper.error <= TOLERANCE * size + floor) & (noise <= TOLERANCE),
+            lower.value + upper.value,
+        )
+
+    return jax.vmap(at)(u)
+
+
+def expected_penalty(claims: Law, finest: Array, penalty: Penalty) -> tuple[Callable[[Array], Array], Array]:
+    """x -> E[penalty(x, claim - x); claim > x], and 0, or else the inf or NaN that spoils it.
+
+    It is the same for every u, premium and delta, so it is tabulated once: over the survival
+    function, which keeps it of one size, and against log(1 + x / finest).
+    """
+    scale, frozen = claims._scale(), lax.stop_gradient(claims)
+    probes = scale * 2.0 ** np.arange(0, 64, 0.125)
+    survival = frozen._formula("sf")(probes)
+    top, farthest = (jnp.max(jnp.where(survival > least, probes, scale)) for least in (1e-120, 1e-290))
+    top = jnp.minimum(top, 2e13 * scale)
+    edges = geometric_edges(finest / 4, farthest, 32)
+
+    def given_ruin(x: Array) -> Array:
+        def integrand(y: Array) -> Array:
+            density = claims._formula("pdf")(x + y)
+            return density * penalty(jnp.full_like(y, x), jnp.where(density > 0, y, scale))
+
+        found = integrate_to_infinity(
+            integrand,
+            edges * jnp.maximum(x / (1e3 * scale), 1) ** jnp.linspace(0, 1, len(edges)),
+            tolerance=1e-10,
+        )
+        return nan_unless(found.meets(TOLERANCE), found.value) / claims._formula("sf")(x)
+
+    # A penalty with an infinite mean has one at every surplus.
+    trouble = lax.stop_gradient(given_ruin(scale))
+    trouble = jnp.where(jnp.isinf(trouble), trouble, 0)
+
+    def sample(z: Array) -> Array:
+        return jnp.where(trouble == 0, jax.vmap(given_ruin)(finest * jnp.expm1(z)), 0)
+
+    table = tabulate(sample, jnp.linspace(0, jnp.log1p(top / finest), 9), tolerance=1e-9)
+
+    def cost(x: Array) -> Array:
+        return jnp.where(
+            x < top,
+            table(jnp.log1p(jnp.minimum(x, top) / finest)) * claims._formula("sf")(jnp.minimum(x, top)),
+            0,
+        )
+
+    return cost, jnp.where(table.accurate, trouble, jnp.nan)
+
+
+def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
+    """A user's function of numbers, which may return a constant or a truth value, over vectors."""
+
+    def one(*numbers: Array) -> Array:
+        value = jnp.asarray(function(*numbers))
+        if value.shape:
+            raise ValueError(
+                f"The function must return one number, got shape {value.shape}. For several, use jax.vmap."
+            )
+        return value.astype(float)
+
+    return jax.vmap(one)

@@ -1,0 +1,181 @@
+"""The matrices K and R for any claim law, which need its transform at a matrix argument.
+
+L(M) is the integral of exp(-Mx) against the density, by the trapezoid rule in log x. Each octave of
+nodes is then the square of the one before, and no eigenvalue is needed, repeated or not.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.loops import bounded_while
+from phjax._core.primitives import nan_unless
+from phjax.laws.base import Law
+from phjax.linalg.exponential import SERIES_TERMS, Power, block_triangular
+from phjax.linalg.small import dominant_inverse, identity, inverse, matmul, matvec, norm, vecmat
+from phjax.surplus.process import Surplus
+
+_OCTAVES_BELOW, _OCTAVES = 56, 64
+# Rounding in a zero eigenvalue grows with x, so the squaring stops at this multiple of 1 / |M|.
+_FARTHEST = 2.0**36
+
+
+class _Rule(NamedTuple):
+    unit: Array  # the first node of the first octave
+    low_moments: Array  # of x / unit over the nodes below it, where a Taylor series serves
+    weights: Array  # by octave and node
+    tail_masses: Array  # from each octave on
+    tail_means: Array
+    last_octave: Array
+
+
+def _rule(claims: Law, bound: Array, nodes: int) -> _Rule:
+    """Weights that serve every matrix with a norm up to `bound`."""
+    unit = lax.stop_gradient(jnp.minimum(0.5 / bound, claims._scale()))
+    x = 2.0 ** (np.arange(-_OCTAVES_BELOW * nodes, _OCTAVES * nodes) / nodes).reshape(-1, nodes)
+    weights = claims._formula("pdf")(unit * x) * (unit * x) * (np.log(2) / nodes)
+    low, high = weights[:_OCTAVES_BELOW], weights[_OCTAVES_BELOW:]
+    low_moments = jnp.einsum("jq,jqk->k", low, x[:_OCTAVES_BELOW, :, None] ** np.arange(1, SERIES_TERMS + 1))
+    beyond = claims._formula("sf")(unit * 2.0**_OCTAVES)
+    tail_masses = jnp.append(jnp.cumsum(high.sum(1)[::-1])[::-1], 0) + beyond
+    head_means = unit * (low_moments[0] + jnp.append(0, jnp.cumsum((high * x[_OCTAVES_BELOW:]).sum(1))))
+    mean = claims._formula("moment")(1)
+    tail_means = jnp.where(mean < jnp.inf, mean - head_means, 0)
+    return _Rule(
+        unit,
+        low_moments,
+        high,
+        tail_masses,
+        tail_means,
+        jnp.minimum(jnp.log2(_FARTHEST / (unit * lax.stop_gradient(bound))), _OCTAVES),
+    )
+
+
+class _Sums(NamedTuple):
+    power: Power
+    total: Array
+    earlier: Array  # exp(-Mx) - I at the first node of the octave before
+    octave: Array
+
+
+def _less_identity(power: Power) -> Array:
+    return power.off_diagonal + power.diagonal_less_one[..., None] * identity(power.off_diagonal)
+
+
+def _transform_less_identity(rule: _Rule, M: Array) -> tuple[Array, Array]:
+    """L(M) - I, and what a linear growth of exp(-Mx) would add."""
+    nodes = rule.weights.shape[1]
+    orders = np.arange(1.0, SERIES_TERMS + 1)
+
+    def next_term(term: Array, k: Array) -> tuple[Array, Array]:
+        term = matmul(term, -rule.unit * M) / k
+        return term, term
+
+    series = lax.scan(next_term, identity(M), orders)[1]
+    first = jnp.tensordot(2.0 ** (np.arange(nodes)[:, None] / nodes * orders), series, 1)
+    less_one = jnp.diagonal(first, axis1=1, axis2=2)
+
+    def add_octave(s: _Sums) -> _Sums:
+        values = _less_identity(s.power)
+        total = s.total + jnp.tensordot(rule.weights[s.octave], values, 1)
+        return _Sums(s.power.squared(), total, values[0], s.octave + 1)
+
+    def unfinished(s: _Sums) -> Array:
+        return (s.octave < rule.last_octave) & (
+            rule.tail_masses[s.octave] * norm(s.power.matrix()[0]) > 1e-24
+        )
+
+    low = jnp.tensordot(rule.low_moments, series, 1)
+    start = _Sums(
+        Power(first * (1 - identity(M)), 1 + less_one, less_one), low, jnp.zeros_like(M), jnp.array(0)
+    )
+    final = bounded_while(unfinished, add_octave, start, groups=_OCTAVES // 8)
+    last, x = _less_identity(final.power)[0], rule.unit * 2.0**final.octave
+    mass, mean = rule.tail_masses[final.octave], rule.tail_means[final.octave]
+    return final.total + mass * last, (last - final.earlier) / (x / 2) * (mean - mass * x)
+
+
+def _bound(surplus: Surplus) -> Array:
+    return 2 * norm(surplus.climb) + 2 * jnp.sum(surplus.chain.exits) / surplus.premium
+
+
+def _nodes(surplus: Surplus) -> int:
+    # A complex force makes exp(-Mx) oscillate some thirty times faster than it decays.
+    return 160 if jnp.iscomplexobj(surplus.delta) else 64
+
+
+def _solve(surplus: Surplus, T: Array, column: Array, row: Array) -> tuple[Array, Array]:
+    """M and L(M) column, where premium M = delta I - T - L(M) column row."""
+    rule, delta = _rule(surplus.claims, _bound(surplus), _nodes(surplus)), surplus.delta
+    n, scale = len(T), lax.stop_gradient(column.max())
+    column = column.astype(jnp.result_type(delta, column))
+
+    def matrix(image: Array) -> Array:
+        return (delta * identity(T) - T - jnp.outer(image, row)) / surplus.premium
+
+    def residual(image: Array) -> Array:
+        return image - column - matvec(_transform_less_identity(rule, matrix(image))[0], column)
+
+    # Without discount or loss, M has a zero eigenvalue, and pinning it keeps Newton's method quadratic.
+    weights, pinned = lax.stop_gradient(vecmat(row, dominant_inverse(-T))), (delta == 0) & ~surplus.is_losing
+    pin = jnp.where(pinned, lax.stop_gradient(column), 0)
+
+    def newton(function: Callable[[Array], Array], start: Array) -> Array:
+        def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            image, _, steps = state
+            nudge = 1e-8 / weights.sum()
+            trials = image - nudge * jnp.eye(n + 1, n, -1)
+            values = jax.vmap(function)(trials) + (trials @ weights - 1)[:, None] * pin
+            move = matvec(inverse((values[0] - values[1:]).T / nudge), values[0])
+            settled = abs(values[0]).max() <= 2e-16 * scale
+            return image - move, jnp.where(settled, 0, abs(move).max() / scale), steps + 1
+
+        image, change, _ = lax.while_loop(
+            lambda s: (s[1] > 1e-13) & (s[2] < 60), step, (start, jnp.ones(()), 0)
+        )
+        return jnp.where(change < 1e-10, image, jnp.nan)
+
+    def solve_tangent(linear: Callable[[Array], Array], target: Array) -> Array:
+        return matvec(inverse(jax.vmap(linear, out_axes=1)(jnp.eye(n, dtype=target.dtype))), target)
+
+    image = lax.custom_root(residual, pin, newton, solve_tangent)
+    return matrix(image), image
+
+
+def _resolved(surplus: Surplus, M: Array) -> Array:
+    """Whether the rule is fine enough: then a coarser one gives the same answer."""
+    surplus, M = lax.stop_gradient((surplus, M))
+    fine, coarse = (
+        _transform_less_identity(_rule(surplus.claims, _bound(surplus), nodes), M)[0]
+        for nodes in (_nodes(surplus), _nodes(surplus) * 3 // 4)
+    )
+    return norm(fine - coarse) <= 1e-9
+
+
+def ladder_matrix(surplus: Surplus) -> Array:
+    chain = surplus.chain
+    R, _ = _solve(surplus, chain.T, chain.exits, chain.restart)
+    return nan_unless(_resolved(surplus, R), R)
+
+
+def passage_and_return(surplus: Surplus) -> tuple[Array, Array]:
+    """K, and restart L(K): the way back up from a fresh claim."""
+    chain = surplus.chain
+    transposed, image = _solve(surplus, chain.T.T, chain.restart, chain.exits)
+    return nan_unless(_resolved(surplus, transposed), transposed.T), image
+
+
+def passage_matrix(surplus: Surplus) -> Array:
+    return passage_and_return(surplus)[0]
+
+
+def return_from_zero(surplus: Surplus, R: Array, K: Array) -> Array:
+    """From a surplus of zero, the transform of ruin followed by the way back up to zero."""
+    n, jump = len(R), jnp.outer(surplus.chain.exits, surplus.chain.restart) / surplus.premium
+    rule = _rule(surplus.claims, 2 * _bound(surplus), _nodes(surplus))
+    transform, growth = _transform_less_identity(rule, block_triangular(R, -jump, K))
+    return (transform + jnp.where((surplus.delta == 0) & ~surplus.is_losing, growth, 0))[:n, n:]

@@ -1,0 +1,79 @@
+"""The surplus u + premium t - claims, at one premium rate and one force of interest."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax.laws.base import Law
+from phjax.laws.phase_type import PhaseType
+from phjax.linalg.small import dominant_inverse, identity, vecmat
+from phjax.model import Arrivals, CompoundRenewal, proper
+
+# A loading below this is the rounding of a loading of zero.
+_NO_LOADING = 2e-14
+
+
+class Surplus(NamedTuple):
+    chain: Arrivals
+    claims: Law
+    premium: Array
+    delta: Array
+
+    @property
+    def has_phase_type_claims(self) -> bool:
+        return isinstance(self.claims, PhaseType)
+
+    @property
+    def occupation(self) -> Array:
+        """The expected time in each phase of one wait."""
+        return vecmat(self.chain.restart, dominant_inverse(-self.chain.T))
+
+    @property
+    def mean_claim(self) -> Array:
+        return self.claims._formula("moment")(1)
+
+    @property
+    def net_premium(self) -> Array:
+        return self.mean_claim / self.occupation.sum()
+
+    @property
+    def loading(self) -> Array:
+        return self.premium / self.net_premium - 1
+
+    @property
+    def is_profitable(self) -> Array:
+        return self.loading > _NO_LOADING
+
+    @property
+    def is_losing(self) -> Array:
+        return self.loading < -_NO_LOADING
+
+    @property
+    def climb(self) -> Array:
+        """(delta I - T) / premium: the rates per unit of surplus while no claim comes."""
+        return (self.delta * identity(self.chain.T) - self.chain.T) / self.premium
+
+    def finest_scale(self) -> Array:
+        """The shortest distance over which a function of the surplus can change."""
+        scale = self.claims._scale()
+        if isinstance(self.claims, PhaseType):
+            scale = 1 / abs(self.claims.T).max()
+        return lax.stop_gradient(jnp.minimum(scale, 1 / abs(self.climb).max()))
+
+
+def surplus_of(model: CompoundRenewal, premium: Array, delta: Array | float = 0.0) -> Surplus:
+    return Surplus(model._arrivals(), proper(model.claims), premium, jnp.asarray(delta))
+
+
+class AtRuin(NamedTuple):
+    """Discounted functionals of the deficit Y at ruin, by starting point and starting phase.
+
+    The columns are the n entries of restart exp(-K Y), which is the way back up to zero, then 1,
+    then Y. Each array has shape (points, n, n + 2).
+    """
+
+    value: Array
+    slope: Array
+    curvature: Array
+    error: Array  # of the values, for each point

@@ -1,0 +1,231 @@
+"""First passages with any claim law, by inverting their transforms in the initial surplus.
+
+A function V of the surplus and the phase, with expected penalty w(x) for a claim that comes at x,
+has the transform A(s)^-1 (premium V(0) - exits w(s)), where A is Lundberg's matrix.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.grids import over_points
+from phjax.inversion import fourier
+from phjax.inversion.ripples import ripple_frequency
+from phjax.linalg.action import propagate
+from phjax.linalg.small import identity, inverse, matmul, matvec, norm, vecmat
+from phjax.surplus import ladder
+from phjax.surplus.process import AtRuin, Surplus
+
+# A table has windows in geometric progression, each with two blocks of terms and so a wider range.
+_WINDOWS, _RATIO, _FARTHEST_POSITION, _BLOCKS = 44, 2.4, 0.27, 2
+
+
+def _ruin_from_zero(surplus: Surplus, R: Array) -> Array:
+    """The transform of the time of ruin from a surplus of zero, by phase."""
+    pinned = (surplus.delta == 0) & ~surplus.is_losing
+    occupation, ones = surplus.occupation, jnp.ones(len(R))
+    # Undiscounted, the chance of survival is R's null vector, scaled by the drift.
+    pin = jnp.where(pinned, surplus.chain.exits / surplus.premium, 0)
+    drift = occupation.sum() - jnp.where(pinned, surplus.mean_claim, 0) / surplus.premium
+    return 1 - matvec(
+        inverse(R + jnp.outer(pin, occupation / occupation.sum())),
+        surplus.delta / surplus.premium * ones + pin * drift / occupation.sum(),
+    )
+
+
+def _solve_lundberg(surplus: Surplus, s: Array, complement: Array, right_side: Array) -> Array:
+    """A(s)^-1 right_side. A's row sums cancel at small s, so they are taken from their own formula."""
+    chain, shift = surplus.chain, (surplus.premium * s - surplus.delta)[:, None]
+    A = (
+        shift[..., None] * identity(chain.T)
+        + chain.generator
+        - complement[:, None, None] * jnp.outer(chain.exits, chain.restart)
+    )
+    solved = matmul(inverse(A.at[:, :, 0].set(shift - complement[:, None] * chain.exits)), right_side)
+    return solved.at[:, 1:].add(solved[:, :1])
+
+
+def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple[Array, Array]:
+    """E[exp(-delta T); ruin] and its error, with shape (u, delta), for a vector of forces.
+
+    A `nested` result goes into a second inversion, so it keeps to the quiet part of each window.
+    """
+    forces, chain = surplus.delta, surplus.chain
+
+    def from_zero(delta: Array) -> Array:
+        one = surplus._replace(delta=delta)
+        return _ruin_from_zero(one, ladder.ladder_matrix(one))
+
+    starts = jax.vmap(from_zero)(forces)
+
+    def transform(s: Array, _: fourier.Window) -> tuple[Array, float]:
+        complement = surplus.claims._transforms(s)[1]
+
+        def at(delta: Array, start: Array) -> Array:
+            source = surplus.premium * start - (complement / s)[:, None] * chain.exits
+            return (
+                _solve_lundberg(surplus._replace(delta=delta), s, complement, source[..., None])[..., 0]
+                @ chain.entry
+            )
+
+        if not jnp.iscomplexobj(forces):
+            return jax.vmap(at, out_axes=1)(forces, starts), 0.0
+        # The real and the imaginary part are each a real function of u.
+        plain, mirrored = jnp.split(
+            jax.vmap(at, out_axes=1)(
+                jnp.append(forces, forces.conj()), jnp.concatenate([starts, starts.conj()])
+            ),
+            2,
+            axis=1,
+        )
+        return jnp.concatenate([plain + mirrored, (plain - mirrored) / 1j], axis=1) / 2, 0.0
+
+    ripples, inside = (
+        ripple_frequency(surplus.claims, surplus.claims._scale()),
+        u > 1e-9 * surplus.claims._scale(),
+    )
+
+    def plan(anchor: Array, points: Array) -> tuple[fourier.Window, Array]:
+        return fourier.plain_window(anchor, ripples(anchor)), points <= anchor * (1.2 if nested else 1.7)
+
+    value, error = fourier.invert(
+        transform,
+        jnp.where(inside, u, surplus.claims._scale()),
+        lambda v: jnp.full_like(v, 1e-12),
+        plan,
+        inside,
+    )
+    if jnp.iscomplexobj(forces):
+        value, error = lax.complex(*jnp.split(value, 2, axis=1)), sum(jnp.split(error, 2, axis=1))
+    slopes = (forces[:, None] * starts - starts @ chain.T.T - chain.exits) / surplus.premium
+    near_zero = starts @ chain.entry + u[:, None] * (slopes @ chain.entry)
+    return jnp.where(inside[:, None], value, near_zero), jnp.where(inside[:, None], error, 0)
+
+
+class _Table(NamedTuple):
+    periods: Array
+    terms: Array  # by window, block, term and column
+    resolved: Array
+
+
+class TransformPassages(NamedTuple):
+    K: Array
+    surplus: Surplus
+    from_zero: Array  # the columns of `AtRuin` at a surplus of zero
+    from_claim: Array  # and for a claim that comes at zero
+    table: _Table | None
+
+    def at_ruin(self, x: Array) -> AtRuin:
+        n, surplus = len(self.K), self.surplus
+        nearest = 1e-8 * surplus.claims._scale()
+        points = jnp.where(x > nearest, x, nearest)
+        frozen = lax.stop_gradient(points)
+        if self.table is None and len(x) <= _WINDOWS:
+            table, index = self._tabulate(frozen / 0.2), jnp.arange(len(x))
+        else:
+            table = self.table or self._up_to(frozen.max())
+            index = jnp.floor(
+                jnp.log(table.periods[0] * _FARTHEST_POSITION / frozen) / np.log(_RATIO) + 1e-9
+            ).astype(int)
+        chosen = jnp.clip(index, 0, len(table.periods) - 1)
+
+        def look_up(point: Array, window: Array) -> tuple[Array, Array]:
+            return fourier.fixed_sum(table.terms[window], table.periods[window], point)
+
+        values, errors = over_points(
+            lambda i: jax.vmap(look_up)(points[i], chosen[i]), jnp.arange(len(x)), points_at_once=256
+        )
+        values, errors = (
+            values.reshape(len(x), n + 2, n + 2),
+            errors.reshape(len(x), n + 2, n + 2)[:, :n, : n + 1].max((1, 2)),
+        )
+        errors = jnp.where(table.resolved[chosen] & (chosen == index), errors, jnp.inf)
+        close = (x <= nearest)[:, None, None]
+        value = jnp.where(
+            close,
+            self.from_zero + x[:, None, None] * self._slope(self.from_zero, self.from_claim[None]),
+            values[:, :n],
+        )
+        slope = self._slope(value, jnp.where(close, self.from_claim, values[:, n : n + 1]))
+        return AtRuin(
+            value, slope, self._slope(slope, values[:, n + 1 :]), jnp.where(x <= nearest, 1e-14, errors)
+        )
+
+    def tabulated(self, farthest: Array) -> "TransformPassages":
+        return self._replace(table=self._up_to(lax.stop_gradient(farthest)))
+
+    def _slope(self, value: Array, after_claim: Array) -> Array:
+        return (
+            matmul(self.surplus.climb, value)
+            - self.surplus.chain.exits[:, None] * after_claim / self.surplus.premium
+        )
+
+    def _up_to(self, farthest: Array) -> _Table:
+        return self._tabulate(farthest / _FARTHEST_POSITION / _RATIO ** np.arange(_WINDOWS))
+
+    def _tabulate(self, periods: Array) -> _Table:
+        surplus, n = self.surplus, len(self.K)
+        chain, ripples = surplus.chain, ripple_frequency(surplus.claims, surplus.claims._scale())
+
+        def terms(period: Array) -> Array:
+            s = fourier.fixed_nodes(period, _BLOCKS)
+            transform, complement = surplus.claims._transforms(s)
+            lost = self.from_claim[:n] - chain.restart + complement[:, None] * chain.restart
+            way_back = vecmat(lost, inverse(s[:, None, None] * identity(self.K) - self.K))
+            penalty = jnp.column_stack([way_back, complement / s, (self.from_claim[-1] - complement / s) / s])
+            value = _solve_lundberg(
+                surplus,
+                s,
+                complement,
+                surplus.premium * self.from_zero - chain.exits[:, None] * penalty[:, None],
+            )
+            after_claim = (transform[:, None] * vecmat(chain.restart, value) + penalty)[:, None]
+            return jnp.concatenate(
+                [value, after_claim, s[:, None, None] * after_claim - self.from_claim], axis=1
+            ).reshape(len(s), -1)
+
+        resolved = np.pi * fourier.BLOCK * _BLOCKS / periods >= jax.vmap(ripples)(periods / 8)
+        return _Table(periods, lax.map(terms, periods), resolved)
+
+
+def passages(surplus: Surplus) -> TransformPassages:
+    R, (K, way_back) = ladder.ladder_matrix(surplus), ladder.passage_and_return(surplus)
+    ruin = _ruin_from_zero(surplus, R)
+    # The mean deficit is asked for only when it is finite and R can be inverted.
+    mean = jnp.where(surplus.mean_claim < jnp.inf, surplus.mean_claim, 0)
+    regular = jnp.where((surplus.delta == 0) & ~surplus.is_losing, surplus.climb, R)
+    deficit = matvec(inverse(regular), mean * surplus.chain.exits / surplus.premium - ruin)
+    from_zero = jnp.column_stack([ladder.return_from_zero(surplus, R, K), ruin, deficit])
+    return TransformPassages(
+        K, surplus, from_zero, jnp.concatenate([way_back, jnp.stack([jnp.ones(()), mean])]), None
+    )
+
+
+def occupation_density(
+    surplus: Surplus, source: Array, farthest: Array
+) -> Callable[[Array], tuple[Any, Any, Array]]:
+    """As for phase-type claims: the time at each level without ruin, less the time after ruin."""
+    found = passages(surplus).tabulated(farthest)
+    K, entry, n = found.K, surplus.chain.entry, len(source)
+    visits = inverse(identity(K) - found.from_zero[:, :n])
+    column = matvec(visits, source) / surplus.premium
+
+    def from_start(u: Array) -> tuple[Any, Any, Array]:
+        start = found.at_ruin(u[None])
+        after_ruin = entry @ start.value[0, :, :n]
+
+        def below(x: Array) -> Array:
+            return (
+                vecmat(entry, found.at_ruin(u - x).value[..., :n]) @ column
+                - propagate(after_ruin, -K, x) @ column
+            )
+
+        row = entry - propagate(after_ruin, -K, u[None])[0]
+        worst = lax.stop_gradient(found).at_ruin(lax.stop_gradient(u) * 2.0 ** -np.arange(12)).error.max()
+        return below, lambda y: propagate(row, -K, y) @ column, worst * norm(visits)
+
+    return from_start
