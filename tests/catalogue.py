@@ -1,0 +1,107 @@
+"""A sample call for every public function. A name that is in no list here fails the contract."""
+
+import inspect
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import phjax as ph
+from tests.helpers import CLAIMS, MODEL, WAIT
+
+KEY = jax.random.key(0)
+COUNT = ph.DiscretePhaseType([0.6, 0.4], [[0.2, 0.3], [0.1, 0.5]])
+A, B = np.array([[-2.0, 0.5], [0.3, -1.0]]), np.array([[-0.7, 0.2], [0.4, -3.0]])
+
+
+class Rayleigh(ph.Law):
+    """A user's law, with nothing but what it must define."""
+
+    def __init__(self, scale):
+        self.scale = scale
+
+    def logpdf(self, x):
+        return jnp.log(x / self.scale**2) + self.logsf(x)
+
+    def logsf(self, x):
+        return -((x / self.scale) ** 2) / 2
+
+
+def fading(x):
+    return jnp.exp(-0.3 * x)
+
+
+def pole(s):
+    return 1 / (s + 1) ** 2
+
+
+def product(surplus, deficit):
+    return surplus * deficit
+
+
+# The value of each argument, by its name.
+VALUES = {
+    "model": MODEL, "t": 1.5, "delta": 0.1, "premium": 1.4, "u": 1.2, "b": 3.0, "z": 0.8, "x": 1.7, "s": 0.3,
+    "p": 0.9, "retention": 1.1, "k": 2, "order": 3, "decay": 0.6, "initial": 0.4, "theta": 0.8, "key": KEY,
+    "shape": (3,), "draws": 100, "penalty": product, "cost": fading, "f": fading, "F": pole, "A": A, "B": B,
+    "R": -A, "row": np.array([0.2, 0.8]), "column": np.array([1.0, 2.0]), "rate": 2.0, "n": 3,
+    "rates": np.array([1.0, 2.5]), "probs": np.array([0.4, 0.6]), "alpha": np.array([0.4, 0.6]), "shapes": None,
+    "continue_probs": np.array([0.7]), "feedback": 0.3, "law": CLAIMS, "factor": 2.0, "count": COUNT,
+    "laws": (WAIT, CLAIMS), "parameters": np.array([0.5, 0.8, 0.1, 0.7]), "data": np.array([0.5, 1.0, 2.5]),
+}  # fmt: skip
+SPECIAL = {
+    "ruin.probability": {"horizon": 4.0},
+    "ruin.simulate": {"horizon": 4.0},
+    "ruin.required_capital": {"p": 0.05},
+    "ruin.required_premium": {"p": 0.05},
+    "dividends.optimal_barrier": {"premium": 2.0, "objective": "net"},
+    "hypererlang": {"shapes": (1, 2)},
+    "log_likelihood": {"censored": np.array([False, True, False]), "resolution": 0.1, "truncated_at": 0.2},
+}
+HOST_SIDE = {
+    "approximate", "bootstrap", "enable_x64", "fit", "fit_claims", "load", "match_moments", "save", "sweep",
+    *(f"plot.{name}" for name in ph.plot.__all__),
+}  # fmt: skip
+SIMULATIONS = {
+    "aggregate.sample",
+    "dividends.simulate",
+    "ruin.simulate",
+    "shot_noise.sample",
+    "shot_noise.var_monte_carlo",
+}
+LAWS = {
+    "PhaseType": CLAIMS,
+    "Gamma": ph.Gamma(1.7, 1.3),
+    "InverseGaussian": ph.InverseGaussian(1.2, 2.0),
+    "FoldedNormal": ph.FoldedNormal(0.7, 0.9),
+    "LogNormal": ph.LogNormal(-0.2, 0.8),
+    "Weibull": ph.Weibull(1.4, 1.1),
+    "Lomax": ph.Lomax(3.5, 2.0),
+    "Law": Rayleigh(0.9),
+}
+
+
+def public_objects(module=ph, prefix=""):
+    for name in module.__all__:
+        value = getattr(module, name)
+        if isinstance(value, types.ModuleType):
+            yield from public_objects(value, f"{name}.")
+        else:
+            yield prefix + name, value
+
+
+FUNCTIONS = {
+    name: value for name, value in public_objects() if not inspect.isclass(value) and name not in HOST_SIDE
+}
+
+
+def arguments_of(name):
+    parameters = inspect.signature(FUNCTIONS[name]).parameters
+    return {key: VALUES[key] for key in parameters if key in VALUES} | SPECIAL.get(name, {})
+
+
+def call(name, arguments):
+    if name in ("convolve", "minimum", "maximum"):
+        return FUNCTIONS[name](*arguments["laws"])
+    return FUNCTIONS[name](**arguments)

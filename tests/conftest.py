@@ -1,0 +1,19 @@
+import os
+
+# The suite spends its time compiling, so it trades the speed of the compiled code for that.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+os.environ["MPLBACKEND"] = "Agg"
+
+import jax
+import pytest
+
+import phjax as ph
+
+ph.enable_x64()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Each executable holds memory maps, and a process may have only so many."""
+    yield
+    jax.clear_caches()

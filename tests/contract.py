@@ -1,0 +1,77 @@
+"""One compiled probe that holds a function to the rules for transformations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from tests.helpers import close
+
+STEP = 2e-4
+# Anything else in a lowered module would be a LAPACK kernel or a trip to the host.
+PORTABLE_CALLS = ("stablehlo.dynamic_", "mhlo.topk", "mhlo.erf", "cu_threefry", "Sharding")
+
+
+def is_numeric(leaf):
+    return isinstance(leaf, float) or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating))
+
+
+def split(arguments):
+    """The floats among the arguments as one vector, a direction to move in, and the way back."""
+    paths, structure = jax.tree.flatten_with_path(arguments)
+    rng, moving, directions = np.random.default_rng(0), {}, {}
+    for i, (path, leaf) in enumerate(paths):
+        if is_numeric(leaf):
+            direction = np.asarray(leaf) * rng.uniform(-1, 1, np.shape(leaf))
+            if jax.tree_util.keystr(path).endswith(("alpha", "alpha']", "probs']")) and "continue" not in str(
+                path
+            ):
+                direction -= np.asarray(leaf) * direction.sum()
+            moving[i], directions[i] = jnp.asarray(leaf), direction
+    point, unravel = ravel_pytree(moving)
+
+    def rebuild(vector):
+        moved = unravel(vector)
+        return structure.unflatten([moved.get(i, leaf) for i, (_, leaf) in enumerate(paths)])
+
+    return np.asarray(point), np.asarray(ravel_pytree(directions)[0]), rebuild
+
+
+def flat_result(result):
+    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(result) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    return jnp.concatenate(
+        [part for leaf in leaves for part in ((leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,))]
+    )
+
+
+def check_transformations(function, arguments, *, differentiable=True, portable=True, rtol=2e-6):
+    """Under jit and vmap: both derivatives match finite differences, a NaN stays put, CUDA lowers."""
+    point, direction, rebuild = split(arguments)
+
+    def value_of(vector):
+        return flat_result(function(rebuild(vector)))
+
+    def probe(vector):
+        if not differentiable:
+            return (value_of(vector),)
+        value, linear = jax.linearize(value_of, vector)
+        (gradient,) = jax.linear_transpose(linear, vector)(1 / jnp.arange(1.0, len(value) + 1))
+        return value, linear(direction), gradient
+
+    points = np.array([*(point + k * STEP * direction for k in (0, -2, -1, 1, 2)), np.nan * point])
+    traced = jax.jit(jax.vmap(probe)).trace(points)
+    if portable:
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+        calls = [line for line in text.splitlines() if "custom_call" in line]
+        assert not [line for line in calls if not any(name in line for name in PORTABLE_CALLS)]
+    values, *derivatives = map(np.asarray, traced.lower().compile()(points))
+    assert not np.isnan(values[:-1]).any()
+    assert np.isnan(values[-1]).any()
+    if differentiable:
+        forward, gradient = (derivative[0] for derivative in derivatives)
+        differences = np.array([0, 1, -8, 8, -1]) @ values[:-1] / (12 * STEP)
+        assert abs(differences).max() > 0
+        floor = rtol * 0.1 * abs(values[0]).max()
+        close(forward, differences, rtol, floor)
+        close(gradient @ direction, forward @ (1 / np.arange(1.0, len(forward) + 1)), rtol * 0.1, floor * 0.1)
+    return values[0]

@@ -1,0 +1,66 @@
+"""Models, data and comparisons that many tests use."""
+
+import csv
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+
+import phjax as ph
+
+ROOT = Path(__file__).parent.parent
+INF = float("inf")
+
+WAIT = ph.PhaseType([0.7, 0.3], [[-3.0, 2.0], [0.4, -1.5]])
+CLAIMS = ph.PhaseType([0.6, 0.4], [[-2.5, 1.0], [0.3, -1.2]])
+MODEL = ph.CompoundRenewal(WAIT, CLAIMS)
+STARTS = {
+    "ordinary": lambda model: model,
+    "stationary": lambda model: model.stationary(),
+    "aged": lambda model: model.aged(0.7),
+    "delayed": lambda model: ph.CompoundRenewal(model.wait, model.claims, ph.exponential(0.6)),
+}
+
+
+def close(got, expected, rtol=1e-10, atol=0.0):
+    np.testing.assert_allclose(got, expected, rtol=rtol, atol=atol, equal_nan=False)
+
+
+def within_four_errors(draws, expected):
+    draws = np.asarray(draws, float)
+    error = draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
+    assert np.all(error > 0)
+    assert np.all(abs(draws.mean(axis=0) - expected) <= 4 * error), (draws.mean(axis=0), expected, error)
+
+
+def poisson(rate, claims):
+    return ph.CompoundRenewal(ph.exponential(rate), claims)
+
+
+def column(file, name, kind=float):
+    path = ROOT / ("examples/data" if file == "danish_fire.csv" else "tests/data") / file
+    with path.open() as rows:
+        return np.array([kind(row[name]) for row in csv.DictReader(rows)])
+
+
+def python(code, *arguments, **environment):
+    """Start a fresh interpreter on some code."""
+    return subprocess.Popen(
+        [sys.executable, "-c", textwrap.dedent(code), *arguments],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+
+
+def succeeds(process, seconds=300):
+    try:
+        output = process.communicate(timeout=seconds)[0]
+    finally:
+        process.kill()
+    assert process.returncode == 0, output
+    return output
