@@ -27,7 +27,7 @@ class _Counts(NamedTuple):
     """An array of counts in a form that can be hashed."""
 
     values: tuple[int, ...]
-    shape: tuple[int, ...]
+    grid_shape: tuple[int, ...]
 
 
 def _counts(name: str, value: Any) -> _Counts:
@@ -95,7 +95,7 @@ def count_pmf(model: CompoundRenewal, k: Numeric, *, t: Numeric) -> Array:
     >>> ph.renewal.count_pmf(poisson, [0, 1, 2], t=1.0).round(4).tolist()
     [0.1353, 0.2707, 0.2707]
     """
-    counts, levels = np.array(k.values, float).reshape(k.shape), max(k.values, default=0) + 1
+    counts, levels = np.array(k.values, float).reshape(k.grid_shape), max(k.values, default=0) + 1
     if (
         model._has_phase_type_waits()
         and levels * len((chain := model._arrivals()).T) <= _LARGEST_COUNTING_CHAIN

@@ -1,7 +1,11 @@
 import os
 
 # The suite spends its time compiling, so it trades the speed of the compiled code for that.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
+)
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax

@@ -3,13 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.mlir import ir
 from jax.flatten_util import ravel_pytree
 
 from tests.helpers import close
 
 STEP = 2e-4
 # Anything else in a lowered module would be a LAPACK kernel or a trip to the host.
-PORTABLE_CALLS = ("stablehlo.dynamic_", "mhlo.topk", "mhlo.erf", "cu_threefry", "Sharding")
+PORTABLE_CALLS = {"cu_threefry2x32_ffi"}
 
 
 def is_numeric(leaf):
@@ -44,6 +45,18 @@ def flat_result(result):
     )
 
 
+def custom_calls(lowered):
+    names = set()
+
+    def visit(operation):
+        if operation.name == "stablehlo.custom_call":
+            names.add(operation.attributes["call_target_name"].value)
+        return ir.WalkResult.ADVANCE
+
+    lowered.compiler_ir().operation.walk(visit)
+    return names
+
+
 def check_transformations(function, arguments, *, differentiable=True, portable=True, rtol=2e-6):
     """Under jit and vmap: both derivatives match finite differences, a NaN stays put, CUDA lowers."""
     point, direction, rebuild = split(arguments)
@@ -61,9 +74,7 @@ def check_transformations(function, arguments, *, differentiable=True, portable=
     points = np.array([*(point + k * STEP * direction for k in (0, -2, -1, 1, 2)), np.nan * point])
     traced = jax.jit(jax.vmap(probe)).trace(points)
     if portable:
-        text = traced.lower(lowering_platforms=("cuda",)).as_text()
-        calls = [line for line in text.splitlines() if "custom_call" in line]
-        assert not [line for line in calls if not any(name in line for name in PORTABLE_CALLS)]
+        assert not custom_calls(traced.lower(lowering_platforms=("cuda",))) - PORTABLE_CALLS
     values, *derivatives = map(np.asarray, traced.lower().compile()(points))
     assert not np.isnan(values[:-1]).any()
     assert np.isnan(values[-1]).any()

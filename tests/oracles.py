@@ -2,7 +2,7 @@
 
 import mpmath as mp
 import numpy as np
-from scipy import integrate, linalg, stats
+from scipy import integrate, linalg
 
 
 def parts(law):
@@ -35,13 +35,25 @@ def aggregate_transform(wait, claim_transform, s, t, delta, entry=None, method="
     return end.reshape(len(s), -1).sum(1)
 
 
+def poisson_chances(mean):
+    """The first count that matters, and the chances from there on. SciPy's lose digits past a million."""
+    first = max(0, int(mean - 40 * mean**0.5))
+    counts = np.arange(first + 1, int(mean + 40 * mean**0.5) + 200)
+    logs = np.append(0, np.cumsum(np.log(max(mean, 1e-300) / counts.astype(np.longdouble))))
+    chances = np.exp(logs - logs.max())
+    return first, (chances / chances.sum()).astype(float)
+
+
 def erlang_renewal_sf(x, wait_shape, expected, claim_shape):
-    """P(Z > x) without interest, for Erlang waits and gamma claims of rate 1, by summing over the count."""
-    events = stats.poisson(wait_shape * expected)
-    n = np.arange(max(1, int(expected - 15 * expected**0.5)), int(expected + 30 * expected**0.5) + 200)
-    low, high = wait_shape * n - 1, wait_shape * (n + 1) - 1
-    chances = np.where(n < expected, events.cdf(high) - events.cdf(low), events.sf(low) - events.sf(high))
-    return stats.gamma.sf(np.asarray(x)[..., None], claim_shape * n) @ chances
+    """P(Z > x) without interest, for Erlang waits and Erlang claims of rate 1, by counting stages."""
+    first, chances = poisson_chances(wait_shape * expected)
+    stages = claim_shape * ((first + np.arange(len(chances))) // wait_shape)
+
+    def at(point):
+        start, passed = poisson_chances(point)
+        return chances @ np.append(0, np.cumsum(passed))[np.clip(stages - start, 0, len(passed))]
+
+    return np.vectorize(at, otypes=[float])(x)
 
 
 def band_solution(model, premium, delta, u, b, slope=False, entry=None, digits=60):

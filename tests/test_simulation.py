@@ -30,23 +30,35 @@ def test_ruin(start):
 @every_start
 def test_dividends(start):
     model, terms = STARTS[start](MODEL), {"u": np.array([0.5, 4.0]), "b": 2.0, "premium": 1.3, "delta": 0.1}
-    within_four_errors(ph.dividends.simulate(model, KEY, PATHS, **terms) ** 2, ph.dividends.moment(model, 2, **terms))
+    within_four_errors(
+        ph.dividends.simulate(model, KEY, PATHS, **terms) ** 2, ph.dividends.moment(model, 2, **terms)
+    )
 
 
 @every_start
 def test_shot_noise_with_weibull_waits(start):
-    model, terms = STARTS[start](ph.CompoundRenewal(LAWS["Weibull"], CLAIMS)), {"t": np.array([1.0, INF]), "decay": 2.0, "initial": 1.0}
-    within_four_errors(ph.shot_noise.sample(model, KEY, (8000,), **terms) ** 2, ph.shot_noise.moment(model, 2, **terms))
+    model, terms = (
+        STARTS[start](ph.CompoundRenewal(LAWS["Weibull"], CLAIMS)),
+        {"t": np.array([1.0, INF]), "decay": 2.0, "initial": 1.0},
+    )
+    within_four_errors(
+        ph.shot_noise.sample(model, KEY, (8000,), **terms) ** 2, ph.shot_noise.moment(model, 2, **terms)
+    )
 
 
 def test_shot_noise_distribution():
     model, terms = MODEL.aged(0.7), {"t": np.array([1.0, INF]), "decay": 0.7, "initial": 1.0}
-    within_four_errors(ph.shot_noise.sample(model, KEY, PATHS, **terms) <= 1.2, ph.shot_noise.cdf(model, 1.2, **terms))
+    within_four_errors(
+        ph.shot_noise.sample(model, KEY, PATHS, **terms) <= 1.2, ph.shot_noise.cdf(model, 1.2, **terms)
+    )
 
 
 def test_a_users_own_claims():
     model = ph.CompoundRenewal(WAIT, LAWS["Law"])
-    within_four_errors(ph.aggregate.sample(model, KEY, (5000,), t=2.0, delta=0.1) > 3, ph.aggregate.sf(model, 3.0, t=2.0, delta=0.1))
+    within_four_errors(
+        ph.aggregate.sample(model, KEY, (5000,), t=2.0, delta=0.1) > 3,
+        ph.aggregate.sf(model, 3.0, t=2.0, delta=0.1),
+    )
     paths = ph.ruin.simulate(model, KEY, (5000,), 1.0, 30.0, premium=1.5)
     within_four_errors(np.exp(-0.5 * paths.time), ph.ruin.time_transform(model, 1.0, 0.5, premium=1.5))
 

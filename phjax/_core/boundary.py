@@ -102,7 +102,7 @@ def public(
                 raise TypeError(f"{title}: {error}.") from None
             bound.apply_defaults()
             arguments = {name: _admit(name, v, rules.get(name), x64) for name, v in bound.arguments.items()}
-            shapes = {name: np.shape(arguments[name]) for name in domains}
+            shapes = _grid_shapes(arguments, domains)
             _check_shapes(shapes, arguments.get("shape", ()))
             for requirement in requirements:
                 _enforce(requirement, arguments)
@@ -146,6 +146,14 @@ def _admit(name: str, value: Any, rule: Rule | None, x64: bool) -> Any:
     return value
 
 
+def _grid_shapes(arguments: dict[str, Any], domains: dict[str, Domain]) -> dict[str, tuple[int, ...]]:
+    """The shapes that broadcast. An argument that is no array takes part by having a `grid_shape`."""
+    return {
+        name: np.shape(value) if name in domains else getattr(value, "grid_shape", ())
+        for name, value in arguments.items()
+    }
+
+
 def _check_shapes(shapes: dict[str, tuple[int, ...]], draws: tuple[int, ...]) -> None:
     try:
         shape = np.broadcast_shapes(*shapes.values())
@@ -172,7 +180,7 @@ def _run_guarded(
     domains: dict[str, Domain],
     requirements: Sequence[Requires],
 ) -> Any:
-    ok = jnp.array(True)
+    ok = jnp.ones(np.broadcast_shapes(*_grid_shapes(arguments, domains).values()), bool)
     for name, value in arguments.items():
         if isinstance(value, Immutable):
             ok &= value._valid()

@@ -55,6 +55,11 @@ class Normal(NamedTuple):
     mean: Array
     std: Array
 
+    @property
+    def grid_shape(self) -> tuple[int, ...]:
+        """The shape of the grid, against which the methods' arguments broadcast."""
+        return jnp.shape(self.mean)
+
     @public(x=REAL, failure=_NO_SPREAD)
     def pdf(self, x: Numeric) -> Array:
         """The density."""

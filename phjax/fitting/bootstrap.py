@@ -11,7 +11,7 @@ from phjax._core.progress import progress_bar
 from phjax.fitting import starts
 from phjax.fitting.candidates import Candidate
 from phjax.fitting.drivers import ConvergenceWarning, seed_of
-from phjax.fitting.polish import FLAT, is_flat
+from phjax.fitting.polish import FLAT, at_observed_rate, is_flat
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.search import FORMS, improve
 from phjax.fitting.terms import terms_of
@@ -51,20 +51,13 @@ def bootstrap(fit: Fit | ClaimsFit, key: jax.Array, draws: int = 200, *, progres
     refits: list[Candidate] = []
     with progress_bar(draws, "Bootstrap", progress) as bar:
         while len(refits) < draws:
-            counts = rng.multinomial(
-                round(rows.count), rows.weights / rows.count, min(_DRAWS_AT_ONCE, draws - len(refits))
-            )
-            pages = [
-                terms_of(rows.with_weights(c.astype(float)), unit, 2 + fit.law.order // 10).pages[0]
-                for c in counts
-            ]
-            refits += improve([starts.shaken(centre, 0.01, rng) for _ in pages], pages, 2000, 1e-10)
-            bar.update(len(pages))
+            count = min(_DRAWS_AT_ONCE, draws - len(refits))
+            resamples = [rows.with_weights(counts.astype(float)) for counts in rng.multinomial(round(rows.count), rows.weights / rows.count, count)]
+            pages = [terms_of(resample, unit, 2 + fit.law.order // 10).pages[0] for resample in resamples]
+            found = improve([starts.shaken(centre, 0.01, rng) for _ in pages], pages, 2000, 1e-10)
+            refits += [at_observed_rate(*pair, unit) for pair in zip(found, resamples, strict=True)]
+            bar.update(count)
     if stalled := sum(not is_flat(refit, 10 * FLAT) for refit in refits):
-        warnings.warn(
-            f"{stalled} of {draws} refits have not converged. Try a lower order.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        warnings.warn(f"{stalled} of {draws} refits have not converged. Try a lower order.", ConvergenceWarning, stacklevel=2)
     alpha, T = zip(*(refit.rescaled(unit).matrices() for refit in refits), strict=True)
     return PhaseType._unchecked(alpha=jax.numpy.asarray(np.array(alpha)), T=jax.numpy.asarray(np.array(T)))

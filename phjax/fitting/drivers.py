@@ -16,7 +16,7 @@ from phjax.fitting.candidates import embedded
 from phjax.fitting.columns import as_column, require_equal_lengths
 from phjax.fitting.dates import timeline
 from phjax.fitting.observations import Observations, observe, require_information, waits_between
-from phjax.fitting.polish import descend_with, evaluate, is_flat, polish
+from phjax.fitting.polish import at_observed_rate, descend_with, evaluate, is_flat, polish
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.search import FORMS, Search, stages
 from phjax.fitting.structures import STRUCTURES
@@ -194,6 +194,10 @@ def _fit_one(rows: Observations, search: Search, exact: Terms, order: int, reque
         winner, path = descend_with(request.optimizer, field, search.terms(PAGE // 4).pages[0], request.steps)
         winner = evaluate(winner, exact)
         losses = [*path, winner.loss]
+    converged = is_flat(winner)
+    if (matched := at_observed_rate(winner, rows, unit)) is not winner:
+        winner = evaluate(matched, exact)
+        losses.append(winner.loss)
     if not np.isfinite(winner.loss):
         raise ValueError(
             "The fit gives some value a likelihood too small to represent. Check the data for outliers of an impossible size."
@@ -208,7 +212,7 @@ def _fit_one(rows: Observations, search: Search, exact: Terms, order: int, reque
     return Fit(
         PhaseType(*result.matrices()),
         float(history[-1]),
-        is_flat(winner),
+        converged,
         history,
         structure,
         result.parameters,

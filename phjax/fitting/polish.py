@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from phjax.fitting.candidates import Candidate, padding
 from phjax.fitting.objective import negative_loglik
+from phjax.fitting.observations import Kind, Observations
 from phjax.fitting.search import improve, reads_densities_alone
 from phjax.fitting.terms import Page, Terms
 
@@ -64,6 +65,21 @@ def polish(candidate: Candidate, terms: Terms) -> tuple[Candidate, list[float]]:
             if is_flat(best, FLAT / 10):
                 break
     return best, losses
+
+
+def at_observed_rate(candidate: Candidate, rows: Observations, unit: float) -> Candidate:
+    """For waits between rounded dates, the same shape with the mean that the claim count implies.
+
+    The rounding errors of neighbouring gaps cancel in their sum, which is thus known far better than
+    a likelihood of separate gaps can tell. Other data are left to the likelihood.
+    """
+    if np.all(rows.kind == Kind.PLAIN):
+        return candidate
+    open_ended = np.isinf(rows.upper)
+    time = rows.weights @ np.where(open_ended, rows.lower, (rows.lower + rows.upper) / 2)
+    events = rows.weights[~open_ended | (rows.kind == Kind.FIRST_GAP)].sum()
+    alpha, T = candidate.matrices()
+    return candidate.rescaled(time / events / unit / np.linalg.solve(-T.T, alpha).sum()) if time > 0 else candidate
 
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=20, scale_init_precond=False)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from phjax._core.arguments import NON_NEGATIVE, Numeric, whole_number
@@ -17,6 +18,7 @@ Transform = Callable[[Array], Array]
 
 # So far out that s F(s) has reached f(0+), yet with room to square it.
 _FAR = 1e60
+_PROBE = 1.3 + 0.7j
 
 
 def _tolerance(name: str, value: Any) -> float:
@@ -45,7 +47,7 @@ def talbot(F: Transform, t: Numeric, *, terms: int = 20, tolerance: float = 1e-7
     The contour wraps around the negative real axis, so F must be bounded there (no delays) and
     its singularities must lie within about `terms / (2 t)` of the real axis (few oscillations).
     Where a second rule disagrees by more than `tolerance`, relative to the size of f on [0, t],
-    the result is NaN.
+    the result is NaN. An oscillation of more than about 30 cycles on [0, t] escapes both rules.
 
     >>> print(f"{ph.inversion.talbot(lambda s: 1 / (s + 1), 1.0):.10f}")
     0.3678794412
@@ -58,7 +60,8 @@ def euler(F: Transform, t: Numeric, *, terms: int = 16, tolerance: float = 1e-7)
     """The function whose Laplace transform is F, by Euler summation; about 10 digits at best.
 
     Arguments and result are as for `talbot`. F is needed on the right half-plane only. The
-    inverse must be smooth near t, and make fewer than about `terms / 2` oscillations on [0, t].
+    inverse must be smooth near t, and make fewer than about `terms / 2` cycles on [0, t];
+    the check sees up to three times as many.
 
     >>> print(f"{ph.inversion.euler(lambda s: 1 / (s * s + 1), 1.0):.8f}")
     0.84147098
@@ -76,11 +79,12 @@ def _invert(F: Transform, t: Array, rule: Rule, tolerance: float) -> Array:
     def at(time: Array) -> Array:
         at_zero = time == 0
         time = jnp.where(at_zero, 1 / _FAR, time)
-        values = jax.vmap(lambda s: jnp.asarray(F(s)), out_axes=-1)(rule.nodes / time)
-        result, error = apply_rule(rule, values, time)
-        # s F(s) at the real node is an average of f over the first part of [0, t].
-        typical, further = (abs(values[..., i] * rule.nodes[i] / time) for i in (0, len(rule.nodes) - 1))
-        ok = error <= tolerance * jnp.maximum(abs(result), typical) if tolerance < jnp.inf else True
+        values = jax.vmap(lambda s: jnp.asarray(F(s)), out_axes=-1)(np.append(rule.nodes, _PROBE) / time)
+        result, error = apply_rule(rule, values[..., :-1], time)
+        # s F(s) is an average of f over about 1 / s, which gives a size to judge the error by.
+        sizes = abs(values * np.append(rule.nodes, _PROBE) / time)
+        typical, further = sizes[..., 0], sizes[..., -2]
+        ok = (error <= tolerance * jnp.maximum(abs(result), sizes[..., -1])) | (tolerance == np.inf)
         limit = (values[..., 0] * rule.nodes[0] / time).real
         has_limit = (abs(further - typical) <= 1e-9 * typical) | (further < typical)
         return nan_unless(jnp.where(at_zero, has_limit, ok), jnp.where(at_zero, limit, result))

@@ -1,7 +1,7 @@
 """The fixed rules of Talbot and Euler, in the form that Abate and Whitt (2006) give them.
 
-A rule turns F into f(t) = Re sum(weights * F(nodes / t)) / t. Each comes with a second, coarser
-rule on partly different nodes, and their disagreement estimates the error.
+A rule turns F into f(t) = Re sum(weights * F(nodes / t)) / t. Each comes with a longer Euler
+rule on other nodes, which sees what it cuts off; their disagreement estimates the error.
 """
 
 import functools
@@ -9,6 +9,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+
+# The real part of Euler's nodes, which balances aliasing against rounding in float64.
+_SHIFT = 16 * math.log(10) / 3
 
 
 class Rule(NamedTuple):
@@ -19,13 +22,12 @@ class Rule(NamedTuple):
 
 @functools.cache
 def talbot_rule(terms: int) -> Rule:
-    return _paired(_talbot(terms), _talbot(terms + 4))
+    return _paired(_talbot(terms), _euler(64, 16, _SHIFT))
 
 
 @functools.cache
 def euler_rule(terms: int) -> Rule:
-    # The check has twice the terms, on a line a little further out, so it sees what the rule cuts off.
-    shift = min(terms, 16) * math.log(10) / 3
+    shift = min(terms / 16, 1) * _SHIFT
     return _paired(_euler(terms, terms, shift), _euler(3 * terms, terms, shift * 1.03))
 
 

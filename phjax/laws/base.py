@@ -199,7 +199,7 @@ class Law(Immutable):
                 :, None
             ]
             last, earlier = (jnp.take_along_axis(log_terms, i, -1)[:, 0] for i in (edge, edge - 8))
-            complete = jnp.exp(last) <= 1e-9 * total
+            complete = (jnp.exp(last) <= 1e-9 * total) & (total < jnp.inf)
             resolved = abs(2 * terms[:, ::2].sum(-1) - total) <= epsilon() ** 0.4 * total
             diverges = ~complete & (last >= earlier - 1e-6)
             return jnp.where(diverges, jnp.inf, nan_unless(diverges | (complete & resolved), total))

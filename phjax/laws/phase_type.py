@@ -173,6 +173,6 @@ def surviving_phases(row: Array, T: Array, x: Array) -> Array:
     h = base_step(T)
     steps = jnp.minimum(x, farthest(T)) / h
     whole = jnp.floor(lax.stop_gradient(steps))
-    rows = propagate_scaled(row, T, whole).digits
+    rows = propagate_scaled(row, T, whole)[0]
     rows = matmul(rows[:, None], propagate(identity(T), T, (steps - whole) * h))[:, 0]
     return rows / rows.sum(-1, keepdims=True)

@@ -1,17 +1,17 @@
 """row exp(Tx) for a sub-generator T, far past underflow.
 
-Every row carries its own power of two, apart from its digits. The powers carry no derivative, so
+Every number carries a power of two, apart from its digits. The powers carry no derivative, so
 derivatives stay right at the zeros of `row` and T, where plain logarithms would lose them.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from phjax._core.loops import bounded_while
+from phjax._core.loops import bounded_while, select
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import nan_unless
 from phjax._core.special import powers
@@ -23,10 +23,18 @@ _LOG_2 = math.log(2)
 
 
 class Scaled(NamedTuple):
-    """The rows of `digits`, each times 2 to the power of its `exponent`."""
+    """`digits` times 2 to the power of `exponent`, entry by entry."""
 
     digits: Array
     exponent: Array
+
+
+class _Balanced(NamedTuple):
+    """A matrix whose rows and columns each have a power of two taken out."""
+
+    digits: Array
+    rows: Array
+    columns: Array
 
 
 def farthest(T: Array) -> Array:
@@ -34,36 +42,29 @@ def farthest(T: Array) -> Array:
     return 2.0 ** (_DIGITS - 2) * base_step(T)
 
 
-def propagate_scaled(row: Array, T: Array, whole_steps: Array) -> Scaled:
-    """row exp(T h k) for a vector of whole numbers k, with h = base_step(T)."""
-    power = first_power(T * base_step(T), len(T) - 1)
-    eye = identity(T)
+def propagate_scaled(row: Array, T: Array, whole_steps: Array) -> tuple[Array, Array]:
+    """row exp(T h k), with h = base_step(T), for a vector of whole k: digits, and a power of two each."""
+    h, eye, zeros = base_step(T), identity(T), jnp.zeros_like(row)
+    power = first_power(T * h, len(T) - 1)
 
-    def apply_digit(state: tuple[Scaled, Array, Scaled, Array]) -> tuple[Scaled, Array, Scaled, Array]:
-        vectors, digits, matrix, less_one = state
+    def apply_digit(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        vectors, digits, matrix, less_one, visits = state
         higher = jnp.floor(digits / 2)
-        odd = digits > 2 * higher
-        moved = _product(vectors, matrix)
-        vectors = Scaled(
-            jnp.where(odd[:, None], moved.digits, vectors.digits),
-            jnp.where(odd, moved.exponent, vectors.exponent),
-        )
+        vectors = select((digits > 2 * higher)[:, None], _product(vectors, matrix), vectors)
         # As in `Power`, a diagonal entry near 1 is rebuilt from its distance to 1.
-        off = matrix.digits * _two_to(matrix.exponent)[:, None] * (1 - eye)
+        entries = Scaled(matrix.digits, matrix.rows[:, None] + matrix.columns)
+        off = entries.digits * _two_to(entries.exponent) * (1 - eye)
         less_one = less_one * (2 + less_one) + jnp.sum(off * off.T, axis=1)
-        square = _product(matrix, matrix)
-        shift = _exponent(jnp.sum(square.digits, axis=1))
-        exponent = square.exponent + shift
-        diagonal = (1 + less_one) * _two_to(jnp.minimum(-exponent, 8))
         near_one = (eye > 0) & (less_one > -0.5)
-        square = Scaled(jnp.where(near_one, diagonal, square.digits * _two_to(-shift)[:, None]), exponent)
-        return vectors, higher, square, less_one
+        square = select(near_one, Scaled(1 + less_one, zeros), _product(entries, matrix))
+        return vectors, higher, _balanced(square, 2 * visits), less_one, 2 * visits
 
-    vectors = Scaled(jnp.broadcast_to(row, (len(whole_steps), len(T))), jnp.zeros_like(whole_steps))
-    state = (vectors, whole_steps, Scaled(power.matrix(), jnp.zeros_like(row)), power.diagonal_less_one)
+    start = jnp.broadcast_to(row, (len(whole_steps), len(T)))
+    visits = lax.stop_gradient(-jnp.diagonal(T) * h)
+    matrix = _Balanced(power.matrix(), zeros, zeros)
+    state = (Scaled(start, jnp.zeros_like(start)), whole_steps, matrix, power.diagonal_less_one, visits)
     vectors = bounded_while(lambda s: jnp.any(s[1] > 0), apply_digit, state, groups=_DIGITS // 8)[0]
-    weights, top = _level(vectors.digits, jnp.zeros_like(row))
-    return Scaled(weights, vectors.exponent + top)
+    return _level(*vectors)
 
 
 def scaled_action(row: Array, T: Array, x: Array, columns: Array) -> tuple[Array, Array, Array]:
@@ -78,7 +79,7 @@ def scaled_action(row: Array, T: Array, x: Array, columns: Array) -> tuple[Array
     steps = x / h
     whole = jnp.where(steps < reach, 0, jnp.floor(lax.stop_gradient(steps)))
     fraction = steps - whole
-    vectors = propagate_scaled(row, T, whole)
+    vectors, exponent = propagate_scaled(row, T, whole)
 
     # Uniformisation: exp(Thr) is a Poisson mixture of the powers of I + Th, all non-negative.
     jump = identity(T) + T * h
@@ -93,27 +94,44 @@ def scaled_action(row: Array, T: Array, x: Array, columns: Array) -> tuple[Array
         2 ** (np.floor(log2_factorials) - log2_factorials)
     ).astype(x.dtype)
     exponents = shift[:, None] * np.arange(terms, dtype=x.dtype) - np.floor(log2_factorials).astype(x.dtype)
-    mass = matmul(vectors.digits, visits.transpose(2, 1, 0).reshape(n, -1)).reshape(len(x), -1, terms)
+    mass = matmul(vectors, visits.transpose(2, 1, 0).reshape(n, -1)).reshape(len(x), -1, terms)
     weights, top = _level(mass * poisson[:, None], exponents[:, None])
     # Past the series' reach, so small a result rests on entries that may have underflowed.
     trusted = (whole == 0)[:, None] | (top > math.log2(tiny() / epsilon()))
     own = (top + _exponent(columns.max(0))) * _LOG_2
-    return nan_unless(trusted, weights.sum(-1)), own, vectors.exponent * _LOG_2 - fraction
+    return nan_unless(trusted, weights.sum(-1)), own, exponent * _LOG_2 - fraction
 
 
-def _product(left: Scaled, right: Scaled) -> Scaled:
-    weights, top = _level(left.digits, right.exponent)
-    return Scaled(matmul(weights, right.digits), left.exponent + top)
+def _product(left: Scaled, right: _Balanced) -> Scaled:
+    weights, top = _level(left.digits, left.exponent + right.rows)
+    return Scaled(matmul(weights, right.digits), top[:, None] + right.columns)
+
+
+def _balanced(matrix: Scaled, visits: Array) -> _Balanced:
+    """Along a chain of equal rates, the entries of a row differ by powers of x and would underflow.
+
+    Only such columns are lifted. One that is small because its phase is fast stays as it is, so that
+    the derivative of a transition into it can still be represented.
+    """
+    sizes = jnp.where(matrix.digits != 0, _exponent(matrix.digits) + matrix.exponent, -jnp.inf)
+    rows = sizes.max(1)
+    columns = (sizes - rows[:, None]).max(0)
+    polynomial = columns >= -len(rows) * jnp.log2(2 + visits)
+    columns = jnp.where(polynomial, jnp.minimum(columns + jnp.finfo(rows.dtype).maxexp // 4, 0), 0)
+    return _Balanced(_lifted(matrix.digits, matrix.exponent - rows[:, None] - columns), rows, columns)
 
 
 def _level(digits: Array, exponents: Array) -> tuple[Array, Array]:
     """digits * 2^exponents, as weights whose largest is near 1 and the power of two taken out."""
     top = jnp.max(jnp.where(digits != 0, _exponent(digits) + exponents, -jnp.inf), axis=-1)
     top = jnp.where(top > -jnp.inf, top, 0)
-    lift = exponents - top[..., None]
+    return _lifted(digits, exponents - top[..., None]), top
+
+
+def _lifted(digits: Array, lift: Array) -> Array:
     # The derivative in a zero that would outweigh the rest by this much overflows, so it is dropped.
     overflows = (digits == 0) & (lift > jnp.finfo(digits.dtype).maxexp // 3)
-    return digits * jnp.where(overflows, 0, _two_to(lift)), top
+    return digits * jnp.where(overflows, 0, _two_to(lift))
 
 
 def _exponent(x: Array) -> Array:

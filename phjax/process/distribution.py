@@ -94,9 +94,7 @@ def invert(
     process: Process, constants: Constants, rough: Survey, x: Array, method: str, watched: tuple[str, ...]
 ) -> tuple[Values, Values]:
     """All three `Values` and their errors, where the series is made to converge for those watched."""
-    before = (x <= rough.start) | (constants.any_claim == 0)
-    beyond = ~before & ((x == jnp.inf) | (rough.log_bound(jnp.minimum(x, 1e300)) < -650))
-    # At t = 0 the values are known, but their derivatives in t are not.
+    beyond = (x == jnp.inf) | (rough.log_bound(jnp.minimum(x, 1e300)) < -650)
     inside = (x > rough.start) & ~beyond
     points = jnp.where(inside, x, rough.origin + rough.claim_size)
     if method == "auto":
@@ -123,7 +121,7 @@ def invert(
         found, errors = lax.map(lambda point: _by_rule(process, constants, point, method), points)
     early = jnp.stack(
         [
-            constants.any_claim + 0 * jnp.minimum(x, 0),
+            jnp.full_like(x, constants.any_claim),
             jnp.zeros_like(x),
             constants.mean - jnp.where(inside | beyond, 0, x) * constants.any_claim,
         ],

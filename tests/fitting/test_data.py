@@ -29,7 +29,12 @@ def distorted(kind):
         "rounded": {"data": np.round(x / 0.3) * 0.3, "resolution": 0.3},
         "grouped": {"data": edges[:-1], "upper": edges[1:], "weights": np.histogram(x, edges)[0]},
         "intervals": {"data": visits[np.arange(len(x)), cell - 1], "upper": visits[np.arange(len(x)), cell]},
-        "everything": {"data": np.minimum(x, 6).round(1)[x > 0.15], "censored": x[x > 0.15] > 6, "resolution": 0.1, "truncated_at": 0.15},
+        "everything": {
+            "data": np.minimum(x, 6).round(1)[x > 0.15],
+            "censored": x[x > 0.15] > 6,
+            "resolution": 0.1,
+            "truncated_at": 0.15,
+        },
     }[kind]
 
 
@@ -49,14 +54,23 @@ def test_censored_survival_times_in_closed_form():
     close(found.law.mean(), time.sum() / died.sum(), 1e-5)
     curve = stats.ecdf(stats.CensoredData.right_censored(time, died == 0)).sf
     fitted = np.exp(-time / float(found.law.mean()))
-    close(found.ks_distance, max(abs(curve.evaluate(time + side) - fitted).max() for side in (0, -1e-9)), 1e-9)
+    close(
+        found.ks_distance, max(abs(curve.evaluate(time + side) - fitted).max() for side in (0, -1e-9)), 1e-9
+    )
 
 
 def test_the_danish_claims_keep_their_rate_and_their_mean():
-    found, days = ph.fit_claims(DATES, LOSSES, wait_order=2, claim_order=5), DATES.astype("datetime64[D]").astype(int)
+    found, days = (
+        ph.fit_claims(DATES, LOSSES, wait_order=2, claim_order=5),
+        DATES.astype("datetime64[D]").astype(int),
+    )
     close(found.model.wait.mean(), np.diff(days).mean() / 365.25, 0.01)
     close(found.model.claims.mean(), LOSSES.mean(), 1e-4)
-    close(found.claims.ks_distance, stats.kstest(LOSSES, lambda x: np.asarray(found.claims.law.cdf(x))).statistic, 1e-9)
+    close(
+        found.claims.ks_distance,
+        stats.kstest(LOSSES, lambda x: np.asarray(found.claims.law.cdf(x))).statistic,
+        1e-9,
+    )
     assert "claims a year" in str(found)
 
 
@@ -69,12 +83,16 @@ def test_claims_on_one_day_do_not_bias_the_rate(per_day, shape):
 
 
 def rate(dates, **options):
-    return 1 / float(ph.fit_claims(dates, LOSSES[: len(dates)], wait_order=1, claim_order=1, **options).model.wait.mean())
+    return 1 / float(
+        ph.fit_claims(dates, LOSSES[: len(dates)], wait_order=1, claim_order=1, **options).model.wait.mean()
+    )
 
 
 def test_every_form_of_date_gives_one_fit():
     days = np.random.default_rng(0).permutation(DATES[:400]).astype("datetime64[D]")
-    local = [dt.datetime.combine(day, dt.time(), zoneinfo.ZoneInfo("Europe/Copenhagen")) for day in days.tolist()]
+    local = [
+        dt.datetime.combine(day, dt.time(), zoneinfo.ZoneInfo("Europe/Copenhagen")) for day in days.tolist()
+    ]
     forms = [
         days.astype("datetime64[ns]"), days.astype("datetime64[s]") + 3600, days.tolist(), days.astype(str), [f" {day}T00:00Z " for day in days],
         local, [moment.isoformat() for moment in local], pd.Series(days), pd.Series(days).dt.tz_localize("Europe/Copenhagen"),

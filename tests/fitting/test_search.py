@@ -5,18 +5,25 @@ import jax
 import numpy as np
 import optax
 import pytest
-from scipy import optimize
 
 import phjax as ph
 from tests.helpers import ROOT, close, column
 
 # The Bellcore trace may not be redistributed, so its cells are left to the benchmark.
-CELLS = [cell for cell in json.loads((ROOT / "tests/reference/fit.json").read_text()) if not cell["file"].startswith("bcpaug")]
+CELLS = [
+    cell
+    for cell in json.loads((ROOT / "tests/reference/fit.json").read_text())
+    if not cell["file"].startswith("bcpaug")
+]
 COAL = column("coal_intervals.csv", "days")
 COAL = COAL[COAL > 0]
 
 
-@pytest.mark.parametrize("cell", CELLS, ids=lambda cell: "-".join(str(cell[key]) for key in ("file", "minus", "order", "structure")))
+@pytest.mark.parametrize(
+    "cell",
+    CELLS,
+    ids=lambda cell: "-".join(str(cell[key]) for key in ("file", "minus", "order", "structure")),
+)
 def test_the_best_of_the_peers_is_reached(cell):
     x = column(cell["file"], cell["column"]) - cell["minus"]
     found = ph.fit(x[x > 0], cell["order"], structure=cell["structure"])
@@ -27,7 +34,9 @@ def test_the_best_of_the_peers_is_reached(cell):
 
 
 def test_richer_structures_and_higher_orders_never_fit_worse():
-    data = np.concatenate([np.random.default_rng(0).gamma(5, 0.2, 150), np.random.default_rng(1).lognormal(1.5, 1, 80)])
+    data = np.concatenate(
+        [np.random.default_rng(0).gamma(5, 0.2, 150), np.random.default_rng(1).lognormal(1.5, 1, 80)]
+    )
     structures = ("erlang", "hyperexponential", "hypererlang", "acyclic", "general")
     fits = {(name, order): ph.fit(data, order, structure=name) for name in structures for order in (1, 3, 4)}
     for order in (1, 3, 4):
@@ -55,7 +64,10 @@ def test_the_unit_does_not_matter(factor):
 def test_ties_equal_weights_and_a_key_repeats_its_fit():
     values, counts = np.unique(column("geyser.csv", "duration").round(1), return_counts=True)
     repeated = np.random.default_rng(0).permutation(np.repeat(values, counts))
-    first, second = ph.fit(values, 4, weights=counts, key=jax.random.key(5)), ph.fit(repeated, 4, key=jax.random.key(5))
+    first, second = (
+        ph.fit(values, 4, weights=counts, key=jax.random.key(5)),
+        ph.fit(repeated, 4, key=jax.random.key(5)),
+    )
     assert np.array_equal(first.parameters, second.parameters)
     assert first.bic == second.bic
 

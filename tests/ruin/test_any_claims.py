@@ -13,7 +13,9 @@ U, PREMIUM = np.array([0, 0.4, 6.0]), np.array([[1.0], [0.25]])
 CALLS = {
     "time_transform": lambda m: ph.ruin.time_transform(m, U, 0.1 + 0.4j, premium=PREMIUM),
     "horizon": lambda m: ph.ruin.probability(m, U, 12.0, premium=0.5),
-    "reach": lambda m: ph.ruin.reach_probability(m, U, 8.0, premium=np.append(PREMIUM, 1 / float(WAIT.mean()))[:, None]),
+    "reach": lambda m: ph.ruin.reach_probability(
+        m, U, 8.0, premium=np.append(PREMIUM, 1 / float(WAIT.mean()))[:, None]
+    ),
     "running_cost": lambda m: ph.ruin.running_cost(m, U, 0.1, fading, premium=0.5),
     "gerber_shiu": lambda m: ph.ruin.gerber_shiu(m, U, 0.0, product, premium=0.5),
     "claims_until_ruin": lambda m: ph.ruin.claims_until_ruin(m, U, [[0.1], [0.0]], premium=PREMIUM),
@@ -27,5 +29,7 @@ CALLS = {
 
 @pytest.mark.parametrize("name", CALLS)
 def test_agreement(name):
-    gamma, erlang = (ph.CompoundRenewal(WAIT, claims).aged(1.0) for claims in (ph.Gamma(2, 2), ph.erlang(2, 2)))
+    gamma, erlang = (
+        ph.CompoundRenewal(WAIT, claims).aged(1.0) for claims in (ph.Gamma(2, 2), ph.erlang(2, 2))
+    )
     close(CALLS[name](gamma), CALLS[name](erlang), 1e-5 if name == "severity_std" else 1e-7, 1e-10)

@@ -29,9 +29,15 @@ def test_indicator_penalties_against_dicksons_formula(premium, u):
         if premium == 1:
             kernel = np.where(z < u, z, u + 1)
         else:
-            kernel = (np.where(z < u, np.exp(-R * (u - z)), premium) - np.exp(-R * u)) / premium / (premium - 1)
+            kernel = (
+                (np.where(z < u, np.exp(-R * (u - z)), premium) - np.exp(-R * u)) / premium / (premium - 1)
+            )
         total += weights @ (np.exp(-z) * kernel)
-    close(ph.ruin.gerber_shiu(CLASSICAL, u, 0.0, Partial(within, x, y), premium=premium), total * -np.expm1(-y), 1e-7)
+    close(
+        ph.ruin.gerber_shiu(CLASSICAL, u, 0.0, Partial(within, x, y), premium=premium),
+        total * -np.expm1(-y),
+        1e-7,
+    )
 
 
 @pytest.mark.parametrize("start", ["ordinary", "stationary", "aged"])
@@ -62,11 +68,20 @@ def test_an_accumulated_utility_that_grows():
     u, delta, drift = np.array([0.0, 4.0]), 0.1, np.array([[0.2], [-0.2]])
     ruin = ph.ruin.time_transform(CLASSICAL, u, delta, premium=1 + drift)
     expected = u / delta + drift / delta**2 - ruin * (drift / delta**2 - 1 / delta)
-    close(ph.ruin.running_cost(CLASSICAL, u, delta, lambda surplus: surplus, premium=1 + drift), expected, 1e-8)
+    close(
+        ph.ruin.running_cost(CLASSICAL, u, delta, lambda surplus: surplus, premium=1 + drift), expected, 1e-8
+    )
 
 
 def test_a_heavy_tailed_deficit():
     """From zero, under Poisson arrivals, the deficit has density rate / premium times the claims' sf."""
     power = Partial(lambda k, surplus, deficit: deficit**k, 1.0)
-    close(ph.ruin.gerber_shiu(poisson(1, ph.Lomax(2.6, 1)), 0.0, 0.0, power, premium=2.0), 1 / (1.6 * 0.6) / 2, 1e-6)
-    assert ph.ruin.gerber_shiu(poisson(1, ph.Lomax(2.6, 1)), 0.0, 0.0, Partial(power.func, 3.0), premium=2.0) == INF
+    close(
+        ph.ruin.gerber_shiu(poisson(1, ph.Lomax(2.6, 1)), 0.0, 0.0, power, premium=2.0),
+        1 / (1.6 * 0.6) / 2,
+        1e-6,
+    )
+    assert (
+        ph.ruin.gerber_shiu(poisson(1, ph.Lomax(2.6, 1)), 0.0, 0.0, Partial(power.func, 3.0), premium=2.0)
+        == INF
+    )

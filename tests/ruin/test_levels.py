@@ -13,14 +13,22 @@ NET = float(CLAIMS.mean() / WAIT.mean())
 
 def reach(u, b, premium):
     R = (premium - 1) / premium
-    return (u + 1) / (b + 1) if premium == 1 else (premium - 1 - np.expm1(-R * u)) / (premium - 1 - np.expm1(-R * b))
+    return (
+        (u + 1) / (b + 1)
+        if premium == 1
+        else (premium - 1 - np.expm1(-R * u)) / (premium - 1 - np.expm1(-R * b))
+    )
 
 
 @pytest.mark.parametrize("premium", [0.99, 1 - 1e-9, 1.0, 1 + 1e-13, 1 + 1e-6, 1.001, 3.0])
 def test_reaching_a_level_at_any_loading(premium):
     for b in (5.0, 1e4):
         u = np.array([0, 0.3, 0.999]) * b
-        close(ph.ruin.reach_probability(CLASSICAL, np.append(u, 2 * b), b, premium=premium), np.append(reach(u, b, premium), 1), 2e-8)
+        close(
+            ph.ruin.reach_probability(CLASSICAL, np.append(u, 2 * b), b, premium=premium),
+            np.append(reach(u, b, premium), 1),
+            2e-8,
+        )
 
 
 def test_the_derivative_in_the_premium_is_smooth_through_zero_loading():
@@ -46,7 +54,12 @@ def test_maximum_severity_for_exponential_claims(premium):
         return integrate.quad(lambda y: np.exp(-y) * reach(z - y, z, premium), 0, z)[0]
 
     z = np.array([0, 0.5, 7.0])
-    close(ph.ruin.max_severity_cdf(CLASSICAL, z, [[0], [1e5]], premium=premium), [[cdf(v) for v in z]] * 2, 1e-9, 1e-12)
+    close(
+        ph.ruin.max_severity_cdf(CLASSICAL, z, [[0], [1e5]], premium=premium),
+        [[cdf(v) for v in z]] * 2,
+        1e-9,
+        1e-12,
+    )
     at_ruin = integrate.quad(lambda y: np.exp(-y) * reach(0, y, premium), 0, 60)[0]
     close(ph.ruin.max_severity_at_ruin(CLASSICAL, 2.0, premium=premium), at_ruin, 1e-8)
     mean = integrate.quad(lambda z: 1 - cdf(z), 0, 150, limit=200)[0] if premium > 1 else INF

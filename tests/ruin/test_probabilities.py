@@ -14,7 +14,9 @@ U = np.array([0, 0.7, 12.0])
 
 def decay_rate(wait, premium, delta):
     """For claims that are Exp(1), the transform of the time of ruin is (1 - R) exp(-R u)."""
-    return optimize.brentq(lambda r: oracles.laplace(wait, delta + premium * r) - (1 - r), 1e-9, 1, xtol=1e-15)
+    return optimize.brentq(
+        lambda r: oracles.laplace(wait, delta + premium * r) - (1 - r), 1e-9, 1, xtol=1e-15
+    )
 
 
 @pytest.mark.parametrize("start", STARTS)
@@ -28,7 +30,12 @@ def test_exponential_claims(start):
 
 def test_near_zero_loading_and_beyond():
     premium, u = np.array([[1 + 1e-3], [1 + 1e-9], [1 + 1e-12]]), np.array([0, 1e3, 1e6])
-    close(ph.ruin.probability(CLASSICAL, u, premium=premium), np.exp(-(premium - 1) / premium * u) / premium, 1e-8, 1e-300)
+    close(
+        ph.ruin.probability(CLASSICAL, u, premium=premium),
+        np.exp(-(premium - 1) / premium * u) / premium,
+        1e-8,
+        1e-300,
+    )
     assert np.all(ph.ruin.probability(CLASSICAL, u, premium=[[1.0], [0.999], [1e-6]]) == 1)
     gradient = jax.grad(lambda model: ph.ruin.probability(model, 1.0, premium=1.0))(CLASSICAL)
     assert not any(np.any(leaf) for leaf in jax.tree.leaves(gradient))
@@ -38,7 +45,13 @@ def test_zero_loading_with_a_minute_or_complex_discount():
     model = ph.CompoundRenewal(ph.erlang(2, 2), ph.exponential(1))
     delta = np.array([1e-14, 1e-8 + 1e-7j, 0.1 - 30j, 5j])
     with mp.workdps(50):
-        roots = [min(mp.polyroots([-1, -3 - 2 * d, -(d * d + 2 * d), d * d + 4 * d], maxsteps=500, extraprec=300), key=lambda r: abs(1 - r)) for d in map(mp.mpc, delta)]
+        roots = [
+            min(
+                mp.eig(mp.matrix([[-3 - 2 * d, -(d * d + 2 * d), d * d + 4 * d], [1, 0, 0], [0, 1, 0]]))[0],
+                key=lambda r: abs(1 - r),
+            )
+            for d in map(mp.mpc, delta)
+        ]
         expected = [complex((1 - r) * mp.exp(-3 * r)) for r in roots]
     close(ph.ruin.time_transform(model, 3.0, delta, premium=1.0), expected, 1e-12)
 
@@ -46,7 +59,11 @@ def test_zero_loading_with_a_minute_or_complex_discount():
 def test_rates_a_million_times_apart():
     wait = ph.hyperexponential([0.5, 0.5], [1e6, 1])
     R = decay_rate(wait, 2.5, 0)
-    close(ph.ruin.probability(ph.CompoundRenewal(wait, ph.exponential(1)), U, premium=2.5), (1 - R) * np.exp(-R * U), 1e-9)
+    close(
+        ph.ruin.probability(ph.CompoundRenewal(wait, ph.exponential(1)), U, premium=2.5),
+        (1 - R) * np.exp(-R * U),
+        1e-9,
+    )
 
 
 @pytest.mark.parametrize("claims", [ph.exponential(1), ph.Gamma(1, 1)], ids=["phase-type", "gamma"])
@@ -68,8 +85,16 @@ def test_horizons_of_zero_and_infinity_among_finite_ones():
 
 
 def test_capital_and_premium_meet_their_targets():
-    close(ph.ruin.required_capital(CLASSICAL, [1e-30, 0.01, 0.9], premium=[[1.25], [1.0]]), [[5 * np.log(8e29), 5 * np.log(80), 0], [INF] * 3])
-    close(ph.ruin.required_premium(CLASSICAL, [0.5, 0.8 * np.exp(-2), np.exp(-1e-2) / (1 + 1e-6)], u=[0, 10, 1e4 + 1e-2]), [2, 1.25, 1 + 1e-6])
+    close(
+        ph.ruin.required_capital(CLASSICAL, [1e-30, 0.01, 0.9], premium=[[1.25], [1.0]]),
+        [[5 * np.log(8e29), 5 * np.log(80), 0], [INF] * 3],
+    )
+    close(
+        ph.ruin.required_premium(
+            CLASSICAL, [0.5, 0.8 * np.exp(-2), np.exp(-1e-2) / (1 + 1e-6)], u=[0, 10, 1e4 + 1e-2]
+        ),
+        [2, 1.25, 1 + 1e-6],
+    )
     p = float(ph.ruin.probability(CLASSICAL, U, [[5.0]] * 3, premium=[[0.9]] * 3)[0, 2])
     close(ph.ruin.required_capital(CLASSICAL, p, 5.0, premium=0.9), 12, 1e-7)
     close(ph.ruin.required_premium(CLASSICAL, [p, 0.5], 5.0, u=12.0), [0.9, 0], 1e-7)
@@ -77,7 +102,10 @@ def test_capital_and_premium_meet_their_targets():
 
 def test_the_deficit_has_the_equilibrium_law_from_zero_and_survives_underflow():
     model = poisson(1, CLAIMS)
-    close(ph.ruin.deficit(model, 0.0, premium=2.0).alpha, ph.CompoundRenewal(CLAIMS, CLAIMS).stationary().first_wait.alpha)
+    close(
+        ph.ruin.deficit(model, 0.0, premium=2.0).alpha,
+        ph.CompoundRenewal(CLAIMS, CLAIMS).stationary().first_wait.alpha,
+    )
     R = float(ph.ruin.adjustment_coefficient(model, premium=2.0))
     beta, S, _ = oracles.parts(CLAIMS)
     limit = beta @ np.linalg.inv(-S) @ np.linalg.inv(-S - R * np.eye(2))
@@ -88,10 +116,15 @@ def test_the_deficit_has_the_equilibrium_law_from_zero_and_survives_underflow():
 @pytest.mark.parametrize("premium", [0.5, 1.6])
 def test_lundberg_matrices_and_roots(premium, delta):
     (alpha, T, exits), (beta, S, claim_exits) = oracles.parts(WAIT), oracles.parts(CLAIMS)
-    K, R = (np.asarray(matrix(MODEL, delta, premium=premium)) for matrix in (ph.ruin.passage_matrix, ph.ruin.ladder_matrix))
+    K, R = (
+        np.asarray(matrix(MODEL, delta, premium=premium))
+        for matrix in (ph.ruin.passage_matrix, ph.ruin.ladder_matrix)
+    )
 
     def transform_at(M):
-        return np.kron(beta, np.eye(2)) @ np.linalg.solve(np.kron(np.eye(2), M) - np.kron(S, np.eye(2)), np.kron(claim_exits[:, None], np.eye(2)))
+        return np.kron(beta, np.eye(2)) @ np.linalg.solve(
+            np.kron(np.eye(2), M) - np.kron(S, np.eye(2)), np.kron(claim_exits[:, None], np.eye(2))
+        )
 
     close(premium * K, delta * np.eye(2) - T - np.outer(exits, alpha) @ transform_at(K))
     close(premium * R, delta * np.eye(2) - T - transform_at(R) @ np.outer(exits, alpha))
@@ -107,7 +140,11 @@ def test_adjustment_coefficient():
     model = ph.CompoundRenewal(ph.Gamma(0.5, 0.5), ph.exponential(1))
     expected = optimize.brentq(lambda r: (1 + 3 * r) ** -0.5 - (1 - r), 1e-6, 1, xtol=1e-15)
     close(ph.ruin.adjustment_coefficient(model, premium=[1.5, 1.0, 0.2]), [expected, 0, 0])
-    close(ph.ruin.adjustment_coefficient(CLASSICAL, premium=[1 + 1e-6, 1e6]), [1e-6 / (1 + 1e-6), 1 - 1e-6], 1e-8)
+    close(
+        ph.ruin.adjustment_coefficient(CLASSICAL, premium=[1 + 1e-6, 1e6]),
+        [1e-6 / (1 + 1e-6), 1 - 1e-6],
+        1e-8,
+    )
     with pytest.warns(ph.AccuracyWarning, match="ends before"):
         assert np.isnan(ph.ruin.adjustment_coefficient(poisson(1, ph.InverseGaussian(1, 1)), premium=10.0))
 
@@ -116,7 +153,10 @@ def test_heavy_tails_by_the_pollaczek_khinchine_formula():
     def survival_transform(s):
         return mp.exp(s) * mp.expint(1.25, s)
 
-    expected = [0.5] + [float(mp.invertlaplace(lambda s: 1 / s - 4 / (s * (8 - survival_transform(s))), u, method="dehoog")) for u in (3, 1e5)]
+    expected = [0.5] + [
+        float(mp.invertlaplace(lambda s: 1 / s - 4 / (s * (8 - survival_transform(s))), u, method="dehoog"))
+        for u in (3, 1e5)
+    ]
     close(ph.ruin.probability(poisson(1, ph.Lomax(1.25, 1)), [0, 3, 1e5], premium=8), expected, 1e-8)
     assert np.all(ph.ruin.probability(poisson(1, ph.Lomax(0.9, 1)), [0, 3, 1e5], premium=8) == 1)
 
@@ -128,9 +168,15 @@ def test_heavy_tails_by_the_pollaczek_khinchine_formula():
         (lambda: ph.ruin.probability(MODEL, 1, premium=0), "premium must be positive"),
         (lambda: ph.ruin.probability(MODEL, 1), "missing a required argument: 'premium'"),
         (lambda: ph.ruin.required_capital(MODEL, 0, premium=2), "strictly between"),
-        (lambda: ph.ruin.simulate(MODEL, jax.random.key(0), (9,), 1, INF, premium=2), "horizon must be.*finite"),
+        (
+            lambda: ph.ruin.simulate(MODEL, jax.random.key(0), (9,), 1, INF, premium=2),
+            "horizon must be.*finite",
+        ),
         (lambda: ph.ruin.deficit(poisson(1, ph.Gamma(2, 2)), 1, premium=2), "gerber_shiu"),
-        (lambda: ph.ruin.adjustment_coefficient(poisson(1, ph.LogNormal(0, 1)), premium=2), "heavy.*ruin.probability"),
+        (
+            lambda: ph.ruin.adjustment_coefficient(poisson(1, ph.LogNormal(0, 1)), premium=2),
+            "heavy.*ruin.probability",
+        ),
         (lambda: ph.ruin.adjustment_coefficient(poisson(1, ph.Weibull(0.5, 1)), premium=3), "heavy"),
         (lambda: ph.dividends.value(MODEL, 1, 2, premium=2, delta=0), "delta must be positive"),
     ],

@@ -1,0 +1,97 @@
+"""Ruin probabilities and optimal barriers over many premiums."""
+
+import numpy as np
+from scipy import linalg, optimize
+
+import phjax as ph
+from benchmarks.harness import (
+    benchmark,
+    compare,
+    in_actuar,
+    peak_memory,
+    r_law,
+    relative_error,
+    report,
+    timed,
+)
+from benchmarks.models import dense_model, parts
+
+
+def fluid_matrix(model, premium, delta):
+    (alpha, T, exits), (beta, S, claim_exits) = model
+    return np.block(
+        [
+            [(delta * np.eye(len(T)) - T) / premium, -np.outer(exits, beta) / premium],
+            [np.outer(claim_exits, alpha), S],
+        ]
+    )
+
+
+@benchmark
+def ruin_grid():
+    """1,000 premiums by 100 surpluses; PH(4) waits, PH(3) claims"""
+    model, premiums, u = dense_model(4, 3), np.linspace(1.05, 2, 1000), np.linspace(0, 50, 100)
+    ours = timed(lambda: ph.ruin.probability(model, u, premium=premiums[:, None]), 20)
+    peak_memory(1)
+
+    def by_roots(premium, laws=(parts(model.wait), parts(model.claims))):
+        roots, vectors = linalg.eig(fluid_matrix(laws, premium, 0))
+        left = np.argsort(roots.real)[:3]
+        return (
+            np.exp(u[:, None] * roots[left])
+            @ (laws[0][0] @ vectors[:4, left] * linalg.solve(vectors[4:, left], np.ones(3)))
+        ).real
+
+    exact = np.array([by_roots(premium) for premium in premiums])
+    report("phjax", ours, abs(ours.result - exact).max())
+    # actuar ignores the premium rate unless waits are exponential, so time is rescaled instead.
+    setup = r_law("wait", model.wait) + r_law("claim", model.claims) + "u <- seq(0, 50, length.out = 100)"
+    curve = "ruin('phase-type', list(prob = claim_alpha, rates = claim_T), 'phase-type', list(prob = wait_alpha, rates = wait_T / c), premium.rate = 1, maxit = 10000)(u)"
+    if found := in_actuar(setup, f"sapply(seq(1.05, 2, length.out = 1000), function(c) {curve})"):
+        compare("actuar", found[0], ours, abs(found[1].reshape(exact.shape) - exact).max(), 200)
+
+
+@benchmark
+def barriers():
+    """1,000 optimal barriers; Erlang(2) waits and claims"""
+    model, premiums, u, delta = (
+        ph.CompoundRenewal(ph.erlang(2, 2.0), ph.erlang(2, 2.0)),
+        np.linspace(1.05, 2, 1000),
+        1.0,
+        0.03,
+    )
+    ours = timed(lambda: ph.dividends.optimal_barrier(model, u, premium=premiums, delta=delta))
+    peak_memory(1)
+    laws = parts(model.wait), parts(model.claims)
+
+    def by_scipy(premium):
+        """The value from the boundary problem, a scan for the global maximum, then Brent's search."""
+        H = fluid_matrix(laws, premium, delta)
+        at_start = linalg.expm(H * u)[0, :2]
+
+        def value(b):
+            top = linalg.expm(H * b)
+            return (at_start if b >= u else top[0, :2]) @ np.linalg.solve(
+                (H @ top)[:2, :2], np.ones(2)
+            ) + max(u - b, 0)
+
+        levels = np.append(0, np.geomspace(0.1, 16, 40))
+        i = int(np.argmax([value(b) for b in levels]))
+        found = optimize.minimize_scalar(
+            lambda b: -value(b),
+            bounds=levels[[max(i - 1, 0), min(i + 1, 40)]],
+            method="bounded",
+            options={"xatol": 1e-7},
+        )
+        return found.x, -found.fun
+
+    theirs = timed(lambda: np.array([by_scipy(premium) for premium in premiums]), 1)
+    report("phjax", ours)
+    print(f"  largest difference: {abs(ours.result.barrier - theirs.result[:, 0]).max():.0e} in the barrier")
+    compare(
+        "a loop of SciPy searches",
+        theirs.warm,
+        ours,
+        relative_error(theirs.result[:, 1], ours.result.value),
+        50,
+    )

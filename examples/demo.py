@@ -1,0 +1,65 @@
+"""From the Danish fire claims to capital, ruin probabilities and the best dividend barrier."""
+
+import csv
+from pathlib import Path
+
+import jax
+import numpy as np
+from matplotlib import pyplot
+
+import phjax as ph
+
+ph.enable_x64()
+
+with (Path(__file__).parent / "data/danish_fire.csv").open() as file:
+    dates, losses = zip(*((row["date"], float(row["loss"])) for row in csv.DictReader(file)), strict=True)
+
+print(f"{len(losses):,} Danish fire claims of 1980 to 1990, in million DKK\n")
+fit = ph.fit_claims(dates, losses, wait_order=2, claim_order=8)
+model = fit.model
+print(fit, flush=True)
+
+years, forces = np.array([1.0, 2.0, 5.0])[:, None], np.array([0.0, 0.02, 0.05])
+when = {"t": years, "delta": forces}
+mean = ph.aggregate.mean(model, **when)
+table = np.broadcast_arrays(
+    years, forces, mean, ph.aggregate.quantile(model, 0.995, **when), ph.aggregate.tvar(model, 0.995, **when),
+    ph.aggregate.stop_loss(model, 1.25 * mean, **when),
+)  # fmt: skip
+print("\nDiscounted losses; the stop-loss cover starts at 125% of the mean")
+print(f"{'years':>7}{'interest':>10}{'mean':>10}{'VaR 99.5%':>11}{'TVaR':>10}{'stop-loss':>11}")
+for row in zip(*(column.ravel() for column in table), strict=True):
+    print("{:7.0f}{:10.0%}{:10.1f}{:11.1f}{:10.1f}{:11.3f}".format(*row), flush=True)
+
+
+def one_year_tvar(frequency, delta):
+    busier = ph.CompoundRenewal(ph.scale(model.wait, 1 / frequency), model.claims)
+    return ph.aggregate.tvar(busier, 0.995, t=1.0, delta=delta)
+
+
+by_frequency, by_interest = jax.grad(one_year_tvar, argnums=(0, 1))(1.0, 0.02)
+print(f"\nBy jax.grad, the one-year TVaR at 2% moves by {by_frequency / 100:+.2f} for 1% more claims,")
+print(f"and by {by_interest / 100:+.2f} for a point more interest.", flush=True)
+
+net_premium = float(model.claims.mean() / model.wait.mean())
+loadings, capital = np.array([0.05, 0.1, 0.2, 0.4]), np.linspace(0, 1000, 101)
+premiums = (1 + loadings) * net_premium
+ruin = ph.ruin.probability(model, capital, premium=premiums[:, None])
+best = ph.dividends.optimal_barrier(model, 200.0, premium=premiums, delta=0.05)
+shown = [10, 20, 50, 100]
+print("\nProbability of ruin by capital, and the best barrier from a capital of 200 at 5%")
+print(f"{'loading':>7}" + "".join(f"{u:10.0f}" for u in capital[shown]) + f"{'barrier':>10}{'dividends':>11}")
+for loading, chances, barrier, value in zip(loadings, np.asarray(ruin)[:, shown], *best, strict=True):
+    print(
+        f"{loading:7.0%}" + "".join(f"{chance:10.2e}" for chance in chances) + f"{barrier:10.1f}{value:11.1f}"
+    )
+
+figure, axes = pyplot.subplots(2, 3, figsize=(14, 7.5), layout="constrained")
+figure.suptitle("Danish fire claims, 1980 to 1990, in million DKK")
+ph.plot.fit_diagnostics(fit.claims, axes[0])
+ph.plot.loss_distribution(model, 0.995, t=1.0, delta=0.02, ax=axes[1, 0])
+ph.plot.ruin_curves(model, capital, premium=premiums, ax=axes[1, 1])
+ph.plot.dividend_curve(model, 200.0, premium=premiums[2], delta=0.05, ax=axes[1, 2])
+Path("output").mkdir(exist_ok=True)
+figure.savefig("output/demo.png", dpi=110)
+print("\nThe figure is in output/demo.png")

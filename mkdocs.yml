@@ -1,0 +1,43 @@
+site_name: phjax
+site_description: Phase-type risk theory as jittable, differentiable JAX functions
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+nav:
+  - Overview: index.md
+  - Tutorial: tutorial.md
+  - Laws and models: laws.md
+  - Fitting: fitting.md
+  - The four views:
+      - Aggregate claims: aggregate.md
+      - Ruin: ruin.md
+      - Dividends: dividends.md
+      - Shot noise: shot-noise.md
+  - jit, vmap, grad and devices: jax.md
+  - Plots and files: tools.md
+  - Accuracy and limits: accuracy.md
+  - Performance: performance.md
+  - Coming from R: from-r.md
+  - Architecture: architecture.md
+  - API reference: api.md
+markdown_extensions:
+  - tables
+  - toc:
+      permalink: true
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_source: false
+            show_root_heading: true
+            show_root_full_path: false
+            heading_level: 3
+            filters: ["!^_"]
+validation:
+  anchors: warn

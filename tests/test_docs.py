@@ -1,0 +1,84 @@
+"""Every code block and docstring example runs, the examples run, and the manual builds."""
+
+import contextlib
+import doctest
+import importlib
+import io
+import pkgutil
+import re
+import runpy
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import phjax as ph
+from tests.helpers import ROOT
+
+NAMES = {"ph": ph, "jax": jax, "jnp": jax.numpy, "np": np}
+MODULES = [module.name for module in pkgutil.walk_packages(ph.__path__, "phjax.")]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if "```python" in page.read_text()
+]
+
+
+@pytest.fixture(autouse=True)
+def _scratch_folder(tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in MODULES if doctest.DocTestFinder().find(importlib.import_module(name))]
+)
+def test_docstring_examples(name):
+    assert (
+        doctest.testmod(
+            importlib.import_module(name), globs=NAMES, optionflags=doctest.NORMALIZE_WHITESPACE
+        ).failed
+        == 0
+    )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks(page):
+    """A page's blocks share their names, and a `text` block right after one is what it prints."""
+    names = dict(NAMES)
+    for code, printed in re.findall(
+        r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", page.read_text(), re.DOTALL
+    ):
+        with contextlib.redirect_stdout(io.StringIO()) as output:
+            exec(code, names)
+        assert output.getvalue().split() == printed.split()
+
+
+@pytest.mark.parametrize("name", ["wang_2010", "bergel_2013", "feng_2009", "jang_2018", "poisson_or_erlang"])
+def test_examples(name, capsys, monkeypatch):
+    """The scripts compare themselves with the papers, and name every figure that differs."""
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
+    output = capsys.readouterr().out
+    assert len(output.splitlines()) > 5
+    assert "UNEXPLAINED" not in output
+
+
+def test_the_manual_builds_in_strict_mode(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "mkdocs",
+        "build",
+        "--strict",
+        "--quiet",
+        "--site-dir",
+        str(tmp_path / "site"),
+    ]
+    subprocess.run(command, cwd=ROOT, check=True)
+    assert "optimal_barrier" in (tmp_path / "site/api/index.html").read_text()

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import phjax as ph
+from tests.catalogue import KEY
+from tests.helpers import close, column, poisson
+
+CLASSICAL = poisson(1, ph.exponential(1))
+
+
+@pytest.fixture
+def ax():
+    figure, ax = pyplot.subplots()
+    yield ax
+    figure.canvas.draw()
+    pyplot.close("all")
+
+
+def test_the_loss_distribution_marks_var_and_tvar(ax):
+    """The perpetuity of this model at this force is Exp(1)."""
+    assert ph.plot.loss_distribution(CLASSICAL, 0.99, t=np.inf, delta=1.0, ax=ax) is ax
+    curve, var, tvar = ax.lines
+    close(curve.get_ydata(), np.exp(-curve.get_xdata()), 1e-7)
+    close([var.get_xdata()[0], tvar.get_xdata()[0]], [np.log(100), np.log(100) + 1], 1e-8)
+
+
+def test_ruin_curves(ax):
+    ph.plot.ruin_curves(CLASSICAL, [0, 5], premium=[1.25, 2], ax=ax)
+    close([line.get_ydata() for line in ax.lines], [[0.8, 0.8 * np.exp(-1)], [0.5, 0.5 * np.exp(-2.5)]])
+
+
+def test_the_optimum_sits_on_top_of_the_curve(ax):
+    curve, best = ph.plot.dividend_curve(CLASSICAL, 1.0, premium=1.5, delta=0.02, ax=ax).lines
+    close(best.get_ydata(), curve.get_ydata().max(), 1e-4)
+
+
+def test_a_heat_map_sorts_its_axes_and_keeps_labels_as_text(ax):
+    ph.plot.heat_map([[1, 2], [3, 4]], label=r"from $5 to $\x", ax=ax, delta=[0.1, 0.0], t=[1, 2])
+    assert ax.collections[0].get_array().tolist() == [[3, 4], [1, 2]]
+    with pytest.raises(ValueError, match="two named axes"):
+        ph.plot.heat_map([[1, 2]], delta=[0.1, 0.0], t=[1, 2])
+
+
+def test_sample_paths(ax):
+    ph.plot.sample_paths(CLASSICAL, KEY, 3, t=10, delta=0.1, ax=ax)
+    assert [np.all(np.diff(line.get_ydata()) >= 0) for line in ax.lines] == [True] * 3
+    ruined = ph.plot.sample_paths(CLASSICAL, KEY, 3, t=200, view="ruin", u=1, premium=0.5)
+    assert sum(line.get_marker() == "x" and line.get_ydata()[0] < 0 for line in ruined.lines) == 3
+
+
+def test_diagnostics_of_censored_data(ax):
+    found = ph.fit(column("veteran.csv", "time"), 2, censored=column("veteran.csv", "status") == 0)
+    density, _, quantiles = ph.plot.fit_diagnostics(found)
+    heights, edges, _ = density.patches[0].get_data()
+    close(heights @ np.diff(edges), 0.97, atol=0.01)
+    assert np.corrcoef(*quantiles.lines[0].get_data())[0, 1] > 0.95

@@ -1,0 +1,143 @@
+"""Seeded properties over random models: orders 1 to 20, rates up to 1e6 apart, units from 1e-9 to 1e9.
+
+PHJAX_PROPERTY_SCALE multiplies the number of examples, and above 1 brings in more orders. In the
+plain run only a few pairs of orders occur, since each pair is compiled anew.
+"""
+
+import os
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import strategies as st
+
+import phjax as ph
+from tests.helpers import close
+
+SCALE = int(os.environ.get("PHJAX_PROPERTY_SCALE", "1"))
+EXAMPLES = {(1, 20): 4, (2, 2): 8, (7, 3): 4, (20, 1): 1}
+ORDERS = dict.fromkeys([(n, 21 - n) for n in (4, 10)], 1) | EXAMPLES if SCALE > 1 else EXAMPLES
+LEVELS = np.array([0.01, 0.5, 0.9, 0.995, 0.99999])
+
+
+def random_law(rng, order, decades, mean):
+    rates = 10 ** rng.uniform(0, decades, order)
+    form = rng.choice(["erlang", "mixture", "chain", "sparse", "dense"])
+    jumps = rng.dirichlet(np.ones(order + 1), order)[:, :order] * (1 - np.eye(order))
+    jumps = {
+        "erlang": np.eye(order, k=1),
+        "mixture": 0 * jumps,
+        "chain": np.eye(order, k=1),
+        "sparse": jumps * (rng.uniform(size=jumps.shape) < 0.3),
+        "dense": jumps,
+    }[form]
+    alpha = rng.dirichlet(np.ones(order)) * (rng.uniform(size=order) < 0.7) + 1e-3 * np.eye(order)[0]
+    if form == "erlang":
+        alpha, rates = np.eye(order)[0], np.ones(order)
+    alpha, T = alpha / alpha.sum(), rates[:, None] * (jumps - np.eye(order))
+    return ph.PhaseType(alpha, T * np.linalg.solve(-T.T, alpha).sum() / mean)
+
+
+def disguised(law, rng):
+    """The same law with its phases in another order."""
+    order = rng.permutation(law.order)
+    return ph.PhaseType(np.asarray(law.alpha)[order], np.asarray(law.T)[np.ix_(order, order)])
+
+
+class Case:
+    """A model whose mean wait is `time` and mean claim `money`, and its twin in units of those."""
+
+    def __init__(self, orders, seed, decades, time, money):
+        self.rng, self.time, self.money = np.random.default_rng(seed), 10.0**time, 10.0**money
+        wait, claims = (random_law(self.rng, order, decades, 1.0) for order in orders)
+        self.model = ph.CompoundRenewal(ph.scale(wait, self.time), ph.scale(claims, self.money))
+        self.twin = ph.CompoundRenewal(disguised(wait, self.rng), disguised(claims, self.rng))
+
+    def spread(self, low, high):
+        return 10 ** self.rng.uniform(np.log10(low), np.log10(high))
+
+
+def for_random_models(check):
+    @pytest.mark.parametrize("orders", ORDERS, ids=str)
+    def test(orders):
+        @settings(
+            max_examples=ORDERS[orders] * SCALE + 1,
+            derandomize=True,
+            deadline=None,
+            database=None,
+            suppress_health_check=list(HealthCheck),
+            phases=[Phase.generate],
+        )
+        @given(st.integers(0, 2**32), st.integers(0, 6), st.integers(-9, 9), st.integers(-9, 9))
+        def run(seed, decades, time, money):
+            check(Case(orders, seed, decades, time, money))
+
+        run()
+
+    return test
+
+
+@for_random_models
+def test_laws(case):
+    law = case.model.claims
+    x = np.asarray(law.quantile(LEVELS))
+    assert np.all(np.diff(x) > 0)
+    close(law.cdf(x), LEVELS, 1e-9)
+    close(case.twin.claims.cdf(x / case.money), LEVELS, 1e-9)
+
+
+@for_random_models
+def test_aggregate(case):
+    t = case.spread(0.03, 1e4)
+    delta = case.rng.choice([0, 1, 1, -0.3]) * case.spread(0.01, 10) / t
+    when = {"t": t * case.time, "delta": delta / case.time}
+    var, tvar = (
+        np.asarray(measure(case.model, LEVELS, **when))
+        for measure in (ph.aggregate.quantile, ph.aggregate.tvar)
+    )
+    assert np.all(np.diff(var) >= 0)
+    assert np.all(tvar >= var)
+    cdf = np.asarray(ph.aggregate.cdf(case.twin, np.append(var, tvar) / case.money, t=t, delta=delta))
+    close(cdf[:5], np.maximum(LEVELS, ph.aggregate.atom(case.model, **when)), 0, 1e-8)
+    assert np.all((cdf >= 0) & (cdf <= 1))
+    assert np.all(np.diff(cdf[np.argsort(np.append(var, tvar))]) >= -1e-9)
+
+
+@for_random_models
+def test_ruin(case):
+    u, premium = (
+        np.array([0, 0.3, 3, 40]) * case.spread(0.1, 100),
+        1 + np.array([[1], [3]]) * case.spread(1e-4, 3),
+    )
+    terms = {"u": u * case.money, "premium": premium * case.money / case.time}
+    ultimate = np.asarray(ph.ruin.probability(case.model, **terms))
+    assert np.all((ultimate >= 0) & (ultimate < 1))
+    assert np.all(np.diff(ultimate, axis=0) <= 0)
+    assert np.all(np.diff(ultimate, axis=1) <= 0)
+    close(ph.ruin.probability(case.twin, u, premium=premium), ultimate, 1e-6, 1e-290)
+    assert np.all(
+        ultimate
+        <= np.exp(-ph.ruin.adjustment_coefficient(case.model, premium=terms["premium"]) * terms["u"])
+        * (1 + 1e-6)
+    )
+    horizons = np.array([[1], [10]]) * case.spread(0.1, 1e3) * case.time
+    finite = ph.ruin.probability(case.model, terms["u"], horizons, premium=terms["premium"][0, 0])
+    assert np.all(np.diff(np.vstack([0 * u, finite, ultimate[0]]), axis=0) >= -1e-9)
+
+
+@for_random_models
+def test_no_barrier_beats_the_optimal_one(case):
+    u, premium, delta = case.rng.choice([0, 1, 30]), case.spread(0.7, 4), case.spread(1e-5, 0.3)
+    best = ph.dividends.optimal_barrier(
+        case.model, u * case.money, premium=premium * case.money / case.time, delta=delta / case.time
+    )
+    b = np.concatenate(
+        [
+            [float(best.barrier) / case.money, 0],
+            np.geomspace(1e-4, premium / delta, 300),
+            np.linspace(0, 12, 200),
+        ]
+    )
+    values = np.asarray(ph.dividends.value(case.twin, u, b, premium=premium, delta=delta))
+    close(values[0], best.value / case.money, 1e-7)
+    assert values.max() <= values[0] * (1 + 1e-8)

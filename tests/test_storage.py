@@ -1,0 +1,105 @@
+import json
+import os
+
+import jax
+import numpy as np
+import pytest
+
+import phjax as ph
+from tests.catalogue import COUNT, LAWS
+from tests.helpers import MODEL, ROOT, STARTS, close, column
+
+VERSION_1 = ROOT / "tests/data/version_1"
+IRREGULAR = ph.CompoundRenewal(ph.Gamma(1 / 3, 1e-9), ph.Lomax(2.1, 1e9))
+OBJECTS = {name: law for name, law in LAWS.items() if name != "Law"} | {
+    "discrete": COUNT,
+    "batch": jax.vmap(lambda rate: ph.CompoundRenewal(ph.erlang(2, rate), LAWS["Gamma"]))(
+        np.array([1.0, 2.0])
+    ),
+    "residual": IRREGULAR.aged(0.1).first_wait,
+    "equilibrium": IRREGULAR.stationary().first_wait,
+    **{name: start(MODEL) for name, start in STARTS.items()},
+}
+
+
+def same(first, second):
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        assert np.array_equal(a, b)
+
+
+@pytest.mark.parametrize("name", OBJECTS)
+def test_round_trips_are_exact(name, tmp_path):
+    ph.save(tmp_path / "x.json", OBJECTS[name])
+    same(ph.load(str(tmp_path / "x.json")), OBJECTS[name])
+
+
+def test_fits_round_trip_as_strict_json(tmp_path):
+    dates, losses = column("danish_fire.csv", "date", str)[:200], column("danish_fire.csv", "loss")[:200]
+    found = ph.fit_claims(
+        dates, losses, wait_order=1, claim_order=[1, 2], structure="hypererlang", censored=losses > 20
+    )
+    ph.save(tmp_path / "fit.json", found)
+    same(ph.load(tmp_path / "fit.json"), found)
+    json.loads((tmp_path / "fit.json").read_text(), parse_constant=pytest.fail)
+
+
+def test_version_1_files_open_whole():
+    model, found = ph.load(VERSION_1 / "model.json"), ph.load(VERSION_1 / "fit.json")
+    same(model, ph.CompoundRenewal(ph.erlang(2, 3.0), ph.LogNormal(0.1, 1.5)).aged(0.25))
+    assert found.claims.observations.upper.tolist() == [1, 2, 4, np.inf]
+    close(found.model.claims.mean(), 16 / 3, 1e-6)
+    close(found.claims.loglik, -3 * np.log(16 / 3) - 3)
+    assert found.converged
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_byte_order_marks_and_windows_line_ends(encoding, tmp_path):
+    text = json.dumps(json.loads((VERSION_1 / "model.json").read_text()), indent=2).replace("\n", "\r\n")
+    (tmp_path / "x.json").write_bytes(text.encode(encoding))
+    same(ph.load(tmp_path / "x.json"), ph.load(VERSION_1 / "model.json"))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"version": 1', '"version": 2', "format version 2.*Upgrade"),
+        ('"version": 1', '"version": "1"', "damaged"),
+        ('"phjax"', '"other"', "no phjax file"),
+        ("}}", "", "not valid JSON"),
+        ('"LogNormal"', '"os.system"', "damaged: expected a law"),
+        ('"sigma": 1.5', '"sigma": -1.5', "damaged: sigma must be positive"),
+        ('"sigma": 1.5', '"sigma": "1,5"', "numbers alone"),
+        ('"sigma": 1.5', '"sigma": true', "numbers alone"),
+        ('"sigma": 1.5', '"sigma": NaN', "NaN"),
+        ('"sigma": 1.5', '"sigma": 1.5, "sigma": 2', "repeated"),
+        ('"sigma"', '"sd"', "missing or unknown field: sd, sigma"),
+        ("[-3.0, 3.0]", "[-3.0, 4.0]", "no sub-generator"),
+        ("[-3.0, 3.0]", "[-3.0]", "equal length"),
+        ('"aged"', '"ordinary"', "do not agree"),
+    ],
+)
+def test_damaged_foreign_and_newer_files(old, new, message, tmp_path):
+    text = (VERSION_1 / "model.json").read_text()
+    assert old in text
+    (tmp_path / "x.json").write_text(text.replace(old, new))
+    with pytest.raises(ValueError, match=message):
+        ph.load(tmp_path / "x.json")
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "x.json"
+    ph.save(path, MODEL)
+    with pytest.raises(TypeError, match="law of your own"):
+        ph.save(path, ph.CompoundRenewal(MODEL.wait, LAWS["Law"]))
+    with pytest.raises(ValueError, match="was not saved"):
+        ph.save(path, jax.tree.map(np.negative, MODEL))
+
+    def full_disk(_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        ph.save(path, COUNT)
+    same(ph.load(path), MODEL)
+    assert list(tmp_path.iterdir()) == [path]
