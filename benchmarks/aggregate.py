@@ -95,9 +95,10 @@ def risk_measures():
             frequency=laws[0],
             severity=laws[1],
             aggr_loss_dist_method="fft",
+            sev_discr_method="massdispersal",
             n_aggr_dist_nodes=2**16,
-            sev_discr_step=2**-7,
-            n_sev_discr_nodes=2**12,
+            sev_discr_step=0.005,
+            n_sev_discr_nodes=2**13,
         )
         quantile, distribution = float(np.squeeze(losses.ppf(p))), losses.dist[0]
         return quantile, quantile + np.maximum(distribution.nodes - quantile, 0) @ np.diff(
@@ -170,8 +171,9 @@ def shot_noise():
     report("phjax", ours, relative_error(ours.result[::37], exact))
     # The peer gets the fewest nodes that reach 1e-8.
     degree = next(d for d in range(10, 60, 2) if relative_error(by_mpmath(t[::37], degree=d), exact) <= 1e-8)
-    theirs = timed(lambda: by_mpmath(t, degree=degree), 1)
-    compare(f"mpmath, {degree} nodes", theirs.warm, ours, relative_error(theirs.result[::37], exact), 1000)
+    for name, options in ((f"mpmath, cut to {degree} nodes", {"degree": degree}), ("mpmath as it comes", {})):
+        theirs = timed(lambda options=options: by_mpmath(t, **options), 0)
+        compare(name, theirs.warm, ours, relative_error(theirs.result[::37], exact), 1000)
 
 
 @benchmark

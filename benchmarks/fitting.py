@@ -10,6 +10,10 @@ import numpy as np
 
 import phjax as ph
 from benchmarks.harness import benchmark, compare, duration, peak_memory, report, timed, verdict
+from phjax.fitting.candidates import Candidate
+from phjax.fitting.observations import observe
+from phjax.fitting.search import improve
+from phjax.fitting.terms import terms_of
 
 ROOT = Path(__file__).parent.parent
 
@@ -70,8 +74,14 @@ def likelihood():
         return lambda: both(parameters, x)
 
     ours, theirs = timed(with_gradient(ph.log_likelihood), 20), timed(with_gradient(by_expm), 3)
-    report("phjax", ours)
-    compare("vmapped expm", theirs.warm, ours, abs(theirs.result[0] / ours.result[0] - 1), 50)
+    page, start = terms_of(observe(x, *[None] * 5), 1.0, 4).pages[0], Candidate("acyclic", parameters)
+    inner = timed(lambda: improve([start], [page], 1, 0.0)[0].loss * -len(x), 20)
+    for name, timing, value in (
+        ("as fit computes it", inner, inner.result),
+        ("log_likelihood", ours, ours.result[0]),
+    ):
+        report(name, timing, abs(value / theirs.result[0] - 1))
+        compare("vmapped expm", theirs.warm, timing, 0, 50)
 
 
 @benchmark

@@ -56,7 +56,7 @@ def verdict(label, value, *, at_least=None, at_most=None, unit="x"):
 
 
 def compare(peer, theirs, ours, error, at_least):
-    print(f"  {peer}: {duration(theirs)}, error {error:.0e}")
+    print(f"  {peer}: {duration(theirs)}" + (f", error {error:.0e}" if error else ""))
     verdict(f"speed against {peer}", theirs / ours.warm, at_least=at_least)
 
 

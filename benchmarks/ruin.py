@@ -65,25 +65,34 @@ def barriers():
     laws = parts(model.wait), parts(model.claims)
 
     def by_scipy(premium):
-        """The value from the boundary problem, a scan for the global maximum, then Brent's search."""
-        H = fluid_matrix(laws, premium, delta)
-        at_start = linalg.expm(H * u)[0, :2]
+        """The value from the roots and eigenvectors, a scan for the global maximum, then Brent's search."""
+        roots, vectors = linalg.eig(fluid_matrix(laws, premium, delta))
 
         def value(b):
-            top = linalg.expm(H * b)
-            return (at_start if b >= u else top[0, :2]) @ np.linalg.solve(
-                (H @ top)[:2, :2], np.ones(2)
-            ) + max(u - b, 0)
+            # Growing modes are anchored at the barrier, so that none overflows.
+            anchors = np.where(roots.real > 0, b, 0)
+            conditions = np.vstack(
+                [vectors[:2] * roots * np.exp(roots * (b - anchors)), vectors[2:] * np.exp(-roots * anchors)]
+            )
+            return (
+                vectors[0] * np.exp(roots * (min(u, b) - anchors)) @ np.linalg.solve(conditions, [1, 1, 0, 0])
+            ).real + max(u - b, 0)
 
-        levels = np.append(0, np.geomspace(0.1, 16, 40))
-        i = int(np.argmax([value(b) for b in levels]))
-        found = optimize.minimize_scalar(
-            lambda b: -value(b),
-            bounds=levels[[max(i - 1, 0), min(i + 1, 40)]],
-            method="bounded",
-            options={"xatol": 1e-7},
+        levels = np.append(0, np.geomspace(0.1, 100, 40))
+        heights = np.pad([value(b) for b in levels], 1, constant_values=-np.inf)
+        peaks = np.flatnonzero((heights[1:-1] >= heights[:-2]) & (heights[1:-1] >= heights[2:]))
+        searches = [
+            optimize.minimize_scalar(
+                lambda b: -value(b),
+                bounds=levels[[i - 1, min(i + 1, 40)]],
+                method="bounded",
+                options={"xatol": 1e-7},
+            )
+            for i in peaks[peaks > 0]
+        ]
+        return max(
+            [(0, heights[1])] + [(found.x, -found.fun) for found in searches], key=lambda pair: pair[1]
         )
-        return found.x, -found.fun
 
     theirs = timed(lambda: np.array([by_scipy(premium) for premium in premiums]), 1)
     report("phjax", ours)

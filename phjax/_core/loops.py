@@ -60,9 +60,13 @@ def bounded_while(
             return when_needed(test(for_test, now)[0], lambda: step(for_step, now), now), None
 
         @jax.checkpoint
+        def busy_group(now: list[Array]) -> list[Array]:
+            if group_size == 1:
+                return select(test(for_test, now)[0], step(for_step, now), now)
+            return lax.scan(one_step, now, length=group_size)[0]
+
         def one_group(now: list[Array], _: None) -> tuple[list[Array], None]:
-            busy = batch_any(test(for_test, now)[0])
-            return lax.cond(busy, lambda: lax.scan(one_step, now, length=group_size)[0], lambda: now), None
+            return lax.cond(batch_any(test(for_test, now)[0]), busy_group, lambda now: now, now), None
 
         return lax.scan(one_group, flat, length=groups)[0]
 

@@ -24,26 +24,28 @@ class _Search(NamedTuple):
     reach: Array
     done: Array
     steps: Array
+    extras: Any
 
 
-def find_root(
-    function: Callable[[Array], Array],
+def find_root_and_extras(
+    function: Callable[[Array], tuple[Array, Any]],
     start: Array,
     *,
     low: Array | float = -jnp.inf,
     high: Array | float = jnp.inf,
     first_step: Array | float = 0.5,
     tolerance: Array | float | None = None,
-) -> Array:
+) -> tuple[Array, Any]:
     """Where an increasing function crosses zero, to an absolute tolerance; NaN if not found.
 
     Secant steps, with bisection once there is a bracket and growing strides until then.
-    The result is not differentiable: see `implicit_root`.
+    The function's second result is passed on, from its last call. Nothing is differentiable here:
+    see `implicit_root`.
     """
     precision = 64 * epsilon() if tolerance is None else tolerance
 
     def step(s: _Search) -> _Search:
-        value = function(s.x)
+        value, extras = function(s.x)
         low, high = jnp.where(value < 0, s.x, s.low), jnp.where(value > 0, s.x, s.high)
         secant = -value * (s.x - s.last_x) / (value - s.last_value)
         usable = jnp.isfinite(s.last_value) & (s.x + secant >= low) & (s.x + secant <= high)
@@ -58,17 +60,19 @@ def find_root(
         done = s.done | settled | (value == 0) | jnp.isnan(move)
         move = jnp.where(done | (abs(move) > small), move, -jnp.sign(value) * small)
         x = jnp.where(s.done, s.x, s.x + move)
-        return _Search(x, low, high, s.x, value, abs(move), 2 * s.reach, done, s.steps + 1)
+        return _Search(x, low, high, s.x, value, abs(move), 2 * s.reach, done, s.steps + 1, extras)
 
     def like(value: Array | float) -> Array:
         return jnp.full_like(start, value)
 
+    function = jax.jit(function)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, start)[1])
     initial = _Search(
         start, like(low), like(high), like(jnp.nan), like(jnp.nan), like(jnp.inf),
-        like(first_step), jnp.zeros(start.shape, bool), jnp.array(0),
+        like(first_step), jnp.zeros(start.shape, bool), jnp.array(0), blank,
     )  # fmt: skip
     final = lax.while_loop(lambda s: ~jnp.all(s.done) & (s.steps < 200), step, initial)
-    return jnp.where(final.done, final.x, jnp.nan)
+    return jnp.where(final.done, final.x, jnp.nan), final.extras
 
 
 def implicit_root(residual: Callable[[Any, Array], Array], parameters: Any, root: Array) -> Array:
@@ -92,6 +96,8 @@ def implicit_root(residual: Callable[[Any, Array], Array], parameters: Any, root
 
 
 def solve(residual: Callable[[Any, Array], Array], parameters: Any, start: Array, **options: Any) -> Array:
-    """`find_root` on `residual(parameters, x)`, differentiable in the parameters."""
+    """The root of `residual(parameters, x)`, increasing in x, differentiable in the parameters."""
     frozen, start, options = lax.stop_gradient((parameters, start, options))
-    return implicit_root(residual, parameters, find_root(lambda x: residual(frozen, x), start, **options))
+    return implicit_root(
+        residual, parameters, find_root_and_extras(lambda x: (residual(frozen, x), None), start, **options)[0]
+    )

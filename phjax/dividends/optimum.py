@@ -9,8 +9,8 @@ from jax import Array, lax
 from phjax._core.arguments import Numeric, one_of
 from phjax._core.boundary import Static
 from phjax._core.grids import over_grid
-from phjax._core.primitives import nan_unless
-from phjax._core.roots import find_root, implicit_root
+from phjax._core.primitives import nan_unless, with_value
+from phjax._core.roots import find_root_and_extras, implicit_root
 from phjax.dividends.values import under_barrier, value_and_slope
 from phjax.linalg.small import inverse
 from phjax.model import CompoundRenewal
@@ -92,19 +92,20 @@ def _optimum(surplus: Surplus, found: Passages, u: Array, levels: Array, net: bo
     before = jnp.maximum(cells - 1, 0)
     low, high = levels[before], levels[cells]
     share = jnp.clip(jnp.nan_to_num(slopes[before] / (slopes[before] - slopes[cells])), 0.01, 0.99)
-    roots = find_root(
-        lambda b: -evaluate(frozen, b)[1],
-        low + share * (high - low),
-        low=low,
-        high=high,
-        tolerance=1e-11 * high,
+
+    def descent(b: Array) -> tuple[Array, Array]:
+        value, slope = evaluate(frozen, b)
+        return -slope, value
+
+    roots, heights = find_root_and_extras(
+        descent, low + share * (high - low), low=low, high=high, tolerance=1e-10 * high
     )
 
     def stationary(given: tuple[Any, ...], b: Array) -> Array:
         return jnp.where(b > 0, evaluate(given, b)[1], b)
 
     roots = implicit_root(stationary, given, roots)
-    polished = evaluate(given, roots)[0]
+    polished = with_value(heights, evaluate(given, roots)[0])
     best = jnp.argmax(polished)
     ok = scanned & (polished[best] >= values.max() - 1e-8 * (abs(values.max()) + u))
     return OptimalBarrier(nan_unless(ok, roots[best]), nan_unless(ok, polished[best]))

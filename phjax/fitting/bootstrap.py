@@ -52,12 +52,19 @@ def bootstrap(fit: Fit | ClaimsFit, key: jax.Array, draws: int = 200, *, progres
     with progress_bar(draws, "Bootstrap", progress) as bar:
         while len(refits) < draws:
             count = min(_DRAWS_AT_ONCE, draws - len(refits))
-            resamples = [rows.with_weights(counts.astype(float)) for counts in rng.multinomial(round(rows.count), rows.weights / rows.count, count)]
+            resamples = [
+                rows.with_weights(counts.astype(float))
+                for counts in rng.multinomial(round(rows.count), rows.weights / rows.count, count)
+            ]
             pages = [terms_of(resample, unit, 2 + fit.law.order // 10).pages[0] for resample in resamples]
             found = improve([starts.shaken(centre, 0.01, rng) for _ in pages], pages, 2000, 1e-10)
             refits += [at_observed_rate(*pair, unit) for pair in zip(found, resamples, strict=True)]
             bar.update(count)
     if stalled := sum(not is_flat(refit, 10 * FLAT) for refit in refits):
-        warnings.warn(f"{stalled} of {draws} refits have not converged. Try a lower order.", ConvergenceWarning, stacklevel=2)
+        warnings.warn(
+            f"{stalled} of {draws} refits have not converged. Try a lower order.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
     alpha, T = zip(*(refit.rescaled(unit).matrices() for refit in refits), strict=True)
     return PhaseType._unchecked(alpha=jax.numpy.asarray(np.array(alpha)), T=jax.numpy.asarray(np.array(T)))

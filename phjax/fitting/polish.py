@@ -79,7 +79,11 @@ def at_observed_rate(candidate: Candidate, rows: Observations, unit: float) -> C
     time = rows.weights @ np.where(open_ended, rows.lower, (rows.lower + rows.upper) / 2)
     events = rows.weights[~open_ended | (rows.kind == Kind.FIRST_GAP)].sum()
     alpha, T = candidate.matrices()
-    return candidate.rescaled(time / events / unit / np.linalg.solve(-T.T, alpha).sum()) if time > 0 else candidate
+    return (
+        candidate.rescaled(time / events / unit / np.linalg.solve(-T.T, alpha).sum())
+        if time > 0
+        else candidate
+    )
 
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=20, scale_init_precond=False)

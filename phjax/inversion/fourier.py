@@ -16,11 +16,13 @@ from jax import Array, lax
 
 from phjax._core.loops import bounded_while, select
 from phjax._core.precision import epsilon
+from phjax._core.primitives import nan_unless
 from phjax._core.special import powers
 from phjax.linalg.small import magnitude
 
 BLOCK = 128
 MOST_BLOCKS = 32
+_FINE = 16
 # The next copy weighs exp(-DAMPING), and rounding is amplified by exp(DAMPING t / period).
 DAMPING = 27.0
 # The window, in periods: nearer the origin the filter is weak, and further out rounding grows.
@@ -62,10 +64,24 @@ class Window(NamedTuple):
     def resolves(self, blocks: Array) -> Array:
         return np.pi * BLOCK * blocks / self.period >= self.least_frequency
 
-    def waves(self, t: Array, block: Array | int) -> Array:
-        """The oscillating factors of one block's terms, on a new last axis."""
+    def series(self, terms: Array, t: Array, block: Array | int) -> Array:
+        """One block of terms, with any columns, summed at a vector of t.
+
+        The waves factor into a fine and a coarse power, which saves forming one for every term.
+        """
         turn = 2j * np.pi * (t - self.origin) / self.period
-        return powers(jnp.exp(turn), BLOCK) * jnp.exp(turn * (block * BLOCK + 0.5))[..., None]
+        fine, coarse, first = jnp.exp(turn * jnp.array([1, _FINE, block * BLOCK + 0.5])[:, None])
+        waves = lax.scan(lambda wave, _: (wave * fine, wave), first, length=_FINE)[1]
+        table = terms.reshape(BLOCK // _FINE, _FINE, -1).swapaxes(1, 2).reshape(-1, _FINE)
+        blocks = jnp.block([[table.real, -table.imag], [table.imag, table.real]])
+        parts = (blocks @ jnp.concatenate([waves.real, waves.imag])).reshape(2, BLOCK // _FINE, -1, len(t))
+        total = lax.scan(
+            lambda tail, part: (tail * coarse + part, None),
+            jnp.zeros(parts.shape[2:], complex),
+            lax.complex(*parts),
+            reverse=True,
+        )[0]
+        return total.real.T
 
     def envelope(self, t: Array, log_unit: Array | float = 0.0) -> Array:
         return 2 / self.period * jnp.exp(self.abscissa * (t - self.origin) + log_unit)
@@ -170,7 +186,7 @@ def invert(
         jnp.zeros(width),
     )
     final = bounded_while(
-        lambda p: jnp.any(p.pending), advance, start, groups=min(8 * len(t), 128), group_size=4
+        lambda p: jnp.any(p.pending), advance, start, groups=min(MOST_BLOCKS + 8 * len(t), 256), group_size=1
     )
     return final.value.reshape(len(t), *shape), lax.stop_gradient(final.error).reshape(len(t), *shape)
 
@@ -182,11 +198,10 @@ def partial_sums(terms: Array, window: Window, t: Array, stop: Array, blocks: Ar
     def add_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
         total, block = state
         filtered = (filters(stop, block).T[:, :, None] * terms[block][:, None, :]).reshape(BLOCK, 2 * width)
-        waves = window.waves(t, block)
-        return total + waves.real @ filtered.real - waves.imag @ filtered.imag, block + 1
+        return total + window.series(filtered, t, block), block + 1
 
     start = (jnp.zeros((len(t), 2 * width)), jnp.array(0))
-    total, _ = bounded_while(lambda s: s[1] < blocks, add_block, start, groups=MOST_BLOCKS // 2, group_size=2)
+    total, _ = bounded_while(lambda s: s[1] < blocks, add_block, start, groups=MOST_BLOCKS, group_size=1)
     return total.reshape(len(t), 2, width)
 
 
@@ -207,6 +222,36 @@ def invert_plain(
     )
 
 
+def replay(
+    transform: Callable[[Array, Window], tuple[Array, Array | float]],
+    t: Array,
+    windows: Window,
+    blocks: Array,
+    width: int,
+) -> Array:
+    """The inverse at each t, on a window and a number of blocks already found to suit it.
+
+    Nothing here depends on the values, so a derivative need not compute them an extra time.
+    """
+
+    def add_block(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        total, pending, block = state
+        leader = jnp.argmax(pending)
+        window, count = Window(*(field[leader] for field in windows)), blocks[leader]
+        inside = pending & (windows.period == window.period) & (blocks == count)
+        terms, log_unit = transform(window.nodes(block), window)
+        points = jnp.where(inside, t, window.origin + ANCHOR * window.period)
+        part = window.series(terms * filters(jnp.sum(count > STOPS), block)[0, :, None], points, block)
+        total += jnp.where(inside[:, None], part * window.envelope(points, log_unit)[:, None], 0)
+        return total, pending & ~(inside & (block + 1 == count)), (block + 1) % jnp.maximum(count, 1)
+
+    start = (jnp.zeros((len(t), width)), blocks > 0, jnp.array(0))
+    total, pending, _ = bounded_while(
+        lambda s: jnp.any(s[1]), add_block, start, groups=min(MOST_BLOCKS * len(t), 512), group_size=1
+    )
+    return nan_unless(~pending[:, None], total)
+
+
 def fixed_nodes(period: Array, blocks: int) -> Array:
     """The nodes of a series whose length is fixed in advance, to be summed many times."""
     window = plain_window(period * ANCHOR)
@@ -216,7 +261,11 @@ def fixed_nodes(period: Array, blocks: int) -> Array:
 def fixed_sum(terms: Array, period: Array, t: Array) -> tuple[Array, Array]:
     """The inverse at one t and its error, from the transform at `fixed_nodes` on the first axis."""
     window, blocks = plain_window(period * ANCHOR), len(terms) // BLOCK
-    waves = jnp.concatenate([window.waves(t, block) for block in range(blocks)])
-    weights = _FILTERS[np.searchsorted(STOPS, blocks), :, : len(terms)] * waves
+    turn = 2j * np.pi * t / period
+    weights = (
+        _FILTERS[np.searchsorted(STOPS, blocks), :, : len(terms)]
+        * powers(jnp.exp(turn), len(terms))
+        * jnp.exp(turn / 2)
+    )
     value, check = (weights.real @ terms.real - weights.imag @ terms.imag) * window.envelope(t)
     return value, lax.stop_gradient(abs(value - check) + rounding(terms) * window.envelope(t))

@@ -77,14 +77,11 @@ def admissible(alpha: Array, T: Array) -> Array:
 def reachable(T: Any, start: Any) -> Any:
     """The phases that can be reached from those marked in `start`."""
 
-    def spread(_: Any, seen: Any) -> Any:
-        return seen | (seen[:, None] & (T > 0)).any(0)
-
-    if is_traced(T, start):
-        return lax.fori_loop(0, len(T) - 1, spread, start)
-    for _ in range(len(T) - 1):
-        start = spread(None, start)
-    return start
+    xp = library(T, start)
+    paths = xp.where(xp.eye(len(T), dtype=bool) | (T > 0), 1.0, 0.0)
+    for _ in range((len(T) - 1).bit_length() - 1):
+        paths = xp.minimum(paths @ paths, 1)
+    return xp.where(start, 1.0, 0.0) @ paths @ paths > 0
 
 
 def exits(T: Any) -> Any:

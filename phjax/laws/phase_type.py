@@ -8,6 +8,8 @@ from jax import Array, lax
 
 from phjax._core.arguments import Numeric, is_traced
 from phjax._core.grids import over_points
+from phjax._core.loops import when_needed
+from phjax._core.precision import tiny
 from phjax._core.primitives import as_probability, with_value
 from phjax.laws import chains
 from phjax.laws.base import Law
@@ -161,6 +163,18 @@ class PhaseType(Law):
         )
 
     def _log_action(self, x: Array, column: Array) -> Array:
+        """log(alpha exp(Tx) column). Scales are carried only if some point comes near underflow."""
+        size = lax.stop_gradient(column.max())
+        plain = expm_action(self.alpha, self.T, self._within_reach(x), column / size)
+        safe = plain > tiny() ** 0.5
+        logarithm = jnp.log(jnp.where(safe, plain, 1)) + jnp.log(size)
+        return jnp.where(
+            safe,
+            logarithm,
+            when_needed(~jnp.all(safe), lambda: self._scaled_log_action(x, column), logarithm),
+        )
+
+    def _scaled_log_action(self, x: Array, column: Array) -> Array:
         digits, own, shared = self._scaled(x, column[:, None])
         vanishes = digits[..., 0] == 0
         logarithm = jnp.log(jnp.where(vanishes, 1, digits[..., 0])) + own[..., 0] + shared

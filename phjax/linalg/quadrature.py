@@ -118,9 +118,9 @@ def _differentiable_values(f: Callable[[Array], Array], mesh: _Mesh, left: Array
             values, _sample(f, a, b), start, axis=0
         ), start + _PANELS_AT_ONCE
 
-    state, groups = (jnp.zeros_like(mesh.values), jnp.array(0)), -(-len(left) // (2 * _PANELS_AT_ONCE))
+    state, groups = (jnp.zeros_like(mesh.values), jnp.array(0)), len(left) // _PANELS_AT_ONCE
     resampled, _ = bounded_while(
-        lambda s: s[1] < mesh.count, sample_panels, state, groups=groups, group_size=2
+        lambda s: s[1] < mesh.count, sample_panels, state, groups=groups, group_size=1
     )
     return with_value(mesh.values, resampled)
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
-from phjax.linalg.small import dominant_inverse, identity, inverse, magnitude, matmul, norm, vecmat
+from phjax.linalg.small import dominant_inverse, identity, magnitude, matmul, norm, vecmat
 
 _MOST_DOUBLINGS = 110
 
@@ -113,11 +113,11 @@ def _doubling(f: Fluid) -> Array:
     """The structure-preserving doubling algorithm, which squares the error at each step."""
     n = len(f.A)
     generator = jnp.block([[f.A, f.C], [f.B, f.D]]) / _cayley_parameter(f.A, f.D)
-    cayley = 2 * inverse(identity(generator) - generator) - identity(generator)
+    cayley = 2 * dominant_inverse(identity(generator) - generator) - identity(generator)
 
     def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
         E, X, Y, F, _, steps = state
-        loops = inverse(identity(F) - matmul(Y, X))
+        loops = dominant_inverse(identity(F) - matmul(Y, X))
         through, back = matmul(matmul(E, X), loops), matmul(F, loops)
         gain, YE = matmul(through, F), matmul(Y, E)
         return (

@@ -4,28 +4,55 @@ Batched LAPACK calls can deadlock on CPU, and batched `dot` spends more time in 
 arithmetic below about eight rows. These stay fast, and safe, under any `vmap`.
 """
 
+import functools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 _UNROLLED = 6
+_ENTRIES_WORTH_UNROLLING = 256
 
 
 def matmul(A: Array, B: Array) -> Array:
-    inner = A.shape[-1]
-    if inner > _UNROLLED:
+    """A @ B. It is a primitive, so that its form can be chosen once the size of any `vmap` is known."""
+    dtype = jnp.result_type(A, B)
+    A, B = jnp.asarray(A, dtype), jnp.asarray(B, dtype)
+    if B.ndim == 2 and A.ndim > 2 and A.size:
+        return matmul(A.reshape(-1, A.shape[-1]), B).reshape(*A.shape[:-1], B.shape[-1])
+    batch = jnp.broadcast_shapes(A.shape[:-2], B.shape[:-2])
+    return _product.bind(*(jnp.broadcast_to(M, batch + M.shape[-2:]) for M in (A, B)))
+
+
+def _multiply(A: Array, B: Array) -> Array:
+    inner, entries = A.shape[-1], math.prod(A.shape[:-1]) * B.shape[-1]
+    if not 0 < inner <= _UNROLLED or (entries < _ENTRIES_WORTH_UNROLLING and inner > 2):
         return jnp.matmul(A, B, precision=lax.Precision.HIGHEST)
-    product = A[..., :, 0, None] * B[..., None, 0, :]
-    for k in range(1, inner):
-        product += A[..., :, k, None] * B[..., None, k, :]
-    return product
+    terms = (
+        lax.slice_in_dim(A, k, k + 1, axis=-1) * lax.slice_in_dim(B, k, k + 1, axis=-2) for k in range(inner)
+    )
+    return functools.reduce(lax.add, terms)
+
+
+def _multiply_batched(operands: Any, axes: Any) -> tuple[Array, int]:
+    return matmul(
+        *(M if axis is None else jnp.moveaxis(M, axis, 0) for M, axis in zip(operands, axes, strict=True))
+    ), 0
+
+
+_product = Primitive("phjax_matmul")
+_product.def_impl(_multiply)
+_product.def_abstract_eval(lambda A, B: jax.core.ShapedArray(A.shape[:-1] + B.shape[-1:], A.dtype))
+mlir.register_lowering(_product, mlir.lower_fun(_multiply, multiple_results=False))
+batching.primitive_batchers[_product] = _multiply_batched
+ad.defbilinear(_product, lambda out, A, B: matmul(out, B.mT), lambda out, A, B: matmul(A.mT, out))
 
 
 def vecmat(row: Array, A: Array) -> Array:
-    if A.ndim == 2 and row.ndim > 1:
-        return matmul(row, A)
     return matmul(row[..., None, :], A)[..., 0, :]
 
 

@@ -77,7 +77,7 @@ def _transforms(
 def evaluate(process: Process, x: Array, method: str, wanted: str) -> Array:
     """One of the `Values` at a vector of x >= 0; NaN where it misses its tolerance."""
     constants, rough = constants_of(process, with_mean=wanted == "stop_loss"), survey(process)
-    values, errors = invert(process, constants, rough, x, method, (wanted,))
+    values, errors = _invert(process, constants, rough, x, method, wanted)
     value, error, slack = getattr(values, wanted), getattr(errors, wanted), 1 if method == "auto" else 30
     if wanted == "sf":
         relative = jnp.where(rough.light & (method == "auto"), 1e-6 * jnp.maximum(value, 1e-15), jnp.inf)
@@ -90,15 +90,15 @@ def evaluate(process: Process, x: Array, method: str, wanted: str) -> Array:
     return _patch_near_zero(process, x, with_value(jnp.maximum(value, 0), value), accurate)
 
 
-def invert(
-    process: Process, constants: Constants, rough: Survey, x: Array, method: str, watched: tuple[str, ...]
+def _invert(
+    process: Process, constants: Constants, rough: Survey, x: Array, method: str, wanted: str
 ) -> tuple[Values, Values]:
-    """All three `Values` and their errors, where the series is made to converge for those watched."""
+    """All three `Values` and their errors, where the series is made to converge for the one wanted."""
     beyond = (x == jnp.inf) | (rough.log_bound(jnp.minimum(x, 1e300)) < -650)
     inside = (x > rough.start) & ~beyond
     points = jnp.where(inside, x, rough.origin + rough.claim_size)
     if method == "auto":
-        mask = jnp.array([name in watched for name in Values._fields])
+        mask = jnp.array([name == wanted for name in Values._fields])
         position = 0.3 if len(x) == 1 else fourier.ANCHOR
 
         def aim(values: Array) -> Array:
@@ -118,7 +118,7 @@ def invert(
             inside,
         )
     else:
-        found, errors = lax.map(lambda point: _by_rule(process, constants, point, method), points)
+        found, errors = by_rule(process, constants, points, method)
     early = jnp.stack(
         [
             jnp.full_like(x, constants.any_claim),
@@ -131,10 +131,15 @@ def invert(
     return Values(*values.T), Values(*jnp.where(inside[:, None], errors, 0).T)
 
 
-def _by_rule(process: Process, constants: Constants, x: Array, method: str) -> tuple[Array, Array]:
+def by_rule(process: Process, constants: Constants, x: Array, method: str) -> tuple[Array, Array]:
+    """The three `Values` and their errors as columns, by a fixed rule at each x apart."""
     rule = euler_rule(40) if method == "euler" else talbot_rule(20)
-    s = rule.nodes / x
-    return apply_rule(rule, _transforms(constants, s, log_transform(process, s), 0.0, 0.0).T, x)
+
+    def at(point: Array) -> tuple[Array, Array]:
+        s = rule.nodes / point
+        return apply_rule(rule, _transforms(constants, s, log_transform(process, s), 0.0, 0.0).T, point)
+
+    return lax.map(at, x)
 
 
 def _patch_near_zero(process: Process, x: Array, density: Array, accurate: Array) -> Array:

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax._core.loops import select, sparse_jvp
-from phjax._core.primitives import nan_unless
-from phjax._core.roots import find_root
+from phjax._core.primitives import nan_unless, with_value
+from phjax._core.roots import find_root_and_extras
 from phjax.inversion import fourier
 from phjax.inversion.fourier import BLOCK, MOST_BLOCKS, STOPS, Window
 from phjax.laws.heavy_tailed import ByContour
-from phjax.process.distribution import Constants, Values, constants_of, invert, window_transforms
+from phjax.process.distribution import Constants, Values, by_rule, constants_of, window_transforms
 from phjax.process.survey import Survey, survey
 from phjax.process.transform import Process
 
@@ -31,6 +31,8 @@ class _Search(NamedTuple):
     high: Array
     values: Array
     errors: Array
+    windows: Window
+    blocks: Array
     pending: Array
     window: Window
     leader: Array  # the level for which the window was chosen
@@ -40,39 +42,64 @@ class _Search(NamedTuple):
     rounds: Array
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+class _Found(NamedTuple):
+    x: Array
+    values: Values
+    errors: Values
+    windows: Window
+    blocks: Array
+
+
 def quantile_and_excess(method: str, with_excess: bool, process: Process, p: Array) -> tuple[Array, Array]:
     """The quantiles at a vector of levels below 1, and E max(Z - quantile, 0) if asked for."""
-    constants, rough = constants_of(process, with_mean=with_excess), survey(process)
-    positive = (1 - p < constants.any_claim) & (p > 0)
-    guess = _first_guess(process, rough, constants, jnp.where(positive, p, 1 - constants.any_claim / 2))
-    if method == "auto":
-        x, values, errors = _search(process, constants, rough, 1 - p, guess, positive)
-    else:
-        x, values, errors = _search_by_rule(process, constants, rough, 1 - p, guess, positive, method)
-    accurate = errors.sf <= (1e-7 if method == "auto" else 1e-5) * values.pdf * (x + 1e-3 * rough.claim_size)
+    constants = constants_of(process, with_mean=with_excess)
+    frozen_process, frozen_constants, level = lax.stop_gradient((process, constants, p))
+    any_claim, rough = frozen_constants.any_claim, survey(process)
+    positive = (1 - level < any_claim) & (level > 0)
+    guess = _first_guess(
+        frozen_process, rough, frozen_constants, jnp.where(positive, level, 1 - any_claim / 2)
+    )
+    search = _search if method == "auto" else functools.partial(_search_by_rule, method=method)
+    found = search(frozen_process, frozen_constants, rough, 1 - level, guess, positive)
+    tolerance = 1e-7 if method == "auto" else 1e-5
+    accurate = found.errors.sf <= tolerance * found.values.pdf * (found.x + 1e-3 * rough.claim_size)
     if with_excess:
-        accurate &= errors.stop_loss <= (1e-7 if method == "auto" else 1e-5) * (
-            values.stop_loss + x * (1 - p)
-        )
-    x, excess = nan_unless(accurate, x), nan_unless(accurate, values.stop_loss)
-    return jnp.where(positive, x, 0), jnp.where(positive, excess, constants.mean)
+        accurate &= found.errors.stop_loss <= tolerance * (found.values.stop_loss + found.x * (1 - level))
+    usable = accurate & positive
+    found = found._replace(
+        x=jnp.where(usable, found.x, rough.claim_size),
+        values=found.values._replace(pdf=jnp.where(usable, found.values.pdf, 1)),
+        blocks=jnp.where(usable, found.blocks, 0),
+    )
+    x, excess = _with_derivatives(method, process, constants, p, found)
+    return jnp.where(positive, nan_unless(accurate, x), 0), jnp.where(
+        positive, nan_unless(accurate, excess), constants.mean
+    )
 
 
-@functools.partial(quantile_and_excess.defjvp, symbolic_zeros=True)
-def _implicit_derivative(method: str, with_excess: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    x, excess = quantile_and_excess(method, with_excess, *primals)
-    found = ~jnp.isnan(x)
-    at = jnp.where(found, x, 0)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_derivatives(
+    method: str, process: Process, constants: Constants, p: Array, found: _Found
+) -> tuple[Array, Array]:
+    return found.x, found.values.stop_loss
 
-    def held_at_quantile(process: Process, p: Array) -> tuple[Array, Values]:
-        constants = constants_of(process, with_mean=with_excess)
-        values, _ = invert(process, constants, survey(process), at, method, ("sf",))
-        return values.sf + p, values
 
-    (_, values), (push, change) = sparse_jvp(held_at_quantile, primals, tangents)
-    shift = jnp.where(at > 0, push / jnp.where(at > 0, values.pdf, 1), 0)
-    return (x, excess), (nan_unless(found, shift), nan_unless(found, change.stop_loss - values.sf * shift))
+@functools.partial(_with_derivatives.defjvp, symbolic_zeros=True)
+def _implicit_derivatives(method: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (x, excess), found = _with_derivatives(method, *primals), primals[-1]
+
+    def held_at_quantile(process: Process, constants: Constants, p: Array) -> tuple[Array, Array]:
+        if method == "auto":
+            transform = functools.partial(window_transforms, process, constants)
+            values = fourier.replay(transform, x, found.windows, found.blocks, len(Values._fields))
+        else:
+            values = by_rule(process, constants, x, method)[0]
+        return values[:, 0] + p, values
+
+    (_, values), (push, change) = sparse_jvp(held_at_quantile, primals[:-1], tangents[:-1])
+    # The search already has these values; the replay lends them only their higher derivatives.
+    shift = push / with_value(found.values.pdf, values[:, 1])
+    return (x, excess), (shift, change[:, 2] - with_value(found.values.sf, values[:, 0]) * shift)
 
 
 def _first_guess(process: Process, rough: Survey, constants: Constants, p: Array) -> Array:
@@ -93,7 +120,7 @@ def _first_guess(process: Process, rough: Survey, constants: Constants, p: Array
 
 def _search(
     process: Process, constants: Constants, rough: Survey, target: Array, guess: Array, wanted: Array
-) -> tuple[Array, Values, Values]:
+) -> _Found:
     def advance(s: _Search) -> _Search:
         opening = s.block == 0
         leader = jnp.where(opening, jnp.argmax(s.pending), s.leader)
@@ -147,6 +174,8 @@ def _search(
             high,
             jnp.where(settled[:, None], values, s.values),
             jnp.where(settled[:, None], errors, s.errors),
+            select(settled, window, s.windows),
+            jnp.where(settled, blocks, s.blocks),
             s.pending & ~settled,
             window,
             leader,
@@ -164,11 +193,17 @@ def _search(
     zero, unbounded = jnp.zeros(()), jnp.full_like(target, jnp.inf)
     start = _Search(
         jnp.log(guess - rough.origin), -unbounded, unbounded, jnp.zeros((len(target), 3)), jnp.full((len(target), 3), jnp.inf),
-        wanted, Window(zero + 1, zero, zero, zero), jnp.array(0), jnp.array(0), jnp.zeros((MOST_BLOCKS, BLOCK, 3), complex),
+        fourier.plain_window(guess), jnp.zeros(len(target), int), wanted, Window(zero + 1, zero, zero, zero), jnp.array(0), jnp.array(0), jnp.zeros((MOST_BLOCKS, BLOCK, 3), complex),
         jnp.zeros(3), jnp.array(0),
     )  # fmt: skip
     final = lax.while_loop(lambda s: jnp.any(s.pending), lambda s: give_up(advance(s)), start)
-    return rough.origin + jnp.exp(final.guess), Values(*final.values.T), Values(*final.errors.T)
+    return _Found(
+        rough.origin + jnp.exp(final.guess),
+        Values(*final.values.T),
+        Values(*final.errors.T),
+        final.windows,
+        final.blocks,
+    )
 
 
 def _newton(
@@ -201,11 +236,12 @@ def _search_by_rule(
     guess: Array,
     wanted: Array,
     method: str,
-) -> tuple[Array, Values, Values]:
-    def at(log_x: Array) -> tuple[Values, Values]:
-        return invert(process, constants, rough, jnp.exp(log_x), method, ())
+) -> _Found:
+    def shortfall(log_x: Array) -> tuple[Array, tuple[Array, Array]]:
+        values, errors = by_rule(process, constants, jnp.exp(log_x), method)
+        return jnp.where(wanted, target - values[:, 0], 0), (values, errors)
 
-    log_x = find_root(
-        lambda y: jnp.where(wanted, target - at(y)[0].sf, 0), jnp.log(guess), first_step=0.1, tolerance=1e-9
+    log_x, (values, errors) = find_root_and_extras(shortfall, jnp.log(guess), first_step=0.1, tolerance=1e-10)
+    return _Found(
+        jnp.exp(log_x), Values(*values.T), Values(*errors.T), fourier.plain_window(guess), 0 * wanted
     )
-    return jnp.exp(log_x), *at(jnp.where(jnp.isnan(log_x), 0, log_x))

@@ -5,16 +5,21 @@ Arrays have the stage first, the phase second and s last. Diffrax has no such ru
 solvers stop at order 5, and factor a matrix for each s with batched LAPACK.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
 from phjax._core.precision import epsilon
-from phjax.linalg.small import inverse, magnitude, matmul
+from phjax.linalg.small import magnitude, matmul
 from phjax.model import Arrivals
+
+Linear = Callable[[Array], Array]
 
 STAGES = 12
 MOST_SWEEPS = 16
@@ -43,17 +48,27 @@ class Stages(NamedTuple):
     sweeps: Array
 
 
-def across_stages(matrix: np.ndarray | Array, values: Array) -> Array:
-    """A matrix times the first axis, as real products: XLA's complex ones are far slower."""
-    flat = values.reshape(len(values), -1)
-    if not jnp.iscomplexobj(flat):
-        product = matrix @ flat
-    elif not jnp.iscomplexobj(matrix):
-        product = lax.complex(matrix @ flat.real, matrix @ flat.imag)
-    else:
-        blocks = np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
-        product = lax.complex(*jnp.split(blocks @ jnp.concatenate([flat.real, flat.imag]), 2))
-    return product.reshape(len(matrix), *values.shape[1:])
+def split(z: Array) -> Array:
+    """The real and imaginary parts on a new first axis: XLA vectorises real arithmetic, not complex."""
+    return jnp.stack([z.real, z.imag])
+
+
+def join(parts: Array, like: Array) -> Array:
+    return lax.complex(parts[0], parts[1]) if jnp.iscomplexobj(like) else parts[0]
+
+
+def _times(a: Any, b: Any) -> tuple[Array, Array]:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+def _mix(matrix: np.ndarray, parts: Array) -> Array:
+    """A real or complex matrix times the stage axis of a split array."""
+    blocks = np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+    return (blocks @ parts.reshape(2 * STAGES, -1)).reshape(2, len(matrix), *parts.shape[2:])
+
+
+def across_stages(matrix: np.ndarray, values: Array) -> Array:
+    return join(_mix(matrix, split(values)), values)
 
 
 def integral_weights(fraction: Array) -> Array:
@@ -82,51 +97,40 @@ def collocate(
     chain: Arrivals, q: Array, h: Array, transform: Array, shift: Array, tolerance: Array
 ) -> Stages:
     """Solve the stage equations, by iterating on the system with coefficients frozen over the step."""
+    n, jump = len(chain.T), jnp.outer(chain.exits, chain.restart)
+    transforms, shifts = split(transform)[:, :, None], split(shift)[:, :, None]
 
     def advance(rows: Array) -> Array:
-        flux = matmul(chain.exits[None], rows) * transform[:, None]
-        return h * (matmul(chain.T.T, rows) + flux * chain.restart[:, None] - shift[:, None] * rows)
-
-    def operator(change: Array) -> Array:
-        return rate_of(change) - advance(change)
-
-    T, exits, restart, frozen_h, mean_transform, mean_shift = lax.stop_gradient(
-        (chain.T, chain.exits, chain.restart, h, WEIGHTS @ transform, WEIGHTS @ shift)
-    )
-    n = len(T)
-    frozen = frozen_h * (
-        T[..., None]
-        + jnp.outer(exits, restart)[..., None] * mean_transform
-        - np.eye(n)[..., None] * mean_shift
-    )
-    resolvents = _invert(_EIGENVALUES[:, None, None, None] * np.eye(n)[..., None] - frozen)
-
-    def precondition(residual: Array, *, transposed: bool) -> Array:
-        into, out_of = (_FROM_MODES.T, _TO_MODES.T) if transposed else (_TO_MODES, _FROM_MODES)
-        modes = across_stages(into, residual.astype(complex))
-        blocks = resolvents.swapaxes(1, 2) if transposed else resolvents
-        solved = sum(
-            (modes[:, i, None] * blocks[:, i] for i in range(1, n)), modes[:, 0, None] * blocks[:, 0]
+        flux, shifted = _times(matmul(chain.exits[None], rows), transforms), _times(rows, shifts)
+        return h * jnp.stack(
+            [matmul(chain.T.T, rows[i]) + flux[i] * chain.restart[:, None] - shifted[i] for i in (0, 1)]
         )
-        correction = across_stages(out_of, solved)
-        return correction if jnp.iscomplexobj(residual) else correction.real
+
+    eye = np.eye(n)[..., None]
+    frozen = lax.stop_gradient(
+        h * (chain.T[..., None] + jump[..., None] * (WEIGHTS @ transform) - eye * (WEIGHTS @ shift))
+    )
+    resolvents = _invert(_EIGENVALUES[:, None, None, None] * eye - frozen)
+
+    def precondition(residual: Array) -> Array:
+        modes = _mix(_TO_MODES, residual)
+        terms = [_times([part[:, i] for part in resolvents], modes[:, :, i, None]) for i in range(n)]
+        return _mix(
+            _FROM_MODES, jnp.stack([functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)])
+        )
 
     def iterate(
-        apply: object, target: Array, *, transposed: bool, floor: Array
+        apply: Linear, target: Array, approximate: Linear, floor: Array, relative: float
     ) -> tuple[Array, tuple[Array, Array]]:
         def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
             change, last, _, sweeps = state
-            correction = precondition(target - apply(change), transposed=transposed)  # type: ignore[operator]
-            size = magnitude(correction[STAGES // 3 - 1 :: STAGES // 3]).sum((0, 1))
+            correction = approximate(target - apply(change))
+            size, scale = (
+                abs(part[:, STAGES // 2 - 1 :: STAGES // 2]).sum((0, 1, 2)) for part in (correction, change)
+            )
             # What is left is about the size of the next correction, judged by the last two.
             left = size * jnp.where(sweeps > 0, jnp.minimum(3 * size / last, 1), 1)
-            scale = magnitude(change[-1] + correction[-1]).sum(0)
-            return (
-                change + correction,
-                size,
-                (size == 0) | ~(left > floor + 1e-12 * transposed * scale),
-                sweeps + 1,
-            )
+            return change + correction, size, ~(left > floor + relative * scale), sweeps + 1
 
         start = (
             jnp.zeros_like(target),
@@ -139,34 +143,48 @@ def collocate(
         )
         return change, (converged, sweeps)
 
-    def solve(apply: object, target: Array) -> tuple[Array, tuple[Array, Array]]:
+    def solve(apply: Linear, target: Array) -> tuple[Array, tuple[Array, Array]]:
         # Tangents come through here too, and their size has nothing to do with that of q.
-        relative = jnp.minimum(magnitude(target).max((0, 1)), 1)
-        return iterate(apply, target, transposed=False, floor=floor * jnp.maximum(relative, epsilon()))
+        return iterate(
+            apply, target, precondition, floor * jnp.clip(abs(target).max((0, 1, 2)), epsilon(), 1), 0
+        )
 
-    floor = lax.stop_gradient(tolerance)
+    def solve_transposed(apply: Linear, target: Array) -> tuple[Array, tuple[Array, Array]]:
+        transposed = jax.linear_transpose(precondition, target)
+        return iterate(
+            apply,
+            target,
+            lambda residual: transposed(residual)[0],
+            floor * abs(target).max((0, 1, 2)) / 100,
+            1e-12,
+        )
+
+    floor, start = lax.stop_gradient(tolerance), jnp.broadcast_to(split(q)[:, None], (2, STAGES, *q.shape))
     change, (converged, sweeps) = lax.custom_linear_solve(
-        operator,
-        advance(jnp.broadcast_to(q, (STAGES, *q.shape))),
+        lambda change: _mix(_DERIVATIVE, change) - advance(change),
+        advance(start),
         solve,
-        lambda apply, target: iterate(
-            apply, target, transposed=True, floor=floor * magnitude(target).max((0, 1)) / 100
-        ),
+        solve_transposed,
         has_aux=True,
     )
-    return Stages(change, converged, sweeps)
+    return Stages(join(change, q), converged, sweeps)
 
 
-def _invert(matrices: Array) -> Array:
-    """Inverses over axes 1 and 2. They only precondition, so a poor pivot costs time, not accuracy."""
+def _invert(matrices: Array) -> tuple[Array, Array]:
+    """The parts of the inverses over axes 1 and 2. They only precondition, so they need no pivoting."""
     n = matrices.shape[1]
-    if n == 2:
-        return jnp.moveaxis(inverse(jnp.moveaxis(matrices, -1, 1)), 1, -1)
     rows, columns = np.arange(n)[:, None, None], np.arange(n)[:, None]
 
-    def eliminate(k: Array, work: Array) -> Array:
-        row, column = lax.dynamic_slice_in_dim(work, k, 1, 1), lax.dynamic_slice_in_dim(work, k, 1, 2)
-        row = jnp.where(columns == k, 1, row) * (1 / lax.dynamic_slice_in_dim(row, k, 1, 2))
-        return jnp.where(rows == k, row, jnp.where(columns == k, 0, work) - column * row)
+    def eliminate(k: Array, work: tuple[Array, Array]) -> Any:
+        row, column = ([lax.dynamic_slice_in_dim(part, k, 1, axis) for part in work] for axis in (1, 2))
+        real, imaginary = (lax.dynamic_slice_in_dim(part, k, 1, 2) for part in row)
+        size = real**2 + imaginary**2
+        scaled = _times(
+            [jnp.where(columns == k, 1 - i, row[i]) for i in (0, 1)], (real / size, -imaginary / size)
+        )
+        taken = _times(column, scaled)
+        return tuple(
+            jnp.where(rows == k, scaled[i], jnp.where(columns == k, 0, work[i]) - taken[i]) for i in (0, 1)
+        )
 
-    return lax.fori_loop(0, n, eliminate, matrices)
+    return lax.fori_loop(0, n, eliminate, (matrices.real, matrices.imag))

@@ -87,32 +87,33 @@ def transform_table(
     """
     times = finite_horizon(times, process.delta, _FORGOTTEN)
 
-    def integral(weights: Array, rate: Array) -> Array:
-        if len(times) == 1:
-            return jnp.moveaxis(radau.across_stages(weights[0], rate), 0, -2)
-        return jnp.einsum("skj,j...s->...ks", weights, rate)
-
     def record(step: Step, outputs: tuple[Array, ...]) -> tuple[Array, ...]:
+        # The first channel is the logarithm factored out, and the others are what remains.
+        if conserved is None:
+            rest, rate = jnp.ones_like(s)[None], step.mass_rate[:, None]
+        else:
+            rest, rate = step.start.q, radau.rate_of(step.change)
+        start = radau.split(jnp.concatenate([step.start.log_mass[None], rest]))
+        rates = jnp.moveaxis(radau.split(jnp.concatenate([step.shift[:, None], rate], axis=1)), 1, 0)
         fraction = (times - step.start.tau) / step.h
         inside = (fraction >= 0) & (fraction <= 1 + 1e-9)
         weights = radau.integral_weights(jnp.where(inside, fraction, 0))
-        if conserved is None:
-            rest = 1 + integral(weights, step.mass_rate)
+        if len(times) == 1:
+            gains = (weights[0] @ rates.reshape(radau.STAGES, -1)).reshape(-1, *start.shape)
         else:
-            rest = step.start.q[:, None] + integral(weights, radau.rate_of(step.change))
-        return select(inside.T, (step.start.log_mass + integral(weights, step.shift), rest), outputs)
+            gains = jnp.einsum("skj,jpcs->kpcs", weights, rates)
+        return (jnp.where(inside.T[:, None, None], start + gains, outputs[0]),)
 
-    blank = jnp.full((times.shape[1], len(s)), jnp.nan, s.dtype)
-    outputs = (
-        blank,
-        blank if conserved is None else jnp.broadcast_to(blank, (len(process.chain.T), *blank.shape)),
-    )
+    channels = 2 if conserved is None else 1 + len(conserved)
+    outputs = (jnp.full((times.shape[1], 2, channels, len(s)), jnp.nan),)
     # The pass ends a hair late, so that it has a step even when every t is zero.
     ends = lax.stop_gradient(jnp.where(wanted, times, 0).max(1)) + 1e-30 / abs(process.chain.T).max()
-    logarithm, rest = _march(
-        process._replace(t=lax.stop_gradient(ends)), s, conserved, 1e-9, False, record, outputs
+    (parts,) = _march(
+        process._replace(t=lax.stop_gradient(ends)), s, conserved, 1e-7, False, record, outputs
     ).outputs
-    return (jnp.exp(logarithm) * rest).T
+    table = radau.join(parts.swapaxes(0, 1), s).transpose(2, 0, 1)
+    values = jnp.exp(table[..., :1]) * table[..., 1:]
+    return values[..., 0] if conserved is None else values
 
 
 def _march(
@@ -157,7 +158,7 @@ def _march(
             rate = lax.stop_gradient((outflow @ q) / jnp.maximum(abs(w) @ magnitude(q) / 3, 1) ** 2)
             shift = -complement * rate
             noise = 4 * epsilon() * lax.stop_gradient(size + h * (rates @ magnitude(q)))
-            aim = 1e-14 if last_is_reference or not outputs else 1e-11
+            aim = 1e-14 if last_is_reference or not outputs else 3e-10
             stages = radau.collocate(
                 chain, q, h, transform, shift, jnp.where(alive, noise + aim * size / weight, jnp.inf)
             )
@@ -224,4 +225,9 @@ def _importance(state: _State, s: Array, last_is_reference: bool) -> Array:
     if last_is_reference:
         relative = jnp.minimum(level - level[-1], 0)
         return jnp.where(relative > -45, jnp.exp(relative), 0)
-    return jnp.where((level > -760) | (lax.stop_gradient(s).real < 0), 1.0, 0.0) * ~jnp.isnan(level)
+    frozen = lax.stop_gradient(s)
+    # Off the real axis a tiny transform is a matter of cancellation, and has absolute accuracy only.
+    weight = jnp.where(
+        frozen.imag == 0, level > -760, jnp.where(level > -50, jnp.exp(jnp.minimum(level + 9, 0)), 0)
+    )
+    return jnp.where(frozen.real < 0, 1.0, weight) * ~jnp.isnan(level)
