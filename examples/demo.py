@@ -1,6 +1,7 @@
 """From the Danish fire claims to capital, ruin probabilities and the best dividend barrier."""
 
 import csv
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -15,11 +16,20 @@ with (Path(__file__).parent / "data/danish_fire.csv").open() as file:
     dates, losses = zip(*((row["date"], float(row["loss"])) for row in csv.DictReader(file)), strict=True)
 
 print(f"{len(losses):,} Danish fire claims of 1980 to 1990, in million DKK\n")
-fit = ph.fit_claims(dates, losses, wait_order=2, claim_order=8)
+fit = ph.fit_claims(dates, losses, wait_order=2, claim_order=10)
 model = fit.model
 print(fit, flush=True)
 
 years, forces = np.array([1.0, 2.0, 5.0])[:, None], np.array([0.0, 0.02, 0.05])
+
+
+def sensitivity(t):
+    return jax.grad(lambda delta: ph.aggregate.tvar(model, 0.995, t=t, delta=delta))(0.02)
+
+
+# Nearly all of the time here is compilation, so the gradient's goes on beside the rest.
+slopes = ThreadPoolExecutor().submit(ph.sweep, sensitivity, t=years.ravel(), chunk_size=1, progress=False)
+
 when = {"t": years, "delta": forces}
 mean = ph.aggregate.mean(model, **when)
 table = np.broadcast_arrays(
@@ -32,24 +42,15 @@ for row in zip(*(column.ravel() for column in table), strict=True):
     print("{:7.0f}{:10.0%}{:10.1f}{:11.1f}{:10.1f}{:11.3f}".format(*row), flush=True)
 
 
-def one_year_tvar(frequency, delta):
-    busier = ph.CompoundRenewal(ph.scale(model.wait, 1 / frequency), model.claims)
-    return ph.aggregate.tvar(busier, 0.995, t=1.0, delta=delta)
-
-
-by_frequency, by_interest = jax.grad(one_year_tvar, argnums=(0, 1))(1.0, 0.02)
-print(f"\nBy jax.grad, the one-year TVaR at 2% moves by {by_frequency / 100:+.2f} for 1% more claims,")
-print(f"and by {by_interest / 100:+.2f} for a point more interest.", flush=True)
-
 net_premium = float(model.claims.mean() / model.wait.mean())
 loadings, capital = np.array([0.05, 0.1, 0.2, 0.4]), np.linspace(0, 1000, 101)
 premiums = (1 + loadings) * net_premium
 ruin = ph.ruin.probability(model, capital, premium=premiums[:, None])
-best = ph.dividends.optimal_barrier(model, 200.0, premium=premiums, delta=0.05)
 shown = [10, 20, 50, 100]
 print("\nProbability of ruin by capital, and the best barrier from a capital of 200 at 5%")
 print(f"{'loading':>7}" + "".join(f"{u:10.0f}" for u in capital[shown]) + f"{'barrier':>10}{'dividends':>11}")
-for loading, chances, barrier, value in zip(loadings, np.asarray(ruin)[:, shown], *best, strict=True):
+for loading, premium, chances in zip(loadings, premiums, np.asarray(ruin)[:, shown], strict=True):
+    barrier, value = ph.dividends.optimal_barrier(model, 200.0, premium=premium, delta=0.05)
     print(
         f"{loading:7.0%}" + "".join(f"{chance:10.2e}" for chance in chances) + f"{barrier:10.1f}{value:11.1f}"
     )
@@ -62,4 +63,8 @@ ph.plot.ruin_curves(model, capital, premium=premiums, ax=axes[1, 1])
 ph.plot.dividend_curve(model, 200.0, premium=premiums[2], delta=0.05, ax=axes[1, 2])
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/demo.png", dpi=110)
+
+print("\nBy jax.grad, a point more interest than 2% moves the TVaR by")
+for t, slope in zip(years.ravel(), slopes.result(), strict=True):
+    print(f"{slope / 100:+10.1f} over {t:.0f} year{'s' * int(t > 1)}")
 print("\nThe figure is in output/demo.png")

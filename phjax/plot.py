@@ -8,20 +8,26 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from phjax import aggregate, dividends, ruin, shot_noise
 from phjax._core.arguments import (
     NON_NEGATIVE,
     OPEN_PROBABILITY,
+    PROBABILITY,
     Numeric,
     as_array,
     checked,
     one_of,
     whole_number,
 )
+from phjax.aggregate.rules import discounted
 from phjax.fitting.observations import product_limit
 from phjax.fitting.results import Fit
 from phjax.model import CompoundRenewal
+from phjax.process.distribution import FAILURE
+from phjax.process.quantiles import quantile_and_excess
+from phjax.process.transform import process_of
 
 __all__ = [
     "dividend_curve",
@@ -54,7 +60,10 @@ def fit_diagnostics(fit: Fit, axes: Sequence[Any] | None = None) -> Any:
     density, tail, quantiles = axes
     times, survival = product_limit(fit.observations)
     floor, before = fit.observations.truncated_at.min(), np.append(1, survival[:-1])
-    seen, wide = float(fit.law.sf(floor)), times[-1] > 20 * times[np.argmax(survival <= 0.5)]
+    seen, wide = (
+        float(fit.law.sf(floor)) if floor else 1.0,
+        times[-1] > 20 * times[np.argmax(survival <= 0.5)],
+    )
 
     # Bins end on observed values, so that rounded data do not comb the histogram.
     top = min(np.searchsorted(-survival, -0.03), len(times) - 1)
@@ -83,7 +92,7 @@ def fit_diagnostics(fit: Fit, axes: Sequence[Any] | None = None) -> Any:
     tail.step(
         times[marks], np.where(survival > 0, survival, before)[marks], where="post", color=_GREY, label="data"
     )
-    tail.plot(x, fit.law.sf(x) / seen, color=_BLUE, label="fit")
+    tail.plot(x, fit._survival(x), color=_BLUE, label="fit")
     tail.set(yscale="log", xscale="log" if wide else "linear")
     _label(tail, "Survival", "value", "P(X > value)")
 
@@ -110,10 +119,9 @@ def loss_distribution(
     atom = float(aggregate.atom(model, **when))
     if atom == 1:
         raise ValueError(f"There is no claim by t = {t}, and so no density to draw.")
-    low, var, high = np.asarray(
-        aggregate.quantile(model, [atom + 1e-4 * (1 - atom), p, 1 - min(1 - p, 1 - atom) / 8], **when)
-    )
-    tvar = float(aggregate.tvar(model, p, **when))
+    levels = np.array([atom + 1e-4 * (1 - atom), p, 1 - min(1 - p, 1 - atom) / 8])
+    (low, var, high), (_, excess, _) = map(np.asarray, _quantiles_and_excesses(model, levels, **when))
+    tvar = var + excess / (1 - p) if np.isfinite(model.claims.mean()) else np.inf
     x = np.linspace(low, max(high, 1.03 * tvar) if tvar < np.inf else high, 400)
     density, ax = np.asarray(aggregate.pdf(model, x, **when)), _axes(ax)
     ax.plot(x, density, color=_BLUE)
@@ -124,11 +132,17 @@ def loss_distribution(
             value if value < np.inf else np.nan,
             color=_ORANGE,
             linestyle=style,
-            label=f"{name} {100 * p:g}% = {value:,.6g}",
+            label=f"{name} {100 * p:g}% = {value:,.5g}",
         )
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 1.3 * density[np.isfinite(density)].max())
     note = f", P(no claim) = {atom:.3g}" if atom >= 5e-4 else ""
-    return _label(ax, f"Horizon {t:g}, force of interest {delta:g}{note}", "discounted claims", "density")
+    return _label(ax, f"Horizon {t:g}, δ = {delta:g}{note}", "discounted claims", "density")
+
+
+@discounted(p=PROBABILITY, failure=FAILURE)
+def _quantiles_and_excesses(model: CompoundRenewal, p: Array, t: Array, delta: Array) -> tuple[Array, Array]:
+    """VaR and TVaR from one compilation instead of two."""
+    return quantile_and_excess("auto", True, process_of(model, t, delta), p)
 
 
 def ruin_curves(
@@ -193,7 +207,7 @@ def dividend_curve(
         clip_on=False,
         label=f"best: {best.value:,.5g} at barrier {best.barrier:,.5g}",
     )
-    return _label(ax, f"Surplus {u:g}, premium {premium:.4g}, force of interest {delta:g}", "barrier", name)
+    return _label(ax, f"Surplus {u:g}, premium {premium:.4g}, δ = {delta:g}", "barrier", name)
 
 
 def heat_map(

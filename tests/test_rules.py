@@ -12,6 +12,7 @@ import phjax as ph
 from phjax._core.arguments import Domain
 from tests import catalogue
 from tests.catalogue import FUNCTIONS, HOST_SIDE, LAWS
+from tests.contract import is_numeric
 from tests.helpers import MODEL, ROOT, close, python, succeeds
 
 every_function = pytest.mark.parametrize("name", FUNCTIONS)
@@ -24,7 +25,7 @@ LAYERS = [
 
 
 def numeric_arguments(name):
-    return [key for key, value in catalogue.arguments_of(name).items() if np.asarray(value).dtype.kind == "f"]
+    return [key for key, value in catalogue.arguments_of(name).items() if is_numeric(value)]
 
 
 def test_every_public_name_is_accounted_for_and_documented():
@@ -107,7 +108,7 @@ def test_a_bad_traced_element_spoils_itself_alone():
 
     u = np.array([1.0, -1.0])
     assert np.isnan(jax.jit(chances)(1.5, u)).tolist() == [False, True]
-    assert np.isnan(jax.grad(chances)(1.5, -1.0))
+    assert np.isnan(jax.jit(jax.grad(chances))(1.5, -1.0))
     slope = jax.jit(jax.grad(lambda c, u: chances(c, u)[0]))
     close(slope(1.5, u), slope(1.5, abs(u)))
     means = jax.jit(

@@ -11,6 +11,10 @@ CLASSICAL = poisson(1, ph.exponential(1))
 ON_DEVICES = """
 import sys, jax, numpy as np
 if len(sys.argv) > 1:
+    # Left alone, the collectives listen on whatever address the host's name has.
+    from functools import partial
+    from jaxlib import _jax
+    _jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
     address = f"127.0.0.1:{sys.argv[1]}"
     jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address, cluster_detection_method="deactivate")
 import phjax as ph
@@ -74,7 +78,7 @@ def test_two_processes_on_loopback():
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
     workers = [
-        python(ON_DEVICES, port, str(rank), JAX_CPU_COLLECTIVES_IMPLEMENTATION="none") for rank in range(2)
+        python(ON_DEVICES, port, str(rank)) for rank in range(2)
     ]
     try:
         assert all("devices 2 processes 2" in succeeds(worker, 120) for worker in workers)

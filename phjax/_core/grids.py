@@ -82,6 +82,9 @@ def over_grid(
 
 def over_points(kernel: Callable[[Array], Any], x: Array, *, points_at_once: int = 8192) -> Any:
     """A kernel of a vector, applied to an array of any shape in bounded memory."""
+    if not x.size:
+        example = jax.eval_shape(kernel, jnp.ones(1, x.dtype))
+        return jax.tree.map(lambda r: jnp.zeros(x.shape + r.shape[1:], r.dtype), example)
     results = map_in_chunks(kernel, (x.ravel(),), points_at_once)
     return jax.tree.map(lambda r: r.reshape(x.shape + r.shape[1:]), results)
 

@@ -59,8 +59,10 @@ def find_root_and_extras(
         settled = (abs(move) <= small) & ((abs(s.x - s.last_x) <= 1e4 * small**0.75) | (move == stride))
         done = s.done | settled | (value == 0) | jnp.isnan(move)
         move = jnp.where(done | (abs(move) > small), move, -jnp.sign(value) * small)
+        # A stride stays near the size of the last move, so that noise near a root cannot fling it away.
+        reach = jnp.minimum(2 * s.reach, 8 * abs(move))
         x = jnp.where(s.done, s.x, s.x + move)
-        return _Search(x, low, high, s.x, value, abs(move), 2 * s.reach, done, s.steps + 1, extras)
+        return _Search(x, low, high, s.x, value, abs(move), reach, done, s.steps + 1, extras)
 
     def like(value: Array | float) -> Array:
         return jnp.full_like(start, value)
