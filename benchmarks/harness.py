@@ -84,7 +84,10 @@ def in_actuar(setup, expression):
     ):
         print("  actuar: skipped, since R or its package actuar is not installed")
         return None
-    script = f"suppressMessages(library(actuar))\n{setup}\nseconds <- system.time(values <- {expression})[['elapsed']]\n"
+    script = (
+        f"suppressMessages(library(actuar))\n{setup}\nseconds <- system.time(values <- "
+        f"{expression})[['elapsed']]\n"
+    )
     script += "cat(sprintf('%.17g', c(seconds, values)))\n"
     output = subprocess.run(["Rscript", "-"], input=script, capture_output=True, text=True, check=True).stdout
     numbers = np.array(output.split(), float)

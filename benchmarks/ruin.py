@@ -34,7 +34,9 @@ def ruin_grid():
     ours = timed(lambda: ph.ruin.probability(model, u, premium=premiums[:, None]), 20)
     peak_memory(1)
 
-    def by_roots(premium, laws=(parts(model.wait), parts(model.claims))):
+    laws = parts(model.wait), parts(model.claims)
+
+    def by_roots(premium):
         roots, vectors = linalg.eig(fluid_matrix(laws, premium, 0))
         left = np.argsort(roots.real)[:3]
         return (
@@ -46,7 +48,10 @@ def ruin_grid():
     report("phjax", ours, abs(ours.result - exact).max())
     # actuar ignores the premium rate unless waits are exponential, so time is rescaled instead.
     setup = r_law("wait", model.wait) + r_law("claim", model.claims) + "u <- seq(0, 50, length.out = 100)"
-    curve = "ruin('phase-type', list(prob = claim_alpha, rates = claim_T), 'phase-type', list(prob = wait_alpha, rates = wait_T / c), premium.rate = 1, maxit = 10000)(u)"
+    curve = (
+        "ruin('phase-type', list(prob = claim_alpha, rates = claim_T), 'phase-type', "
+        "list(prob = wait_alpha, rates = wait_T / c), premium.rate = 1, maxit = 10000)(u)"
+    )
     if found := in_actuar(setup, f"sapply(seq(1.05, 2, length.out = 1000), function(c) {curve})"):
         compare("actuar", found[0], ours, abs(found[1].reshape(exact.shape) - exact).max(), 200)
 

@@ -1,4 +1,4 @@
-"""The tables of Bergel (2013), On the Sparre-Andersen Risk Model with Different Type of Interclaim Times Distributions.
+"""The tables of Bergel (2013), on the Sparre-Andersen risk model.
 
 The paper mostly cuts its figures off rather than rounding them, so a gap of one last digit passes.
 """
@@ -119,5 +119,6 @@ for k, text in DIVIDENDS.items():
     )
 print("\nIn table 3.5, V(0, 4) is 0.801, which neither rounds nor cuts to the printed 0.81.")
 print(
-    f"From u = 0 the best barrier is {ph.dividends.optimal_barrier(model, 0, **terms).barrier:g}, not the local maximum near 2.3."
+    f"From u = 0 the best barrier is {ph.dividends.optimal_barrier(model, 0, **terms).barrier:g}, "
+    "not the local maximum near 2.3."
 )

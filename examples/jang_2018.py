@@ -1,4 +1,4 @@
-"""Table 1 of Jang, Dassios and Zhao (2018), Moments of Renewal Shot-Noise Processes and Their Applications."""
+"""Table 1 of Jang, Dassios and Zhao (2018), on the moments of renewal shot noise."""
 
 import numpy as np
 from side_by_side import compare

@@ -17,9 +17,8 @@ def compare(title, rows, columns, computed, printed, tolerance, misprints=None):
             if np.isnan(printed[i, j]):
                 continue
             wrong = not abs(computed[i, j] - printed[i, j]) <= tolerance
-            cells.append(
-                f"{computed[i, j]:{width + 2},.{decimals}f} {f'({printed[i, j]:,.12g})' + '*' * wrong:<{width + 2}}"
-            )
+            theirs = f"({printed[i, j]:,.12g})" + "*" * wrong
+            cells.append(f"{computed[i, j]:{width + 2},.{decimals}f} {theirs:<{width + 2}}")
             if wrong:
                 remarks.append(f"  * {row}, {column}: {(misprints or {}).get((row, column), 'UNEXPLAINED')}")
         print(f"{row!s:<14}" + "".join(cells).rstrip())

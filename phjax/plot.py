@@ -66,10 +66,10 @@ def fit_diagnostics(fit: Fit, axes: Sequence[Any] | None = None) -> Any:
     )
 
     # Bins end on observed values, so that rounded data do not comb the histogram.
-    top = min(np.searchsorted(-survival, -0.03), len(times) - 1)
+    top = min(int(np.searchsorted(-survival, -0.03)), len(times) - 1)
     ends = np.unique(
         np.searchsorted(
-            times, np.linspace(floor, times[top], int(np.clip(fit.observations.count**0.5, 8, 40)) + 1)[1:]
+            times, np.linspace(floor, times[top], int(np.clip(fit.observations.total**0.5, 8, 40)) + 1)[1:]
         ).clip(0, top)
     )
     ends = ends[times[ends] > floor]
@@ -221,7 +221,8 @@ def heat_map(
     table, ticks = as_array("values", values), [_vector(name, axis) for name, axis in axes.items()]
     if len(ticks) != 2 or table.shape != tuple(map(len, ticks)):
         raise ValueError(
-            f"values must be a table over two named axes, got shape {table.shape} and axes of lengths {[len(tick) for tick in ticks]}."
+            "values must be a table over two named axes, "
+            f"got shape {table.shape} and axes of lengths {[len(tick) for tick in ticks]}."
         )
     ax, (rows, columns) = _axes(ax), axes
     down, across = (np.argsort(tick) for tick in ticks)
@@ -305,7 +306,8 @@ def _number(name: str, value: Numeric) -> float:
     array = as_array(name, value)
     if array.ndim:
         raise ValueError(
-            f"{name} must be a single number here, got shape {array.shape}. Draw on the same axes again for another."
+            f"{name} must be a single number here, got shape {array.shape}. "
+            "Draw on the same axes again for another."
         )
     return float(array)
 

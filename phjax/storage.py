@@ -110,7 +110,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise ValueError(f"{path} is damaged: its format version is {version!r}.")
     if version > FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format version {version}, and this phjax reads up to {FORMAT_VERSION}. Upgrade to a newer phjax."
+            f"{path} has format version {version}, and this phjax reads up to {FORMAT_VERSION}. "
+            "Upgrade to a newer phjax."
         )
     try:
         return _decode(document.get("object"))
@@ -127,7 +128,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _encode_object(obj: Any) -> dict[str, Any]:
     if type(obj) not in _FIELDS:
         raise TypeError(
-            f"obj must be a built-in law, a model or a fit, got {type(obj).__name__}. For a law of your own, keep its parameters instead."
+            f"obj must be a built-in law, a model or a fit, got {type(obj).__name__}. "
+            "For a law of your own, keep its parameters instead."
         )
     if is_traced(obj):
         raise TypeError("obj is traced. Save it outside jit, vmap and grad.")

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.extend.core import subjaxprs
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from phjax._core import limits
@@ -88,7 +89,8 @@ def sweep(
             bar.update(min(mesh.size, total - first))
     report_nan(
         "phjax.sweep",
-        "An argument is out of range there, or a method missed its tolerance: call fn at such a point to learn which.",
+        "An argument is out of range there, or a method missed its tolerance: "
+        "call fn at such a point to learn which.",
         results,
     )
     return results
@@ -112,7 +114,8 @@ def _axis(name: str, axis: Any) -> Any:
         not leaf.ndim or not len(leaf) or len(leaf) != len(leaves[0]) for leaf in leaves
     ):
         raise ValueError(
-            f"The axis {name} must be a vector with at least one value, got {axis!r:.80}. Fix a constant inside fn."
+            f"The axis {name} must be a vector with at least one value, got {axis!r:.80}. "
+            "Fix a constant inside fn."
         )
     return arrays
 
@@ -153,7 +156,7 @@ def _largest_array(jaxpr: Any) -> int:
         for v in eqn.outvars
         if hasattr(v.aval, "dtype")
     )
-    return max(8, *own, *map(_largest_array, jax.extend.core.subjaxprs(jaxpr)), 8)
+    return max([8, *own, *map(_largest_array, subjaxprs(jaxpr))])
 
 
 def _tile(shape: tuple[int, ...], points: int) -> list[int]:

@@ -46,10 +46,10 @@ VALUES = {
     "p": 0.9, "retention": 1.1, "k": 2, "order": 3, "decay": 0.6, "initial": 0.4, "theta": 0.8, "key": KEY,
     "shape": (3,), "draws": 100, "penalty": product, "cost": fading, "f": fading, "F": pole, "A": A, "B": B,
     "R": -A, "row": np.array([0.2, 0.8]), "column": np.array([1.0, 2.0]), "rate": 2.0, "n": 3,
-    "rates": np.array([1.0, 2.5]), "probs": np.array([0.4, 0.6]), "alpha": np.array([0.4, 0.6]), "shapes": None,
-    "continue_probs": np.array([0.7]), "feedback": 0.3, "law": CLAIMS, "factor": 2.0, "count": COUNT,
+    "rates": np.array([1.0, 2.5]), "probs": np.array([0.4, 0.6]), "alpha": np.array([0.4, 0.6]),
+    "shapes": None,    "continue_probs": np.array([0.7]), "feedback": 0.3, "law": CLAIMS, "factor": 2.0, "count": COUNT,
     "laws": (WAIT, CLAIMS), "parameters": np.array([0.5, 0.8, 0.1, 0.7]), "data": np.array([0.5, 1.0, 2.5]),
-}  # fmt: skip
+}
 SPECIAL = {
     "ruin.probability": {"horizon": 4.0},
     "ruin.simulate": {"horizon": 4.0},

@@ -152,7 +152,8 @@ def test_two_large_batches_in_one_jit_finish():
             model = ph.CompoundRenewal(ph.erlang(4, rate), ph.erlang(4, 4.0))
             return ph.ruin.probability(model, 1.0, premium=premium)
 
-        both = jax.jit(lambda a, b: (jax.vmap(chance, (0, None))(a, 1.5), jax.vmap(chance, (0, None))(b, 2.0)))
+        chances = jax.vmap(chance, (0, None))
+        both = jax.jit(lambda a, b: (chances(a, 1.5), chances(b, 2.0)))
         rates = np.linspace(3, 4, 50_000)
         assert jax.device_count() == 1
         assert all(np.all(np.diff(result) > 0) for result in both(rates, rates + 1))

@@ -16,7 +16,8 @@ if len(sys.argv) > 1:
     from jaxlib import _jax
     _jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
     address = f"127.0.0.1:{sys.argv[1]}"
-    jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address, cluster_detection_method="deactivate")
+    options = {"coordinator_bind_address": address, "cluster_detection_method": "deactivate"}
+    jax.distributed.initialize(address, 2, int(sys.argv[2]), **options)
 import phjax as ph
 ph.enable_x64()
 model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
@@ -77,9 +78,7 @@ def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
-    workers = [
-        python(ON_DEVICES, port, str(rank)) for rank in range(2)
-    ]
+    workers = [python(ON_DEVICES, port, str(rank)) for rank in range(2)]
     try:
         assert all("devices 2 processes 2" in succeeds(worker, 120) for worker in workers)
     finally:

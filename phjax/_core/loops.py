@@ -5,7 +5,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
@@ -38,6 +37,7 @@ def bounded_while(
     that skips the idle ones, so their cost follows the steps taken rather than the bound.
     Equinox has a loop of this kind, but it is private and supports one mode at a time.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(jax.tree.map(_strongly_typed, state))
 
     def flat_step(*flat: Array) -> list[Array]:
@@ -76,6 +76,7 @@ def bounded_while(
 
 def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """`jax.jvp` that leaves alone the inputs whose tangent is a symbolic zero."""
+    structure: Any
     values, structure = jax.tree.flatten(primals)
     directions = structure.flatten_up_to(tangents)
     moving = [
@@ -111,12 +112,8 @@ def map_in_chunks(function: Callable[..., Any], arguments: tuple[Array, ...], si
 
 
 def _strongly_typed(leaf: Any) -> Array:
-    return leaf if hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", False) else _cast(leaf)
-
-
-def _cast(leaf: Any) -> Array:
     array = jnp.asarray(leaf)
-    return array.astype(np.dtype(array.dtype))
+    return array.astype(array.dtype) if jax.typeof(array).weak_type else array
 
 
 def _hoisted(

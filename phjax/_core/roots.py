@@ -70,9 +70,17 @@ def find_root_and_extras(
     function = jax.jit(function)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, start)[1])
     initial = _Search(
-        start, like(low), like(high), like(jnp.nan), like(jnp.nan), like(jnp.inf),
-        like(first_step), jnp.zeros(start.shape, bool), jnp.array(0), blank,
-    )  # fmt: skip
+        start,
+        like(low),
+        like(high),
+        like(jnp.nan),
+        like(jnp.nan),
+        like(jnp.inf),
+        like(first_step),
+        jnp.zeros(start.shape, bool),
+        jnp.array(0),
+        blank,
+    )
     final = lax.while_loop(lambda s: ~jnp.all(s.done) & (s.steps < 200), step, initial)
     return jnp.where(final.done, final.x, jnp.nan), final.extras
 

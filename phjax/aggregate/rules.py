@@ -17,4 +17,5 @@ _CONVERGES = Requires(
 
 
 def discounted(**rules: Any) -> Callable[..., Any]:
-    return public(_CONVERGES, **{"model": markov_model, "t": UP_TO_INFINITY, "delta": FINITE} | rules)
+    shared: dict[str, Any] = {"model": markov_model, "t": UP_TO_INFINITY, "delta": FINITE}
+    return public(_CONVERGES, **shared | rules)

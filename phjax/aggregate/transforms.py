@@ -96,7 +96,7 @@ def mgf_series(model: CompoundRenewal, s: Numeric, order: int, *, delta: Numeric
             gain = jumps @ fluxes / (i + 1)
             return (row @ chain.generator / (i + 1) + gain * chain.restart, fluxes), gain
 
-        gains = lax.scan(next_term, (chain.entry, jnp.zeros(order + 1)), j[:-1])[1]
+        gains = lax.scan(next_term, (chain.entry, jnp.zeros(order + 1)), jnp.arange(order))[1]
         return nan_unless(finite, jnp.append(1, gains))
 
     return over_grid(at, (s, delta))

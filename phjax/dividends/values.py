@@ -31,7 +31,7 @@ _DISCOUNT = Domain("positive and finite, since dividends are valued with a disco
 
 
 def under_barrier(**rules: Any) -> Callable[..., Any]:
-    shared = {
+    shared: dict[str, Any] = {
         "model": markov_model,
         "u": NON_NEGATIVE,
         "premium": POSITIVE,

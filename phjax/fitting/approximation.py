@@ -88,7 +88,8 @@ def match_moments(moments: Numeric) -> PhaseType:
         return exponential(1 / mean)
     if unit[1] <= 1:
         raise ValueError(
-            f"moments = {raw.tolist()} leave no variance: the second must exceed the square of the first. Pass raw moments, not a variance."
+            f"moments = {raw.tolist()} leave no variance: the second must exceed the square of the first. "
+            "Pass raw moments, not a variance."
         )
     return _two_moments(mean, unit[1] - 1) if len(raw) == 2 else _three_moments(mean, unit[1], unit[2], raw)
 
@@ -110,7 +111,8 @@ def _two_moments(mean: float, spread: float) -> PhaseType:
 def _three_moments(mean: float, second: float, third: float, raw: np.ndarray) -> PhaseType:
     if third <= second**2:
         raise ValueError(
-            f"No law on the positive axis has moments = {raw.tolist()}: the first times the third must exceed the square of the second."
+            f"No law on the positive axis has moments = {raw.tolist()}: "
+            "the first times the third must exceed the square of the second."
         )
     for n in range(1, limits.ORDER // 2 + 1):
         # These are the moments of the branches' means, if each branch is Erlang(n).
@@ -123,5 +125,6 @@ def _three_moments(mean: float, second: float, third: float, raw: np.ndarray) ->
             rare = (m2 - 1) / (m2 - 1 + (large - 1) ** 2)
             return hypererlang([1 - rare, rare], [n, n], n / (mean * np.array([product / large, large])))
     raise ValueError(
-        f"moments = {raw.tolist()} need more than the limit of {limits.ORDER} phases. Match only the first two."
+        f"moments = {raw.tolist()} need more than the limit of {limits.ORDER} phases. "
+        "Match only the first two."
     )

@@ -41,9 +41,10 @@ def bootstrap(fit: Fit | ClaimsFit, key: jax.Array, draws: int = 200, *, progres
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be the result of phjax.fit or phjax.fit_claims, got {fit!r:.80}.")
     rows, rng = fit.observations, np.random.default_rng(seed_of(key))
-    if rows.count < max(2, len(rows.weights) / 2):
+    if rows.total < max(2, len(rows.weights) / 2):
         raise ValueError(
-            f"The weights sum to {rows.count:g} over {len(rows.weights)} rows, so they are no frequencies. Scale them to sum to the sample size."
+            f"The weights sum to {rows.total:g} over {len(rows.weights)} rows, "
+            "so they are no frequencies. Scale them to sum to the sample size."
         )
     unit, form = starts.Sketch(rows).unit, FORMS[fit.structure]
     shapes = (fit.shapes or (1,) * fit.law.order) if form == "hypererlang" else ()
@@ -54,7 +55,7 @@ def bootstrap(fit: Fit | ClaimsFit, key: jax.Array, draws: int = 200, *, progres
             count = min(_DRAWS_AT_ONCE, draws - len(refits))
             resamples = [
                 rows.with_weights(counts.astype(float))
-                for counts in rng.multinomial(round(rows.count), rows.weights / rows.count, count)
+                for counts in rng.multinomial(round(rows.total), rows.weights / rows.total, count)
             ]
             pages = [terms_of(resample, unit, 2 + fit.law.order // 10).pages[0] for resample in resamples]
             found = improve([starts.shaken(centre, 0.01, rng) for _ in pages], pages, 2000, 1e-10)

@@ -27,7 +27,7 @@ def as_column(name: str, value: Any) -> np.ndarray:
         value = np.array(value, dtype=object)
     array = np.asarray(value)
     if np.ma.is_masked(value):
-        array = np.where(np.ma.getmaskarray(value), None, array.astype(object))
+        array = np.array(value.tolist(), dtype=object)
     if array.ndim != 1:
         raise ValueError(f"{name} must be one column, got shape {array.shape}.")
     if not len(array):
@@ -69,7 +69,8 @@ def numeric_column(
             row = int(np.argmax(foreign))
             kind = "text" if isinstance(items[row], str | bytes) else f"a {type(items[row]).__name__}"
             raise TypeError(
-                f"{name} has {items[row]!r} in row {row} (counting from 0), which is {kind}, not a number. Convert the column to numbers first."
+                f"{name} has {items[row]!r} in row {row} (counting from 0), which is {kind}, "
+                "not a number. Convert the column to numbers first."
             )
         column = np.array(
             [np.nan if gone else float(item) for item, gone in zip(items, missing, strict=True)]

@@ -19,7 +19,10 @@ _MICROSECONDS = {
 }
 _YEAR = 365.25 * _MICROSECONDS["day"]
 _LATEST_YEAR = 3000
-_NOT_ISO = "that is no ISO date, and orders such as day/month or month/day are not guessed. Write dates as 2020-04-03, or parse them first with an explicit format."
+_NOT_ISO = (
+    "that is no ISO date, and orders such as day/month or month/day are not guessed. "
+    "Write dates as 2020-04-03, or parse them first with an explicit format."
+)
 
 
 class Timeline(NamedTuple):
@@ -116,7 +119,10 @@ def _moment(item: Any) -> dt.datetime | None:
 
 def _years(name: str, years: np.ndarray) -> np.ndarray:
     refuse_rows(name, years, np.isnan(years), "the date is missing. Fill it in or drop the row.")
-    problem = "numbers are read as decimal years, and this is no year. Convert serial numbers, timestamps or 20200403 to dates first."
+    problem = (
+        "numbers are read as decimal years, and this is no year. Convert serial numbers, "
+        "timestamps or 20200403 to dates first."
+    )
     refuse_rows(name, years, (years < 0) | (years > _LATEST_YEAR), problem)
     return years
 

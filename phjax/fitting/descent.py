@@ -5,7 +5,7 @@ badly conditioned likelihood it needs far fewer evaluations than a limited memor
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +20,12 @@ _PATIENCE = 12
 
 
 class Run(NamedTuple):
-    parameters: Array
-    shapes: Array
-    inverse_hessian: Array
-    loss: Array
-    gradient: Array
-    evaluations: Array
+    parameters: Any
+    shapes: Any
+    inverse_hessian: Any
+    loss: Any
+    gradient: Any
+    evaluations: Any
 
 
 class _State(NamedTuple):
@@ -59,8 +59,11 @@ def descend(
         direction = -inverse_hessian @ gradient
         moved = _State(
             Run(run.parameters + move, run.shapes, inverse_hessian, loss, gradient, run.evaluations),
-            direction, jnp.minimum(1, 1 / abs(direction).max()), s.milestone, s.idle,
-        )  # fmt: skip
+            direction,
+            jnp.minimum(1, 1 / abs(direction).max()),
+            s.milestone,
+            s.idle,
+        )
         shrink = jnp.where(finite, jnp.clip(-slope / (2 * (loss - run.loss - slope)), 0.1, 0.5), 0.1)
         s = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), moved, s._replace(step=s.step * shrink))
         gained = s.run.loss < s.milestone - tolerance

@@ -128,7 +128,8 @@ def fit_claims(
         )
     if np.any(sizes.truncated_at != sizes.truncated_at[0]):
         raise ValueError(
-            "truncated_at must be one number here, since the rate of reported claims depends on it. Use phjax.fit for the amounts alone."
+            "truncated_at must be one number here, since the rate of reported claims depends on it. "
+            "Use phjax.fit for the amounts alone."
         )
     waits = require_information("The wait between dates", waits_between(times))
     return ClaimsFit(
@@ -200,12 +201,13 @@ def _fit_one(rows: Observations, search: Search, exact: Terms, order: int, reque
         losses.append(winner.loss)
     if not np.isfinite(winner.loss):
         raise ValueError(
-            "The fit gives some value a likelihood too small to represent. Check the data for outliers of an impossible size."
+            "The fit gives some value a likelihood too small to represent. "
+            "Check the data for outliers of an impossible size."
         )
     # The search's own terms differ from the exact ones in the last digits, and must not seem to beat them.
     history = (
         exact.constant - np.maximum(np.minimum.accumulate(losses), winner.loss)
-    ) * rows.count - density_weight(rows) * np.log(unit)
+    ) * rows.total - density_weight(rows) * np.log(unit)
     result = embedded(winner, FORMS[structure], order).rescaled(unit)
     freedom = {"erlang": 1, "hypererlang": 3 * len(result.shapes) - 2}.get(structure, 2 * order - 1)
     shapes = result.shapes if structure in ("erlang", "hypererlang") else None

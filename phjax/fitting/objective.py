@@ -26,18 +26,19 @@ def negative_loglik(
     """Minus the page's share of the log-likelihood, and its gradient. `plain` means densities alone."""
 
     def add_chunk(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        chunk = Page(*(jnp.asarray(column)[i] for column in page[:5]), page.count)  # type: ignore[call-arg]
+        chunk = Page._make([*(jnp.asarray(column)[i] for column in page[:5]), page.chunks])
 
         def loss(parameters: Array) -> Array:
             if structure == "hypererlang":
                 logs = _erlang_mixture_logs(parameters, shapes, chunk, plain)
             else:
-                logs = _chain_logs(*getattr(structures, structure)(parameters), chunk, plain)
+                alpha, T = getattr(structures, structure)(parameters)
+                logs = _chain_logs(alpha, T, chunk, plain)
             return -jnp.sum(chunk.weights * (logs if plain else _combined(logs, chunk)))
 
         return jax.tree.map(jnp.add, sums, jax.value_and_grad(loss)(parameters))
 
-    return lax.fori_loop(0, page.count, add_chunk, (jnp.zeros(()), jnp.zeros_like(parameters)))
+    return lax.fori_loop(0, page.chunks, add_chunk, (jnp.zeros(()), jnp.zeros_like(parameters)))
 
 
 def _combined(logs: Array, chunk: Page) -> Array:

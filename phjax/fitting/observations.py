@@ -23,7 +23,7 @@ class Observations(NamedTuple):
     weights: np.ndarray
 
     @property
-    def count(self) -> float:
+    def total(self) -> float:
         return float(self.weights.sum())
 
     @property
@@ -73,7 +73,8 @@ def observe(
         name,
         x,
         (top == 0) & (counts > 0),
-        "an exact zero makes the likelihood unbounded. Pass resolution=, the step to which the values were rounded.",
+        "an exact zero makes the likelihood unbounded. Pass resolution=, "
+        "the step to which the values were rounded.",
     )
     return merged(Observations(low, top, floor, np.zeros(len(x)), counts))
 
@@ -85,7 +86,8 @@ def require_information(name: str, rows: Observations) -> Observations:
         raise ValueError(f"{name} is censored in every row from row 0 on, so the likelihood has no maximum.")
     if np.all(rows.lower == rows.lower[0]) and np.all(rows.upper == rows.upper[0]):
         raise ValueError(
-            f"{name} has one distinct value, {rows.centres[0]:g}, in every row from row 0 on. A law needs at least two."
+            f"{name} has one distinct value, {rows.centres[0]:g}, in every row from row 0 on. "
+            "A law needs at least two."
         )
     return rows
 
@@ -106,10 +108,8 @@ def waits_between(times: Timeline) -> Observations:
     ]
     if times.period is not None:
         ends = [max(ticks[0] - times.period[0], 0), times.period[1] - ticks[-1]]
-        columns = [
-            np.append(c, more)
-            for c, more in zip(columns, (ends, [np.inf] * 2, [Kind.FIRST_GAP, Kind.PLAIN]), strict=True)
-        ]
+        quiet = np.array([ends, [np.inf] * 2, [Kind.FIRST_GAP, Kind.PLAIN]])
+        columns = list(np.concatenate([columns, quiet], axis=1))
     lower, upper, kind = columns
     return merged(
         Observations(
@@ -125,7 +125,9 @@ def merged(rows: Observations) -> Observations:
     keys = keys[:, order]
     starts = np.flatnonzero(np.append(True, np.any(keys[:, 1:] != keys[:, :-1], axis=0))[: len(order)])
     weights = rows.weights[rows.weights > 0][order]
-    return Observations(*keys[:, starts], np.add.reduceat(weights, starts) if len(starts) else weights)
+    return Observations._make(
+        [*keys[:, starts], np.add.reduceat(weights, starts) if len(starts) else weights]
+    )
 
 
 def product_limit(rows: Observations) -> tuple[np.ndarray, np.ndarray]:

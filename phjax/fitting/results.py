@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,10 +11,6 @@ from phjax.laws.phase_type import PhaseType
 from phjax.model import CompoundRenewal
 
 _POINTS_COMPARED = 4096
-
-
-def _static(**options: Any) -> Any:
-    return field(metadata={"static": True}, **options)
 
 
 @jax.tree_util.register_dataclass
@@ -40,10 +35,10 @@ class Fit:
     loglik: float
     converged: bool
     history: np.ndarray
-    structure: str = _static()
+    structure: str = field(metadata={"static": True})
     parameters: np.ndarray
-    shapes: tuple[int, ...] | None = _static()
-    degrees_of_freedom: int = _static()
+    shapes: tuple[int, ...] | None = field(metadata={"static": True})
+    degrees_of_freedom: int = field(metadata={"static": True})
     observations: Observations
     orders: np.ndarray | None = None
 
@@ -55,7 +50,7 @@ class Fit:
     @property
     def bic(self) -> float:
         """The Bayesian criterion; lower is better."""
-        return self.degrees_of_freedom * math.log(self.observations.count) - 2 * self.loglik
+        return self.degrees_of_freedom * math.log(self.observations.total) - 2 * self.loglik
 
     @property
     def ks_distance(self) -> float:
@@ -80,7 +75,7 @@ class Fit:
         lines = [
             f"Phase-type fit: {self.structure}, order {self.law.order}"
             + (f", shapes {self.shapes}" if self.structure == "hypererlang" else ""),
-            f"  observations    {rows.count:,.10g}" + (f" ({censored:,.10g} censored)" if censored else ""),
+            f"  observations    {rows.total:,.10g}" + (f" ({censored:,.10g} censored)" if censored else ""),
             f"  log-likelihood  {self.loglik:.3f}" + ("" if self.converged else "  (NOT CONVERGED)"),
             f"  AIC, BIC        {self.aic:.2f}, {self.bic:.2f}  ({self.degrees_of_freedom} parameters)",
             f"  mean, s.d.      {float(self.law.mean()):.6g}, {math.sqrt(self.law.var()):.6g}",
@@ -103,7 +98,8 @@ class Fit:
         return self.summary()
 
     def __repr__(self) -> str:
-        return f"Fit(structure={self.structure!r}, order={self.law.order}, loglik={self.loglik}, converged={self.converged})"
+        form = f"structure={self.structure!r}, order={self.law.order}"
+        return f"Fit({form}, loglik={self.loglik}, converged={self.converged})"
 
 
 @jax.tree_util.register_dataclass

@@ -62,7 +62,7 @@ def improve(
             np.zeros(BATCH),
             0 * vectors,
             np.zeros(BATCH, np.int32),
-        )  # type: ignore[arg-type]
+        )
         for j, (candidate, (parameters, places, shapes)) in enumerate(zip(batch, padded, strict=True)):
             runs.parameters[j], runs.shapes[j] = parameters, shapes
             known = candidate.inverse_hessian
@@ -73,7 +73,7 @@ def improve(
                     np.asarray,
                     descend(batch[0].form, plain, runs, len(batch), pages[i % len(pages)], budget, tolerance),
                 )
-            )  # type: ignore[arg-type]
+            )
         return [
             candidate._replace(
                 parameters=runs.parameters[j, places],
@@ -101,7 +101,7 @@ class Search:
         self, rows: Observations, seed: Sequence[int], on_stage: Callable[[], object] = lambda: None
     ) -> None:
         self.sketch, self._rows, self._seed, self._on_stage = starts.Sketch(rows), rows, list(seed), on_stage
-        self.tolerance = float(np.float32(np.clip(2e-5 / rows.count, 2e-10, 1e-7)))
+        self.tolerance = float(np.float32(np.clip(2e-5 / rows.total, 2e-10, 1e-7)))
         self._found: dict[tuple[str, int], list[Candidate]] = {}
         self._terms: dict[int, Terms] = {}
 
@@ -126,7 +126,8 @@ class Search:
                 own.insert(0, simplest)
             if not own:
                 raise ValueError(
-                    "No law of this structure gives the data a finite likelihood. Check them for outliers of an impossible size."
+                    "No law of this structure gives the data a finite likelihood. "
+                    "Check them for outliers of an impossible size."
                 )
             self._found[structure, order] = own
             self._on_stage()

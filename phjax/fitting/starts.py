@@ -14,7 +14,7 @@ class Sketch:
 
     def __init__(self, rows: Observations) -> None:
         order = np.argsort(rows.centres, kind="stable")
-        centres, weights = rows.centres[order], rows.weights[order] / rows.count
+        centres, weights = rows.centres[order], rows.weights[order] / rows.total
         self.unit = float(weights @ centres)
         # Rounded, so that data in another unit give the very same starts.
         self._values = (centres / self.unit).astype(np.float32).astype(float)

@@ -20,7 +20,9 @@ _NARROW, _NARROW_GAP = 1e-5, 2e-3
 
 
 class Page(NamedTuple):
-    """`count` chunks of points. A term is weight * log(own + next * following + second * the one after).
+    """Points in chunks, of which the first `chunks` are in use.
+
+    A term is weight * log(own + next * following + second * the one after).
 
     Each point reads the density, the survival function or E max(X - x, 0), as `reads` says.
     """
@@ -30,7 +32,7 @@ class Page(NamedTuple):
     next: np.ndarray
     second: np.ndarray
     weights: np.ndarray
-    count: np.ndarray
+    chunks: np.ndarray
 
 
 class Terms(NamedTuple):
@@ -71,7 +73,7 @@ def _families(rows: Observations, unit: float) -> tuple[list[_Family], float]:
         rows.lower / unit,
         rows.upper / unit,
         rows.truncated_at / unit,
-        rows.weights / rows.count,
+        rows.weights / rows.total,
     )
     width, censored, gap = upper - lower, np.isinf(upper), rows.kind == Kind.GAP
     narrow = ~censored & (width <= np.where(gap, _NARROW_GAP, _NARROW) * lower)
@@ -130,7 +132,8 @@ def _compress(family: _Family, terms: int) -> _Family:
             return_inverse=True,
         )[1]
         mass = np.bincount(cell, family.weights)
-        return _Family(*(np.bincount(cell, family.weights * v) / mass for v in family[:2]), mass, *family[3:])
+        x, width = (np.bincount(cell, family.weights * column) / mass for column in family[:2])
+        return family._replace(x=x, width=width, weights=mass)
     parts = []
     for i in range(len(widths)):
         x, width, weights = (column[group == i] for column in family[:3])
@@ -197,7 +200,7 @@ def _pages(families: list[_Family]) -> Iterator[Page]:
     table[0, idle], table[1, idle] = 0, SURVIVAL
     for start in range(0, used, PAGE * CHUNK):
         columns = table[:5, start : start + PAGE * CHUNK].reshape(5, PAGE, CHUNK)
-        yield Page(*columns, np.int32(min(PAGE, -(-(used - start) // CHUNK))))  # type: ignore[arg-type, call-arg]
+        yield Page._make([*columns, np.int32(min(PAGE, -(-(used - start) // CHUNK)))])
 
 
 def _points(family: _Family) -> np.ndarray:

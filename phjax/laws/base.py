@@ -120,7 +120,8 @@ class Law(Immutable):
 
     def _bare(self) -> Any:
         """This law, with public methods that are the plain formulas, so that they may call each other."""
-        return _without_checks(type(self))._unchecked(**self._fields())
+        own: Any = type(self)
+        return _without_checks(own)._unchecked(**self._fields())
 
     def _defines(self, name: str) -> bool:
         return getattr(type(self), name).formula is not getattr(Law, name).formula
@@ -172,9 +173,15 @@ class Law(Immutable):
         core = jnp.minimum(highest, high + 2)
         reach = 2 * (highest - core) + 2 * width
         return Contour(
-            median, jnp.maximum(low, median - 6), core, highest, width, 20 * (median - low), reach,
+            median,
+            jnp.maximum(low, median - 6),
+            core,
+            highest,
+            width,
+            20 * (median - low),
+            reach,
             jnp.minimum(np.pi / 8, width / 2),
-        )  # fmt: skip
+        )
 
     def _excess_moment(self, x: Array, k: int) -> Array:
         """E max(X - x, 0)^k, by the trapezoid rule in the logarithm of the excess."""

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 
 from phjax._core import limits
-from phjax._core.arguments import POSITIVE, PROBABILITY, Domain, Numeric, is_traced, parameter, whole_number
+from phjax._core.arguments import POSITIVE, PROBABILITY, NON_NEGATIVE, Numeric, is_traced, parameter, whole_number
 from phjax.laws.chains import SLACK, library
 from phjax.laws.phase_type import PhaseType
 
-_BELOW_ONE = Domain("a probability below 1", lambda p: (p >= 0) & (p < 1))
 
 
 def exponential(rate: Numeric) -> PhaseType:
@@ -95,23 +94,21 @@ def canonical(alpha: Numeric, rates: Numeric) -> PhaseType:
 def unicyclic(alpha: Numeric, rates: Numeric, feedback: Numeric) -> PhaseType:
     """The canonical chain, whose last phase may lead back instead of absorbing.
 
-    `feedback` is the probability of a return to the first phase, or a vector of the probabilities
-    of a return to each phase before the last.
+    `feedback` holds the rates from the last phase back to each earlier one (Wang's example 1.1.6),
+    or is a single rate, back to the first. They are part of the last of `rates`.
 
-    >>> float(ph.unicyclic([1.0, 0.0], [1.0, 1.0], 0.5).mean())
-    4.0
+    >>> float(ph.unicyclic([1.0, 0.0], [1.0, 2.0], [1.0]).mean())
+    3.0
     """
     rates = _rates(rates)
     n, is_vector = len(rates), isinstance(feedback, list | tuple) or np.ndim(feedback) > 0
-    back: Any = parameter("feedback", feedback, _BELOW_ONE, int(is_vector))
+    back: Any = parameter("feedback", feedback, NON_NEGATIVE, int(is_vector))
     if is_vector and len(back) != n - 1:
-        raise ValueError(
-            f"feedback must be one number or have one entry fewer than the {n} rates, got {len(back)}."
-        )
-    if not is_traced(back) and back.sum() >= 1:
-        raise ValueError(f"feedback must sum to less than 1, or the chain never absorbs, got {back.sum()}.")
+        raise ValueError(f"feedback must be one number or have one entry fewer than the {n} rates, got {len(back)}.")
+    if not is_traced(back, rates) and back.sum() >= rates[-1]:
+        raise ValueError(f"feedback must sum to less than the last rate, {rates[-1]}, got {back.sum()}.")
     row = back @ np.eye(n)[:-1] if is_vector else back * np.eye(n)[0]
-    return PhaseType(alpha, _bidiagonal(rates, 1.0) + np.eye(n)[:, -1:] * row * rates[-1])
+    return PhaseType(alpha, _bidiagonal(rates, 1.0) + np.eye(n)[:, -1:] * row)
 
 
 def mixing_probabilities(probs: Numeric, count: int, of: str) -> Any:

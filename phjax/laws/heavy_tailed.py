@@ -78,9 +78,16 @@ class LogNormal(ByContour):
         mu, sigma = self.mu, self.sigma
         saddle = jnp.log1p(abs(s) * jnp.exp(mu) * sigma**2) / sigma**2
         return Contour(
-            mu, mu - 5 * sigma, mu + 6 * sigma, mu + sigma**2 + 6 * sigma, jnp.minimum(sigma, 1),
-            8 * sigma, 5 * sigma, jnp.minimum(1.5 * sigma, math.pi / 2), 45 + 2 * saddle,
-        )  # fmt: skip
+            mu,
+            mu - 5 * sigma,
+            mu + 6 * sigma,
+            mu + sigma**2 + 6 * sigma,
+            jnp.minimum(sigma, 1),
+            8 * sigma,
+            5 * sigma,
+            jnp.minimum(1.5 * sigma, math.pi / 2),
+            45 + 2 * saddle,
+        )
 
     def _mean_excess(self, x: Array) -> Array:
         z = (jnp.log(x) - self.mu) / self.sigma
@@ -139,9 +146,16 @@ class Weibull(ByContour):
         end = jnp.where(k == 1, 64 / (1 - growth), end)
         width = jnp.minimum(1 / k, 1)
         return Contour(
-            centre - 0.37 / k, centre - 2 / k, centre + 4 / k, centre + jnp.log(end), width,
-            40 / k, 1.5 * width, jnp.minimum(math.pi / (4 * k), math.pi / 2), 45 + 3 * k,
-        )  # fmt: skip
+            centre - 0.37 / k,
+            centre - 2 / k,
+            centre + 4 / k,
+            centre + jnp.log(end),
+            width,
+            40 / k,
+            1.5 * width,
+            jnp.minimum(math.pi / (4 * k), math.pi / 2),
+            45 + 3 * k,
+        )
 
     def _mean_excess(self, x: Array) -> Array:
         return self._formula("moment")(1) * special.gammaincc(1 / self.shape, (x / self.scale) ** self.shape)
@@ -188,6 +202,14 @@ class Lomax(ByContour):
             jnp.exp(log_x - jnp.log(self.scale))
         )
 
+    def _transforms(self, s: Array) -> tuple[Array, Array]:
+        # So near zero that the contour would be too long, 1 - L(s) is a power of s to rounding.
+        size = jax.lax.stop_gradient(abs(s) * self.scale)
+        stretch = jnp.where((size < 1e-17) & (size > 0), 1e-17 / size, 1)
+        transform, complement = super()._transforms(s * stretch)
+        complement *= stretch ** -jnp.minimum(self.shape, 1)
+        return jnp.where(stretch > 1, 1 - complement, transform), complement
+
     def _density_at_zero(self) -> Array:
         return self.shape / self.scale
 
@@ -201,9 +223,15 @@ class Lomax(ByContour):
             return centre + jnp.log(jnp.expm1(jnp.minimum(50 / jnp.maximum(decay, 0), 45)))
 
         return Contour(
-            centre + jnp.log(jnp.expm1(math.log(2) / a)), centre - jnp.log1p(a) - 2,
-            jnp.minimum(beyond(a), centre + 4), beyond(a - 1), 1.0, 40.0, 2 + 40 / a, math.pi / 4 * (1 + 3 / (3 + a)),
-        )  # fmt: skip
+            centre + jnp.log(jnp.expm1(math.log(2) / a)),
+            centre - jnp.log1p(a) - 2,
+            jnp.minimum(beyond(a), centre + 4),
+            beyond(a - 1),
+            1.0,
+            40.0,
+            2 + 40 / a,
+            math.pi / 4 * (1 + 3 / (3 + a)),
+        )
 
     def _mean_excess(self, x: Array) -> Array:
         return self._formula("moment")(1) * jnp.exp((1 - self.shape) * jnp.log1p(x / self.scale))

@@ -54,7 +54,7 @@ class _Mesh(NamedTuple):
     values: Array
     error: Array
     size: Array
-    count: Array
+    panels: Array
 
 
 def integrate(
@@ -120,7 +120,7 @@ def _differentiable_values(f: Callable[[Array], Array], mesh: _Mesh, left: Array
 
     state, groups = (jnp.zeros_like(mesh.values), jnp.array(0)), len(left) // _PANELS_AT_ONCE
     resampled, _ = bounded_while(
-        lambda s: s[1] < mesh.count, sample_panels, state, groups=groups, group_size=1
+        lambda s: s[1] < mesh.panels, sample_panels, state, groups=groups, group_size=1
     )
     return with_value(mesh.values, resampled)
 
@@ -147,11 +147,11 @@ def _refine(
     growth = _PANELS_AT_ONCE - chosen
 
     def step(mesh: _Mesh) -> _Mesh:
-        seeding = mesh.count < seeded
+        seeding = mesh.panels < seeded
         worst = lax.top_k(mesh.error, chosen)[1]
         a, b = mesh.left[worst, None], mesh.right[worst, None]
         cuts = jnp.concatenate([a + (b - a) * np.arange(_PARTS) / _PARTS, b], axis=1)
-        fresh = mesh.count + jnp.arange(_PANELS_AT_ONCE)
+        fresh = mesh.panels + jnp.arange(_PANELS_AT_ONCE)
         slots = jnp.where(seeding, fresh, jnp.concatenate([worst, fresh[:growth]]))
         left = jnp.where(seeding, padded[fresh], cuts[:, :-1].T.ravel())
         right = jnp.where(seeding, padded[fresh + 1], cuts[:, 1:].T.ravel())
@@ -167,12 +167,12 @@ def _refine(
             mesh.values.at[slots].set(sampled),
             mesh.error.at[slots].set(jnp.where(right > left, error * (right - left), 0)),
             mesh.size.at[slots].set(jnp.where(right > left, size * (right - left), 0)),
-            mesh.count + jnp.where(seeding, _PANELS_AT_ONCE, growth),
+            mesh.panels + jnp.where(seeding, _PANELS_AT_ONCE, growth),
         )
 
     def unfinished(mesh: _Mesh) -> Array:
         inaccurate = mesh.error.sum() > tolerance * mesh.size.sum()
-        return (mesh.count < seeded) | (inaccurate & (mesh.count + growth <= capacity))
+        return (mesh.panels < seeded) | (inaccurate & (mesh.panels + growth <= capacity))
 
     zeros, example = jnp.zeros(capacity), jax.eval_shape(f, jnp.zeros(_PANELS_AT_ONCE * _POINTS))
     blank = jnp.zeros((capacity, _POINTS, *example.shape[1:]), example.dtype)

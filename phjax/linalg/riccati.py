@@ -45,7 +45,7 @@ def solve_riccati(fluid: Fluid) -> Array:
     X = _doubling(shifted)
     conservative = (fluid.kill_a == 0) & (fluid.kill_d == 0)
 
-    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def newton(state: Any) -> Any:
         X, _, steps = state
         residual = jnp.where(conservative, _residual(shifted, X), _balanced_residual(fluid, X))
         correction = _smith(*_linearised(shifted, X), -residual)
@@ -115,7 +115,7 @@ def _doubling(f: Fluid) -> Array:
     generator = jnp.block([[f.A, f.C], [f.B, f.D]]) / _cayley_parameter(f.A, f.D)
     cayley = 2 * dominant_inverse(identity(generator) - generator) - identity(generator)
 
-    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def double(state: Any) -> Any:
         E, X, Y, F, _, steps = state
         loops = dominant_inverse(identity(F) - matmul(Y, X))
         through, back = matmul(matmul(E, X), loops), matmul(F, loops)
@@ -143,7 +143,7 @@ def _smith(P: Array, Q: Array, right_side: Array) -> Array:
     gamma = _cayley_parameter(P, Q)
     left, right = dominant_inverse(identity(P) - P / gamma), dominant_inverse(identity(Q) - Q / gamma)
 
-    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def double(state: Any) -> Any:
         X, E, F, steps = state
         return X + matmul(matmul(E, X), F), matmul(E, E), matmul(F, F), steps + 1
 

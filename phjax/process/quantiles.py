@@ -21,7 +21,6 @@ from phjax.process.distribution import Constants, Values, by_rule, constants_of,
 from phjax.process.survey import Survey, survey
 from phjax.process.transform import Process
 
-_POSITION = 0.3
 
 
 class _Search(NamedTuple):
@@ -61,7 +60,7 @@ def quantile_and_excess(method: str, with_excess: bool, process: Process, p: Arr
     )
     search = _search if method == "auto" else functools.partial(_search_by_rule, method=method)
     found = search(frozen_process, frozen_constants, rough, 1 - level, guess, positive)
-    tolerance = 1e-7 if method == "auto" else 1e-5
+    tolerance = 5e-7 if method == "auto" else 1e-5
     accurate = found.errors.sf <= tolerance * found.values.pdf * (found.x + 1e-3 * rough.claim_size)
     if with_excess:
         accurate &= found.errors.stop_loss <= tolerance * (found.values.stop_loss + found.x * (1 - level))
@@ -112,7 +111,9 @@ def _first_guess(process: Process, rough: Survey, constants: Constants, p: Array
     )
     if isinstance(process.claims, ByContour):
         # A heavy tail is reached by one large claim.
-        level = jnp.clip(1 - (1 - p) / jnp.maximum(rough.count, constants.any_claim), 0.5, 1 - 1e-15)
+        level = jnp.clip(
+            1 - (1 - p) / jnp.maximum(rough.expected_claims, constants.any_claim), 0.5, 1 - 1e-15
+        )
         largest = process.claims._formula("quantile")(level) * rough.claim_size / process.claims._scale()
         guess = jnp.where(rough.light, guess, rough.centre + largest)
     return jnp.where((guess > rough.start) & (guess < jnp.inf), guess, rough.start + rough.claim_size)
@@ -121,11 +122,14 @@ def _first_guess(process: Process, rough: Survey, constants: Constants, p: Array
 def _search(
     process: Process, constants: Constants, rough: Survey, target: Array, guess: Array, wanted: Array
 ) -> _Found:
+    # No tilt lifts a heavy tail clear of rounding, so there the root sits where rounding is least.
+    position = jnp.where(rough.light, 0.3, fourier.ANCHOR)
+
     def advance(s: _Search) -> _Search:
         opening = s.block == 0
         leader = jnp.where(opening, jnp.argmax(s.pending), s.leader)
         anchor = rough.origin + jnp.exp(s.guess[leader])
-        window = select(opening, rough.window(anchor, _POSITION, anchor[None])[0], s.window)
+        window = select(opening, rough.window(anchor, position, anchor[None])[0], s.window)
         fresh, log_unit = window_transforms(process, constants, window.nodes(s.block), window)
         terms = lax.dynamic_update_index_in_dim(s.terms, fresh, s.block, axis=0)
         noise, blocks = jnp.where(opening, 0, s.noise) + fourier.rounding(fresh), s.block + 1
@@ -144,7 +148,7 @@ def _search(
         outside = ((root == near) & (miss < 0)) | ((root == far) & (miss > 0))
         aim = jnp.where(outside, 0.01 * abs(miss), 1e-10 * values[:, 1] * (window.origin + jnp.exp(root)))
         converged = may_stop & (~(gap[:, 0] > jnp.maximum(aim, 8 * floor[:, 0])) | exhausted)
-        centred = abs(root - jnp.log(_POSITION * window.period)) < 0.05
+        centred = abs(root - jnp.log(position * window.period)) < 0.05
         failed = (jnp.arange(len(target)) == leader) & (jnp.isnan(miss) | exhausted & ~outside)
         settled = s.pending & converged & (failed | ~outside & (centred | (floor[:, 0] <= aim)))
 
@@ -192,10 +196,21 @@ def _search(
 
     zero, unbounded = jnp.zeros(()), jnp.full_like(target, jnp.inf)
     start = _Search(
-        jnp.log(guess - rough.origin), -unbounded, unbounded, jnp.zeros((len(target), 3)), jnp.full((len(target), 3), jnp.inf),
-        fourier.plain_window(guess), jnp.zeros(len(target), int), wanted, Window(zero + 1, zero, zero, zero), jnp.array(0), jnp.array(0), jnp.zeros((MOST_BLOCKS, BLOCK, 3), complex),
-        jnp.zeros(3), jnp.array(0),
-    )  # fmt: skip
+        jnp.log(guess - rough.origin),
+        -unbounded,
+        unbounded,
+        jnp.zeros((len(target), 3)),
+        jnp.full((len(target), 3), jnp.inf),
+        fourier.plain_window(guess),
+        jnp.zeros(len(target), int),
+        wanted,
+        Window(zero + 1, zero, zero, zero),
+        jnp.array(0),
+        jnp.array(0),
+        jnp.zeros((MOST_BLOCKS, BLOCK, 3), complex),
+        jnp.zeros(3),
+        jnp.array(0),
+    )
     final = lax.while_loop(lambda s: jnp.any(s.pending), lambda s: give_up(advance(s)), start)
     return _Found(
         rough.origin + jnp.exp(final.guess),

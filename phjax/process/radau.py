@@ -122,7 +122,7 @@ def collocate(
     def iterate(
         apply: Linear, target: Array, approximate: Linear, floor: Array, relative: float
     ) -> tuple[Array, tuple[Array, Array]]:
-        def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def sweep(state: Any) -> Any:
             change, last, _, sweeps = state
             correction = approximate(target - apply(change))
             size, scale = (

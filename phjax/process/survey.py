@@ -31,7 +31,7 @@ class Survey(NamedTuple):
     start: Array  # the mass below it is under 1e-14
     centre: Array  # a mean that exists for any tail
     claim_size: Array
-    count: Array
+    expected_claims: Array
     tilts: Array  # 0, then negative values of s
     log_transforms: Array  # at the tilts, inf where unusable
     ripples: Callable[[Array], Array]
@@ -44,7 +44,7 @@ class Survey(NamedTuple):
         """Chernoff's bound on log P(Z > x)."""
         return jnp.min(self.log_transforms + self.tilts * x[..., None], axis=-1)
 
-    def window(self, anchor: Array, position: float, points: Array) -> tuple[Window, Array]:
+    def window(self, anchor: Array, position: Array | float, points: Array) -> tuple[Window, Array]:
         """The window with the anchor at this fraction of its period, and which points its tilt suits."""
         # The size of the transform of the survival function, at each tilt.
         shifted = jnp.maximum(self.log_transforms[1:] + self.tilts[1:] * self.origin, 1e-15)
@@ -87,6 +87,7 @@ def survey(process: Process) -> Survey:
     def lower_bound(log_mass: float) -> Array:
         return jnp.maximum(jnp.max((log_mass - left_logs) / left), 0)
 
+    ripples = ripple_frequency(claims, scale)
     centre = jnp.maximum(-logs[0] / s[0], 1e-15 * scale)
     return Survey(
         lower_bound(-50),
@@ -96,7 +97,7 @@ def survey(process: Process) -> Survey:
         count,
         jnp.append(0, right),
         jnp.append(0, right_logs),
-        lambda x, ripples=ripple_frequency(claims, scale): ripples(x / largest) / largest,  # type: ignore[misc]
+        lambda x: ripples(x / largest) / largest,
     )
 
 

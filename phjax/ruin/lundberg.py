@@ -30,7 +30,8 @@ def _light_tailed_model(name: str, value: Any) -> CompoundRenewal:
             heavy = not np.isfinite(claims._formula("mgf")(1e-9 / claims._scale()))
     if heavy:
         raise ValueError(
-            f"There is no adjustment coefficient for {claims!r}: the tail is heavy, or the law defines no mgf. "
+            f"There is no adjustment coefficient for {claims!r}: the tail is heavy, "
+            "or the law defines no mgf. "
             "Ruin then falls more slowly than any exponential; use phjax.ruin.probability."
         )
     return value

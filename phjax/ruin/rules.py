@@ -10,4 +10,5 @@ from phjax.surplus.barrier import FAILURE
 
 
 def with_premium(**rules: Any) -> Callable[..., Any]:
-    return public(**{"model": markov_model, "premium": POSITIVE, "failure": FAILURE} | rules)
+    shared: dict[str, Any] = {"model": markov_model, "premium": POSITIVE, "failure": FAILURE}
+    return public(**shared | rules)

@@ -10,7 +10,7 @@ from phjax.process.moments import FAILURE
 
 
 def decaying(**rules: Any) -> Callable[..., Any]:
-    shared = {
+    shared: dict[str, Any] = {
         "model": any_model,
         "t": UP_TO_INFINITY,
         "decay": POSITIVE,

@@ -70,7 +70,7 @@ def band(surplus: Surplus, found: Passages, u: Array, b: Array) -> Band:
     n, count, entry = len(found.K), len(b), surplus.chain.entry
     both = found.at_ruin(jnp.concatenate([u, b]))
     at_start = vecmat(entry, both.value[:count])
-    at_top = AtRuin(*(part[count:] for part in both[:3]), both.error[count:] + both.error[:count])
+    at_top = AtRuin._make([*(part[count:] for part in both[:3]), both.error[count:] + both.error[:count]])
     rises = propagate(identity(found.K), -found.K, jnp.concatenate([b - u, b]))
     from_start = vecmat(entry, rises[:count]) - vecmat(at_start[:, :n], rises[count:])
     return Band(found.K, surplus.climb, from_start, at_start[:, -1], at_top, rises[count:])

@@ -5,7 +5,7 @@ nodes is then the square of the one before, and no eigenvalue is needed, repeate
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ def _transform_less_identity(rule: _Rule, M: Array) -> tuple[Array, Array]:
         term = matmul(term, -rule.unit * M) / k
         return term, term
 
-    series = lax.scan(next_term, identity(M), orders)[1]
+    series = lax.scan(next_term, identity(M), jnp.asarray(orders))[1]
     first = jnp.tensordot(2.0 ** (np.arange(nodes)[:, None] / nodes * orders), series, 1)
     less_one = jnp.diagonal(first, axis1=1, axis2=2)
 
@@ -125,7 +125,7 @@ def _solve(surplus: Surplus, T: Array, column: Array, row: Array) -> tuple[Array
     pin = jnp.where(pinned, lax.stop_gradient(column), 0)
 
     def newton(function: Callable[[Array], Array], start: Array) -> Array:
-        def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def step(state: Any) -> Any:
             image, _, steps = state
             nudge = 1e-8 / weights.sum()
             trials = image - nudge * jnp.eye(n + 1, n, -1)

@@ -74,8 +74,10 @@ class MatrixPassages(NamedTuple):
     def at_ruin(self, x: Array) -> AtRuin:
         rows, U = propagate(self.descent.first_drop, self.descent.generator, x), self.descent.generator
         slopes = matmul(U, self.payoffs)
-        parts = (matmul(rows, columns) for columns in (self.payoffs, slopes, matmul(U, slopes)))
-        return AtRuin(*parts, jnp.full_like(x, 4 * epsilon()))
+        value, slope, curvature = (
+            matmul(rows, columns) for columns in (self.payoffs, slopes, matmul(U, slopes))
+        )
+        return AtRuin(value, slope, curvature, jnp.full_like(x, 4 * epsilon()))
 
     def given_ruin(self, phases: Array, z: Array) -> tuple[Array, Array]:
         """The way back to zero from the first claim that goes z below zero, and from ruin itself."""

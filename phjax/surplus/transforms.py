@@ -100,7 +100,7 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
         inside,
     )
     if jnp.iscomplexobj(forces):
-        value, error = lax.complex(*jnp.split(value, 2, axis=1)), sum(jnp.split(error, 2, axis=1))
+        value, error = lax.complex(*jnp.split(value, 2, axis=1)), jnp.add(*jnp.split(error, 2, axis=1))
     slopes = (forces[:, None] * starts - starts @ chain.T.T - chain.exits) / surplus.premium
     near_zero = starts @ chain.entry + u[:, None] * (slopes @ chain.entry)
     return jnp.where(inside[:, None], value, near_zero), jnp.where(inside[:, None], error, 0)

@@ -101,10 +101,11 @@ def test_waits_a_million_times_apart():
     )
 
 
-def test_an_infinite_mean_leaves_the_quantiles():
+@pytest.mark.parametrize("t", [1, INF])
+def test_an_infinite_mean_leaves_the_quantiles(t):
     model = poisson(3, ph.Lomax(0.7, 1))
-    quantiles = ph.aggregate.quantile(model, [0.5, 0.999], t=1, delta=0.05)
-    draws = ph.aggregate.sample(model, jax.random.key(0), (200_000,), t=1, delta=0.05)
+    quantiles = ph.aggregate.quantile(model, [0.5, 0.999], t=t, delta=2)
+    draws = ph.aggregate.sample(model, jax.random.key(0), (200_000,), t=t, delta=2)
     below = np.mean(np.asarray(draws)[:, None] <= np.asarray(quantiles), axis=0)
     assert np.all(abs(below - [0.5, 0.999]) < 4 * np.sqrt(np.array([0.25, 0.001]) / 2e5))
     assert ph.aggregate.tvar(model, 0.5, t=1) == INF

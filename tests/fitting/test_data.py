@@ -94,10 +94,21 @@ def test_every_form_of_date_gives_one_fit():
         dt.datetime.combine(day, dt.time(), zoneinfo.ZoneInfo("Europe/Copenhagen")) for day in days.tolist()
     ]
     forms = [
-        days.astype("datetime64[ns]"), days.astype("datetime64[s]") + 3600, days.tolist(), days.astype(str), [f" {day}T00:00Z " for day in days],
-        local, [moment.isoformat() for moment in local], pd.Series(days), pd.Series(days).dt.tz_localize("Europe/Copenhagen"),
-        pd.Series(days.astype(str)), pl.Series(days), pl.Series(local), pl.Series(days.astype(str).tolist()), 1970 + days.astype(int) / 365.25,
-    ]  # fmt: skip
+        days.astype("datetime64[ns]"),
+        days.astype("datetime64[s]") + 3600,
+        days.tolist(),
+        days.astype(str),
+        [f" {day}T00:00Z " for day in days],
+        local,
+        [moment.isoformat() for moment in local],
+        pd.Series(days),
+        pd.Series(days).dt.tz_localize("Europe/Copenhagen"),
+        pd.Series(days.astype(str)),
+        pl.Series(days),
+        pl.Series(local),
+        pl.Series(days.astype(str).tolist()),
+        1970 + days.astype(int) / 365.25,
+    ]
     close([rate(form) for form in forms], rate(days), 1e-6)
 
 
