@@ -11,7 +11,7 @@ for n in (1, 2, 3, 10):
     model = ph.CompoundRenewal(ph.erlang(n, 100 * n), claims)
     normal = ph.aggregate.normal_approximation(model, **when)
     limit = ph.aggregate.normal_approximation(model, **when, moments="heavy_traffic")
-    name = 'Poisson' if n == 1 else f'Erlang({n})'
+    name = "Poisson" if n == 1 else f"Erlang({n})"
     print(
         f"{name:<12}{normal.mean:10,.0f}{normal.std:9,.0f}{limit.std:20,.0f}"
         f"{ph.aggregate.quantile(model, 0.995, **when):12,.0f}{normal.quantile(0.995):12,.0f}"

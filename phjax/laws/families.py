@@ -5,10 +5,17 @@ from typing import Any
 import numpy as np
 
 from phjax._core import limits
-from phjax._core.arguments import POSITIVE, PROBABILITY, NON_NEGATIVE, Numeric, is_traced, parameter, whole_number
+from phjax._core.arguments import (
+    NON_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    Numeric,
+    is_traced,
+    parameter,
+    whole_number,
+)
 from phjax.laws.chains import SLACK, library
 from phjax.laws.phase_type import PhaseType
-
 
 
 def exponential(rate: Numeric) -> PhaseType:
@@ -104,7 +111,9 @@ def unicyclic(alpha: Numeric, rates: Numeric, feedback: Numeric) -> PhaseType:
     n, is_vector = len(rates), isinstance(feedback, list | tuple) or np.ndim(feedback) > 0
     back: Any = parameter("feedback", feedback, NON_NEGATIVE, int(is_vector))
     if is_vector and len(back) != n - 1:
-        raise ValueError(f"feedback must be one number or have one entry fewer than the {n} rates, got {len(back)}.")
+        raise ValueError(
+            f"feedback must be one number or have one entry fewer than the {n} rates, got {len(back)}."
+        )
     if not is_traced(back, rates) and back.sum() >= rates[-1]:
         raise ValueError(f"feedback must sum to less than the last rate, {rates[-1]}, got {back.sum()}.")
     row = back @ np.eye(n)[:-1] if is_vector else back * np.eye(n)[0]

@@ -22,7 +22,6 @@ from phjax.process.survey import Survey, survey
 from phjax.process.transform import Process
 
 
-
 class _Search(NamedTuple):
     # These three are logarithms of distances from the origin.
     guess: Array
