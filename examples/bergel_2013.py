@@ -116,6 +116,7 @@ for k, text in DIVIDENDS.items():
         computed,
         printed,
         0.01,
+        {("b = 4", "u = 1"): "the print is one last digit low"} if k == 2 else None,
     )
 print("\nIn table 3.5, V(0, 4) is 0.801, which neither rounds nor cuts to the printed 0.81.")
 print(

@@ -58,8 +58,8 @@ def density(model: CompoundRenewal, t: Numeric) -> Array:
     """The renewal density: the rate at which claims arrive at time t.
 
     >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.exponential(1.0))
-    >>> ph.renewal.density(model, [0.0, float("inf")]).round(6).tolist()
-    [0.0, 1.0]
+    >>> print(ph.renewal.density(model, [0.0, float("inf")]).round(6))
+    [0. 1.]
     """
     if model._has_phase_type_waits():
         chain = model._arrivals()
@@ -92,8 +92,8 @@ def count_pmf(model: CompoundRenewal, k: Numeric, *, t: Numeric) -> Array:
     """P(N(t) = k), where k is a whole number or a concrete array of them.
 
     >>> poisson = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
-    >>> ph.renewal.count_pmf(poisson, [0, 1, 2], t=1.0).round(4).tolist()
-    [0.1353, 0.2707, 0.2707]
+    >>> print(ph.renewal.count_pmf(poisson, [0, 1, 2], t=1.0).round(4))
+    [0.1353 0.2707 0.2707]
     """
     counts, levels = np.array(k.values, float).reshape(k.grid_shape), max(k.values, default=0) + 1
     if (

@@ -44,8 +44,9 @@ def sweep(
     Examples:
         >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
         >>> ruin = lambda premium, u: ph.ruin.probability(model, u, premium=premium)
-        >>> ph.sweep(ruin, premium=[1.25, 2.0], u=[0.0, 5.0, 10.0]).round(4).tolist()
-        [[0.8, 0.2943, 0.1083], [0.5, 0.041, 0.0034]]
+        >>> print(ph.sweep(ruin, premium=[1.25, 2.0], u=[0.0, 5.0, 10.0]).round(4))
+        [[0.8    0.2943 0.1083]
+         [0.5    0.041  0.0034]]
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function, got {fn!r:.80}.")

@@ -70,15 +70,6 @@ def test_examples(name, capsys, monkeypatch):
 
 
 def test_the_manual_builds_in_strict_mode(tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "mkdocs",
-        "build",
-        "--strict",
-        "--quiet",
-        "--site-dir",
-        str(tmp_path / "site"),
-    ]
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", str(tmp_path / "site")]
     subprocess.run(command, cwd=ROOT, check=True)
     assert "optimal_barrier" in (tmp_path / "site/api/index.html").read_text()

@@ -38,8 +38,8 @@ def pdf(
     """The density of the part of Z(t) above zero, which integrates to `1 - atom`.
 
     >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
-    >>> ph.aggregate.pdf(model, [0.0, 2.0], t=1.0).round(6).tolist()
-    [0.270671, 0.178751]
+    >>> print(ph.aggregate.pdf(model, [0.0, 2.0], t=1.0).round(6))
+    [0.270671 0.178751]
     """
     return jnp.where(x < 0, 0, _evaluate(model, x, t, delta, method, "pdf"))
 
@@ -66,8 +66,8 @@ def cdf(
     """P(Z(t) <= x), to 1e-8, with the atom at zero included.
 
     >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
-    >>> ph.aggregate.cdf(model, [0.0, 2.0], t=1.0).round(6).tolist()
-    [0.135335, 0.603501]
+    >>> print(ph.aggregate.cdf(model, [0.0, 2.0], t=1.0).round(6))
+    [0.135335 0.603501]
     """
     return jnp.where(x < 0, 0, 1 - _evaluate(model, x, t, delta, method, "sf"))
 

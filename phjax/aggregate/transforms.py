@@ -43,8 +43,8 @@ def mgf(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 0.0)
     """E exp(s Z(t)), which for real s is `inf` where it diverges.
 
     >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
-    >>> ph.aggregate.mgf(model, [0.5, 1.5], t=1.0).round(6).tolist()
-    [7.389056, inf]
+    >>> print(ph.aggregate.mgf(model, [0.5, 1.5], t=1.0).round(6))
+    [7.389056      inf]
     """
     return _transform(model._arrivals(), proper(model.claims), -s, t, delta)
 
@@ -57,8 +57,8 @@ def f_star(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 0
 
     >>> wait = ph.canonical([0.5, 0.5], [0.01, 0.02])
     >>> model = ph.CompoundRenewal(wait, ph.exponential(1.0))
-    >>> ph.aggregate.f_star(model, 0.5, t=100.0, delta=0.01).round(7).tolist()
-    [0.0039958, 0.0086466]
+    >>> print(ph.aggregate.f_star(model, 0.5, t=100.0, delta=0.01).round(7))
+    [0.0039958 0.0086466]
     """
     wait = proper(model.wait)
     # The column g = f* + exp(Bt) exits solves the transposed system, which conserves the stationary law.
@@ -79,8 +79,8 @@ def mgf_series(model: CompoundRenewal, s: Numeric, order: int, *, delta: Numeric
     """The Taylor coefficients in t of E exp(s Z(t)), from t^0 to t^order, on a last axis.
 
     >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
-    >>> ph.aggregate.mgf_series(model, 0.5, 3).round(6).tolist()
-    [1.0, 2.0, 2.0, 1.333333]
+    >>> print(ph.aggregate.mgf_series(model, 0.5, 3).round(6))
+    [1.       2.       2.       1.333333]
     """
     chain, claims, j = model._arrivals(), proper(model.claims), np.arange(order + 1)
 

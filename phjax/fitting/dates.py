@@ -49,9 +49,10 @@ def timeline(dates: Any, period: Any) -> Timeline:
         else _from_instants(column.values, ends)
     )
     if found.period is not None:
-        outside = (
-            found.ticks < found.period[0] - (found.step if column.values.dtype.kind == "M" else 0) / 2
-        ) | (found.ticks > found.period[1])
+        first, last = found.period
+        # A date stands for its whole step, and is early only if that ends before the period begins.
+        early = found.ticks + 0.5 <= first if column.values.dtype.kind == "M" else found.ticks < first
+        outside = early | (found.ticks > last)
         refuse_rows("dates", column.values, outside, f"that is outside the period {period!r}.")
     return found
 

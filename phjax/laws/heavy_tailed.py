@@ -39,7 +39,7 @@ class LogNormal(ByContour):
     """The law of exp(Y), where Y is normal with mean `mu` and standard deviation `sigma`.
 
     >>> print(f"{ph.LogNormal(0.0, 1.0).laplace(1j):.8f}")
-    0.34030109+0.50718984j
+    0.34030109-0.50718984j
     """
 
     mu: Array

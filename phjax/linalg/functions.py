@@ -47,7 +47,7 @@ def expm(A: Numeric) -> Array:
     Stiff matrices keep their slow modes, and entries that have decayed keep relative accuracy.
 
     >>> print(f"{ph.linalg.expm([[-687.0]])[0, 0]:.10e}")
-    4.3620601420e-299
+    4.3620529438e-299
     """
     return exponential.expm(A)
 
@@ -58,8 +58,8 @@ def expm(A: Numeric) -> Array:
 def expm_action(row: Numeric, A: Numeric, x: Numeric, column: Numeric) -> Array:
     """`row @ expm(A * x) @ column` at every x >= 0, with the matrix powers shared among points.
 
-    >>> ph.linalg.expm_action([1, 0], [[-1, 1], [0, -1]], [0, 1, 2], [0, 1]).round(4).tolist()
-    [0.0, 0.3679, 0.2707]
+    >>> print(ph.linalg.expm_action([1, 0], [[-1, 1], [0, -1]], [0, 1, 2], [0, 1]).round(4))
+    [0.     0.3679 0.2707]
     """
     if not len(row) == len(A) == len(column):
         raise ValueError(
@@ -133,7 +133,7 @@ def dickson_hipp(f: Callable[[Array], Array], R: Numeric, x: Numeric) -> Array:
     or a matrix, exp(-R y) multiplies it from the left. The eigenvalues of R have real parts of
     zero or more, and where one is zero f must decay.
 
-    >>> ph.linalg.dickson_hipp(lambda y: jnp.exp(-y), [[3.0]], 0.0).round(8).tolist()
+    >>> print(ph.linalg.dickson_hipp(lambda y: jnp.exp(-y), [[3.0]], 0.0).round(8))
     [[0.25]]
     """
     unit = 1 / jnp.where(norm(R) > 0, norm(R), 1)

@@ -108,8 +108,10 @@ def transform_table(
     outputs = (jnp.full((times.shape[1], 2, channels, len(s)), jnp.nan),)
     # The pass ends a hair late, so that it has a step even when every t is zero.
     ends = lax.stop_gradient(jnp.where(wanted, times, 0).max(1)) + 1e-30 / abs(process.chain.T).max()
+    # The whole row is wanted for its small difference from the row without claims.
+    tolerance = 1e-7 if conserved is None else 1e-11
     (parts,) = _march(
-        process._replace(t=lax.stop_gradient(ends)), s, conserved, 1e-7, False, record, outputs
+        process._replace(t=lax.stop_gradient(ends)), s, conserved, tolerance, False, record, outputs
     ).outputs
     table = radau.join(parts.swapaxes(0, 1), s).transpose(2, 0, 1)
     values = jnp.exp(table[..., :1]) * table[..., 1:]
@@ -158,7 +160,7 @@ def _march(
             rate = lax.stop_gradient((outflow @ q) / jnp.maximum(abs(w) @ magnitude(q) / 3, 1) ** 2)
             shift = -complement * rate
             noise = 4 * epsilon() * lax.stop_gradient(size + h * (rates @ magnitude(q)))
-            aim = 1e-14 if last_is_reference or not outputs else 3e-10
+            aim = 3e-3 * tolerance if outputs else 1e-14
             stages = radau.collocate(
                 chain, q, h, transform, shift, jnp.where(alive, noise + aim * size / weight, jnp.inf)
             )
@@ -223,11 +225,10 @@ def _importance(state: _State, s: Array, last_is_reference: bool) -> Array:
     """How much an error in each s matters, from 1 down to 0 for a transform that has vanished."""
     level = lax.stop_gradient(state.log_mass.real + jnp.log(magnitude(state.q).sum(0)))
     if last_is_reference:
-        relative = jnp.minimum(level - level[-1], 0)
-        return jnp.where(relative > -45, jnp.exp(relative), 0)
+        below = jnp.minimum(level - level[-1], 0)
+        return jnp.where(below > -45, jnp.exp(below), 0)
     frozen = lax.stop_gradient(s)
-    # Off the real axis a tiny transform is a matter of cancellation, and has absolute accuracy only.
-    weight = jnp.where(
-        frozen.imag == 0, level > -760, jnp.where(level > -50, jnp.exp(jnp.minimum(level + 9, 0)), 0)
-    )
+    # Off the real axis a tiny transform is what is left as phases cancel, and has absolute accuracy only.
+    relative = (frozen.imag == 0) | (len(state.q) == 1)
+    weight = jnp.where(relative, level > -760, jnp.where(level > -50, jnp.exp(jnp.minimum(level + 9, 0)), 0))
     return jnp.where(frozen.real < 0, 1.0, weight) * ~jnp.isnan(level)

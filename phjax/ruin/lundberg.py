@@ -91,8 +91,8 @@ def lundberg_roots(model: CompoundRenewal, delta: Numeric = 0.0, *, premium: Num
     This is the one function that takes eigenvalues.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
-    >>> ph.ruin.lundberg_roots(model, 0.1, premium=1.25).real.round(6).tolist()
-    [0.229137, -0.349137]
+    >>> print(ph.ruin.lundberg_roots(model, 0.1, premium=1.25).real.round(6))
+    [ 0.229137 -0.349137]
     """
 
     def spectra(rate: Array, force: Array) -> list[Array]:
@@ -119,7 +119,7 @@ def lundberg_matrix(model: CompoundRenewal, s: Numeric, delta: Numeric = 0.0, *,
     """(s - delta / c) I + (T + L(s) exit_rates alpha) / c, which is singular at Lundberg's roots.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
-    >>> ph.ruin.lundberg_matrix(model, 1.0, 0.0, premium=1.25).round(6).tolist()
+    >>> print(ph.ruin.lundberg_matrix(model, 1.0, 0.0, premium=1.25).round(6))
     [[0.6]]
     """
     chain = model._arrivals()
@@ -133,7 +133,7 @@ def passage_matrix(model: CompoundRenewal, delta: Numeric = 0.0, *, premium: Num
     """Bergel's K: exp(-K d) is the transform of the time to rise by d, from phase to phase.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
-    >>> ph.ruin.passage_matrix(model, 0.1, premium=1.25).round(6).tolist()
+    >>> print(ph.ruin.passage_matrix(model, 0.1, premium=1.25).round(6))
     [[0.229137]]
     """
     return _over_rates(barrier.passage_matrix, model, premium, delta)
@@ -144,7 +144,7 @@ def ladder_matrix(model: CompoundRenewal, delta: Numeric = 0.0, *, premium: Nume
     """Feng's R, which solves c R = delta I - T - L(R) exit_rates alpha and has K's eigenvalues.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
-    >>> ph.ruin.ladder_matrix(model, 0.1, premium=1.25).round(6).tolist()
+    >>> print(ph.ruin.ladder_matrix(model, 0.1, premium=1.25).round(6))
     [[0.229137]]
     """
     return _over_rates(barrier.ladder_matrix, model, premium, delta)

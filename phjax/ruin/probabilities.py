@@ -43,8 +43,8 @@ def probability(model: CompoundRenewal, u: Numeric, horizon: Numeric = np.inf, *
     Without a positive loading, ultimate ruin has probability exactly 1.
 
     >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.exponential(1.0))
-    >>> ph.ruin.probability(model, 5.0, [10.0, float("inf")], premium=1.2).round(4).tolist()
-    [0.1003, 0.2633]
+    >>> print(ph.ruin.probability(model, 5.0, [10.0, float("inf")], premium=1.2).round(4))
+    [0.1024 0.2633]
     """
     value, error = _over_horizons(ruin_time.by_horizon, model, premium, horizon, u)
     return nan_unless(error <= _TOLERANCE, as_probability(value))

@@ -121,8 +121,21 @@ def test_other_steps_of_time():
 def test_the_period_counts_the_quiet_ends():
     days = DATES[:400]
     close(rate(days, period=("1978-01-01", "1985-12-31")), 400 / 8, 0.005)
-    with pytest.raises(ValueError, match=r"row 0 .*outside the period"):
-        rate(days, period=("1980-01-04", "1985-12-31"))
+
+
+@pytest.mark.parametrize(
+    ("dates", "period", "row"),
+    [
+        (["1980-01-03", "1980-02-07"], ("1980-01-04", "1985-12-31"), 0),
+        (["1980-01-03", "1980-02-07"], ("1980-01-03", "1980-02-06"), 1),
+        (["1980-01", "1980-07"], ("1980-02", "1980-07"), 0),
+        (["1980-01-03T09:00", "1980-01-03T23:00"], ("1980-01-03T10:00", "1980-01-03"), 0),
+        ([1980.25, 1981.5], (1980.25, 1981.49), 1),
+    ],
+)
+def test_a_claim_one_step_outside_the_period_is_refused(dates, period, row):
+    with pytest.raises(ValueError, match=rf"row {row} .*outside the period"):
+        ph.fit_claims(dates, [1.0, 2.0], period=period)
 
 
 def test_a_deductible_gives_the_model_of_what_is_paid():

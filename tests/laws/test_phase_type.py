@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import phjax as ph
 from tests import oracles
@@ -204,5 +204,8 @@ def test_float32():
         assert law.logpdf(x).dtype == np.float32
         close(law.logpdf(x), stats.gamma.logpdf(x, 30), 2e-5)
         close(law.quantile(0.99), stats.gamma.ppf(0.99, 30), 1e-5)
-        close(ph.LogNormal(0, 1).laplace(1j), 0.34030109 + 0.50718984j, 1e-5)
+        cosine, sine = (
+            integrate.quad(stats.lognorm(1).pdf, 0, np.inf, weight=part, wvar=1)[0] for part in ("cos", "sin")
+        )
+        close(ph.LogNormal(0, 1).laplace(1j), cosine - 1j * sine, 1e-5)
         close(ph.linalg.expm([[-10.7]]), [[np.exp(-10.7)]], 1e-5)
