@@ -1,7 +1,5 @@
 """The transform, the risk measures and the shot-noise variance against their usual alternatives."""
 
-import logging
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,6 +76,7 @@ def transform():
 def risk_measures():
     """VaR and TVaR 99.5%; Poisson(100), Erlang(2) claims, no interest"""
     import gemact
+    import twiggy
     from scipy import optimize, stats
 
     model, p, n = ph.CompoundRenewal(ph.exponential(100.0), ph.erlang(2, 1.0)), 0.995, np.arange(1, 400)
@@ -97,7 +96,7 @@ def risk_measures():
             aggr_loss_dist_method="fft",
             sev_discr_method="massdispersal",
             n_aggr_dist_nodes=2**16,
-            sev_discr_step=0.005,
+            sev_discr_step=0.006,
             n_sev_discr_nodes=2**13,
         )
         quantile, distribution = float(np.squeeze(losses.ppf(p))), losses.dist[0]
@@ -105,7 +104,7 @@ def risk_measures():
             distribution.cumprobs, prepend=0
         ) / (1 - p)
 
-    logging.disable(logging.WARNING)
+    twiggy.emitters.clear()  # gemact logs each run through it
     theirs = timed(by_gemact)
     compare("gemact's FFT", theirs.warm, ours, relative_error(theirs.result, exact), 10)
 

@@ -46,7 +46,7 @@ def ruin_grid():
 
     exact = np.array([by_roots(premium) for premium in premiums])
     report("phjax", ours, abs(ours.result - exact).max())
-    # actuar ignores the premium rate unless waits are exponential, so time is rescaled instead.
+    # actuar mishandles the premium rate unless waits are exponential, so time is rescaled instead.
     setup = r_law("wait", model.wait) + r_law("claim", model.claims) + "u <- seq(0, 50, length.out = 100)"
     curve = (
         "ruin('phase-type', list(prob = claim_alpha, rates = claim_T), 'phase-type', "

@@ -87,7 +87,9 @@ def fit_diagnostics(fit: Fit, axes: Sequence[Any] | None = None) -> Any:
     _label(density, "Density, up to the 97% point", "value", "density")
 
     marks = np.unique(len(times) - np.geomspace(1, len(times), _MOST_MARKS).round().astype(int))
-    middle = (survival + before)[marks] / 2
+    # An exact value sits in the middle of its step, and the end of an interval at the foot.
+    at_foot = ~fit.observations.has_exact(times) & (survival > 0)
+    levels = np.where(at_foot, survival, (survival + before) / 2)[marks]
     x = np.geomspace(times[0], times[-1], 400) if wide else np.linspace(floor, times[-1], 400)
     tail.step(
         times[marks], np.where(survival > 0, survival, before)[marks], where="post", color=_GREY, label="data"
@@ -96,7 +98,7 @@ def fit_diagnostics(fit: Fit, axes: Sequence[Any] | None = None) -> Any:
     tail.set(yscale="log", xscale="log" if wide else "linear")
     _label(tail, "Survival", "value", "P(X > value)")
 
-    quantiles.plot(fit.law.quantile(1 - middle * seen), times[marks], ".", markersize=4, color=_GREY)
+    quantiles.plot(fit.law.quantile(1 - levels * seen), times[marks], ".", markersize=4, color=_GREY)
     quantiles.plot(times[[0, -1]], times[[0, -1]], color=_BLUE, linewidth=1)
     quantiles.set(xscale=tail.get_xscale(), yscale=tail.get_xscale())
     _label(quantiles, "Q-Q", "fitted quantile", "observed value")

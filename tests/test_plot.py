@@ -55,3 +55,9 @@ def test_diagnostics_of_censored_data(ax):
     heights, edges, _ = density.patches[0].get_data()
     close(heights @ np.diff(edges), 0.97, atol=0.01)
     assert np.corrcoef(*quantiles.lines[0].get_data())[0, 1] > 0.95
+
+
+def test_grouped_counts_of_the_fitted_law_lie_on_the_diagonal(ax):
+    edges = np.append(np.arange(6.0), np.inf)
+    found = ph.fit(edges[:-1], 1, upper=edges[1:], weights=-1e4 * np.diff(np.exp(-edges)))
+    close(*ph.plot.fit_diagnostics(found)[2].lines[0].get_data(), 1e-5)

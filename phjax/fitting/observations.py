@@ -32,6 +32,10 @@ class Observations(NamedTuple):
         middle = np.where(np.isinf(self.upper), self.lower, (np.maximum(self.lower, 0) + self.upper) / 2)
         return np.maximum(middle, middle[middle > 0].min())
 
+    def has_exact(self, values: np.ndarray) -> np.ndarray:
+        """Which of these values were observed as such, and not as the end of an interval."""
+        return np.isin(values, self.lower[self.lower == self.upper])
+
     def with_weights(self, weights: np.ndarray) -> "Observations":
         return Observations(*(column[weights > 0] for column in self._replace(weights=weights)))
 

@@ -56,8 +56,7 @@ class Fit:
     def ks_distance(self) -> float:
         """The largest gap between the fitted survival function and that of Kaplan and Meier."""
         times, after = product_limit(self.observations)
-        exact = np.isin(times, self.observations.lower[self.observations.lower == self.observations.upper])
-        before = np.where(exact, np.append(1, after[:-1]), after)
+        before = np.where(self.observations.has_exact(times), np.append(1, after[:-1]), after)
         fitted = self._survival(times)
         return float(np.maximum(abs(fitted - after), abs(fitted - before)).max())
 
