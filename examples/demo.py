@@ -21,14 +21,19 @@ model = fit.model
 print(fit, flush=True)
 
 years, forces = np.array([1.0, 2.0, 5.0])[:, None], np.array([0.0, 0.02, 0.05])
+loadings, capital = np.array([0.05, 0.1, 0.2, 0.4]), np.linspace(0, 1000, 101)
+premiums = (1 + loadings) * float(model.claims.mean() / model.wait.mean())
 
 
 def sensitivity(t):
     return jax.grad(lambda delta: ph.aggregate.tvar(model, 0.995, t=t, delta=delta))(0.02)
 
 
-# Nearly all of the time here is compilation, so the gradient's goes on beside the rest.
-slopes = ThreadPoolExecutor().submit(ph.sweep, sensitivity, t=years.ravel(), chunk_size=1, progress=False)
+# Nearly all of the time here is compilation, so a second thread takes on half of it.
+beside = ThreadPoolExecutor(1)
+slopes = beside.submit(ph.sweep, sensitivity, t=years.ravel(), chunk_size=1, progress=False)
+ruin = beside.submit(ph.ruin.probability, model, capital, premium=premiums[:, None])
+barriers = beside.map(lambda c: ph.dividends.optimal_barrier(model, 200.0, premium=c, delta=0.05), premiums)
 
 when = {"t": years, "delta": forces}
 mean = ph.aggregate.mean(model, **when)
@@ -41,30 +46,24 @@ print(f"{'years':>7}{'interest':>10}{'mean':>10}{'VaR 99.5%':>11}{'TVaR':>10}{'s
 for row in zip(*(column.ravel() for column in table), strict=True):
     print("{:7.0f}{:10.0%}{:10.1f}{:11.1f}{:10.1f}{:11.3f}".format(*row), flush=True)
 
-
-net_premium = float(model.claims.mean() / model.wait.mean())
-loadings, capital = np.array([0.05, 0.1, 0.2, 0.4]), np.linspace(0, 1000, 101)
-premiums = (1 + loadings) * net_premium
-ruin = ph.ruin.probability(model, capital, premium=premiums[:, None])
-shown = [10, 20, 50, 100]
-print("\nProbability of ruin by capital, and the best barrier from a capital of 200 at 5%")
-print(f"{'loading':>7}" + "".join(f"{u:10.0f}" for u in capital[shown]) + f"{'barrier':>10}{'dividends':>11}")
-for loading, premium, chances in zip(loadings, premiums, np.asarray(ruin)[:, shown], strict=True):
-    barrier, value = ph.dividends.optimal_barrier(model, 200.0, premium=premium, delta=0.05)
-    print(
-        f"{loading:7.0%}" + "".join(f"{chance:10.2e}" for chance in chances) + f"{barrier:10.1f}{value:11.1f}"
-    )
-
 figure, axes = pyplot.subplots(2, 3, figsize=(14, 7.5), layout="constrained")
 figure.suptitle("Danish fire claims, 1980 to 1990, in million DKK")
 ph.plot.fit_diagnostics(fit.claims, axes[0])
 ph.plot.loss_distribution(model, 0.995, t=1.0, delta=0.02, ax=axes[1, 0])
-ph.plot.ruin_curves(model, capital, premium=premiums, ax=axes[1, 1])
-ph.plot.dividend_curve(model, 200.0, premium=premiums[2], delta=0.05, ax=axes[1, 2])
-Path("output").mkdir(exist_ok=True)
-figure.savefig("output/demo.png", dpi=110)
 
 print("\nBy jax.grad, a point more interest than 2% moves the TVaR by")
 for t, slope in zip(years.ravel(), slopes.result(), strict=True):
     print(f"{slope / 100:+10.1f} over {t:.0f} year{'s' * int(t > 1)}")
+
+shown = [10, 20, 50, 100]
+print("\nProbability of ruin by capital, and the best barrier from a capital of 200 at 5%")
+print(f"{'loading':>7}" + "".join(f"{u:10.0f}" for u in capital[shown]) + f"{'barrier':>10}{'dividends':>11}")
+for loading, chances, best in zip(loadings, np.asarray(ruin.result())[:, shown], barriers, strict=True):
+    row = "".join(f"{chance:10.2e}" for chance in chances)
+    print(f"{loading:7.0%}{row}{best.barrier:10.1f}{best.value:11.1f}")
+
+ph.plot.ruin_curves(model, capital, premium=premiums, ax=axes[1, 1])
+ph.plot.dividend_curve(model, 200.0, premium=premiums[2], delta=0.05, ax=axes[1, 2])
+Path("output").mkdir(exist_ok=True)
+figure.savefig("output/demo.png", dpi=110)
 print("\nThe figure is in output/demo.png")
