@@ -20,15 +20,6 @@ jax.config.update("jax_include_full_tracebacks_in_locations", False)
 gc.set_threshold(200_000, 50, 1000)
 
 
-@pytest.fixture(autouse=True, scope="session")
-def _share_compiled_code(tmp_path_factory, worker_id):
-    """One cache for all workers, which starts empty in each run."""
-    own = tmp_path_factory.getbasetemp()
-    folder = (own if worker_id == "master" else own.parent) / "compiled"
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-
-
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """Each executable holds memory maps, and a process may have only so many."""

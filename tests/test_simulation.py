@@ -14,7 +14,7 @@ every_start = pytest.mark.parametrize("start", STARTS)
 
 @every_start
 def test_aggregate(start):
-    model, when = STARTS[start](MODEL), {"t": np.array([1.0, INF]), "delta": 0.5}
+    model, when = STARTS[start](MODEL), {"t": np.array([1.0, INF]), "delta": 2.0}
     draws = ph.aggregate.sample(model, KEY, PATHS, **when)
     within_four_errors(draws > 1.0, ph.aggregate.sf(model, 1.0, **when))
 
