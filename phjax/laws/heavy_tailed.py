@@ -18,6 +18,8 @@ from phjax.laws.parametric import Parametric, power_law_density_at_zero
 class ByContour(Parametric):
     """A law that gives its log density as a function of log x, and says where that lives."""
 
+    _nodes: ClassVar[int] = 192
+
     def _log_density(self, log_x: Array) -> Array:
         raise NotImplementedError
 
@@ -30,7 +32,7 @@ class ByContour(Parametric):
     def _transforms(self, s: Array) -> tuple[Array, Array]:
         converges = (s.real >= 0) | self._has_mgf(-s.real)
         transform, complement = contour_transforms(
-            self._log_density, self._contour, jnp.where(converges, s, 0)
+            self._log_density, self._contour, jnp.where(converges, s, 0), self._nodes
         )
         return nan_unless(converges, transform), nan_unless(converges, complement)
 
@@ -110,6 +112,8 @@ class Weibull(ByContour):
     shape: Array
     scale: Array
     _domains: ClassVar[dict[str, Domain]] = {"shape": POSITIVE, "scale": POSITIVE}
+    # A large shape lets the ray turn only a little, so more oscillation is left to resolve.
+    _nodes: ClassVar[int] = 512
 
     def __init__(self, shape: Numeric, scale: Numeric) -> None:
         self._set(shape=shape, scale=scale)
@@ -147,7 +151,7 @@ class Weibull(ByContour):
         width = jnp.minimum(1 / k, 1)
         return Contour(
             centre - 0.37 / k,
-            centre - 2 / k,
+            centre - jnp.where(k > 4, 24, 2) / k,  # the oscillation outlasts the mass
             centre + 4 / k,
             centre + jnp.log(end),
             width,

@@ -173,6 +173,17 @@ def test_transform_on_the_whole_right_half_plane(family, shape):
     assert np.all(abs(law.laplace(sweep)) <= 1 + 1e-14)
 
 
+@pytest.mark.parametrize("shape", [4.1, 6, 12, 50])
+def test_transform_of_a_narrow_weibull_law(shape):
+    """Against Gauss's rule on the real axis, with panels shorter than a wave."""
+    law, s = ph.Weibull(shape, 1.0), np.array([-3 + 0j, 5j, 60j, 8 + 250j, 700j, 2000j])
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    x = (np.arange(3000)[:, None] + (nodes + 1) / 2) / 1000
+    mass = stats.weibull_min(shape).pdf(x) * weights / 2000
+    close(law.laplace(s), [np.sum(mass * np.exp(-point * x)) for point in s], 1e-9, 1e-14)
+    assert np.all(abs(law.laplace(1j * np.geomspace(1, 1e5, 400))) <= 1)
+
+
 @pytest.mark.parametrize("centre", [0.0, 1.5, -40.0])
 def test_folded_normal_transform(centre):
     s = np.array([1e-9j, 0.001 + 0.002j, 0.5j, 3 - 2j, 26.6 * 2**0.5 + 0j, 1e3 + 1e4j])
