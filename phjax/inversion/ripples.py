@@ -16,18 +16,24 @@ _NUDGE = 1e-5
 _SMOOTH_ORDER = 6
 
 
-def ripple_frequency(law: Any, scale: Array) -> Callable[[Array], Array]:
-    """The highest frequency still alive near x, in sums of draws from the law, as a function of x."""
+def ripple_frequency(
+    law: Any, scale: Array, between: Callable[[Array], Array] = jnp.ones_like
+) -> Callable[[Array], Array]:
+    """The highest frequency still alive near x, in sums of draws from the law, as a function of x.
+
+    `between` is the characteristic function of anything taken off the sum between two draws.
+    """
     if getattr(law, "order", np.inf) <= _SMOOTH_ORDER:
         return jnp.zeros_like
     frequency = _FREQUENCIES / scale
     here, beside = lax.stop_gradient(law)._transforms(1j * frequency * np.array([[1], [1 + _NUDGE]]))[0]
     # The group delay is the size of the terms that make up this frequency.
     turns = -jnp.angle(beside / here) / _NUDGE
-    decay = jnp.log(abs(here))
+    decay, smoothing = jnp.log(abs(here)), jnp.log(abs(between(frequency)) + 1e-300)
 
     def highest(x: Array) -> Array:
-        alive = (turns > 1.5 * np.pi) & (decay * jnp.maximum(x * frequency / turns, 1) > np.log(1e-11))
+        draws = jnp.maximum(x * frequency / turns, 1)
+        alive = (turns > 1.5 * np.pi) & (decay * draws + smoothing * (draws - 1) > np.log(1e-11))
         return jnp.max(jnp.where(alive, frequency, 0))
 
     return highest

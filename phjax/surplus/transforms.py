@@ -15,6 +15,7 @@ from jax import Array, lax
 from phjax._core.grids import over_points
 from phjax.inversion import fourier
 from phjax.inversion.ripples import ripple_frequency
+from phjax.laws.phase_type import PhaseType
 from phjax.linalg.action import propagate
 from phjax.linalg.small import identity, inverse, matmul, matvec, norm, vecmat
 from phjax.surplus import ladder
@@ -106,6 +107,15 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
     return jnp.where(inside[:, None], value, near_zero), jnp.where(inside[:, None], error, 0)
 
 
+def _ripples(surplus: Surplus) -> Callable[[Array], Array]:
+    """The premium earned between claims is random, and smooths what nearly constant claims would leave."""
+    frozen = lax.stop_gradient(surplus)
+    wait = PhaseType._unchecked(alpha=frozen.chain.restart, T=frozen.chain.T)
+    return ripple_frequency(
+        frozen.claims, frozen.claims._scale(), lambda w: wait._transforms(1j * frozen.premium * w)[0]
+    )
+
+
 class _Table(NamedTuple):
     periods: Array
     terms: Array  # by window, block, term and column
@@ -169,7 +179,7 @@ class TransformPassages(NamedTuple):
 
     def _tabulate(self, periods: Array) -> _Table:
         surplus, n = self.surplus, len(self.K)
-        chain, ripples = surplus.chain, ripple_frequency(surplus.claims, surplus.claims._scale())
+        chain, ripples = surplus.chain, _ripples(surplus)
 
         def terms(period: Array) -> Array:
             s = fourier.fixed_nodes(period, _BLOCKS)

@@ -33,3 +33,9 @@ def test_agreement(name):
         ph.CompoundRenewal(WAIT, claims).aged(1.0) for claims in (ph.Gamma(2, 2), ph.erlang(2, 2))
     )
     close(CALLS[name](gamma), CALLS[name](erlang), 1e-5 if name == "severity_std" else 1e-7, 1e-10)
+
+
+def test_nearly_constant_claims_at_every_barrier():
+    narrow, erlang = (ph.CompoundRenewal(WAIT, claims) for claims in (ph.Gamma(40, 40), ph.erlang(40, 40)))
+    terms = {"u": 0.3, "b": np.geomspace(0.3, 200, 60), "premium": 0.45, "delta": 0.003}
+    close(ph.dividends.value(narrow, **terms), ph.dividends.value(erlang, **terms), 1e-8)
