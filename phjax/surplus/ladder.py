@@ -124,15 +124,21 @@ def _solve(surplus: Surplus, T: Array, column: Array, row: Array) -> tuple[Array
     weights, pinned = lax.stop_gradient(vecmat(row, dominant_inverse(-T))), (delta == 0) & ~surplus.is_losing
     pin = jnp.where(pinned, lax.stop_gradient(column), 0)
 
+    def is_held(image: Array) -> Array:
+        # From afar the pinned method can diverge, while the plain one rises steadily from zero.
+        return pinned & ((image @ weights).real > 0.99)
+
     def newton(function: Callable[[Array], Array], start: Array) -> Array:
         def step(state: Any) -> Any:
             image, _, steps = state
             nudge = 1e-8 / weights.sum()
             trials = image - nudge * jnp.eye(n + 1, n, -1)
-            values = jax.vmap(function)(trials) + (trials @ weights - 1)[:, None] * pin
+            values = jax.vmap(function)(trials) + (trials @ weights - 1)[:, None] * pin * is_held(image)
             move = matvec(inverse((values[0] - values[1:]).T / nudge), values[0])
             settled = abs(values[0]).max() <= 2e-16 * scale
-            return image - move, jnp.where(settled, 0, abs(move).max() / scale), steps + 1
+            # A step that left the zero eigenvalue a hair negative would blow up against a heavy tail.
+            moved = (image - move) / jnp.where(is_held(image - move), (image - move) @ weights, 1)
+            return moved, jnp.where(settled, 0, abs(move).max() / scale), steps + 1
 
         image, change, _ = lax.while_loop(
             lambda s: (s[1] > 1e-13) & (s[2] < 60), step, (start, jnp.ones(()), 0)
@@ -142,7 +148,7 @@ def _solve(surplus: Surplus, T: Array, column: Array, row: Array) -> tuple[Array
     def solve_tangent(linear: Callable[[Array], Array], target: Array) -> Array:
         return matvec(inverse(jax.vmap(linear, out_axes=1)(jnp.eye(n, dtype=target.dtype))), target)
 
-    image = lax.custom_root(residual, pin, newton, solve_tangent)
+    image = lax.custom_root(residual, pin if n == 1 else 0 * pin, newton, solve_tangent)
     return matrix(image), image
 
 

@@ -1,7 +1,10 @@
 """Gamma claims of whole shape take the route through transforms, and must agree with Erlang claims."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
+from scipy import integrate, optimize
 
 import phjax as ph
 from tests.catalogue import fading, product
@@ -39,3 +42,26 @@ def test_nearly_constant_claims_at_every_barrier():
     narrow, erlang = (ph.CompoundRenewal(WAIT, claims) for claims in (ph.Gamma(40, 40), ph.erlang(40, 40)))
     terms = {"u": 0.3, "b": np.geomspace(0.3, 200, 60), "premium": 0.45, "delta": 0.003}
     close(ph.dividends.value(narrow, **terms), ph.dividends.value(erlang, **terms), 1e-8)
+
+
+@pytest.mark.parametrize("rates", [(0.4, 3.0, 30.0), (0.4, 1.0, 3.0)])
+@pytest.mark.parametrize("shape", [1.3, 2.2, 3.0])
+def test_pareto_claims_against_the_wiener_hopf_factorisation(shape, rates):
+    """1 - psi(0) is the drift per claim, times the poles over the positive roots of Lundberg's equation."""
+    probs, rates, mean = np.array([0.2, 0.3, 0.5]), np.array(rates), 1 / (shape - 1)
+    loadings = np.array([0.002, 0.02, 0.1, 0.3, 1.0, 3.0])
+    premiums = (1 + loadings) * mean / (probs @ (1 / rates))
+
+    def chance(loading, premium):
+        def lundberg(s):
+            transform = integrate.quad(
+                lambda x: shape * (1 + x) ** (-shape - 1) * np.exp(-s * x), 0, np.inf, epsabs=1e-13
+            )[0]
+            return probs @ (poles / (poles - s)) * transform - 1
+
+        poles = rates / premium
+        roots = [optimize.brentq(lundberg, a * (1 + 1e-9), b * (1 - 1e-9)) for a, b in pairwise(poles)]
+        return 1 - loading * mean * poles.prod() / np.prod(roots)
+
+    model = ph.CompoundRenewal(ph.hyperexponential(probs, rates), ph.Lomax(shape, 1.0))
+    close(ph.ruin.probability(model, 0.0, premium=premiums), list(map(chance, loadings, premiums)), 1e-8)
