@@ -25,7 +25,7 @@ def ripple_frequency(
     """
     if getattr(law, "order", np.inf) <= _SMOOTH_ORDER:
         return jnp.zeros_like
-    frequency = _FREQUENCIES / scale
+    frequency = jnp.asarray(_FREQUENCIES) / scale
     here, beside = lax.stop_gradient(law)._transforms(1j * frequency * np.array([[1], [1 + _NUDGE]]))[0]
     # The group delay is the size of the terms that make up this frequency.
     turns = -jnp.angle(beside / here) / _NUDGE
