@@ -9,6 +9,7 @@ from jax import Array
 
 from phjax._core import limits
 from phjax._core.arguments import NON_NEGATIVE, Numeric, is_traced, parameter
+from phjax._core.devices import builder
 from phjax._core.pytree import Immutable, describe
 from phjax.laws.base import Law, require_law
 from phjax.laws.phase_type import PhaseType
@@ -56,6 +57,7 @@ class CompoundRenewal(Immutable):
         self._start = "ordinary" if first_wait is None else "delayed"
 
     @property
+    @builder
     def first_wait(self) -> Law | None:
         """The law of the first wait, or None for an ordinary start."""
         if self._start == "stationary":
@@ -64,6 +66,7 @@ class CompoundRenewal(Immutable):
             return residual(self.wait, self._age)
         return self._first_wait
 
+    @builder
     def stationary(self) -> "CompoundRenewal":
         """The same model, observed from a moment long after it started."""
         with jax.ensure_compile_time_eval():
@@ -77,6 +80,7 @@ class CompoundRenewal(Immutable):
                 )
         return self._restarted("stationary", None)
 
+    @builder
     def aged(self, age: Numeric) -> "CompoundRenewal":
         """The same model, given that the last claim was `age` ago."""
         checked = parameter("age", age, NON_NEGATIVE)

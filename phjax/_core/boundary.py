@@ -12,14 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
 from phjax._core import limits
 from phjax._core.arguments import Domain, checked, is_traced, refuse
 from phjax._core.compilation import jit
+from phjax._core.devices import on_any_mesh, returned_to_devices
 from phjax._core.precision import require_x64
 from phjax._core.primitives import nan_unless
 from phjax._core.pytree import Immutable
+from phjax._core.settings import own_settings
 
 _OUT_OF_RANGE = "The numbers involved are beyond the range of floating point."
 
@@ -57,17 +58,6 @@ class Requires:
 Rule = Domain | Static | Callable[[str, Any], Any]
 
 
-def user_function(name: str, value: Any) -> Partial:
-    """A callback as a pytree: a plain function compiles once, and a `Partial` has traced data."""
-    if not callable(value):
-        raise TypeError(f"{name} must be a JAX function, got {value!r:.80}.")
-    if isinstance(value, Partial):
-        return value
-    if isinstance(getattr(value, "__self__", None), Immutable):
-        return Partial(value.__func__, value.__self__)
-    return Partial(value)
-
-
 def public(
     *requirements: Requires,
     x64: bool = True,
@@ -87,12 +77,17 @@ def public(
         title = _title(kernel)
 
         def guarded(**arguments: Any) -> Any:
-            return _run_guarded(kernel, arguments, domains, requirements)
+            return on_any_mesh(
+                lambda placed: _run_guarded(kernel, arguments | placed, domains, requirements),
+                {name: value for name, value in arguments.items() if name not in static},
+                is_closed=not any(map(callable, arguments.values())),
+            )
 
         guarded.__name__ = kernel.__name__
         compiled = jit(guarded, static_argnames=static)
 
         @functools.wraps(kernel)
+        @own_settings()
         def function(*args: P.args, **kwargs: P.kwargs) -> R:
             if x64:
                 require_x64(title)
@@ -106,7 +101,7 @@ def public(
             _check_shapes(shapes, arguments.get("shape", ()))
             for requirement in requirements:
                 _enforce(requirement, arguments)
-            result = compiled(**arguments)
+            result = compiled(**returned_to_devices(arguments, bound.arguments))
             if not is_traced(result):
                 report_nan(title, failure or _OUT_OF_RANGE, result, arguments.values())
             return result

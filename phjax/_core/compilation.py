@@ -7,6 +7,8 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from phjax._core.settings import own_settings
+
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
 
 with jax.core.eval_context():
@@ -18,6 +20,7 @@ def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     plain, quick = jax.jit(function, **options), jax.jit(function, compiler_options=_QUICK, **options)
 
     @functools.wraps(function)
+    @own_settings()
     def compiled(*args: Any, **kwargs: Any) -> Any:
         at_top = get_opaque_trace_state() == _TOP_LEVEL
         return (quick if at_top and _is_supported() else plain)(*args, **kwargs)

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from phjax._core import control
 from phjax._core.primitives import batch_any
+from phjax._core.settings import own_settings
+from phjax._core.snapshots import without_constants
 
 State = TypeVar("State")
 
@@ -20,7 +22,7 @@ def select(condition: Array, chosen: State, other: State) -> State:
 
 def when_needed(needed: Array, compute: Callable[[], State], otherwise: State) -> State:
     """`compute()` where needed, and no work at all if no element of any batch needs it."""
-    return lax.cond(batch_any(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise)
+    return control.cond(batch_any(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise)
 
 
 def bounded_while(
@@ -38,7 +40,7 @@ def bounded_while(
     Equinox has a loop of this kind, but it is private and supports one mode at a time.
     """
     structure: Any
-    leaves, structure = jax.tree.flatten(jax.tree.map(_strongly_typed, state))
+    leaves, structure = jax.tree.flatten(control.varying(jax.tree.map(_strongly_typed, state)))
 
     def flat_step(*flat: Array) -> list[Array]:
         return jax.tree.leaves(advance(structure.unflatten(flat)))
@@ -49,7 +51,7 @@ def bounded_while(
 
     @jax.custom_jvp
     def run(for_step: list[Array], for_test: list[Array], flat: list[Array]) -> list[Array]:
-        return lax.while_loop(
+        return control.while_loop(
             lambda carry: test(for_test, carry[1])[0] & (carry[0] < groups * group_size),
             lambda carry: (carry[0] + 1, step(for_step, carry[1])),
             (0, flat),
@@ -63,14 +65,16 @@ def bounded_while(
         def busy_group(now: list[Array]) -> list[Array]:
             if group_size == 1:
                 return select(test(for_test, now)[0], step(for_step, now), now)
-            return lax.scan(one_step, now, length=group_size)[0]
+            return control.scan(one_step, now, length=group_size)[0]
 
         def one_group(now: list[Array], _: None) -> tuple[list[Array], None]:
-            return lax.cond(batch_any(test(for_test, now)[0]), busy_group, lambda now: now, now), None
+            return control.cond(batch_any(test(for_test, now)[0]), busy_group, lambda now: now, now), None
 
-        return lax.scan(one_group, flat, length=groups)[0]
+        return control.scan(one_group, flat, length=groups)[0]
 
-    run.defjvp(lambda primals, tangents: sparse_jvp(scanned, primals, tangents), symbolic_zeros=True)
+    run.defjvp(
+        own_settings()(lambda primals, tangents: sparse_jvp(scanned, primals, tangents)), symbolic_zeros=True
+    )
     return structure.unflatten(run(captured, captured_by_test, leaves))
 
 
@@ -120,9 +124,9 @@ def _hoisted(
     function: Callable[..., list[Array]], example: list[Array]
 ) -> tuple[Callable[[list[Array], list[Array]], list[Array]], list[Array]]:
     traced = jax.make_jaxpr(function)(*example)
-    jaxpr = traced.jaxpr
+    jaxpr = without_constants(traced)
 
     def pure(captured: list[Array], flat: list[Array]) -> list[Array]:
-        return jaxpr_as_fun(ClosedJaxpr(jaxpr, captured))(*flat)
+        return jax.core.eval_jaxpr(jaxpr, captured, *flat)
 
     return pure, list(traced.consts)

@@ -1,24 +1,45 @@
-"""Two operations that JAX lacks, each defined by how it transforms rather than by its value."""
+"""Operations that JAX lacks, each defined by how it transforms rather than by its value."""
 
-from functools import partial
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-_batch_any = Primitive("phjax_batch_any")
-_batch_any.def_impl(jnp.any)
-_batch_any.def_abstract_eval(lambda flags: jax.core.ShapedArray((), jnp.bool_))
-mlir.register_lowering(_batch_any, mlir.lower_fun(jnp.any, multiple_results=False))
-batching.primitive_batchers[_batch_any] = lambda args, axes: (batch_any(args[0]), None)
+from phjax._core.control import varying
+from phjax._core.settings import own_settings
+
+
+def primitive(
+    name: str, value: Callable[..., Array], kind: Callable[..., Any], batched: Callable[..., Any]
+) -> Primitive:
+    """A primitive from its value, the type of its result, and its rule for batched operands."""
+    new, value = Primitive(f"phjax_{name}"), own_settings()(value)
+
+    def batch(_: Any, operands: Any, axes: Any, /, **options: Any) -> Any:
+        if all(axis is None for axis in axes):
+            return new.bind(*operands, **options), None
+        return batched(operands, axes, **options)
+
+    new.def_impl(value)
+    new.def_abstract_eval(kind)
+    mlir.register_lowering(new, mlir.lower_fun(value, multiple_results=False))
+    batching.fancy_primitive_batchers[new] = batch
+    return new
+
+
+_batch_any = primitive(
+    "batch_any", lambda flag: flag, lambda flag: flag, lambda x, _: (batch_any(x[0]), None)
+)
 
 
 def batch_any(flags: Array) -> Array:
     """`any` over the vmapped axes too, so that a `cond` on it still skips work under `vmap`."""
-    return _batch_any.bind(flags)
+    return _batch_any.bind(jnp.any(flags))
 
 
 def _spoil(x: Array, ok: Array, *, transposed: bool) -> Array:
@@ -39,23 +60,19 @@ def _spoil_transposed(cotangent: Any, x: Any, ok: Array, *, transposed: bool) ->
     return [_spoiled.bind(ad.instantiate_zeros(cotangent), ok, transposed=True), None]
 
 
-_spoiled = Primitive("phjax_spoiled")
-_spoiled.def_impl(_spoil)
-_spoiled.def_abstract_eval(lambda x, ok, transposed: x)
-mlir.register_lowering(_spoiled, mlir.lower_fun(_spoil, multiple_results=False))
-batching.primitive_batchers[_spoiled] = _spoil_batched
+_spoiled = primitive("spoiled", _spoil, lambda x, ok, transposed: x, _spoil_batched)
 ad.defjvp(_spoiled, lambda dx, x, ok, transposed: _spoiled.bind(dx, ok, transposed=transposed), None)
 ad.primitive_transposes[_spoiled] = _spoil_transposed
 
 
 def nan_unless(ok: Array, x: Array) -> Array:
     """`x` where `ok`, elsewhere NaN with a NaN derivative; `where` would report a derivative of 0."""
-    return partial(_spoiled.bind, transposed=False)(*jnp.broadcast_arrays(x, ok))
+    return _spoiled.bind(*varying(jnp.broadcast_arrays(x, ok)), transposed=False)
 
 
 def with_value(value: Array, like: Array) -> Array:
     """`value` with the derivatives of `like`: for repairs of rounding, which must not cut them."""
-    return _with_value(*jnp.broadcast_arrays(jax.lax.stop_gradient(value), like))
+    return _with_value(*varying(jnp.broadcast_arrays(lax.stop_gradient(value), like)))
 
 
 @jax.custom_jvp
@@ -70,3 +87,28 @@ def _with_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def as_probability(p: Array) -> Array:
     return with_value(jnp.clip(p, 0, 1), p)
+
+
+def _invariant_type(x: Any, *, axes: tuple[Any, ...]) -> Any:
+    return x.update(
+        manual_axis_type=jax.sharding.ManualAxisType(varying=x.manual_axis_type.varying - set(axes))
+    )
+
+
+def _invariant_transposed(cotangent: Any, _: Any, *, axes: tuple[Any, ...]) -> list[Array]:
+    # The copies are equal, so the one value that stands for them is their mean.
+    return [lax.pcast(cotangent / math.prod(map(lax.axis_size, axes)), axes, to="varying")]
+
+
+_invariant = primitive(
+    "invariant",
+    lambda x, axes: x,
+    _invariant_type,
+    lambda x, batch_axes, axes: (_invariant.bind(x[0], axes=axes), batch_axes[0]),
+)
+ad.deflinear2(_invariant, _invariant_transposed)
+
+
+def as_invariant(x: Array, axes: frozenset[Any]) -> Array:
+    """`x`, known to be equal along these axes of a `shard_map`, typed so without any communication."""
+    return _invariant.bind(x, axes=tuple(axes)) if axes else x

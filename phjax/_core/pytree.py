@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 
 from phjax._core.arguments import is_traced
+from phjax._core.devices import beside
+from phjax._core.settings import own_settings
 
 _SEALED = "_sealed"
 
@@ -98,6 +100,7 @@ def _labelled(label: str, value: Any) -> str:
 
 def _sealing(initialise: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(initialise)
+    @own_settings()
     def sealed(self: Immutable, *args: Any, **kwargs: Any) -> None:
         outermost = _SEALED not in vars(self)
         vars(self)[_SEALED] = False
@@ -107,7 +110,7 @@ def _sealing(initialise: Callable[..., None]) -> Callable[..., None]:
                 if name not in self._static and isinstance(
                     value, int | float | list | np.ndarray | np.number
                 ):
-                    vars(self)[name] = _as_leaf(value)
+                    vars(self)[name] = beside((args, kwargs), _as_leaf(value))
             vars(self)[_SEALED] = True
 
     return sealed

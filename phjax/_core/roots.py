@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from phjax._core import control
 from phjax._core.precision import epsilon
+from phjax._core.settings import own_settings
 
 
 class _Search(NamedTuple):
@@ -81,7 +83,7 @@ def find_root_and_extras(
         jnp.array(0),
         blank,
     )
-    final = lax.while_loop(lambda s: ~jnp.all(s.done) & (s.steps < 200), step, initial)
+    final = control.while_loop(lambda s: ~jnp.all(s.done) & (s.steps < 200), step, initial)
     return jnp.where(final.done, final.x, jnp.nan), final.extras
 
 
@@ -96,6 +98,7 @@ def implicit_root(residual: Callable[[Any, Array], Array], parameters: Any, root
         return root
 
     @attach.defjvp
+    @own_settings()
     def attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         parameters, root = primals[0], attach(*primals)
         slope = jax.jvp(lambda x: residual(parameters, x), (root,), (jnp.ones_like(root),))[1]

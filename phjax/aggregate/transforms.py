@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from phjax._core import control
 from phjax._core.arguments import COMPLEX, FINITE, NON_NEGATIVE, Numeric, moment_order
 from phjax._core.boundary import Static, public
 from phjax._core.grids import Grid, over_grid, over_slices
@@ -96,7 +97,7 @@ def mgf_series(model: CompoundRenewal, s: Numeric, order: int, *, delta: Numeric
             gain = jumps @ fluxes / (i + 1)
             return (row @ chain.generator / (i + 1) + gain * chain.restart, fluxes), gain
 
-        gains = lax.scan(next_term, (chain.entry, jnp.zeros(order + 1)), jnp.arange(order))[1]
+        gains = control.scan(next_term, (chain.entry, jnp.zeros(order + 1)), jnp.arange(order))[1]
         return nan_unless(finite, jnp.append(1, gains))
 
     return over_grid(at, (s, delta))
@@ -113,7 +114,7 @@ def _claim_series(claims: Law, s: Array, order: int) -> Array:
             return jnp.roll(rows, 1, axis=0).at[0].set(following), growth @ rows.sum(1)
 
         first = jnp.zeros((order + 1, claims.order)).at[0].set(vecmat(claims.alpha, resolvent))
-        return lax.scan(next_term, first, length=order + 1)[1]
+        return control.scan(next_term, first, length=order + 1)[1]
     # Cauchy's formula, on the largest circle that stays well inside the domain of M.
     radii = 1.2 * 0.7 ** np.arange(40)
     frozen_claims, frozen_s = lax.stop_gradient((claims, s))

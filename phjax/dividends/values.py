@@ -6,8 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
 from phjax._core.arguments import (
     NON_NEGATIVE,
     POSITIVE,
@@ -86,7 +87,9 @@ def moment(
             return matvec(band.matrix(0), weights), dot(band.from_start, weights)
 
         ones = jnp.ones((len(starts), len(model._arrivals().T)))
-        moments = jnp.concatenate([ones[None, :, 0], lax.scan(next_moment, ones, jnp.arange(1.0, k + 1))[1]])
+        moments = jnp.concatenate(
+            [ones[None, :, 0], control.scan(next_moment, ones, jnp.arange(1.0, k + 1))[1]]
+        )
         binomials = np.array([float(math.comb(k, j)) for j in range(k + 1)])
         return jnp.sum(moments.T * binomials * powers(starts - below, k + 1)[:, ::-1], axis=1)
 

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
 from phjax._core.compilation import jit
 from phjax.fitting.objective import negative_loglik
 from phjax.fitting.terms import Page
@@ -82,9 +83,9 @@ def descend(
             loss=jnp.array(jnp.inf, float), gradient=0 * run.parameters, evaluations=0 * run.evaluations
         )
         start = _State(run, run.gradient, jnp.zeros(()), run.loss, 0 * run.evaluations)
-        run = lax.while_loop(
+        run = control.while_loop(
             lambda s: (s.idle < _PATIENCE) & (s.run.evaluations < budget), advance, start
         ).run
         return jax.tree.map(lambda column, value: column.at[i].set(value), runs, run)
 
-    return lax.fori_loop(0, count, one_run, runs)
+    return control.fori_loop(0, count, one_run, runs)

@@ -9,11 +9,13 @@ from jax import Array
 from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Domain, Numeric, as_array, is_traced
 from phjax._core.boundary import Requires, public
 from phjax._core.precision import epsilon
+from phjax._core.settings import own_settings
 from phjax.laws.base import Law, require_law
 
 _FLAG = Domain("True or False", lambda x: (x == 0) | (x == 1), 0.0)
 
 
+@own_settings()
 def log_likelihood(
     law: Law,
     data: Numeric,

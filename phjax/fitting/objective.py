@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from phjax._core import control
 from phjax._core.special import powers
 from phjax.fitting import structures
 from phjax.fitting.terms import DENSITY, SURVIVAL, Page
@@ -38,7 +39,7 @@ def negative_loglik(
 
         return jax.tree.map(jnp.add, sums, jax.value_and_grad(loss)(parameters))
 
-    return lax.fori_loop(0, page.chunks, add_chunk, (jnp.zeros(()), jnp.zeros_like(parameters)))
+    return control.fori_loop(0, page.chunks, add_chunk, (jnp.zeros(()), jnp.zeros_like(parameters)))
 
 
 def _combined(logs: Array, chunk: Page) -> Array:
@@ -125,7 +126,7 @@ def _advance_forward(rows: Array, less_identity: Array, steps: Array) -> tuple[A
 
     stack = jnp.concatenate([rows, identity(less_identity) + less_identity])
     start = (stack, jnp.diagonal(less_identity), jnp.zeros((_MOST_DIGITS, n, count + n)))
-    stack, _, history = lax.fori_loop(0, levels, apply_digit, start)
+    stack, _, history = control.fori_loop(0, levels, apply_digit, start)
     return stack[:count], (history, steps, levels)
 
 
@@ -140,7 +141,7 @@ def _advance_backward(saved: Any, of_rows: Array) -> tuple[Array, Array, None]:
             of_power, ((count, 0), (0, 0))
         )
 
-    of_stack = lax.fori_loop(0, levels, undo_digit, jnp.pad(of_rows, ((0, n), (0, 0))))
+    of_stack = control.fori_loop(0, levels, undo_digit, jnp.pad(of_rows, ((0, n), (0, 0))))
     return of_stack[:count], of_stack[count:], None
 
 

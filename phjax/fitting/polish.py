@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from phjax._core import control
 from phjax.fitting.candidates import Candidate, padding
 from phjax.fitting.objective import negative_loglik
 from phjax.fitting.observations import Kind, Observations
@@ -131,12 +132,12 @@ def _descend_with(
                 return optax.apply_updates(parameters, updates), following
 
             return (
-                *lax.cond(abs(gradient).max() > FLAT / 100, update, lambda: (parameters, state)),
+                *control.cond(abs(gradient).max() > FLAT / 100, update, lambda: (parameters, state)),
                 best,
                 lowest,
             ), lowest
 
-        (_, _, best, _), losses = lax.scan(
+        (_, _, best, _), losses = control.scan(
             step, (start[0], optimizer.init(start[0]), start[0], jnp.array(jnp.inf)), length=steps
         )
         return best, losses

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from phjax._core import control
 from phjax._core.loops import bounded_while, select
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
@@ -71,11 +72,11 @@ class Window(NamedTuple):
         """
         turn = 2j * np.pi * (t - self.origin) / self.period
         fine, coarse, first = jnp.exp(turn * jnp.array([1, _FINE, block * BLOCK + 0.5])[:, None])
-        waves = lax.scan(lambda wave, _: (wave * fine, wave), first, length=_FINE)[1]
+        waves = control.scan(lambda wave, _: (wave * fine, wave), first, length=_FINE)[1]
         table = terms.reshape(BLOCK // _FINE, _FINE, -1).swapaxes(1, 2).reshape(-1, _FINE)
         blocks = jnp.block([[table.real, -table.imag], [table.imag, table.real]])
         parts = (blocks @ jnp.concatenate([waves.real, waves.imag])).reshape(2, BLOCK // _FINE, -1, len(t))
-        total = lax.scan(
+        total = control.scan(
             lambda tail, part: (tail * coarse + part, None),
             jnp.zeros(parts.shape[2:], complex),
             lax.complex(*parts),

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from phjax._core.arguments import NON_NEGATIVE, Numeric, whole_number
-from phjax._core.boundary import Static, public, user_function
+from phjax._core.boundary import Static, public
 from phjax._core.grids import over_points
 from phjax._core.primitives import nan_unless
+from phjax._core.snapshots import user_function
 from phjax.inversion.rules import Rule, euler_rule, talbot_rule
 
 Transform = Callable[[Array], Array]
@@ -29,7 +30,7 @@ def _tolerance(name: str, value: Any) -> float:
 
 def _inversion(most_terms: int, advice: str) -> Callable[..., Any]:
     return public(
-        F=user_function,
+        F=user_function(complex),
         t=NON_NEGATIVE,
         terms=Static(lambda name, value: whole_number(name, value, 4, most_terms)),
         tolerance=Static(_tolerance),

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from phjax._core import limits
+from phjax._core import control, limits
 from phjax._core.arguments import FINITE, Numeric, is_traced, parameter, refuse
 from phjax._core.precision import epsilon
 from phjax._core.primitives import with_value
@@ -119,7 +119,9 @@ def absorption_times(
         return jnp.any(state[1] != n) & valid
 
     valid = admissible(alpha, moves - jnp.eye(n))
-    return lax.while_loop(unfinished, visit, (key, jnp.full(shape, n + 1, jnp.int32), jnp.zeros(shape)))[2]
+    return control.while_loop(unfinished, visit, (key, jnp.full(shape, n + 1, jnp.int32), jnp.zeros(shape)))[
+        2
+    ]
 
 
 def _rounding(T: Any) -> Any:

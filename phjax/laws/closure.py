@@ -11,6 +11,7 @@ import numpy as np
 
 from phjax._core import limits
 from phjax._core.arguments import POSITIVE, Numeric, is_traced, parameter
+from phjax._core.devices import builder
 from phjax.laws.base import Law
 from phjax.laws.chains import exits, library, shortfall
 from phjax.laws.discrete import DiscretePhaseType
@@ -22,6 +23,7 @@ from phjax.linalg.small import dominant_inverse
 Pair = tuple[Any, Any]
 
 
+@builder
 def convolve(*laws: PhaseType) -> PhaseType:
     """The law of the sum of independent phase-type variables.
 
@@ -39,6 +41,7 @@ def convolve(*laws: PhaseType) -> PhaseType:
     return PhaseType(*functools.reduce(add, pairs))
 
 
+@builder
 def mixture(probs: Numeric, laws: Sequence[PhaseType]) -> PhaseType:
     """The law that follows `laws[i]` with probability `probs[i]`.
 
@@ -56,6 +59,7 @@ def mixture(probs: Numeric, laws: Sequence[PhaseType]) -> PhaseType:
     return PhaseType(alpha, xp.concatenate(rows))
 
 
+@builder
 def scale(law: Law, factor: Numeric) -> Law:
     """The law of `factor` times a variable that follows a phase-type or other built-in law.
 
@@ -69,6 +73,7 @@ def scale(law: Law, factor: Numeric) -> Law:
     return PhaseType(alpha, T / multiplier)
 
 
+@builder
 def minimum(*laws: PhaseType) -> PhaseType:
     """The law of the smallest of independent phase-type variables. The orders multiply.
 
@@ -80,6 +85,7 @@ def minimum(*laws: PhaseType) -> PhaseType:
     return PhaseType(*functools.reduce(_both_running, pairs))
 
 
+@builder
 def maximum(*laws: PhaseType) -> PhaseType:
     """The law of the largest of independent phase-type variables.
 
@@ -97,6 +103,7 @@ def maximum(*laws: PhaseType) -> PhaseType:
     return PhaseType(alpha[:-1], T[:-1, :-1])
 
 
+@builder
 def compound(count: DiscretePhaseType, law: PhaseType) -> PhaseType:
     """The law of the sum of `count` independent variables that follow `law`.
 

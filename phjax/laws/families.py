@@ -14,10 +14,12 @@ from phjax._core.arguments import (
     parameter,
     whole_number,
 )
+from phjax._core.devices import builder
 from phjax.laws.chains import SLACK, library
 from phjax.laws.phase_type import PhaseType
 
 
+@builder
 def exponential(rate: Numeric) -> PhaseType:
     """The exponential law with mean `1 / rate`.
 
@@ -27,6 +29,7 @@ def exponential(rate: Numeric) -> PhaseType:
     return erlang(1, rate)
 
 
+@builder
 def erlang(n: int, rate: Numeric) -> PhaseType:
     """The sum of `n` exponentials of one rate, with mean `n / rate`.
 
@@ -37,6 +40,7 @@ def erlang(n: int, rate: Numeric) -> PhaseType:
     return hypoexponential(parameter("rate", rate, POSITIVE) * np.ones(phases, np.float32))
 
 
+@builder
 def hypoexponential(rates: Numeric) -> PhaseType:
     """The sum of exponentials with these rates, also called generalised Erlang.
 
@@ -47,6 +51,7 @@ def hypoexponential(rates: Numeric) -> PhaseType:
     return _chain(np.eye(len(rates))[0], rates, 1.0)
 
 
+@builder
 def hyperexponential(probs: Numeric, rates: Numeric) -> PhaseType:
     """A mixture of exponentials.
 
@@ -57,6 +62,7 @@ def hyperexponential(probs: Numeric, rates: Numeric) -> PhaseType:
     return _chain(mixing_probabilities(probs, len(rates), "rates"), rates, 0.0)
 
 
+@builder
 def hypererlang(probs: Numeric, shapes: Any, rates: Numeric) -> PhaseType:
     """A mixture of Erlang laws, with whole-number `shapes`.
 
@@ -73,6 +79,7 @@ def hypererlang(probs: Numeric, shapes: Any, rates: Numeric) -> PhaseType:
     return _chain(mixing_probabilities(probs, len(rates), "rates")[branch] * opens, rates[branch], ~opens[1:])
 
 
+@builder
 def coxian(rates: Numeric, continue_probs: Numeric) -> PhaseType:
     """A chain that starts in the first phase and goes on from phase i with `continue_probs[i]`.
 
@@ -87,6 +94,7 @@ def coxian(rates: Numeric, continue_probs: Numeric) -> PhaseType:
     return _chain(np.eye(len(rates))[0], rates, onward)
 
 
+@builder
 def canonical(alpha: Numeric, rates: Numeric) -> PhaseType:
     """A chain that may start anywhere and then passes through every later phase.
 
@@ -98,6 +106,7 @@ def canonical(alpha: Numeric, rates: Numeric) -> PhaseType:
     return _chain(alpha, _rates(rates), 1.0)
 
 
+@builder
 def unicyclic(alpha: Numeric, rates: Numeric, feedback: Numeric) -> PhaseType:
     """The canonical chain, whose last phase may lead back instead of absorbing.
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
+from phjax._core import control
 from phjax._core.arguments import FINITE, POSITIVE, Domain, Numeric
 from phjax._core.primitives import nan_unless
 from phjax.laws.contour import Contour, contour_transforms
@@ -144,7 +145,7 @@ class Weibull(ByContour):
         k, centre = self.shape, jnp.log(self.scale)
         # Left of the axis the integrand has a peak, and ends where (x / scale)^k has outgrown s x.
         growth = jnp.maximum(-s.real, 0) * self.scale
-        end = jax.lax.fori_loop(
+        end = control.fori_loop(
             0, 40, lambda _, x: (60 + 4 / k + growth * x) ** (1 / k), jnp.ones_like(growth)
         )
         end = jnp.where(k == 1, 64 / (1 - growth), end)

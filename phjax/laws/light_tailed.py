@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
 
+from phjax._core import control
 from phjax._core.arguments import FINITE, POSITIVE, Domain, Numeric
 from phjax._core.precision import tiny
 from phjax.laws.parametric import Parametric, power_law_density_at_zero
@@ -57,9 +58,9 @@ class Gamma(Parametric):
         bulk = jnp.where(cdf < 0.5, jnp.log1p(-jnp.minimum(cdf, 0.5)), jnp.log(special.gammaincc(a, near)))
         # Legendre's continued fraction carries on where the incomplete gamma function underflows.
         levels = jnp.arange(24, 0, -1, dtype=z.dtype)
-        fraction = lax.scan(lambda f, k: (far + 2 * k - 1 - a - k * (k - a) / f, None), far + 49 - a, levels)[
-            0
-        ]
+        fraction = control.scan(
+            lambda f, k: (far + 2 * k - 1 - a - k * (k - a) / f, None), far + 49 - a, levels
+        )[0]
         return jnp.where(z > edge, a * jnp.log(far) - far - special.gammaln(a) - jnp.log(fraction), bulk)
 
     def _transforms(self, s: Array) -> tuple[Array, Array]:

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from phjax._core import control
 from phjax._core.arguments import Numeric, is_traced
+from phjax._core.devices import builder
 from phjax._core.grids import over_points
 from phjax._core.loops import when_needed
 from phjax._core.precision import tiny
@@ -43,6 +45,7 @@ class PhaseType(Law):
         return self.alpha.shape[-1]
 
     @property
+    @builder
     def exit_rates(self) -> Array:
         """The rate of absorption from each phase, -T 1."""
         return jnp.asarray(chains.exits(self.T if is_traced(self.T) else np.asarray(self.T)))
@@ -83,7 +86,7 @@ class PhaseType(Law):
     def moment(self, k: int) -> Array:
         times = dominant_inverse(-self.T)
         counts = jnp.arange(1, k + 1, dtype=times.dtype)
-        return lax.scan(lambda row, j: (j * vecmat(row, times), None), self.alpha, counts)[0].sum()
+        return control.scan(lambda row, j: (j * vecmat(row, times), None), self.alpha, counts)[0].sum()
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         rates = -jnp.diagonal(self.T)
@@ -122,7 +125,7 @@ class PhaseType(Law):
         def square(_: Array, power: Array) -> Array:
             return matmul(power / power.max(), power / power.max())
 
-        dominant = vecmat(alpha, lax.fori_loop(0, 14, square, times))
+        dominant = vecmat(alpha, control.fori_loop(0, 14, square, times))
         return jnp.fmin(dominant.sum() / vecmat(dominant, times).sum(), self._slowest_rate())
 
     def _tails(self, x: Array) -> tuple[Array, Array]:

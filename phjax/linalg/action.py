@@ -10,6 +10,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from phjax._core import control
 from phjax._core.grids import over_points
 from phjax._core.loops import bounded_while
 from phjax._core.primitives import batch_any, nan_unless
@@ -42,7 +43,7 @@ def sandwich_integral(A: Array, middle: Array, B: Array, x: Array) -> Array:
     def apply(integrals: Array, step: tuple[Power, Array, Power]) -> Array:
         return step[1] + matmul(matmul(step[0].matrix(), integrals), step[2].matrix())
 
-    series = lax.scan(next_term, middle * h, jnp.arange(2.0, SERIES_TERMS + sum(middle.shape) + 2))[1]
+    series = control.scan(next_term, middle * h, jnp.arange(2.0, SERIES_TERMS + sum(middle.shape) + 2))[1]
     step = (first_power(A * h, len(A) - 1), series.sum(0), first_power(B * h, len(B) - 1))
     series = jnp.pad(series, ((1, 0), (0, 0), (0, 0)))
     return _by_digits(x / h, series, step, apply, lambda s: (s[0].squared(), apply(s[1], s), s[2].squared()))
@@ -61,7 +62,7 @@ def _by_digits(
     whole = jnp.floor(lax.stop_gradient(steps))
     fraction = (steps - whole).reshape(per_point)
     start = jnp.zeros((len(steps), *series.shape[1:]), series.dtype)
-    values = lax.scan(
+    values = control.scan(
         lambda tail, term: (term + fraction * tail, None), start, series, reverse=True, unroll=4
     )[0]
 
@@ -99,9 +100,11 @@ def expm_action(row: Array, A: Array, x: Array, column: Array) -> Array:
         def horner(tail: Array, coefficients: Array) -> tuple[Array, None]:
             return coefficients.at[index].get(mode="clip") + fraction * tail, None
 
-        return lax.scan(horner, jnp.zeros(x.shape, polynomials.dtype), polynomials, reverse=True, unroll=8)[0]
+        return control.scan(
+            horner, jnp.zeros(x.shape, polynomials.dtype), polynomials, reverse=True, unroll=8
+        )[0]
 
-    return lax.cond(batch_any(x >= size * h), lambda: by_digits(x), by_table)
+    return control.cond(batch_any(x >= size * h), lambda: by_digits(x), by_table)
 
 
 def _series(rows: Array, Ah: Array) -> Array:
@@ -111,4 +114,4 @@ def _series(rows: Array, Ah: Array) -> Array:
         return vecmat(term, Ah) / m, term
 
     counts = jnp.arange(1, SERIES_TERMS + Ah.shape[-1] + 1, dtype=Ah.real.dtype)
-    return lax.scan(next_term, rows.astype(jnp.result_type(rows, Ah)), counts)[1]
+    return control.scan(next_term, rows.astype(jnp.result_type(rows, Ah)), counts)[1]

@@ -7,8 +7,9 @@ calls batched LAPACK, so it cannot serve here.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
 from phjax._core.loops import bounded_while
 from phjax._core.precision import tiny
 from phjax._core.primitives import nan_unless
@@ -57,7 +58,7 @@ def first_power(Ah: Array, depth: int) -> Power:
     def horner(i: Array, tail: Array) -> Array:
         return matmul(Ah, eye + tail) / (terms - i).astype(Ah.real.dtype)
 
-    less_identity = lax.fori_loop(0, terms, horner, jnp.zeros_like(Ah))
+    less_identity = control.fori_loop(0, terms, horner, jnp.zeros_like(Ah))
     less_one = jnp.diagonal(less_identity, axis1=-2, axis2=-1)
     return Power(less_identity * (1 - eye), 1 + less_one, less_one)
 

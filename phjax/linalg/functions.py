@@ -9,11 +9,12 @@ from jax import Array
 
 from phjax._core import limits
 from phjax._core.arguments import COMPLEX, FINITE, NON_NEGATIVE, UP_TO_INFINITY, Numeric, checked
-from phjax._core.boundary import public, user_function
+from phjax._core.boundary import public
 from phjax._core.grids import over_grid
 from phjax._core.loops import when_needed
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
+from phjax._core.snapshots import user_function
 from phjax.linalg import action, exponential
 from phjax.linalg.quadrature import geometric_edges, integrate
 from phjax.linalg.small import identity, inverse, matmul, norm
@@ -121,7 +122,7 @@ def kron_integral(A: Numeric, B: Numeric, t: Numeric) -> Array:
 
 @public(
     x64=False,
-    f=user_function,
+    f=user_function(float),
     R=_square_matrix,
     x=FINITE,
     failure="The integral does not converge, or f is too rough for the quadrature.",

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from phjax._core import control
 from phjax._core.loops import bounded_while
 from phjax._core.primitives import with_value
 from phjax.linalg.small import magnitude
@@ -176,7 +177,9 @@ def _refine(
 
     zeros, example = jnp.zeros(capacity), jax.eval_shape(f, jnp.zeros(_PANELS_AT_ONCE * _POINTS))
     blank = jnp.zeros((capacity, _POINTS, *example.shape[1:]), example.dtype)
-    return lax.while_loop(unfinished, step, _Mesh(padded[:-1], padded[1:], blank, zeros, zeros, jnp.array(0)))
+    return control.while_loop(
+        unfinished, step, _Mesh(padded[:-1], padded[1:], blank, zeros, zeros, jnp.array(0))
+    )
 
 
 def integrate_to_infinity(f: Callable[[Array], Array], edges: Array, *, tolerance: float = 1e-9) -> Integral:

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from phjax._core import control
 from phjax._core.primitives import batch_any
 from phjax.linalg.small import identity, matmul
 
@@ -18,7 +19,7 @@ def resolvent_rows(row: Array, T: Array, s: Array) -> Array:
     def solve(matrix: Array, b: Array, *, downwards: bool) -> Array:
         if len(T) <= 2:
             return _eliminate(matrix, frozen_s, b)
-        return lax.cond(
+        return control.cond(
             cyclic,
             lambda: _eliminate(matrix, frozen_s, b),
             lambda: _substitute(matrix, frozen_s, b, downwards),
@@ -42,7 +43,7 @@ def _substitute(M: Array, s: Array, b: Array, downwards: bool) -> Array:
         solved = _divide(pending[k], s - M[k, k])
         return pending + off_diagonal[:, k, None] * solved, x.at[k].set(solved)
 
-    return lax.fori_loop(0, n, step, (b, jnp.zeros_like(b)))[1]
+    return control.fori_loop(0, n, step, (b, jnp.zeros_like(b)))[1]
 
 
 def _eliminate(M: Array, s: Array, b: Array) -> Array:
@@ -57,7 +58,7 @@ def _eliminate(M: Array, s: Array, b: Array) -> Array:
         return jnp.where(rows == k, pivot_row, work - work[:, k, None] * pivot_row)
 
     system = identity(M)[..., None] * s - M[..., None]
-    return lax.fori_loop(0, n, step, jnp.concatenate([system, b[:, None]], axis=1))[:, n]
+    return control.fori_loop(0, n, step, jnp.concatenate([system, b[:, None]], axis=1))[:, n]
 
 
 def _divide(numerator: Array, pivot: Array) -> Array:

@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from phjax._core import control
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
+from phjax._core.settings import own_settings
 from phjax.linalg.small import dominant_inverse, identity, magnitude, matmul, norm, vecmat
 
 _MOST_DOUBLINGS = 110
@@ -52,11 +54,12 @@ def solve_riccati(fluid: Fluid) -> Array:
         return X + correction, norm(correction) / norm(X), steps + 1
 
     start = (X, jnp.ones((), X.real.dtype), 0)
-    X, change, _ = lax.while_loop(lambda s: (s[1] > 1e-13) & (s[2] < 30), newton, start)
+    X, change, _ = control.while_loop(lambda s: (s[1] > 1e-13) & (s[2] < 30), newton, start)
     return nan_unless(change < 1e-9, X)
 
 
 @solve_riccati.defjvp
+@own_settings()
 def _solve_riccati_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (fluid,), X = primals, solve_riccati(*primals)
     push = jax.jvp(lambda f: _residual(f, X), primals, tangents)[1]
@@ -135,7 +138,7 @@ def _doubling(f: Fluid) -> Array:
         E, _, _, F, change, steps = state
         return (change > epsilon()) & (norm(E) * norm(F) > 1e-15) & (steps < _MOST_DOUBLINGS)
 
-    return lax.while_loop(unfinished, double, start)[1]
+    return control.while_loop(unfinished, double, start)[1]
 
 
 def _smith(P: Array, Q: Array, right_side: Array) -> Array:
@@ -156,5 +159,5 @@ def _smith(P: Array, Q: Array, right_side: Array) -> Array:
         2 * right - identity(Q),
         0,
     )
-    final = lax.while_loop(lambda s: (remainder(s) > epsilon()) & (s[3] < _MOST_DOUBLINGS), double, start)
+    final = control.while_loop(lambda s: (remainder(s) > epsilon()) & (s[3] < _MOST_DOUBLINGS), double, start)
     return jnp.where(remainder(final) <= epsilon(), final[0], jnp.nan)

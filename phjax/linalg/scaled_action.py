@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from phjax._core import control
 from phjax._core.loops import bounded_while, select
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import nan_unless
@@ -83,7 +84,7 @@ def scaled_action(row: Array, T: Array, x: Array, columns: Array) -> tuple[Array
 
     # Uniformisation: exp(Thr) is a Poisson mixture of the powers of I + Th, all non-negative.
     jump = identity(T) + T * h
-    _, visits = lax.scan(
+    _, visits = control.scan(
         lambda c, _: (matvec(jump, c), c),
         columns.T / _two_to(_exponent(columns.max(0)))[:, None],
         length=terms,

@@ -11,8 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
+
+from phjax._core import control
+from phjax._core.primitives import primitive
+from phjax._core.settings import own_settings
 
 _UNROLLED = 6
 _ENTRIES_WORTH_UNROLLING = 256
@@ -25,7 +28,7 @@ def matmul(A: Array, B: Array) -> Array:
     if B.ndim == 2 and A.ndim > 2 and A.size:
         return matmul(A.reshape(-1, A.shape[-1]), B).reshape(*A.shape[:-1], B.shape[-1])
     batch = jnp.broadcast_shapes(A.shape[:-2], B.shape[:-2])
-    return _product.bind(*(jnp.broadcast_to(M, batch + M.shape[-2:]) for M in (A, B)))
+    return _product.bind(*control.varying([jnp.broadcast_to(M, batch + M.shape[-2:]) for M in (A, B)]))
 
 
 def _multiply(A: Array, B: Array) -> Array:
@@ -44,11 +47,12 @@ def _multiply_batched(operands: Any, axes: Any) -> tuple[Array, int]:
     ), 0
 
 
-_product = Primitive("phjax_matmul")
-_product.def_impl(_multiply)
-_product.def_abstract_eval(lambda A, B: jax.core.ShapedArray(A.shape[:-1] + B.shape[-1:], A.dtype))
-mlir.register_lowering(_product, mlir.lower_fun(_multiply, multiple_results=False))
-batching.primitive_batchers[_product] = _multiply_batched
+_product = primitive(
+    "matmul",
+    _multiply,
+    lambda A, B: A.update(shape=A.shape[:-1] + B.shape[-1:], weak_type=False),
+    _multiply_batched,
+)
 ad.defbilinear(_product, lambda out, A, B: matmul(out, B.mT), lambda out, A, B: matmul(A.mT, out))
 
 
@@ -96,7 +100,7 @@ def inverse(A: Array) -> Array:
         return jnp.where(rows == k, pivot_row, work - column * pivot_row)
 
     augmented = jnp.concatenate([A, jnp.broadcast_to(identity(A), A.shape)], axis=-1)
-    return lax.fori_loop(0, n, eliminate, augmented)[..., n:]
+    return control.fori_loop(0, n, eliminate, augmented)[..., n:]
 
 
 @jax.custom_jvp
@@ -117,7 +121,7 @@ def dominant_inverse(A: Array) -> Array:
         row = jnp.where(index == k, 1, row) * (1 / lax.dynamic_slice_in_dim(row, k, 1, axis=-1))
         return jnp.where(index[:, None] == k, row, jnp.where(index == k, 0, work) - column * row)
 
-    return lax.fori_loop(0, n, eliminate, A)
+    return control.fori_loop(0, n, eliminate, A)
 
 
 def _adjugate_inverse(A: Array) -> Array:
@@ -133,6 +137,7 @@ def _adjugate_inverse(A: Array) -> Array:
 
 def _differentiate_inverse(invert: Any) -> None:
     @invert.defjvp
+    @own_settings()
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         inverted = invert(primals[0])
         return inverted, -matmul(matmul(inverted, tangents[0]), inverted)

@@ -6,8 +6,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
 from phjax.model import CompoundRenewal, proper
 
 State = TypeVar("State")
@@ -42,14 +43,14 @@ def run_paths(
 
     def claims_after(wait: Any, count: int, carry: tuple[Array, State]) -> tuple[Array, State]:
         key, for_waits, for_claims = jax.random.split(carry[0], 3)
-        return key, lax.scan(
+        return key, control.scan(
             one_claim, carry[1], (draw(wait, for_waits, count), draw(model.claims, for_claims, count))
         )[0]
 
     carry, valid = (key, state), model._valid()
     if model.first_wait is not None:
         carry = claims_after(model.first_wait, 1, carry)
-    return lax.while_loop(
+    return control.while_loop(
         lambda c: valid & jnp.any(running(c[1])), lambda c: claims_after(model.wait, batch, c), carry
     )[1]
 

@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from phjax._core import control
 from phjax._core.loops import select, sparse_jvp
 from phjax._core.primitives import nan_unless, with_value
 from phjax._core.roots import find_root_and_extras
+from phjax._core.settings import own_settings
 from phjax.inversion import fourier
 from phjax.inversion.fourier import BLOCK, MOST_BLOCKS, STOPS, Window
 from phjax.laws.heavy_tailed import ByContour
@@ -83,6 +85,7 @@ def _with_derivatives(
 
 
 @functools.partial(_with_derivatives.defjvp, symbolic_zeros=True)
+@own_settings()
 def _implicit_derivatives(method: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (x, excess), found = _with_derivatives(method, *primals), primals[-1]
 
@@ -210,7 +213,7 @@ def _search(
         jnp.zeros(3),
         jnp.array(0),
     )
-    final = lax.while_loop(lambda s: jnp.any(s.pending), lambda s: give_up(advance(s)), start)
+    final = control.while_loop(lambda s: jnp.any(s.pending), lambda s: give_up(advance(s)), start)
     return _Found(
         rough.origin + jnp.exp(final.guess),
         Values(*final.values.T),
@@ -239,7 +242,7 @@ def _newton(
 
     blank, unbounded = jnp.zeros((len(target), 3)), jnp.full_like(target, jnp.inf)
     state = (start, (blank,) * 3, start, -unbounded, unbounded, jnp.zeros(len(target), bool), 0)
-    return lax.while_loop(lambda s: ~jnp.all(s[5]) & (s[6] < 60), step, state)[:2]
+    return control.while_loop(lambda s: ~jnp.all(s[5]) & (s[6] < 60), step, state)[:2]
 
 
 def _search_by_rule(

@@ -15,11 +15,13 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from phjax._core import control
 from phjax._core.precision import epsilon
 from phjax.linalg.small import magnitude, matmul
 from phjax.model import Arrivals
 
 Linear = Callable[[Array], Array]
+Solver = Callable[[Linear, Array], tuple[Array, tuple[Array, Array]]]
 
 STAGES = 12
 MOST_SWEEPS = 16
@@ -138,7 +140,7 @@ def collocate(
             jnp.zeros(target.shape[-1], bool),
             jnp.array(0),
         )
-        change, _, converged, sweeps = lax.while_loop(
+        change, _, converged, sweeps = control.while_loop(
             lambda s: ~jnp.all(s[2]) & (s[3] < MOST_SWEEPS), sweep, start
         )
         return change, (converged, sweeps)
@@ -160,14 +162,36 @@ def collocate(
         )
 
     floor, start = lax.stop_gradient(tolerance), jnp.broadcast_to(split(q)[:, None], (2, STAGES, *q.shape))
-    change, (converged, sweeps) = lax.custom_linear_solve(
-        lambda change: _mix(_DERIVATIVE, change) - advance(change),
-        advance(start),
-        solve,
-        solve_transposed,
-        has_aux=True,
+    change, (converged, sweeps) = _solve_with_report(
+        lambda change: _mix(_DERIVATIVE, change) - advance(change), advance(start), solve, solve_transposed
     )
     return Stages(join(change, q), converged, sweeps)
+
+
+def _solve_with_report(
+    apply: Linear, target: Array, solve: Solver, solve_transposed: Solver
+) -> tuple[Array, tuple[Array, Array]]:
+    """`lax.custom_linear_solve`, with whether each s converged and in how many sweeps.
+
+    The report rides along as unknowns without a derivative. As auxiliary output it would be batched
+    by any `vmap`, even that of `jacfwd` over tangents alone, and the step sizes with it.
+    """
+
+    def reporting(solver: Solver) -> Callable[[Any, Any], Any]:
+        def solve_both(apply_both: Any, right_side: Any) -> Any:
+            found, report = solver(lambda x: apply_both((x, right_side[1]))[0], right_side[0])
+            return found, tuple(part.astype(target.dtype) for part in report)
+
+        return solve_both
+
+    found, report = lax.custom_linear_solve(
+        lambda x: (apply(x[0]), x[1]),
+        control.varying((target, (jnp.zeros(target.shape[-1]), jnp.zeros(())))),
+        reporting(solve),
+        reporting(solve_transposed),
+    )
+    converged, sweeps = lax.stop_gradient(report)
+    return found, (converged > 0, sweeps)
 
 
 def _invert(matrices: Array) -> tuple[Array, Array]:
@@ -187,4 +211,4 @@ def _invert(matrices: Array) -> tuple[Array, Array]:
             jnp.where(rows == k, scaled[i], jnp.where(columns == k, 0, work[i]) - taken[i]) for i in (0, 1)
         )
 
-    return lax.fori_loop(0, n, eliminate, (matrices.real, matrices.imag))
+    return control.fori_loop(0, n, eliminate, (matrices.real, matrices.imag))

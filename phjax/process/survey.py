@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from phjax._core import control
 from phjax._core.special import annuity
 from phjax.inversion.fourier import Window
 from phjax.inversion.ripples import ripple_frequency
@@ -119,12 +120,14 @@ def _log_product(process: Process, transform: Array, lengths: Array) -> Array:
             due, 2 * log_scale + jnp.log(size), log_scale
         )
 
-    power, log_scale = lax.fori_loop(0, squarings.max(), square, (power, jnp.zeros(squarings.shape)))
+    power, log_scale = control.fori_loop(0, squarings.max(), square, (power, jnp.zeros(squarings.shape)))
 
     def apply(row: Array, piece: Array) -> tuple[Array, Array]:
         moved = vecmat(row, piece)
         return moved / moved.sum(-1, keepdims=True), moved.sum(-1)
 
-    masses = lax.scan(apply, jnp.broadcast_to(chain.entry, (len(A), len(chain.T))), power.swapaxes(0, 1))[1]
+    masses = control.scan(apply, jnp.broadcast_to(chain.entry, (len(A), len(chain.T))), power.swapaxes(0, 1))[
+        1
+    ]
     trusted = jnp.all(masses > 1e-100, axis=0) & jnp.all(squarings < 45, axis=1)
     return jnp.where(trusted, jnp.log(masses).sum(0) + log_scale.sum(1), jnp.inf)

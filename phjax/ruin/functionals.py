@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, Numeric
-from phjax._core.boundary import user_function
 from phjax._core.grids import over_grid
 from phjax._core.loops import when_needed
 from phjax._core.primitives import nan_unless
+from phjax._core.snapshots import user_function
 from phjax.laws.phase_type import PhaseType
 from phjax.model import CompoundRenewal, proper
 from phjax.ruin.rules import with_premium
@@ -18,7 +18,7 @@ from phjax.surplus import barrier, costs, ruin_time
 from phjax.surplus.process import Surplus, surplus_of
 
 
-@with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, cost=user_function, failure=costs.FAILURE)
+@with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, cost=user_function(float), failure=costs.FAILURE)
 def running_cost(
     model: CompoundRenewal, u: Numeric, delta: Numeric, cost: Callable[[Array], Array], *, premium: Numeric
 ) -> Array:
@@ -33,7 +33,7 @@ def running_cost(
     return _present_values(model, u, delta, premium, costs.elementwise(cost), at_claims=False)
 
 
-@with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, penalty=user_function, failure=costs.FAILURE)
+@with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, penalty=user_function(float, float), failure=costs.FAILURE)
 def gerber_shiu(
     model: CompoundRenewal, u: Numeric, delta: Numeric, penalty: costs.Penalty, *, premium: Numeric
 ) -> Array:

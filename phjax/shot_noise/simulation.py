@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from phjax._core import limits
+from phjax._core import control, limits
 from phjax._core.arguments import Numeric, random_key, sample_shape, whole_number
 from phjax._core.boundary import Static
 from phjax._core.grids import over_grid
@@ -114,7 +114,7 @@ def var_monte_carlo(
             )
             return sums + jnp.einsum("ipt,jpt->ijt", columns, columns)
 
-        sums = lax.fori_loop(0, -(-draws // size), add_batch, jnp.zeros((3, 3, len(times)))) / draws
+        sums = control.fori_loop(0, -(-draws // size), add_batch, jnp.zeros((3, 3, len(times)))) / draws
         means = sums[0, 1:]
         covariance = (sums[1:, 1:] - means[:, None] * means) / (draws - 1)
         slope = jnp.stack([jnp.ones_like(times), -2 * means[1]])
@@ -177,9 +177,9 @@ def _gap_between_shots(
 
     # If the waits dwarf the decay time, pairs count for nothing and rejection would never end.
     matters = wait._valid() & (stop_chance < 1 - 1e-16)
-    return lax.while_loop(lambda s: jnp.any(s[2]), add_wait, (key, jnp.zeros(size), jnp.full(size, matters)))[
-        1
-    ]
+    return control.while_loop(
+        lambda s: jnp.any(s[2]), add_wait, (key, jnp.zeros(size), jnp.full(size, matters))
+    )[1]
 
 
 def _tilted_sample(law: Law, key: Array, size: int, decay: Array) -> Array:
@@ -194,7 +194,7 @@ def _tilted_sample(law: Law, key: Array, size: int, decay: Array) -> Array:
         accepted = jnp.isnan(state[1]) & (jax.random.exponential(for_test, (size,)) >= decay * draw)
         return key, jnp.where(accepted, draw, state[1])
 
-    return lax.while_loop(lambda s: jnp.any(jnp.isnan(s[1])), attempt, (key, jnp.full(size, jnp.nan)))[1]
+    return control.while_loop(lambda s: jnp.any(jnp.isnan(s[1])), attempt, (key, jnp.full(size, jnp.nan)))[1]
 
 
 def _tilted(law: Law, decay: Array) -> Law | None:

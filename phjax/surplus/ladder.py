@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from phjax._core import control
 from phjax._core.loops import bounded_while
 from phjax._core.primitives import nan_unless
 from phjax.laws.base import Law
@@ -75,7 +76,7 @@ def _transform_less_identity(rule: _Rule, M: Array) -> tuple[Array, Array]:
         term = matmul(term, -rule.unit * M) / k
         return term, term
 
-    series = lax.scan(next_term, identity(M), jnp.asarray(orders))[1]
+    series = control.scan(next_term, identity(M), jnp.asarray(orders))[1]
     first = jnp.tensordot(2.0 ** (np.arange(nodes)[:, None] / nodes * orders), series, 1)
     less_one = jnp.diagonal(first, axis1=1, axis2=2)
 
@@ -140,15 +141,18 @@ def _solve(surplus: Surplus, T: Array, column: Array, row: Array) -> tuple[Array
             moved = (image - move) / jnp.where(is_held(image - move), (image - move) @ weights, 1)
             return moved, jnp.where(settled, 0, abs(move).max() / scale), steps + 1
 
-        image, change, _ = lax.while_loop(
+        image, change, _ = control.while_loop(
             lambda s: (s[1] > 1e-13) & (s[2] < 60), step, (start, jnp.ones(()), 0)
         )
         return jnp.where(change < 1e-10, image, jnp.nan)
 
     def solve_tangent(linear: Callable[[Array], Array], target: Array) -> Array:
-        return matvec(inverse(jax.vmap(linear, out_axes=1)(jnp.eye(n, dtype=target.dtype))), target)
+        return matvec(
+            inverse(jax.vmap(linear, out_axes=1)(control.varying(jnp.eye(n, dtype=target.dtype)))), target
+        )
 
-    image = lax.custom_root(residual, pin if n == 1 else 0 * pin, newton, solve_tangent)
+    # For one phase the pin is already the root.
+    image = lax.custom_root(residual, control.varying(pin if n == 1 else 0 * pin), newton, solve_tangent)
     return matrix(image), image
 
 

@@ -1,0 +1,17 @@
+"""The JAX settings under which phjax's own code is traced, whatever the caller's are."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """NumPy's promotion rules, in which the formulas are written, and `jit` left on.
+
+    Run operation by operation, a solver would take minutes. JAX traces a derivative rule after the
+    call that brought it in has returned, so each rule needs this as a decorator too.
+    """
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), jax.disable_jit(False):
+        yield

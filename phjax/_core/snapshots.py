@@ -1,0 +1,147 @@
+"""What a user's function computes at this moment.
+
+JAX knows a function by its identity, and so keeps the values that its global variables had when it
+was first compiled. A caller who never wrote `jit` does not expect that.
+"""
+
+import hashlib
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, Literal
+from jax.tree_util import Partial
+
+from phjax._core.arguments import is_traced
+from phjax._core.pytree import Immutable
+
+# Their other parameters are derivative rules, which are new objects in every trace.
+_KNOWN_BY_THEIR_BODY = {"custom_jvp_call", "custom_vjp_call"}
+_fingerprints: weakref.WeakKeyDictionary[Any, "_Fingerprint"] = weakref.WeakKeyDictionary()
+
+
+class Program:
+    """A traced function without its constants. Two are equal if they take the same steps."""
+
+    def __init__(self, traced: Any) -> None:
+        self.jaxpr = without_constants(traced)
+        self._fingerprint = _steps(self.jaxpr)
+
+    def __call__(self, constants: list[Any], *arguments: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *arguments)
+
+    def __hash__(self) -> int:
+        return hash(self._fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._fingerprint == other._fingerprint
+
+
+def without_constants(traced: Any) -> Any:
+    """What `eval_jaxpr` takes. Up to JAX 0.10, `make_jaxpr` returns it in a wrapper."""
+    return traced if isinstance(traced, Jaxpr) else traced.jaxpr
+
+
+class _Snapshot:
+    """A function that equals an earlier snapshot of itself only while it computes the same."""
+
+    def __init__(self, function: Callable[..., Any], fingerprint: Hashable) -> None:
+        self.function = function
+        # A bound method is a new object on each access, and a callable object need not be hashable.
+        owner = getattr(function, "__self__", None)
+        self._key = (id(owner), id(getattr(function, "__func__", function)), fingerprint)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Snapshot) and self._key == other._key
+
+
+def user_function(*kinds: type) -> Callable[[str, Any], Partial]:
+    """The rule for a function of numbers of these kinds. The data of a `Partial` stay traced."""
+
+    def admit(name: str, value: Any) -> Partial:
+        if not callable(value):
+            raise TypeError(f"{name} must be a JAX function, got {value!r:.80}.")
+        if isinstance(getattr(value, "__self__", None), Immutable):
+            value = Partial(value.__func__, value.__self__)
+        function, args, keywords = (
+            (value.func, value.args, value.keywords) if isinstance(value, Partial) else (value, (), {})
+        )
+        numbers = [np.ones((), kind) for kind in kinds]
+        traced = jax.make_jaxpr(lambda a, k, x: function(*a, *x, **k))(args, keywords, numbers)
+        return Partial(_Snapshot(function, _of_parameter(traced)), *args, **keywords)
+
+    return admit
+
+
+class _Fingerprint:
+    """Nested steps with their hash kept, since a solver's are shared by many calls."""
+
+    def __init__(self, parts: tuple[Any, ...]) -> None:
+        self._parts, self._hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Fingerprint) and self._hash == other._hash and self._parts == other._parts
+
+
+def _steps(jaxpr: Any) -> _Fingerprint:
+    if jaxpr in _fingerprints:
+        return _fingerprints[jaxpr]
+    numbers: dict[Any, int] = {}
+
+    def named(atom: Any) -> Hashable:
+        return atom.aval, _of_array(atom.val) if isinstance(atom, Literal) else numbers.setdefault(
+            atom, len(numbers)
+        )
+
+    def step(equation: Any) -> Hashable:
+        body_alone = equation.primitive.name in _KNOWN_BY_THEIR_BODY
+        parameters = [item for item in equation.params.items() if not body_alone or hasattr(item[1], "eqns")]
+        return (
+            equation.primitive,
+            _of_parameter(parameters),
+            *map(named, [*equation.invars, *equation.outvars]),
+        )
+
+    inputs = tuple(map(named, [*jaxpr.constvars, *jaxpr.invars]))
+    found = _Fingerprint((inputs, *map(step, jaxpr.eqns), *map(named, jaxpr.outvars)))
+    return _fingerprints.setdefault(jaxpr, found)
+
+
+def _of_parameter(value: Any) -> Hashable:
+    if hasattr(value, "eqns"):
+        if not hasattr(value, "consts"):
+            return _steps(value)
+        return _steps(without_constants(value)), *map(_of_array, value.consts)
+    if isinstance(value, tuple | list):
+        return tuple(map(_of_parameter, value))
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value
+
+
+def _of_array(value: Any) -> Hashable:
+    """A traced value equals nothing, so that it is never kept beyond its trace."""
+    if is_traced(value):
+        return object()
+    is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+    array = np.asarray(jax.device_get(value) if not is_key else _key_data(value))
+    return array.shape, hashlib.blake2b(array.tobytes()).digest()
+
+
+def _key_data(key: Any) -> Any:
+    with jax.ensure_compile_time_eval():
+        return jax.random.key_data(key)
