@@ -1,11 +1,11 @@
 """Phase-type risk theory as jittable, differentiable JAX functions."""
 
 from phjax import aggregate, dividends, inversion, linalg, plot, renewal, ruin, shot_noise
-from phjax._core.boundary import AccuracyWarning
+from phjax._core.alerts import AccuracyWarning, ConvergenceWarning, FitWarning
 from phjax._core.precision import enable_x64
 from phjax.fitting.approximation import approximate, match_moments
 from phjax.fitting.bootstrap import bootstrap
-from phjax.fitting.drivers import ConvergenceWarning, fit, fit_claims
+from phjax.fitting.drivers import fit, fit_claims
 from phjax.fitting.likelihood import log_likelihood
 from phjax.fitting.structures import from_parameters
 from phjax.laws.base import Law
@@ -35,6 +35,7 @@ __all__ = [
     "CompoundRenewal",
     "ConvergenceWarning",
     "DiscretePhaseType",
+    "FitWarning",
     "FoldedNormal",
     "Gamma",
     "InverseGaussian",

@@ -19,6 +19,7 @@ from phjax._core.arguments import (
     as_array,
     checked,
     one_of,
+    refuse,
     whole_number,
 )
 from phjax.aggregate.rules import discounted
@@ -57,6 +58,10 @@ def fit_diagnostics(fit: Fit, axes: Sequence[Any] | None = None) -> Any:
         axes = _pyplot().subplots(1, 3, figsize=(13, 3.9), layout="constrained")[1]
     if np.shape(axes) != (3,):
         raise ValueError(f"axes must be three axes, got shape {np.shape(axes)}.")
+    if fit.counts is not None:
+        raise ValueError(
+            "These waits were fitted to counts, since the dates are too coarse to show them. Print the fit."
+        )
     density, tail, quantiles = axes
     times, survival = product_limit(fit.observations)
     floor, before = fit.observations.truncated_at.min(), np.append(1, survival[:-1])
@@ -123,7 +128,9 @@ def loss_distribution(
         raise ValueError(f"There is no claim by t = {t}, and so no density to draw.")
     levels = np.array([atom + 1e-4 * (1 - atom), p, 1 - min(1 - p, 1 - atom) / 8])
     (low, var, high), (_, excess, _) = map(np.asarray, _quantiles_and_excesses(model, levels, **when))
-    tvar = var + excess / (1 - p) if np.isfinite(model.claims.mean()) else np.inf
+    tvar = np.inf if np.isinf(model.claims.mean()) else var + excess / (1 - p)
+    if np.isnan([low, high]).any():
+        raise ValueError("The quantiles are NaN, as the warning explains, so there is no density to draw.")
     x = np.linspace(low, max(high, 1.03 * tvar) if tvar < np.inf else high, 400)
     density, ax = np.asarray(aggregate.pdf(model, x, **when)), _axes(ax)
     ax.plot(x, density, color=_BLUE)
@@ -217,6 +224,8 @@ def heat_map(
 ) -> Any:
     """The result of a `sweep` over two axes, which are named here as they were there.
 
+    An infinite value is orange, a zero on a log scale grey, and NaN blank.
+
     >>> ph.plot.heat_map([[1, 2, 3], [4, 5, 6]], delta=[0.0, 0.1], t=[1, 2, 3]).get_ylabel()
     'delta'
     """
@@ -226,19 +235,60 @@ def heat_map(
             "values must be a table over two named axes, "
             f"got shape {table.shape} and axes of lengths {[len(tick) for tick in ticks]}."
         )
+    for name, tick in zip(axes, ticks, strict=True):
+        refuse(name, tick, ~np.isnan(tick), "a number, not NaN")
+    if log:
+        refuse("values", table, ~(table < 0), "zero or positive on a log scale")
     ax, (rows, columns) = _axes(ax), axes
     down, across = (np.argsort(tick) for tick in ticks)
+    colours, norm, extend = _colour_scale(table, log)
+    # Matplotlib would leave a zero or an infinity blank, as it does NaN.
+    shown = np.where(np.isinf(table), np.sign(table) * 2 * max(abs(norm.vmin), abs(norm.vmax)), table)
+    shown = np.where(log & (table == 0), norm.vmin / 2, shown)
     mesh = ax.pcolormesh(
-        ticks[1][across],
-        ticks[0][down],
-        table[np.ix_(down, across)],
-        shading="nearest",
-        norm="log" if log else None,
+        _cell_edges(ax.xaxis, ticks[1][across]),
+        _cell_edges(ax.yaxis, ticks[0][down]),
+        shown[np.ix_(down, across)],
+        cmap=colours,
+        norm=norm,
     )
-    ax.figure.colorbar(mesh, ax=ax).set_label(label, parse_math=False)
+    ax.figure.colorbar(mesh, ax=ax, extend=extend).set_label(label, parse_math=False)
     ax.set_xlabel(columns, parse_math=False)
     ax.set_ylabel(rows, parse_math=False)
     return ax
+
+
+def _colour_scale(table: np.ndarray, log: bool) -> tuple[Any, Any, str]:
+    """Colours for the values that the scale can hold, and one beyond each end for those that it cannot."""
+    under, over = (table <= 0 if log else table == -np.inf), table == np.inf
+    held = table[~(under | over | np.isnan(table))]
+    low, high = (held.min(), held.max()) if held.size else (1.0, 1.0)
+    if low == high:
+        low, high = (low / 2, 2 * high) if log else (low - (abs(low) or 1) / 2, high + (abs(high) or 1) / 2)
+    colours = _pyplot().get_cmap().with_extremes(under=_GREY, over=_ORANGE)
+    scales = _pyplot().matplotlib.colors
+    extend = ("neither", "min", "max", "both")[under.any() + 2 * over.any()]
+    return colours, (scales.LogNorm if log else scales.Normalize)(low, high), extend
+
+
+def _cell_edges(axis: Any, values: np.ndarray) -> np.ndarray:
+    """Edges midway between sorted values. An infinite value gets a labelled cell of its own at the end."""
+    finite = values[np.isfinite(values)]
+    low, high = (finite[0], finite[-1]) if len(finite) else (0.0, 0.0)
+    width = (high - low) / min(len(finite) - 1, 10) if high > low else abs(high) or 1.0
+    centres = np.clip(values, low - width, high + width)
+    if len(finite) < max(len(values), 2):
+        marks = axis.get_major_locator().tick_values(low, high) if high > low else finite[:1]
+        marks = marks[(marks >= low) & (marks <= high)]
+        ends = ~np.isfinite(values)
+        axis.set_ticks(
+            [*marks, *centres[ends]],
+            [*(f"{mark:g}" for mark in marks), *np.where(values[ends] > 0, "∞", "−∞")],
+        )
+    gaps = np.diff(centres) if len(centres) > 1 else np.array([width])
+    return np.concatenate(
+        [centres[:1] - gaps[0] / 2, (centres[1:] + centres[:-1]) / 2, centres[-1:] + gaps[-1] / 2]
+    )
 
 
 def sample_paths(

@@ -2,8 +2,6 @@
 
 import json
 import os
-import secrets
-import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,7 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from phjax._core.arguments import NON_NEGATIVE, is_traced, one_of, parameter
+from phjax._core.arguments import NON_NEGATIVE, checked, is_traced, one_of
+from phjax._core.files import replace_file
+from phjax.fitting.counts import Counts
 from phjax.fitting.observations import Observations
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.structures import STRUCTURES
@@ -23,7 +23,9 @@ from phjax.laws.phase_type import PhaseType
 from phjax.laws.residual import Equilibrium, Residual
 from phjax.model import CompoundRenewal
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Far more than any model needs, and far less than exhausts Python's stack.
+_DEEPEST = 32
 
 # These names and fields are the format. Changing one needs a new version and a migration.
 _LAWS: dict[type, tuple[str, ...]] = {
@@ -52,9 +54,13 @@ _FIELDS: dict[type, tuple[str, ...]] = _LAWS | {
         "degrees_of_freedom",
         "observations",
         "orders",
+        "counts",
     ),
-    ClaimsFit: ("wait", "claims"),
+    Counts: ("claims", "years"),
+    ClaimsFit: ("wait", "claims", "step", "period", "yearly"),
 }
+# An older file lacks these, and opens with None in their place.
+_SINCE_VERSION_2 = {"Fit": ("counts",), "ClaimsFit": ("step", "period", "yearly")}
 _TYPES = {kind.__name__: kind for kind in _FIELDS}
 
 
@@ -69,26 +75,19 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file name, got {path!r:.80}. The call is save(path, obj).")
-    document = {"format": "phjax", "version": FORMAT_VERSION, "object": _encode_object(obj)}
-    text = json.dumps(document, allow_nan=False) + "\n"
     try:
+        record = _encode_object(obj)
+        _check_depth(record)
+        text = (
+            json.dumps({"format": "phjax", "version": FORMAT_VERSION, "object": record}, allow_nan=False)
+            + "\n"
+        )
         _decode(json.loads(text)["object"])
-    except (TypeError, ValueError) as error:
+    except RecursionError:
+        raise ValueError(f"obj was not saved: it is nested more than {_DEEPEST} deep.") from None
+    except ValueError as error:
         raise ValueError(f"obj was not saved, since it could not be loaded again: {error}") from error
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist.")
-    draft = target.with_name(f".phjax-{secrets.token_hex(6)}.tmp")
-    try:
-        with draft.open("x", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    replace_file(path, text)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -101,7 +100,9 @@ def load(path: str | os.PathLike[str]) -> Any:
     content = Path(path).read_bytes()
     try:
         document = json.loads(content, object_pairs_hook=_without_repeats)
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise ValueError(f"{path} is damaged: it is nested more than {_DEEPEST} deep.") from None
+    except ValueError as error:
         raise ValueError(f"{path} is damaged, or is no phjax file: it is not valid JSON ({error}).") from None
     if not isinstance(document, dict) or document.get("format") != "phjax":
         raise ValueError(f'{path} is no phjax file: it lacks "format": "phjax".')
@@ -114,9 +115,30 @@ def load(path: str | os.PathLike[str]) -> Any:
             "Upgrade to a newer phjax."
         )
     try:
-        return _decode(document.get("object"))
-    except (TypeError, ValueError, RecursionError, OverflowError) as error:
+        _check_depth(document.get("object"))
+        return _decode(_from_version_1(document.get("object")) if version == 1 else document.get("object"))
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
+
+
+def _check_depth(record: Any) -> None:
+    level = [record]
+    for _ in range(_DEEPEST):
+        nests = (
+            item.values() if isinstance(item, dict) else item
+            for item in level
+            if isinstance(item, dict | list)
+        )
+        level = [inner for nest in nests for inner in nest if isinstance(inner, dict | list)]
+    if level:
+        raise ValueError(f"it is nested more than {_DEEPEST} deep.")
+
+
+def _from_version_1(record: Any) -> Any:
+    if not isinstance(record, dict):
+        return record
+    added = dict.fromkeys(_SINCE_VERSION_2.get(str(record.get("type")), ()))
+    return added | {name: _from_version_1(value) for name, value in record.items()}
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -200,8 +222,63 @@ def _model(wait: Any, claims: Any, start: Any, first_wait: Any, age: Any) -> Com
         _decode(wait), _decode(claims), None if first_wait is None else _decode(first_wait)
     )
     if start == "aged":
-        return model.aged(_numbers("age", age))
-    return model.stationary() if start == "stationary" else model
+        return model._restarted("aged", _ages(age, model.wait))
+    if start == "stationary":
+        for one in _members(model.wait):
+            CompoundRenewal(one, one).stationary()
+        return model._restarted("stationary", None)
+    return model
+
+
+def _members(law: Any) -> list[Any]:
+    """The laws of a batch, or the one law."""
+    return [
+        jax.tree.map(lambda leaf, i=i: leaf[i], jax.device_get(law)) for i in np.ndindex(_batch_shape(law))
+    ]
+
+
+def _batch_shape(law: Any) -> tuple[int, ...]:
+    if isinstance(law, Equilibrium | Residual):
+        return _batch_shape(law.law)
+    return np.shape(jax.tree.leaves(law)[0])[: -1 if isinstance(law, PhaseType | DiscretePhaseType) else None]
+
+
+def _ages(value: Any, law: Any) -> jax.Array:
+    ages = checked("age", _numbers("age", value), NON_NEGATIVE)
+    if ages.shape != _batch_shape(law):
+        raise ValueError(f"age has shape {ages.shape}, and the batch of laws {_batch_shape(law)}.")
+    return jax.numpy.asarray(ages)
+
+
+def _residual(law: Any, age: Any) -> Residual:
+    whole = require_law("law", _decode(law))
+    return Residual(whole, _ages(age, whole))
+
+
+def _counts(record: Any) -> Counts | None:
+    return None if record is None else _decode(record, Counts)
+
+
+def _checked_counts(**fields: Any) -> Counts:
+    counts = Counts(**{name: _numbers(name, value) for name, value in fields.items()})
+    if any(column.shape != (counts.claims.size,) for column in counts) or not counts.claims.any():
+        raise ValueError("the columns of the counts are empty or differ in length.")
+    if np.any((counts.claims < 0) | (counts.years <= 0)) or not np.all(np.isfinite(counts)):
+        raise ValueError("the counts hold an impossible row.")
+    return counts
+
+
+def _claims_fit(wait: Any, claims: Any, step: Any, period: Any, yearly: Any) -> ClaimsFit:
+    is_text = (
+        isinstance(period, list)
+        and len(period) == 2
+        and all(isinstance(part, str) for part in [step, *period])
+    )
+    if not is_text and (step, period) != (None, None):
+        raise ValueError("step must be text, and period two pieces of text.")
+    return ClaimsFit(
+        _decode(wait, Fit), _decode(claims, Fit), step, period and tuple(period), _counts(yearly)
+    )
 
 
 def _observations(**fields: Any) -> Observations:
@@ -220,6 +297,7 @@ def _fit(
     shapes: Any,
     degrees_of_freedom: Any,
     observations: Any,
+    counts: Any,
     **numbers: Any,
 ) -> Fit:
     if type(converged) is not bool or any(type(n) is not int for n in [degrees_of_freedom, *(shapes or [])]):
@@ -235,17 +313,17 @@ def _fit(
         shapes=None if shapes is None else tuple(shapes),
         degrees_of_freedom=degrees_of_freedom,
         observations=_decode(observations, Observations),
+        counts=_counts(counts),
         **arrays | {"loglik": arrays["loglik"].item()},
     )
 
 
 _BUILDERS: dict[type, Callable[..., Any]] = {
     Equilibrium: lambda law: Equilibrium(require_law("law", _decode(law))),
-    Residual: lambda law, age: Residual(
-        require_law("law", _decode(law)), parameter("age", _numbers("age", age), NON_NEGATIVE)
-    ),
+    Residual: _residual,
     CompoundRenewal: _model,
     Observations: _observations,
     Fit: _fit,
-    ClaimsFit: lambda wait, claims: ClaimsFit(_decode(wait, Fit), _decode(claims, Fit)),
+    Counts: _checked_counts,
+    ClaimsFit: _claims_fit,
 }

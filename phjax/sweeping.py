@@ -1,5 +1,6 @@
 """A function over the outer product of named axes, in bounded memory and on every device."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -17,6 +18,8 @@ from phjax._core.arguments import flag, is_traced, whole_number
 from phjax._core.boundary import report_nan
 from phjax._core.compilation import jit
 from phjax._core.progress import progress_bar
+from phjax._core.pytree import Immutable
+from phjax._core.snapshots import Program, without_constants
 
 _MEMORY_PER_DEVICE = 2**28
 _MOST_POINTS_PER_DEVICE = 65_536
@@ -28,14 +31,15 @@ def sweep(
     """`fn(**point)` at every point of the outer product of the axes, as NumPy arrays.
 
     Each result has one dimension per axis, in the order given, and then its own shape. `fn` may
-    return any pytree. An axis is a vector, or a batched pytree such as the result of `bootstrap`.
-    Work that does not depend on an axis is shared along it.
+    return any pytree. An axis is a vector of numbers or of random keys, a list of laws or models, or
+    a batch such as `bootstrap` returns. Work that does not depend on an axis is shared along it.
 
-    The points go in chunks, split over all of `jax.devices()`. Under `jax.distributed`, every
-    process makes the same call and gets the whole result.
+    The points go in chunks, split over the mesh that is set, or else over all of `jax.devices()`.
+    Under `jax.distributed`, every process makes the same call and gets the whole result.
 
     Args:
-        fn: A JAX function of one point, with the axes' names as keywords.
+        fn: A JAX function of one point, with the axes' names as keywords. Each sweep sees the
+            present values of the variables that it reads.
         chunk_size: The most points on one device at a time. By default it follows from the memory
             that `fn` needs, to stay near 256 MB.
         progress: Whether long sweeps show a bar, which they do in a terminal or notebook only.
@@ -53,48 +57,65 @@ def sweep(
     if not axes:
         raise ValueError("sweep needs at least one axis, as in sweep(fn, u=[0.0, 1.0]).")
     values = [_axis(name, axis) for name, axis in axes.items()]
-    names, shape = tuple(axes), tuple(len(jax.tree.leaves(axis)[0]) for axis in values)
+    shape = tuple(len(jax.tree.leaves(axis)[0]) for axis in values)
     limits.check_grid(math.prod(shape))
+
+    def at_point(*point: Any) -> Any:
+        given = (part.wrapped() if isinstance(part, _Keys) else part for part in point)
+        return fn(**dict(zip(axes, given, strict=True)))
+
     points = (
-        _points_in_memory(fn, names, values)
+        _points_in_memory(at_point, values)
         if chunk_size is None
         else whole_number("chunk_size", chunk_size, 1, limits.GRID)
     )
+    results = _evaluate(at_point, values, shape, points, flag("progress", progress))
+    reason = "An argument is out of range or a method missed its tolerance: call fn there to learn which."
+    report_nan("phjax.sweep", reason, results, {})
+    return results
 
-    mesh = Mesh(np.array(jax.devices()), ("tiles",))
+
+def _evaluate(
+    at_point: Callable[..., Any], values: list[Any], shape: tuple[int, ...], points: int, progress: bool
+) -> Any:
+    mesh = jax.sharding.get_mesh()
+    mesh = Mesh(np.array(jax.devices()), ("tiles",)) if mesh.empty else mesh
     tile = _tile(shape, min(points, -(-math.prod(shape) // mesh.size)))
     counts = [-(-n // size) for n, size in zip(shape, tile, strict=True)]
-    total, sharding = math.prod(counts), NamedSharding(mesh, PartitionSpec("tiles"))
-    compute, results = _compiled(fn, names, mesh), None
-    with progress_bar(total, "Sweep", flag("progress", progress) and jax.process_index() == 0) as bar:
+    total, sharding = math.prod(counts), NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    compute, results = None, None
+    with progress_bar(total, "Sweep", progress and jax.process_index() == 0) as bar:
         for first in range(0, total, mesh.size):
-            corners = (
-                np.array(np.unravel_index(np.minimum(first + np.arange(mesh.size), total - 1), counts)).T
-                * tile
-            )
+            chosen = np.minimum(first + np.arange(mesh.size), total - 1)
+            corners = np.array(np.unravel_index(chosen, counts)).T * tile
             inputs = [_tiles_of(axis, corners[:, i], tile[i], sharding) for i, axis in enumerate(values)]
-            outputs = compute(*inputs)
+            compute = compute or _as_it_is_now(_on_devices(at_point, sharding), inputs, mesh)
+            outputs = compute(inputs)
             outputs = (
                 multihost_utils.process_allgather(outputs, tiled=True)
                 if jax.process_count() > 1
                 else jax.device_get(outputs)
             )
-            if results is None:
-                limits.check_grid(
-                    sum(math.prod(shape + leaf.shape[1 + len(shape) :]) for leaf in jax.tree.leaves(outputs))
-                )
-                results = jax.tree.map(
-                    lambda leaf: np.empty(shape + leaf.shape[1 + len(shape) :], leaf.dtype), outputs
-                )
+            results = _empty_results(outputs, shape) if first == 0 else results
             _store(results, outputs, corners, tile)
             bar.update(min(mesh.size, total - first))
-    report_nan(
-        "phjax.sweep",
-        "An argument is out of range there, or a method missed its tolerance: "
-        "call fn at such a point to learn which.",
-        results,
-    )
     return results
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Keys:
+    """Random keys as plain integers, which NumPy can cut into tiles."""
+
+    data: Any
+    kind: Any = dataclasses.field(metadata={"static": True})
+
+    def wrapped(self) -> jax.Array:
+        return jax.random.wrap_key_data(self.data, impl=self.kind)
+
+
+def _is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def _axis(name: str, axis: Any) -> Any:
@@ -102,8 +123,15 @@ def _axis(name: str, axis: Any) -> Any:
         raise TypeError(
             f"The axis {name} cannot be traced, since sweep runs on the host. Use jax.vmap in a trace."
         )
-    is_batch = hasattr(axis, "_is_batched")
-    if isinstance(axis, list | tuple) and axis and hasattr(axis[0], "_is_batched"):
+    is_list = isinstance(axis, list | tuple) and len(axis) > 0
+    if is_list and all(map(_is_key, axis)):
+        axis = jnp.stack(axis)
+    if _is_key(axis):
+        if not axis.ndim or not len(axis):
+            raise ValueError(f"The axis {name} must be a vector of keys. Make one with jax.random.split.")
+        return _Keys(np.asarray(jax.random.key_data(axis)), jax.random.key_impl(axis))
+    is_batch = isinstance(axis, Immutable)
+    if is_list and isinstance(axis[0], Immutable):
         if len({(jax.tree.structure(item), *map(np.shape, jax.tree.leaves(item))) for item in axis}) > 1:
             raise ValueError(f"The laws or models on the axis {name} must all have one form and one order.")
         axis, is_batch = jax.tree.map(lambda *leaves: np.stack(leaves), *axis), True
@@ -111,7 +139,7 @@ def _axis(name: str, axis: Any) -> Any:
     leaves = jax.tree.leaves(arrays)
     if any(leaf.dtype.kind not in "biufc" for leaf in leaves):
         raise TypeError(f"The axis {name} must be numeric, got {axis!r:.80}.")
-    if (is_batch and not axis._is_batched()) or any(
+    if (is_batch and not is_list and not axis._is_batched()) or any(
         not leaf.ndim or not len(leaf) or len(leaf) != len(leaves[0]) for leaf in leaves
     ):
         raise ValueError(
@@ -121,32 +149,56 @@ def _axis(name: str, axis: Any) -> Any:
     return arrays
 
 
-def _over_tile(fn: Callable[..., Any], names: tuple[str, ...]) -> Callable[..., Any]:
-    """One `vmap` for each axis, so that JAX batches only what depends on it."""
-
-    def mapped(*point: Any) -> Any:
-        return fn(**dict(zip(names, point, strict=True)))
-
-    for i in reversed(range(len(names))):
-        mapped = jax.vmap(mapped, in_axes=tuple(0 if j == i else None for j in range(len(names))))
-    return mapped
-
-
-@functools.lru_cache(maxsize=32)
-def _compiled(fn: Callable[..., Any], names: tuple[str, ...], mesh: Mesh) -> Callable[..., Any]:
-    def on_device(*tiles: Any) -> Any:
-        result = _over_tile(fn, names)(*jax.tree.map(lambda leaf: leaf[0], tiles))
+def _on_devices(at_point: Callable[..., Any], sharding: NamedSharding) -> Callable[..., Any]:
+    def on_device(tiles: list[Any]) -> Any:
+        # One `vmap` for each axis, so that JAX batches only what depends on it.
+        mapped = at_point
+        for i in reversed(range(len(tiles))):
+            mapped = jax.vmap(mapped, in_axes=tuple(0 if j == i else None for j in range(len(tiles))))
+        result = mapped(*jax.tree.map(lambda leaf: leaf[0], tiles))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
 
     # Each device runs its own loops to their own ends, with no communication.
-    spec = PartitionSpec("tiles")
-    return jit(jax.shard_map(on_device, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False))
+    spec = sharding.spec
+    return jax.shard_map(on_device, mesh=sharding.mesh, in_specs=spec, out_specs=spec, check_vma=False)
 
 
-def _points_in_memory(fn: Callable[..., Any], names: tuple[str, ...], values: list[Any]) -> int:
-    point = jax.tree.map(lambda leaf: leaf[0], values)
-    traced = jax.make_jaxpr(lambda *point: fn(**dict(zip(names, point, strict=True))))(*point)
-    return int(np.clip(_MEMORY_PER_DEVICE // (8 * _largest_array(traced.jaxpr)), 1, _MOST_POINTS_PER_DEVICE))
+def _as_it_is_now(function: Callable[..., Any], inputs: list[Any], mesh: Mesh) -> Callable[..., Any]:
+    """Traced on every sweep, and compiled only if its steps are new: the arrays that it reads are data."""
+    traced, example = jax.make_jaxpr(function, return_shape=True)(inputs)
+    compiled, structure = _compiled(Program(traced)), jax.tree.structure(example)
+    constants = [_for_mesh(constant, mesh) for constant in traced.consts]
+    return lambda inputs: structure.unflatten(compiled(constants, *jax.tree.leaves(inputs)))
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(program: Program) -> Callable[..., Any]:
+    return jit(lambda *arguments: program(*arguments))
+
+
+def _for_mesh(constant: Any, mesh: Mesh) -> Any:
+    """An array that is tied to other devices is copied to those of the mesh."""
+    if (
+        isinstance(constant, jax.Array)
+        and constant.committed
+        and constant.devices() != set(mesh.devices.flat)
+    ):
+        return jax.device_put(constant, NamedSharding(mesh, PartitionSpec()))
+    return constant
+
+
+def _empty_results(outputs: Any, shape: tuple[int, ...]) -> Any:
+    def full_shape(tiles: np.ndarray) -> tuple[int, ...]:
+        return shape + tiles.shape[1 + len(shape) :]
+
+    limits.check_grid(sum(math.prod(full_shape(leaf)) for leaf in jax.tree.leaves(outputs)))
+    return jax.tree.map(lambda leaf: np.empty(full_shape(leaf), leaf.dtype), outputs)
+
+
+def _points_in_memory(at_point: Callable[..., Any], values: list[Any]) -> int:
+    traced = jax.make_jaxpr(at_point)(*jax.tree.map(lambda leaf: leaf[0], values))
+    largest = _largest_array(without_constants(traced))
+    return int(np.clip(_MEMORY_PER_DEVICE // (8 * largest), 1, _MOST_POINTS_PER_DEVICE))
 
 
 def _largest_array(jaxpr: Any) -> int:

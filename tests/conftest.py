@@ -1,20 +1,39 @@
 import gc
 import os
+import subprocess
+import sys
 
 # The suite spends its time compiling, so it trades the speed of the compiled code for that.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
-)
+QUICK_FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
+
+
+def xla_accepts(flags):
+    """An unknown flag ends the process that reads it, so another one tries first."""
+    probe = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
+    environment = os.environ | {"XLA_FLAGS": " ".join(flags)}
+    return subprocess.run(probe, env=environment, capture_output=True, check=False).returncode == 0
+
+
+# Set it to nothing to test under the compiler settings that users get.
+if "XLA_FLAGS" not in os.environ:
+    known = QUICK_FLAGS if xla_accepts(QUICK_FLAGS) else [flag for flag in QUICK_FLAGS if xla_accepts([flag])]
+    os.environ["XLA_FLAGS"] = " ".join(known)
 os.environ["MPLBACKEND"] = "Agg"
 
-import jax
-import pytest
+import jax  # noqa: E402
+import pytest  # noqa: E402
 
-import phjax as ph
+import phjax as ph  # noqa: E402
 
 ph.enable_x64()
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
 # Tracing makes millions of long-lived objects, which the collector would otherwise keep rescanning.
 gc.set_threshold(200_000, 50, 1000)

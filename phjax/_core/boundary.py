@@ -3,8 +3,7 @@
 import functools
 import inspect
 import math
-import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,8 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from phjax._core import limits
+from phjax._core.alerts import AccuracyWarning, warn
 from phjax._core.arguments import Domain, checked, is_traced, refuse
 from phjax._core.compilation import jit
 from phjax._core.devices import on_any_mesh, returned_to_devices
@@ -21,15 +22,17 @@ from phjax._core.precision import require_x64
 from phjax._core.primitives import nan_unless
 from phjax._core.pytree import Immutable
 from phjax._core.settings import own_settings
+from phjax._core.snapshots import where_nan
 
 _OUT_OF_RANGE = "The numbers involved are beyond the range of floating point."
+_AFTER_A_STEP = (
+    "A gradient step on alpha and T themselves can leave the phase-type laws. Take the step on a vector of "
+    "free parameters instead, and build the law from it with phjax.from_parameters. For another law, step "
+    "on the logarithms of its positive parameters."
+)
 
 P = ParamSpec("P")
 R = TypeVar("R")
-
-
-class AccuracyWarning(RuntimeWarning):
-    """A method missed its tolerance, and the elements concerned are NaN."""
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ def public(
                 _enforce(requirement, arguments)
             result = compiled(**returned_to_devices(arguments, bound.arguments))
             if not is_traced(result):
-                report_nan(title, failure or _OUT_OF_RANGE, result, arguments.values())
+                report_nan(title, failure or _OUT_OF_RANGE, result, arguments)
             return result
 
         function.rules = rules  # type: ignore[attr-defined]
@@ -196,13 +199,24 @@ def _run_guarded(
     return jax.tree.map(spoil, kernel(**arguments))
 
 
-def report_nan(title: str, reason: str, result: Any, arguments: Iterable[Any] = ()) -> None:
-    """Warn about the NaNs in a concrete result, or raise if a law or model explains them."""
+def report_nan(title: str, reason: str, result: Any, arguments: dict[str, Any]) -> None:
+    """Warn about the NaNs in a concrete result, with `reason` unless an argument explains them."""
     worst = max((np.isnan(np.asarray(leaf)) for leaf in jax.tree.leaves(result)), key=np.count_nonzero)
-    if not worst.any():
-        return
-    for value in arguments:
-        if isinstance(value, Immutable) and not value._valid():
-            raise ValueError(f"{title} was given inadmissible parameters: {value!r}")
-    message = f"{title} is NaN at {np.count_nonzero(worst)} of {worst.size} points. {reason}"
-    warnings.warn(message, AccuracyWarning, stacklevel=3)
+    if worst.any():
+        causes = " ".join(filter(None, (_why_nan(title, name, value) for name, value in arguments.items())))
+        warn(
+            f"{title} is NaN at {np.count_nonzero(worst)} of {worst.size} points. {causes or reason}",
+            AccuracyWarning,
+        )
+
+
+def _why_nan(title: str, name: str, value: Any) -> str:
+    if isinstance(value, Immutable):
+        if not value._valid():
+            raise ValueError(f"{title} was given inadmissible parameters: {value!r}\n{_AFTER_A_STEP}")
+        return value._why_nan(name)
+    if isinstance(value, Partial):
+        return where_nan(name, value)
+    if isinstance(value, tuple) and any(np.isnan(np.asarray(leaf)).any() for leaf in jax.tree.leaves(value)):
+        return f"The {type(value).__name__} that it was given is NaN already."
+    return ""

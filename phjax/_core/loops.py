@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from phjax._core import control
+from phjax._core.derivatives import sparse_jvp
 from phjax._core.primitives import batch_any
 from phjax._core.settings import own_settings
 from phjax._core.snapshots import without_constants
@@ -76,24 +76,6 @@ def bounded_while(
         own_settings()(lambda primals, tangents: sparse_jvp(scanned, primals, tangents)), symbolic_zeros=True
     )
     return structure.unflatten(run(captured, captured_by_test, leaves))
-
-
-def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """`jax.jvp` that leaves alone the inputs whose tangent is a symbolic zero."""
-    structure: Any
-    values, structure = jax.tree.flatten(primals)
-    directions = structure.flatten_up_to(tangents)
-    moving = [
-        i
-        for i, direction in enumerate(directions)
-        if not isinstance(direction, SymbolicZero) and direction.dtype != jax.dtypes.float0
-    ]
-
-    def of_moving(*moved: Array) -> Any:
-        replaced = dict(zip(moving, moved, strict=True))
-        return function(*structure.unflatten([replaced.get(i, v) for i, v in enumerate(values)]))
-
-    return jax.jvp(of_moving, [values[i] for i in moving], [directions[i] for i in moving])
 
 
 def map_in_chunks(function: Callable[..., Any], arguments: tuple[Array, ...], size: int) -> Any:

@@ -11,6 +11,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from phjax._core.control import varying
+from phjax._core.derivatives import keeping_its_rule
 from phjax._core.settings import own_settings
 
 
@@ -82,7 +83,7 @@ def _with_value(value: Array, like: Array) -> Array:
 
 @_with_value.defjvp
 def _with_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _with_value(*primals), tangents[1]
+    return keeping_its_rule(_with_value, *primals), tangents[1]
 
 
 def as_probability(p: Array) -> Array:

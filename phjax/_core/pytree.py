@@ -57,6 +57,11 @@ class Immutable:
         """Whether the parameters are admissible, as an array, since they may be traced."""
         return jnp.all(jnp.array([child._valid() for child in self._children()], dtype=bool))
 
+    def _why_nan(self, name: str) -> str:
+        """What in these admissible parameters could make a result NaN, or "" if nothing is known."""
+        parts = {key.lstrip("_"): part for key, part in self._fields().items() if isinstance(part, Immutable)}
+        return " ".join(filter(None, (part._why_nan(key) for key, part in parts.items())))
+
     def _is_batched(self) -> bool:
         return any(child._is_batched() for child in self._children())
 

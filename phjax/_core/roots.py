@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax._core import control
+from phjax._core.derivatives import keeping_its_rule
 from phjax._core.precision import epsilon
 from phjax._core.settings import own_settings
 
@@ -100,7 +101,7 @@ def implicit_root(residual: Callable[[Any, Array], Array], parameters: Any, root
     @attach.defjvp
     @own_settings()
     def attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        parameters, root = primals[0], attach(*primals)
+        parameters, root = primals[0], keeping_its_rule(attach, *primals)
         slope = jax.jvp(lambda x: residual(parameters, x), (root,), (jnp.ones_like(root),))[1]
         push = jax.jvp(lambda p: residual(p, root), (parameters,), (tangents[0],))[1]
         return root, -push / slope

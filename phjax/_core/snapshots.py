@@ -20,6 +20,8 @@ from phjax._core.pytree import Immutable
 
 # Their other parameters are derivative rules, which are new objects in every trace.
 _KNOWN_BY_THEIR_BODY = {"custom_jvp_call", "custom_vjp_call"}
+# Powers of ten, from 1 outwards.
+_PROBES = 10.0 ** np.array(sorted(range(-6, 10), key=abs))
 _fingerprints: weakref.WeakKeyDictionary[Any, "_Fingerprint"] = weakref.WeakKeyDictionary()
 
 
@@ -48,8 +50,8 @@ def without_constants(traced: Any) -> Any:
 class _Snapshot:
     """A function that equals an earlier snapshot of itself only while it computes the same."""
 
-    def __init__(self, function: Callable[..., Any], fingerprint: Hashable) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., Any], kinds: tuple[type, ...], fingerprint: Hashable) -> None:
+        self.function, self.kinds = function, kinds
         # A bound method is a new object on each access, and a callable object need not be hashable.
         owner = getattr(function, "__self__", None)
         self._key = (id(owner), id(getattr(function, "__func__", function)), fingerprint)
@@ -77,9 +79,26 @@ def user_function(*kinds: type) -> Callable[[str, Any], Partial]:
         )
         numbers = [np.ones((), kind) for kind in kinds]
         traced = jax.make_jaxpr(lambda a, k, x: function(*a, *x, **k))(args, keywords, numbers)
-        return Partial(_Snapshot(function, _of_parameter(traced)), *args, **keywords)
+        return Partial(_Snapshot(function, kinds, _of_parameter(traced)), *args, **keywords)
 
     return admit
+
+
+def where_nan(name: str, function: Partial) -> str:
+    """A sentence that names a point at which an admitted function is NaN, or "" if none is found."""
+    kinds = function.func.kinds  # type: ignore[attr-defined]
+    points = [
+        axis.ravel().astype(kind)
+        for axis, kind in zip(np.meshgrid(*[_PROBES] * len(kinds)), kinds, strict=True)
+    ]
+    is_nan = (
+        np.isnan(np.asarray(jax.vmap(lambda *x: jnp.asarray(function(*x)))(*points)))
+        .reshape(len(points[0]), -1)
+        .any(1)
+    )
+    if not is_nan.any():
+        return ""
+    return f"{name}({', '.join(f'{axis[np.argmax(is_nan)]:g}' for axis in points)}) is NaN itself."
 
 
 class _Fingerprint:

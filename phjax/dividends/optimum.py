@@ -29,7 +29,10 @@ class OptimalBarrier(NamedTuple):
     value: Array
 
 
-@under_barrier(objective=Static(one_of("dividends", "net")))
+@under_barrier(
+    objective=Static(one_of("dividends", "net")),
+    failure=f"For an infinite mean claim, no barrier has the best net value. Otherwise: {barrier.FAILURE}",
+)
 def optimal_barrier(
     model: CompoundRenewal, u: Numeric, objective: str = "dividends", *, premium: Numeric, delta: Numeric
 ) -> OptimalBarrier:

@@ -20,6 +20,7 @@ from phjax._core.arguments import (
 )
 from phjax._core.boundary import Static, public
 from phjax._core.grids import over_grid
+from phjax._core.primitives import nan_unless
 from phjax._core.special import annuity, powers
 from phjax.linalg.small import dot, matvec
 from phjax.model import CompoundRenewal, any_model, markov_model
@@ -61,8 +62,8 @@ def net_value(model: CompoundRenewal, u: Numeric, b: Numeric, *, premium: Numeri
     >>> print(f"{ph.dividends.net_value(model, 0.0, 0.0, premium=2.1, delta=0.1):.4f}")
     1.0000
     """
-    finite = model.claims._formula("moment")(1) < jnp.inf
-    return jnp.where(finite, _values(model, u, b, premium, delta, net=True), -jnp.inf)
+    hopeless = jnp.isinf(model.claims._formula("moment")(1))
+    return jnp.where(hopeless, -jnp.inf, _values(model, u, b, premium, delta, net=True))
 
 
 @under_barrier(k=Static(moment_order), b=NON_NEGATIVE)
@@ -124,9 +125,10 @@ def simulate(
 
     zeros = jnp.zeros(shape + jnp.broadcast_shapes(u.shape, b.shape, premium.shape, delta.shape))
     start = (zeros, zeros + jnp.minimum(u, b), zeros + jnp.maximum(u - b, 0))
-    return paths.run_paths(
+    _, level, paid = paths.run_paths(
         model, key, shape, start, step, lambda s: (s[1] >= 0) & (delta * s[0] < paths.NEGLIGIBLE)
-    )[2]
+    )
+    return nan_unless(~jnp.isnan(level), paid)
 
 
 def value_and_slope(surplus: Surplus, found: Passages, u: Array, b: Array, net: bool) -> tuple[Array, Array]:
@@ -134,7 +136,9 @@ def value_and_slope(surplus: Surplus, found: Passages, u: Array, b: Array, net: 
     below = jnp.where(u > b, b, u)
     band = barrier.band(surplus, found, below, b)
     solver = band.solver(1)
-    deficit_slope, deficit_curvature = (part[..., -1] * net for part in band.at_top[1:3])
+    deficit_slope, deficit_curvature = (
+        part[..., -1] if net else jnp.zeros(part.shape[:-1]) for part in band.at_top[1:3]
+    )
     weights = matvec(solver, 1 + deficit_slope)
     total = dot(band.from_start, weights) + (-band.deficit - below if net else u - below)
     # The value is stationary in b where, on average, its curvature at the barrier vanishes.

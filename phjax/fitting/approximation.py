@@ -9,7 +9,9 @@ import numpy as np
 from phjax._core import limits
 from phjax._core.arguments import POSITIVE, Numeric, checked, is_traced
 from phjax._core.precision import epsilon
-from phjax.fitting.drivers import fit
+from phjax._core.settings import own_settings
+from phjax.fitting.estimation import fit_observations, request_of
+from phjax.fitting.observations import observe
 from phjax.laws.base import Law, require_law
 from phjax.laws.families import canonical, erlang, exponential, hypererlang, hyperexponential
 from phjax.laws.phase_type import PhaseType
@@ -32,6 +34,7 @@ class Approximation(NamedTuple):
     """The largest relative error of the survival function, down to a probability of 1e-4."""
 
 
+@own_settings()
 def approximate(
     law: Law, order: int, *, structure: str = "acyclic", key: jax.Array | None = None, progress: bool = True
 ) -> Approximation:
@@ -51,13 +54,16 @@ def approximate(
     reach = -math.log(100 * epsilon())
     levels = 1 / (1 + np.exp(-np.linspace(-min(reach, 16), min(reach, 21), 1536)))
     x = np.asarray(law.quantile(levels), float)
+    if np.isnan(x).any():
+        raise ValueError(
+            f"law has quantiles that are NaN, so it cannot be approximated. {law._why_nan('law')}"
+        )
     median = float(np.interp(0.5, levels, x))
     kept = (x > 1e-200 * median) & (x < _WIDEST_RANGE * median)
     weights = np.where(kept, levels * (1 - levels), 0)
     weights, points = weights / weights.sum(), np.where(kept, x, median)
-    found = fit(
-        points, order, structure=structure, weights=weights * _NOMINAL_SAMPLE, key=key, progress=progress
-    )
+    rows = observe(points, weights * _NOMINAL_SAMPLE, None, None, None, None)
+    found = fit_observations(rows, request_of("order", order, structure, "bic", key, progress))
     survival = np.asarray(found.law.sf(x))
     return Approximation(
         found.law,

@@ -1,16 +1,17 @@
 """Parameter uncertainty, as a batch of refitted laws."""
 
-import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
+from phjax._core.alerts import ConvergenceWarning, warn
 from phjax._core.arguments import random_key, whole_number
 from phjax._core.progress import progress_bar
 from phjax.fitting import starts
-from phjax.fitting.candidates import Candidate
-from phjax.fitting.drivers import ConvergenceWarning, seed_of
+from phjax.fitting.candidates import Candidate, embedded
+from phjax.fitting.counts import Counts, dispersion_of, redrawn, supported_waits
+from phjax.fitting.estimation import seed_of
 from phjax.fitting.polish import FLAT, at_observed_rate, is_flat
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.search import FORMS, improve
@@ -24,7 +25,8 @@ def bootstrap(fit: Fit | ClaimsFit, key: jax.Array, draws: int = 200, *, progres
     """Refit to resamples of the data, and return the laws, or the models, as one batched pytree.
 
     `jax.vmap` then carries the uncertainty into any result. Each refit descends from the fit, with
-    its order, structure and shapes. Weights count as frequencies.
+    its order, structure and shapes. Weights count as frequencies. Waits that were fitted to counts
+    are refitted to counts drawn with the fitted variance.
 
     >>> data = ph.exponential(1.0).sample(jax.random.key(0), (400,))
     >>> laws = ph.bootstrap(ph.fit(data, 1), jax.random.key(1), 100)
@@ -40,7 +42,30 @@ def bootstrap(fit: Fit | ClaimsFit, key: jax.Array, draws: int = 200, *, progres
         return jax.vmap(fit._model_of)(wait, claims)
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be the result of phjax.fit or phjax.fit_claims, got {fit!r:.80}.")
-    rows, rng = fit.observations, np.random.default_rng(seed_of(key))
+    rng = np.random.default_rng(seed_of(key))
+    refits = (
+        _from_resamples(fit, rng, draws, progress)
+        if fit.counts is None
+        else _from_counts(fit, fit.counts, rng, draws)
+    )
+    alpha, T = zip(*(refit.matrices() for refit in refits), strict=True)
+    return PhaseType._unchecked(alpha=jax.numpy.asarray(np.array(alpha)), T=jax.numpy.asarray(np.array(T)))
+
+
+def _from_counts(fit: Fit, counts: Counts, rng: np.random.Generator, draws: int) -> list[Candidate]:
+    dispersion, order = dispersion_of(*fit._matrices(), counts.whole().years.mean()), fit.law.order
+    return [
+        embedded(
+            supported_waits(redrawn(counts, dispersion, rng), fit.structure, [order]),
+            FORMS[fit.structure],
+            order,
+        )
+        for _ in range(draws)
+    ]
+
+
+def _from_resamples(fit: Fit, rng: np.random.Generator, draws: int, progress: bool) -> list[Candidate]:
+    rows = fit.observations
     if rows.total < max(2, len(rows.weights) / 2):
         raise ValueError(
             f"The weights sum to {rows.total:g} over {len(rows.weights)} rows, "
@@ -62,10 +87,5 @@ def bootstrap(fit: Fit | ClaimsFit, key: jax.Array, draws: int = 200, *, progres
             refits += [at_observed_rate(*pair, unit) for pair in zip(found, resamples, strict=True)]
             bar.update(count)
     if stalled := sum(not is_flat(refit, 10 * FLAT) for refit in refits):
-        warnings.warn(
-            f"{stalled} of {draws} refits have not converged. Try a lower order.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-    alpha, T = zip(*(refit.rescaled(unit).matrices() for refit in refits), strict=True)
-    return PhaseType._unchecked(alpha=jax.numpy.asarray(np.array(alpha)), T=jax.numpy.asarray(np.array(T)))
+        warn(f"{stalled} of {draws} refits have not converged. Try a lower order.", ConvergenceWarning)
+    return [refit.rescaled(unit) for refit in refits]

@@ -1,19 +1,40 @@
 """Columns of a user's table as NumPy arrays, with errors that name the first bad row."""
 
 import decimal
+import itertools
 import numbers
 from typing import Any
 
 import numpy as np
 
+from phjax._core.alerts import FitWarning, warn
 from phjax._core.arguments import is_traced
+
+
+def in_row(name: str, values: Any, row: int) -> str:
+    shown = values[row].item() if isinstance(values[row], np.number | np.str_) else values[row]
+    return f"{name} has {shown!r} in row {row} (counting from 0)"
 
 
 def refuse_rows(name: str, values: Any, bad: np.ndarray, problem: str) -> None:
     if bad.any():
-        row = int(np.argmax(bad))
-        shown = values[row].item() if isinstance(values[row], np.number | np.str_) else values[row]
-        raise ValueError(f"{name} has {shown!r} in row {row} (counting from 0): {problem}")
+        raise ValueError(f"{in_row(name, values, int(np.argmax(bad)))}: {problem}")
+
+
+def check_indexes(**columns: Any) -> None:
+    """Rows are paired by position, where pandas would pair them by label."""
+    indexes = {name: c.index for name, c in columns.items() if hasattr(getattr(c, "index", None), "equals")}
+    for (first, labels), (name, others) in itertools.pairwise(indexes.items()):
+        if len(labels) == len(others) and not labels.equals(others):
+            row = next(
+                (i for i, (a, b) in enumerate(zip(labels, others, strict=True)) if str(a) != str(b)), 0
+            )
+            warn(
+                f"The indexes of the columns disagree: row {row} (counting from 0) is labelled {labels[row]} "
+                f"in {first} and {others[row]} in {name}. Rows are paired by position. To pair them by label "
+                f"pass {name}.reindex({first}.index), and if position is meant, {name}.to_numpy().",
+                FitWarning,
+            )
 
 
 def as_column(name: str, value: Any) -> np.ndarray:

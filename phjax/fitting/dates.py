@@ -1,6 +1,7 @@
-"""Dates in the forms that people hold them, as years, with the step to which they were recorded."""
+"""Dates in the forms that people hold them."""
 
 import datetime as dt
+import functools
 import numbers
 import re
 from typing import Any, NamedTuple
@@ -9,156 +10,162 @@ import numpy as np
 
 from phjax.fitting.columns import as_column, is_missing, refuse_rows
 
-_MICROSECONDS = {
-    "day": 86_400_000_000,
-    "hour": 3_600_000_000,
-    "minute": 60_000_000,
-    "second": 1_000_000,
-    "ms": 1000,
-    "us": 1,
-}
-_YEAR = 365.25 * _MICROSECONDS["day"]
+DAY = np.timedelta64(1, "D")
+DAYS_A_YEAR = 365.25
+EPOCH_YEAR = 1970
 _LATEST_YEAR = 3000
+_MISSING = "the date is missing. Fill it in or drop the row."
 _NOT_ISO = (
     "that is no ISO date, and orders such as day/month or month/day are not guessed. "
     "Write dates as 2020-04-03, or parse them first with an explicit format."
 )
+FISCAL_REMEDY = "If these are fiscal years, pass the first year of each, as in dates.str[:4]."
+_SPANS_OF_UNITS = {"Y": (12, 0), "M": (1, 0), "W": (0, 7)}
 
 
-class Timeline(NamedTuple):
-    """Whole numbers of steps, or years if the step is zero. `period` is counted in the same way."""
+class Dates(NamedTuple):
+    """Readings of the local clock. A label such as "1997Q1" has its start here, and says what it spans."""
 
-    ticks: np.ndarray
-    years_per_tick: float
-    step: float  # in ticks
-    period: tuple[float, float] | None
-
-
-def timeline(dates: Any, period: Any) -> Timeline:
-    column = _parse("dates", as_column("dates", dates))
-    ends = None
-    if period is not None:
-        if isinstance(period, str) or not hasattr(period, "__len__") or len(period) != 2:
-            raise ValueError(f"period must be a pair (first date, last date), got {period!r}.")
-        ends = _parse("period", as_column("period", period), column.zone or None, column.local)
-        if (ends.values.dtype.kind == "M") != (column.values.dtype.kind == "M"):
-            raise TypeError("period and dates must both be dates, or both be decimal years.")
-    found = (
-        _from_years(column.values, ends)
-        if column.values.dtype.kind == "f"
-        else _from_instants(column.values, ends)
-    )
-    if found.period is not None:
-        first, last = found.period
-        # A date stands for its whole step, and is early only if that ends before the period begins.
-        early = found.ticks + 0.5 <= first if column.values.dtype.kind == "M" else found.ticks < first
-        outside = early | (found.ticks > last)
-        refuse_rows("dates", column.values, outside, f"that is outside the period {period!r}.")
-    return found
-
-
-class _Parsed(NamedTuple):
-    values: np.ndarray  # datetime64[us] or decimal years
+    clock: np.ndarray
+    ahead_of_utc: np.ndarray
+    months: np.ndarray
+    days: np.ndarray
     zone: dt.tzinfo | None = None
-    local: bool = True
 
 
-def _parse(
-    name: str, column: np.ndarray, zone: dt.tzinfo | None = None, local: bool | None = None
-) -> _Parsed:
+class _Date(NamedTuple):
+    start: Any
+    months: int = 0
+    days: int = 0
+    ahead_of_utc: dt.timedelta | None = None
+    zone: dt.tzinfo | None = None
+
+
+def read_dates(name: str, value: Any, zone: dt.tzinfo | None = None) -> Dates | np.ndarray:
+    """`Dates`, or decimal years as an array. Instants that have a time zone are moved to `zone`."""
+    # NumPy would give both ends of a period the finer one's unit.
+    is_mixed = isinstance(value, list | tuple) and any(isinstance(item, np.datetime64) for item in value)
+    column = as_column(name, np.fromiter(value, object) if is_mixed else value)
     if column.dtype.kind == "M":
-        refuse_rows(name, column, np.isnat(column), "the date is missing. Fill it in or drop the row.")
-        if zone is None:
-            return _Parsed(column.astype("datetime64[us]"))
+        refuse_rows(name, column, np.isnat(column), _MISSING)
+        return _naive(column)
     if column.dtype.kind in "iuf":
-        return _Parsed(_years(name, column.astype(float)))
+        return _years(name, column.astype(float))
     items = list(column)
-    refuse_rows(
-        name,
-        items,
-        np.array([is_missing(item) or item == "" for item in items]),
-        "the date is missing. Fill it in or drop the row.",
+    refuse_rows(name, items, np.array([is_missing(item) or item == "" for item in items]), _MISSING)
+    if all(map(_is_number, items)):
+        return _years(name, np.array(items, float))
+    parse = functools.cache(_parse)
+    found: list[Any] = [
+        _instant(item, zone) if isinstance(item, dt.datetime) else parse(item, zone) for item in items
+    ]
+    unread = np.array([date is None for date in found])
+    is_fiscal = unread.any() and re.fullmatch(r"\d{4}[-/]\d\d(\d\d)?", str(items[np.argmax(unread)]).strip())
+    refuse_rows(name, items, unread, f"{_NOT_ISO} {FISCAL_REMEDY}" if is_fiscal else _NOT_ISO)
+    start, months, days, offsets, zones = zip(*found, strict=True)
+    if name == "dates":
+        aware = np.array([offset is not None for offset in offsets])
+        refuse_rows(
+            name,
+            items,
+            aware != aware[0],
+            "some dates have a time zone and some have none. Give all or none one.",
+        )
+    return Dates(
+        np.array(start, "datetime64[us]"),
+        np.array([offset or dt.timedelta() for offset in offsets], "timedelta64[us]"),
+        np.array(months),
+        np.array(days),
+        zones[0],
     )
-    if all(isinstance(item, numbers.Real) and not isinstance(item, bool | np.timedelta64) for item in items):
-        return _Parsed(_years(name, np.array(items, float)))
-    moments: list[Any] = [_moment(item) for item in items]
-    refuse_rows(name, items, np.array([moment is None for moment in moments]), _NOT_ISO)
-    aware = np.array([moment.tzinfo is not None for moment in moments])
-    refuse_rows(
-        name,
-        items,
-        aware != aware[0],
-        "some dates have a time zone and some have none. Give all or none one.",
-    )
-    if zone is not None and not aware[0]:
-        moments = [moment.replace(tzinfo=zone) for moment in moments]
-    # Local midnights are calendar days; in UTC, summer time would set them an hour apart.
-    if local is None:
-        local = not aware[0] or all(moment.time() == dt.time() for moment in moments)
-    naive = [(moment if local else moment.astimezone(dt.UTC)).replace(tzinfo=None) for moment in moments]
-    return _Parsed(np.array(naive, "datetime64[us]"), moments[0].tzinfo, local)
 
 
-def _moment(item: Any) -> dt.datetime | None:
-    if isinstance(item, np.datetime64):
-        item = item.astype("datetime64[us]").item()
-    if isinstance(item, dt.datetime):
-        return item
+def whole_years(years: np.ndarray) -> Dates:
+    return _naive((years - EPOCH_YEAR).astype(np.int64).astype("datetime64[Y]"))
+
+
+def in_months(clock: np.ndarray) -> np.ndarray:
+    """Months since the epoch, with the fraction of the month that has passed."""
+    month = clock.astype("datetime64[M]")
+    length = (month + 1).astype("datetime64[D]") - month.astype("datetime64[D]")
+    return month.astype(np.int64) + (clock - month) / length
+
+
+def in_days(clock: np.ndarray) -> np.ndarray:
+    return (clock - np.datetime64(0, "D")) / DAY
+
+
+def months_as_days(months: np.ndarray) -> np.ndarray:
+    whole = np.floor(months).astype(np.int64)
+    first, following = (in_days((whole + k).astype("datetime64[M]")) for k in (0, 1))
+    return first + (months - whole) * (following - first)
+
+
+def _naive(column: np.ndarray) -> Dates:
+    unit, count = np.datetime_data(column.dtype)
+    months, days = (np.full(len(column), count * span) for span in _SPANS_OF_UNITS.get(unit, (0, 0)))
+    clock = column if unit == "ns" else column.astype("datetime64[us]")
+    return Dates(clock, np.zeros(len(column), "timedelta64[us]"), months, days)
+
+
+def _is_number(item: Any) -> bool:
+    return isinstance(item, numbers.Real) and not isinstance(item, bool | np.timedelta64)
+
+
+def _parse(item: Any, zone: dt.tzinfo | None) -> _Date | None:
+    if isinstance(item, str):
+        return _from_text(item.strip().removeprefix("\ufeff"), zone)
+    if isinstance(item, np.datetime64) and not np.isnat(item):
+        return _label(item)
     if isinstance(item, dt.date):
-        return dt.datetime(item.year, item.month, item.day)
-    if not isinstance(item, str):
-        return None
-    text = item.strip().removeprefix("\ufeff")
-    # Eight bare digits could as well be day, month and year.
-    if not re.match(r"\d{4}-\d\d", text):
-        return None
+        return _Date(np.datetime64(item))
+    if hasattr(item, "start_time") and hasattr(item, "end_time"):
+        return _from_period(item.start_time, item.end_time)
+    if _is_number(item) and item == int(item) and 0 <= item <= _LATEST_YEAR:
+        return _label(np.datetime64(int(item) - EPOCH_YEAR, "Y"))
+    return None
+
+
+def _label(value: np.datetime64) -> _Date:
+    return _Date(value, *_SPANS_OF_UNITS.get(np.datetime_data(value.dtype)[0], (0, 0)))
+
+
+def _instant(moment: dt.datetime, zone: dt.tzinfo | None) -> _Date:
+    # Midnight names a calendar day, which is the same day in any zone.
+    if zone is not None and moment.tzinfo is not None and moment.time() != dt.time():
+        moment = moment.astimezone(zone)
+    return _Date(np.datetime64(moment.replace(tzinfo=None), "us"), 0, 0, moment.utcoffset(), moment.tzinfo)
+
+
+def _from_period(start: Any, end: Any) -> _Date:
+    """A pandas Period. A day or less is left to the detection of the step."""
+    first, last = np.datetime64(start, "us"), np.datetime64(end, "us")
+    days = int((last - first) // DAY) + 1
+    if start.day == 1 and end.is_month_end and days > 1:
+        return _Date(first, months=round(days * 12 / DAYS_A_YEAR))
+    return _Date(first, days=days if days > 1 else 0)
+
+
+def _from_text(text: str, zone: dt.tzinfo | None) -> _Date | None:
+    if part := re.fullmatch(r"(\d{4})[- ]?(?:(Q)([1-4])|H([12]))", text, re.IGNORECASE):
+        months = 3 if part[2] else 6
+        return _Date(np.datetime64(part[1], "M") + months * (int(part[3] or part[4]) - 1), months)
     try:
-        return dt.datetime.fromisoformat(f"{text}-01" if len(text) == 7 else text)
+        if re.fullmatch(r"\d{4}(-\d\d)?", text) and int(text[:4]) <= _LATEST_YEAR:
+            return _label(np.datetime64(text))
+        if re.fullmatch(r"\d{4}-?W\d\d", text):
+            return _Date(np.datetime64(dt.date.fromisoformat(text)), days=7)
+        # Eight bare digits could as well be day, month and year.
+        return _instant(dt.datetime.fromisoformat(text), zone) if re.match(r"\d{4}-\d\d-", text) else None
     except ValueError:
         return None
 
 
 def _years(name: str, years: np.ndarray) -> np.ndarray:
-    refuse_rows(name, years, np.isnan(years), "the date is missing. Fill it in or drop the row.")
+    refuse_rows(name, years, np.isnan(years), _MISSING)
     problem = (
         "numbers are read as decimal years, and this is no year. Convert serial numbers, "
         "timestamps or 20200403 to dates first."
     )
     refuse_rows(name, years, (years < 0) | (years > _LATEST_YEAR), problem)
     return years
-
-
-def _from_years(years: np.ndarray, ends: _Parsed | None) -> Timeline:
-    """Ties show that the years were rounded, and the smallest gap shows to what."""
-    gaps = np.diff(np.sort(years))
-    apart = gaps[gaps > 1e-11]
-    step = float(apart.min()) if 0 < len(apart) < len(gaps) else 0.0
-    return Timeline(
-        years, 1.0, step, None if ends is None else (float(ends.values[0]), float(ends.values[1]))
-    )
-
-
-def _from_instants(instants: np.ndarray, ends: _Parsed | None) -> Timeline:
-    """The last date of the period is observed to its end, and a claim is mid-way through its step."""
-    for unit, years in (("Y", 1.0), ("M", 1 / 12)):
-        if np.all(instants.astype(f"datetime64[{unit}]") == instants):
-            bounds = (
-                None
-                if ends is None
-                else ends.values.astype(f"datetime64[{unit}]").astype(np.int64) + np.array([-0.5, 0.5])
-            )
-            return Timeline(
-                instants.astype(f"datetime64[{unit}]").astype(np.int64),
-                years,
-                1.0,
-                None if bounds is None else tuple(bounds),
-            )
-    origin = instants.min()
-    elapsed = (instants - origin).astype(np.int64)
-    step = next(size for size in _MICROSECONDS.values() if not np.any(elapsed % size))
-    period = None
-    if ends is not None:
-        first, last = (ends.values - origin).astype(np.int64)
-        whole_day = ends.values[1].astype("datetime64[D]") == ends.values[1]
-        period = (first / step - 0.5, (last + (_MICROSECONDS["day"] if whole_day else step)) / step - 0.5)
-    return Timeline(elapsed // step, step / _YEAR, 1.0, period)

@@ -1,31 +1,20 @@
 """`fit` and `fit_claims`."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from phjax._core import limits
-from phjax._core.arguments import Numeric, one_of, random_key, whole_number
-from phjax._core.progress import progress_bar
-from phjax.fitting import starts
-from phjax.fitting.candidates import embedded
-from phjax.fitting.columns import as_column, require_equal_lengths
-from phjax.fitting.dates import timeline
-from phjax.fitting.observations import Observations, observe, require_information, waits_between
-from phjax.fitting.polish import at_observed_rate, descend_with, evaluate, is_flat, polish
+from phjax._core.alerts import FitWarning, warn
+from phjax._core.arguments import Numeric, whole_number
+from phjax.fitting.columns import as_column, check_indexes, require_equal_lengths
+from phjax.fitting.counts import counts_by_step, counts_by_year
+from phjax.fitting.estimation import Request, fit_counts, fit_observations, request_of
+from phjax.fitting.observations import observe, require_information, waits_between
 from phjax.fitting.results import ClaimsFit, Fit
-from phjax.fitting.search import FORMS, Search, stages
-from phjax.fitting.structures import STRUCTURES
-from phjax.fitting.terms import PAGE, Terms, density_weight, terms_of
-from phjax.laws.phase_type import PhaseType
-
-
-class ConvergenceWarning(RuntimeWarning):
-    """A fit stopped where its likelihood was still rising; its `converged` is False."""
+from phjax.fitting.timeline import Timeline, timeline
 
 
 def fit(
@@ -45,6 +34,8 @@ def fit(
     progress: bool = True,
 ) -> Fit:
     """Fit a phase-type law by maximum likelihood, with a global search that needs no tuning.
+
+    There is a `FitWarning` if the largest values reject the fitted tail.
 
     Args:
         data: A column of non-negative values, in any unit.
@@ -69,11 +60,21 @@ def fit(
         >>> found.law.order, found.converged
         (3, True)
     """
-    request = _request("order", order, structure, criterion, key, progress)
-    rows = require_information("data", observe(data, weights, censored, upper, resolution, truncated_at))
-    return fit_observations(
-        rows, dataclasses.replace(request, optimizer=optimizer, steps=whole_number("steps", steps, 1, 10**7))
-    )
+    request = request_of("order", order, structure, criterion, key, progress)
+    request = dataclasses.replace(request, optimizer=optimizer, steps=whole_number("steps", steps, 1, 10**7))
+    columns = {
+        "weights": weights,
+        "censored": censored,
+        "upper": upper,
+        "resolution": resolution,
+        "truncated_at": truncated_at,
+    }
+    rows = require_information("data", observe(data, **columns))
+    check_indexes(data=data, **columns)
+    found = fit_observations(rows, request)
+    for rejection in found.rejections:
+        warn(rejection, FitWarning)
+    return found
 
 
 def fit_claims(
@@ -83,6 +84,7 @@ def fit_claims(
     wait_order: int | Sequence[int] = 2,
     claim_order: int | Sequence[int] = 8,
     period: Any = None,
+    step: str | None = None,
     structure: str = "acyclic",
     censored: Numeric = None,
     resolution: Numeric = None,
@@ -93,13 +95,19 @@ def fit_claims(
 ) -> ClaimsFit:
     """Fit a compound renewal model to a table of claims, with time in years of 365.25 days.
 
+    There is a `FitWarning` if the dates look misread or are too coarse to show the waits, or if the
+    largest amounts or the yearly counts reject the fit.
+
     Args:
-        dates: Datetimes of any unit, date objects, ISO strings or decimal years, in any order.
-            The step to which they were recorded is detected, so claims may share a day.
+        dates: Datetimes of any unit, date objects, pandas periods, ISO strings, labels such as
+            "1997Q1" or decimal years, in any order. Claims may share a date.
         amounts: The size of each claim.
         wait_order: The order of the waits' law, or several to choose from.
         claim_order: The same for the amounts.
-        period: The first and the last date observed, so that quiet spells at the ends count.
+        period: The first and the last date observed, so that quiet spells at the ends count. A year,
+            a month or a day stands for all of it.
+        step: "day", "week", "month", "quarter" or "year": the step to which the dates were recorded.
+            By default it is detected.
         structure: As in `fit`, for both laws.
         censored: As in `fit`, for amounts that reached a policy limit.
         resolution: As in `fit`, for the amounts.
@@ -117,108 +125,42 @@ def fit_claims(
         >>> print(f"{1 / found.model.wait.mean():.0f} claims a year")
         50 claims a year
     """
-    for_waits = _request("wait_order", wait_order, structure, criterion, key, progress)
-    for_claims = _request("claim_order", claim_order, structure, criterion, key, progress)
+    for_waits = request_of("wait_order", wait_order, structure, criterion, key, progress)
+    for_claims = request_of("claim_order", claim_order, structure, criterion, key, progress)
     require_equal_lengths("dates", as_column("dates", dates), "amounts", as_column("amounts", amounts))
-    times = timeline(dates, period)
-    sizes = observe(amounts, None, censored, None, resolution, truncated_at, "amounts")
-    if np.all(times.ticks == times.ticks[0]):
-        raise ValueError(
-            "dates has one distinct value in every row from row 0 on, so there is no wait to fit."
-        )
+    times = timeline(dates, period, step)
+    sizes = require_information(
+        "amounts", observe(amounts, None, censored, None, resolution, truncated_at, "amounts")
+    )
+    check_indexes(
+        dates=dates, amounts=amounts, censored=censored, resolution=resolution, truncated_at=truncated_at
+    )
     if np.any(sizes.truncated_at != sizes.truncated_at[0]):
         raise ValueError(
             "truncated_at must be one number here, since the rate of reported claims depends on it. "
             "Use phjax.fit for the amounts alone."
         )
-    waits = require_information("The wait between dates", waits_between(times))
-    return ClaimsFit(
-        fit_observations(waits, for_waits),
-        fit_observations(require_information("amounts", sizes), for_claims),
+    found = ClaimsFit(
+        _fit_waits(times, for_waits),
+        fit_observations(sizes, for_claims),
+        times.step,
+        times.show(*times.extent),
+        counts_by_year(times),
     )
+    for rejection in found.rejections:
+        warn(rejection, FitWarning)
+    return found
 
 
-@dataclasses.dataclass(frozen=True)
-class Request:
-    orders: tuple[int, ...]
-    structure: str
-    criterion: str
-    seed: tuple[int, ...]
-    progress: bool
-    optimizer: Any = None
-    steps: int = 0
-
-
-def _request(name: str, order: Any, structure: str, criterion: str, key: Any, progress: bool) -> Request:
-    one_of(*STRUCTURES)("structure", structure)
-    most = limits.GENERAL_FIT_ORDER if structure == "general" else limits.FIT_ORDER
-    several = isinstance(order, list | tuple | range) or np.ndim(order) == 1
-    orders = sorted({whole_number(name, n, 1, most) for n in (order if several else [order])})
-    if not orders:
-        raise ValueError(f"{name} must hold at least one order, got {order!r}.")
-    return Request(
-        tuple(orders), structure, one_of("aic", "bic")("criterion", criterion), seed_of(key), progress
-    )
-
-
-def seed_of(key: Any) -> tuple[int, ...]:
-    return (0, 0) if key is None else tuple(np.asarray(jax.random.key_data(random_key("key", key))).tolist())
-
-
-def fit_observations(rows: Observations, request: Request) -> Fit:
-    with progress_bar(len(stages(request.structure, request.orders)), "Fitting", request.progress) as bar:
-        search = Search(rows, request.seed, bar.update)
-        exact = terms_of(rows, search.sketch.unit)
-        fits = [_fit_one(rows, search, exact, order, request) for order in request.orders]
-    best = min(fits, key=lambda found: getattr(found, request.criterion))
-    if not best.converged:
-        remedy = (
-            "Try a lower order or another key."
-            if request.optimizer is None
-            else "Give the optimizer more steps, or leave it out."
+def _fit_waits(times: Timeline, request: Request) -> Fit:
+    gaps = waits_between(times)
+    if not times.is_too_coarse:
+        return fit_observations(require_information("The wait between dates", gaps), request)
+    found = fit_counts(gaps, counts_by_step(times), request)
+    if max(request.orders) > 1:
+        warn(
+            f"The dates' step ({times.step}) is too coarse to show the shape of the waits. "
+            f"{found._basis()} Finer dates would tell more; wait_order=1 asks for Poisson arrivals.",
+            FitWarning,
         )
-        warnings.warn(
-            f"The fit of order {best.law.order} has not converged. {remedy}", ConvergenceWarning, stacklevel=3
-        )
-    if len(fits) == 1:
-        return best
-    return dataclasses.replace(best, orders=np.array([(f.law.order, f.loglik, f.aic, f.bic) for f in fits]))
-
-
-def _fit_one(rows: Observations, search: Search, exact: Terms, order: int, request: Request) -> Fit:
-    structure, unit = request.structure, search.sketch.unit
-    if request.optimizer is None:
-        winner, losses = polish(search.best(structure, order), exact)
-        losses = [search.best(*stage).loss for stage in stages(structure, [order])] + losses
-    else:
-        field = starts.from_scratch(search.sketch, structure, order, np.random.default_rng(request.seed))
-        winner, path = descend_with(request.optimizer, field, search.terms(PAGE // 4).pages[0], request.steps)
-        winner = evaluate(winner, exact)
-        losses = [*path, winner.loss]
-    converged = is_flat(winner)
-    if (matched := at_observed_rate(winner, rows, unit)) is not winner:
-        winner = evaluate(matched, exact)
-        losses.append(winner.loss)
-    if not np.isfinite(winner.loss):
-        raise ValueError(
-            "The fit gives some value a likelihood too small to represent. "
-            "Check the data for outliers of an impossible size."
-        )
-    # The search's own terms differ from the exact ones in the last digits, and must not seem to beat them.
-    history = (
-        exact.constant - np.maximum(np.minimum.accumulate(losses), winner.loss)
-    ) * rows.total - density_weight(rows) * np.log(unit)
-    result = embedded(winner, FORMS[structure], order).rescaled(unit)
-    freedom = {"erlang": 1, "hypererlang": 3 * len(result.shapes) - 2}.get(structure, 2 * order - 1)
-    shapes = result.shapes if structure in ("erlang", "hypererlang") else None
-    return Fit(
-        PhaseType(*result.matrices()),
-        float(history[-1]),
-        converged,
-        history,
-        structure,
-        result.parameters,
-        shapes,
-        freedom,
-        rows,
-    )
+    return found

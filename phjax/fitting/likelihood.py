@@ -10,6 +10,7 @@ from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Domain, Numeric,
 from phjax._core.boundary import Requires, public
 from phjax._core.precision import epsilon
 from phjax._core.settings import own_settings
+from phjax.fitting.columns import check_indexes
 from phjax.laws.base import Law, require_law
 
 _FLAG = Domain("True or False", lambda x: (x == 0) | (x == 1), 0.0)
@@ -33,6 +34,14 @@ def log_likelihood(
     >>> print(f"{ph.log_likelihood(ph.exponential(2.0), [1.0, 3.0], censored=[False, True]):.4f}")
     -7.3069
     """
+    check_indexes(
+        data=data,
+        weights=weights,
+        censored=censored,
+        upper=upper,
+        resolution=resolution,
+        truncated_at=truncated_at,
+    )
     if censored is not None:
         censored = as_array("censored", (jnp if is_traced(censored) else np).multiply(censored, 1))
     columns = {

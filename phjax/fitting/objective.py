@@ -19,6 +19,9 @@ from phjax.fitting.terms import DENSITY, SURVIVAL, Page
 from phjax.linalg.small import dominant_inverse, identity
 
 _MOST_DIGITS = 56
+# Up to this share of an Erlang law's mean, so many terms give its cdf to 1e-11 at any shape up to 50.
+# Beyond it the cdf is above 1e-3, and the survival function serves as well.
+_TAIL_REACH, _TAIL_TERMS = 0.62, 32
 
 
 def negative_loglik(
@@ -35,46 +38,98 @@ def negative_loglik(
             else:
                 alpha, T = getattr(structures, structure)(parameters)
                 logs = _chain_logs(alpha, T, chunk, plain)
-            return -jnp.sum(chunk.weights * (logs if plain else _combined(logs, chunk)))
+            return -jnp.sum(chunk.weights * logs)
 
         return jax.tree.map(jnp.add, sums, jax.value_and_grad(loss)(parameters))
 
     return control.fori_loop(0, page.chunks, add_chunk, (jnp.zeros(()), jnp.zeros_like(parameters)))
 
 
-def _combined(logs: Array, chunk: Page) -> Array:
-    others = sum(
-        factor * jnp.exp(jnp.where(factor != 0, jnp.roll(logs, -shift) - logs, 0))
-        for shift, factor in ((1, chunk.next), (2, chunk.second))
+def _combined(from_above: Array, from_below: Array, chunk: Page) -> Array:
+    """The log of each term, from the logs of its points' readings on the last axis.
+
+    A difference of survival probabilities cancels near zero. There the same term comes from the
+    readings below x, which differ from those above by a straight line: minus the cdf, and
+    E max(x - X, 0). Whichever readings are the smaller lose the fewer digits.
+    """
+
+    def members(values: Array) -> Array:
+        return jnp.stack([jnp.roll(values, -shift, axis=-1) for shift in range(3)], axis=-2)
+
+    counts = chunk.weights != 0
+    factors = jnp.stack([jnp.ones_like(chunk.next), chunk.next, chunk.second])
+    above, below = (
+        jnp.where(factors != 0, members(logs) + _log(abs(factors)), -jnp.inf)
+        for logs in (from_above, from_below)
     )
-    return logs + jnp.log1p(others)
+    is_low = ((chunk.next != 0) & (below.max(-2) < above.max(-2)))[..., None, :]
+    logs = jnp.where(counts, jnp.where(is_low, below, above), 0)
+    signs = jnp.sign(factors) * jnp.where(is_low & members(chunk.reads == SURVIVAL), -1, 1)
+    top = lax.stop_gradient(jnp.where(logs.max(-2) > -jnp.inf, logs.max(-2), 0))
+    return top + _log(jnp.where(counts, jnp.sum(signs * jnp.exp(logs - top[..., None, :]), axis=-2), 1))
+
+
+def _log(x: Array) -> Array:
+    """-inf at zero, without the NaN that the derivative would spread from there."""
+    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1, x)))
 
 
 def _erlang_mixture_logs(parameters: Array, shapes: Array, chunk: Page, plain: bool) -> Array:
     count = len(shapes)
-    log_rates = jnp.log(shapes) - parameters[count:]
-    z = jnp.exp(log_rates)[:, None] * chunk.x
-    log_z = log_rates[:, None] + jnp.log(jnp.where(chunk.x > 0, chunk.x, 1e-300))
-    logs = (log_rates - gammaln(shapes))[:, None] + (shapes - 1)[:, None] * log_z - z
+    log_rates, k = (jnp.log(shapes) - parameters[count:])[:, None], shapes[:, None]
+    z = jnp.exp(log_rates) * chunk.x
+    log_z = log_rates + jnp.log(jnp.where(chunk.x > 0, chunk.x, 1e-300))
+    logs = log_rates - gammaln(k) + (k - 1) * log_z - z
     if not plain:
-        # The survival function and its integral are sums of Poisson probabilities.
-        done = np.arange(count, dtype=float)[:, None, None]
-        left = jnp.maximum(shapes[:, None] - done, 0)
-        factors = jnp.where(chunk.reads == SURVIVAL, left > 0, left * jnp.exp(-log_rates)[:, None])
-        poisson = jnp.where(left > 0, done * log_z - gammaln(done + 1), -jnp.inf)
-        top = lax.stop_gradient(poisson.max(0))
-        logs = jnp.where(
-            chunk.reads == DENSITY, logs, top + jnp.log(jnp.sum(factors * jnp.exp(poisson - top), axis=0)) - z
-        )
+        per_rate = jnp.where(chunk.reads == SURVIVAL, 0, -log_rates)
+        above = jnp.where(chunk.reads == DENSITY, logs, _poisson_head(k, log_z, chunk) - z + per_rate)
+        logs = _combined(above, _poisson_tail(k, z, log_z, chunk) - z + per_rate, chunk)
     probs = structures.shares(parameters[:count])[:, None]
     top = lax.stop_gradient(jnp.where(probs > 0, logs, -jnp.inf).max(0))
     return top + jnp.log(jnp.sum(probs * jnp.exp(jnp.minimum(logs - top, 200)), axis=0))
 
 
+def _poisson_head(k: Array, log_z: Array, chunk: Page) -> Array:
+    """log of the sum of z^j / j! over j < k for the survival function, and times k - j for its integral."""
+    done = np.arange(len(k), dtype=float)[:, None, None]
+    left = jnp.maximum(k - done, 0)
+    poisson = jnp.where(left > 0, done * log_z - gammaln(done + 1), -jnp.inf)
+    top = lax.stop_gradient(poisson.max(0))
+    return top + jnp.log(
+        jnp.sum(jnp.where(chunk.reads == SURVIVAL, 1, left) * jnp.exp(poisson - top), axis=0)
+    )
+
+
+def _poisson_tail(k: Array, z: Array, log_z: Array, chunk: Page) -> Array:
+    """The same over j >= k, times j - k for the integral. It is inf where the series would be too long."""
+    beyond, converges = np.arange(_TAIL_TERMS, dtype=float), z < _TAIL_REACH * k
+    coefficients = jnp.exp(gammaln(k + 1) - gammaln(k + 1 + beyond) + beyond * jnp.log(k))
+    sums = powers(jnp.where(converges, z / k, 0), _TAIL_TERMS) @ (
+        coefficients[..., None] * beyond[:, None] ** np.arange(2)
+    )
+    series = jnp.where(chunk.reads == SURVIVAL, sums[..., 0], sums[..., 1])
+    return jnp.where(converges, k * log_z - gammaln(k + 1) + _log(series), jnp.inf)
+
+
 def _chain_logs(alpha: Array, T: Array, chunk: Page, plain: bool) -> Array:
+    exits = -T.sum(1)
+    if plain:
+        return jnp.log(jnp.where(chunk.weights != 0, _rows_at(alpha, T, chunk.x) @ exits, 1))
+    # Two more phases gather the cdf and its integral, the second at a rate that the step can follow.
+    n, pace = len(T), lax.stop_gradient(abs(jnp.diagonal(T)).max())
+    gathering = jnp.pad(T, (0, 2)).at[:n, n].set(exits).at[n, n + 1].set(pace)
+    rows = _rows_at(jnp.pad(alpha, (0, 2)), gathering, chunk.x)
+    columns = jnp.stack([exits, jnp.ones(n), dominant_inverse(-T).sum(1)])
+    above = jnp.sum(rows[:, :n] * columns[chunk.reads.astype(int)], axis=1)
+    return _combined(
+        _log(above), _log(jnp.where(chunk.reads == SURVIVAL, rows[:, n], rows[:, n + 1] / pace)), chunk
+    )
+
+
+def _rows_at(alpha: Array, T: Array, x: Array) -> Array:
     n = len(T)
     h = lax.stop_gradient(0.125 / abs(jnp.diagonal(T)).max())
-    steps = jnp.asarray(chunk.x) / h
+    steps = jnp.asarray(x) / h
     whole = jnp.floor(steps)
     # One Taylor series serves both the first step and each point's fraction of one.
     table, square = identity(T)[None], T * h
@@ -85,18 +140,7 @@ def _chain_logs(alpha: Array, T: Array, chunk: Page, plain: bool) -> Array:
         )
     series = table / np.cumprod(np.maximum(np.arange(len(table), dtype=float), 1))[:, None, None]
     rows = powers(steps - whole, len(table)) @ (alpha[:, None] * series).sum(1)
-    rows = _advance(rows, series[1:].sum(0), whole)
-    exits = -T.sum(1)
-    values = rows @ exits
-    if plain:
-        values = jnp.where(chunk.weights != 0, values, 1)
-    else:
-        values = jnp.where(
-            chunk.reads == DENSITY,
-            values,
-            jnp.where(chunk.reads == SURVIVAL, rows.sum(1), rows @ dominant_inverse(-T).sum(1)),
-        )
-    return jnp.where(whole.max() < 2.0**_MOST_DIGITS, jnp.log(values), jnp.nan)
+    return jnp.where(whole.max() < 2.0**_MOST_DIGITS, _advance(rows, series[1:].sum(0), whole), jnp.nan)
 
 
 @jax.custom_vjp

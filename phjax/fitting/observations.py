@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phjax.fitting.columns import numeric_column, refuse_rows
-from phjax.fitting.dates import Timeline
+from phjax.fitting.timeline import Timeline
 
 
 class Kind(IntEnum):
@@ -102,16 +102,11 @@ def waits_between(times: Timeline) -> Observations:
     Claims on one day are a gap of 0. Each date errs uniformly within its step, so a gap's error is
     triangular; reading it as ordinary rounding instead would bias the claim rate.
     """
-    ticks = np.sort(times.ticks)
-    gaps = np.diff(ticks).astype(float)
-    gaps[gaps < times.step / 2] = 0
-    columns = [
-        gaps - times.step,
-        gaps + times.step,
-        np.full(len(gaps), Kind.GAP if times.step else Kind.PLAIN),
-    ]
+    middles, width = np.sort(times.ticks) + times.width / 2, times.width
+    gaps = np.diff(middles)
+    columns = [gaps - width, gaps + width, np.full(len(gaps), Kind.GAP if width else Kind.PLAIN)]
     if times.period is not None:
-        ends = [max(ticks[0] - times.period[0], 0), times.period[1] - ticks[-1]]
+        ends = np.maximum([middles[0] - times.period[0], times.period[1] - middles[-1]], 0)
         quiet = np.array([ends, [np.inf] * 2, [Kind.FIRST_GAP, Kind.PLAIN]])
         columns = list(np.concatenate([columns, quiet], axis=1))
     lower, upper, kind = columns

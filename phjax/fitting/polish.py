@@ -11,6 +11,7 @@ import optax
 from jax import Array, lax
 
 from phjax._core import control
+from phjax._core.compilation import jit
 from phjax.fitting.candidates import Candidate, padding
 from phjax.fitting.objective import negative_loglik
 from phjax.fitting.observations import Kind, Observations
@@ -88,7 +89,7 @@ def at_observed_rate(candidate: Candidate, rows: Observations, unit: float) -> C
 
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=20, scale_init_precond=False)
-_lbfgs_direction = jax.jit(_LBFGS.update)
+_lbfgs_direction = jit(_LBFGS.update)
 
 
 def descend_with(
@@ -111,7 +112,7 @@ def descend_with(
     ), losses[i]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(jit, static_argnums=(0, 1, 2, 3))
 def _descend_with(
     optimizer: Any, form: str, plain: bool, steps: int, starts: Array, shapes: Array, page: Page
 ) -> tuple[Array, Array]:

@@ -1,16 +1,21 @@
 """What a fit returns."""
 
 import math
+import textwrap
 from dataclasses import dataclass, field
 
 import jax
 import numpy as np
 
-from phjax.fitting.observations import Observations, product_limit
+from phjax._core.devices import builder
+from phjax.fitting.counts import Counts, dispersion_of
+from phjax.fitting.observations import Kind, Observations, product_limit
+from phjax.fitting.rejections import spread_rejection, tail_rejection, trend_rejection
 from phjax.laws.phase_type import PhaseType
 from phjax.model import CompoundRenewal
 
 _POINTS_COMPARED = 4096
+_LEVELS_SHOWN = np.append(0.5, 0.1 ** np.arange(1, 9))
 
 
 @jax.tree_util.register_dataclass
@@ -29,6 +34,8 @@ class Fit:
         degrees_of_freedom: The number of parameters that the data can identify.
         observations: The data with equal rows merged, for diagnostics and the bootstrap.
         orders: If the order was chosen, a row (order, loglik, aic, bic) for each one tried.
+        counts: For waits between dates too coarse to show them: the `claims` in each step, and its
+            length in `years`. The law is then fitted to these, and `loglik` is no maximum.
     """
 
     law: PhaseType
@@ -41,6 +48,7 @@ class Fit:
     degrees_of_freedom: int = field(metadata={"static": True})
     observations: Observations
     orders: np.ndarray | None = None
+    counts: Counts | None = None
 
     @property
     def aic(self) -> float:
@@ -60,30 +68,68 @@ class Fit:
         fitted = self._survival(times)
         return float(np.maximum(abs(fitted - after), abs(fitted - before)).max())
 
+    @property
+    def rejections(self) -> tuple[str, ...]:
+        """What the largest values have against the fitted tail; empty if they accept it."""
+        are_waits = np.any(self.observations.kind != Kind.PLAIN)
+        return () if are_waits else tuple(filter(None, [tail_rejection(self.observations, self._logsf)]))
+
+    def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.asarray(self.law.alpha, float), np.asarray(self.law.T, float)
+
+    def _logsf(self, x: np.ndarray) -> np.ndarray:
+        """In pieces of one compiled size."""
+        pieces = np.pad(x, (0, -len(x) % _POINTS_COMPARED)).reshape(-1, _POINTS_COMPARED)
+        return np.concatenate([np.asarray(self.law.logsf(piece), float) for piece in pieces])[: len(x)]
+
     def _survival(self, x: np.ndarray) -> np.ndarray:
-        """The fitted survival function of what could be observed, in pieces of one compiled size."""
-        points = np.append(self.observations.truncated_at.min(), x)
-        pieces = np.pad(points, (0, -len(points) % _POINTS_COMPARED)).reshape(-1, _POINTS_COMPARED)
-        logs = np.concatenate([np.asarray(self.law.logsf(piece)) for piece in pieces])[: len(points)]
+        """The fitted survival function of what could be observed."""
+        logs = self._logsf(np.append(self.observations.truncated_at.min(), x))
         return np.minimum(np.exp(logs[1:] - logs[0]), 1)
+
+    def _basis(self) -> str:
+        """What a fit to counts rests on."""
+        assert self.counts is not None
+        whole = self.counts.whole()
+        if len(whole.claims) < 2 or not whole.claims.any():
+            return "They are fitted to the number of claims alone."
+        fitted = dispersion_of(*self._matrices(), whole.years.mean())
+        kind = "bursts" if fitted > 1 else "Erlang waits"
+        kind = (
+            "Poisson arrivals"
+            if self.degrees_of_freedom == 1 and math.isclose(fitted, 1, rel_tol=1e-3)
+            else kind
+        )
+        return (
+            f"They are fitted to the counts in {len(self.counts.claims):,} steps, whose variance is "
+            f"{whole.dispersion:.3g} times their mean, and come out as {kind}."
+        )
 
     def summary(self) -> str:
         """The fit and its goodness, as text."""
-        rows, (times, survival) = self.observations, product_limit(self.observations)
+        return "\n".join([self._table(), *_notes(self.rejections)])
+
+    def _table(self) -> str:
+        rows = self.observations
         censored = rows.weights[np.isinf(rows.upper)].sum()
+        title = f"Phase-type fit: {self.structure}, order {self.law.order}" + (
+            f", shapes {self.shapes}" if self.structure == "hypererlang" else ""
+        )
+        moments = f"  mean, s.d.      {float(self.law.mean()):.6g}, {math.sqrt(self.law.var()):.6g}"
+        if self.counts is not None:
+            return "\n".join(
+                [title, moments, _wrapped(f"The dates are too coarse to show the waits. {self._basis()}")]
+            )
         lines = [
-            f"Phase-type fit: {self.structure}, order {self.law.order}"
-            + (f", shapes {self.shapes}" if self.structure == "hypererlang" else ""),
+            title,
             f"  observations    {rows.total:,.10g}" + (f" ({censored:,.10g} censored)" if censored else ""),
             f"  log-likelihood  {self.loglik:.3f}" + ("" if self.converged else "  (NOT CONVERGED)"),
             f"  AIC, BIC        {self.aic:.2f}, {self.bic:.2f}  ({self.degrees_of_freedom} parameters)",
-            f"  mean, s.d.      {float(self.law.mean()):.6g}, {math.sqrt(self.law.var()):.6g}",
+            moments,
             f"  KS distance     {self.ks_distance:.4f}",
-            f"  {'P(X > x) at x':<16}{'data':>9}{'fit':>9}",
+            f"  {'P(X >= x) at x':<16}{'data':>10}{'fit':>10}",
+            *(f"  {x:<16.6g}{seen:>10.3g}{fitted:>10.3g}" for x, seen, fitted in self._tail_rows()),
         ]
-        marks = np.unique(np.minimum(np.searchsorted(-survival, [-0.5, -0.1, -0.01, -0.001]), len(times) - 1))
-        for x, seen, fitted in zip(times[marks], survival[marks], self._survival(times[marks]), strict=True):
-            lines.append(f"  {x:<16.6g}{seen:>9.4f}{fitted:>9.4f}")
         if self.orders is not None:
             lines.append(f"  {'order':<7}{'log-likelihood':>15}{'AIC':>12}{'BIC':>12}")
             for order, loglik, aic, bic in self.orders:
@@ -92,6 +138,20 @@ class Fit:
                     + "  chosen" * int(order == self.law.order)
                 )
         return "\n".join(lines)
+
+    def _tail_rows(self) -> list[tuple[float, float, float]]:
+        """From the median, by powers of ten, to the largest value."""
+        rows, (times, after) = self.observations, product_limit(self.observations)
+        seen = np.where(rows.has_exact(times), np.append(1, after[:-1]), after)
+        # The largest value may be a lower bound, and beyond the end of the last interval there is nothing.
+        largest = rows.lower.max()
+        at_largest = np.append(1, after)[
+            np.searchsorted(times, largest, "left" if rows.has_exact(largest) else "right")
+        ]
+        marks = np.unique(np.searchsorted(-seen, -_LEVELS_SHOWN * (1 + 1e-9)))
+        marks = marks[marks < np.searchsorted(times, largest)]
+        x = np.append(times[marks], largest)
+        return list(zip(x, np.append(seen[marks], at_largest), self._survival(x), strict=True))
 
     def __str__(self) -> str:
         return self.summary()
@@ -109,16 +169,25 @@ class ClaimsFit:
     Attributes:
         wait: The fit of the waits.
         claims: The fit of the amounts.
+        step: The step to which the dates were taken to be recorded, such as "month", or "exact".
+        period: The first and the last date that were taken to be observed, as text.
+        yearly: The `claims` in each year of the period, and its length in `years`.
+
+    The last three are None in a fit that was saved in format version 1.
     """
 
     wait: Fit
     claims: Fit
+    step: str | None = field(default=None, metadata={"static": True})
+    period: tuple[str, str] | None = field(default=None, metadata={"static": True})
+    yearly: Counts | None = None
 
     @property
     def model(self) -> CompoundRenewal:
         """The model with both fitted laws and an ordinary start. Under a deductible, see `fit_claims`."""
         return self._model_of(self.wait.law, self.claims.law)
 
+    @builder
     def _model_of(self, wait: PhaseType, claims: PhaseType) -> CompoundRenewal:
         deductible = self.claims.observations.truncated_at[0]
         if deductible > 0:
@@ -130,10 +199,34 @@ class ClaimsFit:
         """Whether both fits converged."""
         return self.wait.converged and self.claims.converged
 
+    @property
+    def rejections(self) -> tuple[str, ...]:
+        """What the largest amounts and the yearly counts have against the model; empty if they accept it."""
+        if self.yearly is None:
+            return self.claims.rejections
+        dispersion = dispersion_of(*self.wait._matrices(), self.yearly.years.mean())
+        of_counts = (
+            spread_rejection(self.yearly, dispersion, self.wait.law.order),
+            trend_rejection(self.yearly, dispersion),
+        )
+        return *self.claims.rejections, *filter(None, of_counts)
+
     def summary(self) -> str:
         """Both fits and their goodness, as text."""
-        rate = 1 / float(self.wait.law.mean())
-        return f"Waits in years ({rate:,.4g} claims a year)\n{self.wait}\n\nAmounts\n{self.claims}"
+        lines = [f"Waits in years ({1 / float(self.wait.law.mean()):,.4g} claims a year)", self.wait._table()]
+        if self.period is not None:
+            lines.insert(
+                0, f"Dates\n  step            {self.step}\n  period          {' to '.join(self.period)}\n"
+            )
+        return "\n".join([*lines, "\nAmounts", self.claims._table(), *_notes(self.rejections)])
 
     def __str__(self) -> str:
         return self.summary()
+
+
+def _notes(rejections: tuple[str, ...]) -> list[str]:
+    return ["\nREJECTED BY THE DATA", *map(_wrapped, rejections)] if rejections else []
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 88, initial_indent="  ", subsequent_indent="  ")

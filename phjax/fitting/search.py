@@ -105,9 +105,9 @@ class Search:
         self._found: dict[tuple[str, int], list[Candidate]] = {}
         self._terms: dict[int, Terms] = {}
 
-    def best(self, structure: str, order: int) -> Candidate:
-        """The winner, which may be of a simpler form or a lower order."""
-        return self._leaders(structure, order)[0]
+    def best(self, structure: str, order: int) -> Candidate | None:
+        """The winner, which may be of a simpler form or a lower order, or None if every start failed."""
+        return next(iter(self._leaders(structure, order)), None)
 
     def terms(self, chunks: int) -> Terms:
         if chunks not in self._terms:
@@ -116,7 +116,7 @@ class Search:
 
     def _leaders(self, structure: str, order: int) -> list[Candidate]:
         if (structure, order) not in self._found:
-            contained = [self.best(*key) for key in contained_in(structure, order)]
+            contained = [found for key in contained_in(structure, order) if (found := self.best(*key))]
             rng = np.random.default_rng([*self._seed, order, *structure.encode()])
             own = self._race(self._starts(structure, order, rng), order, FORMS[structure])
             if structure == "acyclic" and own:
@@ -124,11 +124,6 @@ class Search:
             simplest = min(contained, key=lambda c: c.loss, default=None)
             if simplest is not None and (not own or own[0].loss > simplest.loss - self.tolerance):
                 own.insert(0, simplest)
-            if not own:
-                raise ValueError(
-                    "No law of this structure gives the data a finite likelihood. "
-                    "Check them for outliers of an impossible size."
-                )
             self._found[structure, order] = own
             self._on_stage()
         return self._found[structure, order]
@@ -139,7 +134,8 @@ class Search:
             return [starts.erlang_start(order)] * (structure == "erlang")
 
         def leaders(name: str, phases: int, form: str, count: int) -> list[Candidate]:
-            return [embedded(c, form, phases) for c in starts.distinct(self._leaders(name, phases), count)]
+            found = starts.distinct(self._leaders(name, phases), count) or [starts.erlang_start(1)]
+            return [embedded(c, form, phases) for c in found]
 
         if structure == "hyperexponential":
             return list(starts.with_new_branch(leaders(structure, order - 1, "hypererlang", 1)[0], sketch))
@@ -173,6 +169,7 @@ class Search:
 
     def _race(self, field: list[Candidate], order: int, rounds: str) -> list[Candidate]:
         """Prune on coarse terms, then polish what is left on finer ones."""
+        field = [start for start in field if np.all(np.isfinite(start.parameters))]
         if not field:
             return []
         coarse, fine = self.terms(1 + (order - 1) // 12), self.terms(4 + 4 * (order > 24))

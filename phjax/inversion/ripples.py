@@ -34,6 +34,8 @@ def ripple_frequency(
     def highest(x: Array) -> Array:
         draws = jnp.maximum(x * frequency / turns, 1)
         alive = (turns > 1.5 * np.pi) & (decay * draws + smoothing * (draws - 1) > np.log(1e-11))
-        return jnp.max(jnp.where(alive, frequency, 0))
+        # If the transform is lost while ripples are still alive, nothing says where they end.
+        is_lost = jnp.any(alive[:-1] & jnp.isnan(decay[1:]))
+        return jnp.where(is_lost, jnp.inf, jnp.max(jnp.where(alive, frequency, 0)))
 
     return highest

@@ -16,7 +16,12 @@ from phjax._core.primitives import nan_unless
 from phjax._core.pytree import Immutable
 from phjax._core.roots import solve
 from phjax.laws.contour import Contour, contour_transforms
+from phjax.laws.diagnosis import faults_of
 from phjax.laws.methods import publish_methods
+from phjax.linalg.quadrature import hides_mass
+
+# In units of rounding: 1 - cdf, on a coarse grid, may vanish from a value this large.
+_FAR_TAIL = 1e4
 
 
 class Law(Immutable):
@@ -133,6 +138,10 @@ class Law(Immutable):
     def _valid(self) -> Array:
         return ~jnp.any(jnp.array([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(self)], dtype=bool))
 
+    def _why_nan(self, name: str) -> str:
+        is_built_in = type(self).__module__.startswith("phjax.")
+        return super()._why_nan(name) if is_built_in else faults_of(name, self)
+
     def _atom(self) -> Array:
         return jnp.zeros(())
 
@@ -208,8 +217,12 @@ class Law(Immutable):
             last, earlier = (jnp.take_along_axis(log_terms, i, -1)[:, 0] for i in (edge, edge - 8))
             complete = (jnp.exp(last) <= 1e-9 * total) & (total < jnp.inf)
             resolved = abs(2 * terms[:, ::2].sum(-1) - total) <= epsilon() ** 0.4 * total
-            diverges = ~complete & (last >= earlier - 1e-6)
-            return jnp.where(diverges, jnp.inf, nan_unless(diverges | (complete & resolved), total))
+            # A formula that stops while the survival is still sizeable says nothing about the tail.
+            survival = jnp.exp(last - k * jnp.take_along_axis(log_excess, edge, -1)[:, 0])
+            is_tail = (survival < _FAR_TAIL * epsilon()) | (edge[:, 0] == len(u) - 1)
+            diverges = ~complete & (last >= earlier - 1e-6) & is_tail
+            found = complete & resolved & ~hides_mass(jnp.isnan(log_terms), terms)
+            return jnp.where(diverges, jnp.inf, nan_unless(diverges | found, total))
 
         return over_points(at, x, points_at_once=128)
 

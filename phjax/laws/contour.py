@@ -14,6 +14,7 @@ from jax import Array, lax
 from phjax._core.grids import over_points
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import nan_unless
+from phjax.linalg.quadrature import hides_mass
 
 Number = Array | float
 
@@ -79,6 +80,7 @@ def _transforms(
     gap, scale = abs(2 * terms[:, ::2].sum(-1) - total), abs(terms).sum(-1)
     ends = abs(terms[:, 0]) + abs(terms[:, -1])
     ok = (gap <= epsilon() ** 0.25 * scale + epsilon()) & (ends <= 1e3 * epsilon() * scale + epsilon() ** 1.2)
+    ok &= ~hides_mass(jnp.isnan(log_mass.real), terms)
     total, direct = nan_unless(ok, total), direct[:, 0]
     return jnp.where(direct, total, 1 + total), jnp.where(direct, 1 - total, -total)
 

@@ -22,7 +22,7 @@ class Parametric(Law):
             setattr(self, name, parameter(name, value, self._domains[name]))
 
     def pdf(self, x: Numeric) -> Array:
-        return jnp.where(x > 0, jnp.exp(self._analytic_logpdf(self._off_zero(x))), self._density_at_zero())
+        return jnp.where(x <= 0, self._density_at_zero(), jnp.exp(self._analytic_logpdf(self._off_zero(x))))
 
     def logpdf(self, x: Numeric) -> Array:
         at_zero = self._density_at_zero()
@@ -30,7 +30,7 @@ class Parametric(Law):
         limit = jnp.where(
             regular, jnp.log(jnp.where(regular, at_zero, 1)), jnp.log(lax.stop_gradient(at_zero))
         )
-        return jnp.where(x > 0, self._analytic_logpdf(self._off_zero(x)), limit)
+        return jnp.where(x <= 0, limit, self._analytic_logpdf(self._off_zero(x)))
 
     def cdf(self, x: Numeric) -> Array:
         return jnp.where(x > 0, self._cdf(self._off_zero(x)), self._first_order_cdf(x))
@@ -54,7 +54,7 @@ class Parametric(Law):
         return lax.stop_gradient(self._typical())
 
     def _off_zero(self, x: Array) -> Array:
-        return jnp.where(x > 0, x, self._scale())
+        return jnp.where(x <= 0, self._scale(), x)
 
     def _first_order_cdf(self, x: Array) -> Array:
         """Zero at x = 0, with the density there as its slope."""

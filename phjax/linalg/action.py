@@ -57,7 +57,7 @@ def _by_digits(
     double: Callable[[Step], Step],
 ) -> Array:
     """The series at the fraction of a step, then a doubled step for each binary digit of the rest."""
-    per_point, in_range = (-1,) + (1,) * (series.ndim - 1), steps < 2.0 ** (_DIGITS - 1)
+    per_point, in_range = (-1,) + (1,) * (series.ndim - 1), ~(steps >= 2.0 ** (_DIGITS - 1))
     steps = jnp.where(in_range, steps, 2.0 ** (_DIGITS - 1))
     whole = jnp.floor(lax.stop_gradient(steps))
     fraction = (steps - whole).reshape(per_point)

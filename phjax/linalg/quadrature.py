@@ -14,6 +14,7 @@ from numpy.polynomial import legendre
 
 from phjax._core import control
 from phjax._core.loops import bounded_while
+from phjax._core.precision import epsilon
 from phjax._core.primitives import with_value
 from phjax.linalg.small import magnitude
 
@@ -124,6 +125,17 @@ def _differentiable_values(f: Callable[[Array], Array], mesh: _Mesh, left: Array
         lambda s: s[1] < mesh.panels, sample_panels, state, groups=groups, group_size=1
     )
     return with_value(mesh.values, resampled)
+
+
+def hides_mass(unknown: Array, terms: Array) -> Array:
+    """Whether a sum over the last axis would be wrong without its unknown terms.
+
+    A user's formula often overflows to NaN far out, which is harmless once the terms have died away.
+    """
+    sizes = jnp.where(unknown, 0, magnitude(lax.stop_gradient(terms)))
+    matters = ~unknown & (sizes > epsilon() * sizes.sum(-1, keepdims=True))
+    borders = (unknown[..., 1:] & matters[..., :-1]) | (unknown[..., :-1] & matters[..., 1:])
+    return borders.any(-1) | (unknown.any(-1) & ~matters.any(-1))
 
 
 def geometric_edges(smallest: Array, largest: Array, count: int) -> Array:

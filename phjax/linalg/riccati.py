@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax._core import control
+from phjax._core.derivatives import keeping_its_rule
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._core.settings import own_settings
@@ -61,7 +62,7 @@ def solve_riccati(fluid: Fluid) -> Array:
 @solve_riccati.defjvp
 @own_settings()
 def _solve_riccati_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (fluid,), X = primals, solve_riccati(*primals)
+    (fluid,), X = primals, keeping_its_rule(solve_riccati, *primals)
     push = jax.jvp(lambda f: _residual(f, X), primals, tangents)[1]
     return X, solve_sylvester(*_linearised(fluid, X), -push)
 

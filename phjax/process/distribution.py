@@ -95,7 +95,7 @@ def _invert(
 ) -> tuple[Values, Values]:
     """All three `Values` and their errors, where the series is made to converge for the one wanted."""
     beyond = (x == jnp.inf) | (rough.log_bound(jnp.minimum(x, 1e300)) < -650)
-    inside = (x > rough.start) & ~beyond
+    inside = ~((x <= rough.start) | beyond)
     points = jnp.where(inside, x, rough.origin + rough.claim_size)
     if method == "auto":
         mask = jnp.array([name == wanted for name in Values._fields])

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax._core import control
-from phjax._core.loops import select, sparse_jvp
+from phjax._core.derivatives import keeping_its_rule, sparse_jvp
+from phjax._core.loops import select
 from phjax._core.primitives import nan_unless, with_value
 from phjax._core.roots import find_root_and_extras
 from phjax._core.settings import own_settings
@@ -87,7 +88,8 @@ def _with_derivatives(
 @functools.partial(_with_derivatives.defjvp, symbolic_zeros=True)
 @own_settings()
 def _implicit_derivatives(method: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (x, excess), found = _with_derivatives(method, *primals), primals[-1]
+    x, excess = keeping_its_rule(functools.partial(_with_derivatives, method), *primals)
+    found = primals[-1]
 
     def held_at_quantile(process: Process, constants: Constants, p: Array) -> tuple[Array, Array]:
         if method == "auto":

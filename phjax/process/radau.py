@@ -63,14 +63,17 @@ def _times(a: Any, b: Any) -> tuple[Array, Array]:
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 
-def _mix(matrix: np.ndarray, parts: Array) -> Array:
-    """A real or complex matrix times the stage axis of a split array."""
-    blocks = np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
-    return (blocks @ parts.reshape(2 * STAGES, -1)).reshape(2, len(matrix), *parts.shape[2:])
+def _real_form(matrix: np.ndarray) -> np.ndarray:
+    return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+
+
+def _mix(blocks: Any, parts: Array) -> Array:
+    """A matrix in its real form, times the stage axis of a split array."""
+    return (blocks @ parts.reshape(2 * STAGES, -1)).reshape(2, len(blocks) // 2, *parts.shape[2:])
 
 
 def across_stages(matrix: np.ndarray, values: Array) -> Array:
-    return join(_mix(matrix, split(values)), values)
+    return join(_mix(_real_form(matrix), split(values)), values)
 
 
 def integral_weights(fraction: Array) -> Array:
@@ -115,10 +118,11 @@ def collocate(
     resolvents = _invert(_EIGENVALUES[:, None, None, None] * eye - frozen)
 
     def precondition(residual: Array) -> Array:
-        modes = _mix(_TO_MODES, residual)
+        modes = _mix(_real_form(_TO_MODES), residual)
         terms = [_times([part[:, i] for part in resolvents], modes[:, :, i, None]) for i in range(n)]
         return _mix(
-            _FROM_MODES, jnp.stack([functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)])
+            _real_form(_FROM_MODES),
+            jnp.stack([functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]),
         )
 
     def iterate(
@@ -162,8 +166,10 @@ def collocate(
         )
 
     floor, start = lax.stop_gradient(tolerance), jnp.broadcast_to(split(q)[:, None], (2, STAGES, *q.shape))
+    # Under shard_map, a linear solve takes all that its matrix reads to vary between devices.
+    derivative = control.varying(_real_form(_DERIVATIVE))
     change, (converged, sweeps) = _solve_with_report(
-        lambda change: _mix(_DERIVATIVE, change) - advance(change), advance(start), solve, solve_transposed
+        lambda change: _mix(derivative, change) - advance(change), advance(start), solve, solve_transposed
     )
     return Stages(join(change, q), converged, sweeps)
 
@@ -173,25 +179,28 @@ def _solve_with_report(
 ) -> tuple[Array, tuple[Array, Array]]:
     """`lax.custom_linear_solve`, with whether each s converged and in how many sweeps.
 
-    The report rides along as unknowns without a derivative. As auxiliary output it would be batched
-    by any `vmap`, even that of `jacfwd` over tangents alone, and the step sizes with it.
+    The report rides along as one more stage, without a derivative. As auxiliary output it would be
+    batched by any `vmap`, even that of `jacfwd` over tangents alone, and the step sizes with it.
     """
 
-    def reporting(solver: Solver) -> Callable[[Any, Any], Any]:
-        def solve_both(apply_both: Any, right_side: Any) -> Any:
-            found, report = solver(lambda x: apply_both((x, right_side[1]))[0], right_side[0])
-            return found, tuple(part.astype(target.dtype) for part in report)
+    def padded(stages: Array) -> Array:
+        return jnp.pad(stages, ((0, 0), (0, 1), (0, 0), (0, 0)))
 
-        return solve_both
+    def reporting(solver: Solver) -> Callable[[Linear, Array], Array]:
+        def solve_padded(apply_padded: Linear, right_side: Array) -> Array:
+            found, (converged, sweeps) = solver(lambda x: apply_padded(padded(x))[:, :-1], right_side[:, :-1])
+            report = jnp.stack(jnp.broadcast_arrays(converged, sweeps)).astype(found.dtype)
+            return jnp.concatenate(
+                [found, jnp.broadcast_to(report[:, None, None], found[:, :1].shape)], axis=1
+            )
 
-    found, report = lax.custom_linear_solve(
-        lambda x: (apply(x[0]), x[1]),
-        control.varying((target, (jnp.zeros(target.shape[-1]), jnp.zeros(())))),
-        reporting(solve),
-        reporting(solve_transposed),
+        return solve_padded
+
+    found = lax.custom_linear_solve(
+        lambda x: padded(apply(x[:, :-1])), padded(target), reporting(solve), reporting(solve_transposed)
     )
-    converged, sweeps = lax.stop_gradient(report)
-    return found, (converged > 0, sweeps)
+    converged, sweeps = lax.stop_gradient(found[:, -1, 0])
+    return found[:, :-1], (converged > 0, sweeps[0])
 
 
 def _invert(matrices: Array) -> tuple[Array, Array]:

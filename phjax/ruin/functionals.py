@@ -89,13 +89,9 @@ def claims_until_ruin(model: CompoundRenewal, u: Numeric, delta: Numeric, *, pre
         count = discounted_count(
             surplus._replace(delta=jnp.where(force > 0, force, 1 / wait._scale())), starts
         )
-        finite = (surplus.mean_claim < jnp.inf) & ((force > 0) | ends)
-        return jnp.where(
-            finite,
-            jnp.where(finite, surplus.mean_claim, 0)
-            * jnp.where(force > 0, count, jnp.where(ends, undiscounted, 0)),
-            jnp.inf,
-        )
+        infinite = jnp.isinf(surplus.mean_claim) | ((force == 0) & ~ends & ~jnp.isnan(surplus.loading))
+        count = jnp.where(force > 0, count, jnp.where(ends, undiscounted, 0))
+        return jnp.where(infinite, jnp.inf, jnp.where(infinite, 0, surplus.mean_claim) * count)
 
     return over_grid(row, (premium, delta), (u,))
 

@@ -19,7 +19,7 @@ from phjax.linalg.small import identity
 from phjax.model import CompoundRenewal, any_model, markov_model, proper
 from phjax.ruin.rules import with_premium
 from phjax.surplus import barrier, matrices
-from phjax.surplus.process import Surplus, surplus_of
+from phjax.surplus.process import NO_LOADING, Surplus, surplus_of
 
 
 def _light_tailed_model(name: str, value: Any) -> CompoundRenewal:
@@ -56,7 +56,7 @@ def adjustment_coefficient(model: CompoundRenewal, *, premium: Numeric) -> Array
     """
     wait, claims = proper(model.wait), proper(model.claims)
     net, scale = claims.mean() / wait.mean(), claims._scale()
-    profitable = premium > net * (1 + 2e-14)
+    doomed = premium <= net * (1 + NO_LOADING)
 
     def growth_rate(given: tuple[Law, Law, Array, Array], log_r: Array) -> Array:
         wait, claims, rate, unit = given
@@ -67,13 +67,13 @@ def adjustment_coefficient(model: CompoundRenewal, *, premium: Numeric) -> Array
             finite, (_log_transform(claims, -r) + _log_transform(wait, rate * r)) / jnp.exp(log_r), jnp.inf
         )
 
-    given = (wait, claims, jnp.where(profitable, premium, 2 * lax.stop_gradient(net)), scale)
+    given = (wait, claims, jnp.where(doomed, 2 * lax.stop_gradient(net), premium), scale)
     log_r = solve(growth_rate, given, jnp.full_like(premium, -2.0))
     # Some transforms end at a finite value, and the search then stops at their end instead of a root.
     crosses = jnp.isfinite(growth_rate(*lax.stop_gradient((given, log_r + 1e-13)))) | isinstance(
         claims, PhaseType
     )
-    return jnp.where(profitable, nan_unless(crosses, jnp.exp(log_r) / scale), 0)
+    return jnp.where(doomed, 0, nan_unless(crosses & ~jnp.isnan(net), jnp.exp(log_r) / scale))
 
 
 def _log_transform(law: Law, s: Array) -> Array:
@@ -101,8 +101,12 @@ def lundberg_roots(model: CompoundRenewal, delta: Numeric = 0.0, *, premium: Num
         return [barrier.passage_matrix(surplus), *left]
 
     def eigenvalues(stack: Array) -> Array:
+        def of_one(matrix: Array) -> Array:
+            # A root's second derivative needs the first of its vector, whose scale then cancels.
+            return lax.linalg.eig(matrix, compute_left_eigenvectors=False, enable_eigvec_derivs=True)[0]
+
         # One matrix at a time, since batched LAPACK calls can deadlock.
-        return lax.map(jnp.linalg.eigvals, stack.reshape(-1, *stack.shape[-2:])).reshape(stack.shape[:-1])
+        return lax.map(of_one, stack.reshape(-1, *stack.shape[-2:])).reshape(stack.shape[:-1])
 
     roots = jnp.concatenate([eigenvalues(stack) for stack in over_grid(spectra, (premium, delta))], axis=-1)
     frozen = lax.stop_gradient(roots)

@@ -115,7 +115,7 @@ def required_capital(
             )
             return jnp.where(hopeless, y - 1, gap + jnp.where(y > 0, 0, y))
 
-        unit, hopeless = surplus.claims._scale(), ~surplus.is_profitable & (time is None or time == jnp.inf)
+        unit, hopeless = surplus.claims._scale(), surplus.is_doomed & (time is None or time == jnp.inf)
         y = solve(
             shortfall, (surplus, time, targets, unit, hopeless), jnp.ones_like(targets), tolerance=1e-11
         )
@@ -184,7 +184,10 @@ def _over_horizons(
 
 
 class RuinPaths(NamedTuple):
-    """The outcomes of simulated paths. Without ruin, `time` is `inf` and `deficit` is 0."""
+    """The outcomes of simulated paths. Without ruin, `time` is `inf` and `deficit` is 0.
+
+    A truth value cannot be NaN, so `ruined` means nothing where `time` is NaN.
+    """
 
     ruined: Array
     time: Array
@@ -228,4 +231,9 @@ def simulate(
         step,
         lambda s: (s[0] <= horizon) & (s[2] >= 0),
     )
-    return RuinPaths(after < 0, jnp.where(after < 0, time, jnp.inf), before, jnp.maximum(-after, 0))
+    return RuinPaths(
+        after < 0,
+        nan_unless(~jnp.isnan(after), jnp.where(after < 0, time, jnp.inf)),
+        before,
+        jnp.maximum(-after, 0),
+    )

@@ -103,7 +103,7 @@ def _tail(surplus: Surplus, found: Passages, start: Array, z: Array) -> Array:
     else:
         deeper, way_back = found.given_ruin(start, z)
     onward = matvec(solutions.whole_way, solutions.solver(0).sum(-1))
-    never_back = jnp.where(surplus.is_profitable, 0, 1 - way_back.sum(-1))
+    never_back = jnp.where(surplus.is_doomed, 1 - way_back.sum(-1), 0)
     return never_back + dot(deeper - vecmat(way_back, solutions.at_top.value[..., :n]), onward)
 
 
@@ -112,9 +112,9 @@ def _moments(model: CompoundRenewal, u: Array, premium: Array, highest: int) -> 
 
     def row(rate: Array, starts: Array) -> tuple[Array, Array]:
         surplus = surplus_of(model, rate)
-        finite = surplus.is_profitable & (surplus.claims._formula("moment")(highest + 1) < jnp.inf)
-        stand_in = lax.stop_gradient(jnp.where(surplus.net_premium < jnp.inf, 2 * surplus.net_premium, rate))
-        surplus = surplus._replace(premium=jnp.where(finite, rate, stand_in))
+        deciding = surplus.claims._formula("moment")(highest + 1)
+        finite = ~(surplus.is_doomed | jnp.isinf(deciding))
+        surplus = surplus.at_ease(finite)
         found, scale = barrier.passages(surplus), surplus.claims._scale()
         if isinstance(found, TransformPassages):
             found, origins = found.tabulated(starts.max() + _FARTHEST * scale), starts
@@ -143,7 +143,7 @@ def _moments(model: CompoundRenewal, u: Array, premium: Array, highest: int) -> 
                 else value + heights[last] * _remainders(surplus, end, origin, highest)
             )
 
-        return jax.vmap(at)(origins), jnp.broadcast_to(finite, starts.shape)
+        return nan_unless(~jnp.isnan(deciding), jax.vmap(at)(origins)), jnp.broadcast_to(finite, starts.shape)
 
     return over_grid(row, (premium,), (u,), points_at_once=32)
 
@@ -151,7 +151,7 @@ def _moments(model: CompoundRenewal, u: Array, premium: Array, highest: int) -> 
 def _remainders(surplus: Surplus, end: Array, u: Array, highest: int) -> Array:
     """The moments beyond `end`, per unit of tail there: a heavy tail follows the claims' integrated one."""
     excess = [surplus.claims._excess_moment(end + u, k) / math.factorial(k) for k in range(1, highest + 2)]
-    usable = (excess[0] > 1e-200) & jnp.isfinite(excess[-1])
+    usable = ~((excess[0] <= 1e-200) | jnp.isinf(excess[-1]))
     ratios = [jnp.where(usable, e, 0) / jnp.where(usable, excess[0], 1) for e in excess[1:]]
     return jnp.stack([ratios[0], 2 * (end * ratios[0] + ratios[-1])][:highest])
 

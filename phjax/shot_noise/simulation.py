@@ -122,7 +122,7 @@ def var_monte_carlo(
         limit = frequency * (shots[2] + pairs) / (2 * rate) - (frequency * shots[1] / rate) ** 2
         return Estimate(
             jnp.where(endless, limit, means[0] - means[1] ** 2 + covariance[1, 1]),
-            jnp.where(endless, 0, error),
+            jnp.where(endless, 0 * limit, error),
         )
 
     found = over_grid(row, (decay,), (t + 0 * initial,), rows_at_once=1, points_at_once=4096)
@@ -151,10 +151,9 @@ def _given_gap(
     def step(state: tuple[Array, Array, Array], wait: Array, _: Array) -> tuple[Array, Array, Array]:
         time, squares, total = state[0] + wait, *state[1:]
         age, later = t - time, t - time - gap[:, None]
-        squares += jnp.where(age >= 0, shots[2] * jnp.exp(-2 * decay * age), 0) + jnp.where(
-            later >= 0, pairs * jnp.exp(-2 * decay * later), 0
-        )
-        return time, squares, total + jnp.where(age >= 0, shots[1] * jnp.exp(-decay * age), 0)
+        squares += jnp.where(age < 0, 0, shots[2] * jnp.exp(-2 * decay * age))
+        squares += jnp.where(later < 0, 0, pairs * jnp.exp(-2 * decay * later))
+        return time, squares, total + jnp.where(age < 0, 0, shots[1] * jnp.exp(-decay * age))
 
     zeros = jnp.zeros((len(gap), len(t)))
     return paths.run_paths(model, key, gap.shape, (zeros, zeros, zeros), step, lambda s: s[0] <= t)[1:]
@@ -188,13 +187,17 @@ def _tilted_sample(law: Law, key: Array, size: int, decay: Array) -> Array:
     if tilted is not None:
         return tilted._formula("sample")(key, (size,))
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        key, for_draw, for_test = jax.random.split(state[0], 3)
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        key, kept, pending = state
+        key, for_draw, for_test = jax.random.split(key, 3)
         draw = law._formula("sample")(for_draw, (size,))
-        accepted = jnp.isnan(state[1]) & (jax.random.exponential(for_test, (size,)) >= decay * draw)
-        return key, jnp.where(accepted, draw, state[1])
+        # A draw that is NaN is kept, or the loop might never end.
+        rejected = jax.random.exponential(for_test, (size,)) < decay * draw
+        return key, jnp.where(pending, draw, kept), pending & rejected
 
-    return control.while_loop(lambda s: jnp.any(jnp.isnan(s[1])), attempt, (key, jnp.full(size, jnp.nan)))[1]
+    return control.while_loop(lambda s: jnp.any(s[2]), attempt, (key, jnp.zeros(size), jnp.ones(size, bool)))[
+        1
+    ]
 
 
 def _tilted(law: Law, decay: Array) -> Law | None:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from phjax._core.primitives import nan_unless
 from phjax.laws.base import Law
-from phjax.linalg.quadrature import geometric_edges, integrate, integrate_to_infinity, tabulate
+from phjax.linalg.quadrature import geometric_edges, hides_mass, integrate, integrate_to_infinity, tabulate
 from phjax.surplus import matrices, transforms
 from phjax.surplus.process import Surplus
 
@@ -100,7 +100,8 @@ def expected_penalty(claims: Law, finest: Array, penalty: Penalty) -> tuple[Call
             0,
         )
 
-    return cost, jnp.where(table.accurate, trouble, jnp.nan)
+    is_whole = ~hides_mass(jnp.isnan(survival), survival)
+    return cost, jnp.where(table.accurate & is_whole, trouble, jnp.nan)
 
 
 def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:

@@ -45,7 +45,7 @@ def _rule(claims: Law, bound: Array, nodes: int) -> _Rule:
     tail_masses = jnp.append(jnp.cumsum(high.sum(1)[::-1])[::-1], 0) + beyond
     head_means = unit * (low_moments[0] + jnp.append(0, jnp.cumsum((high * x[_OCTAVES_BELOW:]).sum(1))))
     mean = claims._formula("moment")(1)
-    tail_means = jnp.where(mean < jnp.inf, mean - head_means, 0)
+    tail_means = jnp.where(jnp.isinf(mean), 0, mean - head_means)
     return _Rule(
         unit,
         low_moments,
@@ -153,6 +153,8 @@ def _solve(surplus: Surplus, T: Array, column: Array, row: Array) -> tuple[Array
 
     # For one phase the pin is already the root.
     image = lax.custom_root(residual, control.varying(pin if n == 1 else 0 * pin), newton, solve_tangent)
+    # Without discount, the sign of the loading chooses the root.
+    image = nan_unless((delta != 0) | ~jnp.isnan(surplus.loading), image)
     return matrix(image), image
 
 

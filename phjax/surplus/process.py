@@ -11,7 +11,7 @@ from phjax.linalg.small import dominant_inverse, identity, vecmat
 from phjax.model import Arrivals, CompoundRenewal, proper
 
 # A loading below this is the rounding of a loading of zero.
-_NO_LOADING = 2e-14
+NO_LOADING = 2e-14
 
 
 class Surplus(NamedTuple):
@@ -42,17 +42,24 @@ class Surplus(NamedTuple):
         return self.premium / self.net_premium - 1
 
     @property
-    def is_profitable(self) -> Array:
-        return self.loading > _NO_LOADING
+    def is_doomed(self) -> Array:
+        """Whether ruin is known to be certain. An unknown loading goes on to the solver, and gives NaN."""
+        return self.loading <= NO_LOADING
 
     @property
     def is_losing(self) -> Array:
-        return self.loading < -_NO_LOADING
+        return self.loading < -NO_LOADING
 
     @property
     def climb(self) -> Array:
         """(delta I - T) / premium: the rates per unit of surplus while no claim comes."""
         return (self.delta * identity(self.chain.T) - self.chain.T) / self.premium
+
+    def at_ease(self, needed: Array) -> "Surplus":
+        """Where the answer is known, a comfortable premium stands in, to keep the derivatives finite."""
+        net = lax.stop_gradient(self.net_premium)
+        stand_in = jnp.where(jnp.isinf(net), lax.stop_gradient(self.premium), 2 * net)
+        return self._replace(premium=jnp.where(needed, self.premium, stand_in))
 
     def finest_scale(self) -> Array:
         """The shortest distance over which a function of the surplus can change."""

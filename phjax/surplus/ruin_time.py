@@ -14,7 +14,7 @@ from phjax.surplus.process import Surplus
 
 def time_transform(surplus: Surplus, u: Array) -> tuple[Array, Array]:
     """E[exp(-delta T); T < inf] at a vector of u, which is exactly 1 if ruin is certain."""
-    certain = (surplus.delta == 0) & ~surplus.is_profitable
+    certain = (surplus.delta == 0) & surplus.is_doomed
     # Where the answer is known, a comfortable problem stands in, to keep the derivatives finite.
     stand_in = lax.stop_gradient(1 / surplus.occupation.sum())
     surplus = surplus._replace(delta=jnp.where(certain & ~surplus.is_losing, stand_in, surplus.delta))
@@ -30,14 +30,9 @@ def time_transform(surplus: Surplus, u: Array) -> tuple[Array, Array]:
 
 
 def ultimate(surplus: Surplus, u: Array) -> tuple[Array, Array]:
-    profitable = surplus.is_profitable
-    stand_in = lax.stop_gradient(
-        jnp.where(surplus.net_premium < jnp.inf, 2 * surplus.net_premium, surplus.premium)
-    )
-    value, error = time_transform(
-        surplus._replace(premium=jnp.where(profitable, surplus.premium, stand_in)), u
-    )
-    return jnp.where(profitable, value, 1), jnp.where(profitable, error, 0)
+    doomed = surplus.is_doomed
+    value, error = time_transform(surplus.at_ease(~doomed), u)
+    return jnp.where(doomed, 1, value), jnp.where(doomed, 0, error)
 
 
 def by_horizon(surplus: Surplus, horizon: Array | None, u: Array) -> tuple[Array, Array]:

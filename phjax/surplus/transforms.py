@@ -206,7 +206,7 @@ def passages(surplus: Surplus) -> TransformPassages:
     R, (K, way_back) = ladder.ladder_matrix(surplus), ladder.passage_and_return(surplus)
     ruin = _ruin_from_zero(surplus, R)
     # The mean deficit is asked for only when it is finite and R can be inverted.
-    mean = jnp.where(surplus.mean_claim < jnp.inf, surplus.mean_claim, 0)
+    mean = jnp.where(jnp.isinf(surplus.mean_claim), 0, surplus.mean_claim)
     regular = jnp.where((surplus.delta == 0) & ~surplus.is_losing, surplus.climb, R)
     deficit = matvec(inverse(regular), mean * surplus.chain.exits / surplus.premium - ruin)
     from_zero = jnp.column_stack([ladder.return_from_zero(surplus, R, K), ruin, deficit])

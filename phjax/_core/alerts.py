@@ -1,0 +1,25 @@
+"""The package's warnings, reported at the user's own line."""
+
+import inspect
+import warnings
+
+_NOT_THE_USERS = ("phjax", "contextlib")
+
+
+class AccuracyWarning(RuntimeWarning):
+    """A method missed its tolerance, and the elements concerned are NaN."""
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A fit stopped where its likelihood was still rising; its `converged` is False."""
+
+
+class FitWarning(UserWarning):
+    """The data look misread, are too coarse for what was asked, or reject the fitted model."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

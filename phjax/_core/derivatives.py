@@ -1,0 +1,75 @@
+"""What derivative rules of our own are built from."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from phjax._core.settings import own_settings
+
+
+def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` that leaves alone the inputs whose tangent is a symbolic zero."""
+    structure: Any
+    values, structure = jax.tree.flatten(primals)
+    directions = structure.flatten_up_to(tangents)
+    moving = [
+        i
+        for i, direction in enumerate(directions)
+        if not isinstance(direction, SymbolicZero | ad.Zero) and direction.dtype != jax.dtypes.float0
+    ]
+
+    def of_moving(*moved: Array) -> Any:
+        replaced = dict(zip(moving, moved, strict=True))
+        return function(*structure.unflatten([replaced.get(i, v) for i, v in enumerate(values)]))
+
+    return jax.jvp(of_moving, [values[i] for i in moving], [directions[i] for i in moving])
+
+
+def keeping_its_rule(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The call of a `custom_jvp` function inside its own rule, from which higher derivatives come.
+
+    In JAX 0.10, reverse mode through a `scan` opens a plain call and drops its rule, so that a second
+    derivative silently misses a term. It cannot open a primitive.
+    """
+    structure: Any
+    leaves, structure = jax.tree.flatten(arguments)
+    results: list[Any] = []
+
+    @own_settings()
+    def flat(*values: Array) -> list[Array]:
+        found = function(*structure.unflatten(values))
+        results[:] = [jax.tree.structure(found)]
+        return jax.tree.leaves(found)
+
+    # Through jit, so that the function is traced once for its type, its lowering and its batches.
+    sealed = jax.jit(flat)
+    sealed.eval_shape(*leaves)
+    return results[0].unflatten(_sealed.bind(*leaves, function=sealed))
+
+
+def _call(*values: Array, function: Callable[..., list[Array]]) -> list[Array]:
+    return function(*values)
+
+
+def _batched(_: Any, values: Any, axes: Any, *, function: Callable[..., list[Array]]) -> Any:
+    if all(axis is None for axis in axes):
+        results = _sealed.bind(*values, function=function)
+        return results, [None] * len(results)
+    results = _sealed.bind(*values, function=jax.vmap(function, tuple(axes)))
+    return results, [0] * len(results)
+
+
+_sealed = Primitive("phjax_sealed")
+_sealed.multiple_results = True
+_sealed.def_impl(_call)
+_sealed.def_abstract_eval(lambda *kinds, function: jax.make_jaxpr(function)(*kinds).out_avals)
+mlir.register_lowering(_sealed, mlir.lower_fun(_call, multiple_results=True))
+batching.fancy_primitive_batchers[_sealed] = _batched
+ad.primitive_jvps[_sealed] = lambda primals, tangents, function: sparse_jvp(
+    function, list(primals), list(tangents)
+)
