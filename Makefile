@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test lint bench docs
 
@@ -7,7 +8,8 @@ demo: .venv/installed-plot
 	$(BIN)/python examples/demo.py
 
 test: .venv/installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
+	XLA_FLAGS= $(PYTEST) -m as_users
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

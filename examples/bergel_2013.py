@@ -76,7 +76,7 @@ compare(
     computed,
     [[1.932], [3.528]],
     0.001,
-    {("s.d.", "severity"): "the paper's figure is wrong"},
+    {("s.d.", "severity"): 3.53463},
 )
 
 DIVIDENDS = {
@@ -107,7 +107,7 @@ model, levels, terms = (
     {"premium": 1.1, "delta": 0.03},
 )
 for k, text in DIVIDENDS.items():
-    printed = [(line.split() + ["nan"] * 9)[:10] for line in text.splitlines()]
+    printed = [[*map(float, line.split()), *[None] * 9][:10] for line in text.splitlines()]
     computed = ph.dividends.moment(model, k, levels, levels[:, None], **terms)
     compare(
         f"Table 3.{4 + k}, moment {k} of the dividends",
@@ -116,10 +116,17 @@ for k, text in DIVIDENDS.items():
         computed,
         printed,
         0.01,
-        {("b = 4", "u = 1"): "the print is one last digit low"} if k == 2 else None,
+        {("b = 4", "u = 1"): 9.375} if k == 2 else None,
     )
-print("\nIn table 3.5, V(0, 4) is 0.801, which neither rounds nor cuts to the printed 0.81.")
-print(
-    f"From u = 0 the best barrier is {ph.dividends.optimal_barrier(model, 0, **terms).barrier:g}, "
-    "not the local maximum near 2.3."
+# Gradient ascent from b = 2 would stop at a local maximum, near 2.3.
+best = ph.dividends.optimal_barrier(model, 0, **terms)
+compare(
+    "Table 3.5 to three places",
+    ["u = 0"],
+    ["b = 4"],
+    [[ph.dividends.value(model, 0, 4, **terms)]],
+    [[0.81]],
+    0.005,
+    {("u = 0", "b = 4"): 0.801},
 )
+compare("The best cell of table 3.5", ["u = 0"], ["barrier", "value"], [best], [[0, 1.07]], 0.01)

@@ -43,5 +43,5 @@ computed = [
     ph.ruin.claims_until_ruin(model, u, delta, premium=premium),
     ph.ruin.running_cost(model, u, delta, utility, premium=premium),
 ]
-closed_forms = np.round([all_drops.sf(u), paid, [at_zero, np.nan, np.nan]], 7)
+closed_forms = [*np.round([all_drops.sf(u), paid], 7), [round(float(at_zero), 7), None, None]]
 compare("By initial surplus", ["time of ruin", "claims paid", "utility"], u, computed, closed_forms, 1e-6)

@@ -31,6 +31,19 @@ TABLE = {
         [2.1387, 4.0478, 5.9246, 7.7669, 9.5747, 11.3487, 13.0894, 14.7973, 16.4730, 18.1169],
     ),
 }
+# By mpmath's inversion at 40 digits. The paper's figures are up to 0.6% higher.
+FOLDED_VARIANCES = [
+    2.137108,
+    4.042771,
+    5.913406,
+    7.747372,
+    9.544941,
+    11.30693,
+    13.03402,
+    14.72692,
+    16.38629,
+    18.01281,
+]
 
 for name, (wait, means, variances) in TABLE.items():
     model, terms = (
@@ -38,7 +51,7 @@ for name, (wait, means, variances) in TABLE.items():
         {"t": TIMES, "decay": 0.05, "initial": 1},
     )
     computed = np.stack([ph.shot_noise.mean(model, **terms), ph.shot_noise.var(model, **terms)], axis=1)
-    misprints = {(t, "variance"): "the paper's inversion is off" for t in TIMES if name == "folded normal"}
+    corrections = {(t, "variance"): value for t, value in zip(TIMES, FOLDED_VARIANCES, strict=True)}
     compare(
         f"Table 1, {name} waits",
         TIMES,
@@ -46,5 +59,5 @@ for name, (wait, means, variances) in TABLE.items():
         computed,
         np.transpose([means, variances]),
         1e-4,
-        misprints,
+        corrections if name == "folded normal" else None,
     )

@@ -18,11 +18,8 @@ def table(example, measure, *arguments):
     return np.array([measure(model, *arguments, t=t, delta=FORCES) for model in models])
 
 
-def show(title, computed, printed, misprints=None):
-    loose = {
-        ("Erlang(3)", force): "the last digits of the paper's Erlang(3) figures are off" for force in FORCES
-    }
-    compare(title, WAITS, FORCES, computed, printed, 0.025, loose | (misprints or {}))
+def show(title, computed, printed, corrections=None):
+    compare(title, WAITS, FORCES, computed, printed, 0.025, corrections)
 
 
 compare(
@@ -50,23 +47,25 @@ show(
     "Table 4.4, VaR 95%",
     table(FIRST, ph.aggregate.quantile, 0.95),
     [[64793.81, 63516.11, 62274.00], [61786.10, 60561.81, 59371.30], [60639.15, 59435.41, 58264.70]],
+    {("Erlang(3)", 0.08): 58264.777},
 )
 show(
     "Table 4.5, VaR 95%",
     table(SECOND, ph.aggregate.quantile, 0.95),
     [[233729.62, 224634.10, 216025.43], [228924.71, 220004.20, 211559.10], [227161.53, 218305.54, 209920.90]],
+    {("Erlang(3)", 0.08): 209920.743},
 )
 show(
     "Table 4.6, TVaR 95%",
     table(FIRST, ph.aggregate.tvar, 0.95),
     [[68964.53, 67604.19, 66283.79], [65157.73, 63866.97, 62612.36], [63707.42, 62443.22, 61214.01]],
-    {("exponential", 0.04): "the last two digits are swapped"},
+    {("exponential", 0.04): 67604.910, ("Erlang(3)", 0): 63707.578, ("Erlang(3)", 0.08): 61214.128},
 )
 show(
     "Table 4.7, TVaR 95%",
     table(SECOND, ph.aggregate.tvar, 0.95),
     [[242925.56, 233474.86, 224535.12], [236862.95, 227535.51, 218904.26], [234639.44, 225494.18, 216839.93]],
-    {("Erlang(2)", 0.04): "the hundreds are misprinted"},
+    {("Erlang(2)", 0.04): 227635.513, ("Erlang(3)", 0.08): 216839.689},
 )
 
 model = ph.CompoundRenewal(ph.erlang(2, 200), ph.exponential(0.001))

@@ -6,6 +6,7 @@ import numpy as np
 from jax.extend.mlir import ir
 from jax.flatten_util import ravel_pytree
 
+from phjax._core.compilation import jit
 from tests.helpers import close
 
 STEP = 2e-4
@@ -67,9 +68,17 @@ def check_transformations(function, arguments, *, differentiable=True, portable=
     def probe(vector):
         if not differentiable:
             return (value_of(vector),)
-        value, linear = jax.linearize(value_of, vector)
-        (gradient,) = jax.linear_transpose(linear, vector)(1 / jnp.arange(1.0, len(value) + 1))
-        return value, linear(direction), gradient
+
+        def along(step):
+            value = value_of(vector + step * direction)
+            return value, value
+
+        def weighted(vector):
+            value = value_of(vector)
+            return value @ (1 / jnp.arange(1.0, len(value) + 1))
+
+        forward, value = jax.jacfwd(along, has_aux=True)(0.0)
+        return value, forward, jax.grad(weighted)(vector)
 
     points = np.array([*(point + k * STEP * direction for k in (0, -2, -1, 1, 2)), np.nan * point])
     traced = jax.jit(jax.vmap(probe)).trace(points)
@@ -86,3 +95,20 @@ def check_transformations(function, arguments, *, differentiable=True, portable=
         close(forward, differences, rtol, floor)
         close(gradient @ direction, forward @ (1 / np.arange(1.0, len(forward) + 1)), rtol * 0.1, floor * 0.1)
     return values[0]
+
+
+def along_a_line(function, arguments):
+    """The sum of the squared results, as a function of the distance from these arguments."""
+    point, direction, rebuild = split(arguments)
+    return lambda step: jnp.sum(flat_result(function(rebuild(point + step * direction))) ** 2)
+
+
+def check_curvature(function, rtol=2e-5):
+    """`jax.hessian` of a function of one number, against differences of its gradient."""
+
+    def slope(step):
+        return (found := jax.grad(function)(step)), found
+
+    probe = jit(jax.jacfwd(slope, has_aux=True))
+    curvatures, slopes = np.array([probe(k * STEP) for k in (0.0, -2.0, -1.0, 1.0, 2.0)]).T
+    close(curvatures[0], np.array([0, 1, -8, 8, -1]) @ slopes / (12 * STEP), rtol, 1e-9 * abs(slopes[0]))

@@ -16,6 +16,7 @@ import pytest
 from matplotlib import pyplot
 
 import phjax as ph
+from examples.side_by_side import compare
 from tests.helpers import ROOT
 
 NAMES = {"ph": ph, "jax": jax, "jnp": jax.numpy, "np": np}
@@ -67,6 +68,15 @@ def test_examples(name, capsys, monkeypatch):
     output = capsys.readouterr().out
     assert len(output.splitlines()) > 5
     assert "UNEXPLAINED" not in output
+
+
+@pytest.mark.parametrize(
+    ("computed", "printed", "corrected"),
+    [(np.nan, 1, None), (np.nan, 1, 2), (1, np.nan, None), (3, 1, 2), (1.5, 1, None), (1, 1, 1)],
+)
+def test_the_examples_excuse_no_other_value(computed, printed, corrected, capsys):
+    compare("", ["row"], ["column"], [[computed]], [[printed]], 0.1, {("row", "column"): corrected})
+    assert "UNEXPLAINED" in capsys.readouterr().out
 
 
 def test_the_manual_builds_in_strict_mode(tmp_path):

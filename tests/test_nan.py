@@ -102,9 +102,9 @@ def test_a_flawed_law_gives_the_right_value_or_nan_with_the_cause(name, role):
                 continue
         lost = np.isnan(got)
         np.testing.assert_allclose(got[~lost], right[~lost], 1e-6, 1e-12, err_msg=part)
-        assert [f"The {part} of Flawed ({role}) is NaN" in str(w.message) for w in seen] == [True] * int(
-            lost.any()
-        ), part
+        assert [
+            f"The {part} of Flawed ({role}) is NaN" in str(w.message) for w in seen if name in str(w.message)
+        ] == [True] * int(lost.any()), part
 
 
 def test_a_nan_mean_is_not_certain_ruin():
@@ -115,21 +115,24 @@ def test_a_nan_mean_is_not_certain_ruin():
 
 
 class Cut(catalogue.Rayleigh):
-    """Its formulas are NaN from `end` on."""
+    """Its formulas are NaN between `start` and `end`."""
 
-    def __init__(self, end):
-        self.scale, self.end = 1.0, end
+    def __init__(self, start, end=INF):
+        self.scale, self.start, self.end = 1.0, start, end
 
     def logsf(self, x):
-        return jnp.where(x.real < self.end, -(x**2) / 2, jnp.nan)
+        return jnp.where((x.real > self.start) & (x.real < self.end), jnp.nan, -(x**2) / 2)
+
+    def quantile(self, p):
+        return jnp.sqrt(-2 * jnp.log1p(-p))
 
 
 def test_quadratures_drop_a_nan_only_where_nothing_is_left():
-    sound, far, near = catalogue.Rayleigh(1.0), Cut(30.0), Cut(7.9)
+    sound, far = catalogue.Rayleigh(1.0), Cut(30.0)
     close([far.mean(), far.laplace(0.5)], [sound.mean(), sound.laplace(0.5)])
-    for call in (near.mean, lambda: near.laplace(0.01)):
+    for law in (Cut(0.7), Cut(5.0), Cut(5.0, 6.0), Cut(0.0)):
         with pytest.warns(ph.AccuracyWarning, match="Cut is NaN"):
-            assert np.isnan(call())
+            assert np.isnan([law.mean(), law.laplace(0.01)]).all()
 
 
 def test_a_capped_law_has_no_infinite_mean():

@@ -42,6 +42,34 @@ def test_a_heat_map_sorts_its_axes_and_keeps_labels_as_text(ax):
         ph.plot.heat_map([[1, 2]], delta=[0.1, 0.0], t=[1, 2])
 
 
+def cells(ax):
+    """The edges of a heat map's cells, across and down, and their colours."""
+    mesh = ax.collections[0]
+    corners = np.asarray(mesh.get_coordinates())
+    return corners[0, :, 0], corners[:, 0, 1], mesh.to_rgba(mesh.get_array())
+
+
+@pytest.mark.parametrize("t", [[1, 2, np.inf], [np.inf, 5], [np.inf], [0.0], [-np.inf, 0, np.inf]])
+def test_a_heat_map_shows_a_single_or_infinite_value_of_an_axis(t, ax):
+    ph.plot.heat_map([np.arange(len(t))], ax=ax, delta=[0.04], t=t)
+    across, down, _ = cells(ax)
+    assert np.all(np.isfinite(across))
+    assert np.all(np.diff(across) > 0)
+    assert down[0] < 0.04 < down[1]
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["0.04"]
+    assert ("∞" in [label.get_text() for label in ax.get_xticklabels()]) == (np.inf in t)
+
+
+@pytest.mark.parametrize("values", [[[0, 1e-3], [1, np.inf]], [[0, 0], [0, 0]], [[0, 2], [2, np.nan]]])
+def test_only_nan_is_blank_on_a_log_scale(values, ax):
+    ph.plot.heat_map(values, log=True, ax=ax, a=[0, 1], b=[0, 1])
+    colours = cells(ax)[2]
+    assert np.array_equal(colours[..., 3] == 0, np.isnan(values))
+    assert np.array_equal(np.all(colours == colours[0, 0], axis=-1), np.equal(values, 0))
+    with pytest.raises(ValueError, match="log scale"):
+        ph.plot.heat_map([[-1]], log=True, a=[0], b=[0])
+
+
 def test_sample_paths(ax):
     ph.plot.sample_paths(CLASSICAL, KEY, 3, t=10, delta=0.1, ax=ax)
     assert [np.all(np.diff(line.get_ydata()) >= 0) for line in ax.lines] == [True] * 3

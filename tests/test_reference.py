@@ -1,7 +1,9 @@
 """The reference values, which come from separate solvers (SciPy's ODE solvers and mpmath)."""
 
 import json
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -17,10 +19,16 @@ FAMILIES = {
     "lognormal": ph.LogNormal,
     "lomax": ph.Lomax,
 }
-CASES = [
-    pytest.param(case, id=f"{name}-{i}-{case['call']}")
+REFERENCES = {
+    f"{name}-{i}-{case['call']}": case
     for name in ("aggregate", "scale", "ruin", "general")
     for i, case in enumerate(json.loads((ROOT / f"tests/reference/{name}.json").read_text()))
+}
+# One case of each function in each file runs under the users' compiler settings too.
+ONE_OF_EACH = {(label.split("-")[0], case["call"]): label for label, case in REFERENCES.items()}.values()
+CASES = [
+    pytest.param(case, id=label, marks=[pytest.mark.as_users] * (label in ONE_OF_EACH))
+    for label, case in REFERENCES.items()
 ]
 
 
@@ -36,6 +44,19 @@ def squared_deficit(surplus, deficit):
 
 def fading(rate, surplus):
     return jnp.exp(-rate * surplus)
+
+
+def promised(case):
+    """The manual's accuracy, where that is tighter than the reference file's: (rtol, atol)."""
+    is_phase_type = {part: "alpha" in (case.get(part) or {}) for part in ("wait", "claims")}
+    if case["call"] in ("aggregate.var", "shot_noise.var", "shot_noise.moment") and is_phase_type["wait"]:
+        return 1e-9, 0
+    if case["call"] == "ruin.probability" and not is_phase_type["claims"]:
+        return 0, 1e-8
+    is_ultimate = case["call"] == "ruin.probability" and "horizon" not in case["args"]
+    if (is_ultimate or case["call"] in ("dividends.moment", "dividends.net_value")) and case["rtol"] == 1e-8:
+        return 1e-9, 0
+    return case["rtol"], case["atol"]
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -56,3 +77,19 @@ def test_reference_value(case):
         got = np.asarray(getattr(getattr(ph, module), name)(model, **arguments))
     assert got.shape == np.shape(case["value"])
     close(got, case["value"], case["rtol"], case["atol"])
+    close(got, case["value"], *promised(case))
+
+
+@pytest.mark.as_users
+@pytest.mark.parametrize("call", ["aggregate.tvar", "ruin.probability", "dividends.value", "wait.logsf"])
+def test_inside_a_users_jit(call):
+    """There XLA generates other code than in a plain call."""
+    case = next(case for case in REFERENCES.values() if case["call"] == call)
+    module, name = call.split(".")
+    wait = build(case["wait"])
+    function = (
+        getattr(wait, name)
+        if module == "wait"
+        else partial(getattr(getattr(ph, module), name), ph.CompoundRenewal(wait, build(case["claims"])))
+    )
+    close(jax.jit(function)(**case["args"]), case["value"], *promised(case))

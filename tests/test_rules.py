@@ -158,7 +158,7 @@ def test_two_large_batches_in_one_jit_finish():
         assert jax.device_count() == 1
         assert all(np.all(np.diff(result) > 0) for result in both(rates, rates + 1))
         """,
-            XLA_FLAGS="--xla_cpu_use_fusion_emitters=false",
+            XLA_FLAGS="",
         )
     )
 

@@ -1,11 +1,13 @@
 import json
 import os
+import stat
 
 import jax
 import numpy as np
 import pytest
 
 import phjax as ph
+from phjax.laws.residual import Equilibrium
 from tests.catalogue import COUNT, LAWS
 from tests.helpers import MODEL, ROOT, STARTS, close, column
 
@@ -18,6 +20,15 @@ OBJECTS = {name: law for name, law in LAWS.items() if name != "Law"} | {
     ),
     "residual": IRREGULAR.aged(0.1).first_wait,
     "equilibrium": IRREGULAR.stationary().first_wait,
+    **{
+        f"{name} batch of {type(model.wait).__name__}": jax.vmap(start)(
+            jax.tree.map(lambda x: np.stack([x, x]), model)
+        )
+        for model in (MODEL, IRREGULAR)
+        for name, start in STARTS.items()
+    },
+    "ages": jax.vmap(jax.vmap(MODEL.aged))(np.array([[0.1, 0.2, 0.3], [1, 2, 3]])),
+    "residuals": jax.vmap(lambda age: IRREGULAR.aged(age).first_wait)(np.array([0.1, 0.2])),
     **{name: start(MODEL) for name, start in STARTS.items()},
 }
 
@@ -51,6 +62,17 @@ def test_version_1_files_open_whole():
     close(found.model.claims.mean(), 16 / 3, 1e-6)
     close(found.claims.loglik, -3 * np.log(16 / 3) - 3)
     assert found.converged
+    assert (found.step, found.period, found.yearly, found.wait.counts) == (None,) * 4
+    assert "claims a year" in str(found)
+
+
+def test_version_2_files_open_whole(tmp_path):
+    found = ph.load(ROOT / "tests/data/version_2/fit.json")
+    assert (found.step, found.period) == ("year", ("2001-01-01", "2003-12-31"))
+    assert found.yearly.claims.tolist() == found.wait.counts.claims.tolist() == [3, 5, 4]
+    close(found.model.wait.mean(), 1 / 4)
+    ph.save(tmp_path / "fit.json", found)
+    same(ph.load(tmp_path / "fit.json"), found)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -63,7 +85,7 @@ def test_byte_order_marks_and_windows_line_ends(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "format version 2.*Upgrade"),
+        ('"version": 1', '"version": 3', "format version 3.*Upgrade"),
         ('"version": 1', '"version": "1"', "damaged"),
         ('"phjax"', '"other"', "no phjax file"),
         ("}}", "", "not valid JSON"),
@@ -103,3 +125,47 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         ph.save(path, COUNT)
     same(ph.load(path), MODEL)
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o400, 0o666])
+def test_a_draft_is_never_more_readable_than_the_file(mode, tmp_path, monkeypatch):
+    path, seen = tmp_path / "x.json", []
+    ph.save(path, MODEL)
+    path.chmod(mode)
+    monkeypatch.setattr(
+        os, "fsync", lambda descriptor: seen.append(stat.S_IMODE(os.fstat(descriptor).st_mode))
+    )
+    ph.save(path, COUNT)
+    assert [draft & ~mode for draft in seen] == [0]
+    assert stat.S_IMODE(path.stat().st_mode) == mode
+
+
+def test_only_regular_files_are_replaced(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "to pipe").symlink_to(tmp_path / "pipe")
+    (tmp_path / "folder").mkdir()
+    for name in ("pipe", "to pipe", "folder"):
+        with pytest.raises((ValueError, IsADirectoryError), match="no regular file"):
+            ph.save(tmp_path / name, MODEL)
+    assert (tmp_path / "to pipe").is_fifo()
+    (tmp_path / "link").symlink_to(tmp_path / "x.json")
+    ph.save(tmp_path / "link", MODEL)
+    assert (tmp_path / "link").is_symlink()
+    same(ph.load(tmp_path / "x.json"), MODEL)
+
+
+@pytest.mark.parametrize("depth", [40, 300, 100_000])
+def test_deep_nesting(depth, tmp_path):
+    gamma = '{"type": "Gamma", "shape": 2, "rate": %s}'
+    for nest in (
+        '{"type": "Equilibrium", "law": ' * depth + gamma % 1 + "}" * depth,
+        gamma % ("[" * depth + "1" + "]" * depth),
+    ):
+        (tmp_path / "x.json").write_text(f'{{"format": "phjax", "version": 1, "object": {nest}}}')
+        with pytest.raises(ValueError, match="nested"):
+            ph.load(tmp_path / "x.json")
+    law = LAWS["Gamma"]
+    for _ in range(min(depth, 2000)):
+        law = Equilibrium(law)
+    with pytest.raises(ValueError, match="nested"):
+        ph.save(tmp_path / "y.json", law)

@@ -1,8 +1,11 @@
+import dataclasses
+import functools
 import socket
 
 import jax
 import numpy as np
 import pytest
+from jax.sharding import AxisType
 
 import phjax as ph
 from tests.helpers import close, poisson, python, succeeds
@@ -68,6 +71,71 @@ def test_an_axis_of_models_and_a_bad_point():
 def test_bad_axes(axes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ph.sweep(lambda **point: 0.0, **axes)
+
+
+def test_each_sweep_sees_the_function_as_it_is_now(caplog):
+    def chance(premium):
+        return factor * ph.ruin.probability(model, 5.0, premium=premium)
+
+    premium = np.array([2.5, 3.0])
+    for rate, factor, is_new in [(1.0, 1.0, True), (2.0, 1.0, False), (2.0, 3.0, True)]:
+        model = poisson(rate, ph.exponential(1.0))
+        caplog.clear()
+        with jax.log_compiles(), caplog.at_level("WARNING"):
+            got = ph.sweep(chance, premium=premium)
+        close(got, factor * rate / premium * np.exp(-5 * (1 - rate / premium)))
+        assert any("Compiling" in record.getMessage() for record in caplog.records) == is_new
+
+
+def test_each_call_sees_a_penalty_or_transform_as_it_is_now(caplog):
+    def transform(s):
+        return jax.nn.relu(size[0]) / (s + rate)
+
+    size = np.array([1.0])
+    for rate, size[0], is_new in [(1.0, 1.0, True), (1.0, 1.0, False), (2.0, 1.0, True), (2.0, 5.0, True)]:
+        caplog.clear()
+        with jax.log_compiles(), caplog.at_level("WARNING"), jax.numpy_dtype_promotion("standard"):
+            close(ph.inversion.talbot(transform, 1.0), size[0] * np.exp(-rate), 1e-9)
+        assert any("Compiling" in record.getMessage() for record in caplog.records) == is_new
+
+
+def test_any_callable():
+    @dataclasses.dataclass
+    class Line:
+        slope: np.ndarray
+
+        def __call__(self, x):
+            return self.slope * x
+
+    line = Line(np.array(2.0))
+    for function in (line, line.__call__, functools.partial(Line.__call__, line), jax.jit(lambda x: 2 * x)):
+        close(ph.sweep(function, x=[1.0, 2.0]), [2, 4])
+    line.slope = np.array(3.0)
+    close(ph.sweep(line, x=[1.0, 2.0]), [3, 6])
+    close(ph.linalg.dickson_hipp(line, [[2.0]], 0.0), [[3 / 4]], 1e-8)
+
+
+def test_an_axis_of_keys():
+    keys = jax.random.split(jax.random.key(3), 5)
+    expected = [[scale * float(jax.random.normal(key)) for scale in (1, 2)] for key in keys]
+    for axis in (keys, list(keys), jax.random.key_data(keys)):
+        close(
+            ph.sweep(lambda key, scale: scale * jax.random.normal(key), key=axis, scale=[1.0, 2.0]), expected
+        )
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize("shape", [(2,), (1, 2), (1,)])
+def test_under_a_users_mesh(shape, kind):
+    premium = np.linspace(1.5, 3, 5)
+    mesh = jax.make_mesh(shape, ("a", "b")[: len(shape)], axis_types=(kind,) * len(shape))
+    with jax.set_mesh(mesh):
+        model = poisson(1, ph.exponential(1))
+        close(
+            ph.sweep(lambda c: ph.ruin.probability(model, 0.0, premium=c), c=jax.numpy.asarray(premium)),
+            1 / premium,
+        )
+    close(ph.sweep(lambda c: c * model.claims.mean(), c=premium), premium)
 
 
 def test_four_devices_and_no_bar_in_a_pipe():

@@ -1,12 +1,16 @@
-"""Every public function composes with jit, vmap and both derivatives, and lowers for CUDA."""
+"""Every public function composes with jit, vmap and derivatives, and lowers for CUDA."""
+
+import os
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import phjax as ph
 from tests import catalogue
-from tests.contract import check_transformations
-from tests.helpers import CLAIMS, INF, MODEL, WAIT
+from tests.contract import along_a_line, check_curvature, check_transformations
+from tests.helpers import CLAIMS, INF, MODEL, WAIT, close
 
 HEAVY = ph.CompoundRenewal(WAIT, ph.LogNormal(-0.6, 0.8))
 IRREGULAR = ph.CompoundRenewal(ph.Gamma(1.6, 2.0), CLAIMS)
@@ -39,6 +43,41 @@ def test_other_route(route):
     if arguments.get("horizon") == INF:
         del arguments["horizon"]
     check_transformations(lambda given: catalogue.call(name, given), arguments)
+
+
+# Between them these pass through every derivative rule. For the rest, see docs/architecture.md.
+CURVED = {
+    "aggregate.tvar",
+    "aggregate.laplace",
+    "ruin.required_capital",
+    "ruin.lundberg_roots",
+    "dividends.optimal_barrier",
+    "linalg.dickson_hipp",
+}
+
+
+@pytest.mark.parametrize("name", [name for name in catalogue.FUNCTIONS if name not in catalogue.SIMULATIONS])
+def test_hessian(name):
+    function = along_a_line(lambda arguments: catalogue.call(name, arguments), catalogue.arguments_of(name))
+    if name in CURVED or os.environ.get("PHJAX_EVERY_HESSIAN"):
+        check_curvature(function)
+    else:
+        assert jax.eval_shape(jax.hessian(function), 0.0).shape == ()
+
+
+def test_second_derivatives_through_a_users_loop():
+    """For exponential waits and claims, the capital is log(a / (c p)) / (1 - a / c)."""
+    premiums = np.array([1.5, 2.0])
+
+    def total(rate):
+        model = ph.CompoundRenewal(ph.exponential(rate), ph.exponential(1.0))
+        return jax.lax.map(lambda c: ph.ruin.required_capital(model, 0.01, premium=c), premiums).sum() ** 2
+
+    def by_hand(rate):
+        return jnp.sum(jnp.log(rate / premiums / 0.01) / (1 - rate / premiums)) ** 2
+
+    close(jax.jit(jax.hessian(total))(1.0), jax.hessian(by_hand)(1.0), 1e-8)
+    close(jax.jit(jax.grad(jax.grad(total)))(1.0), jax.hessian(by_hand)(1.0), 1e-8)
 
 
 @pytest.mark.parametrize("name", sorted(catalogue.SIMULATIONS))

@@ -19,6 +19,8 @@ from phjax.fitting.terms import DENSITY, SURVIVAL, Page
 from phjax.linalg.small import dominant_inverse, identity
 
 _MOST_DIGITS = 56
+# Terms of the series beyond those that first reach the last phase, which then has ten digits.
+_SPARE_TERMS = 6
 # Up to this share of an Erlang law's mean, so many terms give its cdf to 1e-11 at any shape up to 50.
 # Beyond it the cdf is above 1e-3, and the survival function serves as well.
 _TAIL_REACH, _TAIL_TERMS = 0.62, 32
@@ -102,23 +104,27 @@ def _poisson_head(k: Array, log_z: Array, chunk: Page) -> Array:
 
 def _poisson_tail(k: Array, z: Array, log_z: Array, chunk: Page) -> Array:
     """The same over j >= k, times j - k for the integral. It is inf where the series would be too long."""
-    beyond, converges = np.arange(_TAIL_TERMS, dtype=float), z < _TAIL_REACH * k
-    coefficients = jnp.exp(gammaln(k + 1) - gammaln(k + 1 + beyond) + beyond * jnp.log(k))
-    sums = powers(jnp.where(converges, z / k, 0), _TAIL_TERMS) @ (
-        coefficients[..., None] * beyond[:, None] ** np.arange(2)
-    )
-    series = jnp.where(chunk.reads == SURVIVAL, sums[..., 0], sums[..., 1])
+    converges, is_integral = z < _TAIL_REACH * k, chunk.reads != SURVIVAL
+    ratio = lax.stop_gradient(jnp.where(converges, z / k, 0))
+    beyond = np.arange(_TAIL_TERMS, dtype=float)[:, None, None]
+    coefficients = jnp.cumprod(k / (k + beyond), axis=0)
+    series = slope = jnp.zeros_like(z)
+    for m in reversed(range(_TAIL_TERMS)):
+        term = coefficients[m] * jnp.where(is_integral, m, 1)
+        series, slope = term + ratio * series, m * term + ratio * slope
+    # The slope in log z is written out, which costs a tenth of differentiating the sum.
+    series += slope * (log_z - lax.stop_gradient(log_z))
     return jnp.where(converges, k * log_z - gammaln(k + 1) + _log(series), jnp.inf)
 
 
 def _chain_logs(alpha: Array, T: Array, chunk: Page, plain: bool) -> Array:
-    exits = -T.sum(1)
+    exits, terms = -T.sum(1), len(T) + _SPARE_TERMS
     if plain:
-        return jnp.log(jnp.where(chunk.weights != 0, _rows_at(alpha, T, chunk.x) @ exits, 1))
+        return jnp.log(jnp.where(chunk.weights != 0, _rows_at(alpha, T, chunk.x, terms) @ exits, 1))
     # Two more phases gather the cdf and its integral, the second at a rate that the step can follow.
     n, pace = len(T), lax.stop_gradient(abs(jnp.diagonal(T)).max())
     gathering = jnp.pad(T, (0, 2)).at[:n, n].set(exits).at[n, n + 1].set(pace)
-    rows = _rows_at(jnp.pad(alpha, (0, 2)), gathering, chunk.x)
+    rows = _rows_at(jnp.pad(alpha, (0, 2)), gathering, chunk.x, terms)
     columns = jnp.stack([exits, jnp.ones(n), dominant_inverse(-T).sum(1)])
     above = jnp.sum(rows[:, :n] * columns[chunk.reads.astype(int)], axis=1)
     return _combined(
@@ -126,14 +132,14 @@ def _chain_logs(alpha: Array, T: Array, chunk: Page, plain: bool) -> Array:
     )
 
 
-def _rows_at(alpha: Array, T: Array, x: Array) -> Array:
+def _rows_at(alpha: Array, T: Array, x: Array, terms: int) -> Array:
     n = len(T)
     h = lax.stop_gradient(0.125 / abs(jnp.diagonal(T)).max())
     steps = jnp.asarray(x) / h
     whole = jnp.floor(steps)
     # One Taylor series serves both the first step and each point's fraction of one.
     table, square = identity(T)[None], T * h
-    while len(table) < n + 6:
+    while len(table) < terms:
         table, square = (
             jnp.concatenate([table, (table.reshape(-1, n) @ square).reshape(table.shape)]),
             square @ square,

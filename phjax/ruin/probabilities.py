@@ -231,9 +231,5 @@ def simulate(
         step,
         lambda s: (s[0] <= horizon) & (s[2] >= 0),
     )
-    return RuinPaths(
-        after < 0,
-        nan_unless(~jnp.isnan(after), jnp.where(after < 0, time, jnp.inf)),
-        before,
-        jnp.maximum(-after, 0),
-    )
+    outcomes = jnp.where(after < 0, time, jnp.inf), before, jnp.maximum(-after, 0)
+    return RuinPaths(after < 0, *(nan_unless(~jnp.isnan(after), outcome) for outcome in outcomes))

@@ -32,6 +32,14 @@ def test_gamma_waits_of_whole_shape_agree_with_erlang_waits(start):
     close(ph.aggregate.var(gamma, t=t, delta=delta), ph.aggregate.var(erlang, t=t, delta=delta), 1e-8)
 
 
+@pytest.mark.parametrize("rate", [0.01, 3.0, 1e5])
+def test_the_discounted_variance_of_a_poisson_process_in_two_phases(rate):
+    t, delta = np.array([1e-4, 1, 50]), np.array([[0.2], [-0.05]])
+    disguised = ph.PhaseType([0.3, 0.7], rate * np.array([[-4.0, 3.0], [0.5, -1.5]]))
+    exact = rate * float(CLAIMS.moment(2)) * -np.expm1(-2 * delta * t) / (2 * delta)
+    close(ph.aggregate.var(ph.CompoundRenewal(disguised, CLAIMS), t=t, delta=delta), exact, 1e-9)
+
+
 def test_the_variance_of_ten_million_claims_does_not_cancel():
     model = ph.CompoundRenewal(ph.erlang(2, 2e7), ph.exponential(1))
     close(ph.aggregate.var(model, t=1), 1.5e7 - 0.25 + 1 / 16, 1e-9)

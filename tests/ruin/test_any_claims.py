@@ -35,7 +35,10 @@ def test_agreement(name):
     gamma, erlang = (
         ph.CompoundRenewal(WAIT, claims).aged(1.0) for claims in (ph.Gamma(2, 2), ph.erlang(2, 2))
     )
-    close(CALLS[name](gamma), CALLS[name](erlang), 1e-5 if name == "severity_std" else 1e-7, 1e-10)
+    got, expected = CALLS[name](gamma), CALLS[name](erlang)
+    close(got, expected, 1e-6 if name == "severity_std" else 1e-7, 1e-10)
+    if name in ("time_transform", "horizon"):
+        close(got, expected, 0, 1e-8)
 
 
 def test_nearly_constant_claims_at_every_barrier():

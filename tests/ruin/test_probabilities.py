@@ -33,7 +33,7 @@ def test_near_zero_loading_and_beyond():
     close(
         ph.ruin.probability(CLASSICAL, u, premium=premium),
         np.exp(-(premium - 1) / premium * u) / premium,
-        1e-8,
+        1e-9,
         1e-300,
     )
     assert np.all(ph.ruin.probability(CLASSICAL, u, premium=[[1.0], [0.999], [1e-6]]) == 1)
