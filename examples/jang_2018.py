@@ -34,9 +34,9 @@ TABLE = {
 # By mpmath's inversion at 40 digits. The paper's figures are up to 0.6% higher.
 FOLDED_VARIANCES = [
     2.137108,
-    4.042771,
-    5.913406,
-    7.747372,
+    4.042772,
+    5.913412,
+    7.74737,
     9.544941,
     11.30693,
     13.03402,

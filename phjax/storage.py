@@ -11,6 +11,7 @@ import numpy as np
 
 from phjax._core.arguments import NON_NEGATIVE, checked, is_traced, one_of
 from phjax._core.files import replace_file
+from phjax._core.pytree import Immutable
 from phjax.fitting.counts import Counts
 from phjax.fitting.observations import Observations
 from phjax.fitting.results import ClaimsFit, Fit
@@ -76,15 +77,11 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file name, got {path!r:.80}. The call is save(path, obj).")
     try:
-        record = _encode_object(obj)
-        _check_depth(record)
-        text = (
-            json.dumps({"format": "phjax", "version": FORMAT_VERSION, "object": record}, allow_nan=False)
-            + "\n"
-        )
+        _check_depth(obj)
+        document = {"format": "phjax", "version": FORMAT_VERSION, "object": _encode_object(obj)}
+        _check_depth(document["object"])
+        text = json.dumps(document, allow_nan=False) + "\n"
         _decode(json.loads(text)["object"])
-    except RecursionError:
-        raise ValueError(f"obj was not saved: it is nested more than {_DEEPEST} deep.") from None
     except ValueError as error:
         raise ValueError(f"obj was not saved, since it could not be loaded again: {error}") from error
     replace_file(path, text)
@@ -121,15 +118,17 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise ValueError(f"{path} is damaged: {error}") from None
 
 
-def _check_depth(record: Any) -> None:
-    level = [record]
+def _check_depth(nest: Any) -> None:
+    """Level by level, before anything recurses into a record or a law."""
+
+    def parts(item: Any) -> list[Any]:
+        fields = item._fields() if isinstance(item, Immutable) else item
+        inner = fields.values() if isinstance(fields, dict) else fields if isinstance(fields, list) else ()
+        return [part for part in inner if isinstance(part, dict | list | Immutable)]
+
+    level = [nest]
     for _ in range(_DEEPEST):
-        nests = (
-            item.values() if isinstance(item, dict) else item
-            for item in level
-            if isinstance(item, dict | list)
-        )
-        level = [inner for nest in nests for inner in nest if isinstance(inner, dict | list)]
+        level = [part for item in level for part in parts(item)]
     if level:
         raise ValueError(f"it is nested more than {_DEEPEST} deep.")
 

@@ -21,6 +21,7 @@ from phjax._core.progress import progress_bar
 from phjax._core.pytree import Immutable
 from phjax._core.snapshots import Program, without_constants
 
+_TILES = "tiles"
 _MEMORY_PER_DEVICE = 2**28
 _MOST_POINTS_PER_DEVICE = 65_536
 
@@ -34,8 +35,9 @@ def sweep(
     return any pytree. An axis is a vector of numbers or of random keys, a list of laws or models, or
     a batch such as `bootstrap` returns. Work that does not depend on an axis is shared along it.
 
-    The points go in chunks, split over the mesh that is set, or else over all of `jax.devices()`.
-    Under `jax.distributed`, every process makes the same call and gets the whole result.
+    The points go in chunks, split over all of `jax.devices()`, or over the automatic axes of the
+    caller's mesh. Under `jax.distributed`, every process makes the same call and gets the whole
+    result.
 
     Args:
         fn: A JAX function of one point, with the axes' names as keywords. Each sweep sees the
@@ -57,39 +59,38 @@ def sweep(
     if not axes:
         raise ValueError("sweep needs at least one axis, as in sweep(fn, u=[0.0, 1.0]).")
     values = [_axis(name, axis) for name, axis in axes.items()]
-    shape = tuple(len(jax.tree.leaves(axis)[0]) for axis in values)
-    limits.check_grid(math.prod(shape))
+    limits.check_grid(math.prod(_shape(values)))
 
     def at_point(*point: Any) -> Any:
         given = (part.wrapped() if isinstance(part, _Keys) else part for part in point)
         return fn(**dict(zip(axes, given, strict=True)))
 
+    point = jax.tree.map(lambda leaf: leaf[0], values)
+    traced = jax.make_jaxpr(at_point, axis_env=[(_TILES, jax.device_count())])(*point)
     points = (
-        _points_in_memory(at_point, values)
+        _points_in_memory(traced)
         if chunk_size is None
         else whole_number("chunk_size", chunk_size, 1, limits.GRID)
     )
-    results = _evaluate(at_point, values, shape, points, flag("progress", progress))
+    results = _evaluate(at_point, values, _placement(traced.consts), points, flag("progress", progress))
     reason = "An argument is out of range or a method missed its tolerance: call fn there to learn which."
     report_nan("phjax.sweep", reason, results, {})
     return results
 
 
 def _evaluate(
-    at_point: Callable[..., Any], values: list[Any], shape: tuple[int, ...], points: int, progress: bool
+    at_point: Callable[..., Any], values: list[Any], sharding: NamedSharding, points: int, progress: bool
 ) -> Any:
-    mesh = jax.sharding.get_mesh()
-    mesh = Mesh(np.array(jax.devices()), ("tiles",)) if mesh.empty else mesh
-    tile = _tile(shape, min(points, -(-math.prod(shape) // mesh.size)))
+    shape, at_once = _shape(values), math.prod(sharding.mesh.shape[axis] for axis in sharding.mesh.auto_axes)
+    tile = _tile(shape, min(points, -(-math.prod(shape) // at_once)))
     counts = [-(-n // size) for n, size in zip(shape, tile, strict=True)]
-    total, sharding = math.prod(counts), NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-    compute, results = None, None
+    total, compute, results = math.prod(counts), None, None
     with progress_bar(total, "Sweep", progress and jax.process_index() == 0) as bar:
-        for first in range(0, total, mesh.size):
-            chosen = np.minimum(first + np.arange(mesh.size), total - 1)
+        for first in range(0, total, at_once):
+            chosen = np.minimum(first + np.arange(at_once), total - 1)
             corners = np.array(np.unravel_index(chosen, counts)).T * tile
             inputs = [_tiles_of(axis, corners[:, i], tile[i], sharding) for i, axis in enumerate(values)]
-            compute = compute or _as_it_is_now(_on_devices(at_point, sharding), inputs, mesh)
+            compute = compute or _as_it_is_now(_on_devices(at_point, sharding), inputs, sharding.mesh)
             outputs = compute(inputs)
             outputs = (
                 multihost_utils.process_allgather(outputs, tiled=True)
@@ -98,8 +99,22 @@ def _evaluate(
             )
             results = _empty_results(outputs, shape) if first == 0 else results
             _store(results, outputs, corners, tile)
-            bar.update(min(mesh.size, total - first))
+            bar.update(min(at_once, total - first))
     return results
+
+
+def _shape(values: list[Any]) -> tuple[int, ...]:
+    return tuple(len(jax.tree.leaves(axis)[0]) for axis in values)
+
+
+def _placement(constants: list[Any]) -> NamedSharding:
+    """How tiles are laid out: on the caller's mesh if one is set or `fn` reads from one, else on our own."""
+    shardings = (c.sharding for c in constants if isinstance(c, jax.Array) and not is_traced(c))
+    theirs = [jax.sharding.get_mesh(), *(s.mesh for s in shardings if isinstance(s, NamedSharding))]
+    mesh = next((mesh for mesh in theirs if not mesh.empty), None)
+    if mesh is None:
+        mesh = Mesh(np.array(jax.devices()), (_TILES,), axis_types=(jax.sharding.AxisType.Auto,))
+    return NamedSharding(mesh, PartitionSpec(mesh.auto_axes or None))
 
 
 @jax.tree_util.register_dataclass
@@ -150,25 +165,30 @@ def _axis(name: str, axis: Any) -> Any:
 
 
 def _on_devices(at_point: Callable[..., Any], sharding: NamedSharding) -> Callable[..., Any]:
-    def on_device(tiles: list[Any]) -> Any:
+    def over_tile(tiles: list[Any]) -> Any:
         # One `vmap` for each axis, so that JAX batches only what depends on it.
         mapped = at_point
         for i in reversed(range(len(tiles))):
             mapped = jax.vmap(mapped, in_axes=tuple(0 if j == i else None for j in range(len(tiles))))
-        result = mapped(*jax.tree.map(lambda leaf: leaf[0], tiles))
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
+        return mapped(*tiles)
 
+    def on_device(tiles: list[Any]) -> Any:
+        return jax.tree.map(lambda leaf: leaf[None], over_tile(jax.tree.map(lambda leaf: leaf[0], tiles)))
+
+    if sharding.mesh.axis_names != (_TILES,):
+        # A `shard_map` could not read the arrays that live on the caller's mesh.
+        return jax.vmap(over_tile)
     # Each device runs its own loops to their own ends, with no communication.
     spec = sharding.spec
     return jax.shard_map(on_device, mesh=sharding.mesh, in_specs=spec, out_specs=spec, check_vma=False)
 
 
-def _as_it_is_now(function: Callable[..., Any], inputs: list[Any], mesh: Mesh) -> Callable[..., Any]:
+def _as_it_is_now(function: Callable[..., Any], inputs: list[Any], mesh: Any) -> Callable[..., Any]:
     """Traced on every sweep, and compiled only if its steps are new: the arrays that it reads are data."""
     traced, example = jax.make_jaxpr(function, return_shape=True)(inputs)
     compiled, structure = _compiled(Program(traced)), jax.tree.structure(example)
     constants = [_for_mesh(constant, mesh) for constant in traced.consts]
-    return lambda inputs: structure.unflatten(compiled(constants, *jax.tree.leaves(inputs)))
+    return lambda inputs: jax.tree.unflatten(structure, compiled(constants, *jax.tree.leaves(inputs)))
 
 
 @functools.lru_cache(maxsize=32)
@@ -195,8 +215,7 @@ def _empty_results(outputs: Any, shape: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda leaf: np.empty(full_shape(leaf), leaf.dtype), outputs)
 
 
-def _points_in_memory(at_point: Callable[..., Any], values: list[Any]) -> int:
-    traced = jax.make_jaxpr(at_point)(*jax.tree.map(lambda leaf: leaf[0], values))
+def _points_in_memory(traced: Any) -> int:
     largest = _largest_array(without_constants(traced))
     return int(np.clip(_MEMORY_PER_DEVICE // (8 * largest), 1, _MOST_POINTS_PER_DEVICE))
 

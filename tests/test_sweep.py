@@ -37,7 +37,7 @@ print("devices", len(np.unique(device)), "processes", jax.process_count())
 
 @pytest.mark.parametrize("chunk_size", [None, 7])
 def test_the_outer_product_with_ragged_chunks_and_pytrees(chunk_size):
-    a, b, c = np.arange(5.0), np.arange(3), np.linspace(0, 1, 11)
+    a, b, c = np.arange(5.0), np.arange(3.0), np.linspace(0, 1, 11)
     got = ph.sweep(
         lambda a, b, c: {"sum": a + 10 * b + c, "pair": jax.numpy.stack([a, c]), "one": 1},
         chunk_size=chunk_size,

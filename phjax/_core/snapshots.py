@@ -77,7 +77,7 @@ def user_function(*kinds: type) -> Callable[[str, Any], Partial]:
         function, args, keywords = (
             (value.func, value.args, value.keywords) if isinstance(value, Partial) else (value, (), {})
         )
-        numbers = [np.ones((), kind) for kind in kinds]
+        numbers: list[Any] = [np.ones((), kind) for kind in kinds]
         traced = jax.make_jaxpr(lambda a, k, x: function(*a, *x, **k))(args, keywords, numbers)
         return Partial(_Snapshot(function, kinds, _of_parameter(traced)), *args, **keywords)
 

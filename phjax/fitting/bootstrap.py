@@ -53,7 +53,7 @@ def bootstrap(fit: Fit | ClaimsFit, key: jax.Array, draws: int = 200, *, progres
 
 
 def _from_counts(fit: Fit, counts: Counts, rng: np.random.Generator, draws: int) -> list[Candidate]:
-    dispersion, order = dispersion_of(*fit._matrices(), counts.whole().years.mean()), fit.law.order
+    dispersion, order = dispersion_of(fit._matrices(), counts.whole().years.mean()), fit.law.order
     return [
         embedded(
             supported_waits(redrawn(counts, dispersion, rng), fit.structure, [order]),

@@ -74,11 +74,12 @@ def _counts(times: Timeline, edges: np.ndarray) -> Counts:
     return Counts(claims.astype(float), lengths / lengths.sum() * (stop - start) * times.years_per_tick)
 
 
-def dispersion_of(alpha: np.ndarray, T: np.ndarray, years: float) -> float:
-    """The variance over the mean of the number of stationary renewals in this time.
+def dispersion_of(waits: tuple[np.ndarray, np.ndarray], years: float) -> float:
+    """The variance over the mean of the number of stationary renewals in this time, for (alpha, T).
 
     `aggregate.var` has this too, but needs float64 and seconds to compile.
     """
+    alpha, T = waits
     exits, occupation = -T.sum(1), np.linalg.solve(-T.T, alpha)
     rate, generator = 1 / occupation.sum(), T + np.outer(exits, alpha)
     fundamental = np.outer(np.ones(len(T)), occupation * rate) * rate - generator
@@ -101,9 +102,7 @@ def supported_waits(counts: Counts, structure: str, orders: Sequence[int]) -> Ca
     erlangs = [mixture_of(np.ones(1), mean, (shape,)) for shape in shapes]
     if as_even >= _NOT_POISSON:
         return erlangs[0]
-    return min(
-        erlangs, key=lambda c: abs(dispersion_of(*c.matrices(), whole.years.mean()) - whole.dispersion)
-    )
+    return min(erlangs, key=lambda c: abs(dispersion_of(c.matrices(), whole.years.mean()) - whole.dispersion))
 
 
 def _bursts(mean: float, dispersion: float) -> Candidate:

@@ -39,7 +39,7 @@ def negative_loglik(
                 logs = _erlang_mixture_logs(parameters, shapes, chunk, plain)
             else:
                 alpha, T = getattr(structures, structure)(parameters)
-                logs = _chain_logs(alpha, T, chunk, plain)
+                logs = _chain_logs(alpha, T, structures.exit_rates(structure, parameters, T), chunk, plain)
             return -jnp.sum(chunk.weights * logs)
 
         return jax.tree.map(jnp.add, sums, jax.value_and_grad(loss)(parameters))
@@ -117,8 +117,8 @@ def _poisson_tail(k: Array, z: Array, log_z: Array, chunk: Page) -> Array:
     return jnp.where(converges, k * log_z - gammaln(k + 1) + _log(series), jnp.inf)
 
 
-def _chain_logs(alpha: Array, T: Array, chunk: Page, plain: bool) -> Array:
-    exits, terms = -T.sum(1), len(T) + _SPARE_TERMS
+def _chain_logs(alpha: Array, T: Array, exits: Array, chunk: Page, plain: bool) -> Array:
+    terms = len(T) + _SPARE_TERMS
     if plain:
         return jnp.log(jnp.where(chunk.weights != 0, _rows_at(alpha, T, chunk.x, terms) @ exits, 1))
     # Two more phases gather the cdf and its integral, the second at a rate that the step can follow.
@@ -132,7 +132,7 @@ def _chain_logs(alpha: Array, T: Array, chunk: Page, plain: bool) -> Array:
     )
 
 
-def _rows_at(alpha: Array, T: Array, x: Array, terms: int) -> Array:
+def _rows_at(alpha: Array, T: Array, x: np.ndarray, terms: int) -> Array:
     n = len(T)
     h = lax.stop_gradient(0.125 / abs(jnp.diagonal(T)).max())
     steps = jnp.asarray(x) / h
@@ -175,7 +175,7 @@ def _advance_forward(rows: Array, less_identity: Array, steps: Array) -> tuple[A
         return jnp.where(_moves(steps, level, n), moved, stack), less_one, history
 
     stack = jnp.concatenate([rows, identity(less_identity) + less_identity])
-    start = (stack, jnp.diagonal(less_identity), jnp.zeros((_MOST_DIGITS, n, count + n)))
+    start: tuple[Array, ...] = (stack, jnp.diagonal(less_identity), jnp.zeros((_MOST_DIGITS, n, count + n)))
     stack, _, history = control.fori_loop(0, levels, apply_digit, start)
     return stack[:count], (history, steps, levels)
 

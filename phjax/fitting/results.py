@@ -93,7 +93,7 @@ class Fit:
         whole = self.counts.whole()
         if len(whole.claims) < 2 or not whole.claims.any():
             return "They are fitted to the number of claims alone."
-        fitted = dispersion_of(*self._matrices(), whole.years.mean())
+        fitted = dispersion_of(self._matrices(), whole.years.mean())
         kind = "bursts" if fitted > 1 else "Erlang waits"
         kind = (
             "Poisson arrivals"
@@ -204,7 +204,7 @@ class ClaimsFit:
         """What the largest amounts and the yearly counts have against the model; empty if they accept it."""
         if self.yearly is None:
             return self.claims.rejections
-        dispersion = dispersion_of(*self.wait._matrices(), self.yearly.years.mean())
+        dispersion = dispersion_of(self.wait._matrices(), self.yearly.years.mean())
         of_counts = (
             spread_rejection(self.yearly, dispersion, self.wait.law.order),
             trend_rejection(self.yearly, dispersion),

@@ -118,7 +118,10 @@ class Search:
         if (structure, order) not in self._found:
             contained = [found for key in contained_in(structure, order) if (found := self.best(*key))]
             rng = np.random.default_rng([*self._seed, order, *structure.encode()])
-            own = self._race(self._starts(structure, order, rng), order, FORMS[structure])
+            # A start that overflows is dropped from the race.
+            with np.errstate(all="ignore"):
+                field = self._starts(structure, order, rng)
+            own = self._race(field, order, FORMS[structure])
             if structure == "acyclic" and own:
                 own = self._rearrange(own, order, rng)
             simplest = min(contained, key=lambda c: c.loss, default=None)

@@ -29,6 +29,14 @@ _ROLLING_DAYS = 5
 _LONGEST_MONTH, _SHORTEST_MONTH = 31, 28
 _MONDAY = 4  # days after the epoch
 _HOUR, _QUARTER_HOUR, _MINUTE = (np.timedelta64(minutes, "m") for minutes in (60, 15, 1))
+_CLOCK_UNITS = {
+    "hour": np.timedelta64(1, "h"),
+    "minute": np.timedelta64(1, "m"),
+    "second": np.timedelta64(1, "s"),
+    "millisecond": np.timedelta64(1, "ms"),
+    "microsecond": np.timedelta64(1, "us"),
+    "nanosecond": np.timedelta64(1, "ns"),
+}
 # In UTC, midnight in the east falls from 10:00 on. At 10:00 and at noon a time of day is likelier.
 _EASTERNMOST_MIDNIGHT, _NOON = 10 * _HOUR, 12 * _HOUR
 # In months: an anchor this near the start, the middle or the end of a step stands for that place.
@@ -65,7 +73,7 @@ def decimal_cells(months: np.ndarray, step: str | None) -> Cells | None:
         return None
     places = round(1 / (2 * _DECIMAL_SLACK))
     cycle, place = np.divmod(np.round(months * places).astype(np.int64), places)
-    on_anchor = place == _commonest(place)
+    on_anchor = place == commonest(place)
     if not _recurs(cycle, on_anchor, 1 / places, places, _MAJORITY):
         return None if step is None else _sized("month", STEPS[step][1], months)
     # 1997.999 is the end of a year, where 1997.083 is the start of February.
@@ -73,6 +81,18 @@ def decimal_cells(months: np.ndarray, step: str | None) -> Cells | None:
         months = np.where(on_anchor, np.maximum(months, cycle), months)
     size = _multiple(months[on_anchor], 1, (2, 3, 4, 6, 12)) if step is None else STEPS[step][1]
     return _sized("month", size, months, on_anchor)
+
+
+def clock_step(instants: np.ndarray) -> tuple[np.timedelta64, str]:
+    """The step of dates that are finer than days, and its name."""
+    for name, unit in _CLOCK_UNITS.items():
+        index, rest = np.divmod(instants - instants.min(), unit)
+        on_anchor = rest == commonest(rest)
+        # At worst the finer dates are whole quarters of this unit.
+        if on_anchor.all() or _recurs(index, on_anchor, 1 / 4, 4, _MAJORITY):
+            size = _multiple(index[on_anchor], 1, ())
+            return size * unit, name if size == 1 else f"{size} {name}s"
+    raise AssertionError("Every date is a whole number of nanoseconds.")
 
 
 def _labelled(dates: Dates, step: str | None) -> Cells:
@@ -105,7 +125,7 @@ def _of_days(days: np.ndarray, step: str | None) -> Cells:
     if (on_anchor := _monthly_anchor(days)) is not None:
         return _sized("month", _multiple(months[on_anchor], 1, (2, 3, 4, 6, 12)), months, on_anchor)
     week, weekday = np.divmod(numbers.astype(np.int64), 7)
-    on_anchor = weekday == _commonest(weekday)
+    on_anchor = weekday == commonest(weekday)
     if _recurs(week, on_anchor, 1 / 7, 7, _MAJORITY):
         return _sized("day", _multiple(numbers[on_anchor], 7, (14, 28)), numbers, on_anchor)
     return _sized("day", _multiple(numbers, 1, ()), numbers)
@@ -137,7 +157,7 @@ def _multiple(positions: np.ndarray, size: int, usual: tuple[int, ...]) -> int:
     for longer in sorted({*usual, *common}, reverse=True):
         if longer > size and longer % size == 0:
             cycle, place = np.divmod(index, longer)
-            if _recurs(cycle, place == _commonest(place), size / longer, longer / size, _NEARLY_ALL):
+            if _recurs(cycle, place == commonest(place), size / longer, longer / size, _NEARLY_ALL):
                 return longer
     return size
 
@@ -156,7 +176,7 @@ def _recurs(cycle: np.ndarray, on_anchor: np.ndarray, chance: float, anchors: fl
 def _sized(unit: str, size: int, positions: np.ndarray, on_anchor: np.ndarray | None = None) -> Cells:
     """Cells of a known size, which may begin with the calendar's, at the anchor or just after it."""
     places = (positions if on_anchor is None else positions[on_anchor]) % size
-    start = _commonest(places.astype(np.int64))
+    start = commonest(places.astype(np.int64))
     fraction = float(np.median(places[places.astype(np.int64) == start])) - start
     if unit == "day":
         offsets = [_MONDAY] * (size == 7) + [start, start + 1]
@@ -176,7 +196,7 @@ def _shifts_to_midnight(clock: np.ndarray) -> list[np.timedelta64]:
     times = clock - days
     if not times.any():
         return [0 * DAY]
-    usual = _commonest(times)
+    usual = commonest(times)
     hours = [(usual - _HOUR) % DAY, usual, (usual + _HOUR) % DAY]
     earlier, _, later = rows = [times == hour for hour in hours]
     if not _recurs(days.astype(np.int64), np.any(rows, axis=0), len(hours) / 24, 24, _MAJORITY):
@@ -191,6 +211,6 @@ def _shifts_to_midnight(clock: np.ndarray) -> list[np.timedelta64]:
     return [0 * DAY]
 
 
-def _commonest(values: np.ndarray) -> Any:
+def commonest(values: np.ndarray) -> Any:
     distinct, counts = np.unique(values, return_counts=True)
     return distinct[np.argmax(counts)]

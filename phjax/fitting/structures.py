@@ -38,6 +38,15 @@ def general(parameters: Any, xp: Any = jnp) -> tuple[Any, Any]:
     )
 
 
+def exit_rates(structure: str, parameters: Any, T: Any) -> Any:
+    """From the parameters, since the rounding in the sums of T would swamp a density near zero."""
+    n = len(T)
+    leaving = (
+        np.eye(n)[-1] if structure == "acyclic" else jnp.diagonal(shares(parameters[2 * n :].reshape(n, n)))
+    )
+    return -jnp.diagonal(T) * leaving
+
+
 def hypererlang(parameters: Any, shapes: Any, xp: Any = jnp) -> tuple[Any, Any]:
     """Roots of the branches' probabilities, and the logs of their means."""
     branch, n = np.repeat(np.arange(len(shapes)), shapes), int(np.sum(shapes))

@@ -19,7 +19,7 @@ from phjax.fitting.dates import (
     read_dates,
     whole_years,
 )
-from phjax.fitting.steps import STEPS, Cells, calendar_cells, decimal_cells
+from phjax.fitting.steps import STEPS, Cells, calendar_cells, clock_step, commonest, decimal_cells
 
 # Only gaps of more than one step tell shapes apart. With this many claims to a step, 6% are that long.
 _CROWDED = 2.0
@@ -33,14 +33,6 @@ _ON_EDGE = 1e-6
 _FIRST_CALENDAR_YEAR = 1000
 _TIED_MAJORITY = 0.9
 _NAMES = {size: name for name, size in STEPS.items()} | {("month", 6): "half-year"}
-_CLOCK_UNITS = {
-    "h": "hour",
-    "m": "minute",
-    "s": "second",
-    "ms": "millisecond",
-    "us": "microsecond",
-    "ns": "nanosecond",
-}
 
 
 class Timeline(NamedTuple):
@@ -192,15 +184,10 @@ def _of_instants(dates: Dates, period: _Period | None) -> Timeline:
     """Finer than days. The gaps are taken in UTC, and the period on the clock of the nearest claim."""
     instants = dates.clock - dates.ahead_of_utc
     origin, offsets = instants.min(), dates.ahead_of_utc[[instants.argmin(), instants.argmax()]]
+    step, name = clock_step(instants)
+    # Steps begin where most of the dates are, which need not be at the first.
+    origin -= -commonest((instants - origin) % step) % step
     elapsed = instants - origin
-    step = np.timedelta64(
-        int(np.gcd.reduce(elapsed.astype(np.int64))) or 1, np.datetime_data(elapsed.dtype)[0]
-    )
-    # A step that few dates share by chance is no longer than the unit that they all keep to.
-    code = next(code for code in _CLOCK_UNITS if not step % np.timedelta64(1, code))
-    if len(np.unique(elapsed)) > _TIED_MAJORITY * len(elapsed):
-        step = np.timedelta64(1, code)
-    count = step // np.timedelta64(1, code)
 
     def show(start: float, stop: float) -> tuple[str, str]:
         moves = (np.array([start, stop]) * (step / np.timedelta64(1, "us"))).astype("timedelta64[us]")
@@ -212,7 +199,6 @@ def _of_instants(dates: Dates, period: _Period | None) -> Timeline:
         ends = np.array([period.first, period.stop]) - offsets - origin.astype("datetime64[us]")
         start, stop = ends / DAY * (DAY / step)
         bounds = (float(start), float(stop + (period.stop == period.last)))
-    name = _CLOCK_UNITS[code] if count == 1 else f"{count} {_CLOCK_UNITS[code]}s"
     return Timeline(elapsed // step, float(step / DAY) / DAYS_A_YEAR, name, show, bounds)
 
 

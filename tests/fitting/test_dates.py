@@ -126,6 +126,8 @@ def test_other_forms_of_coarse_dates(form):
         (in_utc(DAYS, "Europe/Berlin"), "day"),
         (DAYS.where(DAYS.index >= 50, DAYS + TIMES_OF_DAY), "day"),
         ((DAYS + TIMES_OF_DAY).dt.floor("12h"), "12 hours"),
+        ((DAYS + TIMES_OF_DAY).dt.floor("30min"), "30 minutes"),
+        ((DAYS + TIMES_OF_DAY).dt.floor("h").where(DAYS.index >= 50, DAYS + TIMES_OF_DAY), "hour"),
         (DAYS + TIMES_OF_DAY, "second"),
         (2002 + np.floor((DAYS - DAYS.min()).dt.days / 365.25 * 52) / 52, "0.01923 years"),
     ],
@@ -198,7 +200,7 @@ def test_the_dispersion_of_counts_agrees_with_the_moments():
     model = ph.CompoundRenewal(WAIT, ph.exponential(1.0)).stationary()
     for t in (0.01, 1.0, 300.0):
         mean, var = (float(f(model, t=t)) for f in (ph.aggregate.mean, ph.aggregate.var))
-        close(dispersion_of(np.asarray(WAIT.alpha), np.asarray(WAIT.T), t), var / mean - 1, 1e-8)
+        close(dispersion_of((np.asarray(WAIT.alpha), np.asarray(WAIT.T)), t), var / mean - 1, 1e-8)
 
 
 def test_the_bootstrap_of_coarse_dates_has_the_spread_of_a_count():

@@ -31,11 +31,13 @@ INTERVALS = [
 GAPS = [(-1e-6, 1e-6), (0, 2e-6), (4e-6, 6e-6), (-1, 1), (1, 2), (200, 202)]
 
 
-def density(x):
-    return sum(
-        p * (k / m) ** k * x ** (k - 1) * mp.exp(-k * x / m) / mp.factorial(k - 1)
-        for p, m, k in zip(map(mp.mpf, PROBS), map(mp.mpf, MEANS), SHAPES, strict=True)
-    )
+def excess(x, power):
+    """P(X > x), or with power 1, E max(X - x, 0)."""
+    total, z = 0, max(x, 0)
+    for p, m, k in zip(map(mp.mpf, PROBS), map(mp.mpf, MEANS), SHAPES, strict=True):
+        above = [mp.gammainc(shape, k * z / m, regularized=True) for shape in (k, k + 1)]
+        total += p * (m * above[1] - x * above[0] if power else above[0])
+    return total
 
 
 @pytest.mark.parametrize("form", ["hypererlang", "acyclic", "general"])
@@ -44,13 +46,10 @@ def density(x):
 )
 def test_the_search_keeps_relative_accuracy_at_both_ends(ends, kind, form):
     low, high = ends
-    middle, half = (low + high) / 2, (high - low) / 2
     with mp.workdps(120):
-        exact = mp.quad(
-            lambda x: density(x) * (1 - abs(x - middle) / half if kind == Kind.GAP else 1),
-            sorted({max(low, 0), middle, min(low + 30, high), high}),
-            maxdegree=7,
-        )
+        a, b = mp.mpf(low), mp.mpf(high)
+        bend = (excess(a, 1) - 2 * excess((a + b) / 2, 1) + excess(b, 1)) / ((b - a) / 2)
+        exact = bend if kind == Kind.GAP else excess(a, 0) - excess(b, 0)
     terms = terms_of(Observations(*np.array([[low], [high], [0], [kind], [1]], float)), 1.0)
     start = embedded(MIXTURE, form, 10)
     found = evaluate(start, terms)

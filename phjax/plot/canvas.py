@@ -1,0 +1,51 @@
+"""What the pictures share: axes, colours, labels and the checks of their arguments."""
+
+from typing import Any
+
+import numpy as np
+
+from phjax._core.arguments import (
+    Numeric,
+    as_array,
+)
+
+BLUE, ORANGE, GREY = "#1f5fa8", "#d1600a", "#8a8f98"
+
+
+def pyplot() -> Any:
+    try:
+        import matplotlib.pyplot
+    except ImportError as error:
+        raise ImportError(
+            "phjax.plot needs matplotlib. Install it, or install phjax with its plot extra."
+        ) from error
+    return matplotlib.pyplot
+
+
+def axes_of(ax: Any) -> Any:
+    return pyplot().subplots(figsize=(6.4, 4), layout="constrained")[1] if ax is None else ax
+
+
+def labelled(ax: Any, title: str, x: str, y: str) -> Any:
+    ax.set(title=title, xlabel=x, ylabel=y)
+    ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(framealpha=0.9, edgecolor="none")
+    return ax
+
+
+def as_number(name: str, value: Numeric) -> float:
+    array = as_array(name, value)
+    if array.ndim:
+        raise ValueError(
+            f"{name} must be a single number here, got shape {array.shape}. "
+            "Draw on the same axes again for another."
+        )
+    return float(array)
+
+
+def as_vector(name: str, value: Numeric) -> np.ndarray:
+    array = np.atleast_1d(as_array(name, value))
+    if array.ndim != 1 or not len(array):
+        raise ValueError(f"{name} must be a vector with at least one value, got shape {array.shape}.")
+    return array

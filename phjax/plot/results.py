@@ -1,0 +1,177 @@
+"""Pictures of losses, ruin, dividends and paths."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from phjax import aggregate, dividends, ruin, shot_noise
+from phjax._core.arguments import (
+    NON_NEGATIVE,
+    OPEN_PROBABILITY,
+    PROBABILITY,
+    Numeric,
+    checked,
+    one_of,
+    whole_number,
+)
+from phjax.aggregate.rules import discounted
+from phjax.model import CompoundRenewal
+from phjax.plot.canvas import BLUE, ORANGE, as_number, as_vector, axes_of, labelled, pyplot
+from phjax.process.distribution import FAILURE
+from phjax.process.quantiles import quantile_and_excess
+from phjax.process.transform import process_of
+
+
+def loss_distribution(
+    model: CompoundRenewal, p: float = 0.995, *, t: float, delta: float = 0.0, ax: Any = None
+) -> Any:
+    """The density of the discounted claims, with VaR and TVaR at level p marked.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(20.0), ph.exponential(1.0))
+    >>> ph.plot.loss_distribution(model, t=1.0).get_xlabel()
+    'discounted claims'
+    """
+    p, when = (
+        float(checked("p", as_number("p", p), OPEN_PROBABILITY)),
+        {"t": as_number("t", t), "delta": as_number("delta", delta)},
+    )
+    atom = float(aggregate.atom(model, **when))
+    if atom == 1:
+        raise ValueError(f"There is no claim by t = {t}, and so no density to draw.")
+    levels = np.array([atom + 1e-4 * (1 - atom), p, 1 - min(1 - p, 1 - atom) / 8])
+    (low, var, high), (_, excess, _) = map(np.asarray, _quantiles_and_excesses(model, levels, **when))
+    tvar = np.inf if np.isinf(model.claims.mean()) else var + excess / (1 - p)
+    if np.isnan([low, high]).any():
+        raise ValueError("The quantiles are NaN, as the warning explains, so there is no density to draw.")
+    x = np.linspace(low, max(high, 1.03 * tvar) if tvar < np.inf else high, 400)
+    density, ax = np.asarray(aggregate.pdf(model, x, **when)), axes_of(ax)
+    ax.plot(x, density, color=BLUE)
+    ax.fill_between(x, density, color=BLUE, alpha=0.12, linewidth=0)
+    ax.fill_between(x, density, where=x >= var, color=ORANGE, alpha=0.6, linewidth=0)
+    for name, value, style in (("VaR", var, "--"), ("TVaR", tvar, ":")):
+        ax.axvline(
+            value if value < np.inf else np.nan,
+            color=ORANGE,
+            linestyle=style,
+            label=f"{name} {100 * p:g}% = {value:,.5g}",
+        )
+    ax.set_ylim(0, 1.3 * density[np.isfinite(density)].max())
+    note = f", P(no claim) = {atom:.3g}" if atom >= 5e-4 else ""
+    return labelled(ax, f"Horizon {t:g}, δ = {delta:g}{note}", "discounted claims", "density")
+
+
+@discounted(p=PROBABILITY, failure=FAILURE)
+def _quantiles_and_excesses(model: CompoundRenewal, p: Array, t: Array, delta: Array) -> tuple[Array, Array]:
+    """VaR and TVaR from one compilation instead of two."""
+    return quantile_and_excess("auto", True, process_of(model, t, delta), p)
+
+
+def ruin_curves(
+    model: CompoundRenewal, u: Numeric, horizon: float = np.inf, *, premium: Numeric, ax: Any = None
+) -> Any:
+    """The probability of ruin against the initial surplus, with a curve for each premium.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> len(ph.plot.ruin_curves(model, np.linspace(0, 30, 50), premium=[1.1, 1.3]).lines)
+    2
+    """
+    starts, premiums = as_vector("u", u), as_vector("premium", premium)
+    curves, ax = (
+        np.asarray(ruin.probability(model, starts, as_number("horizon", horizon), premium=premiums[:, None])),
+        axes_of(ax),
+    )
+    for rate, curve, shade in zip(premiums, curves, np.linspace(0.05, 0.75, len(premiums)), strict=True):
+        ax.semilogy(starts, curve, color=pyplot().cm.viridis(shade), label=f"premium {rate:.4g}")
+    ax.set_ylim(max(0.7 * curves.min(), 1e-10 * curves.max()), 1.3 * curves.max())
+    return labelled(
+        ax,
+        "Ultimate ruin" if horizon == np.inf else f"Ruin by time {horizon:g}",
+        "initial surplus",
+        "probability",
+    )
+
+
+def dividend_curve(
+    model: CompoundRenewal,
+    u: float,
+    b: Numeric = None,
+    objective: str = "dividends",
+    *,
+    premium: float,
+    delta: float,
+    ax: Any = None,
+) -> Any:
+    """The value of the dividends, or the net value, against the barrier, with the optimum marked.
+
+    >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.erlang(2, 2.0))
+    >>> ph.plot.dividend_curve(model, 1.0, premium=1.3, delta=0.01).get_xlabel()
+    'barrier'
+    """
+    u, terms = (
+        as_number("u", u),
+        {"premium": as_number("premium", premium), "delta": as_number("delta", delta)},
+    )
+    best = dividends.optimal_barrier(model, u, objective, **terms)
+    levels = (
+        np.linspace(0, max(3 * float(best.barrier), 10 * float(model.claims._scale())), 300)
+        if b is None
+        else as_vector("b", b)
+    )
+    ax, name = axes_of(ax), "net value" if objective == "net" else "expected discounted dividends"
+    ax.plot(
+        levels,
+        (dividends.net_value if objective == "net" else dividends.value)(model, u, levels, **terms),
+        color=BLUE,
+    )
+    ax.plot(
+        best.barrier,
+        best.value,
+        "o",
+        color=ORANGE,
+        clip_on=False,
+        label=f"best: {best.value:,.5g} at barrier {best.barrier:,.5g}",
+    )
+    return labelled(ax, f"Surplus {u:g}, premium {premium:.4g}, δ = {delta:g}", "barrier", name)
+
+
+def sample_paths(
+    model: CompoundRenewal,
+    key: jax.Array,
+    paths: int = 5,
+    *,
+    t: float,
+    view: str = "aggregate",
+    ax: Any = None,
+    **terms: float,
+) -> Any:
+    """Simulated paths up to time t.
+
+    `view` is "aggregate" (which takes `delta`), "ruin" (`u` and `premium`; a cross marks ruin) or
+    "shot_noise" (`decay` and `initial`).
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> ph.plot.sample_paths(model, jax.random.key(0), t=20.0, view="ruin", u=3.0, premium=1.2).get_ylabel()
+    'surplus'
+    """
+    one_of("aggregate", "ruin", "shot_noise")("view", view)
+    shape = (whole_number("paths", paths, 1, 1000),)
+    times = np.linspace(0, checked("t", as_number("t", t), NON_NEGATIVE), 1000)
+    terms, ax = {name: as_number(name, value) for name, value in terms.items()}, axes_of(ax)
+    if view != "ruin":
+        ax.plot(
+            times,
+            (aggregate if view == "aggregate" else shot_noise).sample(model, key, shape, t=times, **terms).T,
+            linewidth=1,
+        )
+        return labelled(
+            ax, "Sample paths", "time", "discounted claims" if view == "aggregate" else "shot noise"
+        )
+    found = ruin.simulate(model, key, shape, horizon=times, **terms)
+    for ruined, time, surplus, deficit in zip(*map(np.asarray, found), strict=True):
+        end = ([time[-1]] * 2, [surplus[-1], -deficit[-1]]) if ruined[-1] else ([], [])
+        (line,) = ax.plot(np.append(times[~ruined], end[0]), np.append(surplus[~ruined], end[1]), linewidth=1)
+        ax.plot(end[0][1:], end[1][1:], "x", color=line.get_color())
+    ax.axhline(0, color="black", linewidth=0.8)
+    return labelled(ax, "Sample paths", "time", "surplus")
