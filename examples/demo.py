@@ -1,6 +1,7 @@
 """From the Danish fire claims to capital, ruin probabilities and the best dividend barrier."""
 
 import csv
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -16,6 +17,7 @@ with (Path(__file__).parent / "data/danish_fire.csv").open() as file:
     dates, losses = zip(*((row["date"], float(row["loss"])) for row in csv.DictReader(file)), strict=True)
 
 print(f"{len(losses):,} Danish fire claims of 1980 to 1990, in million DKK\n")
+warnings.simplefilter("ignore", ph.FitWarning)  # the printed fit has them
 fit = ph.fit_claims(dates, losses, wait_order=2, claim_order=10)
 model = fit.model
 print(fit, flush=True)

@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from typing import NamedTuple
 
 _NOT_THE_USERS = ("phjax", "contextlib")
 
@@ -16,6 +17,20 @@ class ConvergenceWarning(RuntimeWarning):
 
 class FitWarning(UserWarning):
     """The data look misread, are too coarse for what was asked, or reject the fitted model."""
+
+
+class Cause(NamedTuple):
+    """A fault in an argument that can make a result NaN."""
+
+    text: str
+    is_likely: bool = True
+
+
+def explanation(causes: list[Cause], otherwise: str) -> str:
+    texts = [cause.text for cause in causes]
+    if any(cause.is_likely for cause in causes):
+        return " ".join(texts)
+    return " ".join([*texts, "If this result does not need that:"] * bool(causes) + [otherwise])
 
 
 def warn(message: str, category: type[Warning]) -> None:

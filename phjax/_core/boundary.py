@@ -14,7 +14,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from phjax._core import limits
-from phjax._core.alerts import AccuracyWarning, warn
+from phjax._core.alerts import AccuracyWarning, Cause, explanation, warn
 from phjax._core.arguments import Domain, checked, is_traced, refuse
 from phjax._core.compilation import jit
 from phjax._core.devices import on_any_mesh, returned_to_devices
@@ -203,14 +203,12 @@ def report_nan(title: str, reason: str, result: Any, arguments: dict[str, Any]) 
     """Warn about the NaNs in a concrete result, with `reason` unless an argument explains them."""
     worst = max((np.isnan(np.asarray(leaf)) for leaf in jax.tree.leaves(result)), key=np.count_nonzero)
     if worst.any():
-        causes = " ".join(filter(None, (_why_nan(title, name, value) for name, value in arguments.items())))
-        warn(
-            f"{title} is NaN at {np.count_nonzero(worst)} of {worst.size} points. {causes or reason}",
-            AccuracyWarning,
-        )
+        causes = [cause for name, value in arguments.items() for cause in _why_nan(title, name, value)]
+        where = f"{title} is NaN at {np.count_nonzero(worst)} of {worst.size} points."
+        warn(f"{where} {explanation(causes, reason)}", AccuracyWarning)
 
 
-def _why_nan(title: str, name: str, value: Any) -> str:
+def _why_nan(title: str, name: str, value: Any) -> list[Cause]:
     if isinstance(value, Immutable):
         if not value._valid():
             raise ValueError(f"{title} was given inadmissible parameters: {value!r}\n{_AFTER_A_STEP}")
@@ -218,5 +216,5 @@ def _why_nan(title: str, name: str, value: Any) -> str:
     if isinstance(value, Partial):
         return where_nan(name, value)
     if isinstance(value, tuple) and any(np.isnan(np.asarray(leaf)).any() for leaf in jax.tree.leaves(value)):
-        return f"The {type(value).__name__} that it was given is NaN already."
-    return ""
+        return [Cause(f"The {type(value).__name__} that it was given is NaN already.")]
+    return []

@@ -101,7 +101,7 @@ def _invariant_transposed(cotangent: Any, _: Any, *, axes: tuple[Any, ...]) -> l
     return [lax.pcast(cotangent / math.prod(map(lax.axis_size, axes)), axes, to="varying")]
 
 
-_invariant = primitive(
+_invariant: Primitive = primitive(
     "invariant",
     lambda x, axes: x,
     _invariant_type,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
 from phjax._core.devices import beside
 from phjax._core.settings import own_settings
@@ -57,10 +58,10 @@ class Immutable:
         """Whether the parameters are admissible, as an array, since they may be traced."""
         return jnp.all(jnp.array([child._valid() for child in self._children()], dtype=bool))
 
-    def _why_nan(self, name: str) -> str:
-        """What in these admissible parameters could make a result NaN, or "" if nothing is known."""
+    def _why_nan(self, name: str) -> list[Cause]:
+        """What in these admissible parameters could make a result NaN."""
         parts = {key.lstrip("_"): part for key, part in self._fields().items() if isinstance(part, Immutable)}
-        return " ".join(filter(None, (part._why_nan(key) for key, part in parts.items())))
+        return [cause for key, part in parts.items() for cause in part._why_nan(key)]
 
     def _is_batched(self) -> bool:
         return any(child._is_batched() for child in self._children())

@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal
 from jax.tree_util import Partial
 
+from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
 from phjax._core.pytree import Immutable
 
@@ -84,8 +85,8 @@ def user_function(*kinds: type) -> Callable[[str, Any], Partial]:
     return admit
 
 
-def where_nan(name: str, function: Partial) -> str:
-    """A sentence that names a point at which an admitted function is NaN, or "" if none is found."""
+def where_nan(name: str, function: Partial) -> list[Cause]:
+    """A point at which an admitted function is NaN, if one is found."""
     kinds = function.func.kinds  # type: ignore[attr-defined]
     points = [
         axis.ravel().astype(kind)
@@ -96,9 +97,8 @@ def where_nan(name: str, function: Partial) -> str:
         .reshape(len(points[0]), -1)
         .any(1)
     )
-    if not is_nan.any():
-        return ""
-    return f"{name}({', '.join(f'{axis[np.argmax(is_nan)]:g}' for axis in points)}) is NaN itself."
+    shown = [", ".join(f"{axis[i]:g}" for axis in points) for i in np.flatnonzero(is_nan)[:1]]
+    return [Cause(f"{name}({point}) is NaN itself.") for point in shown]
 
 
 class _Fingerprint:

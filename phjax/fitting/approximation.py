@@ -56,7 +56,7 @@ def approximate(
     x = np.asarray(law.quantile(levels), float)
     if np.isnan(x).any():
         raise ValueError(
-            f"law has quantiles that are NaN, so it cannot be approximated. {law._why_nan('law')}"
+            "law has quantiles that are NaN, as the warning explains, and cannot be approximated."
         )
     median = float(np.interp(0.5, levels, x))
     kept = (x > 1e-200 * median) & (x < _WIDEST_RANGE * median)

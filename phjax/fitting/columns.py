@@ -60,7 +60,7 @@ def is_missing(item: Any) -> bool:
     return (
         item is None
         or type(item).__name__ in ("NAType", "NaTType")
-        or (isinstance(item, float) and np.isnan(item))
+        or (isinstance(item, float | np.datetime64) and bool(np.isnan(item)))
     )
 
 

@@ -55,9 +55,10 @@ def read_dates(name: str, value: Any, zone: dt.tzinfo | None = None) -> Dates | 
     refuse_rows(name, items, np.array([is_missing(item) or item == "" for item in items]), _MISSING)
     if all(map(_is_number, items)):
         return _years(name, np.array(items, float))
-    parse = functools.cache(_parse)
+    # Text and periods repeat, and are slow to parse.
+    known = functools.cache(_parse)
     found: list[Any] = [
-        _instant(item, zone) if isinstance(item, dt.datetime) else parse(item, zone) for item in items
+        (known if isinstance(item, str) or _is_period(item) else _parse)(item, zone) for item in items
     ]
     unread = np.array([date is None for date in found])
     is_fiscal = unread.any() and re.fullmatch(r"\d{4}[-/]\d\d(\d\d)?", str(items[np.argmax(unread)]).strip())
@@ -112,14 +113,20 @@ def _is_number(item: Any) -> bool:
     return isinstance(item, numbers.Real) and not isinstance(item, bool | np.timedelta64)
 
 
+def _is_period(item: Any) -> bool:
+    return hasattr(type(item), "start_time") and hasattr(type(item), "end_time")
+
+
 def _parse(item: Any, zone: dt.tzinfo | None) -> _Date | None:
     if isinstance(item, str):
         return _from_text(item.strip().removeprefix("\ufeff"), zone)
-    if isinstance(item, np.datetime64) and not np.isnat(item):
+    if isinstance(item, np.datetime64):
         return _label(item)
+    if isinstance(item, dt.datetime):
+        return _instant(item, zone)
     if isinstance(item, dt.date):
         return _Date(np.datetime64(item))
-    if hasattr(item, "start_time") and hasattr(item, "end_time"):
+    if _is_period(item):
         return _from_period(item.start_time, item.end_time)
     if _is_number(item) and item == int(item) and 0 <= item <= _LATEST_YEAR:
         return _label(np.datetime64(int(item) - EPOCH_YEAR, "Y"))

@@ -29,7 +29,7 @@ _ROLLING_DAYS = 5
 _LONGEST_MONTH, _SHORTEST_MONTH = 31, 28
 _MONDAY = 4  # days after the epoch
 _HOUR, _QUARTER_HOUR, _MINUTE = (np.timedelta64(minutes, "m") for minutes in (60, 15, 1))
-_CLOCK_UNITS = {
+_CLOCK_UNITS: dict[str, Any] = {
     "hour": np.timedelta64(1, "h"),
     "minute": np.timedelta64(1, "m"),
     "second": np.timedelta64(1, "s"),

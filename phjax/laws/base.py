@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from phjax._core.alerts import Cause
 from phjax._core.arguments import Numeric
 from phjax._core.grids import over_points
 from phjax._core.precision import epsilon, tiny
@@ -138,7 +139,7 @@ class Law(Immutable):
     def _valid(self) -> Array:
         return ~jnp.any(jnp.array([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(self)], dtype=bool))
 
-    def _why_nan(self, name: str) -> str:
+    def _why_nan(self, name: str) -> list[Cause]:
         is_built_in = type(self).__module__.startswith("phjax.")
         return super()._why_nan(name) if is_built_in else faults_of(name, self)
 

@@ -1,5 +1,6 @@
 """Which part of a user's own law is NaN, for the warning about a result that is."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from phjax._core.alerts import Cause
 from phjax._core.compilation import jit
 
 _LEVELS = np.array([1e-3, 0.1, 0.5, 0.9, 1 - 1e-3, 1 - 1e-6])
@@ -18,46 +20,45 @@ _BY_QUADRATURE = {
 }
 
 
-def faults_of(name: str, law: Any) -> str:
-    """A sentence on each fault, or "" if the law seems sound."""
-    found = {part: np.isnan(np.asarray(values)) for part, values in _probed(law).items()}
+def faults_of(name: str, law: Any) -> list[Cause]:
     title = type(law).__name__ + (f" ({name})" if name != "self" else "")
+
+    def fault(part: str, method: str, *, is_likely: bool = True) -> Cause:
+        remedy = f". Check its {method} method."
+        if method in _BY_QUADRATURE and not law._defines(method):
+            remedy = f": {_BY_QUADRATURE[method]}. Define {method} in the law."
+        return Cause(f"The {part} of {title} is NaN{remedy}", is_likely)
+
     # The defaults rest on these two, so their faults would only repeat the cause.
-    for part in ("survival function", "density"):
-        if found[part].any():
-            return f"The {part} of {title} is NaN within its range. Check that formula."
-    faults = [
-        (part, method)
-        for part, method in (("quantile", "quantile"), ("sampler", "sample"))
-        if found[part].any()
+    for part, method in (("survival function", "sf"), ("density", "pdf")):
+        if _is_nan(law, method).any():
+            return [Cause(f"The {part} of {title} is NaN within its range. Check that formula.")]
+    parts = {"quantile": "quantile", "sampler": "sample", "Laplace transform": "laplace"}
+    # Few results need a higher moment.
+    lost = [
+        fault(_MOMENTS[k], "moment", is_likely=k == 0) for k in np.flatnonzero(_is_nan(law, "moment"))[:1]
     ]
-    faults += [(_MOMENTS[int(np.argmax(found["moments"]))], "moment")] * bool(found["moments"].any())
-    faults += [("Laplace transform", "laplace")] * bool(found["transform"].any())
-    return " ".join(
-        f"The {part} of {title} is NaN"
-        + (
-            f": {_BY_QUADRATURE[method]}. Define {method} in the law."
-            if method in _BY_QUADRATURE and not law._defines(method)
-            else f". Check its {method} method."
-        )
-        for part, method in faults
-    )
+    return lost + [fault(part, method) for part, method in parts.items() if _is_nan(law, method).any()]
 
 
-@jit
-def _probed(law: Any) -> dict[str, Array]:
+def _is_nan(law: Any, method: str) -> np.ndarray:
+    try:
+        return np.isnan(np.asarray(_probe(law, method)))
+    except (TypeError, ValueError, NotImplementedError):
+        # A law need not have every part, such as a density that takes complex numbers.
+        return np.zeros(1, bool)
+
+
+@functools.partial(jit, static_argnums=1)
+def _probe(law: Any, method: str) -> Array:
+    if method == "moment":
+        return jnp.stack([law._formula("moment")(k + 1) for k in range(len(_MOMENTS))])
+    if method == "sample":
+        return law._formula("sample")(jax.random.key(0), (64,))
     quantiles = law._formula("quantile")(jnp.asarray(_LEVELS))
+    if method == "quantile":
+        return quantiles
     # Where a quantile is lost, powers of ten around the others stand in.
-    x = jnp.where(
-        jnp.isnan(quantiles),
-        jnp.nan_to_num(jnp.nanmax(quantiles), nan=1) * 10.0 ** np.arange(-2, 4),
-        quantiles,
-    )
-    return {
-        "survival function": law._formula("sf")(x),
-        "density": law._formula("pdf")(x),
-        "quantile": quantiles,
-        "sampler": law._formula("sample")(jax.random.key(0), (64,)),
-        "moments": jnp.stack([law._formula("moment")(k + 1) for k in range(len(_MOMENTS))]),
-        "transform": law._transforms(_FREQUENCIES / x[2])[0],
-    }
+    around = jnp.nan_to_num(jnp.nanmax(quantiles), nan=1) * 10.0 ** np.arange(-2, 4)
+    x = jnp.where(jnp.isnan(quantiles), around, quantiles)
+    return law._transforms(_FREQUENCIES / x[2])[0] if method == "laplace" else law._formula(method)(x)
