@@ -19,6 +19,7 @@ def test_first_waits(name):
     )
 
     @jax.jit
+    @jax.numpy_dtype_promotion("standard")
     def both_routes(model):
         aged, stationary = model.aged(0.7).first_wait, model.stationary().first_wait
         kernel = weights * np.exp(-s * nodes)

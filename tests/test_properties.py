@@ -117,7 +117,9 @@ def test_ruin(case):
     close(ph.ruin.probability(case.twin, u, premium=premium), ultimate, 1e-6, 1e-290)
     assert np.all(
         ultimate
-        <= np.exp(-ph.ruin.adjustment_coefficient(case.model, premium=terms["premium"]) * terms["u"])
+        <= np.exp(
+            -np.asarray(ph.ruin.adjustment_coefficient(case.model, premium=terms["premium"])) * terms["u"]
+        )
         * (1 + 1e-6)
     )
     horizons = np.array([[1], [10]]) * case.spread(0.1, 1e3) * case.time

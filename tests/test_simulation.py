@@ -67,7 +67,7 @@ def test_a_penalty_in_surplus_and_deficit_with_lognormal_claims():
     model = ph.CompoundRenewal(WAIT, LAWS["LogNormal"])
     paths = ph.ruin.simulate(model, KEY, PATHS, 1.0, 60.0, premium=1.5)
     expected = ph.ruin.gerber_shiu(model, 1.0, 0.3, lambda x, y: (x > 1) * y, premium=1.5)
-    within_four_errors(np.exp(-0.3 * paths.time) * (paths.surplus > 1) * paths.deficit, expected)
+    within_four_errors(np.exp(-0.3 * paths.time) * np.where(paths.surplus > 1, paths.deficit, 0), expected)
 
 
 def test_there_is_no_cap_on_the_number_of_claims():

@@ -80,6 +80,19 @@ def test_second_derivatives_through_a_users_loop():
     close(jax.jit(jax.grad(jax.grad(total)))(1.0), jax.hessian(by_hand)(1.0), 1e-8)
 
 
+def test_mixed_derivatives_through_a_users_loop():
+    """The law is built inside the loop, and the first derivative does not touch it."""
+
+    def total(weight, rate):
+        def term(factor):
+            law = ph.exponential(factor * rate)
+            return weight**2 * (law.quantile(0.5) + law.pdf(1.0))
+
+        return jax.lax.map(term, jnp.array([1.0, 2.0])).sum()
+
+    close(jax.jit(jax.jacfwd(jax.grad(total), 1))(0.5, 1.0), -1.5 * np.log(2) - 2 * np.exp(-2), 1e-9)
+
+
 @pytest.mark.parametrize("name", sorted(catalogue.SIMULATIONS))
 def test_simulations_refuse_a_biased_derivative(name):
     arguments = catalogue.arguments_of(name)

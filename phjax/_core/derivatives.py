@@ -31,7 +31,7 @@ def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tup
 
 
 def keeping_its_rule(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The call of a `custom_jvp` function inside its own rule, from which higher derivatives come.
+    """A call of a `custom_jvp` function, or of one that holds such calls, which reads its arguments alone.
 
     In JAX 0.10, reverse mode through a `scan` opens a plain call and drops its rule, so that a second
     derivative silently misses a term. It cannot open a primitive.

@@ -11,7 +11,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from phjax._core.control import varying
-from phjax._core.derivatives import keeping_its_rule
 from phjax._core.settings import own_settings
 
 
@@ -48,13 +47,17 @@ def _spoil(x: Array, ok: Array, *, transposed: bool) -> Array:
     return jnp.where(ok | (x == 0) if transposed else ok, x, jnp.nan)
 
 
-def _spoil_batched(args: Any, axes: Any, *, transposed: bool) -> tuple[Array, int]:
-    size = next(a.shape[axis] for a, axis in zip(args, axes, strict=True) if axis is not None)
-    aligned = (
+def _aligned(operands: Any, axes: Any) -> list[Array]:
+    """Operands of one shape, each with the batch on its first axis."""
+    size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
+    return [
         jnp.broadcast_to(a, (size, *a.shape)) if axis is None else jnp.moveaxis(a, axis, 0)
-        for a, axis in zip(args, axes, strict=True)
-    )
-    return _spoiled.bind(*aligned, transposed=transposed), 0
+        for a, axis in zip(operands, axes, strict=True)
+    ]
+
+
+def _spoil_batched(operands: Any, axes: Any, *, transposed: bool) -> tuple[Array, int]:
+    return _spoiled.bind(*_aligned(operands, axes), transposed=transposed), 0
 
 
 def _spoil_transposed(cotangent: Any, x: Any, ok: Array, *, transposed: bool) -> list[Any]:
@@ -73,17 +76,17 @@ def nan_unless(ok: Array, x: Array) -> Array:
 
 def with_value(value: Array, like: Array) -> Array:
     """`value` with the derivatives of `like`: for repairs of rounding, which must not cut them."""
-    return _with_value(*varying(jnp.broadcast_arrays(lax.stop_gradient(value), like)))
+    value = jnp.asarray(lax.stop_gradient(value), jnp.result_type(like))
+    return _with_value.bind(*varying(jnp.broadcast_arrays(value, like)))
 
 
-@jax.custom_jvp
-def _with_value(value: Array, like: Array) -> Array:
-    return value.astype(like.dtype)
-
-
-@_with_value.defjvp
-def _with_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return keeping_its_rule(_with_value, *primals), tangents[1]
+_with_value: Primitive = primitive(
+    "with_value",
+    lambda value, like: value,
+    lambda value, like: value,
+    lambda operands, axes: (_with_value.bind(*_aligned(operands, axes)), 0),
+)
+ad.defjvp(_with_value, None, lambda tangent, value, like: tangent)
 
 
 def as_probability(p: Array) -> Array:

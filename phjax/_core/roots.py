@@ -94,6 +94,9 @@ def implicit_root(residual: Callable[[Any, Array], Array], parameters: Any, root
     The residual acts elementwise on `root`, and closes over nothing that is traced.
     """
 
+    def slope_at(parameters: Any, root: Array) -> Array:
+        return jax.jvp(lambda x: residual(parameters, x), (root,), (jnp.ones_like(root),))[1]
+
     @jax.custom_jvp
     def attach(parameters: Any, root: Array) -> Array:
         return root
@@ -102,11 +105,11 @@ def implicit_root(residual: Callable[[Any, Array], Array], parameters: Any, root
     @own_settings()
     def attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         parameters, root = primals[0], keeping_its_rule(attach, *primals)
-        slope = jax.jvp(lambda x: residual(parameters, x), (root,), (jnp.ones_like(root),))[1]
+        slope = keeping_its_rule(slope_at, parameters, root)
         push = jax.jvp(lambda p: residual(p, root), (parameters,), (tangents[0],))[1]
         return root, -push / slope
 
-    return attach(parameters, lax.stop_gradient(root))
+    return keeping_its_rule(attach, parameters, lax.stop_gradient(root))
 
 
 def solve(residual: Callable[[Any, Array], Array], parameters: Any, start: Array, **options: Any) -> Array:

@@ -114,6 +114,11 @@ def _searched(
     losses = [winner.loss for winner in winners]
     for candidate in winners[-1:] + sorted(winners[:-1], key=lambda c: c.loss):
         winner, polishing = polish(candidate, exact)
+        if np.isfinite(winner.loss) and not is_flat(winner):
+            again, further = polish(search.persist(winner), exact)
+            winner, polishing = (
+                (again, polishing + further) if again.loss < winner.loss else (winner, polishing)
+            )
         if np.isfinite(winner.loss):
             return winner, losses + polishing
     return None, losses

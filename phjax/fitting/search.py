@@ -16,7 +16,7 @@ from phjax.fitting import starts
 from phjax.fitting.candidates import Candidate, embedded, padding
 from phjax.fitting.descent import BATCH, Run, descend
 from phjax.fitting.observations import Observations
-from phjax.fitting.terms import DENSITY, Page, Terms, terms_of
+from phjax.fitting.terms import DENSITY, PAGE, Page, Terms, terms_of
 
 # Rounds of (evaluations for each run, runs that go on).
 _ROUNDS = {
@@ -25,6 +25,7 @@ _ROUNDS = {
     "hop": ((20, 2), (40, 1), (200, 1)),
     "general": ((40, 4), (80, 2), (300, 2)),
 }
+_LONG_RUN = 3000
 _WORKERS = min(os.cpu_count() or 1, 4)
 
 
@@ -108,6 +109,10 @@ class Search:
     def best(self, structure: str, order: int) -> Candidate | None:
         """The winner, which may be of a simpler form or a lower order, or None if every start failed."""
         return next(iter(self._leaders(structure, order)), None)
+
+    def persist(self, candidate: Candidate) -> Candidate:
+        """Follow a long, shallow valley, for which the rounds and the polish are too short."""
+        return improve([candidate], self.terms(PAGE // 2).pages[:1], _LONG_RUN, self.tolerance / 100)[0]
 
     def terms(self, chunks: int) -> Terms:
         if chunks not in self._terms:

@@ -72,7 +72,7 @@ def quantile_and_excess(method: str, with_excess: bool, process: Process, p: Arr
         values=found.values._replace(pdf=jnp.where(usable, found.values.pdf, 1)),
         blocks=jnp.where(usable, found.blocks, 0),
     )
-    x, excess = _with_derivatives(method, process, constants, p, found)
+    x, excess = keeping_its_rule(functools.partial(_with_derivatives, method), process, constants, p, found)
     return jnp.where(positive, nan_unless(accurate, x), 0), jnp.where(
         positive, nan_unless(accurate, excess), constants.mean
     )

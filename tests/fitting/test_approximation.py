@@ -42,7 +42,7 @@ def test_moments_are_matched(exact, count):
     times = np.linalg.inv(-np.asarray(law.T))
     close(
         [
-            np.prod(np.arange(1, k + 1)) * (law.alpha @ np.linalg.matrix_power(times, k)).sum()
+            np.prod(np.arange(1.0, k + 1)) * (law.alpha @ np.linalg.matrix_power(times, k)).sum()
             for k in range(1, count + 1)
         ],
         moments,

@@ -103,7 +103,7 @@ def test_the_public_likelihood_is_twice_differentiable():
 
     def by_hand(parameters):
         probs, rates = parameters[:2] ** 2 / (parameters[:2] ** 2).sum(), jax.numpy.exp(-parameters[2:])
-        return jax.numpy.log(jax.numpy.exp(-COAL[:, None] * rates) @ (probs * rates)).sum()
+        return jax.numpy.log(jax.numpy.exp(-COAL[:, None] * rates[None]) @ (probs * rates)).sum()
 
     close(jax.jit(jax.hessian(loglik))(found.parameters), jax.hessian(by_hand)(found.parameters), 1e-8, 1e-9)
 

@@ -35,7 +35,7 @@ def everything(law, x, p, s):
     names = ("pdf", "logpdf", "cdf", "sf", "logsf", "hazard")
     return {name: getattr(law, name)(x) for name in names} | {
         "quantile": law.quantile(p),
-        "laplace": law.laplace(s * (1 + 4j)),
+        "laplace": law.laplace(jax.lax.complex(s, 4 * s)),
         "mgf": law.mgf(-s),
         "moment": law.moment(3),
         "mean": law.mean(),
@@ -106,7 +106,7 @@ def test_transformations(name):
 def test_draws_follow_the_law_and_their_derivatives_are_unbiased(name):
     law = LAWS[name]
     _, direction = jax.tree.flatten(law)
-    tangent = direction.unflatten([leaf * (leaf.ndim != 1) for leaf in jax.tree.leaves(law)])
+    tangent = direction.unflatten([leaf * float(leaf.ndim != 1) for leaf in jax.tree.leaves(law)])
     draws, moves = jax.jit(lambda: jax.jvp(lambda law: law.sample(KEY, (20_000,)), (law,), (tangent,)))()
     assert stats.kstest(np.asarray(draws), lambda x: np.asarray(law.cdf(x))).pvalue > 1e-3
     expected = oracles.derivative(

@@ -38,7 +38,7 @@ def test_the_transform_route_agrees_with_the_matrix_route(start):
 
 def test_the_moment_transform_is_the_transform_of_the_moment():
     model, (t, weights), theta = MODEL.aged(0.7), oracles.gauss(0, 30, 100), np.array([1.0, 1.5 + 2j])
-    expected = np.exp(-theta[:, None] * t) @ (
+    expected = np.exp(-theta[:, None] * t) @ np.asarray(
         weights * ph.shot_noise.moment(model, 3, t=t, decay=0.5, initial=2)
     )
     close(ph.shot_noise.moment_transform(model, 3, theta, decay=0.5, initial=2), expected)
