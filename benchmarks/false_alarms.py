@@ -44,10 +44,10 @@ SCENARIOS = {
         rng, 200, 10, "D", wait_order=2, claim_order=2
     ),
     "Poisson, 200 a year, 10 years, by year": lambda rng: claims(rng, 200, 10, "Y"),
-    "bursts, 50 a year, 10 years, by day": lambda rng: claims(
+    "Bursts, 50 a year, 10 years, by day, order 2": lambda rng: claims(
         rng, 50, 10, "D", wait_order=2, waits=lambda n: mixed(rng, n, 0.2, 30)
     ),
-    "Erlang(2), 50 a year, 10 years, by day": lambda rng: claims(
+    "Erlang, 50 a year, 10 years, by day, order 2": lambda rng: claims(
         rng, 50, 10, "D", wait_order=2, waits=lambda n: rng.gamma(2, 0.5, n)
     ),
 }
@@ -65,6 +65,7 @@ def share_warned(scenario, samples):
 
 @benchmark
 def false_alarms():
-    """the share of 1,000 samples from the fitted model that get any FitWarning"""
+    """the share of samples from the fitted model that get any FitWarning"""
     for scenario in SCENARIOS:
-        print(f"  {scenario}: {share_warned(scenario, 1000):.1%}", flush=True)
+        samples = 200 if scenario.endswith("order 2") else 1000  # those fits are slower
+        print(f"  {scenario}: {share_warned(scenario, samples):.1%} of {samples:,}", flush=True)

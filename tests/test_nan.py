@@ -135,6 +135,18 @@ def test_quadratures_drop_a_nan_only_where_nothing_is_left():
             assert np.isnan([law.mean(), law.laplace(0.01)]).all()
 
 
+def test_a_jump_that_the_turned_contour_would_miss():
+    class Flat(ph.Law):
+        def pdf(self, x):
+            return jnp.where(x < 2, 0.5, 0.0)
+
+        def cdf(self, x):
+            return jnp.minimum(x / 2, 1)
+
+    with pytest.warns(ph.AccuracyWarning, match="transform of Flat is NaN.*Define laplace"):
+        assert np.isnan(Flat().laplace(1 + 30j))
+
+
 def test_a_capped_law_has_no_infinite_mean():
     class Capped(catalogue.Rayleigh):
         def logsf(self, x):

@@ -34,16 +34,6 @@ def log_likelihood(
     >>> print(f"{ph.log_likelihood(ph.exponential(2.0), [1.0, 3.0], censored=[False, True]):.4f}")
     -7.3069
     """
-    check_indexes(
-        data=data,
-        weights=weights,
-        censored=censored,
-        upper=upper,
-        resolution=resolution,
-        truncated_at=truncated_at,
-    )
-    if censored is not None:
-        censored = as_array("censored", (jnp if is_traced(censored) else np).multiply(censored, 1))
     columns = {
         "weights": weights,
         "censored": censored,
@@ -51,6 +41,9 @@ def log_likelihood(
         "resolution": resolution,
         "truncated_at": truncated_at,
     }
+    check_indexes(data=data, **columns)
+    if censored is not None:
+        columns["censored"] = as_array("censored", (jnp if is_traced(censored) else np).multiply(censored, 1))
     return _log_likelihood(law, data, **columns).sum()
 
 

@@ -91,6 +91,6 @@ def trend_rejection(yearly: Counts, dispersion: float) -> str | None:
         return None
     return (
         f"The yearly counts {'rise' if slope > 0 else 'fall'} by {abs(slope):,.3g} a year, from "
-        f"{rates[0]:,.0f} in the first to {rates[-1]:,.0f} in the last, and the model has a constant "
-        f"{yearly.rate:,.4g}. Fit the recent years alone, or scale the waits to the rate that you expect."
+        f"{yearly.claims[0]:,.0f} in the first to {yearly.claims[-1]:,.0f} in the last, and the model has a "
+        f"constant {yearly.rate:,.4g}. Fit the recent years alone, or scale the waits to today's rate."
     )

@@ -93,13 +93,9 @@ class Fit:
         whole = self.counts.whole()
         if len(whole.claims) < 2 or not whole.claims.any():
             return "They are fitted to the number of claims alone."
-        fitted = dispersion_of(self._matrices(), whole.years.mean())
-        kind = "bursts" if fitted > 1 else "Erlang waits"
-        kind = (
-            "Poisson arrivals"
-            if self.degrees_of_freedom == 1 and math.isclose(fitted, 1, rel_tol=1e-3)
-            else kind
-        )
+        is_bursty = dispersion_of(self._matrices(), whole.years.mean()) > 1
+        kind = "bursts" if is_bursty else "Erlang waits"
+        kind = "Poisson arrivals" if self.degrees_of_freedom == 1 else kind
         return (
             f"They are fitted to the counts in {len(self.counts.claims):,} steps, whose variance is "
             f"{whole.dispersion:.3g} times their mean, and come out as {kind}."
@@ -184,7 +180,10 @@ class ClaimsFit:
 
     @property
     def model(self) -> CompoundRenewal:
-        """The model with both fitted laws and an ordinary start. Under a deductible, see `fit_claims`."""
+        """The model with both fitted laws. Under a deductible, see `fit_claims`.
+
+        Its start is ordinary, or stationary if counts gave waits that are not exponential.
+        """
         return self._model_of(self.wait.law, self.claims.law)
 
     @builder
@@ -192,7 +191,11 @@ class ClaimsFit:
         deductible = self.claims.observations.truncated_at[0]
         if deductible > 0:
             claims = PhaseType(claims._phases_at(jax.numpy.asarray(deductible)), claims.T)
-        return CompoundRenewal(wait, claims)
+        model = CompoundRenewal(wait, claims)
+        # An ordinary start is inside a burst, and would add claims that the counts do not have.
+        return (
+            model.stationary() if self.wait.counts is not None and self.wait.degrees_of_freedom > 1 else model
+        )
 
     @property
     def converged(self) -> bool:

@@ -23,6 +23,8 @@ from phjax.linalg.quadrature import hides_mass
 
 # In units of rounding: 1 - cdf, on a coarse grid, may vanish from a value this large.
 _FAR_TAIL = 1e4
+# In units of one over the median: exp(-s x) then leaves all but the far tail in view.
+_SPANNING = 0.1
 
 
 class Law(Immutable):
@@ -167,9 +169,14 @@ class Law(Immutable):
             transform = self._formula("laplace")(s)
             return transform, 1 - transform
         contour = lax.stop_gradient(self)._survey()
-        return contour_transforms(
-            lambda log_x: self._analytic_logpdf(jnp.exp(log_x)), lambda _: contour, s, 384
+        # Off the real axis a jump or a corner can go unseen, so a real s that spans the law is tried too.
+        points = jnp.append(s, _SPANNING * jnp.exp(-contour.median))
+        both = contour_transforms(
+            lambda log_x: self._analytic_logpdf(jnp.exp(log_x)), lambda _: contour, points, 384
         )
+        is_sound = ~jnp.isnan(both[0][-1]) | (s.imag == 0)
+        transform, complement = (nan_unless(is_sound, part[:-1].reshape(s.shape)) for part in both)
+        return transform, complement
 
     def _analytic_logpdf(self, x: Array) -> Array:
         return self._formula("logpdf")(x)

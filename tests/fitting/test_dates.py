@@ -188,6 +188,7 @@ def test_the_variance_of_coarse_counts_is_kept(shape):
             months, np.random.default_rng(0).exponential(size=len(months)), wait_order=4, claim_order=1
         )
     close(spread(found), 1 / shape, 0.15)
+    close(ph.renewal.function(found.model, 1.0), found.yearly.rate, 1e-9)
 
 
 def test_sparse_coarse_dates_still_show_the_waits():
