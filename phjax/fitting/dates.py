@@ -10,7 +10,7 @@ import numpy as np
 
 from phjax.fitting.columns import as_column, is_missing, refuse_rows
 
-DAY = np.timedelta64(1, "D")
+DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 DAYS_A_YEAR = 365.25
 EPOCH_YEAR = 1970
 _LATEST_YEAR = 3000
@@ -88,7 +88,7 @@ def whole_years(years: np.ndarray) -> Dates:
 def in_months(clock: np.ndarray) -> np.ndarray:
     """Months since the epoch, with the fraction of the month that has passed."""
     month = clock.astype("datetime64[M]")
-    length = (month + 1).astype("datetime64[D]") - month.astype("datetime64[D]")
+    length = (month + MONTH).astype("datetime64[D]") - month.astype("datetime64[D]")
     return month.astype(np.int64) + (clock - month) / length
 
 
@@ -156,7 +156,7 @@ def _from_period(start: Any, end: Any) -> _Date:
 def _from_text(text: str, zone: dt.tzinfo | None) -> _Date | None:
     if part := re.fullmatch(r"(\d{4})[- ]?(?:(Q)([1-4])|H([12]))", text, re.IGNORECASE):
         months = 3 if part[2] else 6
-        return _Date(np.datetime64(part[1], "M") + months * (int(part[3] or part[4]) - 1), months)
+        return _Date(np.datetime64(part[1], "M") + months * (int(part[3] or part[4]) - 1) * MONTH, months)
     try:
         if re.fullmatch(r"\d{4}(-\d\d)?", text) and int(text[:4]) <= _LATEST_YEAR:
             return _label(np.datetime64(text))

@@ -119,7 +119,8 @@ def fit_claims(
         progress: As in `fit`.
 
     Examples:
-        >>> dates = np.datetime64("2020-01-01") + np.random.default_rng(0).integers(0, 3653, 500)
+        >>> days = np.random.default_rng(0).integers(0, 3653, 500).astype("timedelta64[D]")
+        >>> dates = np.datetime64("2020-01-01") + days
         >>> amounts = ph.exponential(0.001).sample(jax.random.key(0), (500,))
         >>> found = ph.fit_claims(dates, amounts, wait_order=1, claim_order=1)
         >>> print(f"{1 / found.model.wait.mean():.0f} claims a year")

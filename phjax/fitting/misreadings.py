@@ -5,7 +5,7 @@ from scipy import special
 
 from phjax._core.alerts import FitWarning, warn
 from phjax.fitting.columns import in_row
-from phjax.fitting.dates import DAYS_A_YEAR, EPOCH_YEAR, FISCAL_REMEDY, Dates, in_days, in_months
+from phjax.fitting.dates import DAY, DAYS_A_YEAR, EPOCH_YEAR, FISCAL_REMEDY, MONTH, Dates, in_days, in_months
 
 # A void is a gap between dates that is this many times the others, of which there may be a few,
 _VOID_RATIO, _MOST_VOIDS = 8, 5
@@ -34,7 +34,7 @@ def check_heaps(dates: Dates, shown: np.ndarray, years_per_step: float) -> None:
     """Too few dates on an anchor to make it the step can still be enough to look like bursts."""
     days, months = dates.clock.astype("datetime64[D]"), dates.clock.astype("datetime64[M]")
     numbers = in_days(days).astype(np.int64)
-    is_last = days + 1 == months + 1
+    is_last = days + DAY == months + MONTH
     day_of_month = np.where(is_last, 30, (days - months).astype(np.int64))
     year, month = np.divmod(months.astype(np.int64), 12)
     cycles = {

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from phjax.fitting.dates import DAY, Dates, in_days, in_months
+from phjax.fitting.dates import DAY, MONTH, Dates, in_days, in_months
 
 STEPS = {
     "day": ("day", 1),
@@ -134,7 +134,7 @@ def _of_days(days: np.ndarray, step: str | None) -> Cells:
 def _monthly_anchor(days: np.ndarray) -> np.ndarray | None:
     """The rows on the day of the month that most keep to, counted from its start or from its end."""
     month = days.astype("datetime64[M]")
-    from_start, from_end = (days - month) // DAY, (month + 1 - days) // DAY - 1
+    from_start, from_end = (days - month) // DAY, (month + MONTH - days) // DAY - 1
     for width in (_ROLLING_DAYS, 1):
         windows = []
         for place in (from_start, from_end):

@@ -12,6 +12,7 @@ from phjax.fitting.dates import (
     DAY,
     DAYS_A_YEAR,
     EPOCH_YEAR,
+    MONTH,
     Dates,
     in_days,
     in_months,
@@ -124,7 +125,7 @@ def _spans(ends: Dates) -> _Period:
     is_day = clock == clock.astype("datetime64[D]")
     stops = np.where(
         ends.months > 0,
-        clock.astype("datetime64[M]") + ends.months,
+        clock.astype("datetime64[M]") + ends.months * MONTH,
         clock + np.maximum(ends.days, is_day) * DAY,
     )
     return _Period(clock[0], stops[0], clock[1], stops[1])
