@@ -13,6 +13,8 @@ from phjax.fitting.columns import as_column, is_missing, refuse_rows
 DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 DAYS_A_YEAR = 365.25
 EPOCH_YEAR = 1970
+# Smaller numbers are taken for time elapsed, where 10 is an instant and not a whole year.
+FIRST_CALENDAR_YEAR = 1000
 _LATEST_YEAR = 3000
 _MISSING = "the date is missing. Fill it in or drop the row."
 _NOT_ISO = (

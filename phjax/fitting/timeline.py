@@ -12,6 +12,7 @@ from phjax.fitting.dates import (
     DAY,
     DAYS_A_YEAR,
     EPOCH_YEAR,
+    FIRST_CALENDAR_YEAR,
     MONTH,
     Dates,
     in_days,
@@ -20,6 +21,7 @@ from phjax.fitting.dates import (
     read_dates,
     whole_years,
 )
+from phjax.fitting.heaps import check_heaps
 from phjax.fitting.steps import STEPS, Cells, calendar_cells, clock_step, commonest, decimal_cells
 
 # Only gaps of more than one step tell shapes apart. With this many claims to a step, 6% are that long.
@@ -30,8 +32,6 @@ _ON_ANCHOR = 0.05
 _SAME_YEAR = 1e-11
 # In steps: what rounding may leave of a position that is on an edge.
 _ON_EDGE = 1e-6
-# Smaller decimal years are taken for time elapsed, where 10 is an instant and not a whole year.
-_FIRST_CALENDAR_YEAR = 1000
 _TIED_MAJORITY = 0.9
 _NAMES = {size: name for name, size in STEPS.items()} | {("month", 6): "half-year"}
 
@@ -89,8 +89,8 @@ def timeline(dates: Any, period: Any, step: str | None) -> Timeline:
             "dates has one distinct value in every row from row 0 on, so there is no wait to fit. "
             "If it stands for a whole year or month, pass step=."
         )
-    if step is None and isinstance(read, Dates):
-        misreadings.check_heaps(read, shown, found.years_per_tick)
+    if step is None and found.width:
+        check_heaps(read, shown, found.years_per_tick)
     # Ten whole years are ten years of exposure, though the first is only nine from the last.
     is_coarse = found.width and found.years_per_tick * DAYS_A_YEAR > 1.5
     return found._replace(period=found.extent) if is_coarse or found.is_too_coarse or is_declared else found
@@ -239,7 +239,7 @@ def _decimal_period(ends: Dates | np.ndarray, latest: float) -> _Period:
     if isinstance(ends, Dates):
         return _Period(*(EPOCH_YEAR + in_months(np.array(_spans(ends))) / 12))
     first, last = ends
-    is_whole_year = last % 1 == 0 and _FIRST_CALENDAR_YEAR <= last < latest
+    is_whole_year = last % 1 == 0 and FIRST_CALENDAR_YEAR <= last < latest
     return _Period(first, first, last, last + is_whole_year)
 
 

@@ -153,7 +153,10 @@ def test_exact_dates_are_left_alone():
     for count in (3, 5, 10, 30, 300):
         for first in range(0, 1500, 300):
             assert fitted(DAYS[first : first + count].to_numpy()).step == "day"
-    with pytest.warns(ph.FitWarning, match="yearly counts"):
+    with (
+        pytest.warns(ph.FitWarning, match="point of the year"),
+        pytest.warns(ph.FitWarning, match="yearly counts"),
+    ):
         assert fitted(DAYS.where(DAYS.index < 100, pd.Timestamp("2005-12-31"))).step == "day"
 
 
@@ -292,6 +295,15 @@ MISREAD = {
     "one bare year": (replaced(DAYS.astype(str), 9, "2004"), "row 9 .*coarser"),
     "unknown days": (DAYS.where(DAYS.index >= 600, starts("M")), "step='month'"),
     "unknown months": (DAYS.where(DAYS.index >= 150, starts("Y")), "step='year'"),
+    "old records by year": (DAYS.where(DAYS.dt.year > 2003, ends("Y").dt.normalize()), "step='year'"),
+    "old records by month": (DAYS.where(DAYS.dt.year > 2002, starts("M")), "step='month'"),
+    "old records by week": (DAYS.where(DAYS.dt.year > 2002, starts("W")), "step='week'"),
+    "old decimal years": (
+        DAYS.dt.year + (DAYS.dt.year > 2003) * (DAYS.dt.day_of_year - 1) / 366,
+        "step='year'",
+    ),
+    "unknown, on the first day": (replaced(DAYS, range(100), pd.Timestamp("2002-01-01")), "row 0 .*the year"),
+    "days as numbers": ((DAYS - DAYS.min()).dt.days // 2, "divide them by 365.25"),
     "sorted apart": (DAYS.sort_values(), "indexes .*row 0 .*reindex"),
 }
 
