@@ -2,6 +2,7 @@ import gc
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 # The suite spends its time compiling, so it trades the speed of the compiled code for that.
 QUICK_FLAGS = [
@@ -38,10 +39,23 @@ jax.config.update("jax_include_full_tracebacks_in_locations", False)
 # Tracing makes millions of long-lived objects, which the collector would otherwise keep rescanning.
 gc.set_threshold(200_000, 50, 1000)
 
+MAPS, MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
-    """Each executable holds memory maps, and a process may have only so many."""
-    yield
+
+def release_compiled_code():
     jax.clear_caches()
     gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_after_each_module():
+    yield
+    release_compiled_code()
+
+
+@pytest.fixture(autouse=True)
+def _release_before_the_maps_run_out():
+    """Each executable holds hundreds of memory maps, and XLA aborts when Linux grants no more."""
+    yield
+    if MOST_MAPS.exists() and MAPS.read_bytes().count(b"\n") > int(MOST_MAPS.read_text()) / 2:
+        release_compiled_code()

@@ -97,6 +97,6 @@ def _turn_of_the_year(year: _Cycle, days: np.ndarray) -> np.ndarray | None:
     """The rows of a lone heap on 1 January or 31 December."""
     distinct, counts = np.unique(days, return_counts=True)
     rows = days == distinct[np.argmax(counts)]
-    next_largest = np.sort(counts)[:-1].max(initial=0)
+    next_largest = int(np.sort(counts)[:-1].max(initial=0))
     is_lone = next_largest and counts.max() > max(_LONE_RATIO * next_largest, _EXCESS * len(days))
     return rows if is_lone and year.place[np.argmax(rows)] in (0, 12 * _MONTH_PLACES - 1) else None
