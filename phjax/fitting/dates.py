@@ -12,6 +12,7 @@ from phjax.fitting.columns import as_column, is_missing, refuse_rows
 
 DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 DAYS_A_YEAR = 365.25
+LONGEST_MONTH = 31
 EPOCH_YEAR = 1970
 # Smaller numbers are taken for time elapsed, where 10 is an instant and not a whole year.
 FIRST_CALENDAR_YEAR = 1000

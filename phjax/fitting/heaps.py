@@ -7,7 +7,16 @@ from scipy import special
 
 from phjax._core.alerts import FitWarning, warn
 from phjax.fitting.columns import in_row
-from phjax.fitting.dates import DAY, DAYS_A_YEAR, EPOCH_YEAR, MONTH, Dates, in_days, months_as_days
+from phjax.fitting.dates import (
+    DAY,
+    DAYS_A_YEAR,
+    EPOCH_YEAR,
+    LONGEST_MONTH,
+    MONTH,
+    Dates,
+    in_days,
+    months_as_days,
+)
 
 # Heaps that hold less than this share of the claims hardly move a fit.
 _EXCESS = 0.02
@@ -15,11 +24,11 @@ _EXCESS = 0.02
 _BY_CHANCE = 1e-4
 # A storm can strike on any day, so a lone heap must be this many times the next, at the turn of a year.
 _LONE_RATIO = 8
-# Months are given equal lengths, so that their last days share a place.
-_MONTH_PLACES = 31
 
 
 class _Cycle(NamedTuple):
+    """Where each distinct date falls."""
+
     name: str
     chance: float  # that an exact date is at a given place
     number: np.ndarray
@@ -31,12 +40,13 @@ def check_heaps(dates: Dates | np.ndarray, shown: np.ndarray, years_per_step: fl
         days = dates.clock.astype("datetime64[D]")
     else:
         days = np.floor(months_as_days((dates - EPOCH_YEAR) * 12)).astype(np.int64).astype("datetime64[D]")
+    days, day_of_row, counts = np.unique(days, return_inverse=True, return_counts=True)
     years_per_step = max(years_per_step, 1 / DAYS_A_YEAR)
     cycles = [cycle for cycle in _cycles(days, years_per_step) if cycle.chance <= 1 / 2]
-    found = [(cycle, _recurring(cycle)) for cycle in cycles]
-    found += [(cycle, _stretch(cycle, days, years_per_step)) for cycle in cycles]
-    found += [(cycle, _turn_of_the_year(cycle, days)) for cycle in cycles if cycle.name == "year"]
-    heaps = [(cycle, rows) for cycle, rows in found if rows is not None]
+    found = [(cycle, _recurring(cycle, counts)) for cycle in cycles]
+    found += [(cycle, _stretch(cycle, days, counts, years_per_step)) for cycle in cycles]
+    found += [(cycle, _turn_of_the_year(cycle, counts)) for cycle in cycles if cycle.name == "year"]
+    heaps = [(cycle, heap[day_of_row]) for cycle, heap in found if heap is not None]
     if heaps:
         cycle, rows = max(heaps, key=lambda heap: heap[1].mean() - heap[0].chance)
         warn(
@@ -49,54 +59,49 @@ def check_heaps(dates: Dates | np.ndarray, shown: np.ndarray, years_per_step: fl
 
 def _cycles(days: np.ndarray, years_per_step: float) -> list[_Cycle]:
     months = days.astype("datetime64[M]")
+    # Months are given equal lengths, so that their last days share a place.
     is_last = days + DAY == months + MONTH
-    day_of_month = np.where(is_last, _MONTH_PLACES - 1, (days - months).astype(np.int64))
+    day_of_month = np.where(is_last, LONGEST_MONTH - 1, (days - months).astype(np.int64))
     year, month = np.divmod(months.astype(np.int64), 12)
     return [
-        _Cycle("year", years_per_step, year, _MONTH_PLACES * month + day_of_month),
+        _Cycle("year", years_per_step, year, LONGEST_MONTH * month + day_of_month),
         _Cycle("month", years_per_step * 12, months.astype(np.int64), day_of_month),
         _Cycle("week", years_per_step * DAYS_A_YEAR / 7, *np.divmod(days.astype(np.int64), 7)),
     ]
 
 
-def _recurring(cycle: _Cycle) -> np.ndarray | None:
-    """The rows at a place that has twice its share, and tops its cycle more often than chance allows."""
-    anchor = np.argmax(np.bincount(cycle.place))
-    rows = cycle.place == anchor
-    if rows.mean() - cycle.chance <= max(cycle.chance, _EXCESS):
+def _recurring(cycle: _Cycle, counts: np.ndarray) -> np.ndarray | None:
+    """The dates at a place that has twice its share, and tops its cycle more often than chance allows."""
+    anchor = np.argmax(np.bincount(cycle.place, counts))
+    heap = cycle.place == anchor
+    if counts[heap].sum() / counts.sum() - cycle.chance <= max(cycle.chance, _EXCESS):
         return None
     # Cycles are counted rather than rows, since one storm brings many rows.
     index = np.unique(cycle.number, return_inverse=True)[1]
-    places = int(cycle.place.max()) + 1
-    table = np.bincount(index * places + cycle.place, minlength=(index.max() + 1) * places).reshape(
-        -1, places
-    )
+    table = np.zeros((index.max() + 1, cycle.place.max() + 1), int)
+    table[index, cycle.place] = counts
     wins = np.count_nonzero(table[:, anchor] > np.delete(table, anchor, axis=1).max(1, initial=0))
     is_rare = wins and special.bdtrc(wins - 1, len(table), cycle.chance) / cycle.chance < _BY_CHANCE
-    return rows if is_rare else None
+    return heap if is_rare else None
 
 
-def _stretch(cycle: _Cycle, days: np.ndarray, years_per_step: float) -> np.ndarray | None:
-    """The rows of a run of dates at one place with none between, as when old records are coarser."""
-    distinct, first_row, date, counts = np.unique(
-        days, return_index=True, return_inverse=True, return_counts=True
-    )
-    run = np.cumsum(np.diff(cycle.place[first_row], prepend=-1) != 0)
+def _stretch(cycle: _Cycle, days: np.ndarray, counts: np.ndarray, years_per_step: float) -> np.ndarray | None:
+    """A run of dates at one place with none between, as when old records are coarser."""
+    run = np.cumsum(np.diff(cycle.place, prepend=-1) != 0)
     ties = np.bincount(run, counts - 1) * (np.bincount(run) > 1)
-    in_run = run == np.argmax(ties)
-    if ties.max() <= _EXCESS * len(days):
+    if ties.max() <= _EXCESS * counts.sum():
         return None
+    heap = run == np.argmax(ties)
     # Were the gaps geometric, this share would be whole cycles.
-    ending = min(years_per_step * DAYS_A_YEAR / np.diff(in_days(distinct)).mean(), 1)
+    ending = min(years_per_step * DAYS_A_YEAR / np.diff(in_days(days)).mean(), 1)
     steps = 1 / cycle.chance
     whole = ending * (1 - ending) ** (steps - 1) / (1 - (1 - ending) ** steps)
-    return in_run[date] if len(distinct) * whole ** (in_run.sum() - 1) < _BY_CHANCE else None
+    return heap if len(days) * whole ** (heap.sum() - 1) < _BY_CHANCE else None
 
 
-def _turn_of_the_year(year: _Cycle, days: np.ndarray) -> np.ndarray | None:
-    """The rows of a lone heap on 1 January or 31 December."""
-    distinct, counts = np.unique(days, return_counts=True)
-    rows = days == distinct[np.argmax(counts)]
+def _turn_of_the_year(year: _Cycle, counts: np.ndarray) -> np.ndarray | None:
+    """The date of a lone heap on 1 January or 31 December."""
     next_largest = int(np.sort(counts)[:-1].max(initial=0))
-    is_lone = next_largest and counts.max() > max(_LONE_RATIO * next_largest, _EXCESS * len(days))
-    return rows if is_lone and year.place[np.argmax(rows)] in (0, 12 * _MONTH_PLACES - 1) else None
+    is_lone = next_largest and counts.max() > max(_LONE_RATIO * next_largest, _EXCESS * int(counts.sum()))
+    is_at_the_turn = year.place[np.argmax(counts)] in (0, 12 * LONGEST_MONTH - 1)
+    return counts == counts.max() if is_lone and is_at_the_turn else None

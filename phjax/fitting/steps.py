@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from phjax.fitting.dates import DAY, MONTH, Dates, in_days, in_months
+from phjax.fitting.dates import DAY, LONGEST_MONTH, MONTH, Dates, in_days, in_months
 
 STEPS = {
     "day": ("day", 1),
@@ -26,7 +26,7 @@ _MAJORITY, _NEARLY_ALL = 0.6, 0.9
 _BY_CHANCE = 0.002
 # An anchor moves over this many days when it avoids weekends and holidays.
 _ROLLING_DAYS = 5
-_LONGEST_MONTH, _SHORTEST_MONTH = 31, 28
+_SHORTEST_MONTH = 28
 _MONDAY = 4  # days after the epoch
 _HOUR, _QUARTER_HOUR, _MINUTE = (np.timedelta64(minutes, "m") for minutes in (60, 15, 1))
 _CLOCK_UNITS: dict[str, Any] = {
@@ -138,11 +138,11 @@ def _monthly_anchor(days: np.ndarray) -> np.ndarray | None:
     for width in (_ROLLING_DAYS, 1):
         windows = []
         for place in (from_start, from_end):
-            rows = np.convolve(np.bincount(place, minlength=_LONGEST_MONTH), np.ones(width), "valid")
+            rows = np.convolve(np.bincount(place, minlength=LONGEST_MONTH), np.ones(width), "valid")
             windows.append((place >= np.argmax(rows)) & (place < np.argmax(rows) + width))
         on_anchor = max(windows, key=np.count_nonzero)
         if _recurs(
-            month.astype(np.int64), on_anchor, width / _SHORTEST_MONTH, _LONGEST_MONTH / width, _MAJORITY
+            month.astype(np.int64), on_anchor, width / _SHORTEST_MONTH, LONGEST_MONTH / width, _MAJORITY
         ):
             return on_anchor
     return None
