@@ -6,7 +6,7 @@ import numpy as np
 import phjax as ph
 from benchmarks.harness import benchmark, compare, duration, in_actuar, r_law, relative_error, report, timed
 from benchmarks.models import dense_law, parts
-from phjax.process.radau import STAGES, collocate
+from phjax._losses.radau import STAGES, collocate
 
 
 @benchmark

@@ -11,12 +11,15 @@ from phjax._core import limits
 from phjax._core.arguments import NON_NEGATIVE, Numeric, is_traced, parameter
 from phjax._core.devices import builder
 from phjax._core.pytree import Immutable, describe
+from phjax._numerics.exponential import block_triangular
 from phjax.laws.base import Law, require_law
-from phjax.laws.phase_type import PhaseType
+from phjax.laws.chains import SLACK
+from phjax.laws.formulas import Formulas
+from phjax.laws.phase_type import PhaseType, occupation, unchecked_phase_type
 from phjax.laws.residual import equilibrium, residual
-from phjax.linalg.exponential import block_triangular
 
-_LARGEST_ATOM = 1e-9
+# An alpha that falls short of 1 by more than this has a typing error, not a rounding one.
+LARGEST_ATOM = 1e-9
 
 
 class Arrivals(NamedTuple):
@@ -28,8 +31,27 @@ class Arrivals(NamedTuple):
     restart: Array
 
     @property
+    def jumps(self) -> Array:
+        """The rates of the transitions that bring a claim."""
+        return jnp.outer(self.exits, self.restart)
+
+    @property
     def generator(self) -> Array:
-        return self.T + jnp.outer(self.exits, self.restart)
+        return self.T + self.jumps
+
+    @property
+    def wait(self) -> Formulas:
+        """The law of the time from one claim to the next."""
+        return Formulas(unchecked_phase_type(self.restart, self.T))
+
+    @property
+    def occupation(self) -> Array:
+        """The expected time in each phase of one wait."""
+        return occupation(self.restart, self.T)
+
+    def transposed(self) -> "Arrivals":
+        """The system that a column obeys, written as one for a row that starts from `exits`."""
+        return Arrivals(self.exits, self.T.T, self.restart, self.exits)
 
 
 class CompoundRenewal(Immutable):
@@ -100,7 +122,7 @@ class CompoundRenewal(Immutable):
         return isinstance(self.wait, PhaseType) and isinstance(self._first_wait or self.wait, PhaseType)
 
     def _arrivals(self) -> Arrivals:
-        wait, first = proper(self.wait), proper(self._first())
+        wait, first = _normalised(self.wait), _normalised(self._first())
         if self._start != "delayed":
             return Arrivals(first.alpha, wait.T, wait.exit_rates, wait.alpha)
         return Arrivals(
@@ -111,9 +133,11 @@ class CompoundRenewal(Immutable):
         )
 
     def _valid(self) -> Array:
-        atoms = jnp.array([law._atom() for law in self._children() if isinstance(law, Law)])
+        atoms = jnp.array(
+            [Formulas(law).outline.mass_at(0.0) for law in self._children() if isinstance(law, Law)]
+        )
         age = jnp.zeros(()) if self._age is None else self._age
-        return super()._valid() & jnp.all(atoms <= 2e-6) & NON_NEGATIVE.holds(age)
+        return super()._valid() & jnp.all(atoms <= SLACK) & NON_NEGATIVE.holds(age)
 
     def __repr__(self) -> str:
         text = describe(
@@ -124,10 +148,14 @@ class CompoundRenewal(Immutable):
         return f"{text}.stationary()" if self._start == "stationary" else text
 
 
-def proper(law: Any) -> Any:
-    """A law with no atom: a phase-type alpha is read as relative weights, in derivatives too."""
+def proper(law: Law) -> Formulas:
+    """A law of a model, for a solver: a phase-type alpha is read as relative weights, in derivatives too."""
+    return Formulas(_normalised(law))
+
+
+def _normalised(law: Any) -> Any:
     if isinstance(law, PhaseType):
-        return PhaseType._unchecked(alpha=law.alpha / law.alpha.sum(), T=law.T)
+        return unchecked_phase_type(law.alpha / law.alpha.sum(), law.T)
     return law
 
 
@@ -155,7 +183,7 @@ def _admitted(name: str, value: Any) -> Law:
     if isinstance(law, PhaseType):
         limits.check_size(f"The order of {name}", law.order, limits.MODEL_ORDER, "Use fewer phases.")
         atom = 0 if is_traced(law.alpha) else np.max(1 - np.asarray(law.alpha, float).sum(-1))
-        if atom > max(_LARGEST_ATOM, 8 * law.order * np.finfo(law.alpha.dtype).eps):
+        if atom > max(LARGEST_ATOM, 8 * law.order * np.finfo(law.alpha.dtype).eps):
             meaning = "a claim of zero is no claim" if name == "claims" else "claims cannot arrive together"
             raise ValueError(
                 f"{name} has an atom of {atom:.3g} at zero, but in this model {meaning}. Make alpha sum to 1."

@@ -11,12 +11,12 @@ from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Numeric, as_arra
 from phjax._core.boundary import Static, public
 from phjax._core.grids import over_grid, over_points
 from phjax._core.primitives import as_probability, nan_unless, with_value
-from phjax.inversion import fourier
-from phjax.inversion.ripples import ripple_frequency
-from phjax.laws.phase_type import PhaseType
-from phjax.linalg.action import expm_action, propagate
+from phjax._losses import moments
+from phjax._numerics import fourier
+from phjax._numerics.action import expm_action, propagate
+from phjax.laws.formulas import Formulas
+from phjax.laws.phase_type import unchecked_phase_type
 from phjax.model import CompoundRenewal, any_model, proper
-from phjax.process import moments
 
 __all__ = ["count_pmf", "density", "function"]
 
@@ -47,7 +47,7 @@ def function(model: CompoundRenewal, t: Numeric) -> Array:
     >>> print(f"{ph.renewal.function(model, 10.0):.4f}")
     9.7500
     """
-    counting = model._with_claims(PhaseType._unchecked(alpha=jnp.ones(1), T=-jnp.ones((1, 1))))
+    counting = model._with_claims(unchecked_phase_type(jnp.ones(1), -jnp.ones((1, 1))))
     return jnp.where(
         jnp.isinf(t), jnp.inf, moments.moment(counting, 1, jnp.where(jnp.isinf(t), 0, t), jnp.zeros(()))
     )
@@ -66,11 +66,11 @@ def density(model: CompoundRenewal, t: Numeric) -> Array:
         settled = jnp.minimum(t, moments.mixing_time(chain))
         mass = expm_action(chain.entry, chain.generator, settled, jnp.ones(len(chain.T)))
         return expm_action(chain.entry, chain.generator, settled, chain.exits) / mass
-    wait, first, scale = proper(model.wait), proper(model._first()), model.wait._scale()
+    wait, first, scale = proper(model.wait), proper(model._first()), Formulas(model.wait).scale()
 
     def after_the_first(s: Array) -> Array:
-        transform, complement = wait._transforms(s)
-        return first._transforms(s)[0] * transform / complement
+        transform, complement = wait.transforms(s)
+        return first.transforms(s)[0] * transform / complement
 
     def later_claims(times: Array) -> Array:
         inside = (times > 0) & (times < jnp.inf)
@@ -78,13 +78,13 @@ def density(model: CompoundRenewal, t: Numeric) -> Array:
             after_the_first,
             jnp.where(inside, times, scale),
             lambda v: 1e-10 * abs(v),
-            ripple_frequency(wait, scale),
+            wait.ripples(),
             inside,
         )
         value = nan_unless(error <= 1e-8 * (abs(value) + 1 / scale), with_value(jnp.maximum(value, 0), value))
         return jnp.where(inside, value, jnp.where(times > 0, 1 / wait.mean(), 0))
 
-    return first.pdf(t) + over_points(later_claims, t)
+    return first.law.pdf(t) + over_points(later_claims, t)
 
 
 @public(model=any_model, k=Static(_counts), t=NON_NEGATIVE, failure=moments.FAILURE)
@@ -100,9 +100,7 @@ def count_pmf(model: CompoundRenewal, k: Numeric, *, t: Numeric) -> Array:
         model._has_phase_type_waits()
         and levels * len((chain := model._arrivals()).T) <= _LARGEST_COUNTING_CHAIN
     ):
-        counting = jnp.kron(np.eye(levels), chain.T) + jnp.kron(
-            np.eye(levels, k=1), jnp.outer(chain.exits, chain.restart)
-        )
+        counting = jnp.kron(np.eye(levels), chain.T) + jnp.kron(np.eye(levels, k=1), chain.jumps)
         entry = jnp.kron(np.eye(levels)[0], chain.entry)
         table = over_points(
             lambda times: propagate(entry, counting, times).reshape(len(times), levels, -1).sum(-1), t
@@ -120,14 +118,14 @@ def count_pmf(model: CompoundRenewal, k: Numeric, *, t: Numeric) -> Array:
 
 
 def _inverted_pmf(model: CompoundRenewal, t: Array, k: Array) -> Array:
-    wait, first, scale = proper(model.wait), proper(model._first()), model.wait._scale()
+    wait, first, scale = proper(model.wait), proper(model._first()), Formulas(model.wait).scale()
 
     def transform(s: Array) -> Array:
-        between, complement = wait._transforms(s)
+        between, complement = wait.transforms(s)
         log_between = jnp.where(
             abs(complement) < 0.5, jnp.log1p(-complement), jnp.log(jnp.where(between == 0, 1e-300, between))
         )
-        return (first._transforms(s)[0] * complement / s)[:, None] * jnp.exp(
+        return (first.transforms(s)[0] * complement / s)[:, None] * jnp.exp(
             log_between[:, None] * jnp.maximum(k - 1, 0)
         )
 
@@ -135,7 +133,7 @@ def _inverted_pmf(model: CompoundRenewal, t: Array, k: Array) -> Array:
         transform,
         jnp.where(t > 0, t, scale)[None],
         lambda v: jnp.full_like(v, 1e-12),
-        ripple_frequency(wait, scale),
+        wait.ripples(),
     )
-    some = jnp.where(t > 0, nan_unless(error[0] <= 1e-9, value[0]), jnp.where(k == 1, first.cdf(t), 0))
-    return as_probability(jnp.where(k == 0, first.sf(t), some))
+    some = jnp.where(t > 0, nan_unless(error[0] <= 1e-9, value[0]), jnp.where(k == 1, first.law.cdf(t), 0))
+    return as_probability(jnp.where(k == 0, first.law.sf(t), some))

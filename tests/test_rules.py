@@ -19,7 +19,7 @@ every_function = pytest.mark.parametrize("name", FUNCTIONS)
 VIEWS = [name for name in FUNCTIONS if "." in name and not name.startswith("linalg")]
 # Each layer may import only those before it.
 LAYERS = [
-    {"_core"}, {"linalg"}, {"inversion"}, {"laws"}, {"model"}, {"process", "surplus"},
+    {"_core"}, {"_numerics"}, {"linalg", "inversion"}, {"laws"}, {"model"}, {"_losses", "_surplus"},
     {"renewal", "aggregate", "ruin", "dividends", "shot_noise"}, {"fitting"}, {"plot", "storage", "sweeping"},
 ]  # fmt: skip
 

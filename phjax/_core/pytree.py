@@ -15,6 +15,8 @@ from phjax._core.devices import beside
 from phjax._core.settings import own_settings
 
 _SEALED = "_sealed"
+# The mark of a law whose methods skip their checks. It is part of the structure.
+BARE = "_is_bare"
 
 
 class Immutable:
@@ -36,7 +38,7 @@ class Immutable:
 
     def _leaves(self) -> tuple[list[Any], Any]:
         fields = self._fields()
-        static = tuple((name, fields.pop(name)) for name in self._static)
+        static = tuple((name, fields.pop(name)) for name in (*self._static, BARE) if name in fields)
         return list(fields.values()), (tuple(fields), static)
 
     def _keyed_leaves(self) -> tuple[list[Any], Any]:

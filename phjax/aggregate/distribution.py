@@ -9,11 +9,12 @@ from jax import Array
 from phjax._core.arguments import PROBABILITY, REAL, Numeric, one_of, random_key, sample_shape
 from phjax._core.boundary import Static
 from phjax._core.grids import over_grid
+from phjax._losses import distribution, paths
+from phjax._losses.quantiles import quantile_and_excess
+from phjax._losses.transform import Process, finite_horizon, process_of
 from phjax.aggregate.rules import discounted
+from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal, any_model, proper
-from phjax.process import distribution, paths
-from phjax.process.quantiles import quantile_and_excess
-from phjax.process.transform import Process, finite_horizon, process_of
 
 
 def _inverted(**rules: Any) -> Callable[..., Any]:
@@ -28,7 +29,7 @@ def atom(model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     >>> print(f"{ph.aggregate.atom(model, t=1.0):.6f}")
     0.135335
     """
-    return proper(model._first()).sf(t) * jnp.ones_like(delta)
+    return proper(model._first()).law.sf(t) * jnp.ones_like(delta)
 
 
 @_inverted(x=REAL)
@@ -157,4 +158,4 @@ def _evaluate(model: CompoundRenewal, x: Array, t: Array, delta: Array, method: 
 
 
 def _infinite_mean(model: CompoundRenewal, t: Array) -> Array:
-    return jnp.isinf(model.claims._formula("moment")(1)) & (t > 0)
+    return jnp.isinf(Formulas(model.claims).mean()) & (t > 0)

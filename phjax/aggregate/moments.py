@@ -8,10 +8,10 @@ from jax.scipy import stats
 
 from phjax._core.arguments import FINITE, OPEN_PROBABILITY, REAL, Numeric, moment_order, one_of
 from phjax._core.boundary import Static, public
-from phjax._core.special import annuity
+from phjax._losses import moments as kernels
+from phjax._numerics.special import annuity
 from phjax.aggregate.rules import discounted
 from phjax.model import CompoundRenewal, any_model, proper
-from phjax.process import moments as kernels
 
 _NO_SPREAD = "The standard deviation is zero or infinite, so there is no normal law."
 
@@ -110,7 +110,7 @@ def normal_approximation(
         return Normal(
             kernels.moment(model, 1, t, delta), jnp.sqrt(kernels.variance(model, t, delta, decays=False))
         )
-    wait, claims = proper(model.wait), proper(model.claims)
+    wait, claims = proper(model.wait).law, proper(model.claims).law
     rate = 1 / wait.mean()
     spread = rate * (claims.var() + wait.var() * (rate * claims.mean()) ** 2)
     return Normal(rate * claims.mean() * annuity(delta, t), jnp.sqrt(spread * annuity(2 * delta, t)))

@@ -12,13 +12,12 @@ from phjax._core.boundary import Static, public
 from phjax._core.grids import Grid, over_grid, over_slices
 from phjax._core.loops import map_in_chunks
 from phjax._core.primitives import nan_unless
+from phjax._losses.transform import Process, transform_table
+from phjax._numerics.action import propagate
+from phjax._numerics.small import dominant_inverse, identity, vecmat
 from phjax.aggregate.rules import discounted
-from phjax.laws.base import Law
-from phjax.laws.phase_type import PhaseType
-from phjax.linalg.action import propagate
-from phjax.linalg.small import dominant_inverse, identity, vecmat
+from phjax.laws.formulas import Formulas
 from phjax.model import Arrivals, CompoundRenewal, markov_model, proper
-from phjax.process.transform import Process, transform_table
 
 _FAILURE = (
     "The differential equation could not be followed: s may be near a pole of the claims' transform, "
@@ -61,11 +60,11 @@ def f_star(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 0
     >>> print(ph.aggregate.f_star(model, 0.5, t=100.0, delta=0.01).round(7))
     [0.0039958 0.0086466]
     """
-    wait = proper(model.wait)
+    chain = model._restarted("ordinary", None)._arrivals()
     # The column g = f* + exp(Bt) exits solves the transposed system, which conserves the stationary law.
-    transposed = Arrivals(wait.exit_rates, wait.T.T, wait.alpha, wait.exit_rates)
-    with_claims = _transform(transposed, proper(model.claims), -s, t, delta, wait._occupation())
-    without = propagate(wait.exit_rates, transposed.generator, t.ravel()).reshape(*t.shape, -1)
+    transposed = chain.transposed()
+    with_claims = _transform(transposed, proper(model.claims), -s, t, delta, chain.occupation)
+    without = propagate(chain.exits, transposed.generator, t.ravel()).reshape(*t.shape, -1)
     return with_claims - without
 
 
@@ -86,7 +85,7 @@ def mgf_series(model: CompoundRenewal, s: Numeric, order: int, *, delta: Numeric
     chain, claims, j = model._arrivals(), proper(model.claims), np.arange(order + 1)
 
     def at(point: Array, force: Array) -> Array:
-        finite = jnp.isfinite(claims._formula("mgf")(lax.stop_gradient(point)))
+        finite = jnp.isfinite(claims.mgf(lax.stop_gradient(point)))
         jumps = _claim_series(claims, jnp.where(finite, point, 0), order) * jnp.cumprod(
             jnp.where(j > 0, -force, 1)
         )
@@ -103,33 +102,33 @@ def mgf_series(model: CompoundRenewal, s: Numeric, order: int, *, delta: Numeric
     return over_grid(at, (s, delta))
 
 
-def _claim_series(claims: Law, s: Array, order: int) -> Array:
+def _claim_series(claims: Formulas, s: Array, order: int) -> Array:
     """The Taylor coefficients in y of M(s exp(y)) - 1."""
-    if isinstance(claims, PhaseType):
-        resolvent = dominant_inverse(-claims.T - s * identity(claims.T))
+    if (phases := claims.phases) is not None:
+        resolvent = dominant_inverse(-phases.T - s * identity(phases.T))
         growth = s / np.array([float(math.factorial(i)) for i in range(order + 1)])
 
         def next_term(rows: Array, _: None) -> tuple[Array, Array]:
             following = vecmat(jnp.append(growth[1:], 0) @ rows, resolvent)
             return jnp.roll(rows, 1, axis=0).at[0].set(following), growth @ rows.sum(1)
 
-        first = jnp.zeros((order + 1, claims.order)).at[0].set(vecmat(claims.alpha, resolvent))
+        first = jnp.zeros((order + 1, phases.order)).at[0].set(vecmat(phases.alpha, resolvent))
         return control.scan(next_term, first, length=order + 1)[1]
     # Cauchy's formula, on the largest circle that stays well inside the domain of M.
     radii = 1.2 * 0.7 ** np.arange(40)
     frozen_claims, frozen_s = lax.stop_gradient((claims, s))
-    reach = frozen_claims._formula("mgf")(frozen_s * jnp.exp(1.4 * radii))
-    radius = jnp.max(jnp.where(reach <= 1e3 * frozen_claims._formula("mgf")(frozen_s) + 1, radii, 0))
+    reach = frozen_claims.mgf(frozen_s * jnp.exp(1.4 * radii))
+    radius = jnp.max(jnp.where(reach <= 1e3 * frozen_claims.mgf(frozen_s) + 1, radii, 0))
     circle = radius * np.exp(2j * np.pi * np.arange(128) / 128)
     return (
-        jnp.fft.fft(-claims._transforms(-s * jnp.exp(circle))[1])[: order + 1].real
+        jnp.fft.fft(-claims.transforms(-s * jnp.exp(circle))[1])[: order + 1].real
         / 128
         / radius ** np.arange(order + 1)
     )
 
 
 def _transform(
-    chain: Arrivals, claims: Law, s: Array, t: Array, delta: Array, conserved: Array | None = None
+    chain: Arrivals, claims: Formulas, s: Array, t: Array, delta: Array, conserved: Array | None = None
 ) -> Array:
     """Each force has its own pass, in which the points of s share steps and the times share it all."""
 
@@ -144,7 +143,7 @@ def _transform(
             frozen_claims, largest = lax.stop_gradient(
                 (claims, -nodes[:, None] * jnp.exp(jnp.where(force < 0, -force * table, 0)))
             )
-            diverges = (largest > 0) & jnp.isinf(frozen_claims._formula("mgf")(jnp.maximum(largest, 0)))
+            diverges = (largest > 0) & jnp.isinf(frozen_claims.mgf(jnp.maximum(largest, 0)))
             never = jnp.all(diverges | (table == 0), axis=1) & jnp.any(diverges, axis=1)
             values = transform_table(process, jnp.where(never, 0, nodes), table, conserved, ~diverges)
             infinite = diverges & (table > 0)

@@ -10,14 +10,15 @@ from phjax._core.arguments import Numeric, one_of
 from phjax._core.boundary import Static
 from phjax._core.grids import over_grid
 from phjax._core.primitives import nan_unless, with_value
-from phjax._core.roots import find_root_and_extras, implicit_root
+from phjax._numerics.roots import find_root_and_extras, implicit_root
+from phjax._numerics.small import inverse
+from phjax._surplus import barrier
+from phjax._surplus.barrier import Passages
+from phjax._surplus.by_inversion import TransformPassages
+from phjax._surplus.problem import Surplus, surplus_of
 from phjax.dividends.values import under_barrier, value_and_slope
-from phjax.linalg.small import inverse
+from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal
-from phjax.surplus import barrier
-from phjax.surplus.barrier import Passages
-from phjax.surplus.process import Surplus, surplus_of
-from phjax.surplus.transforms import TransformPassages
 
 _CANDIDATES = 2
 
@@ -54,7 +55,7 @@ def optimal_barrier(
         return jax.vmap(lambda start: _optimum(surplus, found, start, levels, net))(starts)
 
     best = over_grid(row, (premium, delta), (u,), points_at_once=128)
-    hopeless = net & jnp.isinf(model.claims._formula("moment")(1))
+    hopeless = net & jnp.isinf(Formulas(model.claims).mean())
     return OptimalBarrier(
         jnp.where(hopeless, jnp.nan, best.barrier), jnp.where(hopeless, -jnp.inf, best.value)
     )
@@ -63,11 +64,12 @@ def optimal_barrier(
 def _levels(surplus: Surplus, K: Array, u: Array) -> Array:
     """Barriers to scan, from zero up to where reaching them is discounted to nothing."""
     # More phases allow sharper laws, and so more and narrower maxima.
-    count = min(24 + 4 * (len(K) + getattr(surplus.claims, "order", 24)), 192)
+    phases = surplus.claims.phases
+    count = min(24 + 4 * (len(K) + (24 if phases is None else phases.order)), 192)
     e_folds = jnp.log1p(abs(surplus.chain.T).max() / surplus.delta) + 10
     highest = inverse(K).sum(1).max() * e_folds + jnp.minimum(u, surplus.premium / surplus.delta)
     bulk = jnp.minimum(
-        jnp.minimum(surplus.claims._scale(), surplus.premium * surplus.occupation.sum()) / 5, highest / 100
+        jnp.minimum(surplus.claims.scale(), surplus.premium * surplus.mean_wait) / 5, highest / 100
     )
     fine = jnp.geomspace(jnp.minimum(surplus.finest_scale(), bulk) / 10, bulk, count // 8, endpoint=False)
     return jnp.concatenate([jnp.zeros(1), fine, jnp.geomspace(bulk, highest, count)])

@@ -21,13 +21,14 @@ from phjax._core.arguments import (
 from phjax._core.boundary import Static, public
 from phjax._core.grids import over_grid
 from phjax._core.primitives import nan_unless
-from phjax._core.special import annuity, powers
-from phjax.linalg.small import dot, matvec
+from phjax._losses import paths
+from phjax._numerics.small import dot, matvec
+from phjax._numerics.special import annuity, powers
+from phjax._surplus import barrier
+from phjax._surplus.barrier import Passages
+from phjax._surplus.problem import Surplus, surplus_of
+from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal, any_model, markov_model
-from phjax.process import paths
-from phjax.surplus import barrier
-from phjax.surplus.barrier import Passages
-from phjax.surplus.process import Surplus, surplus_of
 
 _DISCOUNT = Domain("positive and finite, since dividends are valued with a discount", POSITIVE.holds)
 
@@ -62,7 +63,7 @@ def net_value(model: CompoundRenewal, u: Numeric, b: Numeric, *, premium: Numeri
     >>> print(f"{ph.dividends.net_value(model, 0.0, 0.0, premium=2.1, delta=0.1):.4f}")
     1.0000
     """
-    hopeless = jnp.isinf(model.claims._formula("moment")(1))
+    hopeless = jnp.isinf(Formulas(model.claims).mean())
     return jnp.where(hopeless, -jnp.inf, _values(model, u, b, premium, delta, net=True))
 
 

@@ -14,7 +14,9 @@ from phjax.fitting.estimation import fit_observations, request_of
 from phjax.fitting.observations import observe
 from phjax.laws.base import Law, require_law
 from phjax.laws.families import canonical, erlang, exponential, hypererlang, hyperexponential
+from phjax.laws.formulas import Formulas
 from phjax.laws.phase_type import PhaseType
+from phjax.model import LARGEST_ATOM
 
 _NOMINAL_SAMPLE = 10_000
 _WIDEST_RANGE = 1e10
@@ -46,9 +48,10 @@ def approximate(
     >>> found.law.order, found.error < 0.005
     (5, True)
     """
-    if require_law("law", law)._atom() > 1e-9:
+    atom = Formulas(require_law("law", law)).outline.mass_at(0.0)
+    if atom > LARGEST_ATOM:
         raise ValueError(
-            f"law has an atom of {law._atom():.3g} at zero, which a fit cannot match. Make alpha sum to 1."
+            f"law has an atom of {atom:.3g} at zero, which a fit cannot match. Make alpha sum to 1."
         )
     # Equal steps in the logit of the level reach far into both tails.
     reach = -math.log(100 * epsilon())

@@ -16,7 +16,7 @@ from phjax.fitting.polish import FLAT, at_observed_rate, is_flat
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.search import FORMS, improve
 from phjax.fitting.terms import terms_of
-from phjax.laws.phase_type import PhaseType
+from phjax.laws.phase_type import unchecked_phase_type
 
 _DRAWS_AT_ONCE = 16
 
@@ -49,7 +49,7 @@ def bootstrap(fit: Fit | ClaimsFit, key: jax.Array, draws: int = 200, *, progres
         else _from_counts(fit, fit.counts, rng, draws)
     )
     alpha, T = zip(*(refit.matrices() for refit in refits), strict=True)
-    return PhaseType._unchecked(alpha=jax.numpy.asarray(np.array(alpha)), T=jax.numpy.asarray(np.array(T)))
+    return unchecked_phase_type(jax.numpy.asarray(np.array(alpha)), jax.numpy.asarray(np.array(T)))
 
 
 def _from_counts(fit: Fit, counts: Counts, rng: np.random.Generator, draws: int) -> list[Candidate]:

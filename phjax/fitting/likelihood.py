@@ -12,6 +12,7 @@ from phjax._core.precision import epsilon
 from phjax._core.settings import own_settings
 from phjax.fitting.columns import check_indexes
 from phjax.laws.base import Law, require_law
+from phjax.laws.formulas import Formulas
 
 _FLAG = Domain("True or False", lambda x: (x == 0) | (x == 1), 0.0)
 
@@ -82,7 +83,7 @@ def _log_likelihood(
 
 def _interval_terms(law: Law, low: Array, top: Array) -> Array:
     # So narrow that the difference of two survival probabilities would lose more than the midpoint does.
-    width, typical = jnp.where(top < jnp.inf, top - low, jnp.inf), law._scale()
+    width, typical = jnp.where(top < jnp.inf, top - low, jnp.inf), Formulas(law).scale()
     narrow = width <= epsilon() ** (1 / 3) * low
     density = law.logpdf(jnp.where(narrow, low + jnp.where(narrow, width, 0) / 2, typical)) + jnp.log(
         jnp.where(narrow & (width > 0), width, 1)

@@ -13,10 +13,10 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from phjax._core import control
-from phjax._core.special import powers
+from phjax._numerics.small import dominant_inverse, identity
+from phjax._numerics.special import powers
 from phjax.fitting import structures
 from phjax.fitting.terms import DENSITY, SURVIVAL, Page
-from phjax.linalg.small import dominant_inverse, identity
 
 _MOST_DIGITS = 56
 # Terms of the series beyond those that first reach the last phase, which then has ten digits.

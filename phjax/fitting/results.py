@@ -11,7 +11,7 @@ from phjax._core.devices import builder
 from phjax.fitting.counts import Counts, dispersion_of
 from phjax.fitting.observations import Kind, Observations, product_limit
 from phjax.fitting.rejections import spread_rejection, tail_rejection, trend_rejection
-from phjax.laws.phase_type import PhaseType
+from phjax.laws.phase_type import PhaseType, surviving_phases
 from phjax.model import CompoundRenewal
 
 _POINTS_COMPARED = 4096
@@ -190,7 +190,9 @@ class ClaimsFit:
     def _model_of(self, wait: PhaseType, claims: PhaseType) -> CompoundRenewal:
         deductible = self.claims.observations.truncated_at[0]
         if deductible > 0:
-            claims = PhaseType(claims._phases_at(jax.numpy.asarray(deductible)), claims.T)
+            claims = PhaseType(
+                surviving_phases(claims.alpha, claims.T, jax.numpy.asarray([deductible]))[0], claims.T
+            )
         model = CompoundRenewal(wait, claims)
         # An ordinary start is inside a burst, and would add claims that the counts do not have.
         return (

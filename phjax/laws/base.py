@@ -1,8 +1,6 @@
 """The interface of a law on the positive half-line, with a default for all that can have one."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +12,13 @@ from phjax._core.arguments import Numeric
 from phjax._core.grids import over_points
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import nan_unless
-from phjax._core.pytree import Immutable
-from phjax._core.roots import solve
+from phjax._core.pytree import BARE, Immutable
+from phjax._numerics.quadrature import hides_mass
+from phjax._numerics.roots import solve
 from phjax.laws.contour import Contour, contour_transforms
 from phjax.laws.diagnosis import faults_of
 from phjax.laws.methods import publish_methods
-from phjax.linalg.quadrature import hides_mass
+from phjax.laws.outline import Outline
 
 # In units of rounding: 1 - cdf, on a coarse grid, may vanish from a value this large.
 _FAR_TAIL = 1e4
@@ -53,32 +52,32 @@ class Law(Immutable):
 
     def pdf(self, x: Numeric) -> Array:
         """The density."""
-        self._require("pdf", "logpdf")
-        return jnp.exp(self._formula("logpdf")(x))
+        self._require(Law.pdf, Law.logpdf)
+        return jnp.exp(self._bare().logpdf(x))
 
     def logpdf(self, x: Numeric) -> Array:
         """The logarithm of the density, accurate where the density underflows."""
-        self._require("pdf", "logpdf")
-        return jnp.log(self._formula("pdf")(x))
+        self._require(Law.pdf, Law.logpdf)
+        return jnp.log(self._bare().pdf(x))
 
     def cdf(self, x: Numeric) -> Array:
         """P(X <= x), with relative accuracy where it is small."""
-        self._require("cdf", "sf", "logsf")
-        return -jnp.expm1(self._formula("logsf")(x))
+        self._require(Law.cdf, Law.sf, Law.logsf)
+        return -jnp.expm1(self._bare().logsf(x))
 
     def sf(self, x: Numeric) -> Array:
         """P(X > x), with relative accuracy where it is small."""
-        self._require("cdf", "sf", "logsf")
-        return jnp.exp(self._formula("logsf")(x)) if self._defines("logsf") else 1 - self._formula("cdf")(x)
+        self._require(Law.cdf, Law.sf, Law.logsf)
+        return jnp.exp(self._bare().logsf(x)) if self._defines(Law.logsf) else 1 - self._bare().cdf(x)
 
     def logsf(self, x: Numeric) -> Array:
         """log P(X > x), accurate where the probability underflows."""
-        self._require("cdf", "sf", "logsf")
-        return jnp.log(self._formula("sf")(x)) if self._defines("sf") else jnp.log1p(-self._formula("cdf")(x))
+        self._require(Law.cdf, Law.sf, Law.logsf)
+        return jnp.log(self._bare().sf(x)) if self._defines(Law.sf) else jnp.log1p(-self._bare().cdf(x))
 
     def hazard(self, x: Numeric) -> Array:
         """The density over the survival function."""
-        return jnp.exp(self._formula("logpdf")(x) - self._formula("logsf")(x))
+        return jnp.exp(self._bare().logpdf(x) - self._bare().logsf(x))
 
     def quantile(self, p: Numeric) -> Array:
         """The smallest x with `cdf(x) >= p`."""
@@ -110,43 +109,45 @@ class Law(Immutable):
 
     def mean(self) -> Array:
         """E X."""
-        return self._formula("moment")(1)
+        return self._bare().moment(1)
 
     def var(self) -> Array:
         """The variance, which is `inf` when the second moment is."""
-        first, second = (self._formula("moment")(k) for k in (1, 2))
+        first, second = (self._bare().moment(k) for k in (1, 2))
         return jnp.where(jnp.isinf(second), jnp.inf, second - jnp.where(jnp.isinf(second), 0, first) ** 2)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         """Independent draws, with unbiased derivatives in the parameters."""
-        return self._formula("quantile")(jax.random.uniform(key, shape, minval=epsilon() / 4))
+        return self._bare().quantile(jax.random.uniform(key, shape, minval=epsilon() / 4))
 
-    # What follows serves the rest of the package. It skips the checks of the public methods.
+    # What follows is for `Formulas`, through which solvers see a law, and for other laws.
 
-    def _formula(self, name: str) -> Callable[..., Array]:
-        return functools.partial(getattr(type(self), name).formula, self._bare())
+    def _bare(self) -> Self:
+        """This law, with public methods that are the plain formulas: no checks, and no compilation."""
+        return self._unchecked(**self._fields() | {BARE: True})
 
-    def _bare(self) -> Any:
-        """This law, with public methods that are the plain formulas, so that they may call each other."""
-        own: Any = type(self)
-        return _without_checks(own)._unchecked(**self._fields())
+    def _defines(self, method: Any) -> bool:
+        """Whether this law has its own formula for a method of `Law`."""
+        return getattr(getattr(type(self), method.__name__), "formula", None) is not method.formula
 
-    def _defines(self, name: str) -> bool:
-        return getattr(type(self), name).formula is not getattr(Law, name).formula
+    def _require(self, *methods: Any) -> None:
+        if not any(map(self._defines, methods)):
+            names = ", ".join(method.__name__ for method in methods)
+            raise TypeError(f"{type(self).__name__} must define one of the methods {names}.")
 
-    def _require(self, *names: str) -> None:
-        if not any(map(self._defines, names)):
-            raise TypeError(f"{type(self).__name__} must define one of the methods {', '.join(names)}.")
+    def _outline(self) -> Outline:
+        return Outline()
+
+    def _tilted(self, rate: Array) -> "Law | None":
+        """The law with density proportional to exp(-rate x) pdf(x), if it has a closed form."""
+        return None
 
     def _valid(self) -> Array:
         return ~jnp.any(jnp.array([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(self)], dtype=bool))
 
     def _why_nan(self, name: str) -> list[Cause]:
         is_built_in = type(self).__module__.startswith("phjax.")
-        return super()._why_nan(name) if is_built_in else faults_of(name, self)
-
-    def _atom(self) -> Array:
-        return jnp.zeros(())
+        return super()._why_nan(name) if is_built_in else faults_of(name, self, Law)
 
     def _typical(self) -> Array:
         """A point in the bulk of the law, where a search may start."""
@@ -154,19 +155,19 @@ class Law(Immutable):
 
     def _scale(self) -> Array:
         """The size of a typical draw, which exists even if the mean does not."""
-        return lax.stop_gradient(self)._formula("quantile")(jnp.array(0.5))
+        return lax.stop_gradient(self)._bare().quantile(jnp.array(0.5))
 
     def _tail_rate(self) -> Array:
         """A bound up to which `_transforms` may be taken to the left of the imaginary axis."""
         return jnp.zeros(())
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        return self._formula("cdf")(x), self._formula("sf")(x)
+        return self._bare().cdf(x), self._bare().sf(x)
 
     def _transforms(self, s: Array) -> tuple[Array, Array]:
         """L(s) and 1 - L(s), each with its own relative accuracy where the law allows."""
-        if self._defines("laplace"):
-            transform = self._formula("laplace")(s)
+        if self._defines(Law.laplace):
+            transform = self._bare().laplace(s)
             return transform, 1 - transform
         contour = lax.stop_gradient(self)._survey()
         # Off the real axis a jump or a corner can go unseen, so a real s that spans the law is tried too.
@@ -175,16 +176,17 @@ class Law(Immutable):
             lambda log_x: self._analytic_logpdf(jnp.exp(log_x)), lambda _: contour, points, 384
         )
         is_sound = ~jnp.isnan(both[0][-1]) | (s.imag == 0)
+        is_sound &= self._outline().is_smooth
         transform, complement = (nan_unless(is_sound, part[:-1].reshape(s.shape)) for part in both)
         return transform, complement
 
     def _analytic_logpdf(self, x: Array) -> Array:
-        return self._formula("logpdf")(x)
+        return self._bare().logpdf(x)
 
     def _survey(self) -> Contour:
         """A contour for a density known only through its quantiles."""
         levels = jnp.array([1e-4, 0.1, 0.5, 0.9, 1 - 1e-4, 1 - 64 * epsilon()])
-        low, tenth, median, ninth, high, far = jnp.log(self._formula("quantile")(levels))
+        low, tenth, median, ninth, high, far = jnp.log(self._bare().quantile(levels))
         width = jnp.minimum((ninth - tenth) / 2.5, 1)
         highest = jnp.minimum(far + (far - high) / 2 + width, median + 30)
         core = jnp.minimum(highest, high + 2)
@@ -202,9 +204,9 @@ class Law(Immutable):
 
     def _excess_moment(self, x: Array, k: int) -> Array:
         """E max(X - x, 0)^k, by the trapezoid rule in the logarithm of the excess."""
-        logsf, span = self._formula("logsf"), -0.8 * np.log(tiny())
+        logsf, span = self._bare().logsf, -0.8 * np.log(tiny())
         frozen = lax.stop_gradient(self)
-        quartiles = jnp.log(frozen._formula("quantile")(jnp.array([0.25, 0.75])))
+        quartiles = jnp.log(frozen._bare().quantile(jnp.array([0.25, 0.75])))
         width = jnp.minimum(quartiles[1] - quartiles[0], 1)
         u = jnp.linspace(-jnp.arcsinh(40 / width), jnp.arcsinh(span / width), 1537)
 
@@ -213,7 +215,7 @@ class Law(Immutable):
                 jnp.exp(quartiles.mean()) + lax.stop_gradient(points[:, None])
             ) + width * jnp.sinh(u)
             far = points[:, None] + jnp.exp(log_excess)
-            log_terms = k * log_excess + frozen._formula("logsf")(lax.stop_gradient(far))
+            log_terms = k * log_excess + frozen._bare().logsf(lax.stop_gradient(far))
             counts = log_terms > k * quartiles.mean() - span
             alive = k * log_excess + logsf(jnp.where(counts, far, jnp.exp(quartiles.mean())))
             terms = jnp.exp(jnp.where(counts, alive, -jnp.inf)) * (k * width * jnp.cosh(u) * (u[1] - u[0]))
@@ -236,26 +238,6 @@ class Law(Immutable):
 
 
 publish_methods(Law)
-
-
-@functools.cache
-def _without_checks(cls: type[Law]) -> type[Law]:
-    if vars(cls).get("_is_bare"):
-        return cls
-    bare: Any = type(cls.__name__, (cls,), {"_is_bare": True})
-    for name in dir(cls):
-        formula = getattr(getattr(cls, name, None), "formula", None)
-        if formula is not None:
-            setattr(bare, name, _plain(formula))
-    return bare
-
-
-def _plain(formula: Callable[..., Array]) -> Callable[..., Array]:
-    def method(self: Law, *args: Any, **kwargs: Any) -> Array:
-        return formula(self, *args, **kwargs)
-
-    method.formula = formula  # type: ignore[attr-defined]
-    return method
 
 
 def require_law(name: str, value: Any) -> Law:

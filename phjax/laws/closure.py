@@ -12,13 +12,13 @@ import numpy as np
 from phjax._core import limits
 from phjax._core.arguments import POSITIVE, Numeric, is_traced, parameter
 from phjax._core.devices import builder
+from phjax._numerics.small import dominant_inverse
 from phjax.laws.base import Law
 from phjax.laws.chains import exits, library, shortfall
 from phjax.laws.discrete import DiscretePhaseType
 from phjax.laws.families import mixing_probabilities
 from phjax.laws.parametric import Parametric
 from phjax.laws.phase_type import PhaseType
-from phjax.linalg.small import dominant_inverse
 
 Pair = tuple[Any, Any]
 

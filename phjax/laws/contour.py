@@ -14,7 +14,7 @@ from jax import Array, lax
 from phjax._core.grids import over_points
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import nan_unless
-from phjax.linalg.quadrature import hides_mass
+from phjax._numerics.quadrature import hides_mass
 
 Number = Array | float
 

@@ -20,12 +20,13 @@ _BY_QUADRATURE = {
 }
 
 
-def faults_of(name: str, law: Any) -> list[Cause]:
+def faults_of(name: str, law: Any, base: type) -> list[Cause]:
+    """`base` is the class whose defaults the law inherits."""
     title = type(law).__name__ + (f" ({name})" if name != "self" else "")
 
     def fault(part: str, method: str, *, is_likely: bool = True) -> Cause:
         remedy = f". Check its {method} method."
-        if method in _BY_QUADRATURE and not law._defines(method):
+        if method in _BY_QUADRATURE and not law._defines(getattr(base, method)):
             remedy = f": {_BY_QUADRATURE[method]}. Define {method} in the law."
         return Cause(f"The {part} of {title} is NaN{remedy}", is_likely)
 
@@ -52,13 +53,13 @@ def _is_nan(law: Any, method: str) -> np.ndarray:
 @functools.partial(jit, static_argnums=1)
 def _probe(law: Any, method: str) -> Array:
     if method == "moment":
-        return jnp.stack([law._formula("moment")(k + 1) for k in range(len(_MOMENTS))])
+        return jnp.stack([law._bare().moment(k + 1) for k in range(len(_MOMENTS))])
     if method == "sample":
-        return law._formula("sample")(jax.random.key(0), (64,))
-    quantiles = law._formula("quantile")(jnp.asarray(_LEVELS))
+        return law._bare().sample(jax.random.key(0), (64,))
+    quantiles = law._bare().quantile(jnp.asarray(_LEVELS))
     if method == "quantile":
         return quantiles
     # Where a quantile is lost, powers of ten around the others stand in.
     around = jnp.nan_to_num(jnp.nanmax(quantiles), nan=1) * 10.0 ** np.arange(-2, 4)
     x = jnp.where(jnp.isnan(quantiles), around, quantiles)
-    return law._transforms(_FREQUENCIES / x[2])[0] if method == "laplace" else law._formula(method)(x)
+    return law._transforms(_FREQUENCIES / x[2])[0] if method == "laplace" else getattr(law._bare(), method)(x)

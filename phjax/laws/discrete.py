@@ -19,8 +19,8 @@ from phjax._core.grids import over_points
 from phjax._core.loops import bounded_while
 from phjax._core.primitives import as_probability
 from phjax._core.pytree import Immutable
+from phjax._numerics.small import dominant_inverse, identity, inverse, matmul, matvec, vecmat
 from phjax.laws import chains
-from phjax.linalg.small import dominant_inverse, identity, inverse, matmul, matvec, vecmat
 
 
 class DiscretePhaseType(Immutable):

@@ -13,6 +13,7 @@ from phjax._core.arguments import FINITE, POSITIVE, Domain, Numeric
 from phjax._core.primitives import nan_unless
 from phjax.laws.contour import Contour, contour_transforms
 from phjax.laws.light_tailed import log_normal_sf
+from phjax.laws.outline import Tail
 from phjax.laws.parametric import Parametric, power_law_density_at_zero
 
 
@@ -48,6 +49,7 @@ class LogNormal(ByContour):
     mu: Array
     sigma: Array
     _domains: ClassVar[dict[str, Domain]] = {"mu": FINITE, "sigma": POSITIVE}
+    _tail = Tail.HEAVY
 
     def __init__(self, mu: Numeric, sigma: Numeric) -> None:
         self._set(mu=mu, sigma=sigma)
@@ -94,7 +96,7 @@ class LogNormal(ByContour):
 
     def _mean_excess(self, x: Array) -> Array:
         z = (jnp.log(x) - self.mu) / self.sigma
-        return self._formula("moment")(1) * special.ndtr(self.sigma - z) - x * special.ndtr(-z)
+        return self._bare().moment(1) * special.ndtr(self.sigma - z) - x * special.ndtr(-z)
 
     def _typical(self) -> Array:
         return jnp.exp(self.mu)
@@ -113,6 +115,7 @@ class Weibull(ByContour):
     shape: Array
     scale: Array
     _domains: ClassVar[dict[str, Domain]] = {"shape": POSITIVE, "scale": POSITIVE}
+    _tail = Tail.BY_PARAMETERS
     # A large shape lets the ray turn only a little, so more oscillation is left to resolve.
     _nodes: ClassVar[int] = 512
 
@@ -163,7 +166,7 @@ class Weibull(ByContour):
         )
 
     def _mean_excess(self, x: Array) -> Array:
-        return self._formula("moment")(1) * special.gammaincc(1 / self.shape, (x / self.scale) ** self.shape)
+        return self._bare().moment(1) * special.gammaincc(1 / self.shape, (x / self.scale) ** self.shape)
 
     def _typical(self) -> Array:
         return self.scale
@@ -191,6 +194,7 @@ class Lomax(ByContour):
     shape: Array
     scale: Array
     _domains: ClassVar[dict[str, Domain]] = {"shape": POSITIVE, "scale": POSITIVE}
+    _tail = Tail.HEAVY
 
     def __init__(self, shape: Numeric, scale: Numeric) -> None:
         self._set(shape=shape, scale=scale)
@@ -239,7 +243,7 @@ class Lomax(ByContour):
         )
 
     def _mean_excess(self, x: Array) -> Array:
-        return self._formula("moment")(1) * jnp.exp((1 - self.shape) * jnp.log1p(x / self.scale))
+        return self._bare().moment(1) * jnp.exp((1 - self.shape) * jnp.log1p(x / self.scale))
 
     def _typical(self) -> Array:
         return self.scale * jnp.expm1(math.log(2) / self.shape)

@@ -11,6 +11,7 @@ from jax.scipy import special
 from phjax._core import control
 from phjax._core.arguments import FINITE, POSITIVE, Domain, Numeric
 from phjax._core.precision import tiny
+from phjax.laws.outline import Tail
 from phjax.laws.parametric import Parametric, power_law_density_at_zero
 
 _ROOT_2 = math.sqrt(2)
@@ -27,6 +28,7 @@ class Gamma(Parametric):
     shape: Array
     rate: Array
     _domains: ClassVar[dict[str, Domain]] = {"shape": POSITIVE, "rate": POSITIVE}
+    _tail = Tail.LIGHT
 
     def __init__(self, shape: Numeric, rate: Numeric) -> None:
         self._set(shape=shape, rate=rate)
@@ -76,6 +78,9 @@ class Gamma(Parametric):
     def _tail_rate(self) -> Array:
         return self.rate
 
+    def _tilted(self, rate: Array) -> "Gamma":
+        return Gamma._unchecked(shape=self.shape, rate=self.rate + rate)
+
     def _times(self, factor: Array) -> "Gamma":
         return Gamma(self.shape, self.rate / factor)
 
@@ -90,6 +95,7 @@ class InverseGaussian(Parametric):
     mu: Array
     lam: Array
     _domains: ClassVar[dict[str, Domain]] = {"mu": POSITIVE, "lam": POSITIVE}
+    _tail = Tail.LIGHT
 
     def __init__(self, mu: Numeric, lam: Numeric) -> None:
         self._set(mu=mu, lam=lam)
@@ -155,6 +161,9 @@ class InverseGaussian(Parametric):
     def _has_mgf(self, s: Array) -> Array:
         return s <= self._tail_rate()
 
+    def _tilted(self, rate: Array) -> "InverseGaussian":
+        return InverseGaussian._unchecked(mu=self.mu / jnp.sqrt(1 + rate / self._tail_rate()), lam=self.lam)
+
     def _times(self, factor: Array) -> "InverseGaussian":
         return InverseGaussian(self.mu * factor, self.lam * factor)
 
@@ -169,6 +178,7 @@ class FoldedNormal(Parametric):
     loc: Array
     scale: Array
     _domains: ClassVar[dict[str, Domain]] = {"loc": FINITE, "scale": POSITIVE}
+    _tail = Tail.LIGHT
 
     def __init__(self, loc: Numeric, scale: Numeric) -> None:
         self._set(loc=loc, scale=scale)

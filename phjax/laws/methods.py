@@ -4,6 +4,7 @@ A formula sees only x in the support and p inside (0, 1). The checks, the values
 compilation are added here, for the built-in laws and for users' laws alike.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,7 +23,8 @@ from phjax._core.arguments import (
     sample_shape,
 )
 from phjax._core.boundary import Static, public
-from phjax._core.roots import implicit_root
+from phjax._core.pytree import BARE
+from phjax._numerics.roots import implicit_root
 
 Formula = Callable[..., Array]
 
@@ -38,22 +40,24 @@ _OUTSIDE = {
 
 
 def _of_x(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
-    below, at_infinity = _OUTSIDE[name]
+    below, above = _OUTSIDE[name]
 
     def method(self: Any, x: Array) -> Array:
-        inside = (x >= 0) & (x < jnp.inf)
+        outline = self._outline()
+        inside = (x >= outline.lowest) & (x < outline.highest)
         value = formula(self, jnp.where(inside, x, lax.stop_gradient(self._typical())))
-        return jnp.where(inside, value, jnp.where(x < 0, below, at_infinity))
+        return jnp.where(inside, value, jnp.where(x < outline.lowest, below, above))
 
     return method, {"x": _BELOW_INFINITY if name == "hazard" else REAL}
 
 
 def _quantile(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
     def method(self: Any, p: Array) -> Array:
-        atom = lax.stop_gradient(self._atom())
+        outline = self._outline()
+        atom = lax.stop_gradient(outline.mass_at(outline.lowest))
         inside = (p > atom) & (p < 1)
         value = formula(self, jnp.where(inside, p, (1 + atom) / 2))
-        return jnp.where(inside, value, jnp.where(p > atom, jnp.inf, 0))
+        return jnp.where(inside, value, jnp.where(p > atom, outline.highest, outline.lowest))
 
     return method, {"p": PROBABILITY}
 
@@ -64,7 +68,7 @@ def _laplace(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
             return formula(self, s)
         # On the negative axis a formula gives its analytic continuation even where the mean is inf.
         right = jnp.real(formula(self, jnp.where(s < 0, 0, s)))
-        return jnp.where(s < 0, self._formula("mgf")(jnp.where(s < 0, -s, 0)), right)
+        return jnp.where(s < 0, self._bare().mgf(jnp.where(s < 0, -s, 0)), right)
 
     return method, {
         "s": COMPLEX,
@@ -101,9 +105,7 @@ def _sample(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
         draws = formula(jax.tree.map(lax.stop_gradient, self), key, shape)
         # A draw keeps its probability level as the parameters move, which makes derivatives unbiased.
         positive = jnp.where(draws > 0, draws, lax.stop_gradient(self._typical()))
-        return jnp.where(
-            draws > 0, implicit_root(lambda law, x: law._formula("cdf")(x), self, positive), draws
-        )
+        return jnp.where(draws > 0, implicit_root(lambda law, x: law._bare().cdf(x), self, positive), draws)
 
     return method, {"key": random_key, "shape": Static(sample_shape)}
 
@@ -127,6 +129,13 @@ def publish_methods(cls: type) -> None:
             method, rules = adapt(name, formula)
             method.__name__, method.__qualname__ = name, f"{cls.__name__}.{name}"
             method.__doc__ = formula.__doc__ or getattr(getattr(cls.__mro__[1], name, None), "__doc__", None)
-            published = public(x64=False, **rules)(method)
-            published.formula = formula  # type: ignore[attr-defined]
-            setattr(cls, name, published)
+            setattr(cls, name, _checked_unless_bare(public(x64=False, **rules)(method), formula))
+
+
+def _checked_unless_bare(checked: Formula, formula: Formula) -> Formula:
+    @functools.wraps(checked)
+    def method(self: Any, *args: Any, **kwargs: Any) -> Array:
+        return (formula if BARE in vars(self) else checked)(self, *args, **kwargs)
+
+    method.formula = formula  # type: ignore[attr-defined]
+    return method

@@ -10,12 +10,14 @@ from jax import Array, lax
 
 from phjax._core.arguments import Domain, Numeric, parameter
 from phjax.laws.base import Law
+from phjax.laws.outline import Outline, Tail
 
 
 class Parametric(Law):
     """A law with a few scalar parameters, whose formulas need hold only for x > 0."""
 
     _domains: ClassVar[dict[str, Domain]] = {}
+    _tail: ClassVar[Tail]
 
     def _set(self, **values: Numeric) -> None:
         for name, value in values.items():
@@ -49,6 +51,9 @@ class Parametric(Law):
 
     def _is_batched(self) -> bool:
         return any(np.ndim(leaf) for leaf in jax.tree.leaves(self))
+
+    def _outline(self) -> Outline:
+        return Outline(tail=self._tail)
 
     def _scale(self) -> Array:
         return lax.stop_gradient(self._typical())

@@ -13,13 +13,14 @@ from phjax._core.grids import over_points
 from phjax._core.loops import when_needed
 from phjax._core.precision import tiny
 from phjax._core.primitives import as_probability, with_value
+from phjax._numerics.action import expm_action, propagate
+from phjax._numerics.exponential import base_step
+from phjax._numerics.resolvent import resolvent_rows
+from phjax._numerics.scaled_action import farthest, propagate_scaled, scaled_action
+from phjax._numerics.small import dominant_inverse, identity, matmul, vecmat
 from phjax.laws import chains
 from phjax.laws.base import Law
-from phjax.linalg.action import expm_action, propagate
-from phjax.linalg.exponential import base_step
-from phjax.linalg.resolvent import resolvent_rows
-from phjax.linalg.scaled_action import farthest, propagate_scaled, scaled_action
-from phjax.linalg.small import dominant_inverse, identity, matmul, vecmat
+from phjax.laws.outline import Outline, Tail
 
 
 class PhaseType(Law):
@@ -65,7 +66,7 @@ class PhaseType(Law):
         return self._log_action(x, self.exit_rates)
 
     def logsf(self, x: Numeric) -> Array:
-        cdf = self._formula("cdf")(x)
+        cdf = self._bare().cdf(x)
         return jnp.where(
             cdf < 0.25, jnp.log1p(-jnp.minimum(cdf, 0.5)), self._log_action(x, jnp.ones(self.order))
         )
@@ -100,6 +101,16 @@ class PhaseType(Law):
     def _is_batched(self) -> bool:
         return np.ndim(self.alpha) != 1 or np.ndim(self.T) != 2
 
+    def _outline(self) -> Outline:
+        return Outline(atoms=(0.0,), masses=(self._atom(),), tail=Tail.LIGHT)
+
+    def _tilted(self, rate: Array) -> "PhaseType":
+        killed = self.T - rate * identity(self.T)
+        survives = dominant_inverse(-killed) @ self.exit_rates
+        return unchecked_phase_type(
+            self.alpha * survives / (self.alpha @ survives), killed * survives / survives[:, None]
+        )
+
     def _atom(self) -> Array:
         return jnp.asarray(chains.shortfall(self.alpha))
 
@@ -107,11 +118,7 @@ class PhaseType(Law):
         return 1 / self._slowest_rate()
 
     def _scale(self) -> Array:
-        return lax.stop_gradient(self._occupation().sum())
-
-    def _occupation(self) -> Array:
-        """The expected time in each phase, alpha (-T)^-1."""
-        return vecmat(self.alpha, dominant_inverse(-self.T))
+        return lax.stop_gradient(occupation(self.alpha, self.T).sum())
 
     def _slowest_rate(self) -> Array:
         alpha, T = lax.stop_gradient((self.alpha, self.T))
@@ -147,10 +154,6 @@ class PhaseType(Law):
         column = math.factorial(k) * jnp.linalg.matrix_power(dominant_inverse(-self.T), k).sum(1)
         return expm_action(self.alpha, self.T, self._within_reach(x), column)
 
-    def _phases_at(self, x: Array) -> Array:
-        """The law of the phase at one x, given no absorption by then."""
-        return surviving_phases(self.alpha, self.T, x[None])[0]
-
     def _with_absorbing_phase(self) -> tuple[Array, Array]:
         generator = jnp.pad(jnp.concatenate([self.T, self.exit_rates[:, None]], axis=1), ((0, 1), (0, 0)))
         return jnp.append(self.alpha, self._atom()), generator
@@ -183,6 +186,16 @@ class PhaseType(Law):
         logarithm = jnp.log(jnp.where(vanishes, 1, digits[..., 0])) + own[..., 0] + shared
         # Beyond 1e18 steps the logarithm is a straight line through the origin, to rounding.
         return jnp.where(vanishes, -jnp.inf, logarithm * jnp.maximum(x / farthest(self.T), 1))
+
+
+def unchecked_phase_type(alpha: Array, T: Array) -> PhaseType:
+    """For parameters that a solver has made, or a batch of them."""
+    return PhaseType._unchecked(alpha=alpha, T=T)
+
+
+def occupation(alpha: Array, T: Array) -> Array:
+    """The expected time in each phase, alpha (-T)^-1."""
+    return vecmat(alpha, dominant_inverse(-T))
 
 
 def surviving_phases(row: Array, T: Array, x: Array) -> Array:

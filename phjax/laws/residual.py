@@ -5,23 +5,23 @@ from jax import Array, lax
 
 from phjax._core.arguments import Numeric
 from phjax._core.primitives import as_probability, with_value
-from phjax._core.roots import solve
+from phjax._numerics.roots import solve
 from phjax.laws.base import Law
-from phjax.laws.phase_type import PhaseType
+from phjax.laws.phase_type import PhaseType, occupation, surviving_phases, unchecked_phase_type
 
 
 def equilibrium(law: Law) -> Law:
     """What is left of the wait in progress at a moment long after the start."""
     if isinstance(law, PhaseType):
-        occupation = law._occupation()
-        return PhaseType._unchecked(alpha=occupation / occupation.sum(), T=law.T)
+        times = occupation(law.alpha, law.T)
+        return unchecked_phase_type(times / times.sum(), law.T)
     return Equilibrium(law)
 
 
 def residual(law: Law, age: Array) -> Law:
     """What is left of a wait that has already lasted for `age`."""
     if isinstance(law, PhaseType):
-        return PhaseType._unchecked(alpha=law._phases_at(age), T=law.T)
+        return unchecked_phase_type(surviving_phases(law.alpha, law.T, age[None])[0], law.T)
     return Residual(law, age)
 
 
@@ -32,22 +32,22 @@ class Equilibrium(Law):
         self.law = law
 
     def logpdf(self, x: Numeric) -> Array:
-        return self.law._formula("logsf")(x) - jnp.log(self._mean_wait())
+        return self.law._bare().logsf(x) - jnp.log(self._mean_wait())
 
     def sf(self, x: Numeric) -> Array:
         excess = self.law._excess_moment(jnp.where(x > 0, x, self._typical()), 1)
         return as_probability(jnp.where(x > 0, excess, self._mean_wait() - x) / self._mean_wait())
 
     def moment(self, k: int) -> Array:
-        return self.law._formula("moment")(k + 1) / ((k + 1) * self._mean_wait())
+        return self.law._bare().moment(k + 1) / ((k + 1) * self._mean_wait())
 
     def mgf(self, s: Numeric) -> Array:
         away = jnp.where(s > 0, s, 1 / self._mean_wait())
-        growing = (self.law._formula("mgf")(away) - 1) / (away * self._mean_wait())
+        growing = (self.law._bare().mgf(away) - 1) / (away * self._mean_wait())
         return jnp.where(s > 0, growing, self._transforms(jnp.where(s > 0, 0, -s))[0])
 
     def _mean_wait(self) -> Array:
-        return self.law._formula("moment")(1)
+        return self.law._bare().moment(1)
 
     def _transforms(self, s: Array) -> tuple[Array, Array]:
         away = jnp.where(s == 0, 1e-20 / self._scale(), s)
@@ -68,19 +68,19 @@ class Residual(Law):
         self.law, self.age = law, age
 
     def logpdf(self, x: Numeric) -> Array:
-        return self.law._formula("logpdf")(self.age + x) - self._log_survived()
+        return self.law._bare().logpdf(self.age + x) - self._log_survived()
 
     def logsf(self, x: Numeric) -> Array:
-        return jnp.minimum(self.law._formula("logsf")(self.age + x) - self._log_survived(), 0)
+        return jnp.minimum(self.law._bare().logsf(self.age + x) - self._log_survived(), 0)
 
     def quantile(self, p: Numeric) -> Array:
         def gap(given: tuple[Law, Array], log_x: Array) -> Array:
-            return jnp.log1p(-given[1]) - given[0]._formula("logsf")(jnp.exp(log_x))
+            return jnp.log1p(-given[1]) - given[0]._bare().logsf(jnp.exp(log_x))
 
         return jnp.exp(solve(gap, (self, p), jnp.full_like(p, jnp.log(self._typical())), tolerance=1e-11))
 
     def _log_survived(self) -> Array:
-        logsf = self.law._formula("logsf")(self.age)
+        logsf = self.law._bare().logsf(self.age)
         return with_value(jnp.minimum(logsf, 0), logsf)
 
     def _analytic_logpdf(self, x: Array) -> Array:

@@ -16,12 +16,13 @@ from phjax._core.arguments import (
     one_of,
     whole_number,
 )
+from phjax._losses.distribution import FAILURE
+from phjax._losses.quantiles import quantile_and_excess
+from phjax._losses.transform import process_of
 from phjax.aggregate.rules import discounted
+from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal
 from phjax.plot.canvas import BLUE, ORANGE, as_number, as_vector, axes_of, labelled, pyplot
-from phjax.process.distribution import FAILURE
-from phjax.process.quantiles import quantile_and_excess
-from phjax.process.transform import process_of
 
 
 def loss_distribution(
@@ -115,7 +116,7 @@ def dividend_curve(
     )
     best = dividends.optimal_barrier(model, u, objective, **terms)
     levels = (
-        np.linspace(0, max(3 * float(best.barrier), 10 * float(model.claims._scale())), 300)
+        np.linspace(0, max(3 * float(best.barrier), 10 * float(Formulas(model.claims).scale())), 300)
         if b is None
         else as_vector("b", b)
     )

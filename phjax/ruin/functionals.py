@@ -11,11 +11,10 @@ from phjax._core.grids import over_grid
 from phjax._core.loops import when_needed
 from phjax._core.primitives import nan_unless
 from phjax._core.snapshots import user_function
-from phjax.laws.phase_type import PhaseType
+from phjax._surplus import barrier, costs, ruin_time
+from phjax._surplus.problem import Surplus, surplus_of
 from phjax.model import CompoundRenewal, proper
 from phjax.ruin.rules import with_premium
-from phjax.surplus import barrier, costs, ruin_time
-from phjax.surplus.process import Surplus, surplus_of
 
 
 @with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, cost=user_function(float), failure=costs.FAILURE)
@@ -47,7 +46,7 @@ def gerber_shiu(
     0.108268
     """
     claims = proper(model.claims)
-    finest = 1 / abs(claims.T).max() if isinstance(claims, PhaseType) else 1e-3 * claims._scale()
+    finest = 1e-3 * claims.scale() if claims.phases is None else 1 / abs(claims.phases.T).max()
     cost, trouble = costs.expected_penalty(claims, jax.lax.stop_gradient(finest), costs.elementwise(penalty))
     return _present_values(model, u, delta, premium, cost, at_claims=True) + trouble
 
@@ -65,8 +64,8 @@ def claims_until_ruin(model: CompoundRenewal, u: Numeric, delta: Numeric, *, pre
     def discounted_count(surplus: Surplus, starts: Array) -> Array:
         # All claims ever, less those after ruin, where the process starts afresh.
         ruin, error = ruin_time.time_transform(surplus, starts)
-        transform, complement = wait._transforms(surplus.delta)
-        paid = first._transforms(surplus.delta)[0] - ruin * transform
+        transform, complement = wait.transforms(surplus.delta)
+        paid = first.transforms(surplus.delta)[0] - ruin * transform
         return nan_unless(error + 1e-15 <= 1e-6 * paid, paid / complement)
 
     def plain_count(surplus: Surplus, starts: Array) -> Array:
@@ -87,7 +86,7 @@ def claims_until_ruin(model: CompoundRenewal, u: Numeric, delta: Numeric, *, pre
         )
         undiscounted = when_needed(ends, lambda: plain_count(losing, starts), jnp.full_like(starts, jnp.inf))
         count = discounted_count(
-            surplus._replace(delta=jnp.where(force > 0, force, 1 / wait._scale())), starts
+            surplus._replace(delta=jnp.where(force > 0, force, 1 / wait.scale())), starts
         )
         infinite = jnp.isinf(surplus.mean_claim) | ((force == 0) & ~ends & ~jnp.isnan(surplus.loading))
         count = jnp.where(force > 0, count, jnp.where(ends, undiscounted, 0))

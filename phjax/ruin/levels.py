@@ -7,11 +7,11 @@ from phjax._core.arguments import NON_NEGATIVE, Numeric, flag
 from phjax._core.boundary import Static
 from phjax._core.grids import over_grid
 from phjax._core.primitives import as_probability
-from phjax.linalg.action import expm_action
+from phjax._numerics.action import expm_action
+from phjax._surplus import barrier
+from phjax._surplus.problem import surplus_of
 from phjax.model import CompoundRenewal
 from phjax.ruin.rules import with_premium
-from phjax.surplus import barrier
-from phjax.surplus.process import surplus_of
 
 
 @with_premium(u=NON_NEGATIVE, b=NON_NEGATIVE)

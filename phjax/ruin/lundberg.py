@@ -11,26 +11,28 @@ from jax import Array, lax
 from phjax._core.arguments import COMPLEX, NON_NEGATIVE, RIGHT_HALF_PLANE, Numeric, is_traced
 from phjax._core.grids import over_grid
 from phjax._core.primitives import nan_unless
-from phjax._core.roots import solve
-from phjax.laws.base import Law
-from phjax.laws.heavy_tailed import LogNormal, Lomax
-from phjax.laws.phase_type import PhaseType
-from phjax.linalg.small import identity
+from phjax._numerics.roots import solve
+from phjax._numerics.small import identity
+from phjax._surplus import barrier, by_matrices
+from phjax._surplus.problem import NO_LOADING, Surplus, surplus_of
+from phjax.laws.formulas import Formulas
+from phjax.laws.outline import Tail
 from phjax.model import CompoundRenewal, any_model, markov_model, proper
 from phjax.ruin.rules import with_premium
-from phjax.surplus import barrier, matrices
-from phjax.surplus.process import NO_LOADING, Surplus, surplus_of
+
+_JUST_RIGHT_OF_ZERO = 1e-9  # in units of one over a typical claim
 
 
 def _light_tailed_model(name: str, value: Any) -> CompoundRenewal:
-    claims = any_model(name, value).claims
-    heavy = isinstance(claims, LogNormal | Lomax)
-    if not heavy and not isinstance(claims, PhaseType) and not is_traced(claims):
-        with jax.ensure_compile_time_eval():
-            heavy = not np.isfinite(claims._formula("mgf")(1e-9 / claims._scale()))
+    claims = Formulas(any_model(name, value).claims)
+    with jax.ensure_compile_time_eval():
+        tail = claims.outline.tail
+        heavy = tail is Tail.HEAVY
+        if tail in (Tail.BY_PARAMETERS, Tail.UNSTATED) and not is_traced(claims):
+            heavy = not np.isfinite(claims.mgf(_JUST_RIGHT_OF_ZERO / claims.scale()))
     if heavy:
         raise ValueError(
-            f"There is no adjustment coefficient for {claims!r}: the tail is heavy, "
+            f"There is no adjustment coefficient for {claims.law!r}: the tail is heavy, "
             "or the law defines no mgf. "
             "Ruin then falls more slowly than any exponential; use phjax.ruin.probability."
         )
@@ -55,13 +57,13 @@ def adjustment_coefficient(model: CompoundRenewal, *, premium: Numeric) -> Array
     0.200000
     """
     wait, claims = proper(model.wait), proper(model.claims)
-    net, scale = claims.mean() / wait.mean(), claims._scale()
+    net, scale = claims.mean() / wait.mean(), claims.scale()
     doomed = premium <= net * (1 + NO_LOADING)
 
-    def growth_rate(given: tuple[Law, Law, Array, Array], log_r: Array) -> Array:
+    def growth_rate(given: tuple[Formulas, Formulas, Array, Array], log_r: Array) -> Array:
         wait, claims, rate, unit = given
         r = jnp.exp(log_r) / unit
-        finite = jnp.isfinite(lax.stop_gradient(claims)._formula("mgf")(lax.stop_gradient(r)))
+        finite = jnp.isfinite(lax.stop_gradient(claims).mgf(lax.stop_gradient(r)))
         r = jnp.where(finite, r, 0)
         return jnp.where(
             finite, (_log_transform(claims, -r) + _log_transform(wait, rate * r)) / jnp.exp(log_r), jnp.inf
@@ -70,14 +72,14 @@ def adjustment_coefficient(model: CompoundRenewal, *, premium: Numeric) -> Array
     given = (wait, claims, jnp.where(doomed, 2 * lax.stop_gradient(net), premium), scale)
     log_r = solve(growth_rate, given, jnp.full_like(premium, -2.0))
     # Some transforms end at a finite value, and the search then stops at their end instead of a root.
-    crosses = jnp.isfinite(growth_rate(*lax.stop_gradient((given, log_r + 1e-13)))) | isinstance(
-        claims, PhaseType
+    crosses = jnp.isfinite(growth_rate(*lax.stop_gradient((given, log_r + 1e-13)))) | (
+        claims.phases is not None
     )
     return jnp.where(doomed, 0, nan_unless(crosses & ~jnp.isnan(net), jnp.exp(log_r) / scale))
 
 
-def _log_transform(law: Law, s: Array) -> Array:
-    transform, complement = law._transforms(s)
+def _log_transform(law: Formulas, s: Array) -> Array:
+    transform, complement = law.transforms(s)
     near_one = complement < 0.5
     return jnp.where(near_one, jnp.log1p(-jnp.where(near_one, complement, 0)), jnp.log(transform))
 
@@ -97,7 +99,7 @@ def lundberg_roots(model: CompoundRenewal, delta: Numeric = 0.0, *, premium: Num
 
     def spectra(rate: Array, force: Array) -> list[Array]:
         surplus = surplus_of(model, rate, force)
-        left = [matrices.descent(surplus).generator] if surplus.has_phase_type_claims else []
+        left = [by_matrices.descent(surplus).generator] if surplus.has_phase_type_claims else []
         return [barrier.passage_matrix(surplus), *left]
 
     def eigenvalues(stack: Array) -> Array:
@@ -127,8 +129,8 @@ def lundberg_matrix(model: CompoundRenewal, s: Numeric, delta: Numeric = 0.0, *,
     [[0.6]]
     """
     chain = model._arrivals()
-    transform = proper(model.claims)._transforms(s)[0][..., None, None]
-    rates = (chain.T + transform * jnp.outer(chain.exits, chain.restart)) / premium[..., None, None]
+    transform = proper(model.claims).transforms(s)[0][..., None, None]
+    rates = (chain.T + transform * chain.jumps) / premium[..., None, None]
     return (s - delta / premium)[..., None, None] * identity(chain.T) + rates
 
 

@@ -19,13 +19,13 @@ from phjax._core.arguments import (
 from phjax._core.boundary import Static, public
 from phjax._core.grids import over_grid
 from phjax._core.primitives import as_probability, nan_unless
-from phjax._core.roots import solve
-from phjax.laws.phase_type import PhaseType
+from phjax._losses import paths
+from phjax._numerics.roots import solve
+from phjax._surplus import by_matrices, ruin_time
+from phjax._surplus.problem import Surplus, surplus_of
+from phjax.laws.phase_type import PhaseType, unchecked_phase_type
 from phjax.model import CompoundRenewal, any_model, markov_model
-from phjax.process import paths
 from phjax.ruin.rules import with_premium
-from phjax.surplus import matrices, ruin_time
-from phjax.surplus.process import Surplus, surplus_of
 
 _HORIZON = UP_TO_INFINITY.with_shortcut(np.inf)
 _TOLERANCE = 1e-8
@@ -89,11 +89,11 @@ def deficit(model: CompoundRenewal, u: Numeric, delta: Numeric = 0.0, *, premium
 
     def phases(rate: Array, force: Array, starts: Array) -> Array:
         surplus = surplus_of(model, rate, force)
-        return matrices.descent(surplus).phases_at_ruin(surplus.chain.entry, starts)
+        return by_matrices.descent(surplus).phases_at_ruin(surplus.chain.entry, starts)
 
     alpha, claims = over_grid(phases, (premium, delta), (u,)), model.claims
     assert isinstance(claims, PhaseType)
-    return PhaseType._unchecked(alpha=alpha, T=jnp.broadcast_to(claims.T, (*alpha.shape, claims.order)))
+    return unchecked_phase_type(alpha, jnp.broadcast_to(claims.T, (*alpha.shape, claims.order)))
 
 
 @with_premium(p=OPEN_PROBABILITY, horizon=_HORIZON, failure=_FAILURE)
@@ -115,7 +115,7 @@ def required_capital(
             )
             return jnp.where(hopeless, y - 1, gap + jnp.where(y > 0, 0, y))
 
-        unit, hopeless = surplus.claims._scale(), surplus.is_doomed & (time is None or time == jnp.inf)
+        unit, hopeless = surplus.claims.scale(), surplus.is_doomed & (time is None or time == jnp.inf)
         y = solve(
             shortfall, (surplus, time, targets, unit, hopeless), jnp.ones_like(targets), tolerance=1e-11
         )
@@ -138,7 +138,7 @@ def required_premium(model: CompoundRenewal, p: Numeric, horizon: Numeric = np.i
     def rate(target: Array, start: Array, time: Array | None = None) -> Array:
         surplus, endless = surplus_of(model, jnp.ones(())), time is None or time == jnp.inf
         hopeless = endless & jnp.isinf(surplus.net_premium)
-        unit = surplus.claims._scale() / lax.stop_gradient(surplus.occupation.sum())
+        unit = surplus.claims.scale() / lax.stop_gradient(surplus.mean_wait)
         # Over an endless horizon the unknown is the loading, which may be minute.
         floor = jnp.where(endless & ~hopeless, surplus.net_premium, 0)
         least = jnp.where(endless, -jnp.inf, _LOG_LEAST_PREMIUM)

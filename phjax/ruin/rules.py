@@ -5,8 +5,8 @@ from typing import Any
 
 from phjax._core.arguments import POSITIVE
 from phjax._core.boundary import public
+from phjax._surplus.barrier import FAILURE
 from phjax.model import markov_model
-from phjax.surplus.barrier import FAILURE
 
 
 def with_premium(**rules: Any) -> Callable[..., Any]:

@@ -16,15 +16,15 @@ from jax import Array, lax
 from phjax._core.arguments import NON_NEGATIVE, Numeric
 from phjax._core.grids import over_grid
 from phjax._core.primitives import as_probability, nan_unless
-from phjax.linalg.action import propagate
-from phjax.linalg.quadrature import geometric_edges, integrate, tabulate
-from phjax.linalg.small import dot, matvec, vecmat
+from phjax._numerics.action import propagate
+from phjax._numerics.quadrature import geometric_edges, integrate, tabulate
+from phjax._numerics.small import dot, matvec, vecmat
+from phjax._surplus import barrier, by_matrices, costs
+from phjax._surplus.barrier import Passages
+from phjax._surplus.by_inversion import TransformPassages
+from phjax._surplus.problem import Surplus, surplus_of
 from phjax.model import CompoundRenewal
 from phjax.ruin.rules import with_premium
-from phjax.surplus import barrier, costs, matrices
-from phjax.surplus.barrier import Passages
-from phjax.surplus.process import Surplus, surplus_of
-from phjax.surplus.transforms import TransformPassages
 
 _FAILURE = f"{barrier.FAILURE} With other claims, ruin itself must have a probability above about 1e-5."
 _FARTHEST = 1e8
@@ -44,7 +44,7 @@ def max_severity_cdf(model: CompoundRenewal, z: Numeric, u: Numeric, *, premium:
         if not surplus.has_phase_type_claims:
             return 1 - _tail(surplus, barrier.passages(surplus), starts, depths)
         # The law of the claim that ruins has a kink at zero loading, so it is not interpolated.
-        phases = matrices.descent(surplus).phases_at_ruin(surplus.chain.entry, starts)
+        phases = by_matrices.descent(surplus).phases_at_ruin(surplus.chain.entry, starts)
         return 1 - barrier.through_zero_loading(
             lambda s: _tail(s, barrier.passages(s), phases, depths), surplus, depths
         )
@@ -112,10 +112,10 @@ def _moments(model: CompoundRenewal, u: Array, premium: Array, highest: int) -> 
 
     def row(rate: Array, starts: Array) -> tuple[Array, Array]:
         surplus = surplus_of(model, rate)
-        deciding = surplus.claims._formula("moment")(highest + 1)
+        deciding = surplus.claims.moment(highest + 1)
         finite = ~(surplus.is_doomed | jnp.isinf(deciding))
         surplus = surplus.at_ease(finite)
-        found, scale = barrier.passages(surplus), surplus.claims._scale()
+        found, scale = barrier.passages(surplus), surplus.claims.scale()
         if isinstance(found, TransformPassages):
             found, origins = found.tabulated(starts.max() + _FARTHEST * scale), starts
             probes, cut, tolerance = scale * np.geomspace(1, _FARTHEST, 64), 1e-8, 1e-6
@@ -150,7 +150,7 @@ def _moments(model: CompoundRenewal, u: Array, premium: Array, highest: int) -> 
 
 def _remainders(surplus: Surplus, end: Array, u: Array, highest: int) -> Array:
     """The moments beyond `end`, per unit of tail there: a heavy tail follows the claims' integrated one."""
-    excess = [surplus.claims._excess_moment(end + u, k) / math.factorial(k) for k in range(1, highest + 2)]
+    excess = [surplus.claims.excess_moment(end + u, k) / math.factorial(k) for k in range(1, highest + 2)]
     usable = ~((excess[0] <= 1e-200) | jnp.isinf(excess[-1]))
     ratios = [jnp.where(usable, e, 0) / jnp.where(usable, excess[0], 1) for e in excess[1:]]
     return jnp.stack([ratios[0], 2 * (end * ratios[0] + ratios[-1])][:highest])
@@ -163,8 +163,8 @@ def _climbing_back(surplus: Surplus, found: Passages) -> Callable[[Array], Array
 
 
 def _at_ruin_by_phase(surplus: Surplus, u: Array) -> Array:
-    claims: Any = surplus.claims
-    farthest = (45 + 2 * claims.order) / claims._tail_rate()
+    claims: Any = surplus.claims.phases
+    farthest = (45 + 2 * claims.order) / surplus.claims.tail_rate()
 
     def by_phase(nearby: Surplus) -> Array:
         back = _climbing_back(nearby, barrier.passages(nearby))
@@ -173,11 +173,11 @@ def _at_ruin_by_phase(surplus: Surplus, u: Array) -> Array:
         return nan_unless(found.meets(1e-7), found.value)
 
     chances = barrier.through_zero_loading(by_phase, surplus, jnp.full(claims.order, farthest))
-    return matrices.descent(surplus).phases_at_ruin(surplus.chain.entry, u) @ chances
+    return by_matrices.descent(surplus).phases_at_ruin(surplus.chain.entry, u) @ chances
 
 
 def _at_ruin_by_penalty(surplus: Surplus, u: Array) -> Array:
-    found, scale = barrier.passages(surplus), surplus.claims._scale()
+    found, scale = barrier.passages(surplus), surplus.claims.scale()
     assert isinstance(found, TransformPassages)
     finest, farthest = surplus.finest_scale(), _FARTHEST * scale
     back, end = _climbing_back(surplus, found.tabulated(farthest)), jnp.log1p(farthest / finest)

@@ -7,12 +7,12 @@ from jax import Array, lax
 
 from phjax._core.arguments import PROBABILITY, REAL, Numeric
 from phjax._core.grids import over_grid
-from phjax.linalg.exponential import expm
+from phjax._losses import distribution
+from phjax._losses.moments import mixing_time
+from phjax._losses.quantiles import quantile_and_excess
+from phjax._losses.transform import Process, process_of
+from phjax._numerics.exponential import expm
 from phjax.model import CompoundRenewal, markov_model
-from phjax.process import distribution
-from phjax.process.moments import mixing_time
-from phjax.process.quantiles import quantile_and_excess
-from phjax.process.transform import Process, process_of
 from phjax.shot_noise.rules import decaying
 
 # Shots that have decayed by more factors of e than this are left out; it must cover heavy tails.

@@ -6,9 +6,9 @@ from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Domain, Numeric, moment_order
 from phjax._core.boundary import Static, public
-from phjax._core.special import powers
-from phjax.model import CompoundRenewal, any_model
-from phjax.process import moments as kernels
+from phjax._losses import moments as kernels
+from phjax._numerics.special import powers
+from phjax.model import CompoundRenewal, any_model, proper
 from phjax.shot_noise.rules import decaying
 
 _RIGHT_OF_THE_AXIS = Domain(
@@ -61,6 +61,6 @@ def moment_transform(
     >>> print(f"{ph.shot_noise.moment_transform(model, 1, 1.0, decay=1.0, initial=2.0):.4f}")
     1.5000
     """
-    moments, infinite = kernels.claim_moments(model.claims, k)
+    moments, infinite = kernels.claim_moments(proper(model.claims), k)
     terms = kernels.transform_terms(model, moments, theta, decay[..., None] * np.arange(k + 1))
     return jnp.where(infinite, jnp.inf, jnp.sum(terms * powers(initial, k + 1), axis=-1))

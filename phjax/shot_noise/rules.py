@@ -5,8 +5,8 @@ from typing import Any
 
 from phjax._core.arguments import NON_NEGATIVE, POSITIVE, UP_TO_INFINITY
 from phjax._core.boundary import public
+from phjax._losses.moments import FAILURE
 from phjax.model import any_model
-from phjax.process.moments import FAILURE
 
 
 def decaying(**rules: Any) -> Callable[..., Any]:

@@ -11,13 +11,10 @@ from phjax._core.arguments import Numeric, random_key, sample_shape, whole_numbe
 from phjax._core.boundary import Static
 from phjax._core.grids import over_grid
 from phjax._core.loops import when_needed
-from phjax._core.special import annuity
-from phjax.laws.base import Law
-from phjax.laws.light_tailed import Gamma, InverseGaussian
-from phjax.laws.phase_type import PhaseType
-from phjax.linalg.small import dominant_inverse, identity
+from phjax._losses import moments, paths
+from phjax._numerics.special import annuity
+from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal, proper
-from phjax.process import moments, paths
 from phjax.shot_noise.rules import decaying
 
 _DRAWS_AT_ONCE = 32_768
@@ -68,7 +65,7 @@ def sample(
             decay,
         )
 
-    settles = model.wait._formula("moment")(1) < jnp.inf
+    settles = Formulas(model.wait).mean() < jnp.inf
     return jnp.where(
         endless, when_needed(jnp.any(endless) & settles, limit, jnp.full_like(so_far, jnp.nan)), so_far
     )
@@ -94,13 +91,13 @@ def var_monte_carlo(
     True
     """
     model, t, decay = paths.without_derivative((model, t, decay))
-    shots, infinite = moments.claim_moments(model.claims, 2)
+    shots, infinite = moments.claim_moments(proper(model.claims), 2)
     wait = proper(model.wait)
 
     def row(rate: Array, times: Array) -> Estimate:
-        transform, complement = wait._transforms(rate)
+        transform, complement = wait.transforms(rate)
         pairs = 2 * shots[1] ** 2 * transform / complement
-        endless, frequency = jnp.isinf(times), 1 / wait._formula("moment")(1)
+        endless, frequency = jnp.isinf(times), 1 / wait.mean()
         finite_times = jnp.where(endless, 0, times)
         size = min(draws, _DRAWS_AT_ONCE, max(256, 2**21 // len(times)))
 
@@ -160,7 +157,7 @@ def _given_gap(
 
 
 def _gap_between_shots(
-    wait: Law, key: Array, size: int, decay: Array, stop_chance: Array, longest: Array
+    wait: Formulas, key: Array, size: int, decay: Array, stop_chance: Array, longest: Array
 ) -> Array:
     """A geometric number of exponentially tilted waits, summed until that ends or passes `longest`."""
 
@@ -175,22 +172,22 @@ def _gap_between_shots(
         )
 
     # If the waits dwarf the decay time, pairs count for nothing and rejection would never end.
-    matters = wait._valid() & (stop_chance < 1 - 1e-16)
+    matters = wait.law._valid() & (stop_chance < 1 - 1e-16)
     return control.while_loop(
         lambda s: jnp.any(s[2]), add_wait, (key, jnp.zeros(size), jnp.full(size, matters))
     )[1]
 
 
-def _tilted_sample(law: Law, key: Array, size: int, decay: Array) -> Array:
+def _tilted_sample(law: Formulas, key: Array, size: int, decay: Array) -> Array:
     """Draws from the density proportional to exp(-decay x) pdf(x)."""
-    tilted = _tilted(law, decay)
+    tilted = law.tilted(decay)
     if tilted is not None:
-        return tilted._formula("sample")(key, (size,))
+        return tilted.sample(key, (size,))
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         key, kept, pending = state
         key, for_draw, for_test = jax.random.split(key, 3)
-        draw = law._formula("sample")(for_draw, (size,))
+        draw = law.sample(for_draw, (size,))
         # A draw that is NaN is kept, or the loop might never end.
         rejected = jax.random.exponential(for_test, (size,)) < decay * draw
         return key, jnp.where(pending, draw, kept), pending & rejected
@@ -198,17 +195,3 @@ def _tilted_sample(law: Law, key: Array, size: int, decay: Array) -> Array:
     return control.while_loop(lambda s: jnp.any(s[2]), attempt, (key, jnp.zeros(size), jnp.ones(size, bool)))[
         1
     ]
-
-
-def _tilted(law: Law, decay: Array) -> Law | None:
-    if isinstance(law, Gamma):
-        return Gamma._unchecked(shape=law.shape, rate=law.rate + decay)
-    if isinstance(law, InverseGaussian):
-        return InverseGaussian._unchecked(mu=law.mu / jnp.sqrt(1 + decay / law._tail_rate()), lam=law.lam)
-    if isinstance(law, PhaseType):
-        killed = law.T - decay * identity(law.T)
-        survives = dominant_inverse(-killed) @ law.exit_rates
-        return PhaseType._unchecked(
-            alpha=law.alpha * survives / (law.alpha @ survives), T=killed * survives / survives[:, None]
-        )
-    return None

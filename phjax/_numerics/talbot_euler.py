@@ -8,7 +8,9 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 # The real part of Euler's nodes, which balances aliasing against rounding in float64.
 _SHIFT = 16 * math.log(10) / 3
@@ -18,6 +20,11 @@ class Rule(NamedTuple):
     nodes: np.ndarray
     weights: np.ndarray
     check_weights: np.ndarray
+
+    def apply(self, values: Array, t: Array) -> tuple[Array, Array]:
+        """The inverse and its error, from F at `nodes / t` on the last axis."""
+        result, check = (jnp.sum(values * w, axis=-1).real / t for w in (self.weights, self.check_weights))
+        return result, lax.stop_gradient(abs(result - check))
 
 
 @functools.cache

@@ -7,25 +7,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from phjax._core.precision import epsilon
-from phjax.laws.phase_type import surviving_phases
-from phjax.linalg.action import expm_action, propagate, sandwich_integral
-from phjax.linalg.riccati import Fluid, solve_riccati
-from phjax.linalg.small import dominant_inverse, dot, identity, matmul, matvec, vecmat
-from phjax.surplus.process import AtRuin, Surplus
+from phjax._numerics.action import expm_action, propagate, sandwich_integral
+from phjax._numerics.riccati import Fluid, solve_riccati
+from phjax._numerics.small import dominant_inverse, dot, identity, matmul, matvec, vecmat
+from phjax._surplus.problem import AtRuin, Surplus
+from phjax.laws.phase_type import occupation, surviving_phases
 
 
 def _fluid(surplus: Surplus) -> Fluid:
     """The surplus rises through the phases of a wait, and falls through those of a claim."""
     chain, premium = surplus.chain, surplus.premium
-    claims: Any = surplus.claims
+    claims: Any = surplus.claims.phases
     kill = surplus.delta / premium
     parts = (
         -surplus.climb,
         jnp.outer(chain.exits, claims.alpha) / premium,
         jnp.outer(claims.exit_rates, chain.restart),
         claims.T,
-        premium * surplus.occupation,
-        claims._occupation(),
+        premium * surplus.chain.occupation,
+        occupation(claims.alpha, claims.T),
         kill,
         jnp.zeros_like(kill),
     )
@@ -89,7 +89,7 @@ class MatrixPassages(NamedTuple):
 
 
 def passages(surplus: Surplus) -> MatrixPassages:
-    claims: Any = surplus.claims
+    claims: Any = surplus.claims.phases
     recovery, K = _ascent(surplus)
     deficits = dominant_inverse(-claims.T).sum(1)
     return MatrixPassages(

@@ -35,7 +35,7 @@ def run_paths(
     batch = max(1, min(256, _DRAWS_AT_ONCE // max(math.prod(shape), 1)))
 
     def draw(law: Any, key: Array, count: int) -> Array:
-        return proper(law)._formula("sample")(key, (count, *shape)).reshape(count, *shape, *grid)
+        return proper(law).sample(key, (count, *shape)).reshape(count, *shape, *grid)
 
     def one_claim(state: State, drawn: tuple[Array, Array]) -> tuple[State, None]:
         alive = running(state)

@@ -13,7 +13,7 @@ from phjax._core import control
 from phjax._core.loops import bounded_while
 from phjax._core.precision import tiny
 from phjax._core.primitives import nan_unless
-from phjax.linalg.small import identity, magnitude, matmul, norm
+from phjax._numerics.small import identity, magnitude, matmul, norm
 
 # Taylor terms that bring exp of a matrix of norm 1 to rounding error.
 SERIES_TERMS = 18

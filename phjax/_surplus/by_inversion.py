@@ -13,13 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from phjax._core.grids import over_points
-from phjax.inversion import fourier
-from phjax.inversion.ripples import ripple_frequency
-from phjax.laws.phase_type import PhaseType
-from phjax.linalg.action import propagate
-from phjax.linalg.small import identity, inverse, matmul, matvec, norm, vecmat
-from phjax.surplus import ladder
-from phjax.surplus.process import AtRuin, Surplus
+from phjax._numerics import fourier
+from phjax._numerics.action import propagate
+from phjax._numerics.small import identity, inverse, matmul, matvec, norm, vecmat
+from phjax._surplus import ladder
+from phjax._surplus.problem import AtRuin, Surplus
 
 # A table has windows in geometric progression, each with two blocks of terms and so a wider range.
 _WINDOWS, _RATIO, _FARTHEST_POSITION, _BLOCKS = 44, 2.4, 0.27, 2
@@ -28,7 +26,7 @@ _WINDOWS, _RATIO, _FARTHEST_POSITION, _BLOCKS = 44, 2.4, 0.27, 2
 def _ruin_from_zero(surplus: Surplus, R: Array) -> Array:
     """The transform of the time of ruin from a surplus of zero, by phase."""
     pinned = (surplus.delta == 0) & ~surplus.is_losing
-    occupation, ones = surplus.occupation, jnp.ones(len(R))
+    occupation, ones = surplus.chain.occupation, jnp.ones(len(R))
     # Undiscounted, the chance of survival is R's null vector, scaled by the drift.
     pin = jnp.where(pinned, surplus.chain.exits / surplus.premium, 0)
     drift = occupation.sum() - jnp.where(pinned, surplus.mean_claim, 0) / surplus.premium
@@ -41,11 +39,7 @@ def _ruin_from_zero(surplus: Surplus, R: Array) -> Array:
 def _solve_lundberg(surplus: Surplus, s: Array, complement: Array, right_side: Array) -> Array:
     """A(s)^-1 right_side. A's row sums cancel at small s, so they are taken from their own formula."""
     chain, shift = surplus.chain, (surplus.premium * s - surplus.delta)[:, None]
-    A = (
-        shift[..., None] * identity(chain.T)
-        + chain.generator
-        - complement[:, None, None] * jnp.outer(chain.exits, chain.restart)
-    )
+    A = shift[..., None] * identity(chain.T) + chain.generator - complement[:, None, None] * chain.jumps
     solved = matmul(inverse(A.at[:, :, 0].set(shift - complement[:, None] * chain.exits)), right_side)
     return solved.at[:, 1:].add(solved[:, :1])
 
@@ -64,7 +58,7 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
     starts = jax.vmap(from_zero)(forces)
 
     def transform(s: Array, _: fourier.Window) -> tuple[Array, float]:
-        complement = surplus.claims._transforms(s)[1]
+        complement = surplus.claims.transforms(s)[1]
 
         def at(delta: Array, start: Array) -> Array:
             source = surplus.premium * start - (complement / s)[:, None] * chain.exits
@@ -86,8 +80,8 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
         return jnp.concatenate([plain + mirrored, (plain - mirrored) / 1j], axis=1) / 2, 0.0
 
     ripples, inside = (
-        ripple_frequency(surplus.claims, surplus.claims._scale()),
-        u > 1e-9 * surplus.claims._scale(),
+        surplus.claims.ripples(),
+        u > 1e-9 * surplus.claims.scale(),
     )
 
     def plan(anchor: Array, points: Array) -> tuple[fourier.Window, Array]:
@@ -95,7 +89,7 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
 
     value, error = fourier.invert(
         transform,
-        jnp.where(inside, u, surplus.claims._scale()),
+        jnp.where(inside, u, surplus.claims.scale()),
         lambda v: jnp.full_like(v, 1e-12),
         plan,
         inside,
@@ -110,10 +104,7 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
 def _ripples(surplus: Surplus) -> Callable[[Array], Array]:
     """The premium earned between claims is random, and smooths what nearly constant claims would leave."""
     frozen = lax.stop_gradient(surplus)
-    wait = PhaseType._unchecked(alpha=frozen.chain.restart, T=frozen.chain.T)
-    return ripple_frequency(
-        frozen.claims, frozen.claims._scale(), lambda w: wait._transforms(1j * frozen.premium * w)[0]
-    )
+    return frozen.claims.ripples(lambda w: frozen.chain.wait.transforms(1j * frozen.premium * w)[0])
 
 
 class _Table(NamedTuple):
@@ -131,7 +122,7 @@ class TransformPassages(NamedTuple):
 
     def at_ruin(self, x: Array) -> AtRuin:
         n, surplus = len(self.K), self.surplus
-        nearest = 1e-8 * surplus.claims._scale()
+        nearest = 1e-8 * surplus.claims.scale()
         points = jnp.where(x > nearest, x, nearest)
         frozen = lax.stop_gradient(points)
         if self.table is None and len(x) <= _WINDOWS:
@@ -183,7 +174,7 @@ class TransformPassages(NamedTuple):
 
         def terms(period: Array) -> Array:
             s = fourier.fixed_nodes(period, _BLOCKS)
-            transform, complement = surplus.claims._transforms(s)
+            transform, complement = surplus.claims.transforms(s)
             lost = self.from_claim[:n] - chain.restart + complement[:, None] * chain.restart
             way_back = vecmat(lost, inverse(s[:, None, None] * identity(self.K) - self.K))
             penalty = jnp.column_stack([way_back, complement / s, (self.from_claim[-1] - complement / s) / s])

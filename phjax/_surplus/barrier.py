@@ -14,13 +14,12 @@ from jax import Array, lax
 
 from phjax._core.loops import bounded_while
 from phjax._core.primitives import nan_unless
-from phjax.laws.phase_type import PhaseType
-from phjax.linalg.action import propagate
-from phjax.linalg.small import dot, identity, inverse, matmul, matvec, vecmat
-from phjax.surplus import ladder, matrices, transforms
-from phjax.surplus.process import AtRuin, Surplus
+from phjax._numerics.action import propagate
+from phjax._numerics.small import dot, identity, inverse, matmul, matvec, vecmat
+from phjax._surplus import by_inversion, by_matrices, ladder
+from phjax._surplus.problem import AtRuin, Surplus
 
-Passages = matrices.MatrixPassages | transforms.TransformPassages
+Passages = by_matrices.MatrixPassages | by_inversion.TransformPassages
 
 FAILURE = (
     "Rounding or the inversion spoils the result: the claims may be nearly constant, or delta and "
@@ -31,15 +30,15 @@ _LOADINGS = np.array([-1.0, -0.6, -0.2, 0.2, 0.6, 1.0])
 
 
 def passages(surplus: Surplus) -> Passages:
-    return (matrices if surplus.has_phase_type_claims else transforms).passages(surplus)
+    return (by_matrices if surplus.has_phase_type_claims else by_inversion).passages(surplus)
 
 
 def passage_matrix(surplus: Surplus) -> Array:
-    return (matrices if surplus.has_phase_type_claims else ladder).passage_matrix(surplus)
+    return (by_matrices if surplus.has_phase_type_claims else ladder).passage_matrix(surplus)
 
 
 def ladder_matrix(surplus: Surplus) -> Array:
-    return (matrices if surplus.has_phase_type_claims else ladder).ladder_matrix(surplus)
+    return (by_matrices if surplus.has_phase_type_claims else ladder).ladder_matrix(surplus)
 
 
 class Band(NamedTuple):
@@ -89,9 +88,8 @@ def through_zero_loading(function: Callable[[Surplus], Array], surplus: Surplus,
     it is interpolated from six loadings around zero, and its derivatives are right too.
     """
     frozen = lax.stop_gradient(surplus)
-    mean_wait = frozen.occupation.sum()
-    waits = PhaseType._unchecked(alpha=frozen.chain.restart, T=frozen.chain.T)
-    spread = frozen.claims._formula("var")() / frozen.mean_claim**2 + waits._formula("var")() / mean_wait**2
+    mean_wait = frozen.mean_wait
+    spread = frozen.claims.var() / frozen.mean_claim**2 + frozen.chain.wait.var() / mean_wait**2
     claims_across = 1 + 2 * lax.stop_gradient(widths).max() / (frozen.mean_claim * jnp.fmin(spread, 2))
     radius = (0.02 if surplus.has_phase_type_claims else 0.1) / claims_across
     near = (abs(frozen.loading) < 0.19 * radius) & (frozen.delta * mean_wait < (0.1 * radius) ** 2)

@@ -14,7 +14,7 @@ from phjax._core.derivatives import keeping_its_rule
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._core.settings import own_settings
-from phjax.linalg.small import dominant_inverse, identity, magnitude, matmul, norm, vecmat
+from phjax._numerics.small import dominant_inverse, identity, magnitude, matmul, norm, vecmat
 
 _MOST_DOUBLINGS = 110
 

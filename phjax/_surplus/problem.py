@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from phjax.laws.base import Law
-from phjax.laws.phase_type import PhaseType
-from phjax.linalg.small import dominant_inverse, identity, vecmat
+from phjax._numerics.small import identity
+from phjax.laws.formulas import Formulas
 from phjax.model import Arrivals, CompoundRenewal, proper
 
 # A loading below this is the rounding of a loading of zero.
@@ -16,26 +15,25 @@ NO_LOADING = 2e-14
 
 class Surplus(NamedTuple):
     chain: Arrivals
-    claims: Law
+    claims: Formulas
     premium: Array
     delta: Array
 
     @property
     def has_phase_type_claims(self) -> bool:
-        return isinstance(self.claims, PhaseType)
+        return self.claims.phases is not None
 
     @property
-    def occupation(self) -> Array:
-        """The expected time in each phase of one wait."""
-        return vecmat(self.chain.restart, dominant_inverse(-self.chain.T))
+    def mean_wait(self) -> Array:
+        return self.chain.occupation.sum()
 
     @property
     def mean_claim(self) -> Array:
-        return self.claims._formula("moment")(1)
+        return self.claims.mean()
 
     @property
     def net_premium(self) -> Array:
-        return self.mean_claim / self.occupation.sum()
+        return self.mean_claim / self.mean_wait
 
     @property
     def loading(self) -> Array:
@@ -63,9 +61,9 @@ class Surplus(NamedTuple):
 
     def finest_scale(self) -> Array:
         """The shortest distance over which a function of the surplus can change."""
-        scale = self.claims._scale()
-        if isinstance(self.claims, PhaseType):
-            scale = 1 / abs(self.claims.T).max()
+        scale = self.claims.scale()
+        if self.claims.phases is not None:
+            scale = 1 / abs(self.claims.phases.T).max()
         return lax.stop_gradient(jnp.minimum(scale, 1 / abs(self.climb).max()))
 
 

@@ -14,8 +14,8 @@ from phjax._core import control
 from phjax._core.grids import over_points
 from phjax._core.loops import bounded_while
 from phjax._core.primitives import batch_any, nan_unless
-from phjax.linalg.exponential import SERIES_TERMS, Power, base_step, first_power
-from phjax.linalg.small import matmul, vecmat
+from phjax._numerics.exponential import SERIES_TERMS, Power, base_step, first_power
+from phjax._numerics.small import matmul, vecmat
 
 Step = TypeVar("Step")
 

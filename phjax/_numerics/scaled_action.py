@@ -15,9 +15,9 @@ from phjax._core import control
 from phjax._core.loops import bounded_while, select
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import nan_unless
-from phjax._core.special import powers
-from phjax.linalg.exponential import SERIES_TERMS, base_step, first_power
-from phjax.linalg.small import identity, matmul, matvec
+from phjax._numerics.exponential import SERIES_TERMS, base_step, first_power
+from phjax._numerics.small import identity, matmul, matvec
+from phjax._numerics.special import powers
 
 _DIGITS = 64
 _LOG_2 = math.log(2)

@@ -7,16 +7,15 @@ from jax import Array, lax
 
 from phjax._core.loops import when_needed
 from phjax._core.primitives import as_probability, nan_unless, with_value
-from phjax.inversion import fourier
-from phjax.inversion.fourier import Window
-from phjax.inversion.functions import apply_rule
-from phjax.inversion.rules import euler_rule, talbot_rule
-from phjax.laws.phase_type import PhaseType
-from phjax.linalg.exponential import block_triangular, expm
-from phjax.linalg.small import identity
-from phjax.process.moments import markov_mean
-from phjax.process.survey import Survey, survey
-from phjax.process.transform import Process, log_transform
+from phjax._losses.moments import markov_mean
+from phjax._losses.survey import Survey, survey
+from phjax._losses.transform import Process, log_transform
+from phjax._numerics import fourier
+from phjax._numerics.exponential import block_triangular, expm
+from phjax._numerics.fourier import Window
+from phjax._numerics.small import identity
+from phjax._numerics.talbot_euler import euler_rule, talbot_rule
+from phjax.laws.phase_type import PhaseType, unchecked_phase_type
 
 METHODS = ("auto", "euler", "talbot")
 FAILURE = (
@@ -39,7 +38,7 @@ class Values(NamedTuple):
 
 
 def first_wait(process: Process) -> PhaseType:
-    return PhaseType._unchecked(alpha=process.chain.entry, T=process.chain.T)
+    return unchecked_phase_type(process.chain.entry, process.chain.T)
 
 
 def constants_of(process: Process, *, with_mean: bool) -> Constants:
@@ -137,7 +136,7 @@ def by_rule(process: Process, constants: Constants, x: Array, method: str) -> tu
 
     def at(point: Array) -> tuple[Array, Array]:
         s = rule.nodes / point
-        return apply_rule(rule, _transforms(constants, s, log_transform(process, s), 0.0, 0.0).T, point)
+        return rule.apply(_transforms(constants, s, log_transform(process, s), 0.0, 0.0).T, point)
 
     return lax.map(at, x)
 
@@ -147,16 +146,16 @@ def _patch_near_zero(process: Process, x: Array, density: Array, accurate: Array
     chain, claims, t, delta = process
 
     def single_claim() -> Array:
-        jump = jnp.outer(chain.exits, chain.restart)
+        jump = chain.jumps
         n, span = len(chain.T), jnp.where(t < jnp.inf, t, 0)
         weight = chain.entry @ expm(
             block_triangular(chain.T + delta * identity(chain.T), jump, chain.T) * span
         )[:n, n:].sum(1)
         nearest, farthest = (
-            claims._formula("pdf")(x * jnp.exp(side(delta * span, 0))) for side in (jnp.minimum, jnp.maximum)
+            claims.pdf(x * jnp.exp(side(delta * span, 0))) for side in (jnp.minimum, jnp.maximum)
         )
-        small = x * jnp.exp(jnp.maximum(delta * span, 0)) <= 1e-6 * claims._scale()
-        flat = (x == 0) | (small & (abs(nearest - farthest) <= 1e-6 * (nearest + 1 / claims._scale())))
+        small = x * jnp.exp(jnp.maximum(delta * span, 0)) <= 1e-6 * claims.scale()
+        flat = (x == 0) | (small & (abs(nearest - farthest) <= 1e-6 * (nearest + 1 / claims.scale())))
         return nan_unless(flat & (t < jnp.inf) | (x == 0), jnp.where(weight > 0, nearest, 0) * weight)
 
     patched = when_needed(jnp.any(~accurate), single_claim, jnp.zeros_like(x))

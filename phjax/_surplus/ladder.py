@@ -15,10 +15,10 @@ from jax import Array, lax
 from phjax._core import control
 from phjax._core.loops import bounded_while
 from phjax._core.primitives import nan_unless
-from phjax.laws.base import Law
-from phjax.linalg.exponential import SERIES_TERMS, Power, block_triangular
-from phjax.linalg.small import dominant_inverse, identity, inverse, matmul, matvec, norm, vecmat
-from phjax.surplus.process import Surplus
+from phjax._numerics.exponential import SERIES_TERMS, Power, block_triangular
+from phjax._numerics.small import dominant_inverse, identity, inverse, matmul, matvec, norm, vecmat
+from phjax._surplus.problem import Surplus
+from phjax.laws.formulas import Formulas
 
 _OCTAVES_BELOW, _OCTAVES = 56, 64
 # Rounding in a zero eigenvalue grows with x, so the squaring stops at this multiple of 1 / |M|.
@@ -34,17 +34,17 @@ class _Rule(NamedTuple):
     last_octave: Array
 
 
-def _rule(claims: Law, bound: Array, nodes: int) -> _Rule:
+def _rule(claims: Formulas, bound: Array, nodes: int) -> _Rule:
     """Weights that serve every matrix with a norm up to `bound`."""
-    unit = lax.stop_gradient(jnp.minimum(0.5 / bound, claims._scale()))
+    unit = lax.stop_gradient(jnp.minimum(0.5 / bound, claims.scale()))
     x = 2.0 ** (np.arange(-_OCTAVES_BELOW * nodes, _OCTAVES * nodes) / nodes).reshape(-1, nodes)
-    weights = claims._formula("pdf")(unit * x) * (unit * x) * (np.log(2) / nodes)
+    weights = claims.pdf(unit * x) * (unit * x) * (np.log(2) / nodes)
     low, high = weights[:_OCTAVES_BELOW], weights[_OCTAVES_BELOW:]
     low_moments = jnp.einsum("jq,jqk->k", low, x[:_OCTAVES_BELOW, :, None] ** np.arange(1, SERIES_TERMS + 1))
-    beyond = claims._formula("sf")(unit * 2.0**_OCTAVES)
+    beyond = claims.sf(unit * 2.0**_OCTAVES)
     tail_masses = jnp.append(jnp.cumsum(high.sum(1)[::-1])[::-1], 0) + beyond
     head_means = unit * (low_moments[0] + jnp.append(0, jnp.cumsum((high * x[_OCTAVES_BELOW:]).sum(1))))
-    mean = claims._formula("moment")(1)
+    mean = claims.mean()
     tail_means = jnp.where(jnp.isinf(mean), 0, mean - head_means)
     return _Rule(
         unit,
@@ -187,7 +187,7 @@ def passage_matrix(surplus: Surplus) -> Array:
 
 def return_from_zero(surplus: Surplus, R: Array, K: Array) -> Array:
     """From a surplus of zero, the transform of ruin followed by the way back up to zero."""
-    n, jump = len(R), jnp.outer(surplus.chain.exits, surplus.chain.restart) / surplus.premium
+    n, jump = len(R), surplus.chain.jumps / surplus.premium
     rule = _rule(surplus.claims, 2 * _bound(surplus), _nodes(surplus))
     transform, growth = _transform_less_identity(rule, block_triangular(R, -jump, K))
     return (transform + jnp.where((surplus.delta == 0) & ~surplus.is_losing, growth, 0))[:n, n:]

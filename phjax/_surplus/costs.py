@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from phjax._core.primitives import nan_unless
-from phjax.laws.base import Law
-from phjax.linalg.quadrature import geometric_edges, hides_mass, integrate, integrate_to_infinity, tabulate
-from phjax.surplus import matrices, transforms
-from phjax.surplus.process import Surplus
+from phjax._numerics.quadrature import geometric_edges, hides_mass, integrate, integrate_to_infinity, tabulate
+from phjax._surplus import by_inversion, by_matrices
+from phjax._surplus.problem import Surplus
+from phjax.laws.formulas import Formulas
 
 Penalty = Callable[[Array, Array], Array]
 
@@ -24,11 +24,11 @@ TOLERANCE = 1e-6
 
 def present_value(surplus: Surplus, source: Array, cost: Callable[[Array], Array], u: Array) -> Array:
     """The integral of exp(-delta t) source[phase] cost(surplus) up to ruin, at a vector of u."""
-    finest, scale = surplus.finest_scale(), surplus.claims._scale()
+    finest, scale = surplus.finest_scale(), surplus.claims.scale()
     if surplus.has_phase_type_claims:
-        densities, aim = matrices.occupation_density(surplus, source), 1e-9
+        densities, aim = by_matrices.occupation_density(surplus, source), 1e-9
     else:
-        densities, aim = transforms.occupation_density(surplus, source, u.max() + scale), 1e-8
+        densities, aim = by_inversion.occupation_density(surplus, source, u.max() + scale), 1e-8
 
     def weighted(density: Array, x: Array) -> Array:
         # The cost may overflow where the surplus never goes.
@@ -59,22 +59,24 @@ def present_value(surplus: Surplus, source: Array, cost: Callable[[Array], Array
     return jax.vmap(at)(u)
 
 
-def expected_penalty(claims: Law, finest: Array, penalty: Penalty) -> tuple[Callable[[Array], Array], Array]:
+def expected_penalty(
+    claims: Formulas, finest: Array, penalty: Penalty
+) -> tuple[Callable[[Array], Array], Array]:
     """x -> E[penalty(x, claim - x); claim > x], and 0, or else the inf or NaN that spoils it.
 
     It is the same for every u, premium and delta, so it is tabulated once: over the survival
     function, which keeps it of one size, and against log(1 + x / finest).
     """
-    scale, frozen = claims._scale(), lax.stop_gradient(claims)
+    scale, frozen = claims.scale(), lax.stop_gradient(claims)
     probes = scale * 2.0 ** np.arange(0, 64, 0.125)
-    survival = frozen._formula("sf")(probes)
+    survival = frozen.sf(probes)
     top, farthest = (jnp.max(jnp.where(survival > least, probes, scale)) for least in (1e-120, 1e-290))
     top = jnp.minimum(top, 2e13 * scale)
     edges = geometric_edges(finest / 4, farthest, 32)
 
     def given_ruin(x: Array) -> Array:
         def integrand(y: Array) -> Array:
-            density = claims._formula("pdf")(x + y)
+            density = claims.pdf(x + y)
             return density * penalty(jnp.full_like(y, x), jnp.where(density > 0, y, scale))
 
         found = integrate_to_infinity(
@@ -82,7 +84,7 @@ def expected_penalty(claims: Law, finest: Array, penalty: Penalty) -> tuple[Call
             edges * jnp.maximum(x / (1e3 * scale), 1) ** jnp.linspace(0, 1, len(edges)),
             tolerance=1e-10,
         )
-        return nan_unless(found.meets(TOLERANCE), found.value) / claims._formula("sf")(x)
+        return nan_unless(found.meets(TOLERANCE), found.value) / claims.sf(x)
 
     # A penalty with an infinite mean has one at every surplus.
     trouble = lax.stop_gradient(given_ruin(scale))
@@ -96,7 +98,7 @@ def expected_penalty(claims: Law, finest: Array, penalty: Penalty) -> tuple[Call
     def cost(x: Array) -> Array:
         return jnp.where(
             x < top,
-            table(jnp.log1p(jnp.minimum(x, top) / finest)) * claims._formula("sf")(jnp.minimum(x, top)),
+            table(jnp.log1p(jnp.minimum(x, top) / finest)) * claims.sf(jnp.minimum(x, top)),
             0,
         )
 

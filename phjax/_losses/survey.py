@@ -12,13 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from phjax._core import control
-from phjax._core.special import annuity
-from phjax.inversion.fourier import Window
-from phjax.inversion.ripples import ripple_frequency
+from phjax._losses.transform import Process
+from phjax._numerics.exponential import first_power
+from phjax._numerics.fourier import Window
+from phjax._numerics.small import dominant_inverse, matmul, norm, vecmat
+from phjax._numerics.special import annuity
 from phjax.laws.chains import reachable
-from phjax.linalg.exponential import first_power
-from phjax.linalg.small import dominant_inverse, matmul, norm, vecmat
-from phjax.process.transform import Process
 
 _PIECES = 6
 _E_FOLDS = 9.0
@@ -64,17 +63,17 @@ class Survey(NamedTuple):
 def survey(process: Process) -> Survey:
     process = lax.stop_gradient(process)
     chain, claims, _, delta = process
-    t, scale = process.span, claims._scale()
+    t, scale = process.span, claims.scale()
     active = jnp.minimum(t, _E_FOLDS / abs(delta))
     idle = jnp.where(delta < 0, t - active, 0)
     largest = jnp.exp(-jnp.minimum(delta, 0) * t)
     count = annuity(abs(delta), t) / vecmat(chain.restart, dominant_inverse(-chain.T)).sum()
-    left, right = _LEFT / (scale * largest * (1 + count)), -_RIGHT * claims._tail_rate() / largest
+    left, right = _LEFT / (scale * largest * (1 + count)), -_RIGHT * claims.tail_rate() / largest
     s = jnp.concatenate([left[:1] / 64, left, right])
 
     times = idle + active / _PIECES * (np.arange(_PIECES)[:, None] + (_GAUSS_NODES + 1) / 2)
     transform, complement = (
-        part @ (_GAUSS_WEIGHTS / 2) for part in claims._transforms(s[:, None, None] * jnp.exp(-delta * times))
+        part @ (_GAUSS_WEIGHTS / 2) for part in claims.transforms(s[:, None, None] * jnp.exp(-delta * times))
     )
     usable = jnp.all((transform >= 0) & (transform < 1e100) & (complement * s[:, None] > 0), axis=1)
     if len(chain.T) == 1:
@@ -88,7 +87,7 @@ def survey(process: Process) -> Survey:
     def lower_bound(log_mass: float) -> Array:
         return jnp.maximum(jnp.max((log_mass - left_logs) / left), 0)
 
-    ripples = ripple_frequency(claims, scale)
+    ripples = claims.ripples()
     centre = jnp.maximum(-logs[0] / s[0], 1e-15 * scale)
     return Survey(
         lower_bound(-50),
@@ -106,9 +105,7 @@ def _log_product(process: Process, transform: Array, lengths: Array) -> Array:
     """log of entry times the exponentials of the pieces times 1, with the scale carried apart."""
     chain = process.chain
     entered = reachable(chain.generator, chain.entry > 0)
-    A = (chain.T + transform[..., None, None] * jnp.outer(chain.exits, chain.restart)) * lengths[
-        :, None, None
-    ]
+    A = (chain.T + transform[..., None, None] * chain.jumps) * lengths[:, None, None]
     squarings = jnp.clip(jnp.frexp(norm(A))[1], 0, 70)
     power = first_power(A * 2.0 ** -squarings[..., None, None], 0).matrix() * entered[:, None]
 

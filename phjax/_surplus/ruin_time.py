@@ -5,24 +5,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax._core.loops import when_needed
-from phjax.inversion import fourier
-from phjax.inversion.ripples import ripple_frequency
-from phjax.laws.phase_type import PhaseType
-from phjax.surplus import matrices, transforms
-from phjax.surplus.process import Surplus
+from phjax._numerics import fourier
+from phjax._surplus import by_inversion, by_matrices
+from phjax._surplus.problem import Surplus
 
 
 def time_transform(surplus: Surplus, u: Array) -> tuple[Array, Array]:
     """E[exp(-delta T); T < inf] at a vector of u, which is exactly 1 if ruin is certain."""
     certain = (surplus.delta == 0) & surplus.is_doomed
     # Where the answer is known, a comfortable problem stands in, to keep the derivatives finite.
-    stand_in = lax.stop_gradient(1 / surplus.occupation.sum())
+    stand_in = lax.stop_gradient(1 / surplus.mean_wait)
     surplus = surplus._replace(delta=jnp.where(certain & ~surplus.is_losing, stand_in, surplus.delta))
     if surplus.has_phase_type_claims:
-        value, error = matrices.descent(surplus).transform(surplus.chain.entry, u), jnp.zeros_like(u)
+        value, error = by_matrices.descent(surplus).transform(surplus.chain.entry, u), jnp.zeros_like(u)
     else:
         value, error = (
-            part[:, 0] for part in transforms.time_transform(surplus._replace(delta=surplus.delta[None]), u)
+            part[:, 0] for part in by_inversion.time_transform(surplus._replace(delta=surplus.delta[None]), u)
         )
     # Under a loss the time of ruin has a finite mean, so the derivative in delta is kept.
     sure = jnp.where(surplus.is_losing, 1 + (value - lax.stop_gradient(value)), 1)
@@ -41,11 +39,9 @@ def by_horizon(surplus: Surplus, horizon: Array | None, u: Array) -> tuple[Array
         return ultimate(surplus, u)
     chain, zeros = surplus.chain, jnp.zeros_like(u)
     finite = (horizon > 0) & (horizon < jnp.inf)
-    at_once = (
-        jnp.where(horizon == 0, horizon, 0) * (chain.entry @ chain.exits) * surplus.claims._formula("sf")(u)
-    )
+    at_once = jnp.where(horizon == 0, horizon, 0) * (chain.entry @ chain.exits) * surplus.claims.sf(u)
     otherwise = when_needed(horizon == jnp.inf, lambda: ultimate(surplus, u), (at_once, zeros))
-    mean_wait = lax.stop_gradient(surplus.occupation.sum())
+    mean_wait = lax.stop_gradient(surplus.mean_wait)
     return when_needed(
         finite, lambda: _inverted(surplus, jnp.where(finite, horizon, mean_wait), u), otherwise
     )
@@ -55,21 +51,20 @@ def _inverted(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Array]
     def transform(delta: Array) -> Array:
         if surplus.has_phase_type_claims:
             values = jax.vmap(
-                lambda force: matrices.descent(surplus._replace(delta=force)).transform(
+                lambda force: by_matrices.descent(surplus._replace(delta=force)).transform(
                     surplus.chain.entry, u
                 )
             )(delta)
         else:
-            values, errors = transforms.time_transform(surplus._replace(delta=delta), u, nested=True)
+            values, errors = by_inversion.time_transform(surplus._replace(delta=delta), u, nested=True)
             values = jnp.where(errors <= 1e-10, values, jnp.nan).T
         return values / delta[:, None]
 
-    wait = PhaseType._unchecked(alpha=surplus.chain.restart, T=surplus.chain.T)
     value, error = fourier.invert_plain(
         transform,
         horizon[None],
         lambda v: 1e-9 * abs(v) + (1e-14 if surplus.has_phase_type_claims else 1e-9),
-        ripple_frequency(wait, wait._scale()),
+        surplus.chain.wait.ripples(),
     )
     # The nearest image in time is at most 1, damped.
     return value[0], error[0] + jnp.exp(-fourier.DAMPING)

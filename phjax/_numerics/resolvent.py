@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from phjax._core import control
 from phjax._core.primitives import batch_any
-from phjax.linalg.small import identity, matmul
+from phjax._numerics.small import identity, matmul
 
 
 def resolvent_rows(row: Array, T: Array, s: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The public Laplace inversions."""
+"""Numerical inversion of Laplace transforms."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,14 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, Numeric, whole_number
 from phjax._core.boundary import Static, public
 from phjax._core.grids import over_points
 from phjax._core.primitives import nan_unless
 from phjax._core.snapshots import user_function
-from phjax.inversion.rules import Rule, euler_rule, talbot_rule
+from phjax._numerics.talbot_euler import Rule, euler_rule, talbot_rule
+
+__all__ = ["euler", "talbot"]
 
 Transform = Callable[[Array], Array]
 
@@ -70,18 +72,12 @@ def euler(F: Transform, t: Numeric, *, terms: int = 16, tolerance: float = 1e-7)
     return _invert(F, t, euler_rule(terms), tolerance)
 
 
-def apply_rule(rule: Rule, values: Array, t: Array) -> tuple[Array, Array]:
-    """The inverse and its error, from F at `rule.nodes / t` on the last axis."""
-    result = jnp.sum(values * rule.weights, axis=-1).real / t
-    return result, lax.stop_gradient(abs(result - jnp.sum(values * rule.check_weights, axis=-1).real / t))
-
-
 def _invert(F: Transform, t: Array, rule: Rule, tolerance: float) -> Array:
     def at(time: Array) -> Array:
         at_zero = time == 0
         time = jnp.where(at_zero, 1 / _FAR, time)
         values = jax.vmap(lambda s: jnp.asarray(F(s)), out_axes=-1)(np.append(rule.nodes, _PROBE) / time)
-        result, error = apply_rule(rule, values[..., :-1], time)
+        result, error = rule.apply(values[..., :-1], time)
         # s F(s) is an average of f over about 1 / s, which gives a size to judge the error by.
         sizes = abs(values * np.append(rule.nodes, _PROBE) / time)
         typical, further = sizes[..., 0], sizes[..., -2]

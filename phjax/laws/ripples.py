@@ -5,35 +5,37 @@ seemed to have converged would be wrong without a sign of it.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-_FREQUENCIES = np.geomspace(0.5, 2e4, 48)
-_NUDGE = 1e-5
-_SMOOTH_ORDER = 6
+from phjax._core.precision import tiny
+
+# A phase-type law of this order or less varies too much for any sum of draws to ripple.
+SMOOTH_ORDER = 6
+_FREQUENCIES = np.geomspace(0.5, 2e4, 48)  # in units of one over a typical draw
+_NUDGE = 1e-5  # the relative step of the difference that gives the group delay
+_LEAST_TURN = 1.5 * np.pi  # a revival needs most of a whole turn per draw
+_LOG_FAINTEST = np.log(1e-11)  # a ripple below this is under every tolerance
 
 
 def ripple_frequency(
-    law: Any, scale: Array, between: Callable[[Array], Array] = jnp.ones_like
+    transforms: Callable[[Array], tuple[Array, Array]], scale: Array, between: Callable[[Array], Array]
 ) -> Callable[[Array], Array]:
-    """The highest frequency still alive near x, in sums of draws from the law, as a function of x.
+    """The highest frequency still alive near x, in sums of draws from a law, as a function of x.
 
     `between` is the characteristic function of anything taken off the sum between two draws.
     """
-    if getattr(law, "order", np.inf) <= _SMOOTH_ORDER:
-        return jnp.zeros_like
     frequency = jnp.asarray(_FREQUENCIES) / scale
-    here, beside = lax.stop_gradient(law)._transforms(1j * frequency * np.array([[1], [1 + _NUDGE]]))[0]
+    here, beside = transforms(1j * frequency * np.array([[1], [1 + _NUDGE]]))[0]
     # The group delay is the size of the terms that make up this frequency.
     turns = -jnp.angle(beside / here) / _NUDGE
-    decay, smoothing = jnp.log(abs(here)), jnp.log(abs(between(frequency)) + 1e-300)
+    decay, smoothing = jnp.log(abs(here)), jnp.log(abs(between(frequency)) + tiny())
 
     def highest(x: Array) -> Array:
         draws = jnp.maximum(x * frequency / turns, 1)
-        alive = (turns > 1.5 * np.pi) & (decay * draws + smoothing * (draws - 1) > np.log(1e-11))
+        alive = (turns > _LEAST_TURN) & (decay * draws + smoothing * (draws - 1) > _LOG_FAINTEST)
         # If the transform is lost while ripples are still alive, nothing says where they end.
         is_lost = jnp.any(alive[:-1] & jnp.isnan(decay[1:]))
         return jnp.where(is_lost, jnp.inf, jnp.max(jnp.where(alive, frequency, 0)))

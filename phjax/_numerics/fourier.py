@@ -18,8 +18,8 @@ from phjax._core import control
 from phjax._core.loops import bounded_while, select
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
-from phjax._core.special import powers
-from phjax.linalg.small import magnitude
+from phjax._numerics.small import magnitude
+from phjax._numerics.special import powers
 
 BLOCK = 128
 MOST_BLOCKS = 32

@@ -15,14 +15,14 @@ from phjax._core import control
 from phjax._core.derivatives import keeping_its_rule, sparse_jvp
 from phjax._core.loops import select
 from phjax._core.primitives import nan_unless, with_value
-from phjax._core.roots import find_root_and_extras
 from phjax._core.settings import own_settings
-from phjax.inversion import fourier
-from phjax.inversion.fourier import BLOCK, MOST_BLOCKS, STOPS, Window
-from phjax.laws.heavy_tailed import ByContour
-from phjax.process.distribution import Constants, Values, by_rule, constants_of, window_transforms
-from phjax.process.survey import Survey, survey
-from phjax.process.transform import Process
+from phjax._losses.distribution import Constants, Values, by_rule, constants_of, window_transforms
+from phjax._losses.survey import Survey, survey
+from phjax._losses.transform import Process
+from phjax._numerics import fourier
+from phjax._numerics.fourier import BLOCK, MOST_BLOCKS, STOPS, Window
+from phjax._numerics.roots import find_root_and_extras
+from phjax.laws.outline import Tail
 
 
 class _Search(NamedTuple):
@@ -113,12 +113,12 @@ def _first_guess(process: Process, rough: Survey, constants: Constants, p: Array
     guess = jnp.where(
         rough.light & (chernoff > rough.start), 0.8 * chernoff + 0.2 * jnp.minimum(typical, chernoff), typical
     )
-    if isinstance(process.claims, ByContour):
+    if process.claims.outline.tail in (Tail.HEAVY, Tail.BY_PARAMETERS):
         # A heavy tail is reached by one large claim.
         level = jnp.clip(
             1 - (1 - p) / jnp.maximum(rough.expected_claims, constants.any_claim), 0.5, 1 - 1e-15
         )
-        largest = process.claims._formula("quantile")(level) * rough.claim_size / process.claims._scale()
+        largest = process.claims.quantile(level) * rough.claim_size / process.claims.scale()
         guess = jnp.where(rough.light, guess, rough.centre + largest)
     return jnp.where((guess > rough.start) & (guess < jnp.inf), guess, rough.start + rough.claim_size)
 

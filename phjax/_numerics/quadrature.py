@@ -16,7 +16,7 @@ from phjax._core import control
 from phjax._core.loops import bounded_while
 from phjax._core.precision import epsilon
 from phjax._core.primitives import with_value
-from phjax.linalg.small import magnitude
+from phjax._numerics.small import magnitude
 
 _POINTS = 15
 _PANELS_AT_ONCE = 8

@@ -14,15 +14,14 @@ from jax import Array, lax
 from phjax._core import limits
 from phjax._core.grids import over_grid
 from phjax._core.primitives import nan_unless, with_value
-from phjax._core.special import annuity, powers
-from phjax.inversion import fourier
-from phjax.inversion.ripples import ripple_frequency
-from phjax.laws.base import Law
-from phjax.linalg.action import propagate
-from phjax.linalg.exponential import expm
-from phjax.linalg.small import dominant_inverse
+from phjax._losses.transform import finite_horizon
+from phjax._numerics import fourier
+from phjax._numerics.action import propagate
+from phjax._numerics.exponential import expm
+from phjax._numerics.small import dominant_inverse
+from phjax._numerics.special import annuity, powers
+from phjax.laws.formulas import Formulas
 from phjax.model import Arrivals, CompoundRenewal, proper
-from phjax.process.transform import finite_horizon
 
 FAILURE = (
     "The inversion in time missed its tolerance: the waits may be nearly constant, or the order or "
@@ -30,9 +29,9 @@ FAILURE = (
 )
 
 
-def claim_moments(claims: Law, k: int) -> tuple[Array, Array]:
+def claim_moments(claims: Formulas, k: int) -> tuple[Array, Array]:
     """Moments 0 to k with 1 in place of an infinite one, and whether the k-th is infinite."""
-    moments = jnp.stack([jnp.ones(())] + [proper(claims)._formula("moment")(j) for j in range(1, k + 1)])
+    moments = jnp.stack([jnp.ones(())] + [claims.moment(j) for j in range(1, k + 1)])
     return jnp.where(jnp.isinf(moments), 1, moments), jnp.isinf(moments[k])
 
 
@@ -41,7 +40,7 @@ def moment(model: CompoundRenewal, k: int, t: Array, force: Array, initial: Arra
     start = jnp.zeros(()) if initial is None else initial
     if k == 0:
         return jnp.ones(jnp.broadcast_shapes(t.shape, force.shape, start.shape))
-    moments, infinite = claim_moments(model.claims, k)
+    moments, infinite = claim_moments(proper(model.claims), k)
     decays = initial is not None
 
     def row(rate: Array, times: Array, starts: Array) -> Array:
@@ -56,7 +55,7 @@ def moment(model: CompoundRenewal, k: int, t: Array, force: Array, initial: Arra
 
 
 def variance(model: CompoundRenewal, t: Array, force: Array, *, decays: bool) -> Array:
-    moments, infinite = claim_moments(model.claims, 2)
+    moments, infinite = claim_moments(proper(model.claims), 2)
 
     def markov(time: Array, rate: Array) -> Array:
         return _markov_variance(model._arrivals(), moments, time, rate, decays)
@@ -77,7 +76,7 @@ def variance(model: CompoundRenewal, t: Array, force: Array, *, decays: bool) ->
     return jnp.where(infinite & (t > 0), jnp.inf, value)
 
 
-def markov_mean(chain: Arrivals, claims: Law, t: Array, delta: Array) -> Array:
+def markov_mean(chain: Arrivals, claims: Formulas, t: Array, delta: Array) -> Array:
     """E Z(t) at one t, with a finite stand-in when the claims' mean is infinite."""
     return _first_moment(
         chain, claim_moments(claims, 1)[0][1], finite_horizon(t, delta, 100), delta, 0 * delta
@@ -108,11 +107,7 @@ def _system(
     taylor = moments / np.array([float(math.factorial(j)) for j in range(k + 1)])
     jumps = jnp.where(gaps >= 0, taylor[abs(gaps)], 0)
     scalar = -jnp.diag(np.arange(k + 1) * delta + k * damping) - drift * (gaps == 1)
-    blocks = (
-        jnp.kron(jumps, jnp.outer(chain.exits, chain.restart))
-        + jnp.kron(np.eye(k + 1), chain.T)
-        + jnp.kron(scalar, np.eye(n))
-    )
+    blocks = jnp.kron(jumps, chain.jumps) + jnp.kron(np.eye(k + 1), chain.T) + jnp.kron(scalar, np.eye(n))
     # v_0 is the same in every phase, so one number stands for it and cannot drift.
     first_column = jnp.concatenate([scalar[:1, 0], blocks[n:, :n].sum(1)])
     return jnp.concatenate([first_column[:, None], jnp.pad(blocks[n:, n:], ((1, 0), (0, 0)))], axis=1)
@@ -162,14 +157,12 @@ def transform_terms(
     """
     k, points = len(moments) - 1, theta[..., None] + offsets
     pole = (points == 0) & limit
-    points = jnp.where(pole, 1 / model.wait._scale(), points)
-    transform, complement = proper(model.wait)._transforms(points[..., :k])
-    first = (
-        transform if model.first_wait is None else proper(model.first_wait)._transforms(points[..., :k])[0]
-    )
+    points = jnp.where(pole, 1 / Formulas(model.wait).scale(), points)
+    transform, complement = proper(model.wait).transforms(points[..., :k])
+    first = transform if model.first_wait is None else proper(model.first_wait).transforms(points[..., :k])[0]
     renewals, starts = transform / complement, first / complement
     if limit:
-        rate = 1 / proper(model.wait)._formula("moment")(1)
+        rate = 1 / proper(model.wait).mean()
         renewals, starts = jnp.where(pole[..., :k], rate, renewals), jnp.where(pole[..., :k], rate, starts)
     ordinary = {k: jnp.where(pole[..., k], 1, 1 / points[..., k])}
     terms = dict(ordinary)
@@ -206,7 +199,7 @@ def _inverted_moment(
             return jnp.stack([of_order(k)[..., 0], of_order(1)[..., 0]], axis=-1)
         return of_order(k)[..., : len(orders)]
 
-    ripples = ripple_frequency(model.wait, model.wait._scale())
+    ripples = Formulas(model.wait).ripples()
 
     def plan(anchor: Array, times: Array) -> tuple[fourier.Window, Array]:
         window = fourier.plain_window(anchor, ripples(anchor))
@@ -216,14 +209,14 @@ def _inverted_moment(
         )
 
     inside = (t > 0) & (t < jnp.inf)
-    times = jnp.where(inside, t, model.wait._scale())
+    times = jnp.where(inside, t, Formulas(model.wait).scale())
     value, error = fourier.invert(
         lambda s, _: (coefficients(s), 0.0), times, lambda v: 1e-11 * abs(v), plan, inside
     )
     limit = jnp.where(force > 0, coefficients(jnp.zeros(()), limit=True), 0) * (
         with_mean | (np.arange(len(orders)) == 0)
     )
-    first_density = lax.stop_gradient(model._first()._formula("pdf")(jnp.zeros(())))
+    first_density = lax.stop_gradient(Formulas(model._first()).pdf(jnp.zeros(())))
     early = jnp.where(t == 0, t, 0)[:, None] * jnp.where(first_density < jnp.inf, first_density, 0)
     early *= (
         moments[orders]

@@ -15,10 +15,10 @@ from jax import Array, lax
 from phjax._core.loops import bounded_while, select
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
-from phjax.laws.base import Law
-from phjax.linalg.small import magnitude, matmul
+from phjax._losses import radau
+from phjax._numerics.small import magnitude, matmul
+from phjax.laws.formulas import Formulas
 from phjax.model import Arrivals, CompoundRenewal, proper
-from phjax.process import radau
 
 # Claims discounted by more than exp(-_FORGOTTEN) add nothing, however heavy their tail.
 _FORGOTTEN = 500.0
@@ -28,7 +28,7 @@ class Process(NamedTuple):
     """The claims up to one horizon, at one force of interest."""
 
     chain: Arrivals
-    claims: Law
+    claims: Formulas
     t: Array
     delta: Array
 
@@ -145,7 +145,7 @@ def _march(
         h = jnp.where(last, end - tau, state.h)
         weight, size = _importance(state, s, last_is_reference), lax.stop_gradient(magnitude(q).sum(0))
         alive = (weight > 0) & (tau <= ends)
-        transform, complement = process.claims._transforms(
+        transform, complement = process.claims.transforms(
             jnp.exp(-delta * (tau + h * radau.NODES))[:, None] * s
         )
         broken = alive & ~jnp.all(jnp.isfinite(complement), axis=0)

@@ -17,7 +17,7 @@ from numpy.polynomial import legendre
 
 from phjax._core import control
 from phjax._core.precision import epsilon
-from phjax.linalg.small import magnitude, matmul
+from phjax._numerics.small import magnitude, matmul
 from phjax.model import Arrivals
 
 Linear = Callable[[Array], Array]
@@ -102,7 +102,7 @@ def collocate(
     chain: Arrivals, q: Array, h: Array, transform: Array, shift: Array, tolerance: Array
 ) -> Stages:
     """Solve the stage equations, by iterating on the system with coefficients frozen over the step."""
-    n, jump = len(chain.T), jnp.outer(chain.exits, chain.restart)
+    n, jump = len(chain.T), chain.jumps
     transforms, shifts = split(transform)[:, :, None], split(shift)[:, :, None]
 
     def advance(rows: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The public matrix functions."""
+"""Matrix functions that batch, differentiate and lower for any device."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,9 +15,11 @@ from phjax._core.loops import when_needed
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._core.snapshots import user_function
-from phjax.linalg import action, exponential
-from phjax.linalg.quadrature import geometric_edges, integrate
-from phjax.linalg.small import identity, inverse, matmul, norm
+from phjax._numerics import action, exponential
+from phjax._numerics.quadrature import geometric_edges, integrate
+from phjax._numerics.small import identity, inverse, matmul, norm
+
+__all__ = ["dickson_hipp", "expm", "expm_action", "kron_integral", "kron_sum"]
 
 
 def _square_matrices(name: str, value: Numeric) -> Any:
@@ -69,7 +71,7 @@ def expm_action(row: Numeric, A: Numeric, x: Numeric, column: Numeric) -> Array:
     return action.expm_action(row, A, x, column)
 
 
-def kronecker_sum(A: Array, B: Array) -> Array:
+def _kronecker_sum(A: Array, B: Array) -> Array:
     size = A.shape[-1] * B.shape[-1]
     limits.check_size("The order of the Kronecker sum", size, 4 * limits.ORDER, "Use smaller matrices.")
     blocks = (
@@ -86,7 +88,7 @@ def kron_sum(A: Numeric, B: Numeric) -> Array:
     >>> ph.linalg.kron_sum([[-1.0]], [[-2.0, 2.0], [0.0, -2.0]]).tolist()
     [[-3.0, 2.0], [0.0, -3.0]]
     """
-    return kronecker_sum(A, B)
+    return _kronecker_sum(A, B)
 
 
 @public(
@@ -104,7 +106,7 @@ def kron_integral(A: Numeric, B: Numeric, t: Numeric) -> Array:
     >>> ph.linalg.kron_integral([[-1.0]], [[-3.0]], float("inf")).tolist()
     [[0.25]]
     """
-    C = kronecker_sum(A, B)
+    C = _kronecker_sum(A, B)
     n, endless = len(C), jnp.isinf(t)[..., None, None]
     span = jnp.where(endless, 0, t[..., None, None])
     # The corner is scaled by t afterwards, so that it cannot inflate the norm.

@@ -1,0 +1,82 @@
+"""A law as the solvers see it. Nothing outside this package reaches into a law by another way."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax.laws.base import Law
+from phjax.laws.outline import Outline
+from phjax.laws.phase_type import PhaseType
+from phjax.laws.ripples import SMOOTH_ORDER, ripple_frequency
+
+
+class Formulas(NamedTuple):
+    """The plain formulas, for x in the support and p inside (0, 1): no checks, and no compilation.
+
+    It is a wrapper since a user's law may have attributes of any public name, such as `scale`.
+    """
+
+    law: Law
+
+    @property
+    def outline(self) -> Outline:
+        return self.law._outline()
+
+    @property
+    def phases(self) -> PhaseType | None:
+        """The law itself if it is phase-type, which opens the matrix methods."""
+        return self.law if isinstance(self.law, PhaseType) else None
+
+    def pdf(self, x: Array) -> Array:
+        return self.law._bare().pdf(x)
+
+    def sf(self, x: Array) -> Array:
+        return self.law._bare().sf(x)
+
+    def quantile(self, p: Array) -> Array:
+        return self.law._bare().quantile(p)
+
+    def mgf(self, s: Array) -> Array:
+        """E exp(sX) at real s, which is inf where it diverges."""
+        return self.law._bare().mgf(s)
+
+    def moment(self, k: int) -> Array:
+        return self.law._bare().moment(k)
+
+    def mean(self) -> Array:
+        return jnp.asarray(self.moment(1), float)
+
+    def var(self) -> Array:
+        return self.law._bare().var()
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.law._bare().sample(key, shape)
+
+    def excess_moment(self, x: Array, k: int) -> Array:
+        """E max(X - x, 0)^k."""
+        return self.law._excess_moment(x, k)
+
+    def transforms(self, s: Array) -> tuple[Array, Array]:
+        """L(s) and 1 - L(s), each with its own relative accuracy where the law allows."""
+        return self.law._transforms(s)
+
+    def tail_rate(self) -> Array:
+        """How far to the left of the imaginary axis `transforms` may be taken; 0 for a heavy tail."""
+        return self.law._tail_rate()
+
+    def scale(self) -> Array:
+        """The size of a typical draw, without a derivative. It exists even if the mean does not."""
+        return self.law._scale()
+
+    def tilted(self, rate: Array) -> "Formulas | None":
+        """The law with density proportional to exp(-rate x) pdf(x), if it has a closed form."""
+        tilted = self.law._tilted(rate)
+        return None if tilted is None else Formulas(tilted)
+
+    def ripples(self, between: Callable[[Array], Array] = jnp.ones_like) -> Callable[[Array], Array]:
+        """The highest frequency still alive near x in sums of draws, as a function of x."""
+        if self.phases is not None and self.phases.order <= SMOOTH_ORDER:
+            return jnp.zeros_like
+        return ripple_frequency(lax.stop_gradient(self).transforms, self.scale(), between)
