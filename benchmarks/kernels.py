@@ -6,7 +6,8 @@ import numpy as np
 import phjax as ph
 from benchmarks.harness import benchmark, compare, duration, in_actuar, r_law, relative_error, report, timed
 from benchmarks.models import dense_law, parts
-from phjax._losses.radau import STAGES, collocate
+from phjax._losses.radau import STAGES
+from phjax._losses.stages import StageSystem, collocate
 
 
 @benchmark
@@ -58,7 +59,7 @@ def flops():
         transform = np.linspace(0.9, 0.91, STAGES)[:, None] * np.exp(1j * np.linspace(0, 1, points))
         step = jax.jit(
             lambda q, transform, chain=chain: collocate(
-                chain, q, 0.1, transform, 0 * transform, np.array(1e-14)
+                StageSystem(chain, 0.1, transform, 0 * transform), q, np.array(1e-14)
             )
         )
         timing = timed(lambda step=step, q=q, transform=transform: step(q, transform))

@@ -10,8 +10,10 @@ from phjax._core import limits
 from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Numeric, as_array, is_traced, refuse
 from phjax._core.boundary import Static, public
 from phjax._core.grids import over_grid, over_points
-from phjax._core.primitives import as_probability, nan_unless, with_value
+from phjax._core.precision import tiny
+from phjax._core.primitives import as_probability, nan_unless, not_negative
 from phjax._losses import moments
+from phjax._losses.moments_by_matrices import mixing_time
 from phjax._numerics import fourier
 from phjax._numerics.action import expm_action, propagate
 from phjax.laws.formulas import Formulas
@@ -20,7 +22,10 @@ from phjax.model import CompoundRenewal, any_model, proper
 
 __all__ = ["count_pmf", "density", "function"]
 
-_LARGEST_COUNTING_CHAIN = 256
+_LARGEST_COUNTING_CHAIN = 256  # phases; beyond it the inversion is the cheaper
+# For other waits: what an inversion aims at, and the estimated error that passes.
+_DENSITY_AIM, _DENSITY_ERROR = 1e-10, 1e-8  # relative
+_PMF_AIM, _PMF_ERROR = 1e-12, 1e-9
 
 
 class _Counts(NamedTuple):
@@ -63,7 +68,7 @@ def density(model: CompoundRenewal, t: Numeric) -> Array:
     """
     if model._has_phase_type_waits():
         chain = model._arrivals()
-        settled = jnp.minimum(t, moments.mixing_time(chain))
+        settled = jnp.minimum(t, mixing_time(chain))
         mass = expm_action(chain.entry, chain.generator, settled, jnp.ones(len(chain.T)))
         return expm_action(chain.entry, chain.generator, settled, chain.exits) / mass
     wait, first, scale = proper(model.wait), proper(model._first()), Formulas(model.wait).scale()
@@ -74,14 +79,14 @@ def density(model: CompoundRenewal, t: Numeric) -> Array:
 
     def later_claims(times: Array) -> Array:
         inside = (times > 0) & (times < jnp.inf)
-        value, error = fourier.invert_plain(
+        value, error = fourier.invert(
             after_the_first,
             jnp.where(inside, times, scale),
-            lambda v: 1e-10 * abs(v),
-            wait.ripples(),
+            lambda v: _DENSITY_AIM * abs(v),
+            fourier.plain_plan(wait.ripples()),
             inside,
         )
-        value = nan_unless(error <= 1e-8 * (abs(value) + 1 / scale), with_value(jnp.maximum(value, 0), value))
+        value = nan_unless(error <= _DENSITY_ERROR * (abs(value) + 1 / scale), not_negative(value))
         return jnp.where(inside, value, jnp.where(times > 0, 1 / wait.mean(), 0))
 
     return first.law.pdf(t) + over_points(later_claims, t)
@@ -123,17 +128,19 @@ def _inverted_pmf(model: CompoundRenewal, t: Array, k: Array) -> Array:
     def transform(s: Array) -> Array:
         between, complement = wait.transforms(s)
         log_between = jnp.where(
-            abs(complement) < 0.5, jnp.log1p(-complement), jnp.log(jnp.where(between == 0, 1e-300, between))
+            abs(complement) < 0.5, jnp.log1p(-complement), jnp.log(jnp.where(between == 0, tiny(), between))
         )
         return (first.transforms(s)[0] * complement / s)[:, None] * jnp.exp(
             log_between[:, None] * jnp.maximum(k - 1, 0)
         )
 
-    value, error = fourier.invert_plain(
+    value, error = fourier.invert(
         transform,
         jnp.where(t > 0, t, scale)[None],
-        lambda v: jnp.full_like(v, 1e-12),
-        wait.ripples(),
+        lambda v: jnp.full_like(v, _PMF_AIM),
+        fourier.plain_plan(wait.ripples()),
     )
-    some = jnp.where(t > 0, nan_unless(error[0] <= 1e-9, value[0]), jnp.where(k == 1, first.law.cdf(t), 0))
+    some = jnp.where(
+        t > 0, nan_unless(error[0] <= _PMF_ERROR, value[0]), jnp.where(k == 1, first.law.cdf(t), 0)
+    )
     return as_probability(jnp.where(k == 0, first.law.sf(t), some))

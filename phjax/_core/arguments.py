@@ -62,6 +62,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def without_derivatives(tree: Any) -> Any:
+    """Under `grad` or `jacfwd` alone this is concrete; under `jit` or `vmap` it stays traced."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+
 def as_array(name: str, value: Numeric, *, allows_complex: bool = False) -> Any:
     """A NumPy array if `value` is concrete, else a tracer, in the working precision."""
     if is_traced(value):

@@ -15,9 +15,9 @@ from jax.tree_util import Partial
 
 from phjax._core import limits
 from phjax._core.alerts import AccuracyWarning, Cause, explanation, warn
-from phjax._core.arguments import Domain, checked, is_traced, refuse
-from phjax._core.compilation import jit
-from phjax._core.devices import on_any_mesh, returned_to_devices
+from phjax._core.arguments import Domain, checked, is_traced, refuse, without_derivatives
+from phjax._core.compilation import is_at_top_level, jit
+from phjax._core.devices import is_unplaced, on_any_mesh, returned_to_devices
 from phjax._core.precision import require_x64
 from phjax._core.primitives import nan_unless
 from phjax._core.pytree import Immutable
@@ -65,12 +65,16 @@ def public(
     *requirements: Requires,
     x64: bool = True,
     failure: str = "",
+    runs_on_host: Callable[[dict[str, Any]], bool] = lambda _: False,
     **rules: Rule,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Turn a kernel into a public function, given a rule for each argument.
 
     Concrete arguments are checked on the host. Traced ones are checked in the compiled code, and
     spoil only their own elements of the result. `failure` says why the kernel may return NaN.
+
+    Where `runs_on_host(arguments)`, a plain call is not compiled here: the kernel gets the checked
+    arguments, concrete but for their derivatives, and calls compiled code of its own.
     """
     domains = {name: rule for name, rule in rules.items() if isinstance(rule, Domain)}
     static = [name for name, rule in rules.items() if isinstance(rule, Static)]
@@ -88,6 +92,7 @@ def public(
 
         guarded.__name__ = kernel.__name__
         compiled = jit(guarded, static_argnames=static)
+        on_host: Callable[..., R] = kernel
 
         @functools.wraps(kernel)
         @own_settings()
@@ -104,7 +109,10 @@ def public(
             _check_shapes(shapes, arguments.get("shape", ()))
             for requirement in requirements:
                 _enforce(requirement, arguments)
-            result = compiled(**returned_to_devices(arguments, bound.arguments))
+            if runs_on_host(arguments) and _is_plain(arguments, bound.arguments, domains, requirements):
+                result = on_host(**arguments)
+            else:
+                result = compiled(**returned_to_devices(arguments, bound.arguments))
             if not is_traced(result):
                 report_nan(title, failure or _OUT_OF_RANGE, result, arguments)
             return result
@@ -170,6 +178,23 @@ def _enforce(requirement: Requires, arguments: dict[str, Any]) -> None:
             refuse(
                 requirement.argument, arguments[requirement.argument], np.asarray(ok), requirement.expected
             )
+
+
+def _is_plain(
+    arguments: dict[str, Any],
+    given: dict[str, Any],
+    domains: dict[str, Domain],
+    requirements: Sequence[Requires],
+) -> bool:
+    """Whether the values are at hand and admissible, even if a derivative is being taken."""
+    if not is_traced(arguments):
+        return is_at_top_level() and is_unplaced(given)
+    frozen = without_derivatives(arguments)
+    if is_traced(frozen) or not is_unplaced(without_derivatives(given)):
+        return False
+    frozen |= {name: np.asarray(frozen[name]) for name in domains}
+    tests = [domain.holds(frozen[name]) for name, domain in domains.items()]
+    return all(map(np.all, tests + [requirement.test(frozen) for requirement in requirements]))
 
 
 def _run_guarded(

@@ -15,6 +15,11 @@ with jax.core.eval_context():
     _TOP_LEVEL = get_opaque_trace_state()
 
 
+def is_at_top_level() -> bool:
+    """Whether no transformation of JAX is under way."""
+    return get_opaque_trace_state() == _TOP_LEVEL
+
+
 def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """JAX accepts compiler options only at the top level, so inside a trace this is plain `jit`."""
     plain, quick = jax.jit(function, **options), jax.jit(function, compiler_options=_QUICK, **options)
@@ -22,8 +27,7 @@ def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     @functools.wraps(function)
     @own_settings()
     def compiled(*args: Any, **kwargs: Any) -> Any:
-        at_top = get_opaque_trace_state() == _TOP_LEVEL
-        return (quick if at_top and _is_supported() else plain)(*args, **kwargs)
+        return (quick if is_at_top_level() and _is_supported() else plain)(*args, **kwargs)
 
     return compiled
 

@@ -12,16 +12,17 @@ from jax.interpreters import ad, batching, mlir
 from phjax._core.settings import own_settings
 
 
+def is_moving(tangent: Any) -> bool:
+    is_zero = tangent is None or isinstance(tangent, SymbolicZero | ad.Zero)
+    return not is_zero and tangent.dtype != jax.dtypes.float0
+
+
 def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """`jax.jvp` that leaves alone the inputs whose tangent is a symbolic zero."""
+    """`jax.jvp` that leaves alone the inputs whose tangent is a symbolic zero or None."""
     structure: Any
     values, structure = jax.tree.flatten(primals)
     directions = structure.flatten_up_to(tangents)
-    moving = [
-        i
-        for i, direction in enumerate(directions)
-        if not isinstance(direction, SymbolicZero | ad.Zero) and direction.dtype != jax.dtypes.float0
-    ]
+    moving = [i for i, direction in enumerate(directions) if is_moving(direction)]
 
     def of_moving(*moved: Array) -> Any:
         replaced = dict(zip(moving, moved, strict=True))

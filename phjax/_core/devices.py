@@ -40,6 +40,11 @@ def beside(inputs: Any, result: R) -> R:
     return jax.device_put(result, whole)
 
 
+def is_unplaced(inputs: Any) -> bool:
+    """Whether neither a committed array nor a mesh says where a computation belongs."""
+    return jax.sharding.get_abstract_mesh().empty and _home(inputs) is None
+
+
 def builder(function: Callable[P, R]) -> Callable[P, R]:
     """For a public function that assembles a law or model, on the host unless its inputs are traced."""
 

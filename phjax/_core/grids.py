@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from phjax._core.loops import map_in_chunks
@@ -18,30 +19,31 @@ class Grid:
     points that share a row's work; one that is the same in every row has a single row.
     """
 
-    def __init__(self, outer: tuple[Array, ...], inner: tuple[Array, ...]) -> None:
-        self.shape = jnp.broadcast_shapes(*(a.shape for a in outer + inner))
+    def __init__(self, outer: tuple[Any, ...], inner: tuple[Any, ...]) -> None:
+        self._library: Any = np if all(isinstance(a, np.ndarray) for a in outer + inner) else jnp
+        xp, self.shape = self._library, np.broadcast_shapes(*(a.shape for a in outer + inner))
         rank = len(self.shape)
-        outer_shape = jnp.broadcast_shapes((1,) * rank, *(a.shape for a in outer))
+        outer_shape = np.broadcast_shapes((1,) * rank, *(a.shape for a in outer))
         row_axes = [i for i in range(rank) if outer_shape[i] != 1]
         column_axes = [i for i in range(rank) if outer_shape[i] == 1]
         self._axes = row_axes + column_axes
         self.rows = math.prod(outer_shape)
         self.columns = math.prod(self.shape[i] for i in column_axes)
-        self.outer = tuple(jnp.broadcast_to(a, outer_shape).ravel() for a in outer)
+        self.outer = tuple(xp.broadcast_to(a, outer_shape).ravel() for a in outer)
 
         def table(array: Array) -> Array:
             padded = (1,) * (rank - array.ndim) + array.shape
             same_in_each_row = all(padded[i] == 1 for i in row_axes)
             shape = [1 if same_in_each_row and i in row_axes else n for i, n in enumerate(self.shape)]
-            arranged = jnp.broadcast_to(array, shape).transpose(self._axes)
+            arranged = xp.broadcast_to(array, shape).transpose(self._axes)
             return arranged.reshape(1 if same_in_each_row else self.rows, self.columns)
 
         self.inner = tuple(map(table, inner))
 
     def restore(self, table: Array) -> Array:
         """From rows by columns, with any trailing axes, back to the broadcast shape."""
-        arranged = table.reshape(*(self.shape[i] for i in self._axes), *table.shape[2:])
-        return jnp.moveaxis(arranged, range(len(self._axes)), self._axes)
+        arranged = table.reshape((*(self.shape[i] for i in self._axes), *table.shape[2:]))
+        return self._library.moveaxis(arranged, range(len(self._axes)), self._axes)
 
 
 def over_grid(
@@ -56,7 +58,7 @@ def over_grid(
 
     The kernel's results have a leading axis like the inner vectors, or none if there are none.
     """
-    grid = Grid(outer, inner)
+    grid = Grid(tuple(map(jnp.asarray, outer)), inner)
     count = len(outer)
 
     def row(*arguments: Array) -> Any:

@@ -1,7 +1,7 @@
 """Loops that stop early and still differentiate in reverse mode."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ from phjax._core.settings import own_settings
 from phjax._core.snapshots import without_constants
 
 State = TypeVar("State")
+Adjoint = TypeVar("Adjoint")
+
+_NOTES = 32  # few passes of the transform take more steps
 
 
 def select(condition: Array, chosen: State, other: State) -> State:
@@ -46,8 +49,8 @@ def bounded_while(
         return jax.tree.leaves(advance(structure.unflatten(flat)))
 
     # Tracing the body here turns what it closes over into arguments, as custom_jvp requires.
-    step, captured = _hoisted(flat_step, leaves)
-    test, captured_by_test = _hoisted(lambda *flat: [unfinished(structure.unflatten(flat))], leaves)
+    step, captured, _ = hoisted(flat_step, leaves)
+    test, captured_by_test, _ = hoisted(lambda *flat: [unfinished(structure.unflatten(flat))], leaves)
 
     @jax.custom_jvp
     def run(for_step: list[Array], for_test: list[Array], flat: list[Array]) -> list[Array]:
@@ -78,6 +81,53 @@ def bounded_while(
     return structure.unflatten(run(captured, captured_by_test, leaves))
 
 
+class _Tape(NamedTuple):
+    state: Any
+    notes: Any  # of the latest steps, in a ring
+    steps: Array
+
+
+def retrace(
+    unfinished: Callable[[State], Array],
+    advance: Callable[[State], tuple[State, Any]],
+    start: State,
+    seed: Callable[[State], Adjoint],
+    undo: Callable[[Adjoint, Any], Adjoint],
+    *,
+    most: int,
+) -> Adjoint:
+    """Run a loop, and then `undo` the note of each step from the last to the first, from `seed(final)`.
+
+    Only the latest notes are kept. A longer loop is run again from its start for the earlier ones.
+    Under `vmap`, `advance` is also called on states that have finished.
+    """
+    advance = jax.jit(advance)
+    blank = jax.tree.map(lambda x: jnp.zeros((_NOTES, *x.shape), x.dtype), jax.eval_shape(advance, start)[1])
+
+    def record(tape: _Tape) -> _Tape:
+        state, note = advance(tape.state)
+        notes = jax.tree.map(
+            lambda ring, x: lax.dynamic_update_index_in_dim(ring, x, tape.steps % _NOTES, 0), tape.notes, note
+        )
+        return _Tape(state, notes, tape.steps + 1)
+
+    def undo_latest(carry: tuple[Adjoint, Array]) -> tuple[Adjoint, Array]:
+        adjoint, stop = carry
+        tape = control.while_loop(
+            lambda tape: batch_any(unfinished(tape.state)) & (tape.steps < stop),
+            record,
+            _Tape(start, blank, jnp.array(0)),
+        )
+
+        def undo_one(i: Array, adjoint: Adjoint) -> Adjoint:
+            return undo(adjoint, jax.tree.map(lambda ring: ring[(tape.steps - 1 - i) % _NOTES], tape.notes))
+
+        adjoint = select(stop == most, seed(tape.state), adjoint)
+        return control.fori_loop(0, jnp.minimum(tape.steps, _NOTES), undo_one, adjoint), tape.steps - _NOTES
+
+    return control.while_loop(lambda carry: carry[1] > 0, undo_latest, (seed(start), jnp.array(most)))[0]
+
+
 def map_in_chunks(function: Callable[..., Any], arguments: tuple[Array, ...], size: int) -> Any:
     """Map a vectorised function over the leading axis in pieces, to bound memory and fit the cache.
 
@@ -102,13 +152,14 @@ def _strongly_typed(leaf: Any) -> Array:
     return array.astype(array.dtype) if jax.typeof(array).weak_type else array
 
 
-def _hoisted(
+def hoisted(
     function: Callable[..., list[Array]], example: list[Array]
-) -> tuple[Callable[[list[Array], list[Array]], list[Array]], list[Array]]:
+) -> tuple[Callable[[list[Array], list[Array]], list[Array]], list[Array], list[Any]]:
+    """The function with what it closes over as a first argument, those values, and its results' types."""
     traced = jax.make_jaxpr(function)(*example)
     jaxpr = without_constants(traced)
 
     def pure(captured: list[Array], flat: list[Array]) -> list[Array]:
         return jax.core.eval_jaxpr(jaxpr, captured, *flat)
 
-    return pure, list(traced.consts)
+    return pure, list(traced.consts), list(traced.out_avals)

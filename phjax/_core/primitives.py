@@ -89,6 +89,10 @@ _with_value: Primitive = primitive(
 ad.defjvp(_with_value, None, lambda tangent, value, like: tangent)
 
 
+def not_negative(x: Array) -> Array:
+    return with_value(jnp.maximum(x, 0), x)
+
+
 def as_probability(p: Array) -> Array:
     return with_value(jnp.clip(p, 0, 1), p)
 

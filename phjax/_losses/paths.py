@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from phjax._core import control
+from phjax._losses.discount import Discount
 from phjax.model import CompoundRenewal, proper
 
 State = TypeVar("State")
@@ -67,7 +68,7 @@ def discounted_sum(
 
     def step(state: tuple[Array, Array], wait: Array, claim: Array) -> tuple[Array, Array]:
         time = state[0] + wait
-        return time, state[1] + jnp.where(time > t, 0, claim * jnp.exp(-delta * (time - origin)))
+        return time, state[1] + jnp.where(time > t, 0, claim * Discount(delta).factor(time - origin))
 
     zeros = jnp.zeros(shape + jnp.broadcast_shapes(t.shape, delta.shape))
     return run_paths(model, key, shape, (zeros, zeros), step, lambda state: state[0] <= t)[1]

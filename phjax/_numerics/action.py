@@ -12,15 +12,15 @@ from jax import Array, lax
 
 from phjax._core import control
 from phjax._core.grids import over_points
-from phjax._core.loops import bounded_while
 from phjax._core.primitives import batch_any, nan_unless
-from phjax._numerics.exponential import SERIES_TERMS, Power, base_step, first_power
+from phjax._numerics.exponential import SERIES_TERMS, Power, base_step, by_digits, first_power
 from phjax._numerics.small import matmul, vecmat
 
 Step = TypeVar("Step")
 
-_DIGITS = 96
+_DIGITS = 96  # of a number of steps, which so reaches 4e28
 _POINTS_WORTH_A_TABLE = 8192
+_POINTS_PER_ENTRY, _LARGEST_TABLE = 32, 8192  # an entry costs about as much as a point does without the table
 
 
 def propagate(rows: Array, A: Array, x: Array) -> Array:
@@ -30,7 +30,7 @@ def propagate(rows: Array, A: Array, x: Array) -> Array:
     def apply(vectors: Array, power: Power) -> Array:
         return matmul(vectors.reshape(-1, n), power.matrix()).reshape(vectors.shape)
 
-    return _by_digits(x / h, _series(rows, A * h), first_power(A * h, n - 1), apply, Power.squared)
+    return _at_steps(x / h, _series(rows, A * h), first_power(A * h, n - 1), apply, Power.squared)
 
 
 def sandwich_integral(A: Array, middle: Array, B: Array, x: Array) -> Array:
@@ -46,10 +46,10 @@ def sandwich_integral(A: Array, middle: Array, B: Array, x: Array) -> Array:
     series = control.scan(next_term, middle * h, jnp.arange(2.0, SERIES_TERMS + sum(middle.shape) + 2))[1]
     step = (first_power(A * h, len(A) - 1), series.sum(0), first_power(B * h, len(B) - 1))
     series = jnp.pad(series, ((1, 0), (0, 0), (0, 0)))
-    return _by_digits(x / h, series, step, apply, lambda s: (s[0].squared(), apply(s[1], s), s[2].squared()))
+    return _at_steps(x / h, series, step, apply, lambda s: (s[0].squared(), apply(s[1], s), s[2].squared()))
 
 
-def _by_digits(
+def _at_steps(
     steps: Array,
     series: Array,
     step: Step,
@@ -65,31 +65,19 @@ def _by_digits(
     values = control.scan(
         lambda tail, term: (term + fraction * tail, None), start, series, reverse=True, unroll=4
     )[0]
-
-    def apply_digit(state: tuple[Array, Array, Step]) -> tuple[Array, Array, Step]:
-        values, digits, step = state
-        higher = jnp.floor(digits / 2)
-        return (
-            jnp.where((digits > 2 * higher).reshape(per_point), apply(values, step), values),
-            higher,
-            double(step),
-        )
-
-    values = bounded_while(
-        lambda s: jnp.any(s[1] > 0), apply_digit, (values, whole, step), groups=_DIGITS // 8
-    )[0]
+    values = by_digits(whole, values, step, apply, double, _DIGITS)
     return nan_unless(in_range.reshape(per_point) | (values == 0), values)
 
 
 def expm_action(row: Array, A: Array, x: Array, column: Array) -> Array:
     """row exp(A x) column for x >= 0 of any shape."""
 
-    def by_digits(points: Array) -> Array:
+    def point_by_point(points: Array) -> Array:
         return over_points(lambda piece: matmul(propagate(row, A, piece), column[:, None])[:, 0], points)
 
     if x.size < _POINTS_WORTH_A_TABLE:
-        return by_digits(x)
-    h, size = base_step(A), min(x.size // 32, 8192)
+        return point_by_point(x)
+    h, size = base_step(A), min(x.size // _POINTS_PER_ENTRY, _LARGEST_TABLE)
 
     def by_table() -> Array:
         # Every whole number of steps gets its own polynomial, so a point costs O(n), not O(n^2).
@@ -104,7 +92,7 @@ def expm_action(row: Array, A: Array, x: Array, column: Array) -> Array:
             horner, jnp.zeros(x.shape, polynomials.dtype), polynomials, reverse=True, unroll=8
         )[0]
 
-    return control.cond(batch_any(x >= size * h), lambda: by_digits(x), by_table)
+    return control.cond(batch_any(x >= size * h), lambda: point_by_point(x), by_table)
 
 
 def _series(rows: Array, Ah: Array) -> Array:

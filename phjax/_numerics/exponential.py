@@ -4,12 +4,15 @@
 calls batched LAPACK, so it cannot serve here.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from phjax._core import control
+from phjax._core.adjoints import Moving, with_adjoint
 from phjax._core.loops import bounded_while
 from phjax._core.precision import tiny
 from phjax._core.primitives import nan_unless
@@ -17,6 +20,12 @@ from phjax._numerics.small import identity, magnitude, matmul, norm
 
 # Taylor terms that bring exp of a matrix of norm 1 to rounding error.
 SERIES_TERMS = 18
+_DEEPEST = 64  # entries more transitions away than this are negligible until squaring fills them in
+_MOST_SQUARINGS = 192  # for a norm of 6e57
+_MOST_PLAIN_SQUARINGS = 44  # each doubles the rounding, so these leave two digits of the logarithm
+
+State = TypeVar("State")
+Step = TypeVar("Step")
 
 
 class Power(NamedTuple):
@@ -63,25 +72,92 @@ def first_power(Ah: Array, depth: int) -> Power:
     return Power(less_identity * (1 - eye), 1 + less_one, less_one)
 
 
-def expm(A: Array, depth: int | None = None) -> Array:
-    """exp(A) over any leading axes."""
+def square_repeatedly(square: Callable[[State], State], power: State, counts: Array, most: int) -> State:
+    """Square each of a batch of powers its own number of times, or `most` times if that is fewer."""
+
+    def square_those_due(state: tuple[State, Array]) -> tuple[State, Array]:
+        power, level = state
+
+        def if_due(new: Array, old: Array) -> Array:
+            return jnp.where(jnp.expand_dims(level < counts, range(counts.ndim, new.ndim)), new, old)
+
+        return jax.tree.map(if_due, square(power), power), level + 1
+
+    start = (power, jnp.zeros((), counts.dtype))
+    return bounded_while(lambda state: jnp.any(state[1] < counts), square_those_due, start, groups=most // 8)[
+        0
+    ]
+
+
+def by_digits(
+    counts: Array,
+    values: State,
+    step: Step,
+    apply: Callable[[State, Step], State],
+    double: Callable[[Step], Step],
+    digits: int,
+) -> State:
+    """Apply a step to each of the values its own whole number of times, by the binary digits of that.
+
+    The points are on the leading axis, and share the doubled steps. The counts are floats.
+    """
+
+    def apply_digit(state: tuple[State, Array, Step]) -> tuple[State, Array, Step]:
+        values, counts, step = state
+        higher = jnp.floor(counts / 2)
+
+        def if_odd(new: Array, old: Array) -> Array:
+            return jnp.where(jnp.expand_dims(counts > 2 * higher, range(1, new.ndim)), new, old)
+
+        return jax.tree.map(if_odd, apply(values, step), values), higher, double(step)
+
+    return bounded_while(
+        lambda s: jnp.any(s[1] > 0), apply_digit, (values, counts, step), groups=digits // 8
+    )[0]
+
+
+def _halved(A: Array) -> tuple[Array, Array]:
+    """A over the power of two that brings its norm to 1 or less, and that power."""
     squarings = jnp.maximum(jnp.frexp(norm(A))[1], 0)
-    step = jnp.ldexp(jnp.ones(squarings.shape, A.real.dtype), -squarings)
+    return A * jnp.ldexp(jnp.ones(squarings.shape, A.real.dtype), -squarings)[..., None, None], squarings
 
-    def square(state: tuple[Power, Array]) -> tuple[Power, Array]:
-        power, left = state
-        active = (left > 0)[..., None]
-        off, diagonal, less_one = power.squared()
-        kept = Power(
-            jnp.where(active[..., None], off, power.off_diagonal),
-            jnp.where(active, diagonal, power.diagonal),
-            jnp.where(active, less_one, power.diagonal_less_one),
-        )
-        return kept, left - 1
 
-    start = first_power(A * step[..., None, None], min(A.shape[-1] - 1, 64) if depth is None else depth)
-    power, left = bounded_while(lambda state: jnp.any(state[1] > 0), square, (start, squarings), groups=24)
-    return nan_unless((left <= 0)[..., None, None], power.matrix())
+def expm(A: Array) -> Array:
+    """exp(A) over any leading axes."""
+    return with_adjoint(_expm(lax.stop_gradient(A)), _expm, (A,), _pull_back_expm)
+
+
+@jax.jit
+def _expm(A: Array) -> Array:
+    small, squarings = _halved(A)
+    power = square_repeatedly(Power.squared, first_power(small, _depth(A)), squarings, _MOST_SQUARINGS)
+    return nan_unless((squarings <= _MOST_SQUARINGS)[..., None, None], power.matrix())
+
+
+def _pull_back_expm(moving: Moving, cotangent: Array) -> list[Array]:
+    """The transpose of the derivative at A is the derivative at A's transpose, which goes forward."""
+    (A,) = moving.arguments
+    return [jax.jvp(_expm, (A.mT,), (cotangent,))[1]]
+
+
+def _depth(A: Array) -> int:
+    return min(A.shape[-1] - 1, _DEEPEST)
+
+
+def dominant_expm(A: Array, rows: Array) -> tuple[Array, Array]:
+    """Some rows of exp(A) for a Metzler A, far past overflow: with a norm of 1, and the log of their unit.
+
+    Only entries near the largest keep their digits. The unit is inf where rounding has taken those too.
+    """
+    small, squarings = _halved(A)
+
+    def square(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        squared = matmul(state[0], state[0])
+        return squared / norm(squared)[..., None, None], 2 * state[1] + jnp.log(norm(squared))
+
+    start = (first_power(small, 0).matrix() * rows, jnp.zeros(squarings.shape))
+    matrix, log_unit = square_repeatedly(square, start, squarings, _MOST_PLAIN_SQUARINGS + 4)
+    return matrix, jnp.where(squarings <= _MOST_PLAIN_SQUARINGS, log_unit, jnp.inf)
 
 
 def block_triangular(upper_left: Array, corner: Array, lower_right: Array) -> Array:

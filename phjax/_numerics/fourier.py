@@ -1,272 +1,231 @@
-"""Laplace inversion by a damped Fourier series that chooses its own length.
+"""Laplace inversion by Fourier series: a search for the windows, and their replay for derivatives.
 
-The trapezoid rule on the Bromwich line gives the function plus damped copies of it, one period
-apart. A smooth filter on the terms removes the effect of the jump at the origin, as Euler
-summation does, but over a whole window of points, which so share their transform values. The
-series grows, a block at a time, until two filters of different lengths agree.
+The search carries no derivative. It leaves each point the recipe of the series that settled it.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from phjax._core import control
-from phjax._core.loops import bounded_while, select
-from phjax._core.precision import epsilon
+from phjax._core.adjoints import Moving, with_adjoint
+from phjax._core.loops import bounded_while, hoisted, select
 from phjax._core.primitives import nan_unless
-from phjax._numerics.small import magnitude
-from phjax._numerics.special import powers
+from phjax._numerics.windows import (
+    BLOCK,
+    MOST_BLOCKS,
+    Recipe,
+    Series,
+    Window,
+    blank_recipe,
+    empty_series,
+    filters,
+    plain_window,
+)
 
-BLOCK = 128
-MOST_BLOCKS = 32
-_FINE = 16
-# The next copy weighs exp(-DAMPING), and rounding is amplified by exp(DAMPING t / period).
-DAMPING = 27.0
-# The window, in periods: nearer the origin the filter is weak, and further out rounding grows.
-NEAREST, ANCHOR, FARTHEST = 0.16, 0.2, 0.42
+State = TypeVar("State")
+# From a window and its nodes, to the terms with a column for each function, and the log of their unit.
+Terms = Callable[[Window, Array], tuple[Array, Array]]
+# The same for a replay, from the parameters, the recipe and the nodes. The unit is the recipe's.
+ReplayedTerms = Callable[[Any, Recipe, Array], Array]
 
-
-def _taper(length: int) -> np.ndarray:
-    """1 on the first third of the terms, then the integral of a Kaiser window down to 0."""
-    flat = length // 3
-    fall = np.cumsum(np.kaiser(length - flat, 30.0))
-    return np.concatenate([np.ones(flat), 1 - fall / fall[-1], np.zeros(BLOCK * MOST_BLOCKS - length)])
-
-
-# The numbers of blocks after which a series may stop, each with its filter and a shorter check.
-STOPS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, MOST_BLOCKS])
-_FILTERS = np.array([[_taper(BLOCK * n), _taper(BLOCK * n * 3 // 4)] for n in STOPS])
+# The most blocks that a forward or second derivative replays, since its loop has a fixed bound.
+_MOST_REPLAYED = 512
 
 
-class Window(NamedTuple):
-    """Inverts F(s) exp(s origin), damped by a further exp(-tilt t), around t = origin + period / 4."""
+class Found(NamedTuple):
+    """By point and column: the values, and their errors, which are inf on failure."""
 
-    period: Array
-    origin: Array
-    tilt: Array
-    least_frequency: Array
-
-    @property
-    def abscissa(self) -> Array:
-        return self.tilt + DAMPING / self.period
-
-    def nodes(self, block: Array | int) -> Array:
-        # Half-integer frequencies stay off the real axis, where removable singularities lie.
-        return self.abscissa + 2j * np.pi * (block * BLOCK + np.arange(BLOCK) + 0.5) / self.period
-
-    def covers(self, t: Array) -> Array:
-        position = (t - self.origin) / self.period
-        return (position >= NEAREST) & (position <= FARTHEST)
-
-    def resolves(self, blocks: Array) -> Array:
-        return np.pi * BLOCK * blocks / self.period >= self.least_frequency
-
-    def series(self, terms: Array, t: Array, block: Array | int) -> Array:
-        """One block of terms, with any columns, summed at a vector of t.
-
-        The waves factor into a fine and a coarse power, which saves forming one for every term.
-        """
-        turn = 2j * np.pi * (t - self.origin) / self.period
-        fine, coarse, first = jnp.exp(turn * jnp.array([1, _FINE, block * BLOCK + 0.5])[:, None])
-        waves = control.scan(lambda wave, _: (wave * fine, wave), first, length=_FINE)[1]
-        table = terms.reshape(BLOCK // _FINE, _FINE, -1).swapaxes(1, 2).reshape(-1, _FINE)
-        blocks = jnp.block([[table.real, -table.imag], [table.imag, table.real]])
-        parts = (blocks @ jnp.concatenate([waves.real, waves.imag])).reshape(2, BLOCK // _FINE, -1, len(t))
-        total = control.scan(
-            lambda tail, part: (tail * coarse + part, None),
-            jnp.zeros(parts.shape[2:], complex),
-            lax.complex(*parts),
-            reverse=True,
-        )[0]
-        return total.real.T
-
-    def envelope(self, t: Array, log_unit: Array | float = 0.0) -> Array:
-        return 2 / self.period * jnp.exp(self.abscissa * (t - self.origin) + log_unit)
-
-
-def plain_window(t: Array, least_frequency: Array | float = 0.0) -> Window:
-    zero = jnp.zeros_like(t)
-    return Window(t / ANCHOR, zero, zero, zero + least_frequency)
-
-
-def filters(stop: Array | int, block: Array | int) -> Array:
-    """One block of the filter for a stop, and of its check."""
-    return lax.dynamic_slice_in_dim(jnp.asarray(_FILTERS)[stop], block * BLOCK, BLOCK, axis=-1)
-
-
-def rounding(terms: Array) -> Array:
-    """The noise to expect in a sum of these terms, over the first axis."""
-    return 3 * epsilon() * jnp.sum(magnitude(lax.stop_gradient(terms)), axis=0)
-
-
-class _Progress(NamedTuple):
     value: Array
     error: Array
+    recipe: Recipe
+
+    def settle(self, which: Array, series: Series, value: Array, error: Array) -> "Found":
+        return Found(
+            jnp.where(which[:, None], value, self.value),
+            jnp.where(which[:, None] & series.is_resolved, error, self.error),
+            select(which, series.recipe, self.recipe),
+        )
+
+
+def nothing_found(points: int, width: int) -> Found:
+    return Found(jnp.zeros((points, width)), jnp.full((points, width), jnp.inf), blank_recipe((points,)))
+
+
+class Task(Protocol[State]):
+    """What a search is after, such as values at given points or the points with given values."""
+
+    def is_unfinished(self, state: State) -> Array: ...
+
+    def next_window(self, state: State) -> Window: ...
+
+    def update(self, state: State, series: Series) -> tuple[State, Array]:
+        """Take what the series has settled, and say whether its window has served."""
+
+
+def search(terms: Terms, width: int, task: Task[State], state: State) -> State:
+    """Add a block at a time, on one window after another, until the task is finished."""
+
+    def advance(carry: tuple[State, Series]) -> tuple[State, Series]:
+        state, series = carry
+        recipe = series.recipe
+        window = select(recipe.blocks == 0, task.next_window(state), recipe.window)
+        series = series.extended(window, *terms(window, window.nodes(recipe.blocks)))
+        state, has_served = task.update(state, series)
+        blocks = jnp.where(has_served, 0, series.recipe.blocks)
+        return state, series._replace(recipe=series.recipe._replace(blocks=blocks))
+
+    return control.while_loop(
+        lambda carry: task.is_unfinished(carry[0]), advance, (state, empty_series(width))
+    )[0]
+
+
+class Progress(NamedTuple):
+    found: Found
     pending: Array
-    window: Window
-    inside: Array
-    block: Array
-    terms: Array
-    noise: Array
+    served: Array  # the points that still wait for the present window
+
+
+class AtPoints(NamedTuple):
+    """The task of finding the values at a vector of t, from the smallest up.
+
+    `plan(anchor, t)` returns a window that covers the anchor, and says which other t may use it.
+    `aim(values)` is the error to aim at.
+    """
+
+    t: Array
+    plan: Callable[[Array, Array], tuple[Window, Array]]
+    aim: Callable[[Array], Array]
+
+    def start(self, wanted: Array, width: int) -> Progress:
+        return Progress(nothing_found(len(self.t), width), wanted, jnp.zeros_like(wanted))
+
+    def is_unfinished(self, state: Progress) -> Array:
+        return jnp.any(state.pending)
+
+    def next_window(self, state: Progress) -> Window:
+        return self._planned(state)[0]
+
+    def update(self, state: Progress, series: Series) -> tuple[Progress, Array]:
+        served = jnp.where(series.recipe.blocks == 1, self._planned(state)[1], state.served)
+        sums = series.at(jnp.where(served, self.t, series.recipe.window.anchor))
+        settled = served & series.has_converged(sums, lax.stop_gradient(self.aim(sums.value)))
+        found = state.found.settle(settled, series, sums.value, sums.error)
+        return Progress(found, state.pending & ~settled, served & ~settled), ~jnp.any(served & ~settled)
+
+    def _planned(self, state: Progress) -> tuple[Window, Array]:
+        # The first pending point is always served, even a NaN, so that the search must end.
+        first = jnp.argmin(jnp.where(state.pending, jnp.nan_to_num(self.t), jnp.inf))
+        window, allowed = lax.stop_gradient(self.plan(self.t[first], self.t))
+        return window, state.pending & (window.covers(self.t) & allowed | (jnp.arange(len(self.t)) == first))
 
 
 def invert(
-    transform: Callable[[Array, Window], tuple[Array, Array | float]],
+    transform: Callable[[Array], Array],
     t: Array,
-    tolerance: Callable[[Array], Array],
+    aim: Callable[[Array], Array],
     plan: Callable[[Array, Array], tuple[Window, Array]],
     wanted: Array | None = None,
 ) -> tuple[Array, Array]:
     """The inverse at a vector of t > 0, and an estimate of its error, which is inf on failure.
 
-    `transform(s, window)` returns values with s on the leading axis, and the logarithm of their
-    unit, which depends on the window alone. `tolerance(value)` is the error to aim at.
-    `plan(anchor, t)` returns a window that covers the anchor, and says which other t may use it.
+    `transform(s)` returns values with s on the leading axis. `aim` acts on each value alone.
     """
-    frozen_t = lax.stop_gradient(t)
-    zero = jnp.zeros(())
-    blank = Window(zero + 1, zero, zero, zero)
-    shape = jax.eval_shape(lambda: transform(blank.nodes(0), blank)[0]).shape[1:]
-    width = int(np.prod(shape))
+    pure, captured, (kind,) = hoisted(lambda s: [transform(s)], control.varying([jnp.zeros(BLOCK, complex)]))
+    shape, width = (len(t), *kind.shape[1:]), kind.size // BLOCK
 
-    def advance(p: _Progress) -> _Progress:
-        anchor = jnp.min(jnp.where(p.pending, frozen_t, jnp.inf))
-        window, allowed = lax.stop_gradient(
-            plan(jnp.where(jnp.any(p.pending), anchor, frozen_t[0]), frozen_t)
-        )
-        opening = p.block == 0
-        inside = jnp.where(
-            opening, p.pending & ((window.covers(frozen_t) & allowed) | (frozen_t == anchor)), p.inside
-        )
-        window = select(opening, window, p.window)
+    def replayed(parameters: list[Array], _: Recipe | None, s: Array) -> Array:
+        return pure(parameters, control.varying([s]))[0].reshape(BLOCK, width)
 
-        fresh, log_unit = transform(window.nodes(p.block), window)
-        fresh = fresh.reshape(BLOCK, width)
-        terms = lax.dynamic_update_index_in_dim(p.terms, fresh, p.block, axis=0)
-        noise = jnp.where(opening, 0, p.noise) + rounding(fresh)
-        blocks = p.block + 1
-        stop = jnp.sum(blocks > STOPS)
-        may_stop = jnp.any(blocks == STOPS) & (window.resolves(blocks) | (blocks == MOST_BLOCKS))
-
-        points = jnp.where(inside, t, window.origin + ANCHOR * window.period)
-        sums = partial_sums(terms, window, points, stop, jnp.where(may_stop, blocks, 0))
-        envelope = window.envelope(points, log_unit)[:, None]
-        value = sums[:, 0] * envelope
-        gap, floor = lax.stop_gradient((abs(sums[:, 0] - sums[:, 1]) * envelope, noise * envelope))
-        aim = tolerance(lax.stop_gradient(value).reshape(len(t), *shape)).reshape(len(t), -1)
-        settled = (
-            inside
-            & may_stop
-            & (~jnp.any(gap > jnp.maximum(aim, 8 * floor), axis=1) | (blocks == MOST_BLOCKS))
-        )
-        inside &= ~settled
-        return _Progress(
-            jnp.where(settled[:, None], value, p.value),
-            jnp.where(settled[:, None] & window.resolves(blocks), gap + floor, p.error),
-            p.pending & ~settled,
-            window,
-            inside,
-            jnp.where(jnp.any(inside), blocks, 0),
-            terms,
-            noise,
-        )
-
-    pending = jnp.ones(len(t), bool) if wanted is None else wanted
-    start = _Progress(
-        jnp.zeros((len(t), width)),
-        jnp.full((len(t), width), jnp.inf),
-        pending,
-        blank,
-        pending,
-        jnp.array(0),
-        jnp.zeros((MOST_BLOCKS, BLOCK, width), complex),
-        jnp.zeros(width),
-    )
-    final = bounded_while(
-        lambda p: jnp.any(p.pending), advance, start, groups=min(MOST_BLOCKS + 8 * len(t), 256), group_size=1
-    )
-    return final.value.reshape(len(t), *shape), lax.stop_gradient(final.error).reshape(len(t), *shape)
+    frozen, task = lax.stop_gradient(captured), AtPoints(lax.stop_gradient(t), plan, aim)
+    start = task.start(jnp.ones(len(t), bool) if wanted is None else wanted, width)
+    found = search(lambda _, s: (replayed(frozen, None, s), jnp.zeros(())), width, task, start).found
+    found = lax.stop_gradient(found)
+    return differentiable(found.value, replayed, captured, t, found.recipe).reshape(
+        shape
+    ), found.error.reshape(shape)
 
 
-def partial_sums(terms: Array, window: Window, t: Array, stop: Array, blocks: Array) -> Array:
-    """The series at each t under the filter and under its check, with shape (t, 2, width)."""
-    width = terms.shape[-1]
+def plain_plan(
+    least_frequency: Callable[[Array], Array], widest: float = jnp.inf
+) -> Callable[[Array, Array], tuple[Window, Array]]:
+    """For a function that starts at zero and grows no faster than a power.
 
-    def add_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        total, block = state
-        filtered = (filters(stop, block).T[:, :, None] * terms[block][:, None, :]).reshape(BLOCK, 2 * width)
-        return total + window.series(filtered, t, block), block + 1
-
-    start = (jnp.zeros((len(t), 2 * width)), jnp.array(0))
-    total, _ = bounded_while(lambda s: s[1] < blocks, add_block, start, groups=MOST_BLOCKS, group_size=1)
-    return total.reshape(len(t), 2, width)
-
-
-def invert_plain(
-    transform: Callable[[Array], Array],
-    t: Array,
-    tolerance: Callable[[Array], Array],
-    least_frequency: Callable[[Array], Any] = jnp.zeros_like,
-    wanted: Array | None = None,
-) -> tuple[Array, Array]:
-    """`invert` for a function that starts at zero and grows no faster than a power."""
-    return invert(
-        lambda s, window: (transform(s), 0.0),
-        t,
-        tolerance,
-        lambda anchor, points: (plain_window(anchor, least_frequency(anchor)), jnp.array(True)),
-        wanted,
-    )
-
-
-def replay(
-    transform: Callable[[Array, Window], tuple[Array, Array | float]],
-    t: Array,
-    windows: Window,
-    blocks: Array,
-    width: int,
-) -> Array:
-    """The inverse at each t, on a window and a number of blocks already found to suit it.
-
-    Nothing here depends on the values, so a derivative need not compute them an extra time.
+    A window serves points up to `widest` times its anchor; the nearer, the less their rounding.
     """
+    return lambda anchor, t: (plain_window(anchor, least_frequency(anchor)), t <= widest * anchor)
 
-    def add_block(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        total, pending, block = state
-        leader = jnp.argmax(pending)
-        window, count = Window(*(field[leader] for field in windows)), blocks[leader]
-        inside = pending & (windows.period == window.period) & (blocks == count)
-        terms, log_unit = transform(window.nodes(block), window)
-        points = jnp.where(inside, t, window.origin + ANCHOR * window.period)
-        part = window.series(terms * filters(jnp.sum(count > STOPS), block)[0, :, None], points, block)
-        total += jnp.where(inside[:, None], part * window.envelope(points, log_unit)[:, None], 0)
-        return total, pending & ~(inside & (block + 1 == count)), (block + 1) % jnp.maximum(count, 1)
 
-    start = (jnp.zeros((len(t), width)), blocks > 0, jnp.array(0))
-    total, pending, _ = bounded_while(
-        lambda s: jnp.any(s[1]), add_block, start, groups=min(MOST_BLOCKS * len(t), 512), group_size=1
+def differentiable(value: Array, terms: ReplayedTerms, parameters: Any, t: Array, recipes: Recipe) -> Array:
+    """The values that a search found, with the derivatives of their series in the parameters and in t."""
+    return with_adjoint(
+        value,
+        functools.partial(_replay, terms, value.shape[1]),
+        (parameters, t, recipes),
+        functools.partial(_replay_backwards, terms),
     )
-    return nan_unless(~pending[:, None], total)
 
 
-def fixed_nodes(period: Array, blocks: int) -> Array:
-    """The nodes of a series whose length is fixed in advance, to be summed many times."""
-    window = plain_window(period * ANCHOR)
-    return jnp.concatenate([window.nodes(block) for block in range(blocks)])
+class _Cursor(NamedTuple):
+    """Runs through the blocks of each distinct recipe in turn."""
+
+    pending: Array
+    block: Array
+
+    def place(self, recipes: Recipe) -> tuple[Recipe, Array]:
+        """The present recipe, and the points that have it."""
+        first = jnp.argmax(self.pending)
+        recipe = jax.tree.map(lambda field: field[first], recipes)
+        same = (recipes.window.period == recipe.window.period) & (recipes.window.tilt == recipe.window.tilt)
+        same &= recipes.blocks == recipe.blocks
+        return recipe, self.pending & (same | (jnp.arange(len(same)) == first))
+
+    def advanced(self, recipes: Recipe) -> "_Cursor":
+        recipe, members = self.place(recipes)
+        is_last = self.block + 1 >= recipe.blocks
+        return _Cursor(self.pending & ~(members & is_last), jnp.where(is_last, 0, self.block + 1))
+
+    def share(self, terms: ReplayedTerms, parameters: Any, t: Array, recipes: Recipe) -> Array:
+        """What the present block adds to each point."""
+        recipe, members = self.place(recipes)
+        window, points = recipe.window, jnp.where(members, t, recipe.window.anchor)
+        filtered = (
+            terms(parameters, recipe, window.nodes(self.block))
+            * filters(recipe.blocks, self.block)[0, :, None]
+        )
+        part = (
+            window.sum_of_block(filtered, points, self.block)
+            * window.envelope(points, recipe.log_unit)[:, None]
+        )
+        return jnp.where(members[:, None], part, 0)
 
 
-def fixed_sum(terms: Array, period: Array, t: Array) -> tuple[Array, Array]:
-    """The inverse at one t and its error, from the transform at `fixed_nodes` on the first axis."""
-    window, blocks = plain_window(period * ANCHOR), len(terms) // BLOCK
-    turn = 2j * np.pi * t / period
-    weights = (
-        _FILTERS[np.searchsorted(STOPS, blocks), :, : len(terms)]
-        * powers(jnp.exp(turn), len(terms))
-        * jnp.exp(turn / 2)
+def _replay(terms: ReplayedTerms, width: int, parameters: Any, t: Array, recipes: Recipe) -> Array:
+    def add_block(state: tuple[Array, _Cursor]) -> tuple[Array, _Cursor]:
+        total, cursor = state
+        return total + cursor.share(terms, parameters, t, recipes), cursor.advanced(recipes)
+
+    start = (jnp.zeros((len(t), width)), _Cursor(recipes.blocks > 0, jnp.array(0)))
+    bound = min(MOST_BLOCKS * len(t), _MOST_REPLAYED)
+    total, cursor = bounded_while(
+        lambda s: jnp.any(s[1].pending), add_block, start, groups=bound, group_size=1
     )
-    value, check = (weights.real @ terms.real - weights.imag @ terms.imag) * window.envelope(t)
-    return value, lax.stop_gradient(abs(value - check) + rounding(terms) * window.envelope(t))
+    return nan_unless(~cursor.pending[:, None], total)
+
+
+def _replay_backwards(terms: ReplayedTerms, moving: Moving, cotangent: Array) -> list[Array]:
+    """The series is a sum over blocks, so their pullbacks add up in any order and nothing is stored."""
+    recipes = moving.arguments[-1]
+
+    def add_block(state: tuple[list[Array], _Cursor]) -> tuple[list[Array], _Cursor]:
+        total, cursor = state
+        part = moving.pull(functools.partial(cursor.share, terms), cotangent)
+        return jax.tree.map(jnp.add, total, part), cursor.advanced(recipes)
+
+    counts = (recipes.blocks > 0) & jnp.any(cotangent != 0, axis=1)
+    start = (moving.zeros(), _Cursor(counts, jnp.array(0)))
+    return control.while_loop(lambda state: jnp.any(state[1].pending), add_block, start)[0]

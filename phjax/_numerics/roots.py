@@ -1,7 +1,7 @@
-"""Roots of monotone functions, elementwise, with implicit derivatives.
+"""Roots, with implicit derivatives: of monotone functions elementwise, and of systems by iteration.
 
-Optimistix solves one problem per call; these solve a whole array of them with one evaluation of
-the function per step, so that the evaluations can share their work.
+Optimistix solves one problem per call; `find_root` solves a whole array of them with one evaluation
+of the function per step, so that the evaluations can share their work.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,21 @@ from phjax._core import control
 from phjax._core.derivatives import keeping_its_rule
 from phjax._core.precision import epsilon
 from phjax._core.settings import own_settings
+
+_ROUNDINGS = 64  # the default tolerance, in units of rounding
+_MOST_STEPS = 200  # enough to stride across the range of floating point, and then to bisect
+_PATIENCE = 3  # every third step in a bracket must halve the one before, or bisection takes over
+_STRIDE_TO_MOVE = 8  # a stride stays near the last move, so that noise near a root cannot fling it away
+# A secant proves convergence only if its other point is within _NEAR * tolerance ** _NEAR_POWER.
+_NEAR, _NEAR_POWER = 1e4, 0.75
+
+
+class Probe(NamedTuple):
+    """A function at some points."""
+
+    value: Array
+    extras: Any = None  # passed on, from the last call
+    newton: Array | None = None  # where Newton's method would go next, if the slope is at hand
 
 
 class _Search(NamedTuple):
@@ -30,8 +45,8 @@ class _Search(NamedTuple):
     extras: Any
 
 
-def find_root_and_extras(
-    function: Callable[[Array], tuple[Array, Any]],
+def find_root(
+    function: Callable[[Array], Probe],
     start: Array,
     *,
     low: Array | float = -jnp.inf,
@@ -39,53 +54,82 @@ def find_root_and_extras(
     first_step: Array | float = 0.5,
     tolerance: Array | float | None = None,
 ) -> tuple[Array, Any]:
-    """Where an increasing function crosses zero, to an absolute tolerance; NaN if not found.
+    """Where an increasing function crosses zero, to an absolute tolerance or NaN, and its extras.
 
-    Secant steps, with bisection once there is a bracket and growing strides until then.
-    The function's second result is passed on, from its last call. Nothing is differentiable here:
-    see `implicit_root`.
+    Secant or Newton steps, with bisection once there is a bracket and growing strides until then.
+    Nothing is differentiable here: see `implicit_root`.
     """
-    precision = 64 * epsilon() if tolerance is None else tolerance
-
-    def step(s: _Search) -> _Search:
-        value, extras = function(s.x)
-        low, high = jnp.where(value < 0, s.x, s.low), jnp.where(value > 0, s.x, s.high)
-        secant = -value * (s.x - s.last_x) / (value - s.last_value)
-        usable = jnp.isfinite(s.last_value) & (s.x + secant >= low) & (s.x + secant <= high)
-        bracketed = jnp.isfinite(low) & jnp.isfinite(high)
-        allowed = jnp.where(bracketed, jnp.where(s.steps % 3 == 2, s.last_move / 2, jnp.inf), s.reach)
-        stride = jnp.where(bracketed, (low + high) / 2 - s.x, -jnp.sign(value) * s.reach)
-        move = jnp.where(usable & (abs(secant) <= allowed), secant, stride)
-        move = jnp.where(value == 0, 0, jnp.where(jnp.isnan(value), jnp.nan, move))
-        small = precision + 2 * epsilon() * abs(s.x)
-        # A short secant step proves little when its other point is far away.
-        settled = (abs(move) <= small) & ((abs(s.x - s.last_x) <= 1e4 * small**0.75) | (move == stride))
-        done = s.done | settled | (value == 0) | jnp.isnan(move)
-        move = jnp.where(done | (abs(move) > small), move, -jnp.sign(value) * small)
-        # A stride stays near the size of the last move, so that noise near a root cannot fling it away.
-        reach = jnp.minimum(2 * s.reach, 8 * abs(move))
-        x = jnp.where(s.done, s.x, s.x + move)
-        return _Search(x, low, high, s.x, value, abs(move), reach, done, s.steps + 1, extras)
+    precision = _ROUNDINGS * epsilon() if tolerance is None else tolerance
+    function = jax.jit(function)
 
     def like(value: Array | float) -> Array:
         return jnp.full_like(start, value)
 
-    function = jax.jit(function)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, start)[1])
     initial = _Search(
-        start,
-        like(low),
-        like(high),
-        like(jnp.nan),
-        like(jnp.nan),
-        like(jnp.inf),
-        like(first_step),
-        jnp.zeros(start.shape, bool),
-        jnp.array(0),
-        blank,
+        x=start,
+        low=like(low),
+        high=like(high),
+        last_x=like(jnp.nan),
+        last_value=like(jnp.nan),
+        last_move=like(jnp.inf),
+        reach=like(first_step),
+        done=jnp.zeros(start.shape, bool),
+        steps=jnp.array(0),
+        extras=jax.tree.map(jnp.zeros_like, jax.eval_shape(function, start).extras),
     )
-    final = control.while_loop(lambda s: ~jnp.all(s.done) & (s.steps < 200), step, initial)
+    final = control.while_loop(
+        lambda s: ~jnp.all(s.done) & (s.steps < _MOST_STEPS),
+        lambda s: _step(s, function(s.x), precision),
+        initial,
+    )
     return jnp.where(final.done, final.x, jnp.nan), final.extras
+
+
+def _step(s: _Search, probe: Probe, precision: Array | float) -> _Search:
+    value, small = probe.value, precision + 2 * epsilon() * abs(s.x)
+    low, high = jnp.where(value < 0, s.x, s.low), jnp.where(value > 0, s.x, s.high)
+    if probe.newton is None:
+        quick = jnp.where(
+            jnp.isfinite(s.last_value), -value * (s.x - s.last_x) / (value - s.last_value), jnp.nan
+        )
+        is_local = abs(s.x - s.last_x) <= _NEAR * small**_NEAR_POWER
+    else:
+        quick, is_local = probe.newton - s.x, jnp.array(True)
+    bracketed, must_halve = jnp.isfinite(low) & jnp.isfinite(high), (s.steps + 1) % _PATIENCE == 0
+    allowed = jnp.where(bracketed, jnp.where(must_halve, s.last_move / 2, jnp.inf), s.reach)
+    stride = jnp.where(bracketed, (low + high) / 2 - s.x, -jnp.sign(value) * s.reach)
+    move = jnp.where((s.x + quick >= low) & (s.x + quick <= high) & (abs(quick) <= allowed), quick, stride)
+    move = jnp.where(value == 0, 0, jnp.where(jnp.isnan(value), jnp.nan, move))
+    settled = (abs(move) <= small) & (is_local | (move == stride))
+    done = s.done | settled | (value == 0) | jnp.isnan(move)
+    move = jnp.where(done | (abs(move) > small), move, -jnp.sign(value) * small)
+    return _Search(
+        x=jnp.where(s.done, s.x, s.x + move),
+        low=low,
+        high=high,
+        last_x=s.x,
+        last_value=value,
+        last_move=abs(move),
+        reach=jnp.minimum(2 * s.reach, _STRIDE_TO_MOVE * abs(move)),
+        done=done,
+        steps=s.steps + 1,
+        extras=probe.extras,
+    )
+
+
+class Iterate(NamedTuple):
+    point: Any
+    change: Array  # what is left to do, relative to the size of the point
+    steps: Array
+
+
+def converge(improve: Callable[[Any], tuple[Any, Array]], start: Any, tolerance: float, most: int) -> Iterate:
+    """Repeat a step on a system until the change that it reports is within the tolerance, or is NaN."""
+    return control.while_loop(
+        lambda s: (s.change > tolerance) & (s.steps < most),
+        lambda s: Iterate(*improve(s.point), s.steps + 1),
+        Iterate(start, jnp.ones(()), jnp.array(0)),
+    )
 
 
 def implicit_root(residual: Callable[[Any, Array], Array], parameters: Any, root: Array) -> Array:
@@ -116,5 +160,5 @@ def solve(residual: Callable[[Any, Array], Array], parameters: Any, start: Array
     """The root of `residual(parameters, x)`, increasing in x, differentiable in the parameters."""
     frozen, start, options = lax.stop_gradient((parameters, start, options))
     return implicit_root(
-        residual, parameters, find_root_and_extras(lambda x: (residual(frozen, x), None), start, **options)[0]
+        residual, parameters, find_root(lambda x: Probe(residual(frozen, x)), start, **options)[0]
     )

@@ -5,17 +5,17 @@ derivatives stay right at the zeros of `row` and T, where plain logarithms would
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from phjax._core import control
-from phjax._core.loops import bounded_while, select
+from phjax._core.loops import select
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import nan_unless
-from phjax._numerics.exponential import SERIES_TERMS, base_step, first_power
+from phjax._numerics.exponential import SERIES_TERMS, base_step, by_digits, first_power
 from phjax._numerics.small import identity, matmul, matvec
 from phjax._numerics.special import powers
 
@@ -38,6 +38,12 @@ class _Balanced(NamedTuple):
     columns: Array
 
 
+class _Step(NamedTuple):
+    matrix: _Balanced
+    diagonal_less_one: Array
+    visits: Array  # each phase's rate times the length of the step
+
+
 def farthest(T: Array) -> Array:
     """The largest x that the functions here reach."""
     return 2.0 ** (_DIGITS - 2) * base_step(T)
@@ -45,27 +51,28 @@ def farthest(T: Array) -> Array:
 
 def propagate_scaled(row: Array, T: Array, whole_steps: Array) -> tuple[Array, Array]:
     """row exp(T h k), with h = base_step(T), for a vector of whole k: digits, and a power of two each."""
-    h, eye, zeros = base_step(T), identity(T), jnp.zeros_like(row)
-    power = first_power(T * h, len(T) - 1)
+    h, zeros = base_step(T), jnp.zeros_like(row)
+    power, start = first_power(T * h, len(T) - 1), jnp.broadcast_to(row, (len(whole_steps), len(T)))
+    step = _Step(
+        _Balanced(power.matrix(), zeros, zeros),
+        power.diagonal_less_one,
+        lax.stop_gradient(-jnp.diagonal(T) * h),
+    )
+    vectors = Scaled(start, jnp.zeros_like(start))
+    return _level(
+        *by_digits(whole_steps, vectors, step, lambda v, s: _product(v, s.matrix), _doubled, _DIGITS)
+    )
 
-    def apply_digit(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        vectors, digits, matrix, less_one, visits = state
-        higher = jnp.floor(digits / 2)
-        vectors = select((digits > 2 * higher)[:, None], _product(vectors, matrix), vectors)
-        # As in `Power`, a diagonal entry near 1 is rebuilt from its distance to 1.
-        entries = Scaled(matrix.digits, matrix.rows[:, None] + matrix.columns)
-        off = entries.digits * _two_to(entries.exponent) * (1 - eye)
-        less_one = less_one * (2 + less_one) + jnp.sum(off * off.T, axis=1)
-        near_one = (eye > 0) & (less_one > -0.5)
-        square = select(near_one, Scaled(1 + less_one, zeros), _product(entries, matrix))
-        return vectors, higher, _balanced(square, 2 * visits), less_one, 2 * visits
 
-    start = jnp.broadcast_to(row, (len(whole_steps), len(T)))
-    visits = lax.stop_gradient(-jnp.diagonal(T) * h)
-    matrix = _Balanced(power.matrix(), zeros, zeros)
-    state = (Scaled(start, jnp.zeros_like(start)), whole_steps, matrix, power.diagonal_less_one, visits)
-    vectors = bounded_while(lambda s: jnp.any(s[1] > 0), apply_digit, state, groups=_DIGITS // 8)[0]
-    return _level(*vectors)
+def _doubled(step: _Step) -> _Step:
+    matrix, less_one, visits = step
+    # As in `Power`, a diagonal entry near 1 is rebuilt from its distance to 1.
+    entries, eye = Scaled(matrix.digits, matrix.rows[:, None] + matrix.columns), identity(matrix.digits)
+    off = entries.digits * _two_to(entries.exponent) * (1 - eye)
+    less_one = less_one * (2 + less_one) + jnp.sum(off * off.T, axis=1)
+    near_one = (eye > 0) & (less_one > -1 / 2)
+    square = select(near_one, Scaled(1 + less_one, jnp.zeros_like(less_one)), _product(entries, matrix))
+    return _Step(_balanced(square, 2 * visits), less_one, 2 * visits)
 
 
 def scaled_action(row: Array, T: Array, x: Array, columns: Array) -> tuple[Array, Array, Array]:

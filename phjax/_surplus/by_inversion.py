@@ -16,11 +16,20 @@ from phjax._core.grids import over_points
 from phjax._numerics import fourier
 from phjax._numerics.action import propagate
 from phjax._numerics.small import identity, inverse, matmul, matvec, norm, vecmat
+from phjax._numerics.windows import ANCHOR, plain_window
 from phjax._surplus import ladder
 from phjax._surplus.problem import AtRuin, Surplus
 
 # A table has windows in geometric progression, each with two blocks of terms and so a wider range.
 _WINDOWS, _RATIO, _FARTHEST_POSITION, _BLOCKS = 44, 2.4, 0.27, 2
+_NEAREST_POSITION = 1 / 8
+_ON_THE_EDGE = 1e-9  # rounding must not push the farthest point out of the first window
+# In typical claims: nearer zero than this, a straight line is exact to rounding.
+_STRAIGHT, _NEAREST_IN_TABLE = 1e-9, 1e-8
+_ERROR_AT_ZERO = 1e-14  # that of the matrices K and R
+_AIM = 1e-12  # of a probability; a second inversion magnifies it to 1e-9
+_WIDEST, _WIDEST_IF_NESTED = 1.7, 1.2  # how far past its anchor a window serves
+_OCTAVES_CHECKED = 12  # below the start; nearer zero than that is too short a stretch to count
 
 
 def _ruin_from_zero(surplus: Surplus, R: Array) -> Array:
@@ -57,7 +66,7 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
 
     starts = jax.vmap(from_zero)(forces)
 
-    def transform(s: Array, _: fourier.Window) -> tuple[Array, float]:
+    def transform(s: Array) -> Array:
         complement = surplus.claims.transforms(s)[1]
 
         def at(delta: Array, start: Array) -> Array:
@@ -68,7 +77,7 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
             )
 
         if not jnp.iscomplexobj(forces):
-            return jax.vmap(at, out_axes=1)(forces, starts), 0.0
+            return jax.vmap(at, out_axes=1)(forces, starts)
         # The real and the imaginary part are each a real function of u.
         plain, mirrored = jnp.split(
             jax.vmap(at, out_axes=1)(
@@ -77,22 +86,13 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
             2,
             axis=1,
         )
-        return jnp.concatenate([plain + mirrored, (plain - mirrored) / 1j], axis=1) / 2, 0.0
+        return jnp.concatenate([plain + mirrored, (plain - mirrored) / 1j], axis=1) / 2
 
-    ripples, inside = (
-        surplus.claims.ripples(),
-        u > 1e-9 * surplus.claims.scale(),
-    )
-
-    def plan(anchor: Array, points: Array) -> tuple[fourier.Window, Array]:
-        return fourier.plain_window(anchor, ripples(anchor)), points <= anchor * (1.2 if nested else 1.7)
-
+    scale = surplus.claims.scale()
+    inside = u > _STRAIGHT * scale
+    plan = fourier.plain_plan(surplus.claims.ripples(), _WIDEST_IF_NESTED if nested else _WIDEST)
     value, error = fourier.invert(
-        transform,
-        jnp.where(inside, u, surplus.claims.scale()),
-        lambda v: jnp.full_like(v, 1e-12),
-        plan,
-        inside,
+        transform, jnp.where(inside, u, scale), lambda v: jnp.full_like(v, _AIM), plan, inside
     )
     if jnp.iscomplexobj(forces):
         value, error = lax.complex(*jnp.split(value, 2, axis=1)), jnp.add(*jnp.split(error, 2, axis=1))
@@ -122,20 +122,21 @@ class TransformPassages(NamedTuple):
 
     def at_ruin(self, x: Array) -> AtRuin:
         n, surplus = len(self.K), self.surplus
-        nearest = 1e-8 * surplus.claims.scale()
+        nearest = _NEAREST_IN_TABLE * surplus.claims.scale()
         points = jnp.where(x > nearest, x, nearest)
         frozen = lax.stop_gradient(points)
         if self.table is None and len(x) <= _WINDOWS:
-            table, index = self._tabulate(frozen / 0.2), jnp.arange(len(x))
+            table, index = self._tabulate(frozen / ANCHOR), jnp.arange(len(x))
         else:
             table = self.table or self._up_to(frozen.max())
             index = jnp.floor(
-                jnp.log(table.periods[0] * _FARTHEST_POSITION / frozen) / np.log(_RATIO) + 1e-9
+                jnp.log(table.periods[0] * _FARTHEST_POSITION / frozen) / np.log(_RATIO) + _ON_THE_EDGE
             ).astype(int)
         chosen = jnp.clip(index, 0, len(table.periods) - 1)
 
         def look_up(point: Array, window: Array) -> tuple[Array, Array]:
-            return fourier.fixed_sum(table.terms[window], table.periods[window], point)
+            sums = plain_window(ANCHOR * table.periods[window]).sum_at_one_point(table.terms[window], point)
+            return sums.value, sums.error
 
         values, errors = over_points(
             lambda i: jax.vmap(look_up)(points[i], chosen[i]), jnp.arange(len(x)), points_at_once=256
@@ -153,7 +154,10 @@ class TransformPassages(NamedTuple):
         )
         slope = self._slope(value, jnp.where(close, self.from_claim, values[:, n : n + 1]))
         return AtRuin(
-            value, slope, self._slope(slope, values[:, n + 1 :]), jnp.where(x <= nearest, 1e-14, errors)
+            value,
+            slope,
+            self._slope(slope, values[:, n + 1 :]),
+            jnp.where(x <= nearest, _ERROR_AT_ZERO, errors),
         )
 
     def tabulated(self, farthest: Array) -> "TransformPassages":
@@ -173,7 +177,7 @@ class TransformPassages(NamedTuple):
         chain, ripples = surplus.chain, _ripples(surplus)
 
         def terms(period: Array) -> Array:
-            s = fourier.fixed_nodes(period, _BLOCKS)
+            s = plain_window(ANCHOR * period).nodes(0, _BLOCKS)
             transform, complement = surplus.claims.transforms(s)
             lost = self.from_claim[:n] - chain.restart + complement[:, None] * chain.restart
             way_back = vecmat(lost, inverse(s[:, None, None] * identity(self.K) - self.K))
@@ -189,7 +193,9 @@ class TransformPassages(NamedTuple):
                 [value, after_claim, s[:, None, None] * after_claim - self.from_claim], axis=1
             ).reshape(len(s), -1)
 
-        resolved = np.pi * fourier.BLOCK * _BLOCKS / periods >= jax.vmap(ripples)(periods / 8)
+        resolved = plain_window(ANCHOR * periods, jax.vmap(ripples)(periods * _NEAREST_POSITION)).resolves(
+            _BLOCKS
+        )
         return _Table(periods, lax.map(terms, periods), resolved)
 
 
@@ -226,7 +232,11 @@ def occupation_density(
             )
 
         row = entry - propagate(after_ruin, -K, u[None])[0]
-        worst = lax.stop_gradient(found).at_ruin(lax.stop_gradient(u) * 2.0 ** -np.arange(12)).error.max()
+        worst = (
+            lax.stop_gradient(found)
+            .at_ruin(lax.stop_gradient(u) * 2.0 ** -np.arange(_OCTAVES_CHECKED))
+            .error.max()
+        )
         return below, lambda y: propagate(row, -K, y) @ column, worst * norm(visits)
 
     return from_start

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from phjax._core.loops import when_needed
 from phjax._numerics import fourier
+from phjax._numerics.windows import DAMPING
 from phjax._surplus import by_inversion, by_matrices
 from phjax._surplus.problem import Surplus
 
@@ -60,11 +61,11 @@ def _inverted(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Array]
             values = jnp.where(errors <= 1e-10, values, jnp.nan).T
         return values / delta[:, None]
 
-    value, error = fourier.invert_plain(
+    value, error = fourier.invert(
         transform,
         horizon[None],
         lambda v: 1e-9 * abs(v) + (1e-14 if surplus.has_phase_type_claims else 1e-9),
-        surplus.chain.wait.ripples(),
+        fourier.plain_plan(surplus.chain.wait.ripples()),
     )
     # The nearest image in time is at most 1, damped.
-    return value[0], error[0] + jnp.exp(-fourier.DAMPING)
+    return value[0], error[0] + jnp.exp(-DAMPING)

@@ -8,17 +8,23 @@ from jax import Array
 
 from phjax._core.arguments import PROBABILITY, REAL, Numeric, one_of, random_key, sample_shape
 from phjax._core.boundary import Static
-from phjax._core.grids import over_grid
-from phjax._losses import distribution, paths
-from phjax._losses.quantiles import quantile_and_excess
-from phjax._losses.transform import Process, finite_horizon, process_of
+from phjax._losses import paths
+from phjax._losses.discount import Discount
+from phjax._losses.measures import FAILURE
+from phjax._losses.shared import over_cells
+from phjax._losses.solver import Measure
+from phjax._losses.terms import METHODS
 from phjax.aggregate.rules import discounted
-from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal, any_model, proper
 
 
 def _inverted(**rules: Any) -> Callable[..., Any]:
-    return discounted(method=Static(one_of(*distribution.METHODS)), failure=distribution.FAILURE, **rules)
+    return discounted(
+        method=Static(one_of(*METHODS)),
+        failure=FAILURE,
+        runs_on_host=lambda arguments: arguments["method"] == "auto",
+        **rules,
+    )
 
 
 @discounted(model=any_model)
@@ -42,7 +48,7 @@ def pdf(
     >>> print(ph.aggregate.pdf(model, [0.0, 2.0], t=1.0).round(6))
     [0.270671 0.178751]
     """
-    return jnp.where(x < 0, 0, _evaluate(model, x, t, delta, method, "pdf"))
+    return over_cells(Measure.PDF, model, x, t, delta, method)
 
 
 @_inverted(x=REAL)
@@ -57,7 +63,7 @@ def sf(
     >>> print(f"{ph.aggregate.sf(model, 60.0, t=1.0):.5e}")
     7.13380e-20
     """
-    return jnp.where(x < 0, 1, _evaluate(model, x, t, delta, method, "sf"))
+    return over_cells(Measure.SF, model, x, t, delta, method)
 
 
 @_inverted(x=REAL)
@@ -70,7 +76,7 @@ def cdf(
     >>> print(ph.aggregate.cdf(model, [0.0, 2.0], t=1.0).round(6))
     [0.135335 0.603501]
     """
-    return jnp.where(x < 0, 0, 1 - _evaluate(model, x, t, delta, method, "sf"))
+    return over_cells(Measure.CDF, model, x, t, delta, method)
 
 
 @_inverted(retention=REAL)
@@ -83,10 +89,7 @@ def stop_loss(
     >>> print(f"{ph.aggregate.stop_loss(model, 58_974.86, t=1.0, delta=0.04):.2f}")
     577.41
     """
-    value = _evaluate(model, retention, t, delta, method, "stop_loss") - jnp.where(
-        retention < 0, retention, 0
-    )
-    return jnp.where(_infinite_mean(model, t), jnp.inf, value)
+    return over_cells(Measure.STOP_LOSS, model, retention, t, delta, method)
 
 
 @_inverted(p=PROBABILITY)
@@ -99,11 +102,7 @@ def quantile(
     >>> print(f"{ph.aggregate.quantile(model, 0.95, t=1.0, delta=0.04):.2f}")
     63516.11
     """
-    level = jnp.where(p < 1, p, 0)
-    value = _over_processes(
-        lambda process, ps: quantile_and_excess(method, False, process, ps)[0], model, level, t, delta
-    )
-    return jnp.where((p == 1) & (t > 0), jnp.inf, value)
+    return over_cells(Measure.QUANTILE, model, p, t, delta, method)
 
 
 @_inverted(p=PROBABILITY)
@@ -116,13 +115,7 @@ def tvar(
     >>> print(f"{ph.aggregate.tvar(model, 0.95, t=1.0, delta=0.04):.2f}")
     67604.91
     """
-
-    def at(process: Process, levels: Array) -> Array:
-        x, excess = quantile_and_excess(method, True, process, levels)
-        return x + excess / (1 - levels)
-
-    value = _over_processes(at, model, jnp.where(p < 1, p, 0), t, delta)
-    return jnp.where((p == 1) & (t > 0) | _infinite_mean(model, t), jnp.inf, value)
+    return over_cells(Measure.TVAR, model, p, t, delta, method)
 
 
 @discounted(model=any_model, key=random_key, shape=Static(sample_shape))
@@ -138,24 +131,4 @@ def sample(
     (1000, 2)
     """
     model, t, delta = paths.without_derivative((model, t, delta))
-    return paths.discounted_sum(model, key, shape, finite_horizon(t, delta, paths.NEGLIGIBLE), delta)
-
-
-def _over_processes(
-    kernel: Callable[[Process, Array], Array], model: CompoundRenewal, points: Array, t: Array, delta: Array
-) -> Array:
-    def row(time: Array, force: Array, inner: Array) -> Array:
-        return kernel(process_of(model, time, force), inner)
-
-    return over_grid(row, (t, delta), (points,), rows_at_once=1, points_at_once=4096)
-
-
-def _evaluate(model: CompoundRenewal, x: Array, t: Array, delta: Array, method: str, wanted: str) -> Array:
-    points = jnp.where(x < 0, 0, x)
-    return _over_processes(
-        lambda process, xs: distribution.evaluate(process, xs, method, wanted), model, points, t, delta
-    )
-
-
-def _infinite_mean(model: CompoundRenewal, t: Array) -> Array:
-    return jnp.isinf(Formulas(model.claims).mean()) & (t > 0)
+    return paths.discounted_sum(model, key, shape, Discount(delta).horizon(t, paths.NEGLIGIBLE), delta)

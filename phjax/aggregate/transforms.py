@@ -12,7 +12,9 @@ from phjax._core.boundary import Static, public
 from phjax._core.grids import Grid, over_grid, over_slices
 from phjax._core.loops import map_in_chunks
 from phjax._core.primitives import nan_unless
-from phjax._losses.transform import Process, transform_table
+from phjax._losses.discount import Discount
+from phjax._losses.process import Process
+from phjax._losses.table import transform_table
 from phjax._numerics.action import propagate
 from phjax._numerics.small import dominant_inverse, identity, vecmat
 from phjax.aggregate.rules import discounted
@@ -135,17 +137,17 @@ def _transform(
     def one_force(force: Array, points: Array, times: Array) -> Array:
         grid = Grid((points,), (times,))
         (nodes,), (table,) = grid.outer, grid.inner
-        process = Process(chain, claims, jnp.zeros(()), force)
 
         def piece(nodes: Array, table: Array = table) -> Array:
+            process = Process(chain, claims, Discount(force), table)
             if jnp.iscomplexobj(nodes):
-                return transform_table(process, nodes, table, conserved)
+                return transform_table(process, nodes, conserved)
             frozen_claims, largest = lax.stop_gradient(
-                (claims, -nodes[:, None] * jnp.exp(jnp.where(force < 0, -force * table, 0)))
+                (claims, -nodes[:, None] * process.discount.extremes(table)[1])
             )
             diverges = (largest > 0) & jnp.isinf(frozen_claims.mgf(jnp.maximum(largest, 0)))
             never = jnp.all(diverges | (table == 0), axis=1) & jnp.any(diverges, axis=1)
-            values = transform_table(process, jnp.where(never, 0, nodes), table, conserved, ~diverges)
+            values = transform_table(process, jnp.where(never, 0, nodes), conserved, ~diverges)
             infinite = diverges & (table > 0)
             return jnp.where(infinite if conserved is None else infinite[..., None], jnp.inf, values)
 

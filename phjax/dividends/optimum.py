@@ -10,7 +10,7 @@ from phjax._core.arguments import Numeric, one_of
 from phjax._core.boundary import Static
 from phjax._core.grids import over_grid
 from phjax._core.primitives import nan_unless, with_value
-from phjax._numerics.roots import find_root_and_extras, implicit_root
+from phjax._numerics.roots import Probe, find_root, implicit_root
 from phjax._numerics.small import inverse
 from phjax._surplus import barrier
 from phjax._surplus.barrier import Passages
@@ -98,11 +98,11 @@ def _optimum(surplus: Surplus, found: Passages, u: Array, levels: Array, net: bo
     low, high = levels[before], levels[cells]
     share = jnp.clip(jnp.nan_to_num(slopes[before] / (slopes[before] - slopes[cells])), 0.01, 0.99)
 
-    def descent(b: Array) -> tuple[Array, Array]:
+    def descent(b: Array) -> Probe:
         value, slope = evaluate(frozen, b)
-        return -slope, value
+        return Probe(-slope, value)
 
-    roots, heights = find_root_and_extras(
+    roots, heights = find_root(
         descent, low + share * (high - low), low=low, high=high, tolerance=1e-10 * high
     )
 

@@ -16,11 +16,14 @@ from phjax._core.arguments import (
 )
 from phjax._core.boundary import Static, public
 from phjax._core.grids import over_points
-from phjax._core.loops import bounded_while
 from phjax._core.primitives import as_probability
 from phjax._core.pytree import Immutable
+from phjax._numerics.exponential import by_digits
 from phjax._numerics.small import dominant_inverse, identity, inverse, matmul, matvec, vecmat
 from phjax.laws import chains
+
+_DIGITS = 64  # of a number of steps
+_ROW_ROUNDING = 1e-12  # a row that exceeds 1 by less is left as it was given
 
 
 class DiscretePhaseType(Immutable):
@@ -42,7 +45,7 @@ class DiscretePhaseType(Immutable):
             refuse("P", matrix, matrix >= 0, "non-negative")
             chains.checked_generator("P", matrix - np.eye(len(matrix)), 1)
             sums = matrix.sum(1, keepdims=True)
-            matrix = matrix / np.where(sums > 1 + 1e-12, sums, 1)
+            matrix = matrix / np.where(sums > 1 + _ROW_ROUNDING, sums, 1)
         self.P = matrix
 
     @property
@@ -117,20 +120,9 @@ class DiscretePhaseType(Immutable):
     def _after(self, steps: Array, column: Array) -> Array:
         """alpha P^steps column, by the binary digits of the steps."""
 
-        def apply_digit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            rows, digits, power = state
-            higher = jnp.floor(digits / 2)
-            return (
-                jnp.where((digits > 2 * higher)[:, None], matmul(rows, power), rows),
-                higher,
-                matmul(power, power),
-            )
-
         def at(points: Array) -> Array:
-            digits = jnp.floor(jnp.clip(lax.stop_gradient(points), 0, 2.0**62))
-            state = (jnp.broadcast_to(self.alpha, (len(points), self.order)), digits, self.P)
-            return (bounded_while(lambda s: jnp.any(s[1] > 0), apply_digit, state, groups=8)[0] * column).sum(
-                -1
-            )
+            counts = jnp.floor(jnp.clip(lax.stop_gradient(points), 0, 2.0 ** (_DIGITS - 2)))
+            rows = jnp.broadcast_to(self.alpha, (len(points), self.order))
+            return (by_digits(counts, rows, self.P, matmul, lambda P: matmul(P, P), _DIGITS) * column).sum(-1)
 
         return over_points(at, steps)

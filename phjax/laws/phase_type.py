@@ -12,7 +12,7 @@ from phjax._core.devices import builder
 from phjax._core.grids import over_points
 from phjax._core.loops import when_needed
 from phjax._core.precision import tiny
-from phjax._core.primitives import as_probability, with_value
+from phjax._core.primitives import as_probability, not_negative
 from phjax._numerics.action import expm_action, propagate
 from phjax._numerics.exponential import base_step
 from phjax._numerics.resolvent import resolvent_rows
@@ -53,7 +53,7 @@ class PhaseType(Law):
 
     def pdf(self, x: Numeric) -> Array:
         density = expm_action(self.alpha, self.T, self._within_reach(x), self.exit_rates)
-        return with_value(jnp.maximum(density, 0), density)
+        return not_negative(density)
 
     def cdf(self, x: Numeric) -> Array:
         row, generator = self._with_absorbing_phase()

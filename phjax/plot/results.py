@@ -4,22 +4,16 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from phjax import aggregate, dividends, ruin, shot_noise
 from phjax._core.arguments import (
     NON_NEGATIVE,
     OPEN_PROBABILITY,
-    PROBABILITY,
     Numeric,
     checked,
     one_of,
     whole_number,
 )
-from phjax._losses.distribution import FAILURE
-from phjax._losses.quantiles import quantile_and_excess
-from phjax._losses.transform import process_of
-from phjax.aggregate.rules import discounted
 from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal
 from phjax.plot.canvas import BLUE, ORANGE, as_number, as_vector, axes_of, labelled, pyplot
@@ -42,11 +36,11 @@ def loss_distribution(
     if atom == 1:
         raise ValueError(f"There is no claim by t = {t}, and so no density to draw.")
     levels = np.array([atom + 1e-4 * (1 - atom), p, 1 - min(1 - p, 1 - atom) / 8])
-    (low, var, high), (_, excess, _) = map(np.asarray, _quantiles_and_excesses(model, levels, **when))
-    tvar = np.inf if np.isinf(model.claims.mean()) else var + excess / (1 - p)
+    low, var, high = np.asarray(aggregate.quantile(model, levels, **when))
+    tvar = float(aggregate.tvar(model, p, **when))
     if np.isnan([low, high]).any():
         raise ValueError("The quantiles are NaN, as the warning explains, so there is no density to draw.")
-    x = np.linspace(low, max(high, 1.03 * tvar) if tvar < np.inf else high, 400)
+    x = np.linspace(low, max(high, 1.03 * tvar) if tvar < np.inf else high, 256)
     density, ax = np.asarray(aggregate.pdf(model, x, **when)), axes_of(ax)
     ax.plot(x, density, color=BLUE)
     ax.fill_between(x, density, color=BLUE, alpha=0.12, linewidth=0)
@@ -61,12 +55,6 @@ def loss_distribution(
     ax.set_ylim(0, 1.3 * density[np.isfinite(density)].max())
     note = f", P(no claim) = {atom:.3g}" if atom >= 5e-4 else ""
     return labelled(ax, f"Horizon {t:g}, δ = {delta:g}{note}", "discounted claims", "density")
-
-
-@discounted(p=PROBABILITY, failure=FAILURE)
-def _quantiles_and_excesses(model: CompoundRenewal, p: Array, t: Array, delta: Array) -> tuple[Array, Array]:
-    """VaR and TVaR from one compilation instead of two."""
-    return quantile_and_excess("auto", True, process_of(model, t, delta), p)
 
 
 def ruin_curves(

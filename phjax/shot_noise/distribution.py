@@ -7,10 +7,11 @@ from jax import Array, lax
 
 from phjax._core.arguments import PROBABILITY, REAL, Numeric
 from phjax._core.grids import over_grid
-from phjax._losses import distribution
-from phjax._losses.moments import mixing_time
-from phjax._losses.quantiles import quantile_and_excess
-from phjax._losses.transform import Process, process_of
+from phjax._losses import measures
+from phjax._losses.moments_by_matrices import mixing_time
+from phjax._losses.process import Process, process_of
+from phjax._losses.shared import POINTS_AT_ONCE
+from phjax._losses.solver import Measure
 from phjax._numerics.exponential import expm
 from phjax.model import CompoundRenewal, markov_model
 from phjax.shot_noise.rules import decaying
@@ -19,7 +20,7 @@ from phjax.shot_noise.rules import decaying
 _MEMORY = 80.0
 
 
-@decaying(model=markov_model, x=REAL, failure=distribution.FAILURE)
+@decaying(model=markov_model, x=REAL, failure=measures.FAILURE)
 def cdf(model: CompoundRenewal, x: Numeric, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0) -> Array:
     """P(S(t) <= x), for phase-type waits.
 
@@ -29,13 +30,12 @@ def cdf(model: CompoundRenewal, x: Numeric, *, t: Numeric, decay: Numeric, initi
     """
 
     def kernel(process: Process, shrink: Array, shots: Array) -> Array:
-        return 1 - distribution.evaluate(process, shots / shrink, "auto", "sf")
+        return measures.evaluate(process, Measure.CDF, shots / shrink)
 
-    shots = x - _left_of(initial, t, decay)
-    return jnp.where(shots < 0, 0, _over_processes(kernel, model, jnp.where(shots < 0, 0, shots), t, decay))
+    return _over_processes(kernel, model, x - _left_of(initial, t, decay), t, decay)
 
 
-@decaying(model=markov_model, p=PROBABILITY, failure=distribution.FAILURE)
+@decaying(model=markov_model, p=PROBABILITY, failure=measures.FAILURE)
 def quantile(
     model: CompoundRenewal, p: Numeric, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0
 ) -> Array:
@@ -47,10 +47,9 @@ def quantile(
     """
 
     def kernel(process: Process, shrink: Array, levels: Array) -> Array:
-        return shrink * quantile_and_excess("auto", False, process, levels)[0]
+        return shrink * measures.evaluate(process, Measure.QUANTILE, levels)
 
-    shots = _over_processes(kernel, model, jnp.where(p < 1, p, 0), t, decay)
-    return jnp.where((p == 1) & (t > 0), jnp.inf, shots + _left_of(initial, t, decay))
+    return _over_processes(kernel, model, p, t, decay) + _left_of(initial, t, decay)
 
 
 def _left_of(initial: Array, t: Array, decay: Array) -> Array:
@@ -74,4 +73,4 @@ def _over_processes(
             process._replace(chain=chain._replace(entry=entry / entry.sum())), jnp.exp(-rate * recent), inner
         )
 
-    return over_grid(row, (t, decay), (points,), rows_at_once=1, points_at_once=4096)
+    return over_grid(row, (t, decay), (points,), rows_at_once=1, points_at_once=POINTS_AT_ONCE)

@@ -7,6 +7,7 @@ from jax import Array
 from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Domain, Numeric, moment_order
 from phjax._core.boundary import Static, public
 from phjax._losses import moments as kernels
+from phjax._losses.moments_by_inversion import transform_terms
 from phjax._numerics.special import powers
 from phjax.model import CompoundRenewal, any_model, proper
 from phjax.shot_noise.rules import decaying
@@ -62,5 +63,5 @@ def moment_transform(
     1.5000
     """
     moments, infinite = kernels.claim_moments(proper(model.claims), k)
-    terms = kernels.transform_terms(model, moments, theta, decay[..., None] * np.arange(k + 1))
+    terms = transform_terms(model, moments, theta, decay[..., None] * np.arange(k + 1))
     return jnp.where(infinite, jnp.inf, jnp.sum(terms * powers(initial, k + 1), axis=-1))

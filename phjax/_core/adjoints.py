@@ -1,0 +1,188 @@
+"""A reverse pass of our own for a value that also has forward and higher derivatives.
+
+`jax.custom_vjp` would forbid `jacfwd`, and `jax.custom_jvp` leaves the reverse pass to JAX, which
+cannot take it through a while loop. Here the tangent is a linear primitive with a given transpose.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from phjax._core.compilation import jit
+from phjax._core.derivatives import is_moving, sparse_jvp
+from phjax._core.settings import own_settings
+
+Value = TypeVar("Value")
+# From the arguments and the cotangent of the value, to the cotangents of what moves.
+Pullback = Callable[["Moving", Any], list[Array]]
+
+
+@dataclass(frozen=True)
+class Moving:
+    """Arguments of which only some leaves are being differentiated."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+    places: tuple[int, ...]
+
+    @property
+    def arguments(self) -> Any:
+        return self.structure.unflatten(self.leaves)
+
+    def zeros(self) -> list[Array]:
+        return [jnp.zeros_like(self.leaves[i]) for i in self.places]
+
+    def pull(self, function: Callable[..., Any], cotangent: Any) -> list[Array]:
+        """The cotangents of the moving leaves, by JAX's reverse mode through `function(*arguments)`."""
+        return self.linearised(function)[1](cotangent)
+
+    def linearised(self, function: Callable[..., Any]) -> tuple[Any, Callable[[Any], list[Array]]]:
+        """The value of `function(*arguments)`, and its `pull`."""
+
+        def of_moving(*moved: Array) -> Any:
+            replaced = dict(zip(self.places, moved, strict=True))
+            return function(
+                *self.structure.unflatten([replaced.get(i, v) for i, v in enumerate(self.leaves)])
+            )
+
+        value, pull = jax.vjp(of_moving, *(self.leaves[i] for i in self.places))
+        return value, lambda cotangent: list(pull(cotangent))
+
+
+def with_adjoint(
+    value: Value, like: Callable[..., Value], arguments: tuple[Any, ...], pullback: Pullback | None = None
+) -> Value:
+    """One array, with the derivatives of `like(*arguments)`, which is not run for the value.
+
+    A first derivative in reverse mode calls `pullback` instead, which need not be differentiable.
+    Neither function may close over anything traced. Outside `jit` their code is compiled once for
+    functions that compare equal.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    return _known.bind(value, *leaves, tangent=_Tangent(like, pullback, structure))
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """One direction of the derivative, as a function of the leaves and then of the linear inputs."""
+
+    like: Callable[..., Any]
+    pullback: Pullback | None
+    structure: Any
+    places: tuple[int, ...]
+    is_reverse: bool = False
+    batches: tuple[tuple[int | None, ...], ...] = ()  # the leaves' axes in each vmap, from the inside out
+
+    def __call__(self, *operands: Array) -> list[Array]:
+        count = self.structure.num_leaves
+        run: Callable[..., list[Array]] = self._unbatched
+        for axes in self.batches:
+            run = jax.vmap(run, (axes, 0))
+        with own_settings():
+            return run(operands[:count], operands[count:])
+
+    def _unbatched(self, leaves: tuple[Array, ...], linear: tuple[Array, ...]) -> list[Array]:
+        moving = Moving(self.structure, leaves, self.places)
+        if self.is_reverse:
+            return self.pullback(moving, *linear) if self.pullback else moving.pull(self.like, *linear)
+        given = dict(zip(self.places, linear, strict=True))
+        tangents = self.structure.unflatten([given.get(i) for i in range(len(leaves))])
+        return [sparse_jvp(self.like, moving.arguments, tangents)[1]]
+
+
+@dataclass(frozen=True)
+class _Tangent:
+    like: Callable[..., Any]
+    pullback: Pullback | None
+    structure: Any
+
+    def __call__(self, value: Array, leaves: list[Array], tangents: list[Array | None]) -> Array:
+        places = tuple(i for i, tangent in enumerate(tangents) if tangent is not None)
+        forward = _Pass(self.like, self.pullback, self.structure, places)
+        operands: list[Any] = [*leaves, *(tangents[i] for i in places)]
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            # Inside shard_map a cotangent may need a sum over devices, which only JAX's own rules know.
+            return forward(*operands)[0]
+        return _linear.bind(*operands, run=forward, kinds=_kinds([value]))[0]
+
+
+def _kinds(arrays: Any) -> tuple[tuple[tuple[int, ...], Any], ...]:
+    return tuple((array.shape, array.dtype) for array in arrays)
+
+
+def _known_jvp(primals: Any, tangents: Any, *, tangent: Callable[..., Array]) -> tuple[Array, Any]:
+    value = _known.bind(*primals, tangent=tangent)
+    moving = [direction if is_moving(direction) else None for direction in tangents[1:]]
+    if all(direction is None for direction in moving):
+        return value, ad.Zero(jax.typeof(value).to_tangent_aval())
+    return value, tangent(value, list(primals[1:]), moving)
+
+
+def _in_front(array: Array, axis: int | None, size: int) -> Array:
+    return jnp.broadcast_to(array, (size, *array.shape)) if axis is None else jnp.moveaxis(array, axis, 0)
+
+
+def _known_batched(batch: Any, operands: Any, axes: Any, *, tangent: Callable[..., Array]) -> Any:
+    if all(axis is None for axis in axes):
+        return _known.bind(*operands, tangent=tangent), None
+    batched = jax.vmap(tangent, (0, list(axes[1:]), list(axes[1:])))
+    return _known.bind(_in_front(operands[0], axes[0], batch.size), *operands[1:], tangent=batched), 0
+
+
+_known = Primitive("phjax_known")
+_known.def_impl(lambda value, *_, tangent: value)
+_known.def_abstract_eval(lambda value, *_, tangent: value)
+mlir.register_lowering(_known, lambda context, value, *_, tangent: [value])
+ad.primitive_jvps[_known] = _known_jvp
+batching.fancy_primitive_batchers[_known] = _known_batched
+
+
+def _run(*operands: Array, run: _Pass, kinds: Any) -> list[Array]:
+    return run(*operands)
+
+
+def _linear_jvp(primals: Any, tangents: Any, *, run: _Pass, kinds: Any) -> Any:
+    return sparse_jvp(replace(run, pullback=None), list(primals), list(tangents))
+
+
+def _linear_transposed(cotangents: Any, *operands: Any, run: _Pass, kinds: Any) -> list[Any]:
+    count = run.structure.num_leaves
+    unknown = [ad.is_undefined_primal(operand) for operand in operands[count:]]
+    found = _linear.bind(
+        *operands[:count],
+        *map(ad.instantiate_zeros, cotangents),
+        run=replace(run, is_reverse=not run.is_reverse),
+        kinds=_kinds(
+            x.aval if is_unknown else x for x, is_unknown in zip(operands[count:], unknown, strict=True)
+        ),
+    )
+    return [None] * count + [x if is_unknown else None for x, is_unknown in zip(found, unknown, strict=True)]
+
+
+def _linear_batched(batch: Any, operands: Any, axes: Any, *, run: _Pass, kinds: Any) -> Any:
+    if all(axis is None for axis in axes):
+        return _linear.bind(*operands, run=run, kinds=kinds), [None] * len(kinds)
+    count = run.structure.num_leaves
+    found = _linear.bind(
+        *operands[:count],
+        *(_in_front(x, axis, batch.size) for x, axis in zip(operands[count:], axes[count:], strict=True)),
+        run=replace(run, batches=(*run.batches, tuple(axes[:count]))),
+        kinds=tuple(((batch.size, *shape), dtype) for shape, dtype in kinds),
+    )
+    return found, [0] * len(found)
+
+
+_linear = Primitive("phjax_linear")
+_linear.multiple_results = True
+_linear.def_impl(jit(_run, static_argnames=("run", "kinds")))
+_linear.def_abstract_eval(lambda *_, run, kinds: [jax.core.ShapedArray(*kind) for kind in kinds])
+mlir.register_lowering(_linear, mlir.lower_fun(_run, multiple_results=True))
+ad.primitive_jvps[_linear] = _linear_jvp
+ad.primitive_transposes[_linear] = _linear_transposed
+batching.fancy_primitive_batchers[_linear] = _linear_batched

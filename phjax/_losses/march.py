@@ -1,0 +1,235 @@
+"""The Laplace transform of the discounted claims Z(t), from Wang's (2010) differential system.
+
+The row p(tau) = E[exp(-s Z(tau)); phase] solves p' = p (T + L(s v(tau)) exits restart), where v is
+the discount factor. With many claims p spins and shrinks quickly, so each step factors out exp of
+the integral of -(1 - L) times the present claim rate. What is left varies slowly, and the number of
+steps hardly depends on the number of claims.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.loops import bounded_while, select
+from phjax._core.precision import epsilon
+from phjax._losses import radau
+from phjax._losses.discount import Discount
+from phjax._losses.stages import MOST_SWEEPS, Stages, StageSystem, collocate
+from phjax._numerics.small import magnitude, matmul
+from phjax.laws.formulas import Formulas
+from phjax.model import Arrivals
+
+MOST_STEPS = 1536
+
+# Step sizes. The first two resolve what only a derivative would excite: phases that are not in use.
+_FIRST_STEP = 2.5  # in mean visits to the fastest phase
+_GROWTH = 6.0  # a step is at most this many times the time so far
+_STRETCH = 1.1  # of a step, to reach the end without a sliver
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.2, 10.0  # the usual controller's
+_SPARE_SWEEPS = 4  # with fewer to spare, a longer step would not converge
+_FAILED = 1e4  # the excess of a step that has no error estimate
+
+# Errors.
+_LOOSEST = 1e-2  # beyond this the estimate itself is unsound
+_LEAST_DISTANCE = 1e-6  # of the transform from 1, down to which it has relative accuracy
+_STAGE_ROUNDINGS, _STEP_ROUNDINGS = 4, 16
+_SOUND_MASS = 3.0  # a row whose entries cancel by more than this gives no meaningful claim rate
+
+# Logarithms of transforms, below which they no longer count.
+_BESIDE_REFERENCE = -45.0  # lost in the reference's rounding, even as magnified by the inversion
+_UNDERFLOW = -760.0
+_CANCELLED, _ABSOLUTE = -50.0, -9.0  # off the real axis: gone, and where absolute accuracy begins
+_VANISHED = -1e4  # added in each step to what no longer counts, so that it is exactly 0
+
+
+class Accuracy(NamedTuple):
+    step: float  # of the last Legendre coefficients; the error at the end of a step is about its square
+    stages: float  # of the stage equations
+    last_is_reference: bool = False
+
+
+class State(NamedTuple):
+    tau: Array
+    h: Array  # of the next attempt
+    q: Array  # p over its mass
+    log_mass: Array
+    finished: Array
+
+
+class Step(NamedTuple):
+    """An attempted step. If it is accepted, the solution anywhere inside it follows."""
+
+    start: State
+    h: Array
+    is_accepted: Array
+    alive: Array  # the s that are still followed
+    rate: Array  # of claims; (1 - L) times it is factored out
+    shift: Array  # h times the rate factored out, at the stages
+    mass_rate: Array  # h times the rate of change of the mass that remains
+    change: Array  # q at the stages, less q at the start
+    tolerance: Array  # of the stage equations
+
+
+class March(NamedTuple):
+    """The system at a vector of s, each followed up to its own end."""
+
+    chain: Arrivals
+    claims: Formulas
+    discount: Discount
+    s: Array
+    ends: Array
+    conserved: Array | None = None  # the chain's right null vector, if that is not all ones
+
+    @property
+    def weights(self) -> Array:
+        """The mass of a row is its product with these."""
+        return jnp.ones(len(self.chain.T)) if self.conserved is None else self.conserved
+
+    @property
+    def rates(self) -> Array:
+        return lax.stop_gradient(abs(jnp.diagonal(self.chain.T)))
+
+    def start(self) -> State:
+        mass, zero = self.chain.entry @ self.weights, jnp.zeros(())
+        q = jnp.broadcast_to((self.chain.entry / mass)[:, None], (len(self.chain.T), len(self.s)))
+        return State(
+            tau=zero,
+            h=jnp.minimum(self.longest_step(zero), lax.stop_gradient(jnp.max(self.ends))),
+            q=q.astype(self.s.dtype),
+            log_mass=jnp.zeros_like(self.s) + (0 if self.conserved is None else jnp.log(mass)),
+            finished=jnp.array(False),
+        )
+
+    def longest_step(self, tau: Array) -> Array:
+        by_discount = lax.stop_gradient(self.discount).longest_step(tau)
+        if len(self.chain.T) == 1:
+            return by_discount
+        return jnp.minimum(jnp.maximum(_FIRST_STEP / self.rates.max(), _GROWTH * tau), by_discount)
+
+    def claim_transforms(self, tau: Array, h: Array) -> tuple[Array, Array]:
+        """L and 1 - L, by stage and s."""
+        return self.claims.transforms(self.discount.factor(tau + h * radau.NODES)[:, None] * self.s)
+
+
+def is_unfinished(state: State) -> Array:
+    return ~state.finished & (state.h >= 0)
+
+
+def run(
+    march: March,
+    accuracy: Accuracy,
+    record: Callable[[Step, Any], Any] = lambda *_: None,
+    outputs: Any = None,
+) -> tuple[State, Any]:
+    """The final state, and the outputs as `record` has left them after each accepted step."""
+
+    def recorded(carry: tuple[State, Any]) -> tuple[State, Any]:
+        state, step = advance(march, accuracy, carry[0])
+        return state, select(step.is_accepted, record(step, carry[1]), carry[1])
+
+    return bounded_while(
+        lambda carry: is_unfinished(carry[0]), recorded, (march.start(), outputs), groups=MOST_STEPS // 8
+    )
+
+
+def advance(march: March, accuracy: Accuracy, state: State) -> tuple[State, Step]:
+    """Attempt one step, take it if it is accurate, and choose the size of the next attempt."""
+    left = jnp.max(march.ends) - state.tau
+    is_last = state.h * _STRETCH >= left
+    h, weight = jnp.where(is_last, left, state.h), _importance(state, march.s, accuracy.last_is_reference)
+    transform, complement = march.claim_transforms(state.tau, h)
+    alive = (weight > 0) & (state.tau <= march.ends)
+    broken = alive & ~jnp.all(jnp.isfinite(complement), axis=0)
+    alive &= ~broken
+    claims = jnp.where(alive, transform, 1), jnp.where(alive, complement, 0)
+    step, stages = _attempt(march, state, h, claims, alive, accuracy.stages / weight)
+
+    excess = _excess(*lax.stop_gradient((march, step)), stages, accuracy.step / jnp.sqrt(weight))
+    is_accepted = (excess <= 1) & is_unfinished(state)
+    q, log_gain = _end_of(step, march.weights, is_accepted)
+    log_mass = jnp.where(broken, jnp.nan, state.log_mass + jnp.where(weight > 0, log_gain, _VANISHED))
+    h = lax.stop_gradient(h)
+    following = select(
+        is_accepted, State(tau=state.tau + h, h=h, q=q, log_mass=log_mass, finished=is_last), state
+    )
+
+    most = jnp.where(stages.sweeps > MOST_SWEEPS - _SPARE_SWEEPS, 1, _MOST_FACTOR)
+    factor = jnp.clip(_SAFETY * excess ** (-1 / radau.STAGES), _LEAST_FACTOR, most)
+    start = state._replace(log_mass=jnp.where(alive, state.log_mass, log_mass))
+    return (
+        following._replace(h=jnp.minimum(h * factor, march.longest_step(following.tau))),
+        step._replace(start=start, is_accepted=is_accepted),
+    )
+
+
+def _attempt(
+    march: March, state: State, h: Array, claims: tuple[Array, Array], alive: Array, aim: Array
+) -> tuple[Step, Stages]:
+    """Solve the stage equations, with the rate of claims at the start factored out."""
+    chain, w, q, (transform, complement) = march.chain, march.weights, state.q, claims
+    # Summing rows gives d(mass)/d(tau) = -(1 - L) (q . exits) (restart . w), free of cancellation.
+    outflow, sizes = chain.exits * (chain.restart @ w), lax.stop_gradient(magnitude(q))
+    noise = _STAGE_ROUNDINGS * epsilon() * (sizes.sum(0) + lax.stop_gradient(h) * (march.rates @ sizes))
+    tolerance = jnp.where(alive, noise + aim * sizes.sum(0), jnp.inf)
+    if len(w) == 1:
+        rate, mass_rate = outflow[0] / w[0], jnp.zeros_like(complement)
+        stages = Stages(mass_rate[:, None], alive, jnp.array(0))
+    else:
+        # Near a zero of the mass the rate is meaningless, and any shift is as exact as another.
+        rate = lax.stop_gradient((outflow @ q) / jnp.maximum(abs(w) @ sizes / _SOUND_MASS, 1) ** 2)
+        stages = collocate(StageSystem(chain, h, transform, -complement * rate), q, tolerance)
+        rows = q + stages.change
+        mass_rate = h * complement * (rate * matmul(w[None], rows) - matmul(outflow[None], rows))[:, 0]
+    step = Step(
+        start=state,
+        h=h,
+        is_accepted=jnp.array(False),
+        alive=alive,
+        rate=rate,
+        shift=-h * complement * rate,
+        mass_rate=mass_rate,
+        change=jnp.where(alive, stages.change, 0),
+        tolerance=tolerance,
+    )
+    return step, stages
+
+
+def _excess(march: March, step: Step, stages: Stages, tolerance: Array) -> Array:
+    """The worst error over what is allowed, by what the polynomials leave unresolved."""
+    q, total_rate = step.start.q, step.shift + step.mass_rate
+    remaining = jnp.minimum(magnitude(q).sum(0), magnitude(q + step.change[-1]).sum(0))
+    # With few claims the transform's distance from 1 is itself small, and is what must be accurate.
+    distance = jnp.clip(magnitude(step.start.log_mass) + magnitude(total_rate).max(0), _LEAST_DISTANCE, 1)
+    error = radau.unresolved(radau.rate_of(step.change)).sum(0) / remaining
+    error += radau.unresolved(total_rate) / distance + radau.unresolved(step.shift)
+    stiffness = step.h * march.rates.max() if len(q) > 1 else 0
+    rounding = _STEP_ROUNDINGS * epsilon() * (magnitude(step.shift).max(0) + stiffness)
+    allowed = jnp.minimum(tolerance, _LOOSEST) + rounding
+    ratio = jnp.where(stages.converged & (error < jnp.inf), error / allowed, _FAILED)
+    return jnp.max(jnp.where(step.alive, ratio, 0))
+
+
+def _end_of(step: Step, weights: Array, is_accepted: Array) -> tuple[Array, Array]:
+    """The row after the step with a mass of 1, and the log of the mass that was taken out."""
+    moved, gain = step.start.q + step.change[-1], radau.integral(step.mass_rate)
+    mass = jnp.where(is_accepted, weights @ moved, 1)
+    # A small gain is known more accurately from its rate than from the mass.
+    log_gain = jnp.log1p(jnp.where(magnitude(gain) < 1 / 2, gain, mass - 1)) + radau.integral(step.shift)
+    return moved / mass, log_gain
+
+
+def _importance(state: State, s: Array, last_is_reference: bool) -> Array:
+    """How much an error in each s matters, from 1 down to 0 for a transform that has vanished."""
+    level = lax.stop_gradient(state.log_mass.real + jnp.log(magnitude(state.q).sum(0)))
+    if last_is_reference:
+        below = jnp.minimum(level - level[-1], 0)
+        return jnp.where(below > _BESIDE_REFERENCE, jnp.exp(below), 0)
+    frozen = lax.stop_gradient(s)
+    # Off the real axis a tiny transform is what is left as phases cancel, and has absolute accuracy only.
+    relative = (frozen.imag == 0) | (len(state.q) == 1)
+    absolute = jnp.where(level > _CANCELLED, jnp.exp(jnp.minimum(level - _ABSOLUTE, 0)), 0)
+    return jnp.where(frozen.real < 0, 1.0, jnp.where(relative, level > _UNDERFLOW, absolute)) * ~jnp.isnan(
+        level
+    )

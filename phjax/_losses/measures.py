@@ -1,0 +1,125 @@
+"""From what the solver found to the measure that was asked, with its derivatives."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from phjax._core.derivatives import keeping_its_rule, sparse_jvp
+from phjax._core.loops import when_needed
+from phjax._core.primitives import as_probability, nan_unless, not_negative, with_value
+from phjax._core.settings import own_settings
+from phjax._losses.protocol import Losses, Totals
+from phjax._losses.solver import Answer, Measure, is_among, solve
+from phjax._losses.terms import PDF, SF, STOP_LOSS, by_rule, replayed_terms
+from phjax._numerics import fourier
+
+FAILURE = (
+    "The inversion missed its tolerance. With method='auto' the law has features finer than "
+    "4,096 Fourier terms resolve, or the level is too extreme; a forced method may not suit the law."
+)
+
+
+def evaluate(losses: Losses, measure: Measure, asked: Array, method: str = "auto") -> Array:
+    """A measure at a vector of points or levels; NaN where it misses its tolerance."""
+    totals = totals_for(losses, measure)
+    return finish(losses, totals, measure, asked, solve(losses, totals, measure, asked, method), method)
+
+
+def totals_for(losses: Losses, measure: Measure) -> Totals:
+    """Without the mean where it is not needed, since a user's law may have none that can be computed."""
+    totals = losses.totals()
+    return (
+        totals if is_among(measure, Measure.STOP_LOSS, Measure.TVAR) else totals._replace(mean=jnp.zeros(()))
+    )
+
+
+def finish(
+    losses: Losses, totals: Totals, measure: Measure, asked: Array, answer: Answer, method: str = "auto"
+) -> Array:
+    if is_among(measure, Measure.QUANTILE, Measure.TVAR):
+        x, excess = keeping_its_rule(
+            functools.partial(_quantile_and_excess, method), losses, totals, asked, answer
+        )
+        return _of_levels(totals, asked, answer, x, excess)[measure]
+    values = _differentiable(method, losses, totals, jnp.where(answer.is_inside, asked, answer.x), answer)
+    value = _of_points(totals, asked, answer, values)[measure]
+    return beside_the_atom(losses, asked, value) if measure == Measure.PDF else value
+
+
+def any_measure(totals: Totals, measure: Array, asked: Array, answer: Answer) -> Array:
+    """The value alone for a traced measure. A density is still NaN beside the atom."""
+    table = _of_points(totals, asked, answer, answer.values)
+    table |= _of_levels(totals, asked, answer, answer.x, answer.values[:, STOP_LOSS])
+    return jnp.select([measure == option for option in table], list(table.values()))
+
+
+def beside_the_atom(losses: Losses, x: Array, density: Array) -> Array:
+    """The density, with a closed form where the series gave none."""
+    is_lost = jnp.isnan(density)
+    near_zero = when_needed(
+        jnp.any(is_lost), lambda: losses.density_near_zero(jnp.where(x < 0, 0, x)), jnp.zeros_like(x)
+    )
+    return jnp.where(is_lost, near_zero, density)
+
+
+def _of_points(totals: Totals, x: Array, answer: Answer, values: Array) -> dict[Measure, Array]:
+    def column(index: int, before_the_mass: Array | float) -> Array:
+        known = jnp.where(answer.is_beyond, 0, before_the_mass)
+        return jnp.where(answer.is_inside, values[:, index], known)
+
+    early = jnp.where(answer.is_inside | answer.is_beyond, 0, x)
+    sf = nan_unless(answer.is_accurate, as_probability(column(SF, totals.any_claim)))
+    pdf = nan_unless(answer.is_accurate & (x > 0), not_negative(column(PDF, 0.0)))
+    stop_loss = column(STOP_LOSS, totals.mean - jnp.where(x < 0, early, early * totals.any_claim))
+    return {
+        Measure.SF: jnp.where(x < 0, 1, sf),
+        Measure.CDF: jnp.where(x < 0, 0, 1 - sf),
+        Measure.PDF: jnp.where(x < 0, 0, pdf),
+        Measure.STOP_LOSS: jnp.where(
+            totals.has_mean, nan_unless(answer.is_accurate, not_negative(stop_loss)), jnp.inf
+        ),
+    }
+
+
+def _of_levels(totals: Totals, p: Array, answer: Answer, x: Array, excess: Array) -> dict[Measure, Array]:
+    quantile = jnp.where(answer.is_inside, nan_unless(answer.is_accurate, x), 0)
+    excess = jnp.where(answer.is_inside, nan_unless(answer.is_accurate, excess), totals.mean)
+    is_top = answer.is_beyond & totals.is_unbounded
+    return {
+        Measure.QUANTILE: jnp.where(is_top, jnp.inf, quantile),
+        Measure.TVAR: jnp.where(
+            is_top | ~totals.has_mean, jnp.inf, quantile + excess / (1 - jnp.where(p < 1, p, 0))
+        ),
+    }
+
+
+def _differentiable(method: str, losses: Losses, totals: Totals, x: Array, answer: Answer) -> Array:
+    """The values that the solver found, as functions of the losses and of x."""
+    if method != "auto":
+        return with_value(answer.values, by_rule(losses, totals, x, method)[0])
+    return fourier.differentiable(answer.values, replayed_terms, (losses, totals), x, answer.recipe)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _quantile_and_excess(
+    method: str, losses: Losses, totals: Totals, p: Array, answer: Answer
+) -> tuple[Array, Array]:
+    return answer.x, answer.values[:, STOP_LOSS]
+
+
+@functools.partial(_quantile_and_excess.defjvp, symbolic_zeros=True)
+@own_settings()
+def _implicit_derivatives(method: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """The quantile moves so that sf + p stays 1, and the excess over it falls at the rate sf."""
+    x, excess = keeping_its_rule(functools.partial(_quantile_and_excess, method), *primals)
+
+    def held_at_quantile(losses: Losses, totals: Totals, p: Array) -> tuple[Array, Array]:
+        values = _differentiable(method, losses, totals, x, primals[-1])
+        return values[:, SF] + p, values
+
+    (_, values), (push, change) = sparse_jvp(held_at_quantile, primals[:-1], tangents[:-1])
+    shift = push / values[:, PDF]
+    return (x, excess), (shift, change[:, STOP_LOSS] - values[:, SF] * shift)

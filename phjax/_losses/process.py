@@ -1,0 +1,98 @@
+"""The claims of a renewal model up to one horizon, as `Losses` for the distribution solver."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.adjoints import with_adjoint
+from phjax._core.primitives import as_probability, nan_unless
+from phjax._losses import adjoint
+from phjax._losses.discount import Discount
+from phjax._losses.march import Accuracy, March, run
+from phjax._losses.moments_by_matrices import SETTLED, moment_system
+from phjax._losses.protocol import Bounds, Totals
+from phjax._losses.survey import survey
+from phjax._numerics.exponential import block_triangular, expm
+from phjax._numerics.small import identity
+from phjax.laws.formulas import Formulas
+from phjax.model import Arrivals, CompoundRenewal, proper
+
+# Claims discounted by more than exp(-FORGOTTEN) add nothing, however heavy their tail.
+FORGOTTEN = 500.0
+# An inversion magnifies errors by thousands, so the end of a step needs nearly all its digits.
+_FOR_INVERSION = Accuracy(step=3e-7, stages=1e-14)
+_BESIDE_A_REFERENCE = _FOR_INVERSION._replace(last_is_reference=True)
+# In typical claims: so near zero, two claims are a millionth as likely as one.
+_NEAR_ZERO = 1e-6
+
+
+class Process(NamedTuple):
+    chain: Arrivals
+    claims: Formulas
+    discount: Discount
+    t: Array
+
+    def log_transform(self, s: Array, reference: Array | None = None) -> Array:
+        if reference is None:
+            return _log_mass(_FOR_INVERSION, self._march(s))
+        return _log_mass(_BESIDE_A_REFERENCE, self._march(jnp.append(s, reference)))
+
+    def scaled_transform(self, s: Array, reference: Array, log_factor: Array) -> Array:
+        arguments = (self._march(lax.stop_gradient(jnp.append(s, reference))), lax.stop_gradient(log_factor))
+        pull_back = functools.partial(adjoint.pull_back, _BESIDE_A_REFERENCE)
+        return with_adjoint(_scaled(*lax.stop_gradient(arguments)), _scaled, arguments, pull_back)
+
+    def bounds(self) -> Bounds:
+        chain, claims, discount, t = lax.stop_gradient(self)
+        return survey(chain, claims, discount, discount.horizon(t, FORGOTTEN))
+
+    def totals(self) -> Totals:
+        chain, endless, zero = self.chain, jnp.isinf(self.t), jnp.zeros(())
+        # From each phase, both the chance of a claim and the discounted count solve a system of one form.
+        first_claim = block_triangular(zero[None, None], chain.exits[None], chain.T.T).T
+        counting = moment_system(chain, jnp.ones(2), self.discount.force, zero)
+        spans = jnp.stack([jnp.where(endless, 0, self.t), self.discount.horizon(self.t, SETTLED)])
+        chance, count = (
+            expm(jnp.stack([first_claim, counting]) * spans[:, None, None])[:, 1:, 0] @ chain.entry
+        )
+        mean = self.claims.mean()
+        return Totals(
+            any_claim=jnp.where(endless, 1, as_probability(chance)),
+            mean=jnp.where(jnp.isinf(mean), 1, mean) * count,
+            has_mean=~(jnp.isinf(mean) & (self.t > 0)),
+            is_unbounded=self.t > 0,
+        )
+
+    def density_near_zero(self, x: Array) -> Array:
+        """That of a single claim, as long as the claims' density is flat over all its discounts."""
+        chain, claims, n = self.chain, self.claims, len(self.chain.T)
+        span, scale = jnp.where(self.t < jnp.inf, self.t, 0), claims.scale()
+        one_claim = block_triangular(chain.T + self.discount.force * identity(chain.T), chain.jumps, chain.T)
+        weight = chain.entry @ expm(one_claim * span)[:n, n:].sum(1)
+        least, greatest = self.discount.extremes(span)
+        sizes = jnp.where(x > 0, x / jnp.stack([greatest, least])[:, None], x)
+        nearest, farthest = claims.pdf(sizes)
+        is_flat = (sizes[1] <= _NEAR_ZERO * scale) & (
+            abs(nearest - farthest) <= _NEAR_ZERO * (nearest + 1 / scale)
+        )
+        return nan_unless(is_flat & (self.t < jnp.inf) | (x == 0), jnp.where(weight > 0, nearest, 0) * weight)
+
+    def _march(self, s: Array) -> March:
+        return March(self.chain, self.claims, self.discount, s, self.discount.horizon(self.t, FORGOTTEN))
+
+
+def process_of(model: CompoundRenewal, t: Array, delta: Array) -> Process:
+    return Process(model._arrivals(), proper(model.claims), Discount(delta), t)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _log_mass(accuracy: Accuracy, march: March) -> Array:
+    final = run(march, accuracy)[0]
+    return nan_unless(final.finished, final.log_mass)
+
+
+def _scaled(march: March, log_factor: Array) -> Array:
+    return jnp.exp(_log_mass(_BESIDE_A_REFERENCE, march)[:-1] + log_factor)

@@ -1,0 +1,82 @@
+"""All that the distribution solver knows of a total Z of claims."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from phjax._numerics.windows import Window
+
+_LEAST_LOG = 1e-15  # keeps the log of a transform above 0, where its survival function's would be 0 / 0
+_LOG_WIDEST = 30.0  # caps the untilted size, which is NaN or inf for an infinite mean
+_NEARLY_AS_GOOD = 2.0  # a tilt serves the points at which it costs at most exp(2) times the best one
+
+
+class Totals(NamedTuple):
+    any_claim: Array  # P(Z > 0), which is 1 less the atom at zero
+    mean: Array  # with a finite stand-in where it is infinite
+    has_mean: Array
+    is_unbounded: Array  # false only if no claim can come
+
+
+class Bounds(NamedTuple):
+    """A rough picture of Z, from which the Fourier windows are planned. It carries no derivative."""
+
+    origin: Array  # the mass below it is too small to matter even as a magnified image
+    start: Array  # the mass below it is under 1e-14
+    centre: Array  # a mean that exists for any tail
+    claim_size: Array
+    tilts: Array  # 0, then negative values of s
+    log_transforms: Array  # at the tilts, inf where unusable
+    ripples: Callable[[Array], Array]  # the highest frequency alive near x
+    # The claim that is exceeded with this chance, for tails that one large claim reaches.
+    largest_claim: Callable[[Array], Array] | None = None
+
+    @property
+    def light(self) -> Array:
+        return jnp.any(self.log_transforms[1:] < jnp.inf)
+
+    def log_bound(self, x: Array) -> Array:
+        """Chernoff's bound on log P(Z > x)."""
+        return jnp.min(self.log_transforms + self.tilts * x[..., None], axis=-1)
+
+    def window(self, anchor: Array, position: Array) -> Window:
+        """The window with the anchor at this fraction of its period, and the tilt that suits it best."""
+        tilt = self.tilts[jnp.argmin(self._log_noise(anchor, anchor))]
+        return Window((anchor - self.origin) / position, self.origin, tilt, self.ripples(anchor))
+
+    def shares_tilt(self, anchor: Array, points: Array) -> Array:
+        noise = self._log_noise(anchor, points)
+        return noise[:, jnp.argmin(self._log_noise(anchor, anchor))] <= noise.min(1) + _NEARLY_AS_GOOD
+
+    def _log_noise(self, anchor: Array, x: Array) -> Array:
+        """By tilt, on a last axis: the size of the survival function's transform, carried to x."""
+        shifted = jnp.maximum(self.log_transforms[1:] + self.tilts[1:] * self.origin, _LEAST_LOG)
+        untilted = jnp.fmin(jnp.log(self.centre - self.origin), jnp.log(anchor) + _LOG_WIDEST)
+        sizes = jnp.append(untilted, shifted + jnp.log(jnp.expm1(-shifted) / self.tilts[1:]))
+        return jnp.where(jnp.isnan(sizes), jnp.inf, sizes) + self.tilts * (x[..., None] - self.origin)
+
+
+class Losses(Protocol):
+    """A pytree that stands for Z at one horizon. `Process` is the one for a renewal model."""
+
+    def log_transform(self, s: Array, reference: Array | None = None) -> Array:
+        """log E exp(-sZ) for a vector of s, with relative accuracy in E exp(-sZ) - 1 too.
+
+        Given the real `reference` s whose transform bounds the rest, errors are judged against that
+        one, and its own logarithm comes last in the result.
+        """
+
+    def scaled_transform(self, s: Array, reference: Array, log_factor: Array) -> Array:
+        """exp(log_transform + log_factor) at fixed s, through which derivatives are taken.
+
+        It may be just that. A reverse pass of its own here saves computing the value a second time.
+        """
+
+    def bounds(self) -> Bounds: ...
+
+    def totals(self) -> Totals: ...
+
+    def density_near_zero(self, x: Array) -> Array:
+        """Beside the atom, where a series drowns in rounding. NaN where no closed form serves."""

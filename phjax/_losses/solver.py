@@ -1,0 +1,211 @@
+"""The search behind every measure of the distribution of Z. Nothing here carries a derivative."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core import control
+from phjax._core.loops import select
+from phjax._losses.levels import MIDDLE, AtLevels, Hunt
+from phjax._losses.protocol import Bounds, Losses, Totals
+from phjax._losses.terms import COLUMNS, PDF, SF, STOP_LOSS, by_rule, window_terms
+from phjax._numerics import fourier
+from phjax._numerics.fourier import AtPoints, Found, Progress
+from phjax._numerics.roots import Probe, find_root
+from phjax._numerics.windows import ANCHOR, Recipe, Series, Window, blank_recipe
+
+# What a series aims at: relative to the value, to the greatest value, and a floor for far tails.
+_AIM, _AIM_OF_TOTAL, _AIM_FLOOR = 1e-8, 1e-10, 1e-24
+# The largest estimated errors that pass. Each is a third or less of what the manual promises.
+_SF_ERROR, _LIGHT_SF_ERROR, _LEAST_LIGHT_SF = 3e-9, 1e-6, 1e-15
+_STOP_LOSS_ERROR = 1e-9  # of the mean
+_PDF_ERROR, _PDF_FLOOR = 1e-7, 1e-9  # of the value, and of a typical density
+_ROOT_ERROR, _ROOT_FLOOR = 5e-7, 1e-3  # of the quantile, or of so many claims if it is nearer zero
+# Euler's and Talbot's rules have ten digits at best.
+_RULE_SLACK, _RULE_ROOT_ERROR, _RULE_ROOT_TOLERANCE, _RULE_FIRST_STEP = 30, 1e-5, 1e-10, 0.1
+_LOG_NOTHING = -650.0  # a tail bounded by this is within a few digits of underflow, and counts as 0
+_LARGEST_X = 1e300  # stands for inf, where 0 times it must be 0
+
+
+class Measure(enum.IntEnum):
+    """What is asked. It is static in a user's `jit`, and an array in the program that plain calls share."""
+
+    SF = 0
+    CDF = 1
+    PDF = 2
+    STOP_LOSS = 3
+    QUANTILE = 4
+    TVAR = 5
+
+
+class Answer(NamedTuple):
+    """For each point or level asked."""
+
+    x: Array
+    values: Array  # the columns at x
+    recipe: Recipe
+    is_inside: Array  # else the result is a constant, known without a series
+    is_beyond: Array
+    is_accurate: Array
+
+
+def is_among(measure: Measure | Array, *options: Measure) -> Array | bool:
+    return measure in options if isinstance(measure, Measure) else jnp.any(measure == np.array(options))
+
+
+def solve(
+    losses: Losses,
+    totals: Totals,
+    measure: Measure | Array,
+    asked: Array,
+    method: str = "auto",
+    count: Array | None = None,
+    most_levels: int | None = None,
+) -> Answer:
+    """Only the first `count` of `asked` matter. A traced measure has room for `most_levels` levels."""
+    losses, totals, asked = lax.stop_gradient((losses, totals, asked))
+    bounds, counts = losses.bounds(), jnp.arange(len(asked)) < (len(asked) if count is None else count)
+    seeks = is_among(measure, Measure.QUANTILE, Measure.TVAR)
+    points = _Points(bounds, totals, measure, asked, counts & jnp.logical_not(seeks))
+    levels = _Levels(bounds, totals, measure, asked[:most_levels], (counts & seeks)[:most_levels])
+
+    def terms(window: Window, s: Array) -> tuple[Array, Array]:
+        return window_terms(losses, totals, window, s)
+
+    if isinstance(measure, Measure):
+        question: Any = levels if seeks else points
+        if method != "auto":
+            return question.by_rule(losses, method)
+        return question.answer(fourier.search(terms, COLUMNS, question.task, question.start()))
+    both = fourier.search(terms, COLUMNS, _Either(points.task, levels.task), (points.start(), levels.start()))
+    at_points, at_levels = points.answer(both[0]), levels.answer(both[1])
+    at_levels = jax.tree.map(
+        lambda whole, part: jnp.concatenate([part, whole[len(part) :]]), at_points, at_levels
+    )
+    return select(jnp.asarray(seeks), at_levels, at_points)
+
+
+class _Points:
+    """The survival function, the density or the stop-loss premium at given x."""
+
+    def __init__(
+        self, bounds: Bounds, totals: Totals, measure: Measure | Array, x: Array, counts: Array
+    ) -> None:
+        self.bounds, self.totals = bounds, totals
+        is_pdf, is_stop_loss = is_among(measure, Measure.PDF), is_among(measure, Measure.STOP_LOSS)
+        self.column = jnp.where(is_pdf, PDF, jnp.where(is_stop_loss, STOP_LOSS, SF))
+        self.is_beyond = (x == jnp.inf) | (bounds.log_bound(jnp.minimum(x, _LARGEST_X)) < _LOG_NOTHING)
+        self.is_inside = counts & ~((x <= bounds.start) | self.is_beyond)
+        self.x = jnp.where(self.is_inside, x, bounds.origin + bounds.claim_size)
+        position = jnp.where(counts.sum() == 1, MIDDLE, ANCHOR)
+        self.task = AtPoints(
+            self.x,
+            lambda anchor, x: (bounds.window(anchor, position), bounds.shares_tilt(anchor, x)),
+            self._aim,
+        )
+
+    def start(self) -> Progress:
+        return self.task.start(self.is_inside, COLUMNS)
+
+    def answer(self, progress: Progress) -> Answer:
+        return self._judged(progress.found, slack=1, is_relative=self.bounds.light)
+
+    def by_rule(self, losses: Losses, method: str) -> Answer:
+        found = Found(*by_rule(losses, self.totals, self.x, method), blank_recipe(self.x.shape))
+        return self._judged(found, slack=_RULE_SLACK, is_relative=False)
+
+    def _aim(self, values: Array) -> Array:
+        sizes = jnp.stack([self.totals.any_claim, jnp.inf, self.totals.mean])
+        aim = jnp.minimum(_AIM * abs(values), _AIM_OF_TOTAL * sizes)
+        aim += _AIM_FLOOR * jnp.minimum(sizes, 1 / self.bounds.claim_size)
+        return jnp.where(np.arange(COLUMNS) == self.column, aim, jnp.inf)
+
+    def _judged(self, found: Found, slack: float, is_relative: Array | bool) -> Answer:
+        bounds, totals, value = self.bounds, self.totals, found.value[:, self.column]
+        of_sf = jnp.where(is_relative, _LIGHT_SF_ERROR * jnp.maximum(value, _LEAST_LIGHT_SF), jnp.inf)
+        of_pdf = _PDF_ERROR * value + _PDF_FLOOR * totals.any_claim / (bounds.centre + bounds.claim_size)
+        allowed = jnp.where(
+            self.column == SF,
+            jnp.minimum(slack * _SF_ERROR, of_sf),
+            slack * jnp.where(self.column == PDF, of_pdf, _STOP_LOSS_ERROR * totals.mean),
+        )
+        is_accurate = jnp.where(self.is_inside, found.error[:, self.column], 0) <= allowed
+        return Answer(self.x, found.value, found.recipe, self.is_inside, self.is_beyond, is_accurate)
+
+
+class _Levels:
+    """The quantiles at given levels, and for a TVaR the stop-loss premiums above them."""
+
+    def __init__(
+        self, bounds: Bounds, totals: Totals, measure: Measure | Array, p: Array, counts: Array
+    ) -> None:
+        self.bounds, self.totals, self.with_excess = bounds, totals, is_among(measure, Measure.TVAR)
+        self.is_inside, self.is_beyond = counts & (1 - p < totals.any_claim) & (p > 0) & (p < 1), p == 1
+        self.task = AtLevels(bounds, totals.any_claim, 1 - p)
+
+    def start(self) -> Hunt:
+        return self.task.start(self.is_inside)
+
+    def answer(self, hunt: Hunt) -> Answer:
+        return self._judged(self.task.points(hunt), hunt.found, _ROOT_ERROR)
+
+    def by_rule(self, losses: Losses, method: str) -> Answer:
+        def shortfall(log_x: Array) -> Probe:
+            values, errors = by_rule(losses, self.totals, jnp.exp(log_x), method)
+            return Probe(jnp.where(self.is_inside, self.task.target - values[:, SF], 0), (values, errors))
+
+        start = jnp.log(self.task.first_guess(self.is_inside))
+        log_x, (values, errors) = find_root(
+            shortfall, start, first_step=_RULE_FIRST_STEP, tolerance=_RULE_ROOT_TOLERANCE
+        )
+        return self._judged(
+            jnp.exp(log_x), Found(values, errors, blank_recipe(start.shape)), _RULE_ROOT_ERROR
+        )
+
+    def _judged(self, x: Array, found: Found, tolerance: float) -> Answer:
+        (_, pdf, excess), (of_sf, _, of_excess) = found.value.T, found.error.T
+        is_accurate = of_sf <= tolerance * pdf * (x + _ROOT_FLOOR * self.bounds.claim_size)
+        is_accurate &= jnp.logical_not(self.with_excess) | (
+            of_excess <= tolerance * (excess + x * self.task.target)
+        )
+        # What is not used gets stand-ins, which keep the derivatives of the rest finite.
+        is_used = is_accurate & self.is_inside
+        return Answer(
+            x=jnp.where(is_used, x, self.bounds.claim_size),
+            values=jnp.where(is_used[:, None], found.value, 1),
+            recipe=found.recipe._replace(blocks=jnp.where(is_used, found.recipe.blocks, 0)),
+            is_inside=self.is_inside,
+            is_beyond=self.is_beyond,
+            is_accurate=is_accurate | ~self.is_inside,
+        )
+
+
+class _Either(NamedTuple):
+    """Two tasks of which only one has work, so that one compiled transform serves both."""
+
+    points: AtPoints
+    levels: AtLevels
+
+    def is_unfinished(self, state: tuple[Progress, Hunt]) -> Array:
+        return self.points.is_unfinished(state[0]) | self.levels.is_unfinished(state[1])
+
+    def next_window(self, state: tuple[Progress, Hunt]) -> Window:
+        at_levels = self.levels.is_unfinished(state[1])
+        return select(at_levels, self.levels.next_window(state[1]), self.points.next_window(state[0]))
+
+    def update(self, state: tuple[Progress, Hunt], series: Series) -> tuple[tuple[Progress, Hunt], Array]:
+        progress, hunt = state
+
+        def at_points() -> tuple[tuple[Progress, Hunt], Array]:
+            updated, has_served = self.points.update(progress, series)
+            return (updated, hunt), has_served
+
+        def at_levels() -> tuple[tuple[Progress, Hunt], Array]:
+            updated, has_served = self.levels.update(hunt, series)
+            return (progress, updated), has_served
+
+        return control.cond(self.levels.is_unfinished(hunt), at_levels, at_points)

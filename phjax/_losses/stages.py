@@ -1,0 +1,192 @@
+"""The stage equations of one Radau step for q' = q (T + L(tau) exits restart - shift(tau)).
+
+They are solved at many s at once, by iterating on the system with its coefficients frozen over the
+step. Arrays are split: the real and imaginary part first, then the stage, the phase and s.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core import control
+from phjax._core.precision import epsilon
+from phjax._losses import radau
+from phjax._losses.radau import STAGES, Tableau, join, mix, split
+from phjax._numerics.small import matmul
+from phjax.model import Arrivals
+
+Linear = Callable[[Array], Array]
+
+MOST_SWEEPS = 16
+_CAUTION = 3  # the next correction is taken to shrink this much less than the last one did
+_OF_AN_ADJOINT = 1e-12  # relative; an inversion magnifies it to the 1e-8 that gradients have
+_COTANGENT_MARGIN = 100  # a cotangent's size is a loose bound on that of its solution
+
+
+class Stages(NamedTuple):
+    change: Array  # q at the stages, less q at the start
+    converged: Array  # for each s
+    sweeps: Array
+
+
+class StageSystem(NamedTuple):
+    chain: Arrivals
+    h: Array
+    transform: Array  # by stage and s, as is the shift
+    shift: Array
+
+    def slopes(self, rows: Array) -> Array:
+        """h q' at the stages."""
+        chain, transforms, shifts = (
+            self.chain,
+            split(self.transform)[:, :, None],
+            split(self.shift)[:, :, None],
+        )
+        flux, shifted = _times(matmul(chain.exits[None], rows), transforms), _times(rows, shifts)
+        return self.h * jnp.stack(
+            [matmul(chain.T.T, rows[i]) + flux[i] * chain.restart[:, None] - shifted[i] for i in (0, 1)]
+        )
+
+    def operator(self, tableau: Tableau) -> Linear:
+        # Under shard_map, a linear solve takes all that its matrix reads to vary between devices.
+        derivative = control.varying(tableau.derivative)
+        return lambda change: mix(derivative, change) - self.slopes(change)
+
+    def preconditioner(self, tableau: Tableau) -> Linear:
+        """The inverse of the operator for constant coefficients, whose stages decouple into modes."""
+        chain, h, transform, shift = lax.stop_gradient(self)
+        eye = np.eye(len(chain.T))[..., None]
+        frozen = chain.T[..., None] + chain.jumps[..., None] * (radau.WEIGHTS @ transform)
+        frozen -= eye * (radau.WEIGHTS @ shift)
+        resolvents = _invert(radau.EIGENVALUES[:, None, None, None] * eye - h * frozen)
+
+        def precondition(residual: Array) -> Array:
+            modes = mix(tableau.to_modes, residual)
+            terms = [
+                _times([part[:, i] for part in resolvents], modes[:, :, i, None]) for i in range(len(eye))
+            ]
+            solved = jnp.stack([functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)])
+            return mix(tableau.from_modes, solved)
+
+        return precondition
+
+
+def collocate(system: StageSystem, q: Array, tolerance: Array) -> Stages:
+    """The stages from the row q, to an absolute tolerance for each s. Derivatives are implicit."""
+    precondition, floor = system.preconditioner(radau.FORWARD), lax.stop_gradient(tolerance)
+
+    def solve(apply: Linear, target: Array) -> Stages:
+        # Tangents come through here too, and their size has nothing to do with that of q.
+        return _iterate(apply, precondition, target, floor * jnp.clip(_largest(target), epsilon(), 1), 0)
+
+    def solve_transposed(apply: Linear, target: Array) -> Stages:
+        transposed = jax.linear_transpose(precondition, target)
+        least = floor * _largest(target) / _COTANGENT_MARGIN
+        return _iterate(apply, lambda residual: transposed(residual)[0], target, least, _OF_AN_ADJOINT)
+
+    start = jnp.broadcast_to(split(q)[:, None], (2, STAGES, *q.shape))
+    found = _solve_with_report(system.operator(radau.FORWARD), system.slopes(start), solve, solve_transposed)
+    return found._replace(change=join(found.change, q))
+
+
+def solve_adjoint(system: StageSystem, forcing: Array, tolerance: Array) -> Array:
+    """The transposed stage equations, to a relative tolerance; `system` has the transposed chain."""
+    apply, precondition = system.operator(radau.ADJOINT), system.preconditioner(radau.ADJOINT)
+    relative = jnp.minimum(tolerance, 1) + _OF_AN_ADJOINT
+    return join(_iterate(apply, precondition, split(forcing), 0, relative).change, forcing)
+
+
+class _Sweep(NamedTuple):
+    stages: Stages
+    last_size: Array
+
+
+def _iterate(
+    apply: Linear, approximate: Linear, target: Array, floor: Array | float, relative: Array | float
+) -> Stages:
+    def size_of(part: Array) -> Array:
+        # The middle and the last stage stand for them all.
+        return abs(part[:, STAGES // 2 - 1 :: STAGES // 2]).sum((0, 1, 2))
+
+    def sweep(state: _Sweep) -> _Sweep:
+        change, _, sweeps = state.stages
+        correction = approximate(target - apply(change))
+        size = size_of(correction)
+        # What is left is about the size of the next correction, judged by the last two.
+        left = size * jnp.where(sweeps > 0, jnp.minimum(_CAUTION * size / state.last_size, 1), 1)
+        converged = ~(left > floor + relative * size_of(change))
+        return _Sweep(Stages(change + correction, converged, sweeps + 1), last_size=size)
+
+    points = target.shape[-1]
+    start = _Sweep(Stages(jnp.zeros_like(target), jnp.zeros(points, bool), jnp.array(0)), jnp.ones(points))
+    return control.while_loop(
+        lambda state: ~jnp.all(state.stages.converged) & (state.stages.sweeps < MOST_SWEEPS), sweep, start
+    ).stages
+
+
+def _solve_with_report(
+    apply: Linear,
+    target: Array,
+    solve: Callable[[Linear, Array], Stages],
+    solve_transposed: Callable[[Linear, Array], Stages],
+) -> Stages:
+    """`lax.custom_linear_solve`, with whether each s converged and in how many sweeps.
+
+    The report rides along as one more stage, without a derivative. As auxiliary output it would be
+    batched by any `vmap`, even that of `jacfwd` over tangents alone, and the step sizes with it.
+    """
+
+    def padded(stages: Array) -> Array:
+        return jnp.pad(stages, ((0, 0), (0, 1), (0, 0), (0, 0)))
+
+    def reporting(solver: Callable[[Linear, Array], Stages]) -> Callable[[Linear, Array], Array]:
+        def solve_padded(apply_padded: Linear, right_side: Array) -> Array:
+            found, converged, sweeps = solver(lambda x: apply_padded(padded(x))[:, :-1], right_side[:, :-1])
+            report = jnp.stack(jnp.broadcast_arrays(converged, sweeps)).astype(found.dtype)
+            return jnp.concatenate(
+                [found, jnp.broadcast_to(report[:, None, None], found[:, :1].shape)], axis=1
+            )
+
+        return solve_padded
+
+    found = lax.custom_linear_solve(
+        lambda x: padded(apply(x[:, :-1])), padded(target), reporting(solve), reporting(solve_transposed)
+    )
+    converged, sweeps = lax.stop_gradient(found[:, -1, 0])
+    return Stages(found[:, :-1], converged > 0, sweeps[0])
+
+
+def _largest(parts: Array) -> Array:
+    return abs(parts).max((0, 1, 2))
+
+
+def _times(a: Any, b: Any) -> tuple[Array, Array]:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+def _invert(matrices: Array) -> tuple[Array, Array]:
+    """The parts of the inverses over axes 1 and 2. They only precondition, so they need no pivoting.
+
+    This is `gauss_jordan` again, in real arithmetic, which XLA vectorises: see `orders` in the benchmarks.
+    """
+    n = matrices.shape[1]
+    rows, columns = np.arange(n)[:, None, None], np.arange(n)[:, None]
+
+    def eliminate(k: Array, work: tuple[Array, Array]) -> Any:
+        row, column = ([lax.dynamic_slice_in_dim(part, k, 1, axis) for part in work] for axis in (1, 2))
+        real, imaginary = (lax.dynamic_slice_in_dim(part, k, 1, 2) for part in row)
+        size = real**2 + imaginary**2
+        scaled = _times(
+            [jnp.where(columns == k, 1 - i, row[i]) for i in (0, 1)], (real / size, -imaginary / size)
+        )
+        taken = _times(column, scaled)
+        return tuple(
+            jnp.where(rows == k, scaled[i], jnp.where(columns == k, 0, work[i]) - taken[i]) for i in (0, 1)
+        )
+
+    return control.fori_loop(0, n, eliminate, (matrices.real, matrices.imag))

@@ -1,0 +1,52 @@
+"""The transform at many times from one pass, by the polynomials inside its steps."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._losses import radau
+from phjax._losses.march import Accuracy, March, Step, run
+from phjax._losses.process import FORGOTTEN, Process
+
+# Inside a step the error is that of the last coefficients, not its square.
+_OF_THE_MASS = Accuracy(step=1e-7, stages=3e-10)
+# The whole row is wanted for its small difference from the row without claims.
+_OF_THE_ROW = Accuracy(step=1e-11, stages=3e-14)
+_OVERHANG = 1e-9  # of a step, so that rounding cannot put a time between two steps
+_HAIR = 1e-30  # in visits to the fastest phase: the pass ends so late, to have a step even at t = 0
+
+
+def transform_table(
+    process: Process, s: Array, conserved: Array | None = None, wanted: Array | bool = True
+) -> Array:
+    """E exp(-s Z(t)), where `process.t` is a matrix with a row for each s, or a single row for all.
+
+    Given `conserved`, the chain's right null vector, the result is the whole row p instead, on a
+    last axis.
+    """
+    times = process.discount.horizon(process.t, FORGOTTEN)
+
+    def record(step: Step, table: Array) -> Array:
+        # The first channel is the logarithm factored out, and the others are what remains.
+        if conserved is None:
+            rest, rate = jnp.ones_like(s)[None], step.mass_rate[:, None]
+        else:
+            rest, rate = step.start.q, radau.rate_of(step.change)
+        start = radau.split(jnp.concatenate([step.start.log_mass[None], rest]))
+        rates = jnp.moveaxis(radau.split(jnp.concatenate([step.shift[:, None], rate], axis=1)), 1, 0)
+        fraction = (times - step.start.tau) / step.h
+        inside = (fraction >= 0) & (fraction <= 1 + _OVERHANG)
+        weights = radau.integral_weights(jnp.where(inside, fraction, 0))
+        if len(times) == 1:
+            gains = (weights[0] @ rates.reshape(radau.STAGES, -1)).reshape(-1, *start.shape)
+        else:
+            gains = jnp.einsum("skj,jpcs->kpcs", weights, rates)
+        return jnp.where(inside.T[:, None, None], start + gains, table)
+
+    channels = 2 if conserved is None else 1 + len(conserved)
+    blank = jnp.full((times.shape[1], 2, channels, len(s)), jnp.nan)
+    ends = lax.stop_gradient(jnp.where(wanted, times, 0).max(1) + _HAIR / abs(process.chain.T).max())
+    march = March(process.chain, process.claims, process.discount, s, ends, conserved)
+    parts = run(march, _OF_THE_MASS if conserved is None else _OF_THE_ROW, record, blank)[1]
+    table = radau.join(parts.swapaxes(0, 1), s).transpose(2, 0, 1)
+    values = jnp.exp(table[..., :1]) * table[..., 1:]
+    return values[..., 0] if conserved is None else values

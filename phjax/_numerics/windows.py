@@ -1,0 +1,197 @@
+"""A damped Fourier series on a window of points, and the test of when it is long enough.
+
+The trapezoid rule on the Bromwich line gives the function plus damped copies of it, one period
+apart. A smooth filter on the terms removes the effect of the jump at the origin, as Euler
+summation does, but over a whole window of points, which so share their transform values. The
+series grows, a block at a time, until two filters of different lengths agree.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core import control
+from phjax._core.precision import epsilon
+from phjax._numerics.small import magnitude
+from phjax._numerics.special import powers
+
+BLOCK = 128  # terms; one block serves most smooth laws
+MOST_BLOCKS = 32
+# The next copy weighs exp(-DAMPING), and rounding is amplified by exp(DAMPING t / period).
+DAMPING = 27.0
+# The window, in periods: nearer the origin the filter is weak, and further out rounding grows.
+NEAREST, ANCHOR, FARTHEST = 0.16, 0.2, 0.42
+# The numbers of blocks after which a series may stop, each with its filter and a shorter check.
+STOPS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, MOST_BLOCKS])
+
+_FINE = 16  # a block's waves are products of this many fine ones and a few coarse ones
+_KAISER_SHAPE = 30.0  # its side lobes are near exp(-30), below the damped copies
+_ROUNDINGS_PER_TERM = 3
+_WITHIN_ROUNDING = 8  # two filters that differ by this many times the noise cannot do better
+
+
+def _taper(length: int) -> np.ndarray:
+    """1 on the first third of the terms, then the integral of a Kaiser window down to 0."""
+    flat = length // 3
+    fall = np.cumsum(np.kaiser(length - flat, _KAISER_SHAPE))
+    return np.concatenate([np.ones(flat), 1 - fall / fall[-1], np.zeros(BLOCK * MOST_BLOCKS - length)])
+
+
+_FILTERS = np.array([[_taper(BLOCK * n), _taper(BLOCK * n * 3 // 4)] for n in STOPS])
+
+
+def filters(blocks: Array, block: Array) -> Array:
+    """One block of the filter for a series of this many blocks, and of its check."""
+    start = (jnp.sum(blocks > STOPS), 0, block * BLOCK)
+    return lax.dynamic_slice(jnp.asarray(_FILTERS), start, (1, 2, BLOCK))[0]
+
+
+class Window(NamedTuple):
+    """Inverts F(s) exp(s origin), damped by a further exp(-tilt t), around t = origin + period / 4."""
+
+    period: Array
+    origin: Array
+    tilt: Array
+    least_frequency: Array
+
+    @property
+    def abscissa(self) -> Array:
+        return self.tilt + DAMPING / self.period
+
+    @property
+    def anchor(self) -> Array:
+        return self.origin + ANCHOR * self.period
+
+    def nodes(self, block: Array | int, blocks: int = 1) -> Array:
+        # Half-integer frequencies stay off the real axis, where removable singularities lie.
+        return self.abscissa + 2j * np.pi * (block * BLOCK + np.arange(blocks * BLOCK) + 0.5) / self.period
+
+    def covers(self, t: Array) -> Array:
+        position = (t - self.origin) / self.period
+        return (position >= NEAREST) & (position <= FARTHEST)
+
+    def resolves(self, blocks: Array | int) -> Array:
+        return np.pi * BLOCK * blocks / self.period >= self.least_frequency
+
+    def envelope(self, t: Array, log_unit: Array | float = 0.0) -> Array:
+        return 2 / self.period * jnp.exp(self.abscissa * (t - self.origin) + log_unit)
+
+    def sum_of_block(self, terms: Array, t: Array, block: Array) -> Array:
+        """One block of terms, with any columns, summed at a vector of t.
+
+        The waves factor into a fine and a coarse power, which saves forming one for every term.
+        """
+        turn = 2j * np.pi * (t - self.origin) / self.period
+        fine, coarse, first = jnp.exp(turn * jnp.array([1, _FINE, block * BLOCK + 0.5])[:, None])
+        waves = control.scan(lambda wave, _: (wave * fine, wave), first, length=_FINE)[1]
+        table = terms.reshape(BLOCK // _FINE, _FINE, -1).swapaxes(1, 2).reshape(-1, _FINE)
+        blocks = jnp.block([[table.real, -table.imag], [table.imag, table.real]])
+        parts = (blocks @ jnp.concatenate([waves.real, waves.imag])).reshape(2, BLOCK // _FINE, -1, len(t))
+        total = control.scan(
+            lambda tail, part: (tail * coarse + part, None),
+            jnp.zeros(parts.shape[2:], complex),
+            lax.complex(*parts),
+            reverse=True,
+        )[0]
+        return total.real.T
+
+    def sum_at_one_point(self, terms: Array, t: Array) -> "Sums":
+        """A whole series of a length fixed in advance, with the terms on the first axis.
+
+        The scan for the best barrier looks up hundreds of points in a table of windows, each in
+        its own. A search for each would repeat the transform.
+        """
+        turn = 2j * np.pi * (t - self.origin) / self.period
+        taper = _FILTERS[np.searchsorted(STOPS, len(terms) // BLOCK), :, : len(terms)]
+        weights = taper * powers(jnp.exp(turn), len(terms)) * jnp.exp(turn / 2)
+        value, check = (weights.real @ terms.real - weights.imag @ terms.imag) * self.envelope(t)
+        return Sums(value, *lax.stop_gradient((abs(value - check), _rounding(terms) * self.envelope(t))))
+
+
+def plain_window(t: Array, least_frequency: Array | float = 0.0) -> Window:
+    """The window with t at its anchor, for a function that starts at zero and needs no tilt."""
+    zero = jnp.zeros_like(t)
+    return Window(t / ANCHOR, zero, zero, zero + least_frequency)
+
+
+class Sums(NamedTuple):
+    """A series at some points, with the two parts of its error."""
+
+    value: Array
+    gap: Array  # between the filter and its check
+    floor: Array  # the rounding, which more terms cannot lower
+
+    @property
+    def error(self) -> Array:
+        return self.gap + self.floor
+
+
+class Recipe(NamedTuple):
+    """All that it takes to sum a series again; for many points, each field has an entry for each."""
+
+    window: Window
+    blocks: Array
+    log_unit: Array
+
+
+class Series(NamedTuple):
+    """The terms found so far on one window. Nothing here carries a derivative."""
+
+    recipe: Recipe
+    terms: Array  # by block, term and column, in units of exp(log_unit)
+    noise: Array
+
+    @property
+    def is_exhausted(self) -> Array:
+        return self.recipe.blocks == MOST_BLOCKS
+
+    @property
+    def is_resolved(self) -> Array:
+        """Whether it reaches the frequencies at which the transform may revive."""
+        return self.recipe.window.resolves(self.recipe.blocks)
+
+    @property
+    def may_stop(self) -> Array:
+        return jnp.any(self.recipe.blocks == STOPS) & (self.is_resolved | self.is_exhausted)
+
+    def extended(self, window: Window, fresh: Array, log_unit: Array) -> "Series":
+        blocks = self.recipe.blocks
+        return Series(
+            Recipe(window, blocks + 1, log_unit),
+            lax.dynamic_update_index_in_dim(self.terms, fresh, blocks, axis=0),
+            jnp.where(blocks == 0, 0, self.noise) + _rounding(fresh),
+        )
+
+    def at(self, t: Array) -> Sums:
+        """The sums at a vector of t, or zeros if the series may not stop here."""
+        (window, blocks, log_unit), width = self.recipe, self.terms.shape[-1]
+
+        def add_block(block: Array, total: Array) -> Array:
+            filtered = filters(blocks, block).T[:, :, None] * self.terms[block][:, None, :]
+            return total + window.sum_of_block(filtered.reshape(BLOCK, 2 * width), t, block)
+
+        both = control.fori_loop(
+            0, jnp.where(self.may_stop, blocks, 0), add_block, jnp.zeros((len(t), 2 * width))
+        )
+        value, check, envelope = both[:, :width], both[:, width:], window.envelope(t, log_unit)[:, None]
+        return Sums(value * envelope, abs(value - check) * envelope, self.noise * envelope)
+
+    def has_converged(self, sums: Sums, aim: Array) -> Array:
+        """For each point, whether more terms are needless, useless or not to be had."""
+        is_short = jnp.any(sums.gap > jnp.maximum(aim, _WITHIN_ROUNDING * sums.floor), axis=1)
+        return self.may_stop & (~is_short | self.is_exhausted)
+
+
+def empty_series(width: int) -> Series:
+    return Series(blank_recipe(()), jnp.zeros((MOST_BLOCKS, BLOCK, width), complex), jnp.zeros(width))
+
+
+def blank_recipe(shape: tuple[int, ...]) -> Recipe:
+    return Recipe(plain_window(jnp.ones(shape)), jnp.zeros(shape, int), jnp.zeros(shape))
+
+
+def _rounding(terms: Array) -> Array:
+    """The noise to expect in a sum of these terms, over the first axis."""
+    return _ROUNDINGS_PER_TERM * epsilon() * jnp.sum(magnitude(lax.stop_gradient(terms)), axis=0)
