@@ -2,11 +2,15 @@
 
 from phjax import aggregate, dividends, inversion, linalg, plot, renewal, ruin, shot_noise
 from phjax._core.alerts import AccuracyWarning, ConvergenceWarning, FitWarning
+from phjax._core.cache import enable_cache
 from phjax._core.precision import enable_x64
-from phjax.fitting.approximation import approximate, match_moments
+from phjax.aggregate.moments import Normal
+from phjax.dividends.optimum import OptimalBarrier
+from phjax.fitting.approximation import Approximation, approximate, match_moments
 from phjax.fitting.bootstrap import bootstrap
 from phjax.fitting.drivers import fit, fit_claims
 from phjax.fitting.likelihood import log_likelihood
+from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.structures import from_parameters
 from phjax.laws.base import Law
 from phjax.laws.closure import compound, convolve, maximum, minimum, mixture, scale
@@ -25,6 +29,8 @@ from phjax.laws.heavy_tailed import LogNormal, Lomax, Weibull
 from phjax.laws.light_tailed import FoldedNormal, Gamma, InverseGaussian
 from phjax.laws.phase_type import PhaseType
 from phjax.model import CompoundRenewal
+from phjax.ruin.probabilities import RuinPaths
+from phjax.shot_noise.simulation import Estimate
 from phjax.storage import load, save
 from phjax.sweeping import sweep
 
@@ -32,9 +38,13 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "Approximation",
+    "ClaimsFit",
     "CompoundRenewal",
     "ConvergenceWarning",
     "DiscretePhaseType",
+    "Estimate",
+    "Fit",
     "FitWarning",
     "FoldedNormal",
     "Gamma",
@@ -42,7 +52,10 @@ __all__ = [
     "Law",
     "LogNormal",
     "Lomax",
+    "Normal",
+    "OptimalBarrier",
     "PhaseType",
+    "RuinPaths",
     "Weibull",
     "aggregate",
     "approximate",
@@ -52,6 +65,7 @@ __all__ = [
     "convolve",
     "coxian",
     "dividends",
+    "enable_cache",
     "enable_x64",
     "erlang",
     "exponential",

@@ -21,7 +21,8 @@ Transform = Callable[[Array], Array]
 
 # So far out that s F(s) has reached f(0+), yet with room to square it.
 _FAR = 1e60
-_PROBE = 1.3 + 0.7j
+_SETTLED = 1e-9  # relative change of s F(s) out there, if it has a limit
+_PROBE = 1.3 + 0.7j  # a node of moderate size, at which no common transform vanishes
 
 
 def _tolerance(name: str, value: Any) -> float:
@@ -83,7 +84,7 @@ def _invert(F: Transform, t: Array, rule: Rule, tolerance: float) -> Array:
         typical, further = sizes[..., 0], sizes[..., -2]
         ok = (error <= tolerance * jnp.maximum(abs(result), sizes[..., -1])) | (tolerance == np.inf)
         limit = (values[..., 0] * rule.nodes[0] / time).real
-        has_limit = (abs(further - typical) <= 1e-9 * typical) | (further < typical)
+        has_limit = (abs(further - typical) <= _SETTLED * typical) | (further < typical)
         return nan_unless(jnp.where(at_zero, has_limit, ok), jnp.where(at_zero, limit, result))
 
     return over_points(jax.vmap(at), t, points_at_once=2048)

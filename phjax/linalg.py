@@ -16,10 +16,15 @@ from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._core.snapshots import user_function
 from phjax._numerics import action, exponential
-from phjax._numerics.quadrature import geometric_edges, integrate
+from phjax._numerics.quadrature import TOLERANCE, geometric_edges, integrate
 from phjax._numerics.small import identity, inverse, matmul, norm
 
 __all__ = ["dickson_hipp", "expm", "expm_action", "kron_integral", "kron_sum"]
+
+# A matrix is stable if its exponential has decayed in a time at which rounding has moved it by a percent.
+_LONG, _DECAYED = 0.01, 1e-3
+_OCTAVES = 40  # each way from 1 / |R|, over which the Dickson-Hipp integral is sought
+_ROUNDINGS, _SLACK = 100, 10  # its least aim, for float32, and by how much it may miss the aim
 
 
 def _square_matrices(name: str, value: Numeric) -> Any:
@@ -116,7 +121,7 @@ def kron_integral(A: Numeric, B: Numeric, t: Numeric) -> Array:
 
     def limit() -> Array:
         frozen = jax.lax.stop_gradient(C)
-        decays = norm(exponential.expm(frozen * (0.01 / epsilon() / norm(frozen)))) < 1e-3
+        decays = norm(exponential.expm(frozen * (_LONG / epsilon() / norm(frozen)))) < _DECAYED
         return nan_unless(decays, -inverse(C))
 
     return jnp.where(endless, when_needed(jnp.any(endless), limit, jnp.zeros_like(C)), finite)
@@ -140,8 +145,8 @@ def dickson_hipp(f: Callable[[Array], Array], R: Numeric, x: Numeric) -> Array:
     [[0.25]]
     """
     unit = 1 / jnp.where(norm(R) > 0, norm(R), 1)
-    edges = geometric_edges(unit * 2.0**-40, unit * 2.0**40, 40)
-    tolerance = max(1e-9, 100 * epsilon())
+    edges = geometric_edges(unit / 2.0**_OCTAVES, unit * 2.0**_OCTAVES, _OCTAVES)
+    tolerance = max(TOLERANCE, _ROUNDINGS * epsilon())
 
     def at(start: Array) -> Array:
         def integrand(y: Array) -> Array:
@@ -157,7 +162,8 @@ def dickson_hipp(f: Callable[[Array], Array], R: Numeric, x: Numeric) -> Array:
         integral = integrate(integrand, edges, tolerance=tolerance)
         beyond = abs(integrand(edges[-1:])).sum() * edges[-1]
         return nan_unless(
-            integral.meets(10 * tolerance) & (beyond <= 10 * tolerance * integral.size), integral.value
+            integral.meets(_SLACK * tolerance) & (beyond <= _SLACK * tolerance * integral.size),
+            integral.value,
         )
 
     return over_grid(at, (x,), rows_at_once=16)

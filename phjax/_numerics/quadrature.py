@@ -14,13 +14,15 @@ from numpy.polynomial import legendre
 
 from phjax._core import control
 from phjax._core.loops import bounded_while
-from phjax._core.precision import epsilon
 from phjax._core.primitives import with_value
 from phjax._numerics.small import magnitude
 
-_POINTS = 15
-_PANELS_AT_ONCE = 8
-_PARTS = 4
+TOLERANCE = 1e-9  # of the last Legendre coefficients, which overstate the error
+_POINTS, _PANELS_AT_ONCE = 15, 8  # 120 points, which is enough for a call to be worth its overhead
+_PARTS, _SPLITS = 4, 96  # so a jump is located to rounding in 27 splits, and three jumps can be
+_INSIDE = 1e-11
+_TABLE_SLACK = 100  # a table that ran out of splits still serves within this factor of its aim
+_NOT_FALLING, _SIZEABLE = 0.999, 1e-3  # x f(x) at the end against earlier, and against the integral
 
 
 def _lobatto_rule() -> tuple[np.ndarray, np.ndarray]:
@@ -32,7 +34,7 @@ def _lobatto_rule() -> tuple[np.ndarray, np.ndarray]:
     nodes = np.concatenate(
         [[-1.0], np.sort(legendre.Legendre.basis(_POINTS - 1).deriv().roots().real), [1.0]]
     )
-    nodes[[0, -1]] *= 1 - 1e-11
+    nodes[[0, -1]] *= 1 - _INSIDE
     to_coefficients = np.linalg.inv(legendre.legvander(nodes, _POINTS - 1))
     return (nodes + 1) / 2, to_coefficients
 
@@ -59,16 +61,14 @@ class _Mesh(NamedTuple):
     panels: Array
 
 
-def integrate(
-    f: Callable[[Array], Array], edges: Array, *, tolerance: float = 1e-9, splits: int = 96
-) -> Integral:
+def integrate(f: Callable[[Array], Array], edges: Array, *, tolerance: float = TOLERANCE) -> Integral:
     """The integral of f between the first and last of the sorted edges, which seed the mesh.
 
     f maps a vector of points to values with that leading axis. Only the two ends of `edges` carry
     derivatives. Each split quarters one of the two worst panels.
     """
     f, seeds = jax.jit(f), lax.stop_gradient(edges)
-    mesh = _refine(f, seeds, tolerance, splits)
+    mesh = _refine(f, seeds, tolerance)
     # When all panels are empty, the first one alone follows the ends.
     opens = (mesh.right > mesh.left) | ((seeds[0] == seeds[-1]) & (jnp.arange(len(mesh.left)) == 0))
     left = jnp.where(opens & (mesh.left == seeds[0]), with_value(mesh.left, edges[0]), mesh.left)
@@ -95,10 +95,10 @@ class Table(NamedTuple):
         return jnp.sum(jnp.stack(polynomials, axis=1) * self.coefficients[panel], axis=1)
 
 
-def tabulate(f: Callable[[Array], Array], edges: Array, *, tolerance: float, splits: int = 96) -> Table:
+def tabulate(f: Callable[[Array], Array], edges: Array, *, tolerance: float) -> Table:
     """A costly scalar function as a table, whose relative error averages `tolerance` or less."""
     f = jax.jit(f)
-    mesh = _refine(f, lax.stop_gradient(edges), tolerance, splits, relative=True)
+    mesh = _refine(f, lax.stop_gradient(edges), tolerance, relative=True)
     left = jnp.where(mesh.right > mesh.left, mesh.left, jnp.inf)
     order = jnp.argsort(left)
     coefficients = _differentiable_values(f, mesh, mesh.left, mesh.right) @ _TO_COEFFICIENTS.T
@@ -106,7 +106,7 @@ def tabulate(f: Callable[[Array], Array], edges: Array, *, tolerance: float, spl
         left[order],
         mesh.right[order],
         coefficients[order],
-        mesh.error.sum() <= 100 * tolerance * mesh.size.sum(),
+        mesh.error.sum() <= _TABLE_SLACK * tolerance * mesh.size.sum(),
     )
 
 
@@ -127,17 +127,6 @@ def _differentiable_values(f: Callable[[Array], Array], mesh: _Mesh, left: Array
     return with_value(mesh.values, resampled)
 
 
-def hides_mass(unknown: Array, terms: Array) -> Array:
-    """Whether a sum over the last axis would be wrong without its unknown terms.
-
-    A user's formula often overflows to NaN far out, which is harmless once the terms have died away.
-    """
-    sizes = jnp.where(unknown, 0, magnitude(lax.stop_gradient(terms)))
-    matters = ~unknown & (sizes > epsilon() * sizes.sum(-1, keepdims=True))
-    borders = (unknown[..., 1:] & matters[..., :-1]) | (unknown[..., :-1] & matters[..., 1:])
-    return borders.any(-1) | (unknown.any(-1) & ~matters.any(-1))
-
-
 def geometric_edges(smallest: Array, largest: Array, count: int) -> Array:
     """0, then `count` edges in geometric progression."""
     steps = jnp.linspace(1.0, 0.0, count)
@@ -149,12 +138,10 @@ def _sample(f: Callable[[Array], Array], left: Array, right: Array) -> Array:
     return values.reshape(len(left), _POINTS, *values.shape[1:])
 
 
-def _refine(
-    f: Callable[[Array], Array], seeds: Array, tolerance: float, splits: int, *, relative: bool = False
-) -> _Mesh:
+def _refine(f: Callable[[Array], Array], seeds: Array, tolerance: float, *, relative: bool = False) -> _Mesh:
     """Assess the seed panels in batches, then keep splitting the worst."""
     seeded = -(-(len(seeds) - 1) // _PANELS_AT_ONCE) * _PANELS_AT_ONCE
-    capacity = -(-(seeded + (_PARTS - 1) * splits) // _PANELS_AT_ONCE) * _PANELS_AT_ONCE
+    capacity = -(-(seeded + (_PARTS - 1) * _SPLITS) // _PANELS_AT_ONCE) * _PANELS_AT_ONCE
     padded = jnp.pad(seeds, (0, capacity + 1 - len(seeds)), mode="edge")
     chosen = _PANELS_AT_ONCE // _PARTS
     growth = _PANELS_AT_ONCE - chosen
@@ -175,12 +162,12 @@ def _refine(
         if relative:
             error, size = jnp.where(size == 0, 0, error / size), jnp.ones_like(size)
         return _Mesh(
-            mesh.left.at[slots].set(left),
-            mesh.right.at[slots].set(right),
-            mesh.values.at[slots].set(sampled),
-            mesh.error.at[slots].set(jnp.where(right > left, error * (right - left), 0)),
-            mesh.size.at[slots].set(jnp.where(right > left, size * (right - left), 0)),
-            mesh.panels + jnp.where(seeding, _PANELS_AT_ONCE, growth),
+            left=mesh.left.at[slots].set(left),
+            right=mesh.right.at[slots].set(right),
+            values=mesh.values.at[slots].set(sampled),
+            error=mesh.error.at[slots].set(jnp.where(right > left, error * (right - left), 0)),
+            size=mesh.size.at[slots].set(jnp.where(right > left, size * (right - left), 0)),
+            panels=mesh.panels + jnp.where(seeding, _PANELS_AT_ONCE, growth),
         )
 
     def unfinished(mesh: _Mesh) -> Array:
@@ -194,7 +181,9 @@ def _refine(
     )
 
 
-def integrate_to_infinity(f: Callable[[Array], Array], edges: Array, *, tolerance: float = 1e-9) -> Integral:
+def integrate_to_infinity(
+    f: Callable[[Array], Array], edges: Array, *, tolerance: float = TOLERANCE
+) -> Integral:
     """`integrate` for a scalar f, where the last edge stands for infinity.
 
     What may lie beyond it counts as error, and if f has not begun to fall the integral is infinite.
@@ -202,6 +191,6 @@ def integrate_to_infinity(f: Callable[[Array], Array], edges: Array, *, toleranc
     found = integrate(f, edges, tolerance=tolerance)
     ends = lax.stop_gradient(edges[-1]) * np.array([0.25, 1.0])
     earlier, last = lax.stop_gradient(f(ends)) * ends
-    diverges = (abs(last) >= 0.999 * abs(earlier)) & (abs(last) > 1e-3 * found.size)
+    diverges = (abs(last) >= _NOT_FALLING * abs(earlier)) & (abs(last) > _SIZEABLE * found.size)
     value = jnp.where(diverges, jnp.sign(last) * jnp.inf, found.value)
     return Integral(value, jnp.where(diverges, 0, found.error + abs(last)), found.size)

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from phjax._core import control
 from phjax._core.primitives import batch_any
-from phjax._numerics.small import identity, matmul
+from phjax._numerics.small import gauss_jordan, identity, matmul, over_pivot
 
 
 def resolvent_rows(row: Array, T: Array, s: Array) -> Array:
@@ -40,7 +40,7 @@ def _substitute(M: Array, s: Array, b: Array, downwards: bool) -> Array:
     def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         pending, x = state
         k = i if downwards else n - 1 - i
-        solved = _divide(pending[k], s - M[k, k])
+        solved = over_pivot(pending[k], s - M[k, k])
         return pending + off_diagonal[:, k, None] * solved, x.at[k].set(solved)
 
     return control.fori_loop(0, n, step, (b, jnp.zeros_like(b)))[1]
@@ -51,16 +51,5 @@ def _eliminate(M: Array, s: Array, b: Array) -> Array:
     n = len(M)
     if n == 1:
         return b / (s - M[0, 0])
-    rows = jnp.arange(n)[:, None, None]
-
-    def step(k: Array, work: Array) -> Array:
-        pivot_row = _divide(work[k], work[k, k])
-        return jnp.where(rows == k, pivot_row, work - work[:, k, None] * pivot_row)
-
     system = identity(M)[..., None] * s - M[..., None]
-    return control.fori_loop(0, n, step, jnp.concatenate([system, b[:, None]], axis=1))[:, n]
-
-
-def _divide(numerator: Array, pivot: Array) -> Array:
-    # s may sit exactly on the pole of a phase that is never entered.
-    return jnp.where(numerator == 0, 0, numerator * (1 / pivot))
+    return gauss_jordan(jnp.concatenate([system, b[:, None]], axis=1), trailing=1)[:, n]

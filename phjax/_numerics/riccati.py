@@ -9,14 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from phjax._core import control
 from phjax._core.derivatives import keeping_its_rule
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._core.settings import own_settings
+from phjax._numerics.roots import converge
 from phjax._numerics.small import dominant_inverse, identity, magnitude, matmul, norm, vecmat
 
-_MOST_DOUBLINGS = 110
+_MOST_DOUBLINGS = 110  # 53 for rates that span all the digits, and as many where convergence is linear
+_SPENT = 1e-15
+# Newton's method squares its error, so a last correction within the second leaves only rounding.
+_NEWTON_AIM, _LARGEST_CORRECTION, _MOST_NEWTON_STEPS = 1e-13, 1e-9, 30
+_NEARLY_CRITICAL = 1e-2  # of the flow that does not return; further out the plain residual is the better
 
 
 class Fluid(NamedTuple):
@@ -48,15 +52,13 @@ def solve_riccati(fluid: Fluid) -> Array:
     X = _doubling(shifted)
     conservative = (fluid.kill_a == 0) & (fluid.kill_d == 0)
 
-    def newton(state: Any) -> Any:
-        X, _, steps = state
+    def newton(X: Array) -> tuple[Array, Array]:
         residual = jnp.where(conservative, _residual(shifted, X), _balanced_residual(fluid, X))
         correction = _smith(*_linearised(shifted, X), -residual)
-        return X + correction, norm(correction) / norm(X), steps + 1
+        return X + correction, norm(correction) / norm(X)
 
-    start = (X, jnp.ones((), X.real.dtype), 0)
-    X, change, _ = control.while_loop(lambda s: (s[1] > 1e-13) & (s[2] < 30), newton, start)
-    return nan_unless(change < 1e-9, X)
+    final = converge(newton, X, _NEWTON_AIM, _MOST_NEWTON_STEPS)
+    return nan_unless(final.change < _LARGEST_CORRECTION, final.point)
 
 
 @solve_riccati.defjvp
@@ -89,7 +91,7 @@ def _balanced_residual(f: Fluid, X: Array) -> Array:
     """
     residual, inflow = _residual(f, X), vecmat(f.weights_a, X)
     exact = vecmat(inflow - f.weights_d, f.D + matmul(f.B, X)) - f.kill_a * inflow - f.kill_d * f.weights_d
-    nearly_critical = norm((inflow - f.weights_d)[None]) < 1e-2 * f.weights_d.real.sum()
+    nearly_critical = norm((inflow - f.weights_d)[None]) < _NEARLY_CRITICAL * f.weights_d.real.sum()
     repair = (exact - vecmat(f.weights_a, residual)) / f.weights_a.sum()
     return residual + jnp.where(nearly_critical, repair, 0)
 
@@ -119,27 +121,19 @@ def _doubling(f: Fluid) -> Array:
     generator = jnp.block([[f.A, f.C], [f.B, f.D]]) / _cayley_parameter(f.A, f.D)
     cayley = 2 * dominant_inverse(identity(generator) - generator) - identity(generator)
 
-    def double(state: Any) -> Any:
-        E, X, Y, F, _, steps = state
+    def double(blocks: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        E, X, Y, F = blocks
         loops = dominant_inverse(identity(F) - matmul(Y, X))
         through, back = matmul(matmul(E, X), loops), matmul(F, loops)
         gain, YE = matmul(through, F), matmul(Y, E)
-        return (
-            matmul(E, E) + matmul(through, YE),
-            X + gain,
-            Y + matmul(back, YE),
-            matmul(back, F),
-            norm(gain) / norm(X),
-            steps + 1,
-        )
+        E, F = matmul(E, E) + matmul(through, YE), matmul(back, F)
+        # The next gain is at most the product of these norms.
+        change = jnp.where(norm(E) * norm(F) > _SPENT, norm(gain) / norm(X), 0)
+        return (E, X + gain, Y + matmul(back, YE), F), change
 
-    start = (cayley[:n, :n], cayley[:n, n:], cayley[n:, :n], cayley[n:, n:], jnp.ones((), f.A.real.dtype), 0)
-
-    def unfinished(state: tuple[Any, ...]) -> Array:
-        E, _, _, F, change, steps = state
-        return (change > epsilon()) & (norm(E) * norm(F) > 1e-15) & (steps < _MOST_DOUBLINGS)
-
-    return control.while_loop(unfinished, double, start)[1]
+    start = (cayley[:n, :n], cayley[:n, n:], cayley[n:, :n], cayley[n:, n:])
+    _, X, _, _ = converge(double, start, epsilon(), _MOST_DOUBLINGS).point
+    return X
 
 
 def _smith(P: Array, Q: Array, right_side: Array) -> Array:
@@ -147,18 +141,13 @@ def _smith(P: Array, Q: Array, right_side: Array) -> Array:
     gamma = _cayley_parameter(P, Q)
     left, right = dominant_inverse(identity(P) - P / gamma), dominant_inverse(identity(Q) - Q / gamma)
 
-    def double(state: Any) -> Any:
-        X, E, F, steps = state
-        return X + matmul(matmul(E, X), F), matmul(E, E), matmul(F, F), steps + 1
+    def double(parts: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        X, E, F = parts
+        following = X + matmul(matmul(E, X), F), matmul(E, E), matmul(F, F)
+        return following, norm(following[1]) * norm(following[2])
 
-    def remainder(state: tuple[Any, ...]) -> Array:
-        return norm(state[1]) * norm(state[2])
-
-    start = (
-        -2 / gamma * matmul(matmul(left, right_side), right),
-        2 * left - identity(P),
-        2 * right - identity(Q),
-        0,
+    first_term = -2 / gamma * matmul(matmul(left, right_side), right)
+    final = converge(
+        double, (first_term, 2 * left - identity(P), 2 * right - identity(Q)), epsilon(), _MOST_DOUBLINGS
     )
-    final = control.while_loop(lambda s: (remainder(s) > epsilon()) & (s[3] < _MOST_DOUBLINGS), double, start)
-    return jnp.where(remainder(final) <= epsilon(), final[0], jnp.nan)
+    return jnp.where(final.change <= epsilon(), final.point[0], jnp.nan)

@@ -17,6 +17,7 @@ from phjax._core import control
 from phjax._core.primitives import primitive
 from phjax._core.settings import own_settings
 
+# Measured: with a longer inner axis, or fewer entries, XLA's own product is the faster.
 _UNROLLED = 6
 _ENTRIES_WORTH_UNROLLING = 256
 
@@ -82,25 +83,48 @@ def norm(A: Array) -> Array:
     return jnp.max(jnp.sum(magnitude(lax.stop_gradient(A)), axis=-1), axis=-1)
 
 
+def gauss_jordan(work: Array, *, trailing: int = 0, pivoting: bool = False) -> Array:
+    """[A, B] becomes [the inverse of A, A^-1 B], in place. After pivoting, only the second part is right.
+
+    The matrices are on the two axes before the last `trailing` ones.
+    """
+    across = -1 - trailing
+    down, n = across - 1, work.shape[across - 1]
+    rows = jnp.arange(n).reshape(n, *(1,) * -across)
+    columns = jnp.arange(work.shape[across]).reshape(-1, *(1,) * trailing)
+
+    def line(array: Array, k: Array, axis: int) -> Array:
+        return lax.dynamic_slice_in_dim(array, k, 1, axis=axis)
+
+    def eliminate(k: Array, work: Array) -> Array:
+        row = line(work, k, down)
+        if pivoting:
+            sizes = jnp.where(rows >= k, magnitude(line(work, k, across)), -1)
+            best = jnp.argmax(sizes, axis=down, keepdims=True)
+            work, row = (
+                jnp.where(rows == best, row, work),
+                jnp.take_along_axis(work, best, axis=down, mode="promise_in_bounds"),
+            )
+        row = over_pivot(jnp.where(columns == k, 1, row), line(row, k, across))
+        return jnp.where(rows == k, row, jnp.where(columns == k, 0, work) - line(work, k, across) * row)
+
+    return control.fori_loop(0, n, eliminate, work)
+
+
+def over_pivot(numerator: Array, pivot: Array) -> Array:
+    """A zero stays zero, since s may sit exactly on the pole of a phase that is never entered."""
+    return jnp.where(numerator == 0, 0, numerator * (1 / pivot))
+
+
 @jax.custom_jvp
 def inverse(A: Array) -> Array:
-    """Gauss-Jordan elimination with row pivoting, over any leading axes."""
+    """With row pivoting, over any leading axes."""
     n = A.shape[-1]
     if n <= 2:
         return _adjugate_inverse(A)
-    rows = jnp.arange(n)[:, None]
-
-    def eliminate(k: Array, work: Array) -> Array:
-        column = lax.dynamic_slice_in_dim(work, k, 1, axis=-1)
-        best = jnp.argmax(jnp.where(rows >= k, magnitude(column), -1), axis=-2, keepdims=True)
-        pivot_row = jnp.take_along_axis(work, best, axis=-2, mode="promise_in_bounds")
-        work = jnp.where(rows == best, lax.dynamic_slice_in_dim(work, k, 1, axis=-2), work)
-        pivot_row /= lax.dynamic_slice_in_dim(pivot_row, k, 1, axis=-1)
-        column = lax.dynamic_slice_in_dim(work, k, 1, axis=-1)
-        return jnp.where(rows == k, pivot_row, work - column * pivot_row)
-
-    augmented = jnp.concatenate([A, jnp.broadcast_to(identity(A), A.shape)], axis=-1)
-    return control.fori_loop(0, n, eliminate, augmented)[..., n:]
+    return gauss_jordan(jnp.concatenate([A, jnp.broadcast_to(identity(A), A.shape)], axis=-1), pivoting=True)[
+        ..., n:
+    ]
 
 
 @jax.custom_jvp
@@ -110,18 +134,7 @@ def dominant_inverse(A: Array) -> Array:
     On an M-matrix it subtracts only on the diagonal, so zeros stay zeros and small entries keep
     their relative accuracy.
     """
-    n = A.shape[-1]
-    if n <= 2:
-        return _adjugate_inverse(A)
-    index = jnp.arange(n)
-
-    def eliminate(k: Array, work: Array) -> Array:
-        row = lax.dynamic_slice_in_dim(work, k, 1, axis=-2)
-        column = lax.dynamic_slice_in_dim(work, k, 1, axis=-1)
-        row = jnp.where(index == k, 1, row) * (1 / lax.dynamic_slice_in_dim(row, k, 1, axis=-1))
-        return jnp.where(index[:, None] == k, row, jnp.where(index == k, 0, work) - column * row)
-
-    return control.fori_loop(0, n, eliminate, A)
+    return _adjugate_inverse(A) if A.shape[-1] <= 2 else gauss_jordan(A)
 
 
 def _adjugate_inverse(A: Array) -> Array:
@@ -145,12 +158,3 @@ def _differentiate_inverse(invert: Any) -> None:
 
 _differentiate_inverse(inverse)
 _differentiate_inverse(dominant_inverse)
-
-
-def dominant_solve(A: Array, b: Array) -> Array:
-    """A^-1 b for diagonally dominant A. Its derivative costs n^2, not n^3, per system."""
-    inverted = dominant_inverse(lax.stop_gradient(A))
-    b = jnp.broadcast_to(b, A.shape[:-1]).astype(A.dtype)
-    return lax.custom_linear_solve(
-        lambda x: matvec(A, x), b, lambda _, r: matvec(inverted, r), lambda _, r: vecmat(r, inverted)
-    )

@@ -6,12 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+_SERIES_RADIUS, _SERIES_TERMS = 0.1, 11  # the series then reaches rounding, in two derivatives too
+
 
 def exprel(z: Array) -> Array:
     """(exp(z) - 1) / z."""
-    small = abs(z) < 0.1
+    small = abs(z) < _SERIES_RADIUS
     series = jnp.polyval(
-        jnp.array([1 / math.factorial(k) for k in range(11, 0, -1)], z.dtype), jnp.where(small, z, 0)
+        jnp.array([1 / math.factorial(k) for k in range(_SERIES_TERMS, 0, -1)], z.dtype),
+        jnp.where(small, z, 0),
     )
     away = jnp.where(small, 1, z)
     return jnp.where(small, series, jnp.expm1(away) / away)

@@ -13,7 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 # The real part of Euler's nodes, which balances aliasing against rounding in float64.
-_SHIFT = 16 * math.log(10) / 3
+_DIGITS = 16
+_SHIFT = _DIGITS * math.log(10) / 3
+_OTHER_LINE = 1.03  # the check has its own nodes, and so its own aliasing and rounding
+_CHECK_OF_TALBOT = (64, 16)  # plain and averaged terms, which see about 30 cycles
 
 
 class Rule(NamedTuple):
@@ -29,13 +32,13 @@ class Rule(NamedTuple):
 
 @functools.cache
 def talbot_rule(terms: int) -> Rule:
-    return _paired(_talbot(terms), _euler(64, 16, _SHIFT))
+    return _paired(_talbot(terms), _euler(*_CHECK_OF_TALBOT, _SHIFT))
 
 
 @functools.cache
 def euler_rule(terms: int) -> Rule:
-    shift = min(terms / 16, 1) * _SHIFT
-    return _paired(_euler(terms, terms, shift), _euler(3 * terms, terms, shift * 1.03))
+    shift = min(terms / _DIGITS, 1) * _SHIFT
+    return _paired(_euler(terms, terms, shift), _euler(3 * terms, terms, shift * _OTHER_LINE))
 
 
 def _paired(main: tuple[np.ndarray, np.ndarray], check: tuple[np.ndarray, np.ndarray]) -> Rule:

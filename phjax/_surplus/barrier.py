@@ -25,7 +25,11 @@ FAILURE = (
     "Rounding or the inversion spoils the result: the claims may be nearly constant, or delta and "
     "the loading both nearly zero. Phase-type claims, from phjax.approximate, have a wider range."
 )
-_LARGEST_ERROR = 1e-5
+_LARGEST_ERROR = 1e-5  # of a bound that overstates the error by several digits
+# Around zero loading, in units of a radius, which is so much over the number of claims across the band.
+# Inversion has fewer digits than matrices, and must keep further from zero.
+_RADIUS_BY_MATRICES, _RADIUS_BY_INVERSION = 0.02, 0.1
+_NEAR, _NEAR_IN_FORCE = 0.19, 0.1  # between the two middle loadings; a force acts as its square root does
 _LOADINGS = np.array([-1.0, -0.6, -0.2, 0.2, 0.6, 1.0])
 
 
@@ -91,8 +95,10 @@ def through_zero_loading(function: Callable[[Surplus], Array], surplus: Surplus,
     mean_wait = frozen.mean_wait
     spread = frozen.claims.var() / frozen.mean_claim**2 + frozen.chain.wait.var() / mean_wait**2
     claims_across = 1 + 2 * lax.stop_gradient(widths).max() / (frozen.mean_claim * jnp.fmin(spread, 2))
-    radius = (0.02 if surplus.has_phase_type_claims else 0.1) / claims_across
-    near = (abs(frozen.loading) < 0.19 * radius) & (frozen.delta * mean_wait < (0.1 * radius) ** 2)
+    radius = (_RADIUS_BY_MATRICES if surplus.has_phase_type_claims else _RADIUS_BY_INVERSION) / claims_across
+    near = (abs(frozen.loading) < _NEAR * radius) & (
+        frozen.delta * mean_wait < (_NEAR_IN_FORCE * radius) ** 2
+    )
     centre = jnp.where(near, frozen.net_premium, 1)
     position = jnp.where(near, (surplus.premium / centre - 1) / radius, 0)
     others = np.array([np.delete(_LOADINGS, i) for i in range(len(_LOADINGS))])

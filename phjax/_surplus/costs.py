@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from phjax._core.precision import tiny
 from phjax._core.primitives import nan_unless
-from phjax._numerics.quadrature import geometric_edges, hides_mass, integrate, integrate_to_infinity, tabulate
+from phjax._numerics.quadrature import geometric_edges, integrate, integrate_to_infinity, tabulate
+from phjax._numerics.trapezoid import hides_mass
 from phjax._surplus import by_inversion, by_matrices
 from phjax._surplus.problem import Surplus
 from phjax.laws.formulas import Formulas
@@ -19,16 +21,26 @@ FAILURE = (
     "The quadrature missed its tolerance: the function may have too many jumps, or grow about as fast "
     "as the tail falls. Claims that are not phase-type also need a loading or a delta clear of zero."
 )
-TOLERANCE = 1e-6
+TOLERANCE = 1e-6  # the promise; the estimates that are held to it overstate the error
+_AIM_BY_MATRICES, _AIM_BY_INVERSION = 1e-9, 1e-8  # the second stays above the noise of an inversion
+_PENALTY_AIM, _TABLE_AIM = 1e-10, 1e-9  # each a tenth of the aim of what is built on it
+_NOISE_FLOOR = 1e-10  # of a typical cost, below which an inverted density has no digit
+_FARTHEST = 1e13  # in typical claims; it stands for infinity
+# The survival probabilities down to which the penalty is tabulated, and integrated.
+_LAST_TABULATED, _LAST_INTEGRATED = 1e-120, 1e-290
+_PROBES = 2.0 ** np.arange(0, 64, 1 / 8)  # in typical claims, to find those two points
+_FAR_OUT = 1e3  # in typical claims; beyond, the deficit's own scale grows with the surplus
+_EDGES, _EDGES_NEAR_AN_END = 32, 8  # that seed a quadrature's mesh
+FINEST_CLAIM = 1e-3  # of a typical one, for a law that states no rates
 
 
 def present_value(surplus: Surplus, source: Array, cost: Callable[[Array], Array], u: Array) -> Array:
     """The integral of exp(-delta t) source[phase] cost(surplus) up to ruin, at a vector of u."""
     finest, scale = surplus.finest_scale(), surplus.claims.scale()
     if surplus.has_phase_type_claims:
-        densities, aim = by_matrices.occupation_density(surplus, source), 1e-9
+        densities, aim = by_matrices.occupation_density(surplus, source), _AIM_BY_MATRICES
     else:
-        densities, aim = by_inversion.occupation_density(surplus, source, u.max() + scale), 1e-8
+        densities, aim = by_inversion.occupation_density(surplus, source, u.max() + scale), _AIM_BY_INVERSION
 
     def weighted(density: Array, x: Array) -> Array:
         # The cost may overflow where the surplus never goes.
@@ -36,12 +48,12 @@ def present_value(surplus: Surplus, source: Array, cost: Callable[[Array], Array
 
     def at(start: Array) -> Array:
         below, above, noise = densities(start)
-        half = geometric_edges(finest / 4, lax.stop_gradient(start) / 2 + 1e-300, 8)
+        half = geometric_edges(finest / 4, lax.stop_gradient(start) / 2 + tiny(), _EDGES_NEAR_AN_END)
         lower_edges = jnp.concatenate(
             [jnp.where(start > 0, half, 0), start - jnp.where(start > 0, half[-2::-1], 0)]
         )
         lower = integrate(lambda x: weighted(below(x), x), lower_edges, tolerance=aim)
-        upper_edges = start + geometric_edges(finest / 4, 1e13 * scale, 32)
+        upper_edges = start + geometric_edges(finest / 4, _FARTHEST * scale, _EDGES)
         upper = integrate_to_infinity(
             lambda x: weighted(above(jnp.where(x < start, 0, x - start)), x), upper_edges, tolerance=aim
         )
@@ -49,7 +61,11 @@ def present_value(surplus: Surplus, source: Array, cost: Callable[[Array], Array
         floor = (
             0
             if surplus.has_phase_type_claims
-            else 1e-10 * abs(lax.stop_gradient(cost(scale[None])))[0] * source.max() * scale / surplus.premium
+            else _NOISE_FLOOR
+            * abs(lax.stop_gradient(cost(scale[None])))[0]
+            * source.max()
+            * scale
+            / surplus.premium
         )
         return nan_unless(
             (lower.error + upper.error <= TOLERANCE * size + floor) & (noise <= TOLERANCE),
@@ -68,11 +84,13 @@ def expected_penalty(
     function, which keeps it of one size, and against log(1 + x / finest).
     """
     scale, frozen = claims.scale(), lax.stop_gradient(claims)
-    probes = scale * 2.0 ** np.arange(0, 64, 0.125)
+    probes = scale * _PROBES
     survival = frozen.sf(probes)
-    top, farthest = (jnp.max(jnp.where(survival > least, probes, scale)) for least in (1e-120, 1e-290))
-    top = jnp.minimum(top, 2e13 * scale)
-    edges = geometric_edges(finest / 4, farthest, 32)
+    top, farthest = (
+        jnp.max(jnp.where(survival > least, probes, scale)) for least in (_LAST_TABULATED, _LAST_INTEGRATED)
+    )
+    top = jnp.minimum(top, 2 * _FARTHEST * scale)
+    edges = geometric_edges(finest / 4, farthest, _EDGES)
 
     def given_ruin(x: Array) -> Array:
         def integrand(y: Array) -> Array:
@@ -81,8 +99,8 @@ def expected_penalty(
 
         found = integrate_to_infinity(
             integrand,
-            edges * jnp.maximum(x / (1e3 * scale), 1) ** jnp.linspace(0, 1, len(edges)),
-            tolerance=1e-10,
+            edges * jnp.maximum(x / (_FAR_OUT * scale), 1) ** jnp.linspace(0, 1, len(edges)),
+            tolerance=_PENALTY_AIM,
         )
         return nan_unless(found.meets(TOLERANCE), found.value) / claims.sf(x)
 
@@ -93,7 +111,9 @@ def expected_penalty(
     def sample(z: Array) -> Array:
         return jnp.where(trouble == 0, jax.vmap(given_ruin)(finest * jnp.expm1(z)), 0)
 
-    table = tabulate(sample, jnp.linspace(0, jnp.log1p(top / finest), 9), tolerance=1e-9)
+    table = tabulate(
+        sample, jnp.linspace(0, jnp.log1p(top / finest), _EDGES_NEAR_AN_END + 1), tolerance=_TABLE_AIM
+    )
 
     def cost(x: Array) -> Array:
         return jnp.where(

@@ -5,7 +5,7 @@ nodes is then the square of the one before, and no eigenvalue is needed, repeate
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,22 @@ from jax import Array, lax
 
 from phjax._core import control
 from phjax._core.loops import bounded_while
+from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._numerics.exponential import SERIES_TERMS, Power, block_triangular
+from phjax._numerics.roots import converge
 from phjax._numerics.small import dominant_inverse, identity, inverse, matmul, matvec, norm, vecmat
 from phjax._surplus.problem import Surplus
 from phjax.laws.formulas import Formulas
 
-_OCTAVES_BELOW, _OCTAVES = 56, 64
+_OCTAVES_BELOW, _OCTAVES = 56, 64  # around the unit; what lies further below is lost in rounding
+# To the octave. A complex force makes exp(-Mx) oscillate some thirty times faster than it decays.
+_NODES, _COMPLEX_NODES = 64, 160
+_RULE_ERROR = 1e-9  # of a rule with three quarters of the nodes; the full one has far more digits
+_NEGLIGIBLE = 1e-24  # what the octaves to come could add, even when weighted by x
+_NUDGE = 1e-8  # of the differences for the Jacobian: the square root of rounding
+_NEWTON_AIM, _LARGEST_MOVE, _MOST_NEWTON_STEPS = 1e-13, 1e-10, 60  # near no loading it converges linearly
+_NEAR_THE_PIN = 0.99
 # Rounding in a zero eigenvalue grows with x, so the squaring stops at this multiple of 1 / |M|.
 _FARTHEST = 2.0**36
 
@@ -83,11 +92,11 @@ def _transform_less_identity(rule: _Rule, M: Array) -> tuple[Array, Array]:
     def add_octave(s: _Sums) -> _Sums:
         values = _less_identity(s.power)
         total = s.total + jnp.tensordot(rule.weights[s.octave], values, 1)
-        return _Sums(s.power.squared(), total, values[0], s.octave + 1)
+        return _Sums(power=s.power.squared(), total=total, earlier=values[0], octave=s.octave + 1)
 
     def unfinished(s: _Sums) -> Array:
         return (s.octave < rule.last_octave) & (
-            rule.tail_masses[s.octave] * norm(s.power.matrix()[0]) > 1e-24
+            rule.tail_masses[s.octave] * norm(s.power.matrix()[0]) > _NEGLIGIBLE
         )
 
     low = jnp.tensordot(rule.low_moments, series, 1)
@@ -105,8 +114,7 @@ def _bound(surplus: Surplus) -> Array:
 
 
 def _nodes(surplus: Surplus) -> int:
-    # A complex force makes exp(-Mx) oscillate some thirty times faster than it decays.
-    return 160 if jnp.iscomplexobj(surplus.delta) else 64
+    return _COMPLEX_NODES if jnp.iscomplexobj(surplus.delta) else _NODES
 
 
 def _solve(surplus: Surplus, T: Array, column: Array, row: Array) -> tuple[Array, Array]:
@@ -127,24 +135,21 @@ def _solve(surplus: Surplus, T: Array, column: Array, row: Array) -> tuple[Array
 
     def is_held(image: Array) -> Array:
         # From afar the pinned method can diverge, while the plain one rises steadily from zero.
-        return pinned & ((image @ weights).real > 0.99)
+        return pinned & ((image @ weights).real > _NEAR_THE_PIN)
 
     def newton(function: Callable[[Array], Array], start: Array) -> Array:
-        def step(state: Any) -> Any:
-            image, _, steps = state
-            nudge = 1e-8 / weights.sum()
+        def step(image: Array) -> tuple[Array, Array]:
+            nudge = _NUDGE / weights.sum()
             trials = image - nudge * jnp.eye(n + 1, n, -1)
             values = jax.vmap(function)(trials) + (trials @ weights - 1)[:, None] * pin * is_held(image)
             move = matvec(inverse((values[0] - values[1:]).T / nudge), values[0])
-            settled = abs(values[0]).max() <= 2e-16 * scale
+            settled = abs(values[0]).max() <= epsilon() * scale
             # A step that left the zero eigenvalue a hair negative would blow up against a heavy tail.
             moved = (image - move) / jnp.where(is_held(image - move), (image - move) @ weights, 1)
-            return moved, jnp.where(settled, 0, abs(move).max() / scale), steps + 1
+            return moved, jnp.where(settled, 0, abs(move).max() / scale)
 
-        image, change, _ = control.while_loop(
-            lambda s: (s[1] > 1e-13) & (s[2] < 60), step, (start, jnp.ones(()), 0)
-        )
-        return jnp.where(change < 1e-10, image, jnp.nan)
+        final = converge(step, start, _NEWTON_AIM, _MOST_NEWTON_STEPS)
+        return jnp.where(final.change < _LARGEST_MOVE, final.point, jnp.nan)
 
     def solve_tangent(linear: Callable[[Array], Array], target: Array) -> Array:
         return matvec(
@@ -165,7 +170,7 @@ def _resolved(surplus: Surplus, M: Array) -> Array:
         _transform_less_identity(_rule(surplus.claims, _bound(surplus), nodes), M)[0]
         for nodes in (_nodes(surplus), _nodes(surplus) * 3 // 4)
     )
-    return norm(fine - coarse) <= 1e-9
+    return norm(fine - coarse) <= _RULE_ERROR
 
 
 def ladder_matrix(surplus: Surplus) -> Array:

@@ -10,6 +10,10 @@ from phjax._numerics.windows import DAMPING
 from phjax._surplus import by_inversion, by_matrices
 from phjax._surplus.problem import Surplus
 
+_AIM = 1e-9  # a tenth of the promise: relative, and for other claims absolute too
+_FLOOR = 1e-14  # the rounding of a series whose transform is exact
+_INNER_ERROR = 1e-10  # of an inversion in the surplus, which the one in time magnifies
+
 
 def time_transform(surplus: Surplus, u: Array) -> tuple[Array, Array]:
     """E[exp(-delta T); T < inf] at a vector of u, which is exactly 1 if ruin is certain."""
@@ -34,14 +38,18 @@ def ultimate(surplus: Surplus, u: Array) -> tuple[Array, Array]:
     return jnp.where(doomed, 1, value), jnp.where(doomed, 0, error)
 
 
-def by_horizon(surplus: Surplus, horizon: Array | None, u: Array) -> tuple[Array, Array]:
+def by_horizon(
+    surplus: Surplus, horizon: Array | None, u: Array, *, may_be_inf: bool = True
+) -> tuple[Array, Array]:
     """P(T <= horizon) for one horizon, which may be inf, or None if that is known beforehand."""
     if horizon is None:
         return ultimate(surplus, u)
     chain, zeros = surplus.chain, jnp.zeros_like(u)
     finite = (horizon > 0) & (horizon < jnp.inf)
     at_once = jnp.where(horizon == 0, horizon, 0) * (chain.entry @ chain.exits) * surplus.claims.sf(u)
-    otherwise = when_needed(horizon == jnp.inf, lambda: ultimate(surplus, u), (at_once, zeros))
+    otherwise = (at_once, zeros)
+    if may_be_inf:
+        otherwise = when_needed(horizon == jnp.inf, lambda: ultimate(surplus, u), otherwise)
     mean_wait = lax.stop_gradient(surplus.mean_wait)
     return when_needed(
         finite, lambda: _inverted(surplus, jnp.where(finite, horizon, mean_wait), u), otherwise
@@ -58,13 +66,13 @@ def _inverted(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Array]
             )(delta)
         else:
             values, errors = by_inversion.time_transform(surplus._replace(delta=delta), u, nested=True)
-            values = jnp.where(errors <= 1e-10, values, jnp.nan).T
+            values = jnp.where(errors <= _INNER_ERROR, values, jnp.nan).T
         return values / delta[:, None]
 
     value, error = fourier.invert(
         transform,
         horizon[None],
-        lambda v: 1e-9 * abs(v) + (1e-14 if surplus.has_phase_type_claims else 1e-9),
+        lambda v: _AIM * abs(v) + (_FLOOR if surplus.has_phase_type_claims else _AIM),
         fourier.plain_plan(surplus.chain.wait.ripples()),
     )
     # The nearest image in time is at most 1, damped.

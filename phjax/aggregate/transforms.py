@@ -25,6 +25,9 @@ _FAILURE = (
     "The differential equation could not be followed: s may be near a pole of the claims' transform, "
     "or left of the half-plane on which that is known."
 )
+_POINTS_AT_ONCE, _CELLS_AT_ONCE = 512, 2**18  # of s, and of s by t, to stay in the cache
+# Cauchy's formula: on a circle so much wider M has grown by three digits at most, which bounds the aliasing.
+_RADII, _MARGIN, _MOST_GROWTH, _ON_THE_CIRCLE = 1.2 * 0.7 ** np.arange(40), 1.4, 1e3, 128
 
 
 @discounted(s=COMPLEX, failure=_FAILURE)
@@ -117,14 +120,13 @@ def _claim_series(claims: Formulas, s: Array, order: int) -> Array:
         first = jnp.zeros((order + 1, phases.order)).at[0].set(vecmat(phases.alpha, resolvent))
         return control.scan(next_term, first, length=order + 1)[1]
     # Cauchy's formula, on the largest circle that stays well inside the domain of M.
-    radii = 1.2 * 0.7 ** np.arange(40)
     frozen_claims, frozen_s = lax.stop_gradient((claims, s))
-    reach = frozen_claims.mgf(frozen_s * jnp.exp(1.4 * radii))
-    radius = jnp.max(jnp.where(reach <= 1e3 * frozen_claims.mgf(frozen_s) + 1, radii, 0))
-    circle = radius * np.exp(2j * np.pi * np.arange(128) / 128)
+    reach = frozen_claims.mgf(frozen_s * jnp.exp(_MARGIN * _RADII))
+    radius = jnp.max(jnp.where(reach <= _MOST_GROWTH * frozen_claims.mgf(frozen_s) + 1, _RADII, 0))
+    circle = radius * np.exp(2j * np.pi * np.arange(_ON_THE_CIRCLE) / _ON_THE_CIRCLE)
     return (
         jnp.fft.fft(-claims.transforms(-s * jnp.exp(circle))[1])[: order + 1].real
-        / 128
+        / _ON_THE_CIRCLE
         / radius ** np.arange(order + 1)
     )
 
@@ -151,7 +153,7 @@ def _transform(
             infinite = diverges & (table > 0)
             return jnp.where(infinite if conserved is None else infinite[..., None], jnp.inf, values)
 
-        size = max(1, min(512, 2**18 // grid.columns))
+        size = max(1, min(_POINTS_AT_ONCE, _CELLS_AT_ONCE // grid.columns))
         return grid.restore(map_in_chunks(piece, (nodes,) if len(table) == 1 else (nodes, table), size))
 
     shape = jnp.broadcast_shapes(s.shape, t.shape, delta.shape)

@@ -20,7 +20,19 @@ from phjax.dividends.values import under_barrier, value_and_slope
 from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal
 
-_CANDIDATES = 2
+_CANDIDATES = 2  # maxima that are polished, since the scan may rank two close ones wrongly
+# Barriers in the scan. More phases allow sharper laws, and so more and narrower maxima.
+_LEVELS, _LEVELS_PER_PHASE, _MOST_LEVELS = 24, 4, 192
+_PHASES_OF_OTHER_CLAIMS = 24
+_SPARE_E_FOLDS = 10.0  # of discount, past where the last maximum can lie
+_BULK_OF_A_CLAIM, _BULK_OF_THE_RANGE, _FINEST = (
+    1 / 5,
+    1 / 100,
+    1 / 10,
+)  # where the two parts of the scan begin
+_TIE, _LOST = 1e-12, 1e-8  # relative: values that rounding cannot rank, and a polish that went astray
+_OFF_THE_EDGE = 0.01  # of its cell, for the start of a polish
+_TOLERANCE = 1e-10  # of a barrier, relative
 
 
 class OptimalBarrier(NamedTuple):
@@ -63,15 +75,21 @@ def optimal_barrier(
 
 def _levels(surplus: Surplus, K: Array, u: Array) -> Array:
     """Barriers to scan, from zero up to where reaching them is discounted to nothing."""
-    # More phases allow sharper laws, and so more and narrower maxima.
     phases = surplus.claims.phases
-    count = min(24 + 4 * (len(K) + (24 if phases is None else phases.order)), 192)
-    e_folds = jnp.log1p(abs(surplus.chain.T).max() / surplus.delta) + 10
+    count = min(
+        _LEVELS
+        + _LEVELS_PER_PHASE * (len(K) + (_PHASES_OF_OTHER_CLAIMS if phases is None else phases.order)),
+        _MOST_LEVELS,
+    )
+    e_folds = jnp.log1p(abs(surplus.chain.T).max() / surplus.delta) + _SPARE_E_FOLDS
     highest = inverse(K).sum(1).max() * e_folds + jnp.minimum(u, surplus.premium / surplus.delta)
     bulk = jnp.minimum(
-        jnp.minimum(surplus.claims.scale(), surplus.premium * surplus.mean_wait) / 5, highest / 100
+        jnp.minimum(surplus.claims.scale(), surplus.premium * surplus.mean_wait) * _BULK_OF_A_CLAIM,
+        highest * _BULK_OF_THE_RANGE,
     )
-    fine = jnp.geomspace(jnp.minimum(surplus.finest_scale(), bulk) / 10, bulk, count // 8, endpoint=False)
+    fine = jnp.geomspace(
+        jnp.minimum(surplus.finest_scale(), bulk) * _FINEST, bulk, count // 8, endpoint=False
+    )
     return jnp.concatenate([jnp.zeros(1), fine, jnp.geomspace(bulk, highest, count)])
 
 
@@ -91,19 +109,21 @@ def _optimum(surplus: Surplus, found: Passages, u: Array, levels: Array, net: bo
         values[0],
         jnp.maximum(values[:-1], values[1:]) + widths * jnp.minimum(slopes[:-1], abs(slopes[1:])) / 2,
     )
-    promise = jnp.where(holds & (promise >= values.max() - 1e-12 * abs(values.max())), promise, -jnp.inf)
+    promise = jnp.where(holds & (promise >= values.max() - _TIE * abs(values.max())), promise, -jnp.inf)
     top, cells = lax.top_k(promise, _CANDIDATES)
     cells = jnp.where(top > -jnp.inf, cells, jnp.where(top[0] > -jnp.inf, cells[0], jnp.argmax(values)))
     before = jnp.maximum(cells - 1, 0)
     low, high = levels[before], levels[cells]
-    share = jnp.clip(jnp.nan_to_num(slopes[before] / (slopes[before] - slopes[cells])), 0.01, 0.99)
+    share = jnp.clip(
+        jnp.nan_to_num(slopes[before] / (slopes[before] - slopes[cells])), _OFF_THE_EDGE, 1 - _OFF_THE_EDGE
+    )
 
     def descent(b: Array) -> Probe:
         value, slope = evaluate(frozen, b)
         return Probe(-slope, value)
 
     roots, heights = find_root(
-        descent, low + share * (high - low), low=low, high=high, tolerance=1e-10 * high
+        descent, low + share * (high - low), low=low, high=high, tolerance=_TOLERANCE * high
     )
 
     def stationary(given: tuple[Any, ...], b: Array) -> Array:
@@ -112,5 +132,5 @@ def _optimum(surplus: Surplus, found: Passages, u: Array, levels: Array, net: bo
     roots = implicit_root(stationary, given, roots)
     polished = with_value(heights, evaluate(given, roots)[0])
     best = jnp.argmax(polished)
-    ok = scanned & (polished[best] >= values.max() - 1e-8 * (abs(values.max()) + u))
+    ok = scanned & (polished[best] >= values.max() - _LOST * (abs(values.max()) + u))
     return OptimalBarrier(nan_unless(ok, roots[best]), nan_unless(ok, polished[best]))

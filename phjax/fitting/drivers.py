@@ -12,7 +12,7 @@ from phjax._core.arguments import Numeric, whole_number
 from phjax.fitting.columns import as_column, check_indexes, require_equal_lengths
 from phjax.fitting.counts import counts_by_step, counts_by_year
 from phjax.fitting.estimation import Request, fit_counts, fit_observations, request_of
-from phjax.fitting.observations import observe, require_information, waits_between
+from phjax.fitting.observations import observe, optional_columns, require_information, waits_between
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.timeline import Timeline, timeline
 
@@ -62,13 +62,7 @@ def fit(
     """
     request = request_of("order", order, structure, criterion, key, progress)
     request = dataclasses.replace(request, optimizer=optimizer, steps=whole_number("steps", steps, 1, 10**7))
-    columns = {
-        "weights": weights,
-        "censored": censored,
-        "upper": upper,
-        "resolution": resolution,
-        "truncated_at": truncated_at,
-    }
+    columns = optional_columns(weights, censored, upper, resolution, truncated_at)
     rows = require_information("data", observe(data, **columns))
     check_indexes(data=data, **columns)
     found = fit_observations(rows, request)

@@ -11,6 +11,7 @@ from phjax._core.boundary import Requires, public
 from phjax._core.precision import epsilon
 from phjax._core.settings import own_settings
 from phjax.fitting.columns import check_indexes
+from phjax.fitting.observations import optional_columns
 from phjax.laws.base import Law, require_law
 from phjax.laws.formulas import Formulas
 
@@ -35,13 +36,7 @@ def log_likelihood(
     >>> print(f"{ph.log_likelihood(ph.exponential(2.0), [1.0, 3.0], censored=[False, True]):.4f}")
     -7.3069
     """
-    columns = {
-        "weights": weights,
-        "censored": censored,
-        "upper": upper,
-        "resolution": resolution,
-        "truncated_at": truncated_at,
-    }
+    columns = optional_columns(weights, censored, upper, resolution, truncated_at)
     check_indexes(data=data, **columns)
     if censored is not None:
         columns["censored"] = as_array("censored", (jnp if is_traced(censored) else np).multiply(censored, 1))

@@ -40,6 +40,19 @@ class Observations(NamedTuple):
         return Observations(*(column[weights > 0] for column in self._replace(weights=weights)))
 
 
+def optional_columns(
+    weights: Any, censored: Any, upper: Any, resolution: Any, truncated_at: Any
+) -> dict[str, Any]:
+    """The columns that go with the data, by the names that messages use."""
+    return {
+        "weights": weights,
+        "censored": censored,
+        "upper": upper,
+        "resolution": resolution,
+        "truncated_at": truncated_at,
+    }
+
+
 def observe(
     data: Any, weights: Any, censored: Any, upper: Any, resolution: Any, truncated_at: Any, name: str = "data"
 ) -> Observations:

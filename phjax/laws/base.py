@@ -4,24 +4,20 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from phjax._core.alerts import Cause
 from phjax._core.arguments import Numeric
-from phjax._core.grids import over_points
-from phjax._core.precision import epsilon, tiny
+from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._core.pytree import BARE, Immutable
-from phjax._numerics.quadrature import hides_mass
 from phjax._numerics.roots import solve
-from phjax.laws.contour import Contour, contour_transforms
+from phjax.laws.contour import NODES, contour_by_quantiles, contour_transforms
 from phjax.laws.diagnosis import faults_of
+from phjax.laws.excess import excess_moment
 from phjax.laws.methods import publish_methods
 from phjax.laws.outline import Outline
 
-# In units of rounding: 1 - cdf, on a coarse grid, may vanish from a value this large.
-_FAR_TAIL = 1e4
 # In units of one over the median: exp(-s x) then leaves all but the far tail in view.
 _SPANNING = 0.1
 
@@ -169,11 +165,11 @@ class Law(Immutable):
         if self._defines(Law.laplace):
             transform = self._bare().laplace(s)
             return transform, 1 - transform
-        contour = lax.stop_gradient(self)._survey()
+        contour = contour_by_quantiles(lax.stop_gradient(self)._bare().quantile)
         # Off the real axis a jump or a corner can go unseen, so a real s that spans the law is tried too.
         points = jnp.append(s, _SPANNING * jnp.exp(-contour.median))
         both = contour_transforms(
-            lambda log_x: self._analytic_logpdf(jnp.exp(log_x)), lambda _: contour, points, 384
+            lambda log_x: self._analytic_logpdf(jnp.exp(log_x)), lambda _: contour, points, 2 * NODES
         )
         is_sound = ~jnp.isnan(both[0][-1]) | (s.imag == 0)
         is_sound &= self._outline().is_smooth
@@ -183,58 +179,9 @@ class Law(Immutable):
     def _analytic_logpdf(self, x: Array) -> Array:
         return self._bare().logpdf(x)
 
-    def _survey(self) -> Contour:
-        """A contour for a density known only through its quantiles."""
-        levels = jnp.array([1e-4, 0.1, 0.5, 0.9, 1 - 1e-4, 1 - 64 * epsilon()])
-        low, tenth, median, ninth, high, far = jnp.log(self._bare().quantile(levels))
-        width = jnp.minimum((ninth - tenth) / 2.5, 1)
-        highest = jnp.minimum(far + (far - high) / 2 + width, median + 30)
-        core = jnp.minimum(highest, high + 2)
-        reach = 2 * (highest - core) + 2 * width
-        return Contour(
-            median,
-            jnp.maximum(low, median - 6),
-            core,
-            highest,
-            width,
-            20 * (median - low),
-            reach,
-            jnp.minimum(np.pi / 8, width / 2),
-        )
-
     def _excess_moment(self, x: Array, k: int) -> Array:
-        """E max(X - x, 0)^k, by the trapezoid rule in the logarithm of the excess."""
-        logsf, span = self._bare().logsf, -0.8 * np.log(tiny())
-        frozen = lax.stop_gradient(self)
-        quartiles = jnp.log(frozen._bare().quantile(jnp.array([0.25, 0.75])))
-        width = jnp.minimum(quartiles[1] - quartiles[0], 1)
-        u = jnp.linspace(-jnp.arcsinh(40 / width), jnp.arcsinh(span / width), 1537)
-
-        def at(points: Array) -> Array:
-            log_excess = jnp.log(
-                jnp.exp(quartiles.mean()) + lax.stop_gradient(points[:, None])
-            ) + width * jnp.sinh(u)
-            far = points[:, None] + jnp.exp(log_excess)
-            log_terms = k * log_excess + frozen._bare().logsf(lax.stop_gradient(far))
-            counts = log_terms > k * quartiles.mean() - span
-            alive = k * log_excess + logsf(jnp.where(counts, far, jnp.exp(quartiles.mean())))
-            terms = jnp.exp(jnp.where(counts, alive, -jnp.inf)) * (k * width * jnp.cosh(u) * (u[1] - u[0]))
-            total = terms.sum(-1)
-            # The tail is judged where it can last be computed, which may be well before the last node.
-            edge = jnp.maximum(jnp.sum(jnp.cumsum(jnp.isfinite(log_terms)[:, ::-1], -1) > 0, -1) - 1, 8)[
-                :, None
-            ]
-            last, earlier = (jnp.take_along_axis(log_terms, i, -1)[:, 0] for i in (edge, edge - 8))
-            complete = (jnp.exp(last) <= 1e-9 * total) & (total < jnp.inf)
-            resolved = abs(2 * terms[:, ::2].sum(-1) - total) <= epsilon() ** 0.4 * total
-            # A formula that stops while the survival is still sizeable says nothing about the tail.
-            survival = jnp.exp(last - k * jnp.take_along_axis(log_excess, edge, -1)[:, 0])
-            is_tail = (survival < _FAR_TAIL * epsilon()) | (edge[:, 0] == len(u) - 1)
-            diverges = ~complete & (last >= earlier - 1e-6) & is_tail
-            found = complete & resolved & ~hides_mass(jnp.isnan(log_terms), terms)
-            return jnp.where(diverges, jnp.inf, nan_unless(diverges | found, total))
-
-        return over_points(at, x, points_at_once=128)
+        """E max(X - x, 0)^k."""
+        return excess_moment(self._bare(), x, k)
 
 
 publish_methods(Law)

@@ -14,6 +14,8 @@ from phjax._core.primitives import with_value
 
 # Sums may exceed their bound by this much, as figures printed to six or seven digits do.
 SLACK = 2e-6
+_SUM_ROUNDING = 1e-11  # an alpha that falls short of 1 by less has no atom
+_SIGN_ROUNDINGS = 16  # an entry so little below zero is a zero that was computed
 
 
 def library(*arrays: Any) -> Any:
@@ -32,7 +34,7 @@ def entry_and_matrix(alpha: Numeric, name: str, matrix: Numeric) -> tuple[Any, A
             f"{name} must be square, with a row for each entry of alpha, and at least one."
         )
     if not is_traced(entry):
-        refuse("alpha", entry, entry >= -16 * epsilon(), "non-negative")
+        refuse("alpha", entry, entry >= -_SIGN_ROUNDINGS * epsilon(), "non-negative")
         entry = np.maximum(entry, 0)
         total = entry.sum()
         if not 0 < total <= 1 + SLACK:
@@ -40,7 +42,7 @@ def entry_and_matrix(alpha: Numeric, name: str, matrix: Numeric) -> tuple[Any, A
                 f"alpha must have a sum above 0 and at most 1, got {total}. Divide it by its sum."
             )
         single = getattr(alpha, "dtype", None) == np.float32
-        if abs(total - 1) > 4 * len(entry) * epsilon() and total > 1 - (SLACK if single else 1e-11):
+        if abs(total - 1) > 4 * len(entry) * epsilon() and total > 1 - (SLACK if single else _SUM_ROUNDING):
             entry = entry / total
     return entry, square
 
@@ -50,7 +52,12 @@ def checked_generator(name: str, T: Any, row_bound: int) -> Any:
     if is_traced(T):
         return T
     diagonal, eye = np.diag(T), np.eye(len(T), dtype=bool)
-    refuse(name, T, eye | (-16 * epsilon() * abs(diagonal[:, None]) <= T), "non-negative off the diagonal")
+    refuse(
+        name,
+        T,
+        eye | (-_SIGN_ROUNDINGS * epsilon() * abs(diagonal[:, None]) <= T),
+        "non-negative off the diagonal",
+    )
     T = np.where(eye, T, np.maximum(T, 0))
     sums = T.sum(1)
     for i in np.flatnonzero(sums > SLACK * abs(diagonal))[:1]:

@@ -14,9 +14,21 @@ from jax import Array, lax
 from phjax._core.grids import over_points
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import nan_unless
-from phjax._numerics.quadrature import hides_mass
+from phjax._numerics.trapezoid import trapezoid
+from phjax.laws.outline import Number
 
-Number = Array | float
+NODES = 192  # enough for twelve digits where the ray may turn freely
+CUTOFF = 45.0  # exp(-45) is far below rounding
+
+_SHARE_OF_RANGE = 0.9  # of floating point, within which the nodes stay
+_LEAST_STRETCH = 7.0  # factors of e below the cutoff, over which exp(-sx) goes from 1 to nothing
+_GAP_POWER = 0.25  # halving the step at least squares the error, and mostly does far better
+_END_ROUNDINGS, _END_FLOOR_POWER = 1e3, 1.2  # the terms fall so fast that the last bounds all beyond
+# For a law known by its quantiles. Distances are on the axis of log x.
+_OUTER_LEVEL, _LAST_LEVEL = 1e-4, 64  # the second in units of rounding below 1
+_DECILES_APART = 2.5  # in standard deviations of a normal law
+_MOST_BELOW, _MOST_ABOVE = 6.0, 30.0  # beyond these the nodes may thin out
+_REACH_BELOW = 20.0  # a power law at zero falls from the outer level to nothing within five times as far
 
 
 class Contour(NamedTuple):
@@ -30,11 +42,11 @@ class Contour(NamedTuple):
     reach_low: Number  # how far below low, and above high, the density still counts
     reach_high: Number
     angle: Number  # the turn for imaginary s: half the sector in which the density stays tame
-    cutoff: Number = 45.0  # the value of s x beyond which nothing is left
+    cutoff: Number = CUTOFF  # the value of s x beyond which nothing is left
 
 
 def contour_transforms(
-    log_density: Callable[[Array], Array], contour: Callable[[Array], Contour], s: Array, nodes: int = 192
+    log_density: Callable[[Array], Array], contour: Callable[[Array], Contour], s: Array, nodes: int = NODES
 ) -> tuple[Array, Array]:
     """L(s) and 1 - L(s), given the log density as a function of log x; NaN where the rule fails."""
     return over_points(
@@ -42,31 +54,55 @@ def contour_transforms(
     )
 
 
+def contour_by_quantiles(quantile: Callable[[Array], Array]) -> Contour:
+    """For a density that is known only through its quantiles."""
+    levels = jnp.array([_OUTER_LEVEL, 1 / 10, 1 / 2, 9 / 10, 1 - _OUTER_LEVEL, 1 - _LAST_LEVEL * epsilon()])
+    low, tenth, median, ninth, high, far = jnp.log(quantile(levels))
+    width = jnp.minimum((ninth - tenth) / _DECILES_APART, 1)
+    highest = jnp.minimum(far + (far - high) / 2 + width, median + _MOST_ABOVE)
+    core = jnp.minimum(highest, high + 2)
+    return Contour(
+        median=median,
+        low=jnp.maximum(low, median - _MOST_BELOW),
+        high=core,
+        highest=highest,
+        width=width,
+        reach_low=_REACH_BELOW * (median - low),
+        reach_high=2 * (highest - core) + 2 * width,
+        angle=jnp.minimum(np.pi / 8, width / 2),
+    )
+
+
+class _Ray(NamedTuple):
+    angle: Array
+    low: Array  # the stretch of log x on which the nodes are evenly spaced
+    high: Array
+    direct: Array  # whichever of L and 1 - L is the smaller is integrated, and the other follows
+
+
+def _ray(c: Contour, s: Array) -> _Ray:
+    size, argument = jnp.maximum(abs(s), tiny()), jnp.arctan2(s.imag, abs(s.real))
+    # Left of the axis, turning too far would climb above the real saddle point.
+    most = abs(s.imag) * c.width / jnp.maximum(-s.real, tiny())
+    angle = jnp.clip(argument * c.angle / (np.pi / 2), -most, most)
+    direct = (jnp.log(size) + c.median > 0) & (s.real >= 0)
+    fades = jnp.where(s.real >= 0, jnp.log(c.cutoff / (size * jnp.cos(argument - angle))), jnp.inf)
+    high = jnp.where(direct, jnp.minimum(c.high, fades), jnp.clip(fades, c.high, c.highest))
+    return _Ray(angle, jnp.minimum(c.low, high - jnp.minimum(c.high - c.low, _LEAST_STRETCH)), high, direct)
+
+
 def _transforms(
     log_density: Callable[[Array], Array], contour: Callable[[Array], Contour], s: Array, nodes: int
 ) -> tuple[Array, Array]:
     frozen = lax.stop_gradient(s)
     c = Contour(*lax.stop_gradient(tuple(contour(frozen))))
-    size = jnp.maximum(abs(frozen), tiny())
-    argument = jnp.arctan2(frozen.imag, abs(frozen.real))
-    # Left of the axis, turning too far would climb above the real saddle point.
-    most = abs(frozen.imag) * c.width / jnp.maximum(-frozen.real, tiny())
-    angle = jnp.clip(argument * c.angle / (np.pi / 2), -most, most)
-    # Whichever of L and 1 - L is the smaller is integrated, and the other follows from it.
-    direct = (jnp.log(size) + c.median > 0) & (frozen.real >= 0)
-    fades = jnp.where(frozen.real >= 0, jnp.log(c.cutoff / (size * jnp.cos(argument - angle))), jnp.inf)
-    high = jnp.where(direct, jnp.minimum(c.high, fades), jnp.clip(fades, c.high, c.highest))
-    low = jnp.minimum(c.low, high - jnp.minimum(c.high - c.low, 7))
-
-    first, last = (
-        low - c.width * jnp.log(c.reach_low / c.width),
-        high + c.width * jnp.log(c.reach_high / c.width),
-    )
-    step = (last - first) / (nodes - 1)
-    u = first + step * np.arange(nodes, dtype=size.dtype)
+    angle, low, high, direct = _ray(c, frozen)
+    first = low - c.width * jnp.log(c.reach_low / c.width)
+    step = (high + c.width * jnp.log(c.reach_high / c.width) - first) / (nodes - 1)
+    u = first + step * np.arange(nodes, dtype=angle.dtype)
     below, above = jnp.exp((low - u) / c.width), jnp.exp((u - high) / c.width)
-    limit = -0.9 * np.log(tiny())
-    log_x = jnp.clip(u + c.width * (above - below), -limit, limit + jnp.minimum(0, -jnp.log(size)))
+    limit = -_SHARE_OF_RANGE * np.log(tiny())
+    log_x = jnp.clip(u + c.width * (above - below), -limit, limit - jnp.log(jnp.maximum(abs(frozen), 1)))
     x = jnp.exp(log_x)
     if jnp.iscomplexobj(s):
         log_x, x = log_x - 1j * angle, x * jnp.exp(-1j * angle)
@@ -75,14 +111,11 @@ def _transforms(
     mass = jnp.exp(jnp.where(counts, log_mass, -jnp.inf)) * (step * (1 + above + below))
     terms = mass * _kernel(-s * jnp.where(counts, x, 0), direct)
 
-    total = terms.sum(-1)
-    # Halving the step squares the error, so the coarse sum need only have half the digits.
-    gap, scale = abs(2 * terms[:, ::2].sum(-1) - total), abs(terms).sum(-1)
+    total, gap, size, is_whole = trapezoid(terms, jnp.isnan(log_mass.real))
     ends = abs(terms[:, 0]) + abs(terms[:, -1])
-    ok = (gap <= epsilon() ** 0.25 * scale + epsilon()) & (ends <= 1e3 * epsilon() * scale + epsilon() ** 1.2)
-    ok &= ~hides_mass(jnp.isnan(log_mass.real), terms)
-    total, direct = nan_unless(ok, total), direct[:, 0]
-    return jnp.where(direct, total, 1 + total), jnp.where(direct, 1 - total, -total)
+    has_ended = ends <= _END_ROUNDINGS * epsilon() * size + epsilon() ** _END_FLOOR_POWER
+    total = nan_unless(is_whole & has_ended & (gap <= epsilon() ** _GAP_POWER * size + epsilon()), total)
+    return jnp.where(direct[:, 0], total, 1 + total), jnp.where(direct[:, 0], 1 - total, -total)
 
 
 def _kernel(z: Array, direct: Array) -> Array:

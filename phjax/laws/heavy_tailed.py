@@ -11,16 +11,22 @@ from jax.scipy import special
 from phjax._core import control
 from phjax._core.arguments import FINITE, POSITIVE, Domain, Numeric
 from phjax._core.primitives import nan_unless
-from phjax.laws.contour import Contour, contour_transforms
+from phjax.laws.contour import CUTOFF, NODES, Contour, contour_transforms
 from phjax.laws.light_tailed import log_normal_sf
 from phjax.laws.outline import Tail
 from phjax.laws.parametric import Parametric, power_law_density_at_zero
+
+# Factors of e by which a density has fallen below rounding: alone, and times a power of x or exp(sx).
+_GONE, _LOMAX_GONE, _WELL_GONE = 40.0, 50.0, 60.0
+_END_ITERATIONS = 40  # of a fixed point that only places the last node
+_LOG_CAP_PER_BIT = 0.6  # a little under log 2, so that the exponential stays finite
+_POWER_LAW_BELOW = 1e-17  # of s times the scale
 
 
 class ByContour(Parametric):
     """A law that gives its log density as a function of log x, and says where that lives."""
 
-    _nodes: ClassVar[int] = 192
+    _nodes: ClassVar[int] = NODES
 
     def _log_density(self, log_x: Array) -> Array:
         raise NotImplementedError
@@ -83,15 +89,15 @@ class LogNormal(ByContour):
         mu, sigma = self.mu, self.sigma
         saddle = jnp.log1p(abs(s) * jnp.exp(mu) * sigma**2) / sigma**2
         return Contour(
-            mu,
-            mu - 5 * sigma,
-            mu + 6 * sigma,
-            mu + sigma**2 + 6 * sigma,
-            jnp.minimum(sigma, 1),
-            8 * sigma,
-            5 * sigma,
-            jnp.minimum(1.5 * sigma, math.pi / 2),
-            45 + 2 * saddle,
+            median=mu,
+            low=mu - 5 * sigma,
+            high=mu + 6 * sigma,
+            highest=mu + sigma**2 + 6 * sigma,
+            width=jnp.minimum(sigma, 1),
+            reach_low=8 * sigma,
+            reach_high=5 * sigma,
+            angle=jnp.minimum(1.5 * sigma, math.pi / 2),
+            cutoff=CUTOFF + 2 * saddle,
         )
 
     def _mean_excess(self, x: Array) -> Array:
@@ -135,7 +141,7 @@ class Weibull(ByContour):
     def _log_density(self, log_x: Array) -> Array:
         y = self.shape * (log_x - jnp.log(self.scale))
         # Where exp(y) would overflow, the density has long been zero.
-        cap = 0.6 * jnp.finfo(y.dtype).maxexp
+        cap = _LOG_CAP_PER_BIT * jnp.finfo(y.dtype).maxexp
         return jnp.log(self.shape) + y - log_x - jnp.exp(jnp.where(y.real < cap, y, cap))
 
     def _density_at_zero(self) -> Array:
@@ -149,20 +155,23 @@ class Weibull(ByContour):
         # Left of the axis the integrand has a peak, and ends where (x / scale)^k has outgrown s x.
         growth = jnp.maximum(-s.real, 0) * self.scale
         end = control.fori_loop(
-            0, 40, lambda _, x: (60 + 4 / k + growth * x) ** (1 / k), jnp.ones_like(growth)
+            0,
+            _END_ITERATIONS,
+            lambda _, x: (_WELL_GONE + 4 / k + growth * x) ** (1 / k),
+            jnp.ones_like(growth),
         )
-        end = jnp.where(k == 1, 64 / (1 - growth), end)
+        end = jnp.where(k == 1, (_WELL_GONE + 4) / (1 - growth), end)
         width = jnp.minimum(1 / k, 1)
         return Contour(
-            centre - 0.37 / k,
-            centre - jnp.where(k > 4, 24, 2) / k,  # the oscillation outlasts the mass
-            centre + 4 / k,
-            centre + jnp.log(end),
-            width,
-            40 / k,
-            1.5 * width,
-            jnp.minimum(math.pi / (4 * k), math.pi / 2),
-            45 + 3 * k,
+            median=centre + math.log(math.log(2)) / k,
+            low=centre - jnp.where(k > 4, 24, 2) / k,  # the oscillation outlasts the mass
+            high=centre + 4 / k,
+            highest=centre + jnp.log(end),
+            width=width,
+            reach_low=_GONE / k,
+            reach_high=1.5 * width,
+            angle=jnp.minimum(math.pi / (4 * k), math.pi / 2),
+            cutoff=CUTOFF + 3 * k,
         )
 
     def _mean_excess(self, x: Array) -> Array:
@@ -172,8 +181,8 @@ class Weibull(ByContour):
         return self.scale
 
     def _tail_rate(self) -> Array:
-        """The hazard where the survival function is exp(-40), for a light tail."""
-        return jnp.where(self.shape >= 1, self.shape / self.scale * 40 ** (1 - 1 / self.shape), 0)
+        """The hazard where the survival function is exp(-_GONE), for a light tail."""
+        return jnp.where(self.shape >= 1, self.shape / self.scale * _GONE ** (1 - 1 / self.shape), 0)
 
     def _has_mgf(self, s: Array) -> Array:
         return (self.shape > 1) | (s < self._tail_rate())
@@ -214,7 +223,7 @@ class Lomax(ByContour):
     def _transforms(self, s: Array) -> tuple[Array, Array]:
         # So near zero that the contour would be too long, 1 - L(s) is a power of s to rounding.
         size = jax.lax.stop_gradient(abs(s) * self.scale)
-        stretch = jnp.where((size < 1e-17) & (size > 0), 1e-17 / size, 1)
+        stretch = jnp.where((size < _POWER_LAW_BELOW) & (size > 0), _POWER_LAW_BELOW / size, 1)
         transform, complement = super()._transforms(s * stretch)
         complement *= stretch ** -jnp.minimum(self.shape, 1)
         return jnp.where(stretch > 1, 1 - complement, transform), complement
@@ -229,17 +238,17 @@ class Lomax(ByContour):
         a, centre = self.shape, jnp.log(self.scale)
 
         def beyond(decay: Array) -> Array:
-            return centre + jnp.log(jnp.expm1(jnp.minimum(50 / jnp.maximum(decay, 0), 45)))
+            return centre + jnp.log(jnp.expm1(jnp.minimum(_LOMAX_GONE / jnp.maximum(decay, 0), CUTOFF)))
 
         return Contour(
-            centre + jnp.log(jnp.expm1(math.log(2) / a)),
-            centre - jnp.log1p(a) - 2,
-            jnp.minimum(beyond(a), centre + 4),
-            beyond(a - 1),
-            1.0,
-            40.0,
-            2 + 40 / a,
-            math.pi / 4 * (1 + 3 / (3 + a)),
+            median=centre + jnp.log(jnp.expm1(math.log(2) / a)),
+            low=centre - jnp.log1p(a) - 2,
+            high=jnp.minimum(beyond(a), centre + 4),
+            highest=beyond(a - 1),
+            width=1.0,
+            reach_low=_GONE,
+            reach_high=2 + _GONE / a,
+            angle=math.pi / 4 * (1 + 3 / (3 + a)),
         )
 
     def _mean_excess(self, x: Array) -> Array:

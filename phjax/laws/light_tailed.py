@@ -16,6 +16,13 @@ from phjax.laws.parametric import Parametric, power_law_density_at_zero
 
 _ROOT_2 = math.sqrt(2)
 _LOG_ROOT_2_PI = math.log(2 * math.pi) / 2
+# So far above the mean, so many levels of the gamma tail's continued fraction reach rounding.
+_FRACTION_DEVIATIONS, _FRACTION_MARGIN, _FRACTION_LEVELS = 6, 20, 24
+_ASYMPTOTIC = 300.0  # from here two terms of erfcx's series have more digits than its differences
+# For the folded normal.
+_SHORT = 0.01  # in standard deviations, where two Gauss nodes and the difference have the same digits
+_SERIES_RADIUS, _SERIES_TERMS = 0.1, 14  # of 1 - L, which then reaches rounding
+_FARTHEST_TILT = 20.0  # the transform is entire, but overflows not far beyond
 
 
 class Gamma(Parametric):
@@ -54,14 +61,16 @@ class Gamma(Parametric):
 
     def _logsf(self, x: Array) -> Array:
         a, z = self.shape, self.rate * x
-        edge = lax.stop_gradient(a + 6 * jnp.sqrt(a) + 20)
+        edge = lax.stop_gradient(a + _FRACTION_DEVIATIONS * jnp.sqrt(a) + _FRACTION_MARGIN)
         near, far = jnp.where(z > edge, edge, z), jnp.where(z > edge, z, edge)
         cdf = special.gammainc(a, near)
         bulk = jnp.where(cdf < 0.5, jnp.log1p(-jnp.minimum(cdf, 0.5)), jnp.log(special.gammaincc(a, near)))
         # Legendre's continued fraction carries on where the incomplete gamma function underflows.
-        levels = jnp.arange(24, 0, -1, dtype=z.dtype)
+        levels = jnp.arange(_FRACTION_LEVELS, 0, -1, dtype=z.dtype)
         fraction = control.scan(
-            lambda f, k: (far + 2 * k - 1 - a - k * (k - a) / f, None), far + 49 - a, levels
+            lambda f, k: (far + 2 * k - 1 - a - k * (k - a) / f, None),
+            far + 2 * _FRACTION_LEVELS + 1 - a,
+            levels,
         )[0]
         return jnp.where(z > edge, a * jnp.log(far) - far - special.gammaln(a) - jnp.log(fraction), bulk)
 
@@ -135,7 +144,7 @@ class InverseGaussian(Parametric):
         lower, upper, _ = self._standardised(jnp.where(right, x, self.mu))
         a, b = lower / _ROOT_2, upper / _ROOT_2
         # Far out the two values of erfcx cancel, and its asymptotic series gives their difference.
-        far = a > 300
+        far = a > _ASYMPTOTIC
         c, d, gap = jnp.where(far, 1 / jnp.maximum(a, 1), 1), 1 / b, jnp.sqrt(2 * self.lam / x)
         series = (
             jnp.log(gap * c / math.sqrt(math.pi)) + jnp.log(d) - jnp.where(far, c * c + c * d + d * d, 0) / 2
@@ -210,7 +219,7 @@ class FoldedNormal(Parametric):
 
     def _cdf(self, x: Array) -> Array:
         y, m = x / self.scale, self._centre()
-        short = y * (1 + m) < 0.01
+        short = y * (1 + m) < _SHORT
         # The difference cancels near zero, where two Gauss nodes on the density do better.
         gauss = (
             sum(jnp.exp(self._analytic_logpdf(x * (0.5 + side / math.sqrt(12)))) for side in (-1, 1)) * x / 2
@@ -232,9 +241,9 @@ class FoldedNormal(Parametric):
 
         transform = fold(self._centre()) + fold(-self._centre())
         w = s * self._typical()
-        small = abs(w) < 0.1
-        coefficients = self._unit_moments(14)[1:] / jnp.array(
-            [float(math.factorial(k)) for k in range(1, 15)]
+        small = abs(w) < _SERIES_RADIUS
+        coefficients = self._unit_moments(_SERIES_TERMS)[1:] / jnp.array(
+            [float(math.factorial(k)) for k in range(1, _SERIES_TERMS + 1)]
         )
         series = w * jnp.polyval(coefficients[::-1], jnp.where(small, -w, 0))
         return jnp.where(small, 1 - series, transform), jnp.where(small, series, 1 - transform)
@@ -247,7 +256,7 @@ class FoldedNormal(Parametric):
         return lax.stop_gradient(abs(self.loc) + self.scale)
 
     def _tail_rate(self) -> Array:
-        return 20 / self._typical()
+        return _FARTHEST_TILT / self._typical()
 
     def _has_mgf(self, s: Array) -> Array:
         return jnp.ones(s.shape, bool)

@@ -22,6 +22,10 @@ from phjax.laws import chains
 from phjax.laws.base import Law
 from phjax.laws.outline import Outline, Tail
 
+_SIGN_ROUNDING = 1e-6  # of the longest expected time, by which another may come out below zero
+_POWER_SQUARINGS = 14  # the power method then has the decay rate to a few percent even for an Erlang law
+_ENTRIES_AT_ONCE = 2**18  # of matrices, to stay in the cache
+
 
 class PhaseType(Law):
     """The time that a Markov chain with sub-generator `T`, started from `alpha`, takes to absorb.
@@ -68,7 +72,7 @@ class PhaseType(Law):
     def logsf(self, x: Numeric) -> Array:
         cdf = self._bare().cdf(x)
         return jnp.where(
-            cdf < 0.25, jnp.log1p(-jnp.minimum(cdf, 0.5)), self._log_action(x, jnp.ones(self.order))
+            cdf < 1 / 4, jnp.log1p(-jnp.minimum(cdf, 0.5)), self._log_action(x, jnp.ones(self.order))
         )
 
     def hazard(self, x: Numeric) -> Array:
@@ -79,7 +83,9 @@ class PhaseType(Law):
         # The expected discounted times in the phases are non-negative exactly when they converge.
         def converges(points: Array) -> Array:
             times = resolvent_rows(*lax.stop_gradient((self.alpha, self.T, -points)))
-            return jnp.all((times >= -1e-6 * times.max(0)) & (times < jnp.inf), axis=0) & (times.max(0) > 0)
+            return jnp.all((times >= -_SIGN_ROUNDING * times.max(0)) & (times < jnp.inf), axis=0) & (
+                times.max(0) > 0
+            )
 
         finite = (s <= 0) | ((s < self._slowest_rate()) & over_points(converges, s))
         return jnp.where(finite, self._transforms(jnp.where(finite, -s, 0))[0], jnp.inf)
@@ -132,7 +138,7 @@ class PhaseType(Law):
         def square(_: Array, power: Array) -> Array:
             return matmul(power / power.max(), power / power.max())
 
-        dominant = vecmat(alpha, control.fori_loop(0, 14, square, times))
+        dominant = vecmat(alpha, control.fori_loop(0, _POWER_SQUARINGS, square, times))
         return jnp.fmin(dominant.sum() / vecmat(dominant, times).sum(), self._slowest_rate())
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
@@ -148,7 +154,7 @@ class PhaseType(Law):
             density, survival = matmul(readouts, resolvent_rows(self.alpha, self.T, points))
             return self._atom() + density, points * survival
 
-        return over_points(at, s, points_at_once=max(64, 2**18 // self.order**2))
+        return over_points(at, s, points_at_once=max(64, _ENTRIES_AT_ONCE // self.order**2))
 
     def _excess_moment(self, x: Array, k: int) -> Array:
         column = math.factorial(k) * jnp.linalg.matrix_power(dominant_inverse(-self.T), k).sum(1)

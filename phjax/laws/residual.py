@@ -9,6 +9,9 @@ from phjax._numerics.roots import solve
 from phjax.laws.base import Law
 from phjax.laws.phase_type import PhaseType, occupation, surviving_phases, unchecked_phase_type
 
+_BESIDE_ZERO = 1e-20  # stands in for s = 0, where the formula is 0 / 0
+_QUANTILE_TOLERANCE = 1e-11  # the difference of two log survivals has no more digits at a great age
+
 
 def equilibrium(law: Law) -> Law:
     """What is left of the wait in progress at a moment long after the start."""
@@ -50,7 +53,7 @@ class Equilibrium(Law):
         return self.law._bare().moment(1)
 
     def _transforms(self, s: Array) -> tuple[Array, Array]:
-        away = jnp.where(s == 0, 1e-20 / self._scale(), s)
+        away = jnp.where(s == 0, _BESIDE_ZERO / self._scale(), s)
         transform = jnp.where(s == 0, 1, self.law._transforms(away)[1] / (away * self._mean_wait()))
         return transform, 1 - transform
 
@@ -77,7 +80,9 @@ class Residual(Law):
         def gap(given: tuple[Law, Array], log_x: Array) -> Array:
             return jnp.log1p(-given[1]) - given[0]._bare().logsf(jnp.exp(log_x))
 
-        return jnp.exp(solve(gap, (self, p), jnp.full_like(p, jnp.log(self._typical())), tolerance=1e-11))
+        return jnp.exp(
+            solve(gap, (self, p), jnp.full_like(p, jnp.log(self._typical())), tolerance=_QUANTILE_TOLERANCE)
+        )
 
     def _log_survived(self) -> Array:
         logsf = self.law._bare().logsf(self.age)

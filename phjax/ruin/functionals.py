@@ -16,6 +16,8 @@ from phjax._surplus.problem import Surplus, surplus_of
 from phjax.model import CompoundRenewal, proper
 from phjax.ruin.rules import with_premium
 
+_ROUNDING = 1e-15  # of a difference of two transforms near 1
+
 
 @with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, cost=user_function(float), failure=costs.FAILURE)
 def running_cost(
@@ -46,7 +48,7 @@ def gerber_shiu(
     0.108268
     """
     claims = proper(model.claims)
-    finest = 1e-3 * claims.scale() if claims.phases is None else 1 / abs(claims.phases.T).max()
+    finest = costs.FINEST_CLAIM * claims.scale() if claims.phases is None else 1 / abs(claims.phases.T).max()
     cost, trouble = costs.expected_penalty(claims, jax.lax.stop_gradient(finest), costs.elementwise(penalty))
     return _present_values(model, u, delta, premium, cost, at_claims=True) + trouble
 
@@ -66,7 +68,7 @@ def claims_until_ruin(model: CompoundRenewal, u: Numeric, delta: Numeric, *, pre
         ruin, error = ruin_time.time_transform(surplus, starts)
         transform, complement = wait.transforms(surplus.delta)
         paid = first.transforms(surplus.delta)[0] - ruin * transform
-        return nan_unless(error + 1e-15 <= 1e-6 * paid, paid / complement)
+        return nan_unless(error + _ROUNDING <= costs.TOLERANCE * paid, paid / complement)
 
     def plain_count(surplus: Surplus, starts: Array) -> Array:
         # Wald's identity, for a surplus that drifts down.
@@ -76,7 +78,9 @@ def claims_until_ruin(model: CompoundRenewal, u: Numeric, delta: Numeric, *, pre
             + at_ruin.value[..., -1] @ surplus.chain.entry
             + surplus.premium * (first.mean() - wait.mean())
         )
-        return nan_unless(at_ruin.error <= 1e-7, drop / (surplus.mean_claim - surplus.premium * wait.mean()))
+        return nan_unless(
+            at_ruin.error <= costs.TOLERANCE / 10, drop / (surplus.mean_claim - surplus.premium * wait.mean())
+        )
 
     def row(rate: Array, force: Array, starts: Array) -> Array:
         surplus = surplus_of(model, rate, force)

@@ -21,6 +21,8 @@ from phjax.model import CompoundRenewal, any_model, markov_model, proper
 from phjax.ruin.rules import with_premium
 
 _JUST_RIGHT_OF_ZERO = 1e-9  # in units of one over a typical claim
+_LOG_FIRST_GUESS = -2.0  # in those units, the coefficient for a loading of about 15%
+_PAST_THE_ROOT = 1e-13  # a few times the tolerance of the search
 
 
 def _light_tailed_model(name: str, value: Any) -> CompoundRenewal:
@@ -70,9 +72,9 @@ def adjustment_coefficient(model: CompoundRenewal, *, premium: Numeric) -> Array
         )
 
     given = (wait, claims, jnp.where(doomed, 2 * lax.stop_gradient(net), premium), scale)
-    log_r = solve(growth_rate, given, jnp.full_like(premium, -2.0))
+    log_r = solve(growth_rate, given, jnp.full_like(premium, _LOG_FIRST_GUESS))
     # Some transforms end at a finite value, and the search then stops at their end instead of a root.
-    crosses = jnp.isfinite(growth_rate(*lax.stop_gradient((given, log_r + 1e-13)))) | (
+    crosses = jnp.isfinite(growth_rate(*lax.stop_gradient((given, log_r + _PAST_THE_ROOT)))) | (
         claims.phases is not None
     )
     return jnp.where(doomed, 0, nan_unless(crosses & ~jnp.isnan(net), jnp.exp(log_r) / scale))

@@ -28,12 +28,15 @@ from phjax.model import CompoundRenewal, any_model, markov_model
 from phjax.ruin.rules import with_premium
 
 _HORIZON = UP_TO_INFINITY.with_shortcut(np.inf)
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-8  # the promise for a probability
+_ROOT_TOLERANCE = 1e-11  # of the log of a capital or premium
+_ROOT_NOISE = 1e-4  # of the target, or of the distance from it: a larger error could move the root
+_FAR_BELOW = 1e-3  # of the target; a smaller probability may be all noise
 _FAILURE = (
     "The inversion missed its tolerance: the time of ruin may be too sharply defined, the claims "
     "nearly constant, or the target probability too small."
 )
-_LOG_LEAST_PREMIUM = np.log(1e-7)
+_LOG_LEAST_PREMIUM = np.log(1e-7)  # in typical claims per wait; any less counts as none
 
 
 @with_premium(u=NON_NEGATIVE, horizon=_HORIZON, failure=_FAILURE)
@@ -117,7 +120,10 @@ def required_capital(
 
         unit, hopeless = surplus.claims.scale(), surplus.is_doomed & (time is None or time == jnp.inf)
         y = solve(
-            shortfall, (surplus, time, targets, unit, hopeless), jnp.ones_like(targets), tolerance=1e-11
+            shortfall,
+            (surplus, time, targets, unit, hopeless),
+            jnp.ones_like(targets),
+            tolerance=_ROOT_TOLERANCE,
         )
         return jnp.where(hopeless, jnp.inf, unit * jnp.expm1(jnp.where(y < 0, 0, y)))
 
@@ -155,7 +161,7 @@ def required_premium(model: CompoundRenewal, p: Numeric, horizon: Numeric = np.i
             shortfall,
             (surplus, time, target, start, floor, unit, least, hopeless),
             jnp.zeros(()),
-            tolerance=1e-11,
+            tolerance=_ROOT_TOLERANCE,
         )
         return jnp.where(hopeless, jnp.inf, jnp.where(y <= least, 0, floor + unit * jnp.exp(y)))
 
@@ -166,8 +172,8 @@ def required_premium(model: CompoundRenewal, p: Numeric, horizon: Numeric = np.i
 
 def _log_gap(target: Array, value: Array, error: Array) -> Array:
     """log(target / value), kept finite, and NaN where the error could move the root."""
-    gap = jnp.log(target) - jnp.log(jnp.where(value > 1e-3 * target, value, 1e-3 * target))
-    return nan_unless(error <= 1e-4 * jnp.maximum(target, abs(value - target)), gap)
+    gap = jnp.log(target) - jnp.log(jnp.where(value > _FAR_BELOW * target, value, _FAR_BELOW * target))
+    return nan_unless(error <= _ROOT_NOISE * jnp.maximum(target, abs(value - target)), gap)
 
 
 def _over_horizons(

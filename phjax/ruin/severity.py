@@ -6,7 +6,7 @@ come after a fall with no mean, so the moments are infinite.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from phjax._core.arguments import NON_NEGATIVE, Numeric
 from phjax._core.grids import over_grid
 from phjax._core.primitives import as_probability, nan_unless
 from phjax._numerics.action import propagate
-from phjax._numerics.quadrature import geometric_edges, integrate, tabulate
+from phjax._numerics.quadrature import TOLERANCE, geometric_edges, integrate, tabulate
 from phjax._numerics.small import dot, matvec, vecmat
 from phjax._surplus import barrier, by_matrices, costs
 from phjax._surplus.barrier import Passages
@@ -27,7 +27,22 @@ from phjax.model import CompoundRenewal
 from phjax.ruin.rules import with_premium
 
 _FAILURE = f"{barrier.FAILURE} With other claims, ruin itself must have a probability above about 1e-5."
-_FARTHEST = 1e8
+_FARTHEST = 1e8  # in typical claims, up to which other claims' passages are tabulated
+_EDGES, _PROBES = 24, 64  # that seed a quadrature's mesh, and that find where a tail ends
+_SLACK = 100  # by which a quadrature's cautious estimate may miss its aim
+_UNDERFLOWING = 1e-200  # an excess this small has lost its digits
+_GONE = 45.0  # factors of e by which a phase-type tail is below rounding, with two more for each phase
+
+
+class _Reach(NamedTuple):
+    """How far the tail of the severity is integrated."""
+
+    farthest: float  # in typical claims
+    least: float  # the tail probability that still has digits
+    tolerance: float
+
+
+_BY_INVERSION, _BY_MATRICES = _Reach(_FARTHEST, 1e-8, 1e-6), _Reach(1e17, 1e-18, 1e-9)
 
 
 @with_premium(z=NON_NEGATIVE, u=NON_NEGATIVE, failure=_FAILURE)
@@ -98,7 +113,9 @@ def _tail(surplus: Surplus, found: Passages, start: Array, z: Array) -> Array:
     if isinstance(found, TransformPassages):
         both = found.at_ruin(jnp.concatenate([start + z, start]))
         deeper, at_ruin = jnp.split(vecmat(surplus.chain.entry, both.value), 2)
-        chance = nan_unless(sum(jnp.split(both.error, 2)) <= 1e-6 * at_ruin[:, n], at_ruin[:, n])[:, None]
+        chance = nan_unless(sum(jnp.split(both.error, 2)) <= costs.TOLERANCE * at_ruin[:, n], at_ruin[:, n])[
+            :, None
+        ]
         deeper, way_back = deeper[:, :n] / chance, at_ruin[:, :n] / chance
     else:
         deeper, way_back = found.given_ruin(start, z)
@@ -118,10 +135,10 @@ def _moments(model: CompoundRenewal, u: Array, premium: Array, highest: int) -> 
         found, scale = barrier.passages(surplus), surplus.claims.scale()
         if isinstance(found, TransformPassages):
             found, origins = found.tabulated(starts.max() + _FARTHEST * scale), starts
-            probes, cut, tolerance = scale * np.geomspace(1, _FARTHEST, 64), 1e-8, 1e-6
         else:
             origins = found.descent.phases_at_ruin(surplus.chain.entry, starts)
-            probes, cut, tolerance = scale * np.geomspace(1, 1e17, 64), 1e-18, 1e-9
+        farthest, cut, tolerance = _BY_MATRICES if surplus.has_phase_type_claims else _BY_INVERSION
+        probes = scale * np.geomspace(1, farthest, _PROBES)
 
         def at(origin: Array) -> Array:
             def tail(z: Array) -> Array:
@@ -130,13 +147,13 @@ def _moments(model: CompoundRenewal, u: Array, premium: Array, highest: int) -> 
             heights = tail(probes)
             last = jnp.argmax((lax.stop_gradient(heights) < cut).at[-1].set(True))
             end = probes[last]
-            edges = geometric_edges(surplus.finest_scale() / 4, end, 24)
+            edges = geometric_edges(surplus.finest_scale() / 4, end, _EDGES)
             body = integrate(
                 lambda z: tail(z)[:, None] * orders * (z[:, None] / end) ** (orders - 1),
                 edges,
                 tolerance=tolerance,
             )
-            value = nan_unless(body.meets(100 * tolerance), body.value) * end ** (orders - 1)
+            value = nan_unless(body.meets(_SLACK * tolerance), body.value) * end ** (orders - 1)
             return (
                 value
                 if surplus.has_phase_type_claims
@@ -151,7 +168,7 @@ def _moments(model: CompoundRenewal, u: Array, premium: Array, highest: int) -> 
 def _remainders(surplus: Surplus, end: Array, u: Array, highest: int) -> Array:
     """The moments beyond `end`, per unit of tail there: a heavy tail follows the claims' integrated one."""
     excess = [surplus.claims.excess_moment(end + u, k) / math.factorial(k) for k in range(1, highest + 2)]
-    usable = ~((excess[0] <= 1e-200) | jnp.isinf(excess[-1]))
+    usable = ~((excess[0] <= _UNDERFLOWING) | jnp.isinf(excess[-1]))
     ratios = [jnp.where(usable, e, 0) / jnp.where(usable, excess[0], 1) for e in excess[1:]]
     return jnp.stack([ratios[0], 2 * (end * ratios[0] + ratios[-1])][:highest])
 
@@ -164,13 +181,13 @@ def _climbing_back(surplus: Surplus, found: Passages) -> Callable[[Array], Array
 
 def _at_ruin_by_phase(surplus: Surplus, u: Array) -> Array:
     claims: Any = surplus.claims.phases
-    farthest = (45 + 2 * claims.order) / surplus.claims.tail_rate()
+    farthest = (_GONE + 2 * claims.order) / surplus.claims.tail_rate()
 
     def by_phase(nearby: Surplus) -> Array:
         back = _climbing_back(nearby, barrier.passages(nearby))
-        edges = geometric_edges(nearby.finest_scale() / 4, farthest, 24)
+        edges = geometric_edges(nearby.finest_scale() / 4, farthest, _EDGES)
         found = integrate(lambda y: propagate(claims.exit_rates, claims.T.T, y) * back(y)[:, None], edges)
-        return nan_unless(found.meets(1e-7), found.value)
+        return nan_unless(found.meets(_SLACK * TOLERANCE), found.value)
 
     chances = barrier.through_zero_loading(by_phase, surplus, jnp.full(claims.order, farthest))
     return by_matrices.descent(surplus).phases_at_ruin(surplus.chain.entry, u) @ chances
@@ -182,11 +199,13 @@ def _at_ruin_by_penalty(surplus: Surplus, u: Array) -> Array:
     finest, farthest = surplus.finest_scale(), _FARTHEST * scale
     back, end = _climbing_back(surplus, found.tabulated(farthest)), jnp.log1p(farthest / finest)
     # Adding 1 keeps the table from chasing the noise where a return is all but impossible.
-    table = tabulate(lambda z: 1 + back(finest * jnp.expm1(z)), jnp.linspace(0, end, 17), tolerance=1e-9)
+    table = tabulate(lambda z: 1 + back(finest * jnp.expm1(z)), jnp.linspace(0, end, 17), tolerance=TOLERANCE)
     cost, trouble = costs.expected_penalty(
-        surplus.claims, 1e-3 * scale, lambda _, y: table(jnp.minimum(jnp.log1p(y / finest), end))
+        surplus.claims,
+        costs.FINEST_CLAIM * scale,
+        lambda _, y: table(jnp.minimum(jnp.log1p(y / finest), end)),
     )
     ruin = found.at_ruin(u)
     chance = ruin.value[..., -2] @ surplus.chain.entry
     value = (costs.present_value(surplus, surplus.chain.exits, cost, u) + trouble) / chance - 1
-    return nan_unless(table.accurate & (ruin.error <= 1e-6 * chance), value)
+    return nan_unless(table.accurate & (ruin.error <= costs.TOLERANCE * chance), value)

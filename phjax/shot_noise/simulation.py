@@ -11,6 +11,7 @@ from phjax._core.arguments import Numeric, random_key, sample_shape, whole_numbe
 from phjax._core.boundary import Static
 from phjax._core.grids import over_grid
 from phjax._core.loops import when_needed
+from phjax._core.precision import epsilon
 from phjax._losses import moments, paths
 from phjax._numerics.special import annuity
 from phjax.laws.formulas import Formulas
@@ -172,7 +173,7 @@ def _gap_between_shots(
         )
 
     # If the waits dwarf the decay time, pairs count for nothing and rejection would never end.
-    matters = wait.law._valid() & (stop_chance < 1 - 1e-16)
+    matters = wait.law._valid() & (stop_chance < 1 - epsilon() / 2)
     return control.while_loop(
         lambda s: jnp.any(s[2]), add_wait, (key, jnp.zeros(size), jnp.full(size, matters))
     )[1]

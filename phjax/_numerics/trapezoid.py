@@ -1,0 +1,34 @@
+"""The trapezoid rule in log x, which converges geometrically on an analytic integrand."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.precision import epsilon
+from phjax._numerics.small import magnitude
+
+
+class Trapezoid(NamedTuple):
+    total: Array
+    gap: Array  # to the sum over every other node; halving the step squares the error
+    size: Array  # the sum of the magnitudes
+    is_whole: Array  # whether the terms that are unknown do not matter
+
+
+def trapezoid(terms: Array, unknown: Array) -> Trapezoid:
+    """The sum over the last axis of terms that include their weights, with what says if it is right."""
+    total = terms.sum(-1)
+    gap = abs(2 * terms[..., ::2].sum(-1) - total)
+    return Trapezoid(total, gap, abs(terms).sum(-1), ~hides_mass(unknown, terms))
+
+
+def hides_mass(unknown: Array, terms: Array) -> Array:
+    """Whether a sum over the last axis would be wrong without its unknown terms.
+
+    A user's formula often overflows to NaN far out, which is harmless once the terms have died away.
+    """
+    sizes = jnp.where(unknown, 0, magnitude(lax.stop_gradient(terms)))
+    matters = ~unknown & (sizes > epsilon() * sizes.sum(-1, keepdims=True))
+    borders = (unknown[..., 1:] & matters[..., :-1]) | (unknown[..., :-1] & matters[..., 1:])
+    return borders.any(-1) | (unknown.any(-1) & ~matters.any(-1))
