@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,11 +36,18 @@ class Domain:
         return replace(self, is_optional=True)
 
     def with_shortcut(self, value: float) -> "Domain":
-        """The kernel gets None for this concrete number, and need not compile the general case."""
+        """So that a kernel compiles one case alone, it gets None for this concrete number.
+
+        In a plain call it gets a `NoShortcut` for any other single number.
+        """
         return replace(self, shortcut=value)
 
     def or_complex(self) -> "Domain":
         return replace(self, allows_complex=True)
+
+
+class NoShortcut(NamedTuple):
+    value: Array
 
 
 REAL = Domain("a number, not NaN", lambda x: x == x)

@@ -5,7 +5,7 @@ import inspect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 
 from phjax._core import limits
 from phjax._core.alerts import AccuracyWarning, Cause, explanation, warn
-from phjax._core.arguments import Domain, checked, is_traced, refuse, without_derivatives
+from phjax._core.arguments import Domain, NoShortcut, checked, is_traced, refuse, without_derivatives
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.devices import is_unplaced, on_any_mesh, returned_to_devices
 from phjax._core.precision import require_x64
@@ -58,6 +58,13 @@ class Requires:
         return [arguments[name] for name in code.co_varnames[: code.co_argcount]]
 
 
+class Known(NamedTuple):
+    """What the host has established, so that the compiled code can leave it out."""
+
+    is_checked: bool
+    general: tuple[str, ...]  # the single numbers that are not their domain's shortcut
+
+
 Rule = Domain | Static | Callable[[str, Any], Any]
 
 
@@ -83,15 +90,15 @@ def public(
         signature = inspect.signature(kernel)
         title = _title(kernel)
 
-        def guarded(**arguments: Any) -> Any:
+        def guarded(_known: Known, **arguments: Any) -> Any:
             return on_any_mesh(
-                lambda placed: _run_guarded(kernel, arguments | placed, domains, requirements),
+                lambda placed: _run_guarded(kernel, arguments | placed, domains, requirements, _known),
                 {name: value for name, value in arguments.items() if name not in static},
                 is_closed=not any(map(callable, arguments.values())),
             )
 
         guarded.__name__ = kernel.__name__
-        compiled = jit(guarded, static_argnames=static)
+        compiled = jit(guarded, static_argnames=["_known", *static])
         on_host: Callable[..., R] = kernel
 
         @functools.wraps(kernel)
@@ -109,10 +116,11 @@ def public(
             _check_shapes(shapes, arguments.get("shape", ()))
             for requirement in requirements:
                 _enforce(requirement, arguments)
+            known = _known(title, arguments, domains)
             if runs_on_host(arguments) and _is_plain(arguments, bound.arguments, domains, requirements):
                 result = on_host(**arguments)
             else:
-                result = compiled(**returned_to_devices(arguments, bound.arguments))
+                result = compiled(known, **returned_to_devices(arguments, bound.arguments))
             if not is_traced(result):
                 report_nan(title, failure or _OUT_OF_RANGE, result, arguments)
             return result
@@ -180,6 +188,23 @@ def _enforce(requirement: Requires, arguments: dict[str, Any]) -> None:
             )
 
 
+def _known(title: str, arguments: dict[str, Any], domains: dict[str, Domain]) -> Known:
+    is_checked = is_at_top_level() and not is_traced(arguments)
+    for value in arguments.values() if is_checked else ():
+        _require_admitted(title, value)
+    singles = [
+        name for name in domains if isinstance(arguments[name], np.ndarray) and not arguments[name].ndim
+    ]
+    return Known(
+        is_checked, tuple(name for name in singles if is_checked and domains[name].shortcut is not None)
+    )
+
+
+def _require_admitted(title: str, value: Any) -> None:
+    if isinstance(value, Immutable) and not value._is_admitted():
+        raise ValueError(f"{title} was given inadmissible parameters: {value!r}\n{_AFTER_A_STEP}")
+
+
 def _is_plain(
     arguments: dict[str, Any],
     given: dict[str, Any],
@@ -194,6 +219,8 @@ def _is_plain(
         return False
     frozen |= {name: np.asarray(frozen[name]) for name in domains}
     tests = [domain.holds(frozen[name]) for name, domain in domains.items()]
+    with jax.core.eval_context():
+        tests += [value._is_admitted() for value in frozen.values() if isinstance(value, Immutable)]
     return all(map(np.all, tests + [requirement.test(frozen) for requirement in requirements]))
 
 
@@ -202,17 +229,13 @@ def _run_guarded(
     arguments: dict[str, Any],
     domains: dict[str, Domain],
     requirements: Sequence[Requires],
+    known: Known,
 ) -> Any:
     ok = jnp.ones(np.broadcast_shapes(*_grid_shapes(arguments, domains).values()), bool)
-    for name, value in arguments.items():
-        if isinstance(value, Immutable):
-            ok &= value._valid()
-        elif name in domains and value is not None:
-            holds = domains[name].holds(value)
-            arguments[name] = jnp.where(holds, value, domains[name].stand_in)
-            ok &= holds
-    for requirement in requirements:
-        ok &= requirement.test(arguments)
+    if known.is_checked:
+        arguments |= {name: NoShortcut(arguments[name]) for name in known.general}
+    else:
+        arguments, ok = _with_stand_ins(arguments, domains, requirements, ok)
     leading = len(arguments.get("shape", ()))
 
     def spoil(result: Array) -> Array:
@@ -222,6 +245,22 @@ def _run_guarded(
         return nan_unless(ok.reshape(ok.shape + (1,) * trailing), result)
 
     return jax.tree.map(spoil, kernel(**arguments))
+
+
+def _with_stand_ins(
+    arguments: dict[str, Any], domains: dict[str, Domain], requirements: Sequence[Requires], ok: Array
+) -> tuple[dict[str, Any], Array]:
+    """The arguments with their bad elements replaced, and where none was bad."""
+    for name, value in arguments.items():
+        if isinstance(value, Immutable):
+            ok &= value._valid()
+        elif name in domains and value is not None:
+            holds = domains[name].holds(value)
+            arguments[name] = jnp.where(holds, value, domains[name].stand_in)
+            ok &= holds
+    for requirement in requirements:
+        ok &= requirement.test(arguments)
+    return arguments, ok
 
 
 def report_nan(title: str, reason: str, result: Any, arguments: dict[str, Any]) -> None:
@@ -235,8 +274,7 @@ def report_nan(title: str, reason: str, result: Any, arguments: dict[str, Any]) 
 
 def _why_nan(title: str, name: str, value: Any) -> list[Cause]:
     if isinstance(value, Immutable):
-        if not value._valid():
-            raise ValueError(f"{title} was given inadmissible parameters: {value!r}\n{_AFTER_A_STEP}")
+        _require_admitted(title, value)
         return value._why_nan(name)
     if isinstance(value, Partial):
         return where_nan(name, value)

@@ -11,10 +11,11 @@ from jax import Array
 
 from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
+from phjax._core.compilation import jit
 from phjax._core.devices import beside
 from phjax._core.settings import own_settings
 
-_SEALED = "_sealed"
+_SEALED, _ADMITTED = "_sealed", "_admitted"
 # The mark of a law whose methods skip their checks. It is part of the structure.
 BARE = "_is_bare"
 
@@ -34,7 +35,7 @@ class Immutable:
         jax.tree_util.register_pytree_with_keys(cls, cls._keyed_leaves, cls._rebuild, cls._leaves)
 
     def _fields(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != _SEALED}
+        return {name: value for name, value in vars(self).items() if name not in (_SEALED, _ADMITTED)}
 
     def _leaves(self) -> tuple[list[Any], Any]:
         fields = self._fields()
@@ -60,6 +61,12 @@ class Immutable:
         """Whether the parameters are admissible, as an array, since they may be traced."""
         return jnp.all(jnp.array([child._valid() for child in self._children()], dtype=bool))
 
+    def _is_admitted(self) -> bool:
+        """`_valid` for concrete parameters. It is computed once, so no other program need hold it."""
+        if _ADMITTED not in vars(self):
+            vars(self)[_ADMITTED] = bool(_validity(self))
+        return vars(self)[_ADMITTED]
+
     def _why_nan(self, name: str) -> list[Cause]:
         """What in these admissible parameters could make a result NaN."""
         parts = {key.lstrip("_"): part for key, part in self._fields().items() if isinstance(part, Immutable)}
@@ -81,6 +88,11 @@ class Immutable:
 
     def __repr__(self) -> str:
         return describe(type(self).__name__, self._fields())
+
+
+@jit
+def _validity(item: Immutable) -> Array:
+    return item._valid()
 
 
 def describe(name: str, fields: dict[str, Any]) -> str:

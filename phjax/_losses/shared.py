@@ -17,7 +17,6 @@ from phjax._core.adjoints import with_adjoint
 from phjax._core.arguments import is_traced, without_derivatives
 from phjax._core.compilation import jit
 from phjax._core.grids import Grid, over_grid
-from phjax._core.primitives import nan_unless
 from phjax._losses import measures
 from phjax._losses.process import process_of
 from phjax._losses.solver import Answer, Measure, is_among, solve
@@ -94,13 +93,13 @@ def _solve(model: CompoundRenewal, packed: Array, most_levels: int) -> tuple[Arr
     losses = process_of(model, t, delta)
     totals = losses.totals()
     answer = solve(losses, totals, measure, asked, count=count, most_levels=most_levels)
-    return nan_unless(model._valid(), measures.any_measure(totals, measure, asked, answer)), answer
+    return measures.any_measure(totals, measure, asked, answer), answer
 
 
 @jit
 def _beside_the_atom(model: CompoundRenewal, packed: Array, density: Array) -> Array:
     (_, _, t, delta), x = packed[:4], packed[4:]
-    return nan_unless(model._valid(), measures.beside_the_atom(process_of(model, t, delta), x, density))
+    return measures.beside_the_atom(process_of(model, t, delta), x, density)
 
 
 @dataclass(frozen=True)
@@ -121,5 +120,4 @@ class _Finish:
             )
 
         places = jnp.arange(answers.x.size).reshape(answers.x.shape)
-        value = over_grid(row, (t, delta), (asked, places), rows_at_once=1, points_at_once=POINTS_AT_ONCE)
-        return nan_unless(model._valid(), value)
+        return over_grid(row, (t, delta), (asked, places), rows_at_once=1, points_at_once=POINTS_AT_ONCE)

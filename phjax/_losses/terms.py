@@ -28,7 +28,8 @@ def replayed_terms(given: tuple[Losses, Totals], recipe: Recipe, s: Array) -> Ar
     """The same terms for derivatives. They are linear in the transform, so a gradient needs no value."""
     (losses, totals), window = given, recipe.window
     scaled = losses.scaled_transform(s, window.abscissa, s * window.origin - recipe.log_unit)
-    less_one = _less_one(losses.log_transform(s, window.abscissa)[:-1] + s * window.origin, recipe.log_unit)
+    logs = lax.stop_gradient(losses).log_transform(s, window.abscissa)
+    less_one = _less_one(logs[:-1] + s * window.origin, recipe.log_unit)
     return _columns(totals, s, with_value(less_one, scaled), window.origin, recipe.log_unit)
 
 

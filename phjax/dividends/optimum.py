@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from phjax._core.adjoints import with_adjoint
 from phjax._core.arguments import Numeric, one_of
 from phjax._core.boundary import Static
 from phjax._core.grids import over_grid
-from phjax._core.primitives import nan_unless, with_value
+from phjax._core.primitives import nan_unless
 from phjax._numerics.roots import Probe, find_root, implicit_root
 from phjax._numerics.small import inverse
 from phjax._surplus import barrier
@@ -130,7 +131,7 @@ def _optimum(surplus: Surplus, found: Passages, u: Array, levels: Array, net: bo
         return jnp.where(b > 0, evaluate(given, b)[1], b)
 
     roots = implicit_root(stationary, given, roots)
-    polished = with_value(heights, evaluate(given, roots)[0])
+    polished = with_adjoint(heights, lambda *at: evaluate(*at)[0], (given, roots))
     best = jnp.argmax(polished)
     ok = scanned & (polished[best] >= values.max() - _LOST * (abs(values.max()) + u))
     return OptimalBarrier(nan_unless(ok, roots[best]), nan_unless(ok, polished[best]))

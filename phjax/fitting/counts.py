@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+import scipy
 
 from phjax.fitting.candidates import Candidate, mixture_of
 from phjax.fitting.timeline import Timeline
@@ -50,7 +50,9 @@ class Counts(NamedTuple):
         statistic = freedom * self.dispersion / dispersion
         # Whole numbers are often exactly equal, so evenness counts only down to their rounding.
         rounding = freedom * _ROUNDING / (mean * dispersion)
-        return float(special.chdtr(freedom, statistic + rounding)), float(special.chdtrc(freedom, statistic))
+        return float(scipy.special.chdtr(freedom, statistic + rounding)), float(
+            scipy.special.chdtrc(freedom, statistic)
+        )
 
 
 def counts_by_step(times: Timeline) -> Counts:
@@ -85,7 +87,9 @@ def dispersion_of(waits: tuple[np.ndarray, np.ndarray], years: float) -> float:
     fundamental = np.outer(np.ones(len(T)), occupation * rate) * rate - generator
     excess = np.linalg.solve(fundamental, exits - rate)
     settling = np.linalg.solve(fundamental, excess)
-    return float(1 + 2 * alpha @ (excess - (settling - linalg.expm(generator * years) @ settling) / years))
+    return float(
+        1 + 2 * alpha @ (excess - (settling - scipy.linalg.expm(generator * years) @ settling) / years)
+    )
 
 
 def supported_waits(counts: Counts, structure: str, orders: Sequence[int]) -> Candidate:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from phjax._core.alerts import FitWarning, warn
 from phjax.fitting.columns import in_row
@@ -81,7 +81,7 @@ def _recurring(cycle: _Cycle, counts: np.ndarray) -> np.ndarray | None:
     table = np.zeros((index.max() + 1, cycle.place.max() + 1), int)
     table[index, cycle.place] = counts
     wins = np.count_nonzero(table[:, anchor] > np.delete(table, anchor, axis=1).max(1, initial=0))
-    is_rare = wins and special.bdtrc(wins - 1, len(table), cycle.chance) / cycle.chance < _BY_CHANCE
+    is_rare = wins and scipy.special.bdtrc(wins - 1, len(table), cycle.chance) / cycle.chance < _BY_CHANCE
     return heap if is_rare else None
 
 

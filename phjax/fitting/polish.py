@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from phjax._core import control
@@ -52,9 +51,10 @@ def polish(candidate: Candidate, terms: Terms) -> tuple[Candidate, list[float]]:
     basis = np.pad(axes * np.sqrt(np.clip(spectrum, 1e-3, 1e4)), ((0, 0), (0, size - len(spectrum))))
     position = np.zeros(size)
     with jax.enable_x64(True):
-        state = _LBFGS.init(position)
+        begin, direction = _lbfgs()
+        state = begin(position)
         for _ in range(_MOST_POLISHING_STEPS):
-            ascent, state = _lbfgs_direction(best.gradient @ basis, state, position)
+            ascent, state = direction(best.gradient @ basis, state, position)
             move = -np.asarray(ascent) * np.sign(best.gradient @ basis @ np.asarray(ascent))
             for step in 0.3 ** np.arange(12):
                 trial = evaluate(best._replace(parameters=best.parameters + step * basis @ move), terms)
@@ -88,8 +88,13 @@ def at_observed_rate(candidate: Candidate, rows: Observations, unit: float) -> C
     )
 
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=20, scale_init_precond=False)
-_lbfgs_direction = jit(_LBFGS.update)
+@functools.cache
+def _lbfgs() -> tuple[Any, Any]:
+    """Its `init` and `update`. Optax is imported late, since that takes as long as all of phjax does."""
+    import optax
+
+    method = optax.scale_by_lbfgs(memory_size=20, scale_init_precond=False)
+    return method.init, jit(method.update)
 
 
 def descend_with(
@@ -116,6 +121,8 @@ def descend_with(
 def _descend_with(
     optimizer: Any, form: str, plain: bool, steps: int, starts: Array, shapes: Array, page: Page
 ) -> tuple[Array, Array]:
+    import optax
+
     optimizer = optax.with_extra_args_support(optimizer)
 
     def from_start(start: tuple[Array, Array]) -> tuple[Array, Array]:

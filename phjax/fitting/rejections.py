@@ -6,7 +6,7 @@ Each returns what to tell the user, or None. docs/fitting.md has their rates of 
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
+import scipy
 
 from phjax.fitting.counts import Counts
 from phjax.fitting.observations import Observations
@@ -35,7 +35,7 @@ def tail_rejection(rows: Observations, logsf: LogSurvival) -> str | None:
     top = rows.upper[np.isfinite(rows.upper)].max()
     *expected, above_all = expected_beyond(rows, logsf, np.append(values[chosen], top))
     chances = np.where(
-        seen[chosen] > _MATERIAL * np.array(expected), special.gammainc(seen[chosen], expected), 1
+        seen[chosen] > _MATERIAL * np.array(expected), scipy.special.gammainc(seen[chosen], expected), 1
     )
     if chances.min() < _LEVEL:
         worst = np.argmin(chances)
@@ -46,7 +46,7 @@ def tail_rejection(rows: Observations, logsf: LogSurvival) -> str | None:
             "which phjax.log_likelihood can fit."
         )
     censored = rows.weights[np.isinf(rows.upper)].sum()
-    if above_all > _MATERIAL * censored and special.gammaincc(censored + 1, above_all) < _LEVEL:
+    if above_all > _MATERIAL * censored and scipy.special.gammaincc(censored + 1, above_all) < _LEVEL:
         return (
             f"The fitted tail is too heavy: it expects {above_all:.3g} values above {top:,.6g}, and the data "
             f"have {f'at most {censored:,.6g}' if censored else 'none'}. Try a higher order, and if values "
@@ -83,10 +83,10 @@ def trend_rejection(yearly: Counts, dispersion: float) -> str | None:
     slope = yearly.years @ (time * rates) / leverage
     scatter = yearly.years @ (rates - yearly.rate - slope * time) ** 2 / (spans - 2)
     # Waits fitted to trending counts take the trend for bursts, so their own spread cannot be the only judge.
-    by_scatter = special.stdtr(
+    by_scatter = scipy.special.stdtr(
         spans - 2, -abs(slope) * np.sqrt(leverage / max(scatter, min(dispersion, 1) * yearly.rate))
     )
-    by_model = special.ndtr(-abs(slope) * np.sqrt(leverage / max(scatter, dispersion * yearly.rate)))
+    by_model = scipy.special.ndtr(-abs(slope) * np.sqrt(leverage / max(scatter, dispersion * yearly.rate)))
     if 2 * min(by_scatter, by_model) >= _LEVEL:
         return None
     return (

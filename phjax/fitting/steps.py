@@ -7,7 +7,7 @@ loses a little; reading a coarse one as exact turns its ties into bursts. So the
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from phjax.fitting.dates import DAY, LONGEST_MONTH, MONTH, Dates, in_days, in_months
 
@@ -170,7 +170,7 @@ def _recurs(cycle: np.ndarray, on_anchor: np.ndarray, chance: float, anchors: fl
     # One storm makes no calendar, so the largest heap counts as the next one does.
     hits = heaps[:-1].sum() + heaps[-2]
     rows = hits + np.count_nonzero(~on_anchor)
-    return bool(hits >= share * rows and anchors * special.bdtrc(hits - 1, rows, chance) < _BY_CHANCE)
+    return bool(hits >= share * rows and anchors * scipy.special.bdtrc(hits - 1, rows, chance) < _BY_CHANCE)
 
 
 def _sized(unit: str, size: int, positions: np.ndarray, on_anchor: np.ndarray | None = None) -> Cells:

@@ -1,5 +1,6 @@
 """The probability and the time of ruin, the deficit, and the capital or premium that meets a target."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from phjax._core.arguments import (
     OPEN_PROBABILITY,
     RIGHT_HALF_PLANE,
     UP_TO_INFINITY,
+    NoShortcut,
     Numeric,
     random_key,
     sample_shape,
@@ -49,7 +51,8 @@ def probability(model: CompoundRenewal, u: Numeric, horizon: Numeric = np.inf, *
     >>> print(ph.ruin.probability(model, 5.0, [10.0, float("inf")], premium=1.2).round(4))
     [0.1024 0.2633]
     """
-    value, error = _over_horizons(ruin_time.by_horizon, model, premium, horizon, u)
+    horizon, by_horizon = _route(horizon)
+    value, error = _over_horizons(by_horizon, model, premium, horizon, u)
     return nan_unless(error <= _TOLERANCE, as_probability(value))
 
 
@@ -109,13 +112,12 @@ def required_capital(
     >>> print(f"{ph.ruin.required_capital(model, 0.005, premium=1.25):.4f}")
     25.3759
     """
+    horizon, by_horizon = _route(horizon)
 
     def capital(surplus: Surplus, time: Array | None, targets: Array) -> Array:
         def shortfall(given: tuple[Any, ...], y: Array) -> Array:
             surplus, time, targets, unit, hopeless = given
-            gap = _log_gap(
-                targets, *ruin_time.by_horizon(surplus, time, unit * jnp.expm1(jnp.where(y > 0, y, 0)))
-            )
+            gap = _log_gap(targets, *by_horizon(surplus, time, unit * jnp.expm1(jnp.where(y > 0, y, 0))))
             return jnp.where(hopeless, y - 1, gap + jnp.where(y > 0, 0, y))
 
         unit, hopeless = surplus.claims.scale(), surplus.is_doomed & (time is None or time == jnp.inf)
@@ -140,6 +142,7 @@ def required_premium(model: CompoundRenewal, p: Numeric, horizon: Numeric = np.i
     >>> print(f"{ph.ruin.required_premium(model, 0.005, u=25.3759):.4f}")
     1.2500
     """
+    horizon, by_horizon = _route(horizon)
 
     def rate(target: Array, start: Array, time: Array | None = None) -> Array:
         surplus, endless = surplus_of(model, jnp.ones(())), time is None or time == jnp.inf
@@ -152,7 +155,7 @@ def required_premium(model: CompoundRenewal, p: Numeric, horizon: Numeric = np.i
         def shortfall(given: tuple[Any, ...], y: Array) -> Array:
             surplus, time, target, start, floor, unit, least, hopeless = given
             premium = floor + unit * jnp.exp(jnp.where(y > least, y, least))
-            value, error = ruin_time.by_horizon(surplus._replace(premium=premium), time, start[None])
+            value, error = by_horizon(surplus._replace(premium=premium), time, start[None])
             return jnp.where(
                 hopeless, y, _log_gap(target, value[0], error[0]) + jnp.where(y > least, 0, y - least)
             )
@@ -168,6 +171,13 @@ def required_premium(model: CompoundRenewal, p: Numeric, horizon: Numeric = np.i
     if horizon is None:
         return over_grid(rate, (p, u), rows_at_once=256 if isinstance(model.claims, PhaseType) else 8)
     return over_grid(rate, (p, u, horizon), rows_at_once=1)
+
+
+def _route(horizon: Any) -> tuple[Array | None, Callable[..., tuple[Array, Array]]]:
+    """The horizon, and the solver for it: a number known to be finite needs none for ultimate ruin."""
+    if isinstance(horizon, NoShortcut):
+        return horizon.value, functools.partial(ruin_time.by_horizon, may_be_inf=False)
+    return horizon, ruin_time.by_horizon
 
 
 def _log_gap(target: Array, value: Array, error: Array) -> Array:
