@@ -1,6 +1,7 @@
-"""`jax.jit` with a quicker code generator on CPU, which halves the wait for a first call."""
+"""`jax.jit` with quicker code generation on CPU, which halves the wait for a first call."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,11 @@ from jax.extend.core import get_opaque_trace_state
 
 from phjax._core.settings import own_settings
 
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    # XLA's 32 parts each cost a set-up and memory maps, and two for a core keep it as busy.
+    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
+}
 
 with jax.core.eval_context():
     _TOP_LEVEL = get_opaque_trace_state()
@@ -22,21 +27,27 @@ def is_at_top_level() -> bool:
 
 def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """JAX accepts compiler options only at the top level, so inside a trace this is plain `jit`."""
-    plain, quick = jax.jit(function, **options), jax.jit(function, compiler_options=_QUICK, **options)
+    plain = jax.jit(function, **options)
+    quick = functools.cache(lambda: jax.jit(function, compiler_options=_accepted(), **options))
 
     @functools.wraps(function)
     @own_settings()
     def compiled(*args: Any, **kwargs: Any) -> Any:
-        return (quick if is_at_top_level() and _is_supported() else plain)(*args, **kwargs)
+        return (quick() if is_at_top_level() else plain)(*args, **kwargs)
 
     return compiled
 
 
 @functools.cache
-def _is_supported() -> bool:
-    """XLA's options come and go between releases, and an unknown one is an error."""
+def _accepted() -> dict[str, Any]:
+    """XLA's options come and go between releases, and an unknown one is an error. The user's flags win."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in _QUICK.items() if name not in flags and _accepts({name: value})}
+
+
+def _accepts(option: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=_QUICK).lower().compile()
+        jax.jit(lambda: 0, compiler_options=option).lower().compile()
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return jax.default_backend() == "cpu"
