@@ -95,7 +95,7 @@ SPECIAL = {
     "log_likelihood": {"censored": np.array([False, True, False]), "resolution": 0.1, "truncated_at": 0.2},
 }
 HOST_SIDE = {
-    "approximate", "bootstrap", "enable_x64", "fit", "fit_claims", "load", "match_moments", "save", "sweep",
+    "approximate", "bootstrap", "enable_cache", "enable_x64", "fit", "fit_claims", "load", "match_moments", "save", "sweep",
     *(f"plot.{name}" for name in ph.plot.__all__),
 }  # fmt: skip
 SIMULATIONS = {

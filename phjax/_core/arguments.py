@@ -66,6 +66,8 @@ OPEN_PROBABILITY = Domain(
 
 
 def is_traced(*trees: Any) -> bool:
+    if len(trees) == 1 and isinstance(trees[0], float | np.ndarray):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -98,7 +100,7 @@ def as_array(name: str, value: Numeric, *, allows_complex: bool = False) -> Any:
 
 def refuse(name: str, values: np.ndarray, ok: np.ndarray, expected: str) -> None:
     """Raise for the first element of `values` at which `ok` fails, if there is one."""
-    if not np.all(ok):
+    if not np.asarray(ok).all():
         index = tuple(int(i) for i in np.argwhere(~np.asarray(ok))[0])
         label = f"{name}{list(index)}" if index else name
         found = np.broadcast_to(values, np.shape(ok))[index]

@@ -117,7 +117,11 @@ def public(
             for requirement in requirements:
                 _enforce(requirement, arguments)
             known = _known(title, arguments, domains)
-            if runs_on_host(arguments) and _is_plain(arguments, bound.arguments, domains, requirements):
+            if runs_on_host(arguments) and (
+                is_unplaced(bound.arguments)
+                if known.is_checked
+                else _is_plain_derivative(arguments, bound.arguments, domains, requirements)
+            ):
                 result = on_host(**arguments)
             else:
                 result = compiled(known, **returned_to_devices(arguments, bound.arguments))
@@ -205,17 +209,15 @@ def _require_admitted(title: str, value: Any) -> None:
         raise ValueError(f"{title} was given inadmissible parameters: {value!r}\n{_AFTER_A_STEP}")
 
 
-def _is_plain(
+def _is_plain_derivative(
     arguments: dict[str, Any],
     given: dict[str, Any],
     domains: dict[str, Domain],
     requirements: Sequence[Requires],
 ) -> bool:
-    """Whether the values are at hand and admissible, even if a derivative is being taken."""
-    if not is_traced(arguments):
-        return is_at_top_level() and is_unplaced(given)
+    """Whether the values are at hand and admissible, though a derivative is being taken."""
     frozen = without_derivatives(arguments)
-    if is_traced(frozen) or not is_unplaced(without_derivatives(given)):
+    if not is_traced(arguments) or is_traced(frozen) or not is_unplaced(without_derivatives(given)):
         return False
     frozen |= {name: np.asarray(frozen[name]) for name in domains}
     tests = [domain.holds(frozen[name]) for name, domain in domains.items()]

@@ -40,7 +40,7 @@ class Grid:
 
         self.inner = tuple(map(table, inner))
 
-    def restore(self, table: Array) -> Array:
+    def restore(self, table: Any) -> Any:
         """From rows by columns, with any trailing axes, back to the broadcast shape."""
         arranged = table.reshape((*(self.shape[i] for i in self._axes), *table.shape[2:]))
         return self._library.moveaxis(arranged, range(len(self._axes)), self._axes)

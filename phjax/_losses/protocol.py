@@ -37,9 +37,10 @@ class Bounds(NamedTuple):
     def light(self) -> Array:
         return jnp.any(self.log_transforms[1:] < jnp.inf)
 
-    def log_bound(self, x: Array) -> Array:
-        """Chernoff's bound on log P(Z > x)."""
-        return jnp.min(self.log_transforms + self.tilts * x[..., None], axis=-1)
+    def beyond(self, log_chance: float) -> Array:
+        """The x from which Chernoff's bound on P(Z > x) is below this chance; inf for a heavy tail."""
+        ends = (self.log_transforms[1:] - log_chance) / abs(self.tilts[1:])
+        return jnp.min(jnp.where(jnp.isnan(ends), jnp.inf, ends))
 
     def window(self, anchor: Array, position: Array) -> Window:
         """The window with the anchor at this fraction of its period, and the tilt that suits it best."""

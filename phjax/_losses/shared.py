@@ -1,25 +1,29 @@
 """A measure over a grid of horizons and forces. Plain calls all share one compiled solver.
 
-Its measure is an argument and its vector has one of two lengths, and the grid is walked on the host.
+Its measure is an argument and its vector has one of three lengths, and the host cuts the grid to fit.
 A gradient outside `jit` takes its value from it too, and compiles only the reverse pass.
 """
 
 import functools
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from phjax._core import control
 from phjax._core.adjoints import with_adjoint
 from phjax._core.arguments import is_traced, without_derivatives
-from phjax._core.compilation import jit
+from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid
 from phjax._losses import measures
-from phjax._losses.process import process_of
+from phjax._losses.process import Process, process_of
 from phjax._losses.solver import Answer, Measure, is_among, solve
+from phjax._numerics.windows import Recipe, Window
 from phjax.model import CompoundRenewal
 
 POINTS_AT_ONCE = 4096
@@ -30,15 +34,18 @@ class _Room(NamedTuple):
     levels: int  # fewer, since each costs several sums of the series
 
 
-# Filling the first costs less than one block of the transform.
-_ROOMS = (_Room(256, 16), _Room(POINTS_AT_ONCE, 512))
+# Filling the first costs less than one block of the transform, and the others little more than is asked.
+_ROOMS = (_Room(256, 8), _Room(1024, 128), _Room(POINTS_AT_ONCE, 1024))
+_HEADER = 3  # of a packed request: the measure, and the numbers of rows and columns
+_ANSWER_WIDTH = 13  # the numbers in the answer for one point
 
 
 def over_cells(
     measure: Measure, model: CompoundRenewal, asked: Array, t: Array, delta: Array, method: str
 ) -> Array:
-    arguments = (model, asked, t, delta)
-    frozen = without_derivatives(arguments)
+    if is_at_top_level():
+        return _to_device(_on_the_host(measure, model, (asked, t, delta), 1)[..., 0])
+    frozen = without_derivatives((model, asked, t, delta))
     if is_traced(frozen):
 
         def row(time: Array, force: Array, inner: Array) -> Array:
@@ -46,60 +53,110 @@ def over_cells(
 
         return over_grid(row, (t, delta), (asked,), rows_at_once=1, points_at_once=POINTS_AT_ONCE)
     with jax.core.eval_context():
-        value, answers = _on_the_host(measure, *frozen, with_answers=is_traced(arguments))
-    return value if answers is None else with_adjoint(value, _Finish(measure), (*arguments, answers))
+        found = _on_the_host(measure, frozen[0], frozen[1:], 1 + _ANSWER_WIDTH)
+        value = _to_device(found[..., 0])
+    return with_adjoint(value, _Finish(measure), (model, asked, t, delta, found[..., 1:]))
 
 
-def _on_the_host(
-    measure: Measure, model: CompoundRenewal, *numbers: Array, with_answers: bool
-) -> tuple[Array, Answer | None]:
+def _on_the_host(measure: Measure, model: CompoundRenewal, numbers: Any, depth: int) -> np.ndarray:
+    """The first `depth` columns of `_solve`, on a last axis after those of the grid."""
     asked, t, delta = map(np.asarray, numbers)
+    if t.ndim == delta.ndim == 0:
+        # Laying out a grid would take as long as a small solve does.
+        return _in_tiles(measure, model, asked.reshape(1, -1), t[None], delta[None], depth).reshape(
+            *asked.shape, depth
+        )
     grid = Grid((t, delta), (asked,))
-    if grid.rows * grid.columns == 0:
-        return jax.device_put(np.zeros(grid.shape)), None
-    sizes = {
-        room: room.levels if is_among(measure, Measure.QUANTILE, Measure.TVAR) else room.points
-        for room in _ROOMS
-    }
-    room = next((room for room in _ROOMS if sizes[room] >= grid.columns), _ROOMS[-1])
-    pieces = []
-    for time, force, row in zip(
-        *grid.outer, np.broadcast_to(grid.inner[0], (grid.rows, grid.columns)), strict=True
-    ):
-        for piece in np.split(row, range(sizes[room], grid.columns, sizes[room])):
-            # One array, since each transfer costs about as much as a small solve's arithmetic.
-            packed = np.concatenate(
-                [[measure, len(piece), time, force], piece, np.full(room.points - len(piece), piece[-1])]
-            )
-            value, answer = _solve(model, packed, room.levels)
-            if measure == Measure.PDF and np.isnan(value).any():
-                value = _beside_the_atom(model, packed, value)
-            pieces.append(_first(len(piece), (value, answer if with_answers else None)))
-
-    def assembled(*parts: np.ndarray) -> Array:
-        table: Any = np.concatenate(parts).reshape(grid.rows, grid.columns, *parts[0].shape[1:])
-        return jax.device_put(grid.restore(table))
-
-    return jax.tree.map(assembled, *pieces)
+    table = np.broadcast_to(grid.inner[0], (grid.rows, grid.columns))
+    return grid.restore(_in_tiles(measure, model, table, grid.outer[0], grid.outer[1], depth))
 
 
-def _first(count: int, results: Any) -> Any:
-    return jax.tree.map(lambda x: np.asarray(x)[:count].copy(), results)
+def _in_tiles(
+    measure: Measure, model: CompoundRenewal, table: np.ndarray, t: Any, delta: Any, depth: int
+) -> np.ndarray:
+    (rows, columns), seeks = table.shape, is_among(measure, Measure.QUANTILE, Measure.TVAR)
+    room = next((room for room in _ROOMS if columns <= (room.levels if seeks else room.points)), _ROOMS[-1])
+    width = min(max(columns, 1), room.levels if seeks else room.points)
+    height, found = room.points // width, np.empty((rows, columns, depth))
+    for row, column in itertools.product(range(0, rows, height), range(0, columns, width)):
+        band, stripe = slice(row, row + height), slice(column, column + width)
+        piece = table[band, stripe]
+        packed = _packed(measure, room, piece, t[band], delta[band])
+        results = np.asarray(_solve(model, packed, room.levels))
+        found[band, stripe] = results[: piece.size, :depth].reshape(*piece.shape, depth)
+        if measure == Measure.PDF and np.isnan(results[: piece.size, 0]).any():
+            patched = np.asarray(_beside_the_atom(model, packed, results[:, 0]))
+            found[band, stripe, 0] = patched[: piece.size].reshape(piece.shape)
+    return found
+
+
+def _to_device(values: np.ndarray) -> Array:
+    # For a single number a compiled call is several times quicker, and for each shape it would compile.
+    return jax.device_put(values) if values.ndim else _identity(values)
+
+
+_identity = jax.jit(lambda x: x)
+
+
+def _as_columns(answer: Answer) -> Array:
+    return jnp.column_stack([field.astype(float) for field in jax.tree.leaves(answer)])
+
+
+def _from_columns(columns: Array) -> Answer:
+    x, *values, period, origin, tilt, least_frequency, blocks, log_unit, inside, beyond, accurate = columns.T
+    recipe = Recipe(Window(period, origin, tilt, least_frequency), blocks.astype(int), log_unit)
+    return Answer(x, jnp.stack(values, axis=1), recipe, inside > 0, beyond > 0, accurate > 0)
+
+
+def _packed(measure: Measure, room: _Room, asked: np.ndarray, t: np.ndarray, delta: np.ndarray) -> np.ndarray:
+    """One array, since each transfer to the device costs about as much as a small solve."""
+    packed = np.zeros(_HEADER + 4 * room.points)
+    packed[:_HEADER] = measure, *asked.shape
+    for i, part in enumerate((t, delta, asked.ravel())):
+        packed[_HEADER + i * room.points :][: len(part)] = part
+    return packed
+
+
+def _over_rows(
+    model: CompoundRenewal, packed: Array, kernel: Callable[[Process, Array, Array], Array]
+) -> Array:
+    """`kernel(losses, asked, offset)` for each packed row. Each result overwrites the last one's padding."""
+    rows, columns = packed[1:_HEADER].astype(int)
+    size = (len(packed) - _HEADER) // 4
+    t, delta, asked = jnp.split(packed[_HEADER:], [size, 2 * size])
+
+    @jax.jit
+    def row(i: Array) -> Array:
+        return kernel(
+            process_of(model, t[i], delta[i]), lax.dynamic_slice_in_dim(asked, i * columns, size), i * columns
+        )
+
+    def add_row(i: Array, results: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(results, row(i), i * columns, 0)
+
+    blank = jnp.zeros((2 * size, *jax.eval_shape(row, rows).shape[1:]))
+    return control.fori_loop(jnp.zeros_like(rows), rows, add_row, blank)
 
 
 @functools.partial(jit, static_argnums=2)
-def _solve(model: CompoundRenewal, packed: Array, most_levels: int) -> tuple[Array, Answer]:
-    (measure, count, t, delta), asked = packed[:4], packed[4:]
-    losses = process_of(model, t, delta)
-    totals = losses.totals()
-    answer = solve(losses, totals, measure, asked, count=count, most_levels=most_levels)
-    return measures.any_measure(totals, measure, asked, answer), answer
+def _solve(model: CompoundRenewal, packed: Array, most_levels: int) -> Array:
+    """For each point, the measure and then the answer behind it."""
+    measure, _, columns = packed[:_HEADER]
+
+    def kernel(losses: Process, asked: Array, _: Array) -> Array:
+        totals = losses.totals()
+        answer = solve(losses, totals, measure, asked, count=columns, most_levels=most_levels)
+        return jnp.column_stack([measures.any_measure(totals, measure, asked, answer), _as_columns(answer)])
+
+    return _over_rows(model, packed, kernel)
 
 
 @jit
 def _beside_the_atom(model: CompoundRenewal, packed: Array, density: Array) -> Array:
-    (_, _, t, delta), x = packed[:4], packed[4:]
-    return measures.beside_the_atom(process_of(model, t, delta), x, density)
+    def kernel(losses: Process, x: Array, offset: Array) -> Array:
+        return measures.beside_the_atom(losses, x, lax.dynamic_slice_in_dim(density, offset, len(x)))
+
+    return _over_rows(model, packed, kernel)
 
 
 @dataclass(frozen=True)
@@ -108,16 +165,15 @@ class _Finish:
 
     measure: Measure
 
-    def __call__(
-        self, model: CompoundRenewal, asked: Array, t: Array, delta: Array, answers: Answer
-    ) -> Array:
-        flat = jax.tree.map(lambda x: x.reshape(answers.x.size, *x.shape[answers.x.ndim :]), answers)
-
+    def __call__(self, model: CompoundRenewal, asked: Array, t: Array, delta: Array, answers: Array) -> Array:
         def row(time: Array, force: Array, inner: Array, places: Array) -> Array:
-            losses, answer = process_of(model, time, force), jax.tree.map(lambda x: x[places], flat)
+            losses, answer = (
+                process_of(model, time, force),
+                _from_columns(answers.reshape(-1, _ANSWER_WIDTH)[places]),
+            )
             return measures.finish(
                 losses, measures.totals_for(losses, self.measure), self.measure, inner, answer
             )
 
-        places = jnp.arange(answers.x.size).reshape(answers.x.shape)
+        places = jnp.arange(answers.size // _ANSWER_WIDTH).reshape(answers.shape[:-1])
         return over_grid(row, (t, delta), (asked, places), rows_at_once=1, points_at_once=POINTS_AT_ONCE)

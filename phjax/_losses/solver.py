@@ -28,7 +28,6 @@ _ROOT_ERROR, _ROOT_FLOOR = 5e-7, 1e-3  # of the quantile, or of so many claims i
 # Euler's and Talbot's rules have ten digits at best.
 _RULE_SLACK, _RULE_ROOT_ERROR, _RULE_ROOT_TOLERANCE, _RULE_FIRST_STEP = 30, 1e-5, 1e-10, 0.1
 _LOG_NOTHING = -650.0  # a tail bounded by this is within a few digits of underflow, and counts as 0
-_LARGEST_X = 1e300  # stands for inf, where 0 times it must be 0
 
 
 class Measure(enum.IntEnum):
@@ -98,7 +97,7 @@ class _Points:
         self.bounds, self.totals = bounds, totals
         is_pdf, is_stop_loss = is_among(measure, Measure.PDF), is_among(measure, Measure.STOP_LOSS)
         self.column = jnp.where(is_pdf, PDF, jnp.where(is_stop_loss, STOP_LOSS, SF))
-        self.is_beyond = (x == jnp.inf) | (bounds.log_bound(jnp.minimum(x, _LARGEST_X)) < _LOG_NOTHING)
+        self.is_beyond = x >= bounds.beyond(_LOG_NOTHING)
         self.is_inside = counts & ~((x <= bounds.start) | self.is_beyond)
         self.x = jnp.where(self.is_inside, x, bounds.origin + bounds.claim_size)
         position = jnp.where(counts.sum() == 1, MIDDLE, ANCHOR)

@@ -108,20 +108,22 @@ class AtPoints(NamedTuple):
         return jnp.any(state.pending)
 
     def next_window(self, state: Progress) -> Window:
-        return self._planned(state)[0]
+        return lax.stop_gradient(self.plan(self.t[self._first(state)], self.t)[0])
 
     def update(self, state: Progress, series: Series) -> tuple[Progress, Array]:
-        served = jnp.where(series.recipe.blocks == 1, self._planned(state)[1], state.served)
-        sums = series.at(jnp.where(served, self.t, series.recipe.window.anchor))
+        first, window = self._first(state), series.recipe.window
+        may_use = window.covers(self.t) & self.plan(self.t[first], self.t)[1] | (
+            jnp.arange(len(self.t)) == first
+        )
+        served = jnp.where(series.recipe.blocks == 1, state.pending & may_use, state.served)
+        sums = series.at(jnp.where(served, self.t, window.anchor))
         settled = served & series.has_converged(sums, lax.stop_gradient(self.aim(sums.value)))
         found = state.found.settle(settled, series, sums.value, sums.error)
         return Progress(found, state.pending & ~settled, served & ~settled), ~jnp.any(served & ~settled)
 
-    def _planned(self, state: Progress) -> tuple[Window, Array]:
-        # The first pending point is always served, even a NaN, so that the search must end.
-        first = jnp.argmin(jnp.where(state.pending, jnp.nan_to_num(self.t), jnp.inf))
-        window, allowed = lax.stop_gradient(self.plan(self.t[first], self.t))
-        return window, state.pending & (window.covers(self.t) & allowed | (jnp.arange(len(self.t)) == first))
+    def _first(self, state: Progress) -> Array:
+        """The point that the next window is for. It is served even if NaN, so that the search must end."""
+        return jnp.argmin(jnp.where(state.pending, jnp.nan_to_num(self.t), jnp.inf))
 
 
 def invert(

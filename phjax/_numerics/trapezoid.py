@@ -16,11 +16,13 @@ class Trapezoid(NamedTuple):
     is_whole: Array  # whether the terms that are unknown do not matter
 
 
-def trapezoid(terms: Array, unknown: Array) -> Trapezoid:
+def trapezoid(terms: Array, unknown: Array | None) -> Trapezoid:
     """The sum over the last axis of terms that include their weights, with what says if it is right."""
     total = terms.sum(-1)
     gap = abs(2 * terms[..., ::2].sum(-1) - total)
-    return Trapezoid(total, gap, abs(terms).sum(-1), ~hides_mass(unknown, terms))
+    return Trapezoid(
+        total, gap, abs(terms).sum(-1), jnp.array(True) if unknown is None else ~hides_mass(unknown, terms)
+    )
 
 
 def hides_mass(unknown: Array, terms: Array) -> Array:

@@ -169,7 +169,11 @@ class Law(Immutable):
         # Off the real axis a jump or a corner can go unseen, so a real s that spans the law is tried too.
         points = jnp.append(s, _SPANNING * jnp.exp(-contour.median))
         both = contour_transforms(
-            lambda log_x: self._analytic_logpdf(jnp.exp(log_x)), lambda _: contour, points, 2 * NODES
+            lambda log_x: self._analytic_logpdf(jnp.exp(log_x)),
+            lambda _: contour,
+            points,
+            2 * NODES,
+            is_trusted=False,
         )
         is_sound = ~jnp.isnan(both[0][-1]) | (s.imag == 0)
         is_sound &= self._outline().is_smooth

@@ -46,11 +46,21 @@ class Contour(NamedTuple):
 
 
 def contour_transforms(
-    log_density: Callable[[Array], Array], contour: Callable[[Array], Contour], s: Array, nodes: int = NODES
+    log_density: Callable[[Array], Array],
+    contour: Callable[[Array], Contour],
+    s: Array,
+    nodes: int,
+    *,
+    is_trusted: bool,
 ) -> tuple[Array, Array]:
-    """L(s) and 1 - L(s), given the log density as a function of log x; NaN where the rule fails."""
+    """L(s) and 1 - L(s), given the log density as a function of log x; NaN where the rule fails.
+
+    A trusted density is never NaN, which spares a test that costs a third of the time.
+    """
     return over_points(
-        lambda piece: _transforms(log_density, contour, piece[:, None], nodes), s, points_at_once=256
+        lambda piece: _transforms(log_density, contour, piece[:, None], nodes, is_trusted),
+        s,
+        points_at_once=256,
     )
 
 
@@ -92,7 +102,11 @@ def _ray(c: Contour, s: Array) -> _Ray:
 
 
 def _transforms(
-    log_density: Callable[[Array], Array], contour: Callable[[Array], Contour], s: Array, nodes: int
+    log_density: Callable[[Array], Array],
+    contour: Callable[[Array], Contour],
+    s: Array,
+    nodes: int,
+    is_trusted: bool,
 ) -> tuple[Array, Array]:
     frozen = lax.stop_gradient(s)
     c = Contour(*lax.stop_gradient(tuple(contour(frozen))))
@@ -111,7 +125,7 @@ def _transforms(
     mass = jnp.exp(jnp.where(counts, log_mass, -jnp.inf)) * (step * (1 + above + below))
     terms = mass * _kernel(-s * jnp.where(counts, x, 0), direct)
 
-    total, gap, size, is_whole = trapezoid(terms, jnp.isnan(log_mass.real))
+    total, gap, size, is_whole = trapezoid(terms, None if is_trusted else jnp.isnan(log_mass.real))
     ends = abs(terms[:, 0]) + abs(terms[:, -1])
     has_ended = ends <= _END_ROUNDINGS * epsilon() * size + epsilon() ** _END_FLOOR_POWER
     total = nan_unless(is_whole & has_ended & (gap <= epsilon() ** _GAP_POWER * size + epsilon()), total)

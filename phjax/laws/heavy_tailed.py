@@ -40,7 +40,7 @@ class ByContour(Parametric):
     def _transforms(self, s: Array) -> tuple[Array, Array]:
         converges = (s.real >= 0) | self._has_mgf(-s.real)
         transform, complement = contour_transforms(
-            self._log_density, self._contour, jnp.where(converges, s, 0), self._nodes
+            self._log_density, self._contour, jnp.where(converges, s, 0), self._nodes, is_trusted=True
         )
         return nan_unless(converges, transform), nan_unless(converges, complement)
 
