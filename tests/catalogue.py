@@ -1,7 +1,6 @@
 """A sample call for every public function. A name that is in no list here fails the contract."""
 
 import inspect
-import types
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 
 import phjax as ph
 from tests.helpers import CLAIMS, MODEL, WAIT
+from tests.signatures import public_objects
 
 KEY = jax.random.key(0)
 COUNT = ph.DiscretePhaseType([0.6, 0.4], [[0.2, 0.3], [0.1, 0.5]])
@@ -95,8 +95,8 @@ SPECIAL = {
     "log_likelihood": {"censored": np.array([False, True, False]), "resolution": 0.1, "truncated_at": 0.2},
 }
 HOST_SIDE = {
-    "approximate", "bootstrap", "enable_cache", "enable_x64", "fit", "fit_claims", "load", "match_moments", "save", "sweep",
-    *(f"plot.{name}" for name in ph.plot.__all__),
+    "approximate", "bootstrap", "enable_cache", "enable_x64", "fit", "fit_claims", "load", "match_moments",
+    "save", "sweep", *(f"plot.{name}" for name in ph.plot.__all__),
 }  # fmt: skip
 SIMULATIONS = {
     "aggregate.sample",
@@ -115,15 +115,6 @@ LAWS = {
     "Lomax": ph.Lomax(3.5, 2.0),
     "Law": Rayleigh(0.9),
 }
-
-
-def public_objects(module=ph, prefix=""):
-    for name in module.__all__:
-        value = getattr(module, name)
-        if isinstance(value, types.ModuleType):
-            yield from public_objects(value, f"{name}.")
-        else:
-            yield prefix + name, value
 
 
 FUNCTIONS = {

@@ -14,10 +14,11 @@ from tests import catalogue
 from tests.catalogue import FUNCTIONS, HOST_SIDE, LAWS
 from tests.contract import is_numeric
 from tests.helpers import MODEL, ROOT, close, python, succeeds
+from tests.signatures import RESULT_PATHS, public_objects
 
 every_function = pytest.mark.parametrize("name", FUNCTIONS)
 VIEWS = [name for name in FUNCTIONS if "." in name and not name.startswith("linalg")]
-RESULTS = ["Approximation", "ClaimsFit", "Estimate", "Fit", "Normal", "OptimalBarrier", "RuinPaths"]
+RESULTS = [path.rpartition(".")[2] for path in RESULT_PATHS]
 # Each layer may import only those before it.
 LAYERS = [
     {"_core"}, {"_numerics"}, {"linalg", "inversion"}, {"laws"}, {"model"}, {"_losses", "_surplus"},
@@ -30,7 +31,7 @@ def numeric_arguments(name):
 
 
 def test_every_public_name_is_accounted_for_and_documented():
-    objects = dict(catalogue.public_objects())
+    objects = dict(public_objects())
     classes = {
         name for name, value in objects.items() if inspect.isclass(value) and not issubclass(value, Warning)
     }
@@ -172,3 +173,13 @@ def test_imports_point_downward():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("phjax"):
                 for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert target == home or rank[target] < rank[home], f"{path} imports {target}"
+
+
+def test_only_the_laws_reach_into_a_law():
+    """What every `Immutable` has is open to all; the rest goes through `Formulas`."""
+    kinds = [ph.Law, *(type(law) for law in LAWS.values())]
+    private = {name for kind in kinds for name in dir(kind) if name[0] == "_"} - set(dir(ph.CompoundRenewal))
+    for path in set((ROOT / "phjax").rglob("*.py")) - set((ROOT / "phjax/laws").glob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self":
+                assert node.attr not in private, f"{path} uses {node.attr}"

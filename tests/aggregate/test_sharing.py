@@ -1,0 +1,115 @@
+"""Plain calls share one compiled solver, whatever the measure and the shape of the grid."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import phjax as ph
+from phjax._losses import measures
+from phjax._losses.process import Process, process_of
+from phjax._losses.protocol import Totals
+from phjax._losses.solver import Measure
+from tests import oracles
+from tests.helpers import INF, close, poisson
+
+MODEL = poisson(3.0, ph.exponential(1.0))
+
+
+def gamma_of(delta):
+    """The perpetuity of these claims."""
+    return stats.gamma(3 / np.asarray(delta))
+
+
+def test_no_measure_or_shape_compiles_again(caplog):
+    ph.aggregate.quantile(MODEL, 0.9, t=1.0)
+    other, when = poisson(5.0, ph.exponential(2.0)), {"t": [[1.0], [2.0], [5.0]], "delta": 0.04}
+    with jax.log_compiles(), caplog.at_level("WARNING"):
+        for measure in (ph.aggregate.cdf, ph.aggregate.sf, ph.aggregate.pdf, ph.aggregate.stop_loss):
+            assert measure(other, np.linspace(1, 9, 200), **when).shape == (3, 200)
+        for measure in (ph.aggregate.quantile, ph.aggregate.tvar):
+            assert measure(other, [0.9, 0.99], **when).shape == (3, 2)
+        assert not [record for record in caplog.records if "solve" in record.getMessage()]
+        ph.aggregate.sf(other, np.linspace(1, 9, 257), t=1.0)
+        assert [record for record in caplog.records if "solve" in record.getMessage()]
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns"),
+    [(1, 256), (257, 1), (5, 100), (3, 0), (0, 3), pytest.param(2, 4097, marks=pytest.mark.thorough)],
+)
+def test_grids_that_end_on_and_off_a_tile(rows, columns):
+    delta, x = np.linspace(0.3, 0.6, rows), np.linspace(14, 0, columns)[:, None]
+    close(ph.aggregate.sf(MODEL, x, t=INF, delta=delta), gamma_of(delta).sf(x), 0, 1e-9)
+    close(ph.aggregate.pdf(MODEL, x, t=INF, delta=delta), gamma_of(delta).pdf(x), 0, 1e-9)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(33, 8), pytest.param(2, 1025, marks=pytest.mark.thorough)])
+def test_levels_that_end_on_and_off_a_tile(rows, columns):
+    delta, p = np.linspace(0.3, 0.6, rows)[:, None], np.linspace(0.999, 0.01, columns)
+    close(ph.aggregate.quantile(MODEL, p, t=INF, delta=delta), gamma_of(delta).ppf(p), 1e-9)
+
+
+def test_a_gradient_outside_jit_compiles_no_second_solver(caplog):
+    delta, p = np.array([[0.3], [0.5]]), np.array([0.2, 0.99])
+    ph.aggregate.quantile(MODEL, p, t=INF, delta=delta)
+    with jax.log_compiles(), caplog.at_level("WARNING"):
+        slopes = jax.grad(lambda d: ph.aggregate.quantile(MODEL, p, t=INF, delta=d).sum())(delta)
+    close(slopes[:, 0], oracles.derivative(lambda d: gamma_of(d).ppf(p).sum(1), delta, 1e-3), 1e-7)
+    assert [r for r in caplog.records if "Compiling" in r.getMessage()]
+    assert not [r for r in caplog.records if "solve" in r.getMessage() or "quantile" in r.getMessage()]
+
+
+@pytest.mark.thorough
+def test_other_derivatives_outside_jit():
+    """With a shape of 2, the perpetuity of claims with rate r has sf = (1 + r x) exp(-r x)."""
+
+    def sf(rate, x):
+        return ph.aggregate.sf(poisson(3.0, ph.exponential(rate)), x, t=INF, delta=1.5)
+
+    def by_hand(rate, x):
+        return (1 + rate * x) * jnp.exp(-rate * x)
+
+    for derivative in (jax.jacfwd, jax.jacrev, jax.hessian):
+        got, expected = (jax.tree.leaves(derivative(f, (0, 1))(0.7, 2.0)) for f in (sf, by_hand))
+        close(got, expected, 1e-7)
+    assert np.isnan(jax.grad(lambda p: ph.aggregate.quantile(MODEL, p, t=1.0))(1.5))
+    assert np.isnan(jax.grad(sf)(-1.0, 2.0))
+
+
+class TwoLines(NamedTuple):
+    """Independent lines as one `Losses`, which shows that the solver needs nothing else."""
+
+    first: Process
+    second: Process
+
+    def log_transform(self, s, reference=None):
+        return sum(line.log_transform(s, reference) for line in self)
+
+    def scaled_transform(self, s, reference, log_factor):
+        return jnp.exp(self.log_transform(s, reference)[:-1] + log_factor)
+
+    def bounds(self):
+        """The lines have the same claims here, and so the same tilts."""
+        a, b = (line.bounds() for line in self)
+        return a._replace(centre=a.centre + b.centre, log_transforms=a.log_transforms + b.log_transforms)
+
+    def totals(self):
+        a, b = (line.totals() for line in self)
+        any_claim = 1 - (1 - a.any_claim) * (1 - b.any_claim)
+        return Totals(any_claim, a.mean + b.mean, a.has_mean & b.has_mean, a.is_unbounded | b.is_unbounded)
+
+
+def test_a_sum_of_lines_is_one_more_implementation():
+    p = np.array([0.1, 0.995])
+
+    @jax.jit
+    def tvar(t):
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            lines = (process_of(poisson(rate, ph.exponential(1.0)), t, 0 * t + 0.5) for rate in (1.0, 2.0))
+            return measures.evaluate(TwoLines(*lines), Measure.TVAR, jnp.asarray(p))
+
+    close(tvar(1e3), 6 * stats.gamma.sf(stats.gamma.ppf(p, 6), 7) / (1 - p), 1e-8)
