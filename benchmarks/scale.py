@@ -64,7 +64,7 @@ def gradients():
         )
         report(f"{name}, value", value)
         report(f"{name}, gradient", gradient)
-        verdict(f"{name}, cost of the gradient", gradient.warm / value.warm, at_most=5)
+        verdict(f"{name}, cost of the gradient", gradient.warm / value.warm, at_most=4)
 
 
 @benchmark

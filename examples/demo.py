@@ -2,7 +2,6 @@
 
 import csv
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -31,12 +30,6 @@ def sensitivity(t):
     return jax.grad(lambda delta: ph.aggregate.tvar(model, 0.995, t=t, delta=delta))(0.02)
 
 
-# Nearly all of the time here is compilation, so a second thread takes on half of it.
-beside = ThreadPoolExecutor(1)
-slopes = beside.submit(ph.sweep, sensitivity, t=years.ravel(), chunk_size=1, progress=False)
-ruin = beside.submit(ph.ruin.probability, model, capital, premium=premiums[:, None])
-barriers = beside.map(lambda c: ph.dividends.optimal_barrier(model, 200.0, premium=c, delta=0.05), premiums)
-
 when = {"t": years, "delta": forces}
 mean = ph.aggregate.mean(model, **when)
 table = np.broadcast_arrays(
@@ -54,13 +47,15 @@ ph.plot.fit_diagnostics(fit.claims, axes[0])
 ph.plot.loss_distribution(model, 0.995, t=1.0, delta=0.02, ax=axes[1, 0])
 
 print("\nBy jax.grad, a point more interest than 2% moves the TVaR by")
-for t, slope in zip(years.ravel(), slopes.result(), strict=True):
-    print(f"{slope / 100:+10.1f} over {t:.0f} year{'s' * int(t > 1)}")
+for t in years.ravel():
+    print(f"{sensitivity(t) / 100:+10.1f} over {t:.0f} year{'s' * int(t > 1)}")
 
 shown = [10, 20, 50, 100]
+ruin = np.asarray(ph.ruin.probability(model, capital, premium=premiums[:, None]))
 print("\nProbability of ruin by capital, and the best barrier from a capital of 200 at 5%")
 print(f"{'loading':>7}" + "".join(f"{u:10.0f}" for u in capital[shown]) + f"{'barrier':>10}{'dividends':>11}")
-for loading, chances, best in zip(loadings, np.asarray(ruin.result())[:, shown], barriers, strict=True):
+for loading, premium, chances in zip(loadings, premiums, ruin[:, shown], strict=True):
+    best = ph.dividends.optimal_barrier(model, 200.0, premium=premium, delta=0.05)
     row = "".join(f"{chance:10.2e}" for chance in chances)
     print(f"{loading:7.0%}{row}{best.barrier:10.1f}{best.value:11.1f}")
 

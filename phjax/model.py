@@ -13,7 +13,7 @@ from phjax._core.devices import builder
 from phjax._core.pytree import Immutable, describe
 from phjax._numerics.exponential import block_triangular
 from phjax.laws.base import Law, require_law
-from phjax.laws.chains import SLACK
+from phjax.laws.chains import SLACK, SUM_ROUNDINGS
 from phjax.laws.formulas import Formulas
 from phjax.laws.phase_type import PhaseType, occupation, unchecked_phase_type
 from phjax.laws.residual import equilibrium, residual
@@ -183,7 +183,7 @@ def _admitted(name: str, value: Any) -> Law:
     if isinstance(law, PhaseType):
         limits.check_size(f"The order of {name}", law.order, limits.MODEL_ORDER, "Use fewer phases.")
         atom = 0 if is_traced(law.alpha) else np.max(1 - np.asarray(law.alpha, float).sum(-1))
-        if atom > max(LARGEST_ATOM, 8 * law.order * np.finfo(law.alpha.dtype).eps):
+        if atom > max(LARGEST_ATOM, SUM_ROUNDINGS * law.order * np.finfo(law.alpha.dtype).eps):
             meaning = "a claim of zero is no claim" if name == "claims" else "claims cannot arrive together"
             raise ValueError(
                 f"{name} has an atom of {atom:.3g} at zero, but in this model {meaning}. Make alpha sum to 1."

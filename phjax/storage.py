@@ -63,6 +63,7 @@ _FIELDS: dict[type, tuple[str, ...]] = _LAWS | {
 # An older file lacks these, and opens with None in their place.
 _SINCE_VERSION_2 = {"Fit": ("counts",), "ClaimsFit": ("step", "period", "yearly")}
 _TYPES = {kind.__name__: kind for kind in _FIELDS}
+_REPAIR = 1e-12  # relative; a constructor may move saved parameters by no more than rounding
 
 
 def save(path: str | os.PathLike[str], obj: Any) -> None:
@@ -207,7 +208,7 @@ def _law(kind: Any, fields: dict[str, np.ndarray]) -> Any:
         built = kind(**{name: array[index] for name, array in fields.items()})
         # Beyond float64's rounding, as in a file written in float32 or by hand, the repair stands.
         if not batch and not all(
-            np.allclose(getattr(built, name), array, rtol=1e-12, atol=0) for name, array in fields.items()
+            np.allclose(getattr(built, name), array, rtol=_REPAIR, atol=0) for name, array in fields.items()
         ):
             return built
     return kind._unchecked(**{name: jax.numpy.asarray(array) for name, array in fields.items()})

@@ -19,6 +19,11 @@ Adjoint = TypeVar("Adjoint")
 _NOTES = 32  # few passes of the transform take more steps
 
 
+class Counted(NamedTuple):
+    state: Any
+    steps: Array
+
+
 def select(condition: Array, chosen: State, other: State) -> State:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
@@ -33,10 +38,10 @@ def bounded_while(
     advance: Callable[[State], State],
     state: State,
     *,
-    groups: int,
+    most: int,
     group_size: int = 8,
 ) -> State:
-    """`lax.while_loop` of at most `groups * group_size` steps, differentiable in both modes.
+    """`lax.while_loop` of at most `most` steps, a multiple of `group_size`, differentiable in both modes.
 
     Values come from a plain while loop. Derivatives come from a scan over checkpointed groups
     that skips the idle ones, so their cost follows the steps taken rather than the bound.
@@ -55,10 +60,10 @@ def bounded_while(
     @jax.custom_jvp
     def run(for_step: list[Array], for_test: list[Array], flat: list[Array]) -> list[Array]:
         return control.while_loop(
-            lambda carry: test(for_test, carry[1])[0] & (carry[0] < groups * group_size),
-            lambda carry: (carry[0] + 1, step(for_step, carry[1])),
-            (0, flat),
-        )[1]
+            lambda now: test(for_test, now.state)[0] & (now.steps < most),
+            lambda now: Counted(step(for_step, now.state), now.steps + 1),
+            Counted(flat, jnp.array(0)),
+        ).state
 
     def scanned(for_step: list[Array], for_test: list[Array], flat: list[Array]) -> list[Array]:
         def one_step(now: list[Array], _: None) -> tuple[list[Array], None]:
@@ -73,12 +78,25 @@ def bounded_while(
         def one_group(now: list[Array], _: None) -> tuple[list[Array], None]:
             return control.cond(batch_any(test(for_test, now)[0]), busy_group, lambda now: now, now), None
 
-        return control.scan(one_group, flat, length=groups)[0]
+        return control.scan(one_group, flat, length=most // group_size)[0]
 
     run.defjvp(
         own_settings()(lambda primals, tangents: sparse_jvp(scanned, primals, tangents)), symbolic_zeros=True
     )
     return structure.unflatten(run(captured, captured_by_test, leaves))
+
+
+def bounded_for(
+    count: Array, advance: Callable[[Array, State], State], state: State, *, most: int, group_size: int = 1
+) -> State:
+    """`advance(i, state)` for i below a traced count, as a `bounded_while`."""
+    return bounded_while(
+        lambda now: now.steps < count,
+        lambda now: Counted(advance(now.steps, now.state), now.steps + 1),
+        Counted(state, jnp.array(0)),
+        most=most,
+        group_size=group_size,
+    ).state
 
 
 class _Tape(NamedTuple):
@@ -111,8 +129,8 @@ def retrace(
         )
         return _Tape(state, notes, tape.steps + 1)
 
-    def undo_latest(carry: tuple[Adjoint, Array]) -> tuple[Adjoint, Array]:
-        adjoint, stop = carry
+    def undo_latest(left: Counted) -> Counted:
+        adjoint, stop = left
         tape = control.while_loop(
             lambda tape: batch_any(unfinished(tape.state)) & (tape.steps < stop),
             record,
@@ -123,9 +141,13 @@ def retrace(
             return undo(adjoint, jax.tree.map(lambda ring: ring[(tape.steps - 1 - i) % _NOTES], tape.notes))
 
         adjoint = select(stop == most, seed(tape.state), adjoint)
-        return control.fori_loop(0, jnp.minimum(tape.steps, _NOTES), undo_one, adjoint), tape.steps - _NOTES
+        return Counted(
+            control.fori_loop(0, jnp.minimum(tape.steps, _NOTES), undo_one, adjoint), tape.steps - _NOTES
+        )
 
-    return control.while_loop(lambda carry: carry[1] > 0, undo_latest, (seed(start), jnp.array(most)))[0]
+    return control.while_loop(
+        lambda left: left.steps > 0, undo_latest, Counted(seed(start), jnp.array(most))
+    ).state
 
 
 def map_in_chunks(function: Callable[..., Any], arguments: tuple[Array, ...], size: int) -> Any:

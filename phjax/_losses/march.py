@@ -113,6 +113,11 @@ class March(NamedTuple):
         return self.claims.transforms(self.discount.factor(tau + h * radau.NODES)[:, None] * self.s)
 
 
+class Pass(NamedTuple):
+    state: State
+    outputs: Any
+
+
 def is_unfinished(state: State) -> Array:
     return ~state.finished & (state.h >= 0)
 
@@ -122,15 +127,15 @@ def run(
     accuracy: Accuracy,
     record: Callable[[Step, Any], Any] = lambda *_: None,
     outputs: Any = None,
-) -> tuple[State, Any]:
+) -> Pass:
     """The final state, and the outputs as `record` has left them after each accepted step."""
 
-    def recorded(carry: tuple[State, Any]) -> tuple[State, Any]:
-        state, step = advance(march, accuracy, carry[0])
-        return state, select(step.is_accepted, record(step, carry[1]), carry[1])
+    def recorded(now: Pass) -> Pass:
+        state, step = advance(march, accuracy, now.state)
+        return Pass(state, select(step.is_accepted, record(step, now.outputs), now.outputs))
 
     return bounded_while(
-        lambda carry: is_unfinished(carry[0]), recorded, (march.start(), outputs), groups=MOST_STEPS // 8
+        lambda now: is_unfinished(now.state), recorded, Pass(march.start(), outputs), most=MOST_STEPS
     )
 
 

@@ -14,7 +14,7 @@ from phjax._core.settings import own_settings
 from phjax._losses.protocol import Losses, Totals
 from phjax._losses.solver import Answer, Measure, is_among, solve
 from phjax._losses.terms import PDF, SF, STOP_LOSS, by_rule, replayed_terms
-from phjax._numerics import fourier
+from phjax._numerics import replay
 
 FAILURE = (
     "The inversion missed its tolerance. With method='auto' the law has features finer than "
@@ -100,7 +100,7 @@ def _differentiable(method: str, losses: Losses, totals: Totals, x: Array, answe
     """The values that the solver found, as functions of the losses and of x."""
     if method != "auto":
         return with_value(answer.values, by_rule(losses, totals, x, method)[0])
-    return fourier.differentiable(answer.values, replayed_terms, (losses, totals), x, answer.recipe)
+    return replay.differentiable(answer.values, replayed_terms, (losses, totals), x, answer.recipe)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

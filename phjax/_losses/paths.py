@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,17 @@ State = TypeVar("State")
 
 # Anything discounted by exp(-NEGLIGIBLE) is lost in the rounding of what came before.
 NEGLIGIBLE = 45.0
-_DRAWS_AT_ONCE = 16_384
+_DRAWS_AT_ONCE, _MOST_CLAIMS_AT_ONCE = 16_384, 256
+
+
+class _Run(NamedTuple):
+    key: Array
+    paths: Any
+
+
+class _Sum(NamedTuple):
+    time: Array
+    total: Array
 
 
 def run_paths(
@@ -33,7 +43,7 @@ def run_paths(
     shared, so that the results along those axes belong to one path.
     """
     grid = (1,) * (jax.tree.leaves(state)[0].ndim - len(shape))
-    batch = max(1, min(256, _DRAWS_AT_ONCE // max(math.prod(shape), 1)))
+    batch = max(1, min(_MOST_CLAIMS_AT_ONCE, _DRAWS_AT_ONCE // max(math.prod(shape), 1)))
 
     def draw(law: Any, key: Array, count: int) -> Array:
         return proper(law).sample(key, (count, *shape)).reshape(count, *shape, *grid)
@@ -42,18 +52,17 @@ def run_paths(
         alive = running(state)
         return jax.tree.map(lambda new, old: jnp.where(alive, new, old), step(state, *drawn), state), None
 
-    def claims_after(wait: Any, count: int, carry: tuple[Array, State]) -> tuple[Array, State]:
-        key, for_waits, for_claims = jax.random.split(carry[0], 3)
-        return key, control.scan(
-            one_claim, carry[1], (draw(wait, for_waits, count), draw(model.claims, for_claims, count))
-        )[0]
+    def claims_after(wait: Any, count: int, run: _Run) -> _Run:
+        key, for_waits, for_claims = jax.random.split(run.key, 3)
+        drawn = draw(wait, for_waits, count), draw(model.claims, for_claims, count)
+        return _Run(key, control.scan(one_claim, run.paths, drawn)[0])
 
-    carry, valid = (key, state), model._valid()
+    run, valid = _Run(key, state), model._valid()
     if model.first_wait is not None:
-        carry = claims_after(model.first_wait, 1, carry)
+        run = claims_after(model.first_wait, 1, run)
     return control.while_loop(
-        lambda c: valid & jnp.any(running(c[1])), lambda c: claims_after(model.wait, batch, c), carry
-    )[1]
+        lambda run: valid & jnp.any(running(run.paths)), lambda run: claims_after(model.wait, batch, run), run
+    ).paths
 
 
 def discounted_sum(
@@ -66,12 +75,14 @@ def discounted_sum(
 ) -> Array:
     """The sum of the claims up to a finite t, each times exp(-delta (its time - origin))."""
 
-    def step(state: tuple[Array, Array], wait: Array, claim: Array) -> tuple[Array, Array]:
-        time = state[0] + wait
-        return time, state[1] + jnp.where(time > t, 0, claim * Discount(delta).factor(time - origin))
+    def step(path: _Sum, wait: Array, claim: Array) -> _Sum:
+        time = path.time + wait
+        return _Sum(time, path.total + jnp.where(time > t, 0, claim * Discount(delta).factor(time - origin)))
 
     zeros = jnp.zeros(shape + jnp.broadcast_shapes(t.shape, delta.shape))
-    return run_paths(model, key, shape, (zeros, zeros), step, lambda state: state[0] <= t)[1]
+    return run_paths(
+        model, key, shape, _Sum(time=zeros, total=zeros), step, lambda path: path.time <= t
+    ).total
 
 
 @jax.custom_jvp

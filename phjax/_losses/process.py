@@ -90,7 +90,7 @@ def process_of(model: CompoundRenewal, t: Array, delta: Array) -> Process:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _log_mass(accuracy: Accuracy, march: March) -> Array:
-    final = run(march, accuracy)[0]
+    final = run(march, accuracy).state
     return nan_unless(final.finished, final.log_mass)
 
 

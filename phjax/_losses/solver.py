@@ -80,8 +80,10 @@ def solve(
         if method != "auto":
             return question.by_rule(losses, method)
         return question.answer(fourier.search(terms, COLUMNS, question.task, question.start()))
-    both = fourier.search(terms, COLUMNS, _Either(points.task, levels.task), (points.start(), levels.start()))
-    at_points, at_levels = points.answer(both[0]), levels.answer(both[1])
+    both = fourier.search(
+        terms, COLUMNS, _Either(points.task, levels.task), _Both(points.start(), levels.start())
+    )
+    at_points, at_levels = points.answer(both.progress), levels.answer(both.hunt)
     at_levels = jax.tree.map(
         lambda whole, part: jnp.concatenate([part, whole[len(part) :]]), at_points, at_levels
     )
@@ -183,28 +185,31 @@ class _Levels:
         )
 
 
+class _Both(NamedTuple):
+    progress: Progress
+    hunt: Hunt
+
+
 class _Either(NamedTuple):
     """Two tasks of which only one has work, so that one compiled transform serves both."""
 
     points: AtPoints
     levels: AtLevels
 
-    def is_unfinished(self, state: tuple[Progress, Hunt]) -> Array:
-        return self.points.is_unfinished(state[0]) | self.levels.is_unfinished(state[1])
+    def is_unfinished(self, state: _Both) -> Array:
+        return self.points.is_unfinished(state.progress) | self.levels.is_unfinished(state.hunt)
 
-    def next_window(self, state: tuple[Progress, Hunt]) -> Window:
-        at_levels = self.levels.is_unfinished(state[1])
-        return select(at_levels, self.levels.next_window(state[1]), self.points.next_window(state[0]))
+    def next_window(self, state: _Both) -> Window:
+        at_levels = self.levels.is_unfinished(state.hunt)
+        return select(at_levels, self.levels.next_window(state.hunt), self.points.next_window(state.progress))
 
-    def update(self, state: tuple[Progress, Hunt], series: Series) -> tuple[tuple[Progress, Hunt], Array]:
-        progress, hunt = state
+    def update(self, state: _Both, series: Series) -> tuple[_Both, Array]:
+        def at_points() -> tuple[_Both, Array]:
+            progress, has_served = self.points.update(state.progress, series)
+            return state._replace(progress=progress), has_served
 
-        def at_points() -> tuple[tuple[Progress, Hunt], Array]:
-            updated, has_served = self.points.update(progress, series)
-            return (updated, hunt), has_served
+        def at_levels() -> tuple[_Both, Array]:
+            hunt, has_served = self.levels.update(state.hunt, series)
+            return state._replace(hunt=hunt), has_served
 
-        def at_levels() -> tuple[tuple[Progress, Hunt], Array]:
-            updated, has_served = self.levels.update(hunt, series)
-            return (progress, updated), has_served
-
-        return control.cond(self.levels.is_unfinished(hunt), at_levels, at_points)
+        return control.cond(self.levels.is_unfinished(state.hunt), at_levels, at_points)

@@ -46,7 +46,7 @@ def transform_table(
     blank = jnp.full((times.shape[1], 2, channels, len(s)), jnp.nan)
     ends = lax.stop_gradient(jnp.where(wanted, times, 0).max(1) + _HAIR / abs(process.chain.T).max())
     march = March(process.chain, process.claims, process.discount, s, ends, conserved)
-    parts = run(march, _OF_THE_MASS if conserved is None else _OF_THE_ROW, record, blank)[1]
+    parts = run(march, _OF_THE_MASS if conserved is None else _OF_THE_ROW, record, blank).outputs
     table = radau.join(parts.swapaxes(0, 1), s).transpose(2, 0, 1)
     values = jnp.exp(table[..., :1]) * table[..., 1:]
     return values[..., 0] if conserved is None else values

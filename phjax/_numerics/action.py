@@ -5,7 +5,7 @@ short series.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -33,6 +33,12 @@ def propagate(rows: Array, A: Array, x: Array) -> Array:
     return _at_steps(x / h, _series(rows, A * h), first_power(A * h, n - 1), apply, Power.squared)
 
 
+class _Sandwich(NamedTuple):
+    left: Power
+    integral: Array
+    right: Power
+
+
 def sandwich_integral(A: Array, middle: Array, B: Array, x: Array) -> Array:
     """The integral of exp(A y) middle exp(B y) over [0, x], for a vector of x >= 0."""
     h = jnp.minimum(base_step(A), base_step(B)) / 2
@@ -40,13 +46,16 @@ def sandwich_integral(A: Array, middle: Array, B: Array, x: Array) -> Array:
     def next_term(term: Array, m: Array) -> tuple[Array, Array]:
         return (matmul(A * h, term) + matmul(term, B * h)) / m, term
 
-    def apply(integrals: Array, step: tuple[Power, Array, Power]) -> Array:
-        return step[1] + matmul(matmul(step[0].matrix(), integrals), step[2].matrix())
+    def apply(integrals: Array, step: _Sandwich) -> Array:
+        return step.integral + matmul(matmul(step.left.matrix(), integrals), step.right.matrix())
+
+    def double(step: _Sandwich) -> _Sandwich:
+        return _Sandwich(step.left.squared(), apply(step.integral, step), step.right.squared())
 
     series = control.scan(next_term, middle * h, jnp.arange(2.0, SERIES_TERMS + sum(middle.shape) + 2))[1]
-    step = (first_power(A * h, len(A) - 1), series.sum(0), first_power(B * h, len(B) - 1))
+    step = _Sandwich(first_power(A * h, len(A) - 1), series.sum(0), first_power(B * h, len(B) - 1))
     series = jnp.pad(series, ((1, 0), (0, 0), (0, 0)))
-    return _at_steps(x / h, series, step, apply, lambda s: (s[0].squared(), apply(s[1], s), s[2].squared()))
+    return _at_steps(x / h, series, step, apply, double)
 
 
 def _at_steps(

@@ -5,7 +5,7 @@ calls batched LAPACK, so it cannot serve here.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from phjax._core import control
 from phjax._core.adjoints import Moving, with_adjoint
-from phjax._core.loops import bounded_while
+from phjax._core.loops import bounded_for, bounded_while
 from phjax._core.precision import tiny
 from phjax._core.primitives import nan_unless
 from phjax._numerics.small import identity, magnitude, matmul, norm
@@ -75,18 +75,19 @@ def first_power(Ah: Array, depth: int) -> Power:
 def square_repeatedly(square: Callable[[State], State], power: State, counts: Array, most: int) -> State:
     """Square each of a batch of powers its own number of times, or `most` times if that is fewer."""
 
-    def square_those_due(state: tuple[State, Array]) -> tuple[State, Array]:
-        power, level = state
-
+    def square_those_due(level: Array, power: State) -> State:
         def if_due(new: Array, old: Array) -> Array:
             return jnp.where(jnp.expand_dims(level < counts, range(counts.ndim, new.ndim)), new, old)
 
-        return jax.tree.map(if_due, square(power), power), level + 1
+        return jax.tree.map(if_due, square(power), power)
 
-    start = (power, jnp.zeros((), counts.dtype))
-    return bounded_while(lambda state: jnp.any(state[1] < counts), square_those_due, start, groups=most // 8)[
-        0
-    ]
+    return bounded_for(jnp.max(counts, initial=0), square_those_due, power, most=most, group_size=8)
+
+
+class _Digits(NamedTuple):
+    values: Any
+    left: Array
+    step: Any
 
 
 def by_digits(
@@ -102,18 +103,18 @@ def by_digits(
     The points are on the leading axis, and share the doubled steps. The counts are floats.
     """
 
-    def apply_digit(state: tuple[State, Array, Step]) -> tuple[State, Array, Step]:
-        values, counts, step = state
-        higher = jnp.floor(counts / 2)
+    def apply_digit(now: _Digits) -> _Digits:
+        higher = jnp.floor(now.left / 2)
 
         def if_odd(new: Array, old: Array) -> Array:
-            return jnp.where(jnp.expand_dims(counts > 2 * higher, range(1, new.ndim)), new, old)
+            return jnp.where(jnp.expand_dims(now.left > 2 * higher, range(1, new.ndim)), new, old)
 
-        return jax.tree.map(if_odd, apply(values, step), values), higher, double(step)
+        values = jax.tree.map(if_odd, apply(now.values, now.step), now.values)
+        return _Digits(values, left=higher, step=double(now.step))
 
     return bounded_while(
-        lambda s: jnp.any(s[1] > 0), apply_digit, (values, counts, step), groups=digits // 8
-    )[0]
+        lambda now: jnp.any(now.left > 0), apply_digit, _Digits(values, counts, step), most=digits
+    ).values
 
 
 def _halved(A: Array) -> tuple[Array, Array]:
@@ -152,8 +153,9 @@ def dominant_expm(A: Array, rows: Array) -> tuple[Array, Array]:
     small, squarings = _halved(A)
 
     def square(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        squared = matmul(state[0], state[0])
-        return squared / norm(squared)[..., None, None], 2 * state[1] + jnp.log(norm(squared))
+        matrix, log_unit = state
+        squared = matmul(matrix, matrix)
+        return squared / norm(squared)[..., None, None], 2 * log_unit + jnp.log(norm(squared))
 
     start = (first_power(small, 0).matrix() * rows, jnp.zeros(squarings.shape))
     matrix, log_unit = square_repeatedly(square, start, squarings, _MOST_PLAIN_SQUARINGS + 4)

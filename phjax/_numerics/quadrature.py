@@ -13,7 +13,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from phjax._core import control
-from phjax._core.loops import bounded_while
+from phjax._core.loops import bounded_for
 from phjax._core.primitives import with_value
 from phjax._numerics.small import magnitude
 
@@ -113,17 +113,13 @@ def tabulate(f: Callable[[Array], Array], edges: Array, *, tolerance: float) -> 
 def _differentiable_values(f: Callable[[Array], Array], mesh: _Mesh, left: Array, right: Array) -> Array:
     """The values that refinement found. They are sampled again only if a derivative is taken."""
 
-    def sample_panels(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        values, start = state
+    def sample_panels(batch: Array, values: Array) -> Array:
+        start = batch * _PANELS_AT_ONCE
         a, b = (lax.dynamic_slice_in_dim(side, start, _PANELS_AT_ONCE) for side in (left, right))
-        return lax.dynamic_update_slice_in_dim(
-            values, _sample(f, a, b), start, axis=0
-        ), start + _PANELS_AT_ONCE
+        return lax.dynamic_update_slice_in_dim(values, _sample(f, a, b), start, axis=0)
 
-    state, groups = (jnp.zeros_like(mesh.values), jnp.array(0)), len(left) // _PANELS_AT_ONCE
-    resampled, _ = bounded_while(
-        lambda s: s[1] < mesh.panels, sample_panels, state, groups=groups, group_size=1
-    )
+    batches, most = -(-mesh.panels // _PANELS_AT_ONCE), len(left) // _PANELS_AT_ONCE
+    resampled = bounded_for(batches, sample_panels, jnp.zeros_like(mesh.values), most=most)
     return with_value(mesh.values, resampled)
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from phjax._core.loops import bounded_while
+from phjax._core.loops import bounded_for
 from phjax._core.primitives import nan_unless
 from phjax._numerics.action import propagate
 from phjax._numerics.small import dot, identity, inverse, matmul, matvec, vecmat
@@ -105,11 +105,7 @@ def through_zero_loading(function: Callable[[Surplus], Array], surplus: Surplus,
     weights = jnp.where(near, jnp.prod((position - others) / (_LOADINGS[:, None] - others), axis=1), 1)
     premiums = jnp.where(near, centre * (1 + radius * _LOADINGS), surplus.premium)
 
-    def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        total, i = state
-        return total + weights[i] * function(surplus._replace(premium=premiums[i])), i + 1
+    def add(i: Array, total: Array) -> Array:
+        return total + weights[i] * function(surplus._replace(premium=premiums[i]))
 
-    start = (jnp.zeros_like(widths), jnp.array(0))
-    return bounded_while(
-        lambda s: s[1] < jnp.where(near, len(_LOADINGS), 1), add, start, groups=len(_LOADINGS), group_size=1
-    )[0]
+    return bounded_for(jnp.where(near, len(_LOADINGS), 1), add, jnp.zeros_like(widths), most=len(_LOADINGS))

@@ -90,6 +90,7 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
 
     scale = surplus.claims.scale()
     inside = u > _STRAIGHT * scale
+    # Not `_ripples`: a complex force turns with the time of ruin, and can undo the premium's smoothing.
     plan = fourier.plain_plan(surplus.claims.ripples(), _WIDEST_IF_NESTED if nested else _WIDEST)
     value, error = fourier.invert(
         transform, jnp.where(inside, u, scale), lambda v: jnp.full_like(v, _AIM), plan, inside

@@ -103,7 +103,7 @@ def _transform_less_identity(rule: _Rule, M: Array) -> tuple[Array, Array]:
     start = _Sums(
         Power(first * (1 - identity(M)), 1 + less_one, less_one), low, jnp.zeros_like(M), jnp.array(0)
     )
-    final = bounded_while(unfinished, add_octave, start, groups=_OCTAVES // 8)
+    final = bounded_while(unfinished, add_octave, start, most=_OCTAVES)
     last, x = _less_identity(final.power)[0], rule.unit * 2.0**final.octave
     mass, mean = rule.tail_masses[final.octave], rule.tail_means[final.octave]
     return final.total + mass * last, (last - final.earlier) / (x / 2) * (mean - mass * x)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -98,6 +98,12 @@ def moment(
     return over_grid(row, (premium, delta), (u, b), points_at_once=8192)
 
 
+class _Path(NamedTuple):
+    time: Array
+    level: Array
+    paid: Array
+
+
 @under_barrier(model=any_model, key=random_key, shape=Static(sample_shape), b=NON_NEGATIVE)
 def simulate(
     model: CompoundRenewal,
@@ -118,16 +124,23 @@ def simulate(
     """
     model, u, b, premium, delta = paths.without_derivative((model, u, b, premium, delta))
 
-    def step(state: tuple[Array, Array, Array], wait: Array, claim: Array) -> tuple[Array, Array, Array]:
-        time, level, paid = state
-        climb = jnp.minimum((b - level) / premium, wait)
-        paid += premium * jnp.exp(-delta * (time + climb)) * annuity(delta, wait - climb)
-        return time + wait, jnp.minimum(level + premium * wait, b) - claim, paid
+    def step(path: _Path, wait: Array, claim: Array) -> _Path:
+        climb = jnp.minimum((b - path.level) / premium, wait)
+        return _Path(
+            time=path.time + wait,
+            level=jnp.minimum(path.level + premium * wait, b) - claim,
+            paid=path.paid + premium * jnp.exp(-delta * (path.time + climb)) * annuity(delta, wait - climb),
+        )
 
     zeros = jnp.zeros(shape + jnp.broadcast_shapes(u.shape, b.shape, premium.shape, delta.shape))
-    start = (zeros, zeros + jnp.minimum(u, b), zeros + jnp.maximum(u - b, 0))
+    start = _Path(time=zeros, level=zeros + jnp.minimum(u, b), paid=zeros + jnp.maximum(u - b, 0))
     _, level, paid = paths.run_paths(
-        model, key, shape, start, step, lambda s: (s[1] >= 0) & (delta * s[0] < paths.NEGLIGIBLE)
+        model,
+        key,
+        shape,
+        start,
+        step,
+        lambda path: (path.level >= 0) & (delta * path.time < paths.NEGLIGIBLE),
     )
     return nan_unless(~jnp.isnan(level), paid)
 

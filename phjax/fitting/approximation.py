@@ -20,6 +20,13 @@ from phjax.model import LARGEST_ATOM
 
 _NOMINAL_SAMPLE = 10_000
 _WIDEST_RANGE = 1e10
+# The logits of the first and last level, and the number of levels, which fills one page of terms.
+_LOWEST_LOGIT, _HIGHEST_LOGIT, _LEVELS = 16, 21, 1536
+_LEVEL_ROUNDINGS = 100  # the last level stays so far below 1, in float32 too
+_LEAST_X = 1e-200  # in medians; a smaller quantile would underflow in the search
+_LAST_COMPARED = 1 - 1e-4  # the level up to which the tail's error is reported
+# Moments that agree to these are equal but for rounding; two branches need a gap of the last.
+_SECOND_ROUNDING, _THIRD_ROUNDING, _CLEAR_GAP = 1e-12, 1e-11, 1e-9
 
 
 class Approximation(NamedTuple):
@@ -54,15 +61,15 @@ def approximate(
             f"law has an atom of {atom:.3g} at zero, which a fit cannot match. Make alpha sum to 1."
         )
     # Equal steps in the logit of the level reach far into both tails.
-    reach = -math.log(100 * epsilon())
-    levels = 1 / (1 + np.exp(-np.linspace(-min(reach, 16), min(reach, 21), 1536)))
+    reach = -math.log(_LEVEL_ROUNDINGS * epsilon())
+    levels = 1 / (1 + np.exp(-np.linspace(-min(reach, _LOWEST_LOGIT), min(reach, _HIGHEST_LOGIT), _LEVELS)))
     x = np.asarray(law.quantile(levels), float)
     if np.isnan(x).any():
         raise ValueError(
             "law has quantiles that are NaN, as the warning explains, and cannot be approximated."
         )
     median = float(np.interp(0.5, levels, x))
-    kept = (x > 1e-200 * median) & (x < _WIDEST_RANGE * median)
+    kept = (x > _LEAST_X * median) & (x < _WIDEST_RANGE * median)
     weights = np.where(kept, levels * (1 - levels), 0)
     weights, points = weights / weights.sum(), np.where(kept, x, median)
     rows = observe(points, weights * _NOMINAL_SAMPLE, None, None, None, None)
@@ -73,7 +80,7 @@ def approximate(
         float(abs(survival - (1 - levels)).max()),
         max(float(weights @ np.asarray(law.logpdf(points))) - found.loglik / _NOMINAL_SAMPLE, 0.0),
         float(found.law.mean() / law.mean() - 1),
-        float(abs(survival / (1 - levels) - 1)[levels <= 1 - 1e-4].max()),
+        float(abs(survival / (1 - levels) - 1)[levels <= _LAST_COMPARED].max()),
     )
 
 
@@ -105,11 +112,11 @@ def match_moments(moments: Numeric) -> PhaseType:
 
 def _two_moments(mean: float, spread: float) -> PhaseType:
     """`spread` is the squared coefficient of variation."""
-    if spread > 1 + 1e-12:
+    if spread > 1 + _SECOND_ROUNDING:
         rare = 1 / (spread + 1) / (1 + math.sqrt((spread - 1) / (spread + 1)))
         probs = np.array([1 - rare, rare])
         return hyperexponential(probs, 2 * probs / mean)
-    n = math.ceil(1 / spread - 1e-9)
+    n = math.ceil(1 / spread - _CLEAR_GAP)
     limits.check_order(n)
     if n == 1:
         return exponential(1 / mean)
@@ -126,9 +133,9 @@ def _three_moments(mean: float, second: float, third: float, raw: np.ndarray) ->
     for n in range(1, limits.ORDER // 2 + 1):
         # These are the moments of the branches' means, if each branch is Erlang(n).
         m2, m3 = second * n / (n + 1), third * n * n / ((n + 1) * (n + 2))
-        if abs(m2 - 1) < 1e-12 and abs(m3 - 1) < 1e-11:
+        if abs(m2 - 1) < _SECOND_ROUNDING and abs(m3 - 1) < _THIRD_ROUNDING:
             return erlang(n, n / mean)
-        if m2 > 1 + 1e-9 and m3 > m2**2 * (1 + 1e-9):
+        if m2 > 1 + _CLEAR_GAP and m3 > m2**2 * (1 + _CLEAR_GAP):
             total, product = (m3 - m2) / (m2 - 1), (m3 - m2**2) / (m2 - 1)
             large = total / 2 + math.sqrt(total**2 / 4 - product)
             rare = (m2 - 1) / (m2 - 1 + (large - 1) ** 2)

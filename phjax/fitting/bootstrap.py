@@ -19,6 +19,9 @@ from phjax.fitting.terms import terms_of
 from phjax.laws.phase_type import unchecked_phase_type
 
 _DRAWS_AT_ONCE = 16
+_MOST_DRAWS = 100_000
+_SHAKE, _BUDGET, _TOLERANCE = 0.01, 2000, 1e-10  # a refit starts near its optimum, and has no second race
+_STALLED = 10 * FLAT  # refits are not polished, so they may be less flat than a fit
 
 
 def bootstrap(fit: Fit | ClaimsFit, key: jax.Array, draws: int = 200, *, progress: bool = True) -> Any:
@@ -33,7 +36,7 @@ def bootstrap(fit: Fit | ClaimsFit, key: jax.Array, draws: int = 200, *, progres
     >>> print(f"{jax.vmap(lambda law: law.mean())(laws).std():.2f}")
     0.05
     """
-    draws, key = whole_number("draws", draws, 1, 100_000), random_key("key", key)
+    draws, key = whole_number("draws", draws, 1, _MOST_DRAWS), random_key("key", key)
     if isinstance(fit, ClaimsFit):
         wait, claims = (
             bootstrap(part, k, draws, progress=progress)
@@ -83,9 +86,9 @@ def _from_resamples(fit: Fit, rng: np.random.Generator, draws: int, progress: bo
                 for counts in rng.multinomial(round(rows.total), rows.weights / rows.total, count)
             ]
             pages = [terms_of(resample, unit, 2 + fit.law.order // 10).pages[0] for resample in resamples]
-            found = improve([starts.shaken(centre, 0.01, rng) for _ in pages], pages, 2000, 1e-10)
+            found = improve([starts.shaken(centre, _SHAKE, rng) for _ in pages], pages, _BUDGET, _TOLERANCE)
             refits += [at_observed_rate(*pair, unit) for pair in zip(found, resamples, strict=True)]
             bar.update(count)
-    if stalled := sum(not is_flat(refit, 10 * FLAT) for refit in refits):
+    if stalled := sum(not is_flat(refit, _STALLED) for refit in refits):
         warn(f"{stalled} of {draws} refits have not converged. Try a lower order.", ConvergenceWarning)
     return [refit.rescaled(unit) for refit in refits]

@@ -18,6 +18,9 @@ from phjax.fitting.terms import Page
 
 BATCH = 8
 _PATIENCE = 12
+_SUFFICIENT = 1e-4  # Armijo's share of the promised fall
+_LEAST_SHRINK, _MOST_SHRINK = 0.1, 0.5  # safeguards on the parabola's minimum
+_STATIONARY = 1e-8  # a slope that can gain no more than rounding
 
 
 class Run(NamedTuple):
@@ -48,7 +51,7 @@ def descend(
         move = s.step * s.direction
         loss, gradient = negative_loglik(structure, plain, run.parameters + move, run.shapes, page)
         slope, finite = move @ run.gradient, jnp.isfinite(loss + gradient.sum())
-        accepted = finite & (first | (loss <= run.loss + 1e-4 * slope))
+        accepted = finite & (first | (loss <= run.loss + _SUFFICIENT * slope))
 
         change = gradient - run.gradient
         curvature, pulled = move @ change, run.inverse_hessian @ change
@@ -59,17 +62,23 @@ def descend(
         )
         direction = -inverse_hessian @ gradient
         moved = _State(
-            Run(run.parameters + move, run.shapes, inverse_hessian, loss, gradient, run.evaluations),
-            direction,
-            jnp.minimum(1, 1 / abs(direction).max()),
-            s.milestone,
-            s.idle,
+            run=Run(run.parameters + move, run.shapes, inverse_hessian, loss, gradient, run.evaluations),
+            direction=direction,
+            step=jnp.minimum(1, 1 / abs(direction).max()),
+            milestone=s.milestone,
+            idle=s.idle,
         )
-        shrink = jnp.where(finite, jnp.clip(-slope / (2 * (loss - run.loss - slope)), 0.1, 0.5), 0.1)
+        shrink = jnp.where(
+            finite,
+            jnp.clip(-slope / (2 * (loss - run.loss - slope)), _LEAST_SHRINK, _MOST_SHRINK),
+            _LEAST_SHRINK,
+        )
         s = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), moved, s._replace(step=s.step * shrink))
         gained = s.run.loss < s.milestone - tolerance
         idle = jnp.where(
-            first & ~finite | (abs(s.run.gradient).max() < 1e-8), _PATIENCE, jnp.where(gained, 0, s.idle + 1)
+            first & ~finite | (abs(s.run.gradient).max() < _STATIONARY),
+            _PATIENCE,
+            jnp.where(gained, 0, s.idle + 1),
         )
         return s._replace(
             run=s.run._replace(evaluations=run.evaluations + 1),
@@ -82,7 +91,9 @@ def descend(
         run = run._replace(
             loss=jnp.array(jnp.inf, float), gradient=0 * run.parameters, evaluations=0 * run.evaluations
         )
-        start = _State(run, run.gradient, jnp.zeros(()), run.loss, 0 * run.evaluations)
+        start = _State(
+            run, direction=run.gradient, step=jnp.zeros(()), milestone=run.loss, idle=0 * run.evaluations
+        )
         run = control.while_loop(
             lambda s: (s.idle < _PATIENCE) & (s.run.evaluations < budget), advance, start
         ).run

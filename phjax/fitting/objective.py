@@ -24,6 +24,8 @@ _SPARE_TERMS = 6
 # Up to this share of an Erlang law's mean, so many terms give its cdf to 1e-11 at any shape up to 50.
 # Beyond it the cdf is above 1e-3, and the survival function serves as well.
 _TAIL_REACH, _TAIL_TERMS = 0.62, 32
+_STEP = 0.125  # in visits to the fastest phase, so that the short series suffices
+_BESIDE_ZERO, _LARGEST_LOG = 1e-300, 200  # keep a logarithm and an exponential finite
 
 
 def negative_loglik(
@@ -80,7 +82,7 @@ def _erlang_mixture_logs(parameters: Array, shapes: Array, chunk: Page, plain: b
     count = len(shapes)
     log_rates, k = (jnp.log(shapes) - parameters[count:])[:, None], shapes[:, None]
     z = jnp.exp(log_rates) * chunk.x
-    log_z = log_rates + jnp.log(jnp.where(chunk.x > 0, chunk.x, 1e-300))
+    log_z = log_rates + jnp.log(jnp.where(chunk.x > 0, chunk.x, _BESIDE_ZERO))
     logs = log_rates - gammaln(k) + (k - 1) * log_z - z
     if not plain:
         per_rate = jnp.where(chunk.reads == SURVIVAL, 0, -log_rates)
@@ -88,7 +90,7 @@ def _erlang_mixture_logs(parameters: Array, shapes: Array, chunk: Page, plain: b
         logs = _combined(above, _poisson_tail(k, z, log_z, chunk) - z + per_rate, chunk)
     probs = structures.shares(parameters[:count])[:, None]
     top = lax.stop_gradient(jnp.where(probs > 0, logs, -jnp.inf).max(0))
-    return top + jnp.log(jnp.sum(probs * jnp.exp(jnp.minimum(logs - top, 200)), axis=0))
+    return top + jnp.log(jnp.sum(probs * jnp.exp(jnp.minimum(logs - top, _LARGEST_LOG)), axis=0))
 
 
 def _poisson_head(k: Array, log_z: Array, chunk: Page) -> Array:
@@ -134,7 +136,7 @@ def _chain_logs(alpha: Array, T: Array, exits: Array, chunk: Page, plain: bool) 
 
 def _rows_at(alpha: Array, T: Array, x: np.ndarray, terms: int) -> Array:
     n = len(T)
-    h = lax.stop_gradient(0.125 / abs(jnp.diagonal(T)).max())
+    h = lax.stop_gradient(_STEP / abs(jnp.diagonal(T)).max())
     steps = jnp.asarray(x) / h
     whole = jnp.floor(steps)
     # One Taylor series serves both the first step and each point's fraction of one.
@@ -151,8 +153,11 @@ def _rows_at(alpha: Array, T: Array, x: np.ndarray, terms: int) -> Array:
 
 @jax.custom_vjp
 def _advance(rows: Array, less_identity: Array, steps: Array) -> Array:
-    """Each row times (I + less_identity) to its number of steps. The adjoint is written out, since
-    a loop whose length depends on the rates has no cheap automatic one."""
+    """Each row times (I + less_identity) to its number of steps.
+
+    This is `by_digits` again with its adjoint written out, which `likelihood` in the benchmarks shows
+    to be several times quicker.
+    """
     return _advance_forward(rows, less_identity, steps)[0]
 
 

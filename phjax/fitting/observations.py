@@ -156,5 +156,5 @@ def product_limit(rows: Observations) -> tuple[np.ndarray, np.ndarray]:
     events = np.bincount(index, rows.weights * np.isfinite(rows.upper), len(times))
     entry = np.minimum(np.searchsorted(times, rows.truncated_at, side="right"), index)
     entered, left = (np.cumsum(np.bincount(i, rows.weights, len(times) + 1))[:-1] for i in (entry, index + 1))
-    survival = np.cumprod(np.clip(1 - events / np.maximum(entered - left, 1e-300), 0, 1))
+    survival = np.cumprod(np.clip(1 - events / np.maximum(entered - left, np.finfo(float).tiny), 0, 1))
     return times[events > 0], survival[events > 0]

@@ -20,6 +20,9 @@ from phjax.fitting.terms import Page, Terms
 # A fit has converged when no slope of the mean log-likelihood exceeds this.
 FLAT = 1e-4
 _MOST_POLISHING_STEPS = 100
+_WELL_FLAT, _QUITE_FLAT = FLAT / 10, FLAT / 100  # where polishing, and a user's optimiser, may stop
+_CURVATURES = (1e-3, 1e4)  # bounds on the search's inverse Hessian, which is noise along flat directions
+_BACKTRACKING = 0.3 ** np.arange(12)
 
 
 def evaluate(candidate: Candidate, terms: Terms) -> Candidate:
@@ -42,13 +45,13 @@ def polish(candidate: Candidate, terms: Terms) -> tuple[Candidate, list[float]]:
     """L-BFGS on the exact terms, in the coordinates in which the search found the loss to be round."""
     best = evaluate(candidate, terms)
     losses = [best.loss]
-    if is_flat(best, FLAT / 10) or not np.isfinite(best.loss):
+    if is_flat(best, _WELL_FLAT) or not np.isfinite(best.loss):
         return best, losses
     size = len(padding(best)[0])
     spectrum, axes = np.linalg.eigh(
         np.eye(len(best.parameters)) if best.inverse_hessian is None else best.inverse_hessian
     )
-    basis = np.pad(axes * np.sqrt(np.clip(spectrum, 1e-3, 1e4)), ((0, 0), (0, size - len(spectrum))))
+    basis = np.pad(axes * np.sqrt(np.clip(spectrum, *_CURVATURES)), ((0, 0), (0, size - len(spectrum))))
     position = np.zeros(size)
     with jax.enable_x64(True):
         begin, direction = _lbfgs()
@@ -56,7 +59,7 @@ def polish(candidate: Candidate, terms: Terms) -> tuple[Candidate, list[float]]:
         for _ in range(_MOST_POLISHING_STEPS):
             ascent, state = direction(best.gradient @ basis, state, position)
             move = -np.asarray(ascent) * np.sign(best.gradient @ basis @ np.asarray(ascent))
-            for step in 0.3 ** np.arange(12):
+            for step in _BACKTRACKING:
                 trial = evaluate(best._replace(parameters=best.parameters + step * basis @ move), terms)
                 if trial.loss < best.loss:
                     break
@@ -64,7 +67,7 @@ def polish(candidate: Candidate, terms: Terms) -> tuple[Candidate, list[float]]:
                 break
             best, position = trial, position + step * move
             losses.append(best.loss)
-            if is_flat(best, FLAT / 10):
+            if is_flat(best, _WELL_FLAT):
                 break
     return best, losses
 
@@ -140,7 +143,7 @@ def _descend_with(
                 return optax.apply_updates(parameters, updates), following
 
             return (
-                *control.cond(abs(gradient).max() > FLAT / 100, update, lambda: (parameters, state)),
+                *control.cond(abs(gradient).max() > _QUITE_FLAT, update, lambda: (parameters, state)),
                 best,
                 lowest,
             ), lowest

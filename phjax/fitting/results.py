@@ -16,6 +16,8 @@ from phjax.model import CompoundRenewal
 
 _POINTS_COMPARED = 4096
 _LEVELS_SHOWN = np.append(0.5, 0.1 ** np.arange(1, 9))
+_PAST_A_TIE = 1 + 1e-9  # a level that equals an observed one counts as reached
+_LINE_WIDTH = 88
 
 
 @jax.tree_util.register_dataclass
@@ -144,7 +146,7 @@ class Fit:
         at_largest = np.append(1, after)[
             np.searchsorted(times, largest, "left" if rows.has_exact(largest) else "right")
         ]
-        marks = np.unique(np.searchsorted(-seen, -_LEVELS_SHOWN * (1 + 1e-9)))
+        marks = np.unique(np.searchsorted(-seen, -_LEVELS_SHOWN * _PAST_A_TIE))
         marks = marks[marks < np.searchsorted(times, largest)]
         x = np.append(times[marks], largest)
         return list(zip(x, np.append(seen[marks], at_largest), self._survival(x), strict=True))
@@ -234,4 +236,4 @@ def _notes(rejections: tuple[str, ...]) -> list[str]:
 
 
 def _wrapped(text: str) -> str:
-    return textwrap.fill(text, 88, initial_indent="  ", subsequent_indent="  ")
+    return textwrap.fill(text, _LINE_WIDTH, initial_indent="  ", subsequent_indent="  ")

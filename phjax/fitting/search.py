@@ -36,6 +36,12 @@ FORMS = {
     "acyclic": "acyclic",
     "general": "general",
 }
+# A gain in the total log-likelihood that counts, and bounds on it per observation.
+_GAIN, _LEAST_GAIN, _MOST_GAIN = 2e-5, 2e-10, 1e-7
+# Multiples of that tolerance: along a valley, on coarse terms, and for a hop to have paid.
+_IN_A_VALLEY, _WHILE_PRUNING, _FOR_A_HOP = 1 / 100, 10, 1000
+_MOST_SHAPES, _FINAL_BUDGET = 24, 30
+_PHASES_PER_CHUNK = 12  # a law with more phases can tell more points apart
 
 
 def reads_densities_alone(page: Page) -> bool:
@@ -102,7 +108,7 @@ class Search:
         self, rows: Observations, seed: Sequence[int], on_stage: Callable[[], object] = lambda: None
     ) -> None:
         self.sketch, self._rows, self._seed, self._on_stage = starts.Sketch(rows), rows, list(seed), on_stage
-        self.tolerance = float(np.float32(np.clip(2e-5 / rows.total, 2e-10, 1e-7)))
+        self.tolerance = float(np.float32(np.clip(_GAIN / rows.total, _LEAST_GAIN, _MOST_GAIN)))
         self._found: dict[tuple[str, int], list[Candidate]] = {}
         self._terms: dict[int, Terms] = {}
 
@@ -112,7 +118,9 @@ class Search:
 
     def persist(self, candidate: Candidate) -> Candidate:
         """Follow a long, shallow valley, for which the rounds and the polish are too short."""
-        return improve([candidate], self.terms(PAGE // 2).pages[:1], _LONG_RUN, self.tolerance / 100)[0]
+        return improve(
+            [candidate], self.terms(PAGE // 2).pages[:1], _LONG_RUN, self.tolerance * _IN_A_VALLEY
+        )[0]
 
     def terms(self, chunks: int) -> Terms:
         if chunks not in self._terms:
@@ -149,19 +157,21 @@ class Search:
             return list(starts.with_new_branch(leaders(structure, order - 1, "hypererlang", 1)[0], sketch))
         if structure == "hypererlang":
             parents = leaders(structure, order - 1, "hypererlang", 3)
-            found = [child for parent in parents for child in starts.with_other_shapes(parent)][:24]
+            found = [child for parent in parents for child in starts.with_other_shapes(parent)][:_MOST_SHAPES]
             found += [child for parent in parents[:2] for child in starts.with_new_branch(parent, sketch)]
             return found + [
                 starts.by_quantiles(sketch, order, 2 + i % min(order - 1, 3), rng) for i in range(order)
             ]
         if structure == "acyclic":
             found = list(starts.longer_chains(leaders(structure, order - 1, "acyclic", 1)[0], sketch, rng))
-            found += [starts.shaken(c, 0.03, rng) for c in leaders("hypererlang", order, "acyclic", 2)]
+            found += [
+                starts.shaken(c, starts.LIGHT_SHAKE, rng) for c in leaders("hypererlang", order, "acyclic", 2)
+            ]
             return found + [starts.spread_chain(sketch, order, rng) for _ in range(2)]
         if order == 2:
             return []  # every law of order 2 is acyclic
         found = list(starts.larger_networks(leaders(structure, order - 1, "general", 1)[0], rng))
-        found.append(starts.shaken(leaders("acyclic", order, "general", 1)[0], 0.05, rng))
+        found.append(starts.shaken(leaders("acyclic", order, "general", 1)[0], starts.HARD_SHAKE, rng))
         return found + [starts.ring(sketch, order, slow, rng) for slow in range(min(3, order - 1))]
 
     def _rearrange(self, leaders: list[Candidate], order: int, rng: np.random.Generator) -> list[Candidate]:
@@ -171,7 +181,7 @@ class Search:
             leaders = starts.distinct(
                 leaders + self._race(starts.rearranged_chains(leaders[0], rng), order, "hop"), 2
             )
-            if leaders[0].loss > before - 1000 * self.tolerance:
+            if leaders[0].loss > before - _FOR_A_HOP * self.tolerance:
                 break
         return leaders
 
@@ -180,12 +190,17 @@ class Search:
         field = [start for start in field if np.all(np.isfinite(start.parameters))]
         if not field:
             return []
-        coarse, fine = self.terms(1 + (order - 1) // 12), self.terms(4 + 4 * (order > 24))
+        coarse, fine = (
+            self.terms(1 + (order - 1) // _PHASES_PER_CHUNK),
+            self.terms(4 + 4 * (order > 2 * _PHASES_PER_CHUNK)),
+        )
         for budget, survivors in _ROUNDS[rounds]:
-            field = starts.distinct(improve(field, coarse.pages[:1], budget, 10 * self.tolerance), survivors)
+            field = starts.distinct(
+                improve(field, coarse.pages[:1], budget, _WHILE_PRUNING * self.tolerance), survivors
+            )
             if not field:
                 return []
-        return starts.distinct(improve(field, fine.pages[:1], 30, self.tolerance), len(field))
+        return starts.distinct(improve(field, fine.pages[:1], _FINAL_BUDGET, self.tolerance), len(field))
 
 
 def contained_in(structure: str, order: int) -> list[tuple[str, int]]:

@@ -8,6 +8,13 @@ import numpy as np
 from phjax.fitting.candidates import Candidate, chain_of, embedded, mixture_of, network_of, sorted_chain
 from phjax.fitting.observations import Observations
 
+# Starts need only be varied and sensible, so no number here is sharp.
+# Shakes move a start off the saddle that its parent's symmetry leaves it on.
+FAINT_SHAKE, LIGHT_SHAKE, SHAKE, HARD_SHAKE = 0.02, 0.03, 0.04, 0.05
+_LEAST_SHARE = 1e-4  # keeps a branch alive, since one without weight has no slope
+_SAME_RATE = 0.2  # of logarithms, for phases that act as one Erlang block
+_SAME_LOSS = 1e-7  # of the mean log-likelihood, for runs that found one optimum
+
 
 class Sketch:
     """The rough shape of the data, in units of their mean."""
@@ -35,7 +42,9 @@ def erlang_start(order: int) -> Candidate:
 def with_new_branch(parent: Candidate, sketch: Sketch) -> Iterator[Candidate]:
     probs, means = parent.branches()
     for place, weight in zip(sketch.places(), (0.003, 0.03, 0.1, 0.1, 0.02, 0.002), strict=True):
-        yield mixture_of(np.append(probs + 1e-4, weight), np.append(means, place), (*parent.shapes, 1))
+        yield mixture_of(
+            np.append(probs + _LEAST_SHARE, weight), np.append(means, place), (*parent.shapes, 1)
+        )
 
 
 def with_other_shapes(parent: Candidate) -> Iterator[Candidate]:
@@ -43,12 +52,12 @@ def with_other_shapes(parent: Candidate) -> Iterator[Candidate]:
     probs, means = parent.branches()
     shapes = np.array(parent.shapes)
     for i in range(len(shapes)):
-        yield mixture_of(probs + 1e-4, means, tuple(shapes + (np.arange(len(shapes)) == i)))
+        yield mixture_of(probs + _LEAST_SHARE, means, tuple(shapes + (np.arange(len(shapes)) == i)))
     ranks = np.argsort(means)
     for i, j in itertools.pairwise(ranks):
-        rest, pair = np.delete(np.arange(len(shapes)), [i, j]), probs[[i, j]] + 1e-4
+        rest, pair = np.delete(np.arange(len(shapes)), [i, j]), probs[[i, j]] + _LEAST_SHARE
         yield mixture_of(
-            np.append(probs[rest] + 1e-4, pair.sum()),
+            np.append(probs[rest] + _LEAST_SHARE, pair.sum()),
             np.append(means[rest], pair @ means[[i, j]] / pair.sum()),
             (*shapes[rest], shapes[i] + shapes[j] + 1),
         )
@@ -82,12 +91,12 @@ def longer_chains(parent: Candidate, sketch: Sketch, rng: np.random.Generator) -
         max(3 * rates[-1], 1 / sketch.places()[0]),
     ):
         entry, ordered = sorted_chain(np.append(0, alpha), np.append(rate, rates))
-        yield shaken(chain_of(entry, ordered), 0.04, rng)
+        yield shaken(chain_of(entry, ordered), SHAKE, rng)
     # Splitting a phase in two sharpens the law at that scale.
     for i in {n - 1, int(rng.integers(n))}:
-        block = abs(np.log(rates / rates[i])) < 0.2
+        block = abs(np.log(rates / rates[i])) < _SAME_RATE
         faster = np.where(block, rates * (1 + 1 / block.sum()), rates)
-        yield shaken(chain_of(np.insert(alpha, i + 1, 0), np.insert(faster, i, faster[i])), 0.04, rng)
+        yield shaken(chain_of(np.insert(alpha, i + 1, 0), np.insert(faster, i, faster[i])), SHAKE, rng)
 
 
 def rearranged_chains(parent: Candidate, rng: np.random.Generator) -> list[Candidate]:
@@ -97,7 +106,7 @@ def rearranged_chains(parent: Candidate, rng: np.random.Generator) -> list[Candi
     """
     alpha, rates = parent.chain()
     n = len(rates)
-    opens = np.flatnonzero(np.append(True, (np.diff(np.log(rates)) > 0.2) | (alpha[1:] > 0.02)))
+    opens = np.flatnonzero(np.append(True, (np.diff(np.log(rates)) > _SAME_RATE) | (alpha[1:] > 0.02)))
     weights, means, sizes = (np.add.reduceat(v, opens) for v in (alpha, 1 / rates, np.ones(n, int)))
     unit = np.eye(len(sizes), dtype=int)
     trades = [
@@ -113,7 +122,7 @@ def rearranged_chains(parent: Candidate, rng: np.random.Generator) -> list[Candi
             found.append(
                 _blocks(np.insert(weights, i + 1, 0), split, np.insert(sizes - cut * unit[i], i, cut))
             )
-    return [shaken(candidate, 0.04, rng) for candidate in found]
+    return [shaken(candidate, SHAKE, rng) for candidate in found]
 
 
 def _blocks(weights: np.ndarray, means: np.ndarray, sizes: np.ndarray) -> Candidate:
@@ -126,7 +135,7 @@ def spread_chain(sketch: Sketch, order: int, rng: np.random.Generator) -> Candid
     places = sketch.places()
     log_rates = np.sort(rng.uniform(-np.log(places[-1]), np.log(order / places[1]), order))
     log_rates[0] = -np.log(places[-1])
-    return shaken(chain_of(rng.dirichlet(np.ones(order)), np.exp(log_rates)), 0.04, rng)
+    return shaken(chain_of(rng.dirichlet(np.ones(order)), np.exp(log_rates)), SHAKE, rng)
 
 
 def larger_networks(parent: Candidate, rng: np.random.Generator) -> Iterator[Candidate]:
@@ -135,11 +144,11 @@ def larger_networks(parent: Candidate, rng: np.random.Generator) -> Iterator[Can
     n, rates = len(alpha), -np.diag(T)
     visits = np.linalg.lstsq(-T.T, alpha)[0] * rates
     for i in {int(np.argmax(visits * rates)), int(rng.integers(n))}:
-        block = abs(np.log(rates / rates[i])) < 0.2
+        block = abs(np.log(rates / rates[i])) < _SAME_RATE
         split = np.pad(T * np.where(block, 1 + 1 / block.sum(), 1)[:, None], (0, 1))
         split[n, :n], split[n, n], split[n, i] = split[i, :n], split[i, i], 0
         split[i], split[i, i], split[i, n] = 0, split[n, n], -split[n, n]
-        yield shaken(network_of(np.append(alpha, 0), split), 0.02, rng)
+        yield shaken(network_of(np.append(alpha, 0), split), FAINT_SHAKE, rng)
 
 
 def ring(sketch: Sketch, order: int, slow: int, rng: np.random.Generator) -> Candidate:
@@ -153,7 +162,7 @@ def ring(sketch: Sketch, order: int, slow: int, rng: np.random.Generator) -> Can
     back = rng.integers(max(fast // 2, 1))
     jumps[fast - 1, 0] += 0.2 * (fast > 1)
     jumps[fast - 1, fast:], jumps[fast:, back] = 0.1 / max(slow, 1), 0.7
-    return shaken(network_of(np.eye(order)[0], rates[:, None] * (jumps - np.eye(order))), 0.03, rng)
+    return shaken(network_of(np.eye(order)[0], rates[:, None] * (jumps - np.eye(order))), LIGHT_SHAKE, rng)
 
 
 def from_scratch(sketch: Sketch, structure: str, order: int, rng: np.random.Generator) -> list[Candidate]:
@@ -165,7 +174,7 @@ def from_scratch(sketch: Sketch, structure: str, order: int, rng: np.random.Gene
     if structure in ("hyperexponential", "hypererlang"):
         return mixtures
     field = [*mixtures, spread_chain(sketch, order, rng), spread_chain(sketch, order, rng)]
-    return [shaken(embedded(candidate, structure, order), 0.05, rng) for candidate in field]
+    return [shaken(embedded(candidate, structure, order), HARD_SHAKE, rng) for candidate in field]
 
 
 def distinct(candidates: Sequence[Candidate], count: int) -> list[Candidate]:
@@ -173,7 +182,7 @@ def distinct(candidates: Sequence[Candidate], count: int) -> list[Candidate]:
     kept: list[Candidate] = []
     for candidate in sorted(candidates, key=lambda c: c.loss):
         if np.isfinite(candidate.loss) and all(
-            candidate.loss - other.loss > 1e-7 or sorted(candidate.shapes) != sorted(other.shapes)
+            candidate.loss - other.loss > _SAME_LOSS or sorted(candidate.shapes) != sorted(other.shapes)
             for other in kept
         ):
             kept.append(candidate)

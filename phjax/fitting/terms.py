@@ -17,6 +17,13 @@ DENSITY, SURVIVAL, EXCESS = 0, 1, 2
 _NODES_PER_BIN = 3
 # Narrower than this, differences cancel, and the density at the middle is the more accurate.
 _NARROW, _NARROW_GAP = 1e-5, 2e-3
+# The bits that are kept: fewer than a change of unit leaves alone, and more than the fit can feel.
+_X_BITS, _WIDTH_BITS, _WEIGHT_BITS, _SAME_WIDTH_BITS = 28, 22, 30, 16
+_LEAST_TERMS = 12  # of a family, which so has four bins
+_BY_POSITION, _BY_MASS = 0.7, 0.3  # the shares in which log x and the mass place the bins' edges
+_INSIDE_THE_BIN = 1 - 1e-7  # so that rounding cannot move a point on an edge
+_LEAST_COUPLING, _LEAST_NODE = 1e-6, 1e-20  # below these a bin has no further distinct point
+_TINY = 1e-300
 
 
 class Page(NamedTuple):
@@ -102,7 +109,9 @@ def _families(rows: Observations, unit: float) -> tuple[list[_Family], float]:
 def _quantised(family: _Family) -> _Family:
     """Drop the last digits, so that the same data in another unit take the very same search."""
     return family._replace(
-        x=_rounded(family.x, 28), width=_rounded(family.width, 22), weights=_rounded(family.weights, 30)
+        x=_rounded(family.x, _X_BITS),
+        width=_rounded(family.width, _WIDTH_BITS),
+        weights=_rounded(family.weights, _WEIGHT_BITS),
     )
 
 
@@ -115,14 +124,14 @@ def _compressed(families: list[_Family], points: int) -> list[_Family]:
     """Small families stay whole, and the others share what is left of the points."""
     result = []
     for i, family in enumerate(sorted(families, key=lambda f: len(f.x) * len(f.reads))):
-        terms = max(points // (len(families) - i) // len(family.reads), 12)
+        terms = max(points // (len(families) - i) // len(family.reads), _LEAST_TERMS)
         result.append(family if len(family.x) <= terms else _compress(family, terms))
         points -= len(result[-1].x) * len(family.reads)
     return result
 
 
 def _compress(family: _Family, terms: int) -> _Family:
-    widths, group = np.unique(_rounded(family.width, 16), return_inverse=True)
+    widths, group = np.unique(_rounded(family.width, _SAME_WIDTH_BITS), return_inverse=True)
     if len(widths) > 4:
         # Intervals of many widths fill a plane, and each cell of it keeps its centroid.
         side = max(int(terms**0.5), 2)
@@ -148,14 +157,14 @@ def _bins(x: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
     """Bins that are narrow both in log x and in mass."""
     order = np.argsort(x, kind="stable")
     strides = np.minimum(
-        np.diff(np.log(np.maximum(x[order], 1e-300)), prepend=np.log(max(x.min(), 1e-300))), 1.0
+        np.diff(np.log(np.maximum(x[order], _TINY)), prepend=np.log(max(x.min(), _TINY))), 1.0
     )
     position = (
-        0.7 * np.cumsum(strides) / max(strides.sum(), 1e-300)
-        + 0.3 * np.cumsum(weights[order]) / weights.sum()
+        _BY_POSITION * np.cumsum(strides) / max(strides.sum(), _TINY)
+        + _BY_MASS * np.cumsum(weights[order]) / weights.sum()
     )
     labels = np.empty(len(x), int)
-    labels[order] = np.minimum(position * count * (1 - 1e-7), count - 1)
+    labels[order] = np.minimum(position * count * _INSIDE_THE_BIN, count - 1)
     return labels
 
 
@@ -176,12 +185,12 @@ def _gauss_nodes(x: np.ndarray, weights: np.ndarray, bins: np.ndarray) -> tuple[
         jacobi[:, k, k] = mean(z * current**2)
         earlier, current = current, (z - jacobi[bins, k, k]) * current - coupling[bins] * earlier
         coupling = np.sqrt(mean(current**2))
-        coupling[(coupling < 1e-6) | (sizes <= k + 1)] = 0
+        coupling[(coupling < _LEAST_COUPLING) | (sizes <= k + 1)] = 0
         current = current * np.divide(1, coupling, out=np.zeros_like(coupling), where=coupling > 0)[bins]
         jacobi[:, k + 1 : k + 2, k] = coupling[:, None]
     nodes, vectors = np.linalg.eigh(jacobi)
     shares = vectors[:, 0] ** 2
-    kept = shares > 1e-20
+    kept = shares > _LEAST_NODE
     return np.maximum(centre[:, None] + spread[:, None] * nodes, x.min())[kept], (mass[:, None] * shares)[
         kept
     ]

@@ -1,6 +1,6 @@
 """The checks and the simulation that continuous and discrete phase-type laws have in common."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from phjax._core.primitives import with_value
 SLACK = 2e-6
 _SUM_ROUNDING = 1e-11  # an alpha that falls short of 1 by less has no atom
 _SIGN_ROUNDINGS = 16  # an entry so little below zero is a zero that was computed
+SUM_ROUNDINGS = 8  # for each term of a sum of probabilities
 
 
 def library(*arrays: Any) -> Any:
@@ -101,8 +102,14 @@ def exits(T: Any) -> Any:
 def shortfall(alpha: Any) -> Any:
     """1 - sum(alpha), where a remainder of rounding is no atom."""
     rest = 1 - alpha.sum(-1)
-    cleaned = library(alpha).where(abs(rest) > 8 * alpha.shape[-1] * epsilon(), rest, 0)
+    cleaned = library(alpha).where(abs(rest) > SUM_ROUNDINGS * alpha.shape[-1] * epsilon(), rest, 0)
     return with_value(cleaned, rest) if is_traced(alpha) else cleaned
+
+
+class _Walk(NamedTuple):
+    key: Array
+    phase: Array
+    time: Array
 
 
 def absorption_times(
@@ -112,23 +119,18 @@ def absorption_times(
     n = len(alpha)
     thresholds = jnp.cumsum(jnp.concatenate([moves, jnp.zeros((1, n)), alpha[None]]), axis=1)
     # Rounding must not open an exit where there is none.
-    thresholds = jnp.where(thresholds > 1 - 8 * n * epsilon(), 1, thresholds)
+    thresholds = jnp.where(thresholds > 1 - SUM_ROUNDINGS * n * epsilon(), 1, thresholds)
     means = jnp.append(jnp.ones(n) if rates is None else 1 / rates, 0)
 
-    def visit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        key, phase, total = state
-        key, now = jax.random.split(key)
+    def visit(walk: _Walk) -> _Walk:
+        key, now = jax.random.split(walk.key)
         choice, length = jax.random.uniform(now, (2, *shape))
-        phase = jnp.sum(choice[..., None] >= thresholds[phase], axis=-1, dtype=jnp.int32)
-        return key, phase, total + means[phase] * (1 if rates is None else -jnp.log1p(-length))
-
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return jnp.any(state[1] != n) & valid
+        phase = jnp.sum(choice[..., None] >= thresholds[walk.phase], axis=-1, dtype=jnp.int32)
+        return _Walk(key, phase, walk.time + means[phase] * (1 if rates is None else -jnp.log1p(-length)))
 
     valid = admissible(alpha, moves - jnp.eye(n))
-    return control.while_loop(unfinished, visit, (key, jnp.full(shape, n + 1, jnp.int32), jnp.zeros(shape)))[
-        2
-    ]
+    start = _Walk(key, phase=jnp.full(shape, n + 1, jnp.int32), time=jnp.zeros(shape))
+    return control.while_loop(lambda walk: jnp.any(walk.phase != n) & valid, visit, start).time
 
 
 def _rounding(T: Any) -> Any:

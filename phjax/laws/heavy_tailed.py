@@ -86,6 +86,7 @@ class LogNormal(ByContour):
         return log_normal_sf((jnp.log(x) - self.mu) / self.sigma)
 
     def _contour(self, s: Array) -> Contour:
+        # Five or six deviations hold the mass, and eleven or more leave less than rounding beyond.
         mu, sigma = self.mu, self.sigma
         saddle = jnp.log1p(abs(s) * jnp.exp(mu) * sigma**2) / sigma**2
         return Contour(
@@ -123,6 +124,7 @@ class Weibull(ByContour):
     _domains: ClassVar[dict[str, Domain]] = {"shape": POSITIVE, "scale": POSITIVE}
     _tail = Tail.BY_PARAMETERS
     # A large shape lets the ray turn only a little, so more oscillation is left to resolve.
+    # The shape may be traced, so every shape gets the number that the largest needs.
     _nodes: ClassVar[int] = 512
 
     def __init__(self, shape: Numeric, scale: Numeric) -> None:

@@ -25,6 +25,7 @@ from phjax._losses import paths
 from phjax._numerics.roots import solve
 from phjax._surplus import by_matrices, ruin_time
 from phjax._surplus.problem import Surplus, surplus_of
+from phjax.laws.formulas import Formulas
 from phjax.laws.phase_type import PhaseType, unchecked_phase_type
 from phjax.model import CompoundRenewal, any_model, markov_model
 from phjax.ruin.rules import with_premium
@@ -169,7 +170,7 @@ def required_premium(model: CompoundRenewal, p: Numeric, horizon: Numeric = np.i
         return jnp.where(hopeless, jnp.inf, jnp.where(y <= least, 0, floor + unit * jnp.exp(y)))
 
     if horizon is None:
-        return over_grid(rate, (p, u), rows_at_once=256 if isinstance(model.claims, PhaseType) else 8)
+        return over_grid(rate, (p, u), rows_at_once=_rows_at_once(model))
     return over_grid(rate, (p, u, horizon), rows_at_once=1)
 
 
@@ -186,6 +187,11 @@ def _log_gap(target: Array, value: Array, error: Array) -> Array:
     return nan_unless(error <= _ROOT_NOISE * jnp.maximum(target, abs(value - target)), gap)
 
 
+def _rows_at_once(model: CompoundRenewal) -> int:
+    """Matrices are small and batch well; a row by inversion fills the cache alone."""
+    return 8 if Formulas(model.claims).phases is None else 512
+
+
 def _over_horizons(
     kernel: Callable[..., Any], model: CompoundRenewal, premium: Array, horizon: Array | None, points: Array
 ) -> Any:
@@ -193,9 +199,7 @@ def _over_horizons(
         return kernel(surplus_of(model, rate), None if horizon is None else rest[0], rest[-1])
 
     if horizon is None:
-        return over_grid(
-            row, (premium,), (points,), rows_at_once=512 if isinstance(model.claims, PhaseType) else 8
-        )
+        return over_grid(row, (premium,), (points,), rows_at_once=_rows_at_once(model))
     return over_grid(row, (premium, horizon), (points,), rows_at_once=1, points_at_once=128)
 
 
@@ -210,6 +214,14 @@ class RuinPaths(NamedTuple):
     surplus: Array
     """Just before ruin, or else at the horizon."""
     deficit: Array
+
+
+class _Path(NamedTuple):
+    """The time of the latest claim, and the surplus on either side of it."""
+
+    time: Array
+    before: Array
+    after: Array
 
 
 @with_premium(
@@ -233,19 +245,14 @@ def simulate(
     """
     model, u, horizon, premium = paths.without_derivative((model, u, horizon, premium))
 
-    def step(state: tuple[Array, Array, Array], wait: Array, claim: Array) -> tuple[Array, Array, Array]:
-        time, _, level = state
-        before = level + premium * jnp.minimum(wait, horizon - time)
-        return time + wait, before, before - jnp.where(time + wait > horizon, 0, claim)
+    def step(path: _Path, wait: Array, claim: Array) -> _Path:
+        before = path.after + premium * jnp.minimum(wait, horizon - path.time)
+        return _Path(path.time + wait, before, after=before - jnp.where(path.time + wait > horizon, 0, claim))
 
     start = jnp.broadcast_to(u, shape + jnp.broadcast_shapes(u.shape, horizon.shape, premium.shape))
+    first = _Path(time=jnp.zeros_like(start), before=start, after=start)
     time, before, after = paths.run_paths(
-        model,
-        key,
-        shape,
-        (jnp.zeros_like(start), start, start),
-        step,
-        lambda s: (s[0] <= horizon) & (s[2] >= 0),
+        model, key, shape, first, step, lambda path: (path.time <= horizon) & (path.after >= 0)
     )
     outcomes = jnp.where(after < 0, time, jnp.inf), before, jnp.maximum(-after, 0)
     return RuinPaths(after < 0, *(nan_unless(~jnp.isnan(after), outcome) for outcome in outcomes))

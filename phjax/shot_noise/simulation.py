@@ -1,5 +1,6 @@
 """Exact draws of the shot noise, and the variance by the decomposition of Jang, Dassios and Zhao."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +27,18 @@ class Estimate(NamedTuple):
 
     estimate: Array
     standard_error: Array
+
+
+class _Moments(NamedTuple):
+    time: Array
+    squares: Array
+    total: Array
+
+
+class _Draws(NamedTuple):
+    key: Array
+    values: Array
+    pending: Array
 
 
 @decaying(
@@ -146,15 +159,18 @@ def _given_gap(
             mean, late.shape
         )
 
-    def step(state: tuple[Array, Array, Array], wait: Array, _: Array) -> tuple[Array, Array, Array]:
-        time, squares, total = state[0] + wait, *state[1:]
+    def step(path: _Moments, wait: Array, _: Array) -> _Moments:
+        time = path.time + wait
         age, later = t - time, t - time - gap[:, None]
-        squares += jnp.where(age < 0, 0, shots[2] * jnp.exp(-2 * decay * age))
+        squares = path.squares + jnp.where(age < 0, 0, shots[2] * jnp.exp(-2 * decay * age))
         squares += jnp.where(later < 0, 0, pairs * jnp.exp(-2 * decay * later))
-        return time, squares, total + jnp.where(age < 0, 0, shots[1] * jnp.exp(-decay * age))
+        return _Moments(time, squares, path.total + jnp.where(age < 0, 0, shots[1] * jnp.exp(-decay * age)))
 
     zeros = jnp.zeros((len(gap), len(t)))
-    return paths.run_paths(model, key, gap.shape, (zeros, zeros, zeros), step, lambda s: s[0] <= t)[1:]
+    final = paths.run_paths(
+        model, key, gap.shape, _Moments(zeros, zeros, zeros), step, lambda path: path.time <= t
+    )
+    return final.squares, final.total
 
 
 def _gap_between_shots(
@@ -162,21 +178,15 @@ def _gap_between_shots(
 ) -> Array:
     """A geometric number of exponentially tilted waits, summed until that ends or passes `longest`."""
 
-    def add_wait(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        key, total, running = state
-        key, for_wait, for_stop = jax.random.split(key, 3)
-        total += jnp.where(running, _tilted_sample(wait, for_wait, size, decay), 0)
-        return (
-            key,
-            total,
-            running & (jax.random.uniform(for_stop, (size,)) >= stop_chance) & (total <= longest),
-        )
+    def add_wait(draws: _Draws) -> _Draws:
+        key, for_wait, for_stop = jax.random.split(draws.key, 3)
+        total = draws.values + jnp.where(draws.pending, _tilted_sample(wait, for_wait, size, decay), 0)
+        goes_on = (jax.random.uniform(for_stop, (size,)) >= stop_chance) & (total <= longest)
+        return _Draws(key, total, draws.pending & goes_on)
 
     # If the waits dwarf the decay time, pairs count for nothing and rejection would never end.
     matters = wait.law._valid() & (stop_chance < 1 - epsilon() / 2)
-    return control.while_loop(
-        lambda s: jnp.any(s[2]), add_wait, (key, jnp.zeros(size), jnp.full(size, matters))
-    )[1]
+    return _until_done(add_wait, key, jnp.full(size, matters))
 
 
 def _tilted_sample(law: Formulas, key: Array, size: int, decay: Array) -> Array:
@@ -185,14 +195,16 @@ def _tilted_sample(law: Formulas, key: Array, size: int, decay: Array) -> Array:
     if tilted is not None:
         return tilted.sample(key, (size,))
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        key, kept, pending = state
-        key, for_draw, for_test = jax.random.split(key, 3)
+    def attempt(draws: _Draws) -> _Draws:
+        key, for_draw, for_test = jax.random.split(draws.key, 3)
         draw = law.sample(for_draw, (size,))
         # A draw that is NaN is kept, or the loop might never end.
         rejected = jax.random.exponential(for_test, (size,)) < decay * draw
-        return key, jnp.where(pending, draw, kept), pending & rejected
+        return _Draws(key, jnp.where(draws.pending, draw, draws.values), draws.pending & rejected)
 
-    return control.while_loop(lambda s: jnp.any(s[2]), attempt, (key, jnp.zeros(size), jnp.ones(size, bool)))[
-        1
-    ]
+    return _until_done(attempt, key, jnp.ones(size, bool))
+
+
+def _until_done(advance: Callable[[_Draws], _Draws], key: Array, pending: Array) -> Array:
+    start = _Draws(key, values=jnp.zeros(len(pending)), pending=pending)
+    return control.while_loop(lambda draws: jnp.any(draws.pending), advance, start).values
