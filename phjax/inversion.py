@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from phjax._core.arguments import NON_NEGATIVE, Numeric, whole_number
-from phjax._core.boundary import Static, public
+from phjax._core.arguments import NON_NEGATIVE, Numeric, Static, whole_number
+from phjax._core.boundary import public
 from phjax._core.grids import over_points
 from phjax._core.primitives import nan_unless
 from phjax._core.snapshots import user_function

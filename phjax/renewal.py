@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from phjax._core import limits
-from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Numeric, as_array, is_traced, refuse
-from phjax._core.boundary import Static, public
+from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Numeric, Static, as_array, is_traced, refuse
+from phjax._core.boundary import public
 from phjax._core.grids import over_grid, over_points
 from phjax._core.precision import tiny
 from phjax._core.primitives import as_probability, nan_unless, not_negative

@@ -173,3 +173,34 @@ def random_key(name: str, value: Any) -> Array:
         if value.dtype == np.uint32 and value.ndim == 1:
             return jax.random.wrap_key_data(value)
     raise TypeError(f"{name} must be one JAX random key, got {value!r:.80}. Use jax.random.key(0).")
+
+
+@dataclass(frozen=True)
+class Static:
+    """An argument that is fixed at compile time. `check(name, value)` returns it or raises."""
+
+    check: Callable[[str, Any], Any]
+
+
+@dataclass(frozen=True)
+class Requires:
+    """A condition on `argument` that involves other arguments, which `holds` takes by name."""
+
+    argument: str
+    expected: str
+    holds: Callable[..., Any]
+
+    def test(self, arguments: dict[str, Any]) -> Any:
+        return self.holds(*self.inputs(arguments))
+
+    def inputs(self, arguments: dict[str, Any]) -> list[Any]:
+        code = self.holds.__code__
+        return [arguments[name] for name in code.co_varnames[: code.co_argcount]]
+
+
+def grid_shapes(arguments: dict[str, Any], domains: dict[str, Domain]) -> dict[str, tuple[int, ...]]:
+    """The shapes that broadcast. An argument that is no array takes part by having a `grid_shape`."""
+    return {
+        name: np.shape(value) if name in domains else getattr(value, "grid_shape", ())
+        for name, value in arguments.items()
+    }

@@ -4,65 +4,32 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
 
 from phjax._core import limits
-from phjax._core.alerts import AccuracyWarning, Cause, explanation, warn
-from phjax._core.arguments import Domain, NoShortcut, checked, is_traced, refuse, without_derivatives
+from phjax._core.arguments import (
+    Domain,
+    Requires,
+    Static,
+    checked,
+    grid_shapes,
+    is_traced,
+    refuse,
+    without_derivatives,
+)
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.devices import is_unplaced, on_any_mesh, returned_to_devices
+from phjax._core.guards import Known, run_guarded
 from phjax._core.precision import require_x64
-from phjax._core.primitives import nan_unless
 from phjax._core.pytree import Immutable
+from phjax._core.reports import report_nan, require_admitted
 from phjax._core.settings import own_settings
-from phjax._core.snapshots import where_nan
-
-_OUT_OF_RANGE = "The numbers involved are beyond the range of floating point."
-_AFTER_A_STEP = (
-    "A gradient step on alpha and T themselves can leave the phase-type laws. Take the step on a vector of "
-    "free parameters instead, and build the law from it with phjax.from_parameters. For another law, step "
-    "on the logarithms of its positive parameters."
-)
 
 P = ParamSpec("P")
 R = TypeVar("R")
-
-
-@dataclass(frozen=True)
-class Static:
-    """An argument that is fixed at compile time. `check(name, value)` returns it or raises."""
-
-    check: Callable[[str, Any], Any]
-
-
-@dataclass(frozen=True)
-class Requires:
-    """A condition on `argument` that involves other arguments, which `holds` takes by name."""
-
-    argument: str
-    expected: str
-    holds: Callable[..., Any]
-
-    def test(self, arguments: dict[str, Any]) -> Any:
-        return self.holds(*self.inputs(arguments))
-
-    def inputs(self, arguments: dict[str, Any]) -> list[Any]:
-        code = self.holds.__code__
-        return [arguments[name] for name in code.co_varnames[: code.co_argcount]]
-
-
-class Known(NamedTuple):
-    """What the host has established, so that the compiled code can leave it out."""
-
-    is_checked: bool
-    general: tuple[str, ...]  # the single numbers that are not their domain's shortcut
 
 
 Rule = Domain | Static | Callable[[str, Any], Any]
@@ -83,56 +50,90 @@ def public(
     Where `runs_on_host(arguments)`, a plain call is not compiled here: the kernel gets the checked
     arguments, concrete but for their derivatives, and calls compiled code of its own.
     """
-    domains = {name: rule for name, rule in rules.items() if isinstance(rule, Domain)}
-    static = [name for name, rule in rules.items() if isinstance(rule, Static)]
 
     def decorate(kernel: Callable[P, R]) -> Callable[P, R]:
-        signature = inspect.signature(kernel)
-        title = _title(kernel)
-
-        def guarded(_known: Known, **arguments: Any) -> Any:
-            return on_any_mesh(
-                lambda placed: _run_guarded(kernel, arguments | placed, domains, requirements, _known),
-                {name: value for name, value in arguments.items() if name not in static},
-                is_closed=not any(map(callable, arguments.values())),
-            )
-
-        guarded.__name__ = kernel.__name__
-        compiled = jit(guarded, static_argnames=["_known", *static])
-        on_host: Callable[..., R] = kernel
+        boundary = _Boundary(kernel, rules, requirements, x64)
 
         @functools.wraps(kernel)
         @own_settings()
         def function(*args: P.args, **kwargs: P.kwargs) -> R:
-            if x64:
-                require_x64(title)
-            try:
-                bound = signature.bind(*args, **kwargs)
-            except TypeError as error:
-                raise TypeError(f"{title}: {error}.") from None
-            bound.apply_defaults()
-            arguments = {name: _admit(name, v, rules.get(name), x64) for name, v in bound.arguments.items()}
-            shapes = _grid_shapes(arguments, domains)
-            _check_shapes(shapes, arguments.get("shape", ()))
-            for requirement in requirements:
-                _enforce(requirement, arguments)
-            known = _known(title, arguments, domains)
-            if runs_on_host(arguments) and (
-                is_unplaced(bound.arguments)
-                if known.is_checked
-                else _is_plain_derivative(arguments, bound.arguments, domains, requirements)
-            ):
-                result = on_host(**arguments)
+            given, arguments = boundary.admit(args, kwargs)
+            known = boundary.establish(arguments)
+            if runs_on_host(arguments) and boundary.is_at_hand(given, arguments, known):
+                result = boundary.kernel(**arguments)
             else:
-                result = compiled(known, **returned_to_devices(arguments, bound.arguments))
+                result = boundary.compiled(known, **returned_to_devices(arguments, given))
             if not is_traced(result):
-                report_nan(title, failure or _OUT_OF_RANGE, result, arguments)
+                report_nan(boundary.title, failure, result, arguments)
             return result
 
         function.rules = rules  # type: ignore[attr-defined]
         return function
 
     return decorate
+
+
+class _Boundary:
+    """The steps of a call of one public function."""
+
+    def __init__(
+        self, kernel: Callable[..., Any], rules: dict[str, Rule], requirements: Sequence[Requires], x64: bool
+    ) -> None:
+        self.kernel, self.rules, self.requirements, self.x64 = kernel, rules, requirements, x64
+        self.signature, self.title = inspect.signature(kernel), _title(kernel)
+        self.domains = {name: rule for name, rule in rules.items() if isinstance(rule, Domain)}
+        static = [name for name, rule in rules.items() if isinstance(rule, Static)]
+
+        def guarded(_known: Known, **arguments: Any) -> Any:
+            return on_any_mesh(
+                lambda placed: run_guarded(kernel, arguments | placed, self.domains, requirements, _known),
+                {name: value for name, value in arguments.items() if name not in static},
+                is_closed=not any(map(callable, arguments.values())),
+            )
+
+        guarded.__name__ = kernel.__name__
+        self.compiled = jit(guarded, static_argnames=["_known", *static])
+
+    def admit(self, args: Any, kwargs: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The arguments by name as given, and as converted. Bad concrete ones are refused."""
+        if self.x64:
+            require_x64(self.title)
+        try:
+            bound = self.signature.bind(*args, **kwargs)
+        except TypeError as error:
+            raise TypeError(f"{self.title}: {error}.") from None
+        bound.apply_defaults()
+        arguments = {
+            name: _admit(name, v, self.rules.get(name), self.x64) for name, v in bound.arguments.items()
+        }
+        _check_shapes(grid_shapes(arguments, self.domains), arguments.get("shape", ()))
+        for requirement in self.requirements:
+            _enforce(requirement, arguments)
+        return bound.arguments, arguments
+
+    def establish(self, arguments: dict[str, Any]) -> Known:
+        if not is_at_top_level() or is_traced(arguments):
+            return Known(is_checked=False, general=())
+        for value in arguments.values():
+            require_admitted(self.title, value)
+        with_shortcuts = [name for name, domain in self.domains.items() if domain.shortcut is not None]
+        general = [
+            name for name in with_shortcuts if arguments[name] is not None and not arguments[name].ndim
+        ]
+        return Known(is_checked=True, general=tuple(general))
+
+    def is_at_hand(self, given: dict[str, Any], arguments: dict[str, Any], known: Known) -> bool:
+        """Whether the values are concrete, admissible and on no chosen device, even under a derivative."""
+        if known.is_checked:
+            return is_unplaced(given)
+        frozen = without_derivatives(arguments)
+        if not is_traced(arguments) or is_traced(frozen) or not is_unplaced(without_derivatives(given)):
+            return False
+        frozen |= {name: np.asarray(frozen[name]) for name in self.domains}
+        tests = [domain.holds(frozen[name]) for name, domain in self.domains.items()]
+        with jax.core.eval_context():
+            tests += [value._is_admitted() for value in frozen.values() if isinstance(value, Immutable)]
+        return all(map(np.all, tests + [requirement.test(frozen) for requirement in self.requirements]))
 
 
 def _title(kernel: Callable[..., Any]) -> str:
@@ -164,14 +165,6 @@ def _admit(name: str, value: Any, rule: Rule | None, x64: bool) -> Any:
     return value
 
 
-def _grid_shapes(arguments: dict[str, Any], domains: dict[str, Domain]) -> dict[str, tuple[int, ...]]:
-    """The shapes that broadcast. An argument that is no array takes part by having a `grid_shape`."""
-    return {
-        name: np.shape(value) if name in domains else getattr(value, "grid_shape", ())
-        for name, value in arguments.items()
-    }
-
-
 def _check_shapes(shapes: dict[str, tuple[int, ...]], draws: tuple[int, ...]) -> None:
     try:
         shape = np.broadcast_shapes(*shapes.values())
@@ -190,96 +183,3 @@ def _enforce(requirement: Requires, arguments: dict[str, Any]) -> None:
             refuse(
                 requirement.argument, arguments[requirement.argument], np.asarray(ok), requirement.expected
             )
-
-
-def _known(title: str, arguments: dict[str, Any], domains: dict[str, Domain]) -> Known:
-    is_checked = is_at_top_level() and not is_traced(arguments)
-    for value in arguments.values() if is_checked else ():
-        _require_admitted(title, value)
-    singles = [
-        name for name in domains if isinstance(arguments[name], np.ndarray) and not arguments[name].ndim
-    ]
-    return Known(
-        is_checked, tuple(name for name in singles if is_checked and domains[name].shortcut is not None)
-    )
-
-
-def _require_admitted(title: str, value: Any) -> None:
-    if isinstance(value, Immutable) and not value._is_admitted():
-        raise ValueError(f"{title} was given inadmissible parameters: {value!r}\n{_AFTER_A_STEP}")
-
-
-def _is_plain_derivative(
-    arguments: dict[str, Any],
-    given: dict[str, Any],
-    domains: dict[str, Domain],
-    requirements: Sequence[Requires],
-) -> bool:
-    """Whether the values are at hand and admissible, though a derivative is being taken."""
-    frozen = without_derivatives(arguments)
-    if not is_traced(arguments) or is_traced(frozen) or not is_unplaced(without_derivatives(given)):
-        return False
-    frozen |= {name: np.asarray(frozen[name]) for name in domains}
-    tests = [domain.holds(frozen[name]) for name, domain in domains.items()]
-    with jax.core.eval_context():
-        tests += [value._is_admitted() for value in frozen.values() if isinstance(value, Immutable)]
-    return all(map(np.all, tests + [requirement.test(frozen) for requirement in requirements]))
-
-
-def _run_guarded(
-    kernel: Callable[..., Any],
-    arguments: dict[str, Any],
-    domains: dict[str, Domain],
-    requirements: Sequence[Requires],
-    known: Known,
-) -> Any:
-    ok = jnp.ones(np.broadcast_shapes(*_grid_shapes(arguments, domains).values()), bool)
-    if known.is_checked:
-        arguments |= {name: NoShortcut(arguments[name]) for name in known.general}
-    else:
-        arguments, ok = _with_stand_ins(arguments, domains, requirements, ok)
-    leading = len(arguments.get("shape", ()))
-
-    def spoil(result: Array) -> Array:
-        if not jnp.issubdtype(result.dtype, jnp.inexact):
-            return result
-        trailing = result.ndim - leading - ok.ndim
-        return nan_unless(ok.reshape(ok.shape + (1,) * trailing), result)
-
-    return jax.tree.map(spoil, kernel(**arguments))
-
-
-def _with_stand_ins(
-    arguments: dict[str, Any], domains: dict[str, Domain], requirements: Sequence[Requires], ok: Array
-) -> tuple[dict[str, Any], Array]:
-    """The arguments with their bad elements replaced, and where none was bad."""
-    for name, value in arguments.items():
-        if isinstance(value, Immutable):
-            ok &= value._valid()
-        elif name in domains and value is not None:
-            holds = domains[name].holds(value)
-            arguments[name] = jnp.where(holds, value, domains[name].stand_in)
-            ok &= holds
-    for requirement in requirements:
-        ok &= requirement.test(arguments)
-    return arguments, ok
-
-
-def report_nan(title: str, reason: str, result: Any, arguments: dict[str, Any]) -> None:
-    """Warn about the NaNs in a concrete result, with `reason` unless an argument explains them."""
-    worst = max((np.isnan(np.asarray(leaf)) for leaf in jax.tree.leaves(result)), key=np.count_nonzero)
-    if worst.any():
-        causes = [cause for name, value in arguments.items() for cause in _why_nan(title, name, value)]
-        where = f"{title} is NaN at {np.count_nonzero(worst)} of {worst.size} points."
-        warn(f"{where} {explanation(causes, reason)}", AccuracyWarning)
-
-
-def _why_nan(title: str, name: str, value: Any) -> list[Cause]:
-    if isinstance(value, Immutable):
-        _require_admitted(title, value)
-        return value._why_nan(name)
-    if isinstance(value, Partial):
-        return where_nan(name, value)
-    if isinstance(value, tuple) and any(np.isnan(np.asarray(leaf)).any() for leaf in jax.tree.leaves(value)):
-        return [Cause(f"The {type(value).__name__} that it was given is NaN already.")]
-    return []

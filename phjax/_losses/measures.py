@@ -24,16 +24,12 @@ FAILURE = (
 
 def evaluate(losses: Losses, measure: Measure, asked: Array, method: str = "auto") -> Array:
     """A measure at a vector of points or levels; NaN where it misses its tolerance."""
-    totals = totals_for(losses, measure)
+    totals = losses.totals(needs_mean(measure))
     return finish(losses, totals, measure, asked, solve(losses, totals, measure, asked, method), method)
 
 
-def totals_for(losses: Losses, measure: Measure) -> Totals:
-    """Without the mean where it is not needed, since a user's law may have none that can be computed."""
-    totals = losses.totals()
-    return (
-        totals if is_among(measure, Measure.STOP_LOSS, Measure.TVAR) else totals._replace(mean=jnp.zeros(()))
-    )
+def needs_mean(measure: Measure) -> bool:
+    return measure in (Measure.STOP_LOSS, Measure.TVAR)
 
 
 def finish(

@@ -49,7 +49,7 @@ class Process(NamedTuple):
         chain, claims, discount, t = lax.stop_gradient(self)
         return survey(chain, claims, discount, discount.horizon(t, FORGOTTEN))
 
-    def totals(self) -> Totals:
+    def totals(self, with_mean: bool) -> Totals:
         chain, endless, zero = self.chain, jnp.isinf(self.t), jnp.zeros(())
         # From each phase, both the chance of a claim and the discounted count solve a system of one form.
         first_claim = block_triangular(zero[None, None], chain.exits[None], chain.T.T).T
@@ -58,7 +58,7 @@ class Process(NamedTuple):
         chance, count = (
             expm(jnp.stack([first_claim, counting]) * spans[:, None, None])[:, 1:, 0] @ chain.entry
         )
-        mean = self.claims.mean()
+        mean = self.claims.mean() if with_mean else zero
         return Totals(
             any_claim=jnp.where(endless, 1, as_probability(chance)),
             mean=jnp.where(jnp.isinf(mean), 1, mean) * count,

@@ -77,7 +77,8 @@ class Losses(Protocol):
 
     def bounds(self) -> Bounds: ...
 
-    def totals(self) -> Totals: ...
+    def totals(self, with_mean: bool) -> Totals:
+        """Without the mean, zero stands for it: a user's law may have none that can be computed."""
 
     def density_near_zero(self, x: Array) -> Array:
         """Beside the atom, where a series drowns in rounding. NaN where no closed form serves."""

@@ -24,6 +24,7 @@ from phjax._losses import measures
 from phjax._losses.process import Process, process_of
 from phjax._losses.solver import Answer, Measure, is_among, solve
 from phjax._numerics.windows import Recipe, Window
+from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal
 
 POINTS_AT_ONCE = 4096
@@ -78,11 +79,13 @@ def _in_tiles(
     room = next((room for room in _ROOMS if columns <= (room.levels if seeks else room.points)), _ROOMS[-1])
     width = min(max(columns, 1), room.levels if seeks else room.points)
     height, found = room.points // width, np.empty((rows, columns, depth))
+    # A user's `moment` need not be traceable, so it stays out of a program that can do without.
+    with_mean = measures.needs_mean(measure) or Formulas(model.claims).is_built_in
     for row, column in itertools.product(range(0, rows, height), range(0, columns, width)):
         band, stripe = slice(row, row + height), slice(column, column + width)
         piece = table[band, stripe]
         packed = _packed(measure, room, piece, t[band], delta[band])
-        results = np.asarray(_solve(model, packed, room.levels))
+        results = np.asarray(_solve(model, packed, room.levels, with_mean))
         found[band, stripe] = results[: piece.size, :depth].reshape(*piece.shape, depth)
         if measure == Measure.PDF and np.isnan(results[: piece.size, 0]).any():
             patched = np.asarray(_beside_the_atom(model, packed, results[:, 0]))
@@ -138,13 +141,13 @@ def _over_rows(
     return control.fori_loop(jnp.zeros_like(rows), rows, add_row, blank)
 
 
-@functools.partial(jit, static_argnums=2)
-def _solve(model: CompoundRenewal, packed: Array, most_levels: int) -> Array:
+@functools.partial(jit, static_argnums=(2, 3))
+def _solve(model: CompoundRenewal, packed: Array, most_levels: int, with_mean: bool) -> Array:
     """For each point, the measure and then the answer behind it."""
     measure, _, columns = packed[:_HEADER]
 
     def kernel(losses: Process, asked: Array, _: Array) -> Array:
-        totals = losses.totals()
+        totals = losses.totals(with_mean)
         answer = solve(losses, totals, measure, asked, count=columns, most_levels=most_levels)
         return jnp.column_stack([measures.any_measure(totals, measure, asked, answer), _as_columns(answer)])
 
@@ -172,7 +175,7 @@ class _Finish:
                 _from_columns(answers.reshape(-1, _ANSWER_WIDTH)[places]),
             )
             return measures.finish(
-                losses, measures.totals_for(losses, self.measure), self.measure, inner, answer
+                losses, losses.totals(measures.needs_mean(self.measure)), self.measure, inner, answer
             )
 
         places = jnp.arange(answers.size // _ANSWER_WIDTH).reshape(answers.shape[:-1])

@@ -6,8 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from phjax._core.arguments import PROBABILITY, REAL, Numeric, one_of, random_key, sample_shape
-from phjax._core.boundary import Static
+from phjax._core.arguments import PROBABILITY, REAL, Numeric, Static, one_of, random_key, sample_shape
 from phjax._losses import paths
 from phjax._losses.discount import Discount
 from phjax._losses.measures import FAILURE

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import stats
 
-from phjax._core.arguments import FINITE, OPEN_PROBABILITY, REAL, Numeric, moment_order, one_of
-from phjax._core.boundary import Static, public
+from phjax._core.arguments import FINITE, OPEN_PROBABILITY, REAL, Numeric, Static, moment_order, one_of
+from phjax._core.boundary import public
 from phjax._losses import moments as kernels
 from phjax._numerics.special import annuity
 from phjax.aggregate.rules import discounted

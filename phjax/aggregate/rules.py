@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from phjax._core.arguments import FINITE, UP_TO_INFINITY
-from phjax._core.boundary import Requires, public
+from phjax._core.arguments import FINITE, UP_TO_INFINITY, Requires
+from phjax._core.boundary import public
 from phjax.model import markov_model
 
 _CONVERGES = Requires(

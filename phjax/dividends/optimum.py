@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax._core.adjoints import with_adjoint
-from phjax._core.arguments import Numeric, one_of
-from phjax._core.boundary import Static
+from phjax._core.arguments import Numeric, Static, one_of
 from phjax._core.grids import over_grid
 from phjax._core.primitives import nan_unless
 from phjax._numerics.roots import Probe, find_root, implicit_root

@@ -14,11 +14,12 @@ from phjax._core.arguments import (
     POSITIVE,
     Domain,
     Numeric,
+    Static,
     moment_order,
     random_key,
     sample_shape,
 )
-from phjax._core.boundary import Static, public
+from phjax._core.boundary import public
 from phjax._core.grids import over_grid
 from phjax._core.primitives import nan_unless
 from phjax._losses import paths

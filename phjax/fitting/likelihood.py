@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Domain, Numeric, as_array, is_traced
-from phjax._core.boundary import Requires, public
+from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Domain, Numeric, Requires, as_array, is_traced
+from phjax._core.boundary import public
 from phjax._core.precision import epsilon
 from phjax._core.settings import own_settings
 from phjax.fitting.columns import check_indexes

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from phjax._core import limits
-from phjax._core.arguments import FINITE, Numeric, checked, one_of, whole_number
-from phjax._core.boundary import Static, public
+from phjax._core.arguments import FINITE, Numeric, Static, checked, one_of, whole_number
+from phjax._core.boundary import public
 from phjax.laws.phase_type import PhaseType
 
 STRUCTURES = ("acyclic", "general", "hyperexponential", "hypererlang", "erlang")

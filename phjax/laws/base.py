@@ -142,8 +142,10 @@ class Law(Immutable):
         return ~jnp.any(jnp.array([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(self)], dtype=bool))
 
     def _why_nan(self, name: str) -> list[Cause]:
-        is_built_in = type(self).__module__.startswith("phjax.")
-        return super()._why_nan(name) if is_built_in else faults_of(name, self, Law)
+        return super()._why_nan(name) if self._is_built_in() else faults_of(name, self, Law)
+
+    def _is_built_in(self) -> bool:
+        return type(self).__module__.startswith("phjax.")
 
     def _typical(self) -> Array:
         """A point in the bulk of the law, where a search may start."""

@@ -8,13 +8,14 @@ from phjax._core.arguments import (
     COMPLEX,
     REAL,
     Numeric,
+    Static,
     is_traced,
     moment_order,
     random_key,
     refuse,
     sample_shape,
 )
-from phjax._core.boundary import Static, public
+from phjax._core.boundary import public
 from phjax._core.grids import over_points
 from phjax._core.primitives import as_probability
 from phjax._core.pytree import Immutable

@@ -29,6 +29,10 @@ class Formulas(NamedTuple):
         """The law itself if it is phase-type, which opens the matrix methods."""
         return self.law if isinstance(self.law, PhaseType) else None
 
+    @property
+    def is_built_in(self) -> bool:
+        return self.law._is_built_in()
+
     def pdf(self, x: Array) -> Array:
         return self.law._bare().pdf(x)
 

@@ -18,11 +18,12 @@ from phjax._core.arguments import (
     PROBABILITY,
     REAL,
     Domain,
+    Static,
     moment_order,
     random_key,
     sample_shape,
 )
-from phjax._core.boundary import Static, public
+from phjax._core.boundary import public
 from phjax._core.pytree import BARE
 from phjax._numerics.roots import implicit_root
 

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from phjax._core.arguments import NON_NEGATIVE, Numeric, flag
-from phjax._core.boundary import Static
+from phjax._core.arguments import NON_NEGATIVE, Numeric, Static, flag
 from phjax._core.grids import over_grid
 from phjax._core.primitives import as_probability
 from phjax._numerics.action import expm_action

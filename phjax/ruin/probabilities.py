@@ -15,10 +15,11 @@ from phjax._core.arguments import (
     UP_TO_INFINITY,
     NoShortcut,
     Numeric,
+    Static,
     random_key,
     sample_shape,
 )
-from phjax._core.boundary import Static, public
+from phjax._core.boundary import public
 from phjax._core.grids import over_grid
 from phjax._core.primitives import as_probability, nan_unless
 from phjax._losses import paths

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Domain, Numeric, moment_order
-from phjax._core.boundary import Static, public
+from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Domain, Numeric, Static, moment_order
+from phjax._core.boundary import public
 from phjax._losses import moments as kernels
 from phjax._losses.moments_by_inversion import transform_terms
 from phjax._numerics.special import powers

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from phjax._core import control, limits
-from phjax._core.arguments import Numeric, random_key, sample_shape, whole_number
-from phjax._core.boundary import Static
+from phjax._core.arguments import Numeric, Static, random_key, sample_shape, whole_number
 from phjax._core.grids import over_grid
 from phjax._core.loops import when_needed
 from phjax._core.precision import epsilon

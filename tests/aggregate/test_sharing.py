@@ -80,6 +80,24 @@ def test_other_derivatives_outside_jit():
     assert np.isnan(jax.grad(sf)(-1.0, 2.0))
 
 
+@pytest.mark.thorough
+def test_a_users_moment_is_not_traced_where_it_is_not_needed():
+    class Unit(ph.Law):
+        def logpdf(self, x):
+            return -x
+
+        def logsf(self, x):
+            return -x
+
+        def laplace(self, s):
+            return 1 / (1 + s)
+
+        def moment(self, k):
+            raise NotImplementedError
+
+    close(ph.aggregate.quantile(poisson(3.0, Unit()), 0.9, t=INF, delta=0.5), gamma_of(0.5).ppf(0.9), 1e-7)
+
+
 class TwoLines(NamedTuple):
     """Independent lines as one `Losses`, which shows that the solver needs nothing else."""
 
@@ -97,8 +115,8 @@ class TwoLines(NamedTuple):
         a, b = (line.bounds() for line in self)
         return a._replace(centre=a.centre + b.centre, log_transforms=a.log_transforms + b.log_transforms)
 
-    def totals(self):
-        a, b = (line.totals() for line in self)
+    def totals(self, with_mean):
+        a, b = (line.totals(with_mean) for line in self)
         any_claim = 1 - (1 - a.any_claim) * (1 - b.any_claim)
         return Totals(any_claim, a.mean + b.mean, a.has_mean & b.has_mean, a.is_unbounded | b.is_unbounded)
 

@@ -1,0 +1,59 @@
+"""The checks of traced arguments, which run inside the compiled code and spoil only their own elements."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from phjax._core.arguments import Domain, NoShortcut, Requires, grid_shapes
+from phjax._core.primitives import nan_unless
+from phjax._core.pytree import Immutable
+
+
+class Known(NamedTuple):
+    """What the host has established, so that the compiled code can leave it out."""
+
+    is_checked: bool
+    general: tuple[str, ...]  # the single numbers that are not their domain's shortcut
+
+
+def run_guarded(
+    kernel: Callable[..., Any],
+    arguments: dict[str, Any],
+    domains: dict[str, Domain],
+    requirements: Sequence[Requires],
+    known: Known,
+) -> Any:
+    ok = jnp.ones(np.broadcast_shapes(*grid_shapes(arguments, domains).values()), bool)
+    if known.is_checked:
+        arguments |= {name: NoShortcut(arguments[name]) for name in known.general}
+    else:
+        arguments, ok = _with_stand_ins(arguments, domains, requirements, ok)
+    leading = len(arguments.get("shape", ()))
+
+    def spoil(result: Array) -> Array:
+        if not jnp.issubdtype(result.dtype, jnp.inexact):
+            return result
+        trailing = result.ndim - leading - ok.ndim
+        return nan_unless(ok.reshape(ok.shape + (1,) * trailing), result)
+
+    return jax.tree.map(spoil, kernel(**arguments))
+
+
+def _with_stand_ins(
+    arguments: dict[str, Any], domains: dict[str, Domain], requirements: Sequence[Requires], ok: Array
+) -> tuple[dict[str, Any], Array]:
+    """The arguments with their bad elements replaced, and where none was bad."""
+    for name, value in arguments.items():
+        if isinstance(value, Immutable):
+            ok &= value._valid()
+        elif name in domains and value is not None:
+            holds = domains[name].holds(value)
+            arguments[name] = jnp.where(holds, value, domains[name].stand_in)
+            ok &= holds
+    for requirement in requirements:
+        ok &= requirement.test(arguments)
+    return arguments, ok
