@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench docs
+.PHONY: demo test test-all lint bench docs
 
 demo: .venv/installed-plot
 	$(BIN)/python examples/demo.py
 
 test: .venv/installed-test
-	$(PYTEST)
+	$(PYTEST) -m "not thorough and not as_users"
+
+test-all: test
+	$(PYTEST) -m "thorough and not as_users"
 	XLA_FLAGS= $(PYTEST) -m as_users
 
 lint: .venv/installed-test

@@ -45,7 +45,7 @@ def bounded_while(
 
     Values come from a plain while loop. Derivatives come from a scan over checkpointed groups
     that skips the idle ones, so their cost follows the steps taken rather than the bound.
-    Equinox has a loop of this kind, but it is private and supports one mode at a time.
+    Equinox has loops of this kind, but they are internal, and the one with both modes is no faster.
     """
     structure: Any
     leaves, structure = jax.tree.flatten(control.varying(jax.tree.map(_strongly_typed, state)))

@@ -25,6 +25,7 @@ class Immutable:
 
     Attributes named in `_static` are part of the structure instead. Rebuilding from leaves skips
     `__init__`, since gradients and batches have the structure of a law but are not laws.
+    An `equinox.Module` is no quicker, and would need users' laws to declare their fields.
     """
 
     _static: ClassVar[tuple[str, ...]] = ()

@@ -2,6 +2,7 @@
 
 L(M) is the integral of exp(-Mx) against the density, by the trapezoid rule in log x. Each octave of
 nodes is then the square of the one before, and no eigenvalue is needed, repeated or not.
+The nodes must double exactly, so the rule is checked against a coarser one and not by `trapezoid`.
 """
 
 from collections.abc import Callable
