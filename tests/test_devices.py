@@ -14,6 +14,8 @@ from tests.contract import flat_result, is_numeric, split
 from tests.helpers import close, poisson
 from tests.test_transformations import ROUTES
 
+pytestmark = pytest.mark.thorough
+
 CALLS = {name: (name, {}) for name in FUNCTIONS} | ROUTES
 PREMIUMS = np.array([1.25, 1.5, 2.0, 40.0])
 

@@ -49,6 +49,7 @@ def test_docstring_examples(name):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.thorough
 def test_code_blocks(page):
     """A page's blocks share their names, and a `text` block right after one is what it prints."""
     names = dict(NAMES)
@@ -61,6 +62,7 @@ def test_code_blocks(page):
 
 
 @pytest.mark.parametrize("name", ["wang_2010", "bergel_2013", "feng_2009", "jang_2018", "poisson_or_erlang"])
+@pytest.mark.thorough
 def test_examples(name, capsys, monkeypatch):
     """The scripts compare themselves with the papers, and name every figure that differs."""
     monkeypatch.syspath_prepend(ROOT / "examples")
@@ -79,6 +81,7 @@ def test_the_examples_excuse_no_other_value(computed, printed, corrected, capsys
     assert "UNEXPLAINED" in capsys.readouterr().out
 
 
+@pytest.mark.thorough
 def test_the_manual_builds_in_strict_mode(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", str(tmp_path / "site")]
     subprocess.run(command, cwd=ROOT, check=True)

@@ -10,6 +10,7 @@ from tests.helpers import CLAIMS, INF, MODEL, WAIT, close
 
 
 @pytest.mark.parametrize("name", LAWS)
+@pytest.mark.thorough
 def test_first_waits(name):
     law, x, s = LAWS[name], np.array([0.0, 0.9]), 0.5 + 2j
     model = ph.CompoundRenewal(law, CLAIMS)

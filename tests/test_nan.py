@@ -14,6 +14,8 @@ from tests.catalogue import FUNCTIONS, KEY
 from tests.contract import flat_result
 from tests.helpers import CLAIMS, INF, MODEL, WAIT, close, poisson
 
+pytestmark = pytest.mark.thorough
+
 PARTS = ["mean", "third moment", "Laplace transform", "density", "survival function", "quantile", "sampler"]
 
 

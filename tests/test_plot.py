@@ -77,6 +77,7 @@ def test_sample_paths(ax):
     assert sum(line.get_marker() == "x" and line.get_ydata()[0] < 0 for line in ruined.lines) == 3
 
 
+@pytest.mark.thorough
 def test_diagnostics_of_censored_data(ax):
     found = ph.fit(column("veteran.csv", "time"), 2, censored=column("veteran.csv", "status") == 0)
     density, _, quantiles = ph.plot.fit_diagnostics(found)

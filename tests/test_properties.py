@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 import phjax as ph
 from tests.helpers import close
 
+pytestmark = pytest.mark.thorough
+
 SCALE = int(os.environ.get("PHJAX_PROPERTY_SCALE", "1"))
 EXAMPLES = {(1, 20): 4, (2, 2): 8, (7, 3): 4, (20, 1): 1}
 ORDERS = dict.fromkeys([(n, 21 - n) for n in (4, 10)], 1) | EXAMPLES if SCALE > 1 else EXAMPLES
@@ -86,6 +88,7 @@ def test_laws(case):
     close(case.twin.claims.cdf(x / case.money), LEVELS, 1e-9)
 
 
+@pytest.mark.as_users
 @for_random_models
 def test_aggregate(case):
     t = case.spread(0.03, 1e4)

@@ -12,6 +12,8 @@ from jax.tree_util import Partial
 import phjax as ph
 from tests.helpers import ROOT, close
 
+pytestmark = pytest.mark.thorough
+
 FAMILIES = {
     "gamma": ph.Gamma,
     "inverse_gaussian": ph.InverseGaussian,
@@ -24,7 +26,7 @@ REFERENCES = {
     for name in ("aggregate", "scale", "ruin", "general")
     for i, case in enumerate(json.loads((ROOT / f"tests/reference/{name}.json").read_text()))
 }
-# One case of each function in each file runs under the users' compiler settings too.
+# One case of each function in each file runs under the users' compiler settings instead.
 ONE_OF_EACH = {(label.split("-")[0], case["call"]): label for label, case in REFERENCES.items()}.values()
 CASES = [
     pytest.param(case, id=label, marks=[pytest.mark.as_users] * (label in ONE_OF_EACH))

@@ -65,6 +65,7 @@ def test_float32_is_refused_with_the_remedy(name):
 
 
 @pytest.mark.parametrize("name", VIEWS)
+@pytest.mark.thorough
 def test_arguments_broadcast(name):
     arguments = catalogue.arguments_of(name)
     axes = [
@@ -91,7 +92,7 @@ def test_a_grid_holds_the_values_of_its_points():
 
 
 def test_new_values_and_containers_of_one_shape_never_recompile(caplog):
-    ph.ruin.probability(MODEL, np.array([1.0, 2.0]), premium=1.5)
+    ph.ruin.probability(ph.CompoundRenewal(MODEL.wait, MODEL.claims), np.array([1.0, 2.0]), premium=1.5)
     other = ph.CompoundRenewal(ph.erlang(2, 3), ph.hyperexponential([0.5, 0.5], [1, 2]))
     with jax.log_compiles(), caplog.at_level("WARNING"):
         results = [
@@ -142,6 +143,7 @@ def test_importing_changes_no_setting_and_early_laws_are_refused():
     )
 
 
+@pytest.mark.thorough
 def test_two_large_batches_in_one_jit_finish():
     """Two batched LAPACK calls at once can deadlock a single CPU device."""
     succeeds(

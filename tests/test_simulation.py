@@ -8,6 +8,8 @@ import phjax as ph
 from tests.catalogue import KEY, LAWS
 from tests.helpers import CLAIMS, INF, MODEL, STARTS, WAIT, poisson, within_four_errors
 
+pytestmark = pytest.mark.as_users
+
 PATHS = (20_000,)
 every_start = pytest.mark.parametrize("start", STARTS)
 

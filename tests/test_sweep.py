@@ -126,6 +126,7 @@ def test_an_axis_of_keys():
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("shape", [(2,), (1, 2), (1,)])
+@pytest.mark.thorough
 def test_under_a_users_mesh(shape, kind):
     premium = np.linspace(1.5, 3, 5)
     mesh = jax.make_mesh(shape, ("a", "b")[: len(shape)], axis_types=(kind,) * len(shape))
@@ -138,10 +139,12 @@ def test_under_a_users_mesh(shape, kind):
     close(ph.sweep(lambda c: c * model.claims.mean(), c=premium), premium)
 
 
+@pytest.mark.thorough
 def test_four_devices_and_no_bar_in_a_pipe():
     assert succeeds(python(ON_DEVICES, JAX_NUM_CPU_DEVICES="4")) == "devices 4 processes 1\n"
 
 
+@pytest.mark.thorough
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -12,6 +12,8 @@ from tests import catalogue
 from tests.contract import along_a_line, check_curvature, check_transformations
 from tests.helpers import CLAIMS, INF, MODEL, WAIT, close
 
+pytestmark = pytest.mark.thorough
+
 HEAVY = ph.CompoundRenewal(WAIT, ph.LogNormal(-0.6, 0.8))
 IRREGULAR = ph.CompoundRenewal(ph.Gamma(1.6, 2.0), CLAIMS)
 

@@ -92,7 +92,8 @@ class _Boundary:
             )
 
         guarded.__name__ = kernel.__name__
-        self.compiled = jit(guarded, static_argnames=["_known", *static])
+        # An argument that the result ignores must still choose its device.
+        self.compiled = jit(guarded, static_argnames=["_known", *static], keep_unused=True)
 
     def admit(self, args: Any, kwargs: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """The arguments by name as given, and as converted. Bad concrete ones are refused."""

@@ -103,7 +103,7 @@ def _after_an_event(event: str, *_: Any, **__: Any) -> None:
 
 def _sign_new_entries() -> None:
     with contextlib.suppress(OSError):
-        for entry in _entries(_folders[-1]):
-            signature = _checksum_file(entry)
-            if not signature.exists():
-                signature.write_bytes(_checksum(entry))
+        names = set(os.listdir(_folders[-1]))
+        unsigned = (name for name in names if not name.endswith(_CHECKSUM) and name + _CHECKSUM not in names)
+        for entry in filter(Path.is_file, map(_folders[-1].joinpath, unsigned)):
+            _checksum_file(entry).write_bytes(_checksum(entry))

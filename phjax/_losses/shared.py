@@ -56,6 +56,8 @@ def over_cells(
     with jax.core.eval_context():
         found = _on_the_host(measure, frozen[0], frozen[1:], 1 + _ANSWER_WIDTH)
         value = _to_device(found[..., 0])
+    if not value.size:
+        return value
     return with_adjoint(value, _Finish(measure), (model, asked, t, delta, found[..., 1:]))
 
 

@@ -173,12 +173,15 @@ class _Levels:
         is_accurate &= jnp.logical_not(self.with_excess) | (
             of_excess <= tolerance * (excess + x * self.task.target)
         )
-        # What is not used gets stand-ins, which keep the derivatives of the rest finite.
+        # What is not used gets stand-ins, which keep the derivatives of the rest finite. A failure
+        # keeps one block, through which its NaN reaches a gradient.
         is_used = is_accurate & self.is_inside
         return Answer(
-            x=jnp.where(is_used, x, self.bounds.claim_size),
+            x=jnp.where(is_used, x, found.recipe.window.anchor),
             values=jnp.where(is_used[:, None], found.value, 1),
-            recipe=found.recipe._replace(blocks=jnp.where(is_used, found.recipe.blocks, 0)),
+            recipe=found.recipe._replace(
+                blocks=jnp.where(is_used, found.recipe.blocks, self.is_inside.astype(int))
+            ),
             is_inside=self.is_inside,
             is_beyond=self.is_beyond,
             is_accurate=is_accurate | ~self.is_inside,

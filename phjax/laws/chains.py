@@ -102,8 +102,8 @@ def exits(T: Any) -> Any:
 def shortfall(alpha: Any) -> Any:
     """1 - sum(alpha), where a remainder of rounding is no atom."""
     rest = 1 - alpha.sum(-1)
-    cleaned = library(alpha).where(abs(rest) > SUM_ROUNDINGS * alpha.shape[-1] * epsilon(), rest, 0)
-    return with_value(cleaned, rest) if is_traced(alpha) else cleaned
+    cleaned = library(rest).where(abs(rest) > SUM_ROUNDINGS * alpha.shape[-1] * epsilon(), rest, 0)
+    return with_value(cleaned, rest) if is_traced(rest) else cleaned
 
 
 class _Walk(NamedTuple):

@@ -102,6 +102,7 @@ def test_waits_a_million_times_apart():
 
 
 @pytest.mark.parametrize("t", [1, INF])
+@pytest.mark.as_users
 def test_an_infinite_mean_leaves_the_quantiles(t):
     model = poisson(3, ph.Lomax(0.7, 1))
     quantiles = ph.aggregate.quantile(model, [0.5, 0.999], t=t, delta=2)
@@ -112,6 +113,7 @@ def test_an_infinite_mean_leaves_the_quantiles(t):
 
 
 @pytest.mark.parametrize("method", ["euler", "talbot"])
+@pytest.mark.thorough
 def test_forced_methods(method):
     model, x = poisson(1.5, ERLANG), np.array([0.5, 6.0])
     exact = oracles.erlang_renewal_sf(x, 1, 1.5, 2)

@@ -85,3 +85,13 @@ def test_a_loop_longer_than_its_tape():
     expected = [sum(i * 3**i for i in range(count)) % 1009 for count in counts.tolist()]
     assert [int(jax.jit(digits)(count)) for count in counts] == expected
     assert jax.jit(jax.vmap(digits))(counts).tolist() == expected
+
+
+def test_a_quantile_that_fails_has_no_gradient_and_spoils_no_other():
+    def quantiles(shape):
+        model = ph.CompoundRenewal(ph.exponential(3.0), ph.Lomax(shape, 1.0))
+        return ph.aggregate.quantile(model, np.array([0.9, 1 - 1e-15]), t=1.0)
+
+    values, slopes = jax.jit(lambda a: (quantiles(a), jax.jacrev(quantiles)(a)))(1.5)
+    assert np.isnan(values).tolist() == np.isnan(slopes).tolist() == [False, True]
+    close(slopes[0], oracles.derivative(jax.jit(quantiles), 1.5, 1e-3)[0], 1e-6)

@@ -24,6 +24,7 @@ def test_any_order_against_poisson_cumulants():
 
 
 @pytest.mark.parametrize("start", STARTS)
+@pytest.mark.thorough
 def test_gamma_waits_of_whole_shape_agree_with_erlang_waits(start):
     t, delta = np.array([0, 0.3, 20, INF, 5, 5]), np.array([0.1, 0.1, 0.1, 0.1, 0, -0.3])
     gamma, erlang = (

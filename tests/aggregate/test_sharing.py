@@ -78,6 +78,7 @@ def test_other_derivatives_outside_jit():
         close(got, expected, 1e-7)
     assert np.isnan(jax.grad(lambda p: ph.aggregate.quantile(MODEL, p, t=1.0))(1.5))
     assert np.isnan(jax.grad(sf)(-1.0, 2.0))
+    assert jax.grad(lambda rate: sf(rate, []).sum())(1.0) == 0
 
 
 @pytest.mark.thorough

@@ -86,6 +86,7 @@ def test_the_mgf_diverges_when_inflation_carries_s_past_the_pole():
 
 
 @pytest.mark.parametrize("claims", [CLAIMS, ph.Gamma(0.7, 1.0)], ids=["phase-type", "gamma"])
+@pytest.mark.thorough
 def test_series_in_t_sums_to_the_mgf(claims):
     model, s = STARTS["aged"](ph.CompoundRenewal(WAIT, claims)), np.array([-2.0, 0.4])
     transform = (lambda z: oracles.laplace(CLAIMS, z)) if claims is CLAIMS else (lambda z: (1 + z) ** -0.7)

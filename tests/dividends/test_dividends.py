@@ -32,6 +32,7 @@ def test_exponential_claims_up_to_a_barrier_of_ten_thousand(premium):
 
 
 @pytest.mark.parametrize("start", [MODEL.stationary(), MODEL.aged(0.7)], ids=["stationary", "aged"])
+@pytest.mark.thorough
 def test_other_starts(start):
     expected = oracles.band_solution(
         MODEL, 1.3, 0.05, 1, 6, slope=True, entry=np.asarray(start.first_wait.alpha)
@@ -68,6 +69,7 @@ def test_bergels_integro_differential_equation():
         )
 
 
+@pytest.mark.thorough
 def test_moments_above_the_barrier_include_the_lump_sum():
     first, second = (float(ph.dividends.moment(MODEL, k, 2.0, 2.0, premium=1.3, delta=0.05)) for k in (1, 2))
     close(ph.dividends.moment(MODEL, 2, 5.0, 2.0, premium=1.3, delta=0.05), second + 6 * first + 9)
@@ -79,6 +81,7 @@ def classical_barrier(premium, delta):
     return max(np.log(s * s * (1 + s) / (r * r * (1 + r))) / (r - s), 0)
 
 
+@pytest.mark.thorough
 def test_the_optimal_barrier_in_closed_form_with_its_derivative():
     premium, delta, u = (
         np.array([0.8, 1.05, 1.3, 3, 50]),
@@ -97,6 +100,7 @@ def test_the_optimal_barrier_in_closed_form_with_its_derivative():
 
 
 @pytest.mark.parametrize("objective", ["dividends", "net"])
+@pytest.mark.as_users
 def test_sharp_laws_have_many_local_maxima_and_none_is_better(objective):
     model, b = ph.CompoundRenewal(ph.erlang(8, 8.0), ph.erlang(8, 8.0)), np.linspace(0, 12, 1201)
     premium, u = np.linspace(1.0, 1.6, 13)[:, None], np.array([0, 0.6, 3.0])

@@ -6,6 +6,8 @@ from scipy import stats
 import phjax as ph
 from tests.helpers import close, column
 
+pytestmark = pytest.mark.thorough
+
 
 @pytest.mark.parametrize(
     ("law", "exact"),

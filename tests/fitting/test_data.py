@@ -39,6 +39,7 @@ def distorted(kind):
 
 
 @pytest.mark.parametrize("kind", ["censored", "truncated", "rounded", "grouped", "intervals", "everything"])
+@pytest.mark.as_users
 def test_a_known_law_is_recovered(kind):
     columns = distorted(kind)
     found, x = ph.fit(order=3, **columns), np.array([0.3, 0.6, 1.5, 5.0])
@@ -76,6 +77,7 @@ def test_the_danish_claims_keep_their_rate_and_their_mean():
 
 @pytest.mark.parametrize("per_day", [0.05, 1, 30])
 @pytest.mark.parametrize("shape", [0.4, 1, 3])
+@pytest.mark.thorough
 def test_claims_on_one_day_do_not_bias_the_rate(per_day, shape):
     days = np.floor(np.cumsum(np.random.default_rng(0).gamma(shape, 1 / (shape * per_day), 6000))).astype(int)
     found = ph.fit_claims(np.datetime64("1700-01-01") + days, np.arange(1, 6001), wait_order=3, claim_order=1)

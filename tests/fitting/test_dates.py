@@ -74,6 +74,7 @@ ANCHORS = {
 
 @pytest.mark.parametrize("anchor", ANCHORS)
 @pytest.mark.parametrize(("code", "step"), [("M", "month"), ("Q", "quarter"), ("Y", "year")])
+@pytest.mark.thorough
 def test_any_anchor_of_a_calendar_step(code, step, anchor):
     for period in (None, DECADE):
         found = fitted(ANCHORS[anchor](code), period=period)
@@ -230,6 +231,7 @@ def test_the_bootstrap_of_coarse_dates_has_the_spread_of_a_count():
     ],
 )
 @pytest.mark.parametrize("zone", [None, "Europe/Berlin", "America/Los_Angeles"])
+@pytest.mark.thorough
 def test_a_period_includes_its_last_year_month_or_day(period, zone):
     stamps = DAYS + pd.Timedelta("9h") + TIMES_OF_DAY / 2
     stamps[:2] = pd.to_datetime(["2002-01-01 00:00:01", "2011-12-31 23:59:59"])

@@ -14,6 +14,8 @@ from phjax.fitting.terms import terms_of
 from tests.helpers import INF, close, column
 from tests.oracles import derivative
 
+pytestmark = pytest.mark.thorough
+
 pytestmark = pytest.mark.filterwarnings("ignore::phjax.FitWarning")
 
 PROBS, MEANS, SHAPES = np.array([0.3, 0.7]), np.array([1.0, 2.5]), (4, 6)
@@ -68,11 +70,13 @@ def test_the_search_keeps_relative_accuracy_at_both_ends(ends, kind, form):
         )
 
 
+@pytest.mark.as_users
 def test_rounding_to_cents_changes_nothing():
     x = np.round(stats.lognorm.ppf((np.arange(300) + 0.5) / 300, 1.5, scale=400), 2)
     close(ph.fit(x, 8, resolution=0.01).loglik, ph.fit(x, 8).loglik + 300 * np.log(0.01), 1e-5)
 
 
+@pytest.mark.as_users
 def test_groups_over_six_powers_of_ten():
     edges, counts = np.array([0, 10, 100, 1e3, 1e4, 1e5, 1e6, INF]), np.array([40, 300, 900, 700, 200, 20, 2])
     low, high = (ph.fit(edges[:-1], order, upper=edges[1:], weights=counts).loglik for order in (4, 8))
@@ -81,6 +85,7 @@ def test_groups_over_six_powers_of_ten():
     assert high > saturated - 1
 
 
+@pytest.mark.as_users
 def test_nil_claims_among_large_ones():
     x = np.round(np.append(np.zeros(200), np.random.default_rng(0).lognormal(2, 2, 800)), 1)
     found = ph.fit_claims(np.linspace(2000, 2001, 1000) ** 1.001, x, wait_order=1, resolution=0.1).claims

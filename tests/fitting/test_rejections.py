@@ -86,6 +86,7 @@ def test_seasons_that_are_fitted_as_bursts():
 
 
 @pytest.mark.parametrize("scenario", SCENARIOS)
+@pytest.mark.as_users
 def test_data_from_the_model_are_seldom_rejected(scenario):
     """At a rate of 2%, more than 4 in 40 would happen once in a thousand times."""
     assert share_warned(scenario, 40) <= 0.1

@@ -9,6 +9,8 @@ import pytest
 import phjax as ph
 from tests.helpers import ROOT, close, column
 
+pytestmark = pytest.mark.thorough
+
 # The Bellcore trace may not be redistributed, so its cells are left to the benchmark.
 CELLS = [
     cell
@@ -24,6 +26,7 @@ COAL = COAL[COAL > 0]
     CELLS,
     ids=lambda cell: "-".join(str(cell[key]) for key in ("file", "minus", "order", "structure")),
 )
+@pytest.mark.as_users
 def test_the_best_of_the_peers_is_reached(cell):
     x = column(cell["file"], cell["column"]) - cell["minus"]
     found = ph.fit(x[x > 0], cell["order"], structure=cell["structure"])
@@ -33,6 +36,7 @@ def test_the_best_of_the_peers_is_reached(cell):
     assert found.loglik >= cell["loglik"] - 0.01
 
 
+@pytest.mark.as_users
 def test_richer_structures_and_higher_orders_never_fit_worse():
     data = np.concatenate(
         [np.random.default_rng(0).gamma(5, 0.2, 150), np.random.default_rng(1).lognormal(1.5, 1, 80)]

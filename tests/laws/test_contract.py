@@ -91,6 +91,7 @@ def test_methods_agree_with_the_density(name):
 
 
 @every_law
+@pytest.mark.thorough
 def test_transformations(name):
     def with_draws(given):
         masked = jnp.array([-1.0, INF])
@@ -103,6 +104,7 @@ def test_transformations(name):
 
 
 @every_law
+@pytest.mark.thorough
 def test_draws_follow_the_law_and_their_derivatives_are_unbiased(name):
     law = LAWS[name]
     _, direction = jax.tree.flatten(law)
@@ -115,6 +117,7 @@ def test_draws_follow_the_law_and_their_derivatives_are_unbiased(name):
     assert abs(moves.mean() - expected) < 4 * moves.std() / np.sqrt(len(moves))
 
 
+@pytest.mark.thorough
 def test_discrete_transformations():
     def methods(given):
         law = given["law"]
@@ -234,6 +237,7 @@ def test_what_diverges_is_infinite():
         Pareto(2.0).pdf(1.0)
 
 
+@pytest.mark.thorough
 def test_a_users_law_may_override_anything_and_call_its_own_methods():
     class Mixed(ph.Law):
         def __init__(self, inner):

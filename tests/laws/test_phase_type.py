@@ -12,6 +12,7 @@ from tests.helpers import CLAIMS, INF, WAIT, close, within_four_errors
 
 
 @pytest.mark.parametrize("n", [2, 30, 150])
+@pytest.mark.thorough
 def test_erlang_far_past_underflow_at_both_ends(n):
     x, law = np.array([1e-200, 1e-9, 0.3, 1.2, n, 5e3, 1e9, 1e17, 1e300]), ph.erlang(n, 1.0)
     close(law.logpdf(x), stats.gamma.logpdf(x, n), 1e-9)
@@ -47,6 +48,7 @@ def test_mgf_diverges_at_the_dominant_eigenvalue_of_a_cycle():
 
 
 @pytest.mark.parametrize("method", ["pdf", "logpdf", "cdf", "logsf"])
+@pytest.mark.thorough
 def test_derivatives_at_zeros_of_alpha_and_t_with_repeated_rates(method):
     law, x = ph.erlang(3, 2.0), 1.3
     gradient = jax.grad(lambda law: getattr(law, method)(jnp.array([x, -1.0]))[0])(law)

@@ -10,6 +10,8 @@ import phjax as ph
 from tests.catalogue import fading, product
 from tests.helpers import close
 
+pytestmark = pytest.mark.thorough
+
 # Two of Lundberg's roots meet for these waits near this premium, which no route may notice.
 WAIT = ph.hypoexponential([0.5, 1.5, 2.5])
 U, PREMIUM = np.array([0, 0.4, 6.0]), np.array([[1.0], [0.25]])

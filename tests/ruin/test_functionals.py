@@ -8,6 +8,8 @@ import phjax as ph
 from tests import oracles
 from tests.helpers import CLAIMS, INF, MODEL, WAIT, close, poisson
 
+pytestmark = pytest.mark.thorough
+
 CLASSICAL = poisson(1, ph.exponential(1))
 
 

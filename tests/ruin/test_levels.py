@@ -7,6 +7,8 @@ import phjax as ph
 from tests import oracles
 from tests.helpers import CLAIMS, INF, MODEL, WAIT, close, poisson
 
+pytestmark = pytest.mark.thorough
+
 CLASSICAL = poisson(1, ph.exponential(1))
 NET = float(CLAIMS.mean() / WAIT.mean())
 

@@ -67,6 +67,7 @@ def test_rates_a_million_times_apart():
 
 
 @pytest.mark.parametrize("claims", [ph.exponential(1), ph.Gamma(1, 1)], ids=["phase-type", "gamma"])
+@pytest.mark.thorough
 def test_finite_horizon_against_the_classical_integral(claims):
     premium, horizon = np.array([[1.3], [1.0], [0.5]]), np.array([[8.0], [40.0], [25.0]])
     theta, weights = oracles.gauss(0, np.pi, 400)

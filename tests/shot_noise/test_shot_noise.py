@@ -8,6 +8,8 @@ from tests import oracles
 from tests.catalogue import KEY, LAWS
 from tests.helpers import CLAIMS, INF, MODEL, STARTS, close, poisson
 
+pytestmark = pytest.mark.thorough
+
 T = np.array([0, 0.4, 6, 1e9, INF])
 
 
@@ -63,6 +65,7 @@ def test_what_is_left_of_the_initial_value_is_an_atom():
         ("PhaseType", "aged"),
     ],
 )
+@pytest.mark.as_users
 def test_the_decomposition_estimates_the_variance_and_its_own_error(name, start):
     model, terms = (
         STARTS[start](ph.CompoundRenewal(LAWS[name], CLAIMS)),
