@@ -111,7 +111,7 @@ def test_a_bad_traced_element_spoils_itself_alone():
 
     u = np.array([1.0, -1.0])
     assert np.isnan(jax.jit(chances)(1.5, u)).tolist() == [False, True]
-    assert np.isnan(jax.jit(jax.grad(chances))(1.5, -1.0))
+    assert np.isnan(jax.jit(jax.grad(chances, (0, 1)))(1.5, -1.0)).all()
     slope = jax.jit(jax.grad(lambda c, u: chances(c, u)[0]))
     close(slope(1.5, u), slope(1.5, abs(u)))
     means = jax.jit(

@@ -4,6 +4,7 @@
 cannot take it through a while loop. Here the tangent is a linear primitive with a given transpose.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -147,8 +148,12 @@ def _run(*operands: Array, run: _Pass, kinds: Any) -> list[Array]:
     return run(*operands)
 
 
+_compiled = jit(_run, static_argnames=("run", "kinds"))
+
+
 def _linear_jvp(primals: Any, tangents: Any, *, run: _Pass, kinds: Any) -> Any:
-    return sparse_jvp(replace(run, pullback=None), list(primals), list(tangents))
+    exact = functools.partial(_compiled, run=replace(run, pullback=None), kinds=kinds)
+    return sparse_jvp(exact, list(primals), list(tangents))
 
 
 def _linear_transposed(cotangents: Any, *operands: Any, run: _Pass, kinds: Any) -> list[Any]:
@@ -180,7 +185,7 @@ def _linear_batched(batch: Any, operands: Any, axes: Any, *, run: _Pass, kinds: 
 
 _linear = Primitive("phjax_linear")
 _linear.multiple_results = True
-_linear.def_impl(jit(_run, static_argnames=("run", "kinds")))
+_linear.def_impl(_compiled)
 _linear.def_abstract_eval(lambda *_, run, kinds: [jax.core.ShapedArray(*kind) for kind in kinds])
 mlir.register_lowering(_linear, mlir.lower_fun(_run, multiple_results=True))
 ad.primitive_jvps[_linear] = _linear_jvp

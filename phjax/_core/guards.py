@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from phjax._core.arguments import Domain, NoShortcut, Requires, grid_shapes
-from phjax._core.primitives import nan_unless
+from phjax._core.primitives import nan_unless, with_value
 from phjax._core.pytree import Immutable
 
 
@@ -52,7 +52,8 @@ def _with_stand_ins(
             ok &= value._valid()
         elif name in domains and value is not None:
             holds = domains[name].holds(value)
-            arguments[name] = jnp.where(holds, value, domains[name].stand_in)
+            # The derivative stays, so that the NaN reaches the gradient in the bad element itself.
+            arguments[name] = with_value(jnp.where(holds, value, domains[name].stand_in), value)
             ok &= holds
     for requirement in requirements:
         ok &= requirement.test(arguments)
