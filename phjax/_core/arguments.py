@@ -121,7 +121,8 @@ def parameter(name: str, value: Numeric, domain: Domain, ndim: int = 0) -> Array
     if array.ndim != ndim:
         kind = ("a single number", "a vector", "a matrix")[ndim]
         raise ValueError(f"{name} must be {kind}, got shape {array.shape}. For a batch of laws use jax.vmap.")
-    return jnp.where(domain.holds(array), array, jnp.nan) if is_traced(array) else array
+    # Added and not chosen, so that the gradient in a bad parameter is NaN too, and not zero.
+    return array + jnp.where(domain.holds(array), 0, jnp.nan) if is_traced(array) else array
 
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
