@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 from phjax._core.compilation import jit
 from phjax._core.derivatives import is_moving, sparse_jvp
+from phjax._core.primitives import in_front
 from phjax._core.settings import own_settings
 
 Value = TypeVar("Value")
@@ -125,15 +126,11 @@ def _known_jvp(primals: Any, tangents: Any, *, tangent: Callable[..., Array]) ->
     return value, tangent(value, list(primals[1:]), moving)
 
 
-def _in_front(array: Array, axis: int | None, size: int) -> Array:
-    return jnp.broadcast_to(array, (size, *array.shape)) if axis is None else jnp.moveaxis(array, axis, 0)
-
-
 def _known_batched(batch: Any, operands: Any, axes: Any, *, tangent: Callable[..., Array]) -> Any:
     if all(axis is None for axis in axes):
         return _known.bind(*operands, tangent=tangent), None
     batched = jax.vmap(tangent, (0, list(axes[1:]), list(axes[1:])))
-    return _known.bind(_in_front(operands[0], axes[0], batch.size), *operands[1:], tangent=batched), 0
+    return _known.bind(in_front(operands[0], axes[0], batch.size), *operands[1:], tangent=batched), 0
 
 
 _known = Primitive("phjax_known")
@@ -176,7 +173,7 @@ def _linear_batched(batch: Any, operands: Any, axes: Any, *, run: _Pass, kinds: 
     count = run.structure.num_leaves
     found = _linear.bind(
         *operands[:count],
-        *(_in_front(x, axis, batch.size) for x, axis in zip(operands[count:], axes[count:], strict=True)),
+        *(in_front(x, axis, batch.size) for x, axis in zip(operands[count:], axes[count:], strict=True)),
         run=replace(run, batches=(*run.batches, tuple(axes[:count]))),
         kinds=tuple(((batch.size, *shape), dtype) for shape, dtype in kinds),
     )

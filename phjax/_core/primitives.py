@@ -47,13 +47,14 @@ def _spoil(x: Array, ok: Array, *, transposed: bool) -> Array:
     return jnp.where(ok | (x == 0) if transposed else ok, x, jnp.nan)
 
 
+def in_front(array: Array, axis: int | None, size: int) -> Array:
+    return jnp.broadcast_to(array, (size, *array.shape)) if axis is None else jnp.moveaxis(array, axis, 0)
+
+
 def _aligned(operands: Any, axes: Any) -> list[Array]:
     """Operands of one shape, each with the batch on its first axis."""
     size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
-    return [
-        jnp.broadcast_to(a, (size, *a.shape)) if axis is None else jnp.moveaxis(a, axis, 0)
-        for a, axis in zip(operands, axes, strict=True)
-    ]
+    return [in_front(a, axis, size) for a, axis in zip(operands, axes, strict=True)]
 
 
 def _spoil_batched(operands: Any, axes: Any, *, transposed: bool) -> tuple[Array, int]:

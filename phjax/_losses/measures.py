@@ -12,7 +12,7 @@ from phjax._core.loops import when_needed
 from phjax._core.primitives import as_probability, nan_unless, not_negative, with_value
 from phjax._core.settings import own_settings
 from phjax._losses.protocol import Losses, Totals
-from phjax._losses.solver import Answer, Measure, is_among, solve
+from phjax._losses.solver import Answer, Measure, solve, takes_levels
 from phjax._losses.terms import PDF, SF, STOP_LOSS, by_rule, replayed_terms
 from phjax._numerics import replay
 
@@ -35,7 +35,7 @@ def needs_mean(measure: Measure) -> bool:
 def finish(
     losses: Losses, totals: Totals, measure: Measure, asked: Array, answer: Answer, method: str = "auto"
 ) -> Array:
-    if is_among(measure, Measure.QUANTILE, Measure.TVAR):
+    if takes_levels(measure):
         x, excess = keeping_its_rule(
             functools.partial(_quantile_and_excess, method), losses, totals, asked, answer
         )

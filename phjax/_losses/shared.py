@@ -22,7 +22,7 @@ from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid
 from phjax._losses import measures
 from phjax._losses.process import Process, process_of
-from phjax._losses.solver import Answer, Measure, is_among, solve
+from phjax._losses.solver import Answer, Measure, solve, takes_levels
 from phjax._numerics.windows import Recipe, Window
 from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal
@@ -77,7 +77,7 @@ def _on_the_host(measure: Measure, model: CompoundRenewal, numbers: Any, depth: 
 def _in_tiles(
     measure: Measure, model: CompoundRenewal, table: np.ndarray, t: Any, delta: Any, depth: int
 ) -> np.ndarray:
-    (rows, columns), seeks = table.shape, is_among(measure, Measure.QUANTILE, Measure.TVAR)
+    (rows, columns), seeks = table.shape, takes_levels(measure)
     room = next((room for room in _ROOMS if columns <= (room.levels if seeks else room.points)), _ROOMS[-1])
     width = min(max(columns, 1), room.levels if seeks else room.points)
     height, found = room.points // width, np.empty((rows, columns, depth))

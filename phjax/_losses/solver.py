@@ -20,7 +20,7 @@ from phjax._numerics.windows import ANCHOR, Recipe, Series, Window, blank_recipe
 
 # What a series aims at: relative to the value, to the greatest value, and a floor for far tails.
 _AIM, _AIM_OF_TOTAL, _AIM_FLOOR = 1e-8, 1e-10, 1e-24
-# The largest estimated errors that pass. Each is a third or less of what the manual promises.
+# The largest estimated errors that pass. Each is half or less of what the manual promises.
 _SF_ERROR, _LIGHT_SF_ERROR, _LEAST_LIGHT_SF = 3e-9, 1e-6, 1e-15
 _STOP_LOSS_ERROR = 1e-9  # of the mean
 _PDF_ERROR, _PDF_FLOOR = 1e-7, 1e-9  # of the value, and of a typical density
@@ -52,8 +52,12 @@ class Answer(NamedTuple):
     is_accurate: Array
 
 
-def is_among(measure: Measure | Array, *options: Measure) -> Array | bool:
+def _is_among(measure: Measure | Array, *options: Measure) -> Array | bool:
     return measure in options if isinstance(measure, Measure) else jnp.any(measure == np.array(options))
+
+
+def takes_levels(measure: Measure | Array) -> Array | bool:
+    return _is_among(measure, Measure.QUANTILE, Measure.TVAR)
 
 
 def solve(
@@ -68,7 +72,7 @@ def solve(
     """Only the first `count` of `asked` matter. A traced measure has room for `most_levels` levels."""
     losses, totals, asked = lax.stop_gradient((losses, totals, asked))
     bounds, counts = losses.bounds(), jnp.arange(len(asked)) < (len(asked) if count is None else count)
-    seeks = is_among(measure, Measure.QUANTILE, Measure.TVAR)
+    seeks = takes_levels(measure)
     points = _Points(bounds, totals, measure, asked, counts & jnp.logical_not(seeks))
     levels = _Levels(bounds, totals, measure, asked[:most_levels], (counts & seeks)[:most_levels])
 
@@ -97,7 +101,7 @@ class _Points:
         self, bounds: Bounds, totals: Totals, measure: Measure | Array, x: Array, counts: Array
     ) -> None:
         self.bounds, self.totals = bounds, totals
-        is_pdf, is_stop_loss = is_among(measure, Measure.PDF), is_among(measure, Measure.STOP_LOSS)
+        is_pdf, is_stop_loss = _is_among(measure, Measure.PDF), _is_among(measure, Measure.STOP_LOSS)
         self.column = jnp.where(is_pdf, PDF, jnp.where(is_stop_loss, STOP_LOSS, SF))
         self.is_beyond = x >= bounds.beyond(_LOG_NOTHING)
         self.is_inside = counts & ~((x <= bounds.start) | self.is_beyond)
@@ -144,7 +148,7 @@ class _Levels:
     def __init__(
         self, bounds: Bounds, totals: Totals, measure: Measure | Array, p: Array, counts: Array
     ) -> None:
-        self.bounds, self.totals, self.with_excess = bounds, totals, is_among(measure, Measure.TVAR)
+        self.bounds, self.totals, self.with_excess = bounds, totals, _is_among(measure, Measure.TVAR)
         self.is_inside, self.is_beyond = counts & (1 - p < totals.any_claim) & (p > 0) & (p < 1), p == 1
         self.task = AtLevels(bounds, totals.any_claim, 1 - p)
 

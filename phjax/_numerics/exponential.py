@@ -72,14 +72,18 @@ def first_power(Ah: Array, depth: int) -> Power:
     return Power(less_identity * (1 - eye), 1 + less_one, less_one)
 
 
+def _select_leading(which: Array, chosen: State, other: State) -> State:
+    """`select`, by a condition on the leading axes of each leaf."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.expand_dims(which, range(which.ndim, a.ndim)), a, b), chosen, other
+    )
+
+
 def square_repeatedly(square: Callable[[State], State], power: State, counts: Array, most: int) -> State:
     """Square each of a batch of powers its own number of times, or `most` times if that is fewer."""
 
     def square_those_due(level: Array, power: State) -> State:
-        def if_due(new: Array, old: Array) -> Array:
-            return jnp.where(jnp.expand_dims(level < counts, range(counts.ndim, new.ndim)), new, old)
-
-        return jax.tree.map(if_due, square(power), power)
+        return _select_leading(level < counts, square(power), power)
 
     return bounded_for(jnp.max(counts, initial=0), square_those_due, power, most=most, group_size=8)
 
@@ -105,11 +109,7 @@ def by_digits(
 
     def apply_digit(now: _Digits) -> _Digits:
         higher = jnp.floor(now.left / 2)
-
-        def if_odd(new: Array, old: Array) -> Array:
-            return jnp.where(jnp.expand_dims(now.left > 2 * higher, range(1, new.ndim)), new, old)
-
-        values = jax.tree.map(if_odd, apply(now.values, now.step), now.values)
+        values = _select_leading(now.left > 2 * higher, apply(now.values, now.step), now.values)
         return _Digits(values, left=higher, step=double(now.step))
 
     return bounded_while(
