@@ -15,6 +15,7 @@ from phjax.fitting.structures import from_parameters
 from phjax.laws.base import Law
 from phjax.laws.closure import compound, convolve, maximum, minimum, mixture, scale
 from phjax.laws.discrete import DiscretePhaseType
+from phjax.laws.empirical import Empirical
 from phjax.laws.families import (
     canonical,
     coxian,
@@ -27,7 +28,12 @@ from phjax.laws.families import (
 )
 from phjax.laws.heavy_tailed import LogNormal, Lomax, Weibull
 from phjax.laws.light_tailed import FoldedNormal, Gamma, InverseGaussian
+from phjax.laws.mixed import splice
+from phjax.laws.modified import layer, shift, truncate
+from phjax.laws.outline import Outline
+from phjax.laws.pareto import GeneralizedPareto, MatrixPareto, Pareto, Uniform
 from phjax.laws.phase_type import PhaseType
+from phjax.laws.scipy_laws import from_scipy
 from phjax.model import CompoundRenewal
 from phjax.ruin.probabilities import RuinPaths
 from phjax.shot_noise.simulation import Estimate
@@ -43,19 +49,25 @@ __all__ = [
     "CompoundRenewal",
     "ConvergenceWarning",
     "DiscretePhaseType",
+    "Empirical",
     "Estimate",
     "Fit",
     "FitWarning",
     "FoldedNormal",
     "Gamma",
+    "GeneralizedPareto",
     "InverseGaussian",
     "Law",
     "LogNormal",
     "Lomax",
+    "MatrixPareto",
     "Normal",
     "OptimalBarrier",
+    "Outline",
+    "Pareto",
     "PhaseType",
     "RuinPaths",
+    "Uniform",
     "Weibull",
     "aggregate",
     "approximate",
@@ -72,10 +84,12 @@ __all__ = [
     "fit",
     "fit_claims",
     "from_parameters",
+    "from_scipy",
     "hypererlang",
     "hyperexponential",
     "hypoexponential",
     "inversion",
+    "layer",
     "linalg",
     "load",
     "log_likelihood",
@@ -88,7 +102,10 @@ __all__ = [
     "ruin",
     "save",
     "scale",
+    "shift",
     "shot_noise",
+    "splice",
     "sweep",
+    "truncate",
     "unicyclic",
 ]

@@ -10,11 +10,13 @@ from jax import Array
 from phjax._core import limits
 from phjax._core.arguments import NON_NEGATIVE, Numeric, is_traced, parameter
 from phjax._core.devices import builder
-from phjax._core.pytree import Immutable, describe
+from phjax._core.pytree import Immutable, describe, remembered
 from phjax._numerics.exponential import block_triangular
+from phjax._numerics.small import identity
 from phjax.laws.base import Law, require_law
 from phjax.laws.chains import SLACK, SUM_ROUNDINGS
 from phjax.laws.formulas import Formulas
+from phjax.laws.outline import mass_at
 from phjax.laws.phase_type import PhaseType, occupation, unchecked_phase_type
 from phjax.laws.residual import equilibrium, residual
 
@@ -48,6 +50,12 @@ class Arrivals(NamedTuple):
     def occupation(self) -> Array:
         """The expected time in each phase of one wait."""
         return occupation(self.restart, self.T)
+
+    def thinned(self, share: Array) -> "Arrivals":
+        """The times of the claims that are kept, each with this chance."""
+        others = (self.T + (1 - share) * self.jumps) * (1 - identity(self.T))
+        exits = share * self.exits
+        return self._replace(T=others - jnp.diag(others.sum(1) + exits), exits=exits)
 
     def transposed(self) -> "Arrivals":
         """The system that a column obeys, written as one for a row that starts from `exits`."""
@@ -112,8 +120,11 @@ class CompoundRenewal(Immutable):
     def _restarted(self, start: str, age: Array | None) -> "CompoundRenewal":
         return self._unchecked(wait=self.wait, claims=self.claims, _first_wait=None, _age=age, _start=start)
 
-    def _with_claims(self, claims: Law) -> "CompoundRenewal":
-        return self._unchecked(**self._fields() | {"claims": claims})
+    def _with_claims(self, claims: Law, *, is_admitted: bool = False) -> "CompoundRenewal":
+        model = self._unchecked(**self._fields() | {"claims": claims})
+        if is_admitted:
+            remembered(model, "admitted", lambda _: True)
+        return model
 
     def _first(self) -> Law:
         return self.first_wait or self.wait
@@ -133,9 +144,9 @@ class CompoundRenewal(Immutable):
         )
 
     def _valid(self) -> Array:
-        atoms = jnp.array(
-            [Formulas(law).outline.mass_at(0.0) for law in self._children() if isinstance(law, Law)]
-        )
+        # Claims of zero are meant where a layer or the data put them, and a slip in a phase-type alpha.
+        laws = [self.wait, self._first_wait, self.claims if isinstance(self.claims, PhaseType) else None]
+        atoms = jnp.array([mass_at(Formulas(law).outline, 0.0) for law in laws if law is not None])
         age = jnp.zeros(()) if self._age is None else self._age
         return super()._valid() & jnp.all(atoms <= SLACK) & NON_NEGATIVE.holds(age)
 
@@ -188,4 +199,11 @@ def _admitted(name: str, value: Any) -> Law:
             raise ValueError(
                 f"{name} has an atom of {atom:.3g} at zero, but in this model {meaning}. Make alpha sum to 1."
             )
+    elif name != "claims" and Formulas(law).is_rough and not is_traced(law) and not law._is_batched():
+        with jax.core.eval_context():
+            if (atom := float(law.cdf(0.0))) > SLACK:
+                raise ValueError(
+                    f"{name} has an atom of {atom:.3g} at zero, but in this model claims cannot "
+                    "arrive together. Remove it with phjax.truncate."
+                )
     return law

@@ -109,7 +109,7 @@ class _Boundary:
         }
         _check_shapes(grid_shapes(arguments, self.domains), arguments.get("shape", ()))
         for requirement in self.requirements:
-            _enforce(requirement, arguments)
+            _enforce(requirement, arguments, bound.arguments)
         return bound.arguments, arguments
 
     def establish(self, arguments: dict[str, Any]) -> Known:
@@ -130,8 +130,9 @@ class _Boundary:
         frozen = without_derivatives(arguments)
         if not is_traced(arguments) or is_traced(frozen) or not is_unplaced(without_derivatives(given)):
             return False
-        frozen |= {name: np.asarray(frozen[name]) for name in self.domains}
-        tests = [domain.holds(frozen[name]) for name, domain in self.domains.items()]
+        domains = {name: domain for name, domain in self.domains.items() if frozen[name] is not None}
+        frozen |= {name: np.asarray(frozen[name]) for name in domains}
+        tests = [domain.holds(frozen[name]) for name, domain in domains.items()]
         with jax.core.eval_context():
             tests += [value._is_admitted() for value in frozen.values() if isinstance(value, Immutable)]
         return all(map(np.all, tests + [requirement.test(frozen) for requirement in self.requirements]))
@@ -177,10 +178,14 @@ def _check_shapes(shapes: dict[str, tuple[int, ...]], draws: tuple[int, ...]) ->
     limits.check_grid(math.prod(shape) * math.prod(draws))
 
 
-def _enforce(requirement: Requires, arguments: dict[str, Any]) -> None:
+def _enforce(requirement: Requires, arguments: dict[str, Any], given: dict[str, Any]) -> None:
     if not is_traced(requirement.inputs(arguments)):
         ok = requirement.test(arguments)
         if not is_traced(ok):
+            name = requirement.argument
             refuse(
-                requirement.argument, arguments[requirement.argument], np.asarray(ok), requirement.expected
+                name,
+                np.asarray(given[name], float) if arguments[name] is None else arguments[name],
+                np.asarray(ok),
+                requirement.expected,
             )

@@ -4,7 +4,7 @@ There a value's type says whether it varies between devices, and a loop's state 
 A state that starts from constants would not, so these mark all of it as varying.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -47,3 +47,7 @@ def scan(
 
 def cond(test: Any, if_true: Callable[..., State], if_false: Callable[..., State], *operands: Any) -> State:
     return lax.cond(test, lambda *x: varying(if_true(*x)), lambda *x: varying(if_false(*x)), *operands)
+
+
+def switch(index: Any, branches: Sequence[Callable[[], State]]) -> State:
+    return lax.switch(index, [lambda branch=branch: varying(branch()) for branch in branches])

@@ -121,3 +121,11 @@ ad.deflinear2(_invariant, _invariant_transposed)
 def as_invariant(x: Array, axes: frozenset[Any]) -> Array:
     """`x`, known to be equal along these axes of a `shard_map`, typed so without any communication."""
     return _invariant.bind(x, axes=tuple(axes)) if axes else x
+
+
+def one_at_a_time(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A call that `vmap` turns into a loop, for work whose memory or cost differs widely between elements.
+
+    The function reads its arguments alone, and is not differentiated.
+    """
+    return jax.custom_batching.sequential_vmap(own_settings()(function))(*arguments)

@@ -15,7 +15,7 @@ from phjax._core.compilation import jit
 from phjax._core.devices import beside
 from phjax._core.settings import own_settings
 
-_SEALED, _ADMITTED = "_sealed", "_admitted"
+_SEALED, _MEMORY = "_sealed", "_memory"
 # The mark of a law whose methods skip their checks. It is part of the structure.
 BARE = "_is_bare"
 
@@ -36,7 +36,7 @@ class Immutable:
         jax.tree_util.register_pytree_with_keys(cls, cls._keyed_leaves, cls._rebuild, cls._leaves)
 
     def _fields(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in (_SEALED, _ADMITTED)}
+        return {name: value for name, value in vars(self).items() if name not in (_SEALED, _MEMORY)}
 
     def _leaves(self) -> tuple[list[Any], Any]:
         fields = self._fields()
@@ -64,20 +64,21 @@ class Immutable:
 
     def _is_admitted(self) -> bool:
         """`_valid` for concrete parameters. It is computed once, so no other program need hold it."""
-        if _ADMITTED not in vars(self):
-            vars(self)[_ADMITTED] = bool(_validity(self))
-        return vars(self)[_ADMITTED]
+        return remembered(self, "admitted", lambda item: bool(_validity(item)))
 
     def _why_nan(self, name: str) -> list[Cause]:
         """What in these admissible parameters could make a result NaN."""
-        parts = {key.lstrip("_"): part for key, part in self._fields().items() if isinstance(part, Immutable)}
-        return [cause for key, part in parts.items() for cause in part._why_nan(key)]
+        return [cause for key, part in self._named_children() for cause in part._why_nan(key.lstrip("_"))]
 
     def _is_batched(self) -> bool:
         return any(child._is_batched() for child in self._children())
 
     def _children(self) -> list["Immutable"]:
-        return [value for value in self._fields().values() if isinstance(value, Immutable)]
+        return [child for _, child in self._named_children()]
+
+    def _named_children(self) -> list[tuple[str, "Immutable"]]:
+        groups = {key: value if type(value) is tuple else (value,) for key, value in self._fields().items()}
+        return [(key, item) for key, group in groups.items() for item in group if isinstance(item, Immutable)]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if vars(self).get(_SEALED):
@@ -89,6 +90,14 @@ class Immutable:
 
     def __repr__(self) -> str:
         return describe(type(self).__name__, self._fields())
+
+
+def remembered(item: Immutable, key: str, compute: Callable[[Any], Any]) -> Any:
+    """What follows from concrete parameters, computed once for the object that holds them."""
+    memory = vars(item).setdefault(_MEMORY, {})
+    if key not in memory:
+        memory[key] = compute(item)
+    return memory[key]
 
 
 @jit
@@ -107,6 +116,9 @@ def describe(name: str, fields: dict[str, Any]) -> str:
 
 
 def _labelled(label: str, value: Any) -> str:
+    if type(value) is tuple and value and all(isinstance(item, Immutable) for item in value):
+        items = "".join(f"\n{item!r}," for item in value).replace("\n", "\n    ")
+        return f"{label}[{items}\n]"
     if not isinstance(value, jax.Array | np.ndarray) or is_traced(value):
         return label + repr(value)
     return label + np.array2string(

@@ -50,17 +50,17 @@ class Process(NamedTuple):
         return survey(chain, claims, discount, discount.horizon(t, FORGOTTEN))
 
     def totals(self, with_mean: bool) -> Totals:
-        chain, endless, zero = self.chain, jnp.isinf(self.t), jnp.zeros(())
+        (chain, positive), endless, zero = self._above_zero(), jnp.isinf(self.t), jnp.zeros(())
         # From each phase, both the chance of a claim and the discounted count solve a system of one form.
         first_claim = block_triangular(zero[None, None], chain.exits[None], chain.T.T).T
-        counting = moment_system(chain, jnp.ones(2), self.discount.force, zero)
+        counting = moment_system(self.chain, jnp.ones(2), self.discount.force, zero)
         spans = jnp.stack([jnp.where(endless, 0, self.t), self.discount.horizon(self.t, SETTLED)])
         chance, count = (
             expm(jnp.stack([first_claim, counting]) * spans[:, None, None])[:, 1:, 0] @ chain.entry
         )
         mean = self.claims.mean() if with_mean else zero
         return Totals(
-            any_claim=jnp.where(endless, 1, as_probability(chance)),
+            any_claim=jnp.where(endless, jnp.where(positive > 0, 1, positive), as_probability(chance)),
             mean=jnp.where(jnp.isinf(mean), 1, mean) * count,
             has_mean=~(jnp.isinf(mean) & (self.t > 0)),
             is_unbounded=self.t > 0,
@@ -68,9 +68,11 @@ class Process(NamedTuple):
 
     def density_near_zero(self, x: Array) -> Array:
         """That of a single claim, as long as the claims' density is flat over all its discounts."""
-        chain, claims, n = self.chain, self.claims, len(self.chain.T)
+        chain, claims, n = self._above_zero()[0], self.claims, len(self.chain.T)
         span, scale = jnp.where(self.t < jnp.inf, self.t, 0), claims.scale()
-        one_claim = block_triangular(chain.T + self.discount.force * identity(chain.T), chain.jumps, chain.T)
+        one_claim = block_triangular(
+            chain.T + self.discount.force * identity(chain.T), self.chain.jumps, chain.T
+        )
         weight = chain.entry @ expm(one_claim * span)[:n, n:].sum(1)
         least, greatest = self.discount.extremes(span)
         sizes = jnp.where(x > 0, x / jnp.stack([greatest, least])[:, None], x)
@@ -79,6 +81,12 @@ class Process(NamedTuple):
             abs(nearest - farthest) <= _NEAR_ZERO * (nearest + 1 / scale)
         )
         return nan_unless(is_flat & (self.t < jnp.inf) | (x == 0), jnp.where(weight > 0, nearest, 0) * weight)
+
+    def _above_zero(self) -> tuple[Arrivals, Array | float]:
+        """The times of the claims above zero, and their share."""
+        if (table := self.claims.table) is None:
+            return self.chain, 1.0
+        return self.chain.thinned(table.positive), table.positive
 
     def _march(self, s: Array) -> March:
         return March(self.chain, self.claims, self.discount, s, self.discount.horizon(self.t, FORGOTTEN))

@@ -17,15 +17,17 @@ from jax import Array, lax
 
 from phjax._core import control
 from phjax._core.adjoints import with_adjoint
-from phjax._core.arguments import is_traced, without_derivatives
+from phjax._core.arguments import NoShortcut, is_traced, without_derivatives
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid
 from phjax._losses import measures
+from phjax._losses.lattice.grids import on_lattices
 from phjax._losses.process import Process, process_of
 from phjax._losses.solver import Answer, Measure, solve, takes_levels
 from phjax._numerics.windows import Recipe, Window
 from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal
+from phjax.routing import filled_in
 
 POINTS_AT_ONCE = 4096
 
@@ -42,7 +44,21 @@ _ANSWER_WIDTH = 13  # the numbers in the answer for one point
 
 
 def over_cells(
-    measure: Measure, model: CompoundRenewal, asked: Array, t: Array, delta: Array, method: str
+    measure: Measure, model: CompoundRenewal, asked: Array, t: Array, delta: Any, method: str
+) -> Array:
+    """`delta` is as `Domain.with_shortcut` leaves it, with None for zero."""
+    force = delta.value if isinstance(delta, NoShortcut) else delta
+
+    def kernel(routed: CompoundRenewal) -> Array:
+        if Formulas(routed.claims).table is not None and method == "auto":
+            return on_lattices(measure, routed, asked, t, force)
+        return _by_transform(measure, routed, asked, t, np.zeros(()) if force is None else force, method)
+
+    return filled_in(kernel, model)
+
+
+def _by_transform(
+    measure: Measure, model: CompoundRenewal, asked: Array, t: Array, delta: Any, method: str
 ) -> Array:
     if is_at_top_level():
         return _to_device(_on_the_host(measure, model, (asked, t, delta), 1)[..., 0])

@@ -4,6 +4,8 @@ Chernoff's bounds, on a transform with piecewise constant coefficients, say wher
 and which exponential tilt gives a tail its relative accuracy. Nothing here carries a derivative.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -34,28 +36,40 @@ def survey(chain: Arrivals, claims: Formulas, discount: Discount, t: Array) -> B
     count = discount.effective_time(t) / chain.occupation.sum()
     left, right = _LEFT / (scale * largest * (1 + count)), -_RIGHT * claims.tail_rate() / largest
     logs = _rough_log_transform(chain, claims, discount, t, jnp.concatenate([left, right]))
-    ripples = claims.ripples()
-
-    def lower_bound(log_mass: float) -> Array:
-        return jnp.maximum(jnp.max((log_mass - logs[1 : len(left)]) / left[1:]), 0)
+    (origin, start), ripples = _chernoff(left[1:], logs[1 : len(left)]), claims.ripples()
 
     def largest_claim(chance: Array) -> Array:
         level = 1 - chance / jnp.maximum(count, chance)
         return claims.quantile(jnp.clip(level, 1 / 2, 1 - _LEAST_SHARE)) * largest
 
     return Bounds(
-        origin=lower_bound(_LOG_BELOW_ORIGIN),
-        start=lower_bound(_LOG_BELOW_START),
+        origin=origin,
+        start=start,
         centre=jnp.maximum(-logs[0] / left[0], _LEAST_SHARE * scale),
         claim_size=scale * largest,
         tilts=jnp.append(0, right),
         log_transforms=jnp.append(0, logs[len(left) :]),
         ripples=lambda x: ripples(x / largest) / largest,
-        largest_claim=largest_claim if claims.outline.tail in (Tail.HEAVY, Tail.BY_PARAMETERS) else None,
+        largest_claim=largest_claim if claims.tail in (Tail.HEAVY, Tail.BY_PARAMETERS) else None,
     )
 
 
-def _rough_log_transform(chain: Arrivals, claims: Formulas, discount: Discount, t: Array, s: Array) -> Array:
+def lower_bounds(
+    chain: Arrivals, claims: Any, discount: Discount, t: Array, size: Array
+) -> tuple[Array, Array]:
+    """The origin and the start alone, given the claims' `transforms` and a rough size of their total."""
+    left = _LEFT[1:] / (size * discount.extremes(t)[1])
+    return _chernoff(left, _rough_log_transform(chain, claims, discount, t, left))
+
+
+def _chernoff(s: Array, logs: Array) -> tuple[Array, Array]:
+    origin, start = (
+        jnp.maximum(jnp.max((mass - logs) / s), 0) for mass in (_LOG_BELOW_ORIGIN, _LOG_BELOW_START)
+    )
+    return origin, start
+
+
+def _rough_log_transform(chain: Arrivals, claims: Any, discount: Discount, t: Array, s: Array) -> Array:
     """With the claims' transform averaged over each piece of time; inf where it is unusable."""
     idle, active = discount.weightiest(t, _E_FOLDS)
     times = idle + active / _PIECES * (np.arange(_PIECES)[:, None] + (_GAUSS_NODES + 1) / 2)

@@ -4,9 +4,11 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 _SERIES_RADIUS, _SERIES_TERMS = 0.1, 11  # the series then reaches rounding, in two derivatives too
+_LOG_SERIES_RADIUS = 0.02  # likewise, for one without factorials
+_FEW = 256
 
 
 def exprel(z: Array) -> Array:
@@ -35,3 +37,17 @@ def powers(z: Array, count: int) -> Array:
         square = square * square
         table = table * jnp.where(exponents >> digit & 1, square, 1)
     return table
+
+
+def log1p_ratio(z: Array) -> Array:
+    """log(1 + z) / z."""
+    small = abs(z) < _LOG_SERIES_RADIUS
+    coefficients = jnp.array([1 / k for k in range(_SERIES_TERMS, 0, -1)], z.dtype)
+    away = jnp.where(small, 1, z)
+    return jnp.where(small, jnp.polyval(coefficients, jnp.where(small, -z, 0)), jnp.log1p(away) / away)
+
+
+def rank(ordered: Array, x: Array) -> Array:
+    """How many of the rising values are at or below each x. A search of few is the slower."""
+    method = "compare_all" if len(ordered) <= _FEW else "scan"
+    return jnp.searchsorted(lax.stop_gradient(ordered), lax.stop_gradient(x), side="right", method=method)

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from phjax._core.arguments import PROBABILITY, REAL, Numeric, Static, one_of, random_key, sample_shape
+from phjax._core.arguments import FINITE, PROBABILITY, REAL, Numeric, Static, one_of, random_key, sample_shape
 from phjax._losses import paths
 from phjax._losses.discount import Discount
 from phjax._losses.measures import FAILURE
@@ -15,10 +15,13 @@ from phjax._losses.solver import Measure
 from phjax._losses.terms import METHODS
 from phjax.aggregate.rules import discounted
 from phjax.model import CompoundRenewal, any_model, proper
+from phjax.routing import routed_model
 
 
 def _inverted(**rules: Any) -> Callable[..., Any]:
     return discounted(
+        model=routed_model,
+        delta=FINITE.with_shortcut(0.0),
         method=Static(one_of(*METHODS)),
         failure=FAILURE,
         runs_on_host=lambda arguments: arguments["method"] == "auto",

@@ -12,7 +12,7 @@ from phjax.model import markov_model
 _CONVERGES = Requires(
     "delta",
     "positive where t is inf, or the discounted claims have no limit",
-    lambda t, delta: (t < np.inf) | (delta > 0),
+    lambda t, delta: (t < np.inf) | (delta is not None and delta > 0),
 )
 
 

@@ -15,6 +15,7 @@ from phjax.fitting.observations import observe
 from phjax.laws.base import Law, require_law
 from phjax.laws.families import canonical, erlang, exponential, hypererlang, hyperexponential
 from phjax.laws.formulas import Formulas
+from phjax.laws.outline import mass_at
 from phjax.laws.phase_type import PhaseType
 from phjax.model import LARGEST_ATOM
 
@@ -55,10 +56,11 @@ def approximate(
     >>> found.law.order, found.error < 0.005
     (5, True)
     """
-    atom = Formulas(require_law("law", law)).outline.mass_at(0.0)
+    atom = mass_at(Formulas(require_law("law", law)).outline, 0.0)
     if atom > LARGEST_ATOM:
         raise ValueError(
-            f"law has an atom of {atom:.3g} at zero, which a fit cannot match. Make alpha sum to 1."
+            f"law has an atom of {atom:.3g} at zero, which a fit cannot match. Make alpha sum to 1, "
+            "or remove the atom with phjax.truncate."
         )
     # Equal steps in the logit of the level reach far into both tails.
     reach = -math.log(_LEVEL_ROUNDINGS * epsilon())

@@ -1,33 +1,39 @@
 """The interface of a law on the positive half-line, with a default for all that can have one."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax._core.alerts import Cause
-from phjax._core.arguments import Numeric
+from phjax._core.arguments import PROBABILITY, UP_TO_INFINITY, Numeric
+from phjax._core.loops import when_needed
 from phjax._core.precision import epsilon
-from phjax._core.primitives import nan_unless
+from phjax._core.primitives import nan_unless, not_negative
 from phjax._core.pytree import BARE, Immutable
 from phjax._numerics.roots import solve
+from phjax.laws import rough
 from phjax.laws.contour import NODES, contour_by_quantiles, contour_transforms
-from phjax.laws.diagnosis import faults_of
+from phjax.laws.diagnosis import UNFITTED, faults_of
 from phjax.laws.excess import excess_moment
-from phjax.laws.methods import publish_methods
-from phjax.laws.outline import Outline
+from phjax.laws.meshing import pieces_of
+from phjax.laws.methods import publish_methods, risk_measure
+from phjax.laws.outline import Outline, Tail, as_stated
+from phjax.laws.parts import Parts, parts_of_plain
 
 # In units of one over the median: exp(-s x) then leaves all but the far tail in view.
 _SPANNING = 0.1
 
 
 class Law(Immutable):
-    """A law with a density on x > 0. Every method broadcasts, compiles and differentiates.
+    """A law on x >= 0. Every method broadcasts, compiles and differentiates.
 
     A subclass keeps its parameters as attributes, which become the leaves of a pytree, and defines
     `logpdf` or `pdf`, and one of `logsf`, `sf` and `cdf`, for x >= 0. The rest has defaults, which
-    closed forms may override. The default `laplace` calls `logpdf` at complex x.
+    closed forms may override. The default `laplace` calls `logpdf` at complex x. A law with atoms,
+    corners or a bounded support also defines `outline`; its formulas then need hold only inside that
+    support, and for real x.
 
     >>> class Rayleigh(ph.Law):
     ...     def __init__(self, scale):
@@ -42,12 +48,14 @@ class Law(Immutable):
     2.506628 0.157262
     """
 
+    _tail: ClassVar[Tail] = Tail.UNSTATED
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         publish_methods(cls)
 
     def pdf(self, x: Numeric) -> Array:
-        """The density."""
+        """The density, which leaves out any atoms."""
         self._require(Law.pdf, Law.logpdf)
         return jnp.exp(self._bare().logpdf(x))
 
@@ -77,6 +85,8 @@ class Law(Immutable):
 
     def quantile(self, p: Numeric) -> Array:
         """The smallest x with `cdf(x) >= p`."""
+        if self._is_rough():
+            return self._parts().quantile(p)
 
         def residual(given: tuple[Law, Array], log_x: Array) -> Array:
             law, level = given
@@ -97,6 +107,9 @@ class Law(Immutable):
 
     def mgf(self, s: Numeric) -> Array:
         """E exp(sX), which is `inf` where it diverges."""
+        if self._is_rough():
+            is_finite = (s <= 0) | rough.has_mgf(self._parts(), jnp.maximum(s, 0))
+            return jnp.where(is_finite, jnp.real(self._transforms(jnp.where(is_finite, -s, 0))[0]), jnp.inf)
         return nan_unless(s <= 0, jnp.real(self._transforms(jnp.where(s <= 0, -s, 0))[0]))
 
     def moment(self, k: int) -> Array:
@@ -116,11 +129,47 @@ class Law(Immutable):
         """Independent draws, with unbiased derivatives in the parameters."""
         return self._bare().quantile(jax.random.uniform(key, shape, minval=epsilon() / 4))
 
+    @risk_measure(cap=UP_TO_INFINITY, failure=UNFITTED)
+    def limited_mean(self, cap: Numeric) -> Array:
+        """E min(X, cap), which is finite even if the mean is not."""
+        is_capped = cap < jnp.inf
+        capped = rough.limited_mean(self._parts(), jnp.where(is_capped, cap, 0))
+        return jnp.where(is_capped, capped, when_needed(~is_capped.all(), self._bare().mean, jnp.zeros(())))
+
+    @risk_measure(retention=UP_TO_INFINITY, failure=UNFITTED)
+    def stop_loss(self, retention: Numeric) -> Array:
+        """E max(X - retention, 0)."""
+        inside = (retention > 0) & (retention < self._outline().highest)
+        excess = self._excess_moment(jnp.where(inside, retention, lax.stop_gradient(self._typical())), 1)
+        at_zero = self._bare().mean() - jnp.where(retention > 0, 0, retention) * self._everywhere(
+            "sf", jnp.zeros(())
+        )
+        return jnp.where(inside, not_negative(excess), jnp.where(retention > 0, 0, at_zero))
+
+    @risk_measure(p=PROBABILITY, failure=UNFITTED)
+    def tvar(self, p: Numeric) -> Array:
+        """The mean of the quantiles above p."""
+        x = self._everywhere("quantile", p)
+        excess = Law.stop_loss.formula(self, jnp.where(p < 1, x, jnp.inf))  # type: ignore[attr-defined]
+        return x + excess / jnp.where(p < 1, 1 - p, 1)
+
+    def outline(self) -> Outline:
+        """The support, the atoms and the corners. A law of your own that has any overrides this."""
+        return self._outline()
+
     # What follows is for `Formulas`, through which solvers see a law, and for other laws.
 
     def _bare(self) -> Self:
         """This law, with public methods that are the plain formulas: no checks, and no compilation."""
         return self._unchecked(**self._fields() | {BARE: True})
+
+    def _plain(self) -> Self:
+        """The opposite of `_bare`."""
+        return self._unchecked(**{name: value for name, value in self._fields().items() if name != BARE})
+
+    def _everywhere(self, name: str, argument: Array) -> Array:
+        """A formula, with the values outside the support added."""
+        return getattr(type(self), name).everywhere(self._bare(), argument)
 
     def _defines(self, method: Any) -> bool:
         """Whether this law has its own formula for a method of `Law`."""
@@ -132,7 +181,25 @@ class Law(Immutable):
             raise TypeError(f"{type(self).__name__} must define one of the methods {names}.")
 
     def _outline(self) -> Outline:
-        return Outline()
+        return as_stated(self.outline()) if self._states_outline() else Outline()
+
+    def _states_outline(self) -> bool:
+        return type(self).outline is not Law.outline and callable(self.outline)
+
+    def _is_rough(self) -> bool:
+        """Whether it may have atoms, corners or ends. Solvers then take it as `Pieces`."""
+        return self._states_outline()
+
+    def _may_be_narrow(self) -> bool:
+        """Whether some parameters make it nearly constant, which the methods for smooth laws cannot take."""
+        return True
+
+    def _parts(self) -> Parts:
+        return parts_of_plain(self._plain())
+
+    def _times(self, factor: Array) -> "Law | None":
+        """The law of `factor` times the variable, if that is in the same family."""
+        return None
 
     def _tilted(self, rate: Array) -> "Law | None":
         """The law with density proportional to exp(-rate x) pdf(x), if it has a closed form."""
@@ -149,10 +216,15 @@ class Law(Immutable):
 
     def _typical(self) -> Array:
         """A point in the bulk of the law, where a search may start."""
-        return jnp.ones(())
+        if not self._states_outline():
+            return jnp.ones(())
+        lowest, highest, *_ = self._outline()
+        return jnp.where(highest < jnp.inf, (lowest + highest) / 2, 2 * lowest + (lowest == 0))
 
     def _scale(self) -> Array:
         """The size of a typical draw, which exists even if the mean does not."""
+        if self._is_rough():
+            return pieces_of(lax.stop_gradient(self)._parts()).scale
         return lax.stop_gradient(self)._bare().quantile(jnp.array(0.5))
 
     def _tail_rate(self) -> Array:
@@ -167,6 +239,8 @@ class Law(Immutable):
         if self._defines(Law.laplace):
             transform = self._bare().laplace(s)
             return transform, 1 - transform
+        if self._is_rough():
+            return rough.transforms(self._parts(), s)
         contour = contour_by_quantiles(lax.stop_gradient(self)._bare().quantile)
         # Off the real axis a jump or a corner can go unseen, so a real s that spans the law is tried too.
         points = jnp.append(s, _SPANNING * jnp.exp(-contour.median))
@@ -178,7 +252,6 @@ class Law(Immutable):
             is_trusted=False,
         )
         is_sound = ~jnp.isnan(both[0][-1]) | (s.imag == 0)
-        is_sound &= self._outline().is_smooth
         transform, complement = (nan_unless(is_sound, part[:-1].reshape(s.shape)) for part in both)
         return transform, complement
 
@@ -187,7 +260,20 @@ class Law(Immutable):
 
     def _excess_moment(self, x: Array, k: int) -> Array:
         """E max(X - x, 0)^k."""
+        if self._is_rough():
+            return rough.excess_moment(self._parts(), x, k)
         return excess_moment(self._bare(), x, k)
+
+    # For an unbounded law, past its last corner: what `Pieces` cannot tell of its far tail.
+
+    def _smooth_excess_moment(self, x: Array, k: int) -> Array:
+        return excess_moment(self._bare(), x, k) if self._is_rough() else self._excess_moment(x, k)
+
+    def _diverges(self, s: Array) -> Array:
+        """Whether E exp(sX) is known to be infinite, for s > 0."""
+        if self._tail is Tail.HEAVY or not self._defines(Law.mgf):
+            return jnp.full(s.shape, self._tail is Tail.HEAVY)
+        return jnp.isinf(self._bare().mgf(s))
 
 
 publish_methods(Law)

@@ -1,4 +1,4 @@
-"""Operations under which phase-type laws are closed."""
+"""Operations under which phase-type laws are closed. Two of them take any other law too."""
 
 import functools
 import math
@@ -13,11 +13,12 @@ from phjax._core import limits
 from phjax._core.arguments import POSITIVE, Numeric, is_traced, parameter
 from phjax._core.devices import builder
 from phjax._numerics.small import dominant_inverse
-from phjax.laws.base import Law
+from phjax.laws.base import Law, require_law
 from phjax.laws.chains import exits, library, shortfall
 from phjax.laws.discrete import DiscretePhaseType
 from phjax.laws.families import mixing_probabilities
-from phjax.laws.parametric import Parametric
+from phjax.laws.mixed import Mixture
+from phjax.laws.modified import Scaled
 from phjax.laws.phase_type import PhaseType
 
 Pair = tuple[Any, Any]
@@ -42,15 +43,20 @@ def convolve(*laws: PhaseType) -> PhaseType:
 
 
 @builder
-def mixture(probs: Numeric, laws: Sequence[PhaseType]) -> PhaseType:
-    """The law that follows `laws[i]` with probability `probs[i]`.
+def mixture(probs: Numeric, laws: Sequence[Law]) -> Law:
+    """The law that follows `laws[i]` with probability `probs[i]`, which is phase-type if they all are.
 
     >>> float(ph.mixture([0.25, 0.75], [ph.exponential(1.0), ph.erlang(2, 1.0)]).mean())
     1.75
     """
+    if isinstance(laws, Sequence) and not all(isinstance(law, PhaseType) for law in laws):
+        limits.check_size(
+            "The number of laws", len(laws), limits.MIXTURE, "For many atoms use phjax.Empirical."
+        )
+        return Mixture(probs, laws)
     pairs = _parameters(laws)
     weights, xp = mixing_probabilities(probs, len(pairs), "laws"), library(probs, pairs)
-    ends = np.cumsum([law.order for law in laws])
+    ends = np.cumsum([len(a) for a, _ in pairs])
     limits.check_order(int(ends[-1]))
     alpha = xp.concatenate([weights[i] * a for i, (a, _) in enumerate(pairs)])
     rows = [
@@ -61,16 +67,16 @@ def mixture(probs: Numeric, laws: Sequence[PhaseType]) -> PhaseType:
 
 @builder
 def scale(law: Law, factor: Numeric) -> Law:
-    """The law of `factor` times a variable that follows a phase-type or other built-in law.
+    """The law of `factor` times a variable, which stays in the law's family if it has one.
 
     >>> float(ph.scale(ph.erlang(2, 1.0), 1000).mean())
     2000.0
     """
     multiplier = parameter("factor", factor, POSITIVE)
-    if isinstance(law, Parametric):
-        return law._times(multiplier)
-    ((alpha, T),) = _parameters([law])
-    return PhaseType(alpha, T / multiplier)
+    if isinstance(law, PhaseType):
+        ((alpha, T),) = _parameters([law])
+        return PhaseType(alpha, T / multiplier)
+    return require_law("law", law)._times(multiplier) or Scaled(law, multiplier)
 
 
 @builder

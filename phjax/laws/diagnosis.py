@@ -14,6 +14,10 @@ from phjax._core.compilation import jit
 _LEVELS = np.array([1e-3, 0.1, 0.5, 0.9, 1 - 1e-3, 1 - 1e-6])
 _FREQUENCIES = np.array([0.01, 1, 0.3 + 3j, 0.3 + 30j])  # in units of one over the median
 _MOMENTS = ("mean", "second moment", "third moment", "fourth moment")
+STATE_THE_OUTLINE = (
+    "If the law has atoms, corners or a bounded support, define outline, to return a phjax.Outline."
+)
+UNFITTED = "The density has more features than its panels can follow, or it disagrees with the cdf."
 _BY_QUADRATURE = {
     "moment": "its quadrature fails at a jump or corner, or where the tail falls slowly",
     "laplace": "its integral needs a density that is analytic, with no jump or corner",
@@ -27,7 +31,7 @@ def faults_of(name: str, law: Any, base: type) -> list[Cause]:
     def fault(part: str, method: str, *, is_likely: bool = True) -> Cause:
         remedy = f". Check its {method} method."
         if method in _BY_QUADRATURE and not law._defines(getattr(base, method)):
-            remedy = f": {_BY_QUADRATURE[method]}. Define {method} in the law."
+            remedy = f": {_BY_QUADRATURE[method]}. {STATE_THE_OUTLINE} Or define {method} in the law."
         return Cause(f"The {part} of {title} is NaN{remedy}", is_likely)
 
     # The defaults rest on these two, so their faults would only repeat the cause.

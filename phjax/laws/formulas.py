@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax.laws.base import Law
-from phjax.laws.outline import Outline
+from phjax.laws.outline import Outline, Tail
 from phjax.laws.phase_type import PhaseType
 from phjax.laws.ripples import SMOOTH_ORDER, ripple_frequency
+from phjax.laws.tabulated import Tabulated
 
 
 class Formulas(NamedTuple):
@@ -25,9 +26,27 @@ class Formulas(NamedTuple):
         return self.law._outline()
 
     @property
+    def tail(self) -> Tail:
+        return self.law._tail
+
+    @property
     def phases(self) -> PhaseType | None:
         """The law itself if it is phase-type, which opens the matrix methods."""
         return self.law if isinstance(self.law, PhaseType) else None
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the law may have atoms, corners or ends."""
+        return self.law._is_rough()
+
+    @property
+    def may_need_table(self) -> bool:
+        return self.law._is_rough() or self.law._may_be_narrow()
+
+    @property
+    def table(self) -> Tabulated | None:
+        """The law itself if it has been tabulated, which opens the lattice methods."""
+        return self.law if isinstance(self.law, Tabulated) else None
 
     @property
     def is_built_in(self) -> bool:

@@ -259,5 +259,8 @@ class Lomax(ByContour):
     def _typical(self) -> Array:
         return self.scale * jnp.expm1(math.log(2) / self.shape)
 
+    def _may_be_narrow(self) -> bool:
+        return False
+
     def _times(self, factor: Array) -> "Lomax":
         return Lomax(self.shape, self.scale * factor)

@@ -59,6 +59,9 @@ class Gamma(Parametric):
     def _cdf(self, x: Array) -> Array:
         return special.gammainc(self.shape, self.rate * x)
 
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return self._cdf(x), special.gammaincc(self.shape, self.rate * x)
+
     def _logsf(self, x: Array) -> Array:
         a, z = self.shape, self.rate * x
         edge = lax.stop_gradient(a + _FRACTION_DEVIATIONS * jnp.sqrt(a) + _FRACTION_MARGIN)

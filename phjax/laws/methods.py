@@ -26,6 +26,7 @@ from phjax._core.arguments import (
 from phjax._core.boundary import public
 from phjax._core.pytree import BARE
 from phjax._numerics.roots import implicit_root
+from phjax.laws.outline import mass_at
 
 Formula = Callable[..., Array]
 
@@ -55,7 +56,7 @@ def _of_x(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
 def _quantile(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
     def method(self: Any, p: Array) -> Array:
         outline = self._outline()
-        atom = lax.stop_gradient(outline.mass_at(outline.lowest))
+        atom = lax.stop_gradient(mass_at(outline, outline.lowest))
         inside = (p > atom) & (p < 1)
         value = formula(self, jnp.where(inside, p, (1 + atom) / 2))
         return jnp.where(inside, value, jnp.where(p > atom, outline.highest, outline.lowest))
@@ -105,6 +106,8 @@ def _sample(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
     def method(self: Any, key: Array, shape: tuple[int, ...] = ()) -> Array:
         draws = formula(jax.tree.map(lax.stop_gradient, self), key, shape)
         # A draw keeps its probability level as the parameters move, which makes derivatives unbiased.
+        if self._is_rough():
+            return self._parts().at_its_level(draws, jnp.zeros_like(draws))
         positive = jnp.where(draws > 0, draws, lax.stop_gradient(self._typical()))
         return jnp.where(draws > 0, implicit_root(lambda law, x: law._bare().cdf(x), self, positive), draws)
 
@@ -130,7 +133,14 @@ def publish_methods(cls: type) -> None:
             method, rules = adapt(name, formula)
             method.__name__, method.__qualname__ = name, f"{cls.__name__}.{name}"
             method.__doc__ = formula.__doc__ or getattr(getattr(cls.__mro__[1], name, None), "__doc__", None)
-            setattr(cls, name, _checked_unless_bare(public(x64=False, **rules)(method), formula))
+            published = _checked_unless_bare(public(x64=False, **rules)(method), formula)
+            published.everywhere = method  # type: ignore[attr-defined]
+            setattr(cls, name, published)
+
+
+def risk_measure(**rules: Any) -> Callable[[Formula], Formula]:
+    """For a method that follows from the others. A user's method of the same name is left as it is."""
+    return lambda formula: _checked_unless_bare(public(x64=False, **rules)(formula), formula)
 
 
 def _checked_unless_bare(checked: Formula, formula: Formula) -> Formula:

@@ -20,9 +20,32 @@ class Tail(enum.Enum):
 
 
 class Outline(NamedTuple):
-    """The support, the atoms with their masses, the points where the density jumps or bends, the tail.
+    """Where a law lives, and where it is not smooth. A law of your own returns one from `outline`.
 
-    The numbers may be traced. How many atoms and corners there are is static.
+    The numbers may be traced. How many atoms and corners there are is fixed.
+
+    Attributes:
+        lowest: The start of the support.
+        highest: Its end.
+        atoms: The values that have a probability of their own.
+        masses: Those probabilities.
+        corners: The other points where the density jumps, bends or is infinite.
+
+    Examples:
+        >>> class Capped(ph.Law):
+        ...     def __init__(self, cap):
+        ...         self.cap = cap
+        ...
+        ...     def outline(self):
+        ...         return ph.Outline(highest=self.cap, atoms=[self.cap], masses=[jnp.exp(-self.cap)])
+        ...
+        ...     def logpdf(self, x):
+        ...         return -x
+        ...
+        ...     def logsf(self, x):
+        ...         return -x
+        >>> print(f"{Capped(2.0).mean():.6f} {Capped(2.0).quantile(0.9)}")
+        0.864665 2.0
     """
 
     lowest: Number = 0.0
@@ -30,16 +53,20 @@ class Outline(NamedTuple):
     atoms: Array | tuple[Number, ...] = ()
     masses: Array | tuple[Number, ...] = ()
     corners: Array | tuple[Number, ...] = ()
-    tail: Tail = Tail.UNSTATED
 
-    def mass_at(self, x: Number) -> Array:
-        if not len(self.atoms):
-            return jnp.zeros(())
-        return jnp.sum(jnp.where(jnp.asarray(self.atoms) == x, jnp.asarray(self.masses), 0))
 
-    @property
-    def is_smooth(self) -> Array | bool:
-        """Whether the law is a density alone, analytic on all of x > 0, as a turned contour needs."""
-        if len(self.atoms) or len(self.corners):
-            return False
-        return (self.lowest == 0) & (self.highest == math.inf)
+def mass_at(outline: Outline, x: Number) -> Array:
+    if not len(outline.atoms):
+        return jnp.zeros(())
+    return jnp.sum(jnp.where(jnp.asarray(outline.atoms) == x, jnp.asarray(outline.masses), 0))
+
+
+def as_stated(outline: Outline) -> Outline:
+    """A user's outline, as arrays."""
+    if not isinstance(outline, Outline):
+        raise TypeError(f"outline must return a phjax.Outline, got {outline!r:.80}.")
+    lowest, highest, *lists = (jnp.asarray(field, float) for field in outline)
+    atoms, masses, corners = map(jnp.ravel, lists)
+    if len(atoms) != len(masses):
+        raise ValueError(f"The outline has {len(atoms)} atoms and {len(masses)} masses. Give one for each.")
+    return Outline(lowest, highest, atoms, masses, corners)

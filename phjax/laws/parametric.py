@@ -1,7 +1,7 @@
 """What the named laws outside the phase-type class share."""
 
 import math
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,12 @@ from jax import Array, lax
 
 from phjax._core.arguments import Domain, Numeric, parameter
 from phjax.laws.base import Law
-from phjax.laws.outline import Outline, Tail
 
 
 class Parametric(Law):
     """A law with a few scalar parameters, whose formulas need hold only for x > 0."""
 
     _domains: ClassVar[dict[str, Domain]] = {}
-    _tail: ClassVar[Tail]
 
     def _set(self, **values: Numeric) -> None:
         for name, value in values.items():
@@ -44,6 +42,9 @@ class Parametric(Law):
         finite = (s <= 0) | self._has_mgf(s)
         return jnp.where(finite, jnp.real(self._transforms(jnp.where(finite, -s, 0))[0]), jnp.inf)
 
+    def _diverges(self, s: Array) -> Array:
+        return ~self._has_mgf(s)
+
     def _valid(self) -> Array:
         return jnp.all(
             jnp.array([domain.holds(getattr(self, name)) for name, domain in self._domains.items()])
@@ -51,9 +52,6 @@ class Parametric(Law):
 
     def _is_batched(self) -> bool:
         return any(np.ndim(leaf) for leaf in jax.tree.leaves(self))
-
-    def _outline(self) -> Outline:
-        return Outline(tail=self._tail)
 
     def _scale(self) -> Array:
         return lax.stop_gradient(self._typical())
@@ -76,9 +74,6 @@ class Parametric(Law):
         return -jnp.expm1(self._logsf(x))
 
     def _logsf(self, x: Array) -> Array:
-        raise NotImplementedError
-
-    def _times(self, factor: Array) -> Self:
         raise NotImplementedError
 
     def _excess_moment(self, x: Array, k: int) -> Array:

@@ -39,6 +39,7 @@ class PhaseType(Law):
 
     alpha: Array
     T: Array
+    _tail = Tail.LIGHT
 
     def __init__(self, alpha: Numeric, T: Numeric) -> None:
         self.alpha, matrix = chains.entry_and_matrix(alpha, "T", T)
@@ -108,7 +109,10 @@ class PhaseType(Law):
         return np.ndim(self.alpha) != 1 or np.ndim(self.T) != 2
 
     def _outline(self) -> Outline:
-        return Outline(atoms=(0.0,), masses=(self._atom(),), tail=Tail.LIGHT)
+        return Outline(atoms=(0.0,), masses=(self._atom(),))
+
+    def _may_be_narrow(self) -> bool:
+        return False
 
     def _tilted(self, rate: Array) -> "PhaseType":
         killed = self.T - rate * identity(self.T)

@@ -27,7 +27,7 @@ _PAST_THE_ROOT = 1e-13  # a few times the tolerance of the search
 
 def _light_tailed_model(name: str, value: Any) -> CompoundRenewal:
     claims = Formulas(any_model(name, value).claims)
-    tail = claims.outline.tail
+    tail = claims.tail
     heavy = tail is Tail.HEAVY
     if tail in (Tail.BY_PARAMETERS, Tail.UNSTATED) and not is_traced(claims):
         with jax.ensure_compile_time_eval():

@@ -1,0 +1,203 @@
+"""From the search on lattices to the measure that was asked, with its derivatives."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core import control
+from phjax._core.adjoints import Moving, with_adjoint
+from phjax._core.loops import bounded_while, when_needed
+from phjax._core.primitives import as_probability, nan_unless, not_negative, one_at_a_time, with_value
+from phjax._losses.lattice.picture import Frame, picture_of
+from phjax._losses.lattice.readings import Question, value_at
+from phjax._losses.lattice.search import SIZES, Found, Hunt, origin_and_start, search, start_hunt
+from phjax._losses.lattice.slices import Total
+from phjax._losses.process import Process
+from phjax._losses.protocol import Totals
+from phjax._losses.solver import Measure
+from phjax._numerics.special import rank
+
+# Claims discounted by more than exp(-_FORGOTTEN) add nothing, down to a tail index of a third.
+_FORGOTTEN = 70.0
+_NEWTON_STEPS = 2  # each doubles the order up to which a quantile's derivatives are right
+_SLICES_FOR_A_SLOPE = 24  # the value at no interest needs one slice, but its slope in the interest many
+_MOST_REPLAYED = 64  # lattices in a forward or second derivative, whose loop has a fixed bound
+_SAME = 1e-9  # relative: a jump so near to an atom or to a multiple of their unit is that
+
+
+class Plan(NamedTuple):
+    process: Process
+    totals: Totals
+    question: Question
+    asked: Array
+    safe: Array  # with stand-ins where the result is known
+    is_inside: Array
+
+
+def evaluate(process: Process, measure: Measure, asked: Array, *, is_discounted: bool = True) -> Array:
+    """A measure at a vector of points or levels; NaN where it misses its tolerance."""
+    plan, hunt = prepare(process, measure, asked, is_discounted)
+
+    def on_each_lattice(question: Question, hunt: Hunt) -> Found:
+        for size in range(len(SIZES)):
+            hunt = search(size, question._replace(measure=measure), hunt)
+        return hunt.found
+
+    found = one_at_a_time(on_each_lattice, *lax.stop_gradient((plan.question, hunt)))
+    share = functools.partial(_share, measure)
+    arguments = (plan.question.total, plan.safe, found)
+    known = with_adjoint(
+        known_from(plan, found),
+        functools.partial(_replay, share),
+        arguments,
+        functools.partial(_pull_back, share),
+    )
+    return finish(plan, measure, found, known)
+
+
+def prepare(
+    process: Process, measure: Measure | Array, asked: Array, is_discounted: bool
+) -> tuple[Plan, Hunt]:
+    claims, seeks, totals = process.claims.table, measure >= Measure.QUANTILE, process.totals(True)
+    assert claims is not None
+    t = process.discount.horizon(process.t, _FORGOTTEN)
+    total = Total(process.chain, claims, process.discount.force if is_discounted else None, t)
+    origin, start = origin_and_start(total)
+    is_inside = jnp.where(
+        seeks, (1 - asked < totals.any_claim) & (asked > 0) & (asked < 1), (asked > start) & (asked < jnp.inf)
+    )
+    is_inside &= (totals.any_claim > 0) & (
+        totals.has_mean | ((measure != Measure.STOP_LOSS) & (measure != Measure.TVAR))
+    )
+    stand_in = jnp.where(seeks, 1 - totals.any_claim / 2, start + claims.pieces.scale)
+    safe = jnp.where(is_inside, asked, lax.stop_gradient(stand_in))
+    question = Question(
+        total, jnp.asarray(measure, int), 1 - safe, totals.any_claim, totals.mean, (origin, start)
+    )
+    return Plan(process, totals, question, asked, safe, is_inside), start_hunt(
+        *lax.stop_gradient((question, safe, is_inside))
+    )
+
+
+def known_from(plan: Plan, found: Found) -> Array:
+    """The points and the values, as two columns."""
+    x = jnp.where(found.is_jump, _snapped(lax.stop_gradient(plan.question.total), found.x), found.x)
+    return jnp.stack([x, found.value], axis=1)
+
+
+def _snapped(total: Total, x: Array) -> Array:
+    """A jump's place has a few roundings in it, and 50 should not come out as 49.999999999999993."""
+    values, unit = total.claims.pieces.atoms.values, total.claims.unit
+    for exact in (unit * jnp.round(x / unit), values[jnp.maximum(rank(values, x * (1 + _SAME)) - 1, 0)]):
+        x = jnp.where(abs(exact - x) <= _SAME * x, exact, x)
+    return x
+
+
+def finish(plan: Plan, measure: Measure | Array, found: Found, known: Array) -> Array:
+    process, totals, _, asked, _, is_inside = plan
+    x, value = (nan_unless(found.is_accurate | ~is_inside, column) for column in known.T)
+    claims: Any = process.claims.table
+    any_claim, is_far = totals.any_claim, asked == jnp.inf
+
+    def sf() -> Array:
+        return jnp.where(
+            asked < 0, 1, as_probability(jnp.where(is_inside, value, jnp.where(is_far, 0, any_claim)))
+        )
+
+    def pdf() -> Array:
+        at_zero = when_needed(
+            jnp.any(asked == 0), lambda: process.density_near_zero(jnp.zeros(1)), jnp.zeros(1)
+        )
+        has_none = (claims.continuous == 0) & (process.discount.force == 0)
+        return jnp.where(is_inside & ~has_none, not_negative(value), jnp.where(asked == 0, at_zero, 0))
+
+    def stop_loss() -> Array:
+        early = jnp.where(is_inside | is_far, 0, asked)
+        limited = jnp.where(
+            is_inside, value, jnp.where(is_far, totals.mean, early * jnp.where(asked < 0, 1, any_claim))
+        )
+        return jnp.where(totals.has_mean, not_negative(totals.mean - limited), jnp.inf)
+
+    def quantile() -> Array:
+        return jnp.where((asked == 1) & (any_claim > 0), jnp.inf, jnp.where(is_inside, x, 0))
+
+    def tvar() -> Array:
+        excess = (totals.mean - jnp.where(is_inside, value, 0)) / (1 - jnp.where(asked < 1, asked, 0))
+        return jnp.where(totals.has_mean, quantile() + excess, jnp.inf)
+
+    options = [sf, lambda: 1 - sf(), pdf, stop_loss, quantile, tvar]
+    result = options[measure]() if isinstance(measure, Measure) else control.switch(measure, options)
+    return nan_unless(~jnp.isnan(any_claim), result)
+
+
+class _Cursor(NamedTuple):
+    """Runs through the distinct lattices in turn, and adds up their parts."""
+
+    pending: Array
+    total: Any
+
+    def members(self, found: Found) -> Array:
+        first = jnp.argmax(self.pending)
+        same = [field == field[first] for field in (found.size, *found.frame)]
+        return self.pending & (jnp.all(jnp.stack(same), axis=0) | (jnp.arange(len(self.pending)) == first))
+
+    def advanced(self, found: Found, part: Any) -> "_Cursor":
+        return _Cursor(self.pending & ~self.members(found), jax.tree.map(jnp.add, self.total, part))
+
+
+def _share(measure: Measure, members: Array, total: Total, asked: Array, found: Found) -> Array:
+    """The point and the value for those that one lattice settled, as functions of all that can move."""
+    first = jnp.argmax(members)
+    frame = Frame(*(field[first] for field in found.frame))
+    frame = frame._replace(slices=jnp.maximum(frame.slices, _SLICES_FOR_A_SLOPE))
+    start, is_jump = (jnp.where(members, part, part[first]) for part in (found.x, found.is_jump))
+    asked = jnp.where(members, asked, asked[first])
+
+    def on_lattice(size: int) -> Array:
+        picture, x = (
+            picture_of(total, frame, size),
+            start if measure >= Measure.QUANTILE else with_value(start, asked),
+        )
+        for _ in range(_NEWTON_STEPS * (measure >= Measure.QUANTILE)):
+            sf, slope = jax.jvp(lambda y: picture.at(y).sf, (x,), (jnp.ones_like(x),))
+            miss = with_value(jnp.zeros_like(sf), sf + asked)
+            x = with_value(
+                start,
+                jnp.where(is_jump, picture.jumps.nearest(start)[1], x - miss / jnp.where(is_jump, 1, slope)),
+            )
+        value = value_at(picture, measure, x)
+        return jnp.where(members[:, None], jnp.stack([x, value], axis=1), 0)
+
+    # Without the checkpoints, every size would fill the memory that the largest needs for its reverse pass.
+    return control.switch(
+        found.size[first], [jax.checkpoint(functools.partial(on_lattice, size)) for size in SIZES]
+    )
+
+
+def _replay(share: Any, total: Total, asked: Array, found: Found) -> Array:
+    final = bounded_while(
+        lambda cursor: cursor.pending.any(),
+        lambda cursor: cursor.advanced(found, share(cursor.members(found), total, asked, found)),
+        _Cursor(found.is_accurate, jnp.zeros((len(asked), 2))),
+        most=min(len(asked), _MOST_REPLAYED),
+        group_size=1,
+    )
+    return nan_unless(~final.pending[:, None], final.total)
+
+
+def _pull_back(share: Any, moving: Moving, cotangent: Array) -> list[Array]:
+    def pull(leaves: tuple[Any, ...], cotangent: Array) -> list[Array]:
+        one = Moving(moving.structure, leaves, moving.places)
+        found = one.arguments[-1]
+        return control.while_loop(
+            lambda cursor: cursor.pending.any(),
+            lambda cursor: cursor.advanced(
+                found, one.pull(functools.partial(share, cursor.members(found)), cotangent)
+            ),
+            _Cursor(found.is_accurate & jnp.any(cotangent != 0, axis=1), one.zeros()),
+        ).total
+
+    return one_at_a_time(pull, moving.leaves, cotangent)

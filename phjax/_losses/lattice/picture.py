@@ -1,0 +1,157 @@
+"""The distribution of the total over one window, from one lattice, with what may be wrong in it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core import control
+from phjax._core.precision import epsilon
+from phjax._losses.lattice import jumps
+from phjax._losses.lattice.slices import Total, defects, spread_claims
+from phjax._numerics.lattice import (
+    BELOW_ZERO,
+    DAMPING,
+    exponents,
+    interpolate,
+    roughness,
+    second_difference,
+    undamped,
+)
+
+FARTHEST = 0.38  # of a period; further out rounding grows
+_KEPT = 0.42
+_UNDISCOUNTED = 1e-6  # e-folds that move an atom by less than any tolerance
+_LEAST_JUMPS = 1e-13  # the chance of atoms alone, over that of any claim, below which they are not set apart
+_NOISE_ROUNDINGS = 4
+_KINK_ERROR = 0.7  # the error beside a corner, over its `roughness`
+# The share of a ripple that a claim loses on a lattice is this times the sixth power of its turn per point.
+_LOSS, _MOST_LOST = 0.005, 0.3
+
+
+class Frame(NamedTuple):
+    """Where a lattice lies. Nothing here carries a derivative."""
+
+    origin: Array
+    period: Array
+    slices: Array
+
+
+class Values(NamedTuple):
+    sf: Array
+    limited_mean: Array
+    doubt: Array  # in sf
+
+
+class Picture(NamedTuple):
+    """The tables hold what is not among the jumps, from the point -BELOW_ZERO on."""
+
+    sf: Array  # halfway to the next point
+    limited_mean: Array  # at the next point
+    doubt: Array
+    origin: Array
+    span: Array
+    jumps: jumps.Jumps
+    has_jumps: Array
+    is_exact: Array  # whether every sum of atoms has a point of its own
+
+    def position(self, x: Array) -> Array:
+        return (x - self.origin) / self.span + BELOW_ZERO
+
+    def continuous_sf(self, x: Array) -> Array:
+        return interpolate(self.sf, self.position(x) - 1 / 2)
+
+    def continuous_doubt(self, x: Array) -> Array:
+        return self.doubt[jnp.clip(self.position(x).astype(int), 0, len(self.doubt) - 1)]
+
+    def at(self, x: Array) -> Values:
+        sf, limited_mean, doubt = self.jumps.at(x)
+        limited_mean += interpolate(self.limited_mean, self.position(x) - 1)
+        return Values(sf + self.continuous_sf(x), limited_mean, doubt + self.continuous_doubt(x))
+
+
+def picture_of(total: Total, frame: Frame, size: int) -> Picture:
+    span, count, s = frame.period / size, int(_KEPT * size), exponents(size)
+    points = jnp.floor(frame.origin / span)
+    whole = defects(total, spread_claims(total, span, size), s * points, frame.slices)
+    rounding = jumps.rounding_of(total, span)
+
+    def apart() -> tuple[Array, Array, jumps.Jumps]:
+        first = jnp.floor(frame.origin / rounding.step)
+        atoms, rounded = (
+            spread_claims(total, span, size, atoms_alone=True),
+            jumps.rounded_claims(total, rounding, size),
+        )
+
+        def complements(start: Array, length: Array) -> Array:
+            rows = atoms(start, length)
+            return jnp.column_stack(
+                [rows, rounded(start, length), jnp.full(len(rows), total.claims.continuous)]
+            )
+
+        found = defects(
+            total,
+            complements,
+            jnp.concatenate([s * points, jnp.tile(s * first, 3), jnp.zeros(1)]),
+            frame.slices,
+        )
+        by_pass, other = found[:-1].reshape(4, -1), found[-1].real
+        return (
+            other - by_pass[0],
+            other,
+            jumps.jumps_of(total, rounding, first * rounding.step, by_pass[1:], other, count),
+        )
+
+    has_jumps = _has_jumps(total, rounding)
+    change, mass, found = control.cond(has_jumps, apart, lambda: (0 * s, jnp.ones(()), jumps.no_jumps(count)))
+    tails = undamped((whole + change) / -jnp.expm1(-s), count, BELOW_ZERO)
+    # The masses are samples of the density, so their sums need Euler and Maclaurin's corrections.
+    second = second_difference(tails)
+    sf = tails + second / 24 - 17 * second_difference(second) / 5760
+    areas = jnp.cumsum(tails + second / 12 - second_difference(second) / 240)
+    growth = jnp.exp(DAMPING / size * jnp.arange(-BELOW_ZERO, count + 0.0))
+    noise = _NOISE_ROUNDINGS * epsilon() * growth * abs(lax.stop_gradient(whole[0]))
+    doubt = _KINK_ERROR * roughness(tails) + noise
+    return Picture(
+        sf,
+        (points * mass + areas) * span,
+        doubt,
+        points * span,
+        span,
+        found,
+        has_jumps,
+        has_jumps & rounding.is_exact,
+    )
+
+
+def _has_jumps(total: Total, rounding: jumps.Rounding) -> Array:
+    """By the chance that all claims are atoms. Bursts raise it, which the cautious exponent allows for."""
+    claims, wait = lax.stop_gradient(total.claims), lax.stop_gradient(total.chain).wait
+    share = claims.continuous / claims.positive
+    bursts = jnp.maximum(wait.var() / wait.mean() ** 2, 1) if len(total.chain.T) > 1 else 1
+    is_likely = (claims.unit > 0) & (total.draws * share / bursts < -np.log(_LEAST_JUMPS))
+    return (
+        is_likely
+        & (total.e_folds <= _UNDISCOUNTED)
+        & (rounding.is_exact | (total.draws <= jumps.MOST_CLAIMS))
+    )
+
+
+def unseen_ripple(total: Total, picture: Picture, x: Array) -> Array:
+    """The distance by which ripples too fine for the lattice could move a quantile at x.
+
+    Claims near the multiples of one amount leave them in the total, and a lattice that smooths
+    them away shows no sign of it.
+    """
+    claims, wait = total.claims, total.chain.wait
+    size = claims.pieces.size_below(x) / claims.positive + x * claims.pieces.above(x)[0] / claims.positive
+    draws = jnp.maximum(x[:, None] / jnp.maximum(size[:, None], claims.wavelengths), 1)
+    turn = 2 * np.pi / claims.wavelengths
+    # Discounts blur them, though less if the claims come at regular times.
+    regularity = jnp.minimum(wait.var() / wait.mean() ** 2, 1) if total.is_sliced else 1
+    blur = jnp.log1p((turn * size[:, None] * total.e_folds) ** 2 * regularity / 12) / 2
+    is_unseen = (draws * _LOSS * (turn * picture.span) ** 6 > _MOST_LOST) & ~picture.is_exact
+    return jnp.where(is_unseen, jnp.exp(draws * (claims.log_ripples - blur)) * claims.wavelengths / 2, 0).max(
+        1
+    )

@@ -1,0 +1,130 @@
+"""A measure read off a lattice, and how far a second lattice and the doubts put it from the truth."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from phjax._core import control
+from phjax._losses.lattice.picture import FARTHEST, Frame, Picture, unseen_ripple
+from phjax._losses.lattice.slices import Total
+from phjax._losses.solver import Measure
+
+NEAREST = 0.06  # of a period; nearer the origin a lattice resolves too little
+# What is promised, for each measure: absolute, of a typical density, of the mean, and then relative.
+_PROMISED = (1e-6, 1e-6, 1e-5, 1e-6, 1e-5, 1e-5)
+_HALVINGS = 52
+_CLEARLY = 100  # a gap between the lattices so many times the doubt is not one of resolution
+_TIE = 1e-9  # of the nearer tail: a level so near the top of a jump belongs to it
+_BESIDE = 2e-5  # of x. Among jumps too dense for the finest lattice, the value is that of a point so near.
+
+
+class Reading(NamedTuple):
+    x: Array
+    value: Array  # sf, the density or the limited mean, as the measure needs
+    is_jump: Array
+    is_good: Array  # within the share of the promise that was asked
+    lacks_slices: Array  # else the fault is the span's
+
+
+def _density(picture: Picture, x: Array) -> Array:
+    return -jax.jvp(picture.continuous_sf, (x,), (jnp.ones_like(x),))[1]
+
+
+def value_at(picture: Picture, measure: Array | Measure, x: Array) -> Array:
+    values = picture.at(x)
+    return jnp.where(
+        measure <= Measure.CDF,
+        values.sf,
+        jnp.where(measure == Measure.PDF, _density(picture, x), values.limited_mean),
+    )
+
+
+def root(picture: Picture, frame: Frame, target: Array, any_claim: Array) -> Array:
+    """The least x in the window at which sf is at most the target, or else an end of the window."""
+    level = tied(target, any_claim)
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        is_reached = picture.at(middle).sf <= level
+        return jnp.where(is_reached, ends[0], middle), jnp.where(is_reached, middle, ends[1])
+
+    low, high = (
+        jnp.full_like(target, frame.origin + share * frame.period) for share in (NEAREST / 2, FARTHEST)
+    )
+    return control.fori_loop(0, _HALVINGS, halve, (low, high))[1]
+
+
+def tied(target: Array, any_claim: Array) -> Array:
+    return target + _TIE * jnp.minimum(target, any_claim - target)
+
+
+class Question(NamedTuple):
+    total: Total
+    measure: Array | Measure
+    target: Array  # 1 - p, for levels
+    any_claim: Array
+    mean: Array
+    bounds: tuple[Array, Array]  # the origin and the start
+
+    @property
+    def seeks(self) -> Array:
+        return jnp.asarray(self.measure >= Measure.QUANTILE)
+
+    def read(self, pictures: Picture, x: Array, share: Array, is_finest: Array) -> Reading:
+        """`pictures` holds the lattice and its check. The error may be this share of the promise."""
+        measure, fine = self.measure, jax.tree.map(lambda both: both[0], pictures)
+        allowed = share * jnp.array(_PROMISED)[measure]
+        is_jump, place = fine.jumps.nearest(x)
+        is_jump &= self.seeks
+        x = jnp.where(is_jump, place, x)
+        ripple = unseen_ripple(self.total, fine, x)
+        reach = jnp.where(self.seeks, jnp.maximum(allowed * x - ripple, 0), _BESIDE * x)
+        around = jnp.concatenate([x - reach, x, x + reach])
+        sf, limited, doubt = (
+            part.reshape(2, 3, -1) for part in jax.vmap(Picture.at, (0, None))(pictures, around)
+        )
+        density, fall = jax.vmap(_density, (0, None))(pictures, x), sf[0, 0] - sf[0, 2]
+
+        def error(values: Array, own: Array) -> Array:
+            return abs(values[0] - values[1]) + own
+
+        slope = abs(fall) / (2 * _BESIDE * x)
+        hidden = jnp.where(ripple > 0, ripple * jnp.maximum(slope, abs(density[0])), 0)
+        of_sf, of_limited = (
+            error(sf[:, 1], doubt[0, 1] + hidden),
+            error(limited[:, 1], doubt[0, 1] * fine.span),
+        )
+        has_atoms = is_finest & (self.total.claims.unit > 0)
+        # A ripple of a given height is the steeper, the shorter it is.
+        of_density = error(
+            density,
+            fine.continuous_doubt(x) / fine.span
+            + ripple / self.total.claims.wavelengths[0] * abs(density[0]),
+        )
+        level = tied(self.target, self.any_claim)
+        brackets = jnp.all((sf[:, 0] - doubt[0, 0] > level) & (sf[:, 2] + doubt[0, 2] <= level), axis=0)
+        is_good = jnp.select(
+            [
+                measure <= Measure.CDF,
+                measure == Measure.PDF,
+                measure == Measure.STOP_LOSS,
+                measure == Measure.QUANTILE,
+            ],
+            [
+                of_sf <= allowed * self.any_claim + jnp.where(has_atoms, fall, 0),
+                of_density <= allowed * (abs(density[0]) + self.any_claim / x),
+                of_limited <= allowed * self.mean,
+                brackets,
+            ],
+            of_limited + abs(sf[0, 1] - self.target) * ~is_jump * reach
+            <= allowed * (x * self.target + self.mean - limited[0, 1]),
+        )
+        value = jnp.where(
+            measure <= Measure.CDF, sf[0, 1], jnp.where(measure == Measure.PDF, density[0], limited[0, 1])
+        )
+        is_smooth = doubt[0, 1] * _CLEARLY < abs(sf[0, 1] - sf[1, 1])
+        return Reading(
+            x, value, is_jump, is_good, is_smooth & self.total.is_sliced & (self.total.e_folds > 0)
+        )

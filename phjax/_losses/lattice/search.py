@@ -1,0 +1,169 @@
+"""The search for a window, a size of lattice and a number of slices that settle each point or level."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core import control
+from phjax._core.loops import select, when_needed
+from phjax._core.precision import epsilon
+from phjax._losses.lattice.picture import FARTHEST, Frame, picture_of
+from phjax._losses.lattice.readings import NEAREST, Question, Reading, root
+from phjax._losses.lattice.slices import Total
+from phjax._losses.solver import Measure
+from phjax._losses.survey import lower_bounds
+from phjax._numerics.lattice import DAMPING
+from phjax._numerics.panels import exponential_sums
+
+SIZES = (2**12, 2**15, 2**19)
+_AIM = 0.1  # of the promise, before the finest lattice. The estimates overstate the error.
+_POSITION, _LOWEST_POSITION, _WELL_PLACED = 0.33, 0.1, 0.75  # in the period, and a share of that
+_QUIET = 1e-7  # of a level, the rounding at the position that is chosen for it
+_STRETCH = 1.5  # of the check's period
+_FIRST_SLICES, _MORE_SLICES, _MOST_SLICES = 8, 3, 648
+_MOST_WORK = 2**25  # points times slices
+_LEAP, _MOST_WINDOWS = 4.0, 120  # for one point
+_PROBES = 2.0 ** np.arange(-4, 60)  # in typical claims
+_MANY = 200  # claims, from which a lattice does better to start near the total than at zero
+_BINS = 128
+_PAST_A_CORNER = 10  # points
+
+
+class Found(NamedTuple):
+    """For each point or level."""
+
+    x: Array
+    value: Array
+    is_jump: Array
+    is_accurate: Array
+    frame: Frame
+    size: Array  # an index into SIZES
+
+
+class Hunt(NamedTuple):
+    found: Found  # for a pending point, the guess and the lattice to try next
+    pending: Array
+    windows: Array
+
+    def waiting(self, size: int) -> Array:
+        return self.pending & (self.found.size == size)
+
+
+class _Sketch(NamedTuple):
+    """The claims as two points in each half octave, which have its mean and variance."""
+
+    points: Array
+    masses: Array
+
+    def transforms(self, s: Array) -> tuple[Array, Array]:
+        complement = exponential_sums(s[..., None], self.points, self.masses)[1]
+        return 1 - complement, complement
+
+
+def origin_and_start(total: Total) -> tuple[Array, Array]:
+    """As in `Bounds`, or zeros where there are too few claims for it to matter."""
+    total = lax.stop_gradient(total)
+
+    def bounds() -> tuple[Array, Array]:
+        (points, masses), scale = total.claims.pieces.nodes(), total.claims.pieces.scale
+        points = jnp.minimum(points / scale, 2.0 ** (_BINS / 4))
+        bins = jnp.clip(2 * jnp.log2(points) + _BINS / 2, 0, _BINS).astype(int)
+        mass, first, second = (jax.ops.segment_sum(masses * points**k, bins, _BINS + 1) for k in range(3))
+        mean, square = (jnp.where(mass > 0, moment / mass, 0) for moment in (first, second))
+        deviation = jnp.minimum(jnp.sqrt(jnp.maximum(square - mean**2, 0)), mean)
+        sketch = _Sketch(scale * jnp.append(mean - deviation, mean + deviation), jnp.tile(mass / 2, 2))
+        return lower_bounds(total.chain, sketch, total.discount, total.t, scale * (1 + total.draws))
+
+    return when_needed(total.draws > _MANY, bounds, (jnp.zeros(()), jnp.zeros(())))
+
+
+def _first_guess(question: Question, start: Array) -> Array:
+    """One large claim, and the rest at their usual total."""
+    total, pieces = question.total, question.total.claims.pieces
+    probes = pieces.scale * _PROBES
+    above, count = pieces.above(probes)[0] / total.claims.positive, total.draws
+    largest = probes[
+        jnp.argmax(
+            (above * jnp.maximum(count, question.any_claim) <= question.target[:, None]).at[:, -1].set(True),
+            axis=1,
+        )
+    ]
+    usual = count * pieces.size_below(largest) / total.claims.positive
+    greatest = total.discount.extremes(total.t)[1]
+    return jnp.maximum(
+        greatest * (usual + largest * (1 + jnp.sqrt(usual / largest))), start + largest * greatest
+    )
+
+
+def start_hunt(question: Question, x: Array, wanted: Array) -> Hunt:
+    ones, no, (origin, start) = jnp.ones_like(x), jnp.zeros(x.shape, bool), question.bounds
+    slices = ones * jnp.where(question.total.e_folds > 0, _FIRST_SLICES, 1)
+    guess = jnp.where(question.seeks, _first_guess(question, start), x)
+    blank = Found(guess, 0 * ones, no, no, Frame(origin * ones, ones, slices), jnp.zeros(x.shape, int))
+    return Hunt(blank, wanted, blank.size)
+
+
+def search(size: int, question: Question, hunt: Hunt) -> Hunt:
+    """Settle all that wait for the lattice of this index, or pass them on to the next."""
+    quiet = jnp.log(_QUIET * question.target / question.any_claim / epsilon()) / DAMPING
+    positions = jnp.where(question.seeks, jnp.clip(quiet, _LOWEST_POSITION, _POSITION), _POSITION)
+    origin, start = question.bounds
+
+    def advance(hunt: Hunt) -> Hunt:
+        old, waiting = hunt.found, hunt.waiting(size)
+        first = jnp.argmax(jnp.where(waiting, jnp.nan_to_num(old.x), -jnp.inf))
+        leads = jnp.arange(len(waiting)) == first
+        frame = Frame(origin, (old.x[first] - origin) / positions[first], old.frame.slices[first])
+        is_finest = (*SIZES, np.inf)[size + 1] * _slices_taken(question.total, frame) > _MOST_WORK
+        reading = _look(SIZES[size], question, frame, old.x, is_finest)
+
+        position = (reading.x - origin) / frame.period
+        is_inside = (position >= NEAREST) & (position < FARTHEST * (1 - _QUIET))
+        is_placed = waiting & is_inside & (abs(jnp.log(position / positions)) <= -np.log(_WELL_PLACED))
+        settled = waiting & reading.is_good & jnp.where(is_finest, is_placed, is_inside)
+        failed = is_placed & ~reading.is_good & (old.frame.slices <= frame.slices)
+        slices_help = reading.lacks_slices & (frame.slices < _MOST_SLICES)
+        windows = hunt.windows + leads
+        is_hopeless = failed & is_finest & ~slices_help | leads & (
+            jnp.isnan(reading.value) | (windows > _MOST_WINDOWS)
+        )
+        leap = origin + (reading.x - origin) * jnp.where(is_inside | (position < NEAREST), 1, _LEAP)
+        retry = old._replace(
+            x=jnp.where(question.seeks & (leads | is_inside), jnp.maximum(leap, start), old.x),
+            frame=old.frame._replace(
+                slices=jnp.where(failed & slices_help, frame.slices * _MORE_SLICES, old.frame.slices)
+            ),
+            size=jnp.where(failed & ~slices_help & ~is_finest, size + 1, size),
+        )
+        done = Found(reading.x, reading.value, reading.is_jump, settled, frame, old.size)
+        return Hunt(
+            select(settled, done, select(waiting, retry, old)),
+            hunt.pending & ~settled & ~is_hopeless,
+            windows,
+        )
+
+    return control.while_loop(lambda now: now.waiting(size).any(), advance, hunt)
+
+
+def _slices_taken(total: Total, frame: Frame) -> Array:
+    return 1 + 2 * total.e_folds + (frame.slices if total.is_sliced else 0)
+
+
+def _look(size: int, question: Question, frame: Frame, x: Array, is_finest: Array) -> Reading:
+    frames = Frame(
+        jnp.full(2, frame.origin),
+        frame.period * np.array([1, _STRETCH]),
+        jnp.ceil(frame.slices / np.array([1, 2])),
+    )
+    pictures = lax.map(lambda one: picture_of(question.total, one, size), frames)
+    fine = jax.tree.map(lambda both: both[0], pictures)
+    # Only a jump in the density brings it to the finest lattice, and it is then taken just to the right.
+    x = x + jnp.where(is_finest & (question.measure == Measure.PDF), _PAST_A_CORNER * fine.span, 0)
+    x = control.cond(
+        question.seeks, lambda: root(fine, frame, question.target, question.any_claim), lambda: x
+    )
+    x = jnp.clip(x, frame.origin, frame.origin + FARTHEST * frame.period)
+    return question.read(pictures, x, jnp.where(is_finest, 1, _AIM), is_finest)

@@ -1,0 +1,158 @@
+"""The transform of the total on a lattice. Under discounting, time goes by in slices.
+
+Within a slice a claim's law is averaged exactly over its discounts, which no rule with a few nodes
+could do for an atom. For Poisson arrivals that is all. Phase-type waits also need the law's trend
+within the slice, and take two half steps (the commutator-free Magnus rule of fourth order).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core import control
+from phjax._core.loops import bounded_for, bounded_while
+from phjax._core.primitives import nan_unless
+from phjax._losses.discount import Discount
+from phjax._losses.lattice.counting import counter
+from phjax._numerics.lattice import Spread
+from phjax._numerics.special import annuity
+from phjax.laws.tabulated import Tabulated
+from phjax.model import Arrivals
+
+# The e-folds of discount in a slice. Claims that it brings onto the lattice then land past the window.
+_WIDEST = 0.6
+_EVEN = 2.0  # e-folds over which slices are equal; later claims weigh less, and their slices grow
+MOST_SLICES = 2048
+# A discount is uniform in its logarithm, and so a sum of halvings. What the last leaves out, in
+# e-folds and in points of the lattice, changes a variance by 1e-9 and a corner by nothing.
+_LAST_E_FOLDS, _LAST_POINTS, _MOST_HALVINGS = 1e-4, 0.5, 24
+
+
+class Total(NamedTuple):
+    """The claims up to a finite horizon."""
+
+    chain: Arrivals
+    claims: Tabulated
+    force: Array | None  # None spares the slices
+    t: Array
+
+    @property
+    def discount(self) -> Discount:
+        return Discount(jnp.zeros(()) if self.force is None else self.force)
+
+    @property
+    def is_sliced(self) -> bool:
+        """Whether the result depends on the number of slices."""
+        return self.force is not None and len(self.chain.T) > 1
+
+    @property
+    def draws(self) -> Array:
+        """About how many claims above zero weigh in the total."""
+        frozen = lax.stop_gradient(self)
+        return (
+            frozen.claims.positive * frozen.discount.effective_time(frozen.t) / frozen.chain.occupation.sum()
+        )
+
+    @property
+    def e_folds(self) -> Array:
+        return lax.stop_gradient(abs(self.discount.force) * self.t)
+
+
+# From a slice's start and length to 1 - L, with a row for each step in it.
+Complements = Callable[[Array, Array], Array]
+
+
+class _Passing(NamedTuple):
+    done: Array  # as a share of the horizon
+    row: Array
+    defect: Array
+
+
+def defects(total: Total, complements: Complements, log_factor: Array, slices: Array) -> Array:
+    """1 less the transform of the total times exp(log_factor), with relative accuracy if that is 0."""
+    chain, zero, force = total.chain, jnp.zeros(()), total.discount.force
+
+    def advance(now: _Passing) -> _Passing:
+        share = jnp.ones(()) if total.force is None else _next_share(total, now.done, slices)
+        start, length = now.done * total.t, share * total.t
+        rows = complements(start, length)
+        counting = counter(chain, length / len(rows))
+        # The factor is spent as the claims come, so that nothing overflows on the way.
+        spent = lax.stop_gradient(
+            total.discount.factor(start) * annuity(force, length) / annuity(force, total.t)
+        )
+
+        def half_step(state: tuple[Array, Array], complement: Array) -> tuple[tuple[Array, Array], None]:
+            row, lost = counting.advance(state[0], complement, log_factor * spent / len(rows))
+            return (row, state[1] + lost), None
+
+        state = (now.row, now.defect)
+        row, defect = (half_step(state, rows[0]) if len(rows) == 1 else control.scan(half_step, state, rows))[
+            0
+        ]
+        return _Passing(jnp.where(share == 1 - now.done, 1, now.done + share), row, defect)
+
+    start = _Passing(
+        zero, jnp.broadcast_to(chain.entry + 0j, (len(log_factor), len(chain.T))), 0 * log_factor
+    )
+    if total.force is None:
+        final = advance(start)
+    else:
+        final = bounded_while(lambda now: now.done < 1, advance, start, most=MOST_SLICES, group_size=64)
+    return nan_unless(final.done == 1, jnp.where(log_factor == 0, final.defect, 1 - final.row.sum(1)))
+
+
+def _next_share(total: Total, done: Array, slices: Array) -> Array:
+    share = _WIDEST / total.e_folds
+    if total.is_sliced:
+        faded = total.e_folds * jnp.where(total.discount.force < 0, 1 - done - share, done)
+        even = jnp.minimum(_EVEN / total.e_folds, 1) / slices
+        share = jnp.minimum(share, even * jnp.exp(jnp.fmax(faded - _EVEN, 0) / 2))
+    return lax.stop_gradient(jnp.where(share * (1 + 1 / MOST_SLICES) >= 1 - done, 1 - done, share))
+
+
+def step_times(total: Total, start: Array, length: Array) -> Array:
+    """The times at which the steps of a slice see a law that changes slowly."""
+    return start + length * jnp.array([1 / 6, 5 / 6] if total.is_sliced else [1 / 2])
+
+
+def spread_claims(total: Total, span: Array, size: int, *, atoms_alone: bool = False) -> Complements:
+    def undiscounted(start: Array, length: Array) -> Array:
+        return total.claims.on_lattice(span, size, atoms_alone=atoms_alone).complement()[None]
+
+    def discounted(start: Array, length: Array) -> Array:
+        force = total.discount.force
+        sign = jnp.where(force < 0, -1, 1)
+        greatest, e_folds = (
+            total.discount.factor(start + jnp.where(force < 0, length, 0)),
+            sign * force * length,
+        )
+        extent = jnp.minimum(total.claims.pieces.far * greatest / span, size)
+        halvings = jnp.log2(e_folds * jnp.maximum(1 / _LAST_E_FOLDS, extent / _LAST_POINTS))
+        halvings = lax.stop_gradient(jnp.clip(jnp.ceil(halvings), 1, _MOST_HALVINGS))
+        last = e_folds * 0.5**halvings
+        first = total.claims.on_lattice(span, size, greatest * jnp.exp(-last / 2), atoms_alone=atoms_alone)
+
+        def doubled(i: Array, both: Spread) -> Spread:
+            """The mean law over twice the time and, if it is wanted, its moment about the middle."""
+            later = jax.vmap(lambda one: one.rescaled(jnp.exp(-last * 2.0**i)))(both)
+
+            def joined(a: Array, b: Array) -> Array:
+                trend = [(a[1] + b[1]) / 4 + (b[0] - a[0]) / 8] if total.is_sliced else []
+                return jnp.stack([(a[0] + b[0]) / 2, *trend])
+
+            return jax.tree.map(joined, both, later)
+
+        both = jax.tree.map(lambda part: jnp.stack([part, 0 * part][: 1 + total.is_sliced]), first)
+        rows = jax.vmap(Spread.complement)(
+            bounded_for(halvings, doubled, both, most=_MOST_HALVINGS, group_size=4)
+        )
+        if not total.is_sliced:
+            return rows
+        trend = 4 * sign * rows[1] / (1 - 0.25**halvings)
+        return jnp.stack([rows[0] - trend, rows[0] + trend])
+
+    return undiscounted if total.force is None else discounted

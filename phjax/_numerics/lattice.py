@@ -1,0 +1,141 @@
+"""Masses on equally spaced points, whose transform at thousands of s is one FFT.
+
+A mass between points is shared among its neighbours with Lagrange's weights. That keeps its first
+moments, so sums of many claims keep theirs, and a corner is blurred over a few points and no more.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._numerics.panels import Panels
+
+# What lies a period further on weighs exp(-DAMPING), and rounding grows by exp(DAMPING x / period).
+DAMPING = 24.0
+STENCIL = 6
+_KINK = 50  # the sixth differences of a unit speck add up to this over three points
+_CELL_NODES = 4
+_FEW_CELLS = 6  # a narrower panel has more nodes of its own than its cells would
+BELOW_ZERO = 32  # points, for the stencils that reach there
+
+
+def lagrange(position: Array, stencil: int = STENCIL, least: float = -np.inf) -> tuple[Array, Array]:
+    """The first of the points around each position, and their weights on a last axis."""
+    first = jnp.maximum(jnp.floor(lax.stop_gradient(position)) - (stencil // 2 - 1), least)
+    gaps = [position - (first + k) for k in range(stencil)]
+    weights = [
+        math.prod(gaps[j] for j in range(stencil) if j != k)
+        / math.prod(k - j for j in range(stencil) if j != k)
+        for k in range(stencil)
+    ]
+    return first.astype(int), jnp.stack(weights, axis=-1)
+
+
+def interpolate(values: Array, position: Array) -> Array:
+    """Between the entries on the first axis, at a vector of positions."""
+    first, weights = lagrange(position)
+    near = values[jnp.clip(first[:, None] + np.arange(STENCIL), 0, len(values) - 1)]
+    return jnp.sum(near * weights.reshape(weights.shape + (1,) * (values.ndim - 1)), axis=1)
+
+
+class Spread(NamedTuple):
+    """Masses from the point -BELOW_ZERO on, and the mass that lies too far out to have a point."""
+
+    masses: Array
+    beyond: Array
+
+    def rescaled(self, factor: Array) -> "Spread":
+        """That of `factor` times the variable, for a factor of at most 1."""
+        moved = spread(
+            (jnp.arange(len(self.masses) + 0.0) - BELOW_ZERO) * factor, self.masses, len(self.masses)
+        )
+        return Spread(moved.masses, moved.beyond + self.beyond)
+
+    def damped_tails(self) -> Array:
+        """The mass above each point, less 1 below zero, damped and laid out for an FFT."""
+        below, above = self.masses[:BELOW_ZERO], self.masses[BELOW_ZERO + 1 :]
+        tails = jnp.concatenate([lax.cumsum(above, reverse=True), jnp.zeros(1), -jnp.cumsum(below)])
+        points = np.roll(np.arange(len(tails)) - BELOW_ZERO, -BELOW_ZERO)
+        return tails * jnp.exp(jnp.asarray(points) * (-DAMPING / len(tails)))
+
+    def complement(self) -> Array:
+        """1 - L at `exponents` over the span. Through the tails it has relative accuracy."""
+        return -jnp.expm1(-exponents(len(self.masses))) * jnp.fft.rfft(self.damped_tails()) + self.beyond
+
+
+def exponents(size: int) -> Array:
+    """The values of s, times the span, from which `undamped` recovers a real sequence."""
+    return lax.complex(jnp.full(size // 2 + 1, DAMPING), 2 * np.pi * jnp.arange(size // 2 + 1.0)) / size
+
+
+def undamped(transform: Array, count: int, below_zero: int = 0) -> Array:
+    """The sequence that has this transform on its last axis, from the point -below_zero up to `count`."""
+    size = 2 * (transform.shape[-1] - 1)
+    cycle = jnp.fft.irfft(transform, size)
+    values = jnp.concatenate([cycle[..., size - below_zero :], cycle[..., :count]], axis=-1)
+    return values * jnp.exp(jnp.arange(-below_zero, count + 0.0) * (DAMPING / size))
+
+
+def spread(positions: Array, masses: Array, size: int) -> Spread:
+    fits = lax.stop_gradient(positions) < size - BELOW_ZERO - STENCIL
+    first, weights = lagrange(jnp.where(fits, positions, 0), least=-BELOW_ZERO)
+    return Spread(
+        scattered(first + BELOW_ZERO, weights * jnp.where(fits, masses, 0)[:, None], size),
+        jnp.where(fits, 0, masses).sum(),
+    )
+
+
+def spread_panels(panels: Panels, points: Array, masses: Array, size: int) -> Spread:
+    """A density, in units of the span, and some masses beside it.
+
+    The weights have a kink at each point, so the density is integrated cell by cell.
+    """
+    edges, cells = lax.stop_gradient(panels.edges), size - BELOW_ZERO - STENCIL
+    first, end = jnp.minimum(jnp.ceil(edges[:-1]), cells), jnp.minimum(jnp.floor(edges[1:]), cells)
+    is_wide = end - first >= _FEW_CELLS
+    widths = jnp.where(is_wide, panels.widths, 1)
+    head, tail = (jnp.where(is_wide, (cut - panels.edges[:-1]) / widths, 1 / 2) for cut in (first, end))
+    nodes, weights = panels.portion(
+        jnp.tile(jnp.arange(len(head)), 2), jnp.append(0 * head, tail), jnp.append(head, 1 + 0 * tail)
+    )
+    ends = spread(jnp.append(points, nodes), jnp.append(masses, weights), size)
+
+    starts = (
+        jnp.zeros(cells + 1, int).at[first.astype(int)].max(jnp.where(is_wide, jnp.arange(len(first)), 0))
+    )
+    panel, cell = lax.cummax(starts[:-1]), jnp.arange(cells + 0.0)
+    is_whole = is_wide[panel] & (cell >= first[panel]) & (cell < end[panel])
+    roots, doubled = np.polynomial.legendre.leggauss(_CELL_NODES)
+    shares = ((cell - panels.edges[panel])[:, None] + (roots + 1) / 2) / widths[panel, None]
+    density = (
+        panels.height(panel, jnp.where(is_whole[:, None], shares, 0)) * (is_whole / widths[panel])[:, None]
+    )
+    rows = density @ (lagrange(jnp.asarray((roots + 1) / 2))[1] * doubled[:, None] / 2)
+    before = BELOW_ZERO - (STENCIL // 2 - 1)
+    return ends._replace(
+        masses=ends.masses + _along_diagonals(jnp.pad(rows, ((before, size - cells - before), (0, 0))))
+    )
+
+
+def scattered(first: Array, rows: Array, size: int) -> Array:
+    """The sum of short rows, each starting at its own point. Whole rows scatter faster than entries."""
+    return _along_diagonals(jax.ops.segment_sum(rows, first, size))
+
+
+def _along_diagonals(rows: Array) -> Array:
+    size, width = rows.shape
+    return sum((jnp.pad(rows[: size - k, k], (k, 0)) for k in range(width)), jnp.zeros(size))
+
+
+def second_difference(values: Array) -> Array:
+    return jnp.pad(jnp.diff(values, 2), 1)
+
+
+def roughness(values: Array) -> Array:
+    """The size of a kink or a speck of noise near each point. A smooth sequence has next to none."""
+    sixth = abs(jnp.pad(jnp.diff(lax.stop_gradient(values), STENCIL), STENCIL // 2 + 1))
+    return (sixth[:-2] + sixth[1:-1] + sixth[2:]) / _KINK

@@ -1,0 +1,95 @@
+"""A density that is a polynomial on each of some panels, held as its masses at Gauss nodes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import legendre
+
+from phjax._numerics.small import matmul
+from phjax._numerics.special import rank
+
+POINTS = 16
+_ROOTS, _DOUBLED = legendre.leggauss(POINTS)
+NODES, WEIGHTS = (_ROOTS + 1) / 2, _DOUBLED / 2
+# From the masses at the nodes to the Legendre coefficients of the mass per unit of the panel's length.
+TO_COEFFICIENTS = legendre.legvander(_ROOTS, POINTS - 1) * (2 * np.arange(POINTS) + 1)
+# And to its derivatives at the right end, for a panel of length 2.
+_TO_SLOPES = (
+    TO_COEFFICIENTS
+    @ np.array([legendre.legval(1, legendre.legder(np.eye(POINTS), k)) for k in range(POINTS)]).T
+)
+# Up to this |s| times the half-width the nodes follow exp(-sx); beyond, integration by parts is stable.
+_FOLLOWED = 10.0
+
+
+def times(masses: Array, matrix: np.ndarray) -> Array:
+    return matmul(masses, jnp.asarray(matrix, masses.dtype))
+
+
+class Panels(NamedTuple):
+    edges: Array  # rising; panels of no width are spare
+    masses: Array  # by panel and node
+
+    @property
+    def widths(self) -> Array:
+        return jnp.diff(self.edges)
+
+    @property
+    def points(self) -> Array:
+        return self.edges[:-1, None] + self.widths[:, None] * NODES.astype(self.edges.dtype)
+
+    def locate(self, x: Array) -> tuple[Array, Array]:
+        """The panel of each x, and the share of it that lies below, from 0 to 1."""
+        after = rank(self.edges, x)
+        panel = jnp.clip(after - 1, 0, len(self.masses) - 1)
+        inside = (after > 0) & (after < len(self.edges))
+        share = jnp.where(inside, x - self.edges[panel], 0) / jnp.where(inside, self.widths[panel], 1)
+        return panel, jnp.where(after == len(self.edges), 1, share)
+
+    def height(self, panel: Array, shares: Array) -> Array:
+        """The mass per unit share, for a vector of panels with a row of shares each (Clenshaw)."""
+        coefficients, z = times(self.masses, TO_COEFFICIENTS)[panel], 2 * shares - 1
+        later = latest = jnp.zeros_like(z)
+        for k in reversed(range(POINTS)):
+            later, latest = (
+                latest,
+                coefficients[:, k, None] + (2 * k + 1) / (k + 1) * z * latest - (k + 1) / (k + 2) * later,
+            )
+        return latest
+
+    def portion(self, panel: Array, start: Array, end: Array) -> tuple[Array, Array]:
+        """The Gauss nodes and masses between two shares of each of a vector of panels."""
+        length, dtype = (end - start)[:, None], self.edges.dtype
+        shares = start[:, None] + length * NODES.astype(dtype)
+        points = self.edges[panel, None] + self.widths[panel, None] * shares
+        return points, self.height(panel, shares) * length * WEIGHTS.astype(dtype)
+
+    def transforms(self, s: Array) -> tuple[Array, Array]:
+        """The integrals of exp(-sx) and of 1 - exp(-sx), for a vector of s, however fast they oscillate."""
+        s, halves, totals = s[:, None], self.widths / 2, self.masses.sum(1)
+        is_followed = abs(s) * halves <= _FOLLOWED
+        by_nodes, lost = exponential_sums(jnp.where(is_followed, s, 0)[..., None], self.points, self.masses)
+        inverse = 1 / jnp.where(is_followed, 1, s * halves)
+
+        def at_end(masses: Array, edge: Array, step: Array) -> Array:
+            series = jnp.zeros_like(step)
+            for slope in times(masses, _TO_SLOPES).T[::-1]:
+                series = (series + slope) * step
+            return series * jnp.exp(-jnp.where(is_followed, 0, s) * edge) / 2
+
+        by_parts = -at_end(self.masses, self.edges[1:], inverse) - at_end(
+            self.masses[:, ::-1], self.edges[:-1], -inverse
+        )
+        return jnp.where(is_followed, by_nodes, by_parts).sum(1), jnp.where(
+            is_followed, lost, totals - by_parts
+        ).sum(1)
+
+
+def exponential_sums(s: Array, points: Array, masses: Array) -> tuple[Array, Array]:
+    """The sums of the masses times exp(-sx), and times 1 - exp(-sx), over the last axis."""
+    exponent = -s * points
+    # A point without mass may lie where the exponential overflows.
+    exponent = jnp.where((masses == 0) & (exponent.real > 1), 0, exponent)
+    return (masses * jnp.exp(exponent)).sum(-1), -(masses * jnp.expm1(exponent)).sum(-1)

@@ -1,0 +1,103 @@
+"""The base of the laws that are built from others, or from atoms: all follows from their `Parts`."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.arguments import Domain, Numeric, is_traced, parameter
+from phjax._core.compilation import jit
+from phjax._core.loops import when_needed
+from phjax._core.precision import tiny
+from phjax._core.primitives import as_probability
+from phjax._core.pytree import describe
+from phjax.laws.base import Law
+from phjax.laws.outline import Outline, Tail
+from phjax.laws.parts import Parts
+
+
+class Composite(Law):
+    _name: ClassVar[str]  # of the function that builds it, as which it prints
+    _domains: ClassVar[dict[str, Domain]] = {}
+    _tail = Tail.BY_PARAMETERS
+
+    def _set(self, **values: Numeric) -> None:
+        for name, value in values.items():
+            setattr(self, name, parameter(name, value, self._domains[name]))
+
+    def logpdf(self, x: Numeric) -> Array:
+        return self._parts().logpdf(x)
+
+    def pdf(self, x: Numeric) -> Array:
+        return self._parts().pdf(x)
+
+    def cdf(self, x: Numeric) -> Array:
+        return as_probability(self._tails(x)[0])
+
+    def sf(self, x: Numeric) -> Array:
+        return as_probability(self._tails(x)[1])
+
+    def logsf(self, x: Numeric) -> Array:
+        cdf, sf = self._tails(x)
+        is_early, underflows = cdf < 1 / 2, sf < tiny() ** 0.9
+        plain = jnp.where(
+            is_early, jnp.log1p(-jnp.where(is_early, cdf, 0)), jnp.log(jnp.where(underflows, 1, sf))
+        )
+        far = when_needed(jnp.any(underflows), lambda: self._parts().far_logsf(x), plain)
+        return jnp.where(underflows, far, plain)
+
+    def _build(self) -> Parts:
+        raise NotImplementedError
+
+    def _parts(self) -> Parts:
+        return _parts(self._plain())
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return self._parts().tails(x)
+
+    def _outline(self) -> Outline:
+        return self._parts().outline()
+
+    def _is_rough(self) -> bool:
+        return True
+
+    def _valid(self) -> Array:
+        own = [jnp.all(domain.holds(getattr(self, name))) for name, domain in self._domains.items()]
+        return jnp.all(
+            jnp.array([*own, *(child._valid() for child in self._children()), self._is_coherent()])
+        )
+
+    def _is_coherent(self) -> Array | bool:
+        """What validity asks beyond the domain of each parameter."""
+        return True
+
+    def _is_batched(self) -> bool:
+        return super()._is_batched() or any(np.ndim(getattr(self, name)) for name in self._domains)
+
+    def __repr__(self) -> str:
+        return describe(self._name, self._fields())
+
+
+@jax.jit
+def _parts(law: Composite) -> Parts:
+    """Through jit, so that each level of a nest is traced once."""
+    return law._build()
+
+
+def require_mass(law: Law, low: Numeric, high: Numeric, message: str) -> None:
+    """Refuse a condition low < X <= high that cannot hold. Traced, it leaves the law invalid."""
+    if not is_traced(law, low, high):
+        with jax.core.eval_context():
+            if not _mass(law, low, high) > 0:
+                raise ValueError(message)
+
+
+@jit
+def _mass(law: Law, low: Array, high: Array) -> Array:
+    return law._parts().within(low, high).total()
+
+
+def has_mass(law: Law, low: Numeric, high: Numeric) -> Array:
+    return _mass(*lax.stop_gradient((law, jnp.asarray(low, float), jnp.asarray(high, float)))) > 0

@@ -1,0 +1,213 @@
+"""The panels on which a law's density is a polynomial, found by halving those on which it is not.
+
+Each panel's mass is checked against the cdf, so a narrow peak or an unstated atom cannot hide
+between nodes, as it could from `quadrature`, which sees one function alone.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core import control
+from phjax._core.precision import epsilon, tiny
+from phjax._core.primitives import nan_unless, with_value
+from phjax._numerics.panels import NODES, POINTS, TO_COEFFICIENTS, WEIGHTS, Panels, times
+from phjax._numerics.special import rank
+from phjax.laws.parts import Atoms, Parts, sums_from
+from phjax.laws.pieces import Pieces
+
+_PANELS, _CORNERS_AT_ONCE = 144, 32  # corners add panels in steps, so that most laws have one shape
+_LEAST_ATOMS = 8  # they are padded to a power of two, so that laws share compiled solvers
+# As powers of rounding, of the mass above a panel: the misfit that is aimed at, and that is accepted.
+_AIM_POWER, _ACCEPTED_POWER = 0.65, 0.5
+# As powers of rounding, of the mass above zero: the speck left beyond, and the tail that must be fitted.
+_SPECK_POWER, _FITTED_POWER = 1.9, 0.4
+_MASS_ROUNDINGS = 64  # a difference of two cdfs has no more digits, of the smaller tail
+_LEAST_WIDTH = (
+    2**10
+)  # in roundings of a panel's position, below which its nodes would not be where they should
+_MOST_ROUNDS = 120  # a peak as narrow as rounding is cornered in half of them
+_WIDE, _TOWARDS_A_CORNER = (
+    8,
+    1 / 4,
+)  # a panel of this ratio is cut at its geometric middle; one by a corner nearer it
+_SHARE_OF_RANGE = 0.45  # of floating point, either side of 1, so that squares stay finite
+_UNSTATED_ATOM_POWER = 0.6  # of rounding: a mass above this on a panel of no width is an atom
+_NARROW_RANGE = (-45.0, 15.0)  # in standard deviations of log x; a Weibull law's left tail is long
+_NARROW_NOISE = 1e-5  # in its mass: so narrow a density is a difference of vast logarithms
+
+
+class _Mesh(NamedTuple):
+    edges: Array
+    masses: Array
+    exact: Array
+    misfits: Array  # as shares of what is accepted
+    is_settled: Array
+    rounds: Array
+
+
+def _sample(parts: Parts, edges: Array) -> tuple[Array, Array]:
+    """The masses at the nodes by the density, and by the cdf those of the panels and of the speck."""
+    widths, dtype = jnp.diff(edges)[:, None], edges.dtype
+    points = edges[:-1, None] + widths * NODES.astype(dtype)
+    # A spare panel sits on a corner, where the density may be infinite.
+    is_inside = (points > edges[:-1, None]) & (points < edges[1:, None])
+    density = parts.pdf(jnp.where(is_inside, points, -1))
+    return density * widths * WEIGHTS.astype(dtype), parts.continuous_mass(
+        edges, jnp.append(edges[1:], jnp.inf)
+    )
+
+
+def _misfits(masses: Array, exact: Array) -> tuple[Array, Array]:
+    """A bound on each panel's misplaced mass, and the part of it that the cdf shows."""
+    noise = _MASS_ROUNDINGS * epsilon() * jnp.minimum(jnp.cumsum(exact), sums_from(exact)[:-1])
+    missing = jnp.maximum(abs(masses.sum(1) - exact) - noise, 0)
+    return abs(times(masses, TO_COEFFICIENTS[:, -2:])).sum(1) + missing, missing
+
+
+def _extent(parts: Parts, corners: Array) -> tuple[Array, Array, Array]:
+    """The mass above zero, about its median, and where the panels end."""
+    bound = _SHARE_OF_RANGE * -np.log2(tiny())
+    probes = jnp.asarray(np.append(0, 2.0 ** np.arange(-bound, bound)), corners.dtype)
+    last = jnp.max(jnp.where(corners < jnp.inf, corners, 0))
+    last = jnp.maximum(last, jnp.max(parts.atoms.values, initial=0))
+    both = parts.continuous_mass(jnp.stack([probes, last + probes]), jnp.array(jnp.inf))
+    above = both[0] + parts.atoms.above(probes)
+    scale = jnp.where(above[0] > 0, probes[jnp.argmax(above <= above[0] / 2)], 1)
+    # A user's formula may overflow to NaN far out, which is harmless once the tail has died away.
+    has_ended = ~(both[1] > epsilon() ** _SPECK_POWER * above[0])
+    return above[0], scale, last + probes[jnp.argmax(has_ended.at[-1].set(True))]
+
+
+def _refined(parts: Parts, corners: Array, scale: Array, far: Array, positive: Array) -> _Mesh:
+    size = _PANELS + _CORNERS_AT_ONCE * -(-len(corners) // _CORNERS_AT_ONCE)
+
+    def split(mesh: _Mesh) -> _Mesh:
+        left, right = mesh.edges[:-1], mesh.edges[1:]
+        masses, with_speck = _sample(parts, mesh.edges)
+        exact = jnp.where(jnp.isnan(with_speck), 0, with_speck)[:-1]
+        above = sums_from(exact)[:-1] + parts.atoms.above(left)
+        # Mass that is misplaced within a short panel has not gone far.
+        misfits = _misfits(masses, exact)[0] * jnp.minimum((right - left) / scale, 1)
+        misfits = jnp.where(jnp.isnan(misfits) & ~(above > epsilon() * positive), 0, misfits)
+        aim = epsilon() ** _AIM_POWER * (above + epsilon() ** _SPECK_POWER * positive)
+        accepted = epsilon() ** _ACCEPTED_POWER * (above + epsilon() ** _FITTED_POWER * positive) + tiny()
+        is_wide = right - left > _LEAST_WIDTH * epsilon() * right
+        # Spare panels go to the worst first, so that a far tail cannot use up what the body needs.
+        needs = jnp.where((misfits > aim) & is_wide, misfits, 0)
+        spare = jnp.sum(left == far)
+        urgent = (misfits > accepted) & is_wide
+        needs = jnp.where(urgent | ~urgent.any(), needs, 0)
+        is_cut = (needs > 0) & (mesh.rounds < _MOST_ROUNDS) & ((needs[:, None] <= needs).sum(1) <= spare)
+        cuts = jnp.where(is_cut, _middles(left, right, corners, scale), far)
+        edges = jnp.sort(jnp.append(mesh.edges, cuts))[: size + 1]
+        return _Mesh(
+            edges,
+            masses,
+            with_speck,
+            jnp.where(is_wide, misfits / accepted, 0),
+            ~is_cut.any(),
+            mesh.rounds + 1,
+        )
+
+    seeds = jnp.sort(jnp.minimum(jnp.append(corners, jnp.maximum(scale, corners.min())), far))
+    start = _Mesh(
+        jnp.pad(seeds, (0, size + 1 - len(seeds)), constant_values=far),
+        jnp.zeros((size, POINTS)),
+        jnp.zeros(size + 1),
+        jnp.zeros(size),
+        jnp.array(False),
+        jnp.array(0),
+    )
+    return control.while_loop(lambda mesh: ~mesh.is_settled, split, start)
+
+
+def _middles(left: Array, right: Array, corners: Array, scale: Array) -> Array:
+    starts, ends = ((edge[:, None] == corners).any(1) for edge in (left, right))
+    share = jnp.where(starts == ends, 1 / 2, jnp.where(starts, _TOWARDS_A_CORNER, 1 - _TOWARDS_A_CORNER))
+    base = jnp.where(left > 0, left, scale)
+    return jnp.where(right > _WIDE * base, jnp.sqrt(base) * jnp.sqrt(right), left + share * (right - left))
+
+
+def _following(edges: Array, corners: Array) -> Array:
+    """The edges, moving with the corners on either side, so that no panel ever holds one."""
+    ordered = corners[jnp.argsort(lax.stop_gradient(corners))]
+    frozen = lax.stop_gradient(ordered)
+    before = jnp.clip(rank(frozen, edges) - 1, 0, len(corners) - 1)
+    after = jnp.minimum(before + 1, len(corners) - 1)
+    motion, gap = jnp.where(frozen < jnp.inf, ordered, 0), frozen[after] - frozen[before]
+    share = jnp.where(gap > 0, (edges - frozen[before]) / gap, 0)
+    return with_value(edges, motion[before] * (1 - share) + motion[after] * share)
+
+
+def _padded(atoms: Atoms) -> Atoms:
+    padding = (max(_LEAST_ATOMS, 1 << (len(atoms.values) - 1).bit_length()) - len(atoms.values), 0)
+    return Atoms(jnp.pad(atoms.values, padding), jnp.pad(atoms.masses, padding))
+
+
+@jax.jit
+def pieces_of(parts: Parts) -> Pieces:
+    """The masses are NaN if the density cannot be fitted, or does not account for the cdf."""
+    frozen, atoms, zero = lax.stop_gradient(parts), _padded(parts.atoms), jnp.zeros(())
+    if not parts.stretches:
+        values, masses = lax.stop_gradient(atoms)
+        above = sums_from(jnp.where(values > 0, masses, 0))
+        scale = jnp.where(above[0] > 0, values[jnp.argmax(above[1:] <= above[0] / 2)], 1)
+        return Pieces(Panels(jnp.full(2, values[-1]), jnp.zeros((1, POINTS))), atoms, zero, zero[None], scale)
+    corners = frozen.corners()
+    positive, scale, far = _extent(frozen, corners)
+    mesh = _refined(frozen, corners, scale, far, positive)
+    edges = _following(mesh.edges, parts.corners())
+    # The law is sampled again only if a derivative is taken.
+    masses, with_speck = map(with_value, (mesh.masses, mesh.exact), _sample(parts, edges))
+    exact, beyond = with_speck[:-1], with_speck[-1]
+    is_lost = jnp.isnan(masses.sum(1) + exact) & (mesh.misfits == 0)
+    masses, exact = jnp.where(is_lost[:, None], 0, masses), jnp.where(is_lost, 0, exact)
+    misfits, missing = lax.stop_gradient(_misfits(masses, exact))
+    # Beside an infinite density the nodes miss mass, which the cdf supplies, and its derivative too.
+    gap = exact - masses.sum(1)
+    masses += with_value(jnp.where(missing > 0, gap, 0), gap)[:, None] * WEIGHTS.astype(gap.dtype)
+    is_fitted = jnp.all(mesh.misfits <= 1) & ~_has_unstated_atom(
+        mesh.edges, corners, missing, exact, positive, scale
+    )
+    misfits *= jnp.minimum(jnp.diff(mesh.edges) / scale, 1)
+    return Pieces(
+        Panels(edges, nan_unless(is_fitted, masses)),
+        atoms,
+        jnp.where(jnp.isnan(beyond), 0, beyond),
+        misfits,
+        scale,
+    )
+
+
+def pieces_of_narrow(law: Any) -> Pieces:
+    """For a smooth law that is nearly constant. Its cdf is costly there, and even panels do as well."""
+    frozen, size = lax.stop_gradient(law)._bare(), _PANELS + _CORNERS_AT_ONCE
+    mean = frozen.moment(1)
+    edges = mean * jnp.exp(
+        jnp.minimum(jnp.sqrt(frozen.var()) / mean, 1) * np.linspace(*_NARROW_RANGE, size + 1)
+    )
+    panels = Panels(edges, jnp.zeros((size, POINTS)))
+    masses = law._bare().pdf(panels.points) * panels.widths[:, None] * WEIGHTS
+    masses = nan_unless(abs(masses.sum() - 1) <= _NARROW_NOISE, masses / masses.sum())
+    return Pieces(
+        Panels(edges, masses),
+        _padded(Atoms(jnp.zeros(0), jnp.zeros(0))),
+        jnp.zeros(()),
+        jnp.zeros(size),
+        mean,
+    )
+
+
+def _has_unstated_atom(
+    edges: Array, corners: Array, missing: Array, exact: Array, positive: Array, scale: Array
+) -> Array:
+    """A panel that was cut to nothing, whose mass the density does not show and its neighbours lack."""
+    is_slim = jnp.diff(edges) < epsilon() ** (1 / 4) * jnp.maximum(edges[1:], scale)
+    is_inner = ~((edges[:-1, None] == corners) | (edges[1:, None] == corners)).any(1)
+    beside = jnp.maximum(jnp.append(exact[1:], 0), jnp.append(0, exact[:-1]))
+    stands_out = missing > jnp.where(is_inner, 2, 1 / epsilon() ** (1 / 4)) * beside
+    return jnp.any(is_slim & stands_out & (missing > epsilon() ** _UNSTATED_ATOM_POWER * positive))

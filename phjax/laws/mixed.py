@@ -1,0 +1,108 @@
+"""Laws that choose among others: a mixture, and a body spliced to a tail."""
+
+import math
+from collections.abc import Sequence
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from phjax._core.arguments import NON_NEGATIVE, POSITIVE, PROBABILITY, Domain, Numeric
+from phjax._core.devices import builder
+from phjax.laws.base import Law, require_law
+from phjax.laws.chains import SLACK
+from phjax.laws.composite import Composite, has_mass, require_mass
+from phjax.laws.families import mixing_probabilities
+from phjax.laws.modified import sample_within
+from phjax.laws.parts import Parts, joined
+
+
+@builder
+def splice(body: Law, tail: Law, threshold: Numeric, tail_probability: Numeric) -> Law:
+    """`body` given X <= `threshold`, or with `tail_probability`, `tail` given X > `threshold`.
+
+    >>> law = ph.splice(ph.LogNormal(0.0, 1.0), ph.Pareto(2.0, 8.0), 8.0, 0.05)
+    >>> print(law.sf([8.0, 16.0]).round(6))
+    [0.05   0.0125]
+    """
+    return Spliced(body, tail, threshold, tail_probability)
+
+
+class Mixture(Composite):
+    probs: Array
+    laws: tuple[Law, ...]
+    _name = "mixture"
+    _domains: ClassVar[dict[str, Domain]] = {"probs": NON_NEGATIVE}
+
+    def __init__(self, probs: Numeric, laws: Sequence[Law]) -> None:
+        self.probs = mixing_probabilities(probs, len(laws), "laws")
+        self.laws = tuple(require_law(f"laws[{i}]", law) for i, law in enumerate(laws))
+
+    def moment(self, k: int) -> Array:
+        moments = jnp.stack([law._bare().moment(k) for law in self.laws])
+        finite = self._shares() @ jnp.where(jnp.isinf(moments), 0, moments)
+        return jnp.where(jnp.any(jnp.isinf(moments) & (self.probs > 0)), jnp.inf, finite)
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        for_choice, *keys = jax.random.split(key, len(self.laws) + 1)
+        choice = jax.random.choice(for_choice, len(self.laws), shape, p=self._shares())
+        draws = [law._bare().sample(key, shape) for law, key in zip(self.laws, keys, strict=True)]
+        return jnp.select([choice == i for i in range(len(draws))], draws)
+
+    def _shares(self) -> Array:
+        return self.probs / self.probs.sum()
+
+    def _build(self) -> Parts:
+        return joined(
+            *(law._parts().weighted(share) for law, share in zip(self.laws, self._shares(), strict=True))
+        )
+
+    def _transforms(self, s: Array) -> tuple[Array, Array]:
+        # A law that is never chosen may have no transform at s.
+        pairs = [
+            share * jnp.stack(law._transforms(jnp.where((share == 0) & (s.real < 0), 0, s)))
+            for law, share in zip(self.laws, self._shares(), strict=True)
+        ]
+        transform, complement = sum(pairs[1:], pairs[0])
+        return transform, complement
+
+    def _is_coherent(self) -> Array:
+        return abs(self.probs.sum() - 1) <= SLACK
+
+    def _is_batched(self) -> bool:
+        return np.ndim(self.probs) != 1 or any(law._is_batched() for law in self.laws)
+
+
+class Spliced(Composite):
+    body: Law
+    tail: Law
+    threshold: Array
+    tail_probability: Array
+    _name = "splice"
+    _domains: ClassVar[dict[str, Domain]] = {"threshold": POSITIVE, "tail_probability": PROBABILITY}
+
+    def __init__(self, body: Law, tail: Law, threshold: Numeric, tail_probability: Numeric) -> None:
+        self.body, self.tail = require_law("body", body), require_law("tail", tail)
+        self._set(threshold=threshold, tail_probability=tail_probability)
+        at = f"threshold = {self.threshold}. Move the threshold, or choose another law."
+        require_mass(body, -math.inf, self.threshold, f"body has no mass at or below {at}")
+        require_mass(tail, self.threshold, math.inf, f"tail has no mass above {at}")
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        for_choice, for_body, for_tail = jax.random.split(key, 3)
+        return jnp.where(
+            jax.random.uniform(for_choice, shape) < self.tail_probability,
+            sample_within(self.tail, self.threshold, math.inf, for_tail, shape),
+            sample_within(self.body, -math.inf, self.threshold, for_body, shape),
+        )
+
+    def _build(self) -> Parts:
+        return joined(
+            self.body._parts().given(-math.inf, self.threshold).weighted(1 - self.tail_probability),
+            self.tail._parts().given(self.threshold, math.inf).weighted(self.tail_probability),
+        )
+
+    def _is_coherent(self) -> Array:
+        return has_mass(self.body, -math.inf, self.threshold) & has_mass(self.tail, self.threshold, math.inf)

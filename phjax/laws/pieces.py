@@ -1,0 +1,126 @@
+"""A law as numbers alone: its atoms, its density on panels, and the mass beyond the last of them."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.grids import over_points
+from phjax._core.precision import epsilon
+from phjax._core.primitives import nan_unless
+from phjax._numerics.panels import Panels, exponential_sums
+from phjax.laws.parts import Atoms, sums_from
+
+_ENTRIES_AT_ONCE = 2**18  # of points by nodes, to stay in the cache
+# The misfits overstate the error of a smooth integral by far, so this share of the digits is plenty.
+_MISFIT_POWER = 0.35
+
+
+class Pieces(NamedTuple):
+    panels: Panels
+    atoms: Atoms
+    beyond: Array  # the mass past the last edge, which is at most a speck
+    misfits: Array  # by panel, a bound on the mass that its polynomial puts in the wrong place
+    scale: Array  # about the median of the values above zero
+
+    @property
+    def far(self) -> Array:
+        return self.panels.edges[-1]
+
+    def nodes(self) -> tuple[Array, Array]:
+        """Points and masses that give the expectation of a function that is smooth on each panel."""
+        points = jnp.concatenate([self.panels.points.ravel(), self.atoms.values, self.far[None]])
+        return points, jnp.concatenate([self.panels.masses.ravel(), self.atoms.masses, self.beyond[None]])
+
+    def pdf(self, x: Array) -> Array:
+        def at(points: Array) -> Array:
+            panel, share = self.panels.locate(points)
+            inside = (points >= self.panels.edges[0]) & (points < self.far)
+            height = self.panels.height(panel, share[:, None])[:, 0]
+            return jnp.where(inside, height / jnp.where(inside, self.panels.widths[panel], 1), 0)
+
+        return over_points(at, x)
+
+    def above(self, x: Array) -> tuple[Array, Array]:
+        """P(X > x), and E[X; X > x] with the speck placed at the last edge."""
+
+        def at(points: Array) -> tuple[Array, Array]:
+            panel, share = self.panels.locate(points)
+            nodes, masses = self.panels.portion(panel, share, jnp.ones_like(share))
+            whole, atoms, rank = self.panels, self.atoms, self.atoms.rank(points)
+            mass = masses.sum(1) + sums_from(whole.masses.sum(1))[panel + 1] + sums_from(atoms.masses)[rank]
+            size = (nodes * masses).sum(1) + sums_from((whole.masses * whole.points).sum(1))[panel + 1]
+            speck = jnp.where(points < self.far, self.beyond, 0)
+            return mass + speck, size + sums_from(atoms.masses * atoms.values)[rank] + speck * self.far
+
+        return over_points(at, x)
+
+    def size_below(self, x: Array) -> Array:
+        """E[X; X <= x], for x up to the last edge."""
+
+        def at(points: Array) -> Array:
+            panel, share = self.panels.locate(points)
+            nodes, masses = self.panels.portion(panel, jnp.zeros_like(share), share)
+            before = jnp.append(0, jnp.cumsum((self.panels.masses * self.panels.points).sum(1)))[panel]
+            sizes = self.atoms._replace(masses=self.atoms.masses * self.atoms.values)
+            return (nodes * masses).sum(1) + before + sizes.below(points)
+
+        return over_points(at, x)
+
+    def excess_moment(self, x: Array, k: int, overshoots: list[Array]) -> Array:
+        """E max(X - x, 0)^k for x up to the last edge, given those of orders 1 to k over that edge."""
+        if k == 1:
+            mass, size = self.above(x)
+            return size - x * mass + overshoots[0]
+
+        def at(points: Array) -> Array:
+            panel, share = self.panels.locate(points)
+            nodes, masses = self.panels.portion(panel, share, jnp.ones_like(share))
+            start, later = points[:, None], jnp.arange(len(self.misfits)) > panel[:, None]
+
+            def power_sum(values: Array, weights: Array) -> Array:
+                return (weights * jnp.where(weights != 0, jnp.maximum(values, 0), 0) ** k).sum(-1)
+
+            whole = power_sum(
+                self.panels.points - start[..., None], self.panels.masses * later[..., None]
+            ).sum(1)
+            total = (
+                whole
+                + power_sum(nodes - start, masses)
+                + power_sum(self.atoms.values - start, self.atoms.masses)
+            )
+            doubt = power_sum(self.panels.edges[1:] - start, self.misfits * later)
+            for j, overshoot in enumerate([self.beyond, *overshoots]):
+                gap = jnp.where((overshoot > 0) & (overshoot < jnp.inf), self.far - points, 1)
+                total += math.comb(k, j) * gap ** (k - j) * overshoot
+            return nan_unless(doubt <= epsilon() ** _MISFIT_POWER * total, total)
+
+        return over_points(at, x, points_at_once=self._at_once)
+
+    def transforms(self, s: Array) -> tuple[Array, Array]:
+        """L(s) and 1 - L(s). Left of the axis they hold for a bounded law alone."""
+
+        def at(points: Array) -> tuple[Array, Array]:
+            values, masses = (
+                jnp.append(self.atoms.values, self.far),
+                jnp.append(self.atoms.masses, self.beyond),
+            )
+            smooth, discrete = (
+                self.panels.transforms(points),
+                exponential_sums(points[:, None], values, masses),
+            )
+            # exp(-sx) may magnify panels that were too slight to be fitted well.
+            growth = lax.stop_gradient(jnp.minimum(points.real, 0))[:, None]
+            doubt = exponential_sums(growth, self.panels.edges[1:], self.misfits)[0]
+            size = exponential_sums(growth, *self.nodes())[0]
+            is_sound = (growth[:, 0] == 0) | (doubt <= epsilon() ** _MISFIT_POWER * size)
+            return nan_unless(is_sound, smooth[0] + discrete[0]), nan_unless(
+                is_sound, smooth[1] + discrete[1]
+            )
+
+        return over_points(at, s, points_at_once=self._at_once)
+
+    @property
+    def _at_once(self) -> int:
+        return max(1, _ENTRIES_AT_ONCE // (self.panels.masses.size + self.atoms.masses.size))

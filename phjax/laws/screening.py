@@ -1,0 +1,76 @@
+"""Whether a law that is smooth by its type is so in fact."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.alerts import Cause
+from phjax._core.arguments import is_traced, without_derivatives
+from phjax._core.compilation import jit
+from phjax._core.pytree import remembered
+from phjax.laws.base import Law
+from phjax.laws.meshing import pieces_of
+from phjax.laws.parametric import Parametric
+from phjax.laws.tabulated import Tabulated, tabulate
+
+# Below this coefficient of variation, transforms may fail to resolve sums of claims.
+_NARROW = 0.05
+# Of its position. No smooth law of a greater spread needs such a panel, and a jump draws one.
+_SLIM = 1e-3
+
+
+class Undecided(Law):
+    """A law for which either method may be needed."""
+
+    def __init__(self, law: Law) -> None:
+        self.law = law
+
+    def table(self) -> Tabulated:
+        return _table(self.law)
+
+    def needs_table(self) -> Array:
+        return _screen(lax.stop_gradient(self.law)).any()
+
+    def hides_corners(self) -> Array:
+        return _screen(lax.stop_gradient(self.law))[1]
+
+    def _valid(self) -> Array:
+        return self.law._valid()
+
+    def _why_nan(self, name: str) -> list[Cause]:
+        return self.law._why_nan(name)
+
+
+def screened(law: Law) -> Law:
+    """The law itself, its table, or where only numbers that are traced could tell, `Undecided`."""
+    if law._is_rough():
+        return _table(law)
+    if is_traced(frozen := without_derivatives(law)):
+        return Undecided(law)
+    with jax.core.eval_context():
+        is_narrow, has_corners = remembered(
+            law if not is_traced(law) else frozen, "screen", lambda one: _screen(one).tolist()
+        )
+    return _table(law) if has_corners else Undecided(law) if is_narrow else law
+
+
+def _table(law: Law) -> Tabulated:
+    if is_traced(law):
+        return tabulate(law)
+    with jax.core.eval_context():
+        return remembered(law, "table", tabulate)
+
+
+@jit
+def _screen(law: Law) -> Array:
+    """Whether it is nearly constant, and whether it has jumps that it does not state."""
+    if isinstance(law, Parametric):
+        return jnp.array([law._bare().var() < (_NARROW * law._bare().moment(1)) ** 2, False])
+    pieces = pieces_of(law._parts())
+    edges, masses = pieces.panels.edges, jnp.nan_to_num(pieces.panels.masses.sum(1), nan=1)
+    is_slim = (edges[1:] > edges[:-1]) & (edges[1:] - edges[:-1] < _SLIM * edges[:-1])
+    mean, square = (jnp.sum(pieces.panels.masses * pieces.panels.points**k) for k in (1, 2))
+    has_atom_at_zero = law._everywhere("sf", jnp.zeros(())) < 1 - _SLIM**3
+    return jnp.array(
+        [square < (1 + _NARROW**2) * mean**2, jnp.any(is_slim & (masses > 0)) | has_atom_at_zero]
+    )

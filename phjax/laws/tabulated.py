@@ -1,0 +1,155 @@
+"""A claim law as the lattice solvers take it. All laws then have one form, and share compiled code."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core import control
+from phjax._core.alerts import Cause
+from phjax._core.arguments import Numeric
+from phjax._core.compilation import jit
+from phjax._core.precision import epsilon
+from phjax._core.primitives import nan_unless
+from phjax._numerics.lattice import Spread, spread, spread_panels
+from phjax.laws import rough
+from phjax.laws.base import Law
+from phjax.laws.diagnosis import STATE_THE_OUTLINE, UNFITTED
+from phjax.laws.meshing import pieces_of, pieces_of_narrow
+from phjax.laws.parametric import Parametric
+from phjax.laws.pieces import Pieces
+
+_MOST_MULTIPLE, _FINEST_UNIT = 2**14, 2.0**-22  # in one round, and in all, as a share of the heaviest atom
+_WHOLE_ROUNDINGS = 8  # within which a ratio of two atoms is a whole number
+_CLUSTER, _OVERTONES = (
+    0.03,
+    12,
+)  # the relative width of a cluster, and the fractions of it that others may fit
+
+
+class Tabulated(Law):
+    pieces: Pieces
+    overshoot: Array  # E max(X - x, 0) at the last edge
+    unit: Array  # of which all atoms are multiples, or else the heaviest of them; 0 without atoms
+    wavelengths: Array  # at which sums of claims may ripple,
+    log_ripples: Array  # and the log modulus of the characteristic function of a positive claim there
+
+    def __init__(self, pieces: Pieces, overshoot: Array) -> None:
+        self.pieces, self.overshoot = pieces, overshoot
+        frozen = lax.stop_gradient(pieces)
+        self.unit = _unit(*frozen.atoms)
+        points, masses = frozen.nodes()
+        masses = jnp.where(points > 0, masses, 0)
+        near = jnp.where(abs(points / points[jnp.argmax(masses)] - 1) < _CLUSTER, masses, 0)
+        centre = jnp.where(masses.sum() > 0, near @ points / near.sum(), 1)
+        self.wavelengths = jnp.append(
+            centre / np.arange(1, _OVERTONES + 1), jnp.where(self.unit > 0, self.unit, centre)
+        )
+        modulus = lax.map(
+            lambda length: abs(jnp.sum(masses * jnp.exp(2j * np.pi / length * points))), self.wavelengths
+        )
+        self.log_ripples = jnp.minimum(jnp.log(modulus / masses.sum()), 0)
+
+    @property
+    def continuous(self) -> Array:
+        """The mass that is not in atoms."""
+        return self.pieces.panels.masses.sum() + self.pieces.beyond
+
+    @property
+    def positive(self) -> Array:
+        """P(X > 0)."""
+        values, masses = self.pieces.atoms
+        return self.continuous + jnp.where(values > 0, masses, 0).sum()
+
+    def on_lattice(
+        self, span: Array, size: int, factor: Array | float = 1.0, *, atoms_alone: bool = False
+    ) -> Spread:
+        """`factor` times a claim. With `atoms_alone`, the rest counts as lying beyond the lattice."""
+        pieces, zoom = self.pieces, factor / span
+        values, masses = pieces.atoms
+        if atoms_alone or len(pieces.misfits) == 1:
+            found = spread(values * zoom, masses, size)
+            return found._replace(beyond=found.beyond + self.continuous)
+        panels = pieces.panels._replace(edges=pieces.panels.edges * zoom)
+        return spread_panels(
+            panels, jnp.append(values, pieces.far) * zoom, jnp.append(masses, pieces.beyond), size
+        )
+
+    def pdf(self, x: Numeric) -> Array:
+        return self.pieces.pdf(x)
+
+    def sf(self, x: Numeric) -> Array:
+        return self.pieces.above(x)[0]
+
+    def moment(self, k: int) -> Array:
+        return self._excess_moment(jnp.zeros(()), k)
+
+    def _excess_moment(self, x: Array, k: int) -> Array:
+        """Beyond the last edge the tail is taken for the power that has the right mean."""
+        beyond, far, is_finite = self.pieces.beyond, self.pieces.far, ~jnp.isinf(self.overshoot)
+        counts = (beyond > 0) & is_finite & (self.overshoot > 0)
+        index = 1 + jnp.where(counts, far * beyond, 1) / jnp.where(counts, self.overshoot, 1)
+        overshoots = [self.overshoot]
+        for j in range(2, k + 1):
+            exists = ~counts | (index > j * (1 + math.sqrt(epsilon())))
+            ratio = j * far / jnp.where(counts & exists, index - j, 1)
+            is_finite &= exists
+            overshoots.append(jnp.where(is_finite, jnp.where(is_finite, overshoots[-1], 0) * ratio, jnp.inf))
+        return self.pieces.excess_moment(jnp.where(x > far, far, x), k, overshoots)
+
+    def _transforms(self, s: Array) -> tuple[Array, Array]:
+        return self.pieces.transforms(s)
+
+    def _scale(self) -> Array:
+        return lax.stop_gradient(self.pieces.scale)
+
+    def _may_be_narrow(self) -> bool:
+        return False
+
+    def _valid(self) -> Array:
+        return jnp.array(True)
+
+    def _is_admitted(self) -> bool:
+        return True
+
+    def _why_nan(self, name: str) -> list[Cause]:
+        if np.isnan(np.asarray(self.pieces.panels.masses)).any():
+            return [Cause(f"The law of the {name} could not be tabulated. {UNFITTED} {STATE_THE_OUTLINE}")]
+        if np.isnan(np.asarray(self.overshoot)):
+            return [
+                Cause(f"The mean of the {name} is NaN, since their far tail is not known.", is_likely=False)
+            ]
+        return []
+
+
+@jit
+def tabulate(law: Law) -> Tabulated:
+    """Inadmissible parameters make all of it NaN."""
+    if isinstance(law, Parametric):
+        pieces, overshoot = pieces_of_narrow(law), jnp.zeros(())
+    else:
+        parts = law._parts()
+        pieces = pieces_of(parts)
+        overshoot = rough.overshoot(parts, pieces.far, 1)
+    masses = nan_unless(law._valid(), pieces.panels.masses)
+    return Tabulated(pieces._replace(panels=pieces.panels._replace(masses=masses)), overshoot)
+
+
+def _unit(values: Array, masses: Array) -> Array:
+    """Each round finds the least multiple of one more atom's ratio that is whole."""
+    counts = (values > 0) & (masses > epsilon() * masses.max())
+    heaviest = jnp.where(counts.any(), values[jnp.argmax(jnp.where(counts, masses, 0))], 1)
+    ratios, multiples = jnp.where(counts, values / heaviest, 1), jnp.arange(1.0, _MOST_MULTIPLE + 1)
+
+    def is_whole(x: Array) -> Array:
+        return abs(x - jnp.round(x)) <= _WHOLE_ROUNDINGS * epsilon() * x
+
+    def refine(parts: Array) -> Array:
+        fits = is_whole(ratios[jnp.argmin(is_whole(ratios * parts))] * parts * multiples)
+        return parts * jnp.where(fits.any(), jnp.maximum(multiples[jnp.argmax(fits)], 2), jnp.inf)
+
+    parts = control.while_loop(
+        lambda n: (n * _FINEST_UNIT <= 1) & ~is_whole(ratios * n).all(), refine, jnp.ones(())
+    )
+    return jnp.where(counts.any(), heaviest / jnp.where(parts * _FINEST_UNIT <= 1, parts, 1), 0)

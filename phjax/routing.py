@@ -1,0 +1,85 @@
+"""Which of the two families of methods a model's claims need: transforms, or lattices.
+
+A law with atoms or corners says so by its type. Whether a smooth law is nearly constant, or a user's
+law has corners that it does not state, depends on numbers. Where those are traced, both methods
+are compiled, and only the one that is needed runs.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.arguments import is_traced
+from phjax._core.loops import when_needed
+from phjax._core.reports import require_admitted
+from phjax.laws.formulas import Formulas
+from phjax.laws.screening import Undecided, screened
+from phjax.model import CompoundRenewal, markov_model
+
+
+def routed_model(name: str, value: Any) -> CompoundRenewal:
+    """The rule for a model whose claims may go to a lattice."""
+    model = markov_model(name, value)
+    if not Formulas(model.claims).may_need_table or model._is_batched() or _holds_float32(model):
+        return model
+    if not is_traced(model):
+        with jax.core.eval_context():
+            require_admitted(name, model)
+    claims = screened(model.claims)
+    return model if claims is model.claims else model._with_claims(claims, is_admitted=not is_traced(model))
+
+
+def _holds_float32(model: CompoundRenewal) -> bool:
+    return any(getattr(leaf, "dtype", None) == jnp.float32 for leaf in jax.tree.leaves(model))
+
+
+def either_way(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """For a kernel behind `routed_model`, in compiled code: the one method or the other."""
+
+    @functools.wraps(kernel)
+    def routed(model: CompoundRenewal, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(claims := model.claims, Undecided):
+            return kernel(model, *args, **kwargs)
+
+        def run(is_wanted: Array, by_table: bool) -> Any:
+            given, rest, named = _moving_only_if(is_wanted, (model, args, kwargs))
+            return kernel(
+                given._with_claims(given.claims.table() if by_table else given.claims.law), *rest, **named
+            )
+
+        needs_table = claims.needs_table()
+        smooth = run(~needs_table, by_table=False)
+        return when_needed(needs_table, lambda: run(needs_table, by_table=True), smooth)
+
+    return routed
+
+
+def _moving_only_if(is_wanted: Array, arguments: Any) -> Any:
+    """The NaN of a method that is not wanted must not reach a gradient."""
+
+    def gate(leaf: Any) -> Any:
+        is_number = isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return jnp.where(is_wanted, leaf, lax.stop_gradient(leaf)) if is_number else leaf
+
+    return jax.tree.map(gate, arguments)
+
+
+def filled_in(kernel: Callable[[CompoundRenewal], Array], model: CompoundRenewal) -> Array:
+    """The result by transforms, which has more digits, and where that is NaN the one by lattices."""
+    if not isinstance(claims := model.claims, Undecided):
+        return kernel(model)
+    smooth = kernel(model._with_claims(claims.law))
+    is_lost = jnp.isnan(smooth) & claims.needs_table() | claims.hides_corners()
+    if not is_traced(known := lax.stop_gradient(is_lost)) and not known.any():
+        return smooth
+
+    def by_table() -> Array:
+        return kernel(model._with_claims(claims.table()))
+
+    return jnp.where(
+        is_lost, when_needed(is_lost.any(), by_table, smooth) if is_traced(known) else by_table(), smooth
+    )
