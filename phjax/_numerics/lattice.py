@@ -23,9 +23,11 @@ _FEW_CELLS = 6  # a narrower panel has more nodes of its own than its cells woul
 BELOW_ZERO = 32  # points, for the stencils that reach there
 
 
-def lagrange(position: Array, stencil: int = STENCIL, least: float = -np.inf) -> tuple[Array, Array]:
+def lagrange(
+    position: Array, stencil: int = STENCIL, least: float = -np.inf, most: float = np.inf
+) -> tuple[Array, Array]:
     """The first of the points around each position, and their weights on a last axis."""
-    first = jnp.maximum(jnp.floor(lax.stop_gradient(position)) - (stencil // 2 - 1), least)
+    first = jnp.clip(jnp.floor(lax.stop_gradient(position)) - (stencil // 2 - 1), least, most)
     gaps = [position - (first + k) for k in range(stencil)]
     weights = [
         math.prod(gaps[j] for j in range(stencil) if j != k)
@@ -59,8 +61,16 @@ class Spread(NamedTuple):
         """The mass above each point, less 1 below zero, damped and laid out for an FFT."""
         below, above = self.masses[:BELOW_ZERO], self.masses[BELOW_ZERO + 1 :]
         tails = jnp.concatenate([lax.cumsum(above, reverse=True), jnp.zeros(1), -jnp.cumsum(below)])
-        points = np.roll(np.arange(len(tails)) - BELOW_ZERO, -BELOW_ZERO)
-        return tails * jnp.exp(jnp.asarray(points) * (-DAMPING / len(tails)))
+        return tails * jnp.exp(self.cyclic_points() * (-DAMPING / len(tails)))
+
+    def cyclic_points(self) -> Array:
+        return jnp.roll(jnp.arange(len(self.masses) + 0.0) - BELOW_ZERO, -BELOW_ZERO)
+
+    def from_zero(self) -> "Spread":
+        """With no mass below zero, and still the same first three moments."""
+        weights = lagrange(jnp.arange(-BELOW_ZERO, 0.0), 4, least=0)[1]
+        masses = self.masses.at[BELOW_ZERO : BELOW_ZERO + 4].add(self.masses[:BELOW_ZERO] @ weights)
+        return self._replace(masses=masses.at[:BELOW_ZERO].set(0))
 
     def complement(self) -> Array:
         """1 - L at `exponents` over the span. Through the tails it has relative accuracy."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial import legendre
 
 from phjax._numerics.small import matmul
@@ -65,6 +65,14 @@ class Panels(NamedTuple):
         shares = start[:, None] + length * NODES.astype(dtype)
         points = self.edges[panel, None] + self.widths[panel, None] * shares
         return points, self.height(panel, shares) * length * WEIGHTS.astype(dtype)
+
+    def cut_at(self, cuts: Array) -> tuple[Array, Array]:
+        """The nodes and masses of the panels with these edges added. Each keeps its share of its panel."""
+        panel, share = lax.stop_gradient(self.locate(cuts))
+        panel, share = jnp.append(panel, jnp.arange(len(self.masses))), jnp.pad(share, (0, len(self.masses)))
+        panel, share = lax.sort((panel, share), num_keys=2)
+        ends = jnp.where(jnp.roll(panel, -1) == panel, jnp.roll(share, -1), 1).at[-1].set(1)
+        return self.portion(panel, share, ends)
 
     def transforms(self, s: Array) -> tuple[Array, Array]:
         """The integrals of exp(-sx) and of 1 - exp(-sx), for a vector of s, however fast they oscillate."""

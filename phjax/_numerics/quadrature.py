@@ -184,8 +184,12 @@ def integrate_to_infinity(
 
     What may lie beyond it counts as error, and if f has not begun to fall the integral is infinite.
     """
-    found = integrate(f, edges, tolerance=tolerance)
-    ends = lax.stop_gradient(edges[-1]) * np.array([0.25, 1.0])
+    return with_tail(integrate(f, edges, tolerance=tolerance), f, edges[-1])
+
+
+def with_tail(found: Integral, f: Callable[[Array], Array], end: Array) -> Integral:
+    """An integral of f up to `end`, judged as one to infinity."""
+    ends = lax.stop_gradient(end) * np.array([0.25, 1.0])
     earlier, last = lax.stop_gradient(f(ends)) * ends
     diverges = (abs(last) >= _NOT_FALLING * abs(earlier)) & (abs(last) > _SIZEABLE * found.size)
     value = jnp.where(diverges, jnp.sign(last) * jnp.inf, found.value)

@@ -32,14 +32,14 @@ _ROUNDINGS_PER_TERM = 3
 _WITHIN_ROUNDING = 8  # two filters that differ by this many times the noise cannot do better
 
 
-def _taper(length: int) -> np.ndarray:
+def taper(length: int, padded: int = BLOCK * MOST_BLOCKS) -> np.ndarray:
     """1 on the first third of the terms, then the integral of a Kaiser window down to 0."""
     flat = length // 3
     fall = np.cumsum(np.kaiser(length - flat, _KAISER_SHAPE))
-    return np.concatenate([np.ones(flat), 1 - fall / fall[-1], np.zeros(BLOCK * MOST_BLOCKS - length)])
+    return np.concatenate([np.ones(flat), 1 - fall / fall[-1], np.zeros(padded - length)])
 
 
-_FILTERS = np.array([[_taper(BLOCK * n), _taper(BLOCK * n * 3 // 4)] for n in STOPS])
+_FILTERS = np.array([[taper(BLOCK * n), taper(BLOCK * n * 3 // 4)] for n in STOPS])
 
 
 def filters(blocks: Array, block: Array) -> Array:
@@ -104,8 +104,8 @@ class Window(NamedTuple):
         its own. A search for each would repeat the transform.
         """
         turn = 2j * np.pi * (t - self.origin) / self.period
-        taper = _FILTERS[np.searchsorted(STOPS, len(terms) // BLOCK), :, : len(terms)]
-        weights = taper * powers(jnp.exp(turn), len(terms)) * jnp.exp(turn / 2)
+        both = _FILTERS[np.searchsorted(STOPS, len(terms) // BLOCK), :, : len(terms)]
+        weights = both * powers(jnp.exp(turn), len(terms)) * jnp.exp(turn / 2)
         value, check = (weights.real @ terms.real - weights.imag @ terms.imag) * self.envelope(t)
         return Sums(value, *lax.stop_gradient((abs(value - check), _rounding(terms) * self.envelope(t))))
 

@@ -4,6 +4,7 @@ A function V of the surplus and the phase, with expected penalty w(x) for a clai
 has the transform A(s)^-1 (premium V(0) - exits w(s)), where A is Lundberg's matrix.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,12 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from phjax._core.grids import over_points
-from phjax._numerics import fourier
+from phjax._numerics import dense, fourier
 from phjax._numerics.action import propagate
-from phjax._numerics.small import identity, inverse, matmul, matvec, norm, vecmat
+from phjax._numerics.small import identity, inverse, magnitude, matmul, matvec, norm, vecmat
 from phjax._numerics.windows import ANCHOR, plain_window
-from phjax._surplus import ladder
+from phjax._surplus import corners, ladder
 from phjax._surplus.problem import AtRuin, Surplus
+from phjax.laws.tabulated import Tabulated
 
 # A table has windows in geometric progression, each with two blocks of terms and so a wider range.
 _WINDOWS, _RATIO, _FARTHEST_POSITION, _BLOCKS = 44, 2.4, 0.27, 2
@@ -53,53 +55,93 @@ def _solve_lundberg(surplus: Surplus, s: Array, complement: Array, right_side: A
     return solved.at[:, 1:].add(solved[:, :1])
 
 
-def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple[Array, Array]:
-    """E[exp(-delta T); ruin] and its error, with shape (u, delta), for a vector of forces.
-
-    A `nested` result goes into a second inversion, so it keeps to the quiet part of each window.
-    """
-    forces, chain = surplus.delta, surplus.chain
-
+def _starts(surplus: Surplus) -> Array:
     def from_zero(delta: Array) -> Array:
         one = surplus._replace(delta=delta)
         return _ruin_from_zero(one, ladder.ladder_matrix(one))
 
-    starts = jax.vmap(from_zero)(forces)
+    return jax.vmap(from_zero)(surplus.delta)
 
-    def transform(s: Array) -> Array:
-        complement = surplus.claims.transforms(s)[1]
 
-        def at(delta: Array, start: Array) -> Array:
-            source = surplus.premium * start - (complement / s)[:, None] * chain.exits
-            return (
-                _solve_lundberg(surplus._replace(delta=delta), s, complement, source[..., None])[..., 0]
-                @ chain.entry
-            )
+def _time_terms(surplus: Surplus, starts: Array, s: Array, complement: Array, extra: Any = None) -> Array:
+    """With a column for each force. `extra(start)` is added to it."""
+    forces, chain = surplus.delta, surplus.chain
 
-        if not jnp.iscomplexobj(forces):
-            return jax.vmap(at, out_axes=1)(forces, starts)
-        # The real and the imaginary part are each a real function of u.
-        plain, mirrored = jnp.split(
-            jax.vmap(at, out_axes=1)(
-                jnp.append(forces, forces.conj()), jnp.concatenate([starts, starts.conj()])
-            ),
-            2,
-            axis=1,
-        )
-        return jnp.concatenate([plain + mirrored, (plain - mirrored) / 1j], axis=1) / 2
+    def at(delta: Array, start: Array) -> Array:
+        source = surplus.premium * start - (complement / s)[:, None] * chain.exits
+        solved = _solve_lundberg(surplus._replace(delta=delta), s, complement, source[..., None])
+        return solved[..., 0] @ chain.entry + (0 if extra is None else extra(start))
 
-    scale = surplus.claims.scale()
+    if not jnp.iscomplexobj(forces):
+        return jax.vmap(at, out_axes=1)(forces, starts)
+    # The real and the imaginary part are each a real function of u.
+    both = jnp.append(forces, forces.conj()), jnp.concatenate([starts, starts.conj()])
+    if extra is None:
+        columns = jax.vmap(at, out_axes=1)(*both)
+    else:
+        columns = lax.map(jax.checkpoint(lambda pair: at(*pair)), both).T
+    plain, mirrored = jnp.split(columns, 2, axis=1)
+    return jnp.concatenate([plain + mirrored, (plain - mirrored) / 1j], axis=1) / 2
+
+
+def _rejoined(surplus: Surplus, columns: Array) -> Array:
+    return lax.complex(*jnp.split(columns, 2, axis=1)) if jnp.iscomplexobj(surplus.delta) else columns
+
+
+def _near_zero(surplus: Surplus, starts: Array, u: Array) -> Array:
+    chain, table = surplus.chain, surplus.claims.table
+    after_claim = 1 if table is None else 1 - (1 - table.positive) * (1 - starts @ chain.restart)[:, None]
+    slopes = (
+        surplus.delta[:, None] * starts - starts @ chain.T.T - after_claim * chain.exits
+    ) / surplus.premium
+    return starts @ chain.entry + u[:, None] * (slopes @ chain.entry)
+
+
+def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple[Array, Array]:
+    """E[exp(-delta T); ruin] and its error, with shape (u, delta), for a vector of forces.
+
+    A `nested` result goes into a second inversion, so it keeps to the quiet part of each window. For
+    tabulated claims its error then has a sign, and is a transform itself.
+    """
+    starts, scale = _starts(surplus), surplus.claims.scale()
     inside = u > _STRAIGHT * scale
-    # Not `_ripples`: a complex force turns with the time of ruin, and can undo the premium's smoothing.
-    plan = fourier.plain_plan(surplus.claims.ripples(), _WIDEST_IF_NESTED if nested else _WIDEST)
-    value, error = fourier.invert(
-        transform, jnp.where(inside, u, scale), lambda v: jnp.full_like(v, _AIM), plan, inside
+    points = jnp.where(inside, u, scale)
+    if surplus.claims.table is None:
+        # Not `_ripples`: a complex force turns with the time of ruin, and can undo the premium's smoothing.
+        plan = fourier.plain_plan(surplus.claims.ripples(), _WIDEST_IF_NESTED if nested else _WIDEST)
+        value, error = fourier.invert(
+            lambda s: _time_terms(surplus, starts, s, surplus.claims.transforms(s)[1]),
+            points,
+            lambda v: jnp.full_like(v, _AIM),
+            plan,
+            inside,
+        )
+        value, error = _rejoined(surplus, value), magnitude(_rejoined(surplus, error))
+    else:
+        value, gap, error = _time_transform_on_lattice(surplus, surplus.claims.table, starts, points)
+        error = gap if nested else magnitude(error)
+    return jnp.where(inside[:, None], value, _near_zero(surplus, starts, u)), jnp.where(
+        inside[:, None], error, 0
     )
-    if jnp.iscomplexobj(forces):
-        value, error = lax.complex(*jnp.split(value, 2, axis=1)), jnp.add(*jnp.split(error, 2, axis=1))
-    slopes = (forces[:, None] * starts - starts @ chain.T.T - chain.exits) / surplus.premium
-    near_zero = starts @ chain.entry + u[:, None] * (slopes @ chain.entry)
-    return jnp.where(inside[:, None], value, near_zero), jnp.where(inside[:, None], error, 0)
+
+
+def _time_transform_on_lattice(surplus: Surplus, claims: Tabulated, starts: Array, u: Array) -> dense.Inverse:
+    chain = surplus.chain
+
+    def bend(start: Array) -> Array:
+        return chain.entry @ chain.exits / surplus.premium * (1 - start @ chain.restart)
+
+    def terms(period: Array) -> Array:
+        s, complement, shapes = corners.transforms(claims, period)
+        limited_mean = jnp.where(corners.is_resolved(surplus, period), shapes.limited_mean, 0)
+        return _time_terms(surplus, starts, s, complement, lambda start: bend(start) * limited_mean)
+
+    found, periods = dense.invert(terms, u)
+    value, gap, error = (_rejoined(surplus, part) for part in found)
+    limited_mean = jnp.where(
+        corners.is_resolved(surplus, periods), corners.shapes(claims, u)[0].limited_mean, 0
+    )
+    return dense.Inverse(value - limited_mean[:, None] * bend(starts), gap, error)
 
 
 def _ripples(surplus: Surplus) -> Callable[[Array], Array]:
@@ -119,13 +161,41 @@ class TransformPassages(NamedTuple):
     surplus: Surplus
     from_zero: Array  # the columns of `AtRuin` at a surplus of zero
     from_claim: Array  # and for a claim that comes at zero
-    table: _Table | None
+    table: Any
 
     def at_ruin(self, x: Array) -> AtRuin:
-        n, surplus = len(self.K), self.surplus
-        nearest = _NEAREST_IN_TABLE * surplus.claims.scale()
-        points = jnp.where(x > nearest, x, nearest)
-        frozen = lax.stop_gradient(points)
+        n, claims = len(self.K), self.surplus.claims.table
+        points = jnp.where(x > self._nearest, x, self._nearest)
+        values, errors = self._by_series(points) if claims is None else self._on_lattice(claims, points)
+        close = (x <= self._nearest)[:, None, None]
+        at_zero = self._after_claim_at_zero()
+        value = jnp.where(
+            close,
+            self.from_zero + x[:, None, None] * self._slope(self.from_zero, at_zero[None]),
+            values[:, :n],
+        )
+        slope = self._slope(value, jnp.where(close, at_zero, values[:, n : n + 1]))
+        return AtRuin(
+            value,
+            slope,
+            self._slope(slope, values[:, n + 1 :]),
+            jnp.where(close[:, 0, 0], _ERROR_AT_ZERO, errors),
+        )
+
+    def tabulated(self, farthest: Array) -> "TransformPassages":
+        claims, farthest = self.surplus.claims.table, lax.stop_gradient(farthest)
+        if claims is None:
+            return self._replace(table=self._up_to(farthest))
+        terms = functools.partial(self._smooth_terms, claims)
+        return self._replace(table=dense.tabulate(terms, self._nearest, farthest, self._worst))
+
+    @property
+    def _nearest(self) -> Array:
+        return _NEAREST_IN_TABLE * self.surplus.claims.scale()
+
+    def _by_series(self, x: Array) -> tuple[Array, Array]:
+        """The function by phase, then after a claim, then the slope of that; and the error."""
+        n, frozen = len(self.K), lax.stop_gradient(x)
         if self.table is None and len(x) <= _WINDOWS:
             table, index = self._tabulate(frozen / ANCHOR), jnp.arange(len(x))
         else:
@@ -140,29 +210,52 @@ class TransformPassages(NamedTuple):
             return sums.value, sums.error
 
         values, errors = over_points(
-            lambda i: jax.vmap(look_up)(points[i], chosen[i]), jnp.arange(len(x)), points_at_once=256
+            lambda i: jax.vmap(look_up)(x[i], chosen[i]), jnp.arange(len(x)), points_at_once=256
         )
-        values, errors = (
-            values.reshape(len(x), n + 2, n + 2),
-            errors.reshape(len(x), n + 2, n + 2)[:, :n, : n + 1].max((1, 2)),
-        )
-        errors = jnp.where(table.resolved[chosen] & (chosen == index), errors, jnp.inf)
-        close = (x <= nearest)[:, None, None]
-        value = jnp.where(
-            close,
-            self.from_zero + x[:, None, None] * self._slope(self.from_zero, self.from_claim[None]),
-            values[:, :n],
-        )
-        slope = self._slope(value, jnp.where(close, self.from_claim, values[:, n : n + 1]))
-        return AtRuin(
-            value,
-            slope,
-            self._slope(slope, values[:, n + 1 :]),
-            jnp.where(x <= nearest, _ERROR_AT_ZERO, errors),
+        errors = errors.reshape(len(x), n + 2, n + 2)[:, :n, : n + 1].max((1, 2))
+        return values.reshape(len(x), n + 2, n + 2), jnp.where(
+            table.resolved[chosen] & (chosen == index), errors, jnp.inf
         )
 
-    def tabulated(self, farthest: Array) -> "TransformPassages":
-        return self._replace(table=self._up_to(lax.stop_gradient(farthest)))
+    def _on_lattice(self, claims: Tabulated, x: Array) -> tuple[Array, Array]:
+        if self.table is None:
+            found, periods = dense.invert(functools.partial(self._smooth_terms, claims), x)
+            values, errors = found.value, self._worst(found.error)
+        else:
+            values, errors, periods = self.table.at(x)
+        rough = self._rough_part(
+            claims, *corners.shapes(claims, x), corners.is_resolved(self.surplus, periods)
+        )
+        return values.reshape(rough.shape) + rough, errors
+
+    def _worst(self, errors: Array) -> Array:
+        n = len(self.K)
+        return errors.reshape(-1, n + 2, n + 2)[:, : n + 1, : n + 1].max((1, 2))
+
+    def _smooth_terms(self, claims: Tabulated, period: Array) -> Array:
+        s, complement, shapes = corners.transforms(claims, period)
+        slopes = corners.Shapes(s * shapes.sf - claims.positive, *(s * shape for shape in shapes[1:]))
+        rough = self._rough_part(claims, shapes, slopes, corners.is_resolved(self.surplus, period))
+        return (self._terms(s, 1 - complement, complement) - rough).reshape(len(s), -1)
+
+    def _rough_part(
+        self, claims: Tabulated, shapes: corners.Shapes, slopes: corners.Shapes, is_resolved: Array
+    ) -> Array:
+        restart = self.surplus.chain.restart
+        penalty_slope = jnp.append(-restart @ self.K, jnp.array([0, 1.0]))
+        slope = restart @ self._slope(self.from_zero, self._after_claim_at_zero()[None])
+        weights = corners.weights(self.surplus, claims.positive, self._jump(), -penalty_slope - slope)
+        after_claim = [weights.after_claim(part, is_resolved)[:, None] for part in (shapes, slopes)]
+        return jnp.concatenate([weights.value(shapes, is_resolved), *after_claim], axis=1)
+
+    def _jump(self) -> Array:
+        restart = self.surplus.chain.restart
+        return jnp.append(restart, jnp.array([1, 0.0])) - restart @ self.from_zero
+
+    def _after_claim_at_zero(self) -> Array:
+        """A claim of zero does not ruin."""
+        claims = self.surplus.claims.table
+        return self.from_claim if claims is None else self.from_claim - (1 - claims.positive) * self._jump()
 
     def _slope(self, value: Array, after_claim: Array) -> Array:
         return (
@@ -173,26 +266,23 @@ class TransformPassages(NamedTuple):
     def _up_to(self, farthest: Array) -> _Table:
         return self._tabulate(farthest / _FARTHEST_POSITION / _RATIO ** np.arange(_WINDOWS))
 
+    def _terms(self, s: Array, transform: Array, complement: Array) -> Array:
+        surplus, chain, n = self.surplus, self.surplus.chain, len(self.K)
+        lost = self.from_claim[:n] - chain.restart + complement[:, None] * chain.restart
+        way_back = vecmat(lost, inverse(s[:, None, None] * identity(self.K) - self.K))
+        penalty = jnp.column_stack([way_back, complement / s, (self.from_claim[-1] - complement / s) / s])
+        source = surplus.premium * self.from_zero - chain.exits[:, None] * penalty[:, None]
+        value = _solve_lundberg(surplus, s, complement, source)
+        after_claim = (transform[:, None] * vecmat(chain.restart, value) + penalty)[:, None]
+        after_claim_slope = s[:, None, None] * after_claim - self._after_claim_at_zero()
+        return jnp.concatenate([value, after_claim, after_claim_slope], axis=1)
+
     def _tabulate(self, periods: Array) -> _Table:
-        surplus, n = self.surplus, len(self.K)
-        chain, ripples = surplus.chain, _ripples(surplus)
+        ripples = _ripples(self.surplus)
 
         def terms(period: Array) -> Array:
             s = plain_window(ANCHOR * period).nodes(0, _BLOCKS)
-            transform, complement = surplus.claims.transforms(s)
-            lost = self.from_claim[:n] - chain.restart + complement[:, None] * chain.restart
-            way_back = vecmat(lost, inverse(s[:, None, None] * identity(self.K) - self.K))
-            penalty = jnp.column_stack([way_back, complement / s, (self.from_claim[-1] - complement / s) / s])
-            value = _solve_lundberg(
-                surplus,
-                s,
-                complement,
-                surplus.premium * self.from_zero - chain.exits[:, None] * penalty[:, None],
-            )
-            after_claim = (transform[:, None] * vecmat(chain.restart, value) + penalty)[:, None]
-            return jnp.concatenate(
-                [value, after_claim, s[:, None, None] * after_claim - self.from_claim], axis=1
-            ).reshape(len(s), -1)
+            return self._terms(s, *self.surplus.claims.transforms(s)).reshape(len(s), -1)
 
         resolved = plain_window(ANCHOR * periods, jax.vmap(ripples)(periods * _NEAREST_POSITION)).resolves(
             _BLOCKS

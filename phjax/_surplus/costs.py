@@ -1,19 +1,29 @@
 """Feng's (2009) expected present value of a running cost, and the cost that a penalty amounts to."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from phjax._core.loops import when_needed
 from phjax._core.precision import tiny
 from phjax._core.primitives import nan_unless
-from phjax._numerics.quadrature import geometric_edges, integrate, integrate_to_infinity, tabulate
+from phjax._numerics.quadrature import (
+    Integral,
+    geometric_edges,
+    integrate,
+    integrate_to_infinity,
+    tabulate,
+    with_tail,
+)
 from phjax._numerics.trapezoid import hides_mass
 from phjax._surplus import by_inversion, by_matrices
 from phjax._surplus.problem import Surplus
 from phjax.laws.formulas import Formulas
+from phjax.laws.tabulated import Tabulated
 
 Penalty = Callable[[Array, Array], Array]
 
@@ -23,6 +33,7 @@ FAILURE = (
 )
 TOLERANCE = 1e-6  # the promise; the estimates that are held to it overstate the error
 _AIM_BY_MATRICES, _AIM_BY_INVERSION = 1e-9, 1e-8  # the second stays above the noise of an inversion
+_AIM_AT_AN_ATOM = 1e-7  # the time at each level has a faint corner for every other atom
 _PENALTY_AIM, _TABLE_AIM = 1e-10, 1e-9  # each a tenth of the aim of what is built on it
 _NOISE_FLOOR = 1e-10  # of a typical cost, below which an inverted density has no digit
 _FARTHEST = 1e13  # in typical claims; it stands for infinity
@@ -34,8 +45,13 @@ _EDGES, _EDGES_NEAR_AN_END = 32, 8  # that seed a quadrature's mesh
 FINEST_CLAIM = 1e-3  # of a typical one, for a law that states no rates
 
 
-def present_value(surplus: Surplus, source: Array, cost: Callable[[Array], Array], u: Array) -> Array:
-    """The integral of exp(-delta t) source[phase] cost(surplus) up to ruin, at a vector of u."""
+def present_value(
+    surplus: Surplus, source: Array, cost: Callable[[Array], Array], u: Array, penalty: Penalty | None = None
+) -> Array:
+    """The integral of exp(-delta t) source[phase] cost(surplus) up to ruin, at a vector of u.
+
+    With a `penalty`, the cost is its `expected_penalty`, and the claims' atoms are added to it here.
+    """
     finest, scale = surplus.finest_scale(), surplus.claims.scale()
     if surplus.has_phase_type_claims:
         densities, aim = by_matrices.occupation_density(surplus, source), _AIM_BY_MATRICES
@@ -57,6 +73,8 @@ def present_value(surplus: Surplus, source: Array, cost: Callable[[Array], Array
         upper = integrate_to_infinity(
             lambda x: weighted(above(jnp.where(x < start, 0, x - start)), x), upper_edges, tolerance=aim
         )
+        if penalty is not None and (table := surplus.claims.table) is not None:
+            lower = Integral(*map(jnp.add, lower, _at_atoms(table, below, above, penalty, start, finest)))
         size = lower.size + upper.size
         floor = (
             0
@@ -75,6 +93,56 @@ def present_value(surplus: Surplus, source: Array, cost: Callable[[Array], Array
     return jax.vmap(at)(u)
 
 
+def _at_atoms(
+    claims: Tabulated, below: Any, above: Any, penalty: Penalty, u: Array, finest: Array
+) -> Integral:
+    """Atom by atom, over the surplus that it would ruin. Their sum would be a cost with a jump at each."""
+    values, masses = claims.pieces.atoms
+    counts = (values > 0) & (masses > 0)
+
+    def one(atom: Array) -> Array:
+        middle = jnp.where(atom < u, atom, u)
+        near = geometric_edges(finest / 4, lax.stop_gradient(atom - middle) + tiny(), _EDGES_NEAR_AN_END)
+        lower = integrate(
+            lambda x: below(x) * penalty(x, atom - x),
+            jnp.linspace(0, middle, _EDGES_NEAR_AN_END + 1),
+            tolerance=_AIM_AT_AN_ATOM,
+        )
+        upper = integrate(
+            lambda y: above(y) * penalty(u + y, jnp.where(atom > u, atom - u - y, atom)),
+            jnp.append(jnp.where(atom > u, near[:-1], 0), atom - middle),
+            tolerance=_AIM_AT_AN_ATOM,
+        )
+        return jnp.stack(lower) + jnp.stack(upper)
+
+    def skipping(pair: tuple[Array, Array]) -> Array:
+        return when_needed(pair[1], lambda: one(pair[0]), jnp.zeros(3))
+
+    return Integral(*masses @ lax.map(jax.checkpoint(skipping), (values, counts)))
+
+
+def _over_panels(claims: Tabulated, penalty: Penalty, x: Array) -> Integral:
+    """E[penalty(x, claim - x); claim > x] over the density, with each panel as a unit of the range."""
+    panels, scale = claims.pieces.panels, claims.pieces.scale
+    first, passed = (part[0] for part in panels.locate(x[None]))
+
+    def integrand(z: Array) -> Array:
+        panel = jnp.minimum(z.astype(int), len(panels.masses) - 1)
+        start = jnp.where(panel == first, passed, panel < first)
+        share = start + (z - panel) * (1 - start)
+        mass = panels.height(panel, share[:, None])[:, 0] * (1 - start)
+        deficit = panels.edges[panel] + share * panels.widths[panel] - x
+        return mass * penalty(jnp.full_like(z, x), jnp.where((mass != 0) & (deficit > 0), deficit, scale))
+
+    def by_deficit(y: Array) -> Array:
+        return jnp.where(
+            claims.pieces.beyond > 0, claims.pieces.pdf(x + y) * penalty(jnp.full_like(y, x), y), 0
+        )
+
+    found = integrate(integrand, jnp.arange(len(panels.edges) + 0.0), tolerance=_PENALTY_AIM)
+    return with_tail(found, by_deficit, jnp.maximum(claims.pieces.far * (1 - _PENALTY_AIM) - x, scale))
+
+
 def expected_penalty(
     claims: Formulas, finest: Array, penalty: Penalty
 ) -> tuple[Callable[[Array], Array], Array]:
@@ -83,12 +151,20 @@ def expected_penalty(
     It is the same for every u, premium and delta, so it is tabulated once: over the survival
     function, which keeps it of one size, and against log(1 + x / finest).
     """
+    if (whole := claims.table) is not None:
+        if not whole.pieces.has_density:
+            return jnp.zeros_like, jnp.zeros(())
+        claims = Formulas(whole.without_atoms())
     scale, frozen = claims.scale(), lax.stop_gradient(claims)
     probes = scale * _PROBES
     survival = frozen.sf(probes)
     top, farthest = (
         jnp.max(jnp.where(survival > least, probes, scale)) for least in (_LAST_TABULATED, _LAST_INTEGRATED)
     )
+    if whole is not None:
+        # A probe would fall short of the end of a bounded density.
+        ends = jnp.where(whole.pieces.panels.masses.any(1), whole.pieces.panels.edges[1:], 0).max()
+        top = lax.stop_gradient(jnp.where(whole.pieces.beyond > 0, top, jnp.maximum(ends, finest)))
     top = jnp.minimum(top, 2 * _FARTHEST * scale)
     edges = geometric_edges(finest / 4, farthest, _EDGES)
 
@@ -97,6 +173,11 @@ def expected_penalty(
             density = claims.pdf(x + y)
             return density * penalty(jnp.full_like(y, x), jnp.where(density > 0, y, scale))
 
+        if whole is not None:
+            found, sf = _over_panels(whole, penalty, x), claims.sf(x)
+            return nan_unless(found.meets(TOLERANCE) | (sf < _NOISE_FLOOR**2), found.value) / jnp.where(
+                sf > 0, sf, 1
+            )
         found = integrate_to_infinity(
             integrand,
             edges * jnp.maximum(x / (_FAR_OUT * scale), 1) ** jnp.linspace(0, 1, len(edges)),
@@ -105,7 +186,7 @@ def expected_penalty(
         return nan_unless(found.meets(TOLERANCE), found.value) / claims.sf(x)
 
     # A penalty with an infinite mean has one at every surplus.
-    trouble = lax.stop_gradient(given_ruin(scale))
+    trouble = lax.stop_gradient(given_ruin(scale if whole is None else 0 * scale))
     trouble = jnp.where(jnp.isinf(trouble), trouble, 0)
 
     def sample(z: Array) -> Array:

@@ -18,14 +18,19 @@ from phjax._core.loops import bounded_while
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._numerics.exponential import SERIES_TERMS, Power, block_triangular
+from phjax._numerics.lattice import lagrange, scattered
 from phjax._numerics.roots import converge
 from phjax._numerics.small import dominant_inverse, identity, inverse, matmul, matvec, norm, vecmat
 from phjax._surplus.problem import Surplus
 from phjax.laws.formulas import Formulas
+from phjax.laws.parts import sums_from
+from phjax.laws.tabulated import Tabulated
 
 _OCTAVES_BELOW, _OCTAVES = 56, 64  # around the unit; what lies further below is lost in rounding
 # To the octave. A complex force makes exp(-Mx) oscillate some thirty times faster than it decays.
 _NODES, _COMPLEX_NODES = 64, 160
+# For a tabulated law: how far the unit may lie below its scale, and how its masses are shared out.
+_SPARE_OCTAVES, _STENCIL, _NODES_TO_A_CUT = 40, 12, 32
 _RULE_ERROR = 1e-9  # of a rule with three quarters of the nodes; the full one has far more digits
 _NEGLIGIBLE = 1e-24  # what the octaves to come could add, even when weighted by x
 _NUDGE = 1e-8  # of the differences for the Jacobian: the square root of rounding
@@ -40,6 +45,7 @@ class _Rule(NamedTuple):
     low_moments: Array  # of x / unit over the nodes below it, where a Taylor series serves
     weights: Array  # by octave and node
     tail_masses: Array  # from each octave on
+    tail_sizes: Array  # the same, if no weight were negative
     tail_means: Array
     last_octave: Array
 
@@ -48,11 +54,14 @@ def _rule(claims: Formulas, bound: Array, nodes: int) -> _Rule:
     """Weights that serve every matrix with a norm up to `bound`."""
     unit = lax.stop_gradient(jnp.minimum(0.5 / bound, claims.scale()))
     x = 2.0 ** (np.arange(-_OCTAVES_BELOW * nodes, _OCTAVES * nodes) / nodes).reshape(-1, nodes)
-    weights = claims.pdf(unit * x) * (unit * x) * (np.log(2) / nodes)
+    if claims.table is None:
+        weights = claims.pdf(unit * x) * (unit * x) * (np.log(2) / nodes)
+        beyond = claims.sf(unit * 2.0**_OCTAVES)
+    else:
+        unit, weights, beyond = _spread_weights(claims.table, unit, nodes)
     low, high = weights[:_OCTAVES_BELOW], weights[_OCTAVES_BELOW:]
     low_moments = jnp.einsum("jq,jqk->k", low, x[:_OCTAVES_BELOW, :, None] ** np.arange(1, SERIES_TERMS + 1))
-    beyond = claims.sf(unit * 2.0**_OCTAVES)
-    tail_masses = jnp.append(jnp.cumsum(high.sum(1)[::-1])[::-1], 0) + beyond
+    tail_masses = sums_from(high.sum(1)) + beyond
     head_means = unit * (low_moments[0] + jnp.append(0, jnp.cumsum((high * x[_OCTAVES_BELOW:]).sum(1))))
     mean = claims.mean()
     tail_means = jnp.where(jnp.isinf(mean), 0, mean - head_means)
@@ -61,9 +70,29 @@ def _rule(claims: Formulas, bound: Array, nodes: int) -> _Rule:
         low_moments,
         high,
         tail_masses,
+        sums_from(abs(high).sum(1)) + abs(beyond),
         tail_means,
         jnp.minimum(jnp.log2(_FARTHEST / (unit * lax.stop_gradient(bound))), _OCTAVES),
     )
+
+
+def _spread_weights(claims: Tabulated, unit: Array, nodes: int) -> tuple[Array, Array, Array]:
+    """A unit, the weights and the mass beyond them, where each mass is shared among the nodes around it.
+
+    The unit is a power of two times the scale, so that one set of weights serves every force.
+    """
+    scale, below = claims.pieces.scale, _OCTAVES_BELOW + _SPARE_OCTAVES
+    cuts = nodes // _NODES_TO_A_CUT
+    points, masses = claims.pieces.nodes(scale * 2.0 ** np.arange(-_OCTAVES_BELOW, _OCTAVES, 1 / cuts))
+    size, counts = (below + _OCTAVES) * nodes, points > scale * 2.0 ** (1 - below)
+    position = (jnp.log2(jnp.where(counts, points / scale, 1)) + below) * nodes
+    first, shares = lagrange(jnp.minimum(position, size + _STENCIL), _STENCIL)
+    weights = scattered(first, shares * jnp.where(counts, masses, 0)[:, None], size + 2 * _STENCIL)
+    lowered = jnp.ceil(jnp.log2(scale / unit))
+    start = jnp.maximum(_SPARE_OCTAVES - lowered, 0).astype(int) * nodes
+    kept = lax.dynamic_slice_in_dim(weights, start, (_OCTAVES_BELOW + _OCTAVES) * nodes)
+    beyond = jnp.where(jnp.arange(len(weights)) >= start + len(kept), weights, 0).sum()
+    return scale * 0.5**lowered, nan_unless(lowered <= _SPARE_OCTAVES, kept).reshape(-1, nodes), beyond
 
 
 class _Sums(NamedTuple):
@@ -97,7 +126,7 @@ def _transform_less_identity(rule: _Rule, M: Array) -> tuple[Array, Array]:
 
     def unfinished(s: _Sums) -> Array:
         return (s.octave < rule.last_octave) & (
-            rule.tail_masses[s.octave] * norm(s.power.matrix()[0]) > _NEGLIGIBLE
+            rule.tail_sizes[s.octave] * norm(s.power.matrix()[0]) > _NEGLIGIBLE
         )
 
     low = jnp.tensordot(rule.low_moments, series, 1)

@@ -1,10 +1,12 @@
 """The surplus u + premium t - claims, at one premium rate and one force of interest."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from phjax._core.grids import over_grid
 from phjax._numerics.small import identity
 from phjax.laws.formulas import Formulas
 from phjax.model import Arrivals, CompoundRenewal, proper
@@ -69,6 +71,15 @@ class Surplus(NamedTuple):
 
 def surplus_of(model: CompoundRenewal, premium: Array, delta: Array | float = 0.0) -> Surplus:
     return Surplus(model._arrivals(), proper(model.claims), premium, jnp.asarray(delta))
+
+
+def over_surpluses(
+    model: CompoundRenewal, kernel: Callable[..., Any], *arguments: Any, **options: Any
+) -> Any:
+    """`over_grid`. A lattice fills the cache alone, so its rows go one by one."""
+    if Formulas(model.claims).table is not None:
+        options["rows_at_once"] = 1
+    return over_grid(kernel, *arguments, **options)
 
 
 class AtRuin(NamedTuple):

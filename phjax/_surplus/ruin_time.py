@@ -1,5 +1,7 @@
 """The law of the time of ruin, through its transform. Each result comes with its error."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,10 +9,13 @@ from jax import Array, lax
 from phjax._core.loops import when_needed
 from phjax._numerics import fourier
 from phjax._numerics.windows import DAMPING
-from phjax._surplus import by_inversion, by_matrices
+from phjax._surplus import by_inversion, by_matrices, by_steps
 from phjax._surplus.problem import Surplus
+from phjax.laws.formulas import Formulas
 
 _AIM = 1e-9  # a tenth of the promise: relative, and for other claims absolute too
+_TOLERANCE, _TOLERANCE_ON_LATTICE, _AIM_ON_LATTICE = 1e-8, 1e-6, 2e-7
+_FEW_CLAIMS = 3
 _FLOOR = 1e-14  # the rounding of a series whose transform is exact
 _INNER_ERROR = 1e-10  # of an inversion in the surplus, which the one in time magnifies
 
@@ -51,9 +56,35 @@ def by_horizon(
     if may_be_inf:
         otherwise = when_needed(horizon == jnp.inf, lambda: ultimate(surplus, u), otherwise)
     mean_wait = lax.stop_gradient(surplus.mean_wait)
-    return when_needed(
-        finite, lambda: _inverted(surplus, jnp.where(finite, horizon, mean_wait), u), otherwise
-    )
+    solver = _inverted if surplus.claims.table is None else _on_lattices
+    return when_needed(finite, lambda: solver(surplus, jnp.where(finite, horizon, mean_wait), u), otherwise)
+
+
+def tolerance(claims: Formulas) -> float:
+    """The error that is promised for a probability."""
+    return _TOLERANCE if claims.table is None else _TOLERANCE_ON_LATTICE
+
+
+def _on_lattices(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Array]:
+    """Steps serve few claims. Many are too small for their lattice, but leave no corners in time."""
+    table: Any = surplus.claims.table
+    value, error = by_steps.by_horizon(surplus, horizon, u)
+    is_wanted = ~(error <= _AIM_ON_LATTICE) & (horizon * table.positive > _FEW_CLAIMS * surplus.mean_wait)
+
+    def transform(delta: Array) -> Array:
+        both = by_inversion.time_transform(surplus._replace(delta=delta), u, nested=True)
+        return jnp.concatenate(both).T / delta[:, None]
+
+    def inverted() -> tuple[Array, Array]:
+        plan = fourier.plain_plan(lambda _: jnp.zeros(()))
+        found, doubt = fourier.invert(
+            transform, horizon[None], lambda v: jnp.full_like(v, _AIM_ON_LATTICE), plan
+        )
+        return found[0, : len(u)], doubt[0, : len(u)] + abs(lax.stop_gradient(found[0, len(u) :]))
+
+    other, other_error = when_needed(is_wanted.any(), inverted, (value, error))
+    is_better = (other_error < error) | jnp.isnan(error)
+    return jnp.where(is_better, other, value), jnp.where(is_better, other_error, error)
 
 
 def _inverted(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Array]:

@@ -8,16 +8,16 @@ from jax import Array, lax
 
 from phjax._core.adjoints import with_adjoint
 from phjax._core.arguments import Numeric, Static, one_of
-from phjax._core.grids import over_grid
 from phjax._core.primitives import nan_unless
 from phjax._numerics.roots import Probe, find_root, implicit_root
 from phjax._numerics.small import inverse
-from phjax._surplus import barrier
+from phjax._surplus import barrier, corners
 from phjax._surplus.barrier import Passages
 from phjax._surplus.by_inversion import TransformPassages
-from phjax._surplus.problem import Surplus, surplus_of
+from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.dividends.values import under_barrier, value_and_slope
 from phjax.laws.formulas import Formulas
+from phjax.laws.tabulated import Tabulated
 from phjax.model import CompoundRenewal
 
 _CANDIDATES = 2  # maxima that are polished, since the scan may rank two close ones wrongly
@@ -31,6 +31,7 @@ _BULK_OF_A_CLAIM, _BULK_OF_THE_RANGE, _FINEST = (
     1 / 10,
 )  # where the two parts of the scan begin
 _TIE, _LOST = 1e-12, 1e-8  # relative: values that rounding cannot rank, and a polish that went astray
+_MOST_ATOMS, _BESIDE = 4096, 1e-9  # that are tried as barriers, and the step to just short of each
 _OFF_THE_EDGE = 0.01  # of its cell, for the start of a polish
 _TOLERANCE = 1e-10  # of a barrier, relative
 
@@ -64,9 +65,13 @@ def optimal_barrier(
         levels = _levels(*lax.stop_gradient((surplus, found.K, starts.max())))
         if isinstance(found, TransformPassages):
             found = found.tabulated(levels[-1])
-        return jax.vmap(lambda start: _optimum(surplus, found, start, levels, net))(starts)
+        if (table := surplus.claims.table) is None:
+            return jax.vmap(lambda start: _optimum(surplus, found, start, levels, net))(starts)
+        return lax.map(
+            lambda start: _optimum_among_corners(surplus, found, start, levels, net, table), starts
+        )
 
-    best = over_grid(row, (premium, delta), (u,), points_at_once=128)
+    best = over_surpluses(model, row, (premium, delta), (u,), points_at_once=128)
     hopeless = net & jnp.isinf(Formulas(model.claims).mean())
     return OptimalBarrier(
         jnp.where(hopeless, jnp.nan, best.barrier), jnp.where(hopeless, -jnp.inf, best.value)
@@ -93,7 +98,35 @@ def _levels(surplus: Surplus, K: Array, u: Array) -> Array:
     return jnp.concatenate([jnp.zeros(1), fine, jnp.geomspace(bulk, highest, count)])
 
 
-def _optimum(surplus: Surplus, found: Passages, u: Array, levels: Array, net: bool) -> OptimalBarrier:
+def _optimum_among_corners(
+    surplus: Surplus, found: Passages, u: Array, levels: Array, net: bool, claims: Tabulated
+) -> OptimalBarrier:
+    """The value jumps where the barrier passes an atom, and bends at a corner or a sum of two atoms."""
+    atoms = claims.pieces.atoms.values
+    marks = jnp.concatenate(
+        [
+            atoms[:: -(-len(atoms) // _MOST_ATOMS)],
+            corners.heaviest_atoms(claims)[0],
+            corners.pairs(claims)[0],
+            claims.corners,
+        ]
+    )
+    marks = jnp.where(marks < levels[-1], marks, 0)
+    frozen = lax.stop_gradient(marks)
+    scan = jnp.sort(jnp.concatenate([levels, frozen * (1 - _BESIDE), frozen]))
+    smooth = _optimum(surplus, found, u, scan, net, may_lose=True)
+    values = value_and_slope(*lax.stop_gradient((surplus, found, jnp.full_like(marks, u), marks)), net)[0]
+    mark = marks[jnp.argmax(values)]
+    value = value_and_slope(surplus, found, u[None], mark[None], net)[0][0]
+    is_at_mark = value >= smooth.value - _LOST * (abs(value) + u)
+    return OptimalBarrier(
+        jnp.where(is_at_mark, mark, smooth.barrier), jnp.where(is_at_mark, value, smooth.value)
+    )
+
+
+def _optimum(
+    surplus: Surplus, found: Passages, u: Array, levels: Array, net: bool, may_lose: bool = False
+) -> OptimalBarrier:
     def evaluate(given: tuple[Any, ...], b: Array) -> tuple[Array, Array]:
         return value_and_slope(given[0], given[1], jnp.full_like(b, given[2]), b, net)
 
@@ -132,5 +165,12 @@ def _optimum(surplus: Surplus, found: Passages, u: Array, levels: Array, net: bo
     roots = implicit_root(stationary, given, roots)
     polished = with_adjoint(heights, lambda *at: evaluate(*at)[0], (given, roots))
     best = jnp.argmax(polished)
+    if may_lose:
+        # The scan's best is then a mark, which the caller has too.
+        is_lost = polished[best] < values.max() - _LOST * (abs(values.max()) + u)
+        return OptimalBarrier(
+            nan_unless(scanned, jnp.where(is_lost, levels[jnp.argmax(values)], roots[best])),
+            nan_unless(scanned, jnp.where(is_lost, values.max(), polished[best])),
+        )
     ok = scanned & (polished[best] >= values.max() - _LOST * (abs(values.max()) + u))
     return OptimalBarrier(nan_unless(ok, roots[best]), nan_unless(ok, polished[best]))

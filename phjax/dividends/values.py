@@ -20,29 +20,29 @@ from phjax._core.arguments import (
     sample_shape,
 )
 from phjax._core.boundary import public
-from phjax._core.grids import over_grid
 from phjax._core.primitives import nan_unless
 from phjax._losses import paths
 from phjax._numerics.small import dot, matvec
 from phjax._numerics.special import annuity, powers
 from phjax._surplus import barrier
 from phjax._surplus.barrier import Passages
-from phjax._surplus.problem import Surplus, surplus_of
+from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal, any_model, markov_model
+from phjax.model import CompoundRenewal, any_model
+from phjax.routing import either_way, routed_model
 
 _DISCOUNT = Domain("positive and finite, since dividends are valued with a discount", POSITIVE.holds)
 
 
 def under_barrier(**rules: Any) -> Callable[..., Any]:
     shared: dict[str, Any] = {
-        "model": markov_model,
+        "model": routed_model,
         "u": NON_NEGATIVE,
         "premium": POSITIVE,
         "delta": _DISCOUNT,
         "failure": barrier.FAILURE,
     }
-    return public(**shared | rules)
+    return lambda kernel: public(**shared | rules)(either_way(kernel))
 
 
 @under_barrier(b=NON_NEGATIVE)
@@ -96,7 +96,7 @@ def moment(
         binomials = np.array([float(math.comb(k, j)) for j in range(k + 1)])
         return jnp.sum(moments.T * binomials * powers(starts - below, k + 1)[:, ::-1], axis=1)
 
-    return over_grid(row, (premium, delta), (u, b), points_at_once=8192)
+    return over_surpluses(model, row, (premium, delta), (u, b), points_at_once=8192)
 
 
 class _Path(NamedTuple):
@@ -165,4 +165,4 @@ def _values(model: CompoundRenewal, u: Array, b: Array, premium: Array, delta: A
         surplus = surplus_of(model, rate, force)
         return value_and_slope(surplus, barrier.passages(surplus), starts, levels, net)[0]
 
-    return over_grid(row, (premium, delta), (u, b), points_at_once=8192)
+    return over_surpluses(model, row, (premium, delta), (u, b), points_at_once=8192)

@@ -49,6 +49,10 @@ class _Mesh(NamedTuple):
     rounds: Array
 
 
+def room_for(corners: Array) -> int:
+    return _CORNERS_AT_ONCE * -(-len(corners) // _CORNERS_AT_ONCE)
+
+
 def _sample(parts: Parts, edges: Array) -> tuple[Array, Array]:
     """The masses at the nodes by the density, and by the cdf those of the panels and of the speck."""
     widths, dtype = jnp.diff(edges)[:, None], edges.dtype
@@ -83,7 +87,7 @@ def _extent(parts: Parts, corners: Array) -> tuple[Array, Array, Array]:
 
 
 def _refined(parts: Parts, corners: Array, scale: Array, far: Array, positive: Array) -> _Mesh:
-    size = _PANELS + _CORNERS_AT_ONCE * -(-len(corners) // _CORNERS_AT_ONCE)
+    size = _PANELS + room_for(corners)
 
     def split(mesh: _Mesh) -> _Mesh:
         left, right = mesh.edges[:-1], mesh.edges[1:]

@@ -25,13 +25,22 @@ class Pieces(NamedTuple):
     scale: Array  # about the median of the values above zero
 
     @property
+    def has_density(self) -> bool:
+        return len(self.misfits) > 1
+
+    @property
     def far(self) -> Array:
         return self.panels.edges[-1]
 
-    def nodes(self) -> tuple[Array, Array]:
-        """Points and masses that give the expectation of a function that is smooth on each panel."""
-        points = jnp.concatenate([self.panels.points.ravel(), self.atoms.values, self.far[None]])
-        return points, jnp.concatenate([self.panels.masses.ravel(), self.atoms.masses, self.beyond[None]])
+    def nodes(self, cuts: Array | None = None) -> tuple[Array, Array]:
+        """Points and masses for the expectation of a function that is smooth between edges and cuts."""
+        points, masses = self.panels.points, self.panels.masses
+        if cuts is not None and self.has_density:
+            points, masses = self.panels.cut_at(cuts)
+        return (
+            jnp.concatenate([points.ravel(), self.atoms.values, self.far[None]]),
+            jnp.concatenate([masses.ravel(), self.atoms.masses, self.beyond[None]]),
+        )
 
     def pdf(self, x: Array) -> Array:
         def at(points: Array) -> Array:

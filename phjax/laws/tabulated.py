@@ -16,8 +16,9 @@ from phjax._numerics.lattice import Spread, spread, spread_panels
 from phjax.laws import rough
 from phjax.laws.base import Law
 from phjax.laws.diagnosis import STATE_THE_OUTLINE, UNFITTED
-from phjax.laws.meshing import pieces_of, pieces_of_narrow
+from phjax.laws.meshing import pieces_of, pieces_of_narrow, room_for
 from phjax.laws.parametric import Parametric
+from phjax.laws.parts import Atoms
 from phjax.laws.pieces import Pieces
 
 _MOST_MULTIPLE, _FINEST_UNIT = 2**14, 2.0**-22  # in one round, and in all, as a share of the heaviest atom
@@ -31,12 +32,16 @@ _CLUSTER, _OVERTONES = (
 class Tabulated(Law):
     pieces: Pieces
     overshoot: Array  # E max(X - x, 0) at the last edge
+    corners: Array  # of the density, with zeros for spare places
     unit: Array  # of which all atoms are multiples, or else the heaviest of them; 0 without atoms
     wavelengths: Array  # at which sums of claims may ripple,
     log_ripples: Array  # and the log modulus of the characteristic function of a positive claim there
 
-    def __init__(self, pieces: Pieces, overshoot: Array) -> None:
+    def __init__(self, pieces: Pieces, overshoot: Array, corners: Array) -> None:
         self.pieces, self.overshoot = pieces, overshoot
+        self.corners = jnp.pad(
+            jnp.where(corners < jnp.inf, corners, 0), (0, room_for(corners) - len(corners))
+        )
         frozen = lax.stop_gradient(pieces)
         self.unit = _unit(*frozen.atoms)
         points, masses = frozen.nodes()
@@ -68,13 +73,17 @@ class Tabulated(Law):
         """`factor` times a claim. With `atoms_alone`, the rest counts as lying beyond the lattice."""
         pieces, zoom = self.pieces, factor / span
         values, masses = pieces.atoms
-        if atoms_alone or len(pieces.misfits) == 1:
+        if atoms_alone or not pieces.has_density:
             found = spread(values * zoom, masses, size)
             return found._replace(beyond=found.beyond + self.continuous)
         panels = pieces.panels._replace(edges=pieces.panels.edges * zoom)
         return spread_panels(
             panels, jnp.append(values, pieces.far) * zoom, jnp.append(masses, pieces.beyond), size
         )
+
+    def without_atoms(self) -> "Tabulated":
+        atoms = Atoms(jnp.zeros(1), jnp.zeros(1))
+        return self._unchecked(**self._fields() | {"pieces": self.pieces._replace(atoms=atoms)})
 
     def pdf(self, x: Numeric) -> Array:
         return self.pieces.pdf(x)
@@ -127,13 +136,13 @@ class Tabulated(Law):
 def tabulate(law: Law) -> Tabulated:
     """Inadmissible parameters make all of it NaN."""
     if isinstance(law, Parametric):
-        pieces, overshoot = pieces_of_narrow(law), jnp.zeros(())
+        pieces, overshoot, corners = pieces_of_narrow(law), jnp.zeros(()), jnp.zeros(1)
     else:
         parts = law._parts()
         pieces = pieces_of(parts)
-        overshoot = rough.overshoot(parts, pieces.far, 1)
+        overshoot, corners = rough.overshoot(parts, pieces.far, 1), parts.corners()
     masses = nan_unless(law._valid(), pieces.panels.masses)
-    return Tabulated(pieces._replace(panels=pieces.panels._replace(masses=masses)), overshoot)
+    return Tabulated(pieces._replace(panels=pieces.panels._replace(masses=masses)), overshoot, corners)
 
 
 def _unit(values: Array, masses: Array) -> Array:

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, Numeric
-from phjax._core.grids import over_grid
 from phjax._core.loops import when_needed
 from phjax._core.primitives import nan_unless
 from phjax._core.snapshots import user_function
 from phjax._surplus import barrier, costs, ruin_time
-from phjax._surplus.problem import Surplus, surplus_of
+from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.model import CompoundRenewal, proper
 from phjax.ruin.rules import with_premium
 
@@ -31,7 +30,7 @@ def running_cost(
     >>> print(f"{ph.ruin.running_cost(model, 0.0, 0.1, lambda x: 1.0, premium=1.25):.6f}")
     3.491366
     """
-    return _present_values(model, u, delta, premium, costs.elementwise(cost), at_claims=False)
+    return _present_values(model, u, delta, premium, costs.elementwise(cost), None)
 
 
 @with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, penalty=user_function(float, float), failure=costs.FAILURE)
@@ -50,7 +49,7 @@ def gerber_shiu(
     claims = proper(model.claims)
     finest = costs.FINEST_CLAIM * claims.scale() if claims.phases is None else 1 / abs(claims.phases.T).max()
     cost, trouble = costs.expected_penalty(claims, jax.lax.stop_gradient(finest), costs.elementwise(penalty))
-    return _present_values(model, u, delta, premium, cost, at_claims=True) + trouble
+    return _present_values(model, u, delta, premium, cost, costs.elementwise(penalty)) + trouble
 
 
 @with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE)
@@ -96,7 +95,7 @@ def claims_until_ruin(model: CompoundRenewal, u: Numeric, delta: Numeric, *, pre
         count = jnp.where(force > 0, count, jnp.where(ends, undiscounted, 0))
         return jnp.where(infinite, jnp.inf, jnp.where(infinite, 0, surplus.mean_claim) * count)
 
-    return over_grid(row, (premium, delta), (u,))
+    return over_surpluses(model, row, (premium, delta), (u,))
 
 
 def _present_values(
@@ -105,12 +104,13 @@ def _present_values(
     delta: Array,
     premium: Array,
     cost: Callable[[Array], Array],
-    *,
-    at_claims: bool,
+    penalty: costs.Penalty | None,
 ) -> Array:
     def row(rate: Array, force: Array, starts: Array) -> Array:
         surplus = surplus_of(model, rate, force)
         exits = surplus.chain.exits
-        return costs.present_value(surplus, exits if at_claims else jnp.ones_like(exits), cost, starts)
+        return costs.present_value(
+            surplus, jnp.ones_like(exits) if penalty is None else exits, cost, starts, penalty
+        )
 
-    return over_grid(row, (premium, delta), (u,), points_at_once=32)
+    return over_surpluses(model, row, (premium, delta), (u,), points_at_once=32)

@@ -4,11 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, Numeric, Static, flag
-from phjax._core.grids import over_grid
 from phjax._core.primitives import as_probability
 from phjax._numerics.action import expm_action
 from phjax._surplus import barrier
-from phjax._surplus.problem import surplus_of
+from phjax._surplus.problem import over_surpluses, surplus_of
 from phjax.model import CompoundRenewal
 from phjax.ruin.rules import with_premium
 
@@ -50,7 +49,7 @@ def passage_transform(
         entry = surplus.chain.entry
         return expm_action(entry, -barrier.passage_matrix(surplus), rises, jnp.ones_like(entry))
 
-    return as_probability(over_grid(row, (premium, delta), (jnp.where(b < u, 0, b - u),)))
+    return as_probability(over_surpluses(model, row, (premium, delta), (jnp.where(b < u, 0, b - u),)))
 
 
 def _before_ruin(model: CompoundRenewal, u: Array, b: Array, delta: Array, premium: Array) -> Array:
@@ -62,5 +61,5 @@ def _before_ruin(model: CompoundRenewal, u: Array, b: Array, delta: Array, premi
             levels,
         )
 
-    value = over_grid(row, (premium, delta), (u, b), points_at_once=8192)
+    value = over_surpluses(model, row, (premium, delta), (u, b), points_at_once=8192)
     return as_probability(jnp.where(u > b, 1, value))

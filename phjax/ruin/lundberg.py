@@ -18,6 +18,7 @@ from phjax._surplus.problem import NO_LOADING, Surplus, surplus_of
 from phjax.laws.formulas import Formulas
 from phjax.laws.outline import Tail
 from phjax.model import CompoundRenewal, any_model, markov_model, proper
+from phjax.routing import routed_model
 from phjax.ruin.rules import with_premium
 
 _JUST_RIGHT_OF_ZERO = 1e-9  # in units of one over a typical claim
@@ -43,6 +44,10 @@ def _light_tailed_model(name: str, value: Any) -> CompoundRenewal:
 
 def _from_an_ordinary_start(name: str, value: Any) -> CompoundRenewal:
     return markov_model(name, any_model(name, value)._restarted("ordinary", None))
+
+
+def _routed_from_an_ordinary_start(name: str, value: Any) -> CompoundRenewal:
+    return routed_model(name, _from_an_ordinary_start(name, value))
 
 
 @with_premium(
@@ -86,7 +91,7 @@ def _log_transform(law: Formulas, s: Array) -> Array:
     return jnp.where(near_one, jnp.log1p(-jnp.where(near_one, complement, 0)), jnp.log(transform))
 
 
-@with_premium(model=_from_an_ordinary_start, delta=NON_NEGATIVE)
+@with_premium(model=_routed_from_an_ordinary_start, delta=NON_NEGATIVE)
 def lundberg_roots(model: CompoundRenewal, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
     """The complex roots s of E exp(-(delta - premium s) wait - s claim) = 1, on a last axis.
 
@@ -136,7 +141,7 @@ def lundberg_matrix(model: CompoundRenewal, s: Numeric, delta: Numeric = 0.0, *,
     return (s - delta / premium)[..., None, None] * identity(chain.T) + rates
 
 
-@with_premium(model=_from_an_ordinary_start, delta=RIGHT_HALF_PLANE)
+@with_premium(model=_routed_from_an_ordinary_start, delta=RIGHT_HALF_PLANE)
 def passage_matrix(model: CompoundRenewal, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
     """Bergel's K: exp(-K d) is the transform of the time to rise by d, from phase to phase.
 
@@ -147,7 +152,7 @@ def passage_matrix(model: CompoundRenewal, delta: Numeric = 0.0, *, premium: Num
     return _over_rates(barrier.passage_matrix, model, premium, delta)
 
 
-@with_premium(model=_from_an_ordinary_start, delta=RIGHT_HALF_PLANE)
+@with_premium(model=_routed_from_an_ordinary_start, delta=RIGHT_HALF_PLANE)
 def ladder_matrix(model: CompoundRenewal, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
     """Feng's R, which solves c R = delta I - T - L(R) exit_rates alpha and has K's eigenvalues.
 

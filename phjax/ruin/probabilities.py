@@ -20,20 +20,19 @@ from phjax._core.arguments import (
     sample_shape,
 )
 from phjax._core.boundary import public
-from phjax._core.grids import over_grid
 from phjax._core.primitives import as_probability, nan_unless
 from phjax._losses import paths
 from phjax._numerics.roots import solve
 from phjax._surplus import by_matrices, ruin_time
-from phjax._surplus.problem import Surplus, surplus_of
+from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.laws.formulas import Formulas
 from phjax.laws.phase_type import PhaseType, unchecked_phase_type
 from phjax.model import CompoundRenewal, any_model, markov_model
+from phjax.routing import either_way, routed_model
 from phjax.ruin.rules import with_premium
 
 _HORIZON = UP_TO_INFINITY.with_shortcut(np.inf)
-_TOLERANCE = 1e-8  # the promise for a probability
-_ROOT_TOLERANCE = 1e-11  # of the log of a capital or premium
+_ROOT_TOLERANCE, _ROOT_TOLERANCE_ON_LATTICE = 1e-11, 1e-8  # of the log of a capital or premium
 _ROOT_NOISE = 1e-4  # of the target, or of the distance from it: a larger error could move the root
 _FAR_BELOW = 1e-3  # of the target; a smaller probability may be all noise
 _FAILURE = (
@@ -55,7 +54,7 @@ def probability(model: CompoundRenewal, u: Numeric, horizon: Numeric = np.inf, *
     """
     horizon, by_horizon = _route(horizon)
     value, error = _over_horizons(by_horizon, model, premium, horizon, u)
-    return nan_unless(error <= _TOLERANCE, as_probability(value))
+    return nan_unless(error <= ruin_time.tolerance(Formulas(model.claims)), as_probability(value))
 
 
 @with_premium(u=NON_NEGATIVE, delta=RIGHT_HALF_PLANE, failure=_FAILURE)
@@ -66,12 +65,16 @@ def time_transform(model: CompoundRenewal, u: Numeric, delta: Numeric, *, premiu
     >>> print(f"{ph.ruin.time_transform(model, 0.0, 0.1, premium=1.25):.6f}")
     0.650863
     """
-    value, error = over_grid(
+    value, error = over_surpluses(
+        model,
         lambda rate, force, starts: ruin_time.time_transform(surplus_of(model, rate, force), starts),
         (premium, delta),
         (u,),
     )
-    return nan_unless(error <= _TOLERANCE, value if jnp.iscomplexobj(value) else as_probability(value))
+    return nan_unless(
+        error <= ruin_time.tolerance(Formulas(model.claims)),
+        value if jnp.iscomplexobj(value) else as_probability(value),
+    )
 
 
 def _phase_type_model(name: str, value: Any) -> CompoundRenewal:
@@ -99,7 +102,7 @@ def deficit(model: CompoundRenewal, u: Numeric, delta: Numeric = 0.0, *, premium
         surplus = surplus_of(model, rate, force)
         return by_matrices.descent(surplus).phases_at_ruin(surplus.chain.entry, starts)
 
-    alpha, claims = over_grid(phases, (premium, delta), (u,)), model.claims
+    alpha, claims = over_surpluses(model, phases, (premium, delta), (u,)), model.claims
     assert isinstance(claims, PhaseType)
     return unchecked_phase_type(alpha, jnp.broadcast_to(claims.T, (*alpha.shape, claims.order)))
 
@@ -127,14 +130,15 @@ def required_capital(
             shortfall,
             (surplus, time, targets, unit, hopeless),
             jnp.ones_like(targets),
-            tolerance=_ROOT_TOLERANCE,
+            tolerance=_root_tolerance(model),
         )
         return jnp.where(hopeless, jnp.inf, unit * jnp.expm1(jnp.where(y < 0, 0, y)))
 
     return _over_horizons(capital, model, premium, horizon, p)
 
 
-@public(model=markov_model, p=OPEN_PROBABILITY, u=NON_NEGATIVE, horizon=_HORIZON, failure=_FAILURE)
+@public(model=routed_model, p=OPEN_PROBABILITY, u=NON_NEGATIVE, horizon=_HORIZON, failure=_FAILURE)
+@either_way
 def required_premium(model: CompoundRenewal, p: Numeric, horizon: Numeric = np.inf, *, u: Numeric) -> Array:
     """The least premium rate at which the probability of ruin is at most p.
 
@@ -166,13 +170,13 @@ def required_premium(model: CompoundRenewal, p: Numeric, horizon: Numeric = np.i
             shortfall,
             (surplus, time, target, start, floor, unit, least, hopeless),
             jnp.zeros(()),
-            tolerance=_ROOT_TOLERANCE,
+            tolerance=_root_tolerance(model),
         )
         return jnp.where(hopeless, jnp.inf, jnp.where(y <= least, 0, floor + unit * jnp.exp(y)))
 
     if horizon is None:
-        return over_grid(rate, (p, u), rows_at_once=_rows_at_once(model))
-    return over_grid(rate, (p, u, horizon), rows_at_once=1)
+        return over_surpluses(model, rate, (p, u), rows_at_once=_rows_at_once(model))
+    return over_surpluses(model, rate, (p, u, horizon), rows_at_once=1)
 
 
 def _route(horizon: Any) -> tuple[Array | None, Callable[..., tuple[Array, Array]]]:
@@ -188,6 +192,10 @@ def _log_gap(target: Array, value: Array, error: Array) -> Array:
     return nan_unless(error <= _ROOT_NOISE * jnp.maximum(target, abs(value - target)), gap)
 
 
+def _root_tolerance(model: CompoundRenewal) -> float:
+    return _ROOT_TOLERANCE if Formulas(model.claims).table is None else _ROOT_TOLERANCE_ON_LATTICE
+
+
 def _rows_at_once(model: CompoundRenewal) -> int:
     """Matrices are small and batch well; a row by inversion fills the cache alone."""
     return 8 if Formulas(model.claims).phases is None else 512
@@ -200,8 +208,8 @@ def _over_horizons(
         return kernel(surplus_of(model, rate), None if horizon is None else rest[0], rest[-1])
 
     if horizon is None:
-        return over_grid(row, (premium,), (points,), rows_at_once=_rows_at_once(model))
-    return over_grid(row, (premium, horizon), (points,), rows_at_once=1, points_at_once=128)
+        return over_surpluses(model, row, (premium,), (points,), rows_at_once=_rows_at_once(model))
+    return over_surpluses(model, row, (premium, horizon), (points,), rows_at_once=1, points_at_once=128)
 
 
 class RuinPaths(NamedTuple):

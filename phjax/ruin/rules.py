@@ -6,9 +6,9 @@ from typing import Any
 from phjax._core.arguments import POSITIVE
 from phjax._core.boundary import public
 from phjax._surplus.barrier import FAILURE
-from phjax.model import markov_model
+from phjax.routing import either_way, routed_model
 
 
 def with_premium(**rules: Any) -> Callable[..., Any]:
-    shared: dict[str, Any] = {"model": markov_model, "premium": POSITIVE, "failure": FAILURE}
-    return public(**shared | rules)
+    shared: dict[str, Any] = {"model": routed_model, "premium": POSITIVE, "failure": FAILURE}
+    return lambda kernel: public(**shared | rules)(either_way(kernel))

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from phjax._core.arguments import NON_NEGATIVE, Numeric
-from phjax._core.grids import over_grid
 from phjax._core.primitives import as_probability, nan_unless
 from phjax._numerics.action import propagate
 from phjax._numerics.quadrature import TOLERANCE, geometric_edges, integrate, tabulate
@@ -22,7 +21,7 @@ from phjax._numerics.small import dot, matvec, vecmat
 from phjax._surplus import barrier, by_matrices, costs
 from phjax._surplus.barrier import Passages
 from phjax._surplus.by_inversion import TransformPassages
-from phjax._surplus.problem import Surplus, surplus_of
+from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.model import CompoundRenewal
 from phjax.ruin.rules import with_premium
 
@@ -64,7 +63,7 @@ def max_severity_cdf(model: CompoundRenewal, z: Numeric, u: Numeric, *, premium:
             lambda s: _tail(s, barrier.passages(s), phases, depths), surplus, depths
         )
 
-    return as_probability(over_grid(row, (premium,), (z, u), points_at_once=8192))
+    return as_probability(over_surpluses(model, row, (premium,), (z, u), points_at_once=8192))
 
 
 @with_premium(u=NON_NEGATIVE, failure=_FAILURE)
@@ -104,7 +103,7 @@ def max_severity_at_ruin(model: CompoundRenewal, u: Numeric, *, premium: Numeric
         surplus = surplus_of(model, rate)
         return (_at_ruin_by_phase if surplus.has_phase_type_claims else _at_ruin_by_penalty)(surplus, starts)
 
-    return as_probability(over_grid(row, (premium,), (u,), rows_at_once=16, points_at_once=256))
+    return as_probability(over_surpluses(model, row, (premium,), (u,), rows_at_once=16, points_at_once=256))
 
 
 def _tail(surplus: Surplus, found: Passages, start: Array, z: Array) -> Array:
@@ -162,7 +161,7 @@ def _moments(model: CompoundRenewal, u: Array, premium: Array, highest: int) -> 
 
         return nan_unless(~jnp.isnan(deciding), jax.vmap(at)(origins)), jnp.broadcast_to(finite, starts.shape)
 
-    return over_grid(row, (premium,), (u,), points_at_once=32)
+    return over_surpluses(model, row, (premium,), (u,), points_at_once=32)
 
 
 def _remainders(surplus: Surplus, end: Array, u: Array, highest: int) -> Array:
@@ -200,12 +199,12 @@ def _at_ruin_by_penalty(surplus: Surplus, u: Array) -> Array:
     back, end = _climbing_back(surplus, found.tabulated(farthest)), jnp.log1p(farthest / finest)
     # Adding 1 keeps the table from chasing the noise where a return is all but impossible.
     table = tabulate(lambda z: 1 + back(finest * jnp.expm1(z)), jnp.linspace(0, end, 17), tolerance=TOLERANCE)
-    cost, trouble = costs.expected_penalty(
-        surplus.claims,
-        costs.FINEST_CLAIM * scale,
-        lambda _, y: table(jnp.minimum(jnp.log1p(y / finest), end)),
-    )
+
+    def penalty(_: Array, deficit: Array) -> Array:
+        return table(jnp.minimum(jnp.log1p(deficit / finest), end))
+
+    cost, trouble = costs.expected_penalty(surplus.claims, costs.FINEST_CLAIM * scale, penalty)
     ruin = found.at_ruin(u)
     chance = ruin.value[..., -2] @ surplus.chain.entry
-    value = (costs.present_value(surplus, surplus.chain.exits, cost, u) + trouble) / chance - 1
+    value = (costs.present_value(surplus, surplus.chain.exits, cost, u, penalty) + trouble) / chance - 1
     return nan_unless(table.accurate & (ruin.error <= costs.TOLERANCE * chance), value)

@@ -16,9 +16,9 @@ from phjax._core import control
 from phjax._core.loops import bounded_for, bounded_while
 from phjax._core.primitives import nan_unless
 from phjax._losses.discount import Discount
-from phjax._losses.lattice.counting import counter
 from phjax._numerics.lattice import Spread
 from phjax._numerics.special import annuity
+from phjax.counting import counter
 from phjax.laws.tabulated import Tabulated
 from phjax.model import Arrivals
 

@@ -1,0 +1,144 @@
+"""Laplace inversion with thousands of terms, by FFT, for functions with faint corners.
+
+As in `windows`, a filter on the terms removes the effect of the jump at the origin, and a shorter
+one checks it. Here the nodes are those at which a lattice gives its transform.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.loops import bounded_while, select, when_needed
+from phjax._core.precision import epsilon
+from phjax._numerics.lattice import DAMPING, STENCIL, Spread, interpolate
+from phjax._numerics.small import magnitude
+from phjax._numerics.windows import taper
+
+SIZE = 2**14
+_TERMS = SIZE * 3 // 8  # beyond, a lattice's transform has lost its digits
+_FARTHEST, _RATIO = 0.36, 2.5  # a window's end in its period, and that over its start
+_FIRST, _END = int(_FARTHEST / _RATIO * SIZE) - STENCIL, int(_FARTHEST * SIZE) + STENCIL
+_WINDOWS = 42  # of a table, which so spans sixteen powers of ten
+_WAVE = 9  # points, over which the gap between the filters goes through its zeros
+_ON_THE_EDGE = 1e-9
+
+# From a period to the terms at its `nodes`, with a column for each function.
+Terms = Callable[[Array], Array]
+
+
+def nodes(period: Array) -> Array:
+    """Half-integer frequencies stay off the real axis, where removable singularities lie."""
+    return (DAMPING + 2j * np.pi * (jnp.arange(_TERMS + 0.0) + 1 / 2)) / period
+
+
+def complement(claims: Spread) -> Array:
+    """1 - L at the nodes, for masses on a lattice of SIZE points to the period."""
+    tails = claims.damped_tails() * jnp.exp(-1j * np.pi / SIZE * claims.cyclic_points())
+    return -jnp.expm1(-nodes(jnp.asarray(SIZE, float))) * jnp.fft.fft(tails)[:_TERMS] + claims.beyond
+
+
+class Inverse(NamedTuple):
+    """By point and column."""
+
+    value: Array
+    gap: Array  # to the shorter filter's value
+    error: Array
+
+
+def _on_window(terms: Array, period: Array) -> Inverse:
+    points, main = jnp.arange(_FIRST, _END + 0.0), taper(_TERMS, _TERMS)
+    envelope = 2 / period * jnp.exp((DAMPING + 1j * np.pi) / SIZE * points)
+
+    def summed(series: Array, weights: np.ndarray) -> Array:
+        return (jnp.fft.ifft(series.T * weights, SIZE)[:, _FIRST:_END] * (SIZE * envelope)).real.T
+
+    frozen = lax.stop_gradient(terms)
+    gap = summed(frozen, main - taper(_TERMS * 3 // 4, _TERMS))
+    nearby = lax.reduce_window(abs(gap), 0.0, lax.max, (_WAVE, 1), (1, 1), "SAME")
+    return Inverse(
+        summed(terms, main), gap, nearby + epsilon() * abs(envelope)[:, None] * magnitude(frozen).sum(0)
+    )
+
+
+def _read(window: Inverse, position: Array) -> Inverse:
+    nearest = jnp.clip(position.astype(int), 0, len(window.error) - 1)
+    return Inverse(
+        interpolate(window.value, position), interpolate(window.gap, position), window.error[nearest]
+    )
+
+
+def _period_for(farthest: Array) -> Array:
+    return lax.stop_gradient(farthest) / _FARTHEST
+
+
+class _Inverting(NamedTuple):
+    pending: Array
+    found: Inverse
+    periods: Array
+
+
+def invert(terms: Terms, x: Array) -> tuple[Inverse, Array]:
+    """At a vector of x > 0, with the period that each was found on."""
+
+    def advance(now: _Inverting) -> _Inverting:
+        farthest = jnp.max(jnp.where(now.pending, x, 0))
+        period, served = _period_for(farthest), now.pending & ~(x * _RATIO < farthest)
+        found = _read(
+            _on_window(terms(period), period), jnp.where(served, x, farthest) / period * SIZE - _FIRST
+        )
+        return _Inverting(
+            now.pending & ~served,
+            select(served[:, None], found, now.found),
+            jnp.where(served, period, now.periods),
+        )
+
+    zeros = jnp.zeros((len(x), jax.eval_shape(terms, x[0]).shape[1]))
+    start = _Inverting(jnp.ones(len(x), bool), Inverse(zeros, zeros, zeros + jnp.inf), jnp.ones_like(x))
+    final = bounded_while(
+        lambda now: now.pending.any(), advance, start, most=min(len(x), _WINDOWS), group_size=1
+    )
+    return final.found, final.periods
+
+
+class Table(NamedTuple):
+    """Windows in geometric progression, for points that are not known beforehand."""
+
+    periods: Array
+    values: Array  # by window, point and column
+    errors: Array  # by window and point
+
+    def at(self, x: Array) -> tuple[Array, Array, Array]:
+        """The values, their error and their period."""
+        index = jnp.floor(
+            jnp.log(self.periods[0] * _FARTHEST / lax.stop_gradient(x)) / np.log(_RATIO) + _ON_THE_EDGE
+        )
+        window = jnp.clip(index, 0, _WINDOWS - 1).astype(int)
+        position = jnp.clip(x / self.periods[window] * SIZE - _FIRST, 0, _END - _FIRST - 1)
+        values = interpolate(
+            self.values.reshape(-1, self.values.shape[-1]), position + window * (_END - _FIRST)
+        )
+        error = jnp.where(window == index, self.errors[window, position.astype(int)], jnp.inf)
+        return values, error, self.periods[window]
+
+
+def tabulate(terms: Terms, nearest: Array, farthest: Array, worst: Callable[[Array], Array]) -> Table:
+    """`worst` turns the errors of the columns into one."""
+    periods = _period_for(farthest) / _RATIO ** np.arange(_WINDOWS)
+    blank = (
+        jnp.zeros((_END - _FIRST, jax.eval_shape(terms, farthest).shape[1])),
+        jnp.full(_END - _FIRST, jnp.inf),
+    )
+
+    @jax.checkpoint
+    def window(period: Array) -> tuple[Array, Array]:
+        def compute() -> tuple[Array, Array]:
+            found = _on_window(terms(period), period)
+            return found.value, worst(found.error)
+
+        return when_needed(period >= nearest, compute, blank)
+
+    return Table(periods, *lax.map(window, periods))

@@ -1,0 +1,93 @@
+"""Ruin by a horizon for claims on a lattice, in the steps of time in which the premium earns one point.
+
+With atoms in the claims, the probability has corners in time that no inversion there resolves. The
+recursion is exact for claims on the lattice, and otherwise errs as the square of the span, so three
+spans give an extrapolation and its error. It runs on generating functions in the surplus, where a
+step is a product at each node.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.loops import bounded_for, bounded_while
+from phjax._numerics.lattice import exponents, lagrange, undamped
+from phjax._surplus.problem import Surplus
+from phjax.counting import Step, counter
+
+_SIZE = 2**13
+_LEVELS = 2816  # of the finest lattice, up to the surplus that the horizon could bring
+_COARSER = np.array([1.0, 2.0, 4.0])
+_SHARES = np.array([0, 1 / 2, 1])  # of a step, between which the first and the last are interpolated
+_UNEXPLAINED = 0.02  # of the extrapolation, which counts as error in case two of them agree by chance
+_MOST_WINDOWS, _RATIO = 16, 2.0
+
+
+def _ruin(surplus: Surplus, horizon: Array, u: Array, span: Array) -> Array:
+    claims: Any = surplus.claims.table
+    complement, s = claims.on_lattice(span, _SIZE).from_zero().complement(), exponents(_SIZE)
+    steps, duration = horizon * surplus.premium / span, span / surplus.premium
+    lengths = jnp.append(_SHARES, jnp.where(steps < 1, steps, 1)) * duration
+    parts = lax.map(lambda length: counter(surplus.chain, length).step(complement), lengths)
+    parts = Step(parts.matrix * jnp.exp(s), parts.defect / -jnp.expm1(-s))
+    to_first = np.concatenate([[1], np.full(_SIZE // 2 - 1, 2), [1]]) / _SIZE
+
+    def earlier(part: Step, ruin: Array) -> Array:
+        """By phase and level: ruin within the step, or after it from one level higher less the claims."""
+        lifted = ruin - (ruin.real @ to_first)[..., None]
+        return part.defect + (part.matrix * lifted[..., None, :, :]).sum(-2)
+
+    whole, count = (
+        jax.tree.map(lambda part: part[len(_SHARES) - 1], parts),
+        jnp.floor(lax.stop_gradient(steps)),
+    )
+    last = parts.defect[:-1]
+    fewer = bounded_for(count - 1, lambda _, ruin: earlier(whole, ruin), last, most=_LEVELS, group_size=64)
+    both = jnp.stack([fewer, jnp.where(count > 0, earlier(whole, fewer), last)])
+    started = jax.vmap(earlier, (0, None))(jax.tree.map(lambda part: part[:-1], parts), both)
+    table = undamped(jnp.einsum("p,...pk->...k", surplus.chain.entry + 0j, started), _LEVELS + 2)
+
+    # The first step ends when the surplus would reach a point, and the last takes what is left.
+    start, end = u / span, u / span + steps
+    level, final = (jnp.floor(lax.stop_gradient(x)) for x in (start, end))
+    place, extra = level.astype(int), jnp.clip(final - level - count, 0, 1)
+    first_weights, last_weights = (
+        lagrange(2 * share, len(_SHARES), least=0, most=0)[1]
+        for share in (level + 1 - start, end - level - count - extra)
+    )
+    value = jnp.einsum("ufg,uf,ug->u", table[:, extra.astype(int), :, place], first_weights, last_weights)
+    within_a_step = undamped(surplus.chain.entry @ parts.defect[-1], _LEVELS + 2)[place]
+    return jnp.where(final == level, within_a_step, value)
+
+
+class _Pending(NamedTuple):
+    pending: Array
+    value: Array
+    error: Array
+
+
+def by_horizon(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Array]:
+    claims: Any = surplus.claims.table
+    reach, unit = lax.stop_gradient((u + surplus.premium * horizon, claims.unit))
+
+    def advance(now: _Pending) -> _Pending:
+        farthest = jnp.max(jnp.where(now.pending, reach, 0))
+        served, coarsest = now.pending & ~(reach * _RATIO < farthest), farthest / _LEVELS * _COARSER[-1]
+        span = jnp.where(unit >= coarsest, unit / jnp.floor(unit / coarsest), coarsest) / _COARSER[-1]
+        fine, middle, coarse = lax.map(
+            lambda one: _ruin(surplus, horizon, jnp.where(served, u, 0), one), span * _COARSER
+        )
+        best, next_best = fine + (fine - middle) / 3, middle + (middle - coarse) / 3
+        error = lax.stop_gradient(abs(best - next_best) / 2 + _UNEXPLAINED * abs(best - fine))
+        return _Pending(
+            now.pending & ~served, jnp.where(served, best, now.value), jnp.where(served, error, now.error)
+        )
+
+    start = _Pending(jnp.ones(len(u), bool), jnp.zeros_like(u), jnp.full_like(u, jnp.inf))
+    final = bounded_while(
+        lambda now: now.pending.any(), advance, start, most=min(len(u), _MOST_WINDOWS), group_size=1
+    )
+    return final.value, final.error

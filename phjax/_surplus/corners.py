@@ -1,0 +1,86 @@
+"""The jumps and corners that a claim law leaves in a function of the surplus, in closed form.
+
+Just after a claim, the function jumps as the claims' survival function does, and bends as their
+limited mean does, and as that of two atoms in a row. Less those, it is smooth enough to invert.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._numerics import dense
+from phjax._numerics.lattice import spread
+from phjax._surplus.problem import Surplus
+from phjax.laws.tabulated import Tabulated
+
+_HEAVIEST = 8  # atoms, whose pairs are taken out. A pair of lighter ones weighs under a hundredth.
+_RESOLVED = 0.5  # claims to expect per point of the lattice, up to which a corner is seen as one
+_ROUNDINGS = 1e-15  # relative: a sum of two atoms so near to x is at x
+
+
+class Shapes(NamedTuple):
+    """Of the surplus: at points, or as transforms."""
+
+    sf: Array
+    limited_mean: Array
+    pair_limited_mean: Array
+
+
+def heaviest_atoms(claims: Tabulated) -> tuple[Array, Array]:
+    values, masses = claims.pieces.atoms
+    masses = jnp.where(values > 0, masses, 0)
+    chosen = lax.top_k(lax.stop_gradient(masses), _HEAVIEST)[1]
+    return values[chosen], masses[chosen]
+
+
+def pairs(claims: Tabulated) -> tuple[Array, Array]:
+    values, masses = heaviest_atoms(claims)
+    return (values[:, None] + values).ravel(), jnp.outer(masses, masses).ravel()
+
+
+def is_resolved(surplus: Surplus, period: Array) -> Array:
+    """On a coarser lattice a corner is over within a point, and taking it out would leave one."""
+    return lax.stop_gradient(abs(surplus.chain.T).max() / surplus.premium) * period / dense.SIZE < _RESOLVED
+
+
+def transforms(claims: Tabulated, period: Array) -> tuple[Array, Array, Shapes]:
+    """The nodes of a window, 1 - L there, and the shapes' transforms."""
+    s, span, (values, masses) = dense.nodes(period), period / dense.SIZE, heaviest_atoms(claims)
+    complement = dense.complement(claims.on_lattice(span, dense.SIZE))
+    heavy = dense.complement(spread(values / span, masses, dense.SIZE))
+    return s, complement, Shapes(complement / s, complement / s**2, heavy * (2 * masses.sum() - heavy) / s**2)
+
+
+def shapes(claims: Tabulated, x: Array) -> tuple[Shapes, Shapes]:
+    """Their values, and their slopes from the right."""
+    pieces, (sums, masses) = claims.pieces, pairs(claims)
+    sf, is_ahead = pieces.above(x)[0], sums * (1 - _ROUNDINGS) > x[:, None]
+    limited_mean = pieces.size_below(x) + x * sf + jnp.where(x >= pieces.far, pieces.beyond * pieces.far, 0)
+    return (
+        Shapes(sf, limited_mean, jnp.where(is_ahead, x[:, None], sums) @ masses),
+        Shapes(-pieces.pdf(x), sf, jnp.where(is_ahead, masses, 0).sum(1)),
+    )
+
+
+class Weights(NamedTuple):
+    """Of the shapes, in the function after a claim, with an entry for each of its columns."""
+
+    jump: Array
+    bend: Array
+    pair_bend: Array
+    of_value: Array  # by phase too: that of the limited mean in the function itself
+
+    def after_claim(self, shapes: Shapes, is_resolved: Array) -> Array:
+        bends = shapes.limited_mean[:, None] * self.bend + shapes.pair_limited_mean[:, None] * self.pair_bend
+        return shapes.sf[:, None] * self.jump + jnp.where(is_resolved[..., None], bends, 0)
+
+    def value(self, shapes: Shapes, is_resolved: Array) -> Array:
+        return jnp.where(is_resolved, shapes.limited_mean, 0)[:, None, None] * self.of_value
+
+
+def weights(surplus: Surplus, positive: Array, jump: Array, slope_gap: Array) -> Weights:
+    """`jump` is the penalty for no deficit less the function at zero, and `slope_gap` the like for slopes."""
+    rates = surplus.chain.exits / surplus.premium
+    again = -(surplus.chain.restart @ rates) * jump
+    return Weights(jump, slope_gap + again * (1 - positive), again, -jnp.outer(rates, jump))
