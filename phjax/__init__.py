@@ -8,7 +8,7 @@ from phjax.aggregate.moments import Normal
 from phjax.dividends.optimum import OptimalBarrier
 from phjax.fitting.approximation import Approximation, approximate, match_moments
 from phjax.fitting.bootstrap import bootstrap
-from phjax.fitting.drivers import fit, fit_claims
+from phjax.fitting.drivers import fit, fit_claims, fit_law
 from phjax.fitting.likelihood import log_likelihood
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.structures import from_parameters
@@ -83,6 +83,7 @@ __all__ = [
     "exponential",
     "fit",
     "fit_claims",
+    "fit_law",
     "from_parameters",
     "from_scipy",
     "hypererlang",

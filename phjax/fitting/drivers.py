@@ -1,20 +1,32 @@
-"""`fit` and `fit_claims`."""
+"""`fit`, `fit_law` and `fit_claims`."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from phjax._core.alerts import FitWarning, warn
-from phjax._core.arguments import Numeric, whole_number
+from phjax._core.alerts import ConvergenceWarning, FitWarning, warn
+from phjax._core.arguments import NON_NEGATIVE, Numeric, whole_number
 from phjax.fitting.columns import as_column, check_indexes, require_equal_lengths
 from phjax.fitting.counts import counts_by_step, counts_by_year
-from phjax.fitting.estimation import Request, fit_counts, fit_observations, request_of
-from phjax.fitting.observations import observe, optional_columns, require_information, waits_between
+from phjax.fitting.estimation import Request, fit_counts, request_of, single_number, with_tail
+from phjax.fitting.observations import (
+    Observations,
+    from_minimum_on,
+    observe,
+    optional_columns,
+    require_information,
+    waits_between,
+)
 from phjax.fitting.results import ClaimsFit, Fit
+from phjax.fitting.simplex import FAMILIES, degrees_of_freedom, fit_family
+from phjax.fitting.tails import fit_observations
 from phjax.fitting.timeline import Timeline, timeline
+from phjax.laws.base import Law
+
+Result = TypeVar("Result", Fit, ClaimsFit)
 
 
 def fit(
@@ -27,13 +39,16 @@ def fit(
     upper: Numeric = None,
     resolution: Numeric = None,
     truncated_at: Numeric = None,
+    minimum: Numeric = 0.0,
+    tail: str = "exponential",
+    threshold: Numeric = None,
     criterion: str = "bic",
     optimizer: Any = None,
     steps: int = 1000,
     key: jax.Array | None = None,
     progress: bool = True,
 ) -> Fit:
-    """Fit a phase-type law by maximum likelihood, with a global search that needs no tuning.
+    """Fit a phase-type law, or one with a heavy tail, by a global search that needs no tuning.
 
     There is a `FitWarning` if the largest values reject the fitted tail.
 
@@ -48,6 +63,12 @@ def fit(
         resolution: The step to which exact values were rounded. Zeros need it.
         truncated_at: The deductible, below which values go unobserved. The law is that of the
             values before truncation.
+        minimum: The least value that can occur. The excess over it is fitted, and the law is on the
+            data's own scale. A value equal to it counts as lying below half the step to the next.
+        tail: "exponential" for a phase-type law; "pareto" for a `MatrixPareto`; "spliced" for a
+            phase-type body with a generalised Pareto tail; or "auto" for the best by `criterion`
+            among those that the largest values accept.
+        threshold: Where a spliced tail begins. By default it is chosen from the data.
         criterion: "aic" or "bic".
         optimizer: An optax optimiser to run from informed starts, instead of the search.
         steps: The number of steps that `optimizer` takes.
@@ -62,10 +83,68 @@ def fit(
     """
     request = request_of("order", order, structure, criterion, key, progress)
     request = dataclasses.replace(request, optimizer=optimizer, steps=whole_number("steps", steps, 1, 10**7))
-    columns = optional_columns(weights, censored, upper, resolution, truncated_at)
+    request = with_tail(request, minimum, tail, threshold)
+    rows = _rows(data, request.minimum, optional_columns(weights, censored, upper, resolution, truncated_at))
+    return _with_warnings(fit_observations(rows, request))
+
+
+def fit_law(
+    data: Numeric,
+    family: type[Law],
+    *,
+    weights: Numeric = None,
+    censored: Numeric = None,
+    upper: Numeric = None,
+    resolution: Numeric = None,
+    truncated_at: Numeric = None,
+    minimum: Numeric = 0.0,
+) -> Fit:
+    """Fit a named family, such as `LogNormal`, by maximum likelihood. The options are those of `fit`.
+
+    A `Pareto` or `Uniform` law starts at `minimum`, or if that is zero at the smallest value. A
+    `GeneralizedPareto` has it as its location, and any other family is shifted by it.
+
+    >>> data = ph.LogNormal(1.0, 0.5).sample(jax.random.key(0), (5000,))
+    >>> print(f"{ph.fit_law(data, ph.LogNormal).law.sigma:.1f}")
+    0.5
+    """
+    if not isinstance(family, type) or family not in FAMILIES.values():
+        raise TypeError(
+            f"family must be one of the classes {', '.join(FAMILIES)}, got {family!r:.80}. Phase-type and "
+            "matrix-Pareto laws come from phjax.fit, and for a law of your own there is phjax.log_likelihood."
+        )
+    least = single_number("minimum", minimum, NON_NEGATIVE)
+    rows = _rows(data, least, optional_columns(weights, censored, upper, resolution, truncated_at))
+    law, loglik, converged, point = fit_family(family, rows, least)
+    if not converged:
+        warn(
+            f"The likelihood has no maximum among {family.__name__} laws. Try another family.",
+            ConvergenceWarning,
+        )
+    history, free = np.array([loglik]), degrees_of_freedom(family, least)
+    found = Fit(
+        law,
+        loglik,
+        converged,
+        history,
+        family.__name__,
+        point,
+        None,
+        free,
+        rows,
+        minimum=least,
+        tail="family",
+    )
+    return _with_warnings(found)
+
+
+def _rows(data: Numeric, minimum: float, columns: dict[str, Any]) -> Observations:
     rows = require_information("data", observe(data, **columns))
     check_indexes(data=data, **columns)
-    found = fit_observations(rows, request)
+    return from_minimum_on(rows, minimum, data)
+
+
+def _with_warnings(found: Result) -> Result:
     for rejection in found.rejections:
         warn(rejection, FitWarning)
     return found
@@ -83,6 +162,9 @@ def fit_claims(
     censored: Numeric = None,
     resolution: Numeric = None,
     truncated_at: Numeric = None,
+    minimum: Numeric = 0.0,
+    tail: str = "exponential",
+    threshold: Numeric = None,
     criterion: str = "bic",
     key: jax.Array | None = None,
     progress: bool = True,
@@ -108,6 +190,9 @@ def fit_claims(
         truncated_at: The deductible. `claims.law` is then the law before it, as in `fit`. The
             waits are those between reported claims, so `model` has what the insurer pays on
             them: the amounts in excess of the deductible.
+        minimum: As in `fit`, for the amounts.
+        tail: As in `fit`, for the amounts.
+        threshold: As in `fit`, for the amounts.
         criterion: As in `fit`.
         key: As in `fit`.
         progress: As in `fit`.
@@ -122,6 +207,7 @@ def fit_claims(
     """
     for_waits = request_of("wait_order", wait_order, structure, criterion, key, progress)
     for_claims = request_of("claim_order", claim_order, structure, criterion, key, progress)
+    for_claims = with_tail(for_claims, minimum, tail, threshold)
     require_equal_lengths("dates", as_column("dates", dates), "amounts", as_column("amounts", amounts))
     times = timeline(dates, period, step)
     sizes = require_information(
@@ -130,6 +216,7 @@ def fit_claims(
     check_indexes(
         dates=dates, amounts=amounts, censored=censored, resolution=resolution, truncated_at=truncated_at
     )
+    sizes = from_minimum_on(sizes, for_claims.minimum, amounts, "amounts")
     if np.any(sizes.truncated_at != sizes.truncated_at[0]):
         raise ValueError(
             "truncated_at must be one number here, since the rate of reported claims depends on it. "
@@ -142,9 +229,7 @@ def fit_claims(
         times.show(*times.extent),
         counts_by_year(times),
     )
-    for rejection in found.rejections:
-        warn(rejection, FitWarning)
-    return found
+    return _with_warnings(found)
 
 
 def _fit_waits(times: Timeline, request: Request) -> Fit:

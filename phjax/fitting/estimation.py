@@ -1,7 +1,7 @@
 """From observations and a request to a `Fit`."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,14 +9,22 @@ import numpy as np
 
 from phjax._core import limits
 from phjax._core.alerts import ConvergenceWarning, warn
-from phjax._core.arguments import one_of, random_key, whole_number
-from phjax._core.progress import progress_bar
+from phjax._core.arguments import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Domain,
+    Numeric,
+    one_of,
+    parameter,
+    random_key,
+    whole_number,
+)
 from phjax.fitting import starts
 from phjax.fitting.candidates import Candidate, embedded
 from phjax.fitting.counts import Counts, supported_waits
 from phjax.fitting.observations import Observations
 from phjax.fitting.polish import at_observed_rate, descend_with, evaluate, is_flat, polish
-from phjax.fitting.results import Fit
+from phjax.fitting.results import TAILS, Fit
 from phjax.fitting.search import FORMS, Search, stages
 from phjax.fitting.structures import STRUCTURES
 from phjax.fitting.terms import PAGE, Terms, density_weight, terms_of
@@ -32,6 +40,9 @@ class Request:
     progress: bool
     optimizer: Any = None
     steps: int = 0
+    minimum: float = 0.0
+    tail: str = "exponential"
+    threshold: float | None = None
 
 
 def request_of(name: str, order: Any, structure: str, criterion: str, key: Any, progress: bool) -> Request:
@@ -46,31 +57,58 @@ def request_of(name: str, order: Any, structure: str, criterion: str, key: Any, 
     )
 
 
+def single_number(name: str, value: Numeric, domain: Domain) -> float:
+    with jax.enable_x64(True):
+        return float(parameter(name, value, domain))
+
+
+def with_tail(request: Request, minimum: Numeric, tail: str, threshold: Numeric) -> Request:
+    one_of(*TAILS, "auto")("tail", tail)
+    if threshold is not None and tail not in ("spliced", "auto"):
+        raise ValueError(f"threshold is where a spliced tail begins, got tail={tail!r}. Pass tail='spliced'.")
+    if request.optimizer is not None and tail != "exponential":
+        raise ValueError(
+            f"An optimizer of your own fits an exponential tail alone, got tail={tail!r}. Leave it out."
+        )
+    return dataclasses.replace(
+        request,
+        minimum=single_number("minimum", minimum, NON_NEGATIVE),
+        tail=tail,
+        threshold=None if threshold is None else single_number("threshold", threshold, POSITIVE),
+    )
+
+
 def seed_of(key: Any) -> tuple[int, ...]:
     return (0, 0) if key is None else tuple(np.asarray(jax.random.key_data(random_key("key", key))).tolist())
 
 
-def fit_observations(rows: Observations, request: Request) -> Fit:
-    with progress_bar(len(stages(request.structure, request.orders)), "Fitting", request.progress) as bar:
-        search = Search(rows, request.seed, bar.update)
-        exact = terms_of(rows, search.sketch.unit)
-        fits = [found for order in request.orders if (found := _fit_one(rows, search, exact, order, request))]
+def fit_each_order(rows: Observations, request: Request, on_stage: Callable[[], object]) -> list[Fit]:
+    search = Search(rows, request.seed, on_stage)
+    exact = terms_of(rows, search.sketch.unit)
+    return [found for order in request.orders if (found := _fit_one(rows, search, exact, order, request))]
+
+
+def best_order(fits: list[Fit], request: Request) -> Fit:
     if not fits:
         raise ValueError(
             "No law of this structure and order gives the data a likelihood that can be represented. "
             "Check them for outliers of an impossible size."
         )
     best = min(fits, key=lambda found: getattr(found, request.criterion))
-    if not best.converged:
+    if len(request.orders) == 1:
+        return best
+    return dataclasses.replace(best, orders=np.array([(f.order, f.loglik, f.aic, f.bic) for f in fits]))
+
+
+def require_convergence(found: Fit, request: Request) -> Fit:
+    if not found.converged:
         remedy = (
             "Try a lower order or another key."
             if request.optimizer is None
             else "Give the optimizer more steps, or leave it out."
         )
-        warn(f"The fit of order {best.law.order} has not converged. {remedy}", ConvergenceWarning)
-    if len(request.orders) == 1:
-        return best
-    return dataclasses.replace(best, orders=np.array([(f.law.order, f.loglik, f.aic, f.bic) for f in fits]))
+        warn(f"The fit of order {found.order} has not converged. {remedy}", ConvergenceWarning)
+    return found
 
 
 def fit_counts(gaps: Observations, counts: Counts, request: Request) -> Fit:
@@ -79,7 +117,7 @@ def fit_counts(gaps: Observations, counts: Counts, request: Request) -> Fit:
     exact = terms_of(gaps, unit)
     winner = evaluate(supported_waits(counts, request.structure, request.orders).rescaled(1 / unit), exact)
     order = min(order for order in request.orders if order >= winner.order)
-    found = _result(gaps, winner, _logliks([winner.loss], gaps, exact, unit), unit, request.structure, order)
+    found = result_of(gaps, winner, logliks([winner.loss], gaps, exact, unit), unit, request.structure, order)
     return dataclasses.replace(found, converged=True, degrees_of_freedom=min(winner.order, 2), counts=counts)
 
 
@@ -101,8 +139,8 @@ def _fit_one(rows: Observations, search: Search, exact: Terms, order: int, reque
         winner = evaluate(matched, exact)
         losses.append(winner.loss)
     # The search's own terms differ from the exact ones in the last digits, and must not seem to beat them.
-    history = _logliks(np.maximum(np.minimum.accumulate(losses), winner.loss), rows, exact, unit)
-    found = _result(rows, winner, history, unit, request.structure, order)
+    history = logliks(np.maximum(np.minimum.accumulate(losses), winner.loss), rows, exact, unit)
+    found = result_of(rows, winner, history, unit, request.structure, order)
     return dataclasses.replace(found, converged=converged) if np.isfinite(winner.loss) else None
 
 
@@ -124,13 +162,13 @@ def _searched(
     return None, losses
 
 
-def _logliks(
+def logliks(
     losses: Sequence[float] | np.ndarray, rows: Observations, exact: Terms, unit: float
 ) -> np.ndarray:
     return (exact.constant - np.asarray(losses)) * rows.total - density_weight(rows) * np.log(unit)
 
 
-def _result(
+def result_of(
     rows: Observations, winner: Candidate, history: np.ndarray, unit: float, structure: str, order: int
 ) -> Fit:
     result = embedded(winner, FORMS[structure], order).rescaled(unit)

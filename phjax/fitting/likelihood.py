@@ -67,13 +67,15 @@ def _log_likelihood(
     top = top if censored is None else jnp.where(censored == 1, jnp.inf, top)
     half_step = 0 if resolution is None else jnp.where(top == data, resolution / 2, 0)
     low, top = jnp.maximum(data - half_step, floor) if resolution is not None else data, top + half_step
-    if censored is None and upper is None and resolution is None:
-        terms = law.logpdf(data)
-    else:
-        terms = _interval_terms(law, *jnp.broadcast_arrays(low, top))
-    if truncated_at is not None:
-        terms -= law.logsf(truncated_at)
+    are_exact = censored is None and upper is None and resolution is None
+    terms = row_terms(law, low, None if are_exact else top, truncated_at)
     return terms if weights is None else weights * jnp.where((weights == 0) & jnp.isinf(terms), 0, terms)
+
+
+def row_terms(law: Law, low: Array, top: Array | None, truncated_at: Array | None) -> Array:
+    """The log-likelihood of each row. Without upper ends, all are exact."""
+    terms = law.logpdf(low) if top is None else _interval_terms(law, *jnp.broadcast_arrays(low, top))
+    return terms if truncated_at is None else terms - law.logsf(truncated_at)
 
 
 def _interval_terms(law: Law, low: Array, top: Array) -> Array:

@@ -1,5 +1,6 @@
 """Data as the likelihood sees it: weighted intervals, with equal rows merged."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ class Kind(IntEnum):
     PLAIN = 0  # the value lies in (lower, upper], or is exact if they are equal
     GAP = 1  # a difference of two rounded times: its error is triangular on (lower, upper)
     FIRST_GAP = 2  # the time from the start of observation to the first event
+    GIVEN = 3  # no value: so many of the other rows could be seen only between lower and upper
 
 
 class Observations(NamedTuple):
@@ -24,7 +26,7 @@ class Observations(NamedTuple):
 
     @property
     def total(self) -> float:
-        return float(self.weights.sum())
+        return float(self.weights[self.kind != Kind.GIVEN].sum())
 
     @property
     def centres(self) -> np.ndarray:
@@ -109,6 +111,30 @@ def require_information(name: str, rows: Observations) -> Observations:
     return rows
 
 
+def from_minimum_on(rows: Observations, minimum: float, data: Any, name: str = "data") -> Observations:
+    """Refuse a value below the minimum. One that equals it is known only to be less than the next."""
+    if not minimum:
+        return rows
+    if np.any((rows.upper < minimum) | (rows.upper == minimum) & (rows.lower < minimum)):
+        x = numeric_column(name, data)
+        refuse_rows(
+            name, x, x < minimum, f"that is below minimum = {minimum:g}. Lower the minimum, or drop the row."
+        )
+    ends = np.append(rows.lower, rows.upper)
+    following = ends[(ends > minimum) & (ends < np.inf)]
+    if not len(following):
+        raise ValueError(f"{name} has no value above minimum = {minimum:g}.")
+    upper = np.where(rows.upper == minimum, (minimum + following.min()) / 2, rows.upper)
+    return merged(rows._replace(lower=np.maximum(rows.lower, minimum), upper=upper))
+
+
+def less_minimum(rows: Observations, minimum: float) -> Observations:
+    if not minimum:
+        return rows
+    lower, upper, floor = (np.maximum(column - minimum, 0) for column in rows[:3])
+    return rows._replace(lower=lower, upper=upper, truncated_at=floor)
+
+
 def waits_between(times: Timeline) -> Observations:
     """The gaps between claims, in years.
 
@@ -140,6 +166,13 @@ def merged(rows: Observations) -> Observations:
     return Observations._make(
         [*keys[:, starts], np.add.reduceat(weights, starts) if len(starts) else weights]
     )
+
+
+def kolmogorov_distance(rows: Observations, survival: Callable[[np.ndarray], np.ndarray]) -> float:
+    """The largest gap between a survival function and that of Kaplan and Meier."""
+    times, after = product_limit(rows)
+    before, fitted = np.where(rows.has_exact(times), np.append(1, after[:-1]), after), survival(times)
+    return float(np.maximum(abs(fitted - after), abs(fitted - before)).max())
 
 
 def product_limit(rows: Observations) -> tuple[np.ndarray, np.ndarray]:

@@ -78,7 +78,7 @@ def at_observed_rate(candidate: Candidate, rows: Observations, unit: float) -> C
     The rounding errors of neighbouring gaps cancel in their sum, which is thus known far better than
     a likelihood of separate gaps can tell. Other data are left to the likelihood.
     """
-    if np.all(rows.kind == Kind.PLAIN):
+    if np.all((rows.kind == Kind.PLAIN) | (rows.kind == Kind.GIVEN)):
         return candidate
     open_ended = np.isinf(rows.upper)
     time = rows.weights @ np.where(open_ended, rows.lower, (rows.lower + rows.upper) / 2)

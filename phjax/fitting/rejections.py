@@ -16,6 +16,7 @@ _RANKS = np.array([1, 2, 3, 5, 10])
 _LEVEL = 0.002
 # In a large sample any gap is significant, and a count must be off by this factor to matter.
 _MATERIAL = 1.5
+_PLAUSIBLE = 0.02  # values to expect as large as the largest; under the true law, one sample in 50 has fewer
 
 LogSurvival = Callable[[np.ndarray], np.ndarray]
 
@@ -42,8 +43,8 @@ def tail_rejection(rows: Observations, logsf: LogSurvival) -> str | None:
         return (
             f"The fitted tail is too light: it expects {expected[worst]:.2g} values of "
             f"{values[chosen[worst]]:,.6g} or more, and the data have {seen[chosen[worst]]:,.6g}. "
-            "Capital from it will be too low. Try a higher order, or a heavy-tailed law such as phjax.Lomax, "
-            "which phjax.log_likelihood can fit."
+            'Capital from it will be too low. With tail="auto", phjax.fit and fit_claims choose a tail that '
+            "the largest values accept."
         )
     censored = rows.weights[np.isinf(rows.upper)].sum()
     if above_all > _MATERIAL * censored and scipy.special.gammaincc(censored + 1, above_all) < _LEVEL:
@@ -53,6 +54,15 @@ def tail_rejection(rows: Observations, logsf: LogSurvival) -> str | None:
             "stop at a policy limit, mark them with censored=."
         )
     return None
+
+
+def expects_largest(rows: Observations, logsf: LogSurvival) -> bool:
+    return bool(expected_beyond(rows, logsf, rows.lower.max(keepdims=True))[0] >= _PLAUSIBLE)
+
+
+def accepts_tail(rows: Observations, logsf: LogSurvival) -> bool:
+    """Stricter than the warning, since here there are other tails to choose from."""
+    return expects_largest(rows, logsf) and tail_rejection(rows, logsf) is None
 
 
 def spread_rejection(yearly: Counts, dispersion: float, wait_order: int) -> str | None:

@@ -1,16 +1,25 @@
 """What a fit returns."""
 
+import functools
 import math
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
 
 from phjax._core.devices import builder
+from phjax.fitting.candidates import Candidate
 from phjax.fitting.counts import Counts, dispersion_of
-from phjax.fitting.observations import Kind, Observations, product_limit
+from phjax.fitting.fitted_laws import assembled, core, tail_index
+from phjax.fitting.observations import Kind, Observations, kolmogorov_distance, product_limit
+from phjax.fitting.refits import index_interval
 from phjax.fitting.rejections import spread_rejection, tail_rejection, trend_rejection
+from phjax.fitting.search import FORMS
+from phjax.laws.base import Law
+from phjax.laws.modified import Layer, Truncated
 from phjax.laws.phase_type import PhaseType, surviving_phases
 from phjax.model import CompoundRenewal
 
@@ -18,29 +27,35 @@ _POINTS_COMPARED = 4096
 _LEVELS_SHOWN = np.append(0.5, 0.1 ** np.arange(1, 9))
 _PAST_A_TIE = 1 + 1e-9  # a level that equals an observed one counts as reached
 _LINE_WIDTH = 88
+TAILS = ("exponential", "pareto", "spliced")
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """A fitted phase-type law. Printing it gives `summary()`.
+    """A fitted law. Printing it gives `summary()`.
 
     Attributes:
         law: The fitted law, with exactly the order asked for.
         loglik: Its log-likelihood.
         converged: Whether the gradient of the likelihood on the full data has vanished.
         history: The best log-likelihood after each stage of the search, or each optimiser step.
-        structure: The structure asked for.
-        parameters: Free parameters that `from_parameters` turns into the law.
+        structure: The structure asked for, or from `fit_law` the name of the family.
+        parameters: Free parameters that `from_parameters` turns into the law, or into the phase-type
+            law within it.
         shapes: The shapes of the Erlang branches, for the structures that have them.
         degrees_of_freedom: The number of parameters that the data can identify.
         observations: The data with equal rows merged, for diagnostics and the bootstrap.
         orders: If the order was chosen, a row (order, loglik, aic, bic) for each one tried.
         counts: For waits between dates too coarse to show them: the `claims` in each step, and its
             length in `years`. The law is then fitted to these, and `loglik` is no maximum.
+        minimum: The least value that can occur.
+        tail: "exponential", "pareto" or "spliced", or from `fit_law` "family".
+        tails: If the tail was chosen, a row (loglik, aic, bic, rejected) for each of the first three
+            that was tried.
     """
 
-    law: PhaseType
+    law: Any
     loglik: float
     converged: bool
     history: np.ndarray
@@ -51,6 +66,36 @@ class Fit:
     observations: Observations
     orders: np.ndarray | None = None
     counts: Counts | None = None
+    minimum: float = field(default=0.0, metadata={"static": True})
+    tail: str = field(default="exponential", metadata={"static": True})
+    tails: np.ndarray | None = None
+
+    @property
+    def order(self) -> int:
+        """The number of phases, which is 0 for a fit from `fit_law`."""
+        return getattr(core(self.law), "order", 0)
+
+    @property
+    def threshold(self) -> float | None:
+        """Where a spliced tail begins."""
+        return float(self.law.threshold) if self.tail == "spliced" else None
+
+    @property
+    def tail_index(self) -> float:
+        """The power at which the survival function falls, and from which moments are infinite.
+
+        It is `inf` for a tail that is lighter than every power.
+        """
+        return float(tail_index(self.law))
+
+    @functools.cached_property
+    def tail_interval(self) -> tuple[float, float]:
+        """A 95% bootstrap interval for `tail_index`, which is NaN if the weights are no frequencies."""
+        return index_interval(self) if self._has_power_tail else (math.inf, math.inf)
+
+    @property
+    def _has_power_tail(self) -> bool:
+        return self.tail in TAILS[1:] or self.structure in ("Pareto", "Lomax", "GeneralizedPareto")
 
     @property
     def aic(self) -> float:
@@ -65,10 +110,7 @@ class Fit:
     @property
     def ks_distance(self) -> float:
         """The largest gap between the fitted survival function and that of Kaplan and Meier."""
-        times, after = product_limit(self.observations)
-        before = np.where(self.observations.has_exact(times), np.append(1, after[:-1]), after)
-        fitted = self._survival(times)
-        return float(np.maximum(abs(fitted - after), abs(fitted - before)).max())
+        return kolmogorov_distance(self.observations, self._survival)
 
     @property
     def rejections(self) -> tuple[str, ...]:
@@ -77,12 +119,19 @@ class Fit:
         return () if are_waits else tuple(filter(None, [tail_rejection(self.observations, self._logsf)]))
 
     def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.asarray(self.law.alpha, float), np.asarray(self.law.T, float)
+        return np.asarray(core(self.law).alpha, float), np.asarray(core(self.law).T, float)
+
+    def _candidate(self) -> Candidate:
+        form = FORMS[self.structure]
+        shapes = (self.shapes or (1,) * self.order) if form == "hypererlang" else ()
+        return Candidate(form, np.asarray(self.parameters, float), shapes)
 
     def _logsf(self, x: np.ndarray) -> np.ndarray:
-        """In pieces of one compiled size."""
-        pieces = np.pad(x, (0, -len(x) % _POINTS_COMPARED)).reshape(-1, _POINTS_COMPARED)
-        return np.concatenate([np.asarray(self.law.logsf(piece), float) for piece in pieces])[: len(x)]
+        return _in_pieces(self.law.logsf, x)
+
+    def _logpdf(self, x: np.ndarray) -> np.ndarray:
+        # A value on the threshold belongs to the body, though the density there is the tail's.
+        return _in_pieces(self.law.logpdf, np.where(x == self.threshold, x * (2 - _PAST_A_TIE), x))
 
     def _survival(self, x: np.ndarray) -> np.ndarray:
         """The fitted survival function of what could be observed."""
@@ -110,9 +159,7 @@ class Fit:
     def _table(self) -> str:
         rows = self.observations
         censored = rows.weights[np.isinf(rows.upper)].sum()
-        title = f"Phase-type fit: {self.structure}, order {self.law.order}" + (
-            f", shapes {self.shapes}" if self.structure == "hypererlang" else ""
-        )
+        title = self._title()
         moments = f"  mean, s.d.      {float(self.law.mean()):.6g}, {math.sqrt(self.law.var()):.6g}"
         if self.counts is not None:
             return "\n".join(
@@ -124,6 +171,7 @@ class Fit:
             f"  log-likelihood  {self.loglik:.3f}" + ("" if self.converged else "  (NOT CONVERGED)"),
             f"  AIC, BIC        {self.aic:.2f}, {self.bic:.2f}  ({self.degrees_of_freedom} parameters)",
             moments,
+            *self._tail_lines(),
             f"  KS distance     {self.ks_distance:.4f}",
             f"  {'P(X >= x) at x':<16}{'data':>10}{'fit':>10}",
             *(f"  {x:<16.6g}{seen:>10.3g}{fitted:>10.3g}" for x, seen, fitted in self._tail_rows()),
@@ -133,9 +181,36 @@ class Fit:
             for order, loglik, aic, bic in self.orders:
                 lines.append(
                     f"  {order:<7.0f}{loglik:>15.3f}{aic:>12.2f}{bic:>12.2f}"
-                    + "  chosen" * int(order == self.law.order)
+                    + "  chosen" * int(order == self.order)
                 )
+        if self.tails is not None:
+            lines.append(f"  {'tail':<12}{'log-likelihood':>15}{'AIC':>12}{'BIC':>12}")
+            for tail, (loglik, aic, bic, is_rejected) in zip(TAILS, self.tails, strict=False):
+                marks = "  chosen" * (tail == self.tail) + "  rejected by the largest values" * bool(
+                    is_rejected
+                )
+                lines.append(f"  {tail:<12}{loglik:>15.3f}{aic:>12.2f}{bic:>12.2f}{marks}")
         return "\n".join(lines)
+
+    def _title(self) -> str:
+        if self.tail == "family":
+            return "Fit: " + " ".join(repr(self.law).split()).replace("( ", "(").replace(", )", ")")
+        kind = {"exponential": "Phase-type", "pareto": "Matrix-Pareto", "spliced": "Spliced phase-type"}[
+            self.tail
+        ]
+        shapes = f", shapes {self.shapes}" if self.structure == "hypererlang" else ""
+        return f"{kind} fit: {self.structure}, order {self.order}{shapes}"
+
+    def _tail_lines(self) -> list[str]:
+        lines = [f"  minimum         {self.minimum:.6g}"] if self.minimum else []
+        if self.threshold is not None:
+            share = float(self.law.tail_probability)
+            lines.append(f"  threshold       {self.threshold:.6g}, with {share:.2%} above it")
+        if self._has_power_tail:
+            low, high = self.tail_interval
+            interval = "" if math.isnan(low) else f"  (95% interval {low:.3g} to {high:.3g})"
+            lines.append(f"  tail index      {self.tail_index:.3g}{interval}")
+        return lines
 
     def _tail_rows(self) -> list[tuple[float, float, float]]:
         """From the median, by powers of ten, to the largest value."""
@@ -155,7 +230,8 @@ class Fit:
         return self.summary()
 
     def __repr__(self) -> str:
-        form = f"structure={self.structure!r}, order={self.law.order}"
+        form = f"structure={self.structure!r}, order={self.order}"
+        form += f", tail={self.tail!r}" * (self.tail != "exponential")
         return f"Fit({form}, loglik={self.loglik}, converged={self.converged})"
 
 
@@ -189,9 +265,12 @@ class ClaimsFit:
         return self._model_of(self.wait.law, self.claims.law)
 
     @builder
-    def _model_of(self, wait: PhaseType, claims: PhaseType) -> CompoundRenewal:
+    def _model_of(self, wait: PhaseType, claims: Law) -> CompoundRenewal:
         deductible = self.claims.observations.truncated_at[0]
-        if deductible > 0:
+        if deductible > 0 and not isinstance(claims, PhaseType):
+            reported = assembled(Truncated, law=claims, lower=deductible, upper=np.inf)
+            claims = assembled(Layer, law=reported, attachment=deductible, limit=np.inf)
+        elif deductible > 0 and isinstance(claims, PhaseType):
             claims = PhaseType(
                 surviving_phases(claims.alpha, claims.T, jax.numpy.asarray([deductible]))[0], claims.T
             )
@@ -213,7 +292,7 @@ class ClaimsFit:
             return self.claims.rejections
         dispersion = dispersion_of(self.wait._matrices(), self.yearly.years.mean())
         of_counts = (
-            spread_rejection(self.yearly, dispersion, self.wait.law.order),
+            spread_rejection(self.yearly, dispersion, self.wait.order),
             trend_rejection(self.yearly, dispersion),
         )
         return *self.claims.rejections, *filter(None, of_counts)
@@ -229,6 +308,12 @@ class ClaimsFit:
 
     def __str__(self) -> str:
         return self.summary()
+
+
+def _in_pieces(method: Callable[[np.ndarray], Any], x: np.ndarray) -> np.ndarray:
+    """Of one compiled size."""
+    pieces = np.pad(x, (0, -len(x) % _POINTS_COMPARED)).reshape(-1, _POINTS_COMPARED)
+    return np.concatenate([np.zeros(0), *(np.asarray(method(piece), float) for piece in pieces)])[: len(x)]
 
 
 def _notes(rejections: tuple[str, ...]) -> list[str]:

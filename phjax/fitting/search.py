@@ -22,6 +22,7 @@ from phjax.fitting.terms import DENSITY, PAGE, Page, Terms, terms_of
 _ROUNDS = {
     "hypererlang": ((20, 6), (100, 3)),
     "acyclic": ((25, 4), (40, 2), (200, 2)),
+    "scan": ((20, 2), (60, 1)),
     "hop": ((20, 2), (40, 1), (200, 1)),
     "general": ((40, 4), (80, 2), (300, 2)),
 }
@@ -134,7 +135,7 @@ class Search:
             # A start that overflows is dropped from the race.
             with np.errstate(all="ignore"):
                 field = self._starts(structure, order, rng)
-            own = self._race(field, order, FORMS[structure])
+            own = self.race(field, order, FORMS[structure])
             if structure == "acyclic" and own:
                 own = self._rearrange(own, order, rng)
             simplest = min(contained, key=lambda c: c.loss, default=None)
@@ -179,13 +180,13 @@ class Search:
         for _ in range(4):
             before = leaders[0].loss
             leaders = starts.distinct(
-                leaders + self._race(starts.rearranged_chains(leaders[0], rng), order, "hop"), 2
+                leaders + self.race(starts.rearranged_chains(leaders[0], rng), order, "hop"), 2
             )
             if leaders[0].loss > before - _FOR_A_HOP * self.tolerance:
                 break
         return leaders
 
-    def _race(self, field: list[Candidate], order: int, rounds: str) -> list[Candidate]:
+    def race(self, field: list[Candidate], order: int, rounds: str) -> list[Candidate]:
         """Prune on coarse terms, then polish what is left on finer ones."""
         field = [start for start in field if np.all(np.isfinite(start.parameters))]
         if not field:

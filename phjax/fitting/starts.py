@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from phjax.fitting.candidates import Candidate, chain_of, embedded, mixture_of, network_of, sorted_chain
-from phjax.fitting.observations import Observations
+from phjax.fitting.observations import Kind, Observations
 
 # Starts need only be varied and sensible, so no number here is sharp.
 # Shakes move a start off the saddle that its parent's symmetry leaves it on.
@@ -20,6 +20,7 @@ class Sketch:
     """The rough shape of the data, in units of their mean."""
 
     def __init__(self, rows: Observations) -> None:
+        rows = rows.with_weights(np.where(rows.kind == Kind.GIVEN, 0, rows.weights))
         order = np.argsort(rows.centres, kind="stable")
         centres, weights = rows.centres[order], rows.weights[order] / rows.total
         self.unit = float(weights @ centres)

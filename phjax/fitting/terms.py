@@ -83,12 +83,13 @@ def _families(rows: Observations, unit: float) -> tuple[list[_Family], float]:
         rows.weights / rows.total,
     )
     width, censored, gap = upper - lower, np.isinf(upper), rows.kind == Kind.GAP
-    narrow = ~censored & (width <= np.where(gap, _NARROW_GAP, _NARROW) * lower)
+    given = rows.kind == Kind.GIVEN
+    narrow = ~censored & ~given & (width <= np.where(gap, _NARROW_GAP, _NARROW) * lower)
     width, zeros = np.where(gap, width / 2, width), np.zeros_like(lower)
 
     def family(mask: np.ndarray, x: np.ndarray, reads: tuple[int, ...], sign: int = 1) -> _Family:
         widths = width if len(reads) > 1 else zeros
-        if sign < 0:
+        if sign < 0 and len(reads) == 1:
             distinct, index = np.unique(x[mask], return_inverse=True)
             return _Family(distinct, np.zeros_like(distinct), np.bincount(index, weights[mask]), reads, sign)
         return _Family(x[mask], widths[mask], weights[mask], reads, sign)
@@ -98,7 +99,8 @@ def _families(rows: Observations, unit: float) -> tuple[list[_Family], float]:
         family(censored & (lower > 0), lower, (SURVIVAL,)),
         family(floor > 0, floor, (SURVIVAL,), -1),
         family(rows.kind == Kind.FIRST_GAP, zeros, (EXCESS,), -1),
-        family(~censored & ~narrow & ~gap, lower, (SURVIVAL, SURVIVAL)),
+        family(~censored & ~narrow & ~gap & ~given, lower, (SURVIVAL, SURVIVAL)),
+        family(given, lower, (SURVIVAL, SURVIVAL), -1),
         family(gap & ~narrow & (lower > -width / 2), np.maximum(lower, 0), (EXCESS, EXCESS, EXCESS)),
         family(gap & (lower <= -width / 2), zeros, (SURVIVAL, EXCESS, EXCESS)),
     ]

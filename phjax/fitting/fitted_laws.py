@@ -1,0 +1,66 @@
+"""From a fit's numbers to its law, for one fit or a batch of them, and back to its tail index."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from phjax.fitting.spliced import Splice
+from phjax.laws.base import Law
+from phjax.laws.chains import reachable
+from phjax.laws.heavy_tailed import Lomax
+from phjax.laws.mixed import Spliced
+from phjax.laws.modified import Shifted
+from phjax.laws.pareto import GeneralizedPareto, MatrixPareto, Pareto
+from phjax.laws.phase_type import PhaseType
+
+
+def assembled(kind: Any, **fields: Any) -> Any:
+    """A fit's numbers need no checks, which for a splice would each compile."""
+    return kind._unchecked(
+        **{name: v if isinstance(v, Law) else jnp.asarray(v, float) for name, v in fields.items()}
+    )
+
+
+def from_minimum(law: Law, minimum: float) -> Law:
+    return assembled(Shifted, law=law, amount=minimum) if minimum else law
+
+
+def matrix_pareto(matrices: tuple[np.ndarray, np.ndarray], scale: float, minimum: float) -> Law:
+    exponent = PhaseType(*matrices)
+    return from_minimum(assembled(MatrixPareto, alpha=exponent.alpha, T=exponent.T, scale=scale), minimum)
+
+
+def spliced_law(found: Splice, minimum: float) -> Law:
+    threshold, shape, scale = found.excess
+    return assembled(
+        Spliced,
+        body=from_minimum(PhaseType(*found.body.matrices()), minimum),
+        tail=assembled(GeneralizedPareto, shape=shape, scale=scale, location=threshold),
+        threshold=threshold,
+        tail_probability=found.probability,
+    )
+
+
+def core(law: Law) -> Any:
+    """The law that the search fitted: the body of a splice, before its shift."""
+    body = law.body if isinstance(law, Spliced) else law
+    return body.law if isinstance(body, Shifted) else body
+
+
+def tail_index(law: Law) -> np.ndarray:
+    """The order from which moments are infinite, for each law of a batch."""
+    tail = law.tail if isinstance(law, Spliced) else core(law)
+    if isinstance(tail, Pareto | Lomax):
+        return np.asarray(tail.shape, float)
+    if isinstance(tail, GeneralizedPareto):
+        with np.errstate(divide="ignore"):
+            return 1 / np.maximum(np.asarray(tail.shape, float), 0)
+    if not isinstance(tail, MatrixPareto):
+        return np.array(np.inf)
+    alpha, T = np.asarray(tail.alpha, float), np.asarray(tail.T, float)
+    indexes = np.empty(alpha.shape[:-1])
+    for i in np.ndindex(indexes.shape):
+        entered = np.asarray(reachable(T[i], alpha[i] > 0))
+        indexes[i] = -np.linalg.eigvals(T[i][np.ix_(entered, entered)]).real.max()
+    return indexes

@@ -1,0 +1,144 @@
+"""The matrix-Pareto fit: a phase-type fit to log(1 + x / scale), with a search over the scale."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from phjax.fitting import starts
+from phjax.fitting.candidates import Candidate, embedded
+from phjax.fitting.observations import Observations
+from phjax.fitting.search import FORMS, Search, improve
+from phjax.fitting.terms import density_weight, terms_of
+
+_FIRST_LOG_SCALES = np.arange(-5.0, 4.5, 1.5)  # from the median
+_LOG_RANGE = 12.0  # from the median; at the far end the law is phase-type
+_ORDER_OF_THE_SCAN = 5
+_FIRST_STEP, _LEAST_STEP, _MOST_ROUNDS = 0.4, 0.02, 24  # of the log scale
+_BUDGET, _TOLERANCE, _CHUNKS = 300, 1e-10, 4
+_ENOUGH, _ROUGHLY_ENOUGH = 1e-3, 0.02  # gains in log-likelihood not worth a round, to a fit and a resample
+_UNUSED = 1e-3  # observations to expect from a phase, below which it is dropped
+
+
+class Scaled(NamedTuple):
+    """A law of log(1 + x / scale) in its own unit, and the mean log-likelihood that it gives x."""
+
+    loglik: float
+    scale: float
+    candidate: Candidate
+
+
+def logarithms(rows: Observations, scale: float) -> tuple[Observations, float]:
+    """The rows of log(1 + x / scale), and what their log-likelihood lacks of that of x."""
+    lower, upper, floor = (np.log1p(column / scale) for column in rows[:3])
+    is_exact = rows.lower == rows.upper
+    jacobian = -float(rows.weights[is_exact] @ np.log(scale + rows.lower[is_exact]))
+    return rows._replace(lower=lower, upper=upper, truncated_at=floor), jacobian
+
+
+def _refitted(problems: Sequence[tuple[Observations, float, Candidate]], chunks: int) -> list[Scaled]:
+    """Each candidate, in units of the mean, descends on its own rows at its own scale."""
+    pages, begun, units, constants = [], [], [], []
+    for rows, scale, candidate in problems:
+        logs, jacobian = logarithms(rows, scale)
+        units.append(_mean(logs))
+        terms = terms_of(logs, units[-1], chunks)
+        pages.append(terms.pages[0])
+        begun.append(candidate)
+        constants.append(terms.constant + (jacobian - density_weight(logs) * np.log(units[-1])) / rows.total)
+    found = improve(begun, pages, _BUDGET, _TOLERANCE)
+    return [
+        Scaled(np.nan_to_num(constant - one.loss, nan=-np.inf), problem[1], one.rescaled(unit))
+        for one, problem, unit, constant in zip(found, problems, units, constants, strict=True)
+    ]
+
+
+def _mean(rows: Observations) -> float:
+    return float(np.average(rows.centres, weights=rows.weights))
+
+
+def follow_scale(
+    begun: Sequence[tuple[Observations, float, Candidate]], chunks: int = _CHUNKS, *, is_rough: bool = False
+) -> list[Scaled]:
+    """From each fit uphill in the scale, by parabolas through three refits. The fits advance together."""
+
+    def trial(i: int, origin: Scaled, step: float) -> tuple[Observations, float, Candidate]:
+        rows = begun[i][0]
+        return (
+            rows,
+            origin.scale * np.exp(step),
+            origin.candidate.rescaled(1 / _mean(logarithms(rows, origin.scale)[0])),
+        )
+
+    best = _refitted(
+        [trial(i, Scaled(0, scale, candidate), 0) for i, (_, scale, candidate) in enumerate(begun)], chunks
+    )
+    enough = _ROUGHLY_ENOUGH if is_rough else _ENOUGH
+    steps, medians = dict.fromkeys(range(len(begun)), _FIRST_STEP), [median(rows) for rows, *_ in begun]
+    for _ in range(_MOST_ROUNDS):
+        if not steps:
+            break
+        sides = _refitted(
+            [trial(i, best[i], sign * step) for i, step in steps.items() for sign in (-1, 1)], chunks
+        )
+        for i, left, right in zip(list(steps), sides[::2], sides[1::2], strict=True):
+            better, middle = max(left, right, key=lambda side: side.loglik), best[i].loglik
+            gain, curvature = (
+                (better.loglik - middle) * begun[i][0].total,
+                2 * middle - left.loglik - right.loglik,
+            )
+            if gain > 0:
+                best[i], steps[i] = better, steps[i] * (2 if curvature < better.loglik - middle else 1)
+                is_done = gain < enough or abs(np.log(better.scale / medians[i])) > _LOG_RANGE
+            else:
+                # The parabola's top is so far away, and so much higher.
+                offset = (
+                    steps[i] * abs(right.loglik - left.loglik) / (2 * curvature)
+                    if 0 < curvature < np.inf
+                    else 0
+                )
+                is_done = (
+                    curvature * (offset / steps[i]) ** 2 / 2 * begun[i][0].total < enough
+                    or offset < _LEAST_STEP**2
+                )
+                steps[i] = offset
+            if is_done:
+                del steps[i]
+    return best
+
+
+def median(rows: Observations) -> float:
+    sketch = starts.Sketch(rows)
+    return float(sketch.unit * sketch.quantile(0.5))
+
+
+def promising_scales(
+    rows: Observations, structure: str, order: int, seed: Sequence[int], count: int
+) -> list[Scaled]:
+    """The best few of a quick fit at each of a wide range of scales, each moved uphill."""
+    order, rng, found = min(order, _ORDER_OF_THE_SCAN), np.random.default_rng(seed), []
+    for scale in median(rows) * np.exp(_FIRST_LOG_SCALES):
+        logs, jacobian = logarithms(rows, scale)
+        search = Search(logs, seed)
+        for one in search.race(starts.from_scratch(search.sketch, structure, order, rng), order, "scan")[:1]:
+            unit = search.sketch.unit
+            loglik = (
+                search.terms(_CHUNKS).constant
+                - one.loss
+                + (jacobian - density_weight(logs) * np.log(unit)) / rows.total
+            )
+            found.append(Scaled(loglik, scale, embedded(one, FORMS[structure], order).rescaled(unit)))
+    found = sorted(found, key=lambda one: -one.loglik)[:count]
+    return (
+        sorted(follow_scale([(rows, *one[1:]) for one in found]), key=lambda one: -one.loglik)
+        if found
+        else []
+    )
+
+
+def pruned(candidate: Candidate, total: float) -> Candidate:
+    """A slow phase that is all but never entered would decide the tail index, and which moments exist."""
+    parameters = candidate.parameters.copy()
+    roots = parameters[: len(candidate.shapes) or candidate.order]
+    roots[roots**2 * total < _UNUSED * (roots @ roots)] = 0
+    return candidate._replace(parameters=parameters)

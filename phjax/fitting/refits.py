@@ -1,0 +1,153 @@
+"""A fit's law, refitted to resamples of its data."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phjax._core.alerts import ConvergenceWarning, warn
+from phjax._core.progress import progress_bar
+from phjax.fitting import pareto_scale, starts
+from phjax.fitting.candidates import Candidate
+from phjax.fitting.excesses import fit_excess, rows_above
+from phjax.fitting.fitted_laws import assembled, core, from_minimum, matrix_pareto, spliced_law, tail_index
+from phjax.fitting.observations import Observations, less_minimum
+from phjax.fitting.polish import FLAT, at_observed_rate, is_flat
+from phjax.fitting.search import improve
+from phjax.fitting.simplex import FAMILIES, fit_family
+from phjax.fitting.spliced import fit_splice
+from phjax.fitting.terms import terms_of
+from phjax.laws.base import Law
+from phjax.laws.phase_type import PhaseType
+
+_DRAWS_AT_ONCE = 16
+_SHAKE, _BUDGET, _TOLERANCE = 0.01, 2000, 1e-10  # a refit starts near its optimum, and has no second race
+_STALLED = 10 * FLAT  # refits are not polished, so they may be less flat than a fit
+_DRAWS_FOR_AN_INTERVAL, _LEVELS = 200, (0.025, 0.975)
+_MOST_REDRAWS = 1000
+
+Refit = tuple[Law, bool]  # and whether it converged
+
+
+def stacked(laws: list[Law]) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.asarray(np.array(leaves)), *laws)
+
+
+def resampled_laws(fit: Any, rng: np.random.Generator, draws: int, progress: bool) -> Any:
+    rows = fit.observations
+    if not _are_frequencies(rows):
+        raise ValueError(
+            f"The weights sum to {rows.total:g} over {len(rows.weights)} rows, "
+            "so they are no frequencies. Scale them to sum to the sample size."
+        )
+    refitter = _family if fit.structure in FAMILIES else _REFITTERS[fit.tail]
+    refits: list[Refit] = []
+    with progress_bar(draws, "Bootstrap", progress) as bar:
+        while len(refits) < draws:
+            count = min(_DRAWS_AT_ONCE, draws - len(refits))
+            refits += refitter(fit, _resamples(fit, rng, count), rng)
+            bar.update(count)
+    if stalled := sum(not converged for _, converged in refits):
+        warn(f"{stalled} of {draws} refits have not converged. Try a lower order.", ConvergenceWarning)
+    return stacked([law for law, _ in refits])
+
+
+def index_interval(fit: Any) -> tuple[float, float]:
+    """The middle 95% of the tail indexes of resamples."""
+    rows, rng = fit.observations, np.random.default_rng(0)
+    if not _are_frequencies(rows):
+        return np.nan, np.nan
+    counts = _resamples(fit, rng, _DRAWS_FOR_AN_INTERVAL // (2 if fit.tail == "pareto" else 1))
+    if fit.tail == "spliced":
+        shapes = [
+            fit_excess(rows_above(rows.with_weights(one), fit.threshold, 1 / 2), fit.threshold).shape
+            for one in counts
+        ]
+        indexes = np.array([1 / shape if shape else np.inf for shape in shapes])
+    else:
+        refits = (_family if fit.structure in FAMILIES else _pareto)(fit, counts, rng)
+        indexes = tail_index(stacked([law for law, _ in refits]))
+    low, high = np.quantile(indexes, _LEVELS, method="nearest")
+    return float(low), float(high)
+
+
+def _are_frequencies(rows: Observations) -> bool:
+    return rows.total >= max(2, len(rows.weights) / 2)
+
+
+def _resamples(fit: Any, rng: np.random.Generator, count: int) -> np.ndarray:
+    """The weights of the rows in each. A splice needs values on both sides of its threshold."""
+    rows = fit.observations
+    counts = rng.multinomial(round(rows.total), rows.weights / rows.total, count).astype(float)
+    if fit.tail == "spliced":
+        sides = np.array(
+            [rows.upper <= fit.threshold, (rows.lower > fit.threshold) & (rows.upper < np.inf)]
+        ).T
+        for _ in range(_MOST_REDRAWS):
+            is_lopsided = (counts @ sides == 0).any(1)
+            if not is_lopsided.any():
+                break
+            counts[is_lopsided] = rng.multinomial(
+                round(rows.total), rows.weights / rows.total, is_lopsided.sum()
+            )
+    return counts
+
+
+def _descended(
+    centre: Candidate, resamples: list[Observations], unit: float, rng: np.random.Generator
+) -> list[Candidate]:
+    pages = [terms_of(resample, unit, 2 + centre.order // 10).pages[0] for resample in resamples]
+    begun = [starts.shaken(centre.rescaled(1 / unit), _SHAKE, rng) for _ in pages]
+    found = improve(begun, pages, _BUDGET, _TOLERANCE)
+    return [at_observed_rate(*pair, unit).rescaled(unit) for pair in zip(found, resamples, strict=True)]
+
+
+def _exponential(fit: Any, counts: np.ndarray, rng: np.random.Generator) -> list[Refit]:
+    rows = less_minimum(fit.observations, fit.minimum)
+    found = _descended(
+        fit._candidate(), [rows.with_weights(one) for one in counts], starts.Sketch(rows).unit, rng
+    )
+    laws = [assembled(PhaseType, **dict(zip(("alpha", "T"), one.matrices(), strict=True))) for one in found]
+    return [
+        (from_minimum(law, fit.minimum), is_flat(one, _STALLED)) for law, one in zip(laws, found, strict=True)
+    ]
+
+
+def _pareto(fit: Any, counts: np.ndarray, rng: np.random.Generator) -> list[Refit]:
+    """The scale is refitted too, since the index hangs on it."""
+    rows, scale = less_minimum(fit.observations, fit.minimum), float(core(fit.law).scale)
+    begun = [(rows.with_weights(one), scale, starts.shaken(fit._candidate(), _SHAKE, rng)) for one in counts]
+    return [
+        (
+            matrix_pareto(pareto_scale.pruned(one, rows.total).matrices(), scale, fit.minimum),
+            is_flat(one, _STALLED),
+        )
+        for _, scale, one in pareto_scale.follow_scale(begun, 2 + fit.order // 10, is_rough=True)
+    ]
+
+
+def _spliced(fit: Any, counts: np.ndarray, rng: np.random.Generator) -> list[Refit]:
+    def fit_body(body: Observations, earlier: Candidate | None) -> Candidate:
+        return _descended(earlier or fit._candidate(), [body], starts.Sketch(body).unit, rng)[0]
+
+    splices = [
+        fit_splice(fit.observations.with_weights(one), fit.minimum, fit.threshold, fit_body) for one in counts
+    ]
+    return [(spliced_law(one, fit.minimum), is_flat(one.body, _STALLED)) for one in splices]
+
+
+def _family(fit: Any, counts: np.ndarray, _: np.random.Generator) -> list[Refit]:
+    found = [
+        fit_family(FAMILIES[fit.structure], fit.observations, fit.minimum, fit.parameters, one)
+        for one in counts
+    ]
+    return [(one.law, one.converged) for one in found]
+
+
+_REFITTERS: dict[str, Callable[..., list[Refit]]] = {
+    "exponential": _exponential,
+    "pareto": _pareto,
+    "spliced": _spliced,
+}

@@ -1,0 +1,93 @@
+"""A phase-type body up to a threshold, and a generalised Pareto tail above it.
+
+Given which side each value is on, the likelihood splits into the body's, the tail's and that of the
+tail's probability. An interval or a censored value that may be on either is shared between them.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from phjax.fitting.candidates import Candidate
+from phjax.fitting.excesses import Excess, fit_excess, rows_above
+from phjax.fitting.observations import Kind, Observations, less_minimum, merged
+
+_ROUNDS = 3  # of sharing out, each of which changes the fit by a small part of the last
+_EXACT_POINTS = 256  # at which the body's cdf is computed; more are interpolated between so many
+_LOGIT_RANGE, _LOGIT_TOLERANCE = 40.0, 1e-9
+
+
+class Splice(NamedTuple):
+    body: Candidate  # of the excess over the minimum, in the data's own unit
+    excess: Excess
+    probability: float
+
+
+# From the rows of a body, less the minimum, and a fit to start from if there is one, to their fit.
+BodyFitter = Callable[[Observations, Candidate | None], Candidate]
+
+
+def fit_splice(
+    rows: Observations, minimum: float, threshold: float, fit_body: BodyFitter, least_shape: float = 0.0
+) -> Splice:
+    straddles = (rows.lower < threshold) & (rows.upper > threshold)
+    shares, body = np.where(straddles, np.where(np.isinf(rows.upper), 1 / 4, 1 / 2), 0), None
+    for _ in range(_ROUNDS if straddles.any() else 1):
+        body = fit_body(body_rows(rows, minimum, threshold, shares), body)
+        excess = fit_excess(rows_above(rows, threshold, shares), threshold, least_shape)
+        probability, shares = _probability(rows, body, minimum, excess)
+    assert body is not None
+    return Splice(body, excess, probability)
+
+
+def body_rows(rows: Observations, minimum: float, threshold: float, shares: np.ndarray) -> Observations:
+    """The values up to the threshold, each known to lie between its truncation point and that."""
+    is_below = (rows.lower < threshold) | (rows.upper <= threshold)
+    clipped = rows._replace(upper=np.minimum(rows.upper, threshold))
+    seen = less_minimum(clipped.with_weights(rows.weights * is_below * (1 - shares)), minimum)
+    zeros = np.zeros(len(seen.lower))
+    given = Observations(
+        seen.truncated_at, zeros + threshold - minimum, zeros, zeros + Kind.GIVEN, seen.weights
+    )
+    return merged(Observations(*map(np.append, seen._replace(truncated_at=zeros), given)))
+
+
+def _body_survival(body: Candidate, x: np.ndarray, end: float) -> np.ndarray:
+    """Given that the value is at most `end`."""
+    points = np.unique(np.clip(np.append(x, [0, end]), 0, end))
+    points = points[np.unique(np.linspace(0, len(points) - 1, _EXACT_POINTS).round().astype(int))]
+    alpha, T = body.matrices()
+    generator = np.pad(np.column_stack([T, -T.sum(1)]), ((0, 1), (0, 0)))
+    cdf = scipy.linalg.expm(generator * points[:, None, None])[:, :-1, -1] @ alpha
+    return 1 - np.interp(x, points, cdf) / cdf[-1]
+
+
+def _probability(
+    rows: Observations, body: Candidate, minimum: float, excess: Excess
+) -> tuple[float, np.ndarray]:
+    """That of the tail, and for each row that may be on either side, the chance that it is in the tail."""
+    threshold = excess.threshold
+    straddles, is_above = (
+        (rows.lower < threshold) & (rows.upper > threshold),
+        (rows.lower >= threshold) & (rows.upper > threshold),
+    )
+    floors, index = np.unique(np.minimum(rows.truncated_at, threshold), return_inverse=True)
+    in_body, at_floors = np.split(
+        _body_survival(body, np.append(rows.lower[straddles], floors) - minimum, threshold - minimum),
+        [straddles.sum()],
+    )
+    in_tail, floor_weights = -np.expm1(excess.logsf(rows.upper[straddles])), np.bincount(index, rows.weights)
+    above = rows.weights[is_above].sum()
+
+    def slope(logit: float) -> float:
+        """Of the log-likelihood in the logit: the weight seen in the tail, less that expected there."""
+        odds = np.exp(logit)
+        shared = rows.weights[straddles] @ (odds * in_tail / (in_body + odds * in_tail))
+        return float(above + shared - floor_weights @ (odds / (at_floors + odds)))
+
+    odds = np.exp(scipy.optimize.brentq(slope, -_LOGIT_RANGE, _LOGIT_RANGE, xtol=_LOGIT_TOLERANCE))
+    shares = np.zeros(len(rows.lower))
+    shares[straddles] = odds * in_tail / (in_body + odds * in_tail)
+    return float(odds / (1 + odds)), shares

@@ -1,0 +1,247 @@
+"""The fit with each kind of tail, and the choice among them."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from phjax._core.alerts import FitWarning, warn
+from phjax._core.progress import progress_bar
+from phjax.fitting import pareto_scale, starts
+from phjax.fitting.candidates import Candidate, embedded
+from phjax.fitting.estimation import (
+    Request,
+    best_order,
+    fit_each_order,
+    logliks,
+    require_convergence,
+    result_of,
+)
+from phjax.fitting.excesses import (
+    LEAST_EXCESSES,
+    chosen_threshold,
+    fit_excess,
+    has_a_tail,
+    host_loglik,
+    rows_above,
+)
+from phjax.fitting.fitted_laws import from_minimum, matrix_pareto, spliced_law
+from phjax.fitting.observations import Observations, less_minimum
+from phjax.fitting.polish import evaluate, is_flat, polish
+from phjax.fitting.rejections import accepts_tail, expects_largest
+from phjax.fitting.results import Fit
+from phjax.fitting.search import FORMS, Search, stages
+from phjax.fitting.spliced import Splice, fit_splice
+from phjax.fitting.terms import terms_of
+
+_SCALES_TRIED, _APART = 3, 0.5  # the second of their logarithms, for a search at each to be worth its time
+_HOPELESS = 0.1  # of the mean log-likelihood: more phases will not close such a gap between two scales
+_HEAVIER_BY = 0.05  # each step by which a shape is raised to account for the largest value
+_MOST_HEAVIER = 200
+
+Progress = Callable[[], object]
+
+
+def fit_observations(rows: Observations, request: Request) -> Fit:
+    kinds = ["exponential", "pareto", "spliced"] if request.tail == "auto" else [request.tail]
+    searches = sum({"pareto": _SCALES_TRIED}.get(kind, 1) for kind in kinds)
+    with progress_bar(
+        searches * len(stages(request.structure, request.orders)), "Fitting", request.progress
+    ) as bar:
+        found = (
+            _auto(rows, request, bar.update)
+            if request.tail == "auto"
+            else _FITTERS[request.tail](rows, request, bar.update)
+        )
+    return require_convergence(found, request)
+
+
+def _exponential_orders(rows: Observations, request: Request, progress: Progress) -> list[Fit]:
+    return [
+        dataclasses.replace(
+            found, law=from_minimum(found.law, request.minimum), observations=rows, minimum=request.minimum
+        )
+        for found in fit_each_order(less_minimum(rows, request.minimum), request, progress)
+    ]
+
+
+def _exponential(rows: Observations, request: Request, progress: Progress) -> Fit:
+    return best_order(_exponential_orders(rows, request, progress), request)
+
+
+def _pareto(rows: Observations, request: Request, progress: Progress) -> Fit:
+    excesses, structure = less_minimum(rows, request.minimum), request.structure
+    scanned = pareto_scale.promising_scales(
+        excesses, structure, max(request.orders), request.seed, _SCALES_TRIED
+    )
+    searches: dict[float, Search] = {}
+    for loglik, scale, _ in scanned:
+        if loglik > scanned[0].loglik - _HOPELESS / np.sqrt(rows.total) and all(
+            abs(np.log(scale / other)) > _APART for other in searches
+        ):
+            searches[scale] = Search(pareto_scale.logarithms(excesses, scale)[0], request.seed, progress)
+    fits = []
+    for order in request.orders:
+        begun = [
+            (scale, found.rescaled(search.sketch.unit))
+            for scale, search in searches.items()
+            if (found := search.best(structure, order))
+        ]
+        begun += [one[1:] for one in scanned[:1] if one.candidate.order <= order]
+        if begun:
+            problems = [(excesses, scale, embedded(found, FORMS[structure], order)) for scale, found in begun]
+            followed = [pareto_scale.follow_scale([problem])[0] for problem in problems]
+            fits.append(_pareto_result(rows, request, max(followed, key=lambda one: one.loglik), order))
+    return best_order([found for found in fits if np.isfinite(found.loglik)], request)
+
+
+def _pareto_result(rows: Observations, request: Request, best: pareto_scale.Scaled, order: int) -> Fit:
+    logs, jacobian = pareto_scale.logarithms(less_minimum(rows, request.minimum), best.scale)
+    search = Search(logs, request.seed)
+    unit = search.sketch.unit
+    exact = terms_of(logs, unit)
+    winner, losses = polish(best.candidate.rescaled(1 / unit), exact)
+    if np.isfinite(winner.loss) and not is_flat(winner):
+        winner = polish(search.persist(winner), exact)[0]
+    kept = evaluate(pareto_scale.pruned(winner, rows.total), exact)
+    kept = kept if (kept.loss - winner.loss) * rows.total < 1 / LEAST_EXCESSES else winner
+    history = logliks(np.maximum([*losses, kept.loss], kept.loss), logs, exact, unit) + jacobian
+    found = result_of(rows, kept, history, unit, request.structure, order)
+    return dataclasses.replace(
+        found,
+        law=matrix_pareto(found._matrices(), best.scale, request.minimum),
+        converged=is_flat(winner),
+        degrees_of_freedom=found.degrees_of_freedom + 1,
+        minimum=request.minimum,
+        tail="pareto",
+    )
+
+
+def _threshold(rows: Observations, request: Request) -> float | None:
+    if request.threshold is None:
+        return chosen_threshold(rows)
+    threshold, above = request.threshold, rows_above(rows, request.threshold)
+    if not has_a_tail(above):
+        raise ValueError(
+            f"threshold = {threshold:g} leaves {above.total:g} values above it, and a tail needs "
+            f"{LEAST_EXCESSES} that are not censored or all the same. Lower it, or leave it out."
+        )
+    if threshold <= request.minimum or np.count_nonzero(rows.upper <= threshold) < 2:
+        raise ValueError(
+            f"threshold = {threshold:g} leaves fewer than two distinct values for the body. Raise it."
+        )
+    return threshold
+
+
+def _spliced(rows: Observations, request: Request, progress: Progress) -> Fit:
+    if (threshold := _threshold(rows, request)) is None:
+        raise ValueError(
+            f"A spliced tail needs {LEAST_EXCESSES} values above a threshold, and as many below. "
+            "Try tail='pareto'."
+        )
+    return _spliced_at(rows, request, threshold, progress, {})
+
+
+def _spliced_at(
+    rows: Observations,
+    request: Request,
+    threshold: float,
+    progress: Progress,
+    hints: dict[int, Candidate],
+    least_shape: float = 0.0,
+) -> Fit:
+    """`hints` are fits to all of the data, by order. They spare the body a search of its own."""
+    first: list[Search] = []
+
+    def at_order(order: int) -> Fit:
+        def fit_body(body: Observations, earlier: Candidate | None) -> Candidate:
+            search = Search(body, request.seed, progress)
+            unit, hint = search.sketch.unit, earlier or hints.get(order)
+            if hint is None:
+                first[:] = first or [search]
+                field = list(filter(None, [first[0].best(request.structure, order)]))
+            else:
+                rng = np.random.default_rng(request.seed)
+                field = [] if earlier else starts.from_scratch(search.sketch, request.structure, order, rng)
+                field = search.race(
+                    [*field, starts.shaken(hint.rescaled(1 / unit), starts.FAINT_SHAKE, rng)],
+                    order,
+                    FORMS[request.structure],
+                )
+            if not field:
+                raise ValueError(
+                    "No body gives the values below the threshold a likelihood that can be represented."
+                )
+            exact = terms_of(body, unit)
+            winner = polish(field[0], exact)[0]
+            winner = winner if is_flat(winner) else polish(search.persist(winner), exact)[0]
+            return (
+                embedded(winner, FORMS[request.structure], order)
+                ._replace(loss=winner.loss, gradient=winner.gradient)
+                .rescaled(unit)
+            )
+
+        return _spliced_result(
+            rows, request, fit_splice(rows, request.minimum, threshold, fit_body, least_shape), order
+        )
+
+    return best_order([at_order(order) for order in request.orders], request)
+
+
+def _spliced_result(rows: Observations, request: Request, splice: Splice, order: int) -> Fit:
+    found = result_of(rows, splice.body, np.zeros(1), 1.0, request.structure, order)
+    found = dataclasses.replace(
+        found,
+        law=spliced_law(splice, request.minimum),
+        degrees_of_freedom=found.degrees_of_freedom + 3 + (request.threshold is None),
+        minimum=request.minimum,
+        tail="spliced",
+    )
+    loglik = host_loglik(rows, found._logpdf, found._logsf)
+    return dataclasses.replace(found, loglik=loglik, history=np.array([loglik]))
+
+
+def _auto(rows: Observations, request: Request, progress: Progress) -> Fit:
+    threshold, light = _threshold(rows, request), _exponential_orders(rows, request, progress)
+    hints = {found.order: found._candidate() for found in light}
+    fits = [best_order(light, request), _pareto(rows, request, progress)]
+    if threshold is not None:
+        fits.append(_spliced_at(rows, request, threshold, progress, hints))
+
+    def standing(found: Fit) -> tuple[bool, bool, float]:
+        return (
+            not expects_largest(rows, found._logsf),
+            not accepts_tail(rows, found._logsf),
+            getattr(found, request.criterion),
+        )
+
+    standings = [standing(found) for found in fits]
+    best = fits[standings.index(min(standings))]
+    if min(standings)[0] and threshold is not None:
+        best = fits[-1] = _heavier(rows, request, threshold, fits[-1], hints)
+        standings[-1] = standing(best)
+    table = [
+        (found.loglik, found.aic, found.bic, marks[0] or marks[1])
+        for found, marks in zip(fits, standings, strict=True)
+    ]
+    return dataclasses.replace(best, tails=np.array(table, float))
+
+
+def _heavier(
+    rows: Observations, request: Request, threshold: float, found: Fit, hints: dict[int, Candidate]
+) -> Fit:
+    """The spliced fit with the least shape under which the largest value is plausible."""
+    above = rows_above(rows, threshold)
+    shapes = 1 / found.tail_index + _HEAVIER_BY * np.arange(1, _MOST_HEAVIER)
+    shape = next(
+        (one for one in shapes if expects_largest(above, fit_excess(above, threshold, one).logsf)), shapes[-1]
+    )
+    warn(
+        f"No fitted tail accounts for the largest value, {rows.lower.max():,.6g}, so the tail index was "
+        f"lowered from {found.tail_index:.3g} until one does. Check that value: the capital now rests on it.",
+        FitWarning,
+    )
+    return _spliced_at(rows, request, threshold, lambda: None, hints, float(shape) + _HEAVIER_BY / 2)
+
+
+_FITTERS = {"exponential": _exponential, "pareto": _pareto, "spliced": _spliced}
