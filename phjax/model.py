@@ -47,6 +47,10 @@ class Arrivals(NamedTuple):
         return Formulas(unchecked_phase_type(self.restart, self.T))
 
     @property
+    def first_wait(self) -> Formulas:
+        return Formulas(unchecked_phase_type(self.entry, self.T))
+
+    @property
     def occupation(self) -> Array:
         """The expected time in each phase of one wait."""
         return occupation(self.restart, self.T)

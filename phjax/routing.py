@@ -68,11 +68,15 @@ def _moving_only_if(is_wanted: Array, arguments: Any) -> Any:
     return jax.tree.map(gate, arguments)
 
 
-def filled_in(kernel: Callable[[CompoundRenewal], Array], model: CompoundRenewal) -> Array:
+def filled_in(
+    kernel: Callable[[CompoundRenewal], Array], model: CompoundRenewal, *, may_fill: bool = True
+) -> Array:
     """The result by transforms, which has more digits, and where that is NaN the one by lattices."""
     if not isinstance(claims := model.claims, Undecided):
         return kernel(model)
     smooth = kernel(model._with_claims(claims.law))
+    if not may_fill:
+        return smooth
     is_lost = jnp.isnan(smooth) & claims.needs_table() | claims.hides_corners()
     if not is_traced(known := lax.stop_gradient(is_lost)) and not known.any():
         return smooth

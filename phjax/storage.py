@@ -13,18 +13,25 @@ from phjax._core.arguments import NON_NEGATIVE, checked, is_traced, one_of
 from phjax._core.files import replace_file
 from phjax._core.pytree import Immutable
 from phjax.fitting.counts import Counts
+from phjax.fitting.estimation import single_number
+from phjax.fitting.fitted_laws import core
 from phjax.fitting.observations import Observations
-from phjax.fitting.results import ClaimsFit, Fit
+from phjax.fitting.results import TAILS, ClaimsFit, Fit
+from phjax.fitting.simplex import FAMILIES
 from phjax.fitting.structures import STRUCTURES
 from phjax.laws.base import require_law
 from phjax.laws.discrete import DiscretePhaseType
+from phjax.laws.empirical import Empirical
 from phjax.laws.heavy_tailed import LogNormal, Lomax, Weibull
 from phjax.laws.light_tailed import FoldedNormal, Gamma, InverseGaussian
+from phjax.laws.mixed import Mixture, Spliced
+from phjax.laws.modified import Layer, Scaled, Shifted, Truncated
+from phjax.laws.pareto import GeneralizedPareto, MatrixPareto, Pareto, Uniform
 from phjax.laws.phase_type import PhaseType
 from phjax.laws.residual import Equilibrium, Residual
 from phjax.model import CompoundRenewal
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Far more than any model needs, and far less than exhausts Python's stack.
 _DEEPEST = 32
 
@@ -38,30 +45,56 @@ _LAWS: dict[type, tuple[str, ...]] = {
     LogNormal: ("mu", "sigma"),
     Weibull: ("shape", "scale"),
     Lomax: ("shape", "scale"),
+    Uniform: ("low", "high"),
+    Pareto: ("shape", "minimum"),
+    GeneralizedPareto: ("shape", "scale", "location"),
+    MatrixPareto: ("alpha", "T", "scale"),
+    Empirical: ("values", "weights"),
 }
-_FIELDS: dict[type, tuple[str, ...]] = _LAWS | {
-    Equilibrium: ("law",),
-    Residual: ("law", "age"),
-    CompoundRenewal: ("wait", "claims", "start", "first_wait", "age"),
-    Observations: ("lower", "upper", "truncated_at", "kind", "weights"),
-    Fit: (
-        "law",
-        "loglik",
-        "converged",
-        "history",
-        "structure",
-        "parameters",
-        "shapes",
-        "degrees_of_freedom",
-        "observations",
-        "orders",
-        "counts",
-    ),
-    Counts: ("claims", "years"),
-    ClaimsFit: ("wait", "claims", "step", "period", "yearly"),
+# Laws that hold others.
+_NESTS: dict[type, tuple[str, ...]] = {
+    Shifted: ("law", "amount"),
+    Scaled: ("law", "factor"),
+    Layer: ("law", "attachment", "limit"),
+    Truncated: ("law", "lower", "upper"),
+    Mixture: ("probs", "laws"),
+    Spliced: ("body", "tail", "threshold", "tail_probability"),
 }
-# An older file lacks these, and opens with None in their place.
-_SINCE_VERSION_2 = {"Fit": ("counts",), "ClaimsFit": ("step", "period", "yearly")}
+# Those whose first field is a vector.
+_WITH_VECTORS = (PhaseType, DiscretePhaseType, MatrixPareto, Empirical, Mixture)
+_FIELDS: dict[type, tuple[str, ...]] = (
+    _LAWS
+    | _NESTS
+    | {
+        Equilibrium: ("law",),
+        Residual: ("law", "age"),
+        CompoundRenewal: ("wait", "claims", "start", "first_wait", "age"),
+        Observations: ("lower", "upper", "truncated_at", "kind", "weights"),
+        Fit: (
+            "law",
+            "loglik",
+            "converged",
+            "history",
+            "structure",
+            "parameters",
+            "shapes",
+            "degrees_of_freedom",
+            "observations",
+            "orders",
+            "counts",
+            "minimum",
+            "tail",
+            "tails",
+        ),
+        Counts: ("claims", "years"),
+        ClaimsFit: ("wait", "claims", "step", "period", "yearly"),
+    }
+)
+# The fields that each version added, with the values that they have in an older file.
+_ADDED: dict[int, dict[str, dict[str, Any]]] = {
+    2: {"Fit": {"counts": None}, "ClaimsFit": {"step": None, "period": None, "yearly": None}},
+    3: {"Fit": {"minimum": 0.0, "tail": "exponential", "tails": None}},
+}
 _TYPES = {kind.__name__: kind for kind in _FIELDS}
 _REPAIR = 1e-12  # relative; a constructor may move saved parameters by no more than rounding
 
@@ -114,7 +147,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         )
     try:
         _check_depth(document.get("object"))
-        return _decode(_from_version_1(document.get("object")) if version == 1 else document.get("object"))
+        return _decode(_migrated(document.get("object"), version))
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
 
@@ -124,8 +157,14 @@ def _check_depth(nest: Any) -> None:
 
     def parts(item: Any) -> list[Any]:
         fields = item._fields() if isinstance(item, Immutable) else item
-        inner = fields.values() if isinstance(fields, dict) else fields if isinstance(fields, list) else ()
-        return [part for part in inner if isinstance(part, dict | list | Immutable)]
+        inner = (
+            fields.values()
+            if isinstance(fields, dict)
+            else fields
+            if isinstance(fields, list | tuple)
+            else ()
+        )
+        return [part for part in inner if isinstance(part, dict | list | tuple | Immutable)]
 
     level = [nest]
     for _ in range(_DEEPEST):
@@ -134,11 +173,13 @@ def _check_depth(nest: Any) -> None:
         raise ValueError(f"it is nested more than {_DEEPEST} deep.")
 
 
-def _from_version_1(record: Any) -> Any:
+def _migrated(record: Any, version: int) -> Any:
     if not isinstance(record, dict):
         return record
-    added = dict.fromkeys(_SINCE_VERSION_2.get(str(record.get("type")), ()))
-    return added | {name: _from_version_1(value) for name, value in record.items()}
+    added = [fields.get(str(record.get("type")), {}) for since, fields in _ADDED.items() if since > version]
+    return {name: value for fields in added for name, value in fields.items()} | {
+        name: _migrated(value, version) for name, value in record.items()
+    }
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -162,6 +203,8 @@ def _encode_object(obj: Any) -> dict[str, Any]:
 
 
 def _encode(value: Any) -> Any:
+    if type(value) is tuple and any(isinstance(item, Immutable) for item in value):
+        return [_encode_object(item) for item in value]
     if value is None or isinstance(value, str | bool | int) or type(value) is tuple:
         return value
     if not isinstance(value, float | np.generic | np.ndarray | jax.Array):
@@ -195,13 +238,15 @@ def _decode(record: Any, expected: type | None = None) -> Any:
         raise ValueError(f"{kind.__name__} has a missing or unknown field: {', '.join(sorted(odd))}.")
     if kind in _LAWS:
         return _law(kind, {name: _numbers(name, fields[name]) for name in _LAWS[kind]})
+    if kind in _NESTS:
+        return _nest(kind, {name: _part(name, fields[name]) for name in _NESTS[kind]})
     return _BUILDERS[kind](**fields)
 
 
 def _law(kind: Any, fields: dict[str, np.ndarray]) -> Any:
     """The constructor checks the numbers, but its repairs of rounding must not alter them."""
     first = next(iter(fields.values()))
-    batch = first.shape[: max(first.ndim - (kind in (PhaseType, DiscretePhaseType)), 0)]
+    batch = first.shape[: max(first.ndim - (kind in _WITH_VECTORS), 0)]
     if 0 in batch or any(array.shape[: len(batch)] != batch for array in fields.values()):
         raise ValueError(f"the shapes in {kind.__name__} disagree.")
     for index in np.ndindex(batch):
@@ -212,6 +257,30 @@ def _law(kind: Any, fields: dict[str, np.ndarray]) -> Any:
         ):
             return built
     return kind._unchecked(**{name: jax.numpy.asarray(array) for name, array in fields.items()})
+
+
+def _part(name: str, value: Any) -> Any:
+    if name == "laws":
+        if not isinstance(value, list):
+            raise ValueError(f"laws must be a list of laws, got {value!r:.80}.")
+        return tuple(_part("law", item) for item in value)
+    return require_law(name, _decode(value)) if name in ("law", "body", "tail") else _numbers(name, value)
+
+
+def _nest(kind: Any, fields: dict[str, Any]) -> Any:
+    law = kind._unchecked(**jax.tree.map(jax.numpy.asarray, fields))
+    batch = _batch_shape(law)
+    shapes = {_batch_shape(child) for child in law._children()}
+    shapes |= {
+        np.shape(part)[: -1 if name == "probs" else None]
+        for name, part in fields.items()
+        if isinstance(part, np.ndarray)
+    }
+    if shapes != {batch} or 0 in batch:
+        raise ValueError(f"the shapes in {kind.__name__} disagree.")
+    for one in _members(law):
+        kind(**one._fields())
+    return law
 
 
 def _model(wait: Any, claims: Any, start: Any, first_wait: Any, age: Any) -> CompoundRenewal:
@@ -238,9 +307,10 @@ def _members(law: Any) -> list[Any]:
 
 
 def _batch_shape(law: Any) -> tuple[int, ...]:
-    if isinstance(law, Equilibrium | Residual):
-        return _batch_shape(law.law)
-    return np.shape(jax.tree.leaves(law)[0])[: -1 if isinstance(law, PhaseType | DiscretePhaseType) else None]
+    first = next(iter(law._fields().values()))
+    if isinstance(first, Immutable):
+        return _batch_shape(first)
+    return np.shape(first)[: -1 if isinstance(law, _WITH_VECTORS) else None]
 
 
 def _ages(value: Any, law: Any) -> jax.Array:
@@ -298,23 +368,34 @@ def _fit(
     degrees_of_freedom: Any,
     observations: Any,
     counts: Any,
+    tail: Any,
     **numbers: Any,
 ) -> Fit:
     if type(converged) is not bool or any(type(n) is not int for n in [degrees_of_freedom, *(shapes or [])]):
         raise ValueError("converged must be true or false, and shapes and degrees_of_freedom whole numbers.")
     arrays: Any = {
-        name: None if value is None and name == "orders" else _numbers(name, value)
+        name: None if value is None and name in ("orders", "tails") else _numbers(name, value)
         for name, value in numbers.items()
     }
+    fitted, is_family = require_law("law", _decode(law)), one_of(*TAILS, "family")("tail", tail) == "family"
+    one_of(*(FAMILIES if is_family else STRUCTURES))("structure", structure)
+    within = FAMILIES[structure] if is_family else MatrixPareto if tail == "pareto" else PhaseType
+    if type(core(fitted)) is not within or isinstance(fitted, Spliced) != (tail == "spliced"):
+        raise ValueError(f"expected {within.__name__} in a fit with the tail {tail!r}, found {law!r:.80}.")
     return Fit(
-        law=_decode(law, PhaseType),
-        structure=one_of(*STRUCTURES)("structure", structure),
+        law=fitted,
+        tail=tail,
+        structure=structure,
         converged=converged,
         shapes=None if shapes is None else tuple(shapes),
         degrees_of_freedom=degrees_of_freedom,
         observations=_decode(observations, Observations),
         counts=_counts(counts),
-        **arrays | {"loglik": arrays["loglik"].item()},
+        **arrays
+        | {
+            "loglik": arrays["loglik"].item(),
+            "minimum": single_number("minimum", arrays["minimum"], NON_NEGATIVE),
+        },
     )
 
 

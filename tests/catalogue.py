@@ -28,6 +28,22 @@ class Rayleigh(ph.Law):
         return -((x / self.scale) ** 2) / 2
 
 
+class Capped(ph.Law):
+    """A user's law with an atom: an exponential one under a limit."""
+
+    def __init__(self, cap):
+        self.cap = cap
+
+    def outline(self):
+        return ph.Outline(highest=self.cap, atoms=[self.cap], masses=[jnp.exp(-self.cap)])
+
+    def logpdf(self, x):
+        return -x
+
+    def logsf(self, x):
+        return -x
+
+
 def fading(x):
     return jnp.exp(-0.3 * x)
 
@@ -80,6 +96,14 @@ VALUES = {
     "feedback": 0.3,
     "law": CLAIMS,
     "factor": 2.0,
+    "amount": 0.7,
+    "attachment": 0.4,
+    "limit": 2.2,
+    "cap": 1.9,
+    "body": CLAIMS,
+    "tail": ph.Pareto(2.5, 1.1),
+    "threshold": 1.3,
+    "tail_probability": 0.2,
     "count": COUNT,
     "laws": (WAIT, CLAIMS),
     "parameters": np.array([0.5, 0.8, 0.1, 0.7]),
@@ -91,11 +115,13 @@ SPECIAL = {
     "ruin.required_capital": {"p": 0.05},
     "ruin.required_premium": {"p": 0.05},
     "dividends.optimal_barrier": {"premium": 2.0, "objective": "net"},
+    "truncate": {"lower": 0.3, "upper": 2.5},
     "hypererlang": {"shapes": (1, 2)},
     "log_likelihood": {"censored": np.array([False, True, False]), "resolution": 0.1, "truncated_at": 0.2},
 }
 HOST_SIDE = {
-    "approximate", "bootstrap", "enable_cache", "enable_x64", "fit", "fit_claims", "load", "match_moments",
+    "approximate", "bootstrap", "enable_cache", "enable_x64", "fit", "fit_claims", "fit_law", "from_scipy",
+    "load", "match_moments",
     "save", "sweep", *(f"plot.{name}" for name in ph.plot.__all__),
 }  # fmt: skip
 SIMULATIONS = {
@@ -114,6 +140,13 @@ LAWS = {
     "Weibull": ph.Weibull(1.4, 1.1),
     "Lomax": ph.Lomax(3.5, 2.0),
     "Law": Rayleigh(0.9),
+}
+ROUGH_LAWS = {
+    "Empirical": ph.Empirical([2.5, 0.0, 0.5], [4, 1, 5]),
+    "Uniform": ph.Uniform(0.3, 2.5),
+    "Pareto": ph.Pareto(4.5, 0.3),
+    "GeneralizedPareto": ph.GeneralizedPareto(-1.5, 4.0, 0.2),
+    "MatrixPareto": ph.MatrixPareto([0.6, 0.4], [[-5.0, 2.0], [0.5, -2.2]], 2.0),
 }
 
 

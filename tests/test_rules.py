@@ -11,7 +11,7 @@ import pytest
 import phjax as ph
 from phjax._core.arguments import Domain
 from tests import catalogue
-from tests.catalogue import FUNCTIONS, HOST_SIDE, LAWS
+from tests.catalogue import FUNCTIONS, HOST_SIDE, LAWS, ROUGH_LAWS
 from tests.contract import is_numeric
 from tests.helpers import MODEL, ROOT, close, python, succeeds
 from tests.signatures import RESULT_PATHS, public_objects
@@ -21,8 +21,9 @@ VIEWS = [name for name in FUNCTIONS if "." in name and not name.startswith("lina
 RESULTS = [path.rpartition(".")[2] for path in RESULT_PATHS]
 # Each layer may import only those before it.
 LAYERS = [
-    {"_core"}, {"_numerics"}, {"linalg", "inversion"}, {"laws"}, {"model"}, {"_losses", "_surplus"},
-    {"renewal", "aggregate", "ruin", "dividends", "shot_noise"}, {"fitting"}, {"plot", "storage", "sweeping"},
+    {"_core"}, {"_numerics"}, {"linalg", "inversion"}, {"laws"}, {"model"}, {"counting", "routing"},
+    {"_losses", "_surplus"}, {"renewal", "aggregate", "ruin", "dividends", "shot_noise"},
+    {"fitting"}, {"plot", "storage", "sweeping"},
 ]  # fmt: skip
 
 
@@ -35,7 +36,7 @@ def test_every_public_name_is_accounted_for_and_documented():
     classes = {
         name for name, value in objects.items() if inspect.isclass(value) and not issubclass(value, Warning)
     }
-    assert classes == {*LAWS, "CompoundRenewal", "DiscretePhaseType", *RESULTS}
+    assert classes == {*LAWS, *ROUGH_LAWS, "Outline", "CompoundRenewal", "DiscretePhaseType", *RESULTS}
     assert set(objects) >= HOST_SIDE
     for name, value in objects.items():
         assert not name.rpartition(".")[2].startswith("_")
@@ -179,7 +180,7 @@ def test_imports_point_downward():
 
 def test_only_the_laws_reach_into_a_law():
     """What every `Immutable` has is open to all; the rest goes through `Formulas`."""
-    kinds = [ph.Law, *(type(law) for law in LAWS.values())]
+    kinds = [ph.Law, *(type(law) for law in (LAWS | ROUGH_LAWS).values())]
     private = {name for kind in kinds for name in dir(kind) if name[0] == "_"} - set(dir(ph.CompoundRenewal))
     for path in set((ROOT / "phjax").rglob("*.py")) - set((ROOT / "phjax/laws").glob("*.py")):
         for node in ast.walk(ast.parse(path.read_text())):

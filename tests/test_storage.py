@@ -8,12 +8,22 @@ import pytest
 
 import phjax as ph
 from phjax.laws.residual import Equilibrium
-from tests.catalogue import COUNT, LAWS
+from tests.catalogue import COUNT, LAWS, ROUGH_LAWS
 from tests.helpers import MODEL, ROOT, STARTS, close, column
 
 VERSION_1 = ROOT / "tests/data/version_1"
 IRREGULAR = ph.CompoundRenewal(ph.Gamma(1 / 3, 1e-9), ph.Lomax(2.1, 1e9))
+
+
+def nest(threshold):
+    law = ph.splice(ph.Uniform(0.0, 2.0), ph.truncate(ph.Pareto(2.0, 1.0)), threshold, 0.1)
+    return ph.mixture([0.5, 0.5], [ph.scale(ph.layer(law, 0.5), 2.0), ph.shift(ph.Empirical([1.0]), 0.1)])
+
+
 OBJECTS = {name: law for name, law in LAWS.items() if name != "Law"} | {
+    **ROUGH_LAWS,
+    "nest": nest(1.5),
+    "batch of nests": jax.vmap(nest)(np.array([1.5, 1.7])),
     "discrete": COUNT,
     "batch": jax.vmap(lambda rate: ph.CompoundRenewal(ph.erlang(2, rate), LAWS["Gamma"]))(
         np.array([1.0, 2.0])
@@ -85,7 +95,7 @@ def test_byte_order_marks_and_windows_line_ends(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3', "format version 3.*Upgrade"),
+        ('"version": 1', '"version": 4', "format version 4.*Upgrade"),
         ('"version": 1', '"version": "1"', "damaged"),
         ('"phjax"', '"other"', "no phjax file"),
         ("}}", "", "not valid JSON"),

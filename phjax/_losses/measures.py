@@ -17,8 +17,9 @@ from phjax._losses.terms import PDF, SF, STOP_LOSS, by_rule, replayed_terms
 from phjax._numerics import replay
 
 FAILURE = (
-    "The inversion missed its tolerance. With method='auto' the law has features finer than "
-    "4,096 Fourier terms resolve, or the level is too extreme; a forced method may not suit the law."
+    "The inversion missed its tolerance. With method='auto' the law has features finer than the longest "
+    "series or the finest lattice resolves, or the level is too extreme; a forced method may not "
+    "suit the law."
 )
 
 

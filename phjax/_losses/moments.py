@@ -15,8 +15,8 @@ from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal, proper
 
 FAILURE = (
-    "The inversion in time missed its tolerance: the waits may be nearly constant, or the order or "
-    "the number of claims very high. Phase-type waits have no such limit."
+    "The inversion in time missed its tolerance: the waits may be nearly constant or have atoms, or "
+    "the order or the number of claims very high. Phase-type waits have no such limit."
 )
 # The estimated errors of an inversion that pass: relative, as the manual promises, or of one claim's moment.
 _MOMENT_ERROR, _VARIANCE_ERROR, _FLOOR = 1e-8, 1e-6, 1e-11

@@ -50,11 +50,15 @@ def over_cells(
     force = delta.value if isinstance(delta, NoShortcut) else delta
 
     def kernel(routed: CompoundRenewal) -> Array:
-        if Formulas(routed.claims).table is not None and method == "auto":
+        if Formulas(routed.claims).table is not None:
+            if method != "auto":
+                raise ValueError(
+                    f"method must be 'auto' for claims with atoms, corners or ends, got {method!r}."
+                )
             return on_lattices(measure, routed, asked, t, force)
         return _by_transform(measure, routed, asked, t, np.zeros(()) if force is None else force, method)
 
-    return filled_in(kernel, model)
+    return filled_in(kernel, model, may_fill=method == "auto")
 
 
 def _by_transform(

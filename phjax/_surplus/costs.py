@@ -39,6 +39,7 @@ _NOISE_FLOOR = 1e-10  # of a typical cost, below which an inverted density has n
 _FARTHEST = 1e13  # in typical claims; it stands for infinity
 # The survival probabilities down to which the penalty is tabulated, and integrated.
 _LAST_TABULATED, _LAST_INTEGRATED = 1e-120, 1e-290
+_LAST_FITTED = 1e-16  # the same for a tabulated law, whose own last edge lies far enough beyond
 _PROBES = 2.0 ** np.arange(0, 64, 1 / 8)  # in typical claims, to find those two points
 _FAR_OUT = 1e3  # in typical claims; beyond, the deficit's own scale grows with the surplus
 _EDGES, _EDGES_NEAR_AN_END = 32, 8  # that seed a quadrature's mesh
@@ -164,6 +165,7 @@ def expected_penalty(
     if whole is not None:
         # A probe would fall short of the end of a bounded density.
         ends = jnp.where(whole.pieces.panels.masses.any(1), whole.pieces.panels.edges[1:], 0).max()
+        top = jnp.max(jnp.where(survival > _LAST_FITTED * survival[0], probes, scale))
         top = lax.stop_gradient(jnp.where(whole.pieces.beyond > 0, top, jnp.maximum(ends, finest)))
     top = jnp.minimum(top, 2 * _FARTHEST * scale)
     edges = geometric_edges(finest / 4, farthest, _EDGES)

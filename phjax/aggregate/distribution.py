@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from phjax._core.arguments import FINITE, PROBABILITY, REAL, Numeric, Static, one_of, random_key, sample_shape
+from phjax._core.primitives import nan_unless
 from phjax._losses import paths
 from phjax._losses.discount import Discount
 from phjax._losses.measures import FAILURE
@@ -14,7 +15,8 @@ from phjax._losses.shared import over_cells
 from phjax._losses.solver import Measure
 from phjax._losses.terms import METHODS
 from phjax.aggregate.rules import discounted
-from phjax.model import CompoundRenewal, any_model, proper
+from phjax.laws.formulas import Formulas
+from phjax.model import LARGEST_ATOM, CompoundRenewal, any_model, proper
 from phjax.routing import routed_model
 
 
@@ -29,15 +31,25 @@ def _inverted(**rules: Any) -> Callable[..., Any]:
     )
 
 
-@discounted(model=any_model)
+@discounted(model=any_model, failure="Claims that may be zero need phase-type waits here.")
 def atom(model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0) -> Array:
-    """P(Z(t) = 0), the chance of no claim.
+    """P(Z(t) = 0), the chance of no claim above zero.
 
     >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
     >>> print(f"{ph.aggregate.atom(model, t=1.0):.6f}")
     0.135335
     """
-    return proper(model._first()).law.sf(t) * jnp.ones_like(delta)
+    none, claims = proper(model._first()).law.sf(t), Formulas(model.claims)
+    if claims.is_rough or not claims.is_built_in:
+        positive = claims.law.sf(0.0)
+        if model._has_phase_type_waits():
+            chain = model._arrivals().thinned(positive)
+            none = jnp.where(
+                positive == 0, 1, chain.first_wait.sf(jnp.where(t < jnp.inf, t, 0)) * (t < jnp.inf)
+            )
+        else:
+            none = nan_unless(positive >= 1 - LARGEST_ATOM, none)
+    return none * jnp.ones_like(delta)
 
 
 @_inverted(x=REAL)

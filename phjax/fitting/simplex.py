@@ -19,6 +19,7 @@ from phjax.fitting.fitted_laws import from_minimum
 from phjax.fitting.likelihood import row_terms
 from phjax.fitting.observations import Observations, less_minimum
 from phjax.laws.base import Law
+from phjax.laws.closure import scale
 from phjax.laws.heavy_tailed import LogNormal, Lomax, Weibull
 from phjax.laws.light_tailed import FoldedNormal, Gamma, InverseGaussian
 from phjax.laws.pareto import GeneralizedPareto, Pareto, Uniform
@@ -135,7 +136,7 @@ def fit_family(
             f"No {family.__name__} law gives these data a likelihood that can be represented. "
             "Try another family."
         )
-    law: Any = family(**fields)._times(unit)
+    law: Any = scale(family(**fields), unit)
     if minimum and family is GeneralizedPareto:
         law = GeneralizedPareto(law.shape, law.scale, minimum)
     elif minimum and is_own:

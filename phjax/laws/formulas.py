@@ -12,6 +12,8 @@ from phjax.laws.phase_type import PhaseType
 from phjax.laws.ripples import SMOOTH_ORDER, ripple_frequency
 from phjax.laws.tabulated import Tabulated
 
+_LEAST_JUMP = 1e-10
+
 
 class Formulas(NamedTuple):
     """The plain formulas, for x in the support and p inside (0, 1): no checks, and no compilation.
@@ -102,4 +104,12 @@ class Formulas(NamedTuple):
         """The highest frequency still alive near x in sums of draws, as a function of x."""
         if self.phases is not None and self.phases.order <= SMOOTH_ORDER:
             return jnp.zeros_like
+        if self.is_rough:
+            # Sums of atoms are jumps, at which a series settles on the midpoint without a sign of it.
+            atoms, masses = self.outline.atoms, self.outline.masses
+            has_jumps = (
+                jnp.any(lax.stop_gradient(jnp.asarray(masses, float)) > _LEAST_JUMP) if len(atoms) else False
+            )
+            smooth = ripple_frequency(lax.stop_gradient(self).transforms, self.scale(), between)
+            return lambda x: jnp.where(has_jumps, jnp.inf, smooth(x))
         return ripple_frequency(lax.stop_gradient(self).transforms, self.scale(), between)

@@ -16,13 +16,16 @@ from phjax._core.arguments import (
 )
 from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal
-from phjax.plot.canvas import BLUE, ORANGE, as_number, as_vector, axes_of, labelled, pyplot
+from phjax.plot.canvas import BLUE, GREY, ORANGE, as_number, as_vector, axes_of, labelled, pyplot
+
+_LEAST_ATOM, _NOISE = 5e-4, 2e-6  # probabilities: that is drawn, and that the cdf cannot tell from none
+_MARGIN, _JUST_BELOW = 0.0123, 1e-9  # relative; the first is odd, to keep the cells' ends off round numbers
 
 
 def loss_distribution(
     model: CompoundRenewal, p: float = 0.995, *, t: float, delta: float = 0.0, ax: Any = None
 ) -> Any:
-    """The density of the discounted claims, with VaR and TVaR at level p marked.
+    """The density of the discounted claims, with VaR and TVaR at level p marked. Atoms stand as stems.
 
     >>> model = ph.CompoundRenewal(ph.exponential(20.0), ph.exponential(1.0))
     >>> ph.plot.loss_distribution(model, t=1.0).get_xlabel()
@@ -41,7 +44,11 @@ def loss_distribution(
     if np.isnan([low, high]).any():
         raise ValueError("The quantiles are NaN, as the warning explains, so there is no density to draw.")
     x = np.linspace(low, max(high, 1.03 * tvar) if tvar < np.inf else high, 256)
-    density, ax = np.asarray(aggregate.pdf(model, x, **when)), axes_of(ax)
+    ax = axes_of(ax)
+    if Formulas(model.claims).is_rough:
+        x, density = _with_atoms(model, x, when, ax)
+    else:
+        density = np.asarray(aggregate.pdf(model, x, **when))
     ax.plot(x, density, color=BLUE)
     ax.fill_between(x, density, color=BLUE, alpha=0.12, linewidth=0)
     ax.fill_between(x, density, where=x >= var, color=ORANGE, alpha=0.6, linewidth=0)
@@ -52,9 +59,36 @@ def loss_distribution(
             linestyle=style,
             label=f"{name} {100 * p:g}% = {value:,.5g}",
         )
-    ax.set_ylim(0, 1.3 * density[np.isfinite(density)].max())
+    ax.set_ylim(0, 1.3 * density[np.isfinite(density)].max() or 1)
     note = f", P(no claim) = {atom:.3g}" if atom >= 5e-4 else ""
     return labelled(ax, f"Horizon {t:g}, δ = {delta:g}{note}", "discounted claims", "density")
+
+
+def _with_atoms(
+    model: CompoundRenewal, x: np.ndarray, when: dict[str, float], ax: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws the atoms on an axis of their own, and returns the mean density of the rest between the x."""
+    x = np.linspace(
+        x[0] - (x[-1] - x[0]) * _MARGIN if x[0] > x[-1] * _MARGIN else 0, x[-1] * (1 + _MARGIN), len(x)
+    )
+    cdf = np.asarray(aggregate.cdf(model, x, **when))
+    masses, atoms, jumps = np.diff(cdf), np.zeros(1), np.atleast_1d(aggregate.atom(model, **when))
+    if not when["delta"] and np.any(np.asarray(model.claims.outline().masses) > 0):
+        # An atom that fills much of its cell holds the quantiles near the middle of that cell's mass.
+        cells = np.flatnonzero(masses > _LEAST_ATOM)
+        levels = cdf[cells] + masses[cells] * np.array([[0.4], [0.6]])
+        lower, upper = np.asarray(aggregate.quantile(model, levels, **when))
+        cells, found = cells[lower == upper], lower[lower == upper]
+        sides = np.asarray(aggregate.cdf(model, found * np.array([[1 - _JUST_BELOW], [1]]), **when))
+        atoms, jumps = np.append(atoms, found), np.append(jumps, sides[1] - sides[0])
+        masses[cells] = np.maximum(masses[cells] - jumps[1:], 0)
+    if (is_shown := jumps > _LEAST_ATOM).any():
+        beside = ax.twinx()
+        beside.vlines(atoms[is_shown], 0, jumps[is_shown], color=GREY)
+        beside.plot(atoms[is_shown], jumps[is_shown], "o", color=GREY, markersize=4, clip_on=False)
+        beside.set(ylabel="probability of an atom", ylim=(0, 1.3 * jumps.max()))
+        beside.spines["top"].set_visible(False)
+    return (x[:-1] + x[1:]) / 2, np.where(masses > _NOISE, masses, 0) / np.diff(x)
 
 
 def ruin_curves(

@@ -7,7 +7,7 @@ import pytest
 
 import phjax as ph
 from phjax.laws.formulas import Formulas
-from phjax.laws.outline import Outline, Tail
+from phjax.laws.outline import Tail, mass_at
 from tests.catalogue import LAWS, Rayleigh
 from tests.helpers import close
 
@@ -27,8 +27,8 @@ class Flat(ph.Law):
     def quantile(self, p):
         return self.low + p * (self.high - self.low)
 
-    def _outline(self):
-        return Outline(self.low, self.high, corners=(self.low, self.high), tail=Tail.LIGHT)
+    def outline(self):
+        return ph.Outline(self.low, self.high)
 
 
 def test_a_stated_support_gives_the_values_outside():
@@ -39,20 +39,25 @@ def test_a_stated_support_gives_the_values_outside():
     close(jax.grad(lambda high: Flat(2.0, high).quantile(1.0))(6.0), 1)
 
 
-def test_a_stated_corner_stops_the_turned_contour():
-    class Bent(Rayleigh):
-        def _outline(self):
-            return Outline(corners=(30.0,))
+@pytest.mark.thorough
+def test_a_stated_outline_gives_the_transform_without_a_contour():
+    s = np.array([1j, 0.1 + 300j])
+    close(Flat(2.0, 6.0).laplace(s), (np.exp(-2 * s) - np.exp(-6 * s)) / (4 * s))
 
-    with pytest.warns(ph.AccuracyWarning, match="Define laplace"):
-        assert np.isnan(Bent(1.0).laplace(1j))
+
+def test_a_users_method_of_a_newer_name_is_left_alone():
+    class Older(Rayleigh):
+        def tvar(self, level, digits):
+            return round(level, digits)
+
+    assert Older(1.0).tvar(99.54, 1) == 99.5
 
 
 def test_atoms_and_tails_of_the_built_in_laws():
     outline = Formulas(ph.PhaseType([0.75], [[-1.0]])).outline
-    close([outline.mass_at(0.0), outline.mass_at(1.0)], [0.25, 0])
+    close([mass_at(outline, 0.0), mass_at(outline, 1.0)], [0.25, 0])
     for name, law in LAWS.items():
-        tail = Formulas(law).outline.tail
+        tail = Formulas(law).tail
         if tail in (Tail.LIGHT, Tail.HEAVY):
             assert np.isfinite(law.mgf(1e-3)) == (tail is Tail.LIGHT), name
 

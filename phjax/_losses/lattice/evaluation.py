@@ -9,12 +9,13 @@ from jax import Array, lax
 
 from phjax._core import control
 from phjax._core.adjoints import Moving, with_adjoint
-from phjax._core.loops import bounded_while, when_needed
+from phjax._core.loops import bounded_while
 from phjax._core.primitives import as_probability, nan_unless, not_negative, one_at_a_time, with_value
 from phjax._losses.lattice.picture import Frame, picture_of
 from phjax._losses.lattice.readings import Question, value_at
 from phjax._losses.lattice.search import SIZES, Found, Hunt, origin_and_start, search, start_hunt
 from phjax._losses.lattice.slices import Total
+from phjax._losses.measures import beside_the_atom
 from phjax._losses.process import Process
 from phjax._losses.protocol import Totals
 from phjax._losses.solver import Measure
@@ -84,7 +85,7 @@ def prepare(
 
 def known_from(plan: Plan, found: Found) -> Array:
     """The points and the values, as two columns."""
-    x = jnp.where(found.is_jump, _snapped(lax.stop_gradient(plan.question.total), found.x), found.x)
+    x = _snapped(lax.stop_gradient(plan.question.total), found.x)
     return jnp.stack([x, found.value], axis=1)
 
 
@@ -108,11 +109,9 @@ def finish(plan: Plan, measure: Measure | Array, found: Found, known: Array) -> 
         )
 
     def pdf() -> Array:
-        at_zero = when_needed(
-            jnp.any(asked == 0), lambda: process.density_near_zero(jnp.zeros(1)), jnp.zeros(1)
-        )
         has_none = (claims.continuous == 0) & (process.discount.force == 0)
-        return jnp.where(is_inside & ~has_none, not_negative(value), jnp.where(asked == 0, at_zero, 0))
+        inside = jnp.where(is_inside & ~has_none, not_negative(value), 0)
+        return beside_the_atom(process, asked, nan_unless(asked != 0, inside))
 
     def stop_loss() -> Array:
         early = jnp.where(is_inside | is_far, 0, asked)

@@ -138,17 +138,18 @@ def jumps_of(
     plain, up, down = undamped(-defects, count)
     size, tilt, first = 2 * (defects.shape[1] - 1), _tilt(total, rounding), np.arange(count) == 0
     rounding_noise = (
-        _NOISE_ROUNDINGS * epsilon() * (1 + total.draws) * jnp.exp(DAMPING / size * jnp.arange(count))
+        _NOISE_ROUNDINGS * epsilon() * jnp.sqrt(1 + total.draws) * jnp.exp(DAMPING / size * jnp.arange(count))
     )
     whole = lax.stop_gradient(abs(defects[0, 0]))
-    is_clear = plain + first > _CLEAR * whole * (rounding_noise + np.exp(-DAMPING))
+    images = np.exp(-DAMPING) * lax.stop_gradient(abs(other + jnp.cumsum(plain)))
+    is_clear = plain + first > _CLEAR * (whole * rounding_noise + images)
     mass = jnp.where(is_clear, plain + first, 1)
     rise, fall = (
         jnp.log1p(jnp.maximum(jnp.where(is_clear, other_pass - plain, 0) / mass, -1 / 2))
         for other_pass in (up, down)
     )
     # A sum one period further on has other remainders, and adds a trace of variance to a single jump.
-    noise = lax.stop_gradient(whole * (rounding_noise + _TILT**2 * np.exp(-DAMPING)) / mass)
+    noise = lax.stop_gradient((whole * rounding_noise + _TILT**2 * images) / mass)
     is_several = rise + fall > _CLEAR * noise
     deviations = jnp.where(is_several, jnp.sqrt(jnp.where(is_several, rise + fall, 1)) / tilt, 0)
     slack = jnp.where(

@@ -53,7 +53,6 @@ class Picture(NamedTuple):
     origin: Array
     span: Array
     jumps: jumps.Jumps
-    has_jumps: Array
     is_exact: Array  # whether every sum of atoms has a point of its own
 
     def position(self, x: Array) -> Array:
@@ -103,8 +102,8 @@ def picture_of(total: Total, frame: Frame, size: int) -> Picture:
             jumps.jumps_of(total, rounding, first * rounding.step, by_pass[1:], other, count),
         )
 
-    has_jumps = _has_jumps(total, rounding)
-    change, mass, found = control.cond(has_jumps, apart, lambda: (0 * s, jnp.ones(()), jumps.no_jumps(count)))
+    is_apart = has_jumps(total, rounding)
+    change, mass, found = control.cond(is_apart, apart, lambda: (0 * s, jnp.ones(()), jumps.no_jumps(count)))
     tails = undamped((whole + change) / -jnp.expm1(-s), count, BELOW_ZERO)
     # The masses are samples of the density, so their sums need Euler and Maclaurin's corrections.
     second = second_difference(tails)
@@ -120,12 +119,11 @@ def picture_of(total: Total, frame: Frame, size: int) -> Picture:
         points * span,
         span,
         found,
-        has_jumps,
-        has_jumps & rounding.is_exact,
+        is_apart & rounding.is_exact,
     )
 
 
-def _has_jumps(total: Total, rounding: jumps.Rounding) -> Array:
+def has_jumps(total: Total, rounding: jumps.Rounding) -> Array:
     """By the chance that all claims are atoms. Bursts raise it, which the cautious exponent allows for."""
     claims, wait = lax.stop_gradient(total.claims), lax.stop_gradient(total.chain).wait
     share = claims.continuous / claims.positive

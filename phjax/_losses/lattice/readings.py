@@ -13,7 +13,7 @@ from phjax._losses.solver import Measure
 
 NEAREST = 0.06  # of a period; nearer the origin a lattice resolves too little
 # What is promised, for each measure: absolute, of a typical density, of the mean, and then relative.
-_PROMISED = (1e-6, 1e-6, 1e-5, 1e-6, 1e-5, 1e-5)
+_PROMISED = (1e-6, 1e-6, 1e-4, 1e-6, 1e-5, 1e-5)
 _HALVINGS = 52
 _CLEARLY = 100  # a gap between the lattices so many times the doubt is not one of resolution
 _TIE = 1e-9  # of the nearer tail: a level so near the top of a jump belongs to it
@@ -72,7 +72,9 @@ class Question(NamedTuple):
     def seeks(self) -> Array:
         return jnp.asarray(self.measure >= Measure.QUANTILE)
 
-    def read(self, pictures: Picture, x: Array, share: Array, is_finest: Array) -> Reading:
+    def read(
+        self, pictures: Picture, x: Array, share: Array, is_finest: Array, could_be_exact: Array
+    ) -> Reading:
         """`pictures` holds the lattice and its check. The error may be this share of the promise."""
         measure, fine = self.measure, jax.tree.map(lambda both: both[0], pictures)
         allowed = share * jnp.array(_PROMISED)[measure]
@@ -114,13 +116,16 @@ class Question(NamedTuple):
             ],
             [
                 of_sf <= allowed * self.any_claim + jnp.where(has_atoms, fall, 0),
-                of_density <= allowed * (abs(density[0]) + self.any_claim / x),
+                of_density
+                <= allowed * (abs(density[0]) + self.any_claim / (x + self.total.claims.pieces.scale)),
                 of_limited <= allowed * self.mean,
                 brackets,
             ],
             of_limited + abs(sf[0, 1] - self.target) * ~is_jump * reach
             <= allowed * (x * self.target + self.mean - limited[0, 1]),
         )
+        # A quantile that is a multiple of the atoms' unit is worth the lattice that shows it as one.
+        is_good &= ~self.seeks | is_finest | fine.is_exact | ~could_be_exact
         value = jnp.where(
             measure <= Measure.CDF, sf[0, 1], jnp.where(measure == Measure.PDF, density[0], limited[0, 1])
         )

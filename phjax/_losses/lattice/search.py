@@ -10,7 +10,8 @@ from jax import Array, lax
 from phjax._core import control
 from phjax._core.loops import select, when_needed
 from phjax._core.precision import epsilon
-from phjax._losses.lattice.picture import FARTHEST, Frame, picture_of
+from phjax._losses.lattice.jumps import rounding_of
+from phjax._losses.lattice.picture import FARTHEST, Frame, has_jumps, picture_of
 from phjax._losses.lattice.readings import NEAREST, Question, Reading, root
 from phjax._losses.lattice.slices import Total
 from phjax._losses.solver import Measure
@@ -166,4 +167,8 @@ def _look(size: int, question: Question, frame: Frame, x: Array, is_finest: Arra
         question.seeks, lambda: root(fine, frame, question.target, question.any_claim), lambda: x
     )
     x = jnp.clip(x, frame.origin, frame.origin + FARTHEST * frame.period)
-    return question.read(pictures, x, jnp.where(is_finest, 1, _AIM), is_finest)
+    finest = rounding_of(question.total, _STRETCH * frame.period / SIZES[-1])
+    could_be_exact = (
+        finest.is_exact & has_jumps(question.total, finest) & (question.total.claims.continuous == 0)
+    )
+    return question.read(pictures, x, jnp.where(is_finest, 1, _AIM), is_finest, could_be_exact)

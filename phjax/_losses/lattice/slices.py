@@ -26,9 +26,10 @@ from phjax.model import Arrivals
 _WIDEST = 0.6
 _EVEN = 2.0  # e-folds over which slices are equal; later claims weigh less, and their slices grow
 MOST_SLICES = 2048
+_GRADED, _MOST_GRADING = 12, 1024  # slices at which the graded ones double, and by how much they may shrink
 # A discount is uniform in its logarithm, and so a sum of halvings. What the last leaves out, in
 # e-folds and in points of the lattice, changes a variance by 1e-9 and a corner by nothing.
-_LAST_E_FOLDS, _LAST_POINTS, _MOST_HALVINGS = 1e-4, 0.5, 24
+_LAST_E_FOLDS, _LAST_POINTS, _MOST_HALVINGS = 1e-4, 1 / 16, 28
 
 
 class Total(NamedTuple):
@@ -110,7 +111,12 @@ def _next_share(total: Total, done: Array, slices: Array) -> Array:
     if total.is_sliced:
         faded = total.e_folds * jnp.where(total.discount.force < 0, 1 - done - share, done)
         even = jnp.minimum(_EVEN / total.e_folds, 1) / slices
-        share = jnp.minimum(share, even * jnp.exp(jnp.fmax(faded - _EVEN, 0) / 2))
+        even *= jnp.exp(jnp.fmax(faded - _EVEN, 0) / 2)
+        # A fast phase settles within one slice, and at either end would see the discount of its middle.
+        growth, fastest = jnp.minimum(_GRADED / slices, 1), abs(total.chain.T).max() * total.t
+        finest = jnp.maximum(growth / fastest / 2, even / _MOST_GRADING)
+        graded = jnp.maximum(finest, growth * jnp.minimum(done, (1 - done) / (1 + growth)))
+        share = jnp.minimum(share, jnp.where(slices > 1, jnp.minimum(even, graded), even))
     return lax.stop_gradient(jnp.where(share * (1 + 1 / MOST_SLICES) >= 1 - done, 1 - done, share))
 
 
