@@ -96,3 +96,17 @@ def fit_scaling():
         timing = timed(lambda: ph.fit(medical, 5), 1)
         report(f"{len(medical):,} medical claims, KS distance {timing.result.ks_distance:.4f}", timing)
     peak_memory(2)
+
+
+@benchmark
+def auto_tail():
+    """tail="auto" against the plain fit; the Danish losses above their minimum"""
+    danish = positive_column("danish_fire.csv", "loss")
+    for order in (4, 8):
+        plain, auto = (
+            timed(lambda tail=tail, order=order: ph.fit(danish, order, minimum=1.0, tail=tail), 3)
+            for tail in ("exponential", "auto")
+        )
+        report(f"order {order}, plain", plain)
+        report(f"order {order}, auto, which chose {auto.result.tail}", auto)
+        verdict("cost of the choice", auto.warm / plain.warm, at_most=3)

@@ -108,3 +108,22 @@ def var_sweep():
     model, delta = ph.CompoundRenewal(ph.erlang(2, 200.0), ph.erlang(2, 2.0)), np.linspace(0, 0.08, 100)
     axes = [{"t": np.linspace(0.5, 5, count), "delta": delta} for count in (10, 100)]
     compare_sizes(lambda t, delta: ph.aggregate.quantile(model, 0.995, t=t, delta=delta), *axes)
+
+
+@benchmark
+def layers():
+    """the VaR of a layer of lognormal losses, 100 a year; then of a million observed values"""
+
+    def var(attachment):
+        ceded = ph.layer(ph.LogNormal(0.0, 1.5), attachment, 20.0)
+        return ph.aggregate.quantile(ph.CompoundRenewal(ph.exponential(100.0), ceded), 0.995, t=1.0)
+
+    one = timed(lambda: var(5.0))
+    report("one layer", one, abs(one.result / 198.70631405350923 - 1))
+    many = jax.jit(jax.vmap(var))
+    report("200 layers under vmap", timed(lambda: many(np.linspace(2, 6, 200)), 1))
+    peak_memory(1)
+    values = np.random.default_rng(0).lognormal(0, 1, 1_000_000)
+    model = ph.CompoundRenewal(ph.exponential(100.0), ph.Empirical(values))
+    report("a million values", timed(lambda: ph.aggregate.quantile(model, 0.995, t=1.0), 1))
+    peak_memory(2)

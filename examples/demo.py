@@ -11,53 +11,69 @@ from matplotlib import pyplot
 import phjax as ph
 
 ph.enable_x64()
+DRAWS, PREMIUM = 100, 800.0
 
 with (Path(__file__).parent / "data/danish_fire.csv").open() as file:
     dates, losses = zip(*((row["date"], float(row["loss"])) for row in csv.DictReader(file)), strict=True)
 
 print(f"{len(losses):,} Danish fire claims of 1980 to 1990, in million DKK\n")
 warnings.simplefilter("ignore", ph.FitWarning)  # the printed fit has them
-fit = ph.fit_claims(dates, losses, wait_order=2, claim_order=10)
-model = fit.model
+fit = ph.fit_claims(dates, losses, wait_order=1, claim_order=4, minimum=1.0, tail="spliced", threshold=10.0)
+model, light = fit.model, ph.fit(losses, 4, minimum=1.0)
 print(fit, flush=True)
 
+
+def refits(found):
+    laws = ph.bootstrap(found, jax.random.key(0), DRAWS)
+    return [jax.tree.map(lambda leaf, i=i: leaf[i], laws) for i in range(DRAWS)]
+
+
+def figures(claims):
+    one = ph.CompoundRenewal(model.wait, claims)
+    return ph.aggregate.quantile(one, 0.995, t=1.0), ph.ruin.required_capital(one, 0.005, premium=PREMIUM)
+
+
+resamples = np.random.default_rng(0).choice(losses, (DRAWS, len(losses)))
+choices = {
+    "as observed": (ph.Empirical(losses), map(ph.Empirical, resamples)),
+    "light tail": (light.law, refits(light)),
+    "heavy tail": (model.claims, refits(fit.claims)),
+}
+print(f"\nAt a premium of {PREMIUM:.0f} a year, with 90% bootstrap intervals")
+print(f"{'claims':<12}{'VaR 99.5% of a year':>24}{'capital for 0.5% ruin':>28}")
+for name, (claims, others) in choices.items():
+    ends = np.quantile([figures(other) for other in others], [0.05, 0.95], axis=0, method="nearest")
+    cells = [
+        f"{x:,.0f} ({low:,.0f} to {high:,.0f})" for x, low, high in zip(figures(claims), *ends, strict=True)
+    ]
+    print(f"{name:<12}{cells[0]:>24}{cells[1]:>28}", flush=True)
+
 years, forces = np.array([1.0, 2.0, 5.0])[:, None], np.array([0.0, 0.02, 0.05])
-loadings, capital = np.array([0.05, 0.1, 0.2, 0.4]), np.linspace(0, 1000, 101)
-premiums = (1 + loadings) * float(model.claims.mean() / model.wait.mean())
-
-
-def sensitivity(t):
-    return jax.grad(lambda delta: ph.aggregate.tvar(model, 0.995, t=t, delta=delta))(0.02)
-
-
 when = {"t": years, "delta": forces}
 mean = ph.aggregate.mean(model, **when)
 table = np.broadcast_arrays(
     years, forces, mean, ph.aggregate.quantile(model, 0.995, **when), ph.aggregate.tvar(model, 0.995, **when),
     ph.aggregate.stop_loss(model, 1.25 * mean, **when),
 )  # fmt: skip
-print("\nDiscounted losses; the stop-loss cover starts at 125% of the mean")
+print("\nDiscounted losses under the heavy tail; the stop-loss cover starts at 125% of the mean")
 print(f"{'years':>7}{'interest':>10}{'mean':>10}{'VaR 99.5%':>11}{'TVaR':>10}{'stop-loss':>11}")
 for row in zip(*(column.ravel() for column in table), strict=True):
-    print("{:7.0f}{:10.0%}{:10.1f}{:11.1f}{:10.1f}{:11.3f}".format(*row), flush=True)
+    print("{:7.0f}{:10.0%}{:10.0f}{:11.0f}{:10.0f}{:11.1f}".format(*row), flush=True)
 
 figure, axes = pyplot.subplots(2, 3, figsize=(14, 7.5), layout="constrained")
 figure.suptitle("Danish fire claims, 1980 to 1990, in million DKK")
 ph.plot.fit_diagnostics(fit.claims, axes[0])
 ph.plot.loss_distribution(model, 0.995, t=1.0, delta=0.02, ax=axes[1, 0])
 
-print("\nBy jax.grad, a point more interest than 2% moves the TVaR by")
-for t in years.ravel():
-    print(f"{sensitivity(t) / 100:+10.1f} over {t:.0f} year{'s' * int(t > 1)}")
-
-shown = [10, 20, 50, 100]
+loadings, capital, shown = np.array([0.05, 0.1, 0.2, 0.4]), np.linspace(0, 3000, 121), [4, 20, 40, 120]
+premiums = (1 + loadings) * float(model.claims.mean() / model.wait.mean())
 ruin = np.asarray(ph.ruin.probability(model, capital, premium=premiums[:, None]))
 print("\nProbability of ruin by capital, and the best barrier from a capital of 200 at 5%")
 print(f"{'loading':>7}" + "".join(f"{u:10.0f}" for u in capital[shown]) + f"{'barrier':>10}{'dividends':>11}")
 for loading, premium, chances in zip(loadings, premiums, ruin[:, shown], strict=True):
     best = ph.dividends.optimal_barrier(model, 200.0, premium=premium, delta=0.05)
-    row = "".join(f"{chance:10.2e}" for chance in chances)
-    print(f"{loading:7.0%}{row}{best.barrier:10.1f}{best.value:11.1f}")
+    row = "".join(f"{chance:10.4f}" for chance in chances)
+    print(f"{loading:7.0%}{row}{best.barrier:10.0f}{best.value:11.0f}")
 
 ph.plot.ruin_curves(model, capital, premium=premiums, ax=axes[1, 1])
 ph.plot.dividend_curve(model, 200.0, premium=premiums[2], delta=0.05, ax=axes[1, 2])

@@ -15,7 +15,6 @@ from jax import Array, lax
 
 from phjax._core.arguments import is_traced
 from phjax._core.loops import when_needed
-from phjax._core.reports import require_admitted
 from phjax.laws.formulas import Formulas
 from phjax.laws.screening import Undecided, screened
 from phjax.model import CompoundRenewal, markov_model
@@ -28,7 +27,8 @@ def routed_model(name: str, value: Any) -> CompoundRenewal:
         return model
     if not is_traced(model):
         with jax.core.eval_context():
-            require_admitted(name, model)
+            if not model._is_admitted():
+                return model  # for the boundary to refuse
     claims = screened(model.claims)
     return model if claims is model.claims else model._with_claims(claims, is_admitted=not is_traced(model))
 

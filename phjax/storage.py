@@ -268,7 +268,7 @@ def _part(name: str, value: Any) -> Any:
 
 
 def _nest(kind: Any, fields: dict[str, Any]) -> Any:
-    law = kind._unchecked(**jax.tree.map(jax.numpy.asarray, fields))
+    law = kind._unchecked(**{name: jax.tree.map(jax.numpy.asarray, part) for name, part in fields.items()})
     batch = _batch_shape(law)
     shapes = {_batch_shape(child) for child in law._children()}
     shapes |= {

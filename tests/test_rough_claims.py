@@ -60,9 +60,15 @@ def test_atoms_with_no_common_unit_keep_their_places():
 @as_users
 @pytest.mark.parametrize(
     ("wait", "t", "delta"),
-    [(ph.exponential(1e6), 1, 0), (ph.exponential(0.01), 1, 0.05), (ph.exponential(3.0), INF, 1), (ERLANG, 1e5, 0),
-     (WAIT, 3, -0.2), (ph.hyperexponential([0.3, 0.7], [1000.0, 3.0]), 2, 0.1)],
-)  # fmt: skip
+    [
+        (ph.exponential(1e6), 1, 0),
+        (ph.exponential(0.01), 1, 0.05),
+        (ph.exponential(3.0), INF, 1),
+        (ERLANG, 1e5, 0),
+        (WAIT, 3, -0.2),
+        (ph.hyperexponential([0.3, 0.7], [1000.0, 3.0]), 2, 0.1),
+    ],
+)
 def test_the_lattice_agrees_with_the_series(wait, t, delta):
     rough, smooth = (ph.CompoundRenewal(wait, claims) for claims in (EXPONENTIAL, ph.exponential(1.0)))
     x = A.quantile(smooth, LEVELS, t=t, delta=delta)

@@ -105,13 +105,17 @@ class _Fingerprint:
     """Nested steps with their hash kept, since a solver's are shared by many calls."""
 
     def __init__(self, parts: tuple[Any, ...]) -> None:
-        self._parts, self._hash = parts, hash(parts)
+        self._contents, self._hash = parts, hash(parts)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Fingerprint) and self._hash == other._hash and self._parts == other._parts
+        return (
+            isinstance(other, _Fingerprint)
+            and self._hash == other._hash
+            and self._contents == other._contents
+        )
 
 
 def _steps(jaxpr: Any) -> _Fingerprint:

@@ -23,6 +23,7 @@ _ROUGH_AIM = 0.01  # of a miss that only says where the next window goes
 _CLEAR_MISS = 10  # a miss of so many errors puts a bound on the root
 _CENTRED = 0.05  # so near the chosen position, moving the window would not lower the rounding
 _NEWTON_TOLERANCE, _BELOW_NOISE = 1e-13, 16
+_AT_THE_END = 1e-9  # of a window; the compiler may round two copies of that end differently
 _LEAST_LEAP, _FIRST_LEAP = 0.2, 1.5  # of the window; the limit grows by a half with each leap
 _MOST_LEAPS = 40  # together they span the range of floating point
 _LEAST_CHANCE = 1e-15  # below it, 1 - chance rounds to 1
@@ -126,7 +127,7 @@ class AtLevels(NamedTuple):
             root = jnp.clip(trial, near, far)
             sums = series.at(window.origin + jnp.exp(root))
             sf, slope = sums.value[:, SF], sums.value[:, PDF] * jnp.exp(root)
-            outside = ((root == near) & (sf < self.target)) | ((root == far) & (sf > self.target))
+            outside = jnp.where(sf < self.target, root - near, far - root) <= _AT_THE_END
             is_done = ~state.pending | outside | (abs(sf - self.target) <= sums.floor[:, SF] / _BELOW_NOISE)
             newton = jnp.clip(root + jnp.log(sf / self.target) * sf / slope, near, far)
             return Probe(jnp.where(is_done, 0, self.target - sf), (root, sums, outside), newton)

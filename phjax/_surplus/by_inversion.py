@@ -1,8 +1,4 @@
-"""First passages with any claim law, by inverting their transforms in the initial surplus.
-
-A function V of the surplus and the phase, with expected penalty w(x) for a claim that comes at x,
-has the transform A(s)^-1 (premium V(0) - exits w(s)), where A is Lundberg's matrix.
-"""
+"""First passages with any claim law, by inverting their transforms in the initial surplus."""
 
 import functools
 from collections.abc import Callable
@@ -14,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from phjax._core.grids import over_points
-from phjax._numerics import dense, fourier
+from phjax._numerics import dense
 from phjax._numerics.action import propagate
-from phjax._numerics.small import identity, inverse, magnitude, matmul, matvec, norm, vecmat
+from phjax._numerics.small import identity, inverse, matmul, matvec, norm, vecmat
 from phjax._numerics.windows import ANCHOR, plain_window
 from phjax._surplus import corners, ladder
+from phjax._surplus.lundberg_system import ruin_from_zero, solve_lundberg
 from phjax._surplus.problem import AtRuin, Surplus
 from phjax.laws.tabulated import Tabulated
 
@@ -26,122 +23,9 @@ from phjax.laws.tabulated import Tabulated
 _WINDOWS, _RATIO, _FARTHEST_POSITION, _BLOCKS = 44, 2.4, 0.27, 2
 _NEAREST_POSITION = 1 / 8
 _ON_THE_EDGE = 1e-9  # rounding must not push the farthest point out of the first window
-# In typical claims: nearer zero than this, a straight line is exact to rounding.
-_STRAIGHT, _NEAREST_IN_TABLE = 1e-9, 1e-8
+_NEAREST_IN_TABLE = 1e-8  # in typical claims: nearer zero, a straight line is exact to rounding
 _ERROR_AT_ZERO = 1e-14  # that of the matrices K and R
-_AIM = 1e-12  # of a probability; a second inversion magnifies it to 1e-9
-_WIDEST, _WIDEST_IF_NESTED = 1.7, 1.2  # how far past its anchor a window serves
 _OCTAVES_CHECKED = 12  # below the start; nearer zero than that is too short a stretch to count
-
-
-def _ruin_from_zero(surplus: Surplus, R: Array) -> Array:
-    """The transform of the time of ruin from a surplus of zero, by phase."""
-    pinned = (surplus.delta == 0) & ~surplus.is_losing
-    occupation, ones = surplus.chain.occupation, jnp.ones(len(R))
-    # Undiscounted, the chance of survival is R's null vector, scaled by the drift.
-    pin = jnp.where(pinned, surplus.chain.exits / surplus.premium, 0)
-    drift = occupation.sum() - jnp.where(pinned, surplus.mean_claim, 0) / surplus.premium
-    return 1 - matvec(
-        inverse(R + jnp.outer(pin, occupation / occupation.sum())),
-        surplus.delta / surplus.premium * ones + pin * drift / occupation.sum(),
-    )
-
-
-def _solve_lundberg(surplus: Surplus, s: Array, complement: Array, right_side: Array) -> Array:
-    """A(s)^-1 right_side. A's row sums cancel at small s, so they are taken from their own formula."""
-    chain, shift = surplus.chain, (surplus.premium * s - surplus.delta)[:, None]
-    A = shift[..., None] * identity(chain.T) + chain.generator - complement[:, None, None] * chain.jumps
-    solved = matmul(inverse(A.at[:, :, 0].set(shift - complement[:, None] * chain.exits)), right_side)
-    return solved.at[:, 1:].add(solved[:, :1])
-
-
-def _starts(surplus: Surplus) -> Array:
-    def from_zero(delta: Array) -> Array:
-        one = surplus._replace(delta=delta)
-        return _ruin_from_zero(one, ladder.ladder_matrix(one))
-
-    return jax.vmap(from_zero)(surplus.delta)
-
-
-def _time_terms(surplus: Surplus, starts: Array, s: Array, complement: Array, extra: Any = None) -> Array:
-    """With a column for each force. `extra(start)` is added to it."""
-    forces, chain = surplus.delta, surplus.chain
-
-    def at(delta: Array, start: Array) -> Array:
-        source = surplus.premium * start - (complement / s)[:, None] * chain.exits
-        solved = _solve_lundberg(surplus._replace(delta=delta), s, complement, source[..., None])
-        return solved[..., 0] @ chain.entry + (0 if extra is None else extra(start))
-
-    if not jnp.iscomplexobj(forces):
-        return jax.vmap(at, out_axes=1)(forces, starts)
-    # The real and the imaginary part are each a real function of u.
-    both = jnp.append(forces, forces.conj()), jnp.concatenate([starts, starts.conj()])
-    if extra is None:
-        columns = jax.vmap(at, out_axes=1)(*both)
-    else:
-        columns = lax.map(jax.checkpoint(lambda pair: at(*pair)), both).T
-    plain, mirrored = jnp.split(columns, 2, axis=1)
-    return jnp.concatenate([plain + mirrored, (plain - mirrored) / 1j], axis=1) / 2
-
-
-def _rejoined(surplus: Surplus, columns: Array) -> Array:
-    return lax.complex(*jnp.split(columns, 2, axis=1)) if jnp.iscomplexobj(surplus.delta) else columns
-
-
-def _near_zero(surplus: Surplus, starts: Array, u: Array) -> Array:
-    chain, table = surplus.chain, surplus.claims.table
-    after_claim = 1 if table is None else 1 - (1 - table.positive) * (1 - starts @ chain.restart)[:, None]
-    slopes = (
-        surplus.delta[:, None] * starts - starts @ chain.T.T - after_claim * chain.exits
-    ) / surplus.premium
-    return starts @ chain.entry + u[:, None] * (slopes @ chain.entry)
-
-
-def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple[Array, Array]:
-    """E[exp(-delta T); ruin] and its error, with shape (u, delta), for a vector of forces.
-
-    A `nested` result goes into a second inversion, so it keeps to the quiet part of each window. For
-    tabulated claims its error then has a sign, and is a transform itself.
-    """
-    starts, scale = _starts(surplus), surplus.claims.scale()
-    inside = u > _STRAIGHT * scale
-    points = jnp.where(inside, u, scale)
-    if surplus.claims.table is None:
-        # Not `_ripples`: a complex force turns with the time of ruin, and can undo the premium's smoothing.
-        plan = fourier.plain_plan(surplus.claims.ripples(), _WIDEST_IF_NESTED if nested else _WIDEST)
-        value, error = fourier.invert(
-            lambda s: _time_terms(surplus, starts, s, surplus.claims.transforms(s)[1]),
-            points,
-            lambda v: jnp.full_like(v, _AIM),
-            plan,
-            inside,
-        )
-        value, error = _rejoined(surplus, value), magnitude(_rejoined(surplus, error))
-    else:
-        value, gap, error = _time_transform_on_lattice(surplus, surplus.claims.table, starts, points)
-        error = gap if nested else magnitude(error)
-    return jnp.where(inside[:, None], value, _near_zero(surplus, starts, u)), jnp.where(
-        inside[:, None], error, 0
-    )
-
-
-def _time_transform_on_lattice(surplus: Surplus, claims: Tabulated, starts: Array, u: Array) -> dense.Inverse:
-    chain = surplus.chain
-
-    def bend(start: Array) -> Array:
-        return chain.entry @ chain.exits / surplus.premium * (1 - start @ chain.restart)
-
-    def terms(period: Array) -> Array:
-        s, complement, shapes = corners.transforms(claims, period)
-        limited_mean = jnp.where(corners.is_resolved(surplus, period), shapes.limited_mean, 0)
-        return _time_terms(surplus, starts, s, complement, lambda start: bend(start) * limited_mean)
-
-    found, periods = dense.invert(terms, u)
-    value, gap, error = (_rejoined(surplus, part) for part in found)
-    limited_mean = jnp.where(
-        corners.is_resolved(surplus, periods), corners.shapes(claims, u)[0].limited_mean, 0
-    )
-    return dense.Inverse(value - limited_mean[:, None] * bend(starts), gap, error)
 
 
 def _ripples(surplus: Surplus) -> Callable[[Array], Array]:
@@ -272,7 +156,7 @@ class TransformPassages(NamedTuple):
         way_back = vecmat(lost, inverse(s[:, None, None] * identity(self.K) - self.K))
         penalty = jnp.column_stack([way_back, complement / s, (self.from_claim[-1] - complement / s) / s])
         source = surplus.premium * self.from_zero - chain.exits[:, None] * penalty[:, None]
-        value = _solve_lundberg(surplus, s, complement, source)
+        value = solve_lundberg(surplus, s, complement, source)
         after_claim = (transform[:, None] * vecmat(chain.restart, value) + penalty)[:, None]
         after_claim_slope = s[:, None, None] * after_claim - self._after_claim_at_zero()
         return jnp.concatenate([value, after_claim, after_claim_slope], axis=1)
@@ -292,7 +176,7 @@ class TransformPassages(NamedTuple):
 
 def passages(surplus: Surplus) -> TransformPassages:
     R, (K, way_back) = ladder.ladder_matrix(surplus), ladder.passage_and_return(surplus)
-    ruin = _ruin_from_zero(surplus, R)
+    ruin = ruin_from_zero(surplus, R)
     # The mean deficit is asked for only when it is finite and R can be inverted.
     mean = jnp.where(jnp.isinf(surplus.mean_claim), 0, surplus.mean_claim)
     regular = jnp.where((surplus.delta == 0) & ~surplus.is_losing, surplus.climb, R)

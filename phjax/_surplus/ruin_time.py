@@ -9,7 +9,7 @@ from jax import Array, lax
 from phjax._core.loops import when_needed
 from phjax._numerics import fourier
 from phjax._numerics.windows import DAMPING
-from phjax._surplus import by_inversion, by_matrices, by_steps
+from phjax._surplus import by_matrices, by_steps, ruin_transform
 from phjax._surplus.problem import Surplus
 from phjax.laws.formulas import Formulas
 
@@ -30,7 +30,8 @@ def time_transform(surplus: Surplus, u: Array) -> tuple[Array, Array]:
         value, error = by_matrices.descent(surplus).transform(surplus.chain.entry, u), jnp.zeros_like(u)
     else:
         value, error = (
-            part[:, 0] for part in by_inversion.time_transform(surplus._replace(delta=surplus.delta[None]), u)
+            part[:, 0]
+            for part in ruin_transform.time_transform(surplus._replace(delta=surplus.delta[None]), u)
         )
     # Under a loss the time of ruin has a finite mean, so the derivative in delta is kept.
     sure = jnp.where(surplus.is_losing, 1 + (value - lax.stop_gradient(value)), 1)
@@ -72,7 +73,7 @@ def _on_lattices(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Arr
     is_wanted = ~(error <= _AIM_ON_LATTICE) & (horizon * table.positive > _FEW_CLAIMS * surplus.mean_wait)
 
     def transform(delta: Array) -> Array:
-        both = by_inversion.time_transform(surplus._replace(delta=delta), u, nested=True)
+        both = ruin_transform.time_transform(surplus._replace(delta=delta), u, nested=True)
         return jnp.concatenate(both).T / delta[:, None]
 
     def inverted() -> tuple[Array, Array]:
@@ -96,7 +97,7 @@ def _inverted(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Array]
                 )
             )(delta)
         else:
-            values, errors = by_inversion.time_transform(surplus._replace(delta=delta), u, nested=True)
+            values, errors = ruin_transform.time_transform(surplus._replace(delta=delta), u, nested=True)
             values = jnp.where(errors <= _INNER_ERROR, values, jnp.nan).T
         return values / delta[:, None]
 

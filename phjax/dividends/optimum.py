@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from phjax._core.adjoints import with_adjoint
 from phjax._core.arguments import Numeric, Static, one_of
+from phjax._core.loops import select
 from phjax._core.primitives import nan_unless
 from phjax._numerics.roots import Probe, find_root, implicit_root
 from phjax._numerics.small import inverse
@@ -112,28 +113,38 @@ def _optimum_among_corners(
         ]
     )
     marks = jnp.where(marks < levels[-1], marks, 0)
-    frozen = lax.stop_gradient(marks)
-    scan = jnp.sort(jnp.concatenate([levels, frozen * (1 - _BESIDE), frozen]))
-    smooth = _optimum(surplus, found, u, scan, net, may_lose=True)
-    values = value_and_slope(*lax.stop_gradient((surplus, found, jnp.full_like(marks, u), marks)), net)[0]
-    mark = marks[jnp.argmax(values)]
+    marks = jnp.append(marks, marks * (1 - _BESIDE))
+    scan = jnp.append(levels, lax.stop_gradient(marks))
+    order = jnp.argsort(scan)
+    smooth, values = _polished(surplus, found, u, scan[order], net)
+    at_marks = values[jnp.argsort(order)][len(levels) :]
+    # Of a corner and the point just short of it, the corner comes first, and wins a tie.
+    mark = marks[jnp.argmax(at_marks >= at_marks.max() - _LOST / 2 * (abs(at_marks.max()) + u))]
     value = value_and_slope(surplus, found, u[None], mark[None], net)[0][0]
-    is_at_mark = value >= smooth.value - _LOST * (abs(value) + u)
-    return OptimalBarrier(
-        jnp.where(is_at_mark, mark, smooth.barrier), jnp.where(is_at_mark, value, smooth.value)
-    )
+    is_at_mark = ~(value < smooth.value - _LOST * (abs(value) + u))
+    return _unless_lost(select(is_at_mark, OptimalBarrier(mark, value), smooth), values, u)
 
 
-def _optimum(
-    surplus: Surplus, found: Passages, u: Array, levels: Array, net: bool, may_lose: bool = False
-) -> OptimalBarrier:
+def _optimum(surplus: Surplus, found: Passages, u: Array, levels: Array, net: bool) -> OptimalBarrier:
+    return _unless_lost(*_polished(surplus, found, u, levels, net), u)
+
+
+def _unless_lost(best: OptimalBarrier, scanned: Array, u: Array) -> OptimalBarrier:
+    ok = ~jnp.isnan(scanned).any() & (best.value >= scanned.max() - 2 * _LOST * (abs(scanned.max()) + u))
+    return OptimalBarrier(nan_unless(ok, best.barrier), nan_unless(ok, best.value))
+
+
+def _polished(
+    surplus: Surplus, found: Passages, u: Array, levels: Array, net: bool
+) -> tuple[OptimalBarrier, Array]:
+    """The best stationary point, and the values at the levels."""
+
     def evaluate(given: tuple[Any, ...], b: Array) -> tuple[Array, Array]:
         return value_and_slope(given[0], given[1], jnp.full_like(b, given[2]), b, net)
 
     given = (surplus, found, u)
     frozen = lax.stop_gradient(given)
     values, slopes = evaluate(frozen, levels)
-    scanned = jnp.all(~jnp.isnan(values))
     # A cell holds a maximum if the value enters it rising and then turns, or has fallen by its end.
     widths = jnp.diff(levels)
     rising = slopes[:-1] > 0
@@ -165,12 +176,4 @@ def _optimum(
     roots = implicit_root(stationary, given, roots)
     polished = with_adjoint(heights, lambda *at: evaluate(*at)[0], (given, roots))
     best = jnp.argmax(polished)
-    if may_lose:
-        # The scan's best is then a mark, which the caller has too.
-        is_lost = polished[best] < values.max() - _LOST * (abs(values.max()) + u)
-        return OptimalBarrier(
-            nan_unless(scanned, jnp.where(is_lost, levels[jnp.argmax(values)], roots[best])),
-            nan_unless(scanned, jnp.where(is_lost, values.max(), polished[best])),
-        )
-    ok = scanned & (polished[best] >= values.max() - _LOST * (abs(values.max()) + u))
-    return OptimalBarrier(nan_unless(ok, roots[best]), nan_unless(ok, polished[best]))
+    return OptimalBarrier(roots[best], polished[best]), values

@@ -31,7 +31,8 @@ def log_likelihood(
 ) -> Array:
     """The log-likelihood of any law, which may be traced and differentiated to any order.
 
-    The columns mean what they do in `fit`. Only those given are compiled.
+    The columns mean what they do in `fit`. Only those given are compiled. An exact value on an atom
+    counts with that atom's probability.
 
     >>> print(f"{ph.log_likelihood(ph.exponential(2.0), [1.0, 3.0], censored=[False, True]):.4f}")
     -7.3069
@@ -75,6 +76,9 @@ def _log_likelihood(
 def row_terms(law: Law, low: Array, top: Array | None, truncated_at: Array | None) -> Array:
     """The log-likelihood of each row. Without upper ends, all are exact."""
     terms = law.logpdf(low) if top is None else _interval_terms(law, *jnp.broadcast_arrays(low, top))
+    if Formulas(law).is_rough:
+        mass = jnp.where(top is None or top == low, Formulas(law).atom_at(low), 0)
+        terms = jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1)), terms)
     return terms if truncated_at is None else terms - law.logsf(truncated_at)
 
 

@@ -60,6 +60,11 @@ class Formulas(NamedTuple):
     def sf(self, x: Array) -> Array:
         return self.law._bare().sf(x)
 
+    def atom_at(self, x: Array) -> Array:
+        """P(X = x)."""
+        atoms, x = self.law._parts().atoms, lax.stop_gradient(x)
+        return atoms.above(jnp.where(x > 0, jnp.nextafter(x, 0), -1)) - atoms.above(x)
+
     def quantile(self, p: Array) -> Array:
         return self.law._bare().quantile(p)
 

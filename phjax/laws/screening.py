@@ -11,12 +11,14 @@ from phjax._core.pytree import remembered
 from phjax.laws.base import Law
 from phjax.laws.meshing import pieces_of
 from phjax.laws.parametric import Parametric
+from phjax.laws.parts import sums_from
 from phjax.laws.tabulated import Tabulated, tabulate
 
 # Below this coefficient of variation, transforms may fail to resolve sums of claims.
 _NARROW = 0.05
 # Of its position. No smooth law of a greater spread needs such a panel, and a jump draws one.
 _SLIM = 1e-3
+_NOISY_TAIL = 1e-6  # below it, the rounding in a formula such as 1 - cdf draws slim panels too
 
 
 class Undecided(Law):
@@ -72,5 +74,8 @@ def _screen(law: Law) -> Array:
     mean, square = (jnp.sum(pieces.panels.masses * pieces.panels.points**k) for k in (1, 2))
     has_atom_at_zero = law._everywhere("sf", jnp.zeros(())) < 1 - _SLIM**3
     return jnp.array(
-        [square < (1 + _NARROW**2) * mean**2, jnp.any(is_slim & (masses > 0)) | has_atom_at_zero]
+        [
+            square < (1 + _NARROW**2) * mean**2,
+            jnp.any(is_slim & (masses > 0) & (sums_from(masses)[:-1] > _NOISY_TAIL)) | has_atom_at_zero,
+        ]
     )

@@ -29,7 +29,7 @@ def _marked(ax: Any, fit: Fit | None) -> None:
 
 
 def mean_excess(data: Numeric | Fit | ClaimsFit, *, ax: Any = None) -> Any:
-    """The mean excess over each value. An exponential tail gives a level line, and a Pareto tail a rising one.
+    """The mean excess over each value. It is level for an exponential tail, and rises for a Pareto one.
 
     `data` is a column of values, or a fit, whose own curve is then drawn too.
 

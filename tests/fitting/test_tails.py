@@ -96,7 +96,7 @@ def test_auto_accounts_for_an_outlier_and_says_so():
 
 @pytest.mark.thorough
 def test_the_bootstrap_carries_the_doubt_about_the_index():
-    """One phase is a Lomax law, whose shape a has the variance a^2 (a + 1)^2 / n when the scale is unknown."""
+    """One phase is a Lomax law. With the scale unknown, its shape a has the s.d. a (a + 1) / sqrt(n)."""
     laws = ph.bootstrap(ph.fit(LOMAX, 1, tail="pareto"), KEY, 64)
     close(np.std(-laws.T), 6 / np.sqrt(len(LOMAX)), 0.3)
 
@@ -112,9 +112,9 @@ def test_a_spliced_fit_resamples_saves_and_draws(spliced, tmp_path):
         assert jax.tree.structure(loaded) == jax.tree.structure(saved)
         assert all(map(np.array_equal, jax.tree.leaves(loaded), jax.tree.leaves(saved)))
     x, y = ph.plot.mean_excess(spliced).lines[0].get_data()
-    close(y, [(DANISH[DANISH > point] - point).mean() for point in x])
+    close(y, [(DANISH[point < DANISH] - point).mean() for point in x])
     x, y = ph.plot.tail_index(DANISH).lines[0].get_data()
-    close(1 / y[10], stats.genpareto.fit(DANISH[DANISH > x[10]] - x[10], floc=0)[0], 1e-3)
+    close(1 / y[10], stats.genpareto.fit(DANISH[x[10] < DANISH] - x[10], floc=0)[0], 1e-3)
     pyplot.close("all")
 
 
@@ -137,9 +137,14 @@ def test_a_minimum_shifts_the_law_and_admits_values_on_it():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"tail": "heavy"}, "tail must be one of"), ({"threshold": 3.0}, "Pass tail='spliced'"), ({"minimum": -1}, "minimum must be"),
-     ({"tail": "spliced", "threshold": 1e4}, "leaves 0 values above"), ({"tail": "spliced", "threshold": 1e-9}, "for the body")],
-)  # fmt: skip
+    [
+        ({"tail": "heavy"}, "tail must be one of"),
+        ({"threshold": 3.0}, "Pass tail='spliced'"),
+        ({"minimum": -1}, "minimum must be"),
+        ({"tail": "spliced", "threshold": 1e4}, "leaves 0 values above"),
+        ({"tail": "spliced", "threshold": 1e-9}, "for the body"),
+    ],
+)
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         ph.fit(LOMAX, 2, **options)
@@ -147,11 +152,22 @@ def test_bad_options_are_named(options, message):
 
 @pytest.mark.parametrize(
     ("family", "peer"),
-    [(ph.LogNormal, stats.lognorm(0.7, scale=1e6)), (ph.Pareto, stats.pareto(2.5, scale=3)),
-     *(pytest.param(*pair, marks=pytest.mark.thorough) for pair in [
-         (ph.Gamma, stats.gamma(0.6, scale=1e-6)), (ph.Weibull, stats.weibull_min(0.7)), (ph.Lomax, stats.lomax(2.5)),
-         (ph.InverseGaussian, stats.invgauss(0.8)), (ph.FoldedNormal, stats.foldnorm(1.5)), (ph.GeneralizedPareto, stats.genpareto(-0.3))])],
-)  # fmt: skip
+    [
+        (ph.LogNormal, stats.lognorm(0.7, scale=1e6)),
+        (ph.Pareto, stats.pareto(2.5, scale=3)),
+        *(
+            pytest.param(*pair, marks=pytest.mark.thorough)
+            for pair in [
+                (ph.Gamma, stats.gamma(0.6, scale=1e-6)),
+                (ph.Weibull, stats.weibull_min(0.7)),
+                (ph.Lomax, stats.lomax(2.5)),
+                (ph.InverseGaussian, stats.invgauss(0.8)),
+                (ph.FoldedNormal, stats.foldnorm(1.5)),
+                (ph.GeneralizedPareto, stats.genpareto(-0.3)),
+            ]
+        ),
+    ],
+)
 def test_fit_law_reaches_scipys_maximum(family, peer):
     data = peer.rvs(800, random_state=2)
     found, best = (

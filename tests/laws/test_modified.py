@@ -1,5 +1,7 @@
 """Laws with atoms, corners and ends. Each is held to a quantile function written out with SciPy."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,7 +75,7 @@ def expectation(name, function, start=0.0):
     )
     pieces = (
         integrate.quad(lambda u: function(quantile(u)), a, b, epsabs=1e-11, full_output=1)[0]
-        for a, b in zip(levels, levels[1:], strict=False)
+        for a, b in itertools.pairwise(levels)
     )
     return sum(pieces)
 
@@ -160,6 +162,11 @@ def test_a_level_on_the_top_of_a_jump_belongs_to_it():
     close(law.cdf([np.nextafter(3, 0), 3]), [0.2, 0.3], 1e-15)
 
 
+def test_the_likelihood_counts_an_atom_by_its_probability():
+    paid = ph.layer(ph.Uniform(0.0, 10.0), 1.0, 2.0)
+    close(ph.log_likelihood(paid, [0.0, 0.5, 2.0]), np.log(0.1 * 0.1 * 0.7))
+
+
 def test_phase_type_in_gives_phase_type_out():
     assert isinstance(ph.mixture([0.5, 0.5], [ph.exponential(1.0), ph.erlang(2, 1.0)]), ph.PhaseType)
     assert isinstance(ph.scale(ph.erlang(2, 1.0), 2.0), ph.PhaseType)
@@ -174,11 +181,26 @@ def test_a_law_prints_as_the_call_that_builds_it(name):
 
 @pytest.mark.parametrize(
     "frozen",
-    [stats.gamma(2, 1, 3), stats.lognorm(0.5, scale=2), stats.pareto(3, -1, 2), stats.genpareto(-0.3, 1, 2), stats.uniform(1, 2),
-     stats.invgauss(0.7, scale=2), stats.weibull_min(c=0.7), stats.foldnorm(1, 0, 2), stats.expon(scale=3), stats.chi2(3),
-     stats.rayleigh(0, 2), stats.wald(0, 2), stats.halfnorm(0, 2), stats.lomax(2), stats.truncexpon(2, 0, 3), stats.erlang(2)],
+    [
+        stats.gamma(2, 1, 3),
+        stats.lognorm(0.5, scale=2),
+        stats.pareto(3, -1, 2),
+        stats.genpareto(-0.3, 1, 2),
+        stats.uniform(1, 2),
+        stats.invgauss(0.7, scale=2),
+        stats.weibull_min(c=0.7),
+        stats.foldnorm(1, 0, 2),
+        stats.expon(scale=3),
+        stats.chi2(3),
+        stats.rayleigh(0, 2),
+        stats.wald(0, 2),
+        stats.halfnorm(0, 2),
+        stats.lomax(2),
+        stats.truncexpon(2, 0, 3),
+        stats.erlang(2),
+    ],
     ids=lambda frozen: frozen.dist.name,
-)  # fmt: skip
+)
 @pytest.mark.thorough
 def test_from_scipy(frozen):
     close(ph.from_scipy(frozen).sf(frozen.ppf([0.1, 0.8])), [0.9, 0.2], 1e-9)

@@ -1,0 +1,107 @@
+"""The transform of the time of ruin for any claims, by inverting it in the initial surplus."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._numerics import dense, fourier
+from phjax._numerics.small import magnitude
+from phjax._surplus import corners, ladder
+from phjax._surplus.lundberg_system import ruin_from_zero, solve_lundberg
+from phjax._surplus.problem import Surplus
+from phjax.laws.tabulated import Tabulated
+
+_STRAIGHT = 1e-9  # in typical claims: nearer zero, a straight line is exact to rounding
+_AIM = 1e-12  # of a probability; a second inversion magnifies it to 1e-9
+_WIDEST, _WIDEST_IF_NESTED = 1.7, 1.2  # how far past its anchor a window serves
+
+
+def _starts(surplus: Surplus) -> Array:
+    def from_zero(delta: Array) -> Array:
+        one = surplus._replace(delta=delta)
+        return ruin_from_zero(one, ladder.ladder_matrix(one))
+
+    return jax.vmap(from_zero)(surplus.delta)
+
+
+def _time_terms(surplus: Surplus, starts: Array, s: Array, complement: Array, extra: Any = None) -> Array:
+    """With a column for each force. `extra(start)` is added to it."""
+    forces, chain = surplus.delta, surplus.chain
+
+    def at(delta: Array, start: Array) -> Array:
+        source = surplus.premium * start - (complement / s)[:, None] * chain.exits
+        solved = solve_lundberg(surplus._replace(delta=delta), s, complement, source[..., None])
+        return solved[..., 0] @ chain.entry + (0 if extra is None else extra(start))
+
+    if not jnp.iscomplexobj(forces):
+        return jax.vmap(at, out_axes=1)(forces, starts)
+    # The real and the imaginary part are each a real function of u.
+    both = jnp.append(forces, forces.conj()), jnp.concatenate([starts, starts.conj()])
+    if extra is None:
+        columns = jax.vmap(at, out_axes=1)(*both)
+    else:
+        columns = lax.map(jax.checkpoint(lambda pair: at(*pair)), both).T
+    plain, mirrored = jnp.split(columns, 2, axis=1)
+    return jnp.concatenate([plain + mirrored, (plain - mirrored) / 1j], axis=1) / 2
+
+
+def _rejoined(surplus: Surplus, columns: Array) -> Array:
+    return lax.complex(*jnp.split(columns, 2, axis=1)) if jnp.iscomplexobj(surplus.delta) else columns
+
+
+def _near_zero(surplus: Surplus, starts: Array, u: Array) -> Array:
+    chain, table = surplus.chain, surplus.claims.table
+    after_claim = 1 if table is None else 1 - (1 - table.positive) * (1 - starts @ chain.restart)[:, None]
+    slopes = (
+        surplus.delta[:, None] * starts - starts @ chain.T.T - after_claim * chain.exits
+    ) / surplus.premium
+    return starts @ chain.entry + u[:, None] * (slopes @ chain.entry)
+
+
+def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple[Array, Array]:
+    """E[exp(-delta T); ruin] and its error, with shape (u, delta), for a vector of forces.
+
+    A `nested` result goes into a second inversion, so it keeps to the quiet part of each window. For
+    tabulated claims its error then has a sign, and is a transform itself.
+    """
+    starts, scale = _starts(surplus), surplus.claims.scale()
+    inside = u > _STRAIGHT * scale
+    points = jnp.where(inside, u, scale)
+    if surplus.claims.table is None:
+        # Not `_ripples`: a complex force turns with the time of ruin, and can undo the premium's smoothing.
+        plan = fourier.plain_plan(surplus.claims.ripples(), _WIDEST_IF_NESTED if nested else _WIDEST)
+        value, error = fourier.invert(
+            lambda s: _time_terms(surplus, starts, s, surplus.claims.transforms(s)[1]),
+            points,
+            lambda v: jnp.full_like(v, _AIM),
+            plan,
+            inside,
+        )
+        value, error = _rejoined(surplus, value), magnitude(_rejoined(surplus, error))
+    else:
+        value, gap, error = _time_transform_on_lattice(surplus, surplus.claims.table, starts, points)
+        error = gap if nested else magnitude(error)
+    return jnp.where(inside[:, None], value, _near_zero(surplus, starts, u)), jnp.where(
+        inside[:, None], error, 0
+    )
+
+
+def _time_transform_on_lattice(surplus: Surplus, claims: Tabulated, starts: Array, u: Array) -> dense.Inverse:
+    chain = surplus.chain
+
+    def bend(start: Array) -> Array:
+        return chain.entry @ chain.exits / surplus.premium * (1 - start @ chain.restart)
+
+    def terms(period: Array) -> Array:
+        s, complement, shapes = corners.transforms(claims, period)
+        limited_mean = jnp.where(corners.is_resolved(surplus, period), shapes.limited_mean, 0)
+        return _time_terms(surplus, starts, s, complement, lambda start: bend(start) * limited_mean)
+
+    found, periods = dense.invert(terms, u)
+    value, gap, error = (_rejoined(surplus, part) for part in found)
+    limited_mean = jnp.where(
+        corners.is_resolved(surplus, periods), corners.shapes(claims, u)[0].limited_mean, 0
+    )
+    return dense.Inverse(value - limited_mean[:, None] * bend(starts), gap, error)
