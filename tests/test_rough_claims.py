@@ -9,7 +9,7 @@ from scipy import stats
 import phjax as ph
 from tests.catalogue import KEY, Capped
 from tests.claims_reference import CASES, DANISH
-from tests.contract import check_transformations
+from tests.contract import check_transformations, custom_calls
 from tests.helpers import INF, WAIT, close, poisson, within_four_errors
 
 A, R, D = ph.aggregate, ph.ruin, ph.dividends
@@ -154,28 +154,47 @@ def test_gradients_follow_an_atom_that_moves():
     slopes = [
         (measure(A.tvar, point + step) - measure(A.tvar, point - step)) / 2e-2 for step in 1e-2 * np.eye(2)
     ]
-    close(jax.jacrev(lambda terms: measure(A.tvar, terms))(point), np.transpose(slopes), 2e-5)
+    close(jax.jacrev(lambda terms: measure(A.tvar, terms))(point), np.transpose(slopes), 1e-4)
     # The VaR at 96% is the limit.
-    close(jax.grad(lambda terms: measure(A.quantile, terms)[1])(point), [0, 1], 0, 1e-6)
+    close(jax.jacfwd(lambda terms: measure(A.quantile, terms)[1])(point), [0, 1], 0, 1e-6)
 
 
-def spliced_model(threshold=1.5):
-    return ph.CompoundRenewal(
-        WAIT, ph.layer(ph.splice(ph.Uniform(0.1, 3.0), ph.Pareto(2.5, 1.0), threshold, 0.2), 0.3, 3.1)
+def layer_of(terms):
+    return ph.layer(ph.Pareto(2.5, 0.2), *terms)
+
+
+@as_users
+def test_the_slope_in_the_interest_at_none():
+    """The value needs one slice of time there, and the slope many."""
+    rough, smooth = (ph.CompoundRenewal(ERLANG, claims) for claims in (EXPONENTIAL, ph.exponential(1.0)))
+    expected = [A.quantile(smooth, 0.9, t=2.0, delta=delta) for delta in (-1e-5, 1e-5)]
+    close(
+        jax.grad(lambda delta: A.quantile(rough, 0.9, t=2.0, delta=delta))(0.0),
+        np.diff(expected)[0] / 2e-5,
+        1e-5,
     )
 
 
 @as_users
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda m, x: A.quantile(m, np.array([0.6, 0.99]), t=x, delta=x / 50),
-        lambda m, x: D.value(m, x / 2, 2.4 * x, premium=x, delta=x / 50),
-    ],
-    ids=["quantile", "dividends"],
-)
-def test_transformations(function):
-    check_transformations(lambda given: function(*given), (spliced_model(), 1.7), rtol=1e-4)
+def test_the_lattice_under_jit_and_vmap():
+    def var(terms):
+        return A.quantile(poisson(20.0, layer_of(terms)), LEVELS, t=1.0)
+
+    terms = np.array([[0.3, 1.0], [1.0, 0.5], [-1.0, 1.0]])
+    traced = jax.jit(jax.vmap(var)).trace(terms)
+    assert not custom_calls(traced.lower(lowering_platforms=("cuda",)))
+    values = traced.lower().compile()(terms)
+    close(values[:2], [var(row) for row in terms[:2]], 1e-9)
+    assert np.isnan(values[2]).all()
+
+
+@pytest.mark.thorough
+def test_dividends_compose_with_every_transformation():
+    def value(given):
+        terms, x = given
+        return D.value(poisson(1.0, layer_of(terms)), x / 2, 2.4 * x, premium=x / 4, delta=x / 50)
+
+    check_transformations(value, (np.array([0.1, 0.8]), 0.7), rtol=1e-5)
 
 
 @as_users

@@ -30,6 +30,8 @@ _CLUSTER, _OVERTONES = (
 
 
 class Tabulated(Law):
+    _static = ("is_smooth",)
+    is_smooth: bool  # and so here only for being nearly constant
     pieces: Pieces
     overshoot: Array  # E max(X - x, 0) at the last edge
     corners: Array  # of the density, with zeros for spare places
@@ -37,7 +39,8 @@ class Tabulated(Law):
     wavelengths: Array  # at which sums of claims may ripple,
     log_ripples: Array  # and the log modulus of the characteristic function of a positive claim there
 
-    def __init__(self, pieces: Pieces, overshoot: Array, corners: Array) -> None:
+    def __init__(self, pieces: Pieces, overshoot: Array, corners: Array, is_smooth: bool) -> None:
+        self.is_smooth = is_smooth
         self.pieces, self.overshoot = pieces, overshoot
         self.corners = jnp.pad(
             jnp.where(corners < jnp.inf, corners, 0), (0, room_for(corners) - len(corners))
@@ -142,7 +145,12 @@ def tabulate(law: Law) -> Tabulated:
         pieces = pieces_of(parts)
         overshoot, corners = rough.overshoot(parts, pieces.far, 1), parts.corners()
     masses = nan_unless(law._valid(), pieces.panels.masses)
-    return Tabulated(pieces._replace(panels=pieces.panels._replace(masses=masses)), overshoot, corners)
+    return Tabulated(
+        pieces._replace(panels=pieces.panels._replace(masses=masses)),
+        overshoot,
+        corners,
+        isinstance(law, Parametric),
+    )
 
 
 def _unit(values: Array, masses: Array) -> Array:

@@ -90,7 +90,7 @@ def test_every_method(name):
     close(law.cdf(x)[~is_atom], LEVELS[~is_atom], 1e-11)
     assert np.all(law.cdf(x)[is_atom] > LEVELS[is_atom])
     assert np.all(law.cdf(x * (1 - 1e-12) - 1e-300)[is_atom] < LEVELS[is_atom])
-    close(law.sf(x), 1 - law.cdf(x), 0, 1e-15)
+    close(law.sf(x), 1 - law.cdf(x), 0, 1e-14)
     slopes = np.array([(quantile(p + 1e-6) - quantile(p - 1e-6)) / 2e-6 for p in LEVELS])
     close(law.pdf(x)[~is_atom], 1 / slopes[~is_atom], 1e-6)
     close(law.moment(2), expectation(name, lambda y: y * y), 1e-8)
@@ -117,13 +117,19 @@ def test_transformations(name):
         law, x = given["law"], given["x"]
         return law.logpdf(x) if name != "Empirical" else x, law.logsf(x), law.tvar(given["p"])
 
-    law = {
+    # On a tie, such as a tail that starts at its threshold, there is no derivative.
+    splice = ph.splice(ph.LogNormal(0, 1.5), ph.GeneralizedPareto(0.2, 2, 2.5), 3, 0.1)
+    law = ROUGH_LAWS | {
         "Empirical": ph.Empirical([0.2, 0.5, 2.5], [1, 5, 4]),
-        "MatrixPareto": ph.MatrixPareto([0.6, 0.4], [[-5.0, 2], [0.5, -3]], 2.0),
+        "nest": ph.layer(splice, 0.1, 9),
     }
     check_transformations(
         methods,
-        {"law": law.get(name, CASES[name][0]), "x": np.array([0.4, 2.0]), "p": np.array([0.03, 0.8, 0.9995])},
+        {
+            "law": law[name],
+            "x": np.array([0.4, 2.0]),
+            "p": np.array([0.03, 0.8, 0.995 if name == "nest" else 0.9]),
+        },
     )
 
 

@@ -42,14 +42,22 @@ def evaluate(process: Process, measure: Measure, asked: Array, *, is_discounted:
     """A measure at a vector of points or levels; NaN where it misses its tolerance."""
     plan, hunt = prepare(process, measure, asked, is_discounted)
 
+    # Every traced smooth law carries this path in case it is nearly constant, so it compiles one lattice.
+    sizes = range(len(SIZES))[-1 if plan.question.total.claims.is_smooth else 0 :]
+    hunt = hunt._replace(found=hunt.found._replace(size=hunt.found.size + sizes[0]))
+
     def on_each_lattice(question: Question, hunt: Hunt) -> Found:
-        for size in range(len(SIZES)):
+        for size in sizes:
             hunt = search(size, question._replace(measure=measure), hunt)
         return hunt.found
 
     found = one_at_a_time(on_each_lattice, *lax.stop_gradient((plan.question, hunt)))
-    share = functools.partial(_share, measure)
-    arguments = (plan.question.total, plan.safe, found)
+    return with_derivatives(plan, measure, found, sizes)
+
+
+def with_derivatives(plan: Plan, measure: Measure, found: Found, sizes: range) -> Array:
+    """`sizes` are the indexes of the lattices, among which the search has settled everything."""
+    share, arguments = functools.partial(_share, measure, sizes), (plan.question.total, plan.safe, found)
     known = with_adjoint(
         known_from(plan, found),
         functools.partial(_replay, share),
@@ -147,7 +155,7 @@ class _Cursor(NamedTuple):
         return _Cursor(self.pending & ~self.members(found), jax.tree.map(jnp.add, self.total, part))
 
 
-def _share(measure: Measure, members: Array, total: Total, asked: Array, found: Found) -> Array:
+def _share(measure: Measure, sizes: range, members: Array, total: Total, asked: Array, found: Found) -> Array:
     """The point and the value for those that one lattice settled, as functions of all that can move."""
     first = jnp.argmax(members)
     frame = Frame(*(field[first] for field in found.frame))
@@ -165,14 +173,14 @@ def _share(measure: Measure, members: Array, total: Total, asked: Array, found: 
             miss = with_value(jnp.zeros_like(sf), sf + asked)
             x = with_value(
                 start,
-                jnp.where(is_jump, picture.jumps.nearest(start)[1], x - miss / jnp.where(is_jump, 1, slope)),
+                jnp.where(is_jump, picture.nearest_jump(start)[1], x - miss / jnp.where(is_jump, 1, slope)),
             )
         value = value_at(picture, measure, x)
         return jnp.where(members[:, None], jnp.stack([x, value], axis=1), 0)
 
     # Without the checkpoints, every size would fill the memory that the largest needs for its reverse pass.
     return control.switch(
-        found.size[first], [jax.checkpoint(functools.partial(on_lattice, size)) for size in SIZES]
+        found.size[first] - sizes[0], [jax.checkpoint(functools.partial(on_lattice, SIZES[i])) for i in sizes]
     )
 
 

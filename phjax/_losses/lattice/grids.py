@@ -1,5 +1,6 @@
 """A measure by lattices over a grid of horizons and forces. Plain calls share their compiled code."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from phjax._core.arguments import is_traced, without_derivatives
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid
-from phjax._losses.lattice.evaluation import Plan, evaluate, finish, known_from, prepare
+from phjax._losses.lattice.evaluation import Plan, evaluate, finish, known_from, prepare, with_derivatives
 from phjax._losses.lattice.search import SIZES, Found, Hunt, search
 from phjax._losses.process import process_of
 from phjax._losses.solver import Measure
@@ -21,30 +23,46 @@ _WIDTHS = (8, 1024)  # of the vectors that plain calls are cut to
 def on_lattices(
     measure: Measure, model: CompoundRenewal, asked: Array, t: Array, force: Array | None
 ) -> Array:
-    if not is_at_top_level():
-        return _traced(measure, model, asked, t, force)
-    grid = Grid((np.asarray(t), np.asarray(0.0 if force is None else force)), (np.asarray(asked),))
-    table, found = (
-        np.broadcast_to(grid.inner[0], (grid.rows, grid.columns)),
-        np.empty((grid.rows, grid.columns)),
+    """A derivative outside `jit` takes the search from the host too, and compiles only what that used."""
+    if is_at_top_level():
+        return jax.device_put(_on_the_host(measure, model, asked, t, force)[0])
+    if is_traced(frozen := without_derivatives((model, asked, t, force))):
+        return _traced(measure, range(0), model, asked, t, force, None)
+    with jax.core.eval_context():
+        values, found = _on_the_host(measure, *frozen)
+    if not values.size:
+        return jnp.asarray(values)
+    used = found.size[found.is_accurate].tolist()
+    return _traced(
+        measure, range(min(used, default=0), max(used, default=0) + 1), model, asked, t, force, found
     )
-    width = _WIDTHS[grid.columns > _WIDTHS[0]]
-    for row, (time, rate) in enumerate(zip(*grid.outer, strict=True)):
-        for start in range(0, grid.columns, width):
-            piece = table[row, start : start + width]
-            padded = np.pad(piece, (0, width - len(piece)), "edge")
-            values = _on_the_host(measure, model, time, rate if rate else None, padded)
-            found[row, start : start + width] = np.asarray(values)[: len(piece)]
-    return jax.device_put(grid.restore(found))
 
 
-def _on_the_host(measure: Measure, model: CompoundRenewal, t: Any, force: Any, asked: np.ndarray) -> Array:
+def _on_the_host(measure: Measure, model: CompoundRenewal, asked: Any, t: Any, force: Any) -> tuple[Any, Any]:
+    """The values, and what the search found, in the shape of the grid."""
+    grid = Grid((np.asarray(t), np.asarray(0.0 if force is None else force)), (np.asarray(asked),))
+    if not grid.rows * grid.columns:
+        return np.zeros(grid.shape), None
+    width, pieces = _WIDTHS[grid.columns > _WIDTHS[0]], []
+    table = np.broadcast_to(grid.inner[0], (grid.rows, grid.columns))
+    for time, rate, row in zip(
+        *grid.outer, np.pad(table, ((0, 0), (0, -grid.columns % width)), "edge"), strict=True
+    ):
+        pieces += [_solved(measure, model, time, rate or None, piece) for piece in row.reshape(-1, width)]
+    return jax.tree.map(
+        lambda *parts: grid.restore(np.reshape(parts, (grid.rows, -1))[:, : grid.columns]), *pieces
+    )
+
+
+def _solved(
+    measure: Measure, model: CompoundRenewal, t: Any, force: Any, asked: np.ndarray
+) -> tuple[Array, Found]:
     """A lattice is compiled only once some point needs it, and then serves every measure and law."""
     plan, hunt = _prepare(np.int64(measure), model, t, force, asked)
     for size in range(len(SIZES)):
         if np.asarray(hunt.pending).any():
             hunt = _search(size, plan.question, hunt)
-    return _finish(plan, hunt.found)
+    return _finish(plan, hunt.found), hunt.found
 
 
 @jit
@@ -64,14 +82,25 @@ def _finish(plan: Plan, found: Found) -> Array:
     return finish(plan, plan.question.measure, found, known_from(plan, found))
 
 
-def _over_rows(
-    measure: Measure, model: CompoundRenewal, asked: Array, t: Array, force: Array | None
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _traced(
+    measure: Measure,
+    sizes: range,
+    model: CompoundRenewal,
+    asked: Array,
+    t: Array,
+    force: Array | None,
+    found: Found | None,
 ) -> Array:
-    def row(time: Array, rate: Array, inner: Array) -> Array:
-        return evaluate(process_of(model, time, rate), measure, inner, is_discounted=force is not None)
+    def row(time: Array, rate: Array, inner: Array, places: Array) -> Array:
+        process = process_of(model, time, rate)
+        if found is None:
+            return evaluate(process, measure, inner, is_discounted=force is not None)
+        plan = prepare(process, measure, inner, force is not None)[0]
+        return with_derivatives(
+            plan, measure, jax.tree.map(lambda field: field.ravel()[places], found), sizes
+        )
 
     outer = (t, jnp.zeros(()) if force is None else force)
-    return over_grid(row, outer, (asked,), rows_at_once=1, points_at_once=_WIDTHS[-1])
-
-
-_traced = jax.jit(_over_rows, static_argnums=0)
+    places = jnp.zeros((), int) if found is None else jnp.arange(found.x.size).reshape(found.x.shape)
+    return over_grid(row, outer, (asked, places), rows_at_once=1, points_at_once=_WIDTHS[-1])

@@ -76,6 +76,7 @@ class Jumps(NamedTuple):
     deviations: Array  # zero for a single jump
     slack: Array  # by how much the offset may be out
     grain: Array
+    before: Array  # the mass of the earlier points, and its moment about the origin
     origin: Array
     step: Array
     other: Array  # the chance that some claim is no atom
@@ -99,11 +100,7 @@ class Jumps(NamedTuple):
         is_passed = gaps >= -(self.slack[points] + _SAME * x[:, None])
         passed = jnp.where(is_single, is_passed, stats.norm.cdf(z))
         bell = jnp.where(is_single, 0, stats.norm.pdf(z))
-        distances = self.step * np.arange(len(self.masses)) + self.offsets
-        moments = (self.masses * distances).at[0].add(self.offsets[0])
-        mass_before, moment_before = (
-            jnp.append(0, jnp.cumsum(part))[points[:, 0]] for part in (self.masses, moments)
-        )
+        mass_before, moment_before = self.before[points[:, 0]].T
         sf = -self.other - mass_before - (masses * passed).sum(1)
         short = (
             (x - self.origin) * mass_before
@@ -128,7 +125,9 @@ class Jumps(NamedTuple):
 
 def no_jumps(count: int) -> Jumps:
     zeros, zero = jnp.zeros(count), jnp.zeros(())
-    return Jumps(zeros, zeros, zeros, zeros, zeros, origin=zero, step=jnp.ones(()), other=zero)
+    return Jumps(
+        zeros, zeros, zeros, zeros, zeros, jnp.zeros((count, 2)), origin=zero, step=jnp.ones(()), other=zero
+    )
 
 
 def jumps_of(
@@ -136,7 +135,7 @@ def jumps_of(
 ) -> Jumps:
     """From the defects for the three complements of `rounded_claims`."""
     plain, up, down = undamped(-defects, count)
-    size, tilt, first = 2 * (defects.shape[1] - 1), _tilt(total, rounding), np.arange(count) == 0
+    size, tilt, first = 2 * (defects.shape[1] - 1), _tilt(total, rounding), jnp.arange(count) == 0
     rounding_noise = (
         _NOISE_ROUNDINGS * epsilon() * jnp.sqrt(1 + total.draws) * jnp.exp(DAMPING / size * jnp.arange(count))
     )
@@ -155,13 +154,11 @@ def jumps_of(
     slack = jnp.where(
         is_clear, jnp.where(rounding.is_exact, epsilon() * rounding.step, noise / _TILT / tilt), 0
     )
+    offsets = (rise - fall) / (2 * tilt)
+    both = jnp.stack(
+        [plain, plain * rounding.step * jnp.arange(count + 0.0) + (plain + first) * offsets], axis=1
+    )
+    before = jnp.pad(jnp.cumsum(both[:-1], axis=0), ((1, 0), (0, 0)))
     return Jumps(
-        plain,
-        (rise - fall) / (2 * tilt),
-        deviations,
-        slack,
-        _GRAIN * roughness(plain),
-        origin,
-        rounding.step,
-        other,
+        plain, offsets, deviations, slack, _GRAIN * roughness(plain), before, origin, rounding.step, other
     )

@@ -52,7 +52,7 @@ class Picture(NamedTuple):
     doubt: Array
     origin: Array
     span: Array
-    jumps: jumps.Jumps
+    jumps: jumps.Jumps | None
     is_exact: Array  # whether every sum of atoms has a point of its own
 
     def position(self, x: Array) -> Array:
@@ -64,8 +64,11 @@ class Picture(NamedTuple):
     def continuous_doubt(self, x: Array) -> Array:
         return self.doubt[jnp.clip(self.position(x).astype(int), 0, len(self.doubt) - 1)]
 
+    def nearest_jump(self, x: Array) -> tuple[Array, Array]:
+        return (jnp.zeros(x.shape, bool), x) if self.jumps is None else self.jumps.nearest(x)
+
     def at(self, x: Array) -> Values:
-        sf, limited_mean, doubt = self.jumps.at(x)
+        sf, limited_mean, doubt = (jnp.zeros_like(x),) * 3 if self.jumps is None else self.jumps.at(x)
         limited_mean += interpolate(self.limited_mean, self.position(x) - 1)
         return Values(sf + self.continuous_sf(x), limited_mean, doubt + self.continuous_doubt(x))
 
@@ -103,7 +106,9 @@ def picture_of(total: Total, frame: Frame, size: int) -> Picture:
         )
 
     is_apart = has_jumps(total, rounding)
-    change, mass, found = control.cond(is_apart, apart, lambda: (0 * s, jnp.ones(()), jumps.no_jumps(count)))
+    change, mass, found = 0 * s, jnp.ones(()), None
+    if not total.claims.is_smooth:
+        change, mass, found = control.cond(is_apart, apart, lambda: (change, mass, jumps.no_jumps(count)))
     tails = undamped((whole + change) / -jnp.expm1(-s), count, BELOW_ZERO)
     # The masses are samples of the density, so their sums need Euler and Maclaurin's corrections.
     second = second_difference(tails)
@@ -143,12 +148,13 @@ def unseen_ripple(total: Total, picture: Picture, x: Array) -> Array:
     them away shows no sign of it.
     """
     claims, wait = total.claims, total.chain.wait
-    size = claims.pieces.size_below(x) / claims.positive + x * claims.pieces.above(x)[0] / claims.positive
-    draws = jnp.maximum(x[:, None] / jnp.maximum(size[:, None], claims.wavelengths), 1)
+    points, masses = claims.pieces.nodes()
+    size = masses @ jnp.minimum(points, picture.origin + picture.span * len(picture.sf)) / claims.positive
+    draws = jnp.maximum(x[:, None] / jnp.maximum(size, claims.wavelengths), 1)
     turn = 2 * np.pi / claims.wavelengths
     # Discounts blur them, though less if the claims come at regular times.
     regularity = jnp.minimum(wait.var() / wait.mean() ** 2, 1) if total.is_sliced else 1
-    blur = jnp.log1p((turn * size[:, None] * total.e_folds) ** 2 * regularity / 12) / 2
+    blur = jnp.log1p((turn * size * total.e_folds) ** 2 * regularity / 12) / 2
     is_unseen = (draws * _LOSS * (turn * picture.span) ** 6 > _MOST_LOST) & ~picture.is_exact
     return jnp.where(is_unseen, jnp.exp(draws * (claims.log_ripples - blur)) * claims.wavelengths / 2, 0).max(
         1

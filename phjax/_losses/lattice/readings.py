@@ -78,7 +78,7 @@ class Question(NamedTuple):
         """`pictures` holds the lattice and its check. The error may be this share of the promise."""
         measure, fine = self.measure, jax.tree.map(lambda both: both[0], pictures)
         allowed = share * jnp.array(_PROMISED)[measure]
-        is_jump, place = fine.jumps.nearest(x)
+        is_jump, place = fine.nearest_jump(x)
         is_jump &= self.seeks
         x = jnp.where(is_jump, place, x)
         ripple = unseen_ripple(self.total, fine, x)
