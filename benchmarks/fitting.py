@@ -102,7 +102,7 @@ def fit_scaling():
 def auto_tail():
     """tail="auto" against the plain fit; the Danish losses above their minimum"""
     danish = positive_column("danish_fire.csv", "loss")
-    for order in (4, 8):
+    for order in (4, 6, 8):
         plain, auto = (
             timed(lambda tail=tail, order=order: ph.fit(danish, order, minimum=1.0, tail=tail), 3)
             for tail in ("exponential", "auto")

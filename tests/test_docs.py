@@ -48,7 +48,14 @@ def test_docstring_examples(name):
     )
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    # The tutorial spends its time running, and not compiling.
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.as_users] * (page.stem == "tutorial"))
+        for page in PAGES
+    ],
+)
 @pytest.mark.thorough
 def test_code_blocks(page):
     """A page's blocks share their names, and a `text` block right after one is what it prints."""

@@ -132,7 +132,10 @@ def _over_panels(claims: Tabulated, penalty: Penalty, x: Array) -> Integral:
         start = jnp.where(panel == first, passed, panel < first)
         share = start + (z - panel) * (1 - start)
         mass = panels.height(panel, share[:, None])[:, 0] * (1 - start)
-        deficit = panels.edges[panel] + share * panels.widths[panel] - x
+        gap = jnp.where(panel == first, 0, panels.edges[panel] - x) + jnp.maximum(panels.edges[0] - x, 0) * (
+            panel == first
+        )
+        deficit = gap + (z - panel) * (1 - start) * panels.widths[panel]
         return mass * penalty(jnp.full_like(z, x), jnp.where((mass != 0) & (deficit > 0), deficit, scale))
 
     def by_deficit(y: Array) -> Array:
@@ -176,8 +179,9 @@ def expected_penalty(
             return density * penalty(jnp.full_like(y, x), jnp.where(density > 0, y, scale))
 
         if whole is not None:
+            # At the very end of a bounded density, the deficit is all rounding.
             found, sf = _over_panels(whole, penalty, x), claims.sf(x)
-            return nan_unless(found.meets(TOLERANCE) | (sf < _NOISE_FLOOR**2), found.value) / jnp.where(
+            return nan_unless(found.meets(TOLERANCE) | (x > top * (1 - TOLERANCE)), found.value) / jnp.where(
                 sf > 0, sf, 1
             )
         found = integrate_to_infinity(

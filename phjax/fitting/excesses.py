@@ -19,7 +19,7 @@ _SHARES = (0.1, 0.07, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001)
 _SHARES_IF_FEW, _ENOUGH = (0.5, 0.3, 0.2), 30
 _GOOD_FIT = 0.85  # Kolmogorov's statistic, which fitted parameters exceed about one time in ten
 _MOST_SHAPE, _LOG_SCALE_RANGE = 20.0, 40.0
-_TOLERANCE = 1e-15
+_TOLERANCE = 1e-14
 
 
 class Excess(NamedTuple):
@@ -47,8 +47,8 @@ def host_loglik(
     if not is_exact.all():
         above, beyond = np.split(logsf(np.append(rows.lower[~is_exact], rows.upper[~is_exact])), 2)
         terms[~is_exact] = above + np.log(-np.expm1(np.minimum(beyond - above, -np.finfo(float).eps)))
-    floors, index = np.unique(rows.truncated_at, return_inverse=True)
-    return float(rows.weights @ (terms - (logsf(floors)[index] if floors.any() else 0)))
+    floors = rows.truncated_at[: 1 if np.all(rows.truncated_at == rows.truncated_at[0]) else None]
+    return float(rows.weights @ (terms - (logsf(floors) if floors.any() else 0)))
 
 
 def rows_above(rows: Observations, threshold: float, shares: np.ndarray | float = 0.0) -> Observations:

@@ -15,7 +15,7 @@ _FIRST_LOG_SCALES = np.arange(-5.0, 4.5, 1.5)  # from the median
 _LOG_RANGE = 12.0  # from the median; at the far end the law is phase-type
 _ORDER_OF_THE_SCAN = 5
 _FIRST_STEP, _LEAST_STEP, _MOST_ROUNDS = 0.4, 0.02, 24  # of the log scale
-_BUDGET, _TOLERANCE, _CHUNKS = 300, 1e-10, 4
+_BUDGET, _TOLERANCE, _CHUNKS = 150, 1e-9, 4
 _ENOUGH, _ROUGHLY_ENOUGH = 1e-3, 0.02  # gains in log-likelihood not worth a round, to a fit and a resample
 _UNUSED = 1e-3  # observations to expect from a phase, below which it is dropped
 
@@ -115,9 +115,12 @@ def median(rows: Observations) -> float:
 def promising_scales(
     rows: Observations, structure: str, order: int, seed: Sequence[int], count: int
 ) -> list[Scaled]:
-    """The best few of a quick fit at each of a wide range of scales, each moved uphill."""
+    """The best few of a quick fit at each of a wide range of scales, each moved uphill.
+
+    Where one is asked for, every other scale is tried, and the best is taken as it is.
+    """
     order, rng, found = min(order, _ORDER_OF_THE_SCAN), np.random.default_rng(seed), []
-    for scale in median(rows) * np.exp(_FIRST_LOG_SCALES):
+    for scale in median(rows) * np.exp(_FIRST_LOG_SCALES[1::2] if count == 1 else _FIRST_LOG_SCALES):
         logs, jacobian = logarithms(rows, scale)
         search = Search(logs, seed)
         for one in search.race(starts.from_scratch(search.sketch, structure, order, rng), order, "scan")[:1]:
@@ -129,11 +132,9 @@ def promising_scales(
             )
             found.append(Scaled(loglik, scale, embedded(one, FORMS[structure], order).rescaled(unit)))
     found = sorted(found, key=lambda one: -one.loglik)[:count]
-    return (
-        sorted(follow_scale([(rows, *one[1:]) for one in found]), key=lambda one: -one.loglik)
-        if found
-        else []
-    )
+    if len(found) > 1:
+        found = follow_scale([(rows, *one[1:]) for one in found], is_rough=True)
+    return sorted(found, key=lambda one: -one.loglik)
 
 
 def pruned(candidate: Candidate, total: float) -> Candidate:

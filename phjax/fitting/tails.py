@@ -32,7 +32,7 @@ from phjax.fitting.rejections import accepts_tail, expects_largest
 from phjax.fitting.results import Fit
 from phjax.fitting.search import FORMS, Search, stages
 from phjax.fitting.spliced import Splice, fit_splice
-from phjax.fitting.terms import terms_of
+from phjax.fitting.terms import PAGE, terms_of
 
 _SCALES_TRIED, _APART = 3, 0.5  # the second of their logarithms, for a search at each to be worth its time
 _HOPELESS = 0.1  # of the mean log-likelihood: more phases will not close such a gap between two scales
@@ -44,7 +44,7 @@ Progress = Callable[[], object]
 
 def fit_observations(rows: Observations, request: Request) -> Fit:
     kinds = ["exponential", "pareto", "spliced"] if request.tail == "auto" else [request.tail]
-    searches = sum({"pareto": _SCALES_TRIED}.get(kind, 1) for kind in kinds)
+    searches = sum({"pareto": _scales_tried(request)}.get(kind, 1) for kind in kinds)
     with progress_bar(
         searches * len(stages(request.structure, request.orders)), "Fitting", request.progress
     ) as bar:
@@ -54,6 +54,11 @@ def fit_observations(rows: Observations, request: Request) -> Fit:
             else _FITTERS[request.tail](rows, request, bar.update)
         )
     return require_convergence(found, request)
+
+
+def _scales_tried(request: Request) -> int:
+    """Among other tails, the Pareto one gets one search as they do."""
+    return 1 if request.tail == "auto" else _SCALES_TRIED
 
 
 def _exponential_orders(rows: Observations, request: Request, progress: Progress) -> list[Fit]:
@@ -72,7 +77,7 @@ def _exponential(rows: Observations, request: Request, progress: Progress) -> Fi
 def _pareto(rows: Observations, request: Request, progress: Progress) -> Fit:
     excesses, structure = less_minimum(rows, request.minimum), request.structure
     scanned = pareto_scale.promising_scales(
-        excesses, structure, max(request.orders), request.seed, _SCALES_TRIED
+        excesses, structure, max(request.orders), request.seed, _scales_tried(request)
     )
     searches: dict[float, Search] = {}
     for loglik, scale, _ in scanned:
@@ -80,17 +85,18 @@ def _pareto(rows: Observations, request: Request, progress: Progress) -> Fit:
             abs(np.log(scale / other)) > _APART for other in searches
         ):
             searches[scale] = Search(pareto_scale.logarithms(excesses, scale)[0], request.seed, progress)
-    fits = []
+    # The terms are compressed anew at each scale, and their error must not pass for a slope.
+    fits, chunks = [], PAGE // (4 if request.tail == "auto" else 1)
     for order in request.orders:
         begun = [
             (scale, found.rescaled(search.sketch.unit))
             for scale, search in searches.items()
             if (found := search.best(structure, order))
         ]
-        begun += [one[1:] for one in scanned[:1] if one.candidate.order <= order]
+        begun += [one[1:] for one in scanned[:1] if one.candidate.order <= order and request.tail != "auto"]
         if begun:
             problems = [(excesses, scale, embedded(found, FORMS[structure], order)) for scale, found in begun]
-            followed = [pareto_scale.follow_scale([problem])[0] for problem in problems]
+            followed = [pareto_scale.follow_scale([problem], chunks)[0] for problem in problems]
             fits.append(_pareto_result(rows, request, max(followed, key=lambda one: one.loglik), order))
     return best_order([found for found in fits if np.isfinite(found.loglik)], request)
 
@@ -162,7 +168,9 @@ def _spliced_at(
                 field = list(filter(None, [first[0].best(request.structure, order)]))
             else:
                 rng = np.random.default_rng(request.seed)
-                field = [] if earlier else starts.from_scratch(search.sketch, request.structure, order, rng)
+                field = (
+                    [] if earlier else starts.from_scratch(search.sketch, request.structure, order, rng)[-2:]
+                )
                 field = search.race(
                     [*field, starts.shaken(hint.rescaled(1 / unit), starts.FAINT_SHAKE, rng)],
                     order,

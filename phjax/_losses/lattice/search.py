@@ -20,7 +20,7 @@ from phjax._numerics.lattice import DAMPING
 from phjax._numerics.panels import exponential_sums
 
 SIZES = (2**12, 2**15, 2**19)
-_AIM = 0.1  # of the promise, before the finest lattice. The estimates overstate the error.
+_AIMS = (0.1, 0.5, 1.0)  # shares of the promise; the dearer the next lattice, the less is asked
 _POSITION, _LOWEST_POSITION, _WELL_PLACED = 0.33, 0.1, 0.75  # in the period, and a share of that
 _QUIET = 1e-7  # of a level, the rounding at the position that is chosen for it
 _STRETCH = 1.5  # of the check's period
@@ -119,7 +119,7 @@ def search(size: int, question: Question, hunt: Hunt) -> Hunt:
         leads = jnp.arange(len(waiting)) == first
         frame = Frame(origin, (old.x[first] - origin) / positions[first], old.frame.slices[first])
         is_finest = (*SIZES, np.inf)[size + 1] * _slices_taken(question.total, frame) > _MOST_WORK
-        reading = _look(SIZES[size], question, frame, old.x, is_finest)
+        reading = _look(size, question, frame, old.x, is_finest)
 
         position = (reading.x - origin) / frame.period
         is_inside = (position >= NEAREST) & (position < FARTHEST * (1 - _QUIET))
@@ -153,13 +153,13 @@ def _slices_taken(total: Total, frame: Frame) -> Array:
     return 1 + 2 * total.e_folds + (frame.slices if total.is_sliced else 0)
 
 
-def _look(size: int, question: Question, frame: Frame, x: Array, is_finest: Array) -> Reading:
+def _look(index: int, question: Question, frame: Frame, x: Array, is_finest: Array) -> Reading:
     frames = Frame(
         jnp.full(2, frame.origin),
         frame.period * np.array([1, _STRETCH]),
         jnp.ceil(frame.slices / np.array([1, 2])),
     )
-    pictures = lax.map(lambda one: picture_of(question.total, one, size), frames)
+    pictures = lax.map(lambda one: picture_of(question.total, one, SIZES[index]), frames)
     fine = jax.tree.map(lambda both: both[0], pictures)
     # Only a jump in the density brings it to the finest lattice, and it is then taken just to the right.
     x = x + jnp.where(is_finest & (question.measure == Measure.PDF), _PAST_A_CORNER * fine.span, 0)
@@ -171,4 +171,4 @@ def _look(size: int, question: Question, frame: Frame, x: Array, is_finest: Arra
     could_be_exact = (
         finest.is_exact & has_jumps(question.total, finest) & (question.total.claims.continuous == 0)
     )
-    return question.read(pictures, x, jnp.where(is_finest, 1, _AIM), is_finest, could_be_exact)
+    return question.read(pictures, x, jnp.where(is_finest, 1, _AIMS[index]), is_finest, could_be_exact)
