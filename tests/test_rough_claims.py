@@ -244,6 +244,15 @@ def test_shot_noise_agrees_with_simulation():
     within_four_errors(ph.shot_noise.sample(model, KEY, (100_000,), **when)[:, None] <= x[None], LEVELS)
 
 
+def test_a_limit_gives_a_heavy_tail_an_adjustment_coefficient():
+    with pytest.raises(ValueError, match="the tail is heavy"):
+        R.adjustment_coefficient(poisson(1.0, ph.layer(ph.Pareto(2.0, 1.0), 1.0)), premium=2.0)
+    # Every loss exhausts this layer, so the claims are 1.
+    found = R.adjustment_coefficient(poisson(1.0, ph.layer(ph.Pareto(2.0, 1.0), limit=1.0)), premium=2.0)
+    close(np.expm1(found), 2 * found)
+    assert found > 1
+
+
 def test_a_forced_rule_is_refused():
     with pytest.raises(ValueError, match="method must be 'auto'"):
         A.sf(poisson(1.0, ph.Uniform(1.0, 3.0)), 1.5, t=1.0, method="euler")

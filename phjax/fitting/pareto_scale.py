@@ -101,7 +101,9 @@ def follow_scale(
                     curvature * (offset / steps[i]) ** 2 / 2 * begun[i][0].total < enough
                     or offset < _LEAST_STEP**2
                 )
-                steps[i] = offset
+                # Over a long step the curve is no parabola, and may look level by chance.
+                is_done &= is_rough or steps[i] <= _FIRST_STEP / 4
+                steps[i] = max(offset, steps[i] / 4 * (not is_rough))
             if is_done:
                 del steps[i]
     return best

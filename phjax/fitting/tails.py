@@ -32,7 +32,7 @@ from phjax.fitting.rejections import accepts_tail, expects_largest
 from phjax.fitting.results import Fit
 from phjax.fitting.search import FORMS, Search, stages
 from phjax.fitting.spliced import Splice, fit_splice
-from phjax.fitting.terms import PAGE, terms_of
+from phjax.fitting.terms import terms_of
 
 _SCALES_TRIED, _APART = 3, 0.5  # the second of their logarithms, for a search at each to be worth its time
 _HOPELESS = 0.1  # of the mean log-likelihood: more phases will not close such a gap between two scales
@@ -85,8 +85,7 @@ def _pareto(rows: Observations, request: Request, progress: Progress) -> Fit:
             abs(np.log(scale / other)) > _APART for other in searches
         ):
             searches[scale] = Search(pareto_scale.logarithms(excesses, scale)[0], request.seed, progress)
-    # The terms are compressed anew at each scale, and their error must not pass for a slope.
-    fits, chunks = [], PAGE // (4 if request.tail == "auto" else 1)
+    fits = []
     for order in request.orders:
         begun = [
             (scale, found.rescaled(search.sketch.unit))
@@ -96,7 +95,10 @@ def _pareto(rows: Observations, request: Request, progress: Progress) -> Fit:
         begun += [one[1:] for one in scanned[:1] if one.candidate.order <= order and request.tail != "auto"]
         if begun:
             problems = [(excesses, scale, embedded(found, FORMS[structure], order)) for scale, found in begun]
-            followed = [pareto_scale.follow_scale([problem], chunks)[0] for problem in problems]
+            followed = [
+                pareto_scale.follow_scale([problem], is_rough=request.tail == "auto")[0]
+                for problem in problems
+            ]
             fits.append(_pareto_result(rows, request, max(followed, key=lambda one: one.loglik), order))
     return best_order([found for found in fits if np.isfinite(found.loglik)], request)
 

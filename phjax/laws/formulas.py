@@ -6,6 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from phjax._core.compilation import jit
+from phjax._core.precision import tiny
+from phjax.laws import rough
 from phjax.laws.base import Law
 from phjax.laws.outline import Outline, Tail
 from phjax.laws.phase_type import PhaseType
@@ -92,6 +95,10 @@ class Formulas(NamedTuple):
         """L(s) and 1 - L(s), each with its own relative accuracy where the law allows."""
         return self.law._transforms(s)
 
+    def is_known_to_be_heavy(self) -> bool:
+        """For concrete parameters: whether some unbounded part of the law has no mgf right of zero."""
+        return not _has_some_mgf(self.law)
+
     def tail_rate(self) -> Array:
         """How far to the left of the imaginary axis `transforms` may be taken; 0 for a heavy tail."""
         return self.law._tail_rate()
@@ -118,3 +125,8 @@ class Formulas(NamedTuple):
             smooth = ripple_frequency(lax.stop_gradient(self).transforms, self.scale(), between)
             return lambda x: jnp.where(has_jumps, jnp.inf, smooth(x))
         return ripple_frequency(lax.stop_gradient(self).transforms, self.scale(), between)
+
+
+@jit
+def _has_some_mgf(law: Law) -> Array:
+    return rough.has_mgf(law._parts(), jnp.sqrt(tiny()))

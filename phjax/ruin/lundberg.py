@@ -30,7 +30,10 @@ def _light_tailed_model(name: str, value: Any) -> CompoundRenewal:
     claims = Formulas(any_model(name, value).claims)
     tail = claims.tail
     heavy = tail is Tail.HEAVY
-    if tail in (Tail.BY_PARAMETERS, Tail.UNSTATED) and not is_traced(claims):
+    if claims.is_rough and not is_traced(claims) and not value._is_batched():
+        with jax.core.eval_context():
+            heavy = claims.is_known_to_be_heavy()
+    elif tail in (Tail.BY_PARAMETERS, Tail.UNSTATED) and not is_traced(claims):
         with jax.ensure_compile_time_eval():
             heavy = not np.isfinite(claims.mgf(_JUST_RIGHT_OF_ZERO / claims.scale()))
     if heavy:
