@@ -20,8 +20,11 @@ from phjax.laws.screening import Undecided, screened
 from phjax.model import CompoundRenewal, markov_model
 
 
-def routed_model(name: str, value: Any) -> CompoundRenewal:
-    """The rule for a model whose claims may go to a lattice."""
+def routed_model(name: str, value: Any, *, keeps_smooth: bool = False) -> CompoundRenewal:
+    """The rule for a model whose claims may go to a lattice.
+
+    With `keeps_smooth`, a law that is smooth by its type stays at hand, for a method that is forced.
+    """
     model = markov_model(name, value)
     if not Formulas(model.claims).may_need_table or model._is_batched() or _holds_float32(model):
         return model
@@ -29,7 +32,7 @@ def routed_model(name: str, value: Any) -> CompoundRenewal:
         with jax.core.eval_context():
             if not model._is_admitted():
                 return model  # for the boundary to refuse
-    claims = screened(model.claims)
+    claims = screened(model.claims, keeps_smooth=keeps_smooth)
     return model if claims is model.claims else model._with_claims(claims, is_admitted=not is_traced(model))
 
 
@@ -74,10 +77,13 @@ def filled_in(
     """The result by transforms, which has more digits, and where that is NaN the one by lattices."""
     if not isinstance(claims := model.claims, Undecided):
         return kernel(model)
+    has_corners = claims.hides_corners()
+    if may_fill and not is_traced(has_corners) and has_corners:
+        return kernel(model._with_claims(claims.table()))
     smooth = kernel(model._with_claims(claims.law))
     if not may_fill:
         return smooth
-    is_lost = jnp.isnan(smooth) & claims.needs_table() | claims.hides_corners()
+    is_lost = jnp.isnan(smooth) & claims.needs_table() | has_corners
     if not is_traced(known := lax.stop_gradient(is_lost)) and not known.any():
         return smooth
 

@@ -109,10 +109,9 @@ def test_a_flawed_law_gives_the_right_value_or_nan_with_the_cause(name, role):
         ] == [True] * int(lost.any()), part
 
 
-def test_a_nan_mean_is_not_certain_ruin():
-    with pytest.warns(ph.AccuracyWarning, match=r"mean of Pareto \(claims\) is NaN.*corner.*Define moment"):
-        assert np.isnan(ph.ruin.probability(poisson(10, Pareto(2.5)), 0.0, premium=1000.0))
-    with pytest.warns(ph.AccuracyWarning, match="mean of Pareto is NaN"):
+def test_an_unstated_corner_gives_the_right_ruin_and_a_mean_that_says_why_not():
+    close(ph.ruin.probability(poisson(10, Pareto(2.5)), 0.0, premium=1000.0), 10 * (2.5 / 1.5) / 1000, 1e-8)
+    with pytest.warns(ph.AccuracyWarning, match="mean of Pareto is NaN.*define outline"):
         assert np.isnan(Pareto(2.5).mean())
 
 
@@ -145,7 +144,7 @@ def test_a_jump_that_the_turned_contour_would_miss():
         def cdf(self, x):
             return jnp.minimum(x / 2, 1)
 
-    with pytest.warns(ph.AccuracyWarning, match="transform of Flat is NaN.*Define laplace"):
+    with pytest.warns(ph.AccuracyWarning, match="transform of Flat is NaN.*define outline.*define laplace"):
         assert np.isnan(Flat().laplace(1 + 30j))
 
 

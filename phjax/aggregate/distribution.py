@@ -1,5 +1,6 @@
 """The distribution of the discounted claims and its risk measures."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,7 +23,7 @@ from phjax.routing import routed_model
 
 def _inverted(**rules: Any) -> Callable[..., Any]:
     return discounted(
-        model=routed_model,
+        model=functools.partial(routed_model, keeps_smooth=True),
         delta=FINITE.with_shortcut(0.0),
         method=Static(one_of(*METHODS)),
         failure=FAILURE,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax._core.alerts import Cause
-from phjax._core.arguments import PROBABILITY, UP_TO_INFINITY, Numeric
+from phjax._core.arguments import PROBABILITY, UP_TO_INFINITY, Domain, Numeric, parameter
 from phjax._core.loops import when_needed
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless, not_negative
@@ -49,6 +49,7 @@ class Law(Immutable):
     """
 
     _tail: ClassVar[Tail] = Tail.UNSTATED
+    _domains: ClassVar[dict[str, Domain]] = {}  # of a built-in law's parameters
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -158,6 +159,10 @@ class Law(Immutable):
         return self._outline()
 
     # What follows is for `Formulas`, through which solvers see a law, and for other laws.
+
+    def _set(self, **values: Numeric) -> None:
+        for name, value in values.items():
+            setattr(self, name, parameter(name, value, self._domains[name]))
 
     def _bare(self) -> Self:
         """This law, with public methods that are the plain formulas: no checks, and no compilation."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from phjax._core.arguments import Domain, Numeric, is_traced, parameter
+from phjax._core.arguments import Numeric, is_traced
 from phjax._core.compilation import jit
 from phjax._core.loops import when_needed
 from phjax._core.precision import tiny
@@ -20,15 +20,7 @@ from phjax.laws.parts import Parts
 
 class Composite(Law):
     _name: ClassVar[str]  # of the function that builds it, as which it prints
-    _domains: ClassVar[dict[str, Domain]] = {}
     _tail = Tail.BY_PARAMETERS
-
-    def _set(self, **values: Numeric) -> None:
-        for name, value in values.items():
-            setattr(self, name, parameter(name, value, self._domains[name]))
-
-    def logpdf(self, x: Numeric) -> Array:
-        return self._parts().logpdf(x)
 
     def pdf(self, x: Numeric) -> Array:
         return self._parts().pdf(x)

@@ -1,25 +1,18 @@
 """What the named laws outside the phase-type class share."""
 
 import math
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from phjax._core.arguments import Domain, Numeric, parameter
+from phjax._core.arguments import Numeric
 from phjax.laws.base import Law
 
 
 class Parametric(Law):
     """A law with a few scalar parameters, whose formulas need hold only for x > 0."""
-
-    _domains: ClassVar[dict[str, Domain]] = {}
-
-    def _set(self, **values: Numeric) -> None:
-        for name, value in values.items():
-            setattr(self, name, parameter(name, value, self._domains[name]))
 
     def pdf(self, x: Numeric) -> Array:
         return jnp.where(x <= 0, self._density_at_zero(), jnp.exp(self._analytic_logpdf(self._off_zero(x))))

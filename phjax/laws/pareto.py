@@ -22,12 +22,7 @@ from phjax.laws.phase_type import PhaseType, unchecked_phase_type
 class _PowerLaw(Law):
     """A generalised Pareto law, in whichever parameters."""
 
-    _domains: ClassVar[dict[str, Domain]]
     _tail = Tail.BY_PARAMETERS
-
-    def _set(self, **values: Numeric) -> None:
-        for name, value in values.items():
-            setattr(self, name, parameter(name, value, self._domains[name]))
 
     def _standard(self) -> tuple[Array, Array, Array]:
         """The shape, scale and location of `GeneralizedPareto`."""

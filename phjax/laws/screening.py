@@ -40,10 +40,10 @@ class Undecided(Law):
         return self.law._valid()
 
     def _why_nan(self, name: str) -> list[Cause]:
-        return self.law._why_nan(name)
+        return self.law._why_nan(name) + (self.table()._why_nan(name) if self.hides_corners() else [])
 
 
-def screened(law: Law) -> Law:
+def screened(law: Law, *, keeps_smooth: bool) -> Law:
     """The law itself, its table, or where only numbers that are traced could tell, `Undecided`."""
     if law._is_rough():
         return _table(law)
@@ -53,7 +53,9 @@ def screened(law: Law) -> Law:
         is_narrow, has_corners = remembered(
             law if not is_traced(law) else frozen, "screen", lambda one: _screen(one).tolist()
         )
-    return _table(law) if has_corners else Undecided(law) if is_narrow else law
+    if has_corners and not keeps_smooth:
+        return _table(law)
+    return Undecided(law) if is_narrow or has_corners else law
 
 
 def _table(law: Law) -> Tabulated:
