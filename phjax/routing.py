@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from phjax._core.adjoints import in_turn
 from phjax._core.arguments import is_traced
 from phjax._core.loops import when_needed
 from phjax.laws.formulas import Formulas
@@ -45,18 +46,23 @@ def either_way(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(kernel)
     def routed(model: CompoundRenewal, *args: Any, **kwargs: Any) -> Any:
+        def run(given: CompoundRenewal, rest: Any, named: Any) -> Any:
+            return kernel(given, *rest, **named)
+
+        # A lattice for each element of a batch at once would exhaust the memory.
+        if Formulas(model.claims).table is not None:
+            return in_turn(run, model, args, kwargs)
         if not isinstance(claims := model.claims, Undecided):
-            return kernel(model, *args, **kwargs)
+            return run(model, args, kwargs)
 
-        def run(is_wanted: Array, by_table: bool) -> Any:
-            given, rest, named = _moving_only_if(is_wanted, (model, args, kwargs))
-            return kernel(
-                given._with_claims(given.claims.table() if by_table else given.claims.law), *rest, **named
-            )
+        def by_table(given: CompoundRenewal, rest: Any, named: Any) -> Any:
+            return run(given._with_claims(Undecided(given.claims).table()), rest, named)
 
-        needs_table = claims.needs_table()
-        smooth = run(~needs_table, by_table=False)
-        return when_needed(needs_table, lambda: run(needs_table, by_table=True), smooth)
+        needs_table, arguments = claims.needs_table(), (model._with_claims(claims.law), args, kwargs)
+        smooth = run(*_moving_only_if(~needs_table, arguments))
+        return when_needed(
+            needs_table, lambda: in_turn(by_table, *_moving_only_if(needs_table, arguments)), smooth
+        )
 
     return routed
 

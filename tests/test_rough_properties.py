@@ -148,6 +148,8 @@ KINDS = {
     "layer of a splice": layer(splice(lognormal)),
     "mixture with atoms": mixture(layer(mixture(uniform, empirical)), pareto),
 }
+# In the last, a speck of a jump lies just past the quantile.
+SEEDS = sorted({*range(len(KINDS) * SCALE), 263})
 
 
 class Tally:
@@ -224,10 +226,9 @@ def test_random_claims_agree_with_simulation_and_the_identities():
     tally = Tally()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ph.AccuracyWarning)
-        for seed, kind in enumerate(
-            list(KINDS.values()) * SCALE, int(os.environ.get("PHJAX_PROPERTY_SEED", "0"))
-        ):
+        for seed in SEEDS:
+            kind = list(KINDS.values())[seed % len(KINDS)]
             rng, tally.models = np.random.default_rng(seed), seed
             check_model(rng, kind(rng), tally)
-    print(f"NaN in {len(set(tally.lost))} of {len(KINDS) * SCALE} models: {sorted(set(tally.lost))}")
-    assert len(set(tally.lost)) < max(0.01 * len(KINDS) * SCALE, 1)
+    print(f"NaN in {len(set(tally.lost))} of {len(SEEDS)} models: {sorted(set(tally.lost))}")
+    assert len(set(tally.lost)) < max(0.01 * len(SEEDS), 1)

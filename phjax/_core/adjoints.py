@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 from phjax._core.compilation import jit
 from phjax._core.derivatives import is_moving, sparse_jvp
-from phjax._core.primitives import in_front
+from phjax._core.primitives import in_front, one_at_a_time
 from phjax._core.settings import own_settings
 
 Value = TypeVar("Value")
@@ -58,16 +58,21 @@ class Moving:
 
 
 def with_adjoint(
-    value: Value, like: Callable[..., Value], arguments: tuple[Any, ...], pullback: Pullback | None = None
+    value: Value,
+    like: Callable[..., Value],
+    arguments: tuple[Any, ...],
+    pullback: Pullback | None = None,
+    *,
+    in_turn: bool = False,
 ) -> Value:
     """One array, with the derivatives of `like(*arguments)`, which is not run for the value.
 
     A first derivative in reverse mode calls `pullback` instead, which need not be differentiable.
     Neither function may close over anything traced. Outside `jit` their code is compiled once for
-    functions that compare equal.
+    functions that compare equal. With `in_turn`, `vmap` takes the derivatives one element at a time.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    return _known.bind(value, *leaves, tangent=_Tangent(like, pullback, structure))
+    return _known.bind(value, *leaves, tangent=_Tangent(like, pullback, structure, in_turn))
 
 
 @dataclass(frozen=True)
@@ -78,6 +83,7 @@ class _Pass:
     pullback: Pullback | None
     structure: Any
     places: tuple[int, ...]
+    in_turn: bool
     is_reverse: bool = False
     batches: tuple[tuple[int | None, ...], ...] = ()  # the leaves' axes in each vmap, from the inside out
 
@@ -85,7 +91,7 @@ class _Pass:
         count = self.structure.num_leaves
         run: Callable[..., list[Array]] = self._unbatched
         for axes in self.batches:
-            run = jax.vmap(run, (axes, 0))
+            run = functools.partial(_mapped, run, axes) if self.in_turn else jax.vmap(run, (axes, 0))
         with own_settings():
             return run(operands[:count], operands[count:])
 
@@ -98,15 +104,42 @@ class _Pass:
         return [sparse_jvp(self.like, moving.arguments, tangents)[1]]
 
 
+def _mapped(
+    run: Callable[..., list[Array]], axes: tuple[int | None, ...], leaves: Any, linear: Any
+) -> list[Array]:
+    batched = {i: jnp.moveaxis(leaves[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
+    return jax.lax.map(
+        lambda one: run(tuple(one[0].get(i, leaf) for i, leaf in enumerate(leaves)), one[1]),
+        (batched, linear),
+    )
+
+
+def in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`one_at_a_time`, with derivatives. The results have one shape, and all but arrays are static."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(arguments)
+    arrays, results = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}, []
+    static = [None if i in arrays else leaf for i, leaf in enumerate(leaves)]
+
+    def stacked(given: dict[int, Array]) -> Array:
+        found = function(*structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(static)]))
+        results.append(jax.tree.structure(found))
+        return jnp.stack(jax.tree.leaves(found))
+
+    value = one_at_a_time(stacked, jax.lax.stop_gradient(arrays))
+    return jax.tree.unflatten(results[0], list(with_adjoint(value, stacked, (arrays,), in_turn=True)))
+
+
 @dataclass(frozen=True)
 class _Tangent:
     like: Callable[..., Any]
     pullback: Pullback | None
     structure: Any
+    in_turn: bool
 
     def __call__(self, value: Array, leaves: list[Array], tangents: list[Array | None]) -> Array:
         places = tuple(i for i, tangent in enumerate(tangents) if tangent is not None)
-        forward = _Pass(self.like, self.pullback, self.structure, places)
+        forward = _Pass(self.like, self.pullback, self.structure, places, self.in_turn)
         operands: list[Any] = [*leaves, *(tangents[i] for i in places)]
         if jax.sharding.get_abstract_mesh().manual_axes:
             # Inside shard_map a cotangent may need a sum over devices, which only JAX's own rules know.

@@ -116,7 +116,9 @@ class Fit:
     def rejections(self) -> tuple[str, ...]:
         """What the largest values have against the fitted tail; empty if they accept it."""
         are_waits = np.any(self.observations.kind != Kind.PLAIN)
-        return () if are_waits else tuple(filter(None, [tail_rejection(self.observations, self._logsf)]))
+        return (
+            () if are_waits else tuple(filter(None, [tail_rejection(self.observations, self._log_survival)]))
+        )
 
     def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(core(self.law).alpha, float), np.asarray(core(self.law).T, float)
@@ -126,16 +128,16 @@ class Fit:
         shapes = (self.shapes or (1,) * self.order) if form == "hypererlang" else ()
         return Candidate(form, np.asarray(self.parameters, float), shapes)
 
-    def _logsf(self, x: np.ndarray) -> np.ndarray:
+    def _log_survival(self, x: np.ndarray) -> np.ndarray:
         return _in_pieces(self.law.logsf, x)
 
-    def _logpdf(self, x: np.ndarray) -> np.ndarray:
+    def _log_pdf(self, x: np.ndarray) -> np.ndarray:
         # A value on the threshold belongs to the body, though the density there is the tail's.
         return _in_pieces(self.law.logpdf, np.where(x == self.threshold, x * (2 - _PAST_A_TIE), x))
 
     def _survival(self, x: np.ndarray) -> np.ndarray:
         """The fitted survival function of what could be observed."""
-        logs = self._logsf(np.append(self.observations.truncated_at.min(), x))
+        logs = self._log_survival(np.append(self.observations.truncated_at.min(), x))
         return np.minimum(np.exp(logs[1:] - logs[0]), 1)
 
     def _basis(self) -> str:

@@ -207,7 +207,7 @@ def _spliced_result(rows: Observations, request: Request, splice: Splice, order:
         minimum=request.minimum,
         tail="spliced",
     )
-    loglik = host_loglik(rows, found._logpdf, found._logsf)
+    loglik = host_loglik(rows, found._log_pdf, found._log_survival)
     return dataclasses.replace(found, loglik=loglik, history=np.array([loglik]))
 
 
@@ -220,8 +220,8 @@ def _auto(rows: Observations, request: Request, progress: Progress) -> Fit:
 
     def standing(found: Fit) -> tuple[bool, bool, float]:
         return (
-            not expects_largest(rows, found._logsf),
-            not accepts_tail(rows, found._logsf),
+            not expects_largest(rows, found._log_survival),
+            not accepts_tail(rows, found._log_survival),
             getattr(found, request.criterion),
         )
 

@@ -63,6 +63,7 @@ def with_derivatives(plan: Plan, measure: Measure, found: Found, sizes: range) -
         functools.partial(_replay, share),
         arguments,
         functools.partial(_pull_back, share),
+        in_turn=True,
     )
     return finish(plan, measure, found, known)
 
@@ -196,15 +197,11 @@ def _replay(share: Any, total: Total, asked: Array, found: Found) -> Array:
 
 
 def _pull_back(share: Any, moving: Moving, cotangent: Array) -> list[Array]:
-    def pull(leaves: tuple[Any, ...], cotangent: Array) -> list[Array]:
-        one = Moving(moving.structure, leaves, moving.places)
-        found = one.arguments[-1]
-        return control.while_loop(
-            lambda cursor: cursor.pending.any(),
-            lambda cursor: cursor.advanced(
-                found, one.pull(functools.partial(share, cursor.members(found)), cotangent)
-            ),
-            _Cursor(found.is_accurate & jnp.any(cotangent != 0, axis=1), one.zeros()),
-        ).total
-
-    return one_at_a_time(pull, moving.leaves, cotangent)
+    found = moving.arguments[-1]
+    return control.while_loop(
+        lambda cursor: cursor.pending.any(),
+        lambda cursor: cursor.advanced(
+            found, moving.pull(functools.partial(share, cursor.members(found)), cotangent)
+        ),
+        _Cursor(found.is_accurate & jnp.any(cotangent != 0, axis=1), moving.zeros()),
+    ).total

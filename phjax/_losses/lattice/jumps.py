@@ -22,6 +22,7 @@ _NEAR = np.arange(-80, 81)
 _TILT = 0.05  # over the remainders' spread: the variance keeps its digits, and higher cumulants stay out
 _NOISE_ROUNDINGS, _CLEAR = 4, 30  # of a mass, and the multiple of that above which a difference is real
 _SAME = 1e-12  # relative: a sum of atoms this near to x is at x
+_SURE = 1e-7  # relative: a jump whose place is known less well is too faint to hold a quantile
 _GRAIN = 0.3  # of the unevenness of the masses, the error of a cdf within one of them
 
 
@@ -118,7 +119,11 @@ class Jumps(NamedTuple):
             & (self.deviations[points] == 0)
             & (abs(gaps) <= 2 * (self.slack[points] + _SAME * x[:, None]))
         )
-        masses = jnp.where(is_here & (self.slack[points] > 0), self.masses[points], 0)
+        masses = jnp.where(
+            is_here & (self.slack[points] > 0) & (self.slack[points] <= _SURE * x[:, None]),
+            self.masses[points],
+            0,
+        )
         heaviest = jnp.argmax(masses, axis=1, keepdims=True)
         return masses.max(1) > 0, x - jnp.take_along_axis(gaps, heaviest, axis=1)[:, 0]
 

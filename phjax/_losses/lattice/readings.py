@@ -15,6 +15,7 @@ NEAREST = 0.06  # of a period; nearer the origin a lattice resolves too little
 # What is promised, for each measure: absolute, of a typical density, of the mean, and then relative.
 _PROMISED = (1e-6, 1e-6, 1e-4, 1e-6, 1e-5, 1e-5)
 _HALVINGS = 52
+_ROUGHLY = 100
 _CLEARLY = 100  # a gap between the lattices so many times the doubt is not one of resolution
 _TIE = 1e-9  # of the nearer tail: a level so near the top of a jump belongs to it
 _BESIDE = 2e-5  # of x. Among jumps too dense for the finest lattice, the value is that of a point so near.
@@ -83,6 +84,8 @@ class Question(NamedTuple):
         x = jnp.where(is_jump, place, x)
         ripple = unseen_ripple(self.total, fine, x)
         reach = jnp.where(self.seeks, jnp.maximum(allowed * x - ripple, 0), _BESIDE * x)
+        # A TVaR is stationary in the quantile, which so need be known only roughly.
+        reach = jnp.where(measure == Measure.TVAR, _ROUGHLY * allowed * x, reach)
         around = jnp.concatenate([x - reach, x, x + reach])
         sf, limited, doubt = (
             part.reshape(2, 3, -1) for part in jax.vmap(Picture.at, (0, None))(pictures, around)
@@ -124,6 +127,7 @@ class Question(NamedTuple):
             of_limited + abs(sf[0, 1] - self.target) * ~is_jump * reach
             <= allowed * (x * self.target + self.mean - limited[0, 1]),
         )
+        is_good &= brackets | ~self.seeks
         # A quantile that is a multiple of the atoms' unit is worth the lattice that shows it as one.
         is_good &= ~self.seeks | is_finest | fine.is_exact | ~could_be_exact
         value = jnp.where(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from phjax._core import control
@@ -25,7 +26,7 @@ from phjax.model import Arrivals
 # The e-folds of discount in a slice. Claims that it brings onto the lattice then land past the window.
 _WIDEST = 0.6
 _EVEN = 2.0  # e-folds over which slices are equal; later claims weigh less, and their slices grow
-MOST_SLICES = 2048
+MOST_SLICES, _MOST_STATES = 2048, 2**27  # the second is of slices times values of s
 _GRADED, _MOST_GRADING = 12, 1024  # slices at which the graded ones double, and by how much they may shrink
 # A discount is uniform in its logarithm, and so a sum of halvings. What the last leaves out, in
 # e-folds and in points of the lattice, changes a variance by 1e-9 and a corner by nothing.
@@ -102,7 +103,12 @@ def defects(total: Total, complements: Complements, log_factor: Array, slices: A
     if total.force is None:
         final = advance(start)
     else:
-        final = bounded_while(lambda now: now.done < 1, advance, start, most=MOST_SLICES, group_size=64)
+        # A reverse pass keeps a state for each group of slices, and for each slice in one group.
+        most = min(MOST_SLICES, 2 ** int(np.log2(_MOST_STATES / len(log_factor))))
+        group = 2 ** (most.bit_length() // 2)
+        final = bounded_while(
+            lambda now: now.done < 1, jax.checkpoint(advance), start, most=most, group_size=group
+        )
     return nan_unless(final.done == 1, jnp.where(log_factor == 0, final.defect, 1 - final.row.sum(1)))
 
 
