@@ -145,3 +145,22 @@ def test_derivatives_and_fits_without_jit():
         close(ph.linalg.expm(jnp.array([[-1.0]])), [[np.exp(-1)]])
         close(ph.fit(PREMIUMS, 2, structure="erlang").law.mean(), PREMIUMS.mean(), 1e-6)
         close(ph.sweep(chance, rate=[1.0], premium=PREMIUMS)[0], by_hand(1.0, PREMIUMS))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda model, x: ph.aggregate.quantile(model, 0.9, t=x),
+        lambda model, x: ph.ruin.probability(model, x, 2.0, premium=3.0),
+        lambda model, x: ph.dividends.value(model, 1.0, x, premium=3.0, delta=0.1),
+    ],
+    ids=["aggregate", "ruin", "dividends"],
+)
+@pytest.mark.parametrize("claims", [ph.Gamma(2.0, 1.0), ph.Uniform(1.0, 2.0)], ids=["smooth", "rough"])
+def test_the_lattices_are_well_typed_inside_shard_map(function, claims):
+    spec = jax.sharding.PartitionSpec
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("grid",))
+    mapped = jax.shard_map(function, mesh=mesh, in_specs=(spec(), spec("grid")), out_specs=spec("grid"))
+    model = ph.CompoundRenewal(ph.exponential(1.0), claims)
+    assert jax.eval_shape(mapped, model, np.array([1.0, 2.0])).shape == (2,)
