@@ -23,7 +23,7 @@ ROUTES = {
     "complex s": ("aggregate.laplace", {"s": 0.3 + 2j, "model": MODEL.aged(0.7)}),
     "heavy tvar": ("aggregate.tvar", {"model": HEAVY}),
     "heavy ruin": ("ruin.time_transform", {"model": HEAVY}),
-    "heavy dividends": ("dividends.net_value", {"model": HEAVY}),
+    "heavy dividends": ("dividends.net_value", {"model": ph.CompoundRenewal(WAIT, ph.Lomax(3.5, 2.0))}),
     "any waits": ("shot_noise.var", {"model": IRREGULAR.stationary()}),
 }
 
