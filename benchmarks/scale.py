@@ -120,8 +120,6 @@ def layers():
 
     one = timed(lambda: var(5.0))
     report("one layer", one, abs(one.result / 198.70631405350923 - 1))
-    many = jax.jit(jax.vmap(var))
-    report("200 layers under vmap", timed(lambda: many(np.linspace(2, 6, 200)), 1))
     peak_memory(1)
     values = np.random.default_rng(0).lognormal(0, 1, 1_000_000)
     model = ph.CompoundRenewal(ph.exponential(100.0), ph.Empirical(values))
