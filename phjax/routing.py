@@ -27,7 +27,7 @@ def routed_model(name: str, value: Any, *, keeps_smooth: bool = False) -> Compou
     With `keeps_smooth`, a law that is smooth by its type stays at hand, for a method that is forced.
     """
     model = markov_model(name, value)
-    if not Formulas(model.claims).may_need_table or model._is_batched() or _holds_float32(model):
+    if not Formulas(model.claims).may_need_table or model._is_batched() or model._holds_float32():
         return model
     if not is_traced(model):
         with jax.core.eval_context():
@@ -35,10 +35,6 @@ def routed_model(name: str, value: Any, *, keeps_smooth: bool = False) -> Compou
                 return model  # for the boundary to refuse
     claims = screened(model.claims, keeps_smooth=keeps_smooth)
     return model if claims is model.claims else model._with_claims(claims, is_admitted=not is_traced(model))
-
-
-def _holds_float32(model: CompoundRenewal) -> bool:
-    return any(getattr(leaf, "dtype", None) == jnp.float32 for leaf in jax.tree.leaves(model))
 
 
 def either_way(kernel: Callable[..., Any]) -> Callable[..., Any]:

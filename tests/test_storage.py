@@ -85,6 +85,14 @@ def test_version_2_files_open_whole(tmp_path):
     same(ph.load(tmp_path / "fit.json"), found)
 
 
+def test_version_3_files_open_whole():
+    model, found = (ph.load(ROOT / f"tests/data/version_3/{name}.json") for name in ("model", "fit"))
+    laws = [nest(1.5), ph.GeneralizedPareto(0.25, 2.0, 1.0), ph.MatrixPareto([1.0], [[-3.0]], 2.0)]
+    same(model, ph.CompoundRenewal(ph.exponential(2.0), ph.mixture([0.5, 0.25, 0.25], laws)))
+    assert (found.tail, found.minimum, found.threshold, found.observations.total) == ("spliced", 1, 1.5, 40)
+    close(found.law.sf(1.5), found.observations.weights[found.observations.lower > 1.5].sum() / 40)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_byte_order_marks_and_windows_line_ends(encoding, tmp_path):
     text = json.dumps(json.loads((VERSION_1 / "model.json").read_text()), indent=2).replace("\n", "\r\n")

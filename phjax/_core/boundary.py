@@ -160,7 +160,7 @@ def _admit(name: str, value: Any, rule: Rule | None, x64: bool) -> Any:
     if isinstance(value, Immutable):
         if value._is_batched():
             raise ValueError(f"This {type(value).__name__} holds a batch. Map over it with jax.vmap.")
-        if x64 and any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(value)):
+        if x64 and value._holds_float32():
             raise ValueError(
                 f"{name} holds float32 parameters. Call phjax.enable_x64() first, then build it again."
             )

@@ -73,6 +73,9 @@ class Immutable:
     def _is_batched(self) -> bool:
         return any(child._is_batched() for child in self._children())
 
+    def _holds_float32(self) -> bool:
+        return any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(self))
+
     def _children(self) -> list["Immutable"]:
         return [child for _, child in self._named_children()]
 

@@ -23,6 +23,7 @@ from phjax.model import Arrivals
 Linear = Callable[[Array], Array]
 
 MOST_SWEEPS = 16
+_MOST_ADJOINT_SWEEPS = 4 * MOST_SWEEPS  # its steps are given, so it cannot shorten one instead
 _CAUTION = 3  # the next correction is taken to shrink this much less than the last one did
 _OF_AN_ADJOINT = 1e-12  # relative; an inversion magnifies it to the 1e-8 that gradients have
 _COTANGENT_MARGIN = 100  # a cotangent's size is a loose bound on that of its solution
@@ -98,7 +99,8 @@ def solve_adjoint(system: StageSystem, forcing: Array, tolerance: Array) -> Arra
     """The transposed stage equations, to a relative tolerance; `system` has the transposed chain."""
     apply, precondition = system.operator(radau.ADJOINT), system.preconditioner(radau.ADJOINT)
     relative = jnp.minimum(tolerance, 1) + _OF_AN_ADJOINT
-    return join(_iterate(apply, precondition, split(forcing), 0, relative).change, forcing)
+    found = _iterate(apply, precondition, split(forcing), 0, relative, _MOST_ADJOINT_SWEEPS)
+    return jnp.where(found.converged, join(found.change, forcing), jnp.nan)
 
 
 class _Sweep(NamedTuple):
@@ -107,7 +109,12 @@ class _Sweep(NamedTuple):
 
 
 def _iterate(
-    apply: Linear, approximate: Linear, target: Array, floor: Array | float, relative: Array | float
+    apply: Linear,
+    approximate: Linear,
+    target: Array,
+    floor: Array | float,
+    relative: Array | float,
+    most: int = MOST_SWEEPS,
 ) -> Stages:
     def size_of(part: Array) -> Array:
         # The middle and the last stage stand for them all.
@@ -125,7 +132,7 @@ def _iterate(
     points = target.shape[-1]
     start = _Sweep(Stages(jnp.zeros_like(target), jnp.zeros(points, bool), jnp.array(0)), jnp.ones(points))
     return control.while_loop(
-        lambda state: ~jnp.all(state.stages.converged) & (state.stages.sweeps < MOST_SWEEPS), sweep, start
+        lambda state: ~jnp.all(state.stages.converged) & (state.stages.sweeps < most), sweep, start
     ).stages
 
 

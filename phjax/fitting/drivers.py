@@ -22,6 +22,7 @@ from phjax.fitting.observations import (
 )
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.simplex import FAMILIES, degrees_of_freedom, fit_family
+from phjax.fitting.summaries import basis_in_counts
 from phjax.fitting.tails import fit_observations
 from phjax.fitting.timeline import Timeline, timeline
 from phjax.laws.base import Law
@@ -240,7 +241,7 @@ def _fit_waits(times: Timeline, request: Request) -> Fit:
     if max(request.orders) > 1:
         warn(
             f"The dates' step ({times.step}) is too coarse to show the shape of the waits. "
-            f"{found._basis()} Finer dates would tell more; wait_order=1 asks for Poisson arrivals.",
+            f"{basis_in_counts(found)} Finer dates would tell more; wait_order=1 asks for Poisson arrivals.",
             FitWarning,
         )
     return found

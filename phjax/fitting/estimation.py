@@ -22,9 +22,10 @@ from phjax._core.arguments import (
 from phjax.fitting import starts
 from phjax.fitting.candidates import Candidate, embedded
 from phjax.fitting.counts import Counts, supported_waits
+from phjax.fitting.fitted_laws import TAILS
 from phjax.fitting.observations import Observations
 from phjax.fitting.polish import at_observed_rate, descend_with, evaluate, is_flat, polish
-from phjax.fitting.results import TAILS, Fit
+from phjax.fitting.results import Fit
 from phjax.fitting.search import FORMS, Search, stages
 from phjax.fitting.structures import STRUCTURES
 from phjax.fitting.terms import PAGE, Terms, density_weight, terms_of
@@ -151,15 +152,19 @@ def _searched(
     winners = [found for stage in stages(structure, [order]) if (found := search.best(*stage))]
     losses = [winner.loss for winner in winners]
     for candidate in winners[-1:] + sorted(winners[:-1], key=lambda c: c.loss):
-        winner, polishing = polish(candidate, exact)
-        if np.isfinite(winner.loss) and not is_flat(winner):
-            again, further = polish(search.persist(winner), exact)
-            winner, polishing = (
-                (again, polishing + further) if again.loss < winner.loss else (winner, polishing)
-            )
+        winner, polishing = settled(candidate, search, exact)
         if np.isfinite(winner.loss):
             return winner, losses + polishing
     return None, losses
+
+
+def settled(candidate: Candidate, search: Search, exact: Terms) -> tuple[Candidate, list[float]]:
+    """Polished, after a longer descent if that does not leave it flat, with the losses on the way."""
+    winner, losses = polish(candidate, exact)
+    if not np.isfinite(winner.loss) or is_flat(winner):
+        return winner, losses
+    again, further = polish(search.persist(winner), exact)
+    return (again, losses + further) if again.loss < winner.loss else (winner, losses)
 
 
 def logliks(

@@ -53,12 +53,11 @@ def host_loglik(
 
 def rows_above(rows: Observations, threshold: float, shares: np.ndarray | float = 0.0) -> Observations:
     """The values known to exceed the threshold, and these shares of the intervals that hold it."""
-    is_above = (rows.lower >= threshold) & (rows.upper > threshold)
-    straddles = (rows.lower < threshold) & (rows.upper > threshold) & (rows.upper < np.inf)
+    is_shared = rows.straddles(threshold) & (rows.upper < np.inf)
     clipped = rows._replace(
         lower=np.maximum(rows.lower, threshold), truncated_at=np.maximum(rows.truncated_at, threshold)
     )
-    return clipped.with_weights(rows.weights * np.where(is_above, 1, straddles * shares))
+    return clipped.with_weights(rows.weights * np.where(rows.exceeds(threshold), 1, is_shared * shares))
 
 
 def fit_excess(above: Observations, threshold: float, least_shape: float = 0.0) -> Excess:

@@ -14,6 +14,8 @@ from phjax.laws.modified import Shifted
 from phjax.laws.pareto import GeneralizedPareto, MatrixPareto, Pareto
 from phjax.laws.phase_type import PhaseType
 
+TAILS = ("exponential", "pareto", "spliced")
+
 
 def assembled(kind: Any, **fields: Any) -> Any:
     """A fit's numbers need no checks, which for a splice would each compile."""

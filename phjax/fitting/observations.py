@@ -38,6 +38,13 @@ class Observations(NamedTuple):
         """Which of these values were observed as such, and not as the end of an interval."""
         return np.isin(values, self.lower[self.lower == self.upper])
 
+    def exceeds(self, threshold: float) -> np.ndarray:
+        return (self.lower >= threshold) & (self.upper > threshold)
+
+    def straddles(self, threshold: float) -> np.ndarray:
+        """Which rows may lie on either side."""
+        return (self.lower < threshold) & (self.upper > threshold)
+
     def with_weights(self, weights: np.ndarray) -> "Observations":
         return Observations(*(column[weights > 0] for column in self._replace(weights=weights)))
 

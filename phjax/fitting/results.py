@@ -2,7 +2,6 @@
 
 import functools
 import math
-import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,21 +12,19 @@ import numpy as np
 from phjax._core.devices import builder
 from phjax.fitting.candidates import Candidate
 from phjax.fitting.counts import Counts, dispersion_of
-from phjax.fitting.fitted_laws import assembled, core, tail_index
-from phjax.fitting.observations import Kind, Observations, kolmogorov_distance, product_limit
+from phjax.fitting.fitted_laws import TAILS, assembled, core, tail_index
+from phjax.fitting.observations import Kind, Observations, kolmogorov_distance
 from phjax.fitting.refits import index_interval
 from phjax.fitting.rejections import spread_rejection, tail_rejection, trend_rejection
 from phjax.fitting.search import FORMS
+from phjax.fitting.summaries import notes_on, table_of
 from phjax.laws.base import Law
 from phjax.laws.modified import Layer, Truncated
 from phjax.laws.phase_type import PhaseType, surviving_phases
 from phjax.model import CompoundRenewal
 
 _POINTS_COMPARED = 4096
-_LEVELS_SHOWN = np.append(0.5, 0.1 ** np.arange(1, 9))
-_PAST_A_TIE = 1 + 1e-9  # a level that equals an observed one counts as reached
-_LINE_WIDTH = 88
-TAILS = ("exponential", "pareto", "spliced")
+_JUST_BELOW = 1 - 1e-9
 
 
 @jax.tree_util.register_dataclass
@@ -133,100 +130,16 @@ class Fit:
 
     def _log_pdf(self, x: np.ndarray) -> np.ndarray:
         # A value on the threshold belongs to the body, though the density there is the tail's.
-        return _in_pieces(self.law.logpdf, np.where(x == self.threshold, x * (2 - _PAST_A_TIE), x))
+        return _in_pieces(self.law.logpdf, np.where(x == self.threshold, x * _JUST_BELOW, x))
 
     def _survival(self, x: np.ndarray) -> np.ndarray:
         """The fitted survival function of what could be observed."""
         logs = self._log_survival(np.append(self.observations.truncated_at.min(), x))
         return np.minimum(np.exp(logs[1:] - logs[0]), 1)
 
-    def _basis(self) -> str:
-        """What a fit to counts rests on."""
-        assert self.counts is not None
-        whole = self.counts.whole()
-        if len(whole.claims) < 2 or not whole.claims.any():
-            return "They are fitted to the number of claims alone."
-        is_bursty = dispersion_of(self._matrices(), whole.years.mean()) > 1
-        kind = "bursts" if is_bursty else "Erlang waits"
-        kind = "Poisson arrivals" if self.degrees_of_freedom == 1 else kind
-        return (
-            f"They are fitted to the counts in {len(self.counts.claims):,} steps, whose variance is "
-            f"{whole.dispersion:.3g} times their mean, and come out as {kind}."
-        )
-
     def summary(self) -> str:
         """The fit and its goodness, as text."""
-        return "\n".join([self._table(), *_notes(self.rejections)])
-
-    def _table(self) -> str:
-        rows = self.observations
-        censored = rows.weights[np.isinf(rows.upper)].sum()
-        title = self._title()
-        moments = f"  mean, s.d.      {float(self.law.mean()):.6g}, {math.sqrt(self.law.var()):.6g}"
-        if self.counts is not None:
-            return "\n".join(
-                [title, moments, _wrapped(f"The dates are too coarse to show the waits. {self._basis()}")]
-            )
-        lines = [
-            title,
-            f"  observations    {rows.total:,.10g}" + (f" ({censored:,.10g} censored)" if censored else ""),
-            f"  log-likelihood  {self.loglik:.3f}" + ("" if self.converged else "  (NOT CONVERGED)"),
-            f"  AIC, BIC        {self.aic:.2f}, {self.bic:.2f}  ({self.degrees_of_freedom} parameters)",
-            moments,
-            *self._tail_lines(),
-            f"  KS distance     {self.ks_distance:.4f}",
-            f"  {'P(X >= x) at x':<16}{'data':>10}{'fit':>10}",
-            *(f"  {x:<16.6g}{seen:>10.3g}{fitted:>10.3g}" for x, seen, fitted in self._tail_rows()),
-        ]
-        if self.orders is not None:
-            lines.append(f"  {'order':<7}{'log-likelihood':>15}{'AIC':>12}{'BIC':>12}")
-            for order, loglik, aic, bic in self.orders:
-                lines.append(
-                    f"  {order:<7.0f}{loglik:>15.3f}{aic:>12.2f}{bic:>12.2f}"
-                    + "  chosen" * int(order == self.order)
-                )
-        if self.tails is not None:
-            lines.append(f"  {'tail':<12}{'log-likelihood':>15}{'AIC':>12}{'BIC':>12}")
-            for tail, (loglik, aic, bic, is_rejected) in zip(TAILS, self.tails, strict=False):
-                marks = "  chosen" * (tail == self.tail) + "  rejected by the largest values" * bool(
-                    is_rejected
-                )
-                lines.append(f"  {tail:<12}{loglik:>15.3f}{aic:>12.2f}{bic:>12.2f}{marks}")
-        return "\n".join(lines)
-
-    def _title(self) -> str:
-        if self.tail == "family":
-            return "Fit: " + " ".join(repr(self.law).split()).replace("( ", "(").replace(", )", ")")
-        kind = {"exponential": "Phase-type", "pareto": "Matrix-Pareto", "spliced": "Spliced phase-type"}[
-            self.tail
-        ]
-        shapes = f", shapes {self.shapes}" if self.structure == "hypererlang" else ""
-        return f"{kind} fit: {self.structure}, order {self.order}{shapes}"
-
-    def _tail_lines(self) -> list[str]:
-        lines = [f"  minimum         {self.minimum:.6g}"] if self.minimum else []
-        if self.threshold is not None:
-            share = float(self.law.tail_probability)
-            lines.append(f"  threshold       {self.threshold:.6g}, with {share:.2%} above it")
-        if self._has_power_tail:
-            low, high = self.tail_interval
-            interval = "" if math.isnan(low) else f"  (95% interval {low:.3g} to {high:.3g})"
-            lines.append(f"  tail index      {self.tail_index:.3g}{interval}")
-        return lines
-
-    def _tail_rows(self) -> list[tuple[float, float, float]]:
-        """From the median, by powers of ten, to the largest value."""
-        rows, (times, after) = self.observations, product_limit(self.observations)
-        seen = np.where(rows.has_exact(times), np.append(1, after[:-1]), after)
-        # The largest value may be a lower bound, and beyond the end of the last interval there is nothing.
-        largest = rows.lower.max()
-        at_largest = np.append(1, after)[
-            np.searchsorted(times, largest, "left" if rows.has_exact(largest) else "right")
-        ]
-        marks = np.unique(np.searchsorted(-seen, -_LEVELS_SHOWN * _PAST_A_TIE))
-        marks = marks[marks < np.searchsorted(times, largest)]
-        x = np.append(times[marks], largest)
-        return list(zip(x, np.append(seen[marks], at_largest), self._survival(x), strict=True))
+        return "\n".join([table_of(self), *notes_on(self.rejections)])
 
     def __str__(self) -> str:
         return self.summary()
@@ -301,12 +214,15 @@ class ClaimsFit:
 
     def summary(self) -> str:
         """Both fits and their goodness, as text."""
-        lines = [f"Waits in years ({1 / float(self.wait.law.mean()):,.4g} claims a year)", self.wait._table()]
+        lines = [
+            f"Waits in years ({1 / float(self.wait.law.mean()):,.4g} claims a year)",
+            table_of(self.wait),
+        ]
         if self.period is not None:
             lines.insert(
                 0, f"Dates\n  step            {self.step}\n  period          {' to '.join(self.period)}\n"
             )
-        return "\n".join([*lines, "\nAmounts", self.claims._table(), *_notes(self.rejections)])
+        return "\n".join([*lines, "\nAmounts", table_of(self.claims), *notes_on(self.rejections)])
 
     def __str__(self) -> str:
         return self.summary()
@@ -316,11 +232,3 @@ def _in_pieces(method: Callable[[np.ndarray], Any], x: np.ndarray) -> np.ndarray
     """Of one compiled size."""
     pieces = np.pad(x, (0, -len(x) % _POINTS_COMPARED)).reshape(-1, _POINTS_COMPARED)
     return np.concatenate([np.zeros(0), *(np.asarray(method(piece), float) for piece in pieces)])[: len(x)]
-
-
-def _notes(rejections: tuple[str, ...]) -> list[str]:
-    return ["\nREJECTED BY THE DATA", *map(_wrapped, rejections)] if rejections else []
-
-
-def _wrapped(text: str) -> str:
-    return textwrap.fill(text, _LINE_WIDTH, initial_indent="  ", subsequent_indent="  ")

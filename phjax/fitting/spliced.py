@@ -32,7 +32,7 @@ BodyFitter = Callable[[Observations, Candidate | None], Candidate]
 def fit_splice(
     rows: Observations, minimum: float, threshold: float, fit_body: BodyFitter, least_shape: float = 0.0
 ) -> Splice:
-    straddles = (rows.lower < threshold) & (rows.upper > threshold)
+    straddles = rows.straddles(threshold)
     shares, body = np.where(straddles, np.where(np.isinf(rows.upper), 1 / 4, 1 / 2), 0), None
     for _ in range(_ROUNDS if straddles.any() else 1):
         body = fit_body(body_rows(rows, minimum, threshold, shares), body)
@@ -44,7 +44,7 @@ def fit_splice(
 
 def body_rows(rows: Observations, minimum: float, threshold: float, shares: np.ndarray) -> Observations:
     """The values up to the threshold, each known to lie between its truncation point and that."""
-    is_below = (rows.lower < threshold) | (rows.upper <= threshold)
+    is_below = ~rows.exceeds(threshold)
     clipped = rows._replace(upper=np.minimum(rows.upper, threshold))
     seen = less_minimum(clipped.with_weights(rows.weights * is_below * (1 - shares)), minimum)
     zeros = np.zeros(len(seen.lower))
@@ -69,17 +69,14 @@ def _probability(
 ) -> tuple[float, np.ndarray]:
     """That of the tail, and for each row that may be on either side, the chance that it is in the tail."""
     threshold = excess.threshold
-    straddles, is_above = (
-        (rows.lower < threshold) & (rows.upper > threshold),
-        (rows.lower >= threshold) & (rows.upper > threshold),
-    )
+    straddles = rows.straddles(threshold)
     floors, index = np.unique(np.minimum(rows.truncated_at, threshold), return_inverse=True)
     in_body, at_floors = np.split(
         _body_survival(body, np.append(rows.lower[straddles], floors) - minimum, threshold - minimum),
         [straddles.sum()],
     )
     in_tail, floor_weights = -np.expm1(excess.logsf(rows.upper[straddles])), np.bincount(index, rows.weights)
-    above = rows.weights[is_above].sum()
+    above = rows.weights[rows.exceeds(threshold)].sum()
 
     def slope(logit: float) -> float:
         """Of the log-likelihood in the logit: the weight seen in the tail, less that expected there."""

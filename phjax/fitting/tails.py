@@ -16,6 +16,7 @@ from phjax.fitting.estimation import (
     logliks,
     require_convergence,
     result_of,
+    settled,
 )
 from phjax.fitting.excesses import (
     LEAST_EXCESSES,
@@ -27,7 +28,7 @@ from phjax.fitting.excesses import (
 )
 from phjax.fitting.fitted_laws import from_minimum, matrix_pareto, spliced_law
 from phjax.fitting.observations import Observations, less_minimum
-from phjax.fitting.polish import evaluate, is_flat, polish
+from phjax.fitting.polish import evaluate, is_flat
 from phjax.fitting.rejections import accepts_tail, expects_largest
 from phjax.fitting.results import Fit
 from phjax.fitting.search import FORMS, Search, stages
@@ -36,6 +37,7 @@ from phjax.fitting.terms import terms_of
 
 _SCALES_TRIED, _APART = 3, 0.5  # the second of their logarithms, for a search at each to be worth its time
 _HOPELESS = 0.1  # of the mean log-likelihood: more phases will not close such a gap between two scales
+_NO_LOSS = 0.1  # of the log-likelihood, which dropping unused phases may cost
 _HEAVIER_BY = 0.05  # each step by which a shape is raised to account for the largest value
 _MOST_HEAVIER = 200
 
@@ -108,11 +110,9 @@ def _pareto_result(rows: Observations, request: Request, best: pareto_scale.Scal
     search = Search(logs, request.seed)
     unit = search.sketch.unit
     exact = terms_of(logs, unit)
-    winner, losses = polish(best.candidate.rescaled(1 / unit), exact)
-    if np.isfinite(winner.loss) and not is_flat(winner):
-        winner = polish(search.persist(winner), exact)[0]
+    winner, losses = settled(best.candidate.rescaled(1 / unit), search, exact)
     kept = evaluate(pareto_scale.pruned(winner, rows.total), exact)
-    kept = kept if (kept.loss - winner.loss) * rows.total < 1 / LEAST_EXCESSES else winner
+    kept = kept if (kept.loss - winner.loss) * rows.total < _NO_LOSS else winner
     history = logliks(np.maximum([*losses, kept.loss], kept.loss), logs, exact, unit) + jacobian
     found = result_of(rows, kept, history, unit, request.structure, order)
     return dataclasses.replace(
@@ -159,15 +159,15 @@ def _spliced_at(
     least_shape: float = 0.0,
 ) -> Fit:
     """`hints` are fits to all of the data, by order. They spare the body a search of its own."""
-    first: list[Search] = []
+    searches: dict[str, Search] = {}  # the first is kept, since each order builds on the ones below
 
     def at_order(order: int) -> Fit:
         def fit_body(body: Observations, earlier: Candidate | None) -> Candidate:
             search = Search(body, request.seed, progress)
             unit, hint = search.sketch.unit, earlier or hints.get(order)
             if hint is None:
-                first[:] = first or [search]
-                field = list(filter(None, [first[0].best(request.structure, order)]))
+                found = searches.setdefault(request.structure, search).best(request.structure, order)
+                field = [] if found is None else [found]
             else:
                 rng = np.random.default_rng(request.seed)
                 field = (
@@ -182,9 +182,7 @@ def _spliced_at(
                 raise ValueError(
                     "No body gives the values below the threshold a likelihood that can be represented."
                 )
-            exact = terms_of(body, unit)
-            winner = polish(field[0], exact)[0]
-            winner = winner if is_flat(winner) else polish(search.persist(winner), exact)[0]
+            winner = settled(field[0], search, terms_of(body, unit))[0]
             return (
                 embedded(winner, FORMS[request.structure], order)
                 ._replace(loss=winner.loss, gradient=winner.gradient)

@@ -4,6 +4,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from phjax._core.alerts import Cause
@@ -163,6 +164,13 @@ class Law(Immutable):
     def _set(self, **values: Numeric) -> None:
         for name, value in values.items():
             setattr(self, name, parameter(name, value, self._domains[name]))
+
+    def _within_domains(self) -> Array:
+        holds = [jnp.all(domain.holds(getattr(self, name))) for name, domain in self._domains.items()]
+        return jnp.all(jnp.array(holds, dtype=bool))
+
+    def _is_batched(self) -> bool:
+        return super()._is_batched() or any(np.ndim(getattr(self, name)) for name in self._domains)
 
     def _bare(self) -> Self:
         """This law, with public methods that are the plain formulas: no checks, and no compilation."""

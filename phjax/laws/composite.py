@@ -4,7 +4,6 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from phjax._core.arguments import Numeric, is_traced
@@ -56,17 +55,12 @@ class Composite(Law):
         return True
 
     def _valid(self) -> Array:
-        own = [jnp.all(domain.holds(getattr(self, name))) for name, domain in self._domains.items()]
-        return jnp.all(
-            jnp.array([*own, *(child._valid() for child in self._children()), self._is_coherent()])
-        )
+        children = [child._valid() for child in self._children()]
+        return jnp.all(jnp.array([self._within_domains(), *children, self._is_coherent()]))
 
     def _is_coherent(self) -> Array | bool:
         """What validity asks beyond the domain of each parameter."""
         return True
-
-    def _is_batched(self) -> bool:
-        return super()._is_batched() or any(np.ndim(getattr(self, name)) for name in self._domains)
 
     def __repr__(self) -> str:
         return describe(self._name, self._fields())

@@ -116,15 +116,12 @@ class Formulas(NamedTuple):
         """The highest frequency still alive near x in sums of draws, as a function of x."""
         if self.phases is not None and self.phases.order <= SMOOTH_ORDER:
             return jnp.zeros_like
-        if self.is_rough:
-            # Sums of atoms are jumps, at which a series settles on the midpoint without a sign of it.
-            atoms, masses = self.outline.atoms, self.outline.masses
-            has_jumps = (
-                jnp.any(lax.stop_gradient(jnp.asarray(masses, float)) > _LEAST_JUMP) if len(atoms) else False
-            )
-            smooth = ripple_frequency(lax.stop_gradient(self).transforms, self.scale(), between)
-            return lambda x: jnp.where(has_jumps, jnp.inf, smooth(x))
-        return ripple_frequency(lax.stop_gradient(self).transforms, self.scale(), between)
+        smooth = ripple_frequency(lax.stop_gradient(self).transforms, self.scale(), between)
+        if not self.is_rough or not len(self.outline.atoms):
+            return smooth
+        # Sums of atoms are jumps, at which a series settles on the midpoint without a sign of it.
+        has_jumps = jnp.any(lax.stop_gradient(jnp.asarray(self.outline.masses, float)) > _LEAST_JUMP)
+        return lambda x: jnp.where(has_jumps, jnp.inf, smooth(x))
 
 
 @jit

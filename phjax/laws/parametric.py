@@ -2,9 +2,7 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from phjax._core.arguments import Numeric
@@ -39,12 +37,7 @@ class Parametric(Law):
         return ~self._has_mgf(s)
 
     def _valid(self) -> Array:
-        return jnp.all(
-            jnp.array([domain.holds(getattr(self, name)) for name, domain in self._domains.items()])
-        )
-
-    def _is_batched(self) -> bool:
-        return any(np.ndim(leaf) for leaf in jax.tree.leaves(self))
+        return self._within_domains()
 
     def _scale(self) -> Array:
         return lax.stop_gradient(self._typical())

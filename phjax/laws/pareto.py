@@ -3,7 +3,6 @@
 import math
 from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -75,11 +74,7 @@ class _PowerLaw(Law):
         return True
 
     def _valid(self) -> Array:
-        holds = [domain.holds(getattr(self, name)) for name, domain in self._domains.items()]
-        return jnp.all(jnp.array(holds)) & (self._standard()[1] > 0)
-
-    def _is_batched(self) -> bool:
-        return any(np.ndim(leaf) for leaf in jax.tree.leaves(self))
+        return self._within_domains() & (self._standard()[1] > 0)
 
     def _typical(self) -> Array:
         return self._bare().quantile(jnp.array(0.5))

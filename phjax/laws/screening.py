@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from phjax._core.alerts import Cause
@@ -31,10 +32,10 @@ class Undecided(Law):
         return _table(self.law)
 
     def needs_table(self) -> Array:
-        return _screen(lax.stop_gradient(self.law)).any()
+        return jnp.asarray(_verdict(self.law).any())
 
     def hides_corners(self) -> Array:
-        return _screen(lax.stop_gradient(self.law))[1]
+        return jnp.asarray(_verdict(self.law)[1])
 
     def _valid(self) -> Array:
         return self.law._valid()
@@ -47,15 +48,19 @@ def screened(law: Law, *, keeps_smooth: bool) -> Law:
     """The law itself, its table, or where only numbers that are traced could tell, `Undecided`."""
     if law._is_rough():
         return _table(law)
-    if is_traced(frozen := without_derivatives(law)):
+    if is_traced(without_derivatives(law)):
         return Undecided(law)
-    with jax.core.eval_context():
-        is_narrow, has_corners = remembered(
-            law if not is_traced(law) else frozen, "screen", lambda one: _screen(one).tolist()
-        )
+    is_narrow, has_corners = _verdict(law)
     if has_corners and not keeps_smooth:
         return _table(law)
     return Undecided(law) if is_narrow or has_corners else law
+
+
+def _verdict(law: Law) -> Array | np.ndarray:
+    if is_traced(frozen := without_derivatives(law)):
+        return _screen(lax.stop_gradient(law))
+    with jax.core.eval_context():
+        return remembered(frozen if is_traced(law) else law, "screen", lambda one: np.asarray(_screen(one)))
 
 
 def _table(law: Law) -> Tabulated:

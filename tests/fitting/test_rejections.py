@@ -7,6 +7,7 @@ import pytest
 
 import phjax as ph
 from benchmarks.false_alarms import SCENARIOS, share_warned
+from phjax.fitting.summaries import table_of
 from tests.helpers import INF, close, column
 
 pytestmark = pytest.mark.filterwarnings("error::phjax.FitWarning")
@@ -46,7 +47,7 @@ def test_a_lost_claim_is_counted_and_printed():
 def test_a_lost_claim_in_any_kind_of_data(columns):
     with pytest.warns(ph.FitWarning, match="too light"):
         found = ph.fit(np.append(SIZES, 50), 1, **columns)
-    assert float(found._table().splitlines()[-1].split()[0]) >= 49.75
+    assert float(table_of(found).splitlines()[-1].split()[0]) >= 49.75
 
 
 def test_a_policy_limit_needs_its_flag():

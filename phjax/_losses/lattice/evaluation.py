@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax._core import control
-from phjax._core.adjoints import Moving, with_adjoint
-from phjax._core.loops import bounded_while
 from phjax._core.primitives import as_probability, nan_unless, not_negative, one_at_a_time, with_value
+from phjax._core.shares import Place, with_shares
 from phjax._losses.lattice.picture import Frame, picture_of
 from phjax._losses.lattice.readings import Question, value_at
 from phjax._losses.lattice.search import SIZES, Found, Hunt, origin_and_start, search, start_hunt
@@ -25,7 +24,7 @@ from phjax._numerics.special import rank
 _FORGOTTEN = 70.0
 _NEWTON_STEPS = 2  # each doubles the order up to which a quantile's derivatives are right
 _SLICES_FOR_A_SLOPE = 24  # the value at no interest needs one slice, but its slope in the interest many
-_MOST_REPLAYED = 64  # lattices in a forward or second derivative, whose loop has a fixed bound
+_MOST_REPLAYED = 64  # lattices
 _SAME = 1e-9  # relative: a jump so near to an atom or to a multiple of their unit is that
 
 
@@ -57,12 +56,13 @@ def evaluate(process: Process, measure: Measure, asked: Array, *, is_discounted:
 
 def with_derivatives(plan: Plan, measure: Measure, found: Found, sizes: range) -> Array:
     """`sizes` are the indexes of the lattices, among which the search has settled everything."""
-    share, arguments = functools.partial(_share, measure, sizes), (plan.question.total, plan.safe, found)
-    known = with_adjoint(
+    known = with_shares(
         known_from(plan, found),
-        functools.partial(_replay, share),
-        arguments,
-        functools.partial(_pull_back, share),
+        functools.partial(_share, measure, sizes),
+        lambda place, record: place._replace(pending=place.pending & ~_members(place, record)),
+        (plan.question.total, plan.safe, found),
+        found.is_accurate,
+        most=min(len(found.x), _MOST_REPLAYED),
         in_turn=True,
     )
     return finish(plan, measure, found, known)
@@ -141,24 +141,13 @@ def finish(plan: Plan, measure: Measure | Array, found: Found, known: Array) -> 
     return nan_unless(~jnp.isnan(any_claim), result)
 
 
-class _Cursor(NamedTuple):
-    """Runs through the distinct lattices in turn, and adds up their parts."""
-
-    pending: Array
-    total: Any
-
-    def members(self, found: Found) -> Array:
-        first = jnp.argmax(self.pending)
-        same = [field == field[first] for field in (found.size, *found.frame)]
-        return self.pending & (jnp.all(jnp.stack(same), axis=0) | (jnp.arange(len(self.pending)) == first))
-
-    def advanced(self, found: Found, part: Any) -> "_Cursor":
-        return _Cursor(self.pending & ~self.members(found), jax.tree.map(jnp.add, self.total, part))
+def _members(place: Place, found: Found) -> Array:
+    return place.members(found.size, *found.frame)
 
 
-def _share(measure: Measure, sizes: range, members: Array, total: Total, asked: Array, found: Found) -> Array:
+def _share(measure: Measure, sizes: range, place: Place, total: Total, asked: Array, found: Found) -> Array:
     """The point and the value for those that one lattice settled, as functions of all that can move."""
-    first = jnp.argmax(members)
+    first, members = place.first, _members(place, found)
     frame = Frame(*(field[first] for field in found.frame))
     frame = frame._replace(slices=jnp.maximum(frame.slices, _SLICES_FOR_A_SLOPE))
     start, is_jump = (jnp.where(members, part, part[first]) for part in (found.x, found.is_jump))
@@ -183,25 +172,3 @@ def _share(measure: Measure, sizes: range, members: Array, total: Total, asked: 
     return control.switch(
         found.size[first] - sizes[0], [jax.checkpoint(functools.partial(on_lattice, SIZES[i])) for i in sizes]
     )
-
-
-def _replay(share: Any, total: Total, asked: Array, found: Found) -> Array:
-    final = bounded_while(
-        lambda cursor: cursor.pending.any(),
-        lambda cursor: cursor.advanced(found, share(cursor.members(found), total, asked, found)),
-        _Cursor(found.is_accurate, jnp.zeros((len(asked), 2))),
-        most=min(len(asked), _MOST_REPLAYED),
-        group_size=1,
-    )
-    return nan_unless(~final.pending[:, None], final.total)
-
-
-def _pull_back(share: Any, moving: Moving, cotangent: Array) -> list[Array]:
-    found = moving.arguments[-1]
-    return control.while_loop(
-        lambda cursor: cursor.pending.any(),
-        lambda cursor: cursor.advanced(
-            found, moving.pull(functools.partial(share, cursor.members(found)), cotangent)
-        ),
-        _Cursor(found.is_accurate & jnp.any(cotangent != 0, axis=1), moving.zeros()),
-    ).total

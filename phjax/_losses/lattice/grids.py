@@ -1,6 +1,7 @@
 """A measure by lattices over a grid of horizons and forces. Plain calls share their compiled code."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -27,15 +28,14 @@ def on_lattices(
     if is_at_top_level():
         return jax.device_put(_on_the_host(measure, model, asked, t, force)[0])
     if is_traced(frozen := without_derivatives((model, asked, t, force))):
-        return _traced(measure, range(0), model, asked, t, force, None)
+        return _traced(measure, model, asked, t, force)
     with jax.core.eval_context():
         values, found = _on_the_host(measure, *frozen)
     if not values.size:
         return jnp.asarray(values)
     used = found.size[found.is_accurate].tolist()
-    return _traced(
-        measure, range(min(used, default=0), max(used, default=0) + 1), model, asked, t, force, found
-    )
+    sizes = range(min(used, default=0), max(used, default=0) + 1)
+    return _differentiable(measure, sizes, model, asked, t, force, found)
 
 
 def _on_the_host(measure: Measure, model: CompoundRenewal, asked: Any, t: Any, force: Any) -> tuple[Any, Any]:
@@ -82,25 +82,33 @@ def _finish(plan: Plan, found: Found) -> Array:
     return finish(plan, plan.question.measure, found, known_from(plan, found))
 
 
+def _over_rows(row: Callable[..., Array], t: Array, force: Array | None, *inner: Array) -> Array:
+    outer = (t, jnp.zeros(()) if force is None else force)
+    return over_grid(row, outer, inner, rows_at_once=1, points_at_once=_WIDTHS[-1])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _traced(measure: Measure, model: CompoundRenewal, asked: Array, t: Array, force: Array | None) -> Array:
+    def row(time: Array, rate: Array, inner: Array) -> Array:
+        return evaluate(process_of(model, time, rate), measure, inner, is_discounted=force is not None)
+
+    return _over_rows(row, t, force, asked)
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _traced(
+def _differentiable(
     measure: Measure,
     sizes: range,
     model: CompoundRenewal,
     asked: Array,
     t: Array,
     force: Array | None,
-    found: Found | None,
+    found: Found,
 ) -> Array:
     def row(time: Array, rate: Array, inner: Array, places: Array) -> Array:
-        process = process_of(model, time, rate)
-        if found is None:
-            return evaluate(process, measure, inner, is_discounted=force is not None)
-        plan = prepare(process, measure, inner, force is not None)[0]
+        plan = prepare(process_of(model, time, rate), measure, inner, force is not None)[0]
         return with_derivatives(
             plan, measure, jax.tree.map(lambda field: field.ravel()[places], found), sizes
         )
 
-    outer = (t, jnp.zeros(()) if force is None else force)
-    places = jnp.zeros((), int) if found is None else jnp.arange(found.x.size).reshape(found.x.shape)
-    return over_grid(row, outer, (asked, places), rows_at_once=1, points_at_once=_WIDTHS[-1])
+    return _over_rows(row, t, force, asked, jnp.arange(found.x.size).reshape(found.x.shape))

@@ -15,7 +15,7 @@ NEAREST = 0.06  # of a period; nearer the origin a lattice resolves too little
 # What is promised, for each measure: absolute, of a typical density, of the mean, and then relative.
 _PROMISED = (1e-6, 1e-6, 1e-4, 1e-6, 1e-5, 1e-5)
 _HALVINGS = 52
-_ROUGHLY = 100
+_ROUGHLY = 100  # a TVaR is stationary in its quantile, which may so be out by this many promises
 _CLEARLY = 100  # a gap between the lattices so many times the doubt is not one of resolution
 _TIE = 1e-9  # of the nearer tail: a level so near the top of a jump belongs to it
 _BESIDE = 2e-5  # of x. Among jumps too dense for the finest lattice, the value is that of a point so near.
@@ -35,11 +35,11 @@ def _density(picture: Picture, x: Array) -> Array:
 
 def value_at(picture: Picture, measure: Array | Measure, x: Array) -> Array:
     values = picture.at(x)
-    return jnp.where(
-        measure <= Measure.CDF,
-        values.sf,
-        jnp.where(measure == Measure.PDF, _density(picture, x), values.limited_mean),
-    )
+    return _needed(measure, values.sf, _density(picture, x), values.limited_mean)
+
+
+def _needed(measure: Array | Measure, sf: Array, density: Array, limited_mean: Array) -> Array:
+    return jnp.where(measure <= Measure.CDF, sf, jnp.where(measure == Measure.PDF, density, limited_mean))
 
 
 def root(picture: Picture, frame: Frame, target: Array, any_claim: Array) -> Array:
@@ -84,7 +84,6 @@ class Question(NamedTuple):
         x = jnp.where(is_jump, place, x)
         ripple = unseen_ripple(self.total, fine, x)
         reach = jnp.where(self.seeks, jnp.maximum(allowed * x - ripple, 0), _BESIDE * x)
-        # A TVaR is stationary in the quantile, which so need be known only roughly.
         reach = jnp.where(measure == Measure.TVAR, _ROUGHLY * allowed * x, reach)
         around = jnp.concatenate([x - reach, x, x + reach])
         sf, limited, doubt = (
@@ -122,7 +121,7 @@ class Question(NamedTuple):
                 of_density
                 <= allowed * (abs(density[0]) + self.any_claim / (x + self.total.claims.pieces.scale)),
                 of_limited <= allowed * self.mean,
-                brackets,
+                jnp.ones_like(brackets),
             ],
             of_limited + abs(sf[0, 1] - self.target) * ~is_jump * reach
             <= allowed * (x * self.target + self.mean - limited[0, 1]),
@@ -130,9 +129,7 @@ class Question(NamedTuple):
         is_good &= brackets | ~self.seeks
         # A quantile that is a multiple of the atoms' unit is worth the lattice that shows it as one.
         is_good &= ~self.seeks | is_finest | fine.is_exact | ~could_be_exact
-        value = jnp.where(
-            measure <= Measure.CDF, sf[0, 1], jnp.where(measure == Measure.PDF, density[0], limited[0, 1])
-        )
+        value = _needed(measure, sf[0, 1], density[0], limited[0, 1])
         is_smooth = doubt[0, 1] * _CLEARLY < abs(sf[0, 1] - sf[1, 1])
         return Reading(
             x, value, is_jump, is_good, is_smooth & self.total.is_sliced & (self.total.e_folds > 0)

@@ -1,0 +1,70 @@
+"""Derivatives of a value that a search has found, as a sum of shares that are replayed one by one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from phjax._core import control
+from phjax._core.adjoints import Moving, with_adjoint
+from phjax._core.loops import bounded_while
+from phjax._core.primitives import nan_unless
+
+
+class Place(NamedTuple):
+    pending: Array  # the rows of the value that still lack a share
+    turn: Array  # for rows that have several
+
+    @property
+    def first(self) -> Array:
+        return jnp.argmax(self.pending)
+
+    def members(self, *fields: Array) -> Array:
+        """The first pending row, and those that agree with it in every field."""
+        same = jnp.all(jnp.stack([field == field[self.first] for field in fields]), axis=0)
+        return self.pending & (same | (jnp.arange(len(same)) == self.first))
+
+
+def with_shares(
+    value: Array,
+    share: Callable[..., Array],
+    onward: Callable[[Place, Any], Place],
+    arguments: tuple[Any, ...],
+    wanted: Array,
+    *,
+    most: int,
+    in_turn: bool = False,
+) -> Array:
+    """`value`, whose wanted rows are the sum of `share(place, *arguments)` over the places.
+
+    The last argument is the search's record, from which `onward` gives the next place. A forward or
+    second derivative has a loop with a fixed bound, and is NaN past `most` shares. In reverse the
+    pullbacks add up in any order, so nothing is stored.
+    """
+    shape = value.shape
+
+    def walk(loop: Any, part: Callable[[Place], Any], record: Any, pending: Array, zero: Any) -> Any:
+        return loop(
+            lambda now: now[0].pending.any(),
+            lambda now: (onward(now[0], record), jax.tree.map(jnp.add, now[1], part(now[0]))),
+            (Place(pending, jnp.array(0)), zero),
+        )
+
+    def forwards(wanted: Array, *given: Any) -> Array:
+        def loop(*parts: Any) -> Any:
+            return bounded_while(*parts, most=most, group_size=1)
+
+        end, total = walk(loop, lambda place: share(place, *given), given[-1], wanted, jnp.zeros(shape))
+        return nan_unless(~end.pending[:, None], total)
+
+    def backwards(moving: Moving, cotangent: Array) -> list[Array]:
+        def part(place: Place) -> list[Array]:
+            return moving.pull(lambda _, *given: share(place, *given), cotangent)
+
+        wanted, *_, record = moving.arguments
+        counts = wanted & jnp.any(cotangent != 0, axis=1)
+        return walk(control.while_loop, part, record, counts, moving.zeros())[1]
+
+    return with_adjoint(value, forwards, (wanted, *arguments), backwards, in_turn=in_turn)

@@ -1,0 +1,41 @@
+"""From objects to records."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from phjax._core.arguments import is_traced
+from phjax._core.pytree import Immutable
+from phjax.model import CompoundRenewal
+from phjax.storage.schema import FIELDS
+
+
+def encoded(obj: Any) -> dict[str, Any]:
+    if type(obj) not in FIELDS:
+        raise TypeError(
+            f"obj must be a built-in law, a model or a fit, got {type(obj).__name__}. "
+            "For a law of your own, keep its parameters instead."
+        )
+    if is_traced(obj):
+        raise TypeError("obj is traced. Save it outside jit, vmap and grad.")
+    prefix = {"start": "_", "first_wait": "_", "age": "_"} if isinstance(obj, CompoundRenewal) else {}
+    return {"type": type(obj).__name__} | {
+        name: _encode(getattr(obj, prefix.get(name, "") + name)) for name in FIELDS[type(obj)]
+    }
+
+
+def _encode(value: Any) -> Any:
+    if type(value) is tuple and any(isinstance(item, Immutable) for item in value):
+        return [encoded(item) for item in value]
+    if value is None or isinstance(value, str | bool | int) or type(value) is tuple:
+        return value
+    if not isinstance(value, float | np.generic | np.ndarray | jax.Array):
+        return encoded(value)
+    array = np.asarray(value)
+    # JSON has no infinity, and the upper end of a censored row needs one.
+    return (
+        np.where(np.isinf(array), array.astype(str).astype(object), array.astype(object)).tolist()
+        if np.isinf(array).any()
+        else array.tolist()
+    )

@@ -1,0 +1,119 @@
+"""From records to laws and models, through their own checks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from phjax._core.arguments import NON_NEGATIVE, checked, one_of
+from phjax._core.pytree import Immutable
+from phjax.laws.base import require_law
+from phjax.laws.residual import Equilibrium, Residual
+from phjax.model import CompoundRenewal
+from phjax.storage.schema import LAWS, NESTS, WITH_VECTORS, numbers_in, opened
+
+_REPAIR = 1e-12  # relative; a constructor may move saved parameters by no more than rounding
+
+
+def decoded_law(record: Any) -> Any:
+    """A law, or a model."""
+    kind, fields = opened(record)
+    if kind in LAWS:
+        return _law(kind, {name: numbers_in(name, fields[name]) for name in LAWS[kind]})
+    if kind in NESTS:
+        return _nest(kind, {name: _part(name, fields[name]) for name in NESTS[kind]})
+    if kind not in _BUILDERS:
+        raise ValueError(f"expected a law, found {record!r:.80}.")
+    return _BUILDERS[kind](**fields)
+
+
+def _law(kind: Any, fields: dict[str, np.ndarray]) -> Any:
+    """The constructor checks the numbers, but its repairs of rounding must not alter them."""
+    first = next(iter(fields.values()))
+    batch = first.shape[: max(first.ndim - (kind in WITH_VECTORS), 0)]
+    if 0 in batch or any(array.shape[: len(batch)] != batch for array in fields.values()):
+        raise ValueError(f"the shapes in {kind.__name__} disagree.")
+    for index in np.ndindex(batch):
+        built = kind(**{name: array[index] for name, array in fields.items()})
+        # Beyond float64's rounding, as in a file written in float32 or by hand, the repair stands.
+        if not batch and not all(
+            np.allclose(getattr(built, name), array, rtol=_REPAIR, atol=0) for name, array in fields.items()
+        ):
+            return built
+    return kind._unchecked(**{name: jax.numpy.asarray(array) for name, array in fields.items()})
+
+
+def _part(name: str, value: Any) -> Any:
+    if name == "laws":
+        if not isinstance(value, list):
+            raise ValueError(f"laws must be a list of laws, got {value!r:.80}.")
+        return tuple(_part("law", item) for item in value)
+    return (
+        require_law(name, decoded_law(value)) if name in ("law", "body", "tail") else numbers_in(name, value)
+    )
+
+
+def _nest(kind: Any, fields: dict[str, Any]) -> Any:
+    law = kind._unchecked(**{name: jax.tree.map(jax.numpy.asarray, part) for name, part in fields.items()})
+    batch = _batch_shape(law)
+    shapes = {_batch_shape(child) for child in law._children()}
+    shapes |= {
+        np.shape(part)[: -1 if name == "probs" else None]
+        for name, part in fields.items()
+        if isinstance(part, np.ndarray)
+    }
+    if shapes != {batch} or 0 in batch:
+        raise ValueError(f"the shapes in {kind.__name__} disagree.")
+    for one in _members(law):
+        kind(**one._fields())
+    return law
+
+
+def _model(wait: Any, claims: Any, start: Any, first_wait: Any, age: Any) -> CompoundRenewal:
+    one_of("ordinary", "delayed", "stationary", "aged")("start", start)
+    if (first_wait is not None) != (start == "delayed") or (age is not None) != (start == "aged"):
+        raise ValueError(f"first_wait and age do not agree with the start {start!r}.")
+    model = CompoundRenewal(
+        decoded_law(wait), decoded_law(claims), None if first_wait is None else decoded_law(first_wait)
+    )
+    if start == "aged":
+        return model._restarted("aged", _ages(age, model.wait))
+    if start == "stationary":
+        for one in _members(model.wait):
+            CompoundRenewal(one, one).stationary()
+        return model._restarted("stationary", None)
+    return model
+
+
+def _members(law: Any) -> list[Any]:
+    """The laws of a batch, or the one law."""
+    return [
+        jax.tree.map(lambda leaf, i=i: leaf[i], jax.device_get(law)) for i in np.ndindex(_batch_shape(law))
+    ]
+
+
+def _batch_shape(law: Any) -> tuple[int, ...]:
+    first = next(iter(law._fields().values()))
+    if isinstance(first, Immutable):
+        return _batch_shape(first)
+    return np.shape(first)[: -1 if isinstance(law, WITH_VECTORS) else None]
+
+
+def _ages(value: Any, law: Any) -> jax.Array:
+    ages = checked("age", numbers_in("age", value), NON_NEGATIVE)
+    if ages.shape != _batch_shape(law):
+        raise ValueError(f"age has shape {ages.shape}, and the batch of laws {_batch_shape(law)}.")
+    return jax.numpy.asarray(ages)
+
+
+def _residual(law: Any, age: Any) -> Residual:
+    whole = require_law("law", decoded_law(law))
+    return Residual(whole, _ages(age, whole))
+
+
+_BUILDERS: dict[type, Callable[..., Any]] = {
+    Equilibrium: lambda law: Equilibrium(require_law("law", decoded_law(law))),
+    Residual: _residual,
+    CompoundRenewal: _model,
+}

@@ -1,0 +1,138 @@
+"""The format: its types and fields, its versions, and the checks that every record passes."""
+
+from typing import Any
+
+import numpy as np
+
+from phjax._core.pytree import Immutable
+from phjax.fitting.counts import Counts
+from phjax.fitting.observations import Observations
+from phjax.fitting.results import ClaimsFit, Fit
+from phjax.laws.discrete import DiscretePhaseType
+from phjax.laws.empirical import Empirical
+from phjax.laws.heavy_tailed import LogNormal, Lomax, Weibull
+from phjax.laws.light_tailed import FoldedNormal, Gamma, InverseGaussian
+from phjax.laws.mixed import Mixture, Spliced
+from phjax.laws.modified import Layer, Scaled, Shifted, Truncated
+from phjax.laws.pareto import GeneralizedPareto, MatrixPareto, Pareto, Uniform
+from phjax.laws.phase_type import PhaseType
+from phjax.laws.residual import Equilibrium, Residual
+from phjax.model import CompoundRenewal
+
+FORMAT_VERSION = 3
+# Far more than any model needs, and far less than exhausts Python's stack.
+DEEPEST = 32
+
+# These names and fields are the format. Changing one needs a new version and a migration.
+LAWS: dict[type, tuple[str, ...]] = {
+    PhaseType: ("alpha", "T"),
+    DiscretePhaseType: ("alpha", "P"),
+    Gamma: ("shape", "rate"),
+    InverseGaussian: ("mu", "lam"),
+    FoldedNormal: ("loc", "scale"),
+    LogNormal: ("mu", "sigma"),
+    Weibull: ("shape", "scale"),
+    Lomax: ("shape", "scale"),
+    Uniform: ("low", "high"),
+    Pareto: ("shape", "minimum"),
+    GeneralizedPareto: ("shape", "scale", "location"),
+    MatrixPareto: ("alpha", "T", "scale"),
+    Empirical: ("values", "weights"),
+}
+# Laws that hold others.
+NESTS: dict[type, tuple[str, ...]] = {
+    Shifted: ("law", "amount"),
+    Scaled: ("law", "factor"),
+    Layer: ("law", "attachment", "limit"),
+    Truncated: ("law", "lower", "upper"),
+    Mixture: ("probs", "laws"),
+    Spliced: ("body", "tail", "threshold", "tail_probability"),
+}
+# Those whose first field is a vector.
+WITH_VECTORS = (PhaseType, DiscretePhaseType, MatrixPareto, Empirical, Mixture)
+FIELDS: dict[type, tuple[str, ...]] = (
+    LAWS
+    | NESTS
+    | {
+        Equilibrium: ("law",),
+        Residual: ("law", "age"),
+        CompoundRenewal: ("wait", "claims", "start", "first_wait", "age"),
+        Observations: ("lower", "upper", "truncated_at", "kind", "weights"),
+        Fit: (
+            "law",
+            "loglik",
+            "converged",
+            "history",
+            "structure",
+            "parameters",
+            "shapes",
+            "degrees_of_freedom",
+            "observations",
+            "orders",
+            "counts",
+            "minimum",
+            "tail",
+            "tails",
+        ),
+        Counts: ("claims", "years"),
+        ClaimsFit: ("wait", "claims", "step", "period", "yearly"),
+    }
+)
+# The fields that each version added, with the values that they have in an older file.
+_ADDED: dict[int, dict[str, dict[str, Any]]] = {
+    2: {"Fit": {"counts": None}, "ClaimsFit": {"step": None, "period": None, "yearly": None}},
+    3: {"Fit": {"minimum": 0.0, "tail": "exponential", "tails": None}},
+}
+_TYPES = {kind.__name__: kind for kind in FIELDS}
+
+
+def check_depth(nest: Any) -> None:
+    """Level by level, before anything recurses into a record or a law."""
+
+    def parts(item: Any) -> list[Any]:
+        fields = item._fields() if isinstance(item, Immutable) else item
+        inner = (
+            fields.values()
+            if isinstance(fields, dict)
+            else fields
+            if isinstance(fields, list | tuple)
+            else ()
+        )
+        return [part for part in inner if isinstance(part, dict | list | tuple | Immutable)]
+
+    level = [nest]
+    for _ in range(DEEPEST):
+        level = [part for item in level for part in parts(item)]
+    if level:
+        raise ValueError(f"it is nested more than {DEEPEST} deep.")
+
+
+def migrated(record: Any, version: int) -> Any:
+    if not isinstance(record, dict):
+        return record
+    added = [fields.get(str(record.get("type")), {}) for since, fields in _ADDED.items() if since > version]
+    return {name: value for fields in added for name, value in fields.items()} | {
+        name: migrated(value, version) for name, value in record.items()
+    }
+
+
+def opened(record: Any, expected: type | None = None) -> tuple[type, dict[str, Any]]:
+    """The type and the fields of a record."""
+    kind = _TYPES.get(str(record.get("type"))) if isinstance(record, dict) else None
+    if kind is None or (expected is not None and kind is not expected):
+        raise ValueError(
+            f"expected {expected.__name__ if expected else 'a law, a model or a fit'}, found {record!r:.80}."
+        )
+    fields = {name: value for name, value in record.items() if name != "type"}
+    if odd := set(fields) ^ set(FIELDS[kind]):
+        raise ValueError(f"{kind.__name__} has a missing or unknown field: {', '.join(sorted(odd))}.")
+    return kind, fields
+
+
+def numbers_in(name: str, value: Any) -> np.ndarray:
+    array = np.array(value, dtype=object)
+    if not all(type(item) in (int, float) or item in ("inf", "-inf") for item in array.flat):
+        raise ValueError(f"{name} must hold numbers alone, in rows of equal length, got {value!r:.80}.")
+    if np.isnan(numbers := array.astype(float)).any():
+        raise ValueError(f"{name} holds NaN.")
+    return numbers
