@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from phjax._core.adjoints import with_adjoint
 from phjax._core.arguments import is_traced, without_derivatives
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid
@@ -31,11 +33,12 @@ def on_lattices(
         return _traced(measure, model, asked, t, force)
     with jax.core.eval_context():
         values, found = _on_the_host(measure, *frozen)
+        values = jax.device_put(values)
     if not values.size:
-        return jnp.asarray(values)
+        return values
     used = found.size[found.is_accurate].tolist()
     sizes = range(min(used, default=0), max(used, default=0) + 1)
-    return _differentiable(measure, sizes, model, asked, t, force, found)
+    return with_adjoint(values, _Replay(measure, sizes), (model, asked, t, force, found))
 
 
 def _on_the_host(measure: Measure, model: CompoundRenewal, asked: Any, t: Any, force: Any) -> tuple[Any, Any]:
@@ -95,20 +98,19 @@ def _traced(measure: Measure, model: CompoundRenewal, asked: Array, t: Array, fo
     return _over_rows(row, t, force, asked)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _differentiable(
-    measure: Measure,
-    sizes: range,
-    model: CompoundRenewal,
-    asked: Array,
-    t: Array,
-    force: Array | None,
-    found: Found,
-) -> Array:
-    def row(time: Array, rate: Array, inner: Array, places: Array) -> Array:
-        plan = prepare(process_of(model, time, rate), measure, inner, force is not None)[0]
-        return with_derivatives(
-            plan, measure, jax.tree.map(lambda field: field.ravel()[places], found), sizes
-        )
+@dataclass(frozen=True)
+class _Replay:
+    """The measure from what the search found, for its derivatives. Equal ones share their compiled code."""
 
-    return _over_rows(row, t, force, asked, jnp.arange(found.x.size).reshape(found.x.shape))
+    measure: Measure
+    sizes: range
+
+    def __call__(
+        self, model: CompoundRenewal, asked: Array, t: Array, force: Array | None, found: Found
+    ) -> Array:
+        def row(time: Array, rate: Array, inner: Array, places: Array) -> Array:
+            plan = prepare(process_of(model, time, rate), self.measure, inner, force is not None)[0]
+            here = jax.tree.map(lambda field: field.ravel()[places], found)
+            return with_derivatives(plan, self.measure, here, self.sizes)
+
+        return _over_rows(row, t, force, asked, jnp.arange(found.x.size).reshape(found.x.shape))
