@@ -31,6 +31,8 @@ from phjax.fitting.structures import STRUCTURES
 from phjax.fitting.terms import PAGE, Terms, density_weight, terms_of
 from phjax.laws.phase_type import PhaseType
 
+_LEAST_SEEN = 1e-9  # no deductible hides all but this share of the losses
+
 
 @dataclasses.dataclass(frozen=True)
 class Request:
@@ -108,6 +110,12 @@ def require_convergence(found: Fit, request: Request) -> Fit:
             if request.optimizer is None
             else "Give the optimizer more steps, or leave it out."
         )
+        floor = found.observations.truncated_at.min(keepdims=True)
+        if floor[0] > 0 and found._log_survival(floor)[0] < np.log(_LEAST_SEEN):
+            remedy = (
+                f"It puts nearly all of its mass below truncated_at = {floor[0]:g}, as ties there make it "
+                "do. If only the values from there on matter, pass it as minimum= instead."
+            )
         warn(f"The fit of order {found.order} has not converged. {remedy}", ConvergenceWarning)
     return found
 

@@ -194,7 +194,11 @@ def product_limit(rows: Observations) -> tuple[np.ndarray, np.ndarray]:
     )
     times, index = np.unique(ends, return_inverse=True)
     events = np.bincount(index, rows.weights * np.isfinite(rows.upper), len(times))
-    entry = np.minimum(np.searchsorted(times, rows.truncated_at, side="right"), index)
+    # A value on its own truncation point shows that all rows with that point could have been there.
+    is_reached = np.isin(rows.truncated_at, ends[ends == rows.truncated_at])
+    entry = np.where(
+        is_reached, *(np.searchsorted(times, rows.truncated_at, side) for side in ("left", "right"))
+    )
     entered, left = (np.cumsum(np.bincount(i, rows.weights, len(times) + 1))[:-1] for i in (entry, index + 1))
     survival = np.cumprod(np.clip(1 - events / np.maximum(entered - left, np.finfo(float).tiny), 0, 1))
     return times[events > 0], survival[events > 0]

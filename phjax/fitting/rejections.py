@@ -28,7 +28,7 @@ def expected_beyond(rows: Observations, logsf: LogSurvival, x: np.ndarray) -> np
     return np.exp(np.minimum(at_x[:, None] - at_floors, 0)) @ np.bincount(index, rows.weights)
 
 
-def tail_rejection(rows: Observations, logsf: LogSurvival) -> str | None:
+def tail_rejection(rows: Observations, logsf: LogSurvival, *, was_chosen: bool = False) -> str | None:
     """Counts beyond a point are at most as variable as Poisson ones, so both tests err on the safe side."""
     values, index = np.unique(rows.lower, return_inverse=True)
     values, seen = values[::-1], np.cumsum(np.bincount(index, rows.weights)[::-1])
@@ -40,11 +40,15 @@ def tail_rejection(rows: Observations, logsf: LogSurvival) -> str | None:
     )
     if chances.min() < _LEVEL:
         worst = np.argmin(chances)
+        remedy = (
+            "No tail that was tried does better. Set a threshold= from phjax.plot.mean_excess."
+            if was_chosen
+            else 'With tail="auto", phjax.fit and fit_claims choose a tail that the largest values accept.'
+        )
         return (
             f"The fitted tail is too light: it expects {expected[worst]:.2g} values of "
             f"{values[chosen[worst]]:,.6g} or more, and the data have {seen[chosen[worst]]:,.6g}. "
-            'Capital from it will be too low. With tail="auto", phjax.fit and fit_claims choose a tail that '
-            "the largest values accept."
+            f"Capital from it will be too low. {remedy}"
         )
     censored = rows.weights[np.isinf(rows.upper)].sum()
     if above_all > _MATERIAL * censored and scipy.special.gammaincc(censored + 1, above_all) < _LEVEL:

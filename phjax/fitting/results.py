@@ -112,10 +112,10 @@ class Fit:
     @property
     def rejections(self) -> tuple[str, ...]:
         """What the largest values have against the fitted tail; empty if they accept it."""
-        are_waits = np.any(self.observations.kind != Kind.PLAIN)
-        return (
-            () if are_waits else tuple(filter(None, [tail_rejection(self.observations, self._log_survival)]))
-        )
+        if np.any(self.observations.kind != Kind.PLAIN):  # waits between dates
+            return ()
+        found = tail_rejection(self.observations, self._log_survival, was_chosen=self.tails is not None)
+        return () if found is None else (found,)
 
     def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(core(self.law).alpha, float), np.asarray(core(self.law).T, float)

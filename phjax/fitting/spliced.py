@@ -16,7 +16,7 @@ from phjax.fitting.observations import Kind, Observations, less_minimum, merged
 
 _ROUNDS = 3  # of sharing out, each of which changes the fit by a small part of the last
 _EXACT_POINTS = 256  # at which the body's cdf is computed; more are interpolated between so many
-_LOGIT_RANGE, _LOGIT_TOLERANCE = 40.0, 1e-9
+_LOGIT_RANGE, _LOGIT_TOLERANCE = 30.0, 1e-9  # the first is about the log of the body's share that was seen
 
 
 class Splice(NamedTuple):
@@ -55,13 +55,15 @@ def body_rows(rows: Observations, minimum: float, threshold: float, shares: np.n
 
 
 def _body_survival(body: Candidate, x: np.ndarray, end: float) -> np.ndarray:
-    """Given that the value is at most `end`."""
+    """Given that the value is at most `end`. Under a deductible it may be minute, and keeps its digits."""
     points = np.unique(np.clip(np.append(x, [0, end]), 0, end))
     points = points[np.unique(np.linspace(0, len(points) - 1, _EXACT_POINTS).round().astype(int))]
     alpha, T = body.matrices()
     generator = np.pad(np.column_stack([T, -T.sum(1)]), ((0, 1), (0, 0)))
-    cdf = scipy.linalg.expm(generator * points[:, None, None])[:, :-1, -1] @ alpha
-    return 1 - np.interp(x, points, cdf) / cdf[-1]
+    still_running = alpha @ scipy.linalg.expm(T * points[:, None, None])
+    ends_in_time = scipy.linalg.expm(generator * (end - points)[:, None, None])[:, :-1, -1]
+    between = np.maximum((still_running * ends_in_time).sum(1), 0)
+    return np.interp(x, points, between) / between[0]
 
 
 def _probability(
@@ -84,7 +86,9 @@ def _probability(
         shared = rows.weights[straddles] @ (odds * in_tail / (in_body + odds * in_tail))
         return float(above + shared - floor_weights @ (odds / (at_floors + odds)))
 
-    odds = np.exp(scipy.optimize.brentq(slope, -_LOGIT_RANGE, _LOGIT_RANGE, xtol=_LOGIT_TOLERANCE))
+    centre = np.log(max(at_floors[0], np.finfo(float).tiny))
+    bracket = centre - _LOGIT_RANGE, centre + _LOGIT_RANGE
+    odds = np.exp(scipy.optimize.brentq(slope, *bracket, xtol=_LOGIT_TOLERANCE))
     shares = np.zeros(len(rows.lower))
     shares[straddles] = odds * in_tail / (in_body + odds * in_tail)
     return float(odds / (1 + odds)), shares

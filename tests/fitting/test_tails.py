@@ -135,6 +135,20 @@ def test_a_minimum_shifts_the_law_and_admits_values_on_it():
         ph.fit(np.where(data > 5, data + 1, data), 1, minimum=5.001)
 
 
+def test_a_value_on_the_deductible_leaves_the_others_at_risk():
+    data = np.append(5.0, 5 + RNG.exponential(2.0, 500))
+    found = ph.fit(data, 1, truncated_at=5.0)
+    close(found.ks_distance, stats.kstest(data, stats.expon(5, float(found.law.mean())).cdf).statistic, 1e-9)
+
+
+@pytest.mark.thorough
+def test_ties_on_the_deductible_leave_the_tail_right_and_name_the_remedy():
+    data = np.append(np.full(100, 500.0), 500 * (1 + LOMAX / 3))
+    with pytest.warns(ph.ConvergenceWarning, match="pass it as minimum="):
+        found = ph.fit(data, 3, truncated_at=500.0, tail="spliced", threshold=1500.0)
+    close(found.law.sf(1500.0) / found.law.sf(500.0), np.mean(data > 1500), 1e-6)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
