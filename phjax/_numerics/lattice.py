@@ -20,6 +20,7 @@ STENCIL = 6
 _KINK = 50  # the sixth differences of a unit speck add up to this over three points
 _CELL_NODES = 4
 _FEW_CELLS = 6  # a narrower panel has more nodes of its own than its cells would
+_SOURCES = 9  # the most points that a factor of 2/3 brings within one stencil
 BELOW_ZERO = 32  # points, for the stencils that reach there
 
 
@@ -37,6 +38,17 @@ def lagrange(
     return first.astype(int), jnp.stack(weights, axis=-1)
 
 
+def _weight_at(gap: Array) -> Array:
+    """What `lagrange` gives a point for a position so far above it, with the slope from the right."""
+    distance, half = jnp.where(gap < 0, -gap, gap), STENCIL // 2
+    weight = jnp.zeros_like(gap)
+    for cell in reversed(range(half)):
+        others = [k for k in range(cell + 1 - half, cell + 1 + half) if k]
+        piece = math.prod(distance - k for k in others) / math.prod(-k for k in others)
+        weight = jnp.where((gap >= -cell - 1) & (gap < cell + 1), piece, weight)
+    return weight
+
+
 def interpolate(values: Array, position: Array) -> Array:
     """Between the entries on the first axis, at a vector of positions."""
     first, weights = lagrange(position)
@@ -51,11 +63,20 @@ class Spread(NamedTuple):
     beyond: Array
 
     def rescaled(self, factor: Array) -> "Spread":
-        """That of `factor` times the variable, for a factor of at most 1."""
-        moved = spread(
-            (jnp.arange(len(self.masses) + 0.0) - BELOW_ZERO) * factor, self.masses, len(self.masses)
-        )
-        return Spread(moved.masses, moved.beyond + self.beyond)
+        """That of `factor` times the variable, for a factor from 2/3 to 1.
+
+        Each point gathers its shares, which is several times quicker than `spread`.
+        """
+        kept, points = self.masses[:-STENCIL], jnp.arange(len(self.masses) + 0.0) - BELOW_ZERO
+        first = jnp.ceil((points - STENCIL // 2) / lax.stop_gradient(factor))
+
+        def share(source: Array) -> Array:
+            index = (source + BELOW_ZERO).astype(jnp.int32)
+            weight = jnp.where((index >= 0) & (index < len(kept)), _weight_at(source * factor - points), 0)
+            return weight * kept[jnp.clip(index, 0, len(kept) - 1)]
+
+        masses = sum(share(first + i) for i in range(1, _SOURCES)) + share(first)
+        return Spread(masses, self.beyond + self.masses[-STENCIL:].sum())
 
     def damped_tails(self) -> Array:
         """The mass above each point, less 1 below zero, damped and laid out for an FFT."""
