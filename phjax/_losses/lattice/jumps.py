@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.scipy import stats
 
 from phjax._core.precision import epsilon
+from phjax._core.primitives import with_value
 from phjax._losses.lattice.slices import Complements, Total, step_times
 from phjax._numerics.lattice import BELOW_ZERO, DAMPING, Spread, roughness, scattered, undamped
 
@@ -154,12 +155,15 @@ def jumps_of(
     )
     # A sum one period further on has other remainders, and adds a trace of variance to a single jump.
     noise = lax.stop_gradient((whole * rounding_noise + _TILT**2 * images) / mass)
-    is_several = rise + fall > _CLEAR * noise
+    # Where nothing was rounded away the passes differ by noise alone, which must not move a jump.
+    is_in_place = rounding.is_exact & (total.e_folds == 0)
+    is_several = (rise + fall > _CLEAR * noise) & ~is_in_place
     deviations = jnp.where(is_several, jnp.sqrt(jnp.where(is_several, rise + fall, 1)) / tilt, 0)
     slack = jnp.where(
         is_clear, jnp.where(rounding.is_exact, epsilon() * rounding.step, noise / _TILT / tilt), 0
     )
     offsets = (rise - fall) / (2 * tilt)
+    offsets = with_value(jnp.where(is_in_place, 0, offsets), offsets)
     both = jnp.stack(
         [plain, plain * rounding.step * jnp.arange(count + 0.0) + (plain + first) * offsets], axis=1
     )
