@@ -4,6 +4,7 @@ A mass between points is shared among its neighbours with Lagrange's weights. Th
 moments, so sums of many claims keep theirs, and a corner is blurred over a few points and no more.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from phjax._core.primitives import nan_unless
 from phjax._numerics.panels import Panels
 
 # What lies a period further on weighs exp(-DAMPING), and rounding grows by exp(DAMPING x / period).
@@ -20,7 +22,8 @@ STENCIL = 6
 _KINK = 50  # the sixth differences of a unit speck add up to this over three points
 _CELL_NODES = 4
 _FEW_CELLS = 6  # a narrower panel has more nodes of its own than its cells would
-_SOURCES = 9  # the most points that a factor of 2/3 brings within one stencil
+_SOURCES = 9  # points that `rescaled` gathers from; a smaller factor would bring more within one stencil
+_LEAST_FACTOR = STENCIL / _SOURCES
 BELOW_ZERO = 32  # points, for the stencils that reach there
 
 
@@ -63,7 +66,7 @@ class Spread(NamedTuple):
     beyond: Array
 
     def rescaled(self, factor: Array) -> "Spread":
-        """That of `factor` times the variable, for a factor from 2/3 to 1.
+        """That of `factor` times the variable, for a factor from `_LEAST_FACTOR` to 1; NaN below.
 
         Each point gathers its shares, which is several times quicker than `spread`.
         """
@@ -75,8 +78,8 @@ class Spread(NamedTuple):
             weight = jnp.where((index >= 0) & (index < len(kept)), _weight_at(source * factor - points), 0)
             return weight * kept[jnp.clip(index, 0, len(kept) - 1)]
 
-        masses = sum(share(first + i) for i in range(1, _SOURCES)) + share(first)
-        return Spread(masses, self.beyond + self.masses[-STENCIL:].sum())
+        masses = functools.reduce(jnp.add, (share(first + i) for i in range(_SOURCES)))
+        return Spread(masses, nan_unless(factor >= _LEAST_FACTOR, self.beyond + self.masses[-STENCIL:].sum()))
 
     def damped_tails(self) -> Array:
         """The mass above each point, less 1 below zero, damped and laid out for an FFT."""

@@ -112,9 +112,10 @@ def require_convergence(found: Fit, request: Request) -> Fit:
         )
         floor = found.observations.truncated_at.min(keepdims=True)
         if floor[0] > 0 and found._log_survival(floor)[0] < np.log(_LEAST_SEEN):
+            ties = ", as the values that lie on it make it do" * bool(found.observations.has_exact(floor)[0])
             remedy = (
-                f"It puts nearly all of its mass below truncated_at = {floor[0]:g}, as ties there make it "
-                "do. If only the values from there on matter, pass it as minimum= instead."
+                f"It puts nearly all of its mass below truncated_at = {floor[0]:g}{ties}. "
+                "If only the values from there on matter, pass it as minimum= instead."
             )
         warn(f"The fit of order {found.order} has not converged. {remedy}", ConvergenceWarning)
     return found

@@ -41,7 +41,7 @@ def tail_rejection(rows: Observations, logsf: LogSurvival, *, was_chosen: bool =
     if chances.min() < _LEVEL:
         worst = np.argmin(chances)
         remedy = (
-            "No tail that was tried does better. Set a threshold= from phjax.plot.mean_excess."
+            "No tail that was tried does better. Try another threshold=, from phjax.plot.mean_excess."
             if was_chosen
             else 'With tail="auto", phjax.fit and fit_claims choose a tail that the largest values accept.'
         )

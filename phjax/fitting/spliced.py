@@ -16,7 +16,8 @@ from phjax.fitting.observations import Kind, Observations, less_minimum, merged
 
 _ROUNDS = 3  # of sharing out, each of which changes the fit by a small part of the last
 _EXACT_POINTS = 256  # at which the body's cdf is computed; more are interpolated between so many
-_LOGIT_RANGE, _LOGIT_TOLERANCE = 30.0, 1e-9  # the first is about the log of the body's share that was seen
+_LOGIT_RANGE = 30.0  # either side of even odds among the values seen, which no sample leaves
+_LOGIT_TOLERANCE = 1e-9  # relative, in the tail's odds: far inside their sampling error
 
 
 class Splice(NamedTuple):

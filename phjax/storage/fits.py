@@ -17,13 +17,13 @@ from phjax.laws.base import require_law
 from phjax.laws.mixed import Spliced
 from phjax.laws.pareto import MatrixPareto
 from phjax.laws.phase_type import PhaseType
-from phjax.storage.laws import decoded_law
+from phjax.storage.laws import built_law
 from phjax.storage.schema import numbers_in, opened
 
 
 def decoded(record: Any, expected: type | None = None) -> Any:
     kind, fields = opened(record, expected)
-    return _BUILDERS[kind](**fields) if kind in _BUILDERS else decoded_law(record)
+    return _BUILDERS[kind](**fields) if kind in _BUILDERS else built_law(kind, fields)
 
 
 def _counts(record: Any) -> Counts | None:

@@ -17,14 +17,17 @@ _REPAIR = 1e-12  # relative; a constructor may move saved parameters by no more 
 
 
 def decoded_law(record: Any) -> Any:
+    return built_law(*opened(record))
+
+
+def built_law(kind: type, fields: dict[str, Any]) -> Any:
     """A law, or a model."""
-    kind, fields = opened(record)
     if kind in LAWS:
         return _law(kind, {name: numbers_in(name, fields[name]) for name in LAWS[kind]})
     if kind in NESTS:
         return _nest(kind, {name: _part(name, fields[name]) for name in NESTS[kind]})
     if kind not in _BUILDERS:
-        raise ValueError(f"expected a law, found {record!r:.80}.")
+        raise ValueError(f"expected a law, found a {kind.__name__}.")
     return _BUILDERS[kind](**fields)
 
 

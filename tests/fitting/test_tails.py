@@ -14,8 +14,8 @@ from tests.helpers import close, column
 KEY = jax.random.key(0)
 DANISH = column("danish_fire.csv", "loss")
 EXCESS = DANISH[DANISH > 1] - 1
-RNG = np.random.default_rng(0)
-LOMAX = stats.lomax(2.0, scale=3.0).rvs(3000, random_state=RNG)
+LOMAX = stats.lomax(2.0, scale=3.0).rvs(3000, random_state=np.random.default_rng(0))
+LIGHT = np.random.default_rng(2).exponential(2.0, 1000)
 
 
 @pytest.fixture(scope="module")
@@ -81,7 +81,7 @@ def test_auto_takes_the_best_tail_that_the_largest_values_accept():
     assert len(DANISH) * found.law.sf(DANISH.max()) >= 0.02
     assert found.tails[:, 3].tolist() == [1, 0, 0]
     close(found.bic, found.tails[1:, 2].min())
-    assert ph.fit(RNG.exponential(size=1000), 2, tail="auto").tail == "exponential"
+    assert ph.fit(LIGHT, 2, tail="auto").tail == "exponential"
 
 
 @pytest.mark.thorough
@@ -92,6 +92,15 @@ def test_auto_accounts_for_an_outlier_and_says_so():
         found = ph.fit(data, 1, tail="auto")
     assert len(data) * found.law.sf(1e4) >= 0.02
     assert any("Check that value" in str(one.message) for one in caught)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:No fitted tail accounts")
+def test_auto_does_not_advise_itself_where_every_tail_is_rejected():
+    data = np.append(LOMAX, np.linspace(1e5, 1.1e5, 10))
+    with pytest.warns(ph.FitWarning, match="too light.*No tail that was tried"):
+        found = ph.fit(data, 1, tail="auto", threshold=1.0)
+    assert found.tails[:, 3].all()
 
 
 @pytest.mark.thorough
@@ -127,7 +136,7 @@ def test_a_model_under_a_deductible_has_the_excess():
 
 
 def test_a_minimum_shifts_the_law_and_admits_values_on_it():
-    data = 5 + np.append(RNG.exponential(2.0, 500), [0, 0])
+    data = 5 + np.append(LIGHT[:500], [0, 0])
     found = ph.fit(data, 1, minimum=5)
     close(found.law.mean(), data.mean(), 1e-4)
     close(found.law.cdf(5.0), 0)
@@ -136,7 +145,7 @@ def test_a_minimum_shifts_the_law_and_admits_values_on_it():
 
 
 def test_a_value_on_the_deductible_leaves_the_others_at_risk():
-    data = np.append(5.0, 5 + RNG.exponential(2.0, 500))
+    data = np.append(5.0, 5 + LIGHT[:500])
     found = ph.fit(data, 1, truncated_at=5.0)
     close(found.ks_distance, stats.kstest(data, stats.expon(5, float(found.law.mean())).cdf).statistic, 1e-9)
 
@@ -144,7 +153,7 @@ def test_a_value_on_the_deductible_leaves_the_others_at_risk():
 @pytest.mark.thorough
 def test_ties_on_the_deductible_leave_the_tail_right_and_name_the_remedy():
     data = np.append(np.full(100, 500.0), 500 * (1 + LOMAX / 3))
-    with pytest.warns(ph.ConvergenceWarning, match="pass it as minimum="):
+    with pytest.warns(ph.ConvergenceWarning, match=r"values that lie on it.*pass it as minimum="):
         found = ph.fit(data, 3, truncated_at=500.0, tail="spliced", threshold=1500.0)
     close(found.law.sf(1500.0) / found.law.sf(500.0), np.mean(data > 1500), 1e-6)
 

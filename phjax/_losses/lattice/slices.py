@@ -23,7 +23,8 @@ from phjax.counting import counter
 from phjax.laws.tabulated import Tabulated
 from phjax.model import Arrivals
 
-# The e-folds of discount in a slice. Claims that it brings onto the lattice then land past the window.
+# The e-folds of discount in a slice. Claims that it brings onto the lattice then land past the window,
+# and half of it is a factor that `Spread.rescaled` takes.
 _WIDEST = 0.6
 _EVEN = 2.0  # e-folds over which slices are equal; later claims weigh less, and their slices grow
 MOST_SLICES, _MOST_STATES = 2048, 2**27  # the second is of slices times values of s
