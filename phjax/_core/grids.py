@@ -16,7 +16,8 @@ class Grid:
     """Lays broadcast arguments out as a table: a row per value of the costly (outer) arguments.
 
     `outer` holds vectors with an entry per row. `inner` holds matrices, whose columns are the
-    points that share a row's work; one that is the same in every row has a single row.
+    points that share a row's work; one that is the same in every row has a single row. The rows
+    come in `runs` of equal length, along each of which the first outer argument is constant.
     """
 
     def __init__(self, outer: tuple[Any, ...], inner: tuple[Any, ...]) -> None:
@@ -24,12 +25,14 @@ class Grid:
         xp, self.shape = self._library, np.broadcast_shapes(*(a.shape for a in outer + inner))
         rank = len(self.shape)
         outer_shape = np.broadcast_shapes((1,) * rank, *(a.shape for a in outer))
-        row_axes = [i for i in range(rank) if outer_shape[i] != 1]
+        first_shape = np.broadcast_shapes((1,) * rank, *(a.shape for a in outer[:1]))
+        row_axes = sorted((i for i in range(rank) if outer_shape[i] != 1), key=lambda i: first_shape[i] == 1)
         column_axes = [i for i in range(rank) if outer_shape[i] == 1]
         self._axes = row_axes + column_axes
         self.rows = math.prod(outer_shape)
         self.columns = math.prod(self.shape[i] for i in column_axes)
-        self.outer = tuple(xp.broadcast_to(a, outer_shape).ravel() for a in outer)
+        self.runs = math.prod(first_shape)
+        self.outer = tuple(xp.broadcast_to(a, outer_shape).transpose(self._axes).ravel() for a in outer)
 
         def table(array: Array) -> Array:
             padded = (1,) * (rank - array.ndim) + array.shape

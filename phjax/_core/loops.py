@@ -12,6 +12,7 @@ from phjax._core.derivatives import sparse_jvp
 from phjax._core.primitives import batch_any
 from phjax._core.settings import own_settings
 from phjax._core.snapshots import without_constants
+from phjax._core.widths import width
 
 State = TypeVar("State")
 Adjoint = TypeVar("Adjoint")
@@ -150,12 +151,15 @@ def retrace(
     ).state
 
 
-def map_in_chunks(function: Callable[..., Any], arguments: tuple[Array, ...], size: int) -> Any:
+def map_in_chunks(function: Callable[..., Any], arguments: tuple[Array, ...], size: int, *, widens: bool = True) -> Any:
     """Map a vectorised function over the leading axis in pieces, to bound memory and fit the cache.
 
     Unlike `lax.map(batch_size=...)`, it pads the last piece and so compiles the function once.
+    The size is for a CPU. On an accelerator it grows to fill the memory, if the work `widens`.
     """
     count = len(arguments[0])
+    if widens:
+        size = width(function, arguments, size)
     if count <= size:
         return function(*arguments)
     pieces = -(-count // size)

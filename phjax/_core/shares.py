@@ -26,6 +26,11 @@ class Place(NamedTuple):
         same = jnp.all(jnp.stack([field == field[self.first] for field in fields]), axis=0)
         return self.pending & (same | (jnp.arange(len(same)) == self.first))
 
+    def onward(self, members: Array, turns: Array) -> "Place":
+        """Through the turns of these members, which each row counts, and then to the rest."""
+        is_last = self.turn + 1 >= turns[self.first]
+        return Place(self.pending & ~(members & is_last), jnp.where(is_last, 0, self.turn + 1))
+
 
 def with_shares(
     value: Array,

@@ -2,7 +2,8 @@
 
 With p' = p A, the column r' = -A r from r(t) = 1 gives d(p(t) 1) as the integral of p dA r. The pass
 back solves the transposed stage equations on the steps of the pass forward. It holds r as a level
-times 1, plus a deviation of the size of 1 - L, so that nothing cancels where L is near 1.
+times 1, plus a deviation of the size of 1 - L, so that nothing cancels where L is near 1. A system
+that conserves another vector than 1 has no level, and its entry is a constant.
 """
 
 import functools
@@ -17,6 +18,7 @@ from phjax._core.adjoints import Moving
 from phjax._core.loops import retrace, when_needed
 from phjax._losses import radau
 from phjax._losses.march import MOST_STEPS, Accuracy, March, State, Step, advance, is_unfinished
+from phjax._losses.readings import Readings
 from phjax._losses.stages import StageSystem, solve_adjoint
 from phjax._numerics.small import matmul
 
@@ -26,6 +28,15 @@ class _Adjoint(NamedTuple):
     deviation: Array
     flux: Array  # the rate of claims at the end, times the cotangent, until the last step has used it
     gradient: list[Array]
+
+
+class _Read(NamedTuple):
+    """What the readings inside a step add to its adjoint, by s."""
+
+    rates: Array | float = 0.0  # the cotangent of the rate of the mass, at the stages
+    level: Array | float = 0.0
+    rows: Array | float = 0.0  # the cotangent of q at the stages
+    deviation: Array | float = 0.0
 
 
 def pull_back(accuracy: Accuracy, moving: Moving, cotangent: Array) -> list[Array]:
@@ -39,54 +50,106 @@ def pull_back(accuracy: Accuracy, moving: Moving, cotangent: Array) -> list[Arra
         return _Adjoint(level=level, deviation=jnp.zeros_like(final.q), flux=flux, gradient=moving.zeros())
 
     def undo(adjoint: _Adjoint, step: Step) -> _Adjoint:
-        return when_needed(step.is_accepted, lambda: _step_back(moving, adjoint, step), adjoint)
+        return _step_back(moving, adjoint, step, _Read())
 
-    forward = functools.partial(advance, march, accuracy)
-    first = retrace(is_unfinished, forward, march.start(), seed, undo, most=MOST_STEPS)
+    return _back_and_forth(accuracy, moving, seed, undo)
+
+
+def pull_back_readings(accuracy: Accuracy, moving: Moving, cotangent: Array) -> list[Array]:
+    """For the arguments (march, readings) of `readings.scaled`."""
+
+    def seed(final: State) -> _Adjoint:
+        level = jnp.where(final.finished, 0, jnp.nan) * jnp.ones_like(final.log_mass)
+        return _Adjoint(level, jnp.zeros_like(final.q) + level, jnp.zeros_like(level), moving.zeros())
+
+    def undo(adjoint: _Adjoint, step: Step) -> _Adjoint:
+        readings: Readings = moving.arguments[1]
+        is_inside, fraction = readings.place_in(step)
+        counts = is_inside[:, None] & step.alive
+        pulled = jnp.where(counts, cotangent, 0)
+
+        def read(_: March, readings: Readings) -> Array:
+            logs, gain = readings.inside(step)
+            return jnp.sum(pulled * readings.exponential(jnp.where(counts, logs, -jnp.inf)) * (1 + gain)).real
+
+        seeds = pulled * readings.exponential(jnp.where(counts, readings.inside(step)[0], -jnp.inf))
+        if readings.column is None:
+            inside = _Read(rates=_mixed(radau.integral_weights(fraction), seeds), level=seeds.sum(0))
+        else:
+            stages, column = _mixed(radau.change_weights(fraction), seeds), readings.column[:, None]
+            inside = _Read(rows=stages[:, None] * column, deviation=(seeds.sum(0) - stages.sum(0)) * column)
+        gradient = jax.tree.map(jnp.add, adjoint.gradient, moving.pull(read, 1.0))
+        return _step_back(moving, adjoint._replace(gradient=gradient), step, inside)
+
+    return _back_and_forth(accuracy, moving, seed, undo)
+
+
+def _mixed(weights: Array, seeds: Array) -> Array:
+    return jax.lax.complex(weights.T @ seeds.real, weights.T @ seeds.imag)
+
+
+def _back_and_forth(
+    accuracy: Accuracy,
+    moving: Moving,
+    seed: Callable[[State], _Adjoint],
+    undo: Callable[[_Adjoint, Step], _Adjoint],
+) -> list[Array]:
+    march: March = moving.arguments[0]
+    first = retrace(
+        is_unfinished,
+        functools.partial(advance, march, accuracy),
+        march.start(),
+        seed,
+        lambda adjoint, step: when_needed(step.is_accepted, lambda: undo(adjoint, step), adjoint),
+        most=MOST_STEPS,
+    )
+    if march.conserved is not None:
+        return first.gradient
     of_entry = moving.pull(lambda march, _: jnp.sum(march.start().q * first.deviation).real, 1.0)
     return jax.tree.map(jnp.add, first.gradient, of_entry)
 
 
-def _step_back(moving: Moving, adjoint: _Adjoint, step: Step) -> _Adjoint:
+def _step_back(moving: Moving, adjoint: _Adjoint, step: Step, read: _Read) -> _Adjoint:
     march: March = moving.arguments[0]
     chain, rows = march.chain, step.start.q + step.change
-    mass = rows[-1].sum(0)
+    mass = march.weights @ rows[-1]
     level, deviation = (jnp.where(step.alive, part / mass, 0) for part in (adjoint.level, adjoint.deviation))
+    of_rates = level * radau.WEIGHTS[:, None] + read.rates
 
     def claims_of(march: March, _: Array) -> tuple[Array, Array]:
         transform, complement = march.claim_transforms(step.start.tau, step.h)
         return jnp.where(step.alive, transform, 1), jnp.where(step.alive, complement, 0)
 
     claims, pull_claims = moving.linearised(claims_of)
-    columns = _deviations(march, step, claims, level, deviation)
-    integrand = _integrand(step, rows, columns, level, adjoint.flux)
+    columns = _deviations(march, step, claims, of_rates, jnp.zeros_like(rows).at[-1].set(deviation) + read.rows)
+    integrand = _integrand(step, rows, columns, of_rates, adjoint.flux)
     of_claims = pull_claims(jax.grad(functools.partial(integrand, march))(claims))
     of_chain = moving.pull(lambda march, _: integrand(march, claims), 1.0)
-    deviation = radau.adjoint_at_start(columns)
+    deviation = radau.adjoint_at_start(columns) + read.deviation
     # The part of the deviation that a fresh wait would see moves into the level.
-    common = chain.restart @ deviation
+    common = chain.restart @ deviation if march.conserved is None else 0
     return _Adjoint(
-        level=level + common,
+        level=level + common + read.level,
         deviation=deviation - common,
         flux=jnp.zeros_like(adjoint.flux),
         gradient=[a + b + c for a, b, c in zip(adjoint.gradient, of_claims, of_chain, strict=True)],
     )
 
 
-def _deviations(march: March, step: Step, claims: tuple[Array, Array], level: Array, at_end: Array) -> Array:
+def _deviations(march: March, step: Step, claims: tuple[Array, Array], of_rates: Array, of_rows: Array) -> Array:
     """The deviation at the stages, times their weights. The level drives it through A 1 = -(1 - L) exits."""
     transform, complement = claims
-    if len(at_end) == 1:
+    if len(march.chain.T) == 1:
         return jnp.zeros_like(step.change)
-    forcing = (step.h * level * radau.WEIGHTS[:, None] * complement)[:, None] * (
+    forcing = (step.h * of_rates * complement)[:, None] * (
         step.rate - march.chain.exits[:, None]
     )
     system = StageSystem(march.chain.transposed(), step.h, transform, -complement * step.rate)
-    return solve_adjoint(system, forcing.at[-1].add(at_end), step.tolerance)
+    return solve_adjoint(system, forcing + of_rows, step.tolerance)
 
 
 def _integrand(
-    step: Step, rows: Array, columns: Array, level: Array, flux: Array
+    step: Step, rows: Array, columns: Array, of_rates: Array, flux: Array
 ) -> Callable[[March, tuple[Array, Array]], Array]:
     """The step's share of the integral of p A r with p and r held, and of the move of its end."""
     pairs = (
@@ -99,7 +162,7 @@ def _integrand(
             matmul(chain.exits[None], rows)[:, 0],
             matmul(chain.restart[None], columns)[:, 0],
         )
-        at_claims = leaving * (transform * restarting - complement * level * radau.WEIGHTS[:, None])
+        at_claims = leaving * (transform * restarting - complement * of_rates)
         at_the_end = -jnp.sum(jax.lax.stop_gradient(complement[-1]) * flux).real * march.ends
         return step.h * (jnp.sum(chain.T * pairs) + jnp.sum(at_claims).real) + at_the_end
 

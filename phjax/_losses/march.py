@@ -41,6 +41,7 @@ _SOUND_MASS = 3.0  # a row whose entries cancel by more than this gives no meani
 _BESIDE_REFERENCE = -45.0  # lost in the reference's rounding, even as magnified by the inversion
 _UNDERFLOW = -760.0
 _CANCELLED, _ABSOLUTE = -50.0, -9.0  # off the real axis: gone, and where absolute accuracy begins
+_FOR_A_BOUND = 1e-9  # the importance of a real s beside the reference, which serves Chernoff's bound
 _VANISHED = -1e4  # added in each step to what no longer counts, so that it is exactly 0
 
 
@@ -48,6 +49,7 @@ class Accuracy(NamedTuple):
     step: float  # of the last Legendre coefficients; the error at the end of a step is about its square
     stages: float  # of the stage equations
     last_is_reference: bool = False
+    inside: float = 0.0  # in place of `step` for a step that is read inside, where the error is not squared
 
 
 class State(NamedTuple):
@@ -81,6 +83,7 @@ class March(NamedTuple):
     s: Array
     ends: Array
     conserved: Array | None = None  # the chain's right null vector, if that is not all ones
+    first_reading: Array | None = None  # from this time on, steps are read inside
 
     @property
     def weights(self) -> Array:
@@ -151,7 +154,10 @@ def advance(march: March, accuracy: Accuracy, state: State) -> tuple[State, Step
     claims = jnp.where(alive, transform, 1), jnp.where(alive, complement, 0)
     step, stages = _attempt(march, state, h, claims, alive, accuracy.stages / weight)
 
-    excess = _excess(*lax.stop_gradient((march, step)), stages, accuracy.step / jnp.sqrt(weight))
+    aim: Array | float = accuracy.step
+    if march.first_reading is not None:
+        aim = jnp.where(state.tau + h > march.first_reading, accuracy.inside, aim)
+    excess = _excess(*lax.stop_gradient((march, step)), stages, aim / jnp.sqrt(weight))
     is_accepted = (excess <= 1) & is_unfinished(state)
     q, log_gain = _end_of(step, march.weights, is_accepted)
     log_mass = jnp.where(broken, jnp.nan, state.log_mass + jnp.where(weight > 0, log_gain, _VANISHED))
@@ -228,10 +234,11 @@ def _end_of(step: Step, weights: Array, is_accepted: Array) -> tuple[Array, Arra
 def _importance(state: State, s: Array, last_is_reference: bool) -> Array:
     """How much an error in each s matters, from 1 down to 0 for a transform that has vanished."""
     level = lax.stop_gradient(state.log_mass.real + jnp.log(magnitude(state.q).sum(0)))
+    frozen = lax.stop_gradient(s)
     if last_is_reference:
         below = jnp.minimum(level - level[-1], 0)
-        return jnp.where(below > _BESIDE_REFERENCE, jnp.exp(below), 0)
-    frozen = lax.stop_gradient(s)
+        weight = jnp.where(below > _BESIDE_REFERENCE, jnp.exp(below), 0)
+        return jnp.where(frozen.imag == 0, jnp.maximum(weight, _FOR_A_BOUND) * ~jnp.isnan(level), weight)
     # Off the real axis a tiny transform is what is left as phases cancel, and has absolute accuracy only.
     relative = (frozen.imag == 0) | (len(state.q) == 1)
     absolute = jnp.where(level > _CANCELLED, jnp.exp(jnp.minimum(level - _ABSOLUTE, 0)), 0)

@@ -1,6 +1,7 @@
 """From what the solver found to the measure that was asked, with its derivatives."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,8 +14,11 @@ from phjax._core.primitives import as_probability, nan_unless, not_negative, wit
 from phjax._core.settings import own_settings
 from phjax._losses.protocol import Losses, Totals
 from phjax._losses.solver import Answer, Measure, solve, takes_levels
-from phjax._losses.terms import PDF, SF, STOP_LOSS, by_rule, replayed_terms
+from phjax._losses.terms import METHODS, PDF, SF, STOP_LOSS, by_rule, replayed_terms
 from phjax._numerics import replay
+
+# From the losses, their totals, x and an answer, to its values as functions of the first three.
+Replayed = Callable[[Any, Totals, Array, Answer], Array]
 
 FAILURE = (
     "The inversion missed its tolerance. With method='auto' the law has features finer than the longest "
@@ -26,7 +30,9 @@ FAILURE = (
 def evaluate(losses: Losses, measure: Measure, asked: Array, method: str = "auto") -> Array:
     """A measure at a vector of points or levels; NaN where it misses its tolerance."""
     totals = losses.totals(needs_mean(measure))
-    return finish(losses, totals, measure, asked, solve(losses, totals, measure, asked, method), method)
+    answer = solve(losses, totals, measure, asked, method)
+    value = finish(losses, totals, measure, asked, answer, _BY_METHOD[method])
+    return beside_the_atom(losses, asked, value) if measure == Measure.PDF else value
 
 
 def needs_mean(measure: Measure) -> bool:
@@ -34,16 +40,16 @@ def needs_mean(measure: Measure) -> bool:
 
 
 def finish(
-    losses: Losses, totals: Totals, measure: Measure, asked: Array, answer: Answer, method: str = "auto"
+    losses: Any, totals: Totals, measure: Measure, asked: Array, answer: Answer, replayed: Replayed
 ) -> Array:
+    """The measure with its derivatives. A density is still NaN beside the atom."""
     if takes_levels(measure):
         x, excess = keeping_its_rule(
-            functools.partial(_quantile_and_excess, method), losses, totals, asked, answer
+            functools.partial(_quantile_and_excess, replayed), losses, totals, asked, answer
         )
         return _of_levels(totals, asked, answer, x, excess)[measure]
-    values = _differentiable(method, losses, totals, jnp.where(answer.is_inside, asked, answer.x), answer)
-    value = _of_points(totals, asked, answer, values)[measure]
-    return beside_the_atom(losses, asked, value) if measure == Measure.PDF else value
+    values = replayed(losses, totals, jnp.where(answer.is_inside, asked, answer.x), answer)
+    return _of_points(totals, asked, answer, values)[measure]
 
 
 def any_measure(totals: Totals, measure: Array, asked: Array, answer: Answer) -> Array:
@@ -93,28 +99,33 @@ def _of_levels(totals: Totals, p: Array, answer: Answer, x: Array, excess: Array
     }
 
 
-def _differentiable(method: str, losses: Losses, totals: Totals, x: Array, answer: Answer) -> Array:
-    """The values that the solver found, as functions of the losses and of x."""
-    if method != "auto":
-        return with_value(answer.values, by_rule(losses, totals, x, method)[0])
+def by_series(losses: Losses, totals: Totals, x: Array, answer: Answer) -> Array:
     return replay.differentiable(answer.values, replayed_terms, (losses, totals), x, answer.recipe)
+
+
+def _by_rule(method: str, losses: Losses, totals: Totals, x: Array, answer: Answer) -> Array:
+    return with_value(answer.values, by_rule(losses, totals, x, method)[0])
+
+
+_BY_METHOD: dict[str, Replayed] = {name: functools.partial(_by_rule, name) for name in METHODS}
+_BY_METHOD["auto"] = by_series
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _quantile_and_excess(
-    method: str, losses: Losses, totals: Totals, p: Array, answer: Answer
+    replayed: Replayed, losses: Losses, totals: Totals, p: Array, answer: Answer
 ) -> tuple[Array, Array]:
     return answer.x, answer.values[:, STOP_LOSS]
 
 
 @functools.partial(_quantile_and_excess.defjvp, symbolic_zeros=True)
 @own_settings()
-def _implicit_derivatives(method: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _implicit_derivatives(replayed: Replayed, primals: Any, tangents: Any) -> tuple[Any, Any]:
     """The quantile moves so that sf + p stays 1, and the excess over it falls at the rate sf."""
-    x, excess = keeping_its_rule(functools.partial(_quantile_and_excess, method), *primals)
+    x, excess = keeping_its_rule(functools.partial(_quantile_and_excess, replayed), *primals)
 
     def held_at_quantile(losses: Losses, totals: Totals, p: Array) -> tuple[Array, Array]:
-        values = _differentiable(method, losses, totals, x, primals[-1])
+        values = replayed(losses, totals, x, primals[-1])
         return values[:, SF] + p, values
 
     (_, values), (push, change) = sparse_jvp(held_at_quantile, primals[:-1], tangents[:-1])

@@ -15,6 +15,7 @@ from phjax._losses.march import Accuracy, March, run
 from phjax._losses.moments_by_matrices import SETTLED, moment_system
 from phjax._losses.protocol import Bounds, Totals
 from phjax._losses.survey import survey
+from phjax._numerics.action import propagate
 from phjax._numerics.exponential import block_triangular, expm
 from phjax._numerics.small import identity
 from phjax.laws.formulas import Formulas
@@ -50,14 +51,18 @@ class Process(NamedTuple):
         return survey(chain, claims, discount, discount.horizon(t, FORGOTTEN))
 
     def totals(self, with_mean: bool) -> Totals:
+        """This alone takes a vector of horizons too."""
         (chain, positive), endless, zero = self._above_zero(), jnp.isinf(self.t), jnp.zeros(())
         # From each phase, both the chance of a claim and the discounted count solve a system of one form.
         first_claim = block_triangular(zero[None, None], chain.exits[None], chain.T.T).T
         counting = moment_system(self.chain, jnp.ones(2), self.discount.force, zero)
         spans = jnp.stack([jnp.where(endless, 0, self.t), self.discount.horizon(self.t, SETTLED)])
-        chance, count = (
-            expm(jnp.stack([first_claim, counting]) * spans[:, None, None])[:, 1:, 0] @ chain.entry
-        )
+        systems = jnp.stack([first_claim, counting])
+        if self.t.ndim:
+            columns = jax.vmap(propagate, (None, 0, 0))(identity(counting)[0], systems.mT, spans)
+        else:
+            columns = expm(systems * spans[:, None, None])[..., 0]
+        chance, count = columns[..., 1:] @ chain.entry
         mean = self.claims.mean() if with_mean else zero
         return Totals(
             any_claim=jnp.where(endless, jnp.where(positive > 0, 1, positive), as_probability(chance)),

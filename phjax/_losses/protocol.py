@@ -44,14 +44,14 @@ class Bounds(NamedTuple):
 
     def window(self, anchor: Array, position: Array) -> Window:
         """The window with the anchor at this fraction of its period, and the tilt that suits it best."""
-        tilt = self.tilts[jnp.argmin(self._log_noise(anchor, anchor))]
+        tilt = self.tilts[jnp.argmin(self.log_noise(anchor, anchor))]
         return Window((anchor - self.origin) / position, self.origin, tilt, self.ripples(anchor))
 
     def shares_tilt(self, anchor: Array, points: Array) -> Array:
-        noise = self._log_noise(anchor, points)
-        return noise[:, jnp.argmin(self._log_noise(anchor, anchor))] <= noise.min(1) + _NEARLY_AS_GOOD
+        noise = self.log_noise(anchor, points)
+        return noise[:, jnp.argmin(self.log_noise(anchor, anchor))] <= noise.min(1) + _NEARLY_AS_GOOD
 
-    def _log_noise(self, anchor: Array, x: Array) -> Array:
+    def log_noise(self, anchor: Array, x: Array) -> Array:
         """By tilt, on a last axis: the size of the survival function's transform, carried to x."""
         shifted = jnp.maximum(self.log_transforms[1:] + self.tilts[1:] * self.origin, _LEAST_LOG)
         untilted = jnp.fmin(jnp.log(self.centre - self.origin), jnp.log(anchor) + _LOG_WIDEST)

@@ -71,13 +71,18 @@ def across_stages(matrix: np.ndarray, values: Array) -> Array:
 
 def integral_weights(fraction: Array) -> Array:
     """Weights on a rate at the stages, on a new last axis, for its integral up to part of the step."""
+    return change_weights(fraction) @ _BUTCHER
+
+
+def change_weights(fraction: Array) -> Array:
+    """Weights on the changes at the stages, on a new last axis, for the change up to part of the step."""
     # Lagrange's form over the start and the stages: exactly zero at the start, and stable.
     others = np.array([np.delete(NODES, j) for j in range(STAGES)])
     spans = np.prod(NODES[:, None] - others, axis=1) * NODES
     basis = fraction[..., None] / spans
     for column in others.T:
         basis = basis * (fraction[..., None] - column)
-    return basis @ _BUTCHER
+    return basis
 
 
 def unresolved(rate: Array) -> Array:

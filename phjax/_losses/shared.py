@@ -20,7 +20,10 @@ from phjax._core.adjoints import with_adjoint
 from phjax._core.arguments import NoShortcut, is_traced, without_derivatives
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid
+from phjax._core.widths import is_wide
 from phjax._losses import measures
+from phjax._losses.horizons import grids as horizons
+from phjax._losses.horizons.span import Span
 from phjax._losses.lattice.grids import on_lattices
 from phjax._losses.process import Process, process_of
 from phjax._losses.solver import Answer, Measure, solve, takes_levels
@@ -64,15 +67,37 @@ def over_cells(
 def _by_transform(
     measure: Measure, model: CompoundRenewal, asked: Array, t: Array, delta: Any, method: str
 ) -> Array:
-    if is_at_top_level():
+    if method != "auto":
+        return _traced(measure, model, asked, t, delta, method)
+    if is_at_top_level() and not _goes_side_by_side(t, delta):
         return _to_device(_on_the_host(measure, model, (asked, t, delta), 1)[..., 0])
-    frozen = without_derivatives((model, asked, t, delta))
-    if is_traced(frozen):
+    return horizons.shared_first(
+        Span, measure, model, (asked, t, delta), lambda rest: _one_by_one(measure, model, rest, t, delta)
+    )
 
-        def row(time: Array, force: Array, inner: Array) -> Array:
+
+def _goes_side_by_side(t: Any, delta: Any) -> bool:
+    """The shared solver takes its rows in turn, which would waste an accelerator."""
+    return is_wide() and t.size * delta.size > 1
+
+
+@functools.partial(jit, static_argnums=(0, 5))
+def _traced(measure: Measure, model: CompoundRenewal, asked: Array, t: Array, delta: Array, method: str) -> Array:
+    has_idle_rows = method == "auto" and horizons.has_many_horizons(t, delta)
+
+    def row(time: Array, force: Array, inner: Array) -> Array:
+        def evaluate() -> Array:
             return measures.evaluate(process_of(model, time, force), measure, inner, method)
 
-        return over_grid(row, (t, delta), (asked,), rows_at_once=1, points_at_once=POINTS_AT_ONCE)
+        return horizons.unless_idle(measure, inner, evaluate) if has_idle_rows else evaluate()
+
+    return over_grid(row, (t, delta), (asked,), rows_at_once=1, points_at_once=POINTS_AT_ONCE)
+
+
+def _one_by_one(measure: Measure, model: CompoundRenewal, asked: Array, t: Array, delta: Array) -> Array:
+    frozen = without_derivatives((model, asked, t, delta))
+    if is_traced(frozen) or _goes_side_by_side(t, delta):
+        return _traced(measure, model, asked, t, delta, "auto")
     with jax.core.eval_context():
         found = _on_the_host(measure, frozen[0], frozen[1:], 1 + _ANSWER_WIDTH)
         value = _to_device(found[..., 0])
@@ -86,16 +111,23 @@ def _on_the_host(measure: Measure, model: CompoundRenewal, numbers: Any, depth: 
     asked, t, delta = map(np.asarray, numbers)
     if t.ndim == delta.ndim == 0:
         # Laying out a grid would take as long as a small solve does.
-        return _in_tiles(measure, model, asked.reshape(1, -1), t[None], delta[None], depth).reshape(
+        return _in_tiles(measure, model, asked.reshape(1, -1), depth, t[None], delta[None]).reshape(
             *asked.shape, depth
         )
     grid = Grid((t, delta), (asked,))
     table = np.broadcast_to(grid.inner[0], (grid.rows, grid.columns))
-    return grid.restore(_in_tiles(measure, model, table, grid.outer[0], grid.outer[1], depth))
+    if depth > 1 or grid.rows < horizons.FEWEST_HORIZONS:
+        return grid.restore(_in_tiles(measure, model, table, depth, *grid.outer))
+    found = horizons.on_the_host(measure, model, table, *grid.outer)
+    is_left = np.isnan(found)
+    rows, rest = is_left.any(1), np.where(is_left, table, horizons.idle(measure))
+    one_by_one = _in_tiles(measure, model, rest[rows], depth, *(part[rows] for part in grid.outer))
+    found[is_left] = one_by_one[is_left[rows], 0]
+    return grid.restore(found[..., None])
 
 
 def _in_tiles(
-    measure: Measure, model: CompoundRenewal, table: np.ndarray, t: Any, delta: Any, depth: int
+    measure: Measure, model: CompoundRenewal, table: np.ndarray, depth: int, t: Any, delta: Any
 ) -> np.ndarray:
     (rows, columns), seeks = table.shape, takes_levels(measure)
     room = next((room for room in _ROOMS if columns <= (room.levels if seeks else room.points)), _ROOMS[-1])
@@ -196,9 +228,9 @@ class _Finish:
                 process_of(model, time, force),
                 _from_columns(answers.reshape(-1, _ANSWER_WIDTH)[places]),
             )
-            return measures.finish(
-                losses, losses.totals(measures.needs_mean(self.measure)), self.measure, inner, answer
-            )
+            totals = losses.totals(measures.needs_mean(self.measure))
+            value = measures.finish(losses, totals, self.measure, inner, answer, measures.by_series)
+            return measures.beside_the_atom(losses, inner, value) if self.measure == Measure.PDF else value
 
         places = jnp.arange(answers.size // _ANSWER_WIDTH).reshape(answers.shape[:-1])
         return over_grid(row, (t, delta), (asked, places), rows_at_once=1, points_at_once=POINTS_AT_ONCE)

@@ -16,7 +16,7 @@ from phjax._losses.terms import COLUMNS, PDF, SF, STOP_LOSS, by_rule, window_ter
 from phjax._numerics import fourier
 from phjax._numerics.fourier import AtPoints, Found, Progress
 from phjax._numerics.roots import Probe, find_root
-from phjax._numerics.windows import ANCHOR, Recipe, Series, Window, blank_recipe
+from phjax._numerics.windows import ANCHOR, Series, Window, blank_recipe
 
 # What a series aims at: relative to the value, to the greatest value, and a floor for far tails.
 _AIM, _AIM_OF_TOTAL, _AIM_FLOOR = 1e-8, 1e-10, 1e-24
@@ -46,7 +46,7 @@ class Answer(NamedTuple):
 
     x: Array
     values: Array  # the columns at x
-    recipe: Recipe
+    recipe: Any  # of the series, for the derivatives
     is_inside: Array  # else the result is a constant, known without a series
     is_beyond: Array
     is_accurate: Array
@@ -58,6 +58,36 @@ def _is_among(measure: Measure | Array, *options: Measure) -> Array | bool:
 
 def takes_levels(measure: Measure | Array) -> Array | bool:
     return _is_among(measure, Measure.QUANTILE, Measure.TVAR)
+
+
+def column_of(measure: Measure | Array) -> Array:
+    """The column that a measure at points reads."""
+    is_pdf, is_stop_loss = _is_among(measure, Measure.PDF), _is_among(measure, Measure.STOP_LOSS)
+    return jnp.where(is_pdf, PDF, jnp.where(is_stop_loss, STOP_LOSS, SF))
+
+
+def has_root(p: Array, any_claim: Array) -> Array:
+    """Whether the quantile at this level is neither zero nor infinite."""
+    return (1 - p < any_claim) & (p > 0) & (p < 1)
+
+
+def allowed_at_points(values: Array, totals: Totals, size: Array, is_relative: Array | bool) -> Array:
+    """The largest error that passes in each column, for totals of about this size."""
+    sf, pdf = values[..., SF], values[..., PDF]
+    of_light_sf = jnp.where(is_relative, _LIGHT_SF_ERROR * jnp.maximum(sf, _LEAST_LIGHT_SF), jnp.inf)
+    of_pdf = _PDF_ERROR * pdf + _PDF_FLOOR * totals.any_claim / size
+    columns = jnp.minimum(_SF_ERROR, of_light_sf), of_pdf, _STOP_LOSS_ERROR * totals.mean
+    return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1)
+
+
+def allowed_at_levels(
+    values: Array, measure: Measure | Array, x: Array, target: Array, claim_size: Array
+) -> Array:
+    """The same at the quantile x, where the survival function is the target; inf if any error does."""
+    of_sf = _ROOT_ERROR * values[..., PDF] * (x + _ROOT_FLOOR * claim_size)
+    of_excess = _ROOT_ERROR * (values[..., STOP_LOSS] + x * target)
+    of_excess = jnp.where(_is_among(measure, Measure.TVAR), of_excess, jnp.inf)
+    return jnp.stack([jnp.where(of_sf < jnp.inf, of_sf, 0), jnp.full_like(x, jnp.inf), of_excess], axis=-1)
 
 
 def solve(
@@ -101,8 +131,7 @@ class _Points:
         self, bounds: Bounds, totals: Totals, measure: Measure | Array, x: Array, counts: Array
     ) -> None:
         self.bounds, self.totals = bounds, totals
-        is_pdf, is_stop_loss = _is_among(measure, Measure.PDF), _is_among(measure, Measure.STOP_LOSS)
-        self.column = jnp.where(is_pdf, PDF, jnp.where(is_stop_loss, STOP_LOSS, SF))
+        self.column = column_of(measure)
         self.is_beyond = x >= bounds.beyond(_LOG_NOTHING)
         self.is_inside = counts & ~((x <= bounds.start) | self.is_beyond)
         self.x = jnp.where(self.is_inside, x, bounds.origin + bounds.claim_size)
@@ -130,14 +159,8 @@ class _Points:
         return jnp.where(np.arange(COLUMNS) == self.column, aim, jnp.inf)
 
     def _judged(self, found: Found, slack: float, is_relative: Array | bool) -> Answer:
-        bounds, totals, value = self.bounds, self.totals, found.value[:, self.column]
-        of_sf = jnp.where(is_relative, _LIGHT_SF_ERROR * jnp.maximum(value, _LEAST_LIGHT_SF), jnp.inf)
-        of_pdf = _PDF_ERROR * value + _PDF_FLOOR * totals.any_claim / (bounds.centre + bounds.claim_size)
-        allowed = jnp.where(
-            self.column == SF,
-            jnp.minimum(slack * _SF_ERROR, of_sf),
-            slack * jnp.where(self.column == PDF, of_pdf, _STOP_LOSS_ERROR * totals.mean),
-        )
+        size = self.bounds.centre + self.bounds.claim_size
+        allowed = slack * allowed_at_points(found.value, self.totals, size, is_relative)[:, self.column]
         is_accurate = jnp.where(self.is_inside, found.error[:, self.column], 0) <= allowed
         return Answer(self.x, found.value, found.recipe, self.is_inside, self.is_beyond, is_accurate)
 
@@ -148,15 +171,15 @@ class _Levels:
     def __init__(
         self, bounds: Bounds, totals: Totals, measure: Measure | Array, p: Array, counts: Array
     ) -> None:
-        self.bounds, self.totals, self.with_excess = bounds, totals, _is_among(measure, Measure.TVAR)
-        self.is_inside, self.is_beyond = counts & (1 - p < totals.any_claim) & (p > 0) & (p < 1), p == 1
+        self.bounds, self.totals, self.measure = bounds, totals, measure
+        self.is_inside, self.is_beyond = counts & has_root(p, totals.any_claim), p == 1
         self.task = AtLevels(bounds, totals.any_claim, 1 - p)
 
     def start(self) -> Hunt:
         return self.task.start(self.is_inside)
 
     def answer(self, hunt: Hunt) -> Answer:
-        return self._judged(self.task.points(hunt), hunt.found, _ROOT_ERROR)
+        return self._judged(self.task.points(hunt), hunt.found, slack=1)
 
     def by_rule(self, losses: Losses, method: str) -> Answer:
         def shortfall(log_x: Array) -> Probe:
@@ -168,15 +191,12 @@ class _Levels:
             shortfall, start, first_step=_RULE_FIRST_STEP, tolerance=_RULE_ROOT_TOLERANCE
         )
         return self._judged(
-            jnp.exp(log_x), Found(values, errors, blank_recipe(start.shape)), _RULE_ROOT_ERROR
+            jnp.exp(log_x), Found(values, errors, blank_recipe(start.shape)), _RULE_ROOT_ERROR / _ROOT_ERROR
         )
 
-    def _judged(self, x: Array, found: Found, tolerance: float) -> Answer:
-        (_, pdf, excess), (of_sf, _, of_excess) = found.value.T, found.error.T
-        is_accurate = of_sf <= tolerance * pdf * (x + _ROOT_FLOOR * self.bounds.claim_size)
-        is_accurate &= jnp.logical_not(self.with_excess) | (
-            of_excess <= tolerance * (excess + x * self.task.target)
-        )
+    def _judged(self, x: Array, found: Found, slack: float) -> Answer:
+        allowed = allowed_at_levels(found.value, self.measure, x, self.task.target, self.bounds.claim_size)
+        is_accurate = jnp.all((found.error <= slack * allowed) | (allowed == jnp.inf), axis=1)
         # What is not used gets stand-ins, which keep the derivatives of the rest finite. A failure
         # keeps one block, through which its NaN reaches a gradient.
         is_used = is_accurate & self.is_inside

@@ -26,7 +26,7 @@ _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 _LEFT = 2.0 ** np.array([-7, *range(-1, 21)])
 # Tilts, as shares of the claims' tail rate; they crowd towards both ends.
 _RIGHT = 1 / (1 + np.exp(-np.arange(-10, 6.5, 0.5)))
-_LOG_BELOW_ORIGIN, _LOG_BELOW_START = -50.0, -33.0  # the masses that `Bounds` promises
+LOG_BELOW_ORIGIN, _LOG_BELOW_START = -50.0, -33.0  # the masses that `Bounds` promises
 _RANGE = 1e100  # of a transform or a mass, beyond which products could overflow
 _LEAST_SHARE = 1e-15  # of a claim or a probability, where zero would not do
 
@@ -64,7 +64,7 @@ def lower_bounds(
 
 def _chernoff(s: Array, logs: Array) -> tuple[Array, Array]:
     origin, start = (
-        jnp.maximum(jnp.max((mass - logs) / s), 0) for mass in (_LOG_BELOW_ORIGIN, _LOG_BELOW_START)
+        jnp.maximum(jnp.max((mass - logs) / s), 0) for mass in (LOG_BELOW_ORIGIN, _LOG_BELOW_START)
     )
     return origin, start
 

@@ -34,9 +34,7 @@ def _members(place: Place, recipes: Recipe) -> Array:
 
 
 def _onward(place: Place, recipes: Recipe) -> Place:
-    """Through the blocks of each distinct recipe in turn."""
-    is_last = place.turn + 1 >= recipes.blocks[place.first]
-    return Place(place.pending & ~(_members(place, recipes) & is_last), jnp.where(is_last, 0, place.turn + 1))
+    return place.onward(_members(place, recipes), recipes.blocks)
 
 
 def _share(terms: ReplayedTerms, place: Place, parameters: Any, t: Array, recipes: Recipe) -> Array:

@@ -1,5 +1,6 @@
 """Elementary functions with their removable singularities filled in, derivatives included."""
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ from jax import Array, lax
 _SERIES_RADIUS, _SERIES_TERMS = 0.1, 11  # the series then reaches rounding, in two derivatives too
 _LOG_SERIES_RADIUS = 0.02  # likewise, for one without factorials
 _FEW = 256
+# Taylor's series, which reach rounding up to a right angle.
+_COSINE, _SINE = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(11)] for odd in (0, 1))
 
 
 def exprel(z: Array) -> Array:
@@ -51,3 +54,14 @@ def rank(ordered: Array, x: Array) -> Array:
     """How many of the rising values are at or below each x. A search of few is the slower."""
     method = "compare_all" if len(ordered) <= _FEW else "scan"
     return jnp.searchsorted(lax.stop_gradient(ordered), lax.stop_gradient(x), side="right", method=method)
+
+
+def versine_and_sine(turns: Array) -> tuple[Array, Array]:
+    """1 - cos and sin of 2 pi turns. XLA calls the C library for each sine, which is ten times slower."""
+    half = np.pi * (turns - jnp.round(turns))
+    sine, cosine = (_horner(series, half * half) for series in (_SINE, _COSINE))
+    return 2 * (half * sine) ** 2, 2 * half * sine * cosine
+
+
+def _horner(coefficients: list[float], x: Array) -> Array:
+    return functools.reduce(lambda tail, c: tail * x + c, coefficients[-2::-1], x * 0 + coefficients[-1])

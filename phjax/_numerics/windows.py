@@ -28,7 +28,7 @@ STOPS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, MOST_BLOCKS])
 
 _FINE = 16  # a block's waves are products of this many fine ones and a few coarse ones
 _KAISER_SHAPE = 30.0  # its side lobes are near exp(-30), below the damped copies
-_ROUNDINGS_PER_TERM = 3
+ROUNDINGS_PER_TERM = 3
 _WITHIN_ROUNDING = 8  # two filters that differ by this many times the noise cannot do better
 
 
@@ -42,10 +42,10 @@ def taper(length: int, padded: int = BLOCK * MOST_BLOCKS) -> np.ndarray:
 _FILTERS = np.array([[taper(BLOCK * n), taper(BLOCK * n * 3 // 4)] for n in STOPS])
 
 
-def filters(blocks: Array, block: Array) -> Array:
-    """One block of the filter for a series of this many blocks, and of its check."""
-    start = (jnp.sum(blocks > STOPS), 0, block * BLOCK)
-    return lax.dynamic_slice(jnp.asarray(_FILTERS), start, (1, 2, BLOCK))[0]
+def filters(blocks: Array, block: Array, length: int = BLOCK) -> Array:
+    """One block, or one piece of another length, of the filter for so many blocks and of its check."""
+    start = (jnp.sum(blocks > STOPS), 0, block * length)
+    return lax.dynamic_slice(jnp.asarray(_FILTERS), start, (1, 2, length))[0]
 
 
 class Window(NamedTuple):
@@ -194,4 +194,4 @@ def blank_recipe(shape: tuple[int, ...]) -> Recipe:
 
 def _rounding(terms: Array) -> Array:
     """The noise to expect in a sum of these terms, over the first axis."""
-    return _ROUNDINGS_PER_TERM * epsilon() * jnp.sum(magnitude(lax.stop_gradient(terms)), axis=0)
+    return ROUNDINGS_PER_TERM * epsilon() * jnp.sum(magnitude(lax.stop_gradient(terms)), axis=0)

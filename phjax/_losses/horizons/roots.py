@@ -1,0 +1,59 @@
+"""The points at which each horizon's series takes given values of the survival function."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from phjax._core import control
+from phjax._losses.horizons.series import Estimate, Series
+from phjax._losses.protocol import Totals
+from phjax._losses.terms import PDF, SF
+
+_SCAN = 32  # points in a period, at which all horizons are summed in one product
+_MOST_STEPS = 8
+_AIM = 1e-12  # of a root, relative; far inside the promise, so that differences of roots are smooth
+_CLEAR = 8  # a value so many errors from the target is on its side of it
+_NEAREST = 0.1  # of the scan's first point; a root nearer the origin needs a shorter period
+
+
+class _Newton(NamedTuple):
+    y: Array
+    following: Array
+    estimate: Estimate
+    steps: Array
+
+
+def at_levels(series: Series, totals: Totals, target: Array, wanted: Array) -> tuple[Array, Estimate, Array]:
+    """The distance of each root from its origin, the series there, and whether the period holds it.
+
+    A scan brackets the roots, so Newton's method needs none of the safeguards of `find_root`.
+    """
+    frame = series.frame
+    width = frame.period / _SCAN
+    scan = series.at(totals, width * np.arange(_SCAN))
+    sf = scan.value[..., SF].at[:, 0].set(totals.any_claim)[:, None]
+    # Under a tilt the errors are on the left, where the survival function is above the target.
+    doubt = jnp.where(frame.abscissa < 0, _CLEAR * scan.error[..., SF], 0)[:, None]
+    is_below = sf + doubt <= target[..., None]
+    is_held, after = is_below.any(-1), jnp.maximum(jnp.argmax(is_below, axis=-1), 1)
+    upper, lower = (jnp.take_along_axis(sf[:, 0], after - i, axis=1) for i in (1, 0))
+    share = jnp.log(upper / target) / jnp.log(upper / lower)
+    start = jnp.where(is_held, after - 1 + jnp.where((share > 0) & (share < 1), share, 1 / 2), _SCAN - 1)
+    least, most = width * jnp.maximum(after - 2, _NEAREST), width * after
+
+    def step(now: _Newton) -> _Newton:
+        y, estimate = now.following, series.at(totals, now.following)
+        sf, pdf = estimate.value[..., SF], estimate.value[..., PDF]
+        aim = jnp.maximum(_AIM * pdf * (frame.origin[:, None] + y), estimate.floor[..., SF] / _CLEAR)
+        newton = jnp.clip(y + jnp.log(sf / target) * sf / pdf, least, most)
+        moves = wanted & is_held & (abs(sf - target) > aim) & jnp.isfinite(newton)
+        return _Newton(y, jnp.where(moves, newton, y), estimate, now.steps + 1)
+
+    blank = jnp.zeros((*target.shape, scan.value.shape[-1]))
+    first = _Newton(-jnp.ones_like(target), width * start, Estimate(blank, blank, blank), jnp.array(0))
+    y, _, estimate, _ = control.while_loop(
+        lambda now: jnp.any(now.following != now.y) & (now.steps < _MOST_STEPS), step, first
+    )
+    return y, estimate, is_held

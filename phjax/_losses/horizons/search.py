@@ -1,0 +1,211 @@
+"""The search that settles a table of horizons by points or levels, a window at a time.
+
+A window is planned for the earliest cell that is pending, and settles every cell that it serves well.
+Only the plan is a guess: all that a result rests on is measured in the pass. The search may give a cell
+up, which then goes to the solver for one horizon. Nothing here carries a derivative.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core import control
+from phjax._core.loops import select
+from phjax._losses import readings
+from phjax._losses.horizons import roots
+from phjax._losses.horizons.series import MOST_PIECES, PIECE, Frame, Series, has_filter
+from phjax._losses.horizons.span import ACCURACY, Span
+from phjax._losses.levels import AtLevels
+from phjax._losses.protocol import Bounds, Totals
+from phjax._losses.solver import (
+    Answer,
+    Measure,
+    allowed_at_levels,
+    allowed_at_points,
+    column_of,
+    has_root,
+)
+from phjax._losses.terms import COLUMNS, SF
+from phjax._numerics.windows import ANCHOR, DAMPING
+
+_MARGIN = 30  # errors must be so much smaller than those that pass for one horizon, which aims higher
+_WITHIN_ROUNDING, _ROUGH_AIM = 8, 0.01  # more terms are useless; they are needless for a root elsewhere
+# With many claims: the least period, in distances from the origin to the centre, and the leader's place.
+_WIDTHS, _FAR_POSITION = 5.0, 0.6
+_LOG_MILDER = 6.0  # a tilt may cost the leader so much rounding, to serve wider laws too
+# How far a pass goes beyond its leader: in expected claims, and in the factor of a negative force.
+_MORE_CLAIMS, _LARGER_CLAIMS, _OF_TAIL_RATE = 40.0, 8.0, 0.9
+_MOST_TRIES = 3
+_LIKE_HORIZONS = 2.0  # within this ratio of one that was given up, the same column is given up too
+_SPARE_PIECES, _PIECES_PER_HORIZON = 256, 4  # past these, one horizon at a time is no slower
+
+
+class Recipe(NamedTuple):
+    """For each cell, all that it takes to sum its series again."""
+
+    frame: Frame
+    pieces: Array
+    is_plain: Array
+
+
+class _Trial(NamedTuple):
+    """What a series says of each cell."""
+
+    x: Array
+    values: Array
+    is_accurate: Array
+    is_short: Array  # more terms would help
+
+
+class _Progress(NamedTuple):
+    answer: Answer
+    pending: Array
+    guess: Array  # the leader's root, as its last window saw it
+    tries: Array
+    pieces: Array  # that have been spent
+
+
+def search(span: Span, totals: Totals, measure: Measure | Array, asked: Array, seeks: bool) -> Answer:
+    """`asked` has a row for each horizon, of levels if `seeks`. A cell that was given up is not accurate."""
+    return _Search(*lax.stop_gradient((span, totals, asked)), measure, seeks).run()
+
+
+class _Search:
+    def __init__(
+        self, span: Span, totals: Totals, asked: Array, measure: Measure | Array, seeks: bool
+    ) -> None:
+        self.span, self.totals, self.asked, self.measure, self.seeks = span, totals, asked, measure, seeks
+        chain, claims, discount, _ = span.process
+        self.by_cell = jax.tree.map(lambda field: field[:, None], totals)
+        self.times, self.largest = span.times, discount.extremes(span.times)[1]
+        self.count = discount.effective_time(self.times) / chain.occupation.sum()
+        self.claim_size, self.ripples = claims.scale() * self.largest[:, None], claims.ripples()
+
+    def run(self) -> Answer:
+        asked, ones = self.asked, jnp.ones_like(self.asked)
+        if self.seeks:
+            pending, is_beyond = has_root(asked, self.by_cell.any_claim), asked == 1
+        else:
+            pending, is_beyond = (asked > 0) & (asked < jnp.inf) & (self.times[:, None] > 0), asked == jnp.inf
+        # What is not used gets stand-ins, which keep the derivatives of the rest finite.
+        never = jnp.zeros_like(pending)
+        recipe = Recipe(Frame(ones, 0 * ones, 0 * ones, 0 * ones), never.astype(int), never)
+        is_known = ~pending & ~jnp.isnan(asked + self.by_cell.any_claim)
+        answer = Answer(ones, jnp.ones((*asked.shape, COLUMNS)), recipe, never, is_beyond, is_known)
+        most = _SPARE_PIECES + _PIECES_PER_HORIZON * len(asked)
+        return control.while_loop(
+            lambda now: now.pending.any() & (now.pieces < most),
+            self._next_window,
+            _Progress(answer, pending, jnp.zeros(()), jnp.array(0), jnp.array(0)),
+        ).answer
+
+    def _next_window(self, now: _Progress) -> _Progress:
+        row = jnp.argmin(jnp.where(now.pending.any(1), self.times, jnp.inf))
+        column = jnp.argmin(jnp.where(now.pending[row], self.asked[row], jnp.inf))
+        bounds = self.span.process._replace(t=self.times[row]).bounds()
+        frame = self._plan(bounds, self._anchor(bounds, now, row, column), is_first_try=now.tries == 0)
+        wanted = now.pending & self._within_reach(row, frame.tilt)[:, None]
+        series, trial = self._grow(frame, bounds, wanted, (row, column))
+
+        settled, origin = wanted & trial.is_accurate, series.frame.origin[:, None]
+        is_inside = settled & (trial.x > origin)
+        recipe = Recipe(
+            series.frame._replace(origin=origin, log_unit=series.frame.log_unit[:, None]),
+            series.pieces,
+            series.is_plain[:, None],
+        )
+        answer = now.answer._replace(
+            x=jnp.where(is_inside, trial.x, now.answer.x),
+            values=jnp.where(is_inside[..., None], trial.values, now.answer.values),
+            recipe=select(is_inside, recipe, now.answer.recipe),
+            is_inside=now.answer.is_inside | is_inside,
+            is_accurate=now.answer.is_accurate | settled,
+        )
+        has_failed = ~settled[row, column]
+        gives_up = has_failed & ((now.tries + 1 == _MOST_TRIES) | trial.is_short[row, column])
+        is_like = (self.times <= _LIKE_HORIZONS * self.times[row])[:, None] & (
+            np.arange(self.asked.shape[1]) == column
+        )
+        return _Progress(
+            answer=answer,
+            pending=now.pending & ~settled & ~(gives_up & is_like),
+            guess=trial.x[row, column],
+            tries=jnp.where(has_failed & ~gives_up, now.tries + 1, 0),
+            pieces=now.pieces + series.pieces,
+        )
+
+    def _anchor(self, bounds: Bounds, now: _Progress, row: Array, column: Array) -> Array:
+        asked = self.asked[row, column]
+        if not self.seeks:
+            return asked
+        first = AtLevels(bounds, self.totals.any_claim[row], 1 - asked[None]).first_guess(jnp.array([True]))
+        return jnp.where(now.tries > 0, now.guess, first[0])
+
+    def _plan(self, bounds: Bounds, anchor: Array, is_first_try: Array) -> Frame:
+        distance = anchor - bounds.origin
+        around_the_mass = jnp.maximum(distance / _FAR_POSITION, _WIDTHS * (bounds.centre - bounds.origin))
+        has_many = (bounds.start > 0) & (bounds.light & is_first_try | (anchor < bounds.centre))
+        period = jnp.where(has_many, around_the_mass, distance / ANCHOR)
+        noise = bounds.log_noise(anchor, jnp.maximum(anchor, bounds.origin))
+        mild = bounds.tilts[jnp.argmax(noise <= noise.min() + jnp.where(is_first_try, _LOG_MILDER, 0))]
+        # A tilt that undoes the damping spreads the rounding evenly over the period.
+        strongest = bounds.window(jnp.maximum(anchor, bounds.origin + period / 2), _FAR_POSITION).tilt
+        tilt = jnp.minimum(mild, jnp.where(is_first_try, jnp.maximum(-DAMPING / period, strongest), 0))
+        return Frame(period, tilt, *jnp.zeros((2, len(self.asked))))
+
+    def _within_reach(self, row: Array, tilt: Array) -> Array:
+        growth, tail_rate = self.largest / self.largest[row], self.span.process.claims.tail_rate()
+        is_finite = (growth <= 1) | (-tilt * self.largest <= _OF_TAIL_RATE * tail_rate)
+        has_like_count = self.count <= _MORE_CLAIMS * jnp.maximum(self.count[row], 1)
+        is_leader = np.arange(len(growth)) == row
+        return is_finite & (growth <= _LARGER_CLAIMS) & has_like_count | is_leader
+
+    def _grow(
+        self, frame: Frame, bounds: Bounds, wanted: Array, leader: tuple[Array, Array]
+    ) -> tuple[Series, _Trial]:
+        """Add pieces to the series for as long as they would help the leader."""
+        span, rows, any_claim = self.span, wanted.any(1), self.totals.any_claim
+        times = jnp.where(rows, self.times, 0)
+
+        def add_piece(state: tuple[Series, _Trial]) -> tuple[Series, _Trial]:
+            series, trial = state
+            s = frame.with_references(series.pieces)
+            logs, gains = readings.read(ACCURACY, span.march(s, rows), frame.readings(times, span.column, s))
+            references = logs[:, PIECE:].real + jnp.log1p(gains[:, PIECE:].real)
+            placed = select(series.pieces == 0, frame.placed(references, any_claim), series.frame)
+            series = series._replace(frame=placed, log_at_tilt=references[:, -2]).extended(
+                placed.readings(times, span.column, s), logs, gains, any_claim
+            )
+            may_stop = has_filter(series.pieces) | series.is_plain[leader[0]]
+            return series, control.cond(may_stop, lambda: self._try(series, bounds, wanted), lambda: trial)
+
+        blank = _Trial(self.asked, jnp.zeros((*wanted.shape, COLUMNS)), wanted & False, wanted | True)
+        return control.while_loop(
+            lambda state: state[1].is_short[leader] & (state[0].pieces < MOST_PIECES),
+            add_piece,
+            (Series.empty(frame), blank),
+        )
+
+    def _try(self, series: Series, bounds: Bounds, wanted: Array) -> _Trial:
+        origin, period = series.frame.origin[:, None], series.frame.period
+        if self.seeks:
+            target = 1 - self.asked
+            y, estimate, is_held = roots.at_levels(series, self.totals, target, wanted)
+            x, miss = origin + y, abs(estimate.value[..., SF] - target)[..., None] * (np.arange(COLUMNS) == SF)
+            allowed = allowed_at_levels(estimate.value, self.measure, x, target, self.claim_size)
+        else:
+            x, miss, is_held = self.asked, jnp.zeros(()), self.asked - origin < period
+            estimate = series.at(self.totals, jnp.clip(x - origin, 0, period))
+            size = origin + period / _WIDTHS + self.claim_size
+            allowed = allowed_at_points(estimate.value, self.by_cell, size, bounds.light)
+            allowed = jnp.where(np.arange(COLUMNS) == column_of(self.measure), allowed, jnp.inf)
+        allowed, largest = allowed / _MARGIN, self.largest[:, None]
+        is_resolved = jax.vmap(jax.vmap(self.ripples))(x / largest) / largest <= series.highest_frequency
+        is_accurate = jnp.all((estimate.error + miss <= allowed) | (allowed == jnp.inf), axis=-1)
+        is_accurate = is_accurate & is_held & is_resolved & jnp.isfinite(estimate.value).all(-1) | (x <= origin)
+        useful = jnp.maximum(jnp.maximum(allowed / 2, _WITHIN_ROUNDING * estimate.floor), _ROUGH_AIM * miss)
+        is_short = jnp.any(estimate.truncation > useful, axis=-1) | ~is_resolved
+        return _Trial(x, estimate.value, is_accurate, is_short & ~is_accurate)

@@ -1,0 +1,214 @@
+"""One Fourier series for each horizon, all on the same nodes.
+
+A horizon's series starts where its own mass does, so the period need only hold the widest law, and
+not the distance between them. The step at that origin is summed in closed form. What is left dies
+away with many claims, and then needs no filter.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core import control
+from phjax._core.precision import epsilon
+from phjax._losses.protocol import Totals
+from phjax._losses.readings import Readings
+from phjax._losses.survey import LOG_BELOW_ORIGIN
+from phjax._losses.terms import COLUMNS, SF
+from phjax._numerics.small import magnitude
+from phjax._numerics.special import versine_and_sine
+from phjax._numerics.windows import BLOCK, DAMPING, ROUNDINGS_PER_TERM, STOPS, filters
+
+PIECE, MOST_PIECES = BLOCK // 2, 16  # terms; with many claims one piece is enough
+# Real values of s, times the period, whose bounds on the left tails give the origins.
+LEFT = np.array([60.0, 160.0, 420.0])
+_LAST = 16  # the terms whose sizes say what a series without a filter leaves out
+_DIED_AWAY = 1e-9  # of all the terms' sizes
+_FEW_CLAIMS = 0.5  # with a smaller chance of any, the terms come from the transform's distance from 1
+_EXACT_BITS = 2.0**32  # of a position, so that its multiples are exact
+_WHOLE_ROW_ROUNDINGS = 30  # a transform that is not read as a mass has absolute accuracy only
+
+
+class Frame(NamedTuple):
+    """The nodes, and for each horizon where its series starts and the log of its terms' unit."""
+
+    period: Array
+    tilt: Array
+    origin: Array
+    log_unit: Array
+
+    @property
+    def abscissa(self) -> Array:
+        return self.tilt + DAMPING / self.period
+
+    def nodes(self, piece: Array) -> Array:
+        return self.abscissa + 2j * np.pi * _frequencies(piece) / self.period
+
+    def with_references(self, piece: Array) -> Array:
+        """The nodes, and then the real s: the left ones, the tilt and the abscissa."""
+        return jnp.concatenate([self.nodes(piece), LEFT / self.period, jnp.stack([self.tilt, self.abscissa])])
+
+    def placed(self, log_references: Array, any_claim: Array) -> "Frame":
+        """With the origins and units that the transforms at the real s give."""
+        bounds = (LOG_BELOW_ORIGIN - log_references[:, : len(LEFT)]) / LEFT * self.period
+        origin = jnp.max(jnp.where(bounds < jnp.inf, bounds, 0), axis=1, initial=0)
+        log_unit = log_references[:, -1] + self.abscissa * origin
+        return self._replace(origin=origin, log_unit=jnp.where(any_claim < _FEW_CLAIMS, 0, log_unit))
+
+    def readings(self, times: Array, column: Array | None, s: Array) -> Readings:
+        return Readings(times, s * self.origin[:, None] - self.log_unit[:, None], column)
+
+    def atom(self, any_claim: Array) -> Array:
+        """The chance of no claim, in the terms' unit. Past an origin it is lost with the rest."""
+        return jnp.where(self.origin > 0, 0, 1 - any_claim) * jnp.exp(
+            jnp.where(self.origin > 0, 0, -self.log_unit)
+        )
+
+    def terms(self, readings: Readings, logs: Array, gains: Array, any_claim: Array) -> Array:
+        """The transforms at one piece of nodes, without their atoms."""
+        is_few = any_claim[:, None] < _FEW_CLAIMS
+        exponent, gains = (logs + readings.log_factor)[:, :PIECE], gains[:, :PIECE]
+        versine, sine = versine_and_sine(exponent.imag / (2 * np.pi))
+        size = jnp.exp(exponent.real)
+        whole = lax.complex(size * (1 - versine), size * sine)
+        real = jnp.where(
+            is_few,
+            jnp.expm1(exponent.real) - size * versine + any_claim[:, None],
+            whole.real - self.atom(any_claim)[:, None],
+        )
+        return lax.complex(real, whole.imag) + whole * gains
+
+    def weights(self, piece: Array) -> Array:
+        """What turns a transform into that of each column, by node."""
+        inverse = 1 / self.nodes(piece)
+        return jnp.stack([-inverse, jnp.ones_like(inverse), inverse**2], axis=1)
+
+    def sums(self, terms: Array, y: Array, piece: Array, weights: Array) -> Array:
+        """The real part of one piece's sum under each column of weights, by horizon and point."""
+        position, frequencies = y[..., None] / self.period, _frequencies(piece)
+        coarse = jnp.round(lax.stop_gradient(position) * _EXACT_BITS) / _EXACT_BITS
+        turns = coarse * frequencies
+        versine, sine = versine_and_sine(turns - jnp.round(turns) + (position - coarse) * frequencies)
+        if y.ndim == 1:
+            # All horizons have these points, so the waves join the weights.
+            weights = (lax.complex(1 - versine, sine).T[:, :, None] * weights[:, None]).reshape(PIECE, -1)
+            return _real_product(terms.real, terms.imag, weights).reshape(len(terms), len(y), -1)
+        real, imaginary, cosine = terms.real[:, None], terms.imag[:, None], 1 - versine
+        return _real_product(real * cosine - imaginary * sine, real * sine + imaginary * cosine, weights)
+
+    def envelope(self, y: Array) -> Array:
+        return 2 / self.period * jnp.exp(self.abscissa * y + self.log_unit[:, None])[..., None]
+
+    def steps(self, totals: Totals, y: Array) -> Array:
+        """What the step at the origin gives each column, with all its damped copies."""
+        damping = self.abscissa * self.period
+        share, rest = jax.nn.sigmoid(damping), jax.nn.sigmoid(-damping)
+        height = jnp.where(self.origin > 0, 1, totals.any_claim)[:, None]
+        excess = (totals.mean - self.origin)[:, None] + height * (self.period * rest - y)
+        return share * jnp.stack(jnp.broadcast_arrays(height, 0.0, excess), axis=-1)
+
+
+def _frequencies(piece: Array) -> Array:
+    return piece * PIECE + np.arange(PIECE) + 0.5
+
+
+def _real_product(real: Array, imaginary: Array, weights: Array) -> Array:
+    return real @ weights.real - imaginary @ weights.imag
+
+
+def tapers(pieces: Array, piece: Array) -> Array:
+    """One piece of the filter and of its check, which exist only where `has_filter`."""
+    return filters(pieces * PIECE // BLOCK, piece, PIECE)
+
+
+def has_filter(pieces: Array) -> Array:
+    return jnp.any(pieces * PIECE == STOPS * BLOCK)
+
+
+class Estimate(NamedTuple):
+    """By horizon, point and column."""
+
+    value: Array
+    truncation: Array
+    floor: Array  # rounding and the damped copies, which more terms cannot lower
+
+    @property
+    def error(self) -> Array:
+        return self.truncation + self.floor
+
+
+class Series(NamedTuple):
+    """The terms found so far. Nothing here carries a derivative."""
+
+    frame: Frame
+    pieces: Array
+    terms: Array  # by piece, horizon and node
+    sizes: Array  # of all the terms and what cancelled in them, by horizon and column
+    left_out: Array  # without a filter
+    log_at_tilt: Array
+
+    @classmethod
+    def empty(cls, frame: Frame) -> "Series":
+        sizes = jnp.zeros((len(frame.origin), COLUMNS))
+        terms = jnp.zeros((MOST_PIECES, len(sizes), PIECE), complex)
+        return cls(frame, jnp.array(0), terms, sizes, sizes, sizes[:, 0])
+
+    def extended(self, readings: Readings, logs: Array, gains: Array, any_claim: Array) -> "Series":
+        frame, piece = self.frame, self.pieces
+        terms, weights = frame.terms(readings, logs, gains, any_claim), magnitude(frame.weights(piece))
+        sizes, atom = magnitude(terms), frame.atom(any_claim)[:, None]
+        if readings.column is None:
+            rounded = sizes + jnp.minimum(atom, any_claim[:, None] * jnp.exp(-frame.log_unit)[:, None])
+        else:
+            rounded = _WHOLE_ROW_ROUNDINGS * (sizes + atom)
+        return self._replace(
+            pieces=piece + 1,
+            terms=lax.dynamic_update_index_in_dim(self.terms, terms, piece, 0),
+            sizes=jnp.where(piece == 0, 0, self.sizes) + rounded @ weights,
+            # As if they fell no faster than an inverse square.
+            left_out=sizes[:, -_LAST:] @ weights[-_LAST:] * ((piece + 1) * PIECE / _LAST),
+        )
+
+    @property
+    def is_plain(self) -> Array:
+        """For each horizon, whether its series does without a filter."""
+        return self.left_out[:, SF] <= _DIED_AWAY * self.sizes[:, SF]
+
+    @property
+    def highest_frequency(self) -> Array:
+        """Up to which a revival of the transform would show."""
+        return np.pi * PIECE * self.pieces / self.frame.period
+
+    def at(self, totals: Totals, y: Array) -> Estimate:
+        """At distances from the origins, inside the period: a row for each horizon, or a vector for all."""
+        frame, is_plain = self.frame, self.is_plain[:, None, None]
+
+        def add_piece(piece: Array, total: Array) -> Array:
+            (long, short), weights = tapers(self.pieces, piece)[..., None], frame.weights(piece)
+            # The gap between the filters is taken as a modulus, which cannot vanish by chance.
+            kinds = [weights, weights * long, weights * (long - short), 1j * weights * (long - short)]
+            return total + frame.sums(self.terms[piece], y, piece, jnp.concatenate(kinds, axis=1))
+
+        blank = jnp.zeros((len(frame.origin), y.shape[-1], 4 * COLUMNS))
+        plain, filtered, *gap = jnp.split(control.fori_loop(0, self.pieces, add_piece, blank), 4, axis=-1)
+        gap_size = jnp.where(has_filter(self.pieces), abs(gap[0]) + abs(gap[1]), jnp.inf)
+        steps, envelope = frame.steps(totals, y), frame.envelope(y)
+        value = steps + envelope * jnp.where(is_plain, plain, filtered)
+        rounding = ROUNDINGS_PER_TERM * epsilon() * (abs(steps) + envelope * self.sizes[:, None])
+        truncation = envelope * jnp.where(is_plain, self.left_out[:, None], gap_size)
+        return Estimate(value, truncation, rounding + self._copies(value, y))
+
+    def _copies(self, value: Array, y: Array) -> Array:
+        """Bounds on the nearest damped copies: Chernoff's, or on the right that a tail only falls."""
+        period, tilt, origin, _ = self.frame
+        damping, rate = self.frame.abscissa * period, 1 / period - tilt
+        chernoff = jnp.exp(self.log_at_tilt[:, None] + tilt * (origin[:, None] + y) - DAMPING)[..., None]
+        sf, _, excess = jnp.moveaxis(abs(value) * jnp.exp(-damping), -1, 0)
+        right = jnp.fmin(
+            chernoff * jnp.stack([1, rate, 1 / abs(tilt)]), jnp.stack([sf, sf * rate, excess], axis=-1)
+        )
+        left = (origin[:, None] > 0) * jnp.exp(damping + LOG_BELOW_ORIGIN - LEFT[0] * (1 - y / period))
+        return right + left[..., None] * jnp.stack([1, LEFT[-1] / period, period / LEFT[0]])

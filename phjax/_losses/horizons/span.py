@@ -1,0 +1,61 @@
+"""The totals at a vector of horizons, as one pass in time sees them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._losses.march import Accuracy, March
+from phjax._losses.moments_by_matrices import mixing_time
+from phjax._losses.process import FORGOTTEN, Process
+
+# What is left of an error in the pass is smooth in s, so an inversion hardly magnifies it.
+ACCURACY = Accuracy(step=3e-7, stages=1e-13, last_is_reference=True, inside=1e-9)
+# Shots that have decayed by more factors of e than this are left out; it must cover heavy tails.
+MEMORY = 80.0
+_OVERHANG = 1e-12  # of the pass, so that rounding cannot put a horizon past its last step
+
+
+class Span(NamedTuple):
+    """The discounted claims. `process.t` is the vector of horizons."""
+
+    process: Process
+
+    @property
+    def times(self) -> Array:
+        return self.process.discount.horizon(self.process.t, FORGOTTEN)
+
+    @property
+    def column(self) -> Array | None:
+        """What the row of the pass is multiplied by, if it is not its mass that is wanted."""
+        return None
+
+    def march(self, s: Array, wanted: Array) -> March:
+        (chain, claims, discount, _), times = self.process, lax.stop_gradient(self.times)
+        end, first = jnp.max(jnp.where(wanted, times, 0)), jnp.min(jnp.where(wanted, times, jnp.inf))
+        return March(chain, claims, discount, s, end * (1 + _OVERHANG), first_reading=first)
+
+
+class Decaying(Span):
+    """The shot noise, with the decay as the force. Its pass runs in the age of a shot, on a column.
+
+    The discounted claims at that force have nearly its law, which is enough to plan the windows.
+    """
+
+    @property
+    def times(self) -> Array:
+        chain, _, discount, t = self.process
+        settled = lax.stop_gradient(MEMORY / discount.force + mixing_time(chain))
+        return jnp.where(t > settled, settled, t)
+
+    @property
+    def column(self) -> Array | None:
+        # Poisson arrivals look the same backwards.
+        return self.process.chain.entry if len(self.process.chain.T) > 1 else None
+
+    def march(self, s: Array, wanted: Array) -> March:
+        forwards, chain = super().march(s, wanted), self.process.chain
+        if self.column is None:
+            return forwards
+        backwards = chain.transposed()._replace(entry=jnp.ones_like(chain.entry))
+        return forwards._replace(chain=backwards, conserved=chain.occupation / chain.occupation.sum())

@@ -1,0 +1,59 @@
+"""The transform at many times from one pass, read off the polynomials inside its steps."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.primitives import nan_unless
+from phjax._losses import radau
+from phjax._losses.march import Accuracy, March, Step, run
+from phjax._numerics.special import versine_and_sine
+
+
+class Readings(NamedTuple):
+    """Where a pass is read. Each transform is held as exp(logs) (1 + gain), by time and s."""
+
+    times: Array  # before the end of the pass; 0 for one that is not wanted
+    log_factor: Array  # by time and s
+    column: Array | None = None  # what the row is multiplied by, if it is not the mass that is read
+
+    def place_in(self, step: Step) -> tuple[Array, Array]:
+        """Which times the step holds, and at what fraction of it."""
+        is_inside = (self.times > step.start.tau) & (self.times <= step.start.tau + step.h)
+        return is_inside, jnp.where(is_inside, (self.times - step.start.tau) / step.h, 0)
+
+    def inside(self, step: Step) -> tuple[Array, Array]:
+        """The logs and the gains at the times that the step holds."""
+        if self.column is None:
+            start, rate = jnp.zeros_like(step.start.log_mass), step.mass_rate
+        else:
+            start, rate = self.column @ step.start.q - 1, radau.rate_of(self.column @ step.change)
+        rates = jnp.concatenate([step.shift.real, step.shift.imag, rate.real, rate.imag], axis=1)
+        parts = jnp.split(radau.integral_weights(self.place_in(step)[1]) @ rates, 4, axis=1)
+        return step.start.log_mass + lax.complex(*parts[:2]), start + lax.complex(*parts[2:])
+
+    def exponential(self, logs: Array) -> Array:
+        """exp(logs + log_factor)."""
+        exponent = logs + self.log_factor
+        versine, sine = versine_and_sine(exponent.imag / (2 * np.pi))
+        return lax.complex(jnp.exp(exponent.real) * (1 - versine), jnp.exp(exponent.real) * sine)
+
+
+def read(accuracy: Accuracy, march: March, readings: Readings) -> tuple[Array, Array]:
+    """The logs and the gains at every time; NaN if the pass failed."""
+
+    def record(step: Step, table: tuple[Array, ...]) -> tuple[Array, ...]:
+        is_inside = readings.place_in(step)[0][:, None]
+        return tuple(jnp.where(is_inside, *pair) for pair in zip(readings.inside(step), table, strict=True))
+
+    blank = jnp.zeros((len(readings.times), len(march.s)), complex)
+    final, (logs, gains) = run(march, accuracy, record, (blank, blank))
+    return nan_unless(final.finished, logs), gains
+
+
+def scaled(accuracy: Accuracy, march: March, readings: Readings) -> Array:
+    """The transforms times exp(log_factor)."""
+    logs, gains = read(accuracy, march, readings)
+    return readings.exponential(logs) * (1 + gains)
