@@ -15,6 +15,7 @@ from jax import Array, lax
 from phjax._core.loops import bounded_while, select
 from phjax._core.precision import epsilon
 from phjax._losses import radau
+from phjax._losses.claim_transforms import claim_transforms
 from phjax._losses.discount import Discount
 from phjax._losses.stages import MOST_SWEEPS, Stages, StageSystem, collocate
 from phjax._numerics.small import magnitude, matmul
@@ -113,7 +114,7 @@ class March(NamedTuple):
 
     def claim_transforms(self, tau: Array, h: Array) -> tuple[Array, Array]:
         """L and 1 - L, by stage and s."""
-        return self.claims.transforms(self.discount.factor(tau + h * radau.NODES)[:, None] * self.s)
+        return claim_transforms(self.claims, self.discount, tau + h * radau.NODES, self.s)
 
 
 class Pass(NamedTuple):

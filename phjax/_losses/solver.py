@@ -27,7 +27,7 @@ _PDF_ERROR, _PDF_FLOOR = 1e-7, 1e-9  # of the value, and of a typical density
 _ROOT_ERROR, _ROOT_FLOOR = 5e-7, 1e-3  # of the quantile, or of so many claims if it is nearer zero
 # Euler's and Talbot's rules have ten digits at best.
 _RULE_SLACK, _RULE_ROOT_ERROR, _RULE_ROOT_TOLERANCE, _RULE_FIRST_STEP = 30, 1e-5, 1e-10, 0.1
-_LOG_NOTHING = -650.0  # a tail bounded by this is within a few digits of underflow, and counts as 0
+LOG_NOTHING = -650.0  # a tail bounded by this is within a few digits of underflow, and counts as 0
 
 
 class Measure(enum.IntEnum):
@@ -132,7 +132,7 @@ class _Points:
     ) -> None:
         self.bounds, self.totals = bounds, totals
         self.column = column_of(measure)
-        self.is_beyond = x >= bounds.beyond(_LOG_NOTHING)
+        self.is_beyond = x >= bounds.beyond(LOG_NOTHING)
         self.is_inside = counts & ~((x <= bounds.start) | self.is_beyond)
         self.x = jnp.where(self.is_inside, x, bounds.origin + bounds.claim_size)
         position = jnp.where(counts.sum() == 1, MIDDLE, ANCHOR)

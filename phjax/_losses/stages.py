@@ -8,7 +8,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +16,9 @@ from phjax._core import control
 from phjax._core.precision import epsilon
 from phjax._losses import radau
 from phjax._losses.radau import STAGES, Tableau, join, mix, split
+from phjax._numerics.hessenberg import LEAST_ORDER, hessenberg
 from phjax._numerics.small import matmul
+from phjax._numerics.special import times_in_parts
 from phjax.model import Arrivals
 
 Linear = Callable[[Array], Array]
@@ -48,7 +49,7 @@ class StageSystem(NamedTuple):
             split(self.transform)[:, :, None],
             split(self.shift)[:, :, None],
         )
-        flux, shifted = _times(matmul(chain.exits[None], rows), transforms), _times(rows, shifts)
+        flux, shifted = times_in_parts(matmul(chain.exits[None], rows), transforms), times_in_parts(rows, shifts)
         return self.h * jnp.stack(
             [matmul(chain.T.T, rows[i]) + flux[i] * chain.restart[:, None] - shifted[i] for i in (0, 1)]
         )
@@ -61,6 +62,8 @@ class StageSystem(NamedTuple):
     def preconditioner(self, tableau: Tableau) -> Linear:
         """The inverse of the operator for constant coefficients, whose stages decouple into modes."""
         chain, h, transform, shift = lax.stop_gradient(self)
+        if len(chain.T) >= LEAST_ORDER:
+            return functools.partial(_by_rotation(lax.stop_gradient(self)), tableau)
         eye = np.eye(len(chain.T))[..., None]
         frozen = chain.T[..., None] + chain.jumps[..., None] * (radau.WEIGHTS @ transform)
         frozen -= eye * (radau.WEIGHTS @ shift)
@@ -69,12 +72,28 @@ class StageSystem(NamedTuple):
         def precondition(residual: Array) -> Array:
             modes = mix(tableau.to_modes, residual)
             terms = [
-                _times([part[:, i] for part in resolvents], modes[:, :, i, None]) for i in range(len(eye))
+                times_in_parts([part[:, i] for part in resolvents], modes[:, :, i, None]) for i in range(len(eye))
             ]
             solved = jnp.stack([functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)])
             return mix(tableau.from_modes, solved)
 
         return precondition
+
+
+def _by_rotation(system: StageSystem) -> Callable[[Tableau, Array], Array]:
+    """The preconditioner without any inverse, which for a high order would not fit the cache."""
+    chain, h, transform, shift = system
+    form, n = hessenberg(h * chain.T.T, chain.restart), len(chain.T)
+    shifts = split((radau.EIGENVALUES[:, None] + h * (radau.WEIGHTS @ shift)).ravel())
+    row = h * (chain.restart @ form.Q[:, 0]) * (chain.exits @ form.Q)
+    first_row = tuple(row[:, None] * jnp.tile(part, STAGES) for part in split(radau.WEIGHTS @ transform))
+
+    def precondition(tableau: Tableau, residual: Array) -> Array:
+        modes = mix(tableau.to_modes, residual).swapaxes(1, 2).reshape(2, n, -1)
+        solved = jnp.stack(form.solve(tuple(shifts), tuple(modes), first_row))
+        return mix(tableau.from_modes, solved.reshape(2, n, STAGES, -1).swapaxes(1, 2))
+
+    return precondition
 
 
 def collocate(system: StageSystem, q: Array, tolerance: Array) -> Stages:
@@ -86,9 +105,10 @@ def collocate(system: StageSystem, q: Array, tolerance: Array) -> Stages:
         return _iterate(apply, precondition, target, floor * jnp.clip(_largest(target), epsilon(), 1), 0)
 
     def solve_transposed(apply: Linear, target: Array) -> Stages:
-        transposed = jax.linear_transpose(precondition, target)
-        least = floor * _largest(target) / _COTANGENT_MARGIN
-        return _iterate(apply, lambda residual: transposed(residual)[0], target, least, _OF_AN_ADJOINT)
+        # To transpose a complex product in its real form is to conjugate it.
+        transposed = system._replace(chain=system.chain.transposed()).preconditioner(radau.ADJOINT)
+        signs, least = np.array([1.0, -1.0])[:, None, None, None], floor * _largest(target) / _COTANGENT_MARGIN
+        return _iterate(apply, lambda r: signs * transposed(signs * r), target, least, _OF_AN_ADJOINT)
 
     start = jnp.broadcast_to(split(q)[:, None], (2, STAGES, *q.shape))
     found = _solve_with_report(system.operator(radau.FORWARD), system.slopes(start), solve, solve_transposed)
@@ -172,10 +192,6 @@ def _largest(parts: Array) -> Array:
     return abs(parts).max((0, 1, 2))
 
 
-def _times(a: Any, b: Any) -> tuple[Array, Array]:
-    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
-
-
 def _invert(matrices: Array) -> tuple[Array, Array]:
     """The parts of the inverses over axes 1 and 2. They only precondition, so they need no pivoting.
 
@@ -188,10 +204,10 @@ def _invert(matrices: Array) -> tuple[Array, Array]:
         row, column = ([lax.dynamic_slice_in_dim(part, k, 1, axis) for part in work] for axis in (1, 2))
         real, imaginary = (lax.dynamic_slice_in_dim(part, k, 1, 2) for part in row)
         size = real**2 + imaginary**2
-        scaled = _times(
+        scaled = times_in_parts(
             [jnp.where(columns == k, 1 - i, row[i]) for i in (0, 1)], (real / size, -imaginary / size)
         )
-        taken = _times(column, scaled)
+        taken = times_in_parts(column, scaled)
         return tuple(
             jnp.where(rows == k, scaled[i], jnp.where(columns == k, 0, work[i]) - taken[i]) for i in (0, 1)
         )

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from phjax._core import control
+from phjax._losses.claim_transforms import claim_transforms
 from phjax._losses.discount import Discount
 from phjax._losses.protocol import Bounds
 from phjax._numerics.exponential import dominant_expm
@@ -74,7 +75,8 @@ def _rough_log_transform(chain: Arrivals, claims: Any, discount: Discount, t: Ar
     idle, active = discount.weightiest(t, _E_FOLDS)
     times = idle + active / _PIECES * (np.arange(_PIECES)[:, None] + (_GAUSS_NODES + 1) / 2)
     transform, complement = (
-        part @ (_GAUSS_WEIGHTS / 2) for part in claims.transforms(s[:, None, None] * discount.factor(times))
+        part.T.reshape(-1, *times.shape) @ (_GAUSS_WEIGHTS / 2)
+        for part in claim_transforms(claims, discount, times.ravel(), s)
     )
     usable = jnp.all((transform >= 0) & (transform < _RANGE) & (complement * s[:, None] > 0), axis=1)
     if len(chain.T) == 1:

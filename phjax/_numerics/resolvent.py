@@ -4,14 +4,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax._core import control
+from phjax._core.loops import when_needed
+from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import batch_any
-from phjax._numerics.small import gauss_jordan, identity, matmul, over_pivot
+from phjax._numerics.hessenberg import LEAST_ORDER, Parts, hessenberg
+from phjax._numerics.roots import converge
+from phjax._numerics.small import gauss_jordan, identity, magnitude, matmul, over_pivot
+from phjax._numerics.special import from_parts, times_in_parts
+
+_RESIDUAL_ROUNDINGS, _MOST_REFINEMENTS = 4, 4  # as small a residual as elimination leaves
 
 
 def resolvent_rows(row: Array, T: Array, s: Array) -> Array:
     """The solutions as columns, one for each s in a vector. T is a sub-generator.
 
-    Fitted acyclic laws are triangular, and cost n^2 per point instead of n^3.
+    Fitted acyclic laws are triangular, and others of a high order are rotated to be nearly so.
     """
     frozen_t, frozen_s = lax.stop_gradient((T, s))
     cyclic = batch_any(jnp.any(jnp.tril(frozen_t, -1) != 0))
@@ -21,7 +28,7 @@ def resolvent_rows(row: Array, T: Array, s: Array) -> Array:
             return _eliminate(matrix, frozen_s, b)
         return control.cond(
             cyclic,
-            lambda: _eliminate(matrix, frozen_s, b),
+            lambda: (_eliminate if len(T) < LEAST_ORDER else _rotate)(matrix, frozen_s, b),
             lambda: _substitute(matrix, frozen_s, b, downwards),
         )
 
@@ -44,6 +51,24 @@ def _substitute(M: Array, s: Array, b: Array, downwards: bool) -> Array:
         return pending + off_diagonal[:, k, None] * solved, x.at[k].set(solved)
 
     return control.fori_loop(0, n, step, (b, jnp.zeros_like(b)))[1]
+
+
+def _rotate(M: Array, s: Array, b: Array) -> Array:
+    """(sI - M)^-1 b, refined until each equation holds to the rounding of its own terms, or else eliminated."""
+    form = hessenberg(M, jnp.ones(len(M), M.dtype))
+    shift, target = ((z.real, z.imag)[: 1 + jnp.iscomplexobj(b)] for z in (s.astype(b.dtype), b))
+
+    def refine(state: tuple[Parts, Parts]) -> tuple[tuple[Parts, Parts], Array]:
+        x = tuple(map(jnp.add, state[0], form.solve(shift, state[1])))
+        terms = zip(target, times_in_parts(shift, x), x, strict=True)
+        residual = tuple(given - shifted + matmul(M, part) for given, shifted, part in terms)
+        size = sum(map(abs, x))
+        scale = magnitude(s) * size + matmul(abs(M), size) + tiny()
+        return (x, residual), jnp.max(sum(map(abs, residual)) / scale).astype(float)
+
+    allowed = _RESIDUAL_ROUNDINGS * epsilon()
+    final = converge(refine, (tuple(map(jnp.zeros_like, target)), target), allowed, _MOST_REFINEMENTS)
+    return when_needed(~(final.change <= allowed), lambda: _eliminate(M, s, b), from_parts(final.point[0]))
 
 
 def _eliminate(M: Array, s: Array, b: Array) -> Array:

@@ -1,7 +1,7 @@
 """Elementary functions with their removable singularities filled in, derivatives included."""
 
-import functools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -57,11 +57,26 @@ def rank(ordered: Array, x: Array) -> Array:
 
 
 def versine_and_sine(turns: Array) -> tuple[Array, Array]:
-    """1 - cos and sin of 2 pi turns. XLA calls the C library for each sine, which is ten times slower."""
+    """1 - cos and sin of 2 pi turns. XLA calls the C library for each sine, which is several times slower."""
     half = np.pi * (turns - jnp.round(turns))
-    sine, cosine = (_horner(series, half * half) for series in (_SINE, _COSINE))
-    return 2 * (half * sine) ** 2, 2 * half * sine * cosine
+    sine, cosine = half * _polynomial(_SINE, half * half), _polynomial(_COSINE, half * half)
+    return 2 * sine**2, 2 * sine * cosine
 
 
-def _horner(coefficients: list[float], x: Array) -> Array:
-    return functools.reduce(lambda tail, c: tail * x + c, coefficients[-2::-1], x * 0 + coefficients[-1])
+def times_in_parts(a: Any, b: Any) -> tuple[Array, ...]:
+    """The product of two numbers that are given by their parts."""
+    if len(a) == 1:
+        return (a[0] * b[0],)
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+def from_parts(parts: Any) -> Array:
+    return parts[0] if len(parts) == 1 else lax.complex(parts[0], parts[1])
+
+
+def _polynomial(coefficients: list[Any], x: Array) -> Array:
+    """By Estrin's scheme, whose chains are shorter than Horner's."""
+    while len(coefficients) > 1:
+        pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+        coefficients, x = pairs + coefficients[2 * len(pairs) :], x * x
+    return coefficients[0]

@@ -11,11 +11,13 @@ from phjax._core.precision import tiny
 from phjax.laws import rough
 from phjax.laws.base import Law
 from phjax.laws.outline import Outline, Tail
+from phjax.laws.parametric import Parametric
 from phjax.laws.phase_type import PhaseType
 from phjax.laws.ripples import SMOOTH_ORDER, ripple_frequency
 from phjax.laws.tabulated import Tabulated
 
 _LEAST_JUMP = 1e-10
+_CLEARLY_WIDER = 3  # a skewed law is narrower at its peak than its variance says
 
 
 class Formulas(NamedTuple):
@@ -116,12 +118,19 @@ class Formulas(NamedTuple):
         """The highest frequency still alive near x in sums of draws, as a function of x."""
         if self.phases is not None and self.phases.order <= SMOOTH_ORDER:
             return jnp.zeros_like
-        smooth = ripple_frequency(lax.stop_gradient(self).transforms, self.scale(), between)
+        frozen = lax.stop_gradient(self)
+        smooth = ripple_frequency(frozen.transforms, self.scale(), between, frozen._may_ripple())
         if not self.is_rough or not len(self.outline.atoms):
             return smooth
         # Sums of atoms are jumps, at which a series settles on the midpoint without a sign of it.
         has_jumps = jnp.any(lax.stop_gradient(jnp.asarray(self.outline.masses, float)) > _LEAST_JUMP)
         return lambda x: jnp.where(has_jumps, jnp.inf, smooth(x))
+
+    def _may_ripple(self) -> Array:
+        """A named law has one peak, and if that is as wide as Erlang's of `SMOOTH_ORDER`, it cannot."""
+        if not isinstance(self.law, Parametric):
+            return jnp.array(True)
+        return ~(self.var() * SMOOTH_ORDER > _CLEARLY_WIDER * self.mean() ** 2)
 
 
 @jit

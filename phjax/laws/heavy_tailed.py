@@ -74,7 +74,7 @@ class LogNormal(ByContour):
 
     def _log_density(self, log_x: Array) -> Array:
         return (
-            -(((log_x - self.mu) / self.sigma) ** 2) / 2
+            -0.5 * ((log_x - self.mu) * (1 / self.sigma)) ** 2
             - log_x
             - jnp.log(self.sigma * math.sqrt(2 * math.pi))
         )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from phjax._core.loops import when_needed
 from phjax._core.precision import tiny
 
 # A phase-type law of this order or less varies too much for any sum of draws to ripple.
@@ -21,14 +22,15 @@ _LOG_FAINTEST = np.log(1e-11)  # a ripple below this is under every tolerance
 
 
 def ripple_frequency(
-    transforms: Callable[[Array], tuple[Array, Array]], scale: Array, between: Callable[[Array], Array]
+    transforms: Callable[[Array], tuple[Array, Array]], scale: Array, between: Callable[[Array], Array], may_ripple: Array
 ) -> Callable[[Array], Array]:
     """The highest frequency still alive near x, in sums of draws from a law, as a function of x.
 
     `between` is the characteristic function of anything taken off the sum between two draws.
     """
     frequency = jnp.asarray(_FREQUENCIES) / scale
-    here, beside = transforms(1j * frequency * np.array([[1], [1 + _NUDGE]]))[0]
+    s = 1j * frequency * np.array([[1], [1 + _NUDGE]])
+    here, beside = when_needed(may_ripple, lambda: transforms(s)[0], jnp.ones_like(s))
     # The group delay is the size of the terms that make up this frequency.
     turns = -jnp.angle(beside / here) / _NUDGE
     decay, smoothing = jnp.log(abs(here)), jnp.log(abs(between(frequency)) + tiny())

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from phjax._core import control
-from phjax._core.loops import select
+from phjax._core.loops import select, when_needed
 from phjax._losses import readings
 from phjax._losses.horizons import roots
 from phjax._losses.horizons.series import MOST_PIECES, PIECE, Frame, Series, has_filter
@@ -21,6 +21,7 @@ from phjax._losses.horizons.span import ACCURACY, Span
 from phjax._losses.levels import AtLevels
 from phjax._losses.protocol import Bounds, Totals
 from phjax._losses.solver import (
+    LOG_NOTHING,
     Answer,
     Measure,
     allowed_at_levels,
@@ -38,7 +39,9 @@ _WIDTHS, _FAR_POSITION = 5.0, 0.6
 _LOG_MILDER = 6.0  # a tilt may cost the leader so much rounding, to serve wider laws too
 # How far a pass goes beyond its leader: in expected claims, and in the factor of a negative force.
 _MORE_CLAIMS, _LARGER_CLAIMS, _OF_TAIL_RATE = 40.0, 8.0, 0.9
-_MOST_TRIES = 3
+_MOST_TRIES = 5
+_TOO_NEAR = 0.05  # of the period; for a root nearer the origin, a shorter period is cheaper than more terms
+_LOOK_AHEAD = 4.0  # a bound at so many times the leader's horizon may show that all up to it are zero
 _LIKE_HORIZONS = 2.0  # within this ratio of one that was given up, the same column is given up too
 _SPARE_PIECES, _PIECES_PER_HORIZON = 256, 4  # past these, one horizon at a time is no slower
 
@@ -66,6 +69,7 @@ class _Progress(NamedTuple):
     guess: Array  # the leader's root, as its last window saw it
     tries: Array
     pieces: Array  # that have been spent
+    looks_ahead: Array
 
 
 def search(span: Span, totals: Totals, measure: Measure | Array, asked: Array, seeks: bool) -> Answer:
@@ -96,16 +100,31 @@ class _Search:
         is_known = ~pending & ~jnp.isnan(asked + self.by_cell.any_claim)
         answer = Answer(ones, jnp.ones((*asked.shape, COLUMNS)), recipe, never, is_beyond, is_known)
         most = _SPARE_PIECES + _PIECES_PER_HORIZON * len(asked)
-        return control.while_loop(
+        answer = control.while_loop(
             lambda now: now.pending.any() & (now.pieces < most),
-            self._next_window,
-            _Progress(answer, pending, jnp.zeros(()), jnp.array(0), jnp.array(0)),
+            self._advance,
+            _Progress(answer, pending, jnp.zeros(()), jnp.array(0), jnp.array(0), jnp.array(False)),
         ).answer
+        return answer._replace(is_inside=answer.is_inside | ~answer.is_accurate)
 
-    def _next_window(self, now: _Progress) -> _Progress:
+    def _advance(self, now: _Progress) -> _Progress:
+        """Settle the points that a bound puts beyond all mass, and if the leader is left, try a window."""
         row = jnp.argmin(jnp.where(now.pending.any(1), self.times, jnp.inf))
         column = jnp.argmin(jnp.where(now.pending[row], self.asked[row], jnp.inf))
-        bounds = self.span.process._replace(t=self.times[row]).bounds()
+        time = self.times[row] * jnp.where(now.looks_ahead, _LOOK_AHEAD, 1)
+        bounds = self.span.process._replace(t=time).bounds()
+        if self.seeks:
+            return self._next_window(now, bounds, row, column)
+        is_beyond = now.pending & (self.times <= time)[:, None] & (self.asked >= bounds.beyond(LOG_NOTHING))
+        answer = now.answer._replace(
+            is_beyond=now.answer.is_beyond | is_beyond, is_accurate=now.answer.is_accurate | is_beyond
+        )
+        rest = now._replace(answer=answer, pending=now.pending & ~is_beyond, looks_ahead=is_beyond[row, column])
+        return when_needed(
+            ~rest.looks_ahead & ~now.looks_ahead, lambda: self._next_window(rest, bounds, row, column), rest
+        )
+
+    def _next_window(self, now: _Progress, bounds: Bounds, row: Array, column: Array) -> _Progress:
         frame = self._plan(bounds, self._anchor(bounds, now, row, column), is_first_try=now.tries == 0)
         wanted = now.pending & self._within_reach(row, frame.tilt)[:, None]
         series, trial = self._grow(frame, bounds, wanted, (row, column))
@@ -129,7 +148,7 @@ class _Search:
         is_like = (self.times <= _LIKE_HORIZONS * self.times[row])[:, None] & (
             np.arange(self.asked.shape[1]) == column
         )
-        return _Progress(
+        return now._replace(
             answer=answer,
             pending=now.pending & ~settled & ~(gives_up & is_like),
             guess=trial.x[row, column],
@@ -205,7 +224,11 @@ class _Search:
         allowed, largest = allowed / _MARGIN, self.largest[:, None]
         is_resolved = jax.vmap(jax.vmap(self.ripples))(x / largest) / largest <= series.highest_frequency
         is_accurate = jnp.all((estimate.error + miss <= allowed) | (allowed == jnp.inf), axis=-1)
-        is_accurate = is_accurate & is_held & is_resolved & jnp.isfinite(estimate.value).all(-1) | (x <= origin)
+        is_accurate = is_accurate & is_held & is_resolved & jnp.isfinite(estimate.value).all(-1)
+        if self.seeks:
+            is_lost = ~(y >= _TOO_NEAR * period)
+        else:
+            is_accurate, is_lost = is_accurate | (x <= origin), ~is_held
         useful = jnp.maximum(jnp.maximum(allowed / 2, _WITHIN_ROUNDING * estimate.floor), _ROUGH_AIM * miss)
         is_short = jnp.any(estimate.truncation > useful, axis=-1) | ~is_resolved
-        return _Trial(x, estimate.value, is_accurate, is_short & ~is_accurate)
+        return _Trial(x, estimate.value, is_accurate, is_short & ~is_accurate & ~is_lost)

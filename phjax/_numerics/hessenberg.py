@@ -1,0 +1,84 @@
+"""Systems (shift - M - gain column row) x = b at many shifts and gains, in n^2 operations each.
+
+One rotation makes M a Hessenberg matrix whose first row takes the term of rank one. Nothing pivots,
+so a caller must check or refine what it gets. `jax.lax.linalg.hessenberg` runs on CPU only.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core import control
+from phjax._numerics.small import identity, matmul, matvec, vecmat
+from phjax._numerics.special import times_in_parts
+
+Parts = tuple[Array, ...]  # the real part, and any imaginary one
+
+LEAST_ORDER = 8  # measured: below it, elimination on the full matrices is as quick
+
+
+class Hessenberg(NamedTuple):
+    """M = Q H Q', and the column is a multiple of the first of Q."""
+
+    H: Array
+    Q: Array
+
+    def solve(self, shift: Parts, b: Parts, first_row: Parts | None = None) -> Parts:
+        """With the phase on the first axis and the points on the second. `first_row` adds to that of H."""
+        return tuple(matmul(self.Q, part) for part in self._eliminated(shift, b, first_row))
+
+    def _eliminated(self, shift: Parts, b: Parts, first_row: Parts | None) -> Parts:
+        """Each column clears the one entry below the diagonal in the column before it, from the last."""
+        n, rows = len(self.H), np.arange(len(self.H))[:, None]
+        added = first_row or tuple(jnp.zeros((n, 1), part.dtype) for part in shift)
+
+        def column(k: Any) -> Parts:
+            real, *rest = (
+                jnp.where(rows == k, part, 0) - jnp.where(rows == 0, more[k], 0)
+                for part, more in zip(shift, added, strict=True)
+            )
+            return real - self.H[:, k, None], *rest
+
+        def clear(state: tuple[Parts, Parts], k: Array) -> tuple[tuple[Parts, Parts], tuple[Parts, Parts]]:
+            last, rest = state
+            inverse, before = _reciprocal([part[k] for part in last]), jnp.maximum(k - 1, 0)
+            share = times_in_parts([part[k] for part in rest], inverse)
+            multiple = tuple(-self.H[k, before] * part for part in inverse)
+            following = _less(column(before), multiple, last), _less(rest, share, last)
+            return following, (share, multiple)
+
+        def restore(before: Parts, step: tuple[Parts, Parts]) -> tuple[Parts, Parts]:
+            return (_less(*step, before),) * 2
+
+        start = column(n - 1), tuple(matmul(self.Q.T, part) for part in b)
+        steps = control.scan(clear, start, jnp.arange(n), reverse=True)[1]
+        return control.scan(restore, tuple(jnp.zeros_like(part[0]) for part in b), steps)[1]
+
+
+def hessenberg(M: Array, column: Array) -> Hessenberg:
+    """By Householder's reflections."""
+    places = np.arange(len(M))
+
+    def reflect(k: Array, form: Hessenberg) -> Hessenberg:
+        v = jnp.where(places >= k, jnp.where(k == 0, column, form.H[:, k - 1]), 0)
+        v /= jnp.where(jnp.any(v != 0), abs(v).max(), 1)
+        v = v.at[k].add(jnp.copysign(jnp.linalg.norm(v), v[k]))
+        w = 2 * v / jnp.maximum(jnp.sum(v * v), 1)
+        H = form.H - w[:, None] * vecmat(v, form.H)
+        return Hessenberg(*(A - matvec(A, v)[:, None] * w for A in (H, form.Q)))
+
+    H, Q = control.fori_loop(0, len(M) - 1, reflect, Hessenberg(lax.stop_gradient(M), identity(M)))
+    return Hessenberg(jnp.triu(H, -1), Q)
+
+
+def _reciprocal(z: Any) -> Parts:
+    if len(z) == 1:
+        return (1 / z[0],)
+    size = z[0] ** 2 + z[1] ** 2
+    return z[0] / size, -z[1] / size
+
+
+def _less(total: Parts, factor: Parts, term: Parts) -> Parts:
+    return tuple(a - b for a, b in zip(total, times_in_parts(factor, term), strict=True))
