@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from phjax._core.loops import bounded_for, map_in_chunks
+from phjax._core.batches import map_in_chunks
+from phjax._core.loops import bounded_for
 from phjax._numerics.exponential import expm
 from phjax._numerics.special import powers
 from phjax.model import Arrivals

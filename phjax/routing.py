@@ -16,8 +16,9 @@ from jax import Array, lax
 from phjax._core.adjoints import in_turn
 from phjax._core.arguments import is_traced
 from phjax._core.loops import when_needed
+from phjax._core.primitives import moving_only_if
 from phjax.laws.formulas import Formulas
-from phjax.laws.screening import Undecided, screened
+from phjax.laws.screening import Undecided, Untabulated, screened
 from phjax.model import CompoundRenewal, markov_model
 
 
@@ -55,29 +56,19 @@ def either_way(kernel: Callable[..., Any]) -> Callable[..., Any]:
             return run(given._with_claims(Undecided(given.claims).table()), rest, named)
 
         needs_table, arguments = claims.needs_table(), (model._with_claims(claims.law), args, kwargs)
-        smooth = run(*_moving_only_if(~needs_table, arguments))
+        smooth = run(*moving_only_if(~needs_table, arguments))
         return when_needed(
-            needs_table, lambda: in_turn(by_table, *_moving_only_if(needs_table, arguments)), smooth
+            needs_table, lambda: in_turn(by_table, *moving_only_if(needs_table, arguments)), smooth
         )
 
     return routed
-
-
-def _moving_only_if(is_wanted: Array, arguments: Any) -> Any:
-    """The NaN of a method that is not wanted must not reach a gradient."""
-
-    def gate(leaf: Any) -> Any:
-        is_number = isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return jnp.where(is_wanted, leaf, lax.stop_gradient(leaf)) if is_number else leaf
-
-    return jax.tree.map(gate, arguments)
 
 
 def filled_in(
     kernel: Callable[[CompoundRenewal], Array], model: CompoundRenewal, *, may_fill: bool = True
 ) -> Array:
     """The result by transforms, which has more digits, and where that is NaN the one by lattices."""
-    if not isinstance(claims := model.claims, Undecided):
+    if not isinstance(claims := model.claims, Undecided) or isinstance(claims, Untabulated):
         return kernel(model)
     has_corners = claims.hides_corners()
     if may_fill and not is_traced(has_corners) and has_corners:

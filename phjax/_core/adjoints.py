@@ -15,9 +15,10 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from phjax._core.batches import few_at_a_time, map_elements
 from phjax._core.compilation import jit
 from phjax._core.derivatives import is_moving, sparse_jvp
-from phjax._core.primitives import in_front, one_at_a_time
+from phjax._core.primitives import in_front
 from phjax._core.settings import own_settings
 
 Value = TypeVar("Value")
@@ -63,16 +64,16 @@ def with_adjoint(
     arguments: tuple[Any, ...],
     pullback: Pullback | None = None,
     *,
-    in_turn: bool = False,
+    at_once: int | None = None,
 ) -> Value:
     """One array, with the derivatives of `like(*arguments)`, which is not run for the value.
 
     A first derivative in reverse mode calls `pullback` instead, which need not be differentiable.
     Neither function may close over anything traced. Outside `jit` their code is compiled once for
-    functions that compare equal. With `in_turn`, `vmap` takes the derivatives one element at a time.
+    functions that compare equal. Under `vmap` the derivatives take `at_once` elements at a time, or all.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    return _known.bind(value, *leaves, tangent=_Tangent(like, pullback, structure, in_turn))
+    return _known.bind(value, *leaves, tangent=_Tangent(like, pullback, structure, at_once))
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class _Pass:
     pullback: Pullback | None
     structure: Any
     places: tuple[int, ...]
-    in_turn: bool
+    at_once: int | None
     is_reverse: bool = False
     batches: tuple[tuple[int | None, ...], ...] = ()  # the leaves' axes in each vmap, from the inside out
 
@@ -91,7 +92,11 @@ class _Pass:
         count = self.structure.num_leaves
         run: Callable[..., list[Array]] = self._unbatched
         for axes in self.batches:
-            run = functools.partial(_mapped, run, axes) if self.in_turn else jax.vmap(run, (axes, 0))
+            run = (
+                functools.partial(_mapped, run, axes, self.at_once)
+                if self.at_once
+                else jax.vmap(run, (axes, 0))
+            )
         with own_settings():
             return run(operands[:count], operands[count:])
 
@@ -105,17 +110,18 @@ class _Pass:
 
 
 def _mapped(
-    run: Callable[..., list[Array]], axes: tuple[int | None, ...], leaves: Any, linear: Any
+    run: Callable[..., list[Array]], axes: tuple[int | None, ...], at_once: int, leaves: Any, linear: Any
 ) -> list[Array]:
     batched = {i: jnp.moveaxis(leaves[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
-    return jax.lax.map(
+    return map_elements(
         lambda one: run(tuple(one[0].get(i, leaf) for i, leaf in enumerate(leaves)), one[1]),
         (batched, linear),
+        at_once,
     )
 
 
 def in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`one_at_a_time`, with derivatives. The results have one shape, and all but arrays are static."""
+    """`few_at_a_time`, with derivatives. The results have one shape, and all but arrays are static."""
     structure: Any
     leaves, structure = jax.tree.flatten(arguments)
     arrays, results = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}, []
@@ -126,8 +132,8 @@ def in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
         results.append(jax.tree.structure(found))
         return jnp.stack(jax.tree.leaves(found))
 
-    value = one_at_a_time(stacked, jax.lax.stop_gradient(arrays))
-    return jax.tree.unflatten(results[0], list(with_adjoint(value, stacked, (arrays,), in_turn=True)))
+    value = few_at_a_time(stacked, jax.lax.stop_gradient(arrays))
+    return jax.tree.unflatten(results[0], list(with_adjoint(value, stacked, (arrays,), at_once=1)))
 
 
 @dataclass(frozen=True)
@@ -135,11 +141,11 @@ class _Tangent:
     like: Callable[..., Any]
     pullback: Pullback | None
     structure: Any
-    in_turn: bool
+    at_once: int | None
 
     def __call__(self, value: Array, leaves: list[Array], tangents: list[Array | None]) -> Array:
         places = tuple(i for i, tangent in enumerate(tangents) if tangent is not None)
-        forward = _Pass(self.like, self.pullback, self.structure, places, self.in_turn)
+        forward = _Pass(self.like, self.pullback, self.structure, places, self.at_once)
         operands: list[Any] = [*leaves, *(tangents[i] for i in places)]
         if jax.sharding.get_abstract_mesh().manual_axes:
             # Inside shard_map a cotangent may need a sum over devices, which only JAX's own rules know.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from phjax._core.loops import map_in_chunks
+from phjax._core.batches import map_elements, map_in_chunks
 
 
 class Grid:
@@ -105,7 +105,7 @@ def over_slices(kernel: Callable[..., Array], leader: Array, *others: Array) -> 
         moved = jnp.moveaxis(spread, axes, range(len(axes)))
         return moved.reshape(leader.size, *moved.shape[len(axes) :])
 
-    results = jax.lax.map(lambda slices: kernel(*slices), (leader.ravel(), *map(stacked, others)))
+    results = map_elements(lambda slices: kernel(*slices), (leader.ravel(), *map(stacked, others)))
     return jnp.moveaxis(
         results.reshape(*(shape[i] for i in axes), *results.shape[1:]), range(len(axes)), axes
     )

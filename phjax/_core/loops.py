@@ -12,7 +12,6 @@ from phjax._core.derivatives import sparse_jvp
 from phjax._core.primitives import batch_any
 from phjax._core.settings import own_settings
 from phjax._core.snapshots import without_constants
-from phjax._core.widths import width
 
 State = TypeVar("State")
 Adjoint = TypeVar("Adjoint")
@@ -149,28 +148,6 @@ def retrace(
     return control.while_loop(
         lambda left: left.steps > 0, undo_latest, Counted(seed(start), jnp.array(most))
     ).state
-
-
-def map_in_chunks(function: Callable[..., Any], arguments: tuple[Array, ...], size: int, *, widens: bool = True) -> Any:
-    """Map a vectorised function over the leading axis in pieces, to bound memory and fit the cache.
-
-    Unlike `lax.map(batch_size=...)`, it pads the last piece and so compiles the function once.
-    The size is for a CPU. On an accelerator it grows to fill the memory, if the work `widens`.
-    """
-    count = len(arguments[0])
-    if widens:
-        size = width(function, arguments, size)
-    if count <= size:
-        return function(*arguments)
-    pieces = -(-count // size)
-    size = -(-count // pieces)
-
-    def split(array: Array) -> Array:
-        padding = [(0, pieces * size - count)] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(array, padding, mode="edge").reshape(pieces, size, *array.shape[1:])
-
-    results = lax.map(jax.checkpoint(lambda piece: function(*piece)), tuple(map(split, arguments)))
-    return jax.tree.map(lambda r: r.reshape(pieces * size, *r.shape[2:])[:count], results)
 
 
 def _strongly_typed(leaf: Any) -> Array:

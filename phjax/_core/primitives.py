@@ -123,9 +123,11 @@ def as_invariant(x: Array, axes: frozenset[Any]) -> Array:
     return _invariant.bind(x, axes=tuple(axes)) if axes else x
 
 
-def one_at_a_time(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A call that `vmap` turns into a loop, for work whose memory or cost differs widely between elements.
+def moving_only_if(is_wanted: Array, arguments: Any) -> Any:
+    """The NaN of a method that is not wanted must not reach a gradient."""
 
-    The function reads its arguments alone, and is not differentiated.
-    """
-    return jax.custom_batching.sequential_vmap(own_settings()(function))(*arguments)
+    def gate(leaf: Any) -> Any:
+        is_number = isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return jnp.where(is_wanted, leaf, lax.stop_gradient(leaf)) if is_number else leaf
+
+    return jax.tree.map(gate, arguments)

@@ -40,7 +40,7 @@ def with_shares(
     wanted: Array,
     *,
     most: int,
-    in_turn: bool = False,
+    at_once: int | None = None,
 ) -> Array:
     """`value`, whose wanted rows are the sum of `share(place, *arguments)` over the places.
 
@@ -72,4 +72,4 @@ def with_shares(
         counts = wanted & jnp.any(cotangent != 0, axis=1)
         return walk(control.while_loop, part, record, counts, moving.zeros())[1]
 
-    return with_adjoint(value, forwards, (wanted, *arguments), backwards, in_turn=in_turn)
+    return with_adjoint(value, forwards, (wanted, *arguments), backwards, at_once=at_once)

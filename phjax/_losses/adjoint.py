@@ -121,7 +121,9 @@ def _step_back(moving: Moving, adjoint: _Adjoint, step: Step, read: _Read) -> _A
         return jnp.where(step.alive, transform, 1), jnp.where(step.alive, complement, 0)
 
     claims, pull_claims = moving.linearised(claims_of)
-    columns = _deviations(march, step, claims, of_rates, jnp.zeros_like(rows).at[-1].set(deviation) + read.rows)
+    columns = _deviations(
+        march, step, claims, of_rates, jnp.zeros_like(rows).at[-1].set(deviation) + read.rows
+    )
     integrand = _integrand(step, rows, columns, of_rates, adjoint.flux)
     of_claims = pull_claims(jax.grad(functools.partial(integrand, march))(claims))
     of_chain = moving.pull(lambda march, _: integrand(march, claims), 1.0)
@@ -136,14 +138,14 @@ def _step_back(moving: Moving, adjoint: _Adjoint, step: Step, read: _Read) -> _A
     )
 
 
-def _deviations(march: March, step: Step, claims: tuple[Array, Array], of_rates: Array, of_rows: Array) -> Array:
+def _deviations(
+    march: March, step: Step, claims: tuple[Array, Array], of_rates: Array, of_rows: Array
+) -> Array:
     """The deviation at the stages, times their weights. The level drives it through A 1 = -(1 - L) exits."""
     transform, complement = claims
     if len(march.chain.T) == 1:
         return jnp.zeros_like(step.change)
-    forcing = (step.h * of_rates * complement)[:, None] * (
-        step.rate - march.chain.exits[:, None]
-    )
+    forcing = (step.h * of_rates * complement)[:, None] * (step.rate - march.chain.exits[:, None])
     system = StageSystem(march.chain.transposed(), step.h, transform, -complement * step.rate)
     return solve_adjoint(system, forcing + of_rows, step.tolerance)
 

@@ -24,11 +24,13 @@ from phjax._core.widths import is_wide
 from phjax._losses import measures
 from phjax._losses.horizons import grids as horizons
 from phjax._losses.horizons.span import Span
-from phjax._losses.lattice.grids import on_lattices
+from phjax._losses.lattice.sketches import sketch_first
 from phjax._losses.process import Process, process_of
-from phjax._losses.solver import Answer, Measure, solve, takes_levels
+from phjax._losses.solver import Answer, Measure, idle, solve, takes_levels
 from phjax._numerics.windows import Recipe, Window
 from phjax.laws.formulas import Formulas
+from phjax.laws.screening import Untabulated
+from phjax.laws.tabulated import Tabulated
 from phjax.model import CompoundRenewal
 from phjax.routing import filled_in
 
@@ -53,12 +55,12 @@ def over_cells(
     force = delta.value if isinstance(delta, NoShortcut) else delta
 
     def kernel(routed: CompoundRenewal) -> Array:
-        if Formulas(routed.claims).table is not None:
+        if isinstance(routed.claims, Tabulated | Untabulated):
             if method != "auto":
                 raise ValueError(
                     f"method must be 'auto' for claims with atoms, corners or ends, got {method!r}."
                 )
-            return on_lattices(measure, routed, asked, t, force)
+            return sketch_first(measure, routed, asked, t, force)
         return _by_transform(measure, routed, asked, t, np.zeros(()) if force is None else force, method)
 
     return filled_in(kernel, model, may_fill=method == "auto")
@@ -82,7 +84,9 @@ def _goes_side_by_side(t: Any, delta: Any) -> bool:
 
 
 @functools.partial(jit, static_argnums=(0, 5))
-def _traced(measure: Measure, model: CompoundRenewal, asked: Array, t: Array, delta: Array, method: str) -> Array:
+def _traced(
+    measure: Measure, model: CompoundRenewal, asked: Array, t: Array, delta: Array, method: str
+) -> Array:
     has_idle_rows = method == "auto" and horizons.has_many_horizons(t, delta)
 
     def row(time: Array, force: Array, inner: Array) -> Array:
@@ -120,7 +124,7 @@ def _on_the_host(measure: Measure, model: CompoundRenewal, numbers: Any, depth: 
         return grid.restore(_in_tiles(measure, model, table, depth, *grid.outer))
     found = horizons.on_the_host(measure, model, table, *grid.outer)
     is_left = np.isnan(found)
-    rows, rest = is_left.any(1), np.where(is_left, table, horizons.idle(measure))
+    rows, rest = is_left.any(1), np.where(is_left, table, idle(measure))
     one_by_one = _in_tiles(measure, model, rest[rows], depth, *(part[rows] for part in grid.outer))
     found[is_left] = one_by_one[is_left[rows], 0]
     return grid.restore(found[..., None])

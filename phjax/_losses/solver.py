@@ -60,6 +60,11 @@ def takes_levels(measure: Measure | Array) -> Array | bool:
     return _is_among(measure, Measure.QUANTILE, Measure.TVAR)
 
 
+def idle(measure: Measure) -> float:
+    """A point or level at which the measure is known without any work."""
+    return 0.0 if takes_levels(measure) else -1.0
+
+
 def column_of(measure: Measure | Array) -> Array:
     """The column that a measure at points reads."""
     is_pdf, is_stop_loss = _is_among(measure, Measure.PDF), _is_among(measure, Measure.STOP_LOSS)

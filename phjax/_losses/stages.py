@@ -49,7 +49,10 @@ class StageSystem(NamedTuple):
             split(self.transform)[:, :, None],
             split(self.shift)[:, :, None],
         )
-        flux, shifted = times_in_parts(matmul(chain.exits[None], rows), transforms), times_in_parts(rows, shifts)
+        flux, shifted = (
+            times_in_parts(matmul(chain.exits[None], rows), transforms),
+            times_in_parts(rows, shifts),
+        )
         return self.h * jnp.stack(
             [matmul(chain.T.T, rows[i]) + flux[i] * chain.restart[:, None] - shifted[i] for i in (0, 1)]
         )
@@ -72,7 +75,8 @@ class StageSystem(NamedTuple):
         def precondition(residual: Array) -> Array:
             modes = mix(tableau.to_modes, residual)
             terms = [
-                times_in_parts([part[:, i] for part in resolvents], modes[:, :, i, None]) for i in range(len(eye))
+                times_in_parts([part[:, i] for part in resolvents], modes[:, :, i, None])
+                for i in range(len(eye))
             ]
             solved = jnp.stack([functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)])
             return mix(tableau.from_modes, solved)
@@ -107,7 +111,10 @@ def collocate(system: StageSystem, q: Array, tolerance: Array) -> Stages:
     def solve_transposed(apply: Linear, target: Array) -> Stages:
         # To transpose a complex product in its real form is to conjugate it.
         transposed = system._replace(chain=system.chain.transposed()).preconditioner(radau.ADJOINT)
-        signs, least = np.array([1.0, -1.0])[:, None, None, None], floor * _largest(target) / _COTANGENT_MARGIN
+        signs, least = (
+            np.array([1.0, -1.0])[:, None, None, None],
+            floor * _largest(target) / _COTANGENT_MARGIN,
+        )
         return _iterate(apply, lambda r: signs * transposed(signs * r), target, least, _OF_AN_ADJOINT)
 
     start = jnp.broadcast_to(split(q)[:, None], (2, STAGES, *q.shape))

@@ -54,7 +54,7 @@ def _substitute(M: Array, s: Array, b: Array, downwards: bool) -> Array:
 
 
 def _rotate(M: Array, s: Array, b: Array) -> Array:
-    """(sI - M)^-1 b, refined until each equation holds to the rounding of its own terms, or else eliminated."""
+    """(sI - M)^-1 b, refined until each equation holds to its own rounding, or else by elimination."""
     form = hessenberg(M, jnp.ones(len(M), M.dtype))
     shift, target = ((z.real, z.imag)[: 1 + jnp.iscomplexobj(b)] for z in (s.astype(b.dtype), b))
 

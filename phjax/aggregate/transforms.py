@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from phjax._core import control
 from phjax._core.arguments import COMPLEX, FINITE, NON_NEGATIVE, Numeric, Static, moment_order
+from phjax._core.batches import map_in_chunks
 from phjax._core.boundary import public
 from phjax._core.grids import Grid, over_grid, over_slices
-from phjax._core.loops import map_in_chunks
 from phjax._core.primitives import nan_unless
 from phjax._losses.discount import Discount
 from phjax._losses.process import Process

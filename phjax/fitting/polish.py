@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.batches import map_elements
 from phjax._core.compilation import jit
 from phjax.fitting.candidates import Candidate, padding
 from phjax.fitting.objective import negative_loglik
@@ -153,7 +154,7 @@ def _descend_with(
         )
         return best, losses
 
-    return lax.map(from_start, (starts, shapes))
+    return map_elements(from_start, (starts, shapes))
 
 
 def _with_gradient(both: Callable[[Array], tuple[Array, Array]]) -> Callable[[Array], Array]:

@@ -4,6 +4,8 @@ Each panel's mass is checked against the cdf, so a narrow peak or an unstated at
 between nodes, as it could from `quadrature`, which sees one function alone.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +22,8 @@ from phjax.laws.parts import Atoms, Parts, sums_from
 from phjax.laws.pieces import Pieces
 
 _PANELS, _CORNERS_AT_ONCE = 144, 32  # corners add panels in steps, so that most laws have one shape
+_PANELS_OF_A_SKETCH = 24  # enough for a layer, and for most laws without an infinite density
+_OCTAVES_AT_ONCE = 32
 _LEAST_ATOMS = 8  # they are padded to a power of two, so that laws share compiled solvers
 # As powers of rounding, of the mass above a panel: the misfit that is aimed at, and that is accepted.
 _AIM_POWER, _ACCEPTED_POWER = 0.65, 0.5
@@ -74,21 +78,36 @@ def _misfits(masses: Array, exact: Array) -> tuple[Array, Array]:
 
 def _extent(parts: Parts, corners: Array) -> tuple[Array, Array, Array]:
     """The mass above zero, about its median, and where the panels end."""
-    bound = _SHARE_OF_RANGE * -np.log2(tiny())
-    probes = jnp.asarray(np.append(0, 2.0 ** np.arange(-bound, bound)), corners.dtype)
     last = jnp.max(jnp.where(corners < jnp.inf, corners, 0))
     last = jnp.maximum(last, jnp.max(parts.atoms.values, initial=0))
-    both = parts.continuous_mass(jnp.stack([probes, last + probes]), jnp.array(jnp.inf))
-    above = both[0] + parts.atoms.above(probes)
-    scale = jnp.where(above[0] > 0, probes[jnp.argmax(above <= above[0] / 2)], 1)
-    # A user's formula may overflow to NaN far out, which is harmless once the tail has died away.
-    has_ended = ~(both[1] > epsilon() ** _SPECK_POWER * above[0])
-    return above[0], scale, last + probes[jnp.argmax(has_ended.at[-1].set(True))]
+    positive = parts.tails(jnp.zeros_like(last))[1]
+
+    def has_passed(probes: Array) -> Array:
+        halves, ends = parts.continuous_mass(probes.at[1].add(last), jnp.array(jnp.inf))
+        # A user's formula may overflow to NaN far out, which is harmless once the tail has died away.
+        above = jnp.stack([halves + parts.atoms.above(probes[0]), ends])
+        return ~(above > positive * jnp.array([[1 / 2], [epsilon() ** _SPECK_POWER]], above.dtype))
+
+    scale, reach = _first_octaves(has_passed, corners.dtype)
+    return positive, jnp.where(positive > 0, scale, 1), last + reach
 
 
-def _refined(parts: Parts, corners: Array, scale: Array, far: Array, positive: Array) -> _Mesh:
-    size = _PANELS + room_for(corners)
+def _first_octaves(has_passed: Callable[[Array], Array], dtype: Any) -> Array:
+    """The least of zero and the powers of two at which each of two tests holds: roughly, then finely."""
+    bound = _SHARE_OF_RANGE * -np.log2(tiny())
+    probes = jnp.asarray(np.append(0, 2.0 ** np.arange(-bound, bound)), dtype)
 
+    def narrow(first: Array, stride: Array) -> tuple[Array, None]:
+        places = jnp.minimum(
+            first[:, None] + stride * np.arange(1, _OCTAVES_AT_ONCE + 1) - 1, len(probes) - 1
+        )
+        return first + stride * jnp.argmax(has_passed(probes[places]).at[:, -1].set(True), axis=1), None
+
+    first = control.scan(narrow, jnp.zeros(2, int), jnp.array([_OCTAVES_AT_ONCE, 1]))[0]
+    return probes[jnp.minimum(first, len(probes) - 1)]
+
+
+def _refined(parts: Parts, corners: Array, scale: Array, far: Array, positive: Array, size: int) -> _Mesh:
     def split(mesh: _Mesh) -> _Mesh:
         left, right = mesh.edges[:-1], mesh.edges[1:]
         masses, with_speck = _sample(parts, mesh.edges)
@@ -152,8 +171,8 @@ def _padded(atoms: Atoms) -> Atoms:
     return Atoms(jnp.pad(atoms.values, padding), jnp.pad(atoms.masses, padding))
 
 
-@jax.jit
-def pieces_of(parts: Parts) -> Pieces:
+@functools.partial(jax.jit, static_argnums=1)
+def pieces_of(parts: Parts, is_sketch: bool = False) -> Pieces:
     """The masses are NaN if the density cannot be fitted, or does not account for the cdf."""
     frozen, atoms, zero = lax.stop_gradient(parts), _padded(parts.atoms), jnp.zeros(())
     if not parts.stretches:
@@ -163,7 +182,8 @@ def pieces_of(parts: Parts) -> Pieces:
         return Pieces(Panels(jnp.full(2, values[-1]), jnp.zeros((1, POINTS))), atoms, zero, zero[None], scale)
     corners = frozen.corners()
     positive, scale, far = _extent(frozen, corners)
-    mesh = _refined(frozen, corners, scale, far, positive)
+    size = _PANELS_OF_A_SKETCH + len(corners) if is_sketch else _PANELS + room_for(corners)
+    mesh = _refined(frozen, corners, scale, far, positive, size)
     edges = _following(mesh.edges, parts.corners())
     # The law is sampled again only if a derivative is taken.
     masses, with_speck = map(with_value, (mesh.masses, mesh.exact), _sample(parts, edges))

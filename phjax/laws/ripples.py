@@ -22,7 +22,10 @@ _LOG_FAINTEST = np.log(1e-11)  # a ripple below this is under every tolerance
 
 
 def ripple_frequency(
-    transforms: Callable[[Array], tuple[Array, Array]], scale: Array, between: Callable[[Array], Array], may_ripple: Array
+    transforms: Callable[[Array], tuple[Array, Array]],
+    scale: Array,
+    between: Callable[[Array], Array],
+    may_ripple: Array,
 ) -> Callable[[Array], Array]:
     """The highest frequency still alive near x, in sums of draws from a law, as a function of x.
 

@@ -15,6 +15,7 @@ from phjax.laws.parametric import Parametric
 from phjax.laws.parts import sums_from
 from phjax.laws.tabulated import Tabulated, tabulate
 
+MOST_SKETCHED_ATOMS = 8
 # Below this coefficient of variation, transforms may fail to resolve sums of claims.
 _NARROW = 0.05
 # Of its position. No smooth law of a greater spread needs such a panel, and a jump draws one.
@@ -44,16 +45,30 @@ class Undecided(Law):
         return self.law._why_nan(name) + (self.table()._why_nan(name) if self.hides_corners() else [])
 
 
+class Untabulated(Undecided):
+    """A rough law with traced parameters. Each call would pay for its table, and a sketch often does."""
+
+    def sketch(self) -> Tabulated:
+        return tabulate(self.law, True).as_sketch()
+
+
 def screened(law: Law, *, keeps_smooth: bool) -> Law:
     """The law itself, its table, or where only numbers that are traced could tell, `Undecided`."""
     if law._is_rough():
-        return _table(law)
+        return Untabulated(law) if keeps_smooth and _may_be_sketched(law) else _table(law)
     if is_traced(without_derivatives(law)):
         return Undecided(law)
     is_narrow, has_corners = _verdict(law)
     if has_corners and not keeps_smooth:
         return _table(law)
     return Undecided(law) if is_narrow or has_corners else law
+
+
+def _may_be_sketched(law: Law) -> bool:
+    if not is_traced(without_derivatives(law)):
+        return False
+    parts = jax.eval_shape(lambda one: one._parts(), law)
+    return bool(parts.stretches) and parts.atoms.values.size <= MOST_SKETCHED_ATOMS
 
 
 def _verdict(law: Law) -> Array | np.ndarray:

@@ -1,5 +1,6 @@
 """A claim law as the lattice solvers take it. All laws then have one form, and share compiled code."""
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from phjax._core.compilation import jit
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._numerics.lattice import Spread, spread, spread_panels
+from phjax._numerics.special import versine_and_sine
 from phjax.laws import rough
 from phjax.laws.base import Law
 from phjax.laws.diagnosis import STATE_THE_OUTLINE, UNFITTED
@@ -30,8 +32,9 @@ _CLUSTER, _OVERTONES = (
 
 
 class Tabulated(Law):
-    _static = ("is_smooth",)
+    _static = ("is_smooth", "is_sketch")
     is_smooth: bool  # and so here only for being nearly constant
+    is_sketch: bool  # for one short lattice alone, where most totals of a density are accurate already
     pieces: Pieces
     overshoot: Array  # E max(X - x, 0) at the last edge
     corners: Array  # of the density, with zeros for spare places
@@ -40,7 +43,7 @@ class Tabulated(Law):
     log_ripples: Array  # and the log modulus of the characteristic function of a positive claim there
 
     def __init__(self, pieces: Pieces, overshoot: Array, corners: Array, is_smooth: bool) -> None:
-        self.is_smooth = is_smooth
+        self.is_smooth, self.is_sketch = is_smooth, False
         self.pieces, self.overshoot = pieces, overshoot
         self.corners = jnp.pad(
             jnp.where(corners < jnp.inf, corners, 0), (0, room_for(corners) - len(corners))
@@ -54,9 +57,12 @@ class Tabulated(Law):
         self.wavelengths = jnp.append(
             centre / np.arange(1, _OVERTONES + 1), jnp.where(self.unit > 0, self.unit, centre)
         )
-        modulus = lax.map(
-            lambda length: abs(jnp.sum(masses * jnp.exp(2j * np.pi / length * points))), self.wavelengths
-        )
+
+        def modulus_at(length: Array) -> Array:
+            versine, sine = versine_and_sine(points / length)
+            return jnp.hypot(masses @ (1 - versine), masses @ sine)
+
+        modulus = lax.map(modulus_at, self.wavelengths)
         self.log_ripples = jnp.minimum(jnp.log(modulus / masses.sum()), 0)
 
     @property
@@ -83,6 +89,9 @@ class Tabulated(Law):
         return spread_panels(
             panels, jnp.append(values, pieces.far) * zoom, jnp.append(masses, pieces.beyond), size
         )
+
+    def as_sketch(self) -> "Tabulated":
+        return self._unchecked(**self._fields() | {"is_sketch": True})
 
     def without_atoms(self) -> "Tabulated":
         atoms = Atoms(jnp.zeros(1), jnp.zeros(1))
@@ -135,14 +144,14 @@ class Tabulated(Law):
         return []
 
 
-@jit
-def tabulate(law: Law) -> Tabulated:
-    """Inadmissible parameters make all of it NaN."""
+@functools.partial(jit, static_argnums=1)
+def tabulate(law: Law, is_sketch: bool = False) -> Tabulated:
+    """Inadmissible parameters make all of it NaN. A sketch has few panels, which may not be enough."""
     if isinstance(law, Parametric):
         pieces, overshoot, corners = pieces_of_narrow(law), jnp.zeros(()), jnp.zeros(1)
     else:
         parts = law._parts()
-        pieces = pieces_of(parts)
+        pieces = pieces_of(parts, is_sketch)
         overshoot, corners = rough.overshoot(parts, pieces.far, 1), parts.corners()
     masses = nan_unless(law._valid(), pieces.panels.masses)
     return Tabulated(

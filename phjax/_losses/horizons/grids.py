@@ -11,26 +11,22 @@ import numpy as np
 from jax import Array
 
 from phjax._core.arguments import is_traced, without_derivatives
+from phjax._core.batches import map_in_chunks
 from phjax._core.compilation import jit
 from phjax._core.grids import Grid, over_grid
-from phjax._core.loops import map_in_chunks, when_needed
+from phjax._core.loops import when_needed
 from phjax._losses import measures
 from phjax._losses.horizons import derivatives
 from phjax._losses.horizons.search import search
 from phjax._losses.horizons.span import Span
 from phjax._losses.process import process_of
-from phjax._losses.solver import Measure, takes_levels
+from phjax._losses.solver import Measure, idle, takes_levels
 from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal
 
 FEWEST_HORIZONS = 8  # fewer are not worth a second compiled solver
 # The shapes of table that plain calls compile. Up to the first, the pass costs more than the sums.
 _HEIGHTS, _WIDTHS, _MOST_CELLS = (64, 256, 1024), (1, 4, 16, 64, 256), 16_384
-
-
-def idle(measure: Measure) -> float:
-    """A point or level at which the measure is known without any work."""
-    return 0.0 if takes_levels(measure) else -1.0
 
 
 def unless_idle(measure: Measure, asked: Array, evaluate: Callable[[], Array]) -> Array:
@@ -79,7 +75,10 @@ def _over_forces(
 
     def band(force: Array, times: Array, asked: Array) -> Any:
         stripes = map_in_chunks(
-            lambda stripe: jax.tree.map(jnp.transpose, tile(force, times, stripe.T)), (asked.T,), width, widens=False
+            lambda stripe: jax.tree.map(jnp.transpose, tile(force, times, stripe.T)),
+            (asked.T,),
+            width,
+            widens=False,
         )
         return jax.tree.map(jnp.transpose, stripes)
 

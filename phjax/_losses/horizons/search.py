@@ -119,7 +119,9 @@ class _Search:
         answer = now.answer._replace(
             is_beyond=now.answer.is_beyond | is_beyond, is_accurate=now.answer.is_accurate | is_beyond
         )
-        rest = now._replace(answer=answer, pending=now.pending & ~is_beyond, looks_ahead=is_beyond[row, column])
+        rest = now._replace(
+            answer=answer, pending=now.pending & ~is_beyond, looks_ahead=is_beyond[row, column]
+        )
         return when_needed(
             ~rest.looks_ahead & ~now.looks_ahead, lambda: self._next_window(rest, bounds, row, column), rest
         )
@@ -213,7 +215,10 @@ class _Search:
         if self.seeks:
             target = 1 - self.asked
             y, estimate, is_held = roots.at_levels(series, self.totals, target, wanted)
-            x, miss = origin + y, abs(estimate.value[..., SF] - target)[..., None] * (np.arange(COLUMNS) == SF)
+            x, miss = (
+                origin + y,
+                abs(estimate.value[..., SF] - target)[..., None] * (np.arange(COLUMNS) == SF),
+            )
             allowed = allowed_at_levels(estimate.value, self.measure, x, target, self.claim_size)
         else:
             x, miss, is_held = self.asked, jnp.zeros(()), self.asked - origin < period

@@ -8,22 +8,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax._core import control
-from phjax._core.primitives import as_probability, nan_unless, not_negative, one_at_a_time, with_value
+from phjax._core.batches import few_at_a_time
+from phjax._core.primitives import as_probability, nan_unless, not_negative, with_value
 from phjax._core.shares import Place, with_shares
 from phjax._losses.lattice.picture import Frame, picture_of
 from phjax._losses.lattice.readings import Question, value_at
-from phjax._losses.lattice.search import SIZES, Found, Hunt, origin_and_start, search, start_hunt
+from phjax._losses.lattice.search import SIZES, Found, Hunt, origin_and_start, search, sizes_for, start_hunt
 from phjax._losses.lattice.slices import Total
 from phjax._losses.measures import beside_the_atom
 from phjax._losses.process import Process
 from phjax._losses.protocol import Totals
 from phjax._losses.solver import Measure
 from phjax._numerics.special import rank
+from phjax.laws.tabulated import Tabulated
 
 # Claims discounted by more than exp(-_FORGOTTEN) add nothing, down to a tail index of a third.
 _FORGOTTEN = 70.0
 _NEWTON_STEPS = 2  # each doubles the order up to which a quantile's derivatives are right
 _SLICES_FOR_A_SLOPE = 24  # the value at no interest needs one slice, but its slope in the interest many
+SKETCHES_AT_ONCE = 16
 _MOST_REPLAYED = 64  # lattices
 _SAME = 1e-9  # relative: a jump so near to an atom or to a multiple of their unit is that
 
@@ -42,16 +45,22 @@ def evaluate(process: Process, measure: Measure, asked: Array, *, is_discounted:
     plan, hunt = prepare(process, measure, asked, is_discounted)
 
     # Every traced smooth law carries this path in case it is nearly constant, so it compiles one lattice.
-    sizes = range(len(SIZES))[-1 if plan.question.total.claims.is_smooth else 0 :]
-    hunt = hunt._replace(found=hunt.found._replace(size=hunt.found.size + sizes[0]))
+    claims = plan.question.total.claims
+    sizes = sizes_for(claims)[-1 if claims.is_smooth else 0 :]
+    hunt = hunt._replace(found=hunt.found._replace(size=jnp.full_like(hunt.found.size, sizes[0])))
 
     def on_each_lattice(question: Question, hunt: Hunt) -> Found:
         for size in sizes:
             hunt = search(size, question._replace(measure=measure), hunt)
         return hunt.found
 
-    found = one_at_a_time(on_each_lattice, *lax.stop_gradient((plan.question, hunt)))
+    found = few_at_a_time(on_each_lattice, *lax.stop_gradient((plan.question, hunt)), at_once=at_once(claims))
     return with_derivatives(plan, measure, found, sizes)
+
+
+def at_once(claims: Tabulated) -> int:
+    """How many lattices fit the cache of a CPU."""
+    return SKETCHES_AT_ONCE if claims.is_sketch else 1
 
 
 def with_derivatives(plan: Plan, measure: Measure, found: Found, sizes: range) -> Array:
@@ -63,7 +72,7 @@ def with_derivatives(plan: Plan, measure: Measure, found: Found, sizes: range) -
         (plan.question.total, plan.safe, found),
         found.is_accurate,
         most=min(len(found.x), _MOST_REPLAYED),
-        in_turn=True,
+        at_once=at_once(plan.question.total.claims),
     )
     return finish(plan, measure, found, known)
 

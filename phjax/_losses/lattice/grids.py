@@ -14,8 +14,16 @@ from phjax._core.adjoints import with_adjoint
 from phjax._core.arguments import is_traced, without_derivatives
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid
-from phjax._losses.lattice.evaluation import Plan, evaluate, finish, known_from, prepare, with_derivatives
-from phjax._losses.lattice.search import SIZES, Found, Hunt, search
+from phjax._losses.lattice.evaluation import (
+    Plan,
+    at_once,
+    evaluate,
+    finish,
+    known_from,
+    prepare,
+    with_derivatives,
+)
+from phjax._losses.lattice.search import Found, Hunt, search, sizes_for
 from phjax._losses.process import process_of
 from phjax._losses.solver import Measure
 from phjax.model import CompoundRenewal
@@ -30,14 +38,14 @@ def on_lattices(
     if is_at_top_level():
         return jax.device_put(_on_the_host(measure, model, asked, t, force)[0])
     if is_traced(frozen := without_derivatives((model, asked, t, force))):
-        return _traced(measure, model, asked, t, force)
+        return traced(measure, model, asked, t, force)
     with jax.core.eval_context():
         values, found = _on_the_host(measure, *frozen)
         values = jax.device_put(values)
     if not values.size:
         return values
     used = found.size[found.is_accurate].tolist()
-    sizes = range(min(used, default=0), max(used, default=0) + 1)
+    sizes = range(min(used, default=1), max(used, default=1) + 1)
     return with_adjoint(values, _Replay(measure, sizes), (model, asked, t, force, found))
 
 
@@ -62,7 +70,7 @@ def _solved(
 ) -> tuple[Array, Found]:
     """A lattice is compiled only once some point needs it, and then serves every measure and law."""
     plan, hunt = _prepare(np.int64(measure), model, t, force, asked)
-    for size in range(len(SIZES)):
+    for size in sizes_for(plan.question.total.claims):
         if np.asarray(hunt.pending).any():
             hunt = _search(size, plan.question, hunt)
     return _finish(plan, hunt.found), hunt.found
@@ -85,17 +93,19 @@ def _finish(plan: Plan, found: Found) -> Array:
     return finish(plan, plan.question.measure, found, known_from(plan, found))
 
 
-def _over_rows(row: Callable[..., Array], t: Array, force: Array | None, *inner: Array) -> Array:
+def _over_rows(
+    row: Callable[..., Array], model: CompoundRenewal, t: Array, force: Array | None, *inner: Array
+) -> Array:
     outer = (t, jnp.zeros(()) if force is None else force)
-    return over_grid(row, outer, inner, rows_at_once=1, points_at_once=_WIDTHS[-1])
+    return over_grid(row, outer, inner, rows_at_once=at_once(model.claims), points_at_once=_WIDTHS[-1])
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _traced(measure: Measure, model: CompoundRenewal, asked: Array, t: Array, force: Array | None) -> Array:
+@functools.partial(jit, static_argnums=0)
+def traced(measure: Measure, model: CompoundRenewal, asked: Array, t: Array, force: Array | None) -> Array:
     def row(time: Array, rate: Array, inner: Array) -> Array:
         return evaluate(process_of(model, time, rate), measure, inner, is_discounted=force is not None)
 
-    return _over_rows(row, t, force, asked)
+    return _over_rows(row, model, t, force, asked)
 
 
 @dataclass(frozen=True)
@@ -113,4 +123,4 @@ class _Replay:
             here = jax.tree.map(lambda field: field.ravel()[places], found)
             return with_derivatives(plan, self.measure, here, self.sizes)
 
-        return _over_rows(row, t, force, asked, jnp.arange(found.x.size).reshape(found.x.shape))
+        return _over_rows(row, model, t, force, asked, jnp.arange(found.x.size).reshape(found.x.shape))

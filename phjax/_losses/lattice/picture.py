@@ -105,9 +105,9 @@ def picture_of(total: Total, frame: Frame, size: int) -> Picture:
             jumps.jumps_of(total, rounding, first * rounding.step, by_pass[1:], other, count),
         )
 
-    is_apart = has_jumps(total, rounding)
+    is_apart = has_jumps(total, rounding) & (not total.claims.is_sketch)
     change, mass, found = 0 * s, jnp.ones(()), None
-    if not total.claims.is_smooth:
+    if not (total.claims.is_smooth or total.claims.is_sketch):
         change, mass, found = control.cond(is_apart, apart, lambda: (change, mass, jumps.no_jumps(count)))
     tails = undamped((whole + change) / -jnp.expm1(-s), count, BELOW_ZERO)
     # The masses are samples of the density, so their sums need Euler and Maclaurin's corrections.

@@ -18,13 +18,17 @@ from phjax._losses.solver import Measure
 from phjax._losses.survey import lower_bounds
 from phjax._numerics.lattice import DAMPING
 from phjax._numerics.panels import exponential_sums
+from phjax.laws.tabulated import Tabulated
 
-SIZES = (2**12, 2**15, 2**19)
-_AIMS = (0.1, 0.5, 1.0)  # shares of the promise; the dearer the next lattice, the less is asked
+SIZES = (2**10, 2**12, 2**15, 2**19)
+# Shares of the promise; the dearer the next lattice, the less is asked. The first is for a sketch,
+# whose jumps are not set apart, and may leave ripples thirty times its doubt.
+_AIMS = (0.02, 0.1, 0.5, 1.0)
 _POSITION, _LOWEST_POSITION, _WELL_PLACED = 0.33, 0.1, 0.75  # in the period, and a share of that
 _QUIET = 1e-7  # of a level, the rounding at the position that is chosen for it
 _STRETCH = 1.5  # of the check's period
 _FIRST_SLICES, _MORE_SLICES, _MOST_SLICES = 8, 3, 648
+_MOST_SKETCHED_SLICES = 72
 _MOST_WORK = 2**25  # points times slices
 _LEAP, _MOST_WINDOWS = 4.0, 120  # for one point
 _PROBES = 2.0 ** np.arange(-4, 60)  # in typical claims
@@ -53,7 +57,7 @@ class Hunt(NamedTuple):
         return self.pending & (self.found.size == size)
 
 
-class _Sketch(NamedTuple):
+class _Binned(NamedTuple):
     """The claims as two points in each half octave, which have its mean and variance."""
 
     points: Array
@@ -75,8 +79,8 @@ def origin_and_start(total: Total) -> tuple[Array, Array]:
         mass, first, second = (jax.ops.segment_sum(masses * points**k, bins, _BINS + 1) for k in range(3))
         mean, square = (jnp.where(mass > 0, moment / mass, 0) for moment in (first, second))
         deviation = jnp.minimum(jnp.sqrt(jnp.maximum(square - mean**2, 0)), mean)
-        sketch = _Sketch(scale * jnp.append(mean - deviation, mean + deviation), jnp.tile(mass / 2, 2))
-        return lower_bounds(total.chain, sketch, total.discount, total.t, scale * (1 + total.draws))
+        binned = _Binned(scale * jnp.append(mean - deviation, mean + deviation), jnp.tile(mass / 2, 2))
+        return lower_bounds(total.chain, binned, total.discount, total.t, scale * (1 + total.draws))
 
     return when_needed(total.draws > _MANY, bounds, (jnp.zeros(()), jnp.zeros(())))
 
@@ -99,12 +103,18 @@ def _first_guess(question: Question, start: Array) -> Array:
     )
 
 
+def sizes_for(claims: Tabulated) -> range:
+    """The indexes of the lattices that these claims try in turn."""
+    return range(1) if claims.is_sketch else range(1, len(SIZES))
+
+
 def start_hunt(question: Question, x: Array, wanted: Array) -> Hunt:
     ones, no, (origin, start) = jnp.ones_like(x), jnp.zeros(x.shape, bool), question.bounds
     slices = ones * jnp.where(question.total.e_folds > 0, _FIRST_SLICES, 1)
     guess = jnp.where(question.seeks, _first_guess(question, start), x)
-    blank = Found(guess, 0 * ones, no, no, Frame(origin * ones, ones, slices), jnp.zeros(x.shape, int))
-    return Hunt(blank, wanted, blank.size)
+    zeros = jnp.zeros(x.shape, int)
+    size = zeros + sizes_for(question.total.claims)[0]
+    return Hunt(Found(guess, 0 * ones, no, no, Frame(origin * ones, ones, slices), size), wanted, zeros)
 
 
 def search(size: int, question: Question, hunt: Hunt) -> Hunt:
@@ -119,6 +129,7 @@ def search(size: int, question: Question, hunt: Hunt) -> Hunt:
         leads = jnp.arange(len(waiting)) == first
         frame = Frame(origin, (old.x[first] - origin) / positions[first], old.frame.slices[first])
         is_finest = (*SIZES, np.inf)[size + 1] * _slices_taken(question.total, frame) > _MOST_WORK
+        is_finest &= not question.total.claims.is_sketch
         reading = _look(size, question, frame, old.x, is_finest)
 
         position = (reading.x - origin) / frame.period
@@ -126,7 +137,9 @@ def search(size: int, question: Question, hunt: Hunt) -> Hunt:
         is_placed = waiting & is_inside & (abs(jnp.log(position / positions)) <= -np.log(_WELL_PLACED))
         settled = waiting & reading.is_good & jnp.where(is_finest, is_placed, is_inside)
         failed = is_placed & ~reading.is_good & (old.frame.slices <= frame.slices)
-        slices_help = reading.lacks_slices & (frame.slices < _MOST_SLICES)
+        slices_help = reading.lacks_slices & (
+            frame.slices < (_MOST_SLICES if size else _MOST_SKETCHED_SLICES)
+        )
         windows = hunt.windows + leads
         is_hopeless = failed & is_finest & ~slices_help | leads & (
             jnp.isnan(reading.value) | (windows > _MOST_WINDOWS)

@@ -1,0 +1,70 @@
+"""Maps in pieces, to bound memory and fit the cache. Sizes are for a CPU, and grow on an accelerator."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.settings import own_settings
+from phjax._core.widths import width
+
+
+def map_in_chunks(
+    function: Callable[..., Any], arguments: tuple[Any, ...], size: int, *, widens: bool = True
+) -> Any:
+    """Map a vectorised function over the leading axis. The size stays as it is unless the work `widens`.
+
+    Unlike `lax.map(batch_size=...)`, it pads the last piece and so compiles the function once.
+    """
+    count = len(jax.tree.leaves(arguments)[0])
+    if widens:
+        size = width(function, arguments, size)
+    if count <= size:
+        return function(*arguments)
+    pieces = -(-count // size)
+    size = -(-count // pieces)
+
+    def split(array: Array) -> Array:
+        padding = [(0, pieces * size - count)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, padding, mode="edge").reshape(pieces, size, *array.shape[1:])
+
+    results = lax.map(jax.checkpoint(lambda piece: function(*piece)), jax.tree.map(split, arguments))
+    return jax.tree.map(lambda r: r.reshape(pieces * size, *r.shape[2:])[:count], results)
+
+
+def map_elements(function: Callable[[Any], Any], elements: Any, at_once: int = 1) -> Any:
+    """`lax.map`, with so many elements side by side."""
+    at_once = width(jax.vmap(function), (elements,), at_once)
+    if at_once == 1:
+        return lax.map(function, elements)
+    return map_in_chunks(jax.vmap(function), (elements,), at_once, widens=False)
+
+
+def few_at_a_time(function: Callable[..., Any], *arguments: Any, at_once: int = 1) -> Any:
+    """A call that `vmap` turns into a loop, for work whose memory or cost differs widely between elements.
+
+    The function reads its arguments alone, and is not differentiated.
+    """
+    function = own_settings()(function)
+    call = jax.custom_batching.custom_vmap(function)
+
+    @call.def_vmap
+    def batched(_: int, is_batched: Any, *given: Any) -> Any:
+        mapped = functools.partial(_over_the_batch, function, jax.tree.leaves(is_batched), at_once)
+        results = few_at_a_time(mapped, *given)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return call(*arguments)
+
+
+def _over_the_batch(function: Callable[..., Any], is_batched: list[bool], at_once: int, *given: Any) -> Any:
+    structure: Any
+    leaves, structure = jax.tree.flatten(given)
+
+    def of_one(own: dict[int, Array]) -> Any:
+        return function(*structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return map_elements(of_one, {i: leaf for i, leaf in enumerate(leaves) if is_batched[i]}, at_once)
