@@ -75,14 +75,20 @@ def over_grid(
         empty = jax.eval_shape(row, *example)
         return jax.tree.map(lambda r: jnp.zeros(grid.shape + r.shape[1:], r.dtype), empty)
 
-    def rows(*arguments: Array) -> Any:
-        if len(arguments[0]) == 1:
-            return jax.tree.map(lambda r: r[None], row(*(a[0] for a in arguments)))
-        return jax.vmap(row)(*arguments)
+    # What is the same in every row stays out of the batch, so that work on it alone is done once.
+    arguments = [jnp.asarray(a) for a in grid.outer + grid.inner]
+    own = {i: a for i, a in enumerate(arguments) if len(a) == grid.rows}
 
-    tables = tuple(jnp.broadcast_to(a, (grid.rows, grid.columns)) for a in grid.inner)
+    def with_the_rest(given: dict[int, Array]) -> Any:
+        return row(*(given[i] if i in given else a[0] for i, a in enumerate(arguments)))
+
+    def rows(given: dict[int, Array]) -> Any:
+        if len(given[0]) == 1:
+            return jax.tree.map(lambda r: r[None], with_the_rest({i: a[0] for i, a in given.items()}))
+        return jax.vmap(with_the_rest)(given)
+
     size = max(1, min(rows_at_once, points_at_once // grid.columns))
-    return jax.tree.map(grid.restore, map_in_chunks(rows, grid.outer + tables, size))
+    return jax.tree.map(grid.restore, map_in_chunks(rows, (own,), size))
 
 
 def over_points(kernel: Callable[[Array], Any], x: Array, *, points_at_once: int = 8192) -> Any:

@@ -4,33 +4,45 @@ With x = (k + r) h, the binary digits of k select among the squares of exp(Ah), 
 short series.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from phjax._core import control
 from phjax._core.grids import over_points
+from phjax._core.loops import bounded_for, select
+from phjax._core.precision import epsilon
 from phjax._core.primitives import batch_any, nan_unless
-from phjax._numerics.exponential import SERIES_TERMS, Power, base_step, by_digits, first_power
-from phjax._numerics.small import matmul, vecmat
+from phjax._numerics.exponential import SERIES_TERMS, Power, base_step, by_digits, first_power, series_of
+from phjax._numerics.shared_points import sharing_points
+from phjax._numerics.small import magnitude, matmul, vecmat
+from phjax._numerics.special import polynomial
 
 Step = TypeVar("Step")
 
 _DIGITS = 96  # of a number of steps, which so reaches 4e28
 _POINTS_WORTH_A_TABLE = 8192
-_POINTS_PER_ENTRY, _LARGEST_TABLE = 32, 8192  # an entry costs about as much as a point does without the table
+_POINTS_PER_ENTRY, _LARGEST_TABLE = 32, 8192  # a table of this size costs less than reading it
+_TERMS_AT_ONCE, _FINEST_CELL = 12, -2  # twelve terms do for a cell of 2^-2 base steps
 
 
 def propagate(rows: Array, A: Array, x: Array) -> Array:
     """rows exp(A x) for a vector of x >= 0, with the points on a new leading axis."""
-    n, h = A.shape[-1], base_step(A)
+    return jnp.moveaxis(_propagated(rows, A, x), -1, 0)
+
+
+def _propagated(rows: Array, A: Array, x: Array) -> Array:
+    """With the points on the last axis, along which the arithmetic vectorises."""
+    h = base_step(A)
 
     def apply(vectors: Array, power: Power) -> Array:
-        return matmul(vectors.reshape(-1, n), power.matrix()).reshape(vectors.shape)
+        return matmul(power.matrix().T, vectors)
 
-    return _at_steps(x / h, _series(rows, A * h), first_power(A * h, n - 1), apply, Power.squared)
+    return _at_steps(x / h, series_of(rows, A * h), first_power(A * h, len(A) - 1), apply, Power.squared)
 
 
 class _Sandwich(NamedTuple):
@@ -47,15 +59,18 @@ def sandwich_integral(A: Array, middle: Array, B: Array, x: Array) -> Array:
         return (matmul(A * h, term) + matmul(term, B * h)) / m, term
 
     def apply(integrals: Array, step: _Sandwich) -> Array:
-        return step.integral + matmul(matmul(step.left.matrix(), integrals), step.right.matrix())
+        moved = matmul(step.left.matrix(), integrals.reshape(len(A), -1)).reshape(integrals.shape)
+        return step.integral[..., None] + matmul(step.right.matrix().T, moved)
 
     def double(step: _Sandwich) -> _Sandwich:
-        return _Sandwich(step.left.squared(), apply(step.integral, step), step.right.squared())
+        return _Sandwich(
+            step.left.squared(), apply(step.integral[..., None], step)[..., 0], step.right.squared()
+        )
 
     series = control.scan(next_term, middle * h, jnp.arange(2.0, SERIES_TERMS + sum(middle.shape) + 2))[1]
     step = _Sandwich(first_power(A * h, len(A) - 1), series.sum(0), first_power(B * h, len(B) - 1))
     series = jnp.pad(series, ((1, 0), (0, 0), (0, 0)))
-    return _at_steps(x / h, series, step, apply, double)
+    return jnp.moveaxis(_at_steps(x / h, series, step, apply, double), -1, 0)
 
 
 def _at_steps(
@@ -66,49 +81,67 @@ def _at_steps(
     double: Callable[[Step], Step],
 ) -> Array:
     """The series at the fraction of a step, then a doubled step for each binary digit of the rest."""
-    per_point, in_range = (-1,) + (1,) * (series.ndim - 1), ~(steps >= 2.0 ** (_DIGITS - 1))
+    in_range = ~(steps >= 2.0 ** (_DIGITS - 1))
     steps = jnp.where(in_range, steps, 2.0 ** (_DIGITS - 1))
     whole = jnp.floor(lax.stop_gradient(steps))
-    fraction = (steps - whole).reshape(per_point)
-    start = jnp.zeros((len(steps), *series.shape[1:]), series.dtype)
+    fraction = jnp.expand_dims(steps - whole, range(series.ndim - 1))
+    start = jnp.zeros((*series.shape[1:], len(steps)), series.dtype)
     values = control.scan(
-        lambda tail, term: (term + fraction * tail, None), start, series, reverse=True, unroll=4
+        lambda tail, term: (term + fraction * tail, None), start, series[..., None], reverse=True, unroll=8
     )[0]
-    values = by_digits(whole, values, step, apply, double, _DIGITS)
-    return nan_unless(in_range.reshape(per_point) | (values == 0), values)
+    values = by_digits(whole, values, step, apply, double, _DIGITS, select)
+    return nan_unless(in_range | (values == 0), values)
 
 
 def expm_action(row: Array, A: Array, x: Array, column: Array) -> Array:
     """row exp(A x) column for x >= 0 of any shape."""
-
-    def point_by_point(points: Array) -> Array:
-        return over_points(lambda piece: matmul(propagate(row, A, piece), column[:, None])[:, 0], points)
-
     if x.size < _POINTS_WORTH_A_TABLE:
-        return point_by_point(x)
-    h, size = base_step(A), min(x.size // _POINTS_PER_ENTRY, _LARGEST_TABLE)
-
-    def by_table() -> Array:
-        # Every whole number of steps gets its own polynomial, so a point costs O(n), not O(n^2).
-        polynomials = matmul(_series(column, A.T * h), propagate(row, A, h * jnp.arange(size)).T)
-        whole = jnp.floor(lax.stop_gradient(x / h))
-        index, fraction = whole.astype(jnp.int32), x / h - whole
-
-        def horner(tail: Array, coefficients: Array) -> tuple[Array, None]:
-            return coefficients.at[index].get(mode="clip") + fraction * tail, None
-
-        return control.scan(
-            horner, jnp.zeros(x.shape, polynomials.dtype), polynomials, reverse=True, unroll=8
-        )[0]
-
-    return control.cond(batch_any(x >= size * h), lambda: point_by_point(x), by_table)
+        return sharing_points(_point_by_point, row, A, x, column)
+    size, h = min(1 << (x.size // _POINTS_PER_ENTRY).bit_length(), _LARGEST_TABLE), base_step(A)
+    filled = lax.stop_gradient(jnp.max(jnp.where(x > 0, x, 0)) / (size * h))
+    share = jnp.ldexp(jnp.ones_like(h), jnp.clip(jnp.frexp(filled)[1], _FINEST_CELL, 0))
+    return control.cond(
+        batch_any(filled >= 1), _point_by_point, functools.partial(_by_table, size, share), row, A, x, column
+    )
 
 
-def _series(rows: Array, Ah: Array) -> Array:
-    """rows (Ah)^m / m!, for enough m that the farthest phase keeps its relative accuracy."""
+def _point_by_point(row: Array, A: Array, x: Array, column: Array) -> Array:
+    return over_points(lambda piece: vecmat(column, _propagated(row, A, piece)), x)
 
-    def next_term(term: Array, m: Array) -> tuple[Array, Array]:
-        return vecmat(term, Ah) / m, term
 
-    counts = jnp.arange(1, SERIES_TERMS + Ah.shape[-1] + 1, dtype=Ah.real.dtype)
-    return control.scan(next_term, rows.astype(jnp.result_type(rows, Ah)), counts)[1]
+def _by_table(size: int, share: Array, row: Array, A: Array, x: Array, column: Array) -> Array:
+    """Each cell, a `share` of the base step, has its own polynomial. A point then costs O(n) at most."""
+    h = base_step(A) * share
+    rows, series = _at_whole_steps(row, first_power(A * h, len(A) - 1), size), series_of(column, A.T * h)
+    series = jnp.pad(series, ((0, -len(series) % _TERMS_AT_ONCE), (0, 0)))
+    whole = jnp.floor(lax.stop_gradient(x / h))
+    index, fraction = jnp.clip(whole.astype(jnp.int32), 0, size - 1), x / h - whole
+
+    # A term may vanish while its derivatives do not, so the size of the cell has a say too.
+    sizes, degrees = magnitude(lax.stop_gradient(series)), np.arange(len(series))
+    bounds = jnp.cumprod(share / np.maximum(degrees, 1).astype(h.dtype)) / share
+    counts = jnp.any(sizes > epsilon() * sizes[:1], axis=1) | (bounds > epsilon())
+    groups = jnp.max(jnp.where(counts, degrees, 0)) // _TERMS_AT_ONCE + 1
+
+    def horner(done: Array, tail: Array) -> Array:
+        terms = lax.dynamic_slice_in_dim(series, (groups - 1 - done) * _TERMS_AT_ONCE, _TERMS_AT_ONCE)
+        table = matmul(rows, terms.T).ravel()
+        own = [
+            table[m:].at[index * len(terms)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for m in range(len(terms))
+        ]
+        return polynomial([*own, tail], fraction)
+
+    start = jnp.zeros(x.shape, jnp.result_type(rows, series))
+    return bounded_for(groups, horner, start, most=len(series) // _TERMS_AT_ONCE)
+
+
+def _at_whole_steps(row: Array, power: Power, count: int) -> Array:
+    """The row after 0, 1, 2 and so on steps, for a count that is a power of two."""
+    rows = row[None]
+    squares = control.scan(
+        lambda now, _: (now.squared(), now.matrix()), power, length=count.bit_length() - 1
+    )[1]
+    for square in squares:
+        rows = jnp.concatenate([rows, matmul(rows, square)], dtype=jnp.result_type(row, square))
+    return rows

@@ -9,17 +9,19 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from phjax._core import control
 from phjax._core.adjoints import Moving, with_adjoint
-from phjax._core.loops import bounded_for, bounded_while
+from phjax._core.loops import bounded_for, bounded_while, select
 from phjax._core.precision import tiny
-from phjax._core.primitives import nan_unless
-from phjax._numerics.small import identity, magnitude, matmul, norm
+from phjax._core.primitives import batch_any, nan_unless
+from phjax._numerics.small import identity, magnitude, matmul, norm, vecmat
 
 # Taylor terms that bring exp of a matrix of norm 1 to rounding error.
 SERIES_TERMS = 18
+_GROUP = 4  # terms for one product, by Paterson and Stockmeyer's scheme
 _DEEPEST = 64  # entries more transitions away than this are negligible until squaring fills them in
 _MOST_SQUARINGS = 192  # for a norm of 6e57
 _MOST_PLAIN_SQUARINGS = 44  # each doubles the rounding, so these leave two digits of the logarithm
@@ -62,14 +64,35 @@ def base_step(A: Array) -> Array:
 
 def first_power(Ah: Array, depth: int) -> Power:
     """exp(Ah) for a norm up to 1, with relative accuracy in entries `depth` transitions away."""
-    terms, eye = SERIES_TERMS + depth, identity(Ah)
+    groups, eye, square = -(-(SERIES_TERMS + depth) // _GROUP), identity(Ah), matmul(Ah, Ah)
+    cube, fourth = matmul(square, Ah), matmul(square, square)
 
     def horner(i: Array, tail: Array) -> Array:
-        return matmul(Ah, eye + tail) / (terms - i).astype(Ah.real.dtype)
+        m = ((groups - 1 - i) * _GROUP).astype(Ah.real.dtype)
+        tail = matmul(fourth, tail)
+        for power, degree in ((fourth, 4), (cube, 3), (square, 2), (Ah, 1)):
+            tail = (power + tail) / (m + degree)
+        return tail
 
-    less_identity = control.fori_loop(0, terms, horner, jnp.zeros_like(Ah))
+    less_identity = control.fori_loop(0, groups, horner, jnp.zeros_like(Ah))
     less_one = jnp.diagonal(less_identity, axis1=-2, axis2=-1)
     return Power(less_identity * (1 - eye), 1 + less_one, less_one)
+
+
+def series_of(rows: Array, Ah: Array) -> Array:
+    """rows (Ah)^m / m!, for enough m that the farthest phase keeps its relative accuracy."""
+
+    square, count = matmul(Ah, Ah), SERIES_TERMS + Ah.shape[-1]
+    fourth, pair = matmul(square, square), jnp.stack([rows, vecmat(rows, Ah)], dtype=jnp.result_type(rows, Ah))
+    first = jnp.concatenate([pair, vecmat(pair, square) / _per_term([2, 6], pair)])
+    degrees = np.arange(-(-count // _GROUP) * _GROUP).reshape(-1, _GROUP)
+    divisors = _per_term(np.prod(degrees[..., None] + np.arange(1, _GROUP + 1), axis=-1), first)
+    groups = control.scan(lambda group, divisor: (vecmat(group, fourth) / divisor, group), first, divisors)[1]
+    return groups.reshape(-1, *rows.shape)[:count]
+
+
+def _per_term(numbers: Any, terms: Array) -> Array:
+    return jnp.expand_dims(jnp.asarray(numbers, terms.real.dtype), range(1 - terms.ndim, 0))
 
 
 def _select_leading(which: Array, chosen: State, other: State) -> State:
@@ -90,7 +113,7 @@ def square_repeatedly(square: Callable[[State], State], power: State, counts: Ar
 
 class _Digits(NamedTuple):
     values: Any
-    left: Array
+    unit: Array  # one over the value of the present digit
     step: Any
 
 
@@ -101,19 +124,24 @@ def by_digits(
     apply: Callable[[State, Step], State],
     double: Callable[[Step], Step],
     digits: int,
+    choose: Callable[[Array, State, State], State] = _select_leading,
 ) -> State:
     """Apply a step to each of the values its own whole number of times, by the binary digits of that.
 
-    The points are on the leading axis, and share the doubled steps. The counts are floats.
+    The points share the doubled steps, and lie on the axis that `choose` picks along. The counts are floats.
     """
 
-    def apply_digit(now: _Digits) -> _Digits:
-        higher = jnp.floor(now.left / 2)
-        values = _select_leading(now.left > 2 * higher, apply(now.values, now.step), now.values)
-        return _Digits(values, left=higher, step=double(now.step))
+    largest = jnp.max(jnp.where(counts > 0, counts, 0), initial=0)
 
+    def apply_digit(now: _Digits) -> _Digits:
+        left = counts * now.unit
+        values = choose(left - 2 * jnp.floor(left / 2) >= 1, apply(now.values, now.step), now.values)
+        # Under `vmap` the loop goes on for the others, and a spare doubling could overflow.
+        return _Digits(values, now.unit / 2, select(largest * now.unit >= 2, double(now.step), now.step))
+
+    start = _Digits(values, jnp.ones((), counts.dtype), step)
     return bounded_while(
-        lambda now: jnp.any(now.left > 0), apply_digit, _Digits(values, counts, step), most=digits
+        lambda now: batch_any(largest * now.unit >= 1), apply_digit, start, most=digits
     ).values
 
 

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from phjax._core import control
 from phjax._core.derivatives import keeping_its_rule
+from phjax._core.loops import Counted, when_needed
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._core.settings import own_settings
@@ -18,6 +20,7 @@ from phjax._numerics.small import dominant_inverse, identity, magnitude, matmul,
 
 _MOST_DOUBLINGS = 110  # 53 for rates that span all the digits, and as many where convergence is linear
 _SPENT = 1e-15
+_FEW_DOUBLINGS = 8  # they leave some tens of roundings, which Newton's method could hardly lower
 # Newton's method squares its error, so a last correction within the second leaves only rounding.
 _NEWTON_AIM, _LARGEST_CORRECTION, _MOST_NEWTON_STEPS = 1e-13, 1e-9, 30
 _NEARLY_CRITICAL = 1e-2  # of the flow that does not return; further out the plain residual is the better
@@ -49,7 +52,7 @@ class Fluid(NamedTuple):
 def solve_riccati(fluid: Fluid) -> Array:
     """The minimal solution, by doubling and then Newton's method; NaN if they fail."""
     shifted = _shifted(fluid)
-    X = _doubling(shifted)
+    X, doublings = _doubling(shifted)
     conservative = (fluid.kill_a == 0) & (fluid.kill_d == 0)
 
     def newton(X: Array) -> tuple[Array, Array]:
@@ -57,8 +60,15 @@ def solve_riccati(fluid: Fluid) -> Array:
         correction = _smith(*_linearised(shifted, X), -residual)
         return X + correction, norm(correction) / norm(X)
 
-    final = converge(newton, X, _NEWTON_AIM, _MOST_NEWTON_STEPS)
-    return nan_unless(final.change < _LARGEST_CORRECTION, final.point)
+    def polished() -> Array:
+        final = converge(newton, X, _NEWTON_AIM, _MOST_NEWTON_STEPS)
+        return nan_unless(final.change < _LARGEST_CORRECTION, final.point)
+
+    # At a complex force the solution goes into an inversion, which needs every digit.
+    if jnp.iscomplexobj(X):
+        return polished()
+    has_drift = abs(fluid.weights_a.sum() / fluid.weights_d.sum() - 1) > _NEARLY_CRITICAL
+    return when_needed(~(has_drift & (doublings <= _FEW_DOUBLINGS)), polished, X)
 
 
 @solve_riccati.defjvp
@@ -115,25 +125,36 @@ def _cayley_parameter(P: Array, Q: Array) -> Array:
     return jnp.maximum(magnitude(jnp.diagonal(P)).max(), magnitude(jnp.diagonal(Q)).max())
 
 
-def _doubling(f: Fluid) -> Array:
-    """The structure-preserving doubling algorithm, which squares the error at each step."""
+def _doubling(f: Fluid) -> tuple[Array, Array]:
+    """The structure-preserving doubling algorithm, which squares the error at each step, and its steps."""
     n = len(f.A)
     generator = jnp.block([[f.A, f.C], [f.B, f.D]]) / _cayley_parameter(f.A, f.D)
     cayley = 2 * dominant_inverse(identity(generator) - generator) - identity(generator)
 
-    def double(blocks: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-        E, X, Y, F = blocks
+    def double(now: Counted) -> Counted:
+        E, X, Y, F, _ = now.state
         loops = dominant_inverse(identity(F) - matmul(Y, X))
-        through, back = matmul(matmul(E, X), loops), matmul(F, loops)
-        gain, YE = matmul(through, F), matmul(Y, E)
-        E, F = matmul(E, E) + matmul(through, YE), matmul(back, F)
-        # The next gain is at most the product of these norms.
-        change = jnp.where(norm(E) * norm(F) > _SPENT, norm(gain) / norm(X), 0)
-        return (E, X + gain, Y + matmul(back, YE), F), change
+        through, back, YE = matmul(matmul(E, X), loops), matmul(F, loops), matmul(Y, E)
+        blocks = (
+            matmul(E, E) + matmul(through, YE),
+            X + matmul(through, F),
+            Y + matmul(back, YE),
+            matmul(back, F),
+        )
+        return Counted((*blocks, X), now.steps + 1)
 
-    start = (cayley[:n, :n], cayley[:n, n:], cayley[n:, :n], cayley[n:, n:])
-    _, X, _, _ = converge(double, start, epsilon(), _MOST_DOUBLINGS).point
-    return X
+    def is_unfinished(now: Counted) -> Array:
+        # The next gain is at most the product of these norms. Inside the step, XLA would form each twice.
+        E, X, _, F, before = now.state
+        return (
+            (norm(E) * norm(F) > _SPENT)
+            & ~(norm(X - before) <= epsilon() * norm(X))
+            & (now.steps < _MOST_DOUBLINGS)
+        )
+
+    start = (cayley[:n, :n], cayley[:n, n:], cayley[n:, :n], cayley[n:, n:], jnp.full_like(f.C, jnp.nan))
+    final = control.while_loop(is_unfinished, double, Counted(start, jnp.array(0)))
+    return final.state[1], final.steps
 
 
 def _smith(P: Array, Q: Array, right_side: Array) -> Array:

@@ -59,7 +59,7 @@ def rank(ordered: Array, x: Array) -> Array:
 def versine_and_sine(turns: Array) -> tuple[Array, Array]:
     """1 - cos and sin of 2 pi turns. XLA calls the C library for each sine, which is several times slower."""
     half = np.pi * (turns - jnp.round(turns))
-    sine, cosine = half * _polynomial(_SINE, half * half), _polynomial(_COSINE, half * half)
+    sine, cosine = half * polynomial(_SINE, half * half), polynomial(_COSINE, half * half)
     return 2 * sine**2, 2 * sine * cosine
 
 
@@ -74,7 +74,7 @@ def from_parts(parts: Any) -> Array:
     return parts[0] if len(parts) == 1 else lax.complex(parts[0], parts[1])
 
 
-def _polynomial(coefficients: list[Any], x: Array) -> Array:
+def polynomial(coefficients: list[Any], x: Array) -> Array:
     """By Estrin's scheme, whose chains are shorter than Horner's."""
     while len(coefficients) > 1:
         pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]

@@ -53,8 +53,12 @@ def probability(model: CompoundRenewal, u: Numeric, horizon: Numeric = np.inf, *
     [0.1024 0.2633]
     """
     horizon, by_horizon = _route(horizon)
-    value, error = _over_horizons(by_horizon, model, premium, horizon, u)
-    return nan_unless(error <= ruin_time.tolerance(Formulas(model.claims)), as_probability(value))
+
+    def checked(surplus: Surplus, time: Array | None, starts: Array) -> Array:
+        value, error = by_horizon(surplus, time, starts)
+        return nan_unless(error <= ruin_time.tolerance(surplus.claims), as_probability(value))
+
+    return _over_horizons(checked, model, premium, horizon, u)
 
 
 @with_premium(u=NON_NEGATIVE, delta=RIGHT_HALF_PLANE, failure=_FAILURE)
