@@ -132,11 +132,11 @@ def run(
     record: Callable[[Step, Any], Any] = lambda *_: None,
     outputs: Any = None,
 ) -> Pass:
-    """The final state, and the outputs as `record` has left them after each accepted step."""
+    """The final state, and the outputs as `record` has left them after each step, accepted or not."""
 
     def recorded(now: Pass) -> Pass:
         state, step = advance(march, accuracy, now.state)
-        return Pass(state, select(step.is_accepted, record(step, now.outputs), now.outputs))
+        return Pass(state, record(step, now.outputs))
 
     return bounded_while(
         lambda now: is_unfinished(now.state), recorded, Pass(march.start(), outputs), most=MOST_STEPS

@@ -1,15 +1,24 @@
 """The transform at many times from one pass, read off the polynomials inside its steps."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from phjax._core import control
+from phjax._core.loops import select
 from phjax._core.primitives import nan_unless
+from phjax._core.widths import is_wide
 from phjax._losses import radau
 from phjax._losses.march import Accuracy, March, Step, run
 from phjax._numerics.special import versine_and_sine
+
+Table = tuple[Array, ...]
+
+_TIMES_AT_ONCE = 64
 
 
 class Readings(NamedTuple):
@@ -21,7 +30,7 @@ class Readings(NamedTuple):
 
     def place_in(self, step: Step) -> tuple[Array, Array]:
         """Which times the step holds, and at what fraction of it."""
-        is_inside = (self.times > step.start.tau) & (self.times <= step.start.tau + step.h)
+        is_inside = step.is_accepted & (self.times > step.start.tau) & (self.times <= step.start.tau + step.h)
         return is_inside, jnp.where(is_inside, (self.times - step.start.tau) / step.h, 0)
 
     def inside(self, step: Step) -> tuple[Array, Array]:
@@ -41,19 +50,41 @@ class Readings(NamedTuple):
         return lax.complex(jnp.exp(exponent.real) * (1 - versine), jnp.exp(exponent.real) * sine)
 
 
-def read(accuracy: Accuracy, march: March, readings: Readings) -> tuple[Array, Array]:
-    """The logs and the gains at every time; NaN if the pass failed."""
+def read(accuracy: Accuracy, march: March, readings: Readings) -> Table:
+    """The logs and the gains at every time; NaN if the pass failed. It is quickest for times in order."""
+    size = min(_TIMES_AT_ONCE, len(readings.times))
 
-    def record(step: Step, table: tuple[Array, ...]) -> tuple[Array, ...]:
-        is_inside = readings.place_in(step)[0][:, None]
-        return tuple(jnp.where(is_inside, *pair) for pair in zip(readings.inside(step), table, strict=True))
+    def record(step: Step, table: Table) -> Table:
+        def add_slab(state: tuple[Array, Table]) -> tuple[Array, Table]:
+            waiting, whole = state
+            first = jnp.minimum(jnp.argmax(waiting), len(waiting) - size)
+            times, *old = (lax.dynamic_slice_in_dim(part, first, size) for part in (readings.times, *whole))
+            new = _recorded(readings._replace(times=times), step, tuple(old))
+            parts = (
+                lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in zip(whole, new, strict=True)
+            )
+            return waiting & (np.arange(len(waiting)) >= first + size), tuple(parts)
 
-    blank = jnp.zeros((len(readings.times), len(march.s)), complex)
-    final, (logs, gains) = run(march, accuracy, record, (blank, blank))
-    return nan_unless(final.finished, logs), gains
+        return control.while_loop(
+            lambda state: state[0].any(), add_slab, (readings.place_in(step)[0], table)
+        )[1]
+
+    return _table(accuracy, march, readings, functools.partial(_recorded, readings) if is_wide() else record)
 
 
 def scaled(accuracy: Accuracy, march: March, readings: Readings) -> Array:
-    """The transforms times exp(log_factor)."""
-    logs, gains = read(accuracy, march, readings)
+    """The transforms times exp(log_factor), in a form that JAX can differentiate."""
+    logs, gains = _table(accuracy, march, readings, functools.partial(_recorded, readings))
     return readings.exponential(logs) * (1 + gains)
+
+
+def _recorded(readings: Readings, step: Step, table: Table) -> Table:
+    return select(readings.place_in(step)[0][:, None], readings.inside(step), table)
+
+
+def _table(
+    accuracy: Accuracy, march: March, readings: Readings, record: Callable[[Step, Table], Table]
+) -> Table:
+    blank = jnp.zeros((len(readings.times), len(march.s)), complex)
+    final, (logs, gains) = run(march, accuracy, record, (blank, blank))
+    return nan_unless(final.finished, logs), gains

@@ -87,15 +87,12 @@ def _goes_side_by_side(t: Any, delta: Any) -> bool:
 def _traced(
     measure: Measure, model: CompoundRenewal, asked: Array, t: Array, delta: Array, method: str
 ) -> Array:
-    has_idle_rows = method == "auto" and horizons.has_many_horizons(t, delta)
-
     def row(time: Array, force: Array, inner: Array) -> Array:
-        def evaluate() -> Array:
-            return measures.evaluate(process_of(model, time, force), measure, inner, method)
+        return measures.evaluate(process_of(model, time, force), measure, inner, method)
 
-        return horizons.unless_idle(measure, inner, evaluate) if has_idle_rows else evaluate()
-
-    return over_grid(row, (t, delta), (asked,), rows_at_once=1, points_at_once=POINTS_AT_ONCE)
+    has_idle_rows = method == "auto" and horizons.has_many_horizons(t, delta)
+    kernel = horizons.skipping_idle_rows(measure, row) if has_idle_rows else row
+    return over_grid(kernel, (t, delta), (asked,), rows_at_once=1, points_at_once=POINTS_AT_ONCE)
 
 
 def _one_by_one(measure: Measure, model: CompoundRenewal, asked: Array, t: Array, delta: Array) -> Array:

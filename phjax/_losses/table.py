@@ -34,7 +34,7 @@ def transform_table(
         start = radau.split(jnp.concatenate([step.start.log_mass[None], rest]))
         rates = jnp.moveaxis(radau.split(jnp.concatenate([step.shift[:, None], rate], axis=1)), 1, 0)
         fraction = (times - step.start.tau) / step.h
-        inside = (fraction >= 0) & (fraction <= 1 + _OVERHANG)
+        inside = step.is_accepted & (fraction >= 0) & (fraction <= 1 + _OVERHANG)
         weights = radau.integral_weights(jnp.where(inside, fraction, 0))
         if len(times) == 1:
             gains = (weights[0] @ rates.reshape(radau.STAGES, -1)).reshape(-1, *start.shape)

@@ -83,7 +83,10 @@ def series_of(rows: Array, Ah: Array) -> Array:
     """rows (Ah)^m / m!, for enough m that the farthest phase keeps its relative accuracy."""
 
     square, count = matmul(Ah, Ah), SERIES_TERMS + Ah.shape[-1]
-    fourth, pair = matmul(square, square), jnp.stack([rows, vecmat(rows, Ah)], dtype=jnp.result_type(rows, Ah))
+    fourth, pair = (
+        matmul(square, square),
+        jnp.stack([rows, vecmat(rows, Ah)], dtype=jnp.result_type(rows, Ah)),
+    )
     first = jnp.concatenate([pair, vecmat(pair, square) / _per_term([2, 6], pair)])
     degrees = np.arange(-(-count // _GROUP) * _GROUP).reshape(-1, _GROUP)
     divisors = _per_term(np.prod(degrees[..., None] + np.arange(1, _GROUP + 1), axis=-1), first)

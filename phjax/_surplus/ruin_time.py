@@ -4,11 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from phjax._core.loops import when_needed
 from phjax._numerics import fourier
-from phjax._numerics.windows import DAMPING
+from phjax._numerics.windows import DAMPING, Window, plain_window
 from phjax._surplus import by_matrices, by_steps, ruin_transform
 from phjax._surplus.problem import Surplus
 from phjax.laws.formulas import Formulas
@@ -16,6 +17,8 @@ from phjax.laws.formulas import Formulas
 _AIM = 1e-9  # a tenth of the promise: relative, and for other claims absolute too
 _TOLERANCE, _TOLERANCE_ON_LATTICE, _AIM_ON_LATTICE = 1e-8, 1e-6, 2e-7
 _FEW_CLAIMS = 3
+# How far past its anchor a window serves. It magnifies an inner error, so it then starts before it.
+_WIDEST, _WIDEST_IF_NESTED, _LEAD_IF_NESTED = 1.7, 1.25, 1.2
 _FLOOR = 1e-14  # the rounding of a series whose transform is exact
 _INNER_ERROR = 1e-10  # of an inversion in the surplus, which the one in time magnifies
 
@@ -44,21 +47,37 @@ def ultimate(surplus: Surplus, u: Array) -> tuple[Array, Array]:
     return jnp.where(doomed, 1, value), jnp.where(doomed, 0, error)
 
 
-def by_horizon(
-    surplus: Surplus, horizon: Array | None, u: Array, *, may_be_inf: bool = True
+def by_horizons(
+    surplus: Surplus, horizons: Array | None, u: Array, *, may_be_inf: bool = True
 ) -> tuple[Array, Array]:
-    """P(T <= horizon) for one horizon, which may be inf, or None if that is known beforehand."""
-    if horizon is None:
-        return ultimate(surplus, u)
-    chain, zeros = surplus.chain, jnp.zeros_like(u)
-    finite = (horizon > 0) & (horizon < jnp.inf)
-    at_once = jnp.where(horizon == 0, horizon, 0) * (chain.entry @ chain.exits) * surplus.claims.sf(u)
-    otherwise = (at_once, zeros)
+    """P(T <= horizon) with a row for each horizon, and None for a single one that is known to be inf.
+
+    `u` is a vector for all the horizons, or has a row for each.
+    """
+    if horizons is None:
+        value, error = ultimate(surplus, u.ravel())
+        return value[None], error[None]
+    chain, column, shape = surplus.chain, horizons[:, None], (len(horizons), u.shape[-1])
+    at_once = (
+        jnp.where(column == 0, column, 0) * (chain.entry @ chain.exits) * surplus.claims.sf(jnp.atleast_2d(u))
+    )
+    found: Any = (at_once, jnp.zeros(shape))
     if may_be_inf:
-        otherwise = when_needed(horizon == jnp.inf, lambda: ultimate(surplus, u), otherwise)
-    mean_wait = lax.stop_gradient(surplus.mean_wait)
-    solver = _inverted if surplus.claims.table is None else _on_lattices
-    return when_needed(finite, lambda: solver(surplus, jnp.where(finite, horizon, mean_wait), u), otherwise)
+        found = when_needed(
+            column == jnp.inf,
+            lambda: tuple(part.reshape(-1, shape[1]) for part in ultimate(surplus, u.ravel())),
+            found,
+        )
+    finite = (horizons > 0) & (horizons < jnp.inf)
+    times = jnp.where(finite, horizons, lax.stop_gradient(surplus.mean_wait))
+    if surplus.claims.table is None:
+        return when_needed(finite[:, None], lambda: _inverted(surplus, times, u, finite), found)
+    # Lattices share nothing, and are given one horizon.
+    return when_needed(
+        finite[:, None],
+        lambda: tuple(part[None] for part in _on_lattices(surplus, times.reshape(()), u.ravel())),
+        found,
+    )
 
 
 def tolerance(claims: Formulas) -> float:
@@ -88,24 +107,36 @@ def _on_lattices(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Arr
     return jnp.where(is_better, other, value), jnp.where(is_better, other_error, error)
 
 
-def _inverted(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Array]:
+def _inverted(surplus: Surplus, horizons: Array, u: Array, wanted: Array) -> tuple[Array, Array]:
+    """Horizons that lie near each other share the transform. It is taken at all u, whoever's they are."""
+    points, count, is_exact = u.ravel(), len(horizons), surplus.has_phase_type_claims
+    own = np.arange(u.size).reshape(-1, u.shape[-1]) + np.zeros((count, 1), int)
+    is_own = np.zeros((count, u.size), bool)
+    np.put_along_axis(is_own, own, True, axis=1)
+
     def transform(delta: Array) -> Array:
-        if surplus.has_phase_type_claims:
+        if is_exact:
             values = jax.vmap(
                 lambda force: by_matrices.descent(surplus._replace(delta=force)).transform(
-                    surplus.chain.entry, u
+                    surplus.chain.entry, points
                 )
             )(delta)
         else:
-            values, errors = ruin_transform.time_transform(surplus._replace(delta=delta), u, nested=True)
+            values, errors = ruin_transform.time_transform(surplus._replace(delta=delta), points, nested=True)
             values = jnp.where(errors <= _INNER_ERROR, values, jnp.nan).T
         return values / delta[:, None]
 
-    value, error = fourier.invert(
-        transform,
-        horizon[None],
-        lambda v: _AIM * abs(v) + (_FLOOR if surplus.has_phase_type_claims else _AIM),
-        fourier.plain_plan(surplus.chain.wait.ripples()),
-    )
+    ripples = surplus.chain.wait.ripples()
+    lead = 1.0 if is_exact or count == 1 else _LEAD_IF_NESTED
+
+    def plan(first: Array, t: Array) -> tuple[Window, Array]:
+        last = first * lead * (_WIDEST if is_exact else _WIDEST_IF_NESTED)
+        return plain_window(first * lead, jnp.maximum(ripples(first), ripples(last))), t <= last
+
+    def aim(values: Array) -> Array:
+        return jnp.where(is_own, _AIM * abs(values) + (_FLOOR if is_exact else _AIM), jnp.inf)
+
+    found = fourier.invert(transform, horizons, aim, plan, wanted)
+    value, error = (jnp.take_along_axis(part, own, axis=1) for part in found)
     # The nearest image in time is at most 1, damped.
-    return value[0], error[0] + jnp.exp(-DAMPING)
+    return value, error + jnp.exp(-DAMPING)

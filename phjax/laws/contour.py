@@ -14,6 +14,7 @@ from jax import Array, lax
 from phjax._core.grids import over_points
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import nan_unless
+from phjax._numerics.special import versine_and_sine
 from phjax._numerics.trapezoid import trapezoid
 from phjax.laws.outline import Number
 
@@ -122,7 +123,7 @@ def _transforms(
         log_x, x = log_x - 1j * angle, x * jnp.exp(-1j * angle)
     log_mass = log_density(log_x) + log_x
     counts = lax.stop_gradient(log_mass.real + jnp.maximum(-(frozen * x).real, 0)) > -limit
-    mass = jnp.exp(jnp.where(counts, log_mass, -jnp.inf)) * (step * (1 + above + below))
+    mass = _kernel(jnp.where(counts, log_mass, -jnp.inf), True) * (step * (1 + above + below))
     terms = mass * _kernel(-s * jnp.where(counts, x, 0), direct)
 
     total, gap, size, is_whole = trapezoid(terms, None if is_trusted else jnp.isnan(log_mass.real))
@@ -132,11 +133,10 @@ def _transforms(
     return jnp.where(direct[:, 0], total, 1 + total), jnp.where(direct[:, 0], 1 - total, -total)
 
 
-def _kernel(z: Array, direct: Array) -> Array:
+def _kernel(z: Array, direct: Array | bool) -> Array:
     """exp(z) where `direct`, else exp(z) - 1, for the price of one complex exponential."""
     grown, less_one = jnp.exp(z.real), jnp.expm1(z.real)
     if not jnp.iscomplexobj(z):
         return jnp.where(direct, grown, less_one)
-    half = jnp.where(grown > 0, z.imag / 2, 0)
-    sine, cosine = jnp.sin(half), jnp.cos(half)
-    return lax.complex(jnp.where(direct, grown, less_one) - 2 * grown * sine**2, 2 * grown * sine * cosine)
+    versine, sine = versine_and_sine(jnp.where(grown > 0, z.imag, 0) * (0.5 / np.pi))
+    return lax.complex(jnp.where(direct, grown, less_one) - grown * versine, grown * sine)

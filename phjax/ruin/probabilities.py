@@ -24,6 +24,7 @@ from phjax._core.primitives import as_probability, nan_unless
 from phjax._losses import paths
 from phjax._numerics.roots import solve
 from phjax._surplus import by_matrices, ruin_time
+from phjax._surplus.horizons import over_horizons, rows_at_once
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.laws.formulas import Formulas
 from phjax.laws.phase_type import PhaseType, unchecked_phase_type
@@ -32,7 +33,7 @@ from phjax.routing import either_way, routed_model
 from phjax.ruin.rules import with_premium
 
 _HORIZON = UP_TO_INFINITY.with_shortcut(np.inf)
-_ROOT_TOLERANCE, _ROOT_TOLERANCE_ON_LATTICE = 1e-11, 1e-8  # of the log of a capital or premium
+_ROOT_TOLERANCE, _ROOT_TOLERANCE_IN_NOISE = 1e-11, 1e-8  # of the log of a capital or premium
 _ROOT_NOISE = 1e-4  # of the target, or of the distance from it: a larger error could move the root
 _FAR_BELOW = 1e-3  # of the target; a smaller probability may be all noise
 _FAILURE = (
@@ -52,13 +53,13 @@ def probability(model: CompoundRenewal, u: Numeric, horizon: Numeric = np.inf, *
     >>> print(ph.ruin.probability(model, 5.0, [10.0, float("inf")], premium=1.2).round(4))
     [0.1024 0.2633]
     """
-    horizon, by_horizon = _route(horizon)
+    horizon, by_horizons = _route(horizon)
 
     def checked(surplus: Surplus, time: Array | None, starts: Array) -> Array:
-        value, error = by_horizon(surplus, time, starts)
+        value, error = by_horizons(surplus, time, starts)
         return nan_unless(error <= ruin_time.tolerance(surplus.claims), as_probability(value))
 
-    return _over_horizons(checked, model, premium, horizon, u)
+    return over_horizons(checked, model, premium, horizon, u)
 
 
 @with_premium(u=NON_NEGATIVE, delta=RIGHT_HALF_PLANE, failure=_FAILURE)
@@ -121,24 +122,28 @@ def required_capital(
     >>> print(f"{ph.ruin.required_capital(model, 0.005, premium=1.25):.4f}")
     25.3759
     """
-    horizon, by_horizon = _route(horizon)
+    horizon, by_horizons = _route(horizon)
 
-    def capital(surplus: Surplus, time: Array | None, targets: Array) -> Array:
+    def capital(surplus: Surplus, time: Array | None, levels: Array) -> Array:
         def shortfall(given: tuple[Any, ...], y: Array) -> Array:
             surplus, time, targets, unit, hopeless = given
-            gap = _log_gap(targets, *by_horizon(surplus, time, unit * jnp.expm1(jnp.where(y > 0, y, 0))))
+            gap = _log_gap(targets, *by_horizons(surplus, time, unit * jnp.expm1(jnp.where(y > 0, y, 0))))
             return jnp.where(hopeless, y - 1, gap + jnp.where(y > 0, 0, y))
 
-        unit, hopeless = surplus.claims.scale(), surplus.is_doomed & (time is None or time == jnp.inf)
+        targets = jnp.broadcast_to(levels, (1 if time is None else len(time), levels.shape[-1]))
+        unit, hopeless = (
+            surplus.claims.scale(),
+            surplus.is_doomed & (time is None or time[:, None] == jnp.inf),
+        )
         y = solve(
             shortfall,
             (surplus, time, targets, unit, hopeless),
             jnp.ones_like(targets),
-            tolerance=_root_tolerance(model),
+            tolerance=_root_tolerance(model, len(targets)),
         )
         return jnp.where(hopeless, jnp.inf, unit * jnp.expm1(jnp.where(y < 0, 0, y)))
 
-    return _over_horizons(capital, model, premium, horizon, p)
+    return over_horizons(capital, model, premium, horizon, p, has_own_points=True)
 
 
 @public(model=routed_model, p=OPEN_PROBABILITY, u=NON_NEGATIVE, horizon=_HORIZON, failure=_FAILURE)
@@ -152,7 +157,7 @@ def required_premium(model: CompoundRenewal, p: Numeric, horizon: Numeric = np.i
     >>> print(f"{ph.ruin.required_premium(model, 0.005, u=25.3759):.4f}")
     1.2500
     """
-    horizon, by_horizon = _route(horizon)
+    horizon, by_horizons = _route(horizon)
 
     def rate(target: Array, start: Array, time: Array | None = None) -> Array:
         surplus, endless = surplus_of(model, jnp.ones(())), time is None or time == jnp.inf
@@ -165,9 +170,11 @@ def required_premium(model: CompoundRenewal, p: Numeric, horizon: Numeric = np.i
         def shortfall(given: tuple[Any, ...], y: Array) -> Array:
             surplus, time, target, start, floor, unit, least, hopeless = given
             premium = floor + unit * jnp.exp(jnp.where(y > least, y, least))
-            value, error = by_horizon(surplus._replace(premium=premium), time, start[None])
+            value, error = by_horizons(
+                surplus._replace(premium=premium), None if time is None else time[None], start[None]
+            )
             return jnp.where(
-                hopeless, y, _log_gap(target, value[0], error[0]) + jnp.where(y > least, 0, y - least)
+                hopeless, y, _log_gap(target, value[0, 0], error[0, 0]) + jnp.where(y > least, 0, y - least)
             )
 
         y = solve(
@@ -179,15 +186,15 @@ def required_premium(model: CompoundRenewal, p: Numeric, horizon: Numeric = np.i
         return jnp.where(hopeless, jnp.inf, jnp.where(y <= least, 0, floor + unit * jnp.exp(y)))
 
     if horizon is None:
-        return over_surpluses(model, rate, (p, u), rows_at_once=_rows_at_once(model))
+        return over_surpluses(model, rate, (p, u), rows_at_once=rows_at_once(model))
     return over_surpluses(model, rate, (p, u, horizon), rows_at_once=1)
 
 
 def _route(horizon: Any) -> tuple[Array | None, Callable[..., tuple[Array, Array]]]:
     """The horizon, and the solver for it: a number known to be finite needs none for ultimate ruin."""
     if isinstance(horizon, NoShortcut):
-        return horizon.value, functools.partial(ruin_time.by_horizon, may_be_inf=False)
-    return horizon, ruin_time.by_horizon
+        return horizon.value, functools.partial(ruin_time.by_horizons, may_be_inf=False)
+    return horizon, ruin_time.by_horizons
 
 
 def _log_gap(target: Array, value: Array, error: Array) -> Array:
@@ -196,24 +203,11 @@ def _log_gap(target: Array, value: Array, error: Array) -> Array:
     return nan_unless(error <= _ROOT_NOISE * jnp.maximum(target, abs(value - target)), gap)
 
 
-def _root_tolerance(model: CompoundRenewal) -> float:
-    return _ROOT_TOLERANCE if Formulas(model.claims).table is None else _ROOT_TOLERANCE_ON_LATTICE
-
-
-def _rows_at_once(model: CompoundRenewal) -> int:
-    """Matrices are small and batch well; a row by inversion fills the cache alone."""
-    return 8 if Formulas(model.claims).phases is None else 512
-
-
-def _over_horizons(
-    kernel: Callable[..., Any], model: CompoundRenewal, premium: Array, horizon: Array | None, points: Array
-) -> Any:
-    def row(rate: Array, *rest: Array) -> Any:
-        return kernel(surplus_of(model, rate), None if horizon is None else rest[0], rest[-1])
-
-    if horizon is None:
-        return over_surpluses(model, row, (premium,), (points,), rows_at_once=_rows_at_once(model))
-    return over_surpluses(model, row, (premium, horizon), (points,), rows_at_once=1, points_at_once=128)
+def _root_tolerance(model: CompoundRenewal, horizons: int = 1) -> float:
+    """Horizons that share a double inversion move each other's windows, and so its noise."""
+    claims = Formulas(model.claims)
+    is_noisy = claims.table is not None or (horizons > 1 and claims.phases is None)
+    return _ROOT_TOLERANCE_IN_NOISE if is_noisy else _ROOT_TOLERANCE
 
 
 class RuinPaths(NamedTuple):

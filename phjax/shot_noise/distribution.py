@@ -1,7 +1,6 @@
 """The distribution of the shot noise, which is the aggregate claims at a negative force, rescaled."""
 
 import functools
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,18 +8,18 @@ from jax import Array, lax
 from phjax._core.arguments import PROBABILITY, REAL, Numeric
 from phjax._core.grids import over_grid
 from phjax._losses import measures
+from phjax._losses.horizons.grids import has_many_horizons, shared_first, skipping_idle_rows
+from phjax._losses.horizons.span import MEMORY, Decaying
 from phjax._losses.lattice import evaluation
 from phjax._losses.moments_by_matrices import mixing_time
-from phjax._losses.process import Process, process_of
+from phjax._losses.process import process_of
 from phjax._losses.shared import POINTS_AT_ONCE
 from phjax._losses.solver import Measure
 from phjax._numerics.exponential import expm
+from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal
 from phjax.routing import filled_in, routed_model
 from phjax.shot_noise.rules import decaying
-
-# Shots that have decayed by more factors of e than this are left out; it must cover heavy tails.
-_MEMORY = 80.0
 
 
 @decaying(model=routed_model, x=REAL, failure=measures.FAILURE)
@@ -31,11 +30,7 @@ def cdf(model: CompoundRenewal, x: Numeric, *, t: Numeric, decay: Numeric, initi
     >>> print(f"{ph.shot_noise.cdf(model, 1.0, t=float('inf'), decay=1.0):.6f}")
     0.632121
     """
-
-    def kernel(process: Process, shrink: Array, shots: Array) -> Array:
-        return _evaluate(process, Measure.CDF, shots / shrink)
-
-    return _over_processes(kernel, model, x - _left_of(initial, t, decay), t, decay)
+    return _of_the_shots(Measure.CDF, model, x - _left_of(initial, t, decay), t, decay)
 
 
 @decaying(model=routed_model, p=PROBABILITY, failure=measures.FAILURE)
@@ -48,45 +43,35 @@ def quantile(
     >>> print(f"{ph.shot_noise.quantile(model, 0.5, t=float('inf'), decay=1.0):.6f}")
     0.693147
     """
-
-    def kernel(process: Process, shrink: Array, levels: Array) -> Array:
-        return shrink * _evaluate(process, Measure.QUANTILE, levels)
-
-    return _over_processes(kernel, model, p, t, decay) + _left_of(initial, t, decay)
-
-
-def _evaluate(process: Process, measure: Measure, asked: Array) -> Array:
-    return (measures if process.claims.table is None else evaluation).evaluate(process, measure, asked)
+    return _of_the_shots(Measure.QUANTILE, model, p, t, decay) + _left_of(initial, t, decay)
 
 
 def _left_of(initial: Array, t: Array, decay: Array) -> Array:
     return jnp.where(t < jnp.inf, initial * jnp.exp(-decay * jnp.where(t < jnp.inf, t, 0)), 0)
 
 
-def _over_processes(
-    kernel: Callable[[Process, Array, Array], Array],
-    model: CompoundRenewal,
-    points: Array,
-    t: Array,
-    decay: Array,
-) -> Array:
-    def row(routed: CompoundRenewal, time: Array, rate: Array, inner: Array) -> Array:
-        memory = lax.stop_gradient(_MEMORY / rate)
-        recent = jnp.where(time > memory, memory, time)
-        process = process_of(routed, recent, -rate)
-        chain = process.chain
-        entry = chain.entry @ expm(chain.generator * jnp.minimum(time - recent, mixing_time(chain)))
-        return kernel(
-            process._replace(chain=chain._replace(entry=entry / entry.sum())), jnp.exp(-rate * recent), inner
-        )
+def _of_the_shots(measure: Measure, model: CompoundRenewal, asked: Array, t: Array, decay: Array) -> Array:
+    def kernel(routed: CompoundRenewal) -> Array:
+        def one_by_one(rest: Array) -> Array:
+            row = functools.partial(_at_one_time, measure, routed)
+            if has_many_horizons(t, decay):
+                row = skipping_idle_rows(measure, row)
+            return over_grid(row, (t, decay), (rest,), rows_at_once=1, points_at_once=POINTS_AT_ONCE)
 
-    return filled_in(
-        lambda routed: over_grid(
-            functools.partial(row, routed),
-            (t, decay),
-            (points,),
-            rows_at_once=1,
-            points_at_once=POINTS_AT_ONCE,
-        ),
-        model,
-    )
+        if Formulas(routed.claims).table is not None:
+            return one_by_one(asked)
+        return shared_first(Decaying, measure, routed, (asked, t, decay), one_by_one)
+
+    return filled_in(kernel, model)
+
+
+def _at_one_time(measure: Measure, model: CompoundRenewal, t: Array, decay: Array, asked: Array) -> Array:
+    memory = lax.stop_gradient(MEMORY / decay)
+    recent = jnp.where(t > memory, memory, t)
+    process, shrink = process_of(model, recent, -decay), jnp.exp(-decay * recent)
+    chain, evaluate = process.chain, (measures if process.claims.table is None else evaluation).evaluate
+    entry = chain.entry @ expm(chain.generator * jnp.minimum(t - recent, mixing_time(chain)))
+    process = process._replace(chain=chain._replace(entry=entry / entry.sum()))
+    if measure == Measure.QUANTILE:
+        return shrink * evaluate(process, measure, asked)
+    return evaluate(process, measure, asked / shrink)

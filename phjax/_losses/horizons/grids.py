@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from phjax._core.arguments import is_traced, without_derivatives
 from phjax._core.batches import map_in_chunks
@@ -26,12 +26,17 @@ from phjax.model import CompoundRenewal
 
 FEWEST_HORIZONS = 8  # fewer are not worth a second compiled solver
 # The shapes of table that plain calls compile. Up to the first, the pass costs more than the sums.
-_HEIGHTS, _WIDTHS, _MOST_CELLS = (64, 256, 1024), (1, 4, 16, 64, 256), 16_384
+_HEIGHTS, _WIDTHS, _MOST_CELLS = (64, 256, 512), (1, 4, 16, 64, 256), 16_384
 
 
-def unless_idle(measure: Measure, asked: Array, evaluate: Callable[[], Array]) -> Array:
-    """A row of the cells that are left, which costs nothing if it has none."""
-    return when_needed(jnp.any(asked != idle(measure)), evaluate, jnp.full_like(asked, jnp.nan))
+def skipping_idle_rows(measure: Measure, row: Callable[..., Array]) -> Callable[..., Array]:
+    """For the cells that are left: a row that has none costs nothing."""
+
+    def lazy(t: Array, force: Array, asked: Array) -> Array:
+        is_wanted = jnp.any(asked != idle(measure))
+        return when_needed(is_wanted, lambda: row(t, force, asked), jnp.zeros_like(asked))
+
+    return lazy
 
 
 def has_many_horizons(t: Any, force: Any) -> bool:
@@ -84,7 +89,9 @@ def _over_forces(
 
     def run(force: Array, i: Array) -> Any:
         height = min(_HEIGHTS[-1], _MOST_CELLS // width)
-        return map_in_chunks(functools.partial(band, force), (times[i], table[i]), height, widens=False)
+        order = jnp.argsort(lax.stop_gradient(times[i]))
+        found = map_in_chunks(functools.partial(band, force), (times[i, order], table[i, order]), height)
+        return jax.tree.map(lambda part: part[jnp.argsort(order)], found)
 
     found = over_grid(run, (forces[:, 0], jnp.arange(grid.runs)), rows_at_once=1)
     return jax.tree.map(lambda part: grid.restore(part.reshape(grid.rows, grid.columns)), found)

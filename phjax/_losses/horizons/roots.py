@@ -9,7 +9,7 @@ from jax import Array
 from phjax._core import control
 from phjax._losses.horizons.series import Estimate, Series
 from phjax._losses.protocol import Totals
-from phjax._losses.terms import PDF, SF
+from phjax._losses.terms import COLUMNS, PDF, SF
 
 _SCAN = 32  # points in a period, at which all horizons are summed in one product
 _MOST_STEPS = 8
@@ -32,7 +32,7 @@ def at_levels(series: Series, totals: Totals, target: Array, wanted: Array) -> t
     """
     frame = series.frame
     width = frame.period / _SCAN
-    scan = series.at(totals, width * np.arange(_SCAN))
+    scan = series.at(totals, width * np.arange(_SCAN), columns=SF + 1)
     sf = scan.value[..., SF].at[:, 0].set(totals.any_claim)[:, None]
     # Under a tilt the errors are on the left, where the survival function is above the target.
     doubt = jnp.where(frame.abscissa < 0, _CLEAR * scan.error[..., SF], 0)[:, None]
@@ -51,7 +51,7 @@ def at_levels(series: Series, totals: Totals, target: Array, wanted: Array) -> t
         moves = wanted & is_held & (abs(sf - target) > aim) & jnp.isfinite(newton)
         return _Newton(y, jnp.where(moves, newton, y), estimate, now.steps + 1)
 
-    blank = jnp.zeros((*target.shape, scan.value.shape[-1]))
+    blank = jnp.zeros((*target.shape, COLUMNS))
     first = _Newton(-jnp.ones_like(target), width * start, Estimate(blank, blank, blank), jnp.array(0))
     y, _, estimate, _ = control.while_loop(
         lambda now: jnp.any(now.following != now.y) & (now.steps < _MOST_STEPS), step, first

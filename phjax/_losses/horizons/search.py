@@ -30,7 +30,7 @@ from phjax._losses.solver import (
     has_root,
 )
 from phjax._losses.terms import COLUMNS, SF
-from phjax._numerics.windows import ANCHOR, DAMPING
+from phjax._numerics.windows import DAMPING
 
 _MARGIN = 30  # errors must be so much smaller than those that pass for one horizon, which aims higher
 _WITHIN_ROUNDING, _ROUGH_AIM = 8, 0.01  # more terms are useless; they are needless for a root elsewhere
@@ -39,8 +39,10 @@ _WIDTHS, _FAR_POSITION = 5.0, 0.6
 _LOG_MILDER = 6.0  # a tilt may cost the leader so much rounding, to serve wider laws too
 # How far a pass goes beyond its leader: in expected claims, and in the factor of a negative force.
 _MORE_CLAIMS, _LARGER_CLAIMS, _OF_TAIL_RATE = 40.0, 8.0, 0.9
-_MOST_TRIES = 5
+_MOST_TRIES, _SAME_GUESS = 5, 0.05  # for one leader; a guess that moves less would give the same window
 _TOO_NEAR = 0.05  # of the period; for a root nearer the origin, a shorter period is cheaper than more terms
+_BEYOND = 1.5  # periods, the least that a root outside its window is taken for
+_NEAR_POSITION = 0.15  # with few claims, the leader's place, so that later horizons fit in too
 _LOOK_AHEAD = 4.0  # a bound at so many times the leader's horizon may show that all up to it are zero
 _LIKE_HORIZONS = 2.0  # within this ratio of one that was given up, the same column is given up too
 _SPARE_PIECES, _PIECES_PER_HORIZON = 256, 4  # past these, one horizon at a time is no slower
@@ -61,12 +63,13 @@ class _Trial(NamedTuple):
     values: Array
     is_accurate: Array
     is_short: Array  # more terms would help
+    guess: Array
 
 
 class _Progress(NamedTuple):
     answer: Answer
     pending: Array
-    guess: Array  # the leader's root, as its last window saw it
+    guess: Array  # of each root's distance from its origin, as the last window saw it, or less a bound on it
     tries: Array
     pieces: Array  # that have been spent
     looks_ahead: Array
@@ -103,7 +106,7 @@ class _Search:
         answer = control.while_loop(
             lambda now: now.pending.any() & (now.pieces < most),
             self._advance,
-            _Progress(answer, pending, jnp.zeros(()), jnp.array(0), jnp.array(0), jnp.array(False)),
+            _Progress(answer, pending, 0 * ones, jnp.array(0), jnp.array(0), jnp.array(False)),
         ).answer
         return answer._replace(is_inside=answer.is_inside | ~answer.is_accurate)
 
@@ -128,7 +131,7 @@ class _Search:
 
     def _next_window(self, now: _Progress, bounds: Bounds, row: Array, column: Array) -> _Progress:
         frame = self._plan(bounds, self._anchor(bounds, now, row, column), is_first_try=now.tries == 0)
-        wanted = now.pending & self._within_reach(row, frame.tilt)[:, None]
+        wanted = now.pending & self._within_reach(row, frame.tilt)[:, None] & ~(abs(now.guess) > frame.period)
         series, trial = self._grow(frame, bounds, wanted, (row, column))
 
         settled, origin = wanted & trial.is_accurate, series.frame.origin[:, None]
@@ -146,14 +149,16 @@ class _Search:
             is_accurate=now.answer.is_accurate | settled,
         )
         has_failed = ~settled[row, column]
-        gives_up = has_failed & ((now.tries + 1 == _MOST_TRIES) | trial.is_short[row, column])
-        is_like = (self.times <= _LIKE_HORIZONS * self.times[row])[:, None] & (
-            np.arange(self.asked.shape[1]) == column
-        )
+        is_too_fine = trial.is_short[row, column]
+        has_stalled = (now.tries > 0) & (abs(trial.guess / now.guess - 1)[row, column] < _SAME_GUESS)
+        gives_up = has_failed & ((now.tries + 1 == _MOST_TRIES) | is_too_fine | has_stalled)
+        # Rounding defeats a cell here and there, but fine features are shared by its neighbours.
+        is_near = is_too_fine & (self.times <= _LIKE_HORIZONS * self.times[row])
+        is_like = is_near.at[row].set(True)[:, None] & (np.arange(self.asked.shape[1]) == column)
         return now._replace(
             answer=answer,
             pending=now.pending & ~settled & ~(gives_up & is_like),
-            guess=trial.x[row, column],
+            guess=jnp.where(wanted & self.seeks, trial.guess, now.guess),
             tries=jnp.where(has_failed & ~gives_up, now.tries + 1, 0),
             pieces=now.pieces + series.pieces,
         )
@@ -163,13 +168,14 @@ class _Search:
         if not self.seeks:
             return asked
         first = AtLevels(bounds, self.totals.any_claim[row], 1 - asked[None]).first_guess(jnp.array([True]))
-        return jnp.where(now.tries > 0, now.guess, first[0])
+        guess = now.guess[row, column]
+        return jnp.maximum(bounds.origin + abs(guess), jnp.where(guess > 0, 0, first[0]))
 
     def _plan(self, bounds: Bounds, anchor: Array, is_first_try: Array) -> Frame:
         distance = anchor - bounds.origin
         around_the_mass = jnp.maximum(distance / _FAR_POSITION, _WIDTHS * (bounds.centre - bounds.origin))
         has_many = (bounds.start > 0) & (bounds.light & is_first_try | (anchor < bounds.centre))
-        period = jnp.where(has_many, around_the_mass, distance / ANCHOR)
+        period = jnp.where(has_many, around_the_mass, distance / _NEAR_POSITION)
         noise = bounds.log_noise(anchor, jnp.maximum(anchor, bounds.origin))
         mild = bounds.tilts[jnp.argmax(noise <= noise.min() + jnp.where(is_first_try, _LOG_MILDER, 0))]
         # A tilt that undoes the damping spreads the rounding evenly over the period.
@@ -203,7 +209,13 @@ class _Search:
             may_stop = has_filter(series.pieces) | series.is_plain[leader[0]]
             return series, control.cond(may_stop, lambda: self._try(series, bounds, wanted), lambda: trial)
 
-        blank = _Trial(self.asked, jnp.zeros((*wanted.shape, COLUMNS)), wanted & False, wanted | True)
+        blank = _Trial(
+            self.asked,
+            jnp.zeros((*wanted.shape, COLUMNS)),
+            wanted & False,
+            wanted | True,
+            jnp.zeros_like(self.asked),
+        )
         return control.while_loop(
             lambda state: state[1].is_short[leader] & (state[0].pieces < MOST_PIECES),
             add_piece,
@@ -232,8 +244,9 @@ class _Search:
         is_accurate = is_accurate & is_held & is_resolved & jnp.isfinite(estimate.value).all(-1)
         if self.seeks:
             is_lost = ~(y >= _TOO_NEAR * period)
+            guess = jnp.where(is_held, y, -_BEYOND * period)
         else:
-            is_accurate, is_lost = is_accurate | (x <= origin), ~is_held
+            is_accurate, is_lost, guess = is_accurate | (x <= origin), ~is_held, x
         useful = jnp.maximum(jnp.maximum(allowed / 2, _WITHIN_ROUNDING * estimate.floor), _ROUGH_AIM * miss)
         is_short = jnp.any(estimate.truncation > useful, axis=-1) | ~is_resolved
-        return _Trial(x, estimate.value, is_accurate, is_short & ~is_accurate & ~is_lost)
+        return _Trial(x, estimate.value, is_accurate, is_short & ~is_accurate & ~is_lost, guess)

@@ -182,31 +182,31 @@ class Series(NamedTuple):
         """Up to which a revival of the transform would show."""
         return np.pi * PIECE * self.pieces / self.frame.period
 
-    def at(self, totals: Totals, y: Array) -> Estimate:
+    def at(self, totals: Totals, y: Array, columns: int = COLUMNS) -> Estimate:
         """At distances from the origins, inside the period: a row for each horizon, or a vector for all."""
         frame, is_plain = self.frame, self.is_plain[:, None, None]
 
         def add_piece(piece: Array, total: Array) -> Array:
-            (long, short), weights = tapers(self.pieces, piece)[..., None], frame.weights(piece)
+            (long, short), weights = tapers(self.pieces, piece)[..., None], frame.weights(piece)[:, :columns]
             # The gap between the filters is taken as a modulus, which cannot vanish by chance.
             kinds = [weights, weights * long, weights * (long - short), 1j * weights * (long - short)]
             return total + frame.sums(self.terms[piece], y, piece, jnp.concatenate(kinds, axis=1))
 
-        blank = jnp.zeros((len(frame.origin), y.shape[-1], 4 * COLUMNS))
+        blank = jnp.zeros((len(frame.origin), y.shape[-1], 4 * columns))
         plain, filtered, *gap = jnp.split(control.fori_loop(0, self.pieces, add_piece, blank), 4, axis=-1)
         gap_size = jnp.where(has_filter(self.pieces), abs(gap[0]) + abs(gap[1]), jnp.inf)
-        steps, envelope = frame.steps(totals, y), frame.envelope(y)
+        steps, envelope = frame.steps(totals, y)[..., :columns], frame.envelope(y)
         value = steps + envelope * jnp.where(is_plain, plain, filtered)
-        rounding = ROUNDINGS_PER_TERM * epsilon() * (abs(steps) + envelope * self.sizes[:, None])
-        truncation = envelope * jnp.where(is_plain, self.left_out[:, None], gap_size)
-        return Estimate(value, truncation, rounding + self._copies(value, y))
+        rounding = ROUNDINGS_PER_TERM * epsilon() * (abs(steps) + envelope * self.sizes[:, None, :columns])
+        truncation = envelope * jnp.where(is_plain, self.left_out[:, None, :columns], gap_size)
+        return Estimate(value, truncation, rounding + self._copies(value, y)[..., :columns])
 
     def _copies(self, value: Array, y: Array) -> Array:
         """Bounds on the nearest damped copies: Chernoff's, or on the right that a tail only falls."""
         period, tilt, origin, _ = self.frame
         damping, rate = self.frame.abscissa * period, 1 / period - tilt
         chernoff = jnp.exp(self.log_at_tilt[:, None] + tilt * (origin[:, None] + y) - DAMPING)[..., None]
-        sf, _, excess = jnp.moveaxis(abs(value) * jnp.exp(-damping), -1, 0)
+        sf, excess = (abs(value[..., column]) * jnp.exp(-damping) for column in (SF, -1))
         right = jnp.fmin(
             chernoff * jnp.stack([1, rate, 1 / abs(tilt)]), jnp.stack([sf, sf * rate, excess], axis=-1)
         )
