@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from phjax._core import control
@@ -30,7 +29,7 @@ def claim_transforms(claims: Any, discount: Discount, times: Array, s: Array) ->
 @jax.custom_jvp
 def _row_by_row(claims: Formulas, points: Array, rows_differ: Array) -> tuple[Array, Array]:
     def add_row(i: Array, table: tuple[Array, Array]) -> tuple[Array, Array]:
-        return select((np.arange(len(points)) >= i)[:, None], claims.transforms(points[i]), table)
+        return select((jnp.arange(len(points)) >= i)[:, None], claims.transforms(points[i]), table)
 
     count, blank = jnp.where(batch_any(rows_differ), len(points), 1), jnp.zeros_like(points)
     return control.fori_loop(0, count, add_row, (blank, blank))

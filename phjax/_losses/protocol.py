@@ -42,7 +42,7 @@ class Bounds(NamedTuple):
         ends = (self.log_transforms[1:] - log_chance) / abs(self.tilts[1:])
         return jnp.min(jnp.where(jnp.isnan(ends), jnp.inf, ends))
 
-    def window(self, anchor: Array, position: Array) -> Window:
+    def window(self, anchor: Array, position: Array | float) -> Window:
         """The window with the anchor at this fraction of its period, and the tilt that suits it best."""
         tilt = self.tilts[jnp.argmin(self.log_noise(anchor, anchor))]
         return Window((anchor - self.origin) / position, self.origin, tilt, self.ripples(anchor))

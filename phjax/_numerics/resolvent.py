@@ -1,5 +1,7 @@
 """row (sI - T)^-1 at many s, with the points on the last axis so that the arithmetic vectorises."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -62,7 +64,7 @@ def _rotate(M: Array, s: Array, b: Array) -> Array:
         x = tuple(map(jnp.add, state[0], form.solve(shift, state[1])))
         terms = zip(target, times_in_parts(shift, x), x, strict=True)
         residual = tuple(given - shifted + matmul(M, part) for given, shifted, part in terms)
-        size = sum(map(abs, x))
+        size = functools.reduce(jnp.add, map(abs, x))
         scale = magnitude(s) * size + matmul(abs(M), size) + tiny()
         return (x, residual), jnp.max(sum(map(abs, residual)) / scale).astype(float)
 

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from phjax._core import control
+from phjax._core.batches import map_elements
 from phjax._core.compilation import jit
+from phjax._core.widths import is_wide
 from phjax.fitting.objective import negative_loglik
 from phjax.fitting.terms import Page
 
-BATCH = 8
+_BATCH, _WIDE_BATCH = 8, 64
 _PATIENCE = 12
 _SUFFICIENT = 1e-4  # Armijo's share of the promised fall
 _LEAST_SHRINK, _MOST_SHRINK = 0.1, 0.5  # safeguards on the parabola's minimum
@@ -40,12 +42,33 @@ class _State(NamedTuple):
     idle: Array  # the evaluations since then
 
 
+def batch_size() -> int:
+    """Runs in one call: a CPU takes them in turn, and an accelerator side by side."""
+    return _WIDE_BATCH if is_wide() else _BATCH
+
+
 @functools.partial(jit, static_argnums=(0, 1))
 def descend(
     structure: str, plain: bool, runs: Run, count: Array, page: Page, budget: Array, tolerance: Array
 ) -> Run:
-    """Carry the first `count` runs on, each for `budget` evaluations or until it stops gaining."""
+    """Carry the first `count` runs on, each for `budget` evaluations or until it stops gaining.
 
+    The page serves all the runs, or its fields have a leading axis with an entry for each.
+    """
+
+    def carry_on(i: Array) -> Run:
+        run, own = jax.tree.map(lambda column: column[i], (runs, page if page.chunks.ndim else None))
+        return _descend(structure, plain, run, own or page, jnp.where(i < count, budget, 0), tolerance)
+
+    def store(i: Array, done: Run) -> Run:
+        return jax.tree.map(lambda column, value: column.at[i].set(value), done, carry_on(i))
+
+    if is_wide():
+        return map_elements(carry_on, jnp.arange(len(runs.loss)))
+    return control.fori_loop(0, count, store, runs)
+
+
+def _descend(structure: str, plain: bool, run: Run, page: Page, budget: Array, tolerance: Array) -> Run:
     def advance(s: _State) -> _State:
         run, first = s.run, s.run.evaluations == 0
         move = s.step * s.direction
@@ -86,17 +109,12 @@ def descend(
             idle=idle,
         )
 
-    def one_run(i: Array, runs: Run) -> Run:
-        run = jax.tree.map(lambda column: column[i], runs)
-        run = run._replace(
-            loss=jnp.array(jnp.inf, float), gradient=0 * run.parameters, evaluations=0 * run.evaluations
-        )
-        start = _State(
-            run, direction=run.gradient, step=jnp.zeros(()), milestone=run.loss, idle=0 * run.evaluations
-        )
-        run = control.while_loop(
-            lambda s: (s.idle < _PATIENCE) & (s.run.evaluations < budget), advance, start
-        ).run
-        return jax.tree.map(lambda column, value: column.at[i].set(value), runs, run)
-
-    return control.fori_loop(0, count, one_run, runs)
+    run = run._replace(
+        loss=jnp.array(jnp.inf, float), gradient=0 * run.parameters, evaluations=0 * run.evaluations
+    )
+    start = _State(
+        run, direction=run.gradient, step=jnp.zeros(()), milestone=run.loss, idle=0 * run.evaluations
+    )
+    return control.while_loop(
+        lambda s: (s.idle < _PATIENCE) & (s.run.evaluations < budget), advance, start
+    ).run

@@ -12,9 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from phjax._core.widths import is_wide
 from phjax.fitting import starts
 from phjax.fitting.candidates import Candidate, embedded, padding
-from phjax.fitting.descent import BATCH, Run, descend
+from phjax.fitting.descent import Run, batch_size, descend
 from phjax.fitting.observations import Observations
 from phjax.fitting.terms import DENSITY, PAGE, Page, Terms, terms_of
 
@@ -54,22 +55,28 @@ def improve(
 ) -> list[Candidate]:
     """Descend from candidates of one form and order, all on one page or each on its own.
 
-    Batches go to a few threads, since one run is too small to keep more than a core busy.
+    On a CPU, batches go to a few threads, since one run is too small to keep more than a core busy.
     """
-    plain = all(map(reads_densities_alone, pages))
+    plain, room = all(map(reads_densities_alone, pages)), batch_size()
+
+    def page_of(i: int) -> Page:
+        if len(pages) == 1 or not is_wide():
+            return pages[i % len(pages)]
+        own = [*pages[i::count], *[pages[i]] * room][:room]
+        return Page._make(map(np.stack, zip(*own, strict=True)))
 
     def run_batch(i: int) -> list[Candidate]:
         batch = candidates[i::count]
         padded = [padding(candidate) for candidate in batch]
         size = len(padded[0][0])
-        vectors, matrices = np.zeros((BATCH, size)), np.zeros((BATCH, size, size))
+        vectors, matrices = np.zeros((room, size)), np.zeros((room, size, size))
         runs: Any = Run(
             vectors,
-            np.ones((BATCH, len(padded[0][2]))),
+            np.ones((room, len(padded[0][2]))),
             matrices,
-            np.zeros(BATCH),
+            np.zeros(room),
             0 * vectors,
-            np.zeros(BATCH, np.int32),
+            np.zeros(room, np.int32),
         )
         for j, (candidate, (parameters, places, shapes)) in enumerate(zip(batch, padded, strict=True)):
             runs.parameters[j], runs.shapes[j] = parameters, shapes
@@ -79,7 +86,7 @@ def improve(
             runs = Run(
                 *map(
                     np.asarray,
-                    descend(batch[0].form, plain, runs, len(batch), pages[i % len(pages)], budget, tolerance),
+                    descend(batch[0].form, plain, runs, len(batch), page_of(i), budget, tolerance),
                 )
             )
         return [
@@ -92,11 +99,12 @@ def improve(
             for j, (candidate, (_, places, _)) in enumerate(zip(batch, padded, strict=True))
         ]
 
-    count = (
-        len(pages)
-        if len(pages) > 1
-        else min(_WORKERS * -(-len(candidates) // (BATCH * _WORKERS)), len(candidates))
-    )
+    if is_wide():
+        count = -(-len(candidates) // room)
+    elif len(pages) > 1:
+        count = len(pages)
+    else:
+        count = min(_WORKERS * -(-len(candidates) // (room * _WORKERS)), len(candidates))
     with ThreadPoolExecutor(_WORKERS) as pool:
         batches = list((pool.map if count > 1 else map)(run_batch, range(count)))
     return [batches[i % count][i // count] for i in range(len(candidates))]

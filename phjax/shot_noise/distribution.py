@@ -54,9 +54,8 @@ def _of_the_shots(measure: Measure, model: CompoundRenewal, asked: Array, t: Arr
     def kernel(routed: CompoundRenewal) -> Array:
         def one_by_one(rest: Array) -> Array:
             row = functools.partial(_at_one_time, measure, routed)
-            if has_many_horizons(t, decay):
-                row = skipping_idle_rows(measure, row)
-            return over_grid(row, (t, decay), (rest,), rows_at_once=1, points_at_once=POINTS_AT_ONCE)
+            lazy = skipping_idle_rows(measure, row) if has_many_horizons(t, decay) else row
+            return over_grid(lazy, (t, decay), (rest,), rows_at_once=1, points_at_once=POINTS_AT_ONCE)
 
         if Formulas(routed.claims).table is not None:
             return one_by_one(asked)

@@ -145,7 +145,9 @@ def test_shot_noise_over_a_grid_has_the_values_and_slopes_of_its_cells():
     horizons = np.array([3.0, 0.4, 30.0, 0.1, 1.0, 2.0, 8.0, 500.0])
 
     def values(x, t=horizons):
-        model = ph.CompoundRenewal(ph.erlang(3, 6 * x[0]), ph.exponential(x[1]), ph.hyperexponential([0.5, 0.5], [1.0, 3.0]))
+        model = ph.CompoundRenewal(
+            ph.erlang(3, 6 * x[0]), ph.exponential(x[1]), ph.hyperexponential([0.5, 0.5], [1.0, 3.0])
+        )
         return ph.shot_noise.quantile(model, 0.99, t=t * x[2], decay=0.5 * x[3])
 
     def cells(x):

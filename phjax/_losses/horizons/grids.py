@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -40,7 +41,7 @@ def skipping_idle_rows(measure: Measure, row: Callable[..., Array]) -> Callable[
 
 
 def has_many_horizons(t: Any, force: Any) -> bool:
-    return np.prod(np.broadcast_shapes(t.shape, force.shape)) >= FEWEST_HORIZONS * max(force.size, 1)
+    return math.prod(np.broadcast_shapes(t.shape, force.shape)) >= FEWEST_HORIZONS * max(force.size, 1)
 
 
 def shared_first(

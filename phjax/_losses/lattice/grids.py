@@ -31,9 +31,7 @@ from phjax.model import CompoundRenewal
 _WIDTHS = (8, 1024)  # of the vectors that plain calls are cut to
 
 
-def on_lattices(
-    measure: Measure, model: CompoundRenewal, asked: Array, t: Array, force: Array | None
-) -> Array:
+def on_lattices(measure: Measure, model: CompoundRenewal, asked: Any, t: Any, force: Any) -> Array:
     """A derivative outside `jit` takes the search from the host too, and compiles only what that used."""
     if is_at_top_level():
         return jax.device_put(_on_the_host(measure, model, asked, t, force)[0])
@@ -97,7 +95,8 @@ def _over_rows(
     row: Callable[..., Array], model: CompoundRenewal, t: Array, force: Array | None, *inner: Array
 ) -> Array:
     outer = (t, jnp.zeros(()) if force is None else force)
-    return over_grid(row, outer, inner, rows_at_once=at_once(model.claims), points_at_once=_WIDTHS[-1])
+    claims: Any = model.claims
+    return over_grid(row, outer, inner, rows_at_once=at_once(claims), points_at_once=_WIDTHS[-1])
 
 
 @functools.partial(jit, static_argnums=0)

@@ -1,5 +1,6 @@
 """One short lattice first, for many laws or horizons side by side. What it leaves goes to the long ones."""
 
+import math
 from typing import Any
 
 import jax
@@ -49,9 +50,9 @@ def sketch_first(
     return jnp.where(is_lost, finer(is_lost), value) if is_lost.any() else value
 
 
-def _is_worth_it(claims: Any, asked: Array, t: Array, force: Array | None) -> bool:
+def _is_worth_it(claims: Any, asked: Array, t: Array, force: Any) -> bool:
     outer = np.broadcast_shapes(np.shape(t), np.shape(force))
-    rows, cells = np.prod(outer), np.prod(np.broadcast_shapes(outer, asked.shape))
+    rows, cells = math.prod(outer), math.prod(np.broadcast_shapes(outer, asked.shape))
     is_plain = claims.pieces.has_density and len(claims.pieces.atoms.values) <= MOST_SKETCHED_ATOMS
     # A derivative outside `jit` replays the search of the host.
     is_replayed = not is_at_top_level() and not is_traced(without_derivatives((claims, asked, t, force)))
