@@ -46,16 +46,20 @@ def flat_result(result):
     )
 
 
-def custom_calls(lowered):
+def unportable(lowered):
+    """The calls that an accelerator lacks, and the places of products that it may round in float32."""
     names = set()
 
     def visit(operation):
+        attributes = operation.attributes
         if operation.name == "stablehlo.custom_call":
-            names.add(operation.attributes["call_target_name"].value)
+            names.add(attributes["call_target_name"].value)
+        elif operation.name == "stablehlo.dot_general" and "HIGHEST" not in str(operation):
+            names.add(str(operation.location))
         return ir.WalkResult.ADVANCE
 
     lowered.compiler_ir().operation.walk(visit)
-    return names
+    return names - PORTABLE_CALLS
 
 
 def check_transformations(function, arguments, *, differentiable=True, portable=True, rtol=2e-6):
@@ -75,7 +79,7 @@ def check_transformations(function, arguments, *, differentiable=True, portable=
 
         def weighted(vector):
             value = value_of(vector)
-            return value @ (1 / jnp.arange(1.0, len(value) + 1))
+            return jnp.sum(value / jnp.arange(1.0, len(value) + 1))
 
         forward, value = jax.jacfwd(along, has_aux=True)(0.0)
         return value, forward, jax.grad(weighted)(vector)
@@ -83,7 +87,7 @@ def check_transformations(function, arguments, *, differentiable=True, portable=
     points = np.array([*(point + k * STEP * direction for k in (0, -2, -1, 1, 2)), np.nan * point])
     traced = jax.jit(jax.vmap(probe)).trace(points)
     if portable:
-        assert not custom_calls(traced.lower(lowering_platforms=("cuda",))) - PORTABLE_CALLS
+        assert not unportable(traced.lower(lowering_platforms=("cuda",)))
     values, *derivatives = map(np.asarray, traced.lower().compile()(points))
     assert not np.isnan(values[:-1]).any()
     assert np.isnan(values[-1]).any()

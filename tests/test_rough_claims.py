@@ -9,7 +9,7 @@ from scipy import stats
 import phjax as ph
 from tests.catalogue import KEY, Capped
 from tests.claims_reference import CASES, DANISH
-from tests.contract import check_transformations, custom_calls
+from tests.contract import check_transformations, unportable
 from tests.helpers import INF, WAIT, close, poisson, within_four_errors
 
 A, R, D = ph.aggregate, ph.ruin, ph.dividends
@@ -182,7 +182,7 @@ def test_the_lattice_under_jit_and_vmap():
 
     terms = np.array([[0.3, 1.0], [1.0, 0.5], [-1.0, 1.0]])
     traced = jax.jit(jax.vmap(var)).trace(terms)
-    assert not custom_calls(traced.lower(lowering_platforms=("cuda",)))
+    assert not unportable(traced.lower(lowering_platforms=("cuda",)))
     values = traced.lower().compile()(terms)
     close(values[:2], [var(row) for row in terms[:2]], 1e-9)
     assert np.isnan(values[2]).all()
