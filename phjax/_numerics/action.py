@@ -125,12 +125,8 @@ def _by_table(size: int, share: Array, row: Array, A: Array, x: Array, column: A
 
     def horner(done: Array, tail: Array) -> Array:
         terms = lax.dynamic_slice_in_dim(series, (groups - 1 - done) * _TERMS_AT_ONCE, _TERMS_AT_ONCE)
-        table = matmul(rows, terms.T).ravel()
-        own = [
-            table[m:].at[index * len(terms)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for m in range(len(terms))
-        ]
-        return polynomial([*own, tail], fraction)
+        own = matmul(rows, terms.T).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return polynomial([*(own[..., m] for m in range(len(terms))), tail], fraction)
 
     start = jnp.zeros(x.shape, jnp.result_type(rows, series))
     return bounded_for(groups, horner, start, most=len(series) // _TERMS_AT_ONCE)
