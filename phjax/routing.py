@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from phjax._core.adjoints import in_turn
 from phjax._core.arguments import is_traced
+from phjax._core.interpolation import Allowed, Interpolation
 from phjax._core.loops import when_needed
 from phjax._core.primitives import moving_only_if
 from phjax.laws.formulas import Formulas
@@ -85,4 +86,11 @@ def filled_in(
 
     return jnp.where(
         is_lost, when_needed(is_lost.any(), by_table, smooth) if is_traced(known) else by_table(), smooth
+    )
+
+
+def interpolated_on_lattices(name: str, allowed: Allowed) -> Interpolation:
+    """Transforms share their work among the horizons, but each needs a lattice of its own."""
+    return Interpolation(
+        name, lambda given: None if Formulas(given["model"].claims).table is None else allowed
     )

@@ -23,6 +23,7 @@ from phjax._core.arguments import (
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.devices import is_unplaced, on_any_mesh, returned_to_devices
 from phjax._core.guards import Known, run_guarded
+from phjax._core.interpolation import Interpolation
 from phjax._core.precision import require_x64
 from phjax._core.pytree import Immutable
 from phjax._core.reports import report_nan, require_admitted
@@ -40,6 +41,7 @@ def public(
     x64: bool = True,
     failure: str = "",
     runs_on_host: Callable[[dict[str, Any]], bool] = lambda _: False,
+    interpolation: Interpolation | None = None,
     **rules: Rule,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Turn a kernel into a public function, given a rule for each argument.
@@ -49,6 +51,7 @@ def public(
 
     Where `runs_on_host(arguments)`, a plain call is not compiled here: the kernel gets the checked
     arguments, concrete but for their derivatives, and calls compiled code of its own.
+    With an `interpolation`, a plain call on a CPU may take many horizons from a few.
     """
 
     def decorate(kernel: Callable[P, R]) -> Callable[P, R]:
@@ -59,10 +62,18 @@ def public(
         def function(*args: P.args, **kwargs: P.kwargs) -> R:
             given, arguments = boundary.admit(args, kwargs)
             known = boundary.establish(arguments)
-            if runs_on_host(arguments) and boundary.is_at_hand(given, arguments, known):
-                result = boundary.kernel(**arguments)
+            is_on_host = runs_on_host(arguments) and boundary.is_at_hand(given, arguments, known)
+
+            def call(arguments: dict[str, Any]) -> Any:
+                if is_on_host:
+                    return boundary.kernel(**arguments)
+                return boundary.compiled(known, **returned_to_devices(arguments, given))
+
+            result: Any
+            if interpolation and known.is_checked and interpolation.applies(arguments) and is_unplaced(given):
+                result = jax.device_put(interpolation.run(call, arguments, any_shape=is_on_host))
             else:
-                result = boundary.compiled(known, **returned_to_devices(arguments, given))
+                result = call(arguments)
             if not is_traced(result):
                 report_nan(boundary.title, failure, result, arguments)
             return result

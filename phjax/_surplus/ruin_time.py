@@ -15,7 +15,7 @@ from phjax._surplus.problem import Surplus
 from phjax.laws.formulas import Formulas
 
 _AIM = 1e-9  # a tenth of the promise: relative, and for other claims absolute too
-_TOLERANCE, _TOLERANCE_ON_LATTICE, _AIM_ON_LATTICE = 1e-8, 1e-6, 2e-7
+_TOLERANCE, TOLERANCE_ON_LATTICE, _AIM_ON_LATTICE = 1e-8, 1e-6, 2e-7
 _FEW_CLAIMS = 3
 # How far past its anchor a window serves. It magnifies an inner error, so it then starts before it.
 _WIDEST, _WIDEST_IF_NESTED, _LEAD_IF_NESTED = 1.7, 1.25, 1.2
@@ -82,7 +82,7 @@ def by_horizons(
 
 def tolerance(claims: Formulas) -> float:
     """The error that is promised for a probability."""
-    return _TOLERANCE if claims.table is None else _TOLERANCE_ON_LATTICE
+    return _TOLERANCE if claims.table is None else TOLERANCE_ON_LATTICE
 
 
 def _on_lattices(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Array]:

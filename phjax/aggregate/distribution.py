@@ -11,6 +11,7 @@ from phjax._core.arguments import FINITE, PROBABILITY, REAL, Numeric, Static, on
 from phjax._core.primitives import nan_unless
 from phjax._losses import paths
 from phjax._losses.discount import Discount
+from phjax._losses.lattice.evaluation import between_horizons
 from phjax._losses.measures import FAILURE
 from phjax._losses.shared import over_cells
 from phjax._losses.solver import Measure
@@ -18,16 +19,19 @@ from phjax._losses.terms import METHODS
 from phjax.aggregate.rules import discounted
 from phjax.laws.formulas import Formulas
 from phjax.model import LARGEST_ATOM, CompoundRenewal, any_model, proper
-from phjax.routing import routed_model
+from phjax.routing import interpolated_on_lattices, routed_model
 
 
-def _inverted(**rules: Any) -> Callable[..., Any]:
+def _inverted(measure: Measure, **rules: Any) -> Callable[..., Any]:
     return discounted(
         model=functools.partial(routed_model, keeps_smooth=True),
         delta=FINITE.with_shortcut(0.0),
         method=Static(one_of(*METHODS)),
         failure=FAILURE,
         runs_on_host=lambda arguments: arguments["method"] == "auto",
+        interpolation=None
+        if measure == Measure.PDF
+        else interpolated_on_lattices("t", between_horizons(measure)),
         **rules,
     )
 
@@ -53,7 +57,7 @@ def atom(model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     return none * jnp.ones_like(delta)
 
 
-@_inverted(x=REAL)
+@_inverted(Measure.PDF, x=REAL)
 def pdf(
     model: CompoundRenewal, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
 ) -> Array:
@@ -66,7 +70,7 @@ def pdf(
     return over_cells(Measure.PDF, model, x, t, delta, method)
 
 
-@_inverted(x=REAL)
+@_inverted(Measure.SF, x=REAL)
 def sf(
     model: CompoundRenewal, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
 ) -> Array:
@@ -81,7 +85,7 @@ def sf(
     return over_cells(Measure.SF, model, x, t, delta, method)
 
 
-@_inverted(x=REAL)
+@_inverted(Measure.CDF, x=REAL)
 def cdf(
     model: CompoundRenewal, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
 ) -> Array:
@@ -94,7 +98,7 @@ def cdf(
     return over_cells(Measure.CDF, model, x, t, delta, method)
 
 
-@_inverted(retention=REAL)
+@_inverted(Measure.STOP_LOSS, retention=REAL)
 def stop_loss(
     model: CompoundRenewal, retention: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
 ) -> Array:
@@ -107,7 +111,7 @@ def stop_loss(
     return over_cells(Measure.STOP_LOSS, model, retention, t, delta, method)
 
 
-@_inverted(p=PROBABILITY)
+@_inverted(Measure.QUANTILE, p=PROBABILITY)
 def quantile(
     model: CompoundRenewal, p: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
 ) -> Array:
@@ -120,7 +124,7 @@ def quantile(
     return over_cells(Measure.QUANTILE, model, p, t, delta, method)
 
 
-@_inverted(p=PROBABILITY)
+@_inverted(Measure.TVAR, p=PROBABILITY)
 def tvar(
     model: CompoundRenewal, p: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
 ) -> Array:

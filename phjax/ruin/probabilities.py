@@ -20,6 +20,7 @@ from phjax._core.arguments import (
     sample_shape,
 )
 from phjax._core.boundary import public
+from phjax._core.interpolation import Allowed, Interpolation
 from phjax._core.primitives import as_probability, nan_unless
 from phjax._losses import paths
 from phjax._numerics.roots import solve
@@ -29,7 +30,7 @@ from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.laws.formulas import Formulas
 from phjax.laws.phase_type import PhaseType, unchecked_phase_type
 from phjax.model import CompoundRenewal, any_model, markov_model
-from phjax.routing import either_way, routed_model
+from phjax.routing import either_way, interpolated_on_lattices, routed_model
 from phjax.ruin.rules import with_premium
 
 _HORIZON = UP_TO_INFINITY.with_shortcut(np.inf)
@@ -41,9 +42,16 @@ _FAILURE = (
     "nearly constant, or the target probability too small."
 )
 _LOG_LEAST_PREMIUM = np.log(1e-7)  # in typical claims per wait; any less counts as none
+_ON_LATTICES = interpolated_on_lattices(
+    "horizon", Allowed(ruin_time.TOLERANCE_ON_LATTICE, is_probability=True)
+)
+# Each horizon has a root of its own. Its relative error is some ten times the error of a probability.
+_BETWEEN_ROOTS = Interpolation(
+    "horizon", lambda given: Allowed(10 * ruin_time.tolerance(Formulas(given["model"].claims)))
+)
 
 
-@with_premium(u=NON_NEGATIVE, horizon=_HORIZON, failure=_FAILURE)
+@with_premium(u=NON_NEGATIVE, horizon=_HORIZON, failure=_FAILURE, interpolation=_ON_LATTICES)
 def probability(model: CompoundRenewal, u: Numeric, horizon: Numeric = np.inf, *, premium: Numeric) -> Array:
     """The probability that the surplus falls below zero, ever or by the horizon.
 
@@ -112,7 +120,7 @@ def deficit(model: CompoundRenewal, u: Numeric, delta: Numeric = 0.0, *, premium
     return unchecked_phase_type(alpha, jnp.broadcast_to(claims.T, (*alpha.shape, claims.order)))
 
 
-@with_premium(p=OPEN_PROBABILITY, horizon=_HORIZON, failure=_FAILURE)
+@with_premium(p=OPEN_PROBABILITY, horizon=_HORIZON, failure=_FAILURE, interpolation=_BETWEEN_ROOTS)
 def required_capital(
     model: CompoundRenewal, p: Numeric, horizon: Numeric = np.inf, *, premium: Numeric
 ) -> Array:
@@ -146,7 +154,14 @@ def required_capital(
     return over_horizons(capital, model, premium, horizon, p, has_own_points=True)
 
 
-@public(model=routed_model, p=OPEN_PROBABILITY, u=NON_NEGATIVE, horizon=_HORIZON, failure=_FAILURE)
+@public(
+    model=routed_model,
+    p=OPEN_PROBABILITY,
+    u=NON_NEGATIVE,
+    horizon=_HORIZON,
+    failure=_FAILURE,
+    interpolation=_BETWEEN_ROOTS,
+)
 @either_way
 def required_premium(model: CompoundRenewal, p: Numeric, horizon: Numeric = np.inf, *, u: Numeric) -> Array:
     """The least premium rate at which the probability of ruin is at most p.

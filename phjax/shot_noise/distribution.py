@@ -1,8 +1,11 @@
 """The distribution of the shot noise, which is the aggregate claims at a negative force, rescaled."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from phjax._core.arguments import PROBABILITY, REAL, Numeric
@@ -18,11 +21,21 @@ from phjax._losses.solver import Measure
 from phjax._numerics.exponential import expm
 from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal
-from phjax.routing import filled_in, routed_model
+from phjax.routing import filled_in, interpolated_on_lattices, routed_model
 from phjax.shot_noise.rules import decaying
 
 
-@decaying(model=routed_model, x=REAL, failure=measures.FAILURE)
+def _inverted(measure: Measure, **rules: Any) -> Callable[..., Any]:
+    plain = interpolated_on_lattices("t", evaluation.between_horizons(measure))
+    # As the initial value fades past x, the cdf may leap and fall again between two horizons.
+    from_zero = plain._replace(
+        allowed=lambda given: None if np.any(given["initial"]) else plain.allowed(given)
+    )
+    interpolation = from_zero if measure == Measure.CDF else plain
+    return decaying(model=routed_model, failure=measures.FAILURE, interpolation=interpolation, **rules)
+
+
+@_inverted(Measure.CDF, x=REAL)
 def cdf(model: CompoundRenewal, x: Numeric, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0) -> Array:
     """P(S(t) <= x), for phase-type waits.
 
@@ -33,7 +46,7 @@ def cdf(model: CompoundRenewal, x: Numeric, *, t: Numeric, decay: Numeric, initi
     return _of_the_shots(Measure.CDF, model, x - _left_of(initial, t, decay), t, decay)
 
 
-@decaying(model=routed_model, p=PROBABILITY, failure=measures.FAILURE)
+@_inverted(Measure.QUANTILE, p=PROBABILITY)
 def quantile(
     model: CompoundRenewal, p: Numeric, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0
 ) -> Array:

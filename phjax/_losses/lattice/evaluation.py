@@ -9,10 +9,11 @@ from jax import Array, lax
 
 from phjax._core import control
 from phjax._core.batches import few_at_a_time
+from phjax._core.interpolation import Allowed
 from phjax._core.primitives import as_probability, nan_unless, not_negative, with_value
 from phjax._core.shares import Place, with_shares
 from phjax._losses.lattice.picture import Frame, picture_of
-from phjax._losses.lattice.readings import Question, value_at
+from phjax._losses.lattice.readings import PROMISED, Question, value_at
 from phjax._losses.lattice.search import SIZES, Found, Hunt, origin_and_start, search, sizes_for, start_hunt
 from phjax._losses.lattice.slices import Total
 from phjax._losses.measures import beside_the_atom
@@ -181,3 +182,8 @@ def _share(measure: Measure, sizes: range, place: Place, total: Total, asked: Ar
     return control.switch(
         found.size[first] - sizes[0], [jax.checkpoint(functools.partial(on_lattice, SIZES[i])) for i in sizes]
     )
+
+
+def between_horizons(measure: Measure) -> Allowed:
+    """For any measure but the density, which may spike between two horizons."""
+    return Allowed(PROMISED[measure], is_probability=measure <= Measure.CDF)

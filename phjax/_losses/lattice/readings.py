@@ -13,7 +13,7 @@ from phjax._losses.solver import Measure
 
 NEAREST = 0.06  # of a period; nearer the origin a lattice resolves too little
 # What is promised, for each measure: absolute, of a typical density, of the mean, and then relative.
-_PROMISED = (1e-6, 1e-6, 1e-4, 1e-6, 1e-5, 1e-5)
+PROMISED = (1e-6, 1e-6, 1e-4, 1e-6, 1e-5, 1e-5)
 _HALVINGS = 52
 _ROUGHLY = 100  # a TVaR is stationary in its quantile, which may so be out by this many promises
 _CLEARLY = 100  # a gap between the lattices so many times the doubt is not one of resolution
@@ -78,7 +78,7 @@ class Question(NamedTuple):
     ) -> Reading:
         """`pictures` holds the lattice and its check. The error may be this share of the promise."""
         measure, fine = self.measure, jax.tree.map(lambda both: both[0], pictures)
-        allowed = share * jnp.array(_PROMISED)[measure]
+        allowed = share * jnp.array(PROMISED)[measure]
         is_jump, place = fine.nearest_jump(x)
         is_jump &= self.seeks
         x = jnp.where(is_jump, place, x)

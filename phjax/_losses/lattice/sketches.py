@@ -31,7 +31,7 @@ def sketch_first(
     claims: Any = model.claims
     if isinstance(claims, Untabulated):
         sketch, table = claims.sketch(), claims.table
-    elif _is_worth_it(claims, asked, t, force):
+    elif _is_worth_it(model, asked, t, force):
         sketch, table = claims.as_sketch(), lambda: claims
     else:
         return on_lattices(measure, model, asked, t, force)
@@ -50,7 +50,11 @@ def sketch_first(
     return jnp.where(is_lost, finer(is_lost), value) if is_lost.any() else value
 
 
-def _is_worth_it(claims: Any, asked: Array, t: Array, force: Any) -> bool:
+def _is_worth_it(model: Any, asked: Array, t: Array, force: Any) -> bool:
+    # With slices of time, a batch takes as many as its hardest row, and saves nothing.
+    if force is not None and model.wait.order > 1:
+        return False
+    claims = model.claims
     outer = np.broadcast_shapes(np.shape(t), np.shape(force))
     rows, cells = math.prod(outer), math.prod(np.broadcast_shapes(outer, asked.shape))
     is_plain = claims.pieces.has_density and len(claims.pieces.atoms.values) <= MOST_SKETCHED_ATOMS
