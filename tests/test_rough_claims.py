@@ -270,3 +270,11 @@ def test_the_distribution_plot_shows_atoms():
     atoms, masses = ax.figure.axes[1].lines[0].get_data()
     close(atoms, [0, 50, 100], 0)
     close(masses, np.exp(-100 / 50**1.5) * 0.1 ** np.arange(3) / [1, 1, 2], 1e-4)
+
+
+@as_users
+def test_short_lattices_leave_what_they_cannot_settle():
+    """Paired with their levels, the horizons go side by side. The rarest level needs a longer lattice."""
+    t, p = np.geomspace(0.05, 50, 40), np.resize([0.5, 0.99, 0.999999, 0.0], 40)
+    exact = A.quantile(poisson(3.0, ph.exponential(1.0)), p, t=t, delta=0.1)
+    close(A.quantile(poisson(3.0, EXPONENTIAL), p, t=t, delta=0.1), exact, 1e-5)

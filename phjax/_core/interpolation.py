@@ -18,8 +18,8 @@ _DEGREES = (16, 32)  # the second keeps the points of the first
 _AT_ONCE = _DEGREES[0] + 1  # horizons in a call, so that one shape compiles
 _WORTH = 1.5  # horizons for each point
 _WIDEST = math.log(12)  # of a panel; over more, the first degree seldom does
-# A jump leaves a seventh of its height in the last quarter of the series, and the points have errors too.
-_MARGIN = 20
+# A jump leaves a seventh of its height in the last quarter of the series, and many may by chance leave less.
+_MARGIN = 50
 
 
 class Allowed(NamedTuple):

@@ -10,6 +10,7 @@ from scipy import optimize, stats
 import phjax as ph
 from phjax._losses import shared
 from phjax._losses.horizons import search
+from tests.oracles import erlang_renewal_sf
 
 A = ph.aggregate
 HORIZONS = np.random.default_rng(0).permutation(np.append(np.geomspace(0.01, 100, 37), [0, 0, 3]))
@@ -156,3 +157,39 @@ def test_shot_noise_over_a_grid_has_the_values_and_slopes_of_its_cells():
     at = np.ones(4)
     assert_allclose(values(at), cells(at), rtol=1e-7)
     assert_allclose(jax.jacrev(values)(at), central(cells, at), rtol=1e-5, atol=1e-5)
+
+
+# The same law as `ph.exponential(1.0)`, but it goes to the lattices.
+ROUGH = ph.GeneralizedPareto(0.0, 1.0)
+MANY_HORIZONS = np.random.default_rng(1).permutation(np.append(np.geomspace(0.1, 10, 120), [0, np.inf]))
+
+
+@pytest.mark.as_users
+def test_lattices_over_many_horizons_and_forces():
+    model, t = ph.CompoundRenewal(ph.exponential(20.0), ROUGH), MANY_HORIZONS
+
+    def sf(x, delta):
+        cells = zip(np.broadcast_to(x, t.shape), t, strict=True)
+        return np.array([binomial_mixture_sf(*cell, delta, round(20 / delta)) for cell in cells])
+
+    var = np.asarray(A.quantile(model, 0.99, t=t, delta=[[0.1], [0.5]]))
+    for row, delta in zip(var, [0.1, 0.5], strict=True):
+        assert np.all(sf(row * (1 + 1e-5), delta) < 0.01)
+        assert np.all((sf(row * (1 - 1e-5), delta) > 0.01) | (t == 0))
+    assert_allclose(A.sf(model, 25.0, t=t, delta=0.5), sf(25.0, 0.5), atol=1e-6)
+    assert_allclose(ph.shot_noise.cdf(model, 25.0, t=t, decay=0.5), 1 - sf(25.0, 0.5), atol=1e-6)
+
+
+@pytest.mark.as_users
+def test_a_quantile_that_steps_through_the_whole_numbers():
+    model, t = ph.CompoundRenewal(ph.exponential(3.0), ph.Empirical([1.0])), np.linspace(0.5, 5, 60)
+    np.testing.assert_array_equal(A.quantile(model, 0.9, t=t), stats.poisson.ppf(0.9, 3 * t))
+
+
+@pytest.mark.thorough
+def test_a_high_order_over_a_grid():
+    """Twelve events of a Poisson process make one claim."""
+    t = np.geomspace(0.3, 30, 9)
+    var = np.asarray(A.quantile(ph.CompoundRenewal(ph.erlang(12, 60.0), ph.erlang(10, 1.0)), 0.99, t=t))
+    sf = [erlang_renewal_sf(x, 12, 5 * one, 10) for x, one in zip(var, t, strict=True)]
+    assert_allclose(np.ravel(sf), 0.01, rtol=1e-7)

@@ -211,3 +211,12 @@ def test_float32():
         )
         close(ph.LogNormal(0, 1).laplace(1j), cosine - 1j * sine, 1e-5)
         close(ph.linalg.expm([[-10.7]]), [[np.exp(-10.7)]], 1e-5)
+
+
+@pytest.mark.parametrize("farthest", [0.5, 60.0, 1e5], ids=["fine cells", "whole steps", "past the table"])
+def test_a_long_vector_of_points(farthest):
+    x = np.append(np.geomspace(1e-8, 0.1, 100), np.linspace(0.1, farthest, 8900)).reshape(3, -1)
+    law, exact = ph.erlang(15, 1.0), stats.gamma(15)
+    close(law.pdf(x), exact.pdf(x), 1e-9, 1e-300)
+    close(law.cdf(x), exact.cdf(x), 1e-9)
+    close(jax.grad(lambda y: law.cdf(y).sum())(x), exact.pdf(x), 1e-9, 1e-14)

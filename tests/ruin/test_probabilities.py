@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import mpmath as mp
 import numpy as np
@@ -9,6 +11,8 @@ from tests import oracles
 from tests.helpers import CLAIMS, INF, MODEL, STARTS, WAIT, close, poisson
 
 CLASSICAL = poisson(1, ph.exponential(1))
+# Exp(1), in three phases that all leave at that rate.
+REDUNDANT = ph.PhaseType([0.5, 0.2, 0.3], [[-4.0, 2.0, 1.0], [0.5, -1.5, 0.0], [1.0, 3.0, -5.0]])
 U = np.array([0, 0.7, 12.0])
 
 
@@ -66,18 +70,63 @@ def test_rates_a_million_times_apart():
     )
 
 
+def classical_integral(u, horizon, premium):
+    """Ruin by a horizon for Poisson(1) arrivals and Exp(1) claims."""
+    theta, weights = oracles.gauss(0, np.pi, 400)
+    ultimate = np.where(premium > 1, np.exp(-(1 - 1 / premium) * u) / premium, 1)
+    rate, time, u = (np.expand_dims(a, -1) for a in (1 / premium, premium * horizon, u))
+    root = np.sqrt(rate)
+    wave = np.cos(u * root * np.sin(theta)) - np.cos(u * root * np.sin(theta) + 2 * theta)
+    body = rate * np.exp(2 * root * time * np.cos(theta) - (1 + rate) * time + u * (root * np.cos(theta) - 1))
+    return ultimate - body * wave / (1 + rate - 2 * root * np.cos(theta)) @ weights / np.pi
+
+
 @pytest.mark.parametrize("claims", [ph.exponential(1), ph.Gamma(1, 1)], ids=["phase-type", "gamma"])
 @pytest.mark.thorough
 def test_finite_horizon_against_the_classical_integral(claims):
     premium, horizon = np.array([[1.3], [1.0], [0.5]]), np.array([[8.0], [40.0], [25.0]])
-    theta, weights = oracles.gauss(0, np.pi, 400)
-    rate, time, u = 1 / premium[..., None], (premium * horizon)[..., None], U[:, None]
-    root = np.sqrt(rate)
-    wave = np.cos(u * root * np.sin(theta)) - np.cos(u * root * np.sin(theta) + 2 * theta)
-    body = rate * np.exp(2 * root * time * np.cos(theta) - (1 + rate) * time + u * (root * np.cos(theta) - 1))
-    ultimate = np.where(premium > 1, np.exp(-(1 - 1 / premium) * U) / premium, 1)
-    expected = ultimate - body * wave / (1 + rate - 2 * root * np.cos(theta)) @ weights / np.pi
+    expected = classical_integral(U, horizon, premium)
     close(ph.ruin.probability(poisson(1, claims), U, horizon, premium=premium), expected, 0, 1e-9)
+
+
+HORIZONS = np.random.default_rng(0).permutation(np.geomspace(0.01, 100, 200))
+
+
+@pytest.mark.thorough
+def test_a_grid_of_horizons_with_its_slopes():
+    def both(function):
+        return lambda x: function(U * x[0], HORIZONS[:, None] * x[1], premium=1.3 * x[2])
+
+    ours, exact = both(functools.partial(ph.ruin.probability, CLASSICAL)), both(classical_integral)
+    at = np.ones(3)
+    slopes = np.stack([(exact(at + move) - exact(at - move)) / 2e-5 for move in 1e-5 * np.eye(3)], -1)
+    close(ours(at), exact(at), 0, 1e-9)
+    close(jax.jacfwd(ours)(at), slopes, 0, 1e-7)
+    close(jax.grad(lambda x: ours(x).sum())(at), slopes.sum((0, 1)), 1e-7)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("transformation", [lambda f: f, jax.jit], ids=["interpolated", "traced"])
+def test_capital_over_a_grid_of_horizons(transformation):
+    p = np.array([[0.1], [0.005]])
+    capital = transformation(lambda t: ph.ruin.required_capital(CLASSICAL, p, t, premium=1.3))(HORIZONS)
+    chance = classical_integral(capital, HORIZONS, 1.3)
+    close(np.where(capital > 0, chance, np.maximum(chance, p)) / p, 1, 2e-7)
+
+
+@pytest.mark.thorough
+def test_premiums_over_a_grid_of_horizons():
+    horizons = np.linspace(5, 50, 60)
+    premium = np.asarray(ph.ruin.required_premium(CLASSICAL, 0.01, horizons, u=4.0))
+    close(classical_integral(4.0, horizons, premium), 0.01, 2e-7)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("farthest", [50.0, 1e5], ids=["by one table", "too far for it"])
+def test_many_premiums_at_common_surpluses(farthest):
+    premium, u = np.linspace(1.001, 3, 300)[:, None], np.linspace(0, farthest, 40)
+    exact = np.exp(-(1 - 1 / premium) * u) / premium
+    close(ph.ruin.probability(poisson(1, REDUNDANT), u, premium=premium), exact, 1e-9, 1e-300)
 
 
 def test_horizons_of_zero_and_infinity_among_finite_ones():
