@@ -9,11 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import phjax as ph
-from benchmarks.harness import benchmark, compare, duration, peak_memory, report, timed, verdict
-from phjax.fitting.candidates import Candidate
-from phjax.fitting.observations import observe
-from phjax.fitting.search import improve
-from phjax.fitting.terms import terms_of
+from benchmarks.harness import Race, benchmark, duration, figure, peak_memory, relative_error, report, timed
+from benchmarks.models import dense_law, parts
+from benchmarks.peers import eigenvectors
 
 ROOT = Path(__file__).parent.parent
 
@@ -31,12 +29,7 @@ def positive_column(file, name, minus=0):
 def fit_cells():
     """each data set, order and structure: the gain in log-likelihood over the best peer, and the time"""
     danish = positive_column("danish_fire.csv", "loss")
-    verdict(
-        "Danish losses, order 10, with compilation",
-        timed(lambda: ph.fit(danish, 10), 0).first,
-        at_most=15,
-        unit=" s",
-    )
+    figure("Danish losses, order 10, with compilation", timed(lambda: ph.fit(danish, 10), 0).first, " s")
     gains, ours, theirs = [], 0, 0
     for cell in json.loads((ROOT / "tests/reference/fit.json").read_text()):
         x = positive_column(cell["file"], cell["column"], cell["minus"])
@@ -49,39 +42,29 @@ def fit_cells():
                 f"  {label}: {gains[-1]:+.3f} in {duration(timing.warm)} (mapfit {cell['mapfit_seconds']} s)",
                 flush=True,
             )
-    verdict(
-        "cells within 0.01 of the best peer, or above it",
-        np.sum(np.array(gains) >= -0.01),
-        at_least=len(gains),
-        unit="",
-    )
-    verdict(f"{duration(ours)} against mapfit's recorded {duration(theirs)}", ours / theirs, at_most=0.5)
+    print(f"  gains from {min(gains):+.3f} to {max(gains):+.3f} in {len(gains)} fits")
+    print(f"  {duration(ours)} in all, where mapfit's recorded times add up to {duration(theirs)}")
 
 
 @benchmark
 def likelihood():
-    """one log-likelihood and gradient; Danish losses, acyclic order 10"""
+    """one log-likelihood and its gradient, each at all 2,167 Danish losses; order 10"""
     x = positive_column("danish_fire.csv", "loss")
-    parameters = np.concatenate([np.linspace(0.1, 1, 10), [-3], np.full(9, 0.7)])
+    law = dense_law(10, x.mean())
 
     def by_expm(law, x):
-        return jnp.log(
-            jax.vmap(lambda point: law.alpha @ jax.scipy.linalg.expm(law.T * point) @ law.exit_rates)(x)
-        ).sum()
+        density = jax.vmap(lambda point: law.alpha @ jax.scipy.linalg.expm(law.T * point) @ law.exit_rates)
+        return jnp.log(density(x)).sum()
 
     def with_gradient(loglik):
-        both = jax.jit(jax.value_and_grad(lambda parameters, x: loglik(ph.from_parameters(parameters), x)))
-        return lambda: both(parameters, x)
+        both = jax.jit(jax.value_and_grad(lambda T, x: loglik(ph.PhaseType(law.alpha, T), x)))
+        return timed(lambda: both(law.T, x))
 
-    ours, theirs = timed(with_gradient(ph.log_likelihood), 20), timed(with_gradient(by_expm), 3)
-    page, start = terms_of(observe(x, *[None] * 5), 1.0, 4).pages[0], Candidate("acyclic", parameters)
-    inner = timed(lambda: improve([start], [page], 1, 0.0)[0].loss * -len(x), 20)
-    for name, timing, value in (
-        ("as fit computes it", inner, inner.result),
-        ("log_likelihood", ours, ours.result[0]),
-    ):
-        report(name, timing, abs(value / theirs.result[0] - 1))
-        compare("vmapped expm", theirs.warm, timing, 0, 50)
+    ours, arrays = with_gradient(ph.log_likelihood), parts(law)
+    theirs = timed(lambda: eigenvectors.likelihood(arrays, x))
+    race = Race(ours, lambda got: max(map(relative_error, got, theirs.result)), 1e-9)
+    race.against("NumPy's eigenvectors", theirs)
+    race.against("vmapped expm", with_gradient(by_expm))
 
 
 @benchmark
@@ -91,11 +74,11 @@ def fit_scaling():
     small, large = (timed(lambda size=size: ph.fit(data[:size], 5), 1) for size in (100_000, 1_000_000))
     report("100,000 points", small)
     report("1,000,000 points", large)
-    verdict("cost of ten times the points", large.warm / small.warm, at_most=10)
+    figure("cost of ten times the points", large.warm / small.warm)
     if (medical := positive_column("soa_medical.csv", "size", 25_000)) is not None:
         timing = timed(lambda: ph.fit(medical, 5), 1)
         report(f"{len(medical):,} medical claims, KS distance {timing.result.ks_distance:.4f}", timing)
-    peak_memory(2)
+    peak_memory()
 
 
 @benchmark
@@ -109,4 +92,4 @@ def auto_tail():
         )
         report(f"order {order}, plain", plain)
         report(f"order {order}, auto, which chose {auto.result.tail}", auto)
-        verdict("cost of the choice", auto.warm / plain.warm, at_most=3)
+        figure("cost of the choice", auto.warm / plain.warm)

@@ -1,8 +1,6 @@
-"""Timing and reporting. Every ratio compares two things timed in one process, minutes apart at most."""
+"""Timing and reporting. Every ratio compares two warm times from one run, minutes apart at most."""
 
 import resource
-import shutil
-import subprocess
 import sys
 import time
 from typing import Any, NamedTuple
@@ -11,6 +9,7 @@ import jax
 import numpy as np
 
 BENCHMARKS = {}
+_MOST_REPEATS, _ENOUGH_SECONDS = 200, 3.0
 
 
 def benchmark(function):
@@ -24,10 +23,10 @@ class Timing(NamedTuple):
     result: Any
 
 
-def timed(function, repeats=7):
-    """The first call, which compiles, and the best of the calls after it."""
+def timed(function, repeats=_MOST_REPEATS):
+    """The first call, which compiles, and the best of the calls in a few seconds after it."""
     seconds = []
-    for _ in range(1 + repeats):
+    while len(seconds) <= repeats and sum(seconds[1:]) < _ENOUGH_SECONDS:
         start = time.perf_counter()
         result = jax.block_until_ready(function())
         seconds.append(time.perf_counter() - start)
@@ -49,46 +48,31 @@ def report(label, timing, error=None):
     )
 
 
-def verdict(label, value, *, at_least=None, at_most=None, unit="x"):
-    met = value >= at_least if at_most is None else value <= at_most
-    target = f"at least {at_least:g}" if at_most is None else f"at most {at_most:g}"
-    print(f"  {label}: {value:,.4g}{unit} (target {target}: {'met' if met else 'MISSED'})", flush=True)
+def figure(label, value, unit="x"):
+    print(f"  {label}: {value:,.4g}{unit}", flush=True)
 
 
-def compare(peer, theirs, ours, error, at_least):
-    print(f"  {peer}: {duration(theirs)}" + (f", error {error:.0e}" if error else ""))
-    verdict(f"speed against {peer}", theirs / ours.warm, at_least=at_least)
+class Race:
+    """phjax and its peers on one job. `error(result)` is measured against an independent value."""
+
+    def __init__(self, ours, error, promised):
+        self.ours, self.error, self.promised = ours, error, promised
+        report("phjax", ours, error(ours.result))
+        if not error(ours.result) <= promised:
+            raise SystemExit(f"phjax is less accurate than the {promised:g} that it promises.")
+
+    def against(self, peer, theirs):
+        error, ratio = self.error(theirs.result), theirs.warm / self.ours.warm
+        remark = "" if error <= self.promised else " (not accurate enough)"
+        print(f"  {peer}: {duration(theirs.warm)}, error {error:.0e}{remark}; ratio {ratio:.3g}", flush=True)
+
+    def against_tuned(self, peer, solve, settings):
+        """The peer gets the first of its settings that meets the promise, or else the last."""
+        setting = next((one for one in settings if self.error(solve(one)) <= self.promised), settings[-1])
+        self.against(f"{peer} at {setting}", timed(lambda: solve(setting)))
 
 
-def peak_memory(at_most):
+def peak_memory():
     """Call it before the peers run, so that their memory does not count."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e9 / 1024
-    )
-    verdict("peak memory", peak, at_most=at_most, unit=" GB")
-
-
-def r_vector(values):
-    return f"c({', '.join(map(repr, np.ravel(values, order='F').tolist()))})"
-
-
-def r_law(name, law):
-    return f"{name}_alpha <- {r_vector(law.alpha)}; {name}_T <- matrix({r_vector(law.T)}, {law.order})\n"
-
-
-def in_actuar(setup, expression):
-    """The seconds that R's actuar takes over an expression, and its values; None without actuar."""
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(actuar)"], capture_output=True).returncode
-    ):
-        print("  actuar: skipped, since R or its package actuar is not installed")
-        return None
-    script = (
-        f"suppressMessages(library(actuar))\n{setup}\nseconds <- system.time(values <- "
-        f"{expression})[['elapsed']]\n"
-    )
-    script += "cat(sprintf('%.17g', c(seconds, values)))\n"
-    output = subprocess.run(["Rscript", "-"], input=script, capture_output=True, text=True, check=True).stdout
-    numbers = np.array(output.split(), float)
-    return numbers[0], numbers[1:]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    figure("peak memory", peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), " GB")

@@ -4,8 +4,10 @@ import jax
 import numpy as np
 
 import phjax as ph
-from benchmarks.harness import benchmark, compare, duration, in_actuar, r_law, relative_error, report, timed
+from benchmarks.harness import Race, benchmark, duration, relative_error, report, timed
 from benchmarks.models import dense_law, parts
+from benchmarks.peers import eigenvectors
+from benchmarks.peers.packages import in_actuar, r_law
 from phjax._losses.radau import STAGES
 from phjax._losses.stages import StageSystem, collocate
 
@@ -14,23 +16,14 @@ from phjax._losses.stages import StageSystem, collocate
 def density():
     """an order-20 density at 100,000 points"""
     law, x = dense_law(20), np.linspace(0, 10, 100_000)
-    alpha, T, exits = parts(law)
-    rates, vectors = np.linalg.eig(T)
-    exact = (np.exp(x[:, None] * rates) @ (alpha @ vectors * np.linalg.solve(vectors, exits))).real
-    ours = timed(lambda: law.pdf(x))
-    report("phjax", ours, relative_error(ours.result, exact))
+    ours, arrays = timed(lambda: law.pdf(x)), parts(law)
     report("phjax, logpdf", timed(lambda: law.logpdf(x), 2))
-    by_expm = jax.jit(
-        lambda x: jax.lax.map(
-            jax.vmap(lambda x: alpha @ jax.scipy.linalg.expm(T * x) @ exits), x.reshape(20, -1)
-        ).ravel()
-    )
-    theirs = timed(lambda: by_expm(x), 1)
-    compare("vmapped expm", theirs.warm, ours, relative_error(theirs.result, exact), 100)
-    if found := in_actuar(
-        r_law("law", law) + "x <- seq(0, 10, length.out = 100000)", "dphtype(x, law_alpha, law_T)"
-    ):
-        compare("actuar", found[0], ours, relative_error(found[1][1:], exact[1:]), 200)
+    theirs = timed(lambda: eigenvectors.density(arrays, x))
+    race = Race(ours, lambda got: relative_error(got[1:], theirs.result[1:]), 1e-9)
+    race.against("NumPy's eigenvectors", theirs)
+    setup = r_law("law", law) + "x <- seq(0, 10, length.out = 100000)"
+    if theirs_in_r := in_actuar(setup, "dphtype(x, law_alpha, law_T)"):
+        race.against("actuar", theirs_in_r)
 
 
 @benchmark

@@ -17,5 +17,10 @@ def dense_model(waits, claims, rate=1.0):
     return ph.CompoundRenewal(dense_law(waits, 1 / rate), dense_law(claims, seed=1))
 
 
+def renewal_model():
+    """50 claims a year, of mean 1."""
+    return ph.CompoundRenewal(ph.erlang(3, 150.0), ph.erlang(2, 2.0))
+
+
 def parts(law):
     return np.asarray(law.alpha), np.asarray(law.T), np.asarray(law.exit_rates)

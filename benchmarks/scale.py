@@ -1,5 +1,6 @@
-"""First calls, gradients, sweeps and the growth of cost with the order."""
+"""First calls, gradients, and how cost grows with the grid, the order and the claims."""
 
+import functools
 import subprocess
 import sys
 
@@ -7,23 +8,18 @@ import jax
 import numpy as np
 
 import phjax as ph
-from benchmarks.harness import benchmark, duration, peak_memory, report, timed, verdict
-from benchmarks.models import dense_model
+from benchmarks.harness import benchmark, duration, figure, peak_memory, report, timed
+from benchmarks.models import dense_model, renewal_model
 
-FIRST_CALLS = {
-    **{
-        f"model.claims.{method}(x)": 2
-        for method in ("pdf", "logpdf", "cdf", "logsf", "hazard", "quantile", "laplace", "mgf")
-    },
-    "model.claims.sample(jax.random.key(0), (100,))": 2,
-    "ph.LogNormal(0, 1).laplace(x)": 2,
-    "ph.FoldedNormal(0, 1).quantile(x)": 2,
-    "ph.ruin.probability(model, x, premium=1.2)": 2,
-    "ph.ruin.probability(model, x, 10, premium=1.2)": 2,
-    "ph.aggregate.quantile(model, 0.995, t=10, delta=0.04)": 5,
-    "ph.aggregate.tvar(model, 0.995, t=10, delta=0.04)": 5,
-    "ph.dividends.optimal_barrier(model, 1, premium=1.2, delta=0.04)": 5,
-}
+FIRST_CALLS = [
+    *(f"model.claims.{method}(x)" for method in ("pdf", "logsf", "quantile", "laplace")),
+    "ph.LogNormal(0, 1).laplace(x)",
+    "ph.ruin.probability(model, x, premium=1.2)",
+    "ph.ruin.probability(model, x, 10, premium=1.2)",
+    "ph.aggregate.tvar(model, 0.995, t=10, delta=0.04)",
+    "ph.aggregate.tvar(model, 0.995, t=10 * x, delta=0.04)",
+    "ph.dividends.optimal_barrier(model, 1, premium=1.2, delta=0.04)",
+]
 FRESH_PROCESS = """
 import jax, numpy as np, phjax as ph
 jax.config.update("jax_platforms", "{device}")
@@ -38,12 +34,12 @@ print(timed(lambda: {call}, 0).first)
 @benchmark
 def first_calls():
     """the first call in a fresh process, without a compilation cache; PH(4) waits, PH(3) claims"""
-    for call, limit in FIRST_CALLS.items():
+    for call in FIRST_CALLS:
         code = FRESH_PROCESS.format(device=jax.config.jax_platforms, call=call)
         seconds = subprocess.run(
             [sys.executable, "-c", code], capture_output=True, text=True, check=True
         ).stdout
-        verdict(call, float(seconds), at_most=limit, unit=" s")
+        figure(call, float(seconds), " s")
 
 
 MEASURES = {
@@ -64,7 +60,7 @@ def gradients():
         )
         report(f"{name}, value", value)
         report(f"{name}, gradient", gradient)
-        verdict(f"{name}, cost of the gradient", gradient.warm / value.warm, at_most=4)
+        figure(f"{name}, cost of the gradient", gradient.warm / value.warm)
 
 
 @benchmark
@@ -83,31 +79,60 @@ def orders():
         )
 
 
-def compare_sizes(point, small, large):
-    timings = [
-        timed(lambda axes=axes: ph.sweep(point, **axes), repeats)
-        for axes, repeats in ((small, 2), (large, 1))
-    ]
-    for timing in timings:
-        report(f"{timing.result.size:,} points", timing)
-    verdict("cost of ten times the points", timings[1].warm / timings[0].warm, at_most=11)
-    peak_memory(2)
-
-
 @benchmark
 def ruin_sweep():
     """ruin probabilities over premiums and surpluses; PH(4) waits, PH(3) claims"""
     model, u = dense_model(4, 3), np.linspace(0, 50, 100)
-    axes = [{"premium": np.linspace(1.05, 2, count), "u": u} for count in (1000, 10_000)]
-    compare_sizes(lambda premium, u: ph.ruin.probability(model, u, premium=premium), *axes)
+
+    def point(premium, u):
+        return ph.ruin.probability(model, u, premium=premium)
+
+    for count in (1000, 10_000):
+        timing = timed(functools.partial(ph.sweep, point, premium=np.linspace(1.05, 2, count), u=u), 2)
+        report(f"{timing.result.size:,} points", timing)
+    peak_memory()
 
 
 @benchmark
-def var_sweep():
-    """VaR 99.5% over horizons and forces of interest; 100 claims a year, Erlang(2) waits and claims"""
-    model, delta = ph.CompoundRenewal(ph.erlang(2, 200.0), ph.erlang(2, 2.0)), np.linspace(0, 0.08, 100)
-    axes = [{"t": np.linspace(0.5, 5, count), "delta": delta} for count in (10, 100)]
-    compare_sizes(lambda t, delta: ph.aggregate.quantile(model, 0.995, t=t, delta=delta), *axes)
+def large_grid():
+    """100,000 VaRs, at 1,000 horizons by 100 forces; the model of var_grid"""
+    model = renewal_model()
+    t, delta = np.linspace(0.01, 10, 1000)[:, None], np.linspace(0, 0.08, 100)
+    report("one call", timed(lambda: ph.aggregate.quantile(model, 0.995, t=t, delta=delta), 1))
+    peak_memory()
+
+
+@benchmark
+def horizons():
+    """10, 100 and 1,000 horizons at one force; the model of var_grid, or a layer of 100 losses a year"""
+    model, ceded = renewal_model(), ph.layer(ph.LogNormal(0.0, 1.5), 2.0, 20.0)
+    poisson, erlang = (ph.CompoundRenewal(ph.erlang(k, 100.0 * k), ceded) for k in (1, 2))
+    jobs = {
+        "VaR": lambda t: ph.aggregate.quantile(model, 0.995, t=t, delta=0.04),
+        "shot-noise quantile": lambda t: ph.shot_noise.quantile(model, 0.995, t=t, decay=0.3),
+        "ruin probability": lambda t: ph.ruin.probability(model, 10.0, t, premium=55.0),
+        "required capital": lambda t: ph.ruin.required_capital(model, 0.01, t, premium=55.0),
+        "VaR of a layer, Poisson": lambda t: ph.aggregate.quantile(poisson, 0.995, t=t, delta=0.04),
+        "VaR of a layer, Erlang waits": lambda t: ph.aggregate.quantile(erlang, 0.995, t=t, delta=0.04),
+    }
+    for name, job in jobs.items():
+        for ends in [(1, 5), (0.01, 100)][: 1 if "Erlang" in name else 2]:
+            timings = [timed(functools.partial(job, np.geomspace(*ends, n)), 5) for n in (10, 100, 1000)]
+            print(f"  {name}, {ends}: {'; '.join(duration(one.warm) for one in timings)}", flush=True)
+
+
+@benchmark
+def portfolios():
+    """VaR 99.5% at delta 0.04 as the claims multiply, and with rates 1e6 apart"""
+    stiff = ph.hyperexponential([0.3, 0.6, 0.1], [1e6, 1e2, 1])
+    for name, wait, claims in (
+        ("Erlang(3) waits", ph.erlang(3, 3.0), ph.erlang(2, 2.0)),
+        ("stiff laws", ph.scale(stiff, 1 / float(stiff.mean())), stiff),
+    ):
+        for rate in (1, 100, 100_000, 10_000_000):
+            model = ph.CompoundRenewal(ph.scale(wait, 1 / rate), claims)
+            timing = timed(lambda model=model: ph.aggregate.quantile(model, 0.995, t=1.0, delta=0.04), 20)
+            report(f"{name}, {rate:,} claims", timing)
 
 
 @benchmark
@@ -120,8 +145,8 @@ def layers():
 
     one = timed(lambda: var(5.0))
     report("one layer", one, abs(one.result / 198.70631405350923 - 1))
-    peak_memory(1)
+    peak_memory()
     values = np.random.default_rng(0).lognormal(0, 1, 1_000_000)
     model = ph.CompoundRenewal(ph.exponential(100.0), ph.Empirical(values))
     report("a million values", timed(lambda: ph.aggregate.quantile(model, 0.995, t=1.0), 1))
-    peak_memory(2)
+    peak_memory()

@@ -1,0 +1,76 @@
+"""Phase-type formulas through NumPy's eigenvectors. They fail where rates repeat, as in an Erlang law."""
+
+import numpy as np
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def _modes(law):
+    alpha, T, exits = law
+    rates, vectors = np.linalg.eig(T)
+    inverse = np.linalg.inv(vectors)
+    return rates, vectors, inverse, alpha @ vectors, inverse @ exits
+
+
+def density(law, x):
+    """Of two conjugate modes one is enough, and a real mode needs no complex exponential."""
+    rates, _, _, left, right = _modes(law)
+    weights, is_real, is_upper = left * right, rates.imag == 0, rates.imag > 0
+    waves = 2 * weights[is_upper] @ np.exp(rates[is_upper, None] * x)
+    return weights[is_real].real @ np.exp(rates[is_real, None].real * x) + waves.real
+
+
+def likelihood(law, x):
+    """The log-likelihood and its gradient in T, by divided differences of the exponential."""
+    rates, vectors, inverse, left, right = _modes(law)
+    decays = np.exp(rates[:, None] * x)
+    values = (left * right @ decays).real
+    sums, gaps = decays @ (1 / values), rates[:, None] - rates + np.eye(len(rates))
+    divided = (sums[:, None] - sums) / gaps + np.diag(decays @ (x / values))
+    gradient = inverse.T @ (left[:, None] * divided * right) @ vectors.T - (left * sums @ inverse)[:, None]
+    return np.log(values).sum(), gradient.real
+
+
+def _surplus_modes(wait, claims, premiums, delta):
+    (alpha, T, exits), (beta, S, claim_exits) = wait, claims
+    rising = np.hstack([delta * np.eye(len(T)) - T, -np.outer(exits, beta)]) / premiums[:, None, None]
+    falling = np.hstack([np.outer(claim_exits, alpha), S]) + np.zeros((len(premiums), 1, 1))
+    return np.linalg.eig(np.concatenate([rising, falling], axis=1))
+
+
+def ruin_probabilities(wait, claims, premiums, u):
+    (roots, vectors), n, m = _surplus_modes(wait, claims, premiums, 0), len(wait[0]), len(claims[0])
+    rows, decaying = np.arange(len(premiums))[:, None], np.argsort(roots.real)[:, :m]
+    roots, vectors = roots[rows, decaying], vectors[rows, :, decaying]
+    amounts = np.linalg.solve(vectors[..., n:].mT, np.ones(m)) * (vectors[..., :n] @ wait[0])
+    return np.einsum("pk,pku->pu", amounts, np.exp(roots[..., None] * u)).real
+
+
+def barrier_values(wait, claims, premiums, u, delta, sections):
+    """The dividends at the best barrier: a scan for the highest peak, then golden sections."""
+    (roots, vectors), n = _surplus_modes(wait, claims, premiums, delta), len(wait[0])
+    paid, at_start = np.arange(roots.shape[1]) < n, wait[0] @ vectors[:, :n]
+
+    def value(b):
+        # Growing modes are anchored at the barrier, so that none overflows.
+        b = b[..., None]
+        at_zero = np.where(roots.real > 0, -roots * b, 0)
+        ends = roots * np.exp(at_zero + roots * b), np.exp(at_zero)
+        conditions = vectors * np.where(paid[:, None], *(end[..., None, :] for end in ends))
+        modes = at_start * np.exp(at_zero + roots * np.minimum(u, b))
+        return (modes * np.linalg.solve(conditions, 1.0 * paid)).sum(-1).real + np.maximum(u - b[..., 0], 0)
+
+    levels = np.geomspace(0.5, 50, 12)
+    heights = value(levels[:, None])
+    is_peak = (heights[1:-1] >= heights[:-2]) & (heights[1:-1] >= heights[2:])
+    peak = np.argmax(is_peak * heights[1:-1], axis=0)
+    near, far = levels[peak], levels[peak + 2]
+    best = near + _GOLDEN * (far - near)
+    height = value(best)
+    for _ in range(sections):
+        trial = near + _GOLDEN * (best - near)
+        found = value(trial)
+        gains = found > height
+        near, far = np.where(gains, near, far), np.where(gains, best, trial)
+        best, height = np.where(gains, trial, best), np.maximum(found, height)
+    return np.maximum(height, value(0 * premiums))
