@@ -20,6 +20,7 @@ from phjax._core.adjoints import with_adjoint
 from phjax._core.arguments import NoShortcut, is_traced, without_derivatives
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid
+from phjax._core.threads import WORKERS, on_cores
 from phjax._core.widths import is_wide
 from phjax._losses import measures
 from phjax._losses.horizons import grids as horizons
@@ -44,6 +45,7 @@ class _Room(NamedTuple):
 
 # Filling the first costs less than one block of the transform, and the others little more than is asked.
 _ROOMS = (_Room(256, 8), _Room(1024, 128), _Room(POINTS_AT_ONCE, 1024))
+_FEWEST_ROWS = 4  # that are worth a thread
 _HEADER = 3  # of a packed request: the measure, and the numbers of rows and columns
 _ANSWER_WIDTH = 13  # the numbers in the answer for one point
 
@@ -133,10 +135,15 @@ def _in_tiles(
     (rows, columns), seeks = table.shape, takes_levels(measure)
     room = next((room for room in _ROOMS if columns <= (room.levels if seeks else room.points)), _ROOMS[-1])
     width = min(max(columns, 1), room.levels if seeks else room.points)
-    height, found = room.points // width, np.empty((rows, columns, depth))
+    height, found = (
+        min(room.points // width, max(-(-rows // WORKERS), _FEWEST_ROWS)),
+        np.empty((rows, columns, depth)),
+    )
     # A user's `moment` need not be traceable, so it stays out of a program that can do without.
     with_mean = measures.needs_mean(measure) or Formulas(model.claims).is_built_in
-    for row, column in itertools.product(range(0, rows, height), range(0, columns, width)):
+
+    def fill(tile: tuple[int, int]) -> None:
+        row, column = tile
         band, stripe = slice(row, row + height), slice(column, column + width)
         piece = table[band, stripe]
         packed = _packed(measure, room, piece, t[band], delta[band])
@@ -145,6 +152,8 @@ def _in_tiles(
         if measure == Measure.PDF and np.isnan(results[: piece.size, 0]).any():
             patched = np.asarray(_beside_the_atom(model, packed, results[:, 0]))
             found[band, stripe, 0] = patched[: piece.size].reshape(piece.shape)
+
+    on_cores(fill, itertools.product(range(0, rows, height), range(0, columns, width)))
     return found
 
 

@@ -1,7 +1,9 @@
 """Transforms of the discounted claims."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,8 +12,11 @@ from phjax._core import control
 from phjax._core.arguments import COMPLEX, FINITE, NON_NEGATIVE, Numeric, Static, moment_order
 from phjax._core.batches import map_in_chunks
 from phjax._core.boundary import public
+from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid, over_slices
 from phjax._core.primitives import nan_unless
+from phjax._core.threads import dealt_to_cores
+from phjax._core.widths import is_wide
 from phjax._losses.discount import Discount
 from phjax._losses.process import Process
 from phjax._losses.table import transform_table
@@ -25,12 +30,18 @@ _FAILURE = (
     "The differential equation could not be followed: s may be near a pole of the claims' transform, "
     "or left of the half-plane on which that is known."
 )
-_POINTS_AT_ONCE, _CELLS_AT_ONCE = 512, 2**18  # of s, and of s by t, to stay in the cache
+_POINTS_AT_ONCE, _CELLS_AT_ONCE = 128, 2**18  # of s, and of s by t, to stay in the cache
 # Cauchy's formula: on a circle so much wider M has grown by three digits at most, which bounds the aliasing.
 _RADII, _MARGIN, _MOST_GROWTH, _ON_THE_CIRCLE = 1.2 * 0.7 ** np.arange(40), 1.4, 1e3, 128
 
+_by_passes = discounted(
+    s=COMPLEX,
+    failure=_FAILURE,
+    runs_on_host=lambda given: np.size(given["s"]) > _POINTS_AT_ONCE and is_at_top_level() and not is_wide(),
+)
 
-@discounted(s=COMPLEX, failure=_FAILURE)
+
+@_by_passes
 def laplace(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """E exp(-s Z(t)) for real or complex s. One pass in time serves a whole grid of s by t.
 
@@ -40,10 +51,10 @@ def laplace(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 
     >>> print(f"{ph.aggregate.laplace(model, 1.0, t=1.0):.8f}")
     0.36787944
     """
-    return _transform(model._arrivals(), proper(model.claims), s, t, delta)
+    return _laplace(model, s, t, delta)
 
 
-@discounted(s=COMPLEX, failure=_FAILURE)
+@_by_passes
 def mgf(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """E exp(s Z(t)), which for real s is `inf` where it diverges.
 
@@ -51,7 +62,7 @@ def mgf(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 0.0)
     >>> print(ph.aggregate.mgf(model, [0.5, 1.5], t=1.0).round(6))
     [7.389056      inf]
     """
-    return _transform(model._arrivals(), proper(model.claims), -s, t, delta)
+    return _laplace(model, -s, t, delta)
 
 
 @public(model=markov_model, s=COMPLEX, t=NON_NEGATIVE, delta=FINITE, failure=_FAILURE)
@@ -129,6 +140,15 @@ def _claim_series(claims: Formulas, s: Array, order: int) -> Array:
         / _ON_THE_CIRCLE
         / radius ** np.arange(order + 1)
     )
+
+
+def _laplace(model: CompoundRenewal, s: Array, t: Array, delta: Array) -> Array:
+    if not is_at_top_level():
+        return _transform(model._arrivals(), proper(model.claims), s, t, delta)
+    return jax.device_put(dealt_to_cores(functools.partial(_compiled, model), s, t, delta))
+
+
+_compiled = jit(_laplace)
 
 
 def _transform(

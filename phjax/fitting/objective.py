@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from phjax._core import control
+from phjax._core.primitives import batch_any
 from phjax._numerics.small import dominant_inverse, identity
 from phjax._numerics.special import powers
 from phjax.fitting import structures
@@ -155,8 +156,7 @@ def _rows_at(alpha: Array, T: Array, x: np.ndarray, terms: int) -> Array:
 def _advance(rows: Array, less_identity: Array, steps: Array) -> Array:
     """Each row times (I + less_identity) to its number of steps.
 
-    This is `by_digits` again with its adjoint written out, which `likelihood` in the benchmarks shows
-    to be several times quicker.
+    This is `by_digits` again with its adjoint written out, which is several times quicker.
     """
     return _advance_forward(rows, less_identity, steps)[0]
 
@@ -170,19 +170,25 @@ def _advance_forward(rows: Array, less_identity: Array, steps: Array) -> tuple[A
     levels, (count, n) = jnp.minimum(jnp.frexp(steps.max())[1], _MOST_DIGITS), rows.shape
     diagonal = np.eye(count + n, n, -count, dtype=bool)
 
-    def apply_digit(level: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        stack, less_one, history = state
+    def apply_digit(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        level, stack, less_one, history = state
         power = stack[count:]
         # As in `Power`, a diagonal entry near 1 is rebuilt from its distance to 1.
         less_one = less_one * (2 + less_one) + jnp.sum(power * power.T * (1 - np.eye(n)), axis=1)
         moved = jnp.where(diagonal & (less_one > -0.5), 1 + less_one, stack @ power)
         history = lax.dynamic_update_index_in_dim(history, stack.T, level, 0)
-        return jnp.where(_moves(steps, level, n), moved, stack), less_one, history
+        return level + 1, jnp.where(_moves(steps, level, n), moved, stack), less_one, history
 
     stack = jnp.concatenate([rows, identity(less_identity) + less_identity])
-    start: tuple[Array, ...] = (stack, jnp.diagonal(less_identity), jnp.zeros((_MOST_DIGITS, n, count + n)))
-    stack, _, history = control.fori_loop(0, levels, apply_digit, start)
-    return stack[:count], (history, steps, levels)
+    start: tuple[Array, ...] = (
+        jnp.array(0),
+        stack,
+        jnp.diagonal(less_identity),
+        jnp.zeros((_MOST_DIGITS, n, count + n)),
+    )
+    # Runs side by side all take the digits of the longest, so that they write to one place in the history.
+    taken, stack, _, history = control.while_loop(lambda now: batch_any(now[0] < levels), apply_digit, start)
+    return stack[:count], (history, steps, taken)
 
 
 def _advance_backward(saved: Any, of_rows: Array) -> tuple[Array, Array, None]:

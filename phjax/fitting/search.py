@@ -4,14 +4,12 @@ Those fits stay in the running, and they do not depend on what was asked for in 
 richer structure or a higher order can never fit worse.
 """
 
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
 import numpy as np
 
+from phjax._core.threads import WORKERS, on_cores
 from phjax._core.widths import is_wide
 from phjax.fitting import starts
 from phjax.fitting.candidates import Candidate, embedded, padding
@@ -28,7 +26,6 @@ _ROUNDS = {
     "general": ((40, 4), (80, 2), (300, 2)),
 }
 _LONG_RUN = 3000
-_WORKERS = min(os.cpu_count() or 1, 4)
 
 
 FORMS = {
@@ -82,13 +79,9 @@ def improve(
             runs.parameters[j], runs.shapes[j] = parameters, shapes
             known = candidate.inverse_hessian
             matrices[j][np.ix_(places, places)] = np.eye(len(places)) if known is None else known
-        with jax.enable_x64(True):
-            runs = Run(
-                *map(
-                    np.asarray,
-                    descend(batch[0].form, plain, runs, len(batch), page_of(i), budget, tolerance),
-                )
-            )
+        runs = Run(
+            *map(np.asarray, descend(batch[0].form, plain, runs, len(batch), page_of(i), budget, tolerance))
+        )
         return [
             candidate._replace(
                 parameters=runs.parameters[j, places],
@@ -104,9 +97,8 @@ def improve(
     elif len(pages) > 1:
         count = len(pages)
     else:
-        count = min(_WORKERS * -(-len(candidates) // (room * _WORKERS)), len(candidates))
-    with ThreadPoolExecutor(_WORKERS) as pool:
-        batches = list((pool.map if count > 1 else map)(run_batch, range(count)))
+        count = min(WORKERS * -(-len(candidates) // (room * WORKERS)), len(candidates))
+    batches = on_cores(run_batch, range(count))
     return [batches[i % count][i // count] for i in range(len(candidates))]
 
 

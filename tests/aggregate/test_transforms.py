@@ -92,3 +92,11 @@ def test_series_in_t_sums_to_the_mgf(claims):
     transform = (lambda z: oracles.laplace(CLAIMS, z)) if claims is CLAIMS else (lambda z: (1 + z) ** -0.7)
     expected = oracles.aggregate_transform(WAIT, transform, -s, 0.5, 0.3, np.asarray(model.first_wait.alpha))
     close(ph.aggregate.mgf_series(model, s, 25, delta=0.3) @ 0.5 ** np.arange(26), expected, 1e-10)
+
+
+@pytest.mark.parametrize("t_shape", [(), (3, 1, 1), (131, 1), (0, 1, 1)])
+def test_many_points_are_dealt_to_the_cores_and_put_back_in_order(t_shape):
+    rng = np.random.default_rng(0)
+    s, t = rng.random((131, 2)) + 1j * rng.normal(size=(131, 2)), rng.random(t_shape)
+    got = ph.aggregate.laplace(poisson(3.0, ph.exponential(1.0)), s, t=t, delta=0.5)
+    close(got, ((1 + s * np.exp(-0.5 * t)) / (1 + s)) ** 6, 1e-8)

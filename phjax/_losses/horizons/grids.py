@@ -16,6 +16,7 @@ from phjax._core.batches import map_in_chunks
 from phjax._core.compilation import jit
 from phjax._core.grids import Grid, over_grid
 from phjax._core.loops import when_needed
+from phjax._core.threads import on_cores
 from phjax._losses import measures
 from phjax._losses.horizons import derivatives
 from phjax._losses.horizons.search import search
@@ -113,12 +114,16 @@ def on_the_host(
     runs = [run for run in runs if len(run) >= FEWEST_HORIZONS]
     height = next((size for size in heights if size >= max(map(len, runs), default=0)), heights[-1])
     bands = [band for run in runs for band in np.array_split(run, -(-len(run) // height))]
-    for band, column in itertools.product(bands, range(0, table.shape[1], width)):
+
+    def fill(tile: tuple[np.ndarray, int]) -> None:
+        band, column = tile
         piece, packed = table[band, column : column + width], np.full((height + 1, width + 1), idle(measure))
         packed[0, :2], packed[1:, 0] = (measure, force[band[0]]), 0
         packed[1 : len(band) + 1, : piece.shape[1] + 1] = np.column_stack([t[band], piece])
         values = np.asarray(_solve(model, packed, bool(takes_levels(measure)), with_mean))
         found[band, column : column + width] = values[: len(band), : piece.shape[1]]
+
+    on_cores(fill, itertools.product(bands, range(0, table.shape[1], width)))
     return found
 
 

@@ -14,6 +14,7 @@ from phjax._core.adjoints import with_adjoint
 from phjax._core.arguments import is_traced, without_derivatives
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid
+from phjax._core.threads import on_cores
 from phjax._losses.lattice.evaluation import (
     Plan,
     at_once,
@@ -52,12 +53,11 @@ def _on_the_host(measure: Measure, model: CompoundRenewal, asked: Any, t: Any, f
     grid = Grid((np.asarray(t), np.asarray(0.0 if force is None else force)), (np.asarray(asked),))
     if not grid.rows * grid.columns:
         return np.zeros(grid.shape), None
-    width, pieces = _WIDTHS[grid.columns > _WIDTHS[0]], []
+    width = _WIDTHS[grid.columns > _WIDTHS[0]]
     table = np.broadcast_to(grid.inner[0], (grid.rows, grid.columns))
-    for time, rate, row in zip(
-        *grid.outer, np.pad(table, ((0, 0), (0, -grid.columns % width)), "edge"), strict=True
-    ):
-        pieces += [_solved(measure, model, time, rate or None, piece) for piece in row.reshape(-1, width)]
+    rows = zip(*grid.outer, np.pad(table, ((0, 0), (0, -grid.columns % width)), "edge"), strict=True)
+    cells = [(time, rate or None, piece) for time, rate, row in rows for piece in row.reshape(-1, width)]
+    pieces = on_cores(lambda cell: _solved(measure, model, *cell), cells)
     return jax.tree.map(
         lambda *parts: grid.restore(np.reshape(parts, (grid.rows, -1))[:, : grid.columns]), *pieces
     )

@@ -13,6 +13,7 @@ from phjax._core.compilation import is_at_top_level
 from phjax._core.grids import Grid
 from phjax._core.loops import when_needed
 from phjax._core.primitives import moving_only_if
+from phjax._core.threads import on_cores
 from phjax._core.widths import is_wide
 from phjax._losses.lattice.evaluation import SKETCHES_AT_ONCE
 from phjax._losses.lattice.grids import on_lattices, traced
@@ -72,10 +73,13 @@ def _on_the_host(measure: Measure, model: Any, asked: Any, t: Any, force: Any) -
     )
     sketched, (times, forces) = model._with_claims(model.claims.as_sketch()), grid.outer
     order, padding = np.lexsort((times, forces)), ((0, 0), (0, _COLUMNS - grid.columns))
-    for band in np.pad(order, (0, -grid.rows % SKETCHES_AT_ONCE), "edge").reshape(-1, SKETCHES_AT_ONCE):
+
+    def fill(band: np.ndarray) -> None:
         rates = forces[band, None] if forces[band].any() else None
         values = traced(measure, sketched, np.pad(table[band], padding, "edge"), times[band, None], rates)
         found[band] = np.asarray(values)[:, : grid.columns]
+
+    on_cores(fill, np.pad(order, (0, -grid.rows % SKETCHES_AT_ONCE), "edge").reshape(-1, SKETCHES_AT_ONCE))
     is_lost = np.isnan(found)
     if (rows := is_lost.any(1)).any():
         rest = np.where(is_lost, table, idle(measure))[rows]

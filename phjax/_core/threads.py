@@ -1,0 +1,44 @@
+"""Compiled calls on several cores, for work whose kernels are too small for XLA to spread."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+WORKERS = min(os.cpu_count() or 1, 4)  # each holds the memory of a solver
+
+
+def on_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`map`, in float64 and on the caller's device. Nothing may be traced."""
+    device, items = jax.default_device.value, list(items)
+
+    def run(item: Item) -> Result:
+        with jax.enable_x64(True), jax.default_device(device):
+            return function(item)
+
+    if len(items) < 2:
+        return list(map(run, items))
+    with ThreadPoolExecutor(WORKERS) as pool:
+        return list(pool.map(run, items))
+
+
+def dealt_to_cores(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
+    """A function that broadcasts. The first array's longest axis is dealt out like cards, in equal hands."""
+    axis = int(np.argmax(arrays[0].shape)) - arrays[0].ndim
+    count = arrays[0].shape[axis]
+    hands = np.pad(np.arange(count), (0, -count % WORKERS), "edge").reshape(-1, WORKERS).T
+
+    def play(hand: np.ndarray) -> np.ndarray:
+        own = (np.take(a, hand, axis) if a.ndim >= -axis and a.shape[axis] == count else a for a in arrays)
+        return np.asarray(function(*own))
+
+    found = on_cores(play, hands)
+    shape = list(found[0].shape)
+    shape[axis] = hands.size
+    return np.stack(found, axis).reshape(shape).take(np.arange(count), axis)
