@@ -47,19 +47,18 @@ def flat_result(result):
 
 
 def unportable(lowered):
-    """The calls that an accelerator lacks, and the places of products that it may round in float32."""
+    """The custom calls, and the places of products that an accelerator may round in float32."""
     names = set()
 
     def visit(operation):
-        attributes = operation.attributes
         if operation.name == "stablehlo.custom_call":
-            names.add(attributes["call_target_name"].value)
+            names.add(operation.attributes["call_target_name"].value)
         elif operation.name == "stablehlo.dot_general" and "HIGHEST" not in str(operation):
             names.add(str(operation.location))
         return ir.WalkResult.ADVANCE
 
     lowered.compiler_ir().operation.walk(visit)
-    return names - PORTABLE_CALLS
+    return names
 
 
 def check_transformations(function, arguments, *, differentiable=True, portable=True, rtol=2e-6):
@@ -87,7 +86,7 @@ def check_transformations(function, arguments, *, differentiable=True, portable=
     points = np.array([*(point + k * STEP * direction for k in (0, -2, -1, 1, 2)), np.nan * point])
     traced = jax.jit(jax.vmap(probe)).trace(points)
     if portable:
-        assert not unportable(traced.lower(lowering_platforms=("cuda",)))
+        assert not unportable(traced.lower(lowering_platforms=("cuda",))) - PORTABLE_CALLS
     values, *derivatives = map(np.asarray, traced.lower().compile()(points))
     assert not np.isnan(values[:-1]).any()
     assert np.isnan(values[-1]).any()
