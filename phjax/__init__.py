@@ -1,6 +1,6 @@
 """Phase-type risk theory as jittable, differentiable JAX functions."""
 
-from phjax import aggregate, dividends, inversion, linalg, plot, renewal, ruin, shot_noise
+from phjax import aggregate, dividends, inversion, linalg, plot, reinsurance, renewal, ruin, shot_noise
 from phjax._core.alerts import AccuracyWarning, ConvergenceWarning, FitWarning
 from phjax._core.cache import enable_cache
 from phjax._core.precision import enable_x64
@@ -35,6 +35,8 @@ from phjax.laws.pareto import GeneralizedPareto, MatrixPareto, Pareto, Uniform
 from phjax.laws.phase_type import PhaseType
 from phjax.laws.scipy_laws import from_scipy
 from phjax.model import CompoundRenewal
+from phjax.portfolio import Portfolio
+from phjax.reinsurance.retention import OptimalRetention
 from phjax.ruin.probabilities import RuinPaths
 from phjax.shot_noise.simulation import Estimate
 from phjax.storage import load, save
@@ -63,9 +65,11 @@ __all__ = [
     "MatrixPareto",
     "Normal",
     "OptimalBarrier",
+    "OptimalRetention",
     "Outline",
     "Pareto",
     "PhaseType",
+    "Portfolio",
     "RuinPaths",
     "Uniform",
     "Weibull",
@@ -99,6 +103,7 @@ __all__ = [
     "minimum",
     "mixture",
     "plot",
+    "reinsurance",
     "renewal",
     "ruin",
     "save",

@@ -1,6 +1,7 @@
 """The compound renewal model, on which all four views work."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +67,19 @@ class Arrivals(NamedTuple):
         return Arrivals(self.exits, self.T.T, self.restart, self.exits)
 
 
-class CompoundRenewal(Immutable):
+class Model(Immutable):
+    """What the views take."""
+
+    def _as_renewal(self) -> "CompoundRenewal":
+        """The same claims as a renewal model, or else a TypeError that says why they are none."""
+        raise NotImplementedError
+
+    def _mapping_claims(self, function: Callable[[Law], Law]) -> Self:
+        """The same claim times, with each claim law replaced."""
+        raise NotImplementedError
+
+
+class CompoundRenewal(Model):
     """Independent claims from the law `claims`, separated by independent waits from `wait`.
 
     The wait for the first claim follows `first_wait` if that is given, and `wait` if not.
@@ -120,6 +133,12 @@ class CompoundRenewal(Immutable):
         checked = parameter("age", age, NON_NEGATIVE)
         with jax.ensure_compile_time_eval():
             return self._restarted("aged", jnp.asarray(checked))
+
+    def _as_renewal(self) -> "CompoundRenewal":
+        return self
+
+    def _mapping_claims(self, function: Callable[[Law], Law]) -> Self:
+        return self._unchecked(**self._fields() | {"claims": function(self.claims)})
 
     def _restarted(self, start: str, age: Array | None) -> "CompoundRenewal":
         return self._unchecked(wait=self.wait, claims=self.claims, _first_wait=None, _age=age, _start=start)
@@ -175,11 +194,11 @@ def _normalised(law: Any) -> Any:
 
 
 def any_model(name: str, value: Any) -> CompoundRenewal:
-    if not isinstance(value, CompoundRenewal):
+    if not isinstance(value, Model):
         raise TypeError(
             f"{name} must be a phjax.CompoundRenewal, got {value!r:.80}. After a fit, pass fit.model."
         )
-    return value
+    return value._as_renewal()
 
 
 def markov_model(name: str, value: Any) -> CompoundRenewal:

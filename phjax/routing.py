@@ -18,17 +18,24 @@ from phjax._core.arguments import is_traced
 from phjax._core.interpolation import Allowed, Interpolation
 from phjax._core.loops import when_needed
 from phjax._core.primitives import moving_only_if
+from phjax.book import Book
 from phjax.laws.formulas import Formulas
 from phjax.laws.screening import Undecided, Untabulated, screened
 from phjax.model import CompoundRenewal, markov_model
+from phjax.portfolio import markov_lines
 
 
-def routed_model(name: str, value: Any, *, keeps_smooth: bool = False) -> CompoundRenewal:
-    """The rule for a model whose claims may go to a lattice.
+def routed_model(name: str, value: Any) -> CompoundRenewal:
+    """The rule for a model whose claims may go to a lattice."""
+    return _routed(markov_model(name, value), keeps_smooth=False)
 
-    With `keeps_smooth`, a law that is smooth by its type stays at hand, for a method that is forced.
-    """
-    model = markov_model(name, value)
+
+def routed_lines(name: str, value: Any) -> CompoundRenewal | Book:
+    """The same for a sum of claims. A law that is smooth by its type stays at hand, for a forced method."""
+    return _routed(markov_lines(name, value), keeps_smooth=True)
+
+
+def _routed(model: Any, *, keeps_smooth: bool) -> Any:
     if not Formulas(model.claims).may_need_table or model._is_batched() or model._holds_float32():
         return model
     if not is_traced(model):
@@ -66,7 +73,7 @@ def either_way(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def filled_in(
-    kernel: Callable[[CompoundRenewal], Array], model: CompoundRenewal, *, may_fill: bool = True
+    kernel: Callable[[Any], Array], model: CompoundRenewal | Book, *, may_fill: bool = True
 ) -> Array:
     """The result by transforms, which has more digits, and where that is NaN the one by lattices."""
     if not isinstance(claims := model.claims, Undecided) or isinstance(claims, Untabulated):
@@ -92,5 +99,5 @@ def filled_in(
 def interpolated_on_lattices(name: str, allowed: Allowed) -> Interpolation:
     """Transforms share their work among the horizons, but each needs a lattice of its own."""
     return Interpolation(
-        name, lambda given: None if Formulas(given["model"].claims).table is None else allowed
+        name, lambda given: allowed if Formulas(given["model"].claims).is_tabulated else None
     )

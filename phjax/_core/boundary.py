@@ -42,6 +42,7 @@ def public(
     failure: str = "",
     runs_on_host: Callable[[dict[str, Any]], bool] = lambda _: False,
     interpolation: Interpolation | None = None,
+    before_compiling: Callable[[dict[str, Any]], dict[str, Any]] = lambda arguments: arguments,
     **rules: Rule,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Turn a kernel into a public function, given a rule for each argument.
@@ -52,6 +53,7 @@ def public(
     Where `runs_on_host(arguments)`, a plain call is not compiled here: the kernel gets the checked
     arguments, concrete but for their derivatives, and calls compiled code of its own.
     With an `interpolation`, a plain call on a CPU may take many horizons from a few.
+    `before_compiling` turns arguments that only the host can take into ones that `jit` can.
     """
 
     def decorate(kernel: Callable[P, R]) -> Callable[P, R]:
@@ -67,7 +69,7 @@ def public(
             def call(arguments: dict[str, Any]) -> Any:
                 if is_on_host:
                     return boundary.kernel(**arguments)
-                return boundary.compiled(known, **returned_to_devices(arguments, given))
+                return boundary.compiled(known, **returned_to_devices(before_compiling(arguments), given))
 
             result: Any
             if interpolation and known.is_checked and interpolation.applies(arguments) and is_unplaced(given):

@@ -36,7 +36,7 @@ def _why_nan(title: str, name: str, value: Any) -> list[Cause]:
     if isinstance(value, Immutable):
         require_admitted(title, value)
         return value._why_nan(name)
-    if isinstance(value, Partial):
+    if isinstance(value, Partial) and hasattr(value.func, "kinds"):
         return where_nan(name, value)
     if isinstance(value, tuple) and any(np.isnan(np.asarray(leaf)).any() for leaf in jax.tree.leaves(value)):
         return [Cause(f"The {type(value).__name__} that it was given is NaN already.")]

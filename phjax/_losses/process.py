@@ -14,7 +14,7 @@ from phjax._losses.discount import Discount
 from phjax._losses.march import Accuracy, March, run
 from phjax._losses.moments_by_matrices import SETTLED, moment_system
 from phjax._losses.protocol import Bounds, Totals
-from phjax._losses.survey import survey
+from phjax._losses.survey import Outlook, outlook, survey
 from phjax._numerics.action import propagate
 from phjax._numerics.exponential import block_triangular, expm
 from phjax._numerics.small import identity
@@ -47,8 +47,11 @@ class Process(NamedTuple):
         return with_adjoint(_scaled(*lax.stop_gradient(arguments)), _scaled, arguments, pull_back)
 
     def bounds(self) -> Bounds:
+        return survey(self.outlook())
+
+    def outlook(self) -> Outlook:
         chain, claims, discount, t = lax.stop_gradient(self)
-        return survey(chain, claims, discount, discount.horizon(t, FORGOTTEN))
+        return outlook(chain, claims, discount, discount.horizon(t, FORGOTTEN))
 
     def totals(self, with_mean: bool) -> Totals:
         """This alone takes a vector of horizons too."""

@@ -25,15 +25,19 @@ from phjax._core.widths import is_wide
 from phjax._losses import measures
 from phjax._losses.horizons import grids as horizons
 from phjax._losses.horizons.span import Span
+from phjax._losses.lattice.grids import on_lattices
 from phjax._losses.lattice.sketches import sketch_first
-from phjax._losses.process import Process, process_of
+from phjax._losses.lines import losses_of
+from phjax._losses.protocol import Losses
 from phjax._losses.solver import Answer, Measure, idle, solve, takes_levels
 from phjax._numerics.windows import Recipe, Window
+from phjax.book import Book
 from phjax.laws.formulas import Formulas
 from phjax.laws.screening import Untabulated
-from phjax.laws.tabulated import Tabulated
 from phjax.model import CompoundRenewal
 from phjax.routing import filled_in
+
+Summed = CompoundRenewal | Book
 
 POINTS_AT_ONCE = 4096
 
@@ -50,31 +54,31 @@ _HEADER = 3  # of a packed request: the measure, and the numbers of rows and col
 _ANSWER_WIDTH = 13  # the numbers in the answer for one point
 
 
-def over_cells(
-    measure: Measure, model: CompoundRenewal, asked: Array, t: Array, delta: Any, method: str
-) -> Array:
+def over_cells(measure: Measure, model: Summed, asked: Array, t: Array, delta: Any, method: str) -> Array:
     """`delta` is as `Domain.with_shortcut` leaves it, with None for zero."""
     force = delta.value if isinstance(delta, NoShortcut) else delta
 
-    def kernel(routed: CompoundRenewal) -> Array:
-        if isinstance(routed.claims, Tabulated | Untabulated):
+    def kernel(routed: Summed) -> Array:
+        if isinstance(routed.claims, Untabulated) or Formulas(routed.claims).is_tabulated:
             if method != "auto":
                 raise ValueError(
                     f"method must be 'auto' for claims with atoms, corners or ends, got {method!r}."
                 )
+            if isinstance(routed, Book):
+                return on_lattices(measure, routed, asked, t, force)
             return sketch_first(measure, routed, asked, t, force)
         return _by_transform(measure, routed, asked, t, np.zeros(()) if force is None else force, method)
 
     return filled_in(kernel, model, may_fill=method == "auto")
 
 
-def _by_transform(
-    measure: Measure, model: CompoundRenewal, asked: Array, t: Array, delta: Any, method: str
-) -> Array:
+def _by_transform(measure: Measure, model: Summed, asked: Array, t: Array, delta: Any, method: str) -> Array:
     if method != "auto":
         return _traced(measure, model, asked, t, delta, method)
     if is_at_top_level() and not _goes_side_by_side(t, delta):
         return _to_device(_on_the_host(measure, model, (asked, t, delta), 1)[..., 0])
+    if isinstance(model, Book):
+        return _one_by_one(measure, model, asked, t, delta)
     return horizons.shared_first(
         Span, measure, model, (asked, t, delta), lambda rest: _one_by_one(measure, model, rest, t, delta)
     )
@@ -86,18 +90,16 @@ def _goes_side_by_side(t: Any, delta: Any) -> bool:
 
 
 @functools.partial(jit, static_argnums=(0, 5))
-def _traced(
-    measure: Measure, model: CompoundRenewal, asked: Array, t: Array, delta: Array, method: str
-) -> Array:
+def _traced(measure: Measure, model: Summed, asked: Array, t: Array, delta: Array, method: str) -> Array:
     def row(time: Array, force: Array, inner: Array) -> Array:
-        return measures.evaluate(process_of(model, time, force), measure, inner, method)
+        return measures.evaluate(losses_of(model, time, force), measure, inner, method)
 
-    has_idle_rows = method == "auto" and horizons.has_many_horizons(t, delta)
+    has_idle_rows = method == "auto" and not isinstance(model, Book) and horizons.has_many_horizons(t, delta)
     kernel = horizons.skipping_idle_rows(measure, row) if has_idle_rows else row
     return over_grid(kernel, (t, delta), (asked,), rows_at_once=1, points_at_once=POINTS_AT_ONCE)
 
 
-def _one_by_one(measure: Measure, model: CompoundRenewal, asked: Array, t: Array, delta: Array) -> Array:
+def _one_by_one(measure: Measure, model: Summed, asked: Array, t: Array, delta: Array) -> Array:
     frozen = without_derivatives((model, asked, t, delta))
     if is_traced(frozen) or _goes_side_by_side(t, delta):
         return _traced(measure, model, asked, t, delta, "auto")
@@ -109,7 +111,7 @@ def _one_by_one(measure: Measure, model: CompoundRenewal, asked: Array, t: Array
     return with_adjoint(value, _Finish(measure), (model, asked, t, delta, found[..., 1:]))
 
 
-def _on_the_host(measure: Measure, model: CompoundRenewal, numbers: Any, depth: int) -> np.ndarray:
+def _on_the_host(measure: Measure, model: Summed, numbers: Any, depth: int) -> np.ndarray:
     """The first `depth` columns of `_solve`, on a last axis after those of the grid."""
     asked, t, delta = map(np.asarray, numbers)
     if t.ndim == delta.ndim == 0:
@@ -119,7 +121,7 @@ def _on_the_host(measure: Measure, model: CompoundRenewal, numbers: Any, depth: 
         )
     grid = Grid((t, delta), (asked,))
     table = np.broadcast_to(grid.inner[0], (grid.rows, grid.columns))
-    if depth > 1 or grid.rows < horizons.FEWEST_HORIZONS:
+    if depth > 1 or isinstance(model, Book) or grid.rows < horizons.FEWEST_HORIZONS:
         return grid.restore(_in_tiles(measure, model, table, depth, *grid.outer))
     found = horizons.on_the_host(measure, model, table, *grid.outer)
     is_left = np.isnan(found)
@@ -130,7 +132,7 @@ def _on_the_host(measure: Measure, model: CompoundRenewal, numbers: Any, depth: 
 
 
 def _in_tiles(
-    measure: Measure, model: CompoundRenewal, table: np.ndarray, depth: int, t: Any, delta: Any
+    measure: Measure, model: Summed, table: np.ndarray, depth: int, t: Any, delta: Any
 ) -> np.ndarray:
     (rows, columns), seeks = table.shape, takes_levels(measure)
     room = next((room for room in _ROOMS if columns <= (room.levels if seeks else room.points)), _ROOMS[-1])
@@ -184,9 +186,7 @@ def _packed(measure: Measure, room: _Room, asked: np.ndarray, t: np.ndarray, del
     return packed
 
 
-def _over_rows(
-    model: CompoundRenewal, packed: Array, kernel: Callable[[Process, Array, Array], Array]
-) -> Array:
+def _over_rows(model: Summed, packed: Array, kernel: Callable[[Losses, Array, Array], Array]) -> Array:
     """`kernel(losses, asked, offset)` for each packed row. Each result overwrites the last one's padding."""
     rows, columns = packed[1:_HEADER].astype(int)
     size = (len(packed) - _HEADER) // 4
@@ -195,7 +195,7 @@ def _over_rows(
     @jax.jit
     def row(i: Array) -> Array:
         return kernel(
-            process_of(model, t[i], delta[i]), lax.dynamic_slice_in_dim(asked, i * columns, size), i * columns
+            losses_of(model, t[i], delta[i]), lax.dynamic_slice_in_dim(asked, i * columns, size), i * columns
         )
 
     def add_row(i: Array, results: Array) -> Array:
@@ -206,11 +206,11 @@ def _over_rows(
 
 
 @functools.partial(jit, static_argnums=(2, 3))
-def _solve(model: CompoundRenewal, packed: Array, most_levels: int, with_mean: bool) -> Array:
+def _solve(model: Summed, packed: Array, most_levels: int, with_mean: bool) -> Array:
     """For each point, the measure and then the answer behind it."""
     measure, _, columns = packed[:_HEADER]
 
-    def kernel(losses: Process, asked: Array, _: Array) -> Array:
+    def kernel(losses: Losses, asked: Array, _: Array) -> Array:
         totals = losses.totals(with_mean)
         answer = solve(losses, totals, measure, asked, count=columns, most_levels=most_levels)
         return jnp.column_stack([measures.any_measure(totals, measure, asked, answer), _as_columns(answer)])
@@ -219,8 +219,8 @@ def _solve(model: CompoundRenewal, packed: Array, most_levels: int, with_mean: b
 
 
 @jit
-def _beside_the_atom(model: CompoundRenewal, packed: Array, density: Array) -> Array:
-    def kernel(losses: Process, x: Array, offset: Array) -> Array:
+def _beside_the_atom(model: Summed, packed: Array, density: Array) -> Array:
+    def kernel(losses: Losses, x: Array, offset: Array) -> Array:
         return measures.beside_the_atom(losses, x, lax.dynamic_slice_in_dim(density, offset, len(x)))
 
     return _over_rows(model, packed, kernel)
@@ -232,10 +232,10 @@ class _Finish:
 
     measure: Measure
 
-    def __call__(self, model: CompoundRenewal, asked: Array, t: Array, delta: Array, answers: Array) -> Array:
+    def __call__(self, model: Summed, asked: Array, t: Array, delta: Array, answers: Array) -> Array:
         def row(time: Array, force: Array, inner: Array, places: Array) -> Array:
             losses, answer = (
-                process_of(model, time, force),
+                losses_of(model, time, force),
                 _from_columns(answers.reshape(-1, _ANSWER_WIDTH)[places]),
             )
             totals = losses.totals(measures.needs_mean(self.measure))

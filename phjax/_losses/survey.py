@@ -4,7 +4,9 @@ Chernoff's bounds, on a transform with piecewise constant coefficients, say wher
 and which exponential tilt gives a tail its relative accuracy. Nothing here carries a derivative.
 """
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,35 +34,55 @@ _RANGE = 1e100  # of a transform or a mass, beyond which products could overflow
 _LEAST_SHARE = 1e-15  # of a claim or a probability, where zero would not do
 
 
-def survey(chain: Arrivals, claims: Formulas, discount: Discount, t: Array) -> Bounds:
+class Outlook(NamedTuple):
+    """What the survey asks of a total. Those of independent lines combine."""
+
+    size: Array  # about that of the total, or of one claim if that is more
+    claim_size: Array
+    tail_rate: Array
+    log_transform: Callable[[Array], Array]  # rough, at real s
+    ripples: Callable[[Array], Array]
+    largest_claim: Callable[[Array], Array] | None
+
+
+def outlook(chain: Arrivals, claims: Formulas, discount: Discount, t: Array) -> Outlook:
     scale, largest = claims.scale(), discount.extremes(t)[1]
-    count = discount.effective_time(t) / chain.occupation.sum()
-    left, right = _LEFT / (scale * largest * (1 + count)), -_RIGHT * claims.tail_rate() / largest
-    logs = _rough_log_transform(chain, claims, discount, t, jnp.concatenate([left, right]))
-    (origin, start), ripples = _chernoff(left[1:], logs[1 : len(left)]), claims.ripples()
+    count, ripples = discount.effective_time(t) / chain.occupation.sum(), claims.ripples()
 
     def largest_claim(chance: Array) -> Array:
         level = 1 - chance / jnp.maximum(count, chance)
         return claims.quantile(jnp.clip(level, 1 / 2, 1 - _LEAST_SHARE)) * largest
 
-    return Bounds(
-        origin=origin,
-        start=start,
-        centre=jnp.maximum(-logs[0] / left[0], _LEAST_SHARE * scale),
+    return Outlook(
+        size=scale * largest * (1 + count),
         claim_size=scale * largest,
-        tilts=jnp.append(0, right),
-        log_transforms=jnp.append(0, logs[len(left) :]),
+        tail_rate=claims.tail_rate() / largest,
+        log_transform=functools.partial(rough_log_transform, chain, claims, discount, t),
         ripples=lambda x: ripples(x / largest) / largest,
         largest_claim=largest_claim if claims.tail in (Tail.HEAVY, Tail.BY_PARAMETERS) else None,
     )
 
 
-def lower_bounds(
-    chain: Arrivals, claims: Any, discount: Discount, t: Array, size: Array
-) -> tuple[Array, Array]:
-    """The origin and the start alone, given the claims' `transforms` and a rough size of their total."""
-    left = _LEFT[1:] / (size * discount.extremes(t)[1])
-    return _chernoff(left, _rough_log_transform(chain, claims, discount, t, left))
+def survey(total: Outlook) -> Bounds:
+    left, right = _LEFT / total.size, -_RIGHT * total.tail_rate
+    logs = total.log_transform(jnp.concatenate([left, right]))
+    origin, start = _chernoff(left[1:], logs[1 : len(left)])
+    return Bounds(
+        origin=origin,
+        start=start,
+        centre=jnp.maximum(-logs[0] / left[0], _LEAST_SHARE * total.claim_size),
+        claim_size=total.claim_size,
+        tilts=jnp.append(0, right),
+        log_transforms=jnp.append(0, logs[len(left) :]),
+        ripples=total.ripples,
+        largest_claim=total.largest_claim,
+    )
+
+
+def lower_bounds(log_transform: Callable[[Array], Array], size: Array) -> tuple[Array, Array]:
+    """The origin and the start alone, given a rough size of the total."""
+    left = _LEFT[1:] / size
+    return _chernoff(left, log_transform(left))
 
 
 def _chernoff(s: Array, logs: Array) -> tuple[Array, Array]:
@@ -70,7 +92,7 @@ def _chernoff(s: Array, logs: Array) -> tuple[Array, Array]:
     return origin, start
 
 
-def _rough_log_transform(chain: Arrivals, claims: Any, discount: Discount, t: Array, s: Array) -> Array:
+def rough_log_transform(chain: Arrivals, claims: Any, discount: Discount, t: Array, s: Array) -> Array:
     """With the claims' transform averaged over each piece of time; inf where it is unusable."""
     idle, active = discount.weightiest(t, _E_FOLDS)
     times = idle + active / _PIECES * (np.arange(_PIECES)[:, None] + (_GAUSS_NODES + 1) / 2)

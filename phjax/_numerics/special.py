@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from phjax._core import control
+
 _SERIES_RADIUS, _SERIES_TERMS = 0.1, 11  # the series then reaches rounding, in two derivatives too
 _LOG_SERIES_RADIUS = 0.02  # likewise, for one without factorials
 _FEW = 256
@@ -80,3 +82,14 @@ def polynomial(coefficients: list[Any], x: Array) -> Array:
         pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
         coefficients, x = pairs + coefficients[2 * len(pairs) :], x * x
     return coefficients[0]
+
+
+def product_of_series(series: Array, axis: int = 0) -> Array:
+    """Of power series along an axis, whose coefficients lie on the last one, to the same order."""
+    series = jnp.moveaxis(series, axis, 0)
+    gaps = np.subtract.outer(*[np.arange(series.shape[-1])] * 2)
+
+    def times(product: Array, factor: Array) -> tuple[Array, None]:
+        return jnp.where(gaps >= 0, factor[..., abs(gaps)] * product[..., None, :], 0).sum(-1), None
+
+    return control.scan(times, series[0], series[1:])[0]

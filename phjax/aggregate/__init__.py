@@ -1,10 +1,12 @@
 """The discounted aggregate claims Z(t): the sum of X_i exp(-delta T_i) over the claims up to t."""
 
+from phjax.aggregate.allocation import allocate
 from phjax.aggregate.distribution import atom, cdf, pdf, quantile, sample, sf, stop_loss, tvar
 from phjax.aggregate.moments import mean, moment, normal_approximation, var
 from phjax.aggregate.transforms import f_star, laplace, mgf, mgf_series
 
 __all__ = [
+    "allocate",
     "atom",
     "cdf",
     "f_star",

@@ -1,9 +1,9 @@
 """The distribution of the discounted claims and its risk measures."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,14 +17,16 @@ from phjax._losses.shared import over_cells
 from phjax._losses.solver import Measure
 from phjax._losses.terms import METHODS
 from phjax.aggregate.rules import discounted
+from phjax.book import Book, each_line, over_lines
 from phjax.laws.formulas import Formulas
-from phjax.model import LARGEST_ATOM, CompoundRenewal, any_model, proper
-from phjax.routing import interpolated_on_lattices, routed_model
+from phjax.model import LARGEST_ATOM, CompoundRenewal, proper
+from phjax.portfolio import any_lines
+from phjax.routing import interpolated_on_lattices, routed_lines
 
 
 def _inverted(measure: Measure, **rules: Any) -> Callable[..., Any]:
     return discounted(
-        model=functools.partial(routed_model, keeps_smooth=True),
+        model=routed_lines,
         delta=FINITE.with_shortcut(0.0),
         method=Static(one_of(*METHODS)),
         failure=FAILURE,
@@ -36,7 +38,8 @@ def _inverted(measure: Measure, **rules: Any) -> Callable[..., Any]:
     )
 
 
-@discounted(model=any_model, failure="Claims that may be zero need phase-type waits here.")
+@discounted(model=any_lines, failure="Claims that may be zero need phase-type waits here.")
+@over_lines(jnp.prod)
 def atom(model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """P(Z(t) = 0), the chance of no claim above zero.
 
@@ -137,7 +140,7 @@ def tvar(
     return over_cells(Measure.TVAR, model, p, t, delta, method)
 
 
-@discounted(model=any_model, key=random_key, shape=Static(sample_shape))
+@discounted(model=any_lines, key=random_key, shape=Static(sample_shape))
 def sample(
     model: CompoundRenewal, key: Array, shape: tuple[int, ...] = (), *, t: Numeric, delta: Numeric = 0.0
 ) -> Array:
@@ -150,4 +153,11 @@ def sample(
     (1000, 2)
     """
     model, t, delta = paths.without_derivative((model, t, delta))
-    return paths.discounted_sum(model, key, shape, Discount(delta).horizon(t, paths.NEGLIGIBLE), delta)
+    horizon = Discount(delta).horizon(t, paths.NEGLIGIBLE)
+
+    def draws(line: CompoundRenewal, own: Array) -> Array:
+        return paths.discounted_sum(line, own, shape, horizon, delta)
+
+    if isinstance(model, Book):
+        return each_line(model, draws, jax.random.split(key, len(model.names))).sum(0)
+    return draws(model, key)

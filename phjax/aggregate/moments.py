@@ -1,22 +1,26 @@
 """Moments of the discounted claims, for any waits, and the normal law that has them."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy import stats
 
 from phjax._core.arguments import FINITE, OPEN_PROBABILITY, REAL, Numeric, Static, moment_order, one_of
 from phjax._core.boundary import public
 from phjax._losses import moments as kernels
-from phjax._numerics.special import annuity
+from phjax._numerics.special import annuity, product_of_series
 from phjax.aggregate.rules import discounted
-from phjax.model import CompoundRenewal, any_model, proper
+from phjax.book import Book, each_line, over_lines
+from phjax.model import CompoundRenewal, proper
+from phjax.portfolio import any_lines
 
 _NO_SPREAD = "The standard deviation is zero or infinite, so there is no normal law."
 
 
-@discounted(model=any_model, k=Static(moment_order), failure=kernels.FAILURE)
+@discounted(model=any_lines, k=Static(moment_order), failure=kernels.FAILURE)
 def moment(model: CompoundRenewal, k: int, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """E Z(t)^k, which is `inf` when the claims' k-th moment is.
 
@@ -24,10 +28,18 @@ def moment(model: CompoundRenewal, k: int, *, t: Numeric, delta: Numeric = 0.0) 
     >>> print(f"{ph.aggregate.moment(model, 3, t=1.0):.4f}")
     44.0000
     """
-    return kernels.moment(model, k, t, delta)
+    if not isinstance(model, Book):
+        return kernels.moment(model, k, t, delta)
+    factorials = np.array([float(math.factorial(j)) for j in range(k + 1)])
+    moments = each_line(
+        model, lambda line: jnp.stack([kernels.moment(line, j, t, delta) for j in range(k + 1)], -1)
+    )
+    series = product_of_series(jnp.where(jnp.isinf(moments), 0, moments) / factorials)
+    return jnp.where(jnp.isinf(moments[..., k]).any(0), jnp.inf, series[..., k] * factorials[k])
 
 
-@discounted(model=any_model, failure=kernels.FAILURE)
+@discounted(model=any_lines, failure=kernels.FAILURE)
+@over_lines(jnp.sum)
 def mean(model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """E Z(t), the net single premium.
 
@@ -38,7 +50,8 @@ def mean(model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     return kernels.moment(model, 1, t, delta)
 
 
-@discounted(model=any_model, failure=kernels.FAILURE)
+@discounted(model=any_lines, failure=kernels.FAILURE)
+@over_lines(jnp.sum)
 def var(model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """The variance of Z(t). For the value at risk, see `quantile`.
 
@@ -92,7 +105,7 @@ class Normal(NamedTuple):
         return self.std * (stats.norm.pdf(z) - z * stats.norm.sf(z))
 
 
-@discounted(model=any_model, moments=Static(one_of("exact", "heavy_traffic")), failure=kernels.FAILURE)
+@discounted(model=any_lines, moments=Static(one_of("exact", "heavy_traffic")), failure=kernels.FAILURE)
 def normal_approximation(
     model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0, moments: str = "exact"
 ) -> Normal:
@@ -106,11 +119,15 @@ def normal_approximation(
     >>> print(f"{normal.mean:.0f} {normal.std**2:.0f} {normal.quantile(0.95):.0f}")
     200000 300000000 228490
     """
-    if moments == "exact":
-        return Normal(
-            kernels.moment(model, 1, t, delta), jnp.sqrt(kernels.variance(model, t, delta, decays=False))
-        )
+    centre, variance = _two_moments(model, t, delta, moments == "exact")
+    return Normal(centre, jnp.sqrt(variance))
+
+
+@over_lines(jnp.sum)
+def _two_moments(model: CompoundRenewal, t: Array, delta: Array, is_exact: bool) -> tuple[Array, Array]:
+    if is_exact:
+        return kernels.moment(model, 1, t, delta), kernels.variance(model, t, delta, decays=False)
     wait, claims = proper(model.wait).law, proper(model.claims).law
     rate = 1 / wait.mean()
     spread = rate * (claims.var() + wait.var() * (rate * claims.mean()) ** 2)
-    return Normal(rate * claims.mean() * annuity(delta, t), jnp.sqrt(spread * annuity(2 * delta, t)))
+    return rate * claims.mean() * annuity(delta, t), spread * annuity(2 * delta, t)

@@ -7,7 +7,7 @@ import numpy as np
 
 from phjax._core.arguments import FINITE, UP_TO_INFINITY, Requires
 from phjax._core.boundary import public
-from phjax.model import markov_model
+from phjax.portfolio import markov_lines
 
 _CONVERGES = Requires(
     "delta",
@@ -17,5 +17,5 @@ _CONVERGES = Requires(
 
 
 def discounted(**rules: Any) -> Callable[..., Any]:
-    shared: dict[str, Any] = {"model": markov_model, "t": UP_TO_INFINITY, "delta": FINITE}
-    return public(_CONVERGES, **shared | rules)
+    shared: dict[str, Any] = {"model": markov_lines, "t": UP_TO_INFINITY, "delta": FINITE}
+    return public(_CONVERGES, **{name: rule for name, rule in (shared | rules).items() if rule is not None})

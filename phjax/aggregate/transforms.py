@@ -22,9 +22,12 @@ from phjax._losses.process import Process
 from phjax._losses.table import transform_table
 from phjax._numerics.action import propagate
 from phjax._numerics.small import dominant_inverse, identity, vecmat
+from phjax._numerics.special import product_of_series
 from phjax.aggregate.rules import discounted
+from phjax.book import over_lines
 from phjax.laws.formulas import Formulas
 from phjax.model import Arrivals, CompoundRenewal, markov_model, proper
+from phjax.portfolio import markov_lines
 
 _FAILURE = (
     "The differential equation could not be followed: s may be near a pole of the claims' transform, "
@@ -85,12 +88,13 @@ def f_star(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 0
 
 
 @public(
-    model=markov_model,
+    model=markov_lines,
     s=FINITE,
     order=Static(moment_order),
     delta=FINITE,
     failure="The claims' moment generating function diverges at or just beyond s.",
 )
+@over_lines(product_of_series)
 def mgf_series(model: CompoundRenewal, s: Numeric, order: int, *, delta: Numeric = 0.0) -> Array:
     """The Taylor coefficients in t of E exp(s Z(t)), from t^0 to t^order, on a last axis.
 
@@ -144,11 +148,16 @@ def _claim_series(claims: Formulas, s: Array, order: int) -> Array:
 
 def _laplace(model: CompoundRenewal, s: Array, t: Array, delta: Array) -> Array:
     if not is_at_top_level():
-        return _transform(model._arrivals(), proper(model.claims), s, t, delta)
+        return _of_lines(model, s, t, delta)
     return jax.device_put(dealt_to_cores(functools.partial(_compiled, model), s, t, delta))
 
 
 _compiled = jit(_laplace)
+
+
+@over_lines(jnp.prod)
+def _of_lines(model: CompoundRenewal, s: Array, t: Array, delta: Array) -> Array:
+    return _transform(model._arrivals(), proper(model.claims), s, t, delta)
 
 
 def _transform(

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from phjax._core.adjoints import with_adjoint
 from phjax._core.arguments import Numeric, Static, one_of
 from phjax._core.loops import select
 from phjax._core.primitives import nan_unless
-from phjax._numerics.roots import Probe, find_root, implicit_root
+from phjax._numerics.maxima import maximum
 from phjax._numerics.small import inverse
 from phjax._surplus import barrier, corners
 from phjax._surplus.barrier import Passages
@@ -21,7 +20,6 @@ from phjax.laws.formulas import Formulas
 from phjax.laws.tabulated import Tabulated
 from phjax.model import CompoundRenewal
 
-_CANDIDATES = 2  # maxima that are polished, since the scan may rank two close ones wrongly
 # Barriers in the scan. More phases allow sharper laws, and so more and narrower maxima.
 _LEVELS, _LEVELS_PER_PHASE, _MOST_LEVELS = 24, 4, 192
 _PHASES_OF_OTHER_CLAIMS = 24
@@ -31,10 +29,8 @@ _BULK_OF_A_CLAIM, _BULK_OF_THE_RANGE, _FINEST = (
     1 / 100,
     1 / 10,
 )  # where the two parts of the scan begin
-_TIE, _LOST = 1e-12, 1e-8  # relative: values that rounding cannot rank, and a polish that went astray
+_LOST = 1e-8  # relative: a polish that falls so far short of the scan went astray
 _MOST_ATOMS, _BESIDE = 4096, 1e-9  # that are tried as barriers, and the step to just short of each
-_OFF_THE_EDGE = 0.01  # of its cell, for the start of a polish
-_TOLERANCE = 1e-10  # of a barrier, relative
 
 
 class OptimalBarrier(NamedTuple):
@@ -142,38 +138,5 @@ def _polished(
     def evaluate(given: tuple[Any, ...], b: Array) -> tuple[Array, Array]:
         return value_and_slope(given[0], given[1], jnp.full_like(b, given[2]), b, net)
 
-    given = (surplus, found, u)
-    frozen = lax.stop_gradient(given)
-    values, slopes = evaluate(frozen, levels)
-    # A cell holds a maximum if the value enters it rising and then turns, or has fallen by its end.
-    widths = jnp.diff(levels)
-    rising = slopes[:-1] > 0
-    holds = jnp.append(~rising[0], rising & ((slopes[1:] <= 0) | (values[1:] < values[:-1])))
-    promise = jnp.append(
-        values[0],
-        jnp.maximum(values[:-1], values[1:]) + widths * jnp.minimum(slopes[:-1], abs(slopes[1:])) / 2,
-    )
-    promise = jnp.where(holds & (promise >= values.max() - _TIE * abs(values.max())), promise, -jnp.inf)
-    top, cells = lax.top_k(promise, _CANDIDATES)
-    cells = jnp.where(top > -jnp.inf, cells, jnp.where(top[0] > -jnp.inf, cells[0], jnp.argmax(values)))
-    before = jnp.maximum(cells - 1, 0)
-    low, high = levels[before], levels[cells]
-    share = jnp.clip(
-        jnp.nan_to_num(slopes[before] / (slopes[before] - slopes[cells])), _OFF_THE_EDGE, 1 - _OFF_THE_EDGE
-    )
-
-    def descent(b: Array) -> Probe:
-        value, slope = evaluate(frozen, b)
-        return Probe(-slope, value)
-
-    roots, heights = find_root(
-        descent, low + share * (high - low), low=low, high=high, tolerance=_TOLERANCE * high
-    )
-
-    def stationary(given: tuple[Any, ...], b: Array) -> Array:
-        return jnp.where(b > 0, evaluate(given, b)[1], b)
-
-    roots = implicit_root(stationary, given, roots)
-    polished = with_adjoint(heights, lambda *at: evaluate(*at)[0], (given, roots))
-    best = jnp.argmax(polished)
-    return OptimalBarrier(roots[best], polished[best]), values
+    best = maximum(evaluate, (surplus, found, u), levels)
+    return OptimalBarrier(best.point, best.value), best.scanned

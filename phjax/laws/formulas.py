@@ -10,10 +10,12 @@ from phjax._core.compilation import jit
 from phjax._core.precision import tiny
 from phjax.laws import rough
 from phjax.laws.base import Law
+from phjax.laws.modified import Scaled
 from phjax.laws.outline import Outline, Tail
 from phjax.laws.parametric import Parametric
 from phjax.laws.phase_type import PhaseType
 from phjax.laws.ripples import SMOOTH_ORDER, ripple_frequency
+from phjax.laws.stacks import Stacks
 from phjax.laws.tabulated import Tabulated
 
 _LEAST_JUMP = 1e-10
@@ -54,6 +56,11 @@ class Formulas(NamedTuple):
     def table(self) -> Tabulated | None:
         """The law itself if it has been tabulated, which opens the lattice methods."""
         return self.law if isinstance(self.law, Tabulated) else None
+
+    @property
+    def is_tabulated(self) -> bool:
+        """Also for the laws of a portfolio, which are tabulated all or none."""
+        return isinstance(self.law.laws[0] if isinstance(self.law, Stacks) else self.law, Tabulated)
 
     @property
     def is_built_in(self) -> bool:
@@ -108,6 +115,12 @@ class Formulas(NamedTuple):
     def scale(self) -> Array:
         """The size of a typical draw, without a derivative. It exists even if the mean does not."""
         return self.law._scale()
+
+    def times(self, factor: Array) -> "Formulas":
+        """For the derivative of the transforms, or of a table, in a factor of 1."""
+        if self.table is not None:
+            return Formulas(self.table.stretched(factor))
+        return Formulas(Scaled._unchecked(law=self.law, factor=factor))
 
     def tilted(self, rate: Array) -> "Formulas | None":
         """The law with density proportional to exp(-rate x) pdf(x), if it has a closed form."""

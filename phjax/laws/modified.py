@@ -16,7 +16,7 @@ from phjax.laws.base import Law, require_law
 from phjax.laws.composite import Composite, has_mass, require_mass
 from phjax.laws.parts import Atoms, Parts, joined
 
-_UP_TO_INFINITY = Domain("positive, or inf for none", lambda x: x > 0)
+LIMIT = Domain("positive, or inf for none", lambda x: x > 0)
 _MOST_REDRAWS = 16  # after which inversion is the quicker way to the draws still missing
 
 
@@ -122,7 +122,7 @@ class Layer(Composite):
     attachment: Array
     limit: Array
     _name = "layer"
-    _domains: ClassVar[dict[str, Domain]] = {"attachment": NON_NEGATIVE, "limit": _UP_TO_INFINITY}
+    _domains: ClassVar[dict[str, Domain]] = {"attachment": NON_NEGATIVE, "limit": LIMIT}
 
     def __init__(self, law: Law, attachment: Numeric, limit: Numeric) -> None:
         self.law = require_law("law", law)
@@ -150,7 +150,7 @@ class Truncated(Composite):
     lower: Array
     upper: Array
     _name = "truncate"
-    _domains: ClassVar[dict[str, Domain]] = {"lower": NON_NEGATIVE, "upper": _UP_TO_INFINITY}
+    _domains: ClassVar[dict[str, Domain]] = {"lower": NON_NEGATIVE, "upper": LIMIT}
 
     def __init__(self, law: Law, lower: Numeric, upper: Numeric) -> None:
         self.law = require_law("law", law)

@@ -1,5 +1,7 @@
 """Whether a law that is smooth by its type is so in fact."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +15,10 @@ from phjax.laws.base import Law
 from phjax.laws.meshing import pieces_of
 from phjax.laws.parametric import Parametric
 from phjax.laws.parts import sums_from
-from phjax.laws.tabulated import Tabulated, tabulate
+from phjax.laws.stacks import Stacks, tabulate_stacks
+from phjax.laws.tabulated import NARROW, Tabulated, is_nearly_constant, tabulate
 
 MOST_SKETCHED_ATOMS = 8
-# Below this coefficient of variation, transforms may fail to resolve sums of claims.
-_NARROW = 0.05
 # Of its position. No smooth law of a greater spread needs such a panel, and a jump draws one.
 _SLIM = 1e-3
 _NOISY_TAIL = 1e-6  # below it, the rounding in a formula such as 1 - cdf draws slim panels too
@@ -30,7 +31,7 @@ class Undecided(Law):
         self.law = law
 
     def table(self) -> Tabulated:
-        return _table(self.law)
+        return table_of(self.law)
 
     def needs_table(self) -> Array:
         return jnp.asarray(_verdict(self.law).any())
@@ -55,17 +56,17 @@ class Untabulated(Undecided):
 def screened(law: Law, *, keeps_smooth: bool) -> Law:
     """The law itself, its table, or where only numbers that are traced could tell, `Undecided`."""
     if law._is_rough():
-        return Untabulated(law) if keeps_smooth and _may_be_sketched(law) else _table(law)
+        return Untabulated(law) if keeps_smooth and _may_be_sketched(law) else table_of(law)
     if is_traced(without_derivatives(law)):
         return Undecided(law)
     is_narrow, has_corners = _verdict(law)
     if has_corners and not keeps_smooth:
-        return _table(law)
+        return table_of(law)
     return Undecided(law) if is_narrow or has_corners else law
 
 
 def _may_be_sketched(law: Law) -> bool:
-    if not is_traced(without_derivatives(law)):
+    if isinstance(law, Stacks) or not is_traced(without_derivatives(law)):
         return False
     parts = jax.eval_shape(lambda one: one._parts(), law)
     return bool(parts.stretches) and parts.atoms.values.size <= MOST_SKETCHED_ATOMS
@@ -78,18 +79,22 @@ def _verdict(law: Law) -> Array | np.ndarray:
         return remembered(frozen if is_traced(law) else law, "screen", lambda one: np.asarray(_screen(one)))
 
 
-def _table(law: Law) -> Tabulated:
+def table_of(law: Law) -> Any:
+    build = tabulate_stacks if isinstance(law, Stacks) else tabulate
     if is_traced(law):
-        return tabulate(law)
+        return build(law)
     with jax.core.eval_context():
-        return remembered(law, "table", tabulate)
+        return remembered(law, "table", build)
 
 
 @jit
 def _screen(law: Law) -> Array:
     """Whether it is nearly constant, and whether it has jumps that it does not state."""
+    if isinstance(law, Stacks):
+        verdicts = law.each(lambda one: _screen(one) if one._may_be_narrow() else jnp.zeros(2, bool))
+        return jnp.concatenate(verdicts).any(0)
     if isinstance(law, Parametric):
-        return jnp.array([law._bare().var() < (_NARROW * law._bare().moment(1)) ** 2, False])
+        return jnp.array([is_nearly_constant(law), False])
     pieces = pieces_of(law._parts())
     edges, masses = pieces.panels.edges, jnp.nan_to_num(pieces.panels.masses.sum(1), nan=1)
     is_slim = (edges[1:] > edges[:-1]) & (edges[1:] - edges[:-1] < _SLIM * edges[:-1])
@@ -97,7 +102,7 @@ def _screen(law: Law) -> Array:
     has_atom_at_zero = law._everywhere("sf", jnp.zeros(())) < 1 - _SLIM**3
     return jnp.array(
         [
-            square < (1 + _NARROW**2) * mean**2,
+            square < (1 + NARROW**2) * mean**2,
             jnp.any(is_slim & (masses > 0) & (sums_from(masses)[:-1] > _NOISY_TAIL)) | has_atom_at_zero,
         ]
     )

@@ -23,6 +23,8 @@ from phjax.laws.parametric import Parametric
 from phjax.laws.parts import Atoms
 from phjax.laws.pieces import Pieces
 
+# Below this coefficient of variation, transforms may fail to resolve sums of claims.
+NARROW = 0.05
 _MOST_MULTIPLE, _FINEST_UNIT = 2**14, 2.0**-22  # in one round, and in all, as a share of the heaviest atom
 _WHOLE_ROUNDINGS = 8  # within which a ratio of two atoms is a whole number
 _CLUSTER, _OVERTONES = (
@@ -93,6 +95,18 @@ class Tabulated(Law):
     def as_sketch(self) -> "Tabulated":
         return self._unchecked(**self._fields() | {"is_sketch": True})
 
+    def stretched(self, factor: Array) -> "Tabulated":
+        """For the derivative in a factor of 1: what has no derivative stays as it is."""
+        panels, atoms = self.pieces.panels, self.pieces.atoms
+        pieces = self.pieces._replace(
+            panels=panels._replace(edges=panels.edges * factor),
+            atoms=atoms._replace(values=atoms.values * factor),
+        )
+        overshoot = jnp.where(
+            jnp.isinf(self.overshoot), jnp.inf, jnp.nan_to_num(self.overshoot, nan=jnp.nan, posinf=0) * factor
+        )
+        return self._unchecked(**self._fields() | {"pieces": pieces, "overshoot": overshoot})
+
     def without_atoms(self) -> "Tabulated":
         atoms = Atoms(jnp.zeros(1), jnp.zeros(1))
         return self._unchecked(**self._fields() | {"pieces": self.pieces._replace(atoms=atoms)})
@@ -147,7 +161,27 @@ class Tabulated(Law):
 @functools.partial(jit, static_argnums=1)
 def tabulate(law: Law, is_sketch: bool = False) -> Tabulated:
     """Inadmissible parameters make all of it NaN. A sketch has few panels, which may not be enough."""
-    if isinstance(law, Parametric):
+    return _tabulated(law, is_narrow=isinstance(law, Parametric), is_sketch=is_sketch)
+
+
+def tabulate_any(law: Law) -> Tabulated:
+    """Also for a smooth law that is not nearly constant, as it must be beside laws with corners."""
+    if not isinstance(law, Parametric):
+        return tabulate(law)
+
+    def table(is_narrow: bool) -> Tabulated:
+        found = _tabulated(law, is_narrow=is_narrow)
+        return found._unchecked(**found._fields() | {"is_smooth": False})
+
+    return control.cond(is_nearly_constant(lax.stop_gradient(law)), lambda: table(True), lambda: table(False))
+
+
+def is_nearly_constant(law: Law) -> Array:
+    return law._bare().var() < (NARROW * law._bare().moment(1)) ** 2
+
+
+def _tabulated(law: Law, *, is_narrow: bool, is_sketch: bool = False) -> Tabulated:
+    if is_narrow:
         pieces, overshoot, corners = pieces_of_narrow(law), jnp.zeros(()), jnp.zeros(1)
     else:
         parts = law._parts()
@@ -158,7 +192,7 @@ def tabulate(law: Law, is_sketch: bool = False) -> Tabulated:
         pieces._replace(panels=pieces.panels._replace(masses=masses)),
         overshoot,
         corners,
-        isinstance(law, Parametric),
+        is_narrow,
     )
 
 

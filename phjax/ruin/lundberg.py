@@ -27,10 +27,11 @@ _PAST_THE_ROOT = 1e-13  # a few times the tolerance of the search
 
 
 def _light_tailed_model(name: str, value: Any) -> CompoundRenewal:
-    claims = Formulas(any_model(name, value).claims)
+    model = any_model(name, value)
+    claims = Formulas(model.claims)
     tail = claims.tail
     heavy = tail is Tail.HEAVY
-    if claims.is_rough and not is_traced(claims) and not value._is_batched():
+    if claims.is_rough and not is_traced(claims) and not model._is_batched():
         with jax.core.eval_context():
             heavy = claims.is_known_to_be_heavy()
     elif tail in (Tail.BY_PARAMETERS, Tail.UNSTATED) and not is_traced(claims):
@@ -42,7 +43,7 @@ def _light_tailed_model(name: str, value: Any) -> CompoundRenewal:
             "or the law defines no mgf. "
             "Ruin then falls more slowly than any exponential; use phjax.ruin.probability."
         )
-    return value
+    return model
 
 
 def _from_an_ordinary_start(name: str, value: Any) -> CompoundRenewal:

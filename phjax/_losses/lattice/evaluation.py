@@ -1,7 +1,7 @@
 """From the search on lattices to the measure that was asked, with its derivatives."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from phjax._core.shares import Place, with_shares
 from phjax._losses.lattice.picture import Frame, picture_of
 from phjax._losses.lattice.readings import PROMISED, Question, value_at
 from phjax._losses.lattice.search import SIZES, Found, Hunt, origin_and_start, search, sizes_for, start_hunt
-from phjax._losses.lattice.slices import Total
+from phjax._losses.lattice.totals import Total, total_of
+from phjax._losses.lines import Lines
 from phjax._losses.measures import beside_the_atom
 from phjax._losses.process import Process
 from phjax._losses.protocol import Totals
@@ -23,8 +24,6 @@ from phjax._losses.solver import Measure
 from phjax._numerics.special import rank
 from phjax.laws.tabulated import Tabulated
 
-# Claims discounted by more than exp(-_FORGOTTEN) add nothing, down to a tail index of a third.
-_FORGOTTEN = 70.0
 _NEWTON_STEPS = 2  # each doubles the order up to which a quantile's derivatives are right
 _SLICES_FOR_A_SLOPE = 24  # the value at no interest needs one slice, but its slope in the interest many
 SKETCHES_AT_ONCE = 16
@@ -33,7 +32,7 @@ _SAME = 1e-9  # relative: a jump so near to an atom or to a multiple of their un
 
 
 class Plan(NamedTuple):
-    process: Process
+    process: Process | Lines
     totals: Totals
     question: Question
     asked: Array
@@ -41,7 +40,9 @@ class Plan(NamedTuple):
     is_inside: Array
 
 
-def evaluate(process: Process, measure: Measure, asked: Array, *, is_discounted: bool = True) -> Array:
+def evaluate(
+    process: Process | Lines, measure: Measure, asked: Array, *, is_discounted: bool = True
+) -> Array:
     """A measure at a vector of points or levels; NaN where it misses its tolerance."""
     plan, hunt = prepare(process, measure, asked, is_discounted)
 
@@ -79,12 +80,10 @@ def with_derivatives(plan: Plan, measure: Measure, found: Found, sizes: range) -
 
 
 def prepare(
-    process: Process, measure: Measure | Array, asked: Array, is_discounted: bool
+    process: Process | Lines, measure: Measure | Array, asked: Array, is_discounted: bool
 ) -> tuple[Plan, Hunt]:
-    claims, seeks, totals = process.claims.table, measure >= Measure.QUANTILE, process.totals(True)
-    assert claims is not None
-    t = process.discount.horizon(process.t, _FORGOTTEN)
-    total = Total(process.chain, claims, process.discount.force if is_discounted else None, t)
+    total = total_of(process, is_discounted)
+    claims, seeks, totals = total.claims, measure >= Measure.QUANTILE, process.totals(True)
     origin, start = origin_and_start(total)
     is_inside = jnp.where(
         seeks, (1 - asked < totals.any_claim) & (asked > 0) & (asked < 1), (asked > start) & (asked < jnp.inf)
@@ -117,9 +116,9 @@ def _snapped(total: Total, x: Array) -> Array:
 
 
 def finish(plan: Plan, measure: Measure | Array, found: Found, known: Array) -> Array:
-    process, totals, _, asked, _, is_inside = plan
+    process, totals, question, asked, _, is_inside = plan
     x, value = (nan_unless(found.is_accurate | ~is_inside, column) for column in known.T)
-    claims: Any = process.claims.table
+    claims = question.total.claims
     any_claim, is_far = totals.any_claim, asked == jnp.inf
 
     def sf() -> Array:

@@ -15,7 +15,8 @@ from jax.scipy import stats
 
 from phjax._core.precision import epsilon
 from phjax._core.primitives import with_value
-from phjax._losses.lattice.slices import Complements, Total, step_times
+from phjax._losses.lattice.slices import Complements, step_times
+from phjax._losses.lattice.totals import Total
 from phjax._numerics.lattice import BELOW_ZERO, DAMPING, Spread, roughness, scattered, undamped
 
 MOST_CLAIMS = 1000  # with more, the remainders reach further than the points that are looked at
@@ -46,11 +47,11 @@ def rounding_of(total: Total, span: Array) -> Rounding:
     )
 
 
-def _tilt(total: Total, rounding: Rounding) -> Array:
+def tilt_of(total: Total, rounding: Rounding) -> Array:
     return _TILT / (rounding.step * jnp.sqrt(1 + total.draws))
 
 
-def rounded_claims(total: Total, rounding: Rounding, size: int) -> Complements:
+def rounded_claims(total: Total, rounding: Rounding, tilt: Array, size: int) -> Complements:
     """Three complements in a row: without a tilt, and with one of each sign."""
     values, masses = total.claims.pieces.atoms
     places = lax.stop_gradient(jnp.round(values / rounding.span))
@@ -58,13 +59,13 @@ def rounded_claims(total: Total, rounding: Rounding, size: int) -> Complements:
     kept, first = jnp.where(fits, masses, 0), jnp.where(fits, places, 0).astype(int) + BELOW_ZERO
     left_out = total.claims.continuous + jnp.where(fits, 0, masses).sum()
 
-    def at(time: Array, tilt: Array) -> Array:
+    def at(time: Array, by: Array) -> Array:
         remainders = jnp.where(fits, values * total.discount.factor(time) - places * rounding.step, 0)
-        gains = kept * jnp.expm1(tilt * remainders)
+        gains = kept * jnp.expm1(by * remainders)
         return Spread(scattered(first, (kept + gains)[:, None], size), left_out - gains.sum()).complement()
 
     def complements(start: Array, length: Array) -> Array:
-        tilts, times = _tilt(total, rounding) * np.array([0, 1, -1]), step_times(total, start, length)
+        tilts, times = tilt * np.array([0, 1, -1]), step_times(total, start, length)
         return jax.vmap(lambda time: jax.vmap(at, (None, 0))(time, tilts).ravel())(times)
 
     return complements
@@ -141,7 +142,7 @@ def jumps_of(
 ) -> Jumps:
     """From the defects for the three complements of `rounded_claims`."""
     plain, up, down = undamped(-defects, count)
-    size, tilt, first = 2 * (defects.shape[1] - 1), _tilt(total, rounding), jnp.arange(count) == 0
+    size, tilt, first = 2 * (defects.shape[1] - 1), tilt_of(total, rounding), jnp.arange(count) == 0
     rounding_noise = (
         _NOISE_ROUNDINGS * epsilon() * jnp.sqrt(1 + total.draws) * jnp.exp(DAMPING / size * jnp.arange(count))
     )

@@ -9,7 +9,8 @@ from jax import Array, lax
 from phjax._core import control
 from phjax._core.precision import epsilon
 from phjax._losses.lattice import jumps
-from phjax._losses.lattice.slices import Total, defects, spread_claims
+from phjax._losses.lattice.slices import Complements, defects, spread_claims
+from phjax._losses.lattice.totals import Total
 from phjax._numerics.lattice import (
     BELOW_ZERO,
     DAMPING,
@@ -76,21 +77,24 @@ class Picture(NamedTuple):
 def picture_of(total: Total, frame: Frame, size: int) -> Picture:
     span, count, s = frame.period / size, int(_KEPT * size), exponents(size)
     points = jnp.floor(frame.origin / span)
-    whole = defects(total, spread_claims(total, span, size), s * points, frame.slices)
+    whole = defects(total, lambda line: spread_claims(line, span, size), s * points, frame.slices)
     rounding = jumps.rounding_of(total, span)
 
     def apart() -> tuple[Array, Array, jumps.Jumps]:
         first = jnp.floor(frame.origin / rounding.step)
-        atoms, rounded = (
-            spread_claims(total, span, size, atoms_alone=True),
-            jumps.rounded_claims(total, rounding, size),
-        )
+        tilt = jumps.tilt_of(total, rounding)
 
-        def complements(start: Array, length: Array) -> Array:
-            rows = atoms(start, length)
-            return jnp.column_stack(
-                [rows, rounded(start, length), jnp.full(len(rows), total.claims.continuous)]
-            )
+        def complements(line: Total) -> Complements:
+            atoms = spread_claims(line, span, size, atoms_alone=True)
+            rounded = jumps.rounded_claims(line, rounding, tilt, size)
+
+            def in_slice(start: Array, length: Array) -> Array:
+                rows = atoms(start, length)
+                return jnp.column_stack(
+                    [rows, rounded(start, length), jnp.full(len(rows), line.claims.continuous)]
+                )
+
+            return in_slice
 
         found = defects(
             total,
@@ -130,9 +134,9 @@ def picture_of(total: Total, frame: Frame, size: int) -> Picture:
 
 def has_jumps(total: Total, rounding: jumps.Rounding) -> Array:
     """By the chance that all claims are atoms. Bursts raise it, which the cautious exponent allows for."""
-    claims, wait = lax.stop_gradient(total.claims), lax.stop_gradient(total.chain).wait
+    claims = lax.stop_gradient(total.claims)
     share = claims.continuous / claims.positive
-    bursts = jnp.maximum(wait.var() / wait.mean() ** 2, 1) if len(total.chain.T) > 1 else 1
+    bursts = jnp.maximum(total.variations.max(), 1) if total.has_phases else 1
     is_likely = (claims.unit > 0) & (total.draws * share / bursts < -np.log(_LEAST_JUMPS))
     return (
         is_likely
@@ -147,13 +151,13 @@ def unseen_ripple(total: Total, picture: Picture, x: Array) -> Array:
     Claims near the multiples of one amount leave them in the total, and a lattice that smooths
     them away shows no sign of it.
     """
-    claims, wait = total.claims, total.chain.wait
+    claims = total.claims
     points, masses = claims.pieces.nodes()
     size = masses @ jnp.minimum(points, picture.origin + picture.span * len(picture.sf)) / claims.positive
     draws = jnp.maximum(x[:, None] / jnp.maximum(size, claims.wavelengths), 1)
     turn = 2 * np.pi / claims.wavelengths
     # Discounts blur them, though less if the claims come at regular times.
-    regularity = jnp.minimum(wait.var() / wait.mean() ** 2, 1) if total.is_sliced else 1
+    regularity = jnp.minimum(total.variations.min(), 1) if total.is_sliced else 1
     blur = jnp.log1p((turn * size * total.e_folds) ** 2 * regularity / 12) / 2
     is_unseen = (draws * _LOSS * (turn * picture.span) ** 6 > _MOST_LOST) & ~picture.is_exact
     return jnp.where(is_unseen, jnp.exp(draws * (claims.log_ripples - blur)) * claims.wavelengths / 2, 0).max(

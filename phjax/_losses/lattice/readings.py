@@ -8,7 +8,7 @@ from jax import Array
 
 from phjax._core import control
 from phjax._losses.lattice.picture import FARTHEST, Frame, Picture, unseen_ripple
-from phjax._losses.lattice.slices import Total
+from phjax._losses.lattice.totals import Total
 from phjax._losses.solver import Measure
 
 NEAREST = 0.06  # of a period; nearer the origin a lattice resolves too little

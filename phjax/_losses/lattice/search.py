@@ -13,9 +13,9 @@ from phjax._core.precision import epsilon
 from phjax._losses.lattice.jumps import rounding_of
 from phjax._losses.lattice.picture import FARTHEST, Frame, has_jumps, picture_of
 from phjax._losses.lattice.readings import NEAREST, Question, Reading, root
-from phjax._losses.lattice.slices import Total
+from phjax._losses.lattice.totals import Total
 from phjax._losses.solver import Measure
-from phjax._losses.survey import lower_bounds
+from phjax._losses.survey import lower_bounds, rough_log_transform
 from phjax._numerics.lattice import DAMPING
 from phjax._numerics.panels import exponential_sums
 from phjax.laws.tabulated import Tabulated
@@ -72,15 +72,19 @@ def origin_and_start(total: Total) -> tuple[Array, Array]:
     """As in `Bounds`, or zeros where there are too few claims for it to matter."""
     total = lax.stop_gradient(total)
 
-    def bounds() -> tuple[Array, Array]:
-        (points, masses), scale = total.claims.pieces.nodes(), total.claims.pieces.scale
+    def log_transform(line: Total, s: Array) -> Array:
+        (points, masses), scale = line.claims.pieces.nodes(), line.claims.pieces.scale
         points = jnp.minimum(points / scale, 2.0 ** (_BINS / 4))
         bins = jnp.clip(2 * jnp.log2(points) + _BINS / 2, 0, _BINS).astype(int)
         mass, first, second = (jax.ops.segment_sum(masses * points**k, bins, _BINS + 1) for k in range(3))
         mean, square = (jnp.where(mass > 0, moment / mass, 0) for moment in (first, second))
         deviation = jnp.minimum(jnp.sqrt(jnp.maximum(square - mean**2, 0)), mean)
         binned = _Binned(scale * jnp.append(mean - deviation, mean + deviation), jnp.tile(mass / 2, 2))
-        return lower_bounds(total.chain, binned, total.discount, total.t, scale * (1 + total.draws))
+        return rough_log_transform(line.chain, binned, line.discount, line.t, s)
+
+    def bounds() -> tuple[Array, Array]:
+        size = total.claims.pieces.scale * (1 + total.draws) * total.discount.extremes(total.t)[1]
+        return lower_bounds(lambda s: total.each(lambda line: log_transform(line, s)).sum(0), size)
 
     return when_needed(total.draws > _MANY, bounds, (jnp.zeros(()), jnp.zeros(())))
 

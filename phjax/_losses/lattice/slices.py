@@ -16,12 +16,10 @@ from jax import Array, lax
 from phjax._core import control
 from phjax._core.loops import bounded_for, bounded_while
 from phjax._core.primitives import nan_unless
-from phjax._losses.discount import Discount
+from phjax._losses.lattice.totals import Total
 from phjax._numerics.lattice import Spread
 from phjax._numerics.special import annuity
 from phjax.counting import counter
-from phjax.laws.tabulated import Tabulated
-from phjax.model import Arrivals
 
 # The e-folds of discount in a slice. Claims that it brings onto the lattice then land past the window,
 # and half of it is a factor that `Spread.rescaled` takes.
@@ -34,36 +32,6 @@ _GRADED, _MOST_GRADING = 12, 1024  # slices at which the graded ones double, and
 _LAST_E_FOLDS, _LAST_POINTS, _MOST_HALVINGS = 1e-4, 1 / 16, 28
 
 
-class Total(NamedTuple):
-    """The claims up to a finite horizon."""
-
-    chain: Arrivals
-    claims: Tabulated
-    force: Array | None  # None spares the slices
-    t: Array
-
-    @property
-    def discount(self) -> Discount:
-        return Discount(jnp.zeros(()) if self.force is None else self.force)
-
-    @property
-    def is_sliced(self) -> bool:
-        """Whether the result depends on the number of slices."""
-        return self.force is not None and len(self.chain.T) > 1
-
-    @property
-    def draws(self) -> Array:
-        """About how many claims above zero weigh in the total."""
-        frozen = lax.stop_gradient(self)
-        return (
-            frozen.claims.positive * frozen.discount.effective_time(frozen.t) / frozen.chain.occupation.sum()
-        )
-
-    @property
-    def e_folds(self) -> Array:
-        return lax.stop_gradient(abs(self.discount.force) * self.t)
-
-
 # From a slice's start and length to 1 - L, with a row for each step in it.
 Complements = Callable[[Array, Array], Array]
 
@@ -74,8 +42,25 @@ class _Passing(NamedTuple):
     defect: Array
 
 
-def defects(total: Total, complements: Complements, log_factor: Array, slices: Array) -> Array:
+def defects(
+    total: Total, complements_of: Callable[[Total], Complements], log_factor: Array, slices: Array
+) -> Array:
     """1 less the transform of the total times exp(log_factor), with relative accuracy if that is 0."""
+
+    def add_line(so_far: tuple[Array, Array], pair: tuple[Total, Array]) -> tuple[tuple[Array, Array], None]:
+        transform, defect = _passed(pair[0], complements_of(pair[0]), log_factor * pair[1], slices)
+        return (so_far[0] * transform, so_far[1] + so_far[0] * defect), None
+
+    found = (1 + 0 * log_factor, 0 * log_factor)
+    if not total.lines:
+        found = _passed(total, complements_of(total), log_factor, slices)
+    for stack in zip(total.lines, total.shares, strict=True):
+        found = control.scan(jax.checkpoint(add_line), found, stack)[0]
+    return jnp.where(log_factor == 0, found[1], 1 - found[0])
+
+
+def _passed(total: Total, complements: Complements, log_factor: Array, slices: Array) -> tuple[Array, Array]:
+    """For one line: its transform times the factor, and 1 less the transform if there is no factor."""
     chain, zero, force = total.chain, jnp.zeros(()), total.discount.force
 
     def advance(now: _Passing) -> _Passing:
@@ -110,7 +95,7 @@ def defects(total: Total, complements: Complements, log_factor: Array, slices: A
         final = bounded_while(
             lambda now: now.done < 1, jax.checkpoint(advance), start, most=most, group_size=group
         )
-    return nan_unless(final.done == 1, jnp.where(log_factor == 0, final.defect, 1 - final.row.sum(1)))
+    return nan_unless(final.done == 1, final.row.sum(1)), nan_unless(final.done == 1, final.defect)
 
 
 def _next_share(total: Total, done: Array, slices: Array) -> Array:

@@ -1,0 +1,168 @@
+"""The least value of a costly function, from its values alone, one at a time.
+
+A slope would cost several values and double the code to compile. So each promising dip of a scan gets
+a stencil. If a polynomial follows the stencil, `maxima` searches that; if not, as at a kink or a wall,
+the stencil shrinks. Positions count the points of the scan. A value of inf marks what is not allowed.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.loops import select
+from phjax._numerics.maxima import maximum
+from phjax._numerics.small import matvec
+from phjax._numerics.special import polynomial
+
+_REACH = 4  # points on each side of a stencil's centre, and so the factor by which it shrinks
+OFFSETS = np.arange(-_REACH, _REACH + 1.0)
+_TO_COEFFICIENTS = np.linalg.inv(np.vander(OFFSETS, increasing=True))
+_DIPS = 3
+_NOISE_GAIN = 100  # of the highest differences, by which they overstate a polynomial's misfit
+# A misfit is allowed of the second difference, which a kink exceeds thirtyfold, and then of the value.
+_OF_THE_BEND, _OF_THE_VALUE = 3e-3, 1e-6
+_FINE, _FINEST = 0.1, 1e-9  # spacings: where the first test is enough, and where the search ends
+_FLAT = 1e-10  # relative: neighbours this near leave nothing to gain
+WORTHWHILE = 1e-6  # relative: a smaller gain may be the function's own error
+
+
+class Stencil(NamedTuple):
+    centre: Array
+    spacing: Array
+    values: Array
+    is_missing: Array
+
+    @property
+    def positions(self) -> Array:
+        return self.centre[..., None] + self.spacing[..., None] * OFFSETS
+
+
+class Least(NamedTuple):
+    position: Array
+    value: Array  # inf if nothing gains on the rival
+    stencil: Stencil
+    is_smooth: Array  # else it is at a kink, a wall or on a plateau
+    is_beside_nan: Array
+
+
+class Search(NamedTuple):
+    stencils: Stencil  # one for each dip
+    rival: Array  # a value that is known already, and is preferred in a tie
+    last: Array  # the position beyond which the function is unknown
+    least: Least
+    wanted: Array  # the position whose value is needed next
+    is_final: Array  # whether that is the least one
+    is_done: Array
+
+
+def start(scan: Array, rival: Array) -> Search:
+    padded = jnp.concatenate([jnp.full(_REACH, jnp.inf), scan, jnp.full(_REACH, jnp.nan)])
+    windows = padded[np.arange(len(scan))[:, None] + np.arange(len(OFFSETS))]
+    left, here, right = _ranked(windows[:, _REACH - 1 : _REACH + 2]).T
+    is_dip = (here <= left) & (here < right)
+    hopes, places = lax.top_k(jnp.where(is_dip, _room(left, here, right) - here, -jnp.inf), _DIPS)
+    values = jnp.where((hopes > -jnp.inf)[:, None], windows[places], jnp.inf)
+    stencils = Stencil(places.astype(float), jnp.ones(_DIPS), values, jnp.zeros(values.shape, bool))
+    return _planned(stencils, _ranked(rival), jnp.asarray(len(scan) - 1.0))
+
+
+def advance(search: Search, value: Array) -> Search:
+    """Given the value at the position that was wanted."""
+    stencils, least = search.stencils, search.least
+    is_next = (jnp.arange(stencils.values.size) == jnp.argmax(stencils.is_missing)).reshape(_DIPS, -1)
+    filled = stencils._replace(
+        values=jnp.where(is_next, value, stencils.values), is_missing=stencils.is_missing & ~is_next
+    )
+    # A polynomial that missed a feature gives way to the best point seen.
+    seen, best = _ranked(least.stencil.values).min(), best_of(least.stencil)
+    fallback = least._replace(position=least.stencil.positions[best], value=seen, is_smooth=jnp.array(False))
+    is_confirmed = value <= seen + WORTHWHILE * (abs(seen) + abs(least.stencil.values - seen).max())
+    done = search._replace(
+        least=select(is_confirmed, least._replace(value=value), fallback), is_done=jnp.array(True)
+    )
+    return select(
+        search.is_done, search, select(search.is_final, done, _planned(filled, search.rival, search.last))
+    )
+
+
+def vertex_of(stencil: Stencil, best: Array, is_smooth: Array) -> tuple[Array, Array]:
+    """The offset and the value at which the polynomial is least, next to the best point."""
+    values = jnp.where(is_smooth, stencil.values, (OFFSETS + _REACH - best) ** 2)
+    middle = values[best]
+
+    def height(given: tuple[Array, Array], x: Array) -> tuple[Array, Array]:
+        coefficients, first = given
+        return jax.jvp(lambda y: -polynomial(list(coefficients), first + y), (x,), (jnp.ones_like(x),))
+
+    first = best - _REACH - 1.0
+    found = maximum(height, (matvec(jnp.asarray(_TO_COEFFICIENTS), values - middle), first), jnp.arange(3.0))
+    return first + found.point, middle - found.value
+
+
+def _ranked(values: Array) -> Array:
+    return jnp.where(jnp.isnan(values), jnp.inf, values)
+
+
+def best_of(stencil: Stencil) -> Array:
+    """The last of equals, which on a plateau is its far end."""
+    return len(OFFSETS) - 2 - jnp.argmin(_ranked(stencil.values)[-2:0:-1])
+
+
+def _room(left: Array, here: Array, right: Array) -> Array:
+    """How far a convex function could fall between these points."""
+    rises = jnp.stack([left, right]) - here
+    is_finite = rises < jnp.inf
+    return jnp.where(is_finite.any(0), jnp.where(is_finite, rises, 0).max(0), jnp.inf)
+
+
+def _judged(stencil: Stencil) -> tuple[Least, Array]:
+    """The least point that a stencil shows, and how much lower a finer one might go."""
+    best, values = best_of(stencil), stencil.values
+    around = values[best + np.arange(-1, 2)]
+    left, here, right = _ranked(around)
+    misfit = abs(jnp.append(jnp.diff(values, len(OFFSETS) - 2), jnp.diff(values, len(OFFSETS) - 1))).max()
+    misfit /= _NOISE_GAIN
+    is_smooth = jnp.isfinite(values).all() & (misfit < _OF_THE_BEND * (left - 2 * here + right))
+    is_smooth &= (misfit <= _OF_THE_VALUE * abs(values).max()) | (stencil.spacing <= _FINE)
+    offset, value = vertex_of(stencil, best, is_smooth)
+    room = _room(left, here, right)
+    is_settled = is_smooth | (room <= _FLAT * abs(here)) | (stencil.spacing <= _FINEST) | jnp.isinf(here)
+    position = jnp.where(is_smooth, stencil.centre + stencil.spacing * offset, stencil.positions[best])
+    least = Least(position, jnp.where(is_smooth, value, here), stencil, is_smooth, jnp.isnan(around).any())
+    return least, jnp.where(is_settled, 0, room)
+
+
+def _shrunk(stencil: Stencil, last: Array) -> Stencil:
+    best = best_of(stencil)
+    known = stencil.values[best + np.round(OFFSETS / _REACH).astype(int)]
+    finer = Stencil(
+        stencil.positions[best], stencil.spacing / _REACH, known, jnp.asarray(OFFSETS % _REACH != 0)
+    )
+    is_early, is_late = finer.positions < 0, finer.positions > last
+    return finer._replace(
+        values=jnp.where(is_early, jnp.inf, jnp.where(is_late, jnp.nan, known)),
+        is_missing=finer.is_missing & ~is_early & ~is_late,
+    )
+
+
+def _planned(stencils: Stencil, rival: Array, last: Array) -> Search:
+    dips, room = jax.vmap(_judged)(stencils)
+    least = jax.tree.map(lambda part: part[jnp.argmin(dips.value)], dips)
+    to_beat = jnp.where(jnp.isinf(rival), rival, rival - WORTHWHILE * abs(rival))
+    hopes = jnp.where(room > 0, dips.value - room, jnp.inf)
+    is_open = hopes.min() < jnp.minimum(to_beat, least.value)
+    shrinks = is_open & ~stencils.is_missing.any() & (jnp.arange(_DIPS) == jnp.argmin(hopes))
+    stencils = jax.vmap(lambda one, does: select(does, _shrunk(one, last), one))(stencils, shrinks)
+    is_final, gains = ~stencils.is_missing.any(), least.value < to_beat
+    return Search(
+        stencils,
+        rival,
+        last,
+        least._replace(value=jnp.where(gains, least.value, jnp.inf)),
+        jnp.where(is_final, least.position, stencils.positions.ravel()[jnp.argmax(stencils.is_missing)]),
+        is_final,
+        is_final & ~(gains & least.is_smooth),
+    )

@@ -1,0 +1,115 @@
+"""A portfolio as solvers take it: its lines stacked by kind, so that each kind compiles once."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.alerts import Cause
+from phjax._core.arguments import is_traced
+from phjax._core.pytree import Immutable, remembered
+from phjax.laws.screening import Undecided
+from phjax.laws.stacks import Stacks
+from phjax.model import CompoundRenewal
+
+
+class Book(Immutable):
+    _static = ("names", "places")
+    names: tuple[str, ...]
+    places: tuple[int, ...]  # of the lines, in the stacks laid end to end
+    timings: tuple[CompoundRenewal, ...]  # the stacks, without their claims
+    claims: Any  # `Stacks`, which routing may wrap
+    weights: Array | None  # a factor of 1 on each line, in the order of the stacks, for its derivative
+
+    @property
+    def stacks(self) -> list[CompoundRenewal]:
+        return [line._with_claims(law) for line, law in zip(self.timings, self._laws.laws, strict=True)]
+
+    @property
+    def _laws(self) -> Stacks:
+        return self.claims.law if isinstance(self.claims, Undecided) else self.claims
+
+    def by_stack(self, values: Array) -> list[Array]:
+        return jnp.split(values, np.cumsum(self._laws.sizes)[:-1])
+
+    def by_name(self, values: Any) -> dict[str, Any]:
+        """From a last axis in the order of the stacks."""
+        return {name: values[..., place] for name, place in zip(self.names, self.places, strict=True)}
+
+    def weighted(self, weights: Array) -> "Book":
+        return self._unchecked(**self._fields() | {"weights": weights})
+
+    def _with_claims(self, claims: Any, *, is_admitted: bool = False) -> "Book":
+        book = self._unchecked(**self._fields() | {"claims": claims})
+        if is_admitted:
+            remembered(book, "admitted", lambda _: True)
+        return book
+
+    def _valid(self) -> Array:
+        return each_line(self, CompoundRenewal._valid).all()
+
+    def _is_batched(self) -> bool:
+        return False
+
+    def _why_nan(self, name: str) -> list[Cause]:
+        laws = self._laws.members()
+        return [
+            cause
+            for line, place in zip(self.names, self.places, strict=True)
+            for cause in laws[place]._why_nan(f"claims of the line {line!r}")
+        ]
+
+
+def kinds_of(items: Sequence[Any], *, are_batches: bool = False) -> list[list[int]]:
+    """The places of the pytrees, in groups that have one structure and one shape."""
+    kinds: dict[Any, list[int]] = {}
+    for i, item in enumerate(items):
+        shapes = (np.shape(leaf)[are_batches:] for leaf in jax.tree.leaves(item))
+        kinds.setdefault((jax.tree.structure(item), *shapes), []).append(i)
+    return list(kinds.values())
+
+
+def stacked(lines: dict[str, CompoundRenewal], *, is_admitted: bool = False) -> Book:
+    def stack(*leaves: Array) -> Array:
+        return jnp.stack(leaves) if is_traced(leaves) else jax.device_put(np.stack(leaves))
+
+    models = list(lines.values())
+    kinds = kinds_of(models)
+    stacks = [jax.tree.map(stack, *(models[i] for i in kind)) for kind in kinds]
+    book = Book._unchecked(
+        names=tuple(lines),
+        places=tuple(np.argsort(np.concatenate(kinds)).tolist()),
+        timings=tuple(stack._with_claims(None) for stack in stacks),
+        weights=None,
+    )
+    claims = Stacks([stack.claims for stack in stacks], list(map(len, kinds)))
+    return book._with_claims(claims, is_admitted=is_admitted)
+
+
+def each_line(book: Book, function: Callable[..., Any], *columns: Array) -> Any:
+    """`function(line, *entries)`, with the lines on a new first axis, in the order of the stacks."""
+    results = [
+        lax.map(lambda one: function(*one), stack)
+        for stack in zip(book.stacks, *map(book.by_stack, columns), strict=True)
+    ]
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
+
+
+def over_lines(combine: Callable[..., Array]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A kernel for one model then takes a book too, where `combine(results, axis=0)` joins the lines."""
+
+    def decorate(kernel: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(kernel)
+        def combined(model: CompoundRenewal | Book, *args: Any, **kwargs: Any) -> Any:
+            if not isinstance(model, Book):
+                return kernel(model, *args, **kwargs)
+            results = each_line(model, lambda line: kernel(line, *args, **kwargs))
+            return jax.tree.map(functools.partial(combine, axis=0), results)
+
+        return combined
+
+    return decorate

@@ -1,0 +1,92 @@
+"""The claim laws of many lines, as one batch for each kind, and a table that pools them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.compilation import jit
+from phjax._numerics.panels import Panels
+from phjax.laws.base import Law
+from phjax.laws.parts import in_order
+from phjax.laws.pieces import Pieces
+from phjax.laws.tabulated import Tabulated, tabulate_any
+
+
+class Stacks(Law):
+    """It is no law itself, but takes the place of one while a method is chosen."""
+
+    _static = ("sizes",)
+    is_sketch = False
+    laws: tuple[Any, ...]
+    sizes: tuple[int, ...]  # a law without parameters has no array that would tell
+
+    def __init__(self, laws: Sequence[Law], sizes: Sequence[int]) -> None:
+        self.laws, self.sizes = tuple(laws), tuple(sizes)
+
+    def each(self, function: Callable[[Law], Any]) -> list[Any]:
+        """A batch of results for each kind."""
+        return [
+            lax.map(lambda pair: function(pair[0]), (law, jnp.arange(size)))
+            for law, size in zip(self.laws, self.sizes, strict=True)
+        ]
+
+    def members(self) -> list[Law]:
+        return [
+            jax.tree.map(lambda leaf, i=i: leaf[i], law)
+            for law, size in zip(self.laws, self.sizes, strict=True)
+            for i in range(size)
+        ]
+
+    def _is_rough(self) -> bool:
+        return any(law._is_rough() for law in self.laws)
+
+    def _may_be_narrow(self) -> bool:
+        return any(law._may_be_narrow() for law in self.laws)
+
+    def _is_built_in(self) -> bool:
+        return all(law._is_built_in() for law in self.laws)
+
+
+@jit
+def tabulate_stacks(stacks: Stacks) -> Stacks:
+    return Stacks(stacks.each(tabulate_any), stacks.sizes)
+
+
+class _Pool(Pieces):
+    """The panels of several laws laid end to end. They are in no order, so these go by the nodes."""
+
+    def above(self, x: Array) -> tuple[Array, Array]:
+        points, masses = self.nodes()
+        beyond = jnp.where(points > x[..., None], masses, 0)
+        return beyond.sum(-1), beyond @ points
+
+    def size_below(self, x: Array) -> Array:
+        points, masses = self.nodes()
+        return jnp.where(points <= x[..., None], masses, 0) @ points
+
+
+def pooled(tables: Sequence[Tabulated], shares: Sequence[Array]) -> Tabulated:
+    """The mixture of batches of tables. Its atoms are exact, and the rest serves to plan a lattice."""
+
+    def flat(part: Callable[[Pieces], Array], *, weighted: bool = False) -> Array:
+        arrays = [
+            jax.vmap(jnp.multiply)(part(table.pieces), share) if weighted else part(table.pieces)
+            for table, share in zip(tables, shares, strict=True)
+        ]
+        return jnp.concatenate([array.reshape(-1, *array.shape[2:]) for array in arrays])
+
+    # An empty panel leads from the last edge of one law to the first of the next.
+    masses = flat(lambda p: jnp.pad(p.panels.masses, ((0, 0), (0, 1), (0, 0))), weighted=True)[:-1]
+    claims = jnp.concatenate([jax.vmap(lambda one: one.positive)(table) for table in tables])
+    claims *= jnp.concatenate(shares)
+    pieces = _Pool(
+        Panels(flat(lambda p: p.panels.edges), masses),
+        in_order(flat(lambda p: p.atoms.values), flat(lambda p: p.atoms.masses, weighted=True)),
+        flat(lambda p: p.beyond, weighted=True).sum(),
+        jnp.zeros(len(masses)),
+        flat(lambda p: p.scale)[jnp.argmax(claims)],
+    )
+    return Tabulated(pieces, jnp.zeros(()), jnp.zeros(1), False)

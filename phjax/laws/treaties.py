@@ -1,0 +1,114 @@
+"""The two sides of a treaty on each loss: what is ceded, and what is retained."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.arguments import UP_TO_INFINITY, Domain, Numeric, parameter
+from phjax._core.primitives import with_value
+from phjax.laws import rough
+from phjax.laws.base import Law, require_law
+from phjax.laws.composite import Composite
+from phjax.laws.modified import LIMIT
+from phjax.laws.parts import Atoms, Parts, joined
+
+SHARE = Domain("a share in [0, 1] (write 40% as 0.4)", lambda x: (x >= 0) & (x <= 1), 0.5)
+TERMS = {"retention": UP_TO_INFINITY, "limit": LIMIT, "share": SHARE}
+
+
+class _Band(NamedTuple):
+    """The losses just above `low`, on which this side pays `level` and a share of the excess."""
+
+    low: Array
+    width: Array
+    slope: Array | float | None  # None where it is zero for good
+    level: Array
+
+
+class Side(Composite):
+    """A limit or a share that is None is inf or 1 for good, which spares the stretches that it would add."""
+
+    law: Law
+    retention: Array
+    limit: Array | None
+    share: Array | None
+
+    def __init__(self, law: Law, retention: Numeric, limit: Numeric = None, share: Numeric = None) -> None:
+        self.law = require_law("law", law)
+        for name, value in zip(TERMS, (retention, limit, share), strict=True):
+            setattr(self, name, None if value is None else parameter(name, value, TERMS[name]))
+
+    @property
+    def _domains(self) -> dict[str, Domain]:  # type: ignore[override]
+        return {name: domain for name, domain in TERMS.items() if getattr(self, name) is not None}
+
+    def quantile(self, p: Numeric) -> Array:
+        return self._paid(self.law._everywhere("quantile", p))
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        return self._paid(self.law._bare().sample(key, shape))
+
+    def _slopes(self) -> tuple[Array | float | None, ...]:
+        """Below, within and above the layer."""
+        raise NotImplementedError
+
+    def _bands(self) -> list[_Band]:
+        zero, endless = jnp.zeros_like(self.retention), jnp.full_like(self.retention, jnp.inf)
+        widths = [self.retention, endless] if self.limit is None else [self.retention, self.limit, endless]
+        bands, low, level = [], zero, zero
+        for width, slope in zip(widths, self._slopes(), strict=False):
+            bands.append(_Band(low, width, slope, level))
+            low, level = low + width, level if slope is None else level + slope * _finite(width)
+        return bands
+
+    def _paid(self, loss: Array) -> Array:
+        """Band by band, so that a retention or a limit comes out exactly."""
+        paid = jnp.zeros_like(loss)
+        for low, _, slope, level in self._bands():
+            paid = jnp.where(
+                loss > low, level if slope is None else level + slope * (loss - _finite(low)), paid
+            )
+        return paid
+
+    def _build(self) -> Parts:
+        whole = self.law._parts()
+        density = whole._replace(atoms=Atoms(jnp.zeros(0), jnp.zeros(0)))
+        images = [self._image(density, band) for band in self._bands() if density.stretches]
+        return joined(Parts((), whole.atoms._replace(values=self._paid(whole.atoms.values))), *images)
+
+    def _image(self, density: Parts, band: _Band) -> Parts:
+        ends, start, level = (band.low, band.low + band.width), _finite(band.low), band.level
+        inside, mass = density.within(*ends), density.continuous_mass(*ends)
+        if band.slope is None:
+            return Parts((), Atoms(level[None], mass[None]))
+        if isinstance(band.slope, float):
+            return inside.mapped(offset=-start).mapped(offset=level)
+        excess, is_flat = inside.mapped(offset=-start), band.slope == 0
+        # As the slope leaves zero the atom spreads out, and to first order it moves by its mean.
+        total = rough.excess_moment(lax.stop_gradient(excess), jnp.zeros(()), 1)
+        mean = lax.stop_gradient(jnp.where(is_flat & (mass > 0), total / mass, 0))
+        atom = Atoms(with_value(level, level + band.slope * mean)[None], jnp.where(is_flat, mass, 0)[None])
+        stretched = excess.mapped(jnp.where(is_flat, 1, band.slope), level).weighted(
+            jnp.where(is_flat, 0.0, 1)
+        )
+        return stretched._replace(atoms=atom)
+
+
+class Ceded(Side):
+    _name: ClassVar[str] = "ceded"
+
+    def _slopes(self) -> tuple[Array | float | None, ...]:
+        return None, 1.0 if self.share is None else self.share, None
+
+
+class Retained(Side):
+    _name: ClassVar[str] = "retained"
+
+    def _slopes(self) -> tuple[Array | float | None, ...]:
+        return 1.0, None if self.share is None else 1 - self.share, 1.0
+
+
+def _finite(x: Array) -> Array:
+    """A stand-in for an edge that no loss reaches."""
+    return jnp.where(x < jnp.inf, x, 0)

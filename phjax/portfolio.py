@@ -1,0 +1,137 @@
+"""Independent lines of business as one model."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from phjax._core import limits
+from phjax._core.alerts import Cause
+from phjax._core.arguments import is_traced
+from phjax._core.pytree import remembered
+from phjax.book import Book, stacked
+from phjax.laws.base import Law
+from phjax.laws.closure import mixture
+from phjax.laws.families import exponential
+from phjax.laws.mixed import Mixture
+from phjax.laws.phase_type import PhaseType
+from phjax.model import CompoundRenewal, Model, any_model, markov_model
+
+
+class Portfolio(Model):
+    """Named lines of business. They are independent: no event brings claims in two of them.
+
+    >>> motor = ph.CompoundRenewal(ph.exponential(200.0), ph.Gamma(2.0, 2.0))
+    >>> fire = ph.CompoundRenewal(ph.exponential(10.0), ph.Lomax(3.0, 30.0))
+    >>> book = ph.Portfolio({"motor": motor, "fire": fire})
+    >>> print(list(book.lines), f"{ph.aggregate.mean(book, t=1.0):.1f}")
+    ['motor', 'fire'] 350.0
+    """
+
+    _static = ("_names",)
+    _names: tuple[str, ...]
+    _models: tuple[CompoundRenewal, ...]
+
+    def __init__(self, lines: Mapping[str, CompoundRenewal]) -> None:
+        if not isinstance(lines, Mapping):
+            raise TypeError(f'lines must be a dict of models, as in {{"fire": model}}, got {lines!r:.80}.')
+        if not lines:
+            raise ValueError("lines is empty. A portfolio needs at least one line.")
+        limits.check_size("The number of lines", len(lines), limits.LINES, "Join similar lines.")
+        for name, line in lines.items():
+            if not isinstance(name, str):
+                raise TypeError(f"The name of a line must be text, got {name!r:.80}.")
+            if isinstance(line, Portfolio):
+                raise TypeError(
+                    f"The line {name!r} is a portfolio. Join two as Portfolio(a.lines | b.lines)."
+                )
+            any_model(f"The line {name!r}", line)
+        self._names, self._models = tuple(map(str, lines)), tuple(lines.values())
+
+    @property
+    def lines(self) -> dict[str, CompoundRenewal]:
+        """The model of each line, in a new dict."""
+        return dict(zip(self._names, self._models, strict=True))
+
+    def _as_renewal(self) -> CompoundRenewal:
+        if len(self._models) == 1:
+            return self._models[0]
+        for name, line in self.lines.items():
+            if not (isinstance(line.wait, PhaseType) and line.wait.order == 1 and line._first_wait is None):
+                raise TypeError(
+                    f"Only phjax.aggregate takes a portfolio whose lines are not all Poisson, and the line "
+                    f"{name!r} is not. Give it phjax.exponential waits, or pass one of portfolio.lines."
+                )
+        return self._derived("merged", _merged)
+
+    def _mapping_claims(self, function: Callable[[Law], Law]) -> Self:
+        models = tuple(line._mapping_claims(function) for line in self._models)
+        return self._unchecked(_names=self._names, _models=models)
+
+    def _derived(self, key: str, build: Any) -> Any:
+        """Another form of the same lines, which keeps its tables from call to call."""
+        if self._is_batched():
+            raise ValueError("This Portfolio holds a batch. Map over it with jax.vmap.")
+        if is_traced(self):
+            return build(self)
+        with jax.core.eval_context():
+            for name, line in self.lines.items():
+                if not line._is_admitted():
+                    raise ValueError(f"The line {name!r} has inadmissible parameters: {line!r}")
+            return remembered(self, key, build)
+
+    def _valid(self) -> Array:
+        return stacked(self.lines)._valid()
+
+    def _is_admitted(self) -> bool:
+        return all(line._is_admitted() for line in self._models)
+
+    def _why_nan(self, name: str) -> list[Cause]:
+        return [
+            cause._replace(text=f"In the line {key!r}: {cause.text}")
+            for key, line in self.lines.items()
+            for cause in line._why_nan(name)
+        ]
+
+    def __repr__(self) -> str:
+        body = "".join(f"\n{name!r}: {line!r}," for name, line in self.lines.items())
+        return "Portfolio({" + body.replace("\n", "\n    ") + "\n})"
+
+
+def _merged(portfolio: Portfolio) -> CompoundRenewal:
+    """Poisson lines together are one, with a mixture of their claims."""
+    lines: Any = portfolio._models
+    rates, claims = jnp.stack([-line.wait.T[0, 0] for line in lines]), [line.claims for line in lines]
+    orders = sum(law.order if isinstance(law, PhaseType) else jnp.inf for law in claims)
+    if orders > limits.MODEL_ORDER:
+        limits.check_size("Outside aggregate, the number of lines", len(lines), limits.MIXTURE, "Join some.")
+    law = (mixture if orders <= limits.MODEL_ORDER else Mixture)(rates / rates.sum(), claims)
+    return CompoundRenewal(exponential(rates.sum()), law)
+
+
+def lines_of(model: Model) -> tuple[CompoundRenewal, ...]:
+    return model._models if isinstance(model, Portfolio) else (model._as_renewal(),)
+
+
+def model_or_portfolio(name: str, value: Any) -> Model:
+    return value if isinstance(value, Portfolio) else any_model(name, value)
+
+
+def any_lines(name: str, value: Any) -> CompoundRenewal | Book:
+    """The rule for a function that adds up the lines of a portfolio."""
+    if not isinstance(value, Portfolio):
+        return any_model(name, value)
+    return value._derived("book", lambda one: stacked(one.lines, is_admitted=not is_traced(one)))
+
+
+def markov_lines(name: str, value: Any) -> CompoundRenewal | Book:
+    if not isinstance(value, Portfolio):
+        return markov_model(name, value)
+    for key, line in value.lines.items():
+        try:
+            markov_model(name, line)
+        except TypeError as error:
+            raise TypeError(f"In the line {key!r}: {error}") from None
+    return any_lines(name, value)

@@ -1,0 +1,134 @@
+"""The pure premium of a layer, with an aggregate deductible and paid reinstatements."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, NoShortcut, Numeric, Requires, is_traced
+from phjax._core.boundary import public
+from phjax._core.compilation import is_at_top_level, jit
+from phjax._core.grids import Grid, over_grid
+from phjax._core.primitives import not_negative
+from phjax._core.threads import on_cores
+from phjax._losses import moments
+from phjax._losses.measures import FAILURE
+from phjax._losses.shared import over_cells
+from phjax._losses.solver import Measure
+from phjax.book import over_lines
+from phjax.laws.modified import LIMIT
+from phjax.laws.treaties import SHARE, Ceded
+from phjax.model import CompoundRenewal, Model
+from phjax.portfolio import any_lines, model_or_portfolio
+from phjax.routing import routed_lines
+
+
+def _has_a_limit(limit: Any) -> Any:
+    return limit is not None and limit < np.inf
+
+
+@public(
+    Requires(
+        "reinstatements",
+        "inf where there is no limit, since it is the limit that they restore",
+        lambda reinstatements, limit: (
+            reinstatements is None or (reinstatements == np.inf) | _has_a_limit(limit)
+        ),
+    ),
+    Requires(
+        "reinstatement_rate",
+        "0 where there is no limit, since it is the limit that reinstatements restore",
+        lambda reinstatement_rate, limit: (reinstatement_rate == 0) | _has_a_limit(limit),
+    ),
+    model=model_or_portfolio,
+    retention=UP_TO_INFINITY,
+    limit=LIMIT.with_shortcut(np.inf),
+    share=SHARE,
+    t=NON_NEGATIVE,
+    aggregate_deductible=NON_NEGATIVE.with_shortcut(0.0),
+    reinstatements=UP_TO_INFINITY.with_shortcut(np.inf),
+    reinstatement_rate=NON_NEGATIVE,
+    failure=FAILURE,
+    runs_on_host=lambda _: is_at_top_level(),
+)
+def premium(
+    model: Model,
+    *,
+    retention: Numeric,
+    limit: Numeric = math.inf,
+    share: Numeric = 1.0,
+    t: Numeric,
+    aggregate_deductible: Numeric = 0.0,
+    reinstatements: Numeric = math.inf,
+    reinstatement_rate: Numeric = 0.0,
+) -> Array:
+    """The pure initial premium for a layer over a term t, undiscounted.
+
+    The layer's total, less `aggregate_deductible`, is covered up to `reinstatements + 1` limits. A limit
+    that is used is restored pro rata for `reinstatement_rate` times this premium, so 1.0 is "at 100%".
+
+    >>> model = ph.CompoundRenewal(ph.exponential(0.5), ph.Pareto(1.2, 100.0))
+    >>> terms = {"retention": 100.0, "limit": 100.0, "t": 1.0, "reinstatement_rate": 1.0}
+    >>> print(ph.reinsurance.premium(model, reinstatements=[0, 1], **terms).round(2))
+    [27.85 24.98]
+    """
+    width, deductible, count = (
+        term.value if isinstance(term, NoShortcut) else term
+        for term in (limit, aggregate_deductible, reinstatements)
+    )
+    needs_the_total = deductible is not None or count is not None
+    outer = retention, np.array(np.inf) if width is None else width
+    inner = (
+        t,
+        np.array(0.0) if deductible is None else deductible,
+        np.array(np.inf) if count is None else count,
+    )
+
+    def layer(low: Array, size: Array, *terms: Array) -> Array:
+        paid = model._mapping_claims(lambda law: Ceded(law, low, None if width is None else size))
+        time, points = _thresholds(size, *terms)
+        if not needs_the_total:
+            return _without_aggregate_terms(any_lines("model", paid), time)
+        horizons = time[:1] if t.size == 1 else time
+        return over_cells(Measure.STOP_LOSS, routed_lines("model", paid), points, horizons, None, "auto").T
+
+    if is_at_top_level() and not is_traced(model, outer, inner):
+        excess = _on_the_host(layer, Grid(outer, inner))
+    else:
+        excess = over_grid(layer, outer, tuple(map(jnp.asarray, inner)), rows_at_once=1)
+    return _balanced(excess, outer[1], share, reinstatement_rate)
+
+
+def _on_the_host(layer: Any, grid: Grid) -> Any:
+    """A layer that is concrete shares the compiled code of every other."""
+    if not grid.rows * grid.columns:
+        return np.zeros((*grid.shape, 3))
+    tables = (np.broadcast_to(table, (grid.rows, grid.columns)) for table in grid.inner)
+    first, *others = zip(*grid.outer, *tables, strict=True)
+    return grid.restore(np.stack([layer(*first), *on_cores(lambda row: layer(*row), others)]))
+
+
+@jit
+def _thresholds(limit: Array, t: Array, deductible: Array, count: Array) -> tuple[Array, Array]:
+    """The totals at which the cover begins, the reinstatements end, and the cover ends."""
+    is_endless = (count == jnp.inf) | (limit == jnp.inf)
+    size, times = jnp.where(is_endless, 0, limit), jnp.where(is_endless, 0, count)
+    ends = jnp.where(is_endless, jnp.inf, deductible + size * jnp.stack([times, times + 1]))
+    return t, jnp.concatenate([deductible[None], ends])
+
+
+@jit
+@over_lines(jnp.sum)
+def _without_aggregate_terms(model: CompoundRenewal, t: Array) -> Array:
+    return jnp.pad(moments.moment(model, 1, t, jnp.zeros(()))[:, None], ((0, 0), (0, 2)))
+
+
+@jit
+def _balanced(excess: Array, limit: Array, share: Array, rate: Array) -> Array:
+    """The premium, with those expected for reinstatements, meets the expected recoveries."""
+    is_endless = jnp.isinf(excess[..., 0])
+    excess = jnp.where(is_endless[..., None], 0, excess)
+    restored, recovered = (not_negative(excess[..., 0] - excess[..., i]) for i in (1, 2))
+    return jnp.where(is_endless & (share > 0), jnp.inf, share * recovered / (1 + rate * restored / limit))

@@ -1,0 +1,199 @@
+"""The retention that minimises a user's objective."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from phjax._core import control
+from phjax._core.adjoints import with_adjoint
+from phjax._core.alerts import AccuracyWarning
+from phjax._core.arguments import POSITIVE, Domain, NoShortcut, Numeric, without_derivatives
+from phjax._core.batches import map_elements
+from phjax._core.boundary import public
+from phjax._core.compilation import is_at_top_level, jit
+from phjax._core.grids import over_grid
+from phjax._core.primitives import batch_any, with_value
+from phjax._core.snapshots import Program
+from phjax._core.threads import on_cores
+from phjax._numerics import sampling
+from phjax.laws.modified import LIMIT
+from phjax.model import Model
+from phjax.portfolio import model_or_portfolio
+from phjax.reinsurance.market import SCANNED, market_of, net_premium, scale_of
+from phjax.reinsurance.outcomes import Problem, Settled, moving, on_net_model, retentions_to_replay, settled
+
+LOADING = Domain("finite and above -1 (write 20% as 0.2)", lambda x: (x > -1) & (x < np.inf))
+_MOST_ON_THE_HOST = 8  # problems; more are worth one compiled search, in which they share the scan
+_PRICES_AT_ONCE, _RETENTIONS_AT_ONCE = 256, 16
+
+_begin, _advance = jit(sampling.start), jit(sampling.advance)
+
+
+class OptimalRetention(NamedTuple):
+    """The best retention, the objective there, and the premium that is left after paying the reinsurer."""
+
+    retention: Array
+    value: Array
+    premium: Array
+
+
+def objective_function(name: str, value: Any) -> Callable[..., Any]:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function of the net model and the net premium, got {value!r:.80}.")
+    return value
+
+
+def _traced(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The objective as a program, with what it closes over as data, so that compiled code can be kept."""
+    has_limit, one = arguments["limit"] is not None, np.ones(())
+    function = functools.partial(on_net_model, arguments["objective"])
+    traced = jax.make_jaxpr(function)(arguments["model"], one if has_limit else None, one, one)
+    return arguments | {"objective": Partial(_Replay(Program(traced)), list(traced.consts))}
+
+
+class _Replay(NamedTuple):
+    program: Program
+
+    def __call__(self, constants: list[Array], *arguments: Any) -> Array:
+        return self.program(constants, *jax.tree.leaves(arguments))[0]
+
+
+@public(
+    model=model_or_portfolio,
+    objective=objective_function,
+    premium=POSITIVE,
+    loading=LOADING,
+    limit=LIMIT.with_shortcut(np.inf),
+    failure=(
+        "The objective improves up to retentions at which it is NaN, so the optimum may lie among them. "
+        "Where a retention is not allowed, let the objective be inf."
+    ),
+    runs_on_host=lambda _: True,
+    before_compiling=_traced,
+)
+def optimal_retention(
+    model: Model,
+    objective: Callable[[Any, Array], Array],
+    *,
+    premium: Numeric,
+    loading: Numeric,
+    limit: Numeric = math.inf,
+) -> OptimalRetention:
+    """The retention on each claim that minimises `objective(net_model, net_premium)`; `inf` is no cover.
+
+    The reinsurer charges 1 + `loading` times the long-run rate of the ceded claims, out of the rate
+    `premium`. Retentions that leave no positive premium are skipped.
+
+    >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
+    >>> ruin = lambda net, premium: ph.ruin.probability(net, 10.0, premium=premium)
+    >>> best = ph.reinsurance.optimal_retention(model, ruin, premium=1.1, loading=0.15)
+    >>> print(f"{best.retention:.3f} {best.value:.4f} {best.premium:.3f}")
+    0.865 0.1854 0.616
+    """
+    width = limit.value if isinstance(limit, NoShortcut) else limit
+    if isinstance(getattr(objective, "func", None), _Replay):
+        return OptimalRetention(*_side_by_side(model, objective, premium, loading, width)[0])
+    cells = np.broadcast_shapes(premium.shape, loading.shape, np.shape(width))
+    if 0 < math.prod(cells) <= _MOST_ON_THE_HOST:
+        found, is_blank = _one_by_one(model, objective, cells, premium, loading, width)
+    else:
+        program = _traced({"model": model, "objective": objective, "limit": width})["objective"]
+        found, is_blank = _side_by_side(model, program, premium, loading, width)
+    if np.any(is_blank):
+        raise ValueError(
+            "objective is NaN at every retention that leaves a positive premium, and without reinsurance. "
+            "Call objective(model, premium) to see why."
+        )
+    return OptimalRetention(*found)
+
+
+@jit
+def _side_by_side(
+    model: Model, objective: Any, premium: Array, loading: Array, limit: Array | None
+) -> tuple[tuple[Array, ...], Array]:
+    """The results, and whether the objective was NaN throughout."""
+
+    def row(width: Array, premiums: Array, loadings: Array) -> Any:
+        market = market_of(model, None if limit is None else width)
+        scale = scale_of(market)
+        return jax.vmap(lambda *price: _search(Problem(model, market, scale, *price), objective))(
+            premiums, loadings
+        )
+
+    outer = (jnp.ones(()) if limit is None else limit,)
+    return over_grid(row, outer, (premium, loading), rows_at_once=1, points_at_once=_PRICES_AT_ONCE)
+
+
+def _search(problem: Problem, objective: Any) -> tuple[tuple[Array, ...], Array]:
+    frozen, function = lax.stop_gradient((problem, objective))
+    retentions = frozen.scanned()
+    values = map_elements(lambda one: frozen.allowed_value(function, one), retentions, _RETENTIONS_AT_ONCE)
+    search = control.while_loop(
+        lambda now: batch_any(~now.is_done),
+        lambda now: sampling.advance(now, frozen.allowed_value(function, frozen.scale.retention(now.wanted))),
+        sampling.start(values[:-1], values[-1]),
+    )
+    end = settled(frozen, search.least, values)
+    both = with_adjoint(end.results, _replayed, (problem, objective, end))
+    return problem.with_premium(both), end.is_blank
+
+
+def _replayed(problem: Problem, objective: Any, end: Settled) -> Array:
+    retentions = retentions_to_replay(problem, end)
+    return moving(problem, end, retentions, lax.map(lambda one: problem.value(objective, one), retentions))
+
+
+def _one_by_one(model: Model, objective: Any, cells: tuple[int, ...], *terms: Any) -> tuple[Any, Any]:
+    """The objective then sees concrete models, and so shares the code that plain calls have compiled."""
+    function, found = functools.partial(on_net_model, objective), []
+    for cell in np.ndindex(cells):
+        premium, loading, limit = (None if x is None else jnp.broadcast_to(x, cells)[cell] for x in terms)
+        market = market_of(model, limit)
+        problem = Problem(model, market, scale_of(market), premium, loading)
+        end = _search_on_the_host(without_derivatives(problem), function)
+        both = end.results
+        if not is_at_top_level():
+            retentions = retentions_to_replay(problem, end)
+            values = [
+                problem.value(function, one) for one in retentions[: None if end.least.is_smooth else 1]
+            ]
+            both = with_value(
+                both, moving(problem, end, retentions, jnp.resize(jnp.stack(values), len(retentions)))
+            )
+        found.append((problem.with_premium(both), end.is_blank))
+    return jax.tree.map(lambda *parts: jnp.stack(parts).reshape(cells), *found)
+
+
+def _search_on_the_host(problem: Problem, function: Any) -> Settled:
+    def at(retention: Any) -> np.ndarray:
+        left = np.asarray(net_premium(problem.market, retention, problem.premium, problem.loading))
+        if not left > 0:
+            return np.array(np.nan if np.isnan(left) else np.inf)
+        try:
+            return np.asarray(
+                without_derivatives(function(problem.model, problem.market.limit, retention, left))
+            )
+        except ValueError:
+            # Such as for an adjustment coefficient, which a heavy tail has only under a cover.
+            if retention < np.inf or not any(np.isfinite(values)):
+                raise
+            return np.array(np.nan)
+
+    retentions, values = np.asarray(problem.scanned()), list[np.ndarray]()
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        middle = at(retentions[SCANNED // 2])  # alone, so that the threads find the code compiled
+        each = on_cores if is_at_top_level() else map
+        values += each(lambda i: middle if i == SCANNED // 2 else at(retentions[i]), range(SCANNED))
+        values.append(at(retentions[-1]))
+        search = _begin(np.array(values[:-1]), values[-1])
+        while not search.is_done:
+            search = _advance(search, at(np.asarray(problem.scale.retention(search.wanted))))
+    return settled(problem, search.least, np.array(values))
