@@ -11,7 +11,6 @@ from jax import Array
 from phjax._core.grids import over_grid
 from phjax._core.primitives import nan_unless, not_negative
 from phjax._losses import moments_by_inversion, moments_by_matrices
-from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal, proper
 
 FAILURE = (
@@ -23,18 +22,12 @@ _MOMENT_ERROR, _VARIANCE_ERROR, _FLOOR = 1e-8, 1e-6, 1e-11
 _TIMES_AT_ONCE = 4096
 
 
-def claim_moments(claims: Formulas, k: int) -> tuple[Array, Array]:
-    """Moments 0 to k with 1 in place of an infinite one, and whether the k-th is infinite."""
-    moments = jnp.stack([jnp.ones(())] + [claims.moment(j) for j in range(1, k + 1)])
-    return jnp.where(jnp.isinf(moments), 1, moments), jnp.isinf(moments[k])
-
-
 def moment(model: CompoundRenewal, k: int, t: Array, force: Array, initial: Array | None = None) -> Array:
     """E Z(t)^k at this force of interest; given `initial`, E S(t)^k at this rate of decay."""
     start = jnp.zeros(()) if initial is None else initial
     if k == 0:
         return jnp.ones(jnp.broadcast_shapes(t.shape, force.shape, start.shape))
-    moments, infinite = claim_moments(proper(model.claims), k)
+    moments, infinite = proper(model.claims).finite_moments(k)
     decays = initial is not None
 
     def row(rate: Array, times: Array, starts: Array) -> Array:
@@ -49,7 +42,7 @@ def moment(model: CompoundRenewal, k: int, t: Array, force: Array, initial: Arra
 
 
 def variance(model: CompoundRenewal, t: Array, force: Array, *, decays: bool) -> Array:
-    moments, infinite = claim_moments(proper(model.claims), 2)
+    moments, infinite = proper(model.claims).finite_moments(2)
 
     def markov(time: Array, rate: Array) -> Array:
         return moments_by_matrices.variance(model._arrivals(), moments, time, rate, decays)

@@ -25,7 +25,7 @@ FAILURE = (
     "Rounding or the inversion spoils the result: the claims may be nearly constant, or delta and "
     "the loading both nearly zero. Phase-type claims, from phjax.approximate, have a wider range."
 )
-_LARGEST_ERROR = 1e-5  # of a bound that overstates the error by several digits
+LARGEST_ERROR = 1e-5  # of a bound that overstates the error by several digits
 # Around zero loading, in units of a radius, which is so much over the number of claims across the band.
 # Inversion has fewer digits than matrices, and must keep further from zero.
 _RADIUS_BY_MATRICES, _RADIUS_BY_INVERSION = 0.02, 0.1
@@ -66,7 +66,7 @@ class Band(NamedTuple):
         inverted = inverse(self.matrix(derivative))
         row_errors = abs(jnp.diagonal(self.climb)) if derivative else jnp.ones(len(self.K))
         growth = lax.stop_gradient(matvec(abs(inverted), row_errors).max(-1))
-        return nan_unless((growth * self.at_top.error <= _LARGEST_ERROR)[:, None, None], inverted)
+        return nan_unless((growth * self.at_top.error <= LARGEST_ERROR)[:, None, None], inverted)
 
 
 def band(surplus: Surplus, found: Passages, u: Array, b: Array) -> Band:

@@ -24,7 +24,7 @@ _WINDOWS, _RATIO, _FARTHEST_POSITION, _BLOCKS = 44, 2.4, 0.27, 2
 _NEAREST_POSITION = 1 / 8
 _ON_THE_EDGE = 1e-9  # rounding must not push the farthest point out of the first window
 _NEAREST_IN_TABLE = 1e-8  # in typical claims: nearer zero, a straight line is exact to rounding
-_ERROR_AT_ZERO = 1e-14  # that of the matrices K and R
+ERROR_AT_ZERO = 1e-14  # that of the matrices K and R
 _OCTAVES_CHECKED = 12  # below the start; nearer zero than that is too short a stretch to count
 
 
@@ -63,7 +63,7 @@ class TransformPassages(NamedTuple):
             value,
             slope,
             self._slope(slope, values[:, n + 1 :]),
-            jnp.where(close[:, 0, 0], _ERROR_AT_ZERO, errors),
+            jnp.where(close[:, 0, 0], ERROR_AT_ZERO, errors),
         )
 
     def tabulated(self, farthest: Array) -> "TransformPassages":

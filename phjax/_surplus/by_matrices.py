@@ -14,7 +14,7 @@ from phjax._surplus.problem import AtRuin, Surplus
 from phjax.laws.phase_type import occupation, surviving_phases
 
 
-def _fluid(surplus: Surplus) -> Fluid:
+def fluid_of(surplus: Surplus) -> Fluid:
     """The surplus rises through the phases of a wait, and falls through those of a claim."""
     chain, premium = surplus.chain, surplus.premium
     claims: Any = surplus.claims.phases
@@ -47,13 +47,13 @@ class Descent(NamedTuple):
 
 
 def descent(surplus: Surplus) -> Descent:
-    fluid = _fluid(surplus)
+    fluid = fluid_of(surplus)
     first_drop = solve_riccati(fluid)
     return Descent(first_drop, fluid.D + matmul(fluid.B, first_drop))
 
 
 def ladder_matrix(surplus: Surplus) -> Array:
-    return surplus.climb - matmul(descent(surplus).first_drop, _fluid(surplus).B)
+    return surplus.climb - matmul(descent(surplus).first_drop, fluid_of(surplus).B)
 
 
 def passage_matrix(surplus: Surplus) -> Array:
@@ -61,7 +61,7 @@ def passage_matrix(surplus: Surplus) -> Array:
 
 
 def _ascent(surplus: Surplus) -> tuple[Array, Array]:
-    fluid = _fluid(surplus)
+    fluid = fluid_of(surplus)
     recovery = solve_riccati(fluid.mirrored())
     return recovery, surplus.climb - matmul(fluid.C, recovery)
 
@@ -103,7 +103,7 @@ def occupation_density(surplus: Surplus, source: Array) -> Callable[[Array], tup
     For a starting point u, gives the densities at x below u and at u + y, weighted over the phases by
     `source`, and their error.
     """
-    down, jump = descent(surplus), _fluid(surplus).B
+    down, jump = descent(surplus), fluid_of(surplus).B
     U, R = down.generator, surplus.climb - matmul(down.first_drop, jump)
     start, column = vecmat(surplus.chain.entry, down.first_drop), source / surplus.premium
 

@@ -4,6 +4,7 @@ Just after a claim, the function jumps as the claims' survival function does, an
 limited mean does, and as that of two atoms in a row. Less those, it is smooth enough to invert.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from phjax._surplus.problem import Surplus
 from phjax.laws.tabulated import Tabulated
 
 _HEAVIEST = 8  # atoms, whose pairs are taken out. A pair of lighter ones weighs under a hundredth.
+LANDMARKS = 64  # atoms; a lighter one bends a function too little to need an edge of a mesh
 _RESOLVED = 0.5  # claims to expect per point of the lattice, up to which a corner is seen as one
 _ROUNDINGS = 1e-15  # relative: a sum of two atoms so near to x is at x
 
@@ -27,16 +29,21 @@ class Shapes(NamedTuple):
     pair_limited_mean: Array
 
 
-def heaviest_atoms(claims: Tabulated) -> tuple[Array, Array]:
+def heaviest_atoms(claims: Tabulated, count: int = _HEAVIEST) -> tuple[Array, Array]:
     values, masses = claims.pieces.atoms
     masses = jnp.where(values > 0, masses, 0)
-    chosen = lax.top_k(lax.stop_gradient(masses), _HEAVIEST)[1]
+    chosen = lax.top_k(lax.stop_gradient(masses), min(count, len(masses)))[1]
     return values[chosen], masses[chosen]
 
 
 def pairs(claims: Tabulated) -> tuple[Array, Array]:
     values, masses = heaviest_atoms(claims)
     return (values[:, None] + values).ravel(), jnp.outer(masses, masses).ravel()
+
+
+def landmarks(claims: Tabulated) -> Array:
+    """Where a mesh needs an edge."""
+    return jnp.append(heaviest_atoms(claims, LANDMARKS)[0], claims.corners)
 
 
 def is_resolved(surplus: Surplus, period: Array) -> Array:
@@ -56,11 +63,28 @@ def shapes(claims: Tabulated, x: Array) -> tuple[Shapes, Shapes]:
     """Their values, and their slopes from the right."""
     pieces, (sums, masses) = claims.pieces, pairs(claims)
     sf, is_ahead = pieces.above(x)[0], sums * (1 - _ROUNDINGS) > x[:, None]
-    limited_mean = pieces.size_below(x) + x * sf + jnp.where(x >= pieces.far, pieces.beyond * pieces.far, 0)
     return (
-        Shapes(sf, limited_mean, jnp.where(is_ahead, x[:, None], sums) @ masses),
+        Shapes(sf, claims.capped_mean(x), jnp.where(is_ahead, x[:, None], sums) @ masses),
         Shapes(-pieces.pdf(x), sf, jnp.where(is_ahead, masses, 0).sum(1)),
     )
+
+
+def inverted(
+    surplus: Surplus, claims: Tabulated, terms: Callable[[Array, Array], Array], jumps: Array, u: Array
+) -> dense.Inverse:
+    """From `terms(s, 1 - L)`, with a column for each function from the model's start. `jumps` are as in `weights`."""
+    bends = surplus.chain.entry @ surplus.chain.exits / surplus.premium * jumps
+
+    def smooth_terms(period: Array) -> Array:
+        s, complement, found = transforms(claims, period)
+        return (
+            terms(s, complement)
+            + jnp.where(is_resolved(surplus, period), found.limited_mean, 0)[:, None] * bends
+        )
+
+    smooth, periods = dense.invert(smooth_terms, u)
+    limited_mean = jnp.where(is_resolved(surplus, periods), claims.capped_mean(u), 0)
+    return smooth._replace(value=smooth.value - limited_mean[:, None] * bends)
 
 
 class Weights(NamedTuple):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from phjax._core.batches import map_elements
 from phjax._core.loops import when_needed
 from phjax._core.precision import tiny
 from phjax._core.primitives import nan_unless
@@ -25,6 +26,7 @@ from phjax._surplus.problem import Surplus
 from phjax.laws.formulas import Formulas
 from phjax.laws.tabulated import Tabulated
 
+Cost = Callable[[Array], Array]
 Penalty = Callable[[Array, Array], Array]
 
 FAILURE = (
@@ -43,6 +45,7 @@ _LAST_FITTED = 1e-16  # the same for a tabulated law, whose own last edge lies f
 _PROBES = 2.0 ** np.arange(0, 64, 1 / 8)  # in typical claims, to find those two points
 _FAR_OUT = 1e3  # in typical claims; beyond, the deficit's own scale grows with the surplus
 _EDGES, _EDGES_NEAR_AN_END = 32, 8  # that seed a quadrature's mesh
+_COSTS_AT_ONCE = 8
 FINEST_CLAIM = 1e-3  # of a typical one, for a law that states no rates
 
 
@@ -211,6 +214,32 @@ def expected_penalty(
 
     is_whole = ~hides_mass(jnp.isnan(survival), survival)
     return cost, jnp.where(table.accurate & is_whole, trouble, jnp.nan)
+
+
+def expected_cost(claims: Formulas, finest: Array, cost: Penalty) -> Cost:
+    """x -> E cost(x, claim). It need not fade as x grows, so no table could cover it."""
+    scale, table = claims.scale(), claims.table
+    survival = lax.stop_gradient(claims).sf(scale * _PROBES)
+    edges = geometric_edges(
+        finest / 4, scale * jnp.max(jnp.where(survival > _LAST_INTEGRATED, _PROBES, 1)), _EDGES
+    )
+
+    def at(x: Array) -> Array:
+        def of_claim(weight: Array, y: Array) -> Array:
+            return weight * cost(jnp.full_like(y, x), jnp.where(weight != 0, y, scale))
+
+        if table is None:
+            found = integrate_to_infinity(lambda y: of_claim(claims.pdf(y), y), edges, tolerance=_PENALTY_AIM)
+            return nan_unless(
+                found.meets(TOLERANCE) & ~hides_mass(jnp.isnan(survival), survival), found.value
+            )
+        atoms = of_claim(table.pieces.atoms.masses, table.pieces.atoms.values).sum()
+        if not table.pieces.has_density:
+            return atoms
+        found = _over_panels(table, lambda _, y: cost(jnp.full_like(y, x), y), jnp.zeros(()))
+        return atoms + nan_unless(found.meets(TOLERANCE), found.value)
+
+    return lambda x: map_elements(at, x, _COSTS_AT_ONCE)
 
 
 def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:

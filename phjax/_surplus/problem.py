@@ -9,7 +9,7 @@ from jax import Array, lax
 from phjax._core.grids import over_grid
 from phjax._numerics.small import identity
 from phjax.laws.formulas import Formulas
-from phjax.model import Arrivals, CompoundRenewal, proper
+from phjax.model import Arrivals, Model, proper
 
 # A loading below this is the rounding of a loading of zero.
 NO_LOADING = 2e-14
@@ -69,15 +69,14 @@ class Surplus(NamedTuple):
         return lax.stop_gradient(jnp.minimum(scale, 1 / abs(self.climb).max()))
 
 
-def surplus_of(model: CompoundRenewal, premium: Array, delta: Array | float = 0.0) -> Surplus:
-    return Surplus(model._arrivals(), proper(model.claims), premium, jnp.asarray(delta))
+def surplus_of(model: Model, premium: Array, delta: Array | float = 0.0) -> Surplus:
+    renewal = model._as_renewal()
+    return Surplus(renewal._arrivals(), proper(renewal.claims), premium, jnp.asarray(delta))
 
 
-def over_surpluses(
-    model: CompoundRenewal, kernel: Callable[..., Any], *arguments: Any, **options: Any
-) -> Any:
+def over_surpluses(model: Model, kernel: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """`over_grid`. A lattice fills the cache alone, so its rows go one by one."""
-    if Formulas(model.claims).table is not None:
+    if Formulas(model._as_renewal().claims).table is not None:
         options["rows_at_once"] = 1
     return over_grid(kernel, *arguments, **options)
 

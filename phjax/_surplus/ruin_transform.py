@@ -1,6 +1,5 @@
 """The transform of the time of ruin for any claims, by inverting it in the initial surplus."""
 
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from phjax._surplus.lundberg_system import ruin_from_zero, solve_lundberg
 from phjax._surplus.problem import Surplus
 from phjax.laws.tabulated import Tabulated
 
-_STRAIGHT = 1e-9  # in typical claims: nearer zero, a straight line is exact to rounding
+STRAIGHT = 1e-9  # in typical claims: nearer zero, a straight line is exact to rounding
 _AIM = 1e-12  # of a probability; a second inversion magnifies it to 1e-9
 _WIDEST, _WIDEST_IF_NESTED = 1.7, 1.2  # how far past its anchor a window serves
 
@@ -26,20 +25,22 @@ def _starts(surplus: Surplus) -> Array:
     return jax.vmap(from_zero)(surplus.delta)
 
 
-def _time_terms(surplus: Surplus, starts: Array, s: Array, complement: Array, extra: Any = None) -> Array:
-    """With a column for each force. `extra(start)` is added to it."""
+def _time_terms(
+    surplus: Surplus, starts: Array, s: Array, complement: Array, one_by_one: bool = False
+) -> Array:
+    """With a column for each force."""
     forces, chain = surplus.delta, surplus.chain
 
     def at(delta: Array, start: Array) -> Array:
         source = surplus.premium * start - (complement / s)[:, None] * chain.exits
         solved = solve_lundberg(surplus._replace(delta=delta), s, complement, source[..., None])
-        return solved[..., 0] @ chain.entry + (0 if extra is None else extra(start))
+        return solved[..., 0] @ chain.entry
 
     if not jnp.iscomplexobj(forces):
         return jax.vmap(at, out_axes=1)(forces, starts)
     # The real and the imaginary part are each a real function of u.
     both = jnp.append(forces, forces.conj()), jnp.concatenate([starts, starts.conj()])
-    if extra is None:
+    if not one_by_one:
         columns = jax.vmap(at, out_axes=1)(*both)
     else:
         columns = lax.map(jax.checkpoint(lambda pair: at(*pair)), both).T
@@ -67,7 +68,7 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
     tabulated claims its error then has a sign, and is a transform itself.
     """
     starts, scale = _starts(surplus), surplus.claims.scale()
-    inside = u > _STRAIGHT * scale
+    inside = u > STRAIGHT * scale
     points = jnp.where(inside, u, scale)
     if surplus.claims.table is None:
         # Not `_ripples`: a complex force turns with the time of ruin, and can undo the premium's smoothing.
@@ -89,19 +90,10 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
 
 
 def _time_transform_on_lattice(surplus: Surplus, claims: Tabulated, starts: Array, u: Array) -> dense.Inverse:
-    chain = surplus.chain
+    def terms(s: Array, complement: Array) -> Array:
+        return _time_terms(surplus, starts, s, complement, one_by_one=True)
 
-    def bend(start: Array) -> Array:
-        return chain.entry @ chain.exits / surplus.premium * (1 - start @ chain.restart)
-
-    def terms(period: Array) -> Array:
-        s, complement, shapes = corners.transforms(claims, period)
-        limited_mean = jnp.where(corners.is_resolved(surplus, period), shapes.limited_mean, 0)
-        return _time_terms(surplus, starts, s, complement, lambda start: bend(start) * limited_mean)
-
-    found, periods = dense.invert(terms, u)
-    value, gap, error = (_rejoined(surplus, part) for part in found)
-    limited_mean = jnp.where(
-        corners.is_resolved(surplus, periods), corners.shapes(claims, u)[0].limited_mean, 0
-    )
-    return dense.Inverse(value - limited_mean[:, None] * bend(starts), gap, error)
+    jumps = 1 - starts @ surplus.chain.restart
+    columns = jnp.append(jumps.real, jumps.imag) if jnp.iscomplexobj(jumps) else jumps
+    found = corners.inverted(surplus, claims, terms, columns, u)
+    return dense.Inverse(*(_rejoined(surplus, part) for part in found))

@@ -1,4 +1,4 @@
-"""Dividends under a barrier b: all premium income that would lift the surplus above b is paid out."""
+"""Dividends above a level b: all that would lift the surplus higher, or a bounded rate."""
 
 from phjax.dividends.optimum import optimal_barrier
 from phjax.dividends.values import moment, net_value, simulate, value

@@ -14,8 +14,9 @@ from phjax._numerics.small import inverse
 from phjax._surplus import barrier, corners
 from phjax._surplus.barrier import Passages
 from phjax._surplus.by_inversion import TransformPassages
-from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
-from phjax.dividends.values import under_barrier, value_and_slope
+from phjax._surplus.problem import Surplus
+from phjax._surplus.threshold import Threshold, threshold
+from phjax.dividends.strategies import over_strategies, under_any_strategy, value_and_slope
 from phjax.laws.formulas import Formulas
 from phjax.laws.tabulated import Tabulated
 from phjax.model import CompoundRenewal
@@ -40,14 +41,22 @@ class OptimalBarrier(NamedTuple):
     value: Array
 
 
-@under_barrier(
+@under_any_strategy(
     objective=Static(one_of("dividends", "net")),
     failure=f"For an infinite mean claim, no barrier has the best net value. Otherwise: {barrier.FAILURE}",
 )
 def optimal_barrier(
-    model: CompoundRenewal, u: Numeric, objective: str = "dividends", *, premium: Numeric, delta: Numeric
+    model: CompoundRenewal,
+    u: Numeric,
+    objective: str = "dividends",
+    *,
+    premium: Numeric,
+    delta: Numeric,
+    rate: Numeric = jnp.inf,
 ) -> OptimalBarrier:
     """The barrier b >= 0 that maximises `value`, or with `objective="net"`, `net_value`.
+
+    With a finite `rate` it is the best threshold above which to pay at that rate.
 
     >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.erlang(2, 2.0))
     >>> best = ph.dividends.optimal_barrier(model, 1.0, premium=1.3, delta=0.01)
@@ -56,11 +65,12 @@ def optimal_barrier(
     """
     net = objective == "net"
 
-    def row(rate: Array, force: Array, starts: Array) -> OptimalBarrier:
-        surplus = surplus_of(model, rate, force)
-        found = barrier.passages(surplus)
+    def row(surplus: Surplus, paid: Array | None, starts: Array) -> OptimalBarrier:
+        found: Any = barrier.passages(surplus)
         levels = _levels(*lax.stop_gradient((surplus, found.K, starts.max())))
-        if isinstance(found, TransformPassages):
+        if paid is not None:
+            found = threshold(surplus, found, paid, jnp.maximum(levels[-1], starts.max()))
+        elif isinstance(found, TransformPassages):
             found = found.tabulated(levels[-1])
         if (table := surplus.claims.table) is None:
             return jax.vmap(lambda start: _optimum(surplus, found, start, levels, net))(starts)
@@ -68,7 +78,7 @@ def optimal_barrier(
             lambda start: _optimum_among_corners(surplus, found, start, levels, net, table), starts
         )
 
-    best = over_surpluses(model, row, (premium, delta), (u,), points_at_once=128)
+    best = over_strategies(model, row, (premium, delta, rate), (u,), points_at_once=128)
     hopeless = net & jnp.isinf(Formulas(model.claims).mean())
     return OptimalBarrier(
         jnp.where(hopeless, jnp.nan, best.barrier), jnp.where(hopeless, -jnp.inf, best.value)
@@ -96,10 +106,11 @@ def _levels(surplus: Surplus, K: Array, u: Array) -> Array:
 
 
 def _optimum_among_corners(
-    surplus: Surplus, found: Passages, u: Array, levels: Array, net: bool, claims: Tabulated
+    surplus: Surplus, found: Passages | Threshold, u: Array, levels: Array, net: bool, claims: Tabulated
 ) -> OptimalBarrier:
     """The value jumps where the barrier passes an atom, and bends at a corner or a sum of two atoms."""
-    atoms = claims.pieces.atoms.values
+    # Under a threshold it only bends, so that light atoms hide no maximum.
+    atoms = corners.landmarks(claims) if isinstance(found, Threshold) else claims.pieces.atoms.values
     marks = jnp.concatenate(
         [
             atoms[:: -(-len(atoms) // _MOST_ATOMS)],
@@ -121,7 +132,9 @@ def _optimum_among_corners(
     return _unless_lost(select(is_at_mark, OptimalBarrier(mark, value), smooth), values, u)
 
 
-def _optimum(surplus: Surplus, found: Passages, u: Array, levels: Array, net: bool) -> OptimalBarrier:
+def _optimum(
+    surplus: Surplus, found: Passages | Threshold, u: Array, levels: Array, net: bool
+) -> OptimalBarrier:
     return _unless_lost(*_polished(surplus, found, u, levels, net), u)
 
 
@@ -131,7 +144,7 @@ def _unless_lost(best: OptimalBarrier, scanned: Array, u: Array) -> OptimalBarri
 
 
 def _polished(
-    surplus: Surplus, found: Passages, u: Array, levels: Array, net: bool
+    surplus: Surplus, found: Passages | Threshold, u: Array, levels: Array, net: bool
 ) -> tuple[OptimalBarrier, Array]:
     """The best stationary point, and the values at the levels."""
 

@@ -1,7 +1,6 @@
 """The present value of the dividends paid under a given barrier."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,53 +10,63 @@ from jax import Array
 from phjax._core import control
 from phjax._core.arguments import (
     NON_NEGATIVE,
-    POSITIVE,
-    Domain,
     Numeric,
     Static,
     moment_order,
     random_key,
     sample_shape,
 )
-from phjax._core.boundary import public
 from phjax._core.primitives import nan_unless
 from phjax._losses import paths
 from phjax._numerics.small import dot, matvec
 from phjax._numerics.special import annuity, powers
 from phjax._surplus import barrier
-from phjax._surplus.barrier import Passages
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
+from phjax._surplus.threshold import threshold
+from phjax.dividends.strategies import (
+    over_strategies,
+    rate_of,
+    under_any_strategy,
+    under_barrier,
+    value_and_slope,
+)
 from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal, any_model
-from phjax.routing import either_way, routed_model
-
-_DISCOUNT = Domain("positive and finite, since dividends are valued with a discount", POSITIVE.holds)
 
 
-def under_barrier(**rules: Any) -> Callable[..., Any]:
-    shared: dict[str, Any] = {
-        "model": routed_model,
-        "u": NON_NEGATIVE,
-        "premium": POSITIVE,
-        "delta": _DISCOUNT,
-        "failure": barrier.FAILURE,
-    }
-    return lambda kernel: public(**shared | rules)(either_way(kernel))
+@under_any_strategy(b=NON_NEGATIVE)
+def value(
+    model: CompoundRenewal,
+    u: Numeric,
+    b: Numeric,
+    *,
+    premium: Numeric,
+    delta: Numeric,
+    rate: Numeric = np.inf,
+) -> Array:
+    """The expected present value of the dividends until ruin.
 
-
-@under_barrier(b=NON_NEGATIVE)
-def value(model: CompoundRenewal, u: Numeric, b: Numeric, *, premium: Numeric, delta: Numeric) -> Array:
-    """The expected present value of the dividends until ruin. Any excess of u over b is paid at once.
+    Above b they flow at `rate`. With `inf`, b is a barrier, and any excess of u over it is paid at once.
 
     >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.erlang(2, 2.0))
     >>> print(f"{ph.dividends.value(model, 3.0, 5.0, premium=1.1, delta=0.03):.4f}")
     3.2774
+    >>> print(f"{ph.dividends.value(model, 3.0, 5.0, premium=1.1, delta=0.03, rate=0.5):.4f}")
+    0
     """
-    return _values(model, u, b, premium, delta, net=False)
+    return _values(model, u, b, premium, delta, rate, net=False)
 
 
-@under_barrier(b=NON_NEGATIVE)
-def net_value(model: CompoundRenewal, u: Numeric, b: Numeric, *, premium: Numeric, delta: Numeric) -> Array:
+@under_any_strategy(b=NON_NEGATIVE)
+def net_value(
+    model: CompoundRenewal,
+    u: Numeric,
+    b: Numeric,
+    *,
+    premium: Numeric,
+    delta: Numeric,
+    rate: Numeric = np.inf,
+) -> Array:
     """The value to shareholders who put up u and cover the deficit: dividends - deficit - u.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
@@ -65,7 +74,7 @@ def net_value(model: CompoundRenewal, u: Numeric, b: Numeric, *, premium: Numeri
     1.0000
     """
     hopeless = jnp.isinf(Formulas(model.claims).mean())
-    return jnp.where(hopeless, -jnp.inf, _values(model, u, b, premium, delta, net=True))
+    return jnp.where(hopeless, -jnp.inf, _values(model, u, b, premium, delta, rate, net=True))
 
 
 @under_barrier(k=Static(moment_order), b=NON_NEGATIVE)
@@ -105,7 +114,7 @@ class _Path(NamedTuple):
     paid: Array
 
 
-@under_barrier(model=any_model, key=random_key, shape=Static(sample_shape), b=NON_NEGATIVE)
+@under_any_strategy(model=any_model, key=random_key, shape=Static(sample_shape), b=NON_NEGATIVE)
 def simulate(
     model: CompoundRenewal,
     key: Array,
@@ -115,6 +124,7 @@ def simulate(
     *,
     premium: Numeric,
     delta: Numeric,
+    rate: Numeric = np.inf,
 ) -> Array:
     """Exact draws of the dividends' present value, with `shape` followed by the shape of the grid.
 
@@ -123,18 +133,20 @@ def simulate(
     >>> print(f"{draws.mean():.1f}")
     3.3
     """
-    model, u, b, premium, delta = paths.without_derivative((model, u, b, premium, delta))
+    model, u, b, premium, delta, rate = paths.without_derivative((model, u, b, premium, delta, rate_of(rate)))
+    ceiling, flow = jnp.where(rate < jnp.inf, jnp.inf, b), jnp.minimum(rate, premium)
 
     def step(path: _Path, wait: Array, claim: Array) -> _Path:
-        climb = jnp.minimum((b - path.level) / premium, wait)
+        climb = jnp.clip((b - path.level) / premium, 0, wait)
         return _Path(
             time=path.time + wait,
-            level=jnp.minimum(path.level + premium * wait, b) - claim,
-            paid=path.paid + premium * jnp.exp(-delta * (path.time + climb)) * annuity(delta, wait - climb),
+            level=jnp.minimum(path.level + premium * climb + (premium - flow) * (wait - climb), ceiling)
+            - claim,
+            paid=path.paid + flow * jnp.exp(-delta * (path.time + climb)) * annuity(delta, wait - climb),
         )
 
-    zeros = jnp.zeros(shape + jnp.broadcast_shapes(u.shape, b.shape, premium.shape, delta.shape))
-    start = _Path(time=zeros, level=zeros + jnp.minimum(u, b), paid=zeros + jnp.maximum(u - b, 0))
+    zeros = jnp.zeros(shape + jnp.broadcast_shapes(u.shape, ceiling.shape, flow.shape, delta.shape))
+    start = _Path(time=zeros, level=zeros + jnp.minimum(u, ceiling), paid=zeros + jnp.maximum(u - ceiling, 0))
     _, level, paid = paths.run_paths(
         model,
         key,
@@ -146,23 +158,10 @@ def simulate(
     return nan_unless(~jnp.isnan(level), paid)
 
 
-def value_and_slope(surplus: Surplus, found: Passages, u: Array, b: Array, net: bool) -> tuple[Array, Array]:
-    """The value, net or not, at vectors of u and b, and its derivative in b."""
-    below = jnp.where(u > b, b, u)
-    band = barrier.band(surplus, found, below, b)
-    solver = band.solver(1)
-    deficit_slope, deficit_curvature = (
-        part[..., -1] if net else jnp.zeros(part.shape[:-1]) for part in band.at_top[1:3]
-    )
-    weights = matvec(solver, 1 + deficit_slope)
-    total = dot(band.from_start, weights) + (-band.deficit - below if net else u - below)
-    # The value is stationary in b where, on average, its curvature at the barrier vanishes.
-    return total, dot(band.from_start, matvec(solver, deficit_curvature - matvec(band.matrix(2), weights)))
+def _values(model: CompoundRenewal, u: Array, b: Array, *terms: Any, net: bool) -> Array:
+    def row(surplus: Surplus, rate: Array | None, starts: Array, levels: Array) -> Array:
+        found = barrier.passages(surplus)
+        paying = found if rate is None else threshold(surplus, found, rate, jnp.maximum(starts, levels).max())
+        return value_and_slope(surplus, paying, starts, levels, net)[0]
 
-
-def _values(model: CompoundRenewal, u: Array, b: Array, premium: Array, delta: Array, *, net: bool) -> Array:
-    def row(rate: Array, force: Array, starts: Array, levels: Array) -> Array:
-        surplus = surplus_of(model, rate, force)
-        return value_and_slope(surplus, barrier.passages(surplus), starts, levels, net)[0]
-
-    return over_surpluses(model, row, (premium, delta), (u, b), points_at_once=8192)
+    return over_strategies(model, row, terms, (u, b), points_at_once=8192)

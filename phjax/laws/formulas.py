@@ -87,6 +87,11 @@ class Formulas(NamedTuple):
     def moment(self, k: int) -> Array:
         return self.law._bare().moment(k)
 
+    def finite_moments(self, k: int) -> tuple[Array, Array]:
+        """Moments 0 to k with 1 in place of an infinite one, and whether the k-th is infinite."""
+        moments = jnp.stack([jnp.ones(())] + [self.moment(j) for j in range(1, k + 1)])
+        return jnp.where(jnp.isinf(moments), 1, moments), jnp.isinf(moments[k])
+
     def mean(self) -> Array:
         return jnp.asarray(self.moment(1), float)
 

@@ -92,6 +92,12 @@ class Tabulated(Law):
             panels, jnp.append(values, pieces.far) * zoom, jnp.append(masses, pieces.beyond), size
         )
 
+    def capped_mean(self, x: Array) -> Array:
+        """E min(X, x) for a finite x, with the speck placed at the last edge."""
+        pieces = self.pieces
+        speck = jnp.where(x >= pieces.far, pieces.beyond * pieces.far, 0)
+        return pieces.size_below(x) + x * pieces.above(x)[0] + speck
+
     def as_sketch(self) -> "Tabulated":
         return self._unchecked(**self._fields() | {"is_sketch": True})
 

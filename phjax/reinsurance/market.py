@@ -38,7 +38,7 @@ class Market(NamedTuple):
             if self.limit is not None:
                 top = jnp.where(self.limit < jnp.inf, start + self.limit, start)
                 mean = jnp.where(
-                    self.limit < jnp.inf, _limited_mean(table, top) - _limited_mean(table, start), mean
+                    self.limit < jnp.inf, table.capped_mean(top) - table.capped_mean(start), mean
                 )
             total += jnp.where(jnp.isinf(mean), jnp.inf, rate * jnp.where(jnp.isinf(mean), 0, mean))
         return jnp.where(is_finite, total, 0)
@@ -66,11 +66,6 @@ def _rate(wait: Formulas) -> Array:
 @jit
 def net_premium(market: Market, retention: Array, premium: Array, loading: Array) -> Array:
     return premium - (1 + loading) * market.ceded(retention)
-
-
-def _limited_mean(table: Tabulated, cap: Array) -> Array:
-    inside = jnp.where(cap < table.pieces.far, cap, table.pieces.far)
-    return table.pieces.size_below(inside) + inside * table.pieces.above(inside)[0]
 
 
 class Scale(NamedTuple):

@@ -1,5 +1,6 @@
 """Ruin of the surplus u + premium t - claims."""
 
+from phjax.ruin.aftermath import capital_injections, deficit_cdf, time_moment
 from phjax.ruin.functionals import claims_until_ruin, gerber_shiu, running_cost
 from phjax.ruin.levels import passage_transform, reach_probability
 from phjax.ruin.lundberg import (
@@ -21,8 +22,10 @@ from phjax.ruin.severity import max_severity_at_ruin, max_severity_cdf, max_seve
 
 __all__ = [
     "adjustment_coefficient",
+    "capital_injections",
     "claims_until_ruin",
     "deficit",
+    "deficit_cdf",
     "gerber_shiu",
     "ladder_matrix",
     "lundberg_matrix",
@@ -39,5 +42,6 @@ __all__ = [
     "required_premium",
     "running_cost",
     "simulate",
+    "time_moment",
     "time_transform",
 ]

@@ -1,6 +1,7 @@
 """Expected present values of what happens up to ruin."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from phjax._core.primitives import nan_unless
 from phjax._core.snapshots import user_function
 from phjax._surplus import barrier, costs, ruin_time
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
+from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal, proper
 from phjax.ruin.rules import with_premium
 
@@ -30,7 +32,7 @@ def running_cost(
     >>> print(f"{ph.ruin.running_cost(model, 0.0, 0.1, lambda x: 1.0, premium=1.25):.6f}")
     3.491366
     """
-    return _present_values(model, u, delta, premium, costs.elementwise(cost), None)
+    return _present_values(model, u, delta, premium, costs.elementwise(cost), None, at_claims=False)
 
 
 @with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, penalty=user_function(float, float), failure=costs.FAILURE)
@@ -47,19 +49,44 @@ def gerber_shiu(
     0.108268
     """
     claims = proper(model.claims)
-    finest = costs.FINEST_CLAIM * claims.scale() if claims.phases is None else 1 / abs(claims.phases.T).max()
-    cost, trouble = costs.expected_penalty(claims, jax.lax.stop_gradient(finest), costs.elementwise(penalty))
-    return _present_values(model, u, delta, premium, cost, costs.elementwise(penalty)) + trouble
+    cost, trouble = costs.expected_penalty(claims, _finest(claims), costs.elementwise(penalty))
+    return (
+        _present_values(model, u, delta, premium, cost, costs.elementwise(penalty), at_claims=True) + trouble
+    )
 
 
-@with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE)
-def claims_until_ruin(model: CompoundRenewal, u: Numeric, delta: Numeric, *, premium: Numeric) -> Array:
+def _finest(claims: Formulas) -> Array:
+    phases = claims.phases
+    return jax.lax.stop_gradient(
+        costs.FINEST_CLAIM * claims.scale() if phases is None else 1 / abs(phases.T).max()
+    )
+
+
+def _cost_or_none(name: str, value: Any) -> Any:
+    return None if value is None else user_function(float, float)(name, value)
+
+
+@with_premium(
+    u=NON_NEGATIVE,
+    delta=NON_NEGATIVE,
+    cost=_cost_or_none,
+    failure=f"{barrier.FAILURE} With a cost: {costs.FAILURE}",
+)
+def claims_until_ruin(
+    model: CompoundRenewal, u: Numeric, delta: Numeric, cost: costs.Penalty | None = None, *, premium: Numeric
+) -> Array:
     """The expected present value of the claims up to ruin, with the one that causes it.
+
+    Given `cost(surplus just before the claim, claim)`, each claim counts as that, as in Feng (2009).
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
     >>> print(f"{ph.ruin.claims_until_ruin(model, 0.0, 0.1, premium=1.25):.6f}")
     3.491366
     """
+    if cost is not None:
+        claims = proper(model.claims)
+        expected = costs.expected_cost(claims, _finest(claims), costs.elementwise(cost))
+        return _present_values(model, u, delta, premium, expected, None, at_claims=True)
     wait, first = proper(model.wait), proper(model._first())
 
     def discounted_count(surplus: Surplus, starts: Array) -> Array:
@@ -105,12 +132,14 @@ def _present_values(
     premium: Array,
     cost: Callable[[Array], Array],
     penalty: costs.Penalty | None,
+    *,
+    at_claims: bool,
 ) -> Array:
     def row(rate: Array, force: Array, starts: Array) -> Array:
         surplus = surplus_of(model, rate, force)
         exits = surplus.chain.exits
         return costs.present_value(
-            surplus, jnp.ones_like(exits) if penalty is None else exits, cost, starts, penalty
+            surplus, exits if at_claims else jnp.ones_like(exits), cost, starts, penalty
         )
 
     return over_surpluses(model, row, (premium, delta), (u,), points_at_once=32)

@@ -95,7 +95,7 @@ def _phase_type_model(name: str, value: Any) -> CompoundRenewal:
     if not isinstance(model.claims, PhaseType):
         raise TypeError(
             f"The deficit is phase-type only if the claims are, got {type(model.claims).__name__} claims. "
-            "Use phjax.ruin.gerber_shiu with a penalty on the deficit, or phjax.approximate."
+            "Use phjax.ruin.deficit_cdf, or phjax.ruin.gerber_shiu with a penalty on the deficit."
         )
     return model
 

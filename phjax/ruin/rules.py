@@ -8,6 +8,8 @@ from phjax._core.boundary import public
 from phjax._surplus.barrier import FAILURE
 from phjax.routing import either_way, routed_model
 
+GIVEN_RUIN_FAILURE = f"{FAILURE} With other claims, ruin itself must have a probability above about 1e-5."
+
 
 def with_premium(**rules: Any) -> Callable[..., Any]:
     shared: dict[str, Any] = {"model": routed_model, "premium": POSITIVE, "failure": FAILURE}

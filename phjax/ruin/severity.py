@@ -23,9 +23,8 @@ from phjax._surplus.barrier import Passages
 from phjax._surplus.by_inversion import TransformPassages
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.model import CompoundRenewal
-from phjax.ruin.rules import with_premium
+from phjax.ruin.rules import GIVEN_RUIN_FAILURE, with_premium
 
-_FAILURE = f"{barrier.FAILURE} With other claims, ruin itself must have a probability above about 1e-5."
 _FARTHEST = 1e8  # in typical claims, up to which other claims' passages are tabulated
 _EDGES, _PROBES = 24, 64  # that seed a quadrature's mesh, and that find where a tail ends
 _SLACK = 100  # by which a quadrature's cautious estimate may miss its aim
@@ -44,7 +43,7 @@ class _Reach(NamedTuple):
 _BY_INVERSION, _BY_MATRICES = _Reach(_FARTHEST, 1e-8, 1e-6), _Reach(1e17, 1e-18, 1e-9)
 
 
-@with_premium(z=NON_NEGATIVE, u=NON_NEGATIVE, failure=_FAILURE)
+@with_premium(z=NON_NEGATIVE, u=NON_NEGATIVE, failure=GIVEN_RUIN_FAILURE)
 def max_severity_cdf(model: CompoundRenewal, z: Numeric, u: Numeric, *, premium: Numeric) -> Array:
     """The probability, given ruin, that the surplus returns to zero without falling below -z.
 
@@ -66,7 +65,7 @@ def max_severity_cdf(model: CompoundRenewal, z: Numeric, u: Numeric, *, premium:
     return as_probability(over_surpluses(model, row, (premium,), (z, u), points_at_once=8192))
 
 
-@with_premium(u=NON_NEGATIVE, failure=_FAILURE)
+@with_premium(u=NON_NEGATIVE, failure=GIVEN_RUIN_FAILURE)
 def max_severity_mean(model: CompoundRenewal, u: Numeric, *, premium: Numeric) -> Array:
     """The mean of the maximum severity, given ruin.
 
@@ -78,7 +77,7 @@ def max_severity_mean(model: CompoundRenewal, u: Numeric, *, premium: Numeric) -
     return jnp.where(finite, moments[..., 0], jnp.inf)
 
 
-@with_premium(u=NON_NEGATIVE, failure=_FAILURE)
+@with_premium(u=NON_NEGATIVE, failure=GIVEN_RUIN_FAILURE)
 def max_severity_std(model: CompoundRenewal, u: Numeric, *, premium: Numeric) -> Array:
     """The standard deviation of the maximum severity, given ruin.
 
@@ -90,7 +89,7 @@ def max_severity_std(model: CompoundRenewal, u: Numeric, *, premium: Numeric) ->
     return jnp.where(finite, jnp.sqrt(moments[..., 1] - moments[..., 0] ** 2), jnp.inf)
 
 
-@with_premium(u=NON_NEGATIVE, failure=_FAILURE)
+@with_premium(u=NON_NEGATIVE, failure=GIVEN_RUIN_FAILURE)
 def max_severity_at_ruin(model: CompoundRenewal, u: Numeric, *, premium: Numeric) -> Array:
     """The probability, given ruin, that the surplus returns to zero without falling any lower.
 

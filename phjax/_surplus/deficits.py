@@ -1,0 +1,94 @@
+"""The deficit at ruin for any claims: its mean, and its tail."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.batches import map_elements
+from phjax._core.primitives import nan_unless
+from phjax._numerics.action import propagate
+from phjax._numerics.small import dot, inverse, matvec, norm
+from phjax._numerics.stieltjes import graded, stieltjes
+from phjax._surplus import barrier, by_inversion, by_matrices, corners, costs, ladder, ruin_time
+from phjax._surplus.barrier import LARGEST_ERROR
+from phjax._surplus.by_inversion import ERROR_AT_ZERO, TransformPassages
+from phjax._surplus.problem import Surplus
+from phjax.laws.tabulated import Tabulated
+
+_FARTHEST = 1e10  # in typical claims; beyond, the time spent at each level no longer changes
+_PANELS = 384
+_POINTS_AT_ONCE = 8
+
+
+def injections(surplus: Surplus, u: Array) -> Array:
+    """Each deficit is made good, and the surplus starts afresh from zero. The result must be finite."""
+    found, chain, noise = barrier.passages(surplus), surplus.chain, jnp.zeros(())
+    if isinstance(found, TransformPassages):
+        deficit, noise = _mean_from_zero(surplus, found)
+        found = found._replace(from_zero=found.from_zero.at[:, -1].set(deficit))
+    at_ruin = found.at_ruin(jnp.append(0, u))
+    chance, deficit = chain.restart @ at_ruin.value[0, :, -2:]
+    first = jnp.einsum("n,pnc->cp", chain.entry, at_ruin.value[1:, :, -2:])
+    is_sound = noise + at_ruin.error[0] / (1 - chance) + at_ruin.error[1:] <= costs.TOLERANCE
+    return nan_unless(is_sound, first[1] + first[0] * deficit / (1 - chance))
+
+
+def _mean_from_zero(surplus: Surplus, found: TransformPassages) -> tuple[Array, Array]:
+    """Also without a discount, where the claims' second moment pins it; and its relative error."""
+    chain, is_pinned = surplus.chain, surplus.delta == 0
+    source = jnp.where(jnp.isinf(surplus.mean_claim), 0, surplus.mean_claim) * chain.exits / surplus.premium
+    pin = jnp.where(is_pinned, chain.exits / surplus.premium, 0) / surplus.mean_wait
+    square = jnp.where(is_pinned, surplus.claims.finite_moments(2)[0][2], 0)
+    solver = inverse(ladder.ladder_matrix(surplus) + jnp.outer(pin, chain.occupation))
+    deficit = matvec(solver, source - found.from_zero[:, -2] + pin * square / (2 * surplus.premium))
+    return deficit, lax.stop_gradient(
+        ERROR_AT_ZERO * norm(solver) * found.from_zero[:, -2].max() / deficit.max()
+    )
+
+
+def tail(surplus: Surplus, u: Array, y: Array) -> Array:
+    """P(deficit > y | ruin) at one u and a vector of y, with each ruin weighted by its discount."""
+    if (phases := surplus.claims.phases) is not None:
+        row = by_matrices.descent(surplus).phases_at_ruin(surplus.chain.entry, u[None])[0]
+        return propagate(row, phases.T, y).sum(-1)
+    (chance,), (error,) = ruin_time.time_transform(surplus, u[None])
+
+    def by_quadrature(depth: Array) -> tuple[Array, Array]:
+        value = costs.present_value(
+            surplus, surplus.chain.exits, lambda x: surplus.claims.sf(x + depth), u[None]
+        )
+        return value[0], jnp.zeros(())
+
+    table = surplus.claims.table
+    beyond, more = map_elements(
+        by_quadrature if table is None else _by_steps(surplus, table, u), y, _POINTS_AT_ONCE
+    )
+    return nan_unless(error + more <= LARGEST_ERROR * chance, beyond / chance)
+
+
+def _by_steps(surplus: Surplus, claims: Tabulated, u: Array) -> Callable[[Array], tuple[Array, Array]]:
+    """The survival function jumps at each atom, but the limited mean, which is its integral, does not."""
+    scale, finest, marks = surplus.claims.scale(), surplus.finest_scale() / 4, corners.landmarks(claims)
+    below, above, noise = by_inversion.occupation_density(surplus, surplus.chain.exits, u + scale)(u)
+    end = u + lax.stop_gradient(jnp.minimum(claims.pieces.far + scale, _FARTHEST * scale))
+
+    def at(y: Array) -> tuple[Array, Array]:
+        def integral(density: costs.Cost, edges: Array) -> Array:
+            found = stieltjes(
+                lambda x: density(x)[:, None, None], lambda x: claims.capped_mean(x + y)[:, None, None], edges
+            )
+            return jnp.stack(found).ravel()
+
+        both = jnp.append(marks - y, u - marks)
+        value, error = integral(
+            lambda x: below(jnp.where(x < u, x, u)), graded(0 * u, u, finest, _PANELS, both, both_ends=True)
+        )
+        upper = integral(
+            lambda x: above(jnp.where(x > u, x - u, 0)), graded(u, end, finest, _PANELS, marks - y)
+        )
+        rest = surplus.claims.excess_moment((end + y)[None], 1)
+        value += upper[0] + dot(above((end - u)[None]), jnp.where(jnp.isinf(rest), 0, rest))
+        return nan_unless(noise <= costs.TOLERANCE, value), error + upper[1]
+
+    return at

@@ -1,0 +1,209 @@
+"""Moments of the time of ruin, as the Taylor coefficients of its transform in minus the force.
+
+With a heavy tail that transform has no Taylor series, so no difference or contour in the force would
+do. The coefficient of each order solves the equation of ruin with the one before as a running cost.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core import control, limits
+from phjax._core.primitives import nan_unless
+from phjax._numerics import fourier
+from phjax._numerics.action import propagate
+from phjax._numerics.panels import NODES, WEIGHTS
+from phjax._numerics.quadrature import geometric_edges
+from phjax._numerics.riccati import solve_sylvester
+from phjax._numerics.small import identity, inverse, matmul, matvec, norm
+from phjax._surplus import by_matrices, corners, ladder
+from phjax._surplus.lundberg_system import ruin_from_zero, solve_lundberg
+from phjax._surplus.problem import Surplus
+from phjax._surplus.ruin_transform import STRAIGHT
+from phjax.laws.phase_type import surviving_phases
+
+_AIM, _LARGEST_ERROR, _LARGEST_ERROR_ON_LATTICE = 1e-11, 1e-6, 3e-5  # relative; the estimates overstate
+_WIDEST = 1.2  # how far past its anchor a window serves
+# Two circles around the spectrum of R, whose results check each other: they cross the real axis at these
+# shares of its least real part, and at these multiples of a bound on it.
+_NEAR_SIDES, _FAR_SIDES, _PANELS = np.array([1 / 2, 1 / 3]), np.array([8.0, 10.0]), 48
+_PROBES, _UNDERFLOWING = 2.0 ** np.arange(60), 1e-200
+
+
+def moment(surplus: Surplus, k: int, u: Array) -> Array:
+    """E[T^k | ruin] at a vector of u, for k of 1 or more and a loading that is not zero."""
+    frozen = lax.stop_gradient(surplus)
+    # About the time that a fall lasts, in which the coefficients keep one size.
+    unit = frozen.mean_wait * (1 + 1 / frozen.loading**2) / jnp.maximum(1 + frozen.loading, 1)
+    ratio = (_by_matrices if surplus.has_phase_type_claims else _by_inversion)(surplus, k, unit, u)
+    return ratio * float(math.factorial(k)) * unit**k
+
+
+def _lower_toeplitz(series: Array) -> Array:
+    """Entry (i, j) is the term i - j, or zero."""
+    gaps = np.subtract.outer(*[np.arange(len(series))] * 2)
+    return jnp.where((gaps >= 0)[:, :, None, None], series[abs(gaps)], 0)
+
+
+def _by_matrices(surplus: Surplus, k: int, unit: Array, u: Array) -> Array:
+    (first, U), jump = by_matrices.descent(surplus), by_matrices.fluid_of(surplus).B
+    limits.check_size(
+        "The moment order times the order of the claims",
+        k * len(U),
+        limits.MOMENT_SYSTEM,
+        "Lower one of them.",
+    )
+    rising = matmul(first, jump) - surplus.climb
+
+    def next_term(series: Array, j: Array) -> tuple[Array, None]:
+        # The terms from j on are still zero.
+        products = matmul(matmul(series, jump), series[(j - np.arange(k + 1)) % (k + 1)]).sum(0)
+        source = series[j - 1] / (surplus.premium * unit) + products
+        return series.at[j].set(solve_sylvester(rising, U, -source)), None
+
+    drops = control.scan(next_term, jnp.zeros((k + 1, *first.shape)).at[0].set(first), jnp.arange(1, k + 1))[
+        0
+    ]
+    blocks = _lower_toeplitz(matmul(jump, drops).at[0].set(U))
+    generator = blocks.transpose(1, 2, 0, 3).reshape((k + 1) * len(U), -1)
+    row = jnp.einsum("n,jnm->jm", surplus.chain.entry, drops).ravel()
+    sums = surviving_phases(row / row.sum(), generator, u).reshape(len(u), k + 1, -1).sum(-1)
+    return sums[:, k] / sums[:, 0]
+
+
+class _Circle(NamedTuple):
+    """Cauchy's formula for a transform at the matrix R, less the part of its zero eigenvalue."""
+
+    s: Array
+    weights: Array  # a matrix for each s, on the upper half
+
+
+def _circles(surplus: Surplus, R: Array, resting: Array) -> _Circle:
+    bound = lax.stop_gradient(norm(surplus.climb))
+    sizes = jax.vmap(norm)(propagate(identity(R), -lax.stop_gradient(R + bound * resting), _PROBES / bound))
+    least = bound * jnp.max(jnp.where(sizes > _UNDERFLOWING, -jnp.log(sizes) / _PROBES, 0))
+
+    def circle(near: Array, far: Array) -> _Circle:
+        radius = (far - near) / 2
+        edges = geometric_edges(near / radius / 2, jnp.asarray(np.pi), _PANELS)
+        angles, lengths = (
+            (edges[:-1, None] + jnp.diff(edges)[:, None] * NODES).ravel(),
+            jnp.outer(jnp.diff(edges), WEIGHTS).ravel(),
+        )
+        s = near - radius * jnp.expm1(-1j * angles)
+        steps = -radius / np.pi * jnp.exp(-1j * angles) * lengths
+        return _Circle(s, inverse(s[:, None, None] * identity(R) - R) * steps[:, None, None])
+
+    return jax.vmap(circle)(least * _NEAR_SIDES, bound * _FAR_SIDES)
+
+
+class _NearZero(NamedTuple):
+    """Transforms as Taylor series in s times a typical claim, for a positive loading."""
+
+    scale: Array
+    tail: Array  # that of the claims' survival function
+    solver: Array
+
+    def solve(self, source: Array) -> Array:
+        """As `solve_lundberg`. The last term is lost, since the first column was divided by s."""
+        solved = jnp.einsum("ijnm,jm->in", self.solver, source)
+        return solved.at[:, 0].set(0) + self.scale * jnp.append(solved[1:, 0], 0)[:, None]
+
+
+def _near_zero(surplus: Surplus, k: int) -> _NearZero:
+    chain, scale, orders = surplus.chain, surplus.claims.scale(), np.arange(k + 1)
+    # Under a loss the series is not used, and any that is finite stands in.
+    moments = jnp.where(surplus.is_losing, 0, surplus.claims.finite_moments(k + 1)[0][1:])
+    tail = moments / (-scale) ** orders / np.array([float(math.factorial(i + 1)) for i in orders])
+    lundberg = -jnp.append(0, tail[:-1])[:, None, None] / scale * chain.jumps
+    lundberg = lundberg.at[0].add(chain.generator).at[1].add(surplus.premium / scale * identity(chain.T))
+    lundberg = lundberg.at[:, :, 0].set(
+        surplus.premium * (orders == 0)[:, None] - tail[:, None] * chain.exits
+    )
+    first = inverse(lundberg[0])
+
+    def next_term(series: Array, j: Array) -> tuple[Array, None]:
+        return series.at[j].set(-matmul(first, matmul(lundberg, series[(j - orders) % (k + 1)]).sum(0))), None
+
+    series = control.scan(next_term, jnp.zeros_like(lundberg).at[0].set(first), jnp.arange(1, k + 1))[0]
+    return _NearZero(scale, tail, _lower_toeplitz(series))
+
+
+def _solver(surplus: Surplus, s: Array, complement: Array) -> Array:
+    return solve_lundberg(surplus, s, complement, identity(surplus.chain.T))
+
+
+def _from_zero(surplus: Surplus, k: int, unit: Array) -> Array:
+    """The coefficients at a surplus of zero, by circle, order and phase."""
+    R, chain, premium = ladder.ladder_matrix(surplus), surplus.chain, surplus.premium
+    ruin = ruin_from_zero(surplus, R)
+    escape = jnp.where(surplus.is_losing, 1, 1 - ruin)
+    resting = jnp.where(
+        surplus.is_losing, 0, jnp.outer(escape, chain.occupation) / (chain.occupation @ escape)
+    )
+    near, leading = _near_zero(surplus, k), (np.arange(k + 1) == 0)[:, None]
+
+    def by_circle(circle: _Circle) -> Array:
+        complement = surplus.claims.transforms(circle.s)[1]
+        solver = _solver(surplus, circle.s, complement)
+
+        def next_order(costs: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            on_circle, series = costs
+            start = (matvec(circle.weights, on_circle).sum(0).real + matvec(resting, series[0])) / premium
+            following = (
+                matvec(solver, premium * start - on_circle),
+                near.solve(premium * start * leading - series),
+            )
+            return (following[0] / unit, following[1] / unit), start
+
+        on_circle = matvec(solver, premium * ruin - (complement / circle.s)[:, None] * chain.exits)
+        series = near.solve(premium * ruin * leading - near.tail[:, None] * chain.exits)
+        return jnp.concatenate(
+            [ruin[None], control.scan(next_order, (on_circle / unit, series / unit), length=k)[1]]
+        )
+
+    return jax.vmap(by_circle)(_circles(surplus, R, resting))
+
+
+def _by_inversion(surplus: Surplus, k: int, unit: Array, u: Array) -> Array:
+    chain, premium, table, scale = (
+        surplus.chain,
+        surplus.premium,
+        surplus.claims.table,
+        surplus.claims.scale(),
+    )
+    starts, inside = _from_zero(surplus, k, unit), u > STRAIGHT * scale
+    # The columns are the probability of ruin, and the coefficient by each circle.
+    at_zero, penalties = jnp.concatenate([starts[:1, 0], starts[:, k]]), np.array([1.0, 0, 0])
+    jumps, points = penalties - at_zero @ chain.restart, jnp.where(inside, u, scale)
+
+    def terms(s: Array, complement: Array) -> Array:
+        solver = _solver(surplus, s, complement)
+        ruin = matvec(solver, premium * starts[0, 0] - (complement / s)[:, None] * chain.exits)[..., None]
+        last = control.scan(
+            lambda before, start: (matmul(solver, premium * start - before / unit), None),
+            jnp.repeat(ruin, len(starts), axis=-1),
+            starts[:, 1:].transpose(1, 2, 0),
+        )[0]
+        return jnp.einsum("n,snc->sc", chain.entry + 0j, jnp.concatenate([ruin, last], axis=-1))
+
+    if table is None:
+        plan = fourier.plain_plan(surplus.claims.ripples(), _WIDEST)
+        values, errors = fourier.invert(
+            lambda s: terms(s, surplus.claims.transforms(s)[1]), points, lambda v: _AIM * abs(v), plan, inside
+        )
+    else:
+        values, _, errors = corners.inverted(surplus, table, terms, jumps, points)
+    after_claim = at_zero @ chain.restart + (1 if table is None else table.positive) * jumps
+    costs = jnp.concatenate([0 * starts[:1, 0], starts[:, k - 1]]) / unit
+    slopes = -(at_zero @ chain.T.T + after_claim[:, None] * chain.exits + costs) / premium
+    values = jnp.where(inside[:, None], values, at_zero @ chain.entry + u[:, None] * (slopes @ chain.entry))
+    error = jnp.where(inside[:, None], errors / abs(values), 0)[:, :2].sum(1) + abs(
+        values[:, 2] / values[:, 1] - 1
+    )
+    allowed = _LARGEST_ERROR if table is None else _LARGEST_ERROR_ON_LATTICE
+    return nan_unless(error <= allowed, values[:, 1] / values[:, 0])

@@ -1,0 +1,91 @@
+"""What the barrier and the threshold have in common: their arguments, their grids and their value."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Domain, NoShortcut, Requires
+from phjax._core.boundary import public
+from phjax._core.loops import when_needed
+from phjax._numerics.small import dot, matvec
+from phjax._surplus import barrier, threshold
+from phjax._surplus.barrier import Passages
+from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
+from phjax._surplus.threshold import Threshold
+from phjax.laws.formulas import Formulas
+from phjax.model import CompoundRenewal
+from phjax.routing import either_way, routed_model
+
+_DISCOUNT = Domain("positive and finite, since dividends are valued with a discount", POSITIVE.holds)
+_RATE = Domain("positive, or inf for a barrier", lambda x: x > 0, np.inf).with_shortcut(np.inf)
+_BELOW_THE_PREMIUM = Requires(
+    "rate",
+    "below premium, or inf for a barrier, which pays out all of the premium",
+    lambda rate, premium: rate is None or (rate < premium) | (rate == np.inf),
+)
+
+
+def under_barrier(*requirements: Requires, **rules: Any) -> Callable[..., Any]:
+    shared: dict[str, Any] = {
+        "model": routed_model,
+        "u": NON_NEGATIVE,
+        "premium": POSITIVE,
+        "delta": _DISCOUNT,
+        "failure": barrier.FAILURE,
+    }
+    return lambda kernel: public(*requirements, **shared | rules)(either_way(kernel))
+
+
+def under_any_strategy(**rules: Any) -> Callable[..., Any]:
+    return under_barrier(_BELOW_THE_PREMIUM, rate=_RATE, **rules)
+
+
+def over_strategies(
+    model: CompoundRenewal,
+    row: Callable[..., Any],
+    terms: tuple[Any, ...],
+    inner: tuple[Array, ...],
+    **options: Any,
+) -> Any:
+    """`row(surplus, rate, *inner)` for the terms (premium, delta, rate), with a rate of None for a barrier."""
+    premium, delta, rate = terms
+
+    def kernel(income: Array, force: Array, paid: Array, *points: Array) -> Any:
+        surplus = surplus_of(model, income, force)
+        if rate is None or isinstance(rate, NoShortcut):
+            return row(surplus, None if rate is None else paid, *points)
+        is_bounded = paid < income
+        return when_needed(
+            is_bounded,
+            lambda: row(surplus, jnp.where(is_bounded, paid, income / 2), *points),
+            row(surplus, None, *points),
+        )
+
+    if rate is not None and Formulas(model.claims).phases is None:
+        options["rows_at_once"] = 1
+    return over_surpluses(model, kernel, (premium, delta, rate_of(rate)), inner, **options)
+
+
+def rate_of(rate: Any) -> Array:
+    return jnp.array(jnp.inf) if rate is None else rate.value if isinstance(rate, NoShortcut) else rate
+
+
+def value_and_slope(
+    surplus: Surplus, found: Passages | Threshold, u: Array, b: Array, net: bool
+) -> tuple[Array, Array]:
+    """The value, net or not, at vectors of u and b, and its derivative in b."""
+    if isinstance(found, Threshold):
+        return threshold.value_and_slope(surplus, found, u, b, net)
+    below = jnp.where(u > b, b, u)
+    band = barrier.band(surplus, found, below, b)
+    solver = band.solver(1)
+    deficit_slope, deficit_curvature = (
+        part[..., -1] if net else jnp.zeros(part.shape[:-1]) for part in band.at_top[1:3]
+    )
+    weights = matvec(solver, 1 + deficit_slope)
+    total = dot(band.from_start, weights) + (-band.deficit - below if net else u - below)
+    # The value is stationary in b where, on average, its curvature at the barrier vanishes.
+    return total, dot(band.from_start, matvec(solver, deficit_curvature - matvec(band.matrix(2), weights)))
