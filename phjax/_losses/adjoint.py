@@ -117,7 +117,7 @@ def _step_back(moving: Moving, adjoint: _Adjoint, step: Step, read: _Read) -> _A
     of_rates = level * radau.WEIGHTS[:, None] + read.rates
 
     def claims_of(march: March, _: Array) -> tuple[Array, Array]:
-        transform, complement = march.claim_transforms(step.start.tau, step.h)
+        transform, complement = march.claim_transforms(step.start.tau, step.h, first_order=True)
         return jnp.where(step.alive, transform, 1), jnp.where(step.alive, complement, 0)
 
     claims, pull_claims = moving.linearised(claims_of)

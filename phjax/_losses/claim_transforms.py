@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from phjax._core import control
-from phjax._core.derivatives import keeping_its_rule, sparse_jvp
+from phjax._core.derivatives import is_moving, keeping_its_rule, sparse_jvp
 from phjax._core.loops import select
 from phjax._core.primitives import batch_any
 from phjax._core.settings import own_settings
@@ -16,17 +16,20 @@ from phjax._core.widths import is_wide
 from phjax._losses.discount import Discount
 from phjax.laws.formulas import Formulas
 
+_MOST_FORWARD = 4  # parameters, whose slopes one by one cost less than a pass back through a quadrature
 
-def claim_transforms(claims: Any, discount: Discount, times: Array, s: Array) -> tuple[Array, Array]:
-    """L and 1 - L, by time and s."""
+
+def claim_transforms(
+    claims: Any, discount: Discount, times: Array, s: Array, *, first_order: bool = False
+) -> tuple[Array, Array]:
+    """L and 1 - L, by time and s. With `first_order`, a second derivative in the force would be wrong."""
     points = discount.factor(times)[:, None] * s
     # A loop over the times would cost more than the transforms of a phase-type law do.
     if not isinstance(claims, Formulas) or claims.phases is not None or is_wide():
         return claims.transforms(points)
-    return keeping_its_rule(_row_by_row, claims, points, discount.force != 0)
+    return keeping_its_rule(_to_first_order if first_order else _to_any_order, claims, points, discount.force != 0)
 
 
-@jax.custom_jvp
 def _row_by_row(claims: Formulas, points: Array, rows_differ: Array) -> tuple[Array, Array]:
     def add_row(i: Array, table: tuple[Array, Array]) -> tuple[Array, Array]:
         return select((jnp.arange(len(points)) >= i)[:, None], claims.transforms(points[i]), table)
@@ -35,8 +38,32 @@ def _row_by_row(claims: Formulas, points: Array, rows_differ: Array) -> tuple[Ar
     return control.fori_loop(0, count, add_row, (blank, blank))
 
 
-@functools.partial(_row_by_row.defjvp, symbolic_zeros=True)
+_to_any_order, _to_first_order = jax.custom_jvp(_row_by_row), jax.custom_jvp(_row_by_row)
+
+
 @own_settings()
 def _all_rows(primals: Any, tangents: Any) -> Any:
     """Rows that are equal still differ in their slopes in the force."""
     return sparse_jvp(Formulas.transforms, primals[:2], tangents[:2])
+
+
+@own_settings()
+def _by_parameter(primals: Any, tangents: Any) -> Any:
+    structure: Any
+    leaves, structure = jax.tree.flatten(primals[0])
+    moving = {i: step for i, step in enumerate(structure.flatten_up_to(tangents[0])) if is_moving(step)}
+    if is_moving(tangents[1]) or len(moving) > _MOST_FORWARD or any(leaves[i].shape for i in moving):
+        return _all_rows(primals, tangents)
+
+    def along(unit: Array) -> Any:
+        steps = dict(zip(moving, unit, strict=True))
+        direction = structure.unflatten([steps.get(i) for i in range(len(leaves))])
+        return sparse_jvp(_row_by_row, primals, (direction, None, None))
+
+    values, slopes = jax.vmap(along, out_axes=(None, -1))(jnp.eye(len(moving)))
+    steps = jnp.stack(list(moving.values()))
+    return values, tuple(slope @ steps.astype(slope.dtype) for slope in slopes)
+
+
+_to_any_order.defjvp(_all_rows, symbolic_zeros=True)
+_to_first_order.defjvp(_by_parameter, symbolic_zeros=True)

@@ -112,9 +112,9 @@ class March(NamedTuple):
             return by_discount
         return jnp.minimum(jnp.maximum(_FIRST_STEP / self.rates.max(), _GROWTH * tau), by_discount)
 
-    def claim_transforms(self, tau: Array, h: Array) -> tuple[Array, Array]:
+    def claim_transforms(self, tau: Array, h: Array, *, first_order: bool = False) -> tuple[Array, Array]:
         """L and 1 - L, by stage and s."""
-        return claim_transforms(self.claims, self.discount, tau + h * radau.NODES, self.s)
+        return claim_transforms(self.claims, self.discount, tau + h * radau.NODES, self.s, first_order=first_order)
 
 
 class Pass(NamedTuple):
