@@ -1,6 +1,5 @@
 """The transform of a discounted claim at several times. Without interest, one time serves for all."""
 
-import functools
 from typing import Any
 
 import jax
@@ -27,7 +26,9 @@ def claim_transforms(
     # A loop over the times would cost more than the transforms of a phase-type law do.
     if not isinstance(claims, Formulas) or claims.phases is not None or is_wide():
         return claims.transforms(points)
-    return keeping_its_rule(_to_first_order if first_order else _to_any_order, claims, points, discount.force != 0)
+    return keeping_its_rule(
+        _to_first_order if first_order else _to_any_order, claims, points, discount.force != 0
+    )
 
 
 def _row_by_row(claims: Formulas, points: Array, rows_differ: Array) -> tuple[Array, Array]:

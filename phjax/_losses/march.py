@@ -114,7 +114,9 @@ class March(NamedTuple):
 
     def claim_transforms(self, tau: Array, h: Array, *, first_order: bool = False) -> tuple[Array, Array]:
         """L and 1 - L, by stage and s."""
-        return claim_transforms(self.claims, self.discount, tau + h * radau.NODES, self.s, first_order=first_order)
+        return claim_transforms(
+            self.claims, self.discount, tau + h * radau.NODES, self.s, first_order=first_order
+        )
 
 
 class Pass(NamedTuple):

@@ -20,7 +20,7 @@ from phjax._surplus.problem import AtRuin, Surplus
 from phjax.laws.tabulated import Tabulated
 
 # A table has windows in geometric progression, each with two blocks of terms and so a wider range.
-_WINDOWS, _RATIO, _FARTHEST_POSITION, _BLOCKS = 44, 2.4, 0.27, 2
+_WINDOWS, RATIO, FARTHEST_POSITION, _BLOCKS = 44, 2.4, 0.27, 2
 _NEAREST_POSITION = 1 / 8
 _ON_THE_EDGE = 1e-9  # rounding must not push the farthest point out of the first window
 _NEAREST_IN_TABLE = 1e-8  # in typical claims: nearer zero, a straight line is exact to rounding
@@ -34,10 +34,17 @@ def _ripples(surplus: Surplus) -> Callable[[Array], Array]:
     return frozen.claims.ripples(lambda w: frozen.chain.wait.transforms(1j * frozen.premium * w)[0])
 
 
-class _Table(NamedTuple):
+class Windows(NamedTuple):
     periods: Array
-    terms: Array  # by window, block, term and column
+    terms: Any  # by window, term and column
     resolved: Array
+
+    def holding(self, x: Array) -> tuple[Array, Array]:
+        """The window of each x, in geometric progression, and whether that serves it."""
+        reach = self.periods[0] * FARTHEST_POSITION / lax.stop_gradient(x)
+        index = jnp.floor(jnp.log(reach) / np.log(RATIO) + _ON_THE_EDGE).astype(int)
+        chosen = jnp.clip(index, 0, len(self.periods) - 1)
+        return chosen, self.resolved[chosen] & (chosen == index)
 
 
 class TransformPassages(NamedTuple):
@@ -49,13 +56,13 @@ class TransformPassages(NamedTuple):
 
     def at_ruin(self, x: Array) -> AtRuin:
         n, claims = len(self.K), self.surplus.claims.table
-        points = jnp.where(x > self._nearest, x, self._nearest)
+        points = jnp.where(x > self.nearest, x, self.nearest)
         values, errors = self._by_series(points) if claims is None else self._on_lattice(claims, points)
-        close = (x <= self._nearest)[:, None, None]
+        close = (x <= self.nearest)[:, None, None]
         at_zero = self._after_claim_at_zero()
         value = jnp.where(
             close,
-            self.from_zero + x[:, None, None] * self._slope(self.from_zero, at_zero[None]),
+            self.from_zero + x[:, None, None] * self.slope_at_zero,
             values[:, :n],
         )
         slope = self._slope(value, jnp.where(close, at_zero, values[:, n : n + 1]))
@@ -70,24 +77,26 @@ class TransformPassages(NamedTuple):
         claims, farthest = self.surplus.claims.table, lax.stop_gradient(farthest)
         if claims is None:
             return self._replace(table=self._up_to(farthest))
-        terms = functools.partial(self._smooth_terms, claims)
-        return self._replace(table=dense.tabulate(terms, self._nearest, farthest, self._worst))
+        terms = functools.partial(self.smooth_terms, claims)
+        return self._replace(table=dense.tabulate(terms, self.nearest, farthest, self._worst))
 
     @property
-    def _nearest(self) -> Array:
+    def nearest(self) -> Array:
         return _NEAREST_IN_TABLE * self.surplus.claims.scale()
+
+    @property
+    def slope_at_zero(self) -> Array:
+        return self._slope(self.from_zero, self._after_claim_at_zero()[None])
 
     def _by_series(self, x: Array) -> tuple[Array, Array]:
         """The function by phase, then after a claim, then the slope of that; and the error."""
         n, frozen = len(self.K), lax.stop_gradient(x)
         if self.table is None and len(x) <= _WINDOWS:
-            table, index = self._tabulate(frozen / ANCHOR), jnp.arange(len(x))
+            table = self._tabulate(frozen / ANCHOR)
+            chosen, is_served = jnp.arange(len(x)), table.resolved
         else:
             table = self.table or self._up_to(frozen.max())
-            index = jnp.floor(
-                jnp.log(table.periods[0] * _FARTHEST_POSITION / frozen) / np.log(_RATIO) + _ON_THE_EDGE
-            ).astype(int)
-        chosen = jnp.clip(index, 0, len(table.periods) - 1)
+            chosen, is_served = table.holding(x)
 
         def look_up(point: Array, window: Array) -> tuple[Array, Array]:
             sums = plain_window(ANCHOR * table.periods[window]).sum_at_one_point(table.terms[window], point)
@@ -97,13 +106,11 @@ class TransformPassages(NamedTuple):
             lambda i: jax.vmap(look_up)(x[i], chosen[i]), jnp.arange(len(x)), points_at_once=256
         )
         errors = errors.reshape(len(x), n + 2, n + 2)[:, :n, : n + 1].max((1, 2))
-        return values.reshape(len(x), n + 2, n + 2), jnp.where(
-            table.resolved[chosen] & (chosen == index), errors, jnp.inf
-        )
+        return values.reshape(len(x), n + 2, n + 2), jnp.where(is_served, errors, jnp.inf)
 
     def _on_lattice(self, claims: Tabulated, x: Array) -> tuple[Array, Array]:
         if self.table is None:
-            found, periods = dense.invert(functools.partial(self._smooth_terms, claims), x)
+            found, periods = dense.invert(functools.partial(self.smooth_terms, claims), x)
             values, errors = found.value, self._worst(found.error)
         else:
             values, errors, periods = self.table.at(x)
@@ -116,7 +123,7 @@ class TransformPassages(NamedTuple):
         n = len(self.K)
         return errors.reshape(-1, n + 2, n + 2)[:, : n + 1, : n + 1].max((1, 2))
 
-    def _smooth_terms(self, claims: Tabulated, period: Array) -> Array:
+    def smooth_terms(self, claims: Tabulated, period: Array) -> Array:
         s, complement, shapes = corners.transforms(claims, period)
         slopes = corners.Shapes(s * shapes.sf - claims.positive, *(s * shape for shape in shapes[1:]))
         rough = self._rough_part(claims, shapes, slopes, corners.is_resolved(self.surplus, period))
@@ -127,19 +134,20 @@ class TransformPassages(NamedTuple):
     ) -> Array:
         restart = self.surplus.chain.restart
         penalty_slope = jnp.append(-restart @ self.K, jnp.array([0, 1.0]))
-        slope = restart @ self._slope(self.from_zero, self._after_claim_at_zero()[None])
-        weights = corners.weights(self.surplus, claims.positive, self._jump(), -penalty_slope - slope)
+        slope = restart @ self.slope_at_zero
+        weights = corners.weights(self.surplus, claims.positive, self.jump, -penalty_slope - slope)
         after_claim = [weights.after_claim(part, is_resolved)[:, None] for part in (shapes, slopes)]
         return jnp.concatenate([weights.value(shapes, is_resolved), *after_claim], axis=1)
 
-    def _jump(self) -> Array:
+    @property
+    def jump(self) -> Array:
         restart = self.surplus.chain.restart
         return jnp.append(restart, jnp.array([1, 0.0])) - restart @ self.from_zero
 
     def _after_claim_at_zero(self) -> Array:
         """A claim of zero does not ruin."""
         claims = self.surplus.claims.table
-        return self.from_claim if claims is None else self.from_claim - (1 - claims.positive) * self._jump()
+        return self.from_claim if claims is None else self.from_claim - (1 - claims.positive) * self.jump
 
     def _slope(self, value: Array, after_claim: Array) -> Array:
         return (
@@ -147,8 +155,8 @@ class TransformPassages(NamedTuple):
             - self.surplus.chain.exits[:, None] * after_claim / self.surplus.premium
         )
 
-    def _up_to(self, farthest: Array) -> _Table:
-        return self._tabulate(farthest / _FARTHEST_POSITION / _RATIO ** np.arange(_WINDOWS))
+    def _up_to(self, farthest: Array) -> Windows:
+        return self._tabulate(farthest / FARTHEST_POSITION / RATIO ** np.arange(_WINDOWS))
 
     def _terms(self, s: Array, transform: Array, complement: Array) -> Array:
         surplus, chain, n = self.surplus, self.surplus.chain, len(self.K)
@@ -161,7 +169,7 @@ class TransformPassages(NamedTuple):
         after_claim_slope = s[:, None, None] * after_claim - self._after_claim_at_zero()
         return jnp.concatenate([value, after_claim, after_claim_slope], axis=1)
 
-    def _tabulate(self, periods: Array) -> _Table:
+    def _tabulate(self, periods: Array) -> Windows:
         ripples = _ripples(self.surplus)
 
         def terms(period: Array) -> Array:
@@ -171,11 +179,15 @@ class TransformPassages(NamedTuple):
         resolved = plain_window(ANCHOR * periods, jax.vmap(ripples)(periods * _NEAREST_POSITION)).resolves(
             _BLOCKS
         )
-        return _Table(periods, lax.map(terms, periods), resolved)
+        return Windows(periods, lax.map(terms, periods), resolved)
 
 
 def passages(surplus: Surplus) -> TransformPassages:
-    R, (K, way_back) = ladder.ladder_matrix(surplus), ladder.passage_and_return(surplus)
+    return assembled(surplus, ladder.ladder_matrix(surplus), *ladder.passage_and_return(surplus))
+
+
+def assembled(surplus: Surplus, R: Array, K: Array, way_back: Array) -> TransformPassages:
+    """The way back up, which is K and its transform after a claim, may be that of another premium."""
     ruin = ruin_from_zero(surplus, R)
     # The mean deficit is asked for only when it is finite and R can be inverted.
     mean = jnp.where(jnp.isinf(surplus.mean_claim), 0, surplus.mean_claim)

@@ -1,6 +1,5 @@
 """The transform of the time of ruin for any claims, by inverting it in the initial surplus."""
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax

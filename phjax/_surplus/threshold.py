@@ -4,6 +4,7 @@ Below b the value has the form that it has on a band. Above b the surplus earns 
 falls back, and the value where it lands fixes the unknown vector.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +20,9 @@ from phjax._numerics.small import dot, identity, inverse, matmul, matvec, norm, 
 from phjax._numerics.stieltjes import graded, stieltjes
 from phjax._surplus import barrier, by_inversion, by_matrices, corners, ladder
 from phjax._surplus.barrier import LARGEST_ERROR, Passages
-from phjax._surplus.by_inversion import ERROR_AT_ZERO, TransformPassages
+from phjax._surplus.by_inversion import TransformPassages
 from phjax._surplus.problem import Surplus
+from phjax._surplus.profiles import Profile, profile
 
 _E_FOLDS = 40.0  # of the time spent at a level, past which it is below rounding
 _PANELS, _PANELS_WITH_CORNERS = 28, 112
@@ -37,123 +39,118 @@ class Fall(NamedTuple):
     error: Array  # for each point
 
 
-class Threshold(NamedTuple):
-    rate: Array
+class _ByPhase(NamedTuple):
+    """Falls under phase-type claims, whose rest below b is phase-type too."""
+
     upper: Surplus
-    below: Any  # `Passages`
-    above: Any  # the `Descent`, or for other claims the passages
-    crossed: TransformPassages | None  # those above, with the way back up of those below
+    descent: by_matrices.Descent
 
-    def falls(self, heights: Array, b: Array) -> tuple[Fall, Fall]:
-        """From b itself, and from so far above it. The second has one row, for the model's own start."""
-        entry = self.upper.chain.entry[None]
-        if self.crossed is None:
-            return self._by_phase(self.above.first_drop[None], b), self._by_phase(
-                propagate(entry @ self.above.first_drop, self.above.generator, heights), b
-            )
+    def falls(self, below: Any, heights: Array, b: Array) -> tuple[Fall, Fall]:
+        first, lower = self.descent.first_drop, below.descent
+        later = matmul(propagate(identity(lower.generator), lower.generator, b), below.payoffs)
 
-        def mapped(function: Any) -> Fall:
-            one = jax.checkpoint(lambda i: function(heights[i], b[i]))
-            return over_points(jax.vmap(one), jnp.arange(len(b)), points_at_once=_POINTS_AT_ONCE)
+        def landing(rows: Array) -> Fall:
+            rows, error = jnp.broadcast_to(rows, (len(b), *rows.shape[1:])), jnp.full_like(b, 4 * epsilon())
+            return Fall(matmul(rows, below.payoffs[:, :-2]), rows.sum(-1), matmul(rows, later), error)
 
-        at_b = mapped(lambda _, level: self._from_the_threshold(level))
-        start = Fall(*(jnp.einsum("rn,pn...->pr...", entry, part) for part in at_b[:3]), at_b.error)
-        return at_b, when_needed(jnp.any(heights > 0), lambda: mapped(self._from_above), start)
+        start = self.upper.chain.entry[None] @ first
+        return landing(first[None]), landing(propagate(start, self.descent.generator, heights))
 
-    def _by_phase(self, rows: Array, b: Array) -> Fall:
-        rows, descent = jnp.broadcast_to(rows, (len(b), *rows.shape[1:])), self.below.descent
-        later = matmul(propagate(identity(descent.generator), descent.generator, b), self.below.payoffs)
-        error = jnp.full_like(b, 4 * epsilon())
-        return Fall(matmul(rows, self.below.payoffs[:, :-2]), rows.sum(-1), matmul(rows, later), error)
 
-    # For other claims, what holds below b fails above it by the rate times its slope. That is a running
-    # cost, and so an integral against the time spent at each level.
+class _ByIntegrals(NamedTuple):
+    """Falls under other claims.
 
-    def _from_the_threshold(self, b: Array) -> Fall:
-        assert self.crossed is not None
-        n, from_zero = len(self.below.K), self.crossed.from_zero
-        cost, error = self._cost_beyond(identity(self.below.K) - self.above.from_zero[:, :n], b)
-        at_ruin = self._ruin(b[None])[0] - self.rate * cost
-        return Fall(from_zero[:, :n], from_zero[:, n], at_ruin, ERROR_AT_ZERO + self.rate * error)
+    What holds below b fails above it by the rate times its slope. That is a running cost, and so an
+    integral against the time spent at each level.
+    """
 
-    def _from_above(self, height: Array, b: Array) -> Fall:
-        assert self.crossed is not None
-        n, entry, u = len(self.below.K), self.upper.chain.entry[None], b + height
-        after_ruin = entry @ self.above.at_ruin(height[None]).value[0, :, :n]
+    upper: Surplus
+    K: Array  # above b
+    profiles: Profile  # stacked: below b, above it, and above it with the way back up of below
 
-        def density(x: Array) -> Array:
-            fresh = matmul(entry, self.above.at_ruin(jnp.where(x < u, u - x, 0)).value[..., :n])
-            return matmul(
-                fresh - propagate(after_ruin, -self.above.K, jnp.where(x > b, x - b, 0)), self._visits
-            )
-
-        marks = jnp.append(self._marks, u - self._marks)
-        between, error = stieltjes(density, self._ruin, graded(b, u, *self._mesh, marks, both_ends=True))
-        beyond, more = self._cost_beyond(entry - propagate(after_ruin, -self.above.K, height[None])[0], u)
-        fall, here = self.crossed.at_ruin(height[None]), self.below.at_ruin(u[None])
-        value = entry @ fall.value[0]
-        return Fall(
-            value[:, :n],
-            value[:, n],
-            entry @ here.value[0] - self.rate * (between + beyond),
-            fall.error[0] + here.error[0] + self.rate * (error[:, :-1].max() + more),
+    def falls(self, _: Passages, heights: Array, b: Array) -> tuple[Fall, Fall]:
+        starts, levels, one = jnp.append(0 * b, heights), jnp.tile(b, 2), jax.checkpoint(self._fall)
+        both = over_points(
+            lambda i: jax.vmap(one)(starts[i], levels[i]),
+            jnp.arange(len(starts)),
+            points_at_once=_POINTS_AT_ONCE,
         )
+        at_b, above = (Fall._make(jnp.split(part, 2)[half] for part in both) for half in (0, 1))
+        start = (jnp.einsum("n,pn...->p...", self.upper.chain.entry, part)[:, None] for part in above[:3])
+        return at_b, Fall._make([*start, above.error])
 
-    def _cost_beyond(self, rows: Array, start: Array) -> tuple[Array, Array]:
-        def density(x: Array) -> Array:
-            return matmul(propagate(rows, -self.above.K, jnp.where(x > start, x - start, 0)), self._visits)
-
-        edges = graded(start, start + _reach(self.above.K), *self._mesh, self._marks)
-        cost, error = stieltjes(density, self._ruin, edges)
-        frozen, places = lax.stop_gradient((self, edges[:: len(edges) // _PANELS]))
-        noise = jnp.max(
-            frozen.below.at_ruin(places).error * jax.vmap(norm)(lax.stop_gradient(density(places)))
+    def _fall(self, height: Array, b: Array) -> Fall:
+        n, u, table, eye = len(self.K), b + height, self.upper.claims.table, identity(self.K)
+        rate, marks = (
+            self.profiles.premium[0] - self.upper.premium,
+            jnp.zeros(0) if table is None else corners.landmarks(table),
         )
-        return cost, error[:, :-1].max() + noise
-
-    def _ruin(self, x: Array) -> Array:
-        return self.below.at_ruin(x).value
-
-    @property
-    def _visits(self) -> Array:
-        n = len(self.above.K)
-        return inverse(identity(self.above.K) - self.above.from_zero[:, :n]) / self.upper.premium
-
-    @property
-    def _mesh(self) -> tuple[Array, int]:
-        return (
-            _FINEST * self.upper.finest_scale(),
-            _PANELS if self.upper.claims.table is None else _PANELS_WITH_CORNERS,
+        mesh = _FINEST * self.upper.finest_scale(), _PANELS if table is None else _PANELS_WITH_CORNERS
+        below, above = (jax.tree.map(lambda part, i=i: part[i], self.profiles) for i in (0, 1))
+        (here, upper, fall), errors = jax.vmap(Profile.at, (0, None, 0))(
+            self.profiles, self.upper, jnp.stack([u, height, height])[:, None]
         )
+        visits = inverse(eye - above.from_zero[:, :n]) * rate / self.upper.premium
+        after_ruin = upper[0, :, :n]
+        escaping = eye - propagate(after_ruin, -self.K, height[None])[0]
 
-    @property
-    def _marks(self) -> Array:
-        table = self.upper.claims.table
-        return jnp.zeros(0) if table is None else corners.landmarks(table)
+        def visits_beyond(x: Array) -> Array:
+            return matmul(propagate(escaping, -self.K, jnp.where(x > u, x - u, 0)), visits)
+
+        def visits_between(x: Array) -> Array:
+            fresh = above.at(self.upper, jnp.where(x < u, u - x, 0))[0][..., :n]
+            return matmul(fresh - propagate(after_ruin, -self.K, jnp.where(x > b, x - b, 0)), visits)
+
+        def cost(density: Callable[[Array], Array], edges: Array) -> tuple[Array, Array]:
+            value, error = stieltjes(density, lambda x: below.at(self.upper, x)[0], edges)
+            return value, error[:, :-1].max()
+
+        edges = graded(u, u + _reach(self.K), *mesh, marks)
+        beyond, error = cost(visits_beyond, edges)
+        inner = graded(b, u, *mesh, jnp.append(marks, u - marks), both_ends=True)
+        between, more = when_needed(
+            height > 0, lambda: cost(visits_between, inner), (jnp.zeros_like(beyond), jnp.zeros(()))
+        )
+        noise = jnp.max(below.at(self.upper, edges)[1] * jax.vmap(norm)(visits_beyond(edges)))
+        error = lax.stop_gradient(errors.sum() + error + more + noise)
+        return Fall(fall[0, :, :n], fall[0, :, n], here[0] - between - beyond, error)
 
 
 def _reach(K: Array) -> Array:
     return lax.stop_gradient(_E_FOLDS * inverse(K).sum(1).max())
 
 
+class Threshold(NamedTuple):
+    rate: Array
+    below: Passages
+    above: _ByPhase | _ByIntegrals
+
+
 def threshold(surplus: Surplus, below: Passages, rate: Array, farthest: Array) -> Threshold:
     """For starts and thresholds up to `farthest`."""
     upper = surplus._replace(premium=surplus.premium - rate)
     if not isinstance(below, TransformPassages):
-        return Threshold(rate, upper, below, by_matrices.descent(upper), None)
-    above, n, top = by_inversion.passages(upper), len(below.K), farthest + surplus.claims.scale()
-    onward = ladder.return_from_zero(upper, ladder.ladder_matrix(upper), below.K)
-    crossed = below._replace(surplus=upper, from_zero=above.from_zero.at[:, :n].set(onward))
-    return Threshold(
-        rate, upper, below.tabulated(top + _reach(above.K)), above.tabulated(top), crossed.tabulated(top)
-    )
+        return Threshold(rate, below, _ByPhase(upper, by_matrices.descent(upper)))
+    R, (K, way_back) = ladder.ladder_matrix(upper), ladder.passage_and_return(upper)
+    both = jnp.stack([K, below.K]), jnp.stack([way_back, below.from_claim[: len(K)]])
+
+    def fields(found: TransformPassages) -> tuple[Array, ...]:
+        return found.surplus.premium, found.K, found.from_zero, found.from_claim
+
+    def one_profile(own: tuple[Array, ...]) -> Profile:
+        found = TransformPassages(own[1], surplus._replace(premium=own[0]), *own[2:], None)
+        return profile(found, farthest + surplus.claims.scale() + _reach(K))
+
+    above = jax.vmap(lambda *way: fields(by_inversion.assembled(upper, R, *way)))(*both)
+    stack = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), fields(below), above)
+    return Threshold(rate, below, _ByIntegrals(upper, K, lax.map(one_profile, stack)))
 
 
 def value_and_slope(surplus: Surplus, found: Threshold, u: Array, b: Array, net: bool) -> tuple[Array, Array]:
     """The value, net or not, at vectors of u and b, and its derivative in b."""
     is_above, n, forever = u > b, len(surplus.chain.T), found.rate / surplus.delta
     band = barrier.band(surplus, found.below, jnp.where(is_above, b, u), b)
-    at_b, at_u = found.falls(jnp.where(is_above, u - b, 0), b)
+    at_b, at_u = found.above.falls(found.below, jnp.where(is_above, u - b, 0), b)
 
     def landing(fall: Fall) -> tuple[Array, Array]:
         """The value from there is this matrix times the unknown vector, plus this column."""

@@ -68,10 +68,10 @@ def optimal_barrier(
     def row(surplus: Surplus, paid: Array | None, starts: Array) -> OptimalBarrier:
         found: Any = barrier.passages(surplus)
         levels = _levels(*lax.stop_gradient((surplus, found.K, starts.max())))
+        if isinstance(found, TransformPassages):
+            found = found.tabulated(levels[-1])
         if paid is not None:
             found = threshold(surplus, found, paid, jnp.maximum(levels[-1], starts.max()))
-        elif isinstance(found, TransformPassages):
-            found = found.tabulated(levels[-1])
         if (table := surplus.claims.table) is None:
             return jax.vmap(lambda start: _optimum(surplus, found, start, levels, net))(starts)
         return lax.map(
@@ -109,16 +109,12 @@ def _optimum_among_corners(
     surplus: Surplus, found: Passages | Threshold, u: Array, levels: Array, net: bool, claims: Tabulated
 ) -> OptimalBarrier:
     """The value jumps where the barrier passes an atom, and bends at a corner or a sum of two atoms."""
-    # Under a threshold it only bends, so that light atoms hide no maximum.
-    atoms = corners.landmarks(claims) if isinstance(found, Threshold) else claims.pieces.atoms.values
-    marks = jnp.concatenate(
-        [
-            atoms[:: -(-len(atoms) // _MOST_ATOMS)],
-            corners.heaviest_atoms(claims)[0],
-            corners.pairs(claims)[0],
-            claims.corners,
-        ]
-    )
+    atoms = claims.pieces.atoms.values
+    if isinstance(found, Threshold):
+        marks = corners.landmarks(claims)  # it is smoother by one order, and only bends at an atom
+    else:
+        heaviest, pairs = corners.heaviest_atoms(claims)[0], corners.pairs(claims)[0]
+        marks = jnp.concatenate([atoms[:: -(-len(atoms) // _MOST_ATOMS)], heaviest, pairs, claims.corners])
     marks = jnp.where(marks < levels[-1], marks, 0)
     marks = jnp.append(marks, marks * (1 - _BESIDE))
     scan = jnp.append(levels, lax.stop_gradient(marks))
