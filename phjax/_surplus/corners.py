@@ -72,7 +72,7 @@ def shapes(claims: Tabulated, x: Array) -> tuple[Shapes, Shapes]:
 def inverted(
     surplus: Surplus, claims: Tabulated, terms: Callable[[Array, Array], Array], jumps: Array, u: Array
 ) -> dense.Inverse:
-    """From `terms(s, 1 - L)`, with a column for each function from the model's start. `jumps` are as in `weights`."""
+    """From `terms(s, 1 - L)`, with a column for each function, and each with its jump as in `weights`."""
     bends = surplus.chain.entry @ surplus.chain.exits / surplus.premium * jumps
 
     def smooth_terms(period: Array) -> Array:

@@ -50,7 +50,7 @@ def over_strategies(
     inner: tuple[Array, ...],
     **options: Any,
 ) -> Any:
-    """`row(surplus, rate, *inner)` for the terms (premium, delta, rate), with a rate of None for a barrier."""
+    """`row(surplus, rate, *inner)` for the terms (premium, delta, rate). A barrier has a rate of None."""
     premium, delta, rate = terms
 
     def kernel(income: Array, force: Array, paid: Array, *points: Array) -> Any:

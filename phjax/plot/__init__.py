@@ -3,18 +3,22 @@
 Matplotlib is the `plot` extra, and is imported only when something is drawn.
 """
 
+from phjax.plot.decisions import allocation, retention_curve, treaty_losses
 from phjax.plot.fits import fit_diagnostics
 from phjax.plot.heat import heat_map
 from phjax.plot.results import dividend_curve, loss_distribution, ruin_curves, sample_paths
 from phjax.plot.tails import mean_excess, tail_index
 
 __all__ = [
+    "allocation",
     "dividend_curve",
     "fit_diagnostics",
     "heat_map",
     "loss_distribution",
     "mean_excess",
+    "retention_curve",
     "ruin_curves",
     "sample_paths",
     "tail_index",
+    "treaty_losses",
 ]

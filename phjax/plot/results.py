@@ -15,16 +15,15 @@ from phjax._core.arguments import (
     whole_number,
 )
 from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal
+from phjax.model import Model
 from phjax.plot.canvas import BLUE, GREY, ORANGE, as_number, as_vector, axes_of, labelled, pyplot
+from phjax.portfolio import lines_of
 
 _LEAST_ATOM, _NOISE = 5e-4, 2e-6  # probabilities: that is drawn, and that the cdf cannot tell from none
 _MARGIN, _JUST_BELOW = 0.0123, 1e-9  # relative; the first is odd, to keep the cells' ends off round numbers
 
 
-def loss_distribution(
-    model: CompoundRenewal, p: float = 0.995, *, t: float, delta: float = 0.0, ax: Any = None
-) -> Any:
+def loss_distribution(model: Model, p: float = 0.995, *, t: float, delta: float = 0.0, ax: Any = None) -> Any:
     """The density of the discounted claims, with VaR and TVaR at level p marked. Atoms stand as stems.
 
     >>> model = ph.CompoundRenewal(ph.exponential(20.0), ph.exponential(1.0))
@@ -45,7 +44,7 @@ def loss_distribution(
         raise ValueError("The quantiles are NaN, as the warning explains, so there is no density to draw.")
     x = np.linspace(low, max(high, 1.03 * tvar) if tvar < np.inf else high, 256)
     ax = axes_of(ax)
-    if Formulas(model.claims).is_rough:
+    if any(Formulas(line.claims).is_rough for line in lines_of(model)):
         x, density = _with_atoms(model, x, when, ax)
     else:
         density = np.asarray(aggregate.pdf(model, x, **when))
@@ -65,7 +64,7 @@ def loss_distribution(
 
 
 def _with_atoms(
-    model: CompoundRenewal, x: np.ndarray, when: dict[str, float], ax: Any
+    model: Model, x: np.ndarray, when: dict[str, float], ax: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws the atoms on an axis of their own, and returns the mean density of the rest between the x."""
     x = np.linspace(
@@ -73,7 +72,9 @@ def _with_atoms(
     )
     cdf = np.asarray(aggregate.cdf(model, x, **when))
     masses, atoms, jumps = np.diff(cdf), np.zeros(1), np.atleast_1d(aggregate.atom(model, **when))
-    if not when["delta"] and np.any(np.asarray(model.claims.outline().masses) > 0):
+    if not when["delta"] and any(
+        np.any(np.asarray(line.claims.outline().masses) > 0) for line in lines_of(model)
+    ):
         # An atom that fills much of its cell holds the quantiles near the middle of that cell's mass.
         cells = np.flatnonzero(masses > _LEAST_ATOM)
         levels = cdf[cells] + masses[cells] * np.array([[0.4], [0.6]])
@@ -92,7 +93,7 @@ def _with_atoms(
 
 
 def ruin_curves(
-    model: CompoundRenewal, u: Numeric, horizon: float = np.inf, *, premium: Numeric, ax: Any = None
+    model: Model, u: Numeric, horizon: float = np.inf, *, premium: Numeric, ax: Any = None
 ) -> Any:
     """The probability of ruin against the initial surplus, with a curve for each premium.
 
@@ -117,28 +118,30 @@ def ruin_curves(
 
 
 def dividend_curve(
-    model: CompoundRenewal,
+    model: Model,
     u: float,
     b: Numeric = None,
     objective: str = "dividends",
     *,
     premium: float,
     delta: float,
+    rate: float = np.inf,
     ax: Any = None,
 ) -> Any:
-    """The value of the dividends, or the net value, against the barrier, with the optimum marked.
+    """The value of the dividends, or the net value, against the barrier or threshold, with the best marked.
 
     >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.erlang(2, 2.0))
     >>> ph.plot.dividend_curve(model, 1.0, premium=1.3, delta=0.01).get_xlabel()
     'barrier'
     """
-    u, terms = (
-        as_number("u", u),
-        {"premium": as_number("premium", premium), "delta": as_number("delta", delta)},
-    )
+    u, given = as_number("u", u), {"premium": premium, "delta": delta, "rate": rate}
+    terms = {name: as_number(name, value) for name, value in given.items()}
+    level = "barrier" if rate == np.inf else "threshold"
     best = dividends.optimal_barrier(model, u, objective, **terms)
     levels = (
-        np.linspace(0, max(3 * float(best.barrier), 10 * float(Formulas(model.claims).scale())), 300)
+        np.linspace(
+            0, max(3 * float(best.barrier), 10 * float(Formulas(model._as_renewal().claims).scale())), 300
+        )
         if b is None
         else as_vector("b", b)
     )
@@ -154,13 +157,13 @@ def dividend_curve(
         "o",
         color=ORANGE,
         clip_on=False,
-        label=f"best: {best.value:,.5g} at barrier {best.barrier:,.5g}",
+        label=f"best: {best.value:,.5g} at {level} {best.barrier:,.5g}",
     )
-    return labelled(ax, f"Surplus {u:g}, premium {premium:.4g}, δ = {delta:g}", "barrier", name)
+    return labelled(ax, f"Surplus {u:g}, premium {premium:.4g}, δ = {delta:g}", level, name)
 
 
 def sample_paths(
-    model: CompoundRenewal,
+    model: Model,
     key: jax.Array,
     paths: int = 5,
     *,

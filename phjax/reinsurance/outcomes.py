@@ -3,20 +3,20 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from phjax._core.arguments import without_derivatives
 from phjax._core.compilation import jit
 from phjax._core.primitives import nan_unless, with_value
 from phjax._numerics import sampling
 from phjax._numerics.roots import implicit_root
 from phjax.laws.treaties import Retained
 from phjax.model import Model
-from phjax.reinsurance.market import SCANNED, Market, Scale, net_premium
+from phjax.reinsurance.market import SCANNED, Market, Scale, market_of, net_premium, scale_of
 
 
-def on_net_model(
-    objective: Any, model: Model, limit: Array | None, retention: Array, premium: Array
-) -> Array:
+def on_net_model(objective: Any, model: Model, limit: Array | None, retention: Array, premium: Any) -> Array:
     """Every net model has one form, even without cover, so the objective compiles once."""
     value = jnp.asarray(
         objective(model._mapping_claims(lambda law: Retained(law, retention, limit)), premium)
@@ -53,6 +53,28 @@ class Problem(NamedTuple):
 
     def with_premium(self, results: Array) -> tuple[Array, Array, Array]:
         return results[0], results[1], nan_unless(~jnp.isnan(results[0]), self.left(results[0]))
+
+
+def problem_of(model: Model, premium: Any, loading: Any, limit: Any) -> Problem:
+    market = market_of(model, limit)
+    return Problem(model, market, scale_of(market), premium, loading)
+
+
+def value_on_the_host(problem: Problem, objective: Any, retention: Any, *, is_optional: bool = False) -> Any:
+    """As `allowed_value`. Where it is optional, an objective that refuses the model is NaN.
+
+    So does an adjustment coefficient, which a heavy tail has only under a cover.
+    """
+    left = np.asarray(problem.left(retention))
+    if not left > 0:
+        return np.array(np.nan if np.isnan(left) else np.inf)
+    try:
+        value = on_net_model(objective, problem.model, problem.market.limit, retention, left)
+    except ValueError:
+        if not is_optional:
+            raise
+        return np.array(np.nan)
+    return np.asarray(without_derivatives(value))
 
 
 class Settled(NamedTuple):

@@ -27,8 +27,17 @@ from phjax._numerics import sampling
 from phjax.laws.modified import LIMIT
 from phjax.model import Model
 from phjax.portfolio import model_or_portfolio
-from phjax.reinsurance.market import SCANNED, market_of, net_premium, scale_of
-from phjax.reinsurance.outcomes import Problem, Settled, moving, on_net_model, retentions_to_replay, settled
+from phjax.reinsurance.market import SCANNED, market_of, scale_of
+from phjax.reinsurance.outcomes import (
+    Problem,
+    Settled,
+    moving,
+    on_net_model,
+    problem_of,
+    retentions_to_replay,
+    settled,
+    value_on_the_host,
+)
 
 LOADING = Domain("finite and above -1 (write 20% as 0.2)", lambda x: (x > -1) & (x < np.inf))
 _MOST_ON_THE_HOST = 8  # problems; more are worth one compiled search, in which they share the scan
@@ -156,9 +165,8 @@ def _one_by_one(model: Model, objective: Any, cells: tuple[int, ...], *terms: An
     function, found = functools.partial(on_net_model, objective), []
     for cell in np.ndindex(cells):
         premium, loading, limit = (None if x is None else jnp.broadcast_to(x, cells)[cell] for x in terms)
-        market = market_of(model, limit)
-        problem = Problem(model, market, scale_of(market), premium, loading)
-        end = _search_on_the_host(without_derivatives(problem), function)
+        problem = problem_of(model, premium, loading, limit)
+        end = _search_on_the_host(without_derivatives(problem), objective)
         both = end.results
         if not is_at_top_level():
             retentions = retentions_to_replay(problem, end)
@@ -172,27 +180,14 @@ def _one_by_one(model: Model, objective: Any, cells: tuple[int, ...], *terms: An
     return jax.tree.map(lambda *parts: jnp.stack(parts).reshape(cells), *found)
 
 
-def _search_on_the_host(problem: Problem, function: Any) -> Settled:
-    def at(retention: Any) -> np.ndarray:
-        left = np.asarray(net_premium(problem.market, retention, problem.premium, problem.loading))
-        if not left > 0:
-            return np.array(np.nan if np.isnan(left) else np.inf)
-        try:
-            return np.asarray(
-                without_derivatives(function(problem.model, problem.market.limit, retention, left))
-            )
-        except ValueError:
-            # Such as for an adjustment coefficient, which a heavy tail has only under a cover.
-            if retention < np.inf or not any(np.isfinite(values)):
-                raise
-            return np.array(np.nan)
-
+def _search_on_the_host(problem: Problem, objective: Any) -> Settled:
+    at = functools.partial(value_on_the_host, problem, objective)
     retentions, values = np.asarray(problem.scanned()), list[np.ndarray]()
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         middle = at(retentions[SCANNED // 2])  # alone, so that the threads find the code compiled
         each = on_cores if is_at_top_level() else map
         values += each(lambda i: middle if i == SCANNED // 2 else at(retentions[i]), range(SCANNED))
-        values.append(at(retentions[-1]))
+        values.append(at(retentions[-1], is_optional=any(np.isfinite(values))))
         search = _begin(np.array(values[:-1]), values[-1])
         while not search.is_done:
             search = _advance(search, at(np.asarray(problem.scale.retention(search.wanted))))

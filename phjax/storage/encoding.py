@@ -8,7 +8,10 @@ import numpy as np
 from phjax._core.arguments import is_traced
 from phjax._core.pytree import Immutable
 from phjax.model import CompoundRenewal
+from phjax.portfolio import Portfolio
 from phjax.storage.schema import FIELDS
+
+_PRIVATE = {CompoundRenewal: ("start", "first_wait", "age"), Portfolio: ("names", "models")}
 
 
 def encoded(obj: Any) -> dict[str, Any]:
@@ -19,9 +22,9 @@ def encoded(obj: Any) -> dict[str, Any]:
         )
     if is_traced(obj):
         raise TypeError("obj is traced. Save it outside jit, vmap and grad.")
-    prefix = {"start": "_", "first_wait": "_", "age": "_"} if isinstance(obj, CompoundRenewal) else {}
+    private = _PRIVATE.get(type(obj), ())
     return {"type": type(obj).__name__} | {
-        name: _encode(getattr(obj, prefix.get(name, "") + name)) for name in FIELDS[type(obj)]
+        name: _encode(getattr(obj, "_" * (name in private) + name)) for name in FIELDS[type(obj)]
     }
 
 

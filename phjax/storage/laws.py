@@ -11,7 +11,8 @@ from phjax._core.pytree import Immutable
 from phjax.laws.base import require_law
 from phjax.laws.residual import Equilibrium, Residual
 from phjax.model import CompoundRenewal
-from phjax.storage.schema import LAWS, NESTS, WITH_VECTORS, numbers_in, opened
+from phjax.portfolio import Portfolio
+from phjax.storage.schema import LAWS, MAY_BE_NULL, NESTS, WITH_VECTORS, numbers_in, opened
 
 _REPAIR = 1e-12  # relative; a constructor may move saved parameters by no more than rounding
 
@@ -25,7 +26,10 @@ def built_law(kind: type, fields: dict[str, Any]) -> Any:
     if kind in LAWS:
         return _law(kind, {name: numbers_in(name, fields[name]) for name in LAWS[kind]})
     if kind in NESTS:
-        return _nest(kind, {name: _part(name, fields[name]) for name in NESTS[kind]})
+        absent = {name for name in fields if fields[name] is None and (kind, name) in MAY_BE_NULL}
+        return _nest(
+            kind, {name: None if name in absent else _part(name, fields[name]) for name in NESTS[kind]}
+        )
     if kind not in _BUILDERS:
         raise ValueError(f"expected a law, found a {kind.__name__}.")
     return _BUILDERS[kind](**fields)
@@ -89,6 +93,15 @@ def _model(wait: Any, claims: Any, start: Any, first_wait: Any, age: Any) -> Com
     return model
 
 
+def _portfolio(names: Any, models: Any) -> Portfolio:
+    if not (isinstance(names, list) and isinstance(models, list) and len(names) == len(models)):
+        raise ValueError("names and models must be lists of one length.")
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise ValueError(f"the names of the lines must be distinct texts, got {names!r:.80}.")
+    lines = (built_law(*opened(record, CompoundRenewal)) for record in models)
+    return Portfolio(dict(zip(names, lines, strict=True)))
+
+
 def _members(law: Any) -> list[Any]:
     """The laws of a batch, or the one law."""
     return [
@@ -119,4 +132,5 @@ _BUILDERS: dict[type, Callable[..., Any]] = {
     Equilibrium: lambda law: Equilibrium(require_law("law", decoded_law(law))),
     Residual: _residual,
     CompoundRenewal: _model,
+    Portfolio: _portfolio,
 }

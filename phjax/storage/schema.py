@@ -17,9 +17,11 @@ from phjax.laws.modified import Layer, Scaled, Shifted, Truncated
 from phjax.laws.pareto import GeneralizedPareto, MatrixPareto, Pareto, Uniform
 from phjax.laws.phase_type import PhaseType
 from phjax.laws.residual import Equilibrium, Residual
+from phjax.laws.treaties import Ceded, Retained
 from phjax.model import CompoundRenewal
+from phjax.portfolio import Portfolio
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Far more than any model needs, and far less than exhausts Python's stack.
 DEEPEST = 32
 
@@ -47,7 +49,10 @@ NESTS: dict[type, tuple[str, ...]] = {
     Truncated: ("law", "lower", "upper"),
     Mixture: ("probs", "laws"),
     Spliced: ("body", "tail", "threshold", "tail_probability"),
+    Ceded: ("law", "retention", "limit", "share"),
+    Retained: ("law", "retention", "limit", "share"),
 }
+MAY_BE_NULL = {(kind, name) for kind in (Ceded, Retained) for name in ("limit", "share")}
 # Those whose first field is a vector.
 WITH_VECTORS = (PhaseType, DiscretePhaseType, MatrixPareto, Empirical, Mixture)
 FIELDS: dict[type, tuple[str, ...]] = (
@@ -57,6 +62,7 @@ FIELDS: dict[type, tuple[str, ...]] = (
         Equilibrium: ("law",),
         Residual: ("law", "age"),
         CompoundRenewal: ("wait", "claims", "start", "first_wait", "age"),
+        Portfolio: ("names", "models"),
         Observations: ("lower", "upper", "truncated_at", "kind", "weights"),
         Fit: (
             "law",
