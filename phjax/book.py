@@ -30,7 +30,7 @@ class Book(Immutable):
         return [line._with_claims(law) for line, law in zip(self.timings, self._laws.laws, strict=True)]
 
     @property
-    def _laws(self) -> Stacks:
+    def _laws(self) -> Any:
         return self.claims.law if isinstance(self.claims, Undecided) else self.claims
 
     def by_stack(self, values: Array) -> list[Array]:

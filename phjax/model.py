@@ -24,6 +24,9 @@ from phjax.laws.residual import equilibrium, residual
 # An alpha that falls short of 1 by more than this has a typing error, not a rounding one.
 LARGEST_ATOM = 1e-9
 
+# A `CompoundRenewal` or a `Portfolio` to the caller. The argument's rule hands the kernel the form it needs.
+ModelLike = Any
+
 
 class Arrivals(NamedTuple):
     """Claim times as a Markov chain: it starts from `entry`, and after each claim from `restart`."""
@@ -196,7 +199,7 @@ def _normalised(law: Any) -> Any:
 def any_model(name: str, value: Any) -> CompoundRenewal:
     if not isinstance(value, Model):
         raise TypeError(
-            f"{name} must be a phjax.CompoundRenewal, got {value!r:.80}. After a fit, pass fit.model."
+            f"{name} must be a phjax.CompoundRenewal or a phjax.Portfolio, got {value!r:.80}. After a fit, pass fit.model."
         )
     return value._as_renewal()
 

@@ -18,7 +18,7 @@ from phjax._numerics import fourier
 from phjax._numerics.action import expm_action, propagate
 from phjax.laws.formulas import Formulas
 from phjax.laws.phase_type import unchecked_phase_type
-from phjax.model import CompoundRenewal, any_model, proper
+from phjax.model import CompoundRenewal, ModelLike, any_model, proper
 
 __all__ = ["count_pmf", "density", "function"]
 
@@ -45,7 +45,7 @@ def _counts(name: str, value: Any) -> _Counts:
 
 
 @public(model=any_model, t=UP_TO_INFINITY, failure=moments.FAILURE)
-def function(model: CompoundRenewal, t: Numeric) -> Array:
+def function(model: ModelLike, t: Numeric) -> Array:
     """The renewal function E N(t).
 
     >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.exponential(1.0))
@@ -59,7 +59,7 @@ def function(model: CompoundRenewal, t: Numeric) -> Array:
 
 
 @public(model=any_model, t=UP_TO_INFINITY, failure=moments.FAILURE)
-def density(model: CompoundRenewal, t: Numeric) -> Array:
+def density(model: ModelLike, t: Numeric) -> Array:
     """The renewal density: the rate at which claims arrive at time t.
 
     >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.exponential(1.0))
@@ -93,7 +93,7 @@ def density(model: CompoundRenewal, t: Numeric) -> Array:
 
 
 @public(model=any_model, k=Static(_counts), t=NON_NEGATIVE, failure=moments.FAILURE)
-def count_pmf(model: CompoundRenewal, k: Numeric, *, t: Numeric) -> Array:
+def count_pmf(model: ModelLike, k: Numeric, *, t: Numeric) -> Array:
     """P(N(t) = k), where k is a whole number or a concrete array of them.
 
     >>> poisson = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))

@@ -138,7 +138,8 @@ def threshold(surplus: Surplus, below: Passages, rate: Array, farthest: Array) -
         return found.surplus.premium, found.K, found.from_zero, found.from_claim
 
     def one_profile(own: tuple[Array, ...]) -> Profile:
-        found = TransformPassages(own[1], surplus._replace(premium=own[0]), *own[2:], None)
+        premium, passage, from_zero, from_claim = own
+        found = TransformPassages(passage, surplus._replace(premium=premium), from_zero, from_claim, None)
         return profile(found, farthest + surplus.claims.scale() + _reach(K))
 
     above = jax.vmap(lambda *way: fields(by_inversion.assembled(upper, R, *way)))(*both)

@@ -92,7 +92,7 @@ def _circles(surplus: Surplus, R: Array, resting: Array) -> _Circle:
         edges = geometric_edges(near / radius / 2, jnp.asarray(np.pi), _PANELS)
         angles, lengths = (
             (edges[:-1, None] + jnp.diff(edges)[:, None] * NODES).ravel(),
-            jnp.outer(jnp.diff(edges), WEIGHTS).ravel(),
+            jnp.outer(jnp.diff(edges), jnp.asarray(WEIGHTS)).ravel(),
         )
         s = near - radius * jnp.expm1(-1j * angles)
         steps = -radius / np.pi * jnp.exp(-1j * angles) * lengths

@@ -19,7 +19,7 @@ from phjax._losses.terms import METHODS
 from phjax.aggregate.rules import discounted
 from phjax.book import Book, each_line, over_lines
 from phjax.laws.formulas import Formulas
-from phjax.model import LARGEST_ATOM, CompoundRenewal, proper
+from phjax.model import LARGEST_ATOM, CompoundRenewal, ModelLike, proper
 from phjax.portfolio import any_lines
 from phjax.routing import interpolated_on_lattices, routed_lines
 
@@ -40,7 +40,7 @@ def _inverted(measure: Measure, **rules: Any) -> Callable[..., Any]:
 
 @discounted(model=any_lines, failure="Claims that may be zero need phase-type waits here.")
 @over_lines(jnp.prod)
-def atom(model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0) -> Array:
+def atom(model: ModelLike, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """P(Z(t) = 0), the chance of no claim above zero.
 
     >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
@@ -61,9 +61,7 @@ def atom(model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0) -> Array:
 
 
 @_inverted(Measure.PDF, x=REAL)
-def pdf(
-    model: CompoundRenewal, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
-) -> Array:
+def pdf(model: ModelLike, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto") -> Array:
     """The density of the part of Z(t) above zero, which integrates to `1 - atom`.
 
     >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
@@ -74,9 +72,7 @@ def pdf(
 
 
 @_inverted(Measure.SF, x=REAL)
-def sf(
-    model: CompoundRenewal, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
-) -> Array:
+def sf(model: ModelLike, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto") -> Array:
     """P(Z(t) > x), to 1e-8, and for light-tailed claims also to 1e-5 of its value down to 1e-15.
 
     `method` is "auto", or "euler" or "talbot" to force that inversion.
@@ -89,9 +85,7 @@ def sf(
 
 
 @_inverted(Measure.CDF, x=REAL)
-def cdf(
-    model: CompoundRenewal, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
-) -> Array:
+def cdf(model: ModelLike, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto") -> Array:
     """P(Z(t) <= x), to 1e-8, with the atom at zero included.
 
     >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
@@ -103,7 +97,7 @@ def cdf(
 
 @_inverted(Measure.STOP_LOSS, retention=REAL)
 def stop_loss(
-    model: CompoundRenewal, retention: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
+    model: ModelLike, retention: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
 ) -> Array:
     """The stop-loss premium E max(Z(t) - retention, 0).
 
@@ -116,7 +110,7 @@ def stop_loss(
 
 @_inverted(Measure.QUANTILE, p=PROBABILITY)
 def quantile(
-    model: CompoundRenewal, p: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
+    model: ModelLike, p: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
 ) -> Array:
     """The value at risk: the smallest x with P(Z(t) <= x) >= p.
 
@@ -128,9 +122,7 @@ def quantile(
 
 
 @_inverted(Measure.TVAR, p=PROBABILITY)
-def tvar(
-    model: CompoundRenewal, p: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
-) -> Array:
+def tvar(model: ModelLike, p: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto") -> Array:
     """The tail value at risk: the mean of the quantiles of Z(t) above p.
 
     >>> model = ph.CompoundRenewal(ph.exponential(50.0), ph.erlang(2, 0.002))
@@ -142,7 +134,7 @@ def tvar(
 
 @discounted(model=any_lines, key=random_key, shape=Static(sample_shape))
 def sample(
-    model: CompoundRenewal, key: Array, shape: tuple[int, ...] = (), *, t: Numeric, delta: Numeric = 0.0
+    model: ModelLike, key: Array, shape: tuple[int, ...] = (), *, t: Numeric, delta: Numeric = 0.0
 ) -> Array:
     """Exact draws of Z(t), with `shape` followed by the shape of the grid of t and delta.
 

@@ -14,14 +14,14 @@ from phjax._losses import moments as kernels
 from phjax._numerics.special import annuity, product_of_series
 from phjax.aggregate.rules import discounted
 from phjax.book import Book, each_line, over_lines
-from phjax.model import CompoundRenewal, proper
+from phjax.model import CompoundRenewal, ModelLike, proper
 from phjax.portfolio import any_lines
 
 _NO_SPREAD = "The standard deviation is zero or infinite, so there is no normal law."
 
 
 @discounted(model=any_lines, k=Static(moment_order), failure=kernels.FAILURE)
-def moment(model: CompoundRenewal, k: int, *, t: Numeric, delta: Numeric = 0.0) -> Array:
+def moment(model: ModelLike, k: int, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """E Z(t)^k, which is `inf` when the claims' k-th moment is.
 
     >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
@@ -40,7 +40,7 @@ def moment(model: CompoundRenewal, k: int, *, t: Numeric, delta: Numeric = 0.0) 
 
 @discounted(model=any_lines, failure=kernels.FAILURE)
 @over_lines(jnp.sum)
-def mean(model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0) -> Array:
+def mean(model: ModelLike, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """E Z(t), the net single premium.
 
     >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
@@ -52,7 +52,7 @@ def mean(model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0) -> Array:
 
 @discounted(model=any_lines, failure=kernels.FAILURE)
 @over_lines(jnp.sum)
-def var(model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0) -> Array:
+def var(model: ModelLike, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """The variance of Z(t). For the value at risk, see `quantile`.
 
     >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
@@ -107,7 +107,7 @@ class Normal(NamedTuple):
 
 @discounted(model=any_lines, moments=Static(one_of("exact", "heavy_traffic")), failure=kernels.FAILURE)
 def normal_approximation(
-    model: CompoundRenewal, *, t: Numeric, delta: Numeric = 0.0, moments: str = "exact"
+    model: ModelLike, *, t: Numeric, delta: Numeric = 0.0, moments: str = "exact"
 ) -> Normal:
     """The normal law with the mean and variance of Z(t).
 

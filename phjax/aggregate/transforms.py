@@ -26,7 +26,7 @@ from phjax._numerics.special import product_of_series
 from phjax.aggregate.rules import discounted
 from phjax.book import over_lines
 from phjax.laws.formulas import Formulas
-from phjax.model import Arrivals, CompoundRenewal, markov_model, proper
+from phjax.model import Arrivals, CompoundRenewal, ModelLike, markov_model, proper
 from phjax.portfolio import markov_lines
 
 _FAILURE = (
@@ -45,7 +45,7 @@ _by_passes = discounted(
 
 
 @_by_passes
-def laplace(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 0.0) -> Array:
+def laplace(model: ModelLike, s: Numeric, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """E exp(-s Z(t)) for real or complex s. One pass in time serves a whole grid of s by t.
 
     For real s it is `inf` where the expectation diverges.
@@ -58,7 +58,7 @@ def laplace(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 
 
 
 @_by_passes
-def mgf(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 0.0) -> Array:
+def mgf(model: ModelLike, s: Numeric, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """E exp(s Z(t)), which for real s is `inf` where it diverges.
 
     >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))
@@ -69,7 +69,7 @@ def mgf(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 0.0)
 
 
 @public(model=markov_model, s=COMPLEX, t=NON_NEGATIVE, delta=FINITE, failure=_FAILURE)
-def f_star(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 0.0) -> Array:
+def f_star(model: ModelLike, s: Numeric, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """Wang's vector f*(t; s) (theorem 2.3.4), with the wait's phases on a last axis.
 
     s is the argument of the moment generating function. The vector does not depend on the start.
@@ -95,7 +95,7 @@ def f_star(model: CompoundRenewal, s: Numeric, *, t: Numeric, delta: Numeric = 0
     failure="The claims' moment generating function diverges at or just beyond s.",
 )
 @over_lines(product_of_series)
-def mgf_series(model: CompoundRenewal, s: Numeric, order: int, *, delta: Numeric = 0.0) -> Array:
+def mgf_series(model: ModelLike, s: Numeric, order: int, *, delta: Numeric = 0.0) -> Array:
     """The Taylor coefficients in t of E exp(s Z(t)), from t^0 to t^order, on a last axis.
 
     >>> model = ph.CompoundRenewal(ph.exponential(2.0), ph.exponential(1.0))

@@ -19,7 +19,7 @@ from phjax._surplus.threshold import Threshold, threshold
 from phjax.dividends.strategies import over_strategies, under_any_strategy, value_and_slope
 from phjax.laws.formulas import Formulas
 from phjax.laws.tabulated import Tabulated
-from phjax.model import CompoundRenewal
+from phjax.model import ModelLike
 
 # Barriers in the scan. More phases allow sharper laws, and so more and narrower maxima.
 _LEVELS, _LEVELS_PER_PHASE, _MOST_LEVELS = 24, 4, 192
@@ -46,7 +46,7 @@ class OptimalBarrier(NamedTuple):
     failure=f"For an infinite mean claim, no barrier has the best net value. Otherwise: {barrier.FAILURE}",
 )
 def optimal_barrier(
-    model: CompoundRenewal,
+    model: ModelLike,
     u: Numeric,
     objective: str = "dividends",
     *,

@@ -31,12 +31,12 @@ from phjax.dividends.strategies import (
     value_and_slope,
 )
 from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal, any_model
+from phjax.model import CompoundRenewal, ModelLike, any_model
 
 
 @under_any_strategy(b=NON_NEGATIVE)
 def value(
-    model: CompoundRenewal,
+    model: ModelLike,
     u: Numeric,
     b: Numeric,
     *,
@@ -59,7 +59,7 @@ def value(
 
 @under_any_strategy(b=NON_NEGATIVE)
 def net_value(
-    model: CompoundRenewal,
+    model: ModelLike,
     u: Numeric,
     b: Numeric,
     *,
@@ -78,9 +78,7 @@ def net_value(
 
 
 @under_barrier(k=Static(moment_order), b=NON_NEGATIVE)
-def moment(
-    model: CompoundRenewal, k: int, u: Numeric, b: Numeric, *, premium: Numeric, delta: Numeric
-) -> Array:
+def moment(model: ModelLike, k: int, u: Numeric, b: Numeric, *, premium: Numeric, delta: Numeric) -> Array:
     """The k-th moment of the present value of the dividends.
 
     >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.erlang(2, 2.0))
@@ -116,7 +114,7 @@ class _Path(NamedTuple):
 
 @under_any_strategy(model=any_model, key=random_key, shape=Static(sample_shape), b=NON_NEGATIVE)
 def simulate(
-    model: CompoundRenewal,
+    model: ModelLike,
     key: Array,
     shape: tuple[int, ...],
     u: Numeric,

@@ -79,7 +79,7 @@ def premium(
         for term in (limit, aggregate_deductible, reinstatements)
     )
     needs_the_total = deductible is not None or count is not None
-    outer = retention, np.array(np.inf) if width is None else width
+    outer: Any = (retention, np.array(np.inf) if width is None else width)
     inner = (
         t,
         np.array(0.0) if deductible is None else deductible,

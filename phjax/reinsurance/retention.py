@@ -174,7 +174,7 @@ def _one_by_one(model: Model, objective: Any, cells: tuple[int, ...], *terms: An
                 problem.value(function, one) for one in retentions[: None if end.least.is_smooth else 1]
             ]
             both = with_value(
-                both, moving(problem, end, retentions, jnp.resize(jnp.stack(values), len(retentions)))
+                both, moving(problem, end, retentions, jnp.resize(jnp.stack(values), retentions.shape))
             )
         found.append((problem.with_premium(both), end.is_blank))
     return jax.tree.map(lambda *parts: jnp.stack(parts).reshape(cells), *found)

@@ -7,14 +7,14 @@ from phjax._core.arguments import NON_NEGATIVE, Numeric, Static, moment_order
 from phjax._core.primitives import as_probability, not_negative, with_value
 from phjax._surplus import barrier, deficits, time_moments
 from phjax._surplus.problem import over_surpluses, surplus_of
-from phjax.model import Model
+from phjax.model import ModelLike
 from phjax.ruin.rules import GIVEN_RUIN_FAILURE, with_premium
 
 
 @with_premium(
     k=Static(moment_order), u=NON_NEGATIVE, failure=f"{GIVEN_RUIN_FAILURE} High orders lose digits too."
 )
-def time_moment(model: Model, k: int, u: Numeric, *, premium: Numeric) -> Array:
+def time_moment(model: ModelLike, k: int, u: Numeric, *, premium: Numeric) -> Array:
     """E[T^k | ruin] for the time of ruin T.
 
     It is `inf` at a loading of zero, and at a positive one if the claims lack the moment k + 1.
@@ -35,7 +35,7 @@ def time_moment(model: Model, k: int, u: Numeric, *, premium: Numeric) -> Array:
 
 
 @with_premium(y=NON_NEGATIVE, u=NON_NEGATIVE, delta=NON_NEGATIVE, failure=GIVEN_RUIN_FAILURE)
-def deficit_cdf(model: Model, y: Numeric, u: Numeric, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
+def deficit_cdf(model: ModelLike, y: Numeric, u: Numeric, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
     """The probability, given ruin, that the deficit is at most y, with each ruin weighted by exp(-delta T).
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.Uniform(0.0, 2.0))
@@ -51,7 +51,7 @@ def deficit_cdf(model: Model, y: Numeric, u: Numeric, delta: Numeric = 0.0, *, p
 
 
 @with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, failure=barrier.FAILURE)
-def capital_injections(model: Model, u: Numeric, delta: Numeric, *, premium: Numeric) -> Array:
+def capital_injections(model: ModelLike, u: Numeric, delta: Numeric, *, premium: Numeric) -> Array:
     """The expected present value of all that must be put in to keep the surplus from going below zero.
 
     Without a discount it is `inf` unless the loading is positive and the claims have a variance.

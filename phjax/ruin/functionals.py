@@ -14,7 +14,7 @@ from phjax._core.snapshots import user_function
 from phjax._surplus import barrier, costs, ruin_time
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal, proper
+from phjax.model import CompoundRenewal, ModelLike, proper
 from phjax.ruin.rules import with_premium
 
 _ROUNDING = 1e-15  # of a difference of two transforms near 1
@@ -22,7 +22,7 @@ _ROUNDING = 1e-15  # of a difference of two transforms near 1
 
 @with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, cost=user_function(float), failure=costs.FAILURE)
 def running_cost(
-    model: CompoundRenewal, u: Numeric, delta: Numeric, cost: Callable[[Array], Array], *, premium: Numeric
+    model: ModelLike, u: Numeric, delta: Numeric, cost: Callable[[Array], Array], *, premium: Numeric
 ) -> Array:
     """Feng's operating cost: the expected integral of exp(-delta t) cost(surplus) up to ruin.
 
@@ -37,7 +37,7 @@ def running_cost(
 
 @with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, penalty=user_function(float, float), failure=costs.FAILURE)
 def gerber_shiu(
-    model: CompoundRenewal, u: Numeric, delta: Numeric, penalty: costs.Penalty, *, premium: Numeric
+    model: ModelLike, u: Numeric, delta: Numeric, penalty: costs.Penalty, *, premium: Numeric
 ) -> Array:
     """E[exp(-delta T) penalty(surplus just before ruin, deficit at ruin); T < inf].
 
@@ -73,7 +73,7 @@ def _cost_or_none(name: str, value: Any) -> Any:
     failure=f"{barrier.FAILURE} With a cost: {costs.FAILURE}",
 )
 def claims_until_ruin(
-    model: CompoundRenewal, u: Numeric, delta: Numeric, cost: costs.Penalty | None = None, *, premium: Numeric
+    model: ModelLike, u: Numeric, delta: Numeric, cost: costs.Penalty | None = None, *, premium: Numeric
 ) -> Array:
     """The expected present value of the claims up to ruin, with the one that causes it.
 

@@ -8,12 +8,12 @@ from phjax._core.primitives import as_probability
 from phjax._numerics.action import expm_action
 from phjax._surplus import barrier
 from phjax._surplus.problem import over_surpluses, surplus_of
-from phjax.model import CompoundRenewal
+from phjax.model import CompoundRenewal, ModelLike
 from phjax.ruin.rules import with_premium
 
 
 @with_premium(u=NON_NEGATIVE, b=NON_NEGATIVE)
-def reach_probability(model: CompoundRenewal, u: Numeric, b: Numeric, *, premium: Numeric) -> Array:
+def reach_probability(model: ModelLike, u: Numeric, b: Numeric, *, premium: Numeric) -> Array:
     """The probability that the surplus reaches b before ruin, which is 1 if u >= b.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
@@ -25,7 +25,7 @@ def reach_probability(model: CompoundRenewal, u: Numeric, b: Numeric, *, premium
 
 @with_premium(u=NON_NEGATIVE, b=NON_NEGATIVE, delta=NON_NEGATIVE, before_ruin=Static(flag))
 def passage_transform(
-    model: CompoundRenewal,
+    model: ModelLike,
     u: Numeric,
     b: Numeric,
     delta: Numeric,

@@ -17,7 +17,7 @@ from phjax._surplus import barrier, by_matrices
 from phjax._surplus.problem import NO_LOADING, Surplus, surplus_of
 from phjax.laws.formulas import Formulas
 from phjax.laws.outline import Tail
-from phjax.model import CompoundRenewal, any_model, markov_model, proper
+from phjax.model import CompoundRenewal, ModelLike, any_model, markov_model, proper
 from phjax.routing import routed_model
 from phjax.ruin.rules import with_premium
 
@@ -58,7 +58,7 @@ def _routed_from_an_ordinary_start(name: str, value: Any) -> CompoundRenewal:
     model=_light_tailed_model,
     failure="The claims' moment generating function ends before Lundberg's equation has a root.",
 )
-def adjustment_coefficient(model: CompoundRenewal, *, premium: Numeric) -> Array:
+def adjustment_coefficient(model: ModelLike, *, premium: Numeric) -> Array:
     """The R > 0 with E exp(R (claim - premium wait)) = 1, for any waits; 0 without a positive loading.
 
     From an ordinary start the probability of ruin is at most exp(-R u).
@@ -96,7 +96,7 @@ def _log_transform(law: Formulas, s: Array) -> Array:
 
 
 @with_premium(model=_routed_from_an_ordinary_start, delta=NON_NEGATIVE)
-def lundberg_roots(model: CompoundRenewal, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
+def lundberg_roots(model: ModelLike, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
     """The complex roots s of E exp(-(delta - premium s) wait - s claim) = 1, on a last axis.
 
     They come by falling real part. The first `wait.order` have real parts of zero or more;
@@ -132,7 +132,7 @@ def lundberg_roots(model: CompoundRenewal, delta: Numeric = 0.0, *, premium: Num
     delta=RIGHT_HALF_PLANE,
     failure="The claims' transform is not known at s.",
 )
-def lundberg_matrix(model: CompoundRenewal, s: Numeric, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
+def lundberg_matrix(model: ModelLike, s: Numeric, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
     """(s - delta / c) I + (T + L(s) exit_rates alpha) / c, which is singular at Lundberg's roots.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
@@ -146,7 +146,7 @@ def lundberg_matrix(model: CompoundRenewal, s: Numeric, delta: Numeric = 0.0, *,
 
 
 @with_premium(model=_routed_from_an_ordinary_start, delta=RIGHT_HALF_PLANE)
-def passage_matrix(model: CompoundRenewal, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
+def passage_matrix(model: ModelLike, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
     """Bergel's K: exp(-K d) is the transform of the time to rise by d, from phase to phase.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
@@ -157,7 +157,7 @@ def passage_matrix(model: CompoundRenewal, delta: Numeric = 0.0, *, premium: Num
 
 
 @with_premium(model=_routed_from_an_ordinary_start, delta=RIGHT_HALF_PLANE)
-def ladder_matrix(model: CompoundRenewal, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
+def ladder_matrix(model: ModelLike, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
     """Feng's R, which solves c R = delta I - T - L(R) exit_rates alpha and has K's eigenvalues.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))

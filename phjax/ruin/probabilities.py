@@ -29,7 +29,7 @@ from phjax._surplus.horizons import over_horizons, rows_at_once
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.laws.formulas import Formulas
 from phjax.laws.phase_type import PhaseType, unchecked_phase_type
-from phjax.model import CompoundRenewal, any_model, markov_model
+from phjax.model import CompoundRenewal, ModelLike, any_model, markov_model
 from phjax.routing import either_way, interpolated_on_lattices, routed_model
 from phjax.ruin.rules import with_premium
 
@@ -52,7 +52,7 @@ _BETWEEN_ROOTS = Interpolation(
 
 
 @with_premium(u=NON_NEGATIVE, horizon=_HORIZON, failure=_FAILURE, interpolation=_ON_LATTICES)
-def probability(model: CompoundRenewal, u: Numeric, horizon: Numeric = np.inf, *, premium: Numeric) -> Array:
+def probability(model: ModelLike, u: Numeric, horizon: Numeric = np.inf, *, premium: Numeric) -> Array:
     """The probability that the surplus falls below zero, ever or by the horizon.
 
     Without a positive loading, ultimate ruin has probability exactly 1.
@@ -71,7 +71,7 @@ def probability(model: CompoundRenewal, u: Numeric, horizon: Numeric = np.inf, *
 
 
 @with_premium(u=NON_NEGATIVE, delta=RIGHT_HALF_PLANE, failure=_FAILURE)
-def time_transform(model: CompoundRenewal, u: Numeric, delta: Numeric, *, premium: Numeric) -> Array:
+def time_transform(model: ModelLike, u: Numeric, delta: Numeric, *, premium: Numeric) -> Array:
     """E[exp(-delta T); T < inf] for the time of ruin T, at real or complex delta.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
@@ -101,7 +101,7 @@ def _phase_type_model(name: str, value: Any) -> CompoundRenewal:
 
 
 @with_premium(model=_phase_type_model, u=NON_NEGATIVE, delta=NON_NEGATIVE)
-def deficit(model: CompoundRenewal, u: Numeric, delta: Numeric = 0.0, *, premium: Numeric) -> PhaseType:
+def deficit(model: ModelLike, u: Numeric, delta: Numeric = 0.0, *, premium: Numeric) -> PhaseType:
     """The law of the deficit given ruin, with each ruin weighted by exp(-delta T).
 
     For array arguments the result is a batch of laws, to be used through `jax.vmap`.
@@ -121,9 +121,7 @@ def deficit(model: CompoundRenewal, u: Numeric, delta: Numeric = 0.0, *, premium
 
 
 @with_premium(p=OPEN_PROBABILITY, horizon=_HORIZON, failure=_FAILURE, interpolation=_BETWEEN_ROOTS)
-def required_capital(
-    model: CompoundRenewal, p: Numeric, horizon: Numeric = np.inf, *, premium: Numeric
-) -> Array:
+def required_capital(model: ModelLike, p: Numeric, horizon: Numeric = np.inf, *, premium: Numeric) -> Array:
     """The least initial surplus at which the probability of ruin is at most p; `inf` if none is.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
@@ -163,7 +161,7 @@ def required_capital(
     interpolation=_BETWEEN_ROOTS,
 )
 @either_way
-def required_premium(model: CompoundRenewal, p: Numeric, horizon: Numeric = np.inf, *, u: Numeric) -> Array:
+def required_premium(model: ModelLike, p: Numeric, horizon: Numeric = np.inf, *, u: Numeric) -> Array:
     """The least premium rate at which the probability of ruin is at most p.
 
     It is 0 if the capital alone meets the target, and `inf` if no premium does.
@@ -250,7 +248,7 @@ class _Path(NamedTuple):
     model=any_model, key=random_key, shape=Static(sample_shape), u=NON_NEGATIVE, horizon=NON_NEGATIVE
 )
 def simulate(
-    model: CompoundRenewal,
+    model: ModelLike,
     key: Array,
     shape: tuple[int, ...],
     u: Numeric,

@@ -22,7 +22,7 @@ from phjax._surplus import barrier, by_matrices, costs
 from phjax._surplus.barrier import Passages
 from phjax._surplus.by_inversion import TransformPassages
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
-from phjax.model import CompoundRenewal
+from phjax.model import CompoundRenewal, ModelLike
 from phjax.ruin.rules import GIVEN_RUIN_FAILURE, with_premium
 
 _FARTHEST = 1e8  # in typical claims, up to which other claims' passages are tabulated
@@ -44,7 +44,7 @@ _BY_INVERSION, _BY_MATRICES = _Reach(_FARTHEST, 1e-8, 1e-6), _Reach(1e17, 1e-18,
 
 
 @with_premium(z=NON_NEGATIVE, u=NON_NEGATIVE, failure=GIVEN_RUIN_FAILURE)
-def max_severity_cdf(model: CompoundRenewal, z: Numeric, u: Numeric, *, premium: Numeric) -> Array:
+def max_severity_cdf(model: ModelLike, z: Numeric, u: Numeric, *, premium: Numeric) -> Array:
     """The probability, given ruin, that the surplus returns to zero without falling below -z.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
@@ -66,7 +66,7 @@ def max_severity_cdf(model: CompoundRenewal, z: Numeric, u: Numeric, *, premium:
 
 
 @with_premium(u=NON_NEGATIVE, failure=GIVEN_RUIN_FAILURE)
-def max_severity_mean(model: CompoundRenewal, u: Numeric, *, premium: Numeric) -> Array:
+def max_severity_mean(model: ModelLike, u: Numeric, *, premium: Numeric) -> Array:
     """The mean of the maximum severity, given ruin.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
@@ -78,7 +78,7 @@ def max_severity_mean(model: CompoundRenewal, u: Numeric, *, premium: Numeric) -
 
 
 @with_premium(u=NON_NEGATIVE, failure=GIVEN_RUIN_FAILURE)
-def max_severity_std(model: CompoundRenewal, u: Numeric, *, premium: Numeric) -> Array:
+def max_severity_std(model: ModelLike, u: Numeric, *, premium: Numeric) -> Array:
     """The standard deviation of the maximum severity, given ruin.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
@@ -90,7 +90,7 @@ def max_severity_std(model: CompoundRenewal, u: Numeric, *, premium: Numeric) ->
 
 
 @with_premium(u=NON_NEGATIVE, failure=GIVEN_RUIN_FAILURE)
-def max_severity_at_ruin(model: CompoundRenewal, u: Numeric, *, premium: Numeric) -> Array:
+def max_severity_at_ruin(model: ModelLike, u: Numeric, *, premium: Numeric) -> Array:
     """The probability, given ruin, that the surplus returns to zero without falling any lower.
 
     >>> model = ph.CompoundRenewal(ph.erlang(3, 3.0), ph.exponential(1.0))

@@ -20,7 +20,7 @@ from phjax._losses.shared import POINTS_AT_ONCE
 from phjax._losses.solver import Measure
 from phjax._numerics.exponential import expm
 from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal
+from phjax.model import CompoundRenewal, ModelLike
 from phjax.routing import filled_in, interpolated_on_lattices, routed_model
 from phjax.shot_noise.rules import decaying
 
@@ -36,7 +36,7 @@ def _inverted(measure: Measure, **rules: Any) -> Callable[..., Any]:
 
 
 @_inverted(Measure.CDF, x=REAL)
-def cdf(model: CompoundRenewal, x: Numeric, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0) -> Array:
+def cdf(model: ModelLike, x: Numeric, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0) -> Array:
     """P(S(t) <= x), for phase-type waits.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
@@ -47,9 +47,7 @@ def cdf(model: CompoundRenewal, x: Numeric, *, t: Numeric, decay: Numeric, initi
 
 
 @_inverted(Measure.QUANTILE, p=PROBABILITY)
-def quantile(
-    model: CompoundRenewal, p: Numeric, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0
-) -> Array:
+def quantile(model: ModelLike, p: Numeric, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0) -> Array:
     """The smallest x in the support with P(S(t) <= x) >= p, for phase-type waits.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))

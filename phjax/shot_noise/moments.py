@@ -9,7 +9,7 @@ from phjax._core.boundary import public
 from phjax._losses import moments as kernels
 from phjax._losses.moments_by_inversion import transform_terms
 from phjax._numerics.special import powers
-from phjax.model import CompoundRenewal, any_model, proper
+from phjax.model import ModelLike, any_model, proper
 from phjax.shot_noise.rules import decaying
 
 _RIGHT_OF_THE_AXIS = Domain(
@@ -18,7 +18,7 @@ _RIGHT_OF_THE_AXIS = Domain(
 
 
 @decaying(k=Static(moment_order))
-def moment(model: CompoundRenewal, k: int, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0) -> Array:
+def moment(model: ModelLike, k: int, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0) -> Array:
     """E S(t)^k, which is `inf` when the shots' k-th moment is.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
@@ -29,7 +29,7 @@ def moment(model: CompoundRenewal, k: int, *, t: Numeric, decay: Numeric, initia
 
 
 @decaying()
-def mean(model: CompoundRenewal, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0) -> Array:
+def mean(model: ModelLike, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0) -> Array:
     """E S(t).
 
     >>> model = ph.CompoundRenewal(ph.Gamma(2.0, 2.0), ph.exponential(1.0)).stationary()
@@ -40,7 +40,7 @@ def mean(model: CompoundRenewal, *, t: Numeric, decay: Numeric, initial: Numeric
 
 
 @decaying()
-def var(model: CompoundRenewal, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0) -> Array:
+def var(model: ModelLike, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0) -> Array:
     """The variance of S(t), which does not depend on the initial value.
 
     >>> model = ph.CompoundRenewal(ph.Gamma(2.0, 2.0), ph.exponential(1.0)).stationary()
@@ -54,7 +54,7 @@ def var(model: CompoundRenewal, *, t: Numeric, decay: Numeric, initial: Numeric 
     model=any_model, k=Static(moment_order), theta=_RIGHT_OF_THE_AXIS, decay=POSITIVE, initial=NON_NEGATIVE
 )
 def moment_transform(
-    model: CompoundRenewal, k: int, theta: Numeric, *, decay: Numeric, initial: Numeric = 0.0
+    model: ModelLike, k: int, theta: Numeric, *, decay: Numeric, initial: Numeric = 0.0
 ) -> Array:
     """The Laplace transform in t of E S(t)^k, at real or complex theta (theorems 4.1 and 4.2).
 
@@ -62,6 +62,6 @@ def moment_transform(
     >>> print(f"{ph.shot_noise.moment_transform(model, 1, 1.0, decay=1.0, initial=2.0):.4f}")
     1.5000
     """
-    moments, infinite = kernels.claim_moments(proper(model.claims), k)
+    moments, infinite = proper(model.claims).finite_moments(k)
     terms = transform_terms(model, moments, theta, decay[..., None] * np.arange(k + 1))
     return jnp.where(infinite, jnp.inf, jnp.sum(terms * powers(initial, k + 1), axis=-1))

@@ -12,10 +12,10 @@ from phjax._core.arguments import Numeric, Static, random_key, sample_shape, who
 from phjax._core.grids import over_grid
 from phjax._core.loops import when_needed
 from phjax._core.precision import epsilon
-from phjax._losses import moments, paths
+from phjax._losses import paths
 from phjax._numerics.special import annuity
 from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal, proper
+from phjax.model import CompoundRenewal, ModelLike, proper
 from phjax.shot_noise.rules import decaying
 
 _DRAWS_AT_ONCE = 32_768
@@ -44,7 +44,7 @@ class _Draws(NamedTuple):
     key=random_key, shape=Static(sample_shape), failure="The limit at t = inf needs a finite mean wait."
 )
 def sample(
-    model: CompoundRenewal,
+    model: ModelLike,
     key: Array,
     shape: tuple[int, ...] = (),
     *,
@@ -90,7 +90,7 @@ def _draws(name: str, value: Any) -> int:
 
 @decaying(key=random_key, draws=Static(_draws))
 def var_monte_carlo(
-    model: CompoundRenewal, key: Array, draws: int, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0
+    model: ModelLike, key: Array, draws: int, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0
 ) -> Estimate:
     """The variance of S(t) by the paper's algorithm 4.1, which needs no inversion and no paths.
 
@@ -104,7 +104,7 @@ def var_monte_carlo(
     True
     """
     model, t, decay = paths.without_derivative((model, t, decay))
-    shots, infinite = moments.claim_moments(proper(model.claims), 2)
+    shots, infinite = proper(model.claims).finite_moments(2)
     wait = proper(model.wait)
 
     def row(rate: Array, times: Array) -> Estimate:
