@@ -199,7 +199,8 @@ def _normalised(law: Any) -> Any:
 def any_model(name: str, value: Any) -> CompoundRenewal:
     if not isinstance(value, Model):
         raise TypeError(
-            f"{name} must be a phjax.CompoundRenewal or a phjax.Portfolio, got {value!r:.80}. After a fit, pass fit.model."
+            f"{name} must be a phjax.CompoundRenewal or a phjax.Portfolio, got {value!r:.80}. "
+            "After a fit, pass fit.model."
         )
     return value._as_renewal()
 
