@@ -144,7 +144,11 @@ def _side_by_side(
 def _search(problem: Problem, objective: Any) -> tuple[tuple[Array, ...], Array]:
     frozen, function = lax.stop_gradient((problem, objective))
     retentions = frozen.scanned()
-    values = map_elements(lambda one: frozen.allowed_value(function, one), retentions, _RETENTIONS_AT_ONCE)
+    # The lowest cost the most, as they make the claims nearly constant, and often no price affords them.
+    is_needed = lax.map(batch_any, ~(frozen.left(retentions) <= 0))
+    tried = jnp.where(is_needed, retentions, retentions[SCANNED // 2])
+    values = map_elements(lambda one: frozen.allowed_value(function, one), tried, _RETENTIONS_AT_ONCE)
+    values = jnp.where(is_needed, values, jnp.inf)
     search = control.while_loop(
         lambda now: batch_any(~now.is_done),
         lambda now: sampling.advance(now, frozen.allowed_value(function, frozen.scale.retention(now.wanted))),
