@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import phjax as ph
-from tests.helpers import CLAIMS, MODEL, WAIT
+from tests.helpers import CLAIMS, MODEL, WAIT, poisson
 from tests.signatures import public_objects
 
 KEY = jax.random.key(0)
@@ -56,14 +56,20 @@ def product(surplus, deficit):
     return surplus * deficit
 
 
+def spread_less_profit(net, premium):
+    return ph.aggregate.var(net, t=1.0) / 4 + ph.aggregate.mean(net, t=1.0) - premium
+
+
 # The value of each argument, by its name.
 VALUES = {
     "model": MODEL,
+    "portfolio": ph.Portfolio({"renewal": MODEL, "poisson": poisson(2.0, ph.exponential(1.5))}),
     "t": 1.5,
     "delta": 0.1,
     "premium": 1.4,
     "u": 1.2,
     "b": 3.0,
+    "y": 0.6,
     "z": 0.8,
     "x": 1.7,
     "s": 0.3,
@@ -78,7 +84,6 @@ VALUES = {
     "shape": (3,),
     "draws": 100,
     "penalty": product,
-    "cost": fading,
     "f": fading,
     "F": pole,
     "A": A,
@@ -86,7 +91,6 @@ VALUES = {
     "R": -A,
     "row": np.array([0.2, 0.8]),
     "column": np.array([1.0, 2.0]),
-    "rate": 2.0,
     "n": 3,
     "rates": np.array([1.0, 2.5]),
     "probs": np.array([0.4, 0.6]),
@@ -99,6 +103,8 @@ VALUES = {
     "amount": 0.7,
     "attachment": 0.4,
     "limit": 2.2,
+    "share": 0.7,
+    "loading": 0.4,
     "cap": 1.9,
     "body": CLAIMS,
     "tail": ph.Pareto(2.5, 1.1),
@@ -109,7 +115,14 @@ VALUES = {
     "parameters": np.array([0.5, 0.8, 0.1, 0.7]),
     "data": np.array([0.5, 1.0, 2.5]),
 }
+# Observed claims compile fastest under a treaty.
+OBSERVED = ph.CompoundRenewal(WAIT, ph.Empirical([0.3, 1.6, 4.0], [5, 4, 1]))
 SPECIAL = {
+    "exponential": {"rate": 2.0},
+    "erlang": {"rate": 2.0},
+    "ruin.running_cost": {"cost": fading},
+    "reinsurance.premium": {"model": OBSERVED, "reinstatement_rate": 0.5},
+    "reinsurance.optimal_retention": {"model": OBSERVED, "objective": spread_less_profit},
     "ruin.probability": {"horizon": 4.0},
     "ruin.simulate": {"horizon": 4.0},
     "ruin.required_capital": {"p": 0.05},
@@ -124,6 +137,7 @@ HOST_SIDE = {
     "load", "match_moments",
     "save", "sweep", *(f"plot.{name}" for name in ph.plot.__all__),
 }  # fmt: skip
+TREATIES = {"reinsurance.ceded", "reinsurance.retained"}
 SIMULATIONS = {
     "aggregate.sample",
     "dividends.simulate",

@@ -16,6 +16,7 @@ RESULT_PATHS = [
     "ruin.probabilities.RuinPaths",
     "dividends.optimum.OptimalBarrier",
     "shot_noise.simulation.Estimate",
+    "reinsurance.retention.OptimalRetention",
 ]
 
 

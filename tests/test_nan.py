@@ -10,7 +10,7 @@ import pytest
 import phjax as ph
 from phjax.model import any_model
 from tests import catalogue
-from tests.catalogue import FUNCTIONS, KEY
+from tests.catalogue import FUNCTIONS, KEY, TREATIES
 from tests.contract import flat_result
 from tests.helpers import CLAIMS, INF, MODEL, WAIT, close, poisson
 
@@ -72,7 +72,11 @@ def takes_any_waits(name):
     return FUNCTIONS[name].rules["model"] is any_model or name == "ruin.adjustment_coefficient"
 
 
-VIEWS = [name for name in FUNCTIONS if "model" in catalogue.arguments_of(name) and name != "ruin.deficit"]
+VIEWS = [
+    name
+    for name in FUNCTIONS
+    if "model" in catalogue.arguments_of(name) and name not in {"ruin.deficit", *TREATIES}
+]
 WALK = [(name, "claims") for name in VIEWS] + [(name, "wait") for name in VIEWS if takes_any_waits(name)]
 # Arguments at which a view takes a short cut: no loading, no discount, no end.
 EDGES = {"premium": [[2.5], [0.5]], "delta": [0.1, 0.0], "horizon": INF}

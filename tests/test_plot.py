@@ -3,7 +3,7 @@ import pytest
 from matplotlib import pyplot
 
 import phjax as ph
-from tests.catalogue import KEY
+from tests.catalogue import KEY, spread_less_profit
 from tests.helpers import close, column, poisson
 
 CLASSICAL = poisson(1, ph.exponential(1))
@@ -90,3 +90,30 @@ def test_grouped_counts_of_the_fitted_law_lie_on_the_diagonal(ax):
     edges = np.append(np.arange(6.0), np.inf)
     found = ph.fit(edges[:-1], 1, upper=edges[1:], weights=-1e4 * np.diff(np.exp(-edges)))
     close(*ph.plot.fit_diagnostics(found)[2].lines[0].get_data(), 1e-5)
+
+
+def test_the_best_retention_sits_at_the_foot_of_the_curve(ax):
+    """The objective is E min(X, M)^2 / 4 + (E(X - M)+ - 1) / 2, less a constant, and is least at M = 1."""
+    ph.plot.retention_curve(CLASSICAL, spread_less_profit, premium=1.5, loading=0.5, ax=ax)
+    curve, bare, best = ax.lines
+    x = curve.get_xdata()
+    close(curve.get_ydata(), -x * np.exp(-x) / 2, 1e-8)
+    close(
+        [bare.get_ydata()[0], best.get_xdata()[0], best.get_ydata()[0]], [0, 1, -np.exp(-1) / 2], 1e-5, 1e-9
+    )
+
+
+def test_the_three_sides_of_a_quota_share(ax):
+    ph.plot.treaty_losses(CLASSICAL, 0.99, retention=0.0, share=0.25, t=np.inf, delta=1.0, ax=ax)
+    for curve, mark, mean in zip(ax.lines[:6:2], ax.lines[1::2], [1, 0.25, 0.75], strict=True):
+        close(curve.get_ydata(), np.exp(-curve.get_xdata() / mean), 1e-7)
+        close(mark.get_xdata(), mean * np.log(100), 1e-8)
+
+
+def test_an_allocation_keeps_its_names_as_text(ax):
+    """Each line is Exp(1), so the total is Erlang(2), and each takes half of its TVaR."""
+    names = ["_b $\\nope$", "007"]
+    portfolio = ph.Portfolio(dict.fromkeys(names, CLASSICAL))
+    ph.plot.allocation(portfolio, 1 - 4 * np.exp(-3), t=np.inf, delta=1.0, ax=ax)
+    assert [label.get_text() for label in ax.get_yticklabels()] == names
+    close([bar.get_width() for bar in ax.patches], [17 / 8] * 2, 1e-7)

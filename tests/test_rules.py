@@ -11,18 +11,19 @@ import pytest
 import phjax as ph
 from phjax._core.arguments import Domain
 from tests import catalogue
-from tests.catalogue import FUNCTIONS, HOST_SIDE, LAWS, ROUGH_LAWS
+from tests.catalogue import FUNCTIONS, HOST_SIDE, LAWS, ROUGH_LAWS, TREATIES
 from tests.contract import is_numeric
 from tests.helpers import MODEL, ROOT, close, python, succeeds
 from tests.signatures import RESULT_PATHS, public_objects
 
 every_function = pytest.mark.parametrize("name", FUNCTIONS)
-VIEWS = [name for name in FUNCTIONS if "." in name and not name.startswith("linalg")]
+VIEWS = [name for name in FUNCTIONS if "." in name and not name.startswith("linalg") and name not in TREATIES]
 RESULTS = [path.rpartition(".")[2] for path in RESULT_PATHS]
 # Each layer may import only those before it.
 LAYERS = [
-    {"_core"}, {"_numerics"}, {"linalg", "inversion"}, {"laws"}, {"model"}, {"counting", "routing"},
-    {"_losses", "_surplus"}, {"renewal", "aggregate", "ruin", "dividends", "shot_noise"},
+    {"_core"}, {"_numerics"}, {"linalg", "inversion"}, {"laws"}, {"model"}, {"book"}, {"portfolio"},
+    {"counting", "routing"}, {"_losses", "_surplus"},
+    {"renewal", "aggregate", "ruin", "dividends", "shot_noise", "reinsurance"},
     {"fitting"}, {"plot", "storage", "sweeping"},
 ]  # fmt: skip
 
@@ -36,7 +37,15 @@ def test_every_public_name_is_accounted_for_and_documented():
     classes = {
         name for name, value in objects.items() if inspect.isclass(value) and not issubclass(value, Warning)
     }
-    assert classes == {*LAWS, *ROUGH_LAWS, "Outline", "CompoundRenewal", "DiscretePhaseType", *RESULTS}
+    assert classes == {
+        *LAWS,
+        *ROUGH_LAWS,
+        "Outline",
+        "CompoundRenewal",
+        "Portfolio",
+        "DiscretePhaseType",
+        *RESULTS,
+    }
     assert set(objects) >= HOST_SIDE
     for name, value in objects.items():
         assert not name.rpartition(".")[2].startswith("_")

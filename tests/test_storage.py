@@ -12,6 +12,7 @@ from tests.catalogue import COUNT, LAWS, ROUGH_LAWS
 from tests.helpers import MODEL, ROOT, STARTS, close, column
 
 VERSION_1 = ROOT / "tests/data/version_1"
+VERSION_4 = ROOT / "tests/data/version_4/portfolio.json"
 IRREGULAR = ph.CompoundRenewal(ph.Gamma(1 / 3, 1e-9), ph.Lomax(2.1, 1e9))
 
 
@@ -20,10 +21,31 @@ def nest(threshold):
     return ph.mixture([0.5, 0.5], [ph.scale(ph.layer(law, 0.5), 2.0), ph.shift(ph.Empirical([1.0]), 0.1)])
 
 
+def treaties(retention):
+    gross = ph.CompoundRenewal(ph.exponential(2.0), ph.Lomax(3.0, 1.0))
+    return ph.Portfolio(
+        {
+            '=1+1 "$x$"\n': ph.reinsurance.ceded(gross, retention=retention, limit=4.0, share=0.5),
+            "007": ph.reinsurance.retained(gross.stationary(), retention=retention),
+            "Sjø": gross,
+        }
+    )
+
+
 OBJECTS = {name: law for name, law in LAWS.items() if name != "Law"} | {
     **ROUGH_LAWS,
     "nest": nest(1.5),
     "batch of nests": jax.vmap(nest)(np.array([1.5, 1.7])),
+    "portfolio": treaties(1.5),
+    "batch of portfolios": jax.vmap(
+        lambda x: ph.Portfolio(
+            {
+                "net": ph.reinsurance.retained(
+                    ph.CompoundRenewal(ph.exponential(x), ph.Gamma(x, x)), retention=x
+                )
+            }
+        )
+    )(np.array([1.5, 2.0])),
     "discrete": COUNT,
     "batch": jax.vmap(lambda rate: ph.CompoundRenewal(ph.erlang(2, rate), LAWS["Gamma"]))(
         np.array([1.0, 2.0])
@@ -93,6 +115,26 @@ def test_version_3_files_open_whole():
     close(found.law.sf(1.5), found.observations.weights[found.observations.lower > 1.5].sum() / 40)
 
 
+def test_version_4_files_open_whole():
+    same(ph.load(VERSION_4), treaties(1.5))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"007"', "7", "distinct texts"),
+        ('"007"', '"Sj\\u00f8"', "distinct texts"),
+        ('"007", ', "", "one length"),
+        ('"share": 0.5', '"share": 50', "share must be"),
+        ('"retention": 1.5', '"retention": null', "numbers alone"),
+    ],
+)
+def test_damaged_portfolios(old, new, message, tmp_path):
+    (tmp_path / "x.json").write_text(VERSION_4.read_text().replace(old, new))
+    with pytest.raises(ValueError, match=message):
+        ph.load(tmp_path / "x.json")
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_byte_order_marks_and_windows_line_ends(encoding, tmp_path):
     text = json.dumps(json.loads((VERSION_1 / "model.json").read_text()), indent=2).replace("\n", "\r\n")
@@ -103,7 +145,7 @@ def test_byte_order_marks_and_windows_line_ends(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 4', "format version 4.*Upgrade"),
+        ('"version": 1', '"version": 5', "format version 5.*Upgrade"),
         ('"version": 1', '"version": "1"', "damaged"),
         ('"phjax"', '"other"', "no phjax file"),
         ("}}", "", "not valid JSON"),

@@ -52,6 +52,7 @@ def moment_system(
 def _in_units(moments: Array) -> tuple[Array, Array]:
     k = len(moments) - 1
     unit = lax.stop_gradient(moments[k] / float(math.factorial(k))) ** (1 / k)
+    unit = jnp.where(unit == 0, 1, unit)  # a layer may be out of every claim's reach
     return moments / unit ** np.arange(k + 1), unit
 
 

@@ -54,10 +54,10 @@ def retention_curve(
     if best.retention < np.inf:
         label = f"best: {best.value:,.5g} at retention {best.retention:,.5g}"
         ax.plot(best.retention, best.value, "o", color=ORANGE, clip_on=False, label=label)
-        # Where little premium is left the objective may soar, and would flatten all the rest.
-        gain = np.nan_to_num(bare, posinf=0, nan=0) - float(best.value)
-        if np.isfinite(bare) and 0 < 2 * gain < ax.get_ylim()[1] - best.value:
-            ax.set_ylim(best.value - gain / 10, best.value + 2 * gain)
+        # With little premium left, or with no cover, the objective may soar and flatten all the rest.
+        rise = values[np.argmax(x)] - float(best.value)
+        if retention is None and 0 < 2 * rise < ax.get_ylim()[1] - best.value:
+            ax.set_ylim(best.value - rise / 10, best.value + 2 * rise)
     if retention is None and best.retention != 0:
         ax.set_xscale("log")
     cover = "" if width is None else f", limit {limit:g}"
