@@ -14,6 +14,8 @@ nav:
       - Ruin: ruin.md
       - Dividends: dividends.md
       - Shot noise: shot-noise.md
+  - Reinsurance: reinsurance.md
+  - Portfolios: portfolios.md
   - jit, vmap, grad and devices: jax.md
   - Plots and files: tools.md
   - Accuracy and limits: accuracy.md

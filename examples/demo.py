@@ -1,4 +1,4 @@
-"""From the Danish fire claims to capital, ruin probabilities and the best dividend barrier."""
+"""From the Danish fire claims to capital, ruin probabilities, the best retention and the best dividend barrier."""
 
 import csv
 import warnings
@@ -11,7 +11,7 @@ from matplotlib import pyplot
 import phjax as ph
 
 ph.enable_x64()
-DRAWS, PREMIUM = 100, 800.0
+DRAWS, PREMIUM, REINSURERS_LOADING = 100, 800.0, 0.5
 
 with (Path(__file__).parent / "data/danish_fire.csv").open() as file:
     dates, losses = zip(*((row["date"], float(row["loss"])) for row in csv.DictReader(file)), strict=True)
@@ -28,9 +28,13 @@ def refits(found):
     return [jax.tree.map(lambda leaf, i=i: leaf[i], laws) for i in range(DRAWS)]
 
 
+def capital(one, premium):
+    return ph.ruin.required_capital(one, 0.005, premium=premium)
+
+
 def figures(claims):
     one = ph.CompoundRenewal(model.wait, claims)
-    return ph.aggregate.quantile(one, 0.995, t=1.0), ph.ruin.required_capital(one, 0.005, premium=PREMIUM)
+    return ph.aggregate.quantile(one, 0.995, t=1.0), capital(one, PREMIUM)
 
 
 resamples = np.random.default_rng(0).choice(losses, (DRAWS, len(losses)))
@@ -60,23 +64,41 @@ print(f"{'years':>7}{'interest':>10}{'mean':>10}{'VaR 99.5%':>11}{'TVaR':>10}{'s
 for row in zip(*(column.ravel() for column in table), strict=True):
     print("{:7.0f}{:10.0%}{:10.0f}{:11.0f}{:10.0f}{:11.1f}".format(*row), flush=True)
 
-figure, axes = pyplot.subplots(2, 3, figsize=(14, 7.5), layout="constrained")
+figure, axes = pyplot.subplots(3, 3, figsize=(14, 11), layout="constrained")
 figure.suptitle("Danish fire claims, 1980 to 1990, in million DKK")
 ph.plot.fit_diagnostics(fit.claims, axes[0])
 ph.plot.loss_distribution(model, 0.995, t=1.0, delta=0.02, ax=axes[1, 0])
 
-loadings, capital, shown = np.array([0.05, 0.1, 0.2, 0.4]), np.linspace(0, 3000, 121), [4, 20, 40, 120]
+loadings, starts, shown = np.array([0.05, 0.1, 0.2, 0.4]), np.linspace(0, 3000, 121), [4, 20, 40, 120]
 premiums = (1 + loadings) * float(model.claims.mean() / model.wait.mean())
-ruin = np.asarray(ph.ruin.probability(model, capital, premium=premiums[:, None]))
-print("\nProbability of ruin by capital, and the best barrier from a capital of 200 at 5%")
-print(f"{'loading':>7}" + "".join(f"{u:10.0f}" for u in capital[shown]) + f"{'barrier':>10}{'dividends':>11}")
-for loading, premium, chances in zip(loadings, premiums, ruin[:, shown], strict=True):
-    best = ph.dividends.optimal_barrier(model, 200.0, premium=premium, delta=0.05)
-    row = "".join(f"{chance:10.4f}" for chance in chances)
-    print(f"{loading:7.0%}{row}{best.barrier:10.0f}{best.value:11.0f}")
+ruin = np.asarray(ph.ruin.probability(model, starts, premium=premiums[:, None]))
+print("\nProbability of ruin by capital")
+print(f"{'loading':>7}" + "".join(f"{u:10.0f}" for u in starts[shown]))
+for loading, chances in zip(loadings, ruin[:, shown], strict=True):
+    print(f"{loading:7.0%}" + "".join(f"{chance:10.4f}" for chance in chances))
+ph.plot.ruin_curves(model, starts, premium=premiums, ax=axes[1, 1])
 
-ph.plot.ruin_curves(model, capital, premium=premiums, ax=axes[1, 1])
-ph.plot.dividend_curve(model, 200.0, premium=premiums[2], delta=0.05, ax=axes[1, 2])
+price = {"premium": PREMIUM, "loading": REINSURERS_LOADING}
+cover = ph.reinsurance.optimal_retention(model, capital, **price)
+net = ph.reinsurance.retained(model, retention=cover.retention)
+print(
+    f"\nAt a reinsurer's loading of {REINSURERS_LOADING:.0%}, a retention of {cover.retention:.1f} needs the least capital"
+)
+print(f"{'':<7}{'premium':>10}{'capital':>10}{'best barrier':>14}{'dividends at 5%':>17}")
+for name, side, premium, ax in (
+    ("gross", model, PREMIUM, axes[1, 2]),
+    ("net", net, cover.premium, axes[2, 2]),
+):
+    needed = capital(side, premium)
+    best = ph.dividends.optimal_barrier(side, needed, premium=premium, delta=0.05)
+    print(f"{name:<7}{premium:10.0f}{needed:10.0f}{best.barrier:14.0f}{best.value:17.0f}", flush=True)
+    ph.plot.dividend_curve(side, needed, premium=premium, delta=0.05, ax=ax).set_title(
+        f"The {name} model, from its capital"
+    )
+print("The gross dividends include the capital above the barrier, which is paid out at once.")
+
+ph.plot.retention_curve(model, capital, **price, ax=axes[2, 0]).set_ylabel("capital for 0.5% ruin")
+ph.plot.treaty_losses(model, retention=cover.retention, t=1.0, ax=axes[2, 1])
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/demo.png", dpi=110)
 print("\nThe figure is in output/demo.png")

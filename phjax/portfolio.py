@@ -61,8 +61,8 @@ class Portfolio(Model):
         for name, line in self.lines.items():
             if not (isinstance(line.wait, PhaseType) and line.wait.order == 1 and line._first_wait is None):
                 raise TypeError(
-                    f"This function takes a portfolio only if all its lines are Poisson, and the line {name!r} "
-                    "is not. Give it phjax.exponential waits, or pass one of portfolio.lines."
+                    f"This function takes a portfolio only if all its lines are Poisson, and the line "
+                    f"{name!r} is not. Give it phjax.exponential waits, or pass one of portfolio.lines."
                 )
         return self._derived("merged", _merged)
 
