@@ -1,4 +1,4 @@
-"""From the Danish fire claims to capital, ruin probabilities, the best retention and the best dividend barrier."""
+"""From the Danish fire claims to capital, ruin probabilities, the best retention and dividends."""
 
 import csv
 import warnings
@@ -81,9 +81,7 @@ ph.plot.ruin_curves(model, starts, premium=premiums, ax=axes[1, 1])
 price = {"premium": PREMIUM, "loading": REINSURERS_LOADING}
 cover = ph.reinsurance.optimal_retention(model, capital, **price)
 net = ph.reinsurance.retained(model, retention=cover.retention)
-print(
-    f"\nAt a reinsurer's loading of {REINSURERS_LOADING:.0%}, a retention of {cover.retention:.1f} needs the least capital"
-)
+print(f"\nAt a reinsurer's loading of {REINSURERS_LOADING:.0%}, the best retention is {cover.retention:.1f}")
 print(f"{'':<7}{'premium':>10}{'capital':>10}{'best barrier':>14}{'dividends at 5%':>17}")
 for name, side, premium, ax in (
     ("gross", model, PREMIUM, axes[1, 2]),

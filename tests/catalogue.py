@@ -63,7 +63,9 @@ def spread_less_profit(net, premium):
 # The value of each argument, by its name.
 VALUES = {
     "model": MODEL,
-    "portfolio": ph.Portfolio({"renewal": MODEL, "poisson": poisson(2.0, ph.exponential(1.5))}),
+    "portfolio": ph.Portfolio(
+        {"b": poisson(0.7, ph.exponential(0.6)), "a": poisson(2.0, ph.exponential(1.5))}
+    ),
     "t": 1.5,
     "delta": 0.1,
     "premium": 1.4,
@@ -116,7 +118,7 @@ VALUES = {
     "data": np.array([0.5, 1.0, 2.5]),
 }
 # Observed claims compile fastest under a treaty.
-OBSERVED = ph.CompoundRenewal(WAIT, ph.Empirical([0.3, 1.6, 4.0], [5, 4, 1]))
+OBSERVED = ph.CompoundRenewal(WAIT, ph.Empirical([0.3, 1.6, 4.0], [6, 3, 1]))
 SPECIAL = {
     "exponential": {"rate": 2.0},
     "erlang": {"rate": 2.0},

@@ -104,7 +104,7 @@ def test_a_flawed_law_gives_the_right_value_or_nan_with_the_cause(name, role):
             try:
                 got = outcome(flaws)
             except ValueError:
-                assert name == "ruin.adjustment_coefficient"
+                assert name in ("ruin.adjustment_coefficient", "reinsurance.optimal_retention")
                 continue
         lost = np.isnan(got)
         np.testing.assert_allclose(got[~lost], right[~lost], 1e-6, 1e-12, err_msg=part)

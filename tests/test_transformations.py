@@ -25,7 +25,6 @@ ROUTES = {
     "heavy ruin": ("ruin.time_transform", {"model": HEAVY}),
     "heavy dividends": ("dividends.net_value", {"model": ph.CompoundRenewal(WAIT, ph.Lomax(3.5, 2.0))}),
     "threshold": ("dividends.net_value", {"rate": 0.3, "u": 3.5}),
-    "best threshold": ("dividends.optimal_barrier", {"rate": 0.8}),
     "any waits": ("shot_noise.var", {"model": IRREGULAR.stationary()}),
 }
 

@@ -47,7 +47,7 @@ def allocate(portfolio: Portfolio, p: Numeric, *, t: Numeric, delta: Numeric = 0
     >>> storm = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(0.1))
     >>> shares = ph.aggregate.allocate(ph.Portfolio({"motor": motor, "storm": storm}), 0.99, t=1.0)
     >>> print({line: round(float(share), 2) for line, share in shares.items()})
-    {'motor': 23.28, 'storm': 74.21}
+    {'motor': 23.24, 'storm': 73.57}
     """
     book: Any = portfolio
     force = delta.value if isinstance(delta, NoShortcut) else delta

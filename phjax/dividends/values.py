@@ -52,7 +52,7 @@ def value(
     >>> print(f"{ph.dividends.value(model, 3.0, 5.0, premium=1.1, delta=0.03):.4f}")
     3.2774
     >>> print(f"{ph.dividends.value(model, 3.0, 5.0, premium=1.1, delta=0.03, rate=0.5):.4f}")
-    0
+    2.9740
     """
     return _values(model, u, b, premium, delta, rate, net=False)
 

@@ -64,14 +64,19 @@ def _traced(arguments: dict[str, Any]) -> dict[str, Any]:
     """The objective as a program, with what it closes over as data, so that compiled code can be kept."""
     has_limit, one = arguments["limit"] is not None, np.ones(())
     function = functools.partial(on_net_model, arguments["objective"])
+    if not jax.sharding.get_abstract_mesh().empty:
+        # Under a mesh, the types in a program say how its values lie on it, which the boundary changes.
+        return arguments | {"objective": Partial(_Replay(function), None)}
     traced = jax.make_jaxpr(function)(arguments["model"], one if has_limit else None, one, one)
     return arguments | {"objective": Partial(_Replay(Program(traced)), list(traced.consts))}
 
 
 class _Replay(NamedTuple):
-    program: Program
+    program: Callable[..., Any]
 
-    def __call__(self, constants: list[Array], *arguments: Any) -> Array:
+    def __call__(self, constants: list[Array] | None, *arguments: Any) -> Array:
+        if constants is None:
+            return self.program(*arguments)
         return self.program(constants, *jax.tree.leaves(arguments))[0]
 
 

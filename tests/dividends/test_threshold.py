@@ -39,7 +39,7 @@ def test_against_a_separate_solver(model, terms, at, expected):
 
 def test_it_nears_the_barrier_as_the_rate_nears_the_premium():
     rates = np.append(1.6 * (1 - np.array([1e-2, 1e-4, 1e-6])), INF)[:, None]
-    found = dividends.value(MODEL, STARTS[:3], 3.0, **TERMS, rate=rates)
+    found = np.asarray(dividends.value(MODEL, STARTS[:3], 3.0, **TERMS, rate=rates))
     close(found[-1], dividends.value(MODEL, STARTS[:3], 3.0, **TERMS))
     assert np.all(abs(found[:-1] / found[-1] - 1) < 2 * (1 - rates[:-1] / 1.6))
 
@@ -63,6 +63,17 @@ def test_other_claims_agree_with_the_matrices():
 
     close(values_and_slopes(general), values_and_slopes(exact), 1e-7)
     close(*(dividends.optimal_barrier(model, 1.0, **TERMS, rate=0.5) for model in (general, exact)), 1e-7)
+
+
+@pytest.mark.thorough
+def test_the_best_threshold_moves_with_the_rate():
+    def best(rate):
+        return np.array(dividends.optimal_barrier(MODEL, 1.0, premium=1.6, delta=0.02, rate=rate))
+
+    slopes = jax.jacfwd(
+        lambda rate: dividends.optimal_barrier(MODEL, 1.0, premium=1.6, delta=0.02, rate=rate)
+    )(0.5)
+    close(slopes, (best(0.50001) - best(0.49999)) / 2e-5, 1e-5)
 
 
 @pytest.mark.parametrize("rate", [1.6, 2.0, [0.5, 1.7], 0.0])
