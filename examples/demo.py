@@ -1,4 +1,4 @@
-"""From the Danish fire claims to capital, ruin probabilities, the best retention and dividends."""
+"""From the Danish fire claims to capital, the best retention and dividends."""
 
 import csv
 import warnings
@@ -11,6 +11,8 @@ from matplotlib import pyplot
 import phjax as ph
 
 ph.enable_x64()
+Path("output").mkdir(exist_ok=True)
+ph.enable_cache("output")  # most of a first run is compilation
 DRAWS, PREMIUM, REINSURERS_LOADING = 100, 800.0, 0.5
 
 with (Path(__file__).parent / "data/danish_fire.csv").open() as file:
@@ -64,39 +66,23 @@ print(f"{'years':>7}{'interest':>10}{'mean':>10}{'VaR 99.5%':>11}{'TVaR':>10}{'s
 for row in zip(*(column.ravel() for column in table), strict=True):
     print("{:7.0f}{:10.0%}{:10.0f}{:11.0f}{:10.0f}{:11.1f}".format(*row), flush=True)
 
-figure, axes = pyplot.subplots(3, 3, figsize=(14, 11), layout="constrained")
-figure.suptitle("Danish fire claims, 1980 to 1990, in million DKK")
-ph.plot.fit_diagnostics(fit.claims, axes[0])
-ph.plot.loss_distribution(model, 0.995, t=1.0, delta=0.02, ax=axes[1, 0])
-
-loadings, starts, shown = np.array([0.05, 0.1, 0.2, 0.4]), np.linspace(0, 3000, 121), [4, 20, 40, 120]
-premiums = (1 + loadings) * float(model.claims.mean() / model.wait.mean())
-ruin = np.asarray(ph.ruin.probability(model, starts, premium=premiums[:, None]))
-print("\nProbability of ruin by capital")
-print(f"{'loading':>7}" + "".join(f"{u:10.0f}" for u in starts[shown]))
-for loading, chances in zip(loadings, ruin[:, shown], strict=True):
-    print(f"{loading:7.0%}" + "".join(f"{chance:10.4f}" for chance in chances))
-ph.plot.ruin_curves(model, starts, premium=premiums, ax=axes[1, 1])
-
 price = {"premium": PREMIUM, "loading": REINSURERS_LOADING}
 cover = ph.reinsurance.optimal_retention(model, capital, **price)
 net = ph.reinsurance.retained(model, retention=cover.retention)
-print(f"\nAt a reinsurer's loading of {REINSURERS_LOADING:.0%}, the best retention is {cover.retention:.1f}")
-print(f"{'':<7}{'premium':>10}{'capital':>10}{'best barrier':>14}{'dividends at 5%':>17}")
-for name, side, premium, ax in (
-    ("gross", model, PREMIUM, axes[1, 2]),
-    ("net", net, cover.premium, axes[2, 2]),
-):
-    needed = capital(side, premium)
-    best = ph.dividends.optimal_barrier(side, needed, premium=premium, delta=0.05)
-    print(f"{name:<7}{premium:10.0f}{needed:10.0f}{best.barrier:14.0f}{best.value:17.0f}", flush=True)
-    ph.plot.dividend_curve(side, needed, premium=premium, delta=0.05, ax=ax).set_title(
-        f"The {name} model, from its capital"
-    )
-print("The gross dividends include the capital above the barrier, which is paid out at once.")
+print(f"\nReinsurance of each claim, at a reinsurer's loading of {REINSURERS_LOADING:.0%}")
+print(f"  gross capital    {capital(model, PREMIUM):6,.0f}")
+print(f"  best retention   {cover.retention:6.1f}, which leaves a premium of {cover.premium:.0f}")
+print(f"  net capital      {cover.value:6,.0f}", flush=True)
 
-ph.plot.retention_curve(model, capital, **price, ax=axes[2, 0]).set_ylabel("capital for 0.5% ruin")
-ph.plot.treaty_losses(model, retention=cover.retention, t=1.0, ax=axes[2, 1])
-Path("output").mkdir(exist_ok=True)
+terms = {"premium": cover.premium, "delta": 0.05}
+best = ph.dividends.optimal_barrier(net, cover.value, **terms)
+print(f"  best barrier     {best.barrier:6,.0f}, with dividends worth {best.value:,.0f} at 5% interest")
+
+figure, axes = pyplot.subplots(2, 3, figsize=(14, 7.5), layout="constrained")
+figure.suptitle("Danish fire claims, 1980 to 1990, in million DKK")
+ph.plot.fit_diagnostics(fit.claims, axes[0])
+ph.plot.retention_curve(model, capital, **price, ax=axes[1, 0]).set_ylabel("capital for 0.5% ruin")
+ph.plot.treaty_losses(model, retention=cover.retention, t=1.0, ax=axes[1, 1])
+ph.plot.dividend_curve(net, cover.value, **terms, ax=axes[1, 2])
 figure.savefig("output/demo.png", dpi=110)
 print("\nThe figure is in output/demo.png")
