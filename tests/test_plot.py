@@ -92,6 +92,7 @@ def test_grouped_counts_of_the_fitted_law_lie_on_the_diagonal(ax):
     close(*ph.plot.fit_diagnostics(found)[2].lines[0].get_data(), 1e-5)
 
 
+@pytest.mark.thorough
 def test_the_best_retention_sits_at_the_foot_of_the_curve(ax):
     """The objective is E min(X, M)^2 / 4 + (E(X - M)+ - 1) / 2, less a constant, and is least at M = 1."""
     ph.plot.retention_curve(CLASSICAL, spread_less_profit, premium=1.5, loading=0.5, ax=ax)

@@ -98,13 +98,24 @@ def test_the_premium_bounds_the_cover_and_dear_cover_is_declined():
     assert optimal_retention(CLASSICAL, lambda _, left: -left, premium=2.0, loading=0.2) == (INF, -2, 2)
 
 
-def test_a_gradient_outside_jit():
-    def retention(loading):
-        return optimal_retention(CLASSICAL, spread_less_profit, premium=1.5, loading=loading).retention
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("model", "wrap"), [(CLASSICAL, lambda f: f), (OBSERVED, jax.jit)], ids=["plain", "jit"]
+)
+def test_a_gradient_in_what_the_objective_closes_over(model, wrap):
+    """With this weight on the variance, the best retention is the loading over twice the weight."""
 
-    close(jax.value_and_grad(retention)(0.5), [1, 2], 1e-4)
+    def retention(loading, weight):
+        def objective(net, premium):
+            return weight * ph.aggregate.var(net, t=1.0) + ph.aggregate.mean(net, t=1.0) - premium
+
+        return optimal_retention(model, objective, premium=4.0, loading=loading).retention
+
+    value, slopes = wrap(jax.value_and_grad(retention, (0, 1)))(0.5, 0.25)
+    close([value, *slopes], [1, 2, -4], 1e-4)
 
 
+@pytest.mark.thorough
 def test_one_retention_serves_every_line():
     portfolio = ph.Portfolio({"small": CLASSICAL, "large": poisson(0.1, ph.exponential(0.1))})
     best = optimal_retention(portfolio, spread_less_profit, premium=3.0, loading=0.5)
