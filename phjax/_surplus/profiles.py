@@ -78,7 +78,7 @@ def profile(found: TransformPassages, farthest: Array) -> Profile:
         terms = windows.terms[..., : n * (n + 2)] / windows.periods[:, None, None]
         unit, columns = plain_window(jnp.asarray(ANCHOR)), terms.swapaxes(0, 1).reshape(terms.shape[1], -1)
         sums = jax.vmap(lambda x: unit.sum_at_one_point(columns, x))(_MIDDLE + _HALF_WIDTH * _POINTS)
-        coefficients = (_FROM_VALUES @ sums.value).reshape(_TERMS, len(terms), -1)
+        coefficients = jnp.matmul(_FROM_VALUES, sums.value).reshape(_TERMS, len(terms), -1)
         errors = sums.error.max(0).reshape(len(terms), -1) + abs(coefficients[-_LAST:]).sum(0)
         table = _Polynomials(windows._replace(terms=None), coefficients, lax.stop_gradient(worst(errors)))
     else:
