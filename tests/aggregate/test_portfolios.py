@@ -35,6 +35,14 @@ def test_poisson_lines_are_one_line_with_mixed_claims(name, first):
     close(function(POISSON, *first, **WHEN), function(MERGED, *first, **WHEN), 1e-7)
 
 
+@pytest.mark.thorough
+def test_the_series_of_the_mgf_takes_lines_that_are_not_poisson():
+    renewal = ph.CompoundRenewal(ph.erlang(2, 1.0), ph.exponential(1.0))
+    portfolio = ph.Portfolio({"poisson": poisson(1.0, ph.exponential(1.0)), "renewal": renewal})
+    # With M(1/2) = 2, the mgfs are exp(t) and, for Erlang(2, 1) waits, 1 + t^2 / 2 - t^3 / 3 + ...
+    close(aggregate.mgf_series(portfolio, 0.5, 3), [1, 1, 1, 1 / 6 + 1 / 2 - 1 / 3])
+
+
 def test_ruin_and_dividends_take_poisson_lines_alone():
     close(ph.ruin.probability(POISSON, [0, 9], premium=10), [0.7, ph.ruin.probability(MERGED, 9, premium=10)])
     close(*(ph.dividends.value(model, 2, 9, premium=10, delta=0.1) for model in (POISSON, MERGED)))
