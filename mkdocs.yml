@@ -41,5 +41,9 @@ plugins:
             show_root_full_path: false
             heading_level: 3
             filters: ["!^_"]
+            extensions: [docs/fence_examples.py]
+exclude_docs: |
+  *.py
+  __pycache__/
 validation:
   anchors: warn

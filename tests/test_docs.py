@@ -92,4 +92,6 @@ def test_the_examples_excuse_no_other_value(computed, printed, corrected, capsys
 def test_the_manual_builds_in_strict_mode(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", str(tmp_path / "site")]
     subprocess.run(command, cwd=ROOT, check=True)
-    assert "optimal_barrier" in (tmp_path / "site/api/index.html").read_text()
+    reference = (tmp_path / "site/api/index.html").read_text()
+    assert "optimal_barrier" in reference
+    assert "<blockquote>" not in reference  # which is what Markdown makes of an unfenced example
