@@ -12,7 +12,7 @@ import sys
 import jax
 
 import phjax as ph
-from benchmarks import aggregate, decisions, depth, false_alarms, fitting, kernels, ruin, scale  # noqa: F401
+from benchmarks import aggregate, arrivals, decisions, depth, false_alarms, fitting, kernels, ruin, scale  # noqa: F401
 from benchmarks.harness import BENCHMARKS
 
 

@@ -5,8 +5,11 @@ from phjax._core.alerts import AccuracyWarning, ConvergenceWarning, FitWarning
 from phjax._core.cache import enable_cache
 from phjax._core.precision import enable_x64
 from phjax.aggregate.moments import Normal
+from phjax.curves import Curve
 from phjax.dividends.optimum import OptimalBarrier
 from phjax.fitting.approximation import Approximation, approximate, match_moments
+from phjax.fitting.arrival_drivers import fit_arrivals
+from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
 from phjax.fitting.bootstrap import bootstrap
 from phjax.fitting.drivers import fit, fit_claims, fit_law
 from phjax.fitting.likelihood import log_likelihood
@@ -34,7 +37,9 @@ from phjax.laws.outline import Outline
 from phjax.laws.pareto import GeneralizedPareto, MatrixPareto, Pareto, Uniform
 from phjax.laws.phase_type import PhaseType
 from phjax.laws.scipy_laws import from_scipy
+from phjax.markov import CompoundMarkov
 from phjax.model import CompoundRenewal
+from phjax.poisson import CompoundPoisson
 from phjax.portfolio import Portfolio
 from phjax.reinsurance.retention import OptimalRetention
 from phjax.ruin.probabilities import RuinPaths
@@ -47,9 +52,14 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "Approximation",
+    "ArrivalsFit",
     "ClaimsFit",
+    "CompoundMarkov",
+    "CompoundPoisson",
     "CompoundRenewal",
     "ConvergenceWarning",
+    "CountsFit",
+    "Curve",
     "DiscretePhaseType",
     "Empirical",
     "Estimate",
@@ -86,6 +96,7 @@ __all__ = [
     "erlang",
     "exponential",
     "fit",
+    "fit_arrivals",
     "fit_claims",
     "fit_law",
     "from_parameters",

@@ -11,23 +11,26 @@ from jax import Array, lax
 
 from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
-from phjax._core.pytree import Immutable, remembered
+from phjax.curves import Curve
 from phjax.laws.screening import Undecided
 from phjax.laws.stacks import Stacks
-from phjax.model import CompoundRenewal
+from phjax.model import Model
 
 
-class Book(Immutable):
+class Book(Model):
     _static = ("names", "places")
     names: tuple[str, ...]
     places: tuple[int, ...]  # of the lines, in the stacks laid end to end
-    timings: tuple[CompoundRenewal, ...]  # the stacks, without their claims
+    timings: tuple[Model, ...]  # the stacks, without their claims
     claims: Any  # `Stacks`, which routing may wrap
     weights: Array | None  # a factor of 1 on each line, in the order of the stacks, for its derivative
 
     @property
-    def stacks(self) -> list[CompoundRenewal]:
-        return [line._with_claims(law) for line, law in zip(self.timings, self._laws.laws, strict=True)]
+    def stacks(self) -> list[Model]:
+        return [
+            line._with_claims(law)._under(self._interest)
+            for line, law in zip(self.timings, self._laws.laws, strict=True)
+        ]
 
     @property
     def _laws(self) -> Any:
@@ -43,14 +46,17 @@ class Book(Immutable):
     def weighted(self, weights: Array) -> "Book":
         return self._unchecked(**self._fields() | {"weights": weights})
 
-    def _with_claims(self, claims: Any, *, is_admitted: bool = False) -> "Book":
-        book = self._unchecked(**self._fields() | {"claims": claims})
-        if is_admitted:
-            remembered(book, "admitted", lambda _: True)
-        return book
+    def _paces(self) -> list[Curve | None]:
+        return [line._pace for line in self.timings]
+
+    def _is_steady(self) -> bool:
+        return all(line._is_steady() for line in self.timings)
+
+    def _has_phase_type_waits(self) -> bool:
+        return all(line._has_phase_type_waits() for line in self.timings)
 
     def _valid(self) -> Array:
-        return each_line(self, CompoundRenewal._valid).all()
+        return each_line(self, lambda line: line._valid()).all()
 
     def _is_batched(self) -> bool:
         return False
@@ -73,11 +79,11 @@ def kinds_of(items: Sequence[Any], *, are_batches: bool = False) -> list[list[in
     return list(kinds.values())
 
 
-def stacked(lines: dict[str, CompoundRenewal], *, is_admitted: bool = False) -> Book:
+def stacked(lines: dict[str, Model], *, is_admitted: bool = False) -> Book:
     def stack(*leaves: Array) -> Array:
         return jnp.stack(leaves) if is_traced(leaves) else jax.device_put(np.stack(leaves))
 
-    models = list(lines.values())
+    models = [line._as_one() for line in lines.values()]
     kinds = kinds_of(models)
     stacks = [jax.tree.map(stack, *(models[i] for i in kind)) for kind in kinds]
     book = Book._unchecked(
@@ -104,7 +110,7 @@ def over_lines(combine: Callable[..., Array]) -> Callable[[Callable[..., Any]], 
 
     def decorate(kernel: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(kernel)
-        def combined(model: CompoundRenewal | Book, *args: Any, **kwargs: Any) -> Any:
+        def combined(model: Model, *args: Any, **kwargs: Any) -> Any:
             if not isinstance(model, Book):
                 return kernel(model, *args, **kwargs)
             results = each_line(model, lambda line: kernel(line, *args, **kwargs))

@@ -1,6 +1,7 @@
 """The generating function of the number of claims, by phase, at many arguments at once.
 
-The arguments lie on the last axis. Each is given as 1 - L, which keeps the digits of a rare claim.
+The arguments lie on the last axis. Each is given as 1 - L, which keeps the digits of a rare claim, and
+for several marks has a row for each.
 """
 
 from typing import NamedTuple
@@ -9,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from phjax._core import control
 from phjax._core.batches import map_in_chunks
 from phjax._core.loops import bounded_for
+from phjax._core.primitives import nan_unless
 from phjax._numerics.exponential import expm
 from phjax._numerics.special import powers
-from phjax.model import Arrivals
+from phjax.arrivals import Arrivals
 
 _TERMS = 20  # in a step with at most one claim to expect, more have a chance below rounding
+_SERIES_TERMS = 15  # for a matrix of norm 1 / 2
 _MOST_SQUARINGS = 48
 _ENTRIES_AT_ONCE = 2**16  # of matrices, to stay in the cache
 
@@ -25,8 +29,13 @@ class Step(NamedTuple):
     defect: Array  # 1 less its row sums
 
     def squared(self) -> "Step":
-        matrix = (self.matrix[:, :, None] * self.matrix[None]).sum(1)
-        return Step(matrix, self.defect + (self.matrix * self.defect[None]).sum(1))
+        return Step(
+            _product(self.matrix, self.matrix), self.defect + (self.matrix * self.defect[None]).sum(1)
+        )
+
+
+def _product(left: Array, right: Array) -> Array:
+    return (left[:, :, None] * right[None]).sum(1)
 
 
 class Counter(NamedTuple):
@@ -41,35 +50,55 @@ class Counter(NamedTuple):
         """With a factor on the matrix, which keeps it in range. The defect is then of no use."""
         n = len(self.chain.T)
         if n == 1:
-            exponent = -self.chain.exits[0] * self.length * complement
+            exponent = -self.length * (self.chain.outflows() * jnp.atleast_2d(complement)).sum(0)
             return Step(jnp.exp(exponent + log_factor)[None, None], -jnp.expm1(exponent)[None])
+        first = self._by_polynomial(complement) if complement.ndim == 1 else self._by_series(complement)
+        first = first._replace(matrix=first.matrix * jnp.exp(log_factor * 0.5**self.squarings))
+        return bounded_for(
+            self.squarings, lambda _, step: step.squared(), first, most=_MOST_SQUARINGS, group_size=8
+        )
+
+    def _by_polynomial(self, complement: Array) -> Step:
+        n = len(self.chain.T)
         more_than = jnp.pad(lax.cumsum(self.coefficients.sum(2), reverse=True)[1:], ((0, 1), (0, 0)))
         table = jnp.concatenate([self.coefficients.reshape(_TERMS, -1), more_than], axis=1).T
         terms = powers(1 - complement, _TERMS).T
         sums = lax.complex(table @ terms.real, table @ terms.imag)
-        factor = jnp.exp(log_factor * 0.5**self.squarings)
-        first = Step(sums[:-n].reshape(n, n, -1) * factor, sums[-n:] * complement)
-        return bounded_for(
-            self.squarings, lambda _, step: step.squared(), first, most=_MOST_SQUARINGS, group_size=8
-        )
+        return Step(sums[:-n].reshape(n, n, -1), sums[-n:] * complement)
+
+    def _by_series(self, complements: Array) -> Step:
+        """A polynomial in several marks would be too long, so each argument has a matrix exponential."""
+        h = nan_unless(self.squarings <= _MOST_SQUARINGS, self.length * 0.5**self.squarings)
+        lost = h * (self.chain.by_mark[..., None] * complements[:, None, None]).sum(0)
+        system, eye = h * self.chain.generator[..., None] - lost, jnp.eye(len(lost))[..., None]
+
+        def horner(tail: Array, degree: Array) -> tuple[Array, None]:
+            return eye + _product(system, tail) / degree, None
+
+        integral = control.scan(horner, eye + 0 * system, jnp.arange(_SERIES_TERMS, 1.0, -1))[0]
+        return Step(eye + _product(system, integral), (integral * lost.sum(1)[None]).sum(1))
 
     def advance(self, row: Array, complement: Array, log_factor: Array) -> tuple[Array, Array]:
         """The rows after the stretch, with the arguments on the first axis, and what their sums lose."""
 
         def piece(rows: Array, complements: Array, log_factors: Array) -> tuple[Array, Array]:
-            matrix, defect = self.step(complements, log_factors)
+            matrix, defect = self.step(complements.T, log_factors)
             return (rows.T[:, None] * matrix).sum(0).T, (rows.T * defect).sum(0)
 
         n = len(self.chain.T)
         return map_in_chunks(
-            piece, (row, complement, log_factor), len(row) if n == 1 else max(64, _ENTRIES_AT_ONCE // n**2)
+            piece, (row, complement.T, log_factor), len(row) if n == 1 else max(64, _ENTRIES_AT_ONCE // n**2)
         )
 
 
 def counter(chain: Arrivals, length: Array) -> Counter:
     if len(chain.T) == 1:
         return Counter(chain, length, jnp.zeros(()), jnp.zeros((_TERMS, 1, 1)))
-    squarings = lax.stop_gradient(jnp.maximum(jnp.ceil(jnp.log2(chain.exits.max() * length)), 0))
+    has_marks = len(chain.by_mark) > 1
+    rate = 4 * abs(chain.T).max() if has_marks else chain.exits.max()
+    squarings = lax.stop_gradient(jnp.maximum(jnp.ceil(jnp.log2(rate * length)), 0))
+    if has_marks:
+        return Counter(chain, length, squarings, jnp.zeros(0))
     circle = np.exp(2j * np.pi * np.arange(_TERMS // 2 + 1) / _TERMS)[:, None, None]
     on_circle = expm((chain.T + circle * chain.jumps) * (length * 0.5**squarings))
     coefficients = jnp.fft.irfft(on_circle.conj(), _TERMS, axis=0)

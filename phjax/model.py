@@ -1,7 +1,7 @@
-"""The compound renewal model, on which all four views work."""
+"""What all models have in common, and the compound renewal model."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,74 +12,94 @@ from phjax._core import limits
 from phjax._core.arguments import NON_NEGATIVE, Numeric, is_traced, parameter
 from phjax._core.devices import builder
 from phjax._core.pytree import Immutable, describe, remembered
+from phjax._core.reports import require_admitted
 from phjax._numerics.exponential import block_triangular
-from phjax._numerics.small import identity
+from phjax.arrivals import Arrivals
+from phjax.curves import Curve
 from phjax.laws.base import Law, require_law
 from phjax.laws.chains import SLACK, SUM_ROUNDINGS
 from phjax.laws.formulas import Formulas
+from phjax.laws.marks import laws_of
 from phjax.laws.outline import mass_at
-from phjax.laws.phase_type import PhaseType, occupation, unchecked_phase_type
+from phjax.laws.phase_type import PhaseType, unchecked_phase_type
 from phjax.laws.residual import equilibrium, residual
 
 # An alpha that falls short of 1 by more than this has a typing error, not a rounding one.
 LARGEST_ATOM = 1e-9
 
-# A `CompoundRenewal` or a `Portfolio` to the caller. The argument's rule hands the kernel the form it needs.
+STEADY_INSTEAD = (
+    "Use phjax.ruin.simulate, phjax.dividends.simulate or phjax.aggregate, which take a rate that varies, "
+    "or let it vary between the regimes of a CompoundMarkov."
+)
+# Any model to the caller. The argument's rule hands the kernel the form it needs.
 ModelLike = Any
-
-
-class Arrivals(NamedTuple):
-    """Claim times as a Markov chain: it starts from `entry`, and after each claim from `restart`."""
-
-    entry: Array
-    T: Array
-    exits: Array
-    restart: Array
-
-    @property
-    def jumps(self) -> Array:
-        """The rates of the transitions that bring a claim."""
-        return jnp.outer(self.exits, self.restart)
-
-    @property
-    def generator(self) -> Array:
-        return self.T + self.jumps
-
-    @property
-    def wait(self) -> Formulas:
-        """The law of the time from one claim to the next."""
-        return Formulas(unchecked_phase_type(self.restart, self.T))
-
-    @property
-    def first_wait(self) -> Formulas:
-        return Formulas(unchecked_phase_type(self.entry, self.T))
-
-    @property
-    def occupation(self) -> Array:
-        """The expected time in each phase of one wait."""
-        return occupation(self.restart, self.T)
-
-    def thinned(self, share: Array) -> "Arrivals":
-        """The times of the claims that are kept, each with this chance."""
-        others = (self.T + (1 - share) * self.jumps) * (1 - identity(self.T))
-        exits = share * self.exits
-        return self._replace(T=others - jnp.diag(others.sum(1) + exits), exits=exits)
-
-    def transposed(self) -> "Arrivals":
-        """The system that a column obeys, written as one for a row that starts from `exits`."""
-        return Arrivals(self.exits, self.T.T, self.restart, self.exits)
 
 
 class Model(Immutable):
     """What the views take."""
 
-    def _as_renewal(self) -> "CompoundRenewal":
-        """The same claims as a renewal model, or else a TypeError that says why they are none."""
+    claims: Any
+    # A curve that was given as `delta` rides in the model, so that grids hold numbers alone.
+    _interest: Curve | None = None
+
+    def _as_one(self) -> "Model":
+        """The same claims as one model of the simplest kind, or else a TypeError that says why not."""
+        return self
+
+    def _arrivals(self) -> Arrivals:
         raise NotImplementedError
+
+    def _claims(self) -> Any:
+        """As `Formulas`, or as `MarkedClaims`."""
+        return proper(self.claims)
+
+    def _long_run_rates(self) -> Array:
+        """Of the claims of each mark."""
+        raise NotImplementedError
+
+    @property
+    def _order(self) -> int:
+        return len(jax.eval_shape(lambda model: model._arrivals().T, self))
+
+    @property
+    def _pace(self) -> Curve | None:
+        return None
+
+    def _paces(self) -> list[Curve | None]:
+        return [self._pace]
+
+    def _is_steady(self) -> bool:
+        """Whether the claims have one long-run rate, and no seasons."""
+        return True
+
+    def _has_phase_type_waits(self) -> bool:
+        return True
 
     def _mapping_claims(self, function: Callable[[Law], Law]) -> Self:
         """The same claim times, with each claim law replaced."""
-        raise NotImplementedError
+        return self._with_claims(function(self.claims))
+
+    def _with_claims(self, claims: Any, *, is_admitted: bool = False) -> Self:
+        model = self._unchecked(**self._fields() | {"claims": claims})
+        if is_admitted:
+            remembered(model, "admitted", lambda _: True)
+        return model
+
+    def _under(self, interest: Curve | None) -> Self:
+        return self if interest is None else self._unchecked(**self._fields() | {"_interest": interest})
+
+    def _derived(self, key: str, build: Callable[[Any], Any]) -> Any:
+        """Another form of the same model, which keeps its tables from call to call."""
+        if self._is_batched():
+            raise ValueError(f"This {type(self).__name__} holds a batch. Map over it with jax.vmap.")
+        if is_traced(self):
+            return build(self)
+        with jax.core.eval_context():
+            self._require_admitted()
+            return remembered(self, key, build)
+
+    def _require_admitted(self) -> None:
+        require_admitted("A function", self)
 
 
 class CompoundRenewal(Model):
@@ -101,8 +121,8 @@ class CompoundRenewal(Model):
     _start: str
 
     def __init__(self, wait: Law, claims: Law, first_wait: Law | None = None) -> None:
-        self.wait, self.claims = _admitted("wait", wait), _admitted("claims", claims)
-        self._first_wait = None if first_wait is None else _admitted("first_wait", first_wait)
+        self.wait, self.claims = admitted("wait", wait), admitted("claims", claims)
+        self._first_wait = None if first_wait is None else admitted("first_wait", first_wait)
         self._age = None
         self._start = "ordinary" if first_wait is None else "delayed"
 
@@ -137,20 +157,11 @@ class CompoundRenewal(Model):
         with jax.ensure_compile_time_eval():
             return self._restarted("aged", jnp.asarray(checked))
 
-    def _as_renewal(self) -> "CompoundRenewal":
-        return self
-
-    def _mapping_claims(self, function: Callable[[Law], Law]) -> Self:
-        return self._unchecked(**self._fields() | {"claims": function(self.claims)})
-
     def _restarted(self, start: str, age: Array | None) -> "CompoundRenewal":
         return self._unchecked(wait=self.wait, claims=self.claims, _first_wait=None, _age=age, _start=start)
 
-    def _with_claims(self, claims: Law, *, is_admitted: bool = False) -> "CompoundRenewal":
-        model = self._unchecked(**self._fields() | {"claims": claims})
-        if is_admitted:
-            remembered(model, "admitted", lambda _: True)
-        return model
+    def _long_run_rates(self) -> Array:
+        return 1 / proper(self.wait).mean()[None]
 
     def _first(self) -> Law:
         return self.first_wait or self.wait
@@ -170,11 +181,16 @@ class CompoundRenewal(Model):
         )
 
     def _valid(self) -> Array:
-        # Claims of zero are meant where a layer or the data put them, and a slip in a phase-type alpha.
-        laws = [self.wait, self._first_wait, self.claims if isinstance(self.claims, PhaseType) else None]
-        atoms = jnp.array([mass_at(Formulas(law).outline, 0.0) for law in laws if law is not None])
+        atoms = jnp.array(
+            [mass_at(Formulas(law).outline, 0.0) for law in (self.wait, self._first_wait) if law]
+        )
         age = jnp.zeros(()) if self._age is None else self._age
-        return super()._valid() & jnp.all(atoms <= SLACK) & NON_NEGATIVE.holds(age)
+        return (
+            super()._valid()
+            & jnp.all(atoms <= SLACK)
+            & are_proper_claims(self.claims)
+            & NON_NEGATIVE.holds(age)
+        )
 
     def __repr__(self) -> str:
         text = describe(
@@ -196,37 +212,67 @@ def _normalised(law: Any) -> Any:
     return law
 
 
-def any_model(name: str, value: Any) -> CompoundRenewal:
+def are_proper_claims(claims: Any) -> Array:
+    """Claims of zero are meant where a layer or the data put them, and a slip in a phase-type alpha."""
+    laws = [law for law in laws_of(claims) if isinstance(law, PhaseType)]
+    return jnp.all(jnp.array([mass_at(Formulas(law).outline, 0.0) for law in laws]) <= SLACK)
+
+
+def require_model(name: str, value: Any) -> Model:
     if not isinstance(value, Model):
         raise TypeError(
-            f"{name} must be a phjax.CompoundRenewal or a phjax.Portfolio, got {value!r:.80}. "
-            "After a fit, pass fit.model."
+            f"{name} must be a phjax.CompoundRenewal, CompoundPoisson, CompoundMarkov or Portfolio, got "
+            f"{value!r:.80}. After a fit, pass fit.model."
         )
-    return value._as_renewal()
+    return value
 
 
-def markov_model(name: str, value: Any) -> CompoundRenewal:
+def any_model(name: str, value: Any) -> Any:
+    return require_model(name, value)._as_one()
+
+
+def steady_model(name: str, value: Any) -> Any:
     model = any_model(name, value)
-    if not model._has_phase_type_waits():
-        culprit = model._first_wait if isinstance(model.wait, PhaseType) else model.wait
+    if not model._is_steady():
+        raise TypeError(f"This function needs a constant rate of claims and no mixing. {STEADY_INSTEAD}")
+    return model
+
+
+def renewal_model(name: str, value: Any, instead: str) -> CompoundRenewal:
+    model = any_model(name, value)
+    if not isinstance(model, CompoundRenewal):
         raise TypeError(
-            f"This function needs phase-type waits, got {type(culprit).__name__} waits. Replace them by "
-            "phjax.approximate(law, order).law, or use moments or simulation, which take any waits."
+            f"This function is defined for renewal models alone, got a {type(value).__name__}. {instead}"
         )
     return model
 
 
-def _admitted(name: str, value: Any) -> Law:
-    law = require_law(name, value)
+def with_phase_type_waits(model: Any) -> Any:
+    if not model._has_phase_type_waits():
+        culprit = model._first_wait if isinstance(model.wait, PhaseType) else model.wait
+        raise TypeError(
+            f"This function needs phase-type waits, got {type(culprit).__name__} waits. Replace them by "
+            "phjax.approximate(law, order).law, or use simulation, or moments at a constant force of "
+            "interest, which take any waits."
+        )
+    return model
+
+
+def markov_model(name: str, value: Any) -> Any:
+    return with_phase_type_waits(steady_model(name, value))
+
+
+def admitted(name: str, value: Any) -> Law:
+    law, is_claim = require_law(name, value), name.startswith("claims")
     if isinstance(law, PhaseType):
         limits.check_size(f"The order of {name}", law.order, limits.MODEL_ORDER, "Use fewer phases.")
         atom = 0 if is_traced(law.alpha) else np.max(1 - np.asarray(law.alpha, float).sum(-1))
         if atom > max(LARGEST_ATOM, SUM_ROUNDINGS * law.order * np.finfo(law.alpha.dtype).eps):
-            meaning = "a claim of zero is no claim" if name == "claims" else "claims cannot arrive together"
+            meaning = "a claim of zero is no claim" if is_claim else "claims cannot arrive together"
             raise ValueError(
                 f"{name} has an atom of {atom:.3g} at zero, but in this model {meaning}. Make alpha sum to 1."
             )
-    elif name != "claims" and Formulas(law).is_rough and not is_traced(law) and not law._is_batched():
+    elif not is_claim and Formulas(law).is_rough and not is_traced(law) and not law._is_batched():
         with jax.core.eval_context():
             if (atom := float(law.cdf(0.0))) > SLACK:
                 raise ValueError(

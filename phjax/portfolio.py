@@ -3,21 +3,20 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from phjax._core import limits
 from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
-from phjax._core.pytree import remembered
-from phjax.book import Book, stacked
+from phjax.book import stacked
 from phjax.laws.base import Law
 from phjax.laws.closure import mixture
 from phjax.laws.families import exponential
 from phjax.laws.mixed import Mixture
 from phjax.laws.phase_type import PhaseType
-from phjax.model import CompoundRenewal, Model, any_model, markov_model
+from phjax.markov import side_by_side
+from phjax.model import CompoundRenewal, Model, any_model, markov_model, require_model, with_phase_type_waits
 
 
 class Portfolio(Model):
@@ -32,9 +31,9 @@ class Portfolio(Model):
 
     _static = ("_names",)
     _names: tuple[str, ...]
-    _models: tuple[CompoundRenewal, ...]
+    _models: tuple[Model, ...]
 
-    def __init__(self, lines: Mapping[str, CompoundRenewal]) -> None:
+    def __init__(self, lines: Mapping[str, Model]) -> None:
         if not isinstance(lines, Mapping):
             raise TypeError(f'lines must be a dict of models, as in {{"fire": model}}, got {lines!r:.80}.')
         if not lines:
@@ -47,40 +46,29 @@ class Portfolio(Model):
                 raise TypeError(
                     f"The line {name!r} is a portfolio. Join two as Portfolio(a.lines | b.lines)."
                 )
-            any_model(f"The line {name!r}", line)
+            require_model(f"The line {name!r}", line)
         self._names, self._models = tuple(map(str, lines)), tuple(lines.values())
 
     @property
-    def lines(self) -> dict[str, CompoundRenewal]:
+    def lines(self) -> dict[str, Model]:
         """The model of each line, in a new dict."""
         return dict(zip(self._names, self._models, strict=True))
 
-    def _as_renewal(self) -> CompoundRenewal:
+    def _as_one(self) -> Model:
         if len(self._models) == 1:
-            return self._models[0]
+            return self._models[0]._as_one()
         for name, line in self.lines.items():
-            if not (isinstance(line.wait, PhaseType) and line.wait.order == 1 and line._first_wait is None):
-                raise TypeError(
-                    f"This function takes a portfolio only if all its lines are Poisson, and the line "
-                    f"{name!r} is not. Give it phjax.exponential waits, or pass one of portfolio.lines."
-                )
+            _in_the_line(name, markov_model, line, remedy=" Only aggregate adds up such lines.")
         return self._derived("merged", _merged)
 
     def _mapping_claims(self, function: Callable[[Law], Law]) -> Self:
         models = tuple(line._mapping_claims(function) for line in self._models)
         return self._unchecked(_names=self._names, _models=models)
 
-    def _derived(self, key: str, build: Any) -> Any:
-        """Another form of the same lines, which keeps its tables from call to call."""
-        if self._is_batched():
-            raise ValueError("This Portfolio holds a batch. Map over it with jax.vmap.")
-        if is_traced(self):
-            return build(self)
-        with jax.core.eval_context():
-            for name, line in self.lines.items():
-                if not line._is_admitted():
-                    raise ValueError(f"The line {name!r} has inadmissible parameters: {line!r}")
-            return remembered(self, key, build)
+    def _require_admitted(self) -> None:
+        for name, line in self.lines.items():
+            if not line._is_admitted():
+                raise ValueError(f"The line {name!r} has inadmissible parameters: {line!r}")
 
     def _valid(self) -> Array:
         return stacked(self.lines)._valid()
@@ -100,9 +88,27 @@ class Portfolio(Model):
         return "Portfolio({" + body.replace("\n", "\n    ") + "\n})"
 
 
-def _merged(portfolio: Portfolio) -> CompoundRenewal:
+def _in_the_line(name: str, rule: Callable[[str, Any], Any], line: Model, remedy: str = "") -> None:
+    try:
+        rule("model", line)
+    except TypeError as error:
+        raise TypeError(f"In the line {name!r}: {error}{remedy}") from None
+
+
+def _is_poisson(line: Model) -> bool:
+    return isinstance(line, CompoundRenewal) and line._first_wait is None and line._order == 1
+
+
+def are_poisson(portfolio: Portfolio) -> bool:
+    lines = [line._as_one() for line in portfolio._models]
+    return all(line._has_phase_type_waits() and _is_poisson(line) for line in lines)
+
+
+def _merged(portfolio: Portfolio) -> Model:
     """Poisson lines together are one, with a mixture of their claims."""
-    lines: Any = portfolio._models
+    lines: Any = [line._as_one() for line in portfolio._models]
+    if not are_poisson(portfolio):
+        return side_by_side(lines, portfolio._valid() if is_traced(portfolio) else jnp.array(True))
     rates, claims = jnp.stack([-line.wait.T[0, 0] for line in lines]), [line.claims for line in lines]
     orders = sum(law.order if isinstance(law, PhaseType) else jnp.inf for law in claims)
     if orders > limits.MODEL_ORDER:
@@ -111,27 +117,20 @@ def _merged(portfolio: Portfolio) -> CompoundRenewal:
     return CompoundRenewal(exponential(rates.sum()), law)
 
 
-def lines_of(model: Model) -> tuple[CompoundRenewal, ...]:
-    return model._models if isinstance(model, Portfolio) else (model._as_renewal(),)
+def lines_of(model: Model) -> tuple[Model, ...]:
+    return model._models if isinstance(model, Portfolio) else (model,)
 
 
-def model_or_portfolio(name: str, value: Any) -> Model:
-    return value if isinstance(value, Portfolio) else any_model(name, value)
-
-
-def any_lines(name: str, value: Any) -> CompoundRenewal | Book:
+def any_lines(name: str, value: Any) -> Any:
     """The rule for a function that adds up the lines of a portfolio."""
     if not isinstance(value, Portfolio):
         return any_model(name, value)
     return value._derived("book", lambda one: stacked(one.lines, is_admitted=not is_traced(one)))
 
 
-def markov_lines(name: str, value: Any) -> CompoundRenewal | Book:
+def markov_lines(name: str, value: Any) -> Any:
     if not isinstance(value, Portfolio):
-        return markov_model(name, value)
+        return with_phase_type_waits(any_model(name, value))
     for key, line in value.lines.items():
-        try:
-            markov_model(name, line)
-        except TypeError as error:
-            raise TypeError(f"In the line {key!r}: {error}") from None
+        _in_the_line(key, markov_lines, line)
     return any_lines(name, value)

@@ -1,28 +1,34 @@
-"""The number of claims N(t), for any waits and any start."""
+"""The number of claims N(t), for any model."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array
 
-from phjax._core import limits
+from phjax._core import control, limits
 from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Numeric, Static, as_array, is_traced, refuse
 from phjax._core.boundary import public
 from phjax._core.grids import over_grid, over_points
 from phjax._core.precision import tiny
 from phjax._core.primitives import as_probability, nan_unless, not_negative
 from phjax._losses import moments
-from phjax._losses.moments_by_matrices import mixing_time
 from phjax._numerics import fourier
 from phjax._numerics.action import expm_action, propagate
+from phjax._numerics.lattice import exponents, undamped
+from phjax.arrivals import Arrivals
+from phjax.book import Book, each_line, over_lines
+from phjax.counting import counter
 from phjax.laws.formulas import Formulas
-from phjax.laws.phase_type import unchecked_phase_type
-from phjax.model import CompoundRenewal, ModelLike, any_model, proper
+from phjax.model import CompoundRenewal, ModelLike, proper
+from phjax.portfolio import any_lines
 
-__all__ = ["count_pmf", "density", "function"]
+__all__ = ["count_pmf", "density", "function", "var"]
 
 _LARGEST_COUNTING_CHAIN = 256  # phases; beyond it the inversion is the cheaper
+_PERIODS = 8  # times the largest count, so that undoing the damping costs about a digit
 # For other waits: what an inversion aims at, and the estimated error that passes.
 _DENSITY_AIM, _DENSITY_ERROR = 1e-10, 1e-8  # relative
 _PMF_AIM, _PMF_ERROR = 1e-12, 1e-9
@@ -44,7 +50,8 @@ def _counts(name: str, value: Any) -> _Counts:
     return _Counts(tuple(counts.astype(int).ravel().tolist()), counts.shape)
 
 
-@public(model=any_model, t=UP_TO_INFINITY, failure=moments.FAILURE)
+@public(model=any_lines, t=UP_TO_INFINITY, failure=moments.FAILURE)
+@over_lines(jnp.sum)
 def function(model: ModelLike, t: Numeric) -> Array:
     """The renewal function E N(t).
 
@@ -52,23 +59,47 @@ def function(model: ModelLike, t: Numeric) -> Array:
     >>> print(f"{ph.renewal.function(model, 10.0):.4f}")
     9.7500
     """
-    counting = model._with_claims(unchecked_phase_type(jnp.ones(1), -jnp.ones((1, 1))))
-    return jnp.where(
-        jnp.isinf(t), jnp.inf, moments.moment(counting, 1, jnp.where(jnp.isinf(t), 0, t), jnp.zeros(()))
-    )
+    if not model._is_steady():
+        return model._arrivals().intensity(t)
+    mean = moments.moment(model, 1, jnp.where(jnp.isinf(t), 0, t), jnp.zeros(()), claims=moments.Units())
+    return jnp.where(jnp.isinf(t), jnp.inf, mean)
 
 
-@public(model=any_model, t=UP_TO_INFINITY, failure=moments.FAILURE)
+@public(model=any_lines, t=UP_TO_INFINITY, failure=moments.FAILURE)
+@over_lines(jnp.sum)
+def var(model: ModelLike, t: Numeric) -> Array:
+    """The variance of N(t).
+
+    >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.exponential(1.0))
+    >>> print(f"{ph.renewal.var(model, 10.0):.4f}")
+    5.0625
+    """
+    if not model._is_steady():
+        chain = model._arrivals()
+        mean = chain.intensity(t)
+        finite = jnp.where(jnp.isinf(mean), 0, mean)
+        return mean if chain.mixing is None else mean + (chain.mixing * finite) ** 2
+    times = jnp.where(jnp.isinf(t), 0, t)
+    found = moments.variance(model, times, jnp.zeros(()), decays=False, claims=moments.Units())
+    return jnp.where(jnp.isinf(t), jnp.inf, found)
+
+
+@public(model=any_lines, t=UP_TO_INFINITY, failure=moments.FAILURE)
+@over_lines(jnp.sum)
 def density(model: ModelLike, t: Numeric) -> Array:
-    """The renewal density: the rate at which claims arrive at time t.
+    """The renewal density: the rate at which claims arrive at time t, and at `inf` the long-run rate.
 
     >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.exponential(1.0))
     >>> print(ph.renewal.density(model, [0.0, float("inf")]).round(6))
     [0. 1.]
     """
+    if not model._is_steady():
+        chain = model._arrivals()
+        rate = chain.exits[0] * chain.pace_at(jnp.where(jnp.isinf(t), 0, t))
+        return jnp.where(jnp.isinf(t), model._long_run_rates()[0], rate)
     if model._has_phase_type_waits():
         chain = model._arrivals()
-        settled = jnp.minimum(t, mixing_time(chain))
+        settled = jnp.minimum(t, chain.mixing_time())
         mass = expm_action(chain.entry, chain.generator, settled, jnp.ones(len(chain.T)))
         return expm_action(chain.entry, chain.generator, settled, chain.exits) / mass
     wait, first, scale = proper(model.wait), proper(model._first()), Formulas(model.wait).scale()
@@ -92,7 +123,7 @@ def density(model: ModelLike, t: Numeric) -> Array:
     return first.law.pdf(t) + over_points(later_claims, t)
 
 
-@public(model=any_model, k=Static(_counts), t=NON_NEGATIVE, failure=moments.FAILURE)
+@public(model=any_lines, k=Static(_counts), t=NON_NEGATIVE, failure=moments.FAILURE)
 def count_pmf(model: ModelLike, k: Numeric, *, t: Numeric) -> Array:
     """P(N(t) = k), where k is a whole number or a concrete array of them.
 
@@ -100,7 +131,34 @@ def count_pmf(model: ModelLike, k: Numeric, *, t: Numeric) -> Array:
     >>> print(ph.renewal.count_pmf(poisson, [0, 1, 2], t=1.0).round(4))
     [0.1353 0.2707 0.2707]
     """
-    counts, levels = np.array(k.values, float).reshape(k.grid_shape), max(k.values, default=0) + 1
+    counts = np.array(k.values, float).reshape(k.grid_shape)
+    if not isinstance(model, Book):
+        return _pmf(model, counts, t)
+    every = np.arange(max(k.values, default=0) + 1.0)
+    tables = each_line(model, lambda line: _pmf(line, every, t[..., None]))
+    return _picked(_convolved(tables), counts)
+
+
+def _picked(table: Array, counts: np.ndarray) -> Array:
+    """From a table with the grid of t and then every count."""
+    places = np.arange(math.prod(table.shape[:-1])).reshape(table.shape[:-1])
+    return as_probability(table.reshape(-1, table.shape[-1])[places, counts.astype(int)])
+
+
+def _convolved(tables: Array) -> Array:
+    levels = tables.shape[-1]
+
+    def add_line(total: Array, table: Array) -> tuple[Array, None]:
+        both = jnp.fft.rfft(total, 2 * levels) * jnp.fft.rfft(table, 2 * levels)
+        return jnp.fft.irfft(both, 2 * levels)[..., :levels], None
+
+    return control.scan(add_line, tables[0], tables[1:])[0]
+
+
+def _pmf(model: Any, counts: np.ndarray, t: Array) -> Array:
+    levels = int(counts.max(initial=0)) + 1
+    if model._has_phase_type_waits() and model._order == 1:
+        return _poisson_pmf(model._arrivals(), counts, t)
     if (
         model._has_phase_type_waits()
         and levels * len((chain := model._arrivals()).T) <= _LARGEST_COUNTING_CHAIN
@@ -110,9 +168,12 @@ def count_pmf(model: ModelLike, k: Numeric, *, t: Numeric) -> Array:
         table = over_points(
             lambda times: propagate(entry, counting, times).reshape(len(times), levels, -1).sum(-1), t
         )
-        return as_probability(
-            table.reshape(-1, levels)[np.arange(t.size).reshape(t.shape), counts.astype(int)]
+        return _picked(table, counts)
+    if not isinstance(model, CompoundRenewal):
+        every = over_grid(
+            lambda time: _by_generating_function(model._arrivals(), time, levels), (t,), rows_at_once=1
         )
+        return _picked(every, counts)
     return over_grid(
         lambda time, ks: _inverted_pmf(model, time, ks),
         (t,),
@@ -120,6 +181,24 @@ def count_pmf(model: ModelLike, k: Numeric, *, t: Numeric) -> Array:
         rows_at_once=8,
         points_at_once=256,
     )
+
+
+def _poisson_pmf(chain: Arrivals, counts: np.ndarray, t: Array) -> Array:
+    """Negative binomial under mixing, in a form that is smooth as that goes to zero."""
+    mean, spread = chain.intensity(t), 0 if chain.mixing is None else chain.mixing**2
+    rising = jnp.append(0, jnp.cumsum(jnp.log1p(spread * jnp.arange(counts.max(initial=0)))))
+    each = jnp.log(jnp.where(mean > 0, mean, 1)) - jnp.log1p(spread * mean)
+    logs = chain.mixed(-mean) + counts * each + rising[counts.astype(int)] - scipy.special.gammaln(counts + 1)
+    return jnp.where(mean > 0, jnp.exp(logs), (counts == 0) * (1 - mean) + (counts == 1) * mean)
+
+
+def _by_generating_function(chain: Arrivals, t: Array, levels: int) -> Array:
+    """Cauchy's formula, on a circle so far inside the unit one that the counts a period on are lost."""
+    size = _PERIODS * levels
+    s = exponents(size)
+    entry = jnp.broadcast_to(chain.entry + 0j, (len(s), len(chain.T)))
+    rows = counter(chain._replace(marks=chain.jumps[None]), t).advance(entry, -jnp.expm1(-s), 0 * s)[0]
+    return undamped(rows.sum(1), levels)
 
 
 def _inverted_pmf(model: CompoundRenewal, t: Array, k: Array) -> Array:

@@ -13,24 +13,44 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from phjax._core import limits
 from phjax._core.adjoints import in_turn
 from phjax._core.arguments import is_traced
 from phjax._core.interpolation import Allowed, Interpolation
 from phjax._core.loops import when_needed
 from phjax._core.primitives import moving_only_if
-from phjax.book import Book
 from phjax.laws.formulas import Formulas
+from phjax.laws.marks import laws_of
+from phjax.laws.phase_type import PhaseType
 from phjax.laws.screening import Undecided, Untabulated, screened
-from phjax.model import CompoundRenewal, markov_model
+from phjax.markov import CompoundMarkov, with_one_long_run
+from phjax.model import Model, markov_model
 from phjax.portfolio import markov_lines
 
 
-def routed_model(name: str, value: Any) -> CompoundRenewal:
+def routed_model(name: str, value: Any) -> Model:
     """The rule for a model whose claims may go to a lattice."""
     return _routed(markov_model(name, value), keeps_smooth=False)
 
 
-def routed_lines(name: str, value: Any) -> CompoundRenewal | Book:
+def surplus_model(name: str, value: Any) -> Model:
+    """The same for ruin and dividends."""
+    model = markov_model(name, value)
+    if not isinstance(model, CompoundMarkov):
+        return _routed(model, keeps_smooth=False)
+    for law in laws_of(model.claims):
+        if not isinstance(law, PhaseType):
+            raise TypeError(
+                "Under Markovian arrivals, or for lines that are not all Poisson, this function needs "
+                f"phase-type claims, got {type(law).__name__} claims. Replace them by "
+                "phjax.approximate(law, order).law, or use phjax.ruin.simulate or phjax.dividends.simulate."
+            )
+    size = model.D0.shape[-1] * sum(law.order for law in laws_of(model.claims))
+    limits.check_size("The order of the chain times that of all its claims", size, limits.ORDER, "Lower one.")
+    return with_one_long_run(model)
+
+
+def routed_lines(name: str, value: Any) -> Model:
     """The same for a sum of claims. A law that is smooth by its type stays at hand, for a forced method."""
     return _routed(markov_lines(name, value), keeps_smooth=True)
 
@@ -50,8 +70,8 @@ def either_way(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """For a kernel behind `routed_model`, in compiled code: the one method or the other."""
 
     @functools.wraps(kernel)
-    def routed(model: CompoundRenewal, *args: Any, **kwargs: Any) -> Any:
-        def run(given: CompoundRenewal, rest: Any, named: Any) -> Any:
+    def routed(model: Model, *args: Any, **kwargs: Any) -> Any:
+        def run(given: Model, rest: Any, named: Any) -> Any:
             return kernel(given, *rest, **named)
 
         # A lattice for each element of a batch at once would exhaust the memory.
@@ -60,7 +80,7 @@ def either_way(kernel: Callable[..., Any]) -> Callable[..., Any]:
         if not isinstance(claims := model.claims, Undecided):
             return run(model, args, kwargs)
 
-        def by_table(given: CompoundRenewal, rest: Any, named: Any) -> Any:
+        def by_table(given: Model, rest: Any, named: Any) -> Any:
             return run(given._with_claims(Undecided(given.claims).table()), rest, named)
 
         needs_table, arguments = claims.needs_table(), (model._with_claims(claims.law), args, kwargs)
@@ -72,9 +92,7 @@ def either_way(kernel: Callable[..., Any]) -> Callable[..., Any]:
     return routed
 
 
-def filled_in(
-    kernel: Callable[[Any], Array], model: CompoundRenewal | Book, *, may_fill: bool = True
-) -> Array:
+def filled_in(kernel: Callable[[Any], Array], model: Model, *, may_fill: bool = True) -> Array:
     """The result by transforms, which has more digits, and where that is NaN the one by lattices."""
     if not isinstance(claims := model.claims, Undecided) or isinstance(claims, Untabulated):
         return kernel(model)

@@ -31,6 +31,10 @@ class Domain:
     allows_complex: bool = False
     shortcut: float | None = None
     is_optional: bool = False
+    alternative: type | None = None  # a pytree that may stand in place of the numbers
+
+    def or_instance_of(self, kind: type) -> "Domain":
+        return replace(self, alternative=kind)
 
     def optional(self) -> "Domain":
         return replace(self, is_optional=True)
@@ -78,6 +82,8 @@ def without_derivatives(tree: Any) -> Any:
 
 def as_array(name: str, value: Numeric, *, allows_complex: bool = False) -> Any:
     """A NumPy array if `value` is concrete, else a tracer, in the working precision."""
+    if hasattr(value, "_only_for"):
+        raise TypeError(f"{name} must be numeric here, got a {type(value).__name__}. {value._only_for}")
     if is_traced(value):
         array: Any = jnp.asarray(value)
     else:

@@ -131,9 +131,7 @@ class _Boundary:
         for value in arguments.values():
             require_admitted(self.title, value)
         with_shortcuts = [name for name, domain in self.domains.items() if domain.shortcut is not None]
-        general = [
-            name for name in with_shortcuts if arguments[name] is not None and not arguments[name].ndim
-        ]
+        general = [name for name in with_shortcuts if getattr(arguments[name], "ndim", None) == 0]
         return Known(is_checked=True, general=tuple(general))
 
     def is_at_hand(self, given: dict[str, Any], arguments: dict[str, Any], known: Known) -> bool:
@@ -143,7 +141,7 @@ class _Boundary:
         frozen = without_derivatives(arguments)
         if not is_traced(arguments) or is_traced(frozen) or not is_unplaced(without_derivatives(given)):
             return False
-        domains = {name: domain for name, domain in self.domains.items() if frozen[name] is not None}
+        domains = {name: domain for name, domain in self.domains.items() if hasattr(frozen[name], "ndim")}
         frozen |= {name: np.asarray(frozen[name]) for name in domains}
         tests = [domain.holds(frozen[name]) for name, domain in domains.items()]
         with jax.core.eval_context():
@@ -163,12 +161,12 @@ def _title(kernel: Callable[..., Any]) -> str:
 
 
 def _admit(name: str, value: Any, rule: Rule | None, x64: bool) -> Any:
-    if isinstance(rule, Domain):
+    if isinstance(rule, Domain) and not isinstance(value, rule.alternative or ()):
         if value is None and rule.is_optional:
             return None
         array = checked(name, value, rule)
         return None if array.ndim == 0 and not is_traced(array) and array == rule.shortcut else array
-    if rule is not None:
+    if rule is not None and not isinstance(rule, Domain):
         value = (rule.check if isinstance(rule, Static) else rule)(name, value)
     if isinstance(value, Immutable):
         if value._is_batched():
@@ -196,6 +194,8 @@ def _enforce(requirement: Requires, arguments: dict[str, Any], given: dict[str, 
         ok = requirement.test(arguments)
         if not is_traced(ok):
             name = requirement.argument
+            if isinstance(arguments[name], Immutable) and not np.all(ok):
+                raise ValueError(f"{name} must be {requirement.expected}, got {given[name]!r}.")
             refuse(
                 name,
                 np.asarray(given[name], float) if arguments[name] is None else arguments[name],

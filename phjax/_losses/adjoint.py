@@ -17,16 +17,18 @@ from jax import Array
 from phjax._core.adjoints import Moving
 from phjax._core.loops import retrace, when_needed
 from phjax._losses import radau
-from phjax._losses.march import MOST_STEPS, Accuracy, March, State, Step, advance, is_unfinished
+from phjax._losses.march import Accuracy, March, State, Step, advance, is_unfinished, only_where
 from phjax._losses.readings import Readings
 from phjax._losses.stages import StageSystem, solve_adjoint
+from phjax._losses.stretches import SAME_TIME
 from phjax._numerics.small import matmul
+from phjax.arrivals import Arrivals
 
 
 class _Adjoint(NamedTuple):
     level: Array
     deviation: Array
-    flux: Array  # the rate of claims at the end, times the cotangent, until the last step has used it
+    flux: Array  # the rates of the marks at the end, times the cotangent, until the last step uses them
     gradient: list[Array]
 
 
@@ -44,10 +46,12 @@ def pull_back(accuracy: Accuracy, moving: Moving, cotangent: Array) -> list[Arra
     march, log_factor = moving.arguments
 
     def seed(final: State) -> _Adjoint:
-        transform = jnp.where(final.finished, jnp.exp(final.log_mass[:-1] + log_factor), jnp.nan)
-        level = jnp.append(cotangent * transform, 0)
-        flux = level * (march.chain.exits @ final.q)
-        return _Adjoint(level=level, deviation=jnp.zeros_like(final.q), flux=flux, gradient=moving.zeros())
+        def scaled(chain: Arrivals, logs: Array) -> Array:
+            return jnp.exp(chain.mixed(logs[:-1]) + log_factor) * jnp.where(final.finished, 1, jnp.nan)
+
+        level = jax.vjp(functools.partial(scaled, march.chain), final.log_mass)[1](cotangent)[0]
+        of_mixing = moving.pull(lambda march, _: scaled(march.chain, final.log_mass), cotangent)
+        return _Adjoint(level, jnp.zeros_like(final.q), level * (march.chain.outflows() @ final.q), of_mixing)
 
     def undo(adjoint: _Adjoint, step: Step) -> _Adjoint:
         return _step_back(moving, adjoint, step, _Read())
@@ -60,7 +64,8 @@ def pull_back_readings(accuracy: Accuracy, moving: Moving, cotangent: Array) -> 
 
     def seed(final: State) -> _Adjoint:
         level = jnp.where(final.finished, 0, jnp.nan) * jnp.ones_like(final.log_mass)
-        return _Adjoint(level, jnp.zeros_like(final.q) + level, jnp.zeros_like(level), moving.zeros())
+        flux = jnp.zeros((len(moving.arguments[0].chain.by_mark), len(level)), level.dtype)
+        return _Adjoint(level, jnp.zeros_like(final.q) + level, flux, moving.zeros())
 
     def undo(adjoint: _Adjoint, step: Step) -> _Adjoint:
         readings: Readings = moving.arguments[1]
@@ -101,7 +106,7 @@ def _back_and_forth(
         march.start(),
         seed,
         lambda adjoint, step: when_needed(step.is_accepted, lambda: undo(adjoint, step), adjoint),
-        most=MOST_STEPS,
+        most=march.most_steps,
     )
     if march.conserved is not None:
         return first.gradient
@@ -117,8 +122,7 @@ def _step_back(moving: Moving, adjoint: _Adjoint, step: Step, read: _Read) -> _A
     of_rates = level * radau.WEIGHTS[:, None] + read.rates
 
     def claims_of(march: March, _: Array) -> tuple[Array, Array]:
-        transform, complement = march.claim_transforms(step.start.tau, step.h, first_order=True)
-        return jnp.where(step.alive, transform, 1), jnp.where(step.alive, complement, 0)
+        return only_where(step.alive, *march.claim_transforms(step.start.tau, step.h, first_order=True))
 
     claims, pull_claims = moving.linearised(claims_of)
     columns = _deviations(
@@ -141,12 +145,13 @@ def _step_back(moving: Moving, adjoint: _Adjoint, step: Step, read: _Read) -> _A
 def _deviations(
     march: March, step: Step, claims: tuple[Array, Array], of_rates: Array, of_rows: Array
 ) -> Array:
-    """The deviation at the stages, times their weights. The level drives it through A 1 = -(1 - L) exits."""
+    """The deviation at the stages, times their weights. The level drives it through A 1 = -(1 - L) D 1."""
     transform, complement = claims
     if len(march.chain.T) == 1:
         return jnp.zeros_like(step.change)
-    forcing = (step.h * of_rates * complement)[:, None] * (step.rate - march.chain.exits[:, None])
-    system = StageSystem(march.chain.transposed(), step.h, transform, -complement * step.rate)
+    gaps = step.rate[:, None] - march.chain.outflows()[..., None]
+    forcing = (step.h * of_rates)[:, None] * (complement[:, :, None] * gaps).sum(1)
+    system = StageSystem(march.chain.transposed(), step.h, transform, -(complement * step.rate).sum(1))
     return solve_adjoint(system, forcing + of_rows, step.tolerance)
 
 
@@ -160,12 +165,30 @@ def _integrand(
 
     def share(march: March, claims: tuple[Array, Array]) -> Array:
         chain, (transform, complement) = march.chain, claims
-        leaving, restarting = (
-            matmul(chain.exits[None], rows)[:, 0],
-            matmul(chain.restart[None], columns)[:, 0],
+        leaving, pace = matmul(chain.outflows(), rows), chain.pace_at(step.start.tau)
+        at_claims = pace * (
+            transform * _across(chain, rows, columns) - complement * leaving * of_rates[:, None]
         )
-        at_claims = leaving * (transform * restarting - complement * of_rates)
-        at_the_end = -jnp.sum(jax.lax.stop_gradient(complement[-1]) * flux).real * march.ends
+        last = jax.lax.stop_gradient(complement[-1])
+        at_the_end = -jnp.sum(last * flux).real * jax.lax.stop_gradient(pace) * march.ends
+        if chain.pace is not None:
+            at_the_end -= jnp.sum(last * of_rates.sum(0)).real * _gain_by_delay(march, step)
         return step.h * (jnp.sum(chain.T * pairs) + jnp.sum(at_claims).real) + at_the_end
 
     return share
+
+
+def _across(chain: Arrivals, rows: Array, columns: Array) -> Array:
+    """p D r, by stage, mark and s."""
+    if chain.marks is None:
+        return matmul(chain.exits[None], rows) * matmul(chain.restart[None], columns)
+    return jnp.stack([(matmul(mark.T, rows) * columns).sum(1) for mark in chain.marks], axis=1)
+
+
+def _gain_by_delay(march: March, step: Step) -> Array:
+    """To first order in the time at which the pace changes, if the step ends there: the claims gained."""
+    frozen = jax.lax.stop_gradient(march.chain)
+    change = march.chain.pace._next_change(step.start.tau) if march.chain.pace is not None else jnp.inf
+    is_reached = (step.start.tau + step.h >= change * SAME_TIME) & (change < march.ends)
+    change = jnp.where(is_reached, change, step.start.tau)
+    return frozen.exits[0] * (frozen.pace_at(step.start.tau) - frozen.pace_at(change)) * change

@@ -12,23 +12,25 @@ from phjax._core.loops import select
 from phjax._core.primitives import batch_any
 from phjax._core.settings import own_settings
 from phjax._core.widths import is_wide
-from phjax._losses.discount import Discount
 from phjax.laws.formulas import Formulas
 
 _MOST_FORWARD = 4  # parameters, whose slopes one by one cost less than a pass back through a quadrature
 
 
 def claim_transforms(
-    claims: Any, discount: Discount, times: Array, s: Array, *, first_order: bool = False
+    claims: Any, factors: Array, s: Array, rows_differ: Array, *, first_order: bool = False
 ) -> tuple[Array, Array]:
-    """L and 1 - L, by time and s. With `first_order`, a second derivative in the force would be wrong."""
-    points = discount.factor(times)[:, None] * s
-    # A loop over the times would cost more than the transforms of a phase-type law do.
-    if not isinstance(claims, Formulas) or claims.phases is not None or is_wide():
-        return claims.transforms(points)
-    return keeping_its_rule(
-        _to_first_order if first_order else _to_any_order, claims, points, discount.force != 0
-    )
+    """L and 1 - L, by factor, mark and s. With `first_order`, a second derivative in the force is wrong."""
+    points = factors[:, None] * s[None]
+
+    def of_mark(law: Any) -> tuple[Array, Array]:
+        # A loop over the times would cost more than the transforms of a phase-type law do.
+        if not isinstance(law, Formulas) or law.phases is not None or is_wide():
+            return law.transforms(points)
+        return keeping_its_rule(_to_first_order if first_order else _to_any_order, law, points, rows_differ)
+
+    transforms, complements = zip(*map(of_mark, claims.marks), strict=True)
+    return jnp.stack(transforms, axis=1), jnp.stack(complements, axis=1)
 
 
 def _row_by_row(claims: Formulas, points: Array, rows_differ: Array) -> tuple[Array, Array]:

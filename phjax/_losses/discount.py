@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax._numerics.special import annuity
+from phjax.curves import Curve
+from phjax.model import Model
 
 _E_FOLDS_PER_STEP = 4.0  # twelve stages follow exp(-4 x) on [0, 1] to rounding
 
@@ -41,3 +43,72 @@ class Discount(NamedTuple):
     def longest_step(self, time: Array) -> Array:
         """Over which a polynomial follows the factor; longer once that has fallen, and matters less."""
         return (_E_FOLDS_PER_STEP + jnp.maximum(self.force, 0) * time) / abs(self.force)
+
+    def around(self, time: Array) -> "Discount":
+        """The constant force that holds from this time to the next change."""
+        return self
+
+    def next_change(self, time: Array) -> Array | float:
+        return jnp.inf
+
+    def e_folds(self, t: Array) -> Array:
+        """Between the greatest and the least factor up to t."""
+        return abs(self.force) * t
+
+
+class Stretch(NamedTuple):
+    """A constant force from a time at which the factor has fallen by so many e-folds."""
+
+    force: Array
+    start: Array
+    fallen: Array
+
+    def factor(self, time: Array) -> Array:
+        return jnp.exp(-self.fallen - self.force * (time - self.start))
+
+
+class CurveDiscount(NamedTuple):
+    """A force that changes at given times. Its methods are those of `Discount`."""
+
+    curve: Curve
+
+    def factor(self, time: Array) -> Array:
+        return jnp.exp(-self.curve._integral(time))
+
+    def extremes(self, t: Array) -> tuple[Array, Array]:
+        curve = self.curve
+        times = jnp.broadcast_to(curve.times, t.shape + curve.times.shape)
+        if curve.period is not None:
+            # They lie in the first period, or in the last whole one, or after that.
+            last = jnp.floor(t / curve.period)[..., None] * curve.period
+            times = jnp.concatenate([times, times + jnp.maximum(last - curve.period, 0), times + last], -1)
+        factors = self.factor(jnp.concatenate([jnp.minimum(times, t[..., None]), t[..., None]], axis=-1))
+        return factors.min(-1), factors.max(-1)
+
+    def horizon(self, t: Array, e_folds: float) -> Array:
+        curve = lax.stop_gradient(self.curve)
+        left, force = jnp.maximum(e_folds - curve._levels[-1], 0), curve.values[-1]
+        falls = (force > 0) & (curve.period is None)
+        limit = jnp.where(falls, curve.times[-1] + left / force, jnp.where(jnp.isinf(t), 0, jnp.inf))
+        return jnp.where(t > limit, limit, t)
+
+    def longest_step(self, time: Array) -> Array:
+        force, _, fallen = self.around(time)
+        return (_E_FOLDS_PER_STEP + jnp.where(force > 0, jnp.maximum(fallen, 0), 0)) / abs(force)
+
+    def around(self, time: Array) -> Stretch:
+        return Stretch(self.curve._at(time), time, self.curve._integral(time))
+
+    def next_change(self, time: Array) -> Array:
+        return self.curve._next_change(time)
+
+    def e_folds(self, t: Array) -> Array:
+        least, greatest = self.extremes(t)
+        return jnp.log(greatest / least)
+
+
+AnyDiscount = Discount | CurveDiscount
+
+
+def discount_of(model: Model, delta: Array) -> AnyDiscount:
+    return Discount(delta) if model._interest is None else CurveDiscount(model._interest)

@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from phjax._core.adjoints import Moving, with_adjoint
 from phjax._core.primitives import with_value
-from phjax._losses.discount import Discount
+from phjax._losses.discount import AnyDiscount, discount_of
 from phjax._losses.process import Process, process_of
 from phjax._losses.protocol import Bounds, Totals
 from phjax._losses.survey import Outlook, survey
 from phjax.book import Book, kinds_of
-from phjax.model import CompoundRenewal
+from phjax.model import Model
 
 _ALMOST_ONE = 1 - 2.0**-53  # keeps the log of the chance of no claim finite
 
@@ -33,7 +33,7 @@ class Line(NamedTuple):
 
 class Lines(NamedTuple):
     stacks: tuple[Line, ...]  # a batch for each kind
-    discount: Discount
+    discount: AnyDiscount
     t: Array
 
     def each(self, function: Callable[..., Any], *columns: Array) -> Any:
@@ -98,13 +98,13 @@ class Lines(NamedTuple):
         return none @ self.each(lambda line: line.process.density_near_zero(x))
 
 
-def losses_of(model: CompoundRenewal | Book, t: Array, delta: Array) -> Process | Lines:
+def losses_of(model: Model, t: Array, delta: Array) -> Process | Lines:
     if not isinstance(model, Book):
         return process_of(model, t, delta)
 
-    def line(one: CompoundRenewal, weight: Array | None) -> Line:
+    def line(one: Model, weight: Array | None) -> Line:
         found = Line(process_of(one, t, delta), weight)
-        return found if found.process.claims.table is None else Line(found.moving, None)
+        return Line(found.moving, None) if found.process.claims.is_tabulated else found
 
     weights: Any = [None] * len(model.timings) if model.weights is None else model.by_stack(model.weights)
     stacks = [jax.vmap(line)(*pair) for pair in zip(model.stacks, weights, strict=True)]
@@ -113,7 +113,7 @@ def losses_of(model: CompoundRenewal | Book, t: Array, delta: Array) -> Process 
         jax.tree.map(lambda *parts: jnp.concatenate(parts), *(stacks[i] for i in kind))
         for kind in kinds_of(stacks, are_batches=True)
     ]
-    return Lines(tuple(joined), Discount(delta), t)
+    return Lines(tuple(joined), discount_of(model, delta), t)
 
 
 def _log_none(any_claim: Array) -> Array:

@@ -1,7 +1,7 @@
 """The Laplace transform of the discounted claims Z(t), from Wang's (2010) differential system.
 
-The row p(tau) = E[exp(-s Z(tau)); phase] solves p' = p (T + L(s v(tau)) exits restart), where v is
-the discount factor. With many claims p spins and shrinks quickly, so each step factors out exp of
+The row p(tau) = E[exp(-s Z(tau)); phase] solves p' = p (T + sum of L(s v(tau)) D) over the marks,
+where v is the discount factor. With many claims p spins and shrinks quickly, so each step factors out exp of
 the integral of -(1 - L) times the present claim rate. What is left varies slowly, and the number of
 steps hardly depends on the number of claims.
 """
@@ -10,19 +10,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from phjax._core.loops import bounded_while, select
 from phjax._core.precision import epsilon
 from phjax._losses import radau
 from phjax._losses.claim_transforms import claim_transforms
-from phjax._losses.discount import Discount
+from phjax._losses.discount import AnyDiscount
 from phjax._losses.stages import MOST_SWEEPS, Stages, StageSystem, collocate
+from phjax._losses.stretches import most_changes, next_change
 from phjax._numerics.small import magnitude, matmul
-from phjax.laws.formulas import Formulas
-from phjax.model import Arrivals
+from phjax.arrivals import Arrivals
 
-MOST_STEPS = 1536
+_MOST_STEPS = 1536  # and one for each change of a curve
 
 # Step sizes. The first two resolve what only a derivative would excite: phases that are not in use.
 _FIRST_STEP = 2.5  # in mean visits to the fastest phase
@@ -68,7 +69,7 @@ class Step(NamedTuple):
     h: Array
     is_accepted: Array
     alive: Array  # the s that are still followed
-    rate: Array  # of claims; (1 - L) times it is factored out
+    rate: Array  # of claims, by mark; (1 - L) times it is factored out
     shift: Array  # h times the rate factored out, at the stages
     mass_rate: Array  # h times the rate of change of the mass that remains
     change: Array  # q at the stages, less q at the start
@@ -79,8 +80,8 @@ class March(NamedTuple):
     """The system at a vector of s, each followed up to its own end."""
 
     chain: Arrivals
-    claims: Formulas
-    discount: Discount
+    claims: Any
+    discount: AnyDiscount
     s: Array
     ends: Array
     conserved: Array | None = None  # the chain's right null vector, if that is not all ones
@@ -94,6 +95,10 @@ class March(NamedTuple):
     @property
     def rates(self) -> Array:
         return lax.stop_gradient(abs(jnp.diagonal(self.chain.T)))
+
+    @property
+    def most_steps(self) -> int:
+        return _MOST_STEPS + most_changes(self.chain, self.discount)
 
     def start(self) -> State:
         mass, zero = self.chain.entry @ self.weights, jnp.zeros(())
@@ -113,10 +118,10 @@ class March(NamedTuple):
         return jnp.minimum(jnp.maximum(_FIRST_STEP / self.rates.max(), _GROWTH * tau), by_discount)
 
     def claim_transforms(self, tau: Array, h: Array, *, first_order: bool = False) -> tuple[Array, Array]:
-        """L and 1 - L, by stage and s."""
-        return claim_transforms(
-            self.claims, self.discount, tau + h * radau.NODES, self.s, first_order=first_order
-        )
+        """L and 1 - L, by stage, mark and s."""
+        local = self.discount.around(tau)
+        factors = local.factor(tau + h * radau.NODES)
+        return claim_transforms(self.claims, factors, self.s, local.force != 0, first_order=first_order)
 
 
 class Pass(NamedTuple):
@@ -141,20 +146,21 @@ def run(
         return Pass(state, record(step, now.outputs))
 
     return bounded_while(
-        lambda now: is_unfinished(now.state), recorded, Pass(march.start(), outputs), most=MOST_STEPS
+        lambda now: is_unfinished(now.state), recorded, Pass(march.start(), outputs), most=march.most_steps
     )
 
 
 def advance(march: March, accuracy: Accuracy, state: State) -> tuple[State, Step]:
     """Attempt one step, take it if it is accurate, and choose the size of the next attempt."""
-    left = jnp.max(march.ends) - state.tau
-    is_last = state.h * _STRETCH >= left
-    h, weight = jnp.where(is_last, left, state.h), _importance(state, march.s, accuracy.last_is_reference)
+    end, change = jnp.max(march.ends), next_change(march.chain, march.discount, state.tau)
+    stop = jnp.where(change < end, change, end)
+    reaches = state.h * _STRETCH >= stop - state.tau
+    h, weight = jnp.where(reaches, stop - state.tau, state.h), _importance(march, state, accuracy)
     transform, complement = march.claim_transforms(state.tau, h)
     alive = (weight > 0) & (state.tau <= march.ends)
-    broken = alive & ~jnp.all(jnp.isfinite(complement), axis=0)
+    broken = alive & ~jnp.all(jnp.isfinite(complement), axis=(0, 1))
     alive &= ~broken
-    claims = jnp.where(alive, transform, 1), jnp.where(alive, complement, 0)
+    claims = only_where(alive, transform, complement)
     step, stages = _attempt(march, state, h, claims, alive, accuracy.stages / weight)
 
     aim: Array | float = accuracy.step
@@ -165,17 +171,27 @@ def advance(march: March, accuracy: Accuracy, state: State) -> tuple[State, Step
     q, log_gain = _end_of(step, march.weights, is_accepted)
     log_mass = jnp.where(broken, jnp.nan, state.log_mass + jnp.where(weight > 0, log_gain, _VANISHED))
     h = lax.stop_gradient(h)
-    following = select(
-        is_accepted, State(tau=state.tau + h, h=h, q=q, log_mass=log_mass, finished=is_last), state
+    is_cut = reaches & (change < end)
+    tau = (
+        jnp.where(is_cut, change, state.tau + h)
+        if most_changes(march.chain, march.discount)
+        else state.tau + h
     )
+    following = select(is_accepted, State(tau, h, q, log_mass, finished=reaches & ~is_cut), state)
 
     most = jnp.where(stages.sweeps > MOST_SWEEPS - _SPARE_SWEEPS, 1, _MOST_FACTOR)
     factor = jnp.clip(_SAFETY * excess ** (-1 / radau.STAGES), _LEAST_FACTOR, most)
     start = state._replace(log_mass=jnp.where(alive, state.log_mass, log_mass))
+    # A step that a change cut short says nothing against the size that was planned.
+    h = jnp.maximum(h * factor, jnp.where(is_cut & (factor >= 1), state.h, 0))
     return (
-        following._replace(h=jnp.minimum(h * factor, march.longest_step(following.tau))),
+        following._replace(h=jnp.minimum(h, march.longest_step(lax.stop_gradient(following.tau)))),
         step._replace(start=start, is_accepted=is_accepted),
     )
+
+
+def only_where(alive: Array, transform: Array, complement: Array) -> tuple[Array, Array]:
+    return jnp.where(alive, transform, 1), jnp.where(alive, complement, 0)
 
 
 def _attempt(
@@ -183,26 +199,26 @@ def _attempt(
 ) -> tuple[Step, Stages]:
     """Solve the stage equations, with the rate of claims at the start factored out."""
     chain, w, q, (transform, complement) = march.chain, march.weights, state.q, claims
-    # Summing rows gives d(mass)/d(tau) = -(1 - L) (q . exits) (restart . w), free of cancellation.
-    outflow, sizes = chain.exits * (chain.restart @ w), lax.stop_gradient(magnitude(q))
+    # Summing rows gives d(mass)/d(tau) = -(1 - L) (q . outflow) for each mark, free of cancellation.
+    outflows, sizes = chain.outflows(w), lax.stop_gradient(magnitude(q))
     noise = _STAGE_ROUNDINGS * epsilon() * (sizes.sum(0) + lax.stop_gradient(h) * (march.rates @ sizes))
     tolerance = jnp.where(alive, noise + aim * sizes.sum(0), jnp.inf)
     if len(w) == 1:
-        rate, mass_rate = outflow[0] / w[0], jnp.zeros_like(complement)
+        rate, mass_rate = outflows / w[0] * chain.pace_at(state.tau), jnp.zeros_like(complement[:, 0])
         stages = Stages(mass_rate[:, None], alive, jnp.array(0))
     else:
         # Near a zero of the mass the rate is meaningless, and any shift is as exact as another.
-        rate = lax.stop_gradient((outflow @ q) / jnp.maximum(abs(w) @ sizes / _SOUND_MASS, 1) ** 2)
-        stages = collocate(StageSystem(chain, h, transform, -complement * rate), q, tolerance)
+        rate = lax.stop_gradient((outflows @ q) / jnp.maximum(abs(w) @ sizes / _SOUND_MASS, 1) ** 2)
+        stages = collocate(StageSystem(chain, h, transform, -(complement * rate).sum(1)), q, tolerance)
         rows = q + stages.change
-        mass_rate = h * complement * (rate * matmul(w[None], rows) - matmul(outflow[None], rows))[:, 0]
+        mass_rate = h * (complement * (rate * matmul(w[None], rows) - matmul(outflows, rows))).sum(1)
     step = Step(
         start=state,
         h=h,
         is_accepted=jnp.array(False),
         alive=alive,
         rate=rate,
-        shift=-h * complement * rate,
+        shift=-h * (complement * rate).sum(1),
         mass_rate=mass_rate,
         change=jnp.where(alive, stages.change, 0),
         tolerance=tolerance,
@@ -234,17 +250,21 @@ def _end_of(step: Step, weights: Array, is_accepted: Array) -> tuple[Array, Arra
     return moved / mass, log_gain
 
 
-def _importance(state: State, s: Array, last_is_reference: bool) -> Array:
+def _importance(march: March, state: State, accuracy: Accuracy) -> Array:
     """How much an error in each s matters, from 1 down to 0 for a transform that has vanished."""
-    level = lax.stop_gradient(state.log_mass.real + jnp.log(magnitude(state.q).sum(0)))
-    frozen = lax.stop_gradient(s)
+    chain, state = lax.stop_gradient((march.chain, state))
+    level = chain.mixed(state.log_mass).real + jnp.log(magnitude(state.q).sum(0))
+    weight = _by_level(level, lax.stop_gradient(march.s), len(state.q), accuracy.last_is_reference)
+    # A mixed transform falls as a power of the one that is followed here, and so never vanishes.
+    return weight if chain.mixing is None else jnp.maximum(weight, np.exp(_BESIDE_REFERENCE))
+
+
+def _by_level(level: Array, s: Array, phases: int, last_is_reference: bool) -> Array:
     if last_is_reference:
         below = jnp.minimum(level - level[-1], 0)
         weight = jnp.where(below > _BESIDE_REFERENCE, jnp.exp(below), 0)
-        return jnp.where(frozen.imag == 0, jnp.maximum(weight, _FOR_A_BOUND) * ~jnp.isnan(level), weight)
+        return jnp.where(s.imag == 0, jnp.maximum(weight, _FOR_A_BOUND) * ~jnp.isnan(level), weight)
     # Off the real axis a tiny transform is what is left as phases cancel, and has absolute accuracy only.
-    relative = (frozen.imag == 0) | (len(state.q) == 1)
+    relative = (s.imag == 0) | (phases == 1)
     absolute = jnp.where(level > _CANCELLED, jnp.exp(jnp.minimum(level - _ABSOLUTE, 0)), 0)
-    return jnp.where(frozen.real < 0, 1.0, jnp.where(relative, level > _UNDERFLOW, absolute)) * ~jnp.isnan(
-        level
-    )
+    return jnp.where(s.real < 0, 1.0, jnp.where(relative, level > _UNDERFLOW, absolute)) * ~jnp.isnan(level)

@@ -9,18 +9,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from phjax._core import control
-from phjax._losses.discount import Discount
-from phjax.model import CompoundRenewal, proper
+from phjax._losses.discount import discount_of
+from phjax._losses.draws import Draw, source_of
+from phjax.model import Model
 
 State = TypeVar("State")
 
 # Anything discounted by exp(-NEGLIGIBLE) is lost in the rounding of what came before.
 NEGLIGIBLE = 45.0
 _DRAWS_AT_ONCE, _MOST_CLAIMS_AT_ONCE = 16_384, 256
+_FOR_THE_START = 2**31 - 1  # folded into the key; a small number would repeat one of its splits
 
 
 class _Run(NamedTuple):
     key: Array
+    memory: Any
     paths: Any
 
 
@@ -30,7 +33,7 @@ class _Sum(NamedTuple):
 
 
 def run_paths(
-    model: CompoundRenewal,
+    model: Model,
     key: Array,
     shape: tuple[int, ...],
     state: State,
@@ -45,28 +48,27 @@ def run_paths(
     grid = (1,) * (jax.tree.leaves(state)[0].ndim - len(shape))
     batch = max(1, min(_MOST_CLAIMS_AT_ONCE, _DRAWS_AT_ONCE // max(math.prod(shape), 1)))
 
-    def draw(law: Any, key: Array, count: int) -> Array:
-        return proper(law).sample(key, (count, *shape)).reshape(count, *shape, *grid)
-
     def one_claim(state: State, drawn: tuple[Array, Array]) -> tuple[State, None]:
         alive = running(state)
         return jax.tree.map(lambda new, old: jnp.where(alive, new, old), step(state, *drawn), state), None
 
-    def claims_after(wait: Any, count: int, run: _Run) -> _Run:
+    def claims_from(draw: Draw, count: int, run: _Run) -> _Run:
         key, for_waits, for_claims = jax.random.split(run.key, 3)
-        drawn = draw(wait, for_waits, count), draw(model.claims, for_claims, count)
-        return _Run(key, control.scan(one_claim, run.paths, drawn)[0])
+        memory, *drawn = draw(run.memory, for_waits, for_claims, count)
+        drawn = [part.reshape(count, *shape, *grid) for part in drawn]
+        return _Run(key, memory, control.scan(one_claim, run.paths, drawn)[0])
 
-    run, valid = _Run(key, state), model._valid()
-    if model.first_wait is not None:
-        run = claims_after(model.first_wait, 1, run)
+    source = source_of(model, jax.random.fold_in(key, _FOR_THE_START), shape)
+    run, valid = _Run(key, source.memory, state), model._valid()
+    if source.first_draw is not None:
+        run = claims_from(source.first_draw, 1, run)
     return control.while_loop(
-        lambda run: valid & jnp.any(running(run.paths)), lambda run: claims_after(model.wait, batch, run), run
+        lambda run: valid & jnp.any(running(run.paths)), lambda run: claims_from(source.draw, batch, run), run
     ).paths
 
 
 def discounted_sum(
-    model: CompoundRenewal,
+    model: Model,
     key: Array,
     shape: tuple[int, ...],
     t: Array,
@@ -77,7 +79,9 @@ def discounted_sum(
 
     def step(path: _Sum, wait: Array, claim: Array) -> _Sum:
         time = path.time + wait
-        return _Sum(time, path.total + jnp.where(time > t, 0, claim * Discount(delta).factor(time - origin)))
+        return _Sum(
+            time, path.total + jnp.where(time > t, 0, claim * discount_of(model, delta).factor(time - origin))
+        )
 
     zeros = jnp.zeros(shape + jnp.broadcast_shapes(t.shape, delta.shape))
     return run_paths(

@@ -1,25 +1,27 @@
-"""The claims of a renewal model up to one horizon, as `Losses` for the distribution solver."""
+"""The claims of one model up to one horizon, as `Losses` for the distribution solver."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax._core.adjoints import with_adjoint
+from phjax._core.loops import when_needed
 from phjax._core.primitives import as_probability, nan_unless
-from phjax._losses import adjoint
-from phjax._losses.discount import Discount
+from phjax._losses import adjoint, moments_by_pieces
+from phjax._losses.discount import AnyDiscount, Discount, discount_of
 from phjax._losses.march import Accuracy, March, run
-from phjax._losses.moments_by_matrices import SETTLED, moment_system
+from phjax._losses.moments_by_matrices import SETTLED, in_units, moment_system
 from phjax._losses.protocol import Bounds, Totals
+from phjax._losses.stretches import Piece, discounted_times, over_pieces
 from phjax._losses.survey import Outlook, outlook, survey
 from phjax._numerics.action import propagate
 from phjax._numerics.exponential import block_triangular, expm
 from phjax._numerics.small import identity
-from phjax.laws.formulas import Formulas
-from phjax.model import Arrivals, CompoundRenewal, proper
+from phjax.arrivals import Arrivals
+from phjax.model import Model
 
 # Claims discounted by more than exp(-FORGOTTEN) add nothing, however heavy their tail.
 FORGOTTEN = 500.0
@@ -32,8 +34,8 @@ _NEAR_ZERO = 1e-6
 
 class Process(NamedTuple):
     chain: Arrivals
-    claims: Formulas
-    discount: Discount
+    claims: Any  # `Formulas` or `MarkedClaims`
+    discount: AnyDiscount
     t: Array
 
     def log_transform(self, s: Array, reference: Array | None = None) -> Array:
@@ -55,59 +57,111 @@ class Process(NamedTuple):
 
     def totals(self, with_mean: bool) -> Totals:
         """This alone takes a vector of horizons too."""
-        (chain, positive), endless, zero = self._above_zero(), jnp.isinf(self.t), jnp.zeros(())
-        # From each phase, both the chance of a claim and the discounted count solve a system of one form.
-        first_claim = block_triangular(zero[None, None], chain.exits[None], chain.T.T).T
-        counting = moment_system(self.chain, jnp.ones(2), self.discount.force, zero)
-        spans = jnp.stack([jnp.where(endless, 0, self.t), self.discount.horizon(self.t, SETTLED)])
-        systems = jnp.stack([first_claim, counting])
+        chain, claims = self._above_zero(), self.claims
+        means = claims.by_mark(lambda law: law.mean() if with_mean else jnp.zeros(()))
+        is_infinite = jnp.any(jnp.isinf(means) & (len(means) == 1 or self.chain.occurs))
+        means = jnp.where(jnp.isinf(means), 1, means)
+        if chain.is_steady and isinstance(self.discount, Discount):
+            chance, mean = self._at_a_constant_force(chain, means, self.discount)
+        else:
+            chance, mean = self._any_claim(chain), self._mean(means) if with_mean else jnp.zeros_like(self.t)
+        may_claim = self.t > 0 if chain.is_steady else self.chain.intensity(self.t) > 0
+        if chain.is_steady:
+            chance = jnp.where(jnp.isinf(self.t), self._any_claim_ever(chain), as_probability(chance))
+        return Totals(chance, mean, has_mean=~(is_infinite & may_claim), is_unbounded=may_claim)
+
+    def _at_a_constant_force(self, chain: Arrivals, means: Array, discount: Discount) -> tuple[Array, Array]:
+        # From each phase, both the chance of a claim and the discounted mean solve a system of one form.
+        unit = means[0] if len(means) == 1 else in_units(jnp.column_stack([means, means]))[1]
+        moments = (
+            jnp.ones((1, 2)) if len(means) == 1 else jnp.column_stack([jnp.ones_like(means), means / unit])
+        )
+        systems = jnp.stack(
+            [_first_claim(chain), moment_system(self.chain, moments, discount.force, jnp.zeros(()))]
+        )
+        spans = jnp.stack([jnp.where(jnp.isinf(self.t), 0, self.t), discount.horizon(self.t, SETTLED)])
         if self.t.ndim:
-            columns = jax.vmap(propagate, (None, 0, 0))(identity(counting)[0], systems.mT, spans)
+            columns = jax.vmap(propagate, (None, 0, 0))(identity(systems)[0], systems.mT, spans)
         else:
             columns = expm(systems * spans[:, None, None])[..., 0]
         chance, count = columns[..., 1:] @ chain.entry
-        mean = self.claims.mean() if with_mean else zero
-        return Totals(
-            any_claim=jnp.where(endless, jnp.where(positive > 0, 1, positive), as_probability(chance)),
-            mean=jnp.where(jnp.isinf(mean), 1, mean) * count,
-            has_mean=~(jnp.isinf(mean) & (self.t > 0)),
-            is_unbounded=self.t > 0,
-        )
+        return chance, unit * count
+
+    def _mean(self, means: Array) -> Array:
+        moments = jnp.column_stack([jnp.ones_like(means), means])
+        mean = functools.partial(moments_by_pieces.moment, self.chain, moments, self.discount)
+        return jax.vmap(mean)(self.t) if self.t.ndim else mean(self.t)
+
+    def _any_claim(self, chain: Arrivals) -> Array:
+        if len(chain.T) == 1:
+            return -jnp.expm1(chain.log_no_claim(self.t))
+        system, span = _first_claim(chain), jnp.where(jnp.isinf(self.t), 0, self.t)
+        columns = propagate(identity(system)[0], system.T, span) if span.ndim else expm(system * span)[:, 0]
+        return columns[..., 1:] @ chain.entry
+
+    def _any_claim_ever(self, chain: Arrivals) -> Array:
+        rate = chain.exits.sum()
+        certain = jnp.where(rate > 0, 1, rate)
+        if len(self.claims.marks) == 1 or not self.claims.is_tabulated:
+            return certain
+        return when_needed(jnp.isinf(self.t).any(), chain.any_claim_ever, certain)
 
     def density_near_zero(self, x: Array) -> Array:
         """That of a single claim, as long as the claims' density is flat over all its discounts."""
-        chain, claims, n = self._above_zero()[0], self.claims, len(self.chain.T)
-        span, scale = jnp.where(self.t < jnp.inf, self.t, 0), claims.scale()
-        one_claim = block_triangular(
-            chain.T + self.discount.force * identity(chain.T), self.chain.jumps, chain.T
-        )
-        weight = chain.entry @ expm(one_claim * span)[:n, n:].sum(1)
+        span = jnp.where(self.t < jnp.inf, self.t, 0)
         least, greatest = self.discount.extremes(span)
         sizes = jnp.where(x > 0, x / jnp.stack([greatest, least])[:, None], x)
-        nearest, farthest = claims.pdf(sizes)
-        is_flat = (sizes[1] <= _NEAR_ZERO * scale) & (
-            abs(nearest - farthest) <= _NEAR_ZERO * (nearest + 1 / scale)
+        nearest, farthest = self.claims.by_mark(lambda law: law.pdf(sizes)).swapaxes(0, 1)
+        scales, weights = (
+            self.claims.by_mark(lambda law: law.scale())[:, None],
+            self._lone_claims(span)[:, None],
         )
-        return nan_unless(is_flat & (self.t < jnp.inf) | (x == 0), jnp.where(weight > 0, nearest, 0) * weight)
+        is_flat = (sizes[1:] <= _NEAR_ZERO * scales) & (
+            abs(nearest - farthest) <= _NEAR_ZERO * (nearest + 1 / scales)
+        )
+        density = (jnp.where(weights > 0, nearest, 0) * weights).sum(0)
+        return nan_unless(is_flat.all(0) & (self.t < jnp.inf) | (x == 0), density)
 
-    def _above_zero(self) -> tuple[Arrivals, Array | float]:
-        """The times of the claims above zero, and their share."""
-        if (table := self.claims.table) is None:
-            return self.chain, 1.0
-        return self.chain.thinned(table.positive), table.positive
+    def _lone_claims(self, t: Array) -> Array:
+        """For each mark, the mean of 1 over the discount of its claim, where that is the only one."""
+        chain, n = self._above_zero(), len(self.chain.T)
+        if not chain.is_steady:
+            spread = 0 if chain.mixing is None else chain.mixing**2
+            none = jnp.exp(chain.log_no_claim(t)) / (1 + spread * chain.intensity(t))
+            return none * self.chain.exits * discounted_times(chain, self.discount, t, [-1])
+
+        def of_mark(jumps: Array) -> Array:
+            def advance(row: Array, piece: Piece) -> Array:
+                system = block_triangular(chain.T + piece.force * identity(jumps), jumps, chain.T)
+                return row @ expm(system * piece.length)
+
+            return over_pieces(chain, self.discount, t, advance, jnp.pad(chain.entry, (0, n)))[n:].sum()
+
+        return jax.vmap(of_mark)(self.chain.by_mark)
+
+    def _above_zero(self) -> Arrivals:
+        """The times of the claims above zero."""
+        if not self.claims.is_tabulated:
+            return self.chain
+        return self.chain.thinned(self.claims.by_mark(lambda law: law.table.positive))
 
     def _march(self, s: Array) -> March:
         return March(self.chain, self.claims, self.discount, s, self.discount.horizon(self.t, FORGOTTEN))
 
 
-def process_of(model: CompoundRenewal, t: Array, delta: Array) -> Process:
-    return Process(model._arrivals(), proper(model.claims), Discount(delta), t)
+def process_of(model: Model, t: Array, delta: Array) -> Process:
+    return Process(model._arrivals(), model._claims(), discount_of(model, delta), t)
+
+
+def _first_claim(chain: Arrivals) -> Array:
+    """The generator with a first phase in which the chain stays once it has claimed."""
+    return block_triangular(jnp.zeros((1, 1)), chain.exits[None], chain.T.T).T
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _log_mass(accuracy: Accuracy, march: March) -> Array:
     final = run(march, accuracy).state
-    return nan_unless(final.finished, final.log_mass)
+    return nan_unless(final.finished, march.chain.mixed(final.log_mass))
 
 
 def _scaled(march: March, log_factor: Array) -> Array:

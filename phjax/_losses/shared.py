@@ -34,10 +34,8 @@ from phjax._numerics.windows import Recipe, Window
 from phjax.book import Book
 from phjax.laws.formulas import Formulas
 from phjax.laws.screening import Untabulated
-from phjax.model import CompoundRenewal
+from phjax.model import Model
 from phjax.routing import filled_in
-
-Summed = CompoundRenewal | Book
 
 POINTS_AT_ONCE = 4096
 
@@ -54,11 +52,11 @@ _HEADER = 3  # of a packed request: the measure, and the numbers of rows and col
 _ANSWER_WIDTH = 13  # the numbers in the answer for one point
 
 
-def over_cells(measure: Measure, model: Summed, asked: Array, t: Array, delta: Any, method: str) -> Array:
+def over_cells(measure: Measure, model: Model, asked: Array, t: Array, delta: Any, method: str) -> Array:
     """`delta` is as `Domain.with_shortcut` leaves it, with None for zero."""
     force = delta.value if isinstance(delta, NoShortcut) else delta
 
-    def kernel(routed: Summed) -> Array:
+    def kernel(routed: Model) -> Array:
         if isinstance(routed.claims, Untabulated) or Formulas(routed.claims).is_tabulated:
             if method != "auto":
                 raise ValueError(
@@ -72,16 +70,21 @@ def over_cells(measure: Measure, model: Summed, asked: Array, t: Array, delta: A
     return filled_in(kernel, model, may_fill=method == "auto")
 
 
-def _by_transform(measure: Measure, model: Summed, asked: Array, t: Array, delta: Any, method: str) -> Array:
+def _by_transform(measure: Measure, model: Model, asked: Array, t: Array, delta: Any, method: str) -> Array:
     if method != "auto":
         return _traced(measure, model, asked, t, delta, method)
     if is_at_top_level() and not _goes_side_by_side(t, delta):
         return _to_device(_on_the_host(measure, model, (asked, t, delta), 1)[..., 0])
-    if isinstance(model, Book):
+    if not _shares_passes(model):
         return _one_by_one(measure, model, asked, t, delta)
     return horizons.shared_first(
         Span, measure, model, (asked, t, delta), lambda rest: _one_by_one(measure, model, rest, t, delta)
     )
+
+
+def _shares_passes(model: Model) -> bool:
+    """Whether one pass in time serves many horizons."""
+    return not isinstance(model, Book) and model._is_steady()
 
 
 def _goes_side_by_side(t: Any, delta: Any) -> bool:
@@ -90,16 +93,16 @@ def _goes_side_by_side(t: Any, delta: Any) -> bool:
 
 
 @functools.partial(jit, static_argnums=(0, 5))
-def _traced(measure: Measure, model: Summed, asked: Array, t: Array, delta: Array, method: str) -> Array:
+def _traced(measure: Measure, model: Model, asked: Array, t: Array, delta: Array, method: str) -> Array:
     def row(time: Array, force: Array, inner: Array) -> Array:
         return measures.evaluate(losses_of(model, time, force), measure, inner, method)
 
-    has_idle_rows = method == "auto" and not isinstance(model, Book) and horizons.has_many_horizons(t, delta)
+    has_idle_rows = method == "auto" and _shares_passes(model) and horizons.has_many_horizons(t, delta)
     kernel = horizons.skipping_idle_rows(measure, row) if has_idle_rows else row
     return over_grid(kernel, (t, delta), (asked,), rows_at_once=1, points_at_once=POINTS_AT_ONCE)
 
 
-def _one_by_one(measure: Measure, model: Summed, asked: Array, t: Array, delta: Array) -> Array:
+def _one_by_one(measure: Measure, model: Model, asked: Array, t: Array, delta: Array) -> Array:
     frozen = without_derivatives((model, asked, t, delta))
     if is_traced(frozen) or _goes_side_by_side(t, delta):
         return _traced(measure, model, asked, t, delta, "auto")
@@ -111,7 +114,7 @@ def _one_by_one(measure: Measure, model: Summed, asked: Array, t: Array, delta: 
     return with_adjoint(value, _Finish(measure), (model, asked, t, delta, found[..., 1:]))
 
 
-def _on_the_host(measure: Measure, model: Summed, numbers: Any, depth: int) -> np.ndarray:
+def _on_the_host(measure: Measure, model: Model, numbers: Any, depth: int) -> np.ndarray:
     """The first `depth` columns of `_solve`, on a last axis after those of the grid."""
     asked, t, delta = map(np.asarray, numbers)
     if t.ndim == delta.ndim == 0:
@@ -121,7 +124,7 @@ def _on_the_host(measure: Measure, model: Summed, numbers: Any, depth: int) -> n
         )
     grid = Grid((t, delta), (asked,))
     table = np.broadcast_to(grid.inner[0], (grid.rows, grid.columns))
-    if depth > 1 or isinstance(model, Book) or grid.rows < horizons.FEWEST_HORIZONS:
+    if depth > 1 or not _shares_passes(model) or grid.rows < horizons.FEWEST_HORIZONS:
         return grid.restore(_in_tiles(measure, model, table, depth, *grid.outer))
     found = horizons.on_the_host(measure, model, table, *grid.outer)
     is_left = np.isnan(found)
@@ -132,7 +135,7 @@ def _on_the_host(measure: Measure, model: Summed, numbers: Any, depth: int) -> n
 
 
 def _in_tiles(
-    measure: Measure, model: Summed, table: np.ndarray, depth: int, t: Any, delta: Any
+    measure: Measure, model: Model, table: np.ndarray, depth: int, t: Any, delta: Any
 ) -> np.ndarray:
     (rows, columns), seeks = table.shape, takes_levels(measure)
     room = next((room for room in _ROOMS if columns <= (room.levels if seeks else room.points)), _ROOMS[-1])
@@ -186,7 +189,7 @@ def _packed(measure: Measure, room: _Room, asked: np.ndarray, t: np.ndarray, del
     return packed
 
 
-def _over_rows(model: Summed, packed: Array, kernel: Callable[[Losses, Array, Array], Array]) -> Array:
+def _over_rows(model: Model, packed: Array, kernel: Callable[[Losses, Array, Array], Array]) -> Array:
     """`kernel(losses, asked, offset)` for each packed row. Each result overwrites the last one's padding."""
     rows, columns = packed[1:_HEADER].astype(int)
     size = (len(packed) - _HEADER) // 4
@@ -206,7 +209,7 @@ def _over_rows(model: Summed, packed: Array, kernel: Callable[[Losses, Array, Ar
 
 
 @functools.partial(jit, static_argnums=(2, 3))
-def _solve(model: Summed, packed: Array, most_levels: int, with_mean: bool) -> Array:
+def _solve(model: Model, packed: Array, most_levels: int, with_mean: bool) -> Array:
     """For each point, the measure and then the answer behind it."""
     measure, _, columns = packed[:_HEADER]
 
@@ -219,7 +222,7 @@ def _solve(model: Summed, packed: Array, most_levels: int, with_mean: bool) -> A
 
 
 @jit
-def _beside_the_atom(model: Summed, packed: Array, density: Array) -> Array:
+def _beside_the_atom(model: Model, packed: Array, density: Array) -> Array:
     def kernel(losses: Losses, x: Array, offset: Array) -> Array:
         return measures.beside_the_atom(losses, x, lax.dynamic_slice_in_dim(density, offset, len(x)))
 
@@ -232,7 +235,7 @@ class _Finish:
 
     measure: Measure
 
-    def __call__(self, model: Summed, asked: Array, t: Array, delta: Array, answers: Array) -> Array:
+    def __call__(self, model: Model, asked: Array, t: Array, delta: Array, answers: Array) -> Array:
         def row(time: Array, force: Array, inner: Array, places: Array) -> Array:
             losses, answer = (
                 losses_of(model, time, force),

@@ -1,4 +1,4 @@
-"""The stage equations of one Radau step for q' = q (T + L(tau) exits restart - shift(tau)).
+"""The stage equations of one Radau step for q' = q (T + sum of L(tau) D - shift(tau)).
 
 They are solved at many s at once, by iterating on the system with its coefficients frozen over the
 step. Arrays are split: the real and imaginary part first, then the stage, the phase and s.
@@ -19,7 +19,7 @@ from phjax._losses.radau import STAGES, Tableau, join, mix, split
 from phjax._numerics.hessenberg import LEAST_ORDER, hessenberg
 from phjax._numerics.small import matmul
 from phjax._numerics.special import times_in_parts
-from phjax.model import Arrivals
+from phjax.arrivals import Arrivals
 
 Linear = Callable[[Array], Array]
 
@@ -39,23 +39,24 @@ class Stages(NamedTuple):
 class StageSystem(NamedTuple):
     chain: Arrivals
     h: Array
-    transform: Array  # by stage and s, as is the shift
-    shift: Array
+    transform: Array  # by stage, mark and s
+    shift: Array  # by stage and s
 
     def slopes(self, rows: Array) -> Array:
         """h q' at the stages."""
-        chain, transforms, shifts = (
-            self.chain,
-            split(self.transform)[:, :, None],
-            split(self.shift)[:, :, None],
-        )
-        flux, shifted = (
-            times_in_parts(matmul(chain.exits[None], rows), transforms),
-            times_in_parts(rows, shifts),
-        )
-        return self.h * jnp.stack(
-            [matmul(chain.T.T, rows[i]) + flux[i] * chain.restart[:, None] - shifted[i] for i in (0, 1)]
-        )
+        claims, shifted = self._at_claims(rows), times_in_parts(rows, split(self.shift)[:, :, None])
+        return self.h * jnp.stack([matmul(self.chain.T.T, rows[i]) + claims[i] - shifted[i] for i in (0, 1)])
+
+    def _at_claims(self, rows: Array) -> list[Array]:
+        chain, transforms = self.chain, split(self.transform)
+        if chain.marks is None:
+            flux = times_in_parts(matmul(chain.exits[None], rows), transforms)
+            return [part * chain.restart[:, None] for part in flux]
+        terms = [
+            times_in_parts(matmul(mark.T, rows), transforms[:, :, k, None])
+            for k, mark in enumerate(chain.marks)
+        ]
+        return [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
 
     def operator(self, tableau: Tableau) -> Linear:
         # Under shard_map, a linear solve takes all that its matrix reads to vary between devices.
@@ -65,10 +66,10 @@ class StageSystem(NamedTuple):
     def preconditioner(self, tableau: Tableau) -> Linear:
         """The inverse of the operator for constant coefficients, whose stages decouple into modes."""
         chain, h, transform, shift = lax.stop_gradient(self)
-        if len(chain.T) >= LEAST_ORDER:
+        if len(chain.T) >= LEAST_ORDER and chain.marks is None:
             return functools.partial(_by_rotation(lax.stop_gradient(self)), tableau)
         eye = np.eye(len(chain.T))[..., None]
-        frozen = chain.T[..., None] + chain.jumps[..., None] * (radau.WEIGHTS @ transform)
+        frozen = chain.T[..., None] + (chain.by_mark[..., None] * _mean(transform)[:, None, None]).sum(0)
         frozen -= eye * (radau.WEIGHTS @ shift)
         resolvents = _invert(radau.EIGENVALUES[:, None, None, None] * eye - h * frozen)
 
@@ -84,13 +85,17 @@ class StageSystem(NamedTuple):
         return precondition
 
 
+def _mean(transform: Array) -> Array:
+    return jnp.tensordot(radau.WEIGHTS, transform, 1)
+
+
 def _by_rotation(system: StageSystem) -> Callable[[Tableau, Array], Array]:
-    """The preconditioner without any inverse, which for a high order would not fit the cache."""
+    """A preconditioner for renewals with no inverse, which for a high order would not fit the cache."""
     chain, h, transform, shift = system
     form, n = hessenberg(h * chain.T.T, chain.restart), len(chain.T)
     shifts = split((radau.EIGENVALUES[:, None] + h * (radau.WEIGHTS @ shift)).ravel())
     row = h * (chain.restart @ form.Q[:, 0]) * (chain.exits @ form.Q)
-    first_row = tuple(row[:, None] * jnp.tile(part, STAGES) for part in split(radau.WEIGHTS @ transform))
+    first_row = tuple(row[:, None] * jnp.tile(part, STAGES) for part in split(_mean(transform)[0]))
 
     def precondition(tableau: Tableau, residual: Array) -> Array:
         modes = mix(tableau.to_modes, residual).swapaxes(1, 2).reshape(2, n, -1)

@@ -14,14 +14,14 @@ from jax import Array
 
 from phjax._core import control
 from phjax._losses.claim_transforms import claim_transforms
-from phjax._losses.discount import Discount
+from phjax._losses.discount import AnyDiscount, CurveDiscount
 from phjax._losses.protocol import Bounds
+from phjax._losses.stretches import Piece, over_pieces, weighty_claims
 from phjax._numerics.exponential import dominant_expm
 from phjax._numerics.small import vecmat
+from phjax._numerics.special import annuity
+from phjax.arrivals import Arrivals
 from phjax.laws.chains import reachable
-from phjax.laws.formulas import Formulas
-from phjax.laws.outline import Tail
-from phjax.model import Arrivals
 
 _E_FOLDS, _PIECES = 9.0, 6  # claims discounted further move no bound; the rest is cut into pieces
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -32,6 +32,9 @@ _RIGHT = 1 / (1 + np.exp(-np.arange(-10, 6.5, 0.5)))
 LOG_BELOW_ORIGIN, _LOG_BELOW_START = -50.0, -33.0  # the masses that `Bounds` promises
 _RANGE = 1e100  # of a transform or a mass, beyond which products could overflow
 _LEAST_SHARE = 1e-15  # of a claim or a probability, where zero would not do
+# Under mixing: where the pole is sought, up to a multiple of its place for small claims; how near is usable.
+_POLE_PROBES, _POLE_MARGIN, _NEAR_THE_POLE = np.geomspace(0.02, 1, 96), 2.0, 0.97
+_LEAST_VARIANCE = 1e-7  # of the factor over its mean; with less, its skewness is rounding
 
 
 class Outlook(NamedTuple):
@@ -45,9 +48,17 @@ class Outlook(NamedTuple):
     largest_claim: Callable[[Array], Array] | None
 
 
-def outlook(chain: Arrivals, claims: Formulas, discount: Discount, t: Array) -> Outlook:
+def outlook(chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array) -> Outlook:
     scale, largest = claims.scale(), discount.extremes(t)[1]
-    count, ripples = discount.effective_time(t) / chain.occupation.sum(), claims.ripples()
+    count, ripples = weighty_claims(chain, discount, t), claims.ripples()
+    log_transform = functools.partial(rough_log_transform, chain, claims, discount, t)
+    tail_rate = claims.tail_rate() / largest
+    if chain.mixing is not None:
+        # The gamma factor has a tail of its own, which ends the transform earlier.
+        probes = jnp.asarray(_POLE_PROBES) * jnp.fmin(
+            tail_rate, _POLE_MARGIN / (chain.mixing**2 * count * scale * largest)
+        )
+        tail_rate = jnp.min(jnp.where(log_transform(-probes) < jnp.inf, probes[-1], probes))
 
     def largest_claim(chance: Array) -> Array:
         level = 1 - chance / jnp.maximum(count, chance)
@@ -56,10 +67,10 @@ def outlook(chain: Arrivals, claims: Formulas, discount: Discount, t: Array) -> 
     return Outlook(
         size=scale * largest * (1 + count),
         claim_size=scale * largest,
-        tail_rate=claims.tail_rate() / largest,
-        log_transform=functools.partial(rough_log_transform, chain, claims, discount, t),
+        tail_rate=tail_rate,
+        log_transform=log_transform,
         ripples=lambda x: ripples(x / largest) / largest,
-        largest_claim=largest_claim if claims.tail in (Tail.HEAVY, Tail.BY_PARAMETERS) else None,
+        largest_claim=largest_claim if claims.may_be_heavy else None,
     )
 
 
@@ -92,20 +103,66 @@ def _chernoff(s: Array, logs: Array) -> tuple[Array, Array]:
     return origin, start
 
 
-def rough_log_transform(chain: Arrivals, claims: Any, discount: Discount, t: Array, s: Array) -> Array:
-    """With the claims' transform averaged over each piece of time; inf where it is unusable."""
+class _Rule(NamedTuple):
+    """For the mean over each piece of time of a function of the discount factor."""
+
+    factors: Array  # by piece and node, as are the weights
+    weights: Array
+    lengths: Array  # times the pace
+    idle: Array  # the time before the first piece
+
+
+def _rule(chain: Arrivals, discount: AnyDiscount, t: Array) -> _Rule:
+    if isinstance(discount, CurveDiscount) or chain.pace is not None:
+        return _two_point_rule(chain, discount, discount.horizon(t, _E_FOLDS))
     idle, active = discount.weightiest(t, _E_FOLDS)
     times = idle + active / _PIECES * (np.arange(_PIECES)[:, None] + (_GAUSS_NODES + 1) / 2)
-    transform, complement = (
-        part.T.reshape(-1, *times.shape) @ (_GAUSS_WEIGHTS / 2)
-        for part in claim_transforms(claims, discount, times.ravel(), s)
+    weights = jnp.broadcast_to(_GAUSS_WEIGHTS / 2, times.shape)
+    return _Rule(discount.factor(times), weights, jnp.full(_PIECES, active / _PIECES), idle)
+
+
+def _two_point_rule(chain: Arrivals, discount: AnyDiscount, t: Array) -> _Rule:
+    """Gauss's, from three moments of the factor. Many claims need its mean exactly, for any curves."""
+    edges, powers = t * np.linspace(0, 1, _PIECES + 1), np.arange(4.0)[:, None]
+
+    def add(sums: Array, piece: Piece) -> Array:
+        ends = jnp.clip(edges - piece.start, 0, piece.length)[None]
+        factors = piece.factor * jnp.exp(-piece.force * ends[:, :-1])
+        return sums + piece.pace * factors**powers * annuity(powers * piece.force, jnp.diff(ends))
+
+    sums = over_pieces(chain, discount, t, add, jnp.zeros((len(powers), _PIECES)))
+    _, mean, second, third = jnp.where(sums[:1] > 0, sums / sums[:1], 1)
+    variance = jnp.maximum(second / mean**2 - 1, 0)
+    skew = jnp.where(variance > _LEAST_VARIANCE, (third / mean**3 - 1 - 3 * variance) / variance**1.5, 0)
+    low, high = (skew / 2 + sign * jnp.hypot(skew / 2, 1) for sign in (-1, 1))
+    factors = mean[:, None] * (1 + jnp.sqrt(variance)[:, None] * jnp.stack([low, high], axis=1))
+    weights = jnp.stack([high, -low], axis=1) / (high - low)[:, None]
+    return _Rule(jnp.maximum(factors, _LEAST_SHARE * mean[:, None]), weights, sums[0], jnp.zeros(()))
+
+
+def rough_log_transform(chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array, s: Array) -> Array:
+    """With the claims' transform averaged over each piece of time; inf where it is unusable."""
+    rule = _rule(chain, discount, t)
+    factors = rule.factors.ravel()
+    transform, complement = (  # by s, piece and mark
+        (part.reshape(*rule.weights.shape, -1, len(s)) * rule.weights[..., None, None])
+        .sum(1)
+        .transpose(2, 0, 1)
+        for part in claim_transforms(claims, factors, s, jnp.any(factors != factors[0]))
     )
-    usable = jnp.all((transform >= 0) & (transform < _RANGE) & (complement * s[:, None] > 0), axis=1)
+    usable = jnp.all(
+        (transform >= 0) & (transform < _RANGE) & (complement * s[:, None, None] >= 0), axis=(1, 2)
+    )
+    usable &= jnp.all(jnp.any(complement != 0, axis=2), axis=1)
     if len(chain.T) == 1:
-        logs = -chain.exits[0] * active / _PIECES * complement.sum(1)
+        logs = -(complement @ chain.outflows()[:, 0]) @ rule.lengths
+        if chain.mixing is not None:
+            usable &= chain.mixing**2 * logs < _NEAR_THE_POLE
+        logs = chain.mixed(logs)
     else:
-        transform = jnp.pad(jnp.where(usable[:, None], transform, 1), ((0, 0), (1, 0)), constant_values=1)
-        logs = _log_product(chain, transform, jnp.append(idle, jnp.full(_PIECES, active / _PIECES)))
+        transform = jnp.where(usable[:, None, None], transform, 1)
+        transform = jnp.pad(transform, ((0, 0), (1, 0), (0, 0)), constant_values=1)
+        logs = _log_product(chain, transform, jnp.append(rule.idle, rule.lengths))
     return jnp.where(usable & jnp.isfinite(logs), logs, jnp.inf)
 
 
@@ -113,7 +170,7 @@ def _log_product(chain: Arrivals, transform: Array, lengths: Array) -> Array:
     """log of entry times the exponentials of the pieces times 1."""
     # A phase that is never entered could dominate, and leave the others to underflow.
     entered = reachable(chain.generator, chain.entry > 0)[:, None]
-    generators = jnp.where(entered, chain.T + transform[..., None, None] * chain.jumps, 0)
+    generators = jnp.where(entered, chain.T + chain.weighted_jumps(transform), 0)
     pieces, log_scales = dominant_expm(generators * lengths[:, None, None], entered)
 
     def apply(row: Array, piece: Array) -> tuple[Array, Array]:

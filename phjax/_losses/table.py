@@ -23,10 +23,16 @@ def transform_table(
     Given `conserved`, the chain's right null vector, the result is the whole row p instead, on a
     last axis.
     """
+    table = log_table(process, s, conserved, wanted)
+    values = jnp.exp(process.chain.mixed(table[..., :1])) * table[..., 1:]
+    return values[..., 0] if conserved is None else values
+
+
+def log_table(process: Process, s: Array, conserved: Array | None, wanted: Array | bool) -> Array:
+    """On a last axis, the logarithm that the pass factors out, before mixing, and then what remains."""
     times = process.discount.horizon(process.t, FORGOTTEN)
 
     def record(step: Step, table: Array) -> Array:
-        # The first channel is the logarithm factored out, and the others are what remains.
         if conserved is None:
             rest, rate = jnp.ones_like(s)[None], step.mass_rate[:, None]
         else:
@@ -47,6 +53,4 @@ def transform_table(
     ends = lax.stop_gradient(jnp.where(wanted, times, 0).max(1) + _HAIR / abs(process.chain.T).max())
     march = March(process.chain, process.claims, process.discount, s, ends, conserved)
     parts = run(march, _OF_THE_MASS if conserved is None else _OF_THE_ROW, record, blank).outputs
-    table = radau.join(parts.swapaxes(0, 1), s).transpose(2, 0, 1)
-    values = jnp.exp(table[..., :1]) * table[..., 1:]
-    return values[..., 0] if conserved is None else values
+    return radau.join(parts.swapaxes(0, 1), s).transpose(2, 0, 1)

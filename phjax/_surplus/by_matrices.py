@@ -16,13 +16,13 @@ from phjax.laws.phase_type import occupation, surviving_phases
 
 def fluid_of(surplus: Surplus) -> Fluid:
     """The surplus rises through the phases of a wait, and falls through those of a claim."""
-    chain, premium = surplus.chain, surplus.premium
+    (onsets, returns), premium = surplus.falls, surplus.premium
     claims: Any = surplus.claims.phases
     kill = surplus.delta / premium
     parts = (
         -surplus.climb,
-        jnp.outer(chain.exits, claims.alpha) / premium,
-        jnp.outer(claims.exit_rates, chain.restart),
+        onsets / premium,
+        returns,
         claims.T,
         premium * surplus.chain.occupation,
         occupation(claims.alpha, claims.T),

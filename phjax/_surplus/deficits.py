@@ -1,14 +1,16 @@
 """The deficit at ruin for any claims: its mean, and its tail."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax._core.batches import map_elements
+from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
-from phjax._numerics.action import propagate
-from phjax._numerics.small import dot, inverse, matvec, norm
+from phjax._numerics.action import expm_action, propagate
+from phjax._numerics.small import dominant_inverse, dot, identity, inverse, matvec, norm
 from phjax._numerics.stieltjes import graded, stieltjes
 from phjax._surplus import barrier, by_inversion, by_matrices, corners, costs, ladder, ruin_time
 from phjax._surplus.barrier import LARGEST_ERROR
@@ -19,10 +21,13 @@ from phjax.laws.tabulated import Tabulated
 _FARTHEST = 1e10  # in typical claims; beyond, the time spent at each level no longer changes
 _PANELS = 384
 _POINTS_AT_ONCE = 8
+_ROUNDINGS = 4  # in the chance of ruin from zero
 
 
 def injections(surplus: Surplus, u: Array) -> Array:
     """Each deficit is made good, and the surplus starts afresh from zero. The result must be finite."""
+    if surplus.links is not None:
+        return _injections_by_phase(surplus, u)
     found, chain, noise = barrier.passages(surplus), surplus.chain, jnp.zeros(())
     if isinstance(found, TransformPassages):
         deficit, noise = _mean_from_zero(surplus, found)
@@ -32,6 +37,17 @@ def injections(surplus: Surplus, u: Array) -> Array:
     first = jnp.einsum("n,pnc->cp", chain.entry, at_ruin.value[1:, :, -2:])
     is_sound = noise + at_ruin.error[0] / (1 - chance) + at_ruin.error[1:] <= costs.TOLERANCE
     return nan_unless(is_sound, first[1] + first[0] * deficit / (1 - chance))
+
+
+def _injections_by_phase(surplus: Surplus, u: Array) -> Array:
+    """The fresh start is in the phase that follows the claim."""
+    claims: Any = surplus.claims.phases
+    down, times = by_matrices.descent(surplus), dominant_inverse(-claims.T)
+    following, deficits = times @ surplus.falls.returns, times.sum(1)
+    again = inverse(identity(surplus.chain.T) - down.first_drop @ following)
+    costs_by_phase = deficits + following @ (again @ (down.first_drop @ deficits))
+    value = expm_action(surplus.chain.entry @ down.first_drop, down.generator, u, costs_by_phase)
+    return nan_unless(_ROUNDINGS * epsilon() * norm(again) <= costs.TOLERANCE, value)
 
 
 def _mean_from_zero(surplus: Surplus, found: TransformPassages) -> tuple[Array, Array]:

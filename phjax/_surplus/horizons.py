@@ -9,7 +9,8 @@ from phjax._core.batches import map_in_chunks
 from phjax._core.grids import Grid, over_grid
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal
+from phjax.laws.marks import laws_of
+from phjax.model import Model
 
 # From a vector of horizons, or None, and the points, to a table with a row for each horizon.
 Kernel = Callable[[Surplus, Array | None, Array], Array]
@@ -18,14 +19,14 @@ _POINTS_AT_ONCE, _HORIZONS_AT_ONCE = 128, 1024
 _OWN_POINTS_AT_ONCE = 64  # each is taken at the horizons of all the others too
 
 
-def rows_at_once(model: CompoundRenewal) -> int:
+def rows_at_once(model: Model) -> int:
     """Matrices are small and batch well; a row by inversion fills the cache alone."""
-    return 8 if Formulas(model.claims).phases is None else 512
+    return 512 if all(Formulas(law).phases for law in laws_of(model.claims)) else 8
 
 
 def over_horizons(
     kernel: Kernel,
-    model: CompoundRenewal,
+    model: Model,
     premium: Array,
     horizon: Array | None,
     points: Array,

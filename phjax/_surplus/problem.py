@@ -7,12 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax._core.grids import over_grid
+from phjax._numerics.action import expm_action
 from phjax._numerics.small import identity
+from phjax._surplus.phases import Links, falling_phases
+from phjax.arrivals import Arrivals
 from phjax.laws.formulas import Formulas
-from phjax.model import Arrivals, Model, proper
+from phjax.laws.marks import laws_of
+from phjax.markov import CompoundMarkov
+from phjax.model import Model
 
 # A loading below this is the rounding of a loading of zero.
 NO_LOADING = 2e-14
+_ENTRIES_AT_ONCE = 2**20  # of matrices
 
 
 class Surplus(NamedTuple):
@@ -20,6 +26,7 @@ class Surplus(NamedTuple):
     claims: Formulas
     premium: Array
     delta: Array
+    links: Links | None = None  # under Markovian arrivals, whose `claims` are then from `falling_phases`
 
     @property
     def has_phase_type_claims(self) -> bool:
@@ -55,6 +62,22 @@ class Surplus(NamedTuple):
         """(delta I - T) / premium: the rates per unit of surplus while no claim comes."""
         return (self.delta * identity(self.chain.T) - self.chain.T) / self.premium
 
+    @property
+    def falls(self) -> Links:
+        """For phase-type claims."""
+        chain, claims = self.chain, self.claims.phases
+        assert claims is not None
+        return self.links or Links(
+            jnp.outer(chain.exits, claims.alpha), jnp.outer(claims.exit_rates, chain.restart)
+        )
+
+    def rate_of_ruin(self, u: Array) -> Array:
+        """At time 0, from these surpluses."""
+        if self.links is None:
+            return self.chain.entry @ self.chain.exits * self.claims.sf(u)
+        claims: Any = self.claims.phases
+        return expm_action(self.chain.entry @ self.links.onsets, claims.T, u, jnp.ones(claims.order))
+
     def at_ease(self, needed: Array) -> "Surplus":
         """Where the answer is known, a comfortable premium stands in, to keep the derivatives finite."""
         net = lax.stop_gradient(self.net_premium)
@@ -70,14 +93,18 @@ class Surplus(NamedTuple):
 
 
 def surplus_of(model: Model, premium: Array, delta: Array | float = 0.0) -> Surplus:
-    renewal = model._as_renewal()
-    return Surplus(renewal._arrivals(), proper(renewal.claims), premium, jnp.asarray(delta))
+    chain = model._arrivals()
+    claims, links = (model._claims(), None) if chain.marks is None else falling_phases(chain, model._claims())
+    return Surplus(chain, claims, premium, jnp.asarray(delta), links)
 
 
 def over_surpluses(model: Model, kernel: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    """`over_grid`. A lattice fills the cache alone, so its rows go one by one."""
-    if Formulas(model._as_renewal().claims).table is not None:
+    """`over_grid`. A lattice fills the cache alone, so its rows go one by one, as large matrices do."""
+    if Formulas(model.claims).table is not None:
         options["rows_at_once"] = 1
+    elif isinstance(model, CompoundMarkov):
+        order = model._order * (1 + sum(law.order for law in laws_of(model.claims)))
+        options["rows_at_once"] = max(1, min(options.get("rows_at_once", 256), _ENTRIES_AT_ONCE // order**2))
     return over_grid(kernel, *arguments, **options)
 
 

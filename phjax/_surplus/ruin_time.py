@@ -57,10 +57,8 @@ def by_horizons(
     if horizons is None:
         value, error = ultimate(surplus, u.ravel())
         return value[None], error[None]
-    chain, column, shape = surplus.chain, horizons[:, None], (len(horizons), u.shape[-1])
-    at_once = (
-        jnp.where(column == 0, column, 0) * (chain.entry @ chain.exits) * surplus.claims.sf(jnp.atleast_2d(u))
-    )
+    column, shape = horizons[:, None], (len(horizons), u.shape[-1])
+    at_once = jnp.where(column == 0, column, 0) * surplus.rate_of_ruin(jnp.atleast_2d(u))
     found: Any = (at_once, jnp.zeros(shape))
     if may_be_inf:
         found = when_needed(

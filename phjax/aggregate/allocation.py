@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from phjax._core.arguments import FINITE, Domain, NoShortcut, Numeric
+from phjax._core.arguments import Domain, NoShortcut, Numeric
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import over_grid
 from phjax._core.primitives import nan_unless
 from phjax._losses.measures import FAILURE
 from phjax._losses.shared import over_cells
 from phjax._losses.solver import Measure
-from phjax.aggregate.rules import discounted
+from phjax.aggregate.rules import FORCE, discounted
 from phjax.book import Book
 from phjax.laws.formulas import Formulas
 from phjax.laws.screening import Undecided
@@ -36,7 +36,7 @@ def _portfolio(name: str, value: Any) -> Any:
     model=None,
     portfolio=_portfolio,
     p=_LEVEL,
-    delta=FINITE.with_shortcut(0.0),
+    delta=FORCE.with_shortcut(0.0),
     failure=f"An infinite TVaR, from claims without a mean, has no shares. Otherwise: {FAILURE}",
     runs_on_host=lambda _: True,
 )

@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from phjax._core.arguments import FINITE, PROBABILITY, REAL, Numeric, Static, one_of, random_key, sample_shape
-from phjax._core.primitives import nan_unless
+from phjax._core.arguments import PROBABILITY, REAL, Numeric, Static, one_of, random_key, sample_shape
+from phjax._core.primitives import nan_unless, not_negative
 from phjax._losses import paths
-from phjax._losses.discount import Discount
+from phjax._losses.discount import discount_of
 from phjax._losses.lattice.evaluation import between_horizons
 from phjax._losses.measures import FAILURE
 from phjax._losses.shared import over_cells
 from phjax._losses.solver import Measure
 from phjax._losses.terms import METHODS
-from phjax.aggregate.rules import discounted
+from phjax.aggregate.rules import FORCE, discounted
+from phjax.arrivals import Arrivals
 from phjax.book import Book, each_line, over_lines
-from phjax.laws.formulas import Formulas
-from phjax.model import LARGEST_ATOM, CompoundRenewal, ModelLike, proper
+from phjax.model import LARGEST_ATOM, CompoundRenewal, Model, ModelLike, proper
 from phjax.portfolio import any_lines
 from phjax.routing import interpolated_on_lattices, routed_lines
 
@@ -27,7 +27,7 @@ from phjax.routing import interpolated_on_lattices, routed_lines
 def _inverted(measure: Measure, **rules: Any) -> Callable[..., Any]:
     return discounted(
         model=routed_lines,
-        delta=FINITE.with_shortcut(0.0),
+        delta=FORCE.with_shortcut(0.0),
         method=Static(one_of(*METHODS)),
         failure=FAILURE,
         runs_on_host=lambda arguments: arguments["method"] == "auto",
@@ -47,17 +47,22 @@ def atom(model: ModelLike, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     >>> print(f"{ph.aggregate.atom(model, t=1.0):.6f}")
     0.135335
     """
-    none, claims = proper(model._first()).law.sf(t), Formulas(model.claims)
-    if claims.is_rough or not claims.is_built_in:
-        positive = claims.law.sf(0.0)
-        if model._has_phase_type_waits():
-            chain = model._arrivals().thinned(positive)
-            none = jnp.where(
-                positive == 0, 1, chain.first_wait.sf(jnp.where(t < jnp.inf, t, 0)) * (t < jnp.inf)
-            )
-        else:
-            none = nan_unless(positive >= 1 - LARGEST_ATOM, none)
+    claims = model._claims()
+    may_be_zero = any(law.is_rough or not law.is_built_in for law in claims.marks)
+    positive = claims.by_mark(lambda law: law.law.sf(0.0) if may_be_zero else jnp.ones(()))
+    if isinstance(model, CompoundRenewal) and not (may_be_zero and model._has_phase_type_waits()):
+        none = nan_unless(positive[0] >= 1 - LARGEST_ATOM, proper(model._first()).law.sf(t))
+    else:
+        none = _no_claim(model._arrivals().thinned(positive), t)
     return none * jnp.ones_like(delta)
+
+
+def _no_claim(chain: Arrivals, t: Array) -> Array:
+    if not chain.is_steady:
+        return jnp.exp(chain.log_no_claim(t))
+    never = 1 - chain.any_claim_ever() if len(chain.by_mark) > 1 else 0 * chain.exits.sum()
+    none = jnp.where(t < jnp.inf, chain.first_wait.sf(jnp.where(t < jnp.inf, t, 0)), not_negative(never))
+    return jnp.where(chain.exits.sum() == 0, 1, none)
 
 
 @_inverted(Measure.PDF, x=REAL)
@@ -145,9 +150,9 @@ def sample(
     (1000, 2)
     """
     model, t, delta = paths.without_derivative((model, t, delta))
-    horizon = Discount(delta).horizon(t, paths.NEGLIGIBLE)
+    horizon = discount_of(model, delta).horizon(t, paths.NEGLIGIBLE)
 
-    def draws(line: CompoundRenewal, own: Array) -> Array:
+    def draws(line: Model, own: Array) -> Array:
         return paths.discounted_sum(line, own, shape, horizon, delta)
 
     if isinstance(model, Book):

@@ -1,7 +1,7 @@
 """Moments of the discounted claims, for any waits, and the normal law that has them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +10,16 @@ from jax.scipy import stats
 
 from phjax._core.arguments import FINITE, OPEN_PROBABILITY, REAL, Numeric, Static, moment_order, one_of
 from phjax._core.boundary import public
+from phjax._core.primitives import nan_unless
 from phjax._losses import moments as kernels
+from phjax._losses.discount import discount_of
+from phjax._losses.moments_by_matrices import SETTLED, long_run
+from phjax._losses.stretches import discounted_times
 from phjax._numerics.special import annuity, product_of_series
 from phjax.aggregate.rules import discounted
+from phjax.arrivals import unit_poisson
 from phjax.book import Book, each_line, over_lines
-from phjax.model import CompoundRenewal, ModelLike, proper
+from phjax.model import CompoundRenewal, Model, ModelLike, proper
 from phjax.portfolio import any_lines
 
 _NO_SPREAD = "The standard deviation is zero or infinite, so there is no normal law."
@@ -112,7 +117,7 @@ def normal_approximation(
     """The normal law with the mean and variance of Z(t).
 
     With `moments="heavy_traffic"` they are the limits for many claims (Wang's theorem 5.3.1), which
-    need only two moments of each law and ignore the start.
+    need only two moments of each law and ignore the start. For Poisson arrivals they are exact.
 
     >>> model = ph.CompoundRenewal(ph.erlang(2, 200.0), ph.exponential(0.001))
     >>> normal = ph.aggregate.normal_approximation(model, t=2.0, moments="heavy_traffic")
@@ -124,10 +129,26 @@ def normal_approximation(
 
 
 @over_lines(jnp.sum)
-def _two_moments(model: CompoundRenewal, t: Array, delta: Array, is_exact: bool) -> tuple[Array, Array]:
-    if is_exact:
+def _two_moments(model: Model, t: Array, delta: Array, is_exact: bool) -> tuple[Array, Array]:
+    if is_exact or not model._is_steady():
         return kernels.moment(model, 1, t, delta), kernels.variance(model, t, delta, decays=False)
-    wait, claims = proper(model.wait).law, proper(model.claims).law
-    rate = 1 / wait.mean()
-    spread = rate * (claims.var() + wait.var() * (rate * claims.mean()) ** 2)
-    return rate * claims.mean() * annuity(delta, t), spread * annuity(2 * delta, t)
+    drift, spread = _long_run(model)
+    if model._interest is None:
+        return drift * annuity(delta, t), spread * annuity(2 * delta, t)
+    discount = discount_of(model, delta)
+    times = discounted_times(unit_poisson(), discount, discount.horizon(t, SETTLED), [1, 2])
+    return drift * times[..., 0], spread * times[..., 1]
+
+
+def _long_run(model: Any) -> tuple[Array, Array]:
+    if isinstance(model, CompoundRenewal):
+        wait, claims = proper(model.wait).law, proper(model.claims).law
+        rate = 1 / wait.mean()
+        return rate * claims.mean(), rate * (claims.var() + wait.var() * (rate * claims.mean()) ** 2)
+    moments, is_infinite = model._claims().moments_by_mark(2)
+    drift, spread = (
+        nan_unless(model._has_one_long_run(), part) for part in long_run(model._arrivals(), moments)
+    )
+    return jnp.where(jnp.isinf(model._claims().mean()), jnp.inf, drift), jnp.where(
+        is_infinite, jnp.inf, spread
+    )

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +12,23 @@ from jax import Array, lax
 from phjax._core import control
 from phjax._core.arguments import COMPLEX, FINITE, NON_NEGATIVE, Numeric, Static, moment_order
 from phjax._core.batches import map_in_chunks
-from phjax._core.boundary import public
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid, over_slices
 from phjax._core.primitives import nan_unless
 from phjax._core.threads import dealt_to_cores
 from phjax._core.widths import is_wide
-from phjax._losses.discount import Discount
+from phjax._losses.discount import discount_of
+from phjax._losses.moments_by_pieces import exponential_series
 from phjax._losses.process import Process
-from phjax._losses.table import transform_table
+from phjax._losses.table import log_table, transform_table
 from phjax._numerics.action import propagate
 from phjax._numerics.small import dominant_inverse, identity, vecmat
 from phjax._numerics.special import product_of_series
 from phjax.aggregate.rules import discounted
+from phjax.arrivals import Arrivals
 from phjax.book import over_lines
 from phjax.laws.formulas import Formulas
-from phjax.model import Arrivals, CompoundRenewal, ModelLike, markov_model, proper
-from phjax.portfolio import markov_lines
+from phjax.model import CompoundRenewal, Model, ModelLike, markov_model, renewal_model
 
 _FAILURE = (
     "The differential equation could not be followed: s may be near a pole of the claims' transform, "
@@ -68,7 +69,11 @@ def mgf(model: ModelLike, s: Numeric, *, t: Numeric, delta: Numeric = 0.0) -> Ar
     return _laplace(model, -s, t, delta)
 
 
-@public(model=markov_model, s=COMPLEX, t=NON_NEGATIVE, delta=FINITE, failure=_FAILURE)
+def _renewal_model(name: str, value: Any) -> CompoundRenewal:
+    return markov_model(name, renewal_model(name, value, "Use phjax.aggregate.mgf, which takes any model."))
+
+
+@discounted(model=_renewal_model, s=COMPLEX, t=NON_NEGATIVE, failure=_FAILURE)
 def f_star(model: ModelLike, s: Numeric, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """Wang's vector f*(t; s) (theorem 2.3.4), with the wait's phases on a last axis.
 
@@ -82,16 +87,15 @@ def f_star(model: ModelLike, s: Numeric, *, t: Numeric, delta: Numeric = 0.0) ->
     chain = model._restarted("ordinary", None)._arrivals()
     # The column g = f* + exp(Bt) exits solves the transposed system, which conserves the stationary law.
     transposed = chain.transposed()
-    with_claims = _transform(transposed, proper(model.claims), -s, t, delta, chain.occupation)
+    with_claims = _transform(model, transposed, -s, t, delta, chain.occupation)
     without = propagate(chain.exits, transposed.generator, t.ravel()).reshape(*t.shape, -1)
     return with_claims - without
 
 
-@public(
-    model=markov_lines,
+@discounted(
+    t=None,
     s=FINITE,
     order=Static(moment_order),
-    delta=FINITE,
     failure="The claims' moment generating function diverges at or just beyond s.",
 )
 @over_lines(product_of_series)
@@ -102,21 +106,28 @@ def mgf_series(model: ModelLike, s: Numeric, order: int, *, delta: Numeric = 0.0
     >>> print(ph.aggregate.mgf_series(model, 0.5, 3).round(6))
     [1.       2.       2.       1.333333]
     """
-    chain, claims, j = model._arrivals(), proper(model.claims), np.arange(order + 1)
+    chain, claims, j = model._arrivals(), model._claims(), np.arange(order + 1)
+    pace = chain.pace_at(jnp.zeros(()))
 
-    def at(point: Array, force: Array) -> Array:
+    def at(point: Array, rate: Array) -> Array:
         finite = jnp.isfinite(claims.mgf(lax.stop_gradient(point)))
-        jumps = _claim_series(claims, jnp.where(finite, point, 0), order) * jnp.cumprod(
-            jnp.where(j > 0, -force, 1)
-        )
+        force = discount_of(model, rate).around(jnp.zeros(())).force
+        series = claims.by_mark(lambda law: _claim_series(law, jnp.where(finite, point, 0), order))
+        jumps = pace * series * jnp.cumprod(jnp.where(j > 0, -force, 1))
+        if not chain.is_steady:
+            terms = exponential_series(chain.exits[0] * jumps[0] / (j + 1), chain.mixing)[:-1]
+            return nan_unless(finite, terms)
 
-        def next_term(state: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Array]:
-            row, fluxes = state
-            fluxes = jnp.roll(fluxes, 1).at[0].set(row @ chain.exits)
-            gain = jumps @ fluxes / (i + 1)
-            return (row @ chain.generator / (i + 1) + gain * chain.restart, fluxes), gain
+        def next_term(rows: Array, i: Array) -> tuple[Array, Array]:
+            """The rows are the terms so far, the latest first."""
+            gains = jnp.einsum("kn,knm->m", jumps @ rows, chain.by_mark) / (i + 1)
+            return jnp.roll(rows, 1, axis=0).at[0].set(
+                rows[0] @ chain.generator / (i + 1) + gains
+            ), gains.sum()
 
-        gains = control.scan(next_term, (chain.entry, jnp.zeros(order + 1)), jnp.arange(order))[1]
+        gains = control.scan(next_term, jnp.pad(chain.entry[None], ((0, order), (0, 0))), jnp.arange(order))[
+            1
+        ]
         return nan_unless(finite, jnp.append(1, gains))
 
     return over_grid(at, (s, delta))
@@ -146,7 +157,7 @@ def _claim_series(claims: Formulas, s: Array, order: int) -> Array:
     )
 
 
-def _laplace(model: CompoundRenewal, s: Array, t: Array, delta: Array) -> Array:
+def _laplace(model: Model, s: Array, t: Array, delta: Array) -> Array:
     if not is_at_top_level():
         return _of_lines(model, s, t, delta)
     return jax.device_put(dealt_to_cores(functools.partial(_compiled, model), s, t, delta))
@@ -156,21 +167,22 @@ _compiled = jit(_laplace)
 
 
 @over_lines(jnp.prod)
-def _of_lines(model: CompoundRenewal, s: Array, t: Array, delta: Array) -> Array:
-    return _transform(model._arrivals(), proper(model.claims), s, t, delta)
+def _of_lines(model: Model, s: Array, t: Array, delta: Array) -> Array:
+    return _transform(model, model._arrivals(), s, t, delta)
 
 
 def _transform(
-    chain: Arrivals, claims: Formulas, s: Array, t: Array, delta: Array, conserved: Array | None = None
+    model: Model, chain: Arrivals, s: Array, t: Array, delta: Array, conserved: Array | None = None
 ) -> Array:
     """Each force has its own pass, in which the points of s share steps and the times share it all."""
+    claims = model._claims()
 
     def one_force(force: Array, points: Array, times: Array) -> Array:
         grid = Grid((points,), (times,))
         (nodes,), (table,) = grid.outer, grid.inner
 
         def piece(nodes: Array, table: Array = table) -> Array:
-            process = Process(chain, claims, Discount(force), table)
+            process = Process(chain, claims, discount_of(model, force), table)
             if jnp.iscomplexobj(nodes):
                 return transform_table(process, nodes, conserved)
             frozen_claims, largest = lax.stop_gradient(
@@ -179,7 +191,11 @@ def _transform(
             diverges = (largest > 0) & jnp.isinf(frozen_claims.mgf(jnp.maximum(largest, 0)))
             never = jnp.all(diverges | (table == 0), axis=1) & jnp.any(diverges, axis=1)
             values = transform_table(process, jnp.where(never, 0, nodes), conserved, ~diverges)
-            infinite = diverges & (table > 0)
+            infinite = diverges & ((table if chain.is_steady else chain.intensity(table)) > 0)
+            if chain.mixing is not None:
+                infinite |= _is_past_the_pole(
+                    *lax.stop_gradient((process, jnp.where(never, 0, nodes), ~diverges))
+                )
             return jnp.where(infinite if conserved is None else infinite[..., None], jnp.inf, values)
 
         size = max(1, min(_POINTS_AT_ONCE, _CELLS_AT_ONCE // grid.columns))
@@ -189,3 +205,10 @@ def _transform(
     if 0 in shape:
         return jnp.zeros(shape + (() if conserved is None else conserved.shape), s.dtype)
     return over_slices(one_force, delta, s, t)
+
+
+def _is_past_the_pole(process: Process, s: Array, wanted: Array) -> Array:
+    """Of the gamma factor's moment generating function, at real s."""
+    chain: Any = process.chain
+    logs = log_table(process._replace(chain=chain._replace(mixing=None)), s, None, wanted)[..., 0]
+    return chain.mixing**2 * logs >= 1

@@ -17,7 +17,6 @@ from phjax._surplus.by_inversion import TransformPassages
 from phjax._surplus.problem import Surplus
 from phjax._surplus.threshold import Threshold, threshold
 from phjax.dividends.strategies import over_strategies, under_any_strategy, value_and_slope
-from phjax.laws.formulas import Formulas
 from phjax.laws.tabulated import Tabulated
 from phjax.model import ModelLike
 
@@ -79,7 +78,7 @@ def optimal_barrier(
         )
 
     best = over_strategies(model, row, (premium, delta, rate), (u,), points_at_once=128)
-    hopeless = net & jnp.isinf(Formulas(model.claims).mean())
+    hopeless = net & jnp.isinf(model._claims().mean())
     return OptimalBarrier(
         jnp.where(hopeless, jnp.nan, best.barrier), jnp.where(hopeless, -jnp.inf, best.value)
     )

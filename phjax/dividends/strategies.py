@@ -15,9 +15,8 @@ from phjax._surplus import barrier, threshold
 from phjax._surplus.barrier import Passages
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax._surplus.threshold import Threshold
-from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal
-from phjax.routing import either_way, routed_model
+from phjax.model import Model
+from phjax.routing import either_way, surplus_model
 
 _DISCOUNT = Domain("positive and finite, since dividends are valued with a discount", POSITIVE.holds)
 _RATE = Domain("positive, or inf for a barrier", lambda x: x > 0, np.inf).with_shortcut(np.inf)
@@ -30,7 +29,7 @@ _BELOW_THE_PREMIUM = Requires(
 
 def under_barrier(*requirements: Requires, **rules: Any) -> Callable[..., Any]:
     shared: dict[str, Any] = {
-        "model": routed_model,
+        "model": surplus_model,
         "u": NON_NEGATIVE,
         "premium": POSITIVE,
         "delta": _DISCOUNT,
@@ -44,7 +43,7 @@ def under_any_strategy(**rules: Any) -> Callable[..., Any]:
 
 
 def over_strategies(
-    model: CompoundRenewal,
+    model: Model,
     row: Callable[..., Any],
     terms: tuple[Any, ...],
     inner: tuple[Array, ...],
@@ -64,7 +63,7 @@ def over_strategies(
             row(surplus, None, *points),
         )
 
-    if rate is not None and Formulas(model.claims).phases is None:
+    if rate is not None and not all(law.phases for law in model._claims().marks):
         options["rows_at_once"] = 1
     return over_surpluses(model, kernel, (premium, delta, rate_of(rate)), inner, **options)
 

@@ -30,8 +30,7 @@ from phjax.dividends.strategies import (
     under_barrier,
     value_and_slope,
 )
-from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal, ModelLike, any_model
+from phjax.model import Model, ModelLike, any_model
 
 
 @under_any_strategy(b=NON_NEGATIVE)
@@ -73,7 +72,7 @@ def net_value(
     >>> print(f"{ph.dividends.net_value(model, 0.0, 0.0, premium=2.1, delta=0.1):.4f}")
     1.0000
     """
-    hopeless = jnp.isinf(Formulas(model.claims).mean())
+    hopeless = jnp.isinf(model._claims().mean())
     return jnp.where(hopeless, -jnp.inf, _values(model, u, b, premium, delta, rate, net=True))
 
 
@@ -156,7 +155,7 @@ def simulate(
     return nan_unless(~jnp.isnan(level), paid)
 
 
-def _values(model: CompoundRenewal, u: Array, b: Array, *terms: Any, net: bool) -> Array:
+def _values(model: Model, u: Array, b: Array, *terms: Any, net: bool) -> Array:
     def row(surplus: Surplus, rate: Array | None, starts: Array, levels: Array) -> Array:
         found = barrier.passages(surplus)
         paying = found if rate is None else threshold(surplus, found, rate, jnp.maximum(starts, levels).max())

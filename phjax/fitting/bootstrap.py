@@ -6,24 +6,33 @@ import jax
 import numpy as np
 
 from phjax._core.arguments import random_key, whole_number
+from phjax._core.progress import progress_bar
+from phjax.fitting import rates
+from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
 from phjax.fitting.candidates import Candidate, embedded
 from phjax.fitting.counts import Counts, dispersion_of, redrawn, supported_waits
 from phjax.fitting.estimation import seed_of
-from phjax.fitting.refits import resampled_laws
+from phjax.fitting.histories import simulated
+from phjax.fitting.markov_search import Found, refits
+from phjax.fitting.refits import STALLED, resampled_laws, warn_of_stalled
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.search import FORMS
 from phjax.laws.phase_type import unchecked_phase_type
 
 _MOST_DRAWS = 100_000
+_ROWS_AT_ONCE = 2**21  # of simulated histories
 
 
-def bootstrap(fit: Fit | ClaimsFit, key: jax.Array, draws: int = 200, *, progress: bool = True) -> Any:
+def bootstrap(
+    fit: Fit | ClaimsFit | ArrivalsFit | CountsFit, key: jax.Array, draws: int = 200, *, progress: bool = True
+) -> Any:
     """Refit to resamples of the data, and return the laws, or the models, as one batched pytree.
 
     `jax.vmap` then carries the uncertainty into any result. Each refit descends from the fit, with
     its order, structure, shapes, kind of tail and threshold; the tail's index is refitted.
     Weights count as frequencies. Waits that were fitted to counts
-    are refitted to counts drawn with the fitted variance.
+    are refitted to counts drawn with the fitted variance. Other arrivals are refitted to
+    histories simulated from the fit; alone, they give the pair (D0, D1) or (rate, mixing).
 
     >>> data = ph.exponential(1.0).sample(jax.random.key(0), (400,))
     >>> laws = ph.bootstrap(ph.fit(data, 1), jax.random.key(1), 100)
@@ -34,16 +43,20 @@ def bootstrap(fit: Fit | ClaimsFit, key: jax.Array, draws: int = 200, *, progres
     if isinstance(fit, ClaimsFit):
         wait, claims = (
             bootstrap(part, k, draws, progress=progress)
-            for part, k in zip((fit.wait, fit.claims), jax.random.split(key), strict=True)
+            for part, k in zip((fit.arrivals or fit.wait, fit.claims), jax.random.split(key), strict=True)
         )
         return jax.vmap(fit._model_of)(wait, claims)
-    if not isinstance(fit, Fit):
-        raise TypeError(f"fit must be the result of phjax.fit or phjax.fit_claims, got {fit!r:.80}.")
     rng = np.random.default_rng(seed_of(key))
+    if isinstance(fit, ArrivalsFit):
+        return _from_histories(fit, rng, draws, progress)
+    if isinstance(fit, CountsFit):
+        return _from_years(fit, rng, draws)
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit must be the result of phjax.fit, fit_arrivals or fit_claims, got {fit!r:.80}.")
     if fit.counts is None:
         return resampled_laws(fit, rng, draws, progress)
-    refits = _from_counts(fit, fit.counts, rng, draws)
-    alpha, T = zip(*(refit.matrices() for refit in refits), strict=True)
+    found = _from_counts(fit, fit.counts, rng, draws)
+    alpha, T = zip(*(refit.matrices() for refit in found), strict=True)
     return unchecked_phase_type(jax.numpy.asarray(np.array(alpha)), jax.numpy.asarray(np.array(T)))
 
 
@@ -57,3 +70,24 @@ def _from_counts(fit: Fit, counts: Counts, rng: np.random.Generator, draws: int)
         )
         for _ in range(draws)
     ]
+
+
+def _from_histories(fit: ArrivalsFit, rng: np.random.Generator, draws: int, progress: bool) -> Any:
+    """Resampling would break the order of the waits, which is what was fitted."""
+    centre, found = Found(fit.D0, fit.D1, fit.loglik, fit.converged, fit.parameters), list[Found]()
+    at_once = max(1, _ROWS_AT_ONCE // int(fit.observations.total))
+    with progress_bar(draws, "Bootstrap", progress) as bar:
+        while len(found) < draws:
+            histories = simulated(fit.observations, fit.D0, fit.D1, rng, min(at_once, draws - len(found)))
+            if histories := [history for history in histories if history.total]:
+                found += refits(centre, fit.observations, histories, STALLED)
+                bar.update(len(histories))
+    warn_of_stalled([one.converged for one in found])
+    return tuple(jax.numpy.asarray(np.array([one[i] for one in found])) for i in (0, 1))
+
+
+def _from_years(fit: CountsFit, rng: np.random.Generator, draws: int) -> Any:
+    exposed = fit._exposed
+    counts = [rates.drawn(exposed, fit.rate, fit.mixing, rng) for _ in range(draws)]
+    found = [(one.rate, 0.0) if fit.family == "poisson" else rates.negative_binomial(one) for one in counts]
+    return tuple(jax.numpy.asarray(np.array(found).T))

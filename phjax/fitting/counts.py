@@ -76,14 +76,15 @@ def _counts(times: Timeline, edges: np.ndarray) -> Counts:
     return Counts(claims.astype(float), lengths / lengths.sum() * (stop - start) * times.years_per_tick)
 
 
-def dispersion_of(waits: tuple[np.ndarray, np.ndarray], years: float) -> float:
+def dispersion_of(waits: tuple[np.ndarray, np.ndarray], years: float, D1: np.ndarray | None = None) -> float:
     """The variance over the mean of the number of stationary renewals in this time, for (alpha, T).
 
-    `aggregate.var` has this too, but needs float64 and seconds to compile.
+    With `D1` they are Markovian arrivals, whose phase after a claim has the long-run law alpha.
+    `renewal.var` has this too, but needs float64 and seconds to compile.
     """
     alpha, T = waits
     exits, occupation = -T.sum(1), np.linalg.solve(-T.T, alpha)
-    rate, generator = 1 / occupation.sum(), T + np.outer(exits, alpha)
+    rate, generator = 1 / occupation.sum(), T + (np.outer(exits, alpha) if D1 is None else D1)
     fundamental = np.outer(np.ones(len(T)), occupation * rate) * rate - generator
     excess = np.linalg.solve(fundamental, exits - rate)
     settling = np.linalg.solve(fundamental, excess)

@@ -5,6 +5,7 @@ badly conditioned likelihood it needs far fewer evaluations than a limited memor
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -58,7 +59,11 @@ def descend(
 
     def carry_on(i: Array) -> Run:
         run, own = jax.tree.map(lambda column: column[i], (runs, page if page.chunks.ndim else None))
-        return _descend(structure, plain, run, own or page, jnp.where(i < count, budget, 0), tolerance)
+
+        def objective(parameters: Array) -> tuple[Array, Array]:
+            return negative_loglik(structure, plain, parameters, run.shapes, own or page)
+
+        return descend_by(objective, run, jnp.where(i < count, budget, 0), tolerance)
 
     def store(i: Array, done: Run) -> Run:
         return jax.tree.map(lambda column, value: column.at[i].set(value), done, carry_on(i))
@@ -68,11 +73,15 @@ def descend(
     return control.fori_loop(0, count, store, runs)
 
 
-def _descend(structure: str, plain: bool, run: Run, page: Page, budget: Array, tolerance: Array) -> Run:
+def descend_by(
+    objective: Callable[[Array], tuple[Array, Array]], run: Run, budget: Array, tolerance: Array
+) -> Run:
+    """`objective` gives the loss and its gradient."""
+
     def advance(s: _State) -> _State:
         run, first = s.run, s.run.evaluations == 0
         move = s.step * s.direction
-        loss, gradient = negative_loglik(structure, plain, run.parameters + move, run.shapes, page)
+        loss, gradient = objective(run.parameters + move)
         slope, finite = move @ run.gradient, jnp.isfinite(loss + gradient.sum())
         accepted = finite & (first | (loss <= run.loss + _SUFFICIENT * slope))
 

@@ -8,10 +8,13 @@ import jax
 import numpy as np
 
 from phjax._core.alerts import ConvergenceWarning, FitWarning, warn
-from phjax._core.arguments import NON_NEGATIVE, Numeric, whole_number
+from phjax._core.arguments import NON_NEGATIVE, Numeric, one_of, whole_number
+from phjax.curves import Curve
+from phjax.fitting.arrival_drivers import fit_history, fit_yearly
 from phjax.fitting.columns import as_column, check_indexes, require_equal_lengths
 from phjax.fitting.counts import counts_by_step, counts_by_year
 from phjax.fitting.estimation import Request, fit_counts, request_of, single_number, with_tail
+from phjax.fitting.histories import of_timeline
 from phjax.fitting.observations import (
     Observations,
     from_minimum_on,
@@ -20,6 +23,7 @@ from phjax.fitting.observations import (
     require_information,
     waits_between,
 )
+from phjax.fitting.rates import checked_exposure
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.simplex import FAMILIES, degrees_of_freedom, fit_family
 from phjax.fitting.summaries import basis_in_counts
@@ -28,6 +32,7 @@ from phjax.fitting.timeline import Timeline, timeline
 from phjax.laws.base import Law
 
 Result = TypeVar("Result", Fit, ClaimsFit)
+_BY_COUNTS = ("poisson", "negative_binomial")
 
 
 def fit(
@@ -155,6 +160,8 @@ def fit_claims(
     dates: Any,
     amounts: Numeric,
     *,
+    arrivals: str = "renewal",
+    exposure: Curve | None = None,
     wait_order: int | Sequence[int] = 2,
     claim_order: int | Sequence[int] = 8,
     period: Any = None,
@@ -170,7 +177,7 @@ def fit_claims(
     key: jax.Array | None = None,
     progress: bool = True,
 ) -> ClaimsFit:
-    """Fit a compound renewal model to a table of claims, with time in years of 365.25 days.
+    """Fit a model to a table of claims, with time in years of 365.25 days.
 
     There is a `FitWarning` if the dates look misread or are too coarse to show the waits, or if the
     largest amounts or the yearly counts reject the fit.
@@ -179,7 +186,11 @@ def fit_claims(
         dates: Datetimes of any unit, date objects, pandas periods, ISO strings, labels such as
             "1997Q1" or decimal years, in any order. Claims may share a date.
         amounts: The size of each claim.
-        wait_order: The order of the waits' law, or several to choose from.
+        arrivals: "renewal" for independent waits, "markov" for regimes, or for the yearly counts alone
+            "poisson" or "negative_binomial".
+        exposure: For the last two, the size of the book, with times in years from the start of the
+            period. The rate is in proportion to it, and the model's time 0 is the end of the period.
+        wait_order: The order of the waits' law or of the Markov chain, or several to choose from.
         claim_order: The same for the amounts.
         period: The first and the last date observed, so that quiet spells at the ends count. A year,
             a month or a day stands for all of it.
@@ -206,6 +217,9 @@ def fit_claims(
         >>> print(f"{1 / found.model.wait.mean():.0f} claims a year")
         50 claims a year
     """
+    by_counts = one_of("renewal", "markov", *_BY_COUNTS)("arrivals", arrivals) in _BY_COUNTS
+    if checked_exposure(exposure) is not None and not by_counts:
+        raise ValueError(f"exposure needs arrivals='poisson' or 'negative_binomial', got {arrivals!r}.")
     for_waits = request_of("wait_order", wait_order, structure, criterion, key, progress)
     for_claims = request_of("claim_order", claim_order, structure, criterion, key, progress)
     for_claims = with_tail(for_claims, minimum, tail, threshold)
@@ -223,12 +237,15 @@ def fit_claims(
             "truncated_at must be one number here, since the rate of reported claims depends on it. "
             "Use phjax.fit for the amounts alone."
         )
+    yearly, wait = counts_by_year(times), _fit_waits(times, for_waits) if arrivals == "renewal" else None
+    others = fit_history(of_timeline(times), for_waits, "wait_order") if arrivals == "markov" else None
     found = ClaimsFit(
-        _fit_waits(times, for_waits),
+        wait,
         fit_observations(sizes, for_claims),
         times.step,
         times.show(*times.extent),
-        counts_by_year(times),
+        yearly,
+        fit_yearly(arrivals, yearly, exposure) if by_counts else others,
     )
     return _with_warnings(found)
 

@@ -24,7 +24,7 @@ from phjax.laws.phase_type import PhaseType
 
 _DRAWS_AT_ONCE = 16
 _SHAKE, _BUDGET, _TOLERANCE = 0.01, 2000, 1e-10  # a refit starts near its optimum, and has no second race
-_STALLED = 10 * FLAT  # refits are not polished, so they may be less flat than a fit
+STALLED = 10 * FLAT  # refits are not polished, so they may be less flat than a fit
 _DRAWS_FOR_AN_INTERVAL, _LEVELS = 200, (0.025, 0.975)
 _MOST_REDRAWS = 1000
 
@@ -49,9 +49,15 @@ def resampled_laws(fit: Any, rng: np.random.Generator, draws: int, progress: boo
             count = min(_DRAWS_AT_ONCE, draws - len(refits))
             refits += refitter(fit, _resamples(fit, rng, count), rng)
             bar.update(count)
-    if stalled := sum(not converged for _, converged in refits):
-        warn(f"{stalled} of {draws} refits have not converged. Try a lower order.", ConvergenceWarning)
+    warn_of_stalled([converged for _, converged in refits])
     return stacked([law for law, _ in refits])
+
+
+def warn_of_stalled(converged: list[bool]) -> None:
+    if stalled := len(converged) - sum(converged):
+        warn(
+            f"{stalled} of {len(converged)} refits have not converged. Try a lower order.", ConvergenceWarning
+        )
 
 
 def index_interval(fit: Any) -> tuple[float, float]:
@@ -111,7 +117,7 @@ def _exponential(fit: Any, counts: np.ndarray, rng: np.random.Generator) -> list
     )
     laws = [assembled(PhaseType, **dict(zip(("alpha", "T"), one.matrices(), strict=True))) for one in found]
     return [
-        (from_minimum(law, fit.minimum), is_flat(one, _STALLED)) for law, one in zip(laws, found, strict=True)
+        (from_minimum(law, fit.minimum), is_flat(one, STALLED)) for law, one in zip(laws, found, strict=True)
     ]
 
 
@@ -122,7 +128,7 @@ def _pareto(fit: Any, counts: np.ndarray, rng: np.random.Generator) -> list[Refi
     return [
         (
             matrix_pareto(pareto_scale.pruned(one, rows.total).matrices(), scale, fit.minimum),
-            is_flat(one, _STALLED),
+            is_flat(one, STALLED),
         )
         for _, scale, one in pareto_scale.follow_scale(begun, 2 + fit.order // 10, is_rough=True)
     ]
@@ -135,7 +141,7 @@ def _spliced(fit: Any, counts: np.ndarray, rng: np.random.Generator) -> list[Ref
     splices = [
         fit_splice(fit.observations.with_weights(one), fit.minimum, fit.threshold, fit_body) for one in counts
     ]
-    return [(spliced_law(one, fit.minimum), is_flat(one.body, _STALLED)) for one in splices]
+    return [(spliced_law(one, fit.minimum), is_flat(one.body, STALLED)) for one in splices]
 
 
 def _family(fit: Any, counts: np.ndarray, _: np.random.Generator) -> list[Refit]:

@@ -69,8 +69,8 @@ def accepts_tail(rows: Observations, logsf: LogSurvival) -> bool:
     return expects_largest(rows, logsf) and tail_rejection(rows, logsf) is None
 
 
-def spread_rejection(yearly: Counts, dispersion: float, wait_order: int) -> str | None:
-    """`dispersion` is the model's variance of a year's count over its mean."""
+def spread_rejection(yearly: Counts, dispersion: float, wait_order: int | None) -> str | None:
+    """`dispersion` is the model's variance of a year's count over its mean. `wait_order` is for renewals."""
     if len(yearly.claims) < 2:
         return None
     as_even, as_uneven = yearly.chances(dispersion)
@@ -78,15 +78,19 @@ def spread_rejection(yearly: Counts, dispersion: float, wait_order: int) -> str 
         return None
     facts = (
         f"The yearly counts, from {yearly.claims.min():,.0f} to {yearly.claims.max():,.0f}, have a "
-        f"variance of {yearly.dispersion:.3g} times their mean, where the fitted waits give {dispersion:.3g}."
+        f"variance of {yearly.dispersion:.3g} times their mean, where the fitted "
+        f"{'waits' if wait_order else 'arrivals'} give {dispersion:.3g}."
     )
     if as_even < _LEVEL:
         return f"{facts} Capital will be too high. If the dates are rounded or seasonal, pass a longer step=."
+    remedy = "Capital will be too low. Pass arrivals='negative_binomial' or arrivals='markov' to fit_claims"
+    if wait_order is None:
+        return f"{facts} {remedy}, the latter with a higher wait_order or with step='year'."
     order = " and a wait_order of 2 or more" * (wait_order < 2)
-    return f"{facts} Capital will be too low. With step='year'{order}, the waits are fitted to these counts."
+    return f"{facts} {remedy}. With step='year'{order}, the waits themselves are fitted to these counts."
 
 
-def trend_rejection(yearly: Counts, dispersion: float) -> str | None:
+def trend_rejection(yearly: Counts, dispersion: float, *, has_exposure: bool = False) -> str | None:
     """A straight line through the yearly rates, judged by their scatter about it and by the model's."""
     spans = len(yearly.claims)
     if spans < 3:
@@ -103,8 +107,14 @@ def trend_rejection(yearly: Counts, dispersion: float) -> str | None:
     by_model = scipy.special.ndtr(-abs(slope) * np.sqrt(leverage / max(scatter, dispersion * yearly.rate)))
     if 2 * min(by_scatter, by_model) >= _LEVEL:
         return None
+    if has_exposure:
+        return (
+            f"The yearly counts {'rise' if slope > 0 else 'fall'} against the exposure, by about "
+            f"{abs(slope) * yearly.years.mean() / yearly.rate:.1%} a year. Put that trend into exposure=."
+        )
     return (
         f"The yearly counts {'rise' if slope > 0 else 'fall'} by {abs(slope):,.3g} a year, from "
         f"{yearly.claims[0]:,.0f} in the first to {yearly.claims[-1]:,.0f} in the last, and the model has a "
-        f"constant {yearly.rate:,.4g}. Fit the recent years alone, or scale the waits to today's rate."
+        f"constant {yearly.rate:,.4g}. Fit the recent years alone, or pass exposure= with "
+        "arrivals='poisson' or 'negative_binomial'."
     )

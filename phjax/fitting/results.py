@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from phjax._core.devices import builder
+from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
 from phjax.fitting.candidates import Candidate
 from phjax.fitting.counts import Counts, dispersion_of
 from phjax.fitting.fitted_laws import TAILS, assembled, core, tail_index
@@ -156,31 +157,35 @@ class ClaimsFit:
     """The fits of a table of claims, with time in years. Printing it gives `summary()`.
 
     Attributes:
-        wait: The fit of the waits.
+        wait: The fit of the waits, or None if the arrivals are no renewal process.
         claims: The fit of the amounts.
         step: The step to which the dates were taken to be recorded, such as "month", or "exact".
         period: The first and the last date that were taken to be observed, as text.
         yearly: The `claims` in each year of the period, and its length in `years`.
+        arrivals: The fit of any other arrivals.
 
-    The last three are None in a fit that was saved in format version 1.
+    `step`, `period` and `yearly` are None in a fit that was saved in format version 1.
     """
 
-    wait: Fit
+    wait: Any
     claims: Fit
     step: str | None = field(default=None, metadata={"static": True})
     period: tuple[str, str] | None = field(default=None, metadata={"static": True})
     yearly: Counts | None = None
+    arrivals: ArrivalsFit | CountsFit | None = None
 
     @property
-    def model(self) -> CompoundRenewal:
-        """The model with both fitted laws. Under a deductible, see `fit_claims`.
+    def model(self) -> Any:
+        """The model with the fitted arrivals and claims. Under a deductible, see `fit_claims`.
 
-        Its start is ordinary, or stationary if counts gave waits that are not exponential.
+        A renewal model has an ordinary start, or a stationary one if counts gave waits that are not
+        exponential. A Markovian one is stationary. Under an exposure, time 0 is the end of the period.
         """
-        return self._model_of(self.wait.law, self.claims.law)
+        return self._model_of(self.wait and self.wait.law, self.claims.law)
 
     @builder
-    def _model_of(self, wait: PhaseType, claims: Law) -> CompoundRenewal:
+    def _model_of(self, timing: Any, claims: Law) -> Any:
+        """`timing` is the law of the waits, or the parameters of other arrivals; None is the fitted ones."""
         deductible = self.claims.observations.truncated_at[0]
         if deductible > 0 and not isinstance(claims, PhaseType):
             reported = assembled(Truncated, law=claims, lower=deductible, upper=np.inf)
@@ -189,7 +194,9 @@ class ClaimsFit:
             claims = PhaseType(
                 surviving_phases(claims.alpha, claims.T, jax.numpy.asarray([deductible]))[0], claims.T
             )
-        model = CompoundRenewal(wait, claims)
+        if self.arrivals is not None:
+            return self.arrivals._model(claims, timing)
+        model = CompoundRenewal(timing, claims)
         # An ordinary start is inside a burst, and would add claims that the counts do not have.
         return (
             model.stationary() if self.wait.counts is not None and self.wait.degrees_of_freedom > 1 else model
@@ -198,26 +205,35 @@ class ClaimsFit:
     @property
     def converged(self) -> bool:
         """Whether both fits converged."""
-        return self.wait.converged and self.claims.converged
+        return (self.arrivals or self.wait).converged and self.claims.converged
 
     @property
     def rejections(self) -> tuple[str, ...]:
         """What the largest amounts and the yearly counts have against the model; empty if they accept it."""
         if self.yearly is None:
             return self.claims.rejections
-        dispersion = dispersion_of(self.wait._matrices(), self.yearly.years.mean())
+        yearly, has_exposure = self.yearly, getattr(self.arrivals, "exposure", None) is not None
+        if self.arrivals is None:
+            dispersion = dispersion_of(self.wait._matrices(), yearly.years.mean())
+        else:
+            dispersion = self.arrivals._dispersion(yearly)
+        if isinstance(self.arrivals, CountsFit):
+            yearly = self.arrivals._exposed
         of_counts = (
-            spread_rejection(self.yearly, dispersion, self.wait.order),
-            trend_rejection(self.yearly, dispersion),
+            spread_rejection(yearly, dispersion, self.wait and self.wait.order),
+            trend_rejection(yearly, dispersion, has_exposure=has_exposure),
         )
         return *self.claims.rejections, *filter(None, of_counts)
 
     def summary(self) -> str:
         """Both fits and their goodness, as text."""
-        lines = [
-            f"Waits in years ({1 / float(self.wait.law.mean()):,.4g} claims a year)",
-            table_of(self.wait),
-        ]
+        if self.arrivals is None:
+            lines = [
+                f"Waits in years ({1 / float(self.wait.law.mean()):,.4g} claims a year)",
+                table_of(self.wait),
+            ]
+        else:
+            lines = ["Arrivals, with time in years", self.arrivals.summary()]
         if self.period is not None:
             lines.insert(
                 0, f"Dates\n  step            {self.step}\n  period          {' to '.join(self.period)}\n"

@@ -53,19 +53,22 @@ def table_of(fit: "Fit") -> str:
         f"  {'P(X >= x) at x':<16}{'data':>10}{'fit':>10}",
         *(f"  {x:<16.6g}{seen:>10.3g}{fitted:>10.3g}" for x, seen, fitted in _tail_rows(fit)),
     ]
-    if fit.orders is not None:
-        lines.append(f"  {'order':<7}{'log-likelihood':>15}{'AIC':>12}{'BIC':>12}")
-        for order, loglik, aic, bic in fit.orders:
-            lines.append(
-                f"  {order:<7.0f}{loglik:>15.3f}{aic:>12.2f}{bic:>12.2f}"
-                + "  chosen" * int(order == fit.order)
-            )
+    lines += table_of_orders(fit.orders, fit.order)
     if fit.tails is not None:
         lines.append(f"  {'tail':<12}{'log-likelihood':>15}{'AIC':>12}{'BIC':>12}")
         for tail, (loglik, aic, bic, is_rejected) in zip(TAILS, fit.tails, strict=False):
             marks = "  chosen" * (tail == fit.tail) + "  rejected by the largest values" * bool(is_rejected)
             lines.append(f"  {tail:<12}{loglik:>15.3f}{aic:>12.2f}{bic:>12.2f}{marks}")
     return "\n".join(lines)
+
+
+def table_of_orders(orders: np.ndarray | None, chosen: int) -> list[str]:
+    if orders is None:
+        return []
+    return [f"  {'order':<7}{'log-likelihood':>15}{'AIC':>12}{'BIC':>12}"] + [
+        f"  {order:<7.0f}{loglik:>15.3f}{aic:>12.2f}{bic:>12.2f}" + "  chosen" * int(order == chosen)
+        for order, loglik, aic, bic in orders
+    ]
 
 
 def _title(fit: "Fit") -> str:

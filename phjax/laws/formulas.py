@@ -10,6 +10,7 @@ from phjax._core.compilation import jit
 from phjax._core.precision import tiny
 from phjax.laws import rough
 from phjax.laws.base import Law
+from phjax.laws.marks import Marks
 from phjax.laws.modified import Scaled
 from phjax.laws.outline import Outline, Tail
 from phjax.laws.parametric import Parametric
@@ -59,8 +60,26 @@ class Formulas(NamedTuple):
 
     @property
     def is_tabulated(self) -> bool:
-        """Also for the laws of a portfolio, which are tabulated all or none."""
-        return isinstance(self.law.laws[0] if isinstance(self.law, Stacks) else self.law, Tabulated)
+        """Also for the laws of a portfolio or of several marks, which are tabulated all or none."""
+        if isinstance(self.law, Stacks | Marks):
+            return Formulas(self.law.laws[0]).is_tabulated
+        return isinstance(self.law, Tabulated)
+
+    @property
+    def may_be_heavy(self) -> bool:
+        return self.tail in (Tail.HEAVY, Tail.BY_PARAMETERS)
+
+    @property
+    def marks(self) -> tuple["Formulas"]:
+        """With this and the next two, one law serves where `MarkedClaims` do."""
+        return (self,)
+
+    def by_mark(self, function: Callable[["Formulas"], Array]) -> Array:
+        return function(self)[None]
+
+    def moments_by_mark(self, k: int) -> tuple[Array, Array]:
+        moments, infinite = self.finite_moments(k)
+        return moments[None], infinite
 
     @property
     def is_built_in(self) -> bool:

@@ -12,10 +12,11 @@ from phjax._core.arguments import is_traced, without_derivatives
 from phjax._core.compilation import jit
 from phjax._core.pytree import remembered
 from phjax.laws.base import Law
+from phjax.laws.marks import Marks
 from phjax.laws.meshing import pieces_of
 from phjax.laws.parametric import Parametric
 from phjax.laws.parts import sums_from
-from phjax.laws.stacks import Stacks, tabulate_stacks
+from phjax.laws.stacks import Stacks, tabulate_all
 from phjax.laws.tabulated import NARROW, Tabulated, is_nearly_constant, tabulate
 
 MOST_SKETCHED_ATOMS = 8
@@ -66,7 +67,7 @@ def screened(law: Law, *, keeps_smooth: bool) -> Law:
 
 
 def _may_be_sketched(law: Law) -> bool:
-    if isinstance(law, Stacks) or not is_traced(without_derivatives(law)):
+    if isinstance(law, Stacks | Marks) or not is_traced(without_derivatives(law)):
         return False
     parts = jax.eval_shape(lambda one: one._parts(), law)
     return bool(parts.stretches) and parts.atoms.values.size <= MOST_SKETCHED_ATOMS
@@ -80,7 +81,7 @@ def _verdict(law: Law) -> Array | np.ndarray:
 
 
 def table_of(law: Law) -> Any:
-    build = tabulate_stacks if isinstance(law, Stacks) else tabulate
+    build = tabulate_all if isinstance(law, Stacks | Marks) else tabulate
     if is_traced(law):
         return build(law)
     with jax.core.eval_context():
@@ -91,8 +92,9 @@ def table_of(law: Law) -> Any:
 def _screen(law: Law) -> Array:
     """Whether it is nearly constant, and whether it has jumps that it does not state."""
     if isinstance(law, Stacks):
-        verdicts = law.each(lambda one: _screen(one) if one._may_be_narrow() else jnp.zeros(2, bool))
-        return jnp.concatenate(verdicts).any(0)
+        return jnp.concatenate(law.each(_screen_member)).any(0)
+    if isinstance(law, Marks):
+        return jnp.stack([_screen_member(one) for one in law]).any(0)
     if isinstance(law, Parametric):
         return jnp.array([is_nearly_constant(law), False])
     pieces = pieces_of(law._parts())
@@ -106,3 +108,7 @@ def _screen(law: Law) -> Array:
             jnp.any(is_slim & (masses > 0) & (sums_from(masses)[:-1] > _NOISY_TAIL)) | has_atom_at_zero,
         ]
     )
+
+
+def _screen_member(law: Law) -> Array:
+    return _screen(law) if law._may_be_narrow() else jnp.zeros(2, bool)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from phjax._core.compilation import jit
 from phjax._numerics.panels import Panels
 from phjax.laws.base import Law
+from phjax.laws.marks import Marks
 from phjax.laws.parts import in_order
 from phjax.laws.pieces import Pieces
 from phjax.laws.tabulated import Tabulated, tabulate_any
@@ -51,8 +52,11 @@ class Stacks(Law):
 
 
 @jit
-def tabulate_stacks(stacks: Stacks) -> Stacks:
-    return Stacks(stacks.each(tabulate_any), stacks.sizes)
+def tabulate_all(laws: Any) -> Any:
+    """For `Stacks` or `Marks`, or a law among them."""
+    if isinstance(laws, Stacks):
+        return Stacks(laws.each(tabulate_all), laws.sizes)
+    return laws.mapped(tabulate_all) if isinstance(laws, Marks) else tabulate_any(laws)
 
 
 class _Pool(Pieces):

@@ -3,6 +3,7 @@
 Matplotlib is the `plot` extra, and is imported only when something is drawn.
 """
 
+from phjax.plot.counts import claim_counts
 from phjax.plot.decisions import allocation, retention_curve, treaty_losses
 from phjax.plot.fits import fit_diagnostics
 from phjax.plot.heat import heat_map
@@ -11,6 +12,7 @@ from phjax.plot.tails import mean_excess, tail_index
 
 __all__ = [
     "allocation",
+    "claim_counts",
     "dividend_curve",
     "fit_diagnostics",
     "heat_map",

@@ -15,6 +15,7 @@ from phjax._core.arguments import (
     whole_number,
 )
 from phjax.laws.formulas import Formulas
+from phjax.laws.marks import laws_of
 from phjax.model import Model
 from phjax.plot.canvas import BLUE, GREY, ORANGE, as_number, as_vector, axes_of, labelled, pyplot
 from phjax.portfolio import lines_of
@@ -44,7 +45,7 @@ def loss_distribution(model: Model, p: float = 0.995, *, t: float, delta: float 
         raise ValueError("The quantiles are NaN, as the warning explains, so there is no density to draw.")
     x = np.linspace(low, max(high, 1.03 * tvar) if tvar < np.inf else high, 256)
     ax = axes_of(ax)
-    if any(Formulas(line.claims).is_rough for line in lines_of(model)):
+    if any(Formulas(law).is_rough for law in _claim_laws(model)):
         x, density = _with_atoms(model, x, when, ax)
     else:
         density = np.asarray(aggregate.pdf(model, x, **when))
@@ -63,6 +64,10 @@ def loss_distribution(model: Model, p: float = 0.995, *, t: float, delta: float 
     return labelled(ax, f"Horizon {t:g}, δ = {delta:g}{note}", "discounted claims", "density")
 
 
+def _claim_laws(model: Model) -> list[Any]:
+    return [law for line in lines_of(model) for law in laws_of(line.claims)]
+
+
 def _with_atoms(
     model: Model, x: np.ndarray, when: dict[str, float], ax: Any
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -72,9 +77,7 @@ def _with_atoms(
     )
     cdf = np.asarray(aggregate.cdf(model, x, **when))
     masses, atoms, jumps = np.diff(cdf), np.zeros(1), np.atleast_1d(aggregate.atom(model, **when))
-    if not when["delta"] and any(
-        np.any(np.asarray(line.claims.outline().masses) > 0) for line in lines_of(model)
-    ):
+    if not when["delta"] and any(np.any(np.asarray(law.outline().masses) > 0) for law in _claim_laws(model)):
         # An atom that fills much of its cell holds the quantiles near the middle of that cell's mass.
         cells = np.flatnonzero(masses > _LEAST_ATOM)
         levels = cdf[cells] + masses[cells] * np.array([[0.4], [0.6]])
@@ -139,9 +142,7 @@ def dividend_curve(
     level = "barrier" if rate == np.inf else "threshold"
     best = dividends.optimal_barrier(model, u, objective, **terms)
     levels = (
-        np.linspace(
-            0, max(3 * float(best.barrier), 10 * float(Formulas(model._as_renewal().claims).scale())), 300
-        )
+        np.linspace(0, max(3 * float(best.barrier), 10 * float(model._as_one()._claims().scale())), 300)
         if b is None
         else as_vector("b", b)
     )

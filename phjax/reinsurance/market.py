@@ -8,10 +8,11 @@ from jax import Array, lax
 
 from phjax._core.compilation import jit
 from phjax.laws.formulas import Formulas
+from phjax.laws.marks import laws_of
 from phjax.laws.screening import table_of
 from phjax.laws.tabulated import Tabulated
 from phjax.laws.treaties import Retained
-from phjax.model import Model, proper
+from phjax.model import Model
 from phjax.portfolio import lines_of
 
 SCANNED = 64  # retentions
@@ -23,7 +24,7 @@ _STRETCH = 6  # the power that spends about a quarter of the scan on the rare cl
 
 
 class Market(NamedTuple):
-    """The gross claims of each line, and their long-run rates."""
+    """The gross claims of each line and mark, and their long-run rates."""
 
     tables: tuple[Tabulated, ...]
     rates: tuple[Array, ...]
@@ -54,13 +55,13 @@ class Market(NamedTuple):
 def market_of(model: Model, limit: Array | None) -> Market:
     """The tables come from the law that the net models have, whose code is then compiled once."""
     lines, width = lines_of(model), None if limit is None else 1.0
-    tables = tuple(table_of(Retained(line.claims, np.inf, width)) for line in lines)
-    return Market(tables, tuple(_rate(proper(line.wait)) for line in lines), limit)
+    tables = tuple(table_of(Retained(law, np.inf, width)) for line in lines for law in laws_of(line.claims))
+    return Market(tables, tuple(rate for line in lines for rate in _rates(line._with_claims(None))), limit)
 
 
 @jit
-def _rate(wait: Formulas) -> Array:
-    return 1 / wait.mean()
+def _rates(line: Model) -> list[Array]:
+    return list(line._long_run_rates())
 
 
 @jit

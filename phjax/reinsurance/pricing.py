@@ -20,8 +20,8 @@ from phjax._losses.solver import Measure
 from phjax.book import over_lines
 from phjax.laws.modified import LIMIT
 from phjax.laws.treaties import SHARE, Ceded
-from phjax.model import CompoundRenewal, Model
-from phjax.portfolio import any_lines, model_or_portfolio
+from phjax.model import Model, require_model
+from phjax.portfolio import any_lines
 from phjax.routing import routed_lines
 
 
@@ -42,7 +42,7 @@ def _has_a_limit(limit: Any) -> Any:
         "0 where there is no limit, since it is the limit that reinstatements restore",
         lambda reinstatement_rate, limit: (reinstatement_rate == 0) | _has_a_limit(limit),
     ),
-    model=model_or_portfolio,
+    model=require_model,
     retention=UP_TO_INFINITY,
     limit=LIMIT.with_shortcut(np.inf),
     share=SHARE,
@@ -121,7 +121,7 @@ def _thresholds(limit: Array, t: Array, deductible: Array, count: Array) -> tupl
 
 @jit
 @over_lines(jnp.sum)
-def _without_aggregate_terms(model: CompoundRenewal, t: Array) -> Array:
+def _without_aggregate_terms(model: Model, t: Array) -> Array:
     return jnp.pad(moments.moment(model, 1, t, jnp.zeros(()))[:, None], ((0, 0), (0, 2)))
 
 

@@ -25,8 +25,7 @@ from phjax._core.snapshots import Program
 from phjax._core.threads import on_cores
 from phjax._numerics import sampling
 from phjax.laws.modified import LIMIT
-from phjax.model import Model
-from phjax.portfolio import model_or_portfolio
+from phjax.model import Model, require_model
 from phjax.reinsurance.market import SCANNED, market_of, scale_of
 from phjax.reinsurance.outcomes import (
     Problem,
@@ -81,7 +80,7 @@ class _Replay(NamedTuple):
 
 
 @public(
-    model=model_or_portfolio,
+    model=require_model,
     objective=objective_function,
     premium=POSITIVE,
     loading=LOADING,

@@ -10,8 +10,7 @@ from phjax._core.devices import builder
 from phjax.laws.base import Law
 from phjax.laws.closure import scale
 from phjax.laws.treaties import TERMS, Ceded, Retained, Side
-from phjax.model import Model
-from phjax.portfolio import model_or_portfolio
+from phjax.model import Model, require_model
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
@@ -49,7 +48,7 @@ def retained(
 
 
 def _side(side: type[Side], model: Any, **given: Numeric) -> Any:
-    model = model_or_portfolio("model", model)
+    model = require_model("model", model)
     for name, value in given.items():
         if shape := checked(name, value, TERMS[name]).shape:
             raise ValueError(

@@ -1,5 +1,7 @@
 """Expected present values of what happens up to ruin."""
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +16,7 @@ from phjax._core.snapshots import user_function
 from phjax._surplus import barrier, costs, ruin_time
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal, ModelLike, proper
+from phjax.model import CompoundRenewal, Model, ModelLike, proper
 from phjax.ruin.rules import with_premium
 
 _ROUNDING = 1e-15  # of a difference of two transforms near 1
@@ -32,7 +34,7 @@ def running_cost(
     >>> print(f"{ph.ruin.running_cost(model, 0.0, 0.1, lambda x: 1.0, premium=1.25):.6f}")
     3.491366
     """
-    return _present_values(model, u, delta, premium, costs.elementwise(cost), None, at_claims=False)
+    return _present_values(model, u, delta, premium, costs.elementwise(cost))
 
 
 @with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, penalty=user_function(float, float), failure=costs.FAILURE)
@@ -48,11 +50,16 @@ def gerber_shiu(
     >>> print(f"{ph.ruin.gerber_shiu(model, 0.0, 0.0, large, premium=1.25):.6f}")
     0.108268
     """
-    claims = proper(model.claims)
-    cost, trouble = costs.expected_penalty(claims, _finest(claims), costs.elementwise(penalty))
-    return (
-        _present_values(model, u, delta, premium, cost, costs.elementwise(penalty), at_claims=True) + trouble
-    )
+
+    def of_mark(mark: int, claims: Formulas) -> Array:
+        cost, trouble = costs.expected_penalty(claims, _finest(claims), costs.elementwise(penalty))
+        return _present_values(model, u, delta, premium, cost, costs.elementwise(penalty), mark) + trouble
+
+    return _over_marks(model, of_mark)
+
+
+def _over_marks(model: Model, function: Callable[[int, Formulas], Array]) -> Array:
+    return functools.reduce(jnp.add, itertools.starmap(function, enumerate(model._claims().marks)))
 
 
 def _finest(claims: Formulas) -> Array:
@@ -83,10 +90,31 @@ def claims_until_ruin(
     >>> print(f"{ph.ruin.claims_until_ruin(model, 0.0, 0.1, premium=1.25):.6f}")
     3.491366
     """
-    if cost is not None:
-        claims = proper(model.claims)
+
+    def of_mark(mark: int, claims: Formulas) -> Array:
+        assert cost is not None
         expected = costs.expected_cost(claims, _finest(claims), costs.elementwise(cost))
-        return _present_values(model, u, delta, premium, expected, None, at_claims=True)
+        return _present_values(model, u, delta, premium, expected, None, mark)
+
+    if cost is not None:
+        return _over_marks(model, of_mark)
+    if isinstance(model, CompoundRenewal):
+        return _by_renewals(model, u, delta, premium)
+    return over_surpluses(
+        model, functools.partial(_as_a_running_cost, model), (premium, delta), (u,), points_at_once=32
+    )
+
+
+def _as_a_running_cost(model: Model, premium: Array, delta: Array, u: Array) -> Array:
+    """In each phase the claims accrue at their expected rate."""
+    surplus = surplus_of(model, premium, delta)
+    rates = model._claims().by_mark(Formulas.mean) @ surplus.chain.outflows()
+    is_endless = (delta == 0) & ~surplus.is_losing & ~jnp.isnan(surplus.loading)
+    surplus = surplus._replace(delta=jnp.where(is_endless, 1 / surplus.mean_wait, delta))
+    return jnp.where(is_endless, jnp.inf, costs.present_value(surplus, rates, jnp.ones_like, u))
+
+
+def _by_renewals(model: CompoundRenewal, u: Array, delta: Array, premium: Array) -> Array:
     wait, first = proper(model.wait), proper(model._first())
 
     def discounted_count(surplus: Surplus, starts: Array) -> Array:
@@ -126,20 +154,19 @@ def claims_until_ruin(
 
 
 def _present_values(
-    model: CompoundRenewal,
+    model: Model,
     u: Array,
     delta: Array,
     premium: Array,
     cost: Callable[[Array], Array],
-    penalty: costs.Penalty | None,
-    *,
-    at_claims: bool,
+    penalty: costs.Penalty | None = None,
+    mark: int | None = None,
 ) -> Array:
+    """Of a cost that runs all the time, or that falls due at the claims of one mark."""
+
     def row(rate: Array, force: Array, starts: Array) -> Array:
         surplus = surplus_of(model, rate, force)
-        exits = surplus.chain.exits
-        return costs.present_value(
-            surplus, exits if at_claims else jnp.ones_like(exits), cost, starts, penalty
-        )
+        source = jnp.ones_like(surplus.chain.exits) if mark is None else surplus.chain.outflows()[mark]
+        return costs.present_value(surplus, source, cost, starts, penalty)
 
     return over_surpluses(model, row, (premium, delta), (u,), points_at_once=32)

@@ -8,7 +8,7 @@ from phjax._core.primitives import as_probability
 from phjax._numerics.action import expm_action
 from phjax._surplus import barrier
 from phjax._surplus.problem import over_surpluses, surplus_of
-from phjax.model import CompoundRenewal, ModelLike
+from phjax.model import Model, ModelLike
 from phjax.ruin.rules import with_premium
 
 
@@ -52,7 +52,7 @@ def passage_transform(
     return as_probability(over_surpluses(model, row, (premium, delta), (jnp.where(b < u, 0, b - u),)))
 
 
-def _before_ruin(model: CompoundRenewal, u: Array, b: Array, delta: Array, premium: Array) -> Array:
+def _before_ruin(model: Model, u: Array, b: Array, delta: Array, premium: Array) -> Array:
     def row(rate: Array, force: Array, starts: Array, levels: Array) -> Array:
         below = jnp.where(starts > levels, levels, starts)
         return barrier.through_zero_loading(

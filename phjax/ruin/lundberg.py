@@ -8,30 +8,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from phjax._core import control
 from phjax._core.arguments import COMPLEX, NON_NEGATIVE, RIGHT_HALF_PLANE, Numeric, is_traced
 from phjax._core.grids import over_grid
+from phjax._core.precision import tiny
 from phjax._core.primitives import nan_unless
 from phjax._numerics.roots import solve
-from phjax._numerics.small import identity
+from phjax._numerics.small import identity, matmul, matvec, norm
 from phjax._surplus import barrier, by_matrices
 from phjax._surplus.problem import NO_LOADING, Surplus, surplus_of
+from phjax.arrivals import Arrivals
 from phjax.laws.formulas import Formulas
+from phjax.laws.marks import laws_of
 from phjax.laws.outline import Tail
-from phjax.model import CompoundRenewal, ModelLike, any_model, markov_model, proper
-from phjax.routing import routed_model
+from phjax.markov import CompoundMarkov, with_one_long_run
+from phjax.model import CompoundRenewal, Model, ModelLike, any_model, markov_model, proper, steady_model
+from phjax.routing import surplus_model
 from phjax.ruin.rules import with_premium
 
 _JUST_RIGHT_OF_ZERO = 1e-9  # in units of one over a typical claim
 _LOG_FIRST_GUESS = -2.0  # in those units, the coefficient for a loading of about 15%
 _PAST_THE_ROOT = 1e-13  # a few times the tolerance of the search
+_SQUARINGS = 64  # of the power method, which so parts eigenvalues that differ by a rounding
 
 
-def _light_tailed_model(name: str, value: Any) -> CompoundRenewal:
-    model = any_model(name, value)
-    claims = Formulas(model.claims)
+def _light_tailed_model(name: str, value: Any) -> Model:
+    model = steady_model(name, value)
+    for law in laws_of(model.claims):
+        _require_light_tail(Formulas(law))
+    return with_one_long_run(model) if isinstance(model, CompoundMarkov) else model
+
+
+def _require_light_tail(claims: Formulas) -> None:
     tail = claims.tail
     heavy = tail is Tail.HEAVY
-    if claims.is_rough and not is_traced(claims) and not model._is_batched():
+    if claims.is_rough and not is_traced(claims) and not claims.law._is_batched():
         with jax.core.eval_context():
             heavy = claims.is_known_to_be_heavy()
     elif tail in (Tail.BY_PARAMETERS, Tail.UNSTATED) and not is_traced(claims):
@@ -43,15 +54,17 @@ def _light_tailed_model(name: str, value: Any) -> CompoundRenewal:
             "or the law defines no mgf. "
             "Ruin then falls more slowly than any exponential; use phjax.ruin.probability."
         )
-    return model
 
 
-def _from_an_ordinary_start(name: str, value: Any) -> CompoundRenewal:
-    return markov_model(name, any_model(name, value)._restarted("ordinary", None))
+def _from_an_ordinary_start(name: str, value: Any) -> Model:
+    model = any_model(name, value)
+    return markov_model(
+        name, model._restarted("ordinary", None) if isinstance(model, CompoundRenewal) else model
+    )
 
 
-def _routed_from_an_ordinary_start(name: str, value: Any) -> CompoundRenewal:
-    return routed_model(name, _from_an_ordinary_start(name, value))
+def _routed_from_an_ordinary_start(name: str, value: Any) -> Model:
+    return surplus_model(name, _from_an_ordinary_start(name, value))
 
 
 @with_premium(
@@ -61,32 +74,51 @@ def _routed_from_an_ordinary_start(name: str, value: Any) -> CompoundRenewal:
 def adjustment_coefficient(model: ModelLike, *, premium: Numeric) -> Array:
     """The R > 0 with E exp(R (claim - premium wait)) = 1, for any waits; 0 without a positive loading.
 
-    From an ordinary start the probability of ruin is at most exp(-R u).
+    From an ordinary start the probability of ruin is at most exp(-R u). Under Markovian arrivals R is the
+    rate at which it falls in the long run, and the bound has a factor.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
     >>> print(f"{ph.ruin.adjustment_coefficient(model, premium=1.25):.6f}")
     0.200000
     """
-    wait, claims = proper(model.wait), proper(model.claims)
-    net, scale = claims.mean() / wait.mean(), claims.scale()
+    claims = model._claims()
+    timing = proper(model.wait) if isinstance(model, CompoundRenewal) else model._arrivals()
+    net, scale = claims.mean() * model._long_run_rates().sum(), claims.scale()
     doomed = premium <= net * (1 + NO_LOADING)
 
-    def growth_rate(given: tuple[Formulas, Formulas, Array, Array], log_r: Array) -> Array:
-        wait, claims, rate, unit = given
+    def growth_rate(given: tuple[Any, Any, Array, Array], log_r: Array) -> Array:
+        timing, claims, rate, unit = given
         r = jnp.exp(log_r) / unit
         finite = jnp.isfinite(lax.stop_gradient(claims).mgf(lax.stop_gradient(r)))
         r = jnp.where(finite, r, 0)
-        return jnp.where(
-            finite, (_log_transform(claims, -r) + _log_transform(wait, rate * r)) / jnp.exp(log_r), jnp.inf
-        )
+        if isinstance(timing, Arrivals):
+            growth = (_dominant_rate(timing, claims, r) - rate * r) * timing.occupation.sum()
+        else:
+            growth = _log_transform(claims, -r) + _log_transform(timing, rate * r)
+        return jnp.where(finite, growth / jnp.exp(log_r), jnp.inf)
 
-    given = (wait, claims, jnp.where(doomed, 2 * lax.stop_gradient(net), premium), scale)
+    given = (timing, claims, jnp.where(doomed, 2 * lax.stop_gradient(net), premium), scale)
     log_r = solve(growth_rate, given, jnp.full_like(premium, _LOG_FIRST_GUESS))
     # Some transforms end at a finite value, and the search then stops at their end instead of a root.
     crosses = jnp.isfinite(growth_rate(*lax.stop_gradient((given, log_r + _PAST_THE_ROOT)))) | (
-        claims.phases is not None
+        all(law.phases for law in claims.marks)
     )
     return jnp.where(doomed, 0, nan_unless(crosses & ~jnp.isnan(net), jnp.exp(log_r) / scale))
+
+
+def _dominant_rate(chain: Arrivals, claims: Any, r: Array) -> Array:
+    """The rate at which E exp(r claims) grows in the long run: the eigenvalue of largest real part."""
+    gains = chain.weighted_jumps(-jnp.moveaxis(claims.by_mark(lambda law: law.transforms(-r)[1]), 0, -1))
+    stationary, system = chain.occupation, chain.generator + gains
+    power = system / (2 * norm(system)[..., None, None] + tiny()) + identity(system)
+
+    def square(_: Array, power: Array) -> Array:
+        squared = matmul(power, power)
+        return squared / squared.sum((-1, -2), keepdims=True)
+
+    # The phases that are left for good could dominate. With the vector found, nothing below cancels.
+    column = control.fori_loop(0, _SQUARINGS, square, power * (stationary > 0)[:, None]).sum(-1)
+    return matvec(gains, column) @ stationary / (column @ stationary)
 
 
 def _log_transform(law: Formulas, s: Array) -> Array:
@@ -140,8 +172,8 @@ def lundberg_matrix(model: ModelLike, s: Numeric, delta: Numeric = 0.0, *, premi
     [[0.6]]
     """
     chain = model._arrivals()
-    transform = proper(model.claims).transforms(s)[0][..., None, None]
-    rates = (chain.T + transform * chain.jumps) / premium[..., None, None]
+    transforms = jnp.moveaxis(model._claims().by_mark(lambda law: law.transforms(s)[0]), 0, -1)
+    rates = (chain.T + chain.weighted_jumps(transforms)) / premium[..., None, None]
     return (s - delta / premium)[..., None, None] * identity(chain.T) + rates
 
 
@@ -167,7 +199,5 @@ def ladder_matrix(model: ModelLike, delta: Numeric = 0.0, *, premium: Numeric) -
     return _over_rates(barrier.ladder_matrix, model, premium, delta)
 
 
-def _over_rates(
-    matrix: Callable[[Surplus], Array], model: CompoundRenewal, premium: Array, delta: Array
-) -> Array:
+def _over_rates(matrix: Callable[[Surplus], Array], model: Model, premium: Array, delta: Array) -> Array:
     return over_grid(lambda rate, force: matrix(surplus_of(model, rate, force)), (premium, delta))

@@ -28,9 +28,11 @@ from phjax._surplus import by_matrices, ruin_time
 from phjax._surplus.horizons import over_horizons, rows_at_once
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.laws.formulas import Formulas
+from phjax.laws.marks import laws_of
 from phjax.laws.phase_type import PhaseType, unchecked_phase_type
-from phjax.model import CompoundRenewal, ModelLike, any_model, markov_model
-from phjax.routing import either_way, interpolated_on_lattices, routed_model
+from phjax.markov import CompoundMarkov
+from phjax.model import Model, ModelLike, any_model, markov_model
+from phjax.routing import either_way, interpolated_on_lattices, surplus_model
 from phjax.ruin.rules import with_premium
 
 _HORIZON = UP_TO_INFINITY.with_shortcut(np.inf)
@@ -90,8 +92,10 @@ def time_transform(model: ModelLike, u: Numeric, delta: Numeric, *, premium: Num
     )
 
 
-def _phase_type_model(name: str, value: Any) -> CompoundRenewal:
+def _phase_type_model(name: str, value: Any) -> Model:
     model = markov_model(name, value)
+    if isinstance(model, CompoundMarkov):
+        return surplus_model(name, model)
     if not isinstance(model.claims, PhaseType):
         raise TypeError(
             f"The deficit is phase-type only if the claims are, got {type(model.claims).__name__} claims. "
@@ -115,7 +119,10 @@ def deficit(model: ModelLike, u: Numeric, delta: Numeric = 0.0, *, premium: Nume
         surplus = surplus_of(model, rate, force)
         return by_matrices.descent(surplus).phases_at_ruin(surplus.chain.entry, starts)
 
-    alpha, claims = over_surpluses(model, phases, (premium, delta), (u,)), model.claims
+    alpha, claims = (
+        over_surpluses(model, phases, (premium, delta), (u,)),
+        surplus_of(model, premium).claims.phases,
+    )
     assert isinstance(claims, PhaseType)
     return unchecked_phase_type(alpha, jnp.broadcast_to(claims.T, (*alpha.shape, claims.order)))
 
@@ -153,7 +160,7 @@ def required_capital(model: ModelLike, p: Numeric, horizon: Numeric = np.inf, *,
 
 
 @public(
-    model=routed_model,
+    model=surplus_model,
     p=OPEN_PROBABILITY,
     u=NON_NEGATIVE,
     horizon=_HORIZON,
@@ -216,9 +223,9 @@ def _log_gap(target: Array, value: Array, error: Array) -> Array:
     return nan_unless(error <= _ROOT_NOISE * jnp.maximum(target, abs(value - target)), gap)
 
 
-def _root_tolerance(model: CompoundRenewal, horizons: int = 1) -> float:
+def _root_tolerance(model: Model, horizons: int = 1) -> float:
     """Horizons that share a double inversion move each other's windows, and so its noise."""
-    claims = Formulas(model.claims)
+    claims = Formulas(laws_of(model.claims)[0])
     is_noisy = claims.table is not None or (horizons > 1 and claims.phases is None)
     return _ROOT_TOLERANCE_IN_NOISE if is_noisy else _ROOT_TOLERANCE
 

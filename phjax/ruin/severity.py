@@ -17,12 +17,14 @@ from phjax._core.arguments import NON_NEGATIVE, Numeric
 from phjax._core.primitives import as_probability, nan_unless
 from phjax._numerics.action import propagate
 from phjax._numerics.quadrature import TOLERANCE, geometric_edges, integrate, tabulate
-from phjax._numerics.small import dot, matvec, vecmat
+from phjax._numerics.small import dot, identity, matvec, vecmat
 from phjax._surplus import barrier, by_matrices, costs
 from phjax._surplus.barrier import Passages
 from phjax._surplus.by_inversion import TransformPassages
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
-from phjax.model import CompoundRenewal, ModelLike
+from phjax.laws.formulas import Formulas
+from phjax.laws.phase_type import unchecked_phase_type
+from phjax.model import Model, ModelLike
 from phjax.ruin.rules import GIVEN_RUIN_FAILURE, with_premium
 
 _FARTHEST = 1e8  # in typical claims, up to which other claims' passages are tabulated
@@ -122,7 +124,7 @@ def _tail(surplus: Surplus, found: Passages, start: Array, z: Array) -> Array:
     return never_back + dot(deeper - vecmat(way_back, solutions.at_top.value[..., :n]), onward)
 
 
-def _moments(model: CompoundRenewal, u: Array, premium: Array, highest: int) -> tuple[Array, Array]:
+def _moments(model: Model, u: Array, premium: Array, highest: int) -> tuple[Array, Array]:
     orders = np.arange(1, highest + 1)
 
     def row(rate: Array, starts: Array) -> tuple[Array, Array]:
@@ -171,21 +173,31 @@ def _remainders(surplus: Surplus, end: Array, u: Array, highest: int) -> Array:
     return jnp.stack([ratios[0], 2 * (end * ratios[0] + ratios[-1])][:highest])
 
 
-def _climbing_back(surplus: Surplus, found: Passages) -> Callable[[Array], Array]:
-    """y -> the probability of rising by y, just after a claim, without falling below the start."""
-    fresh = surplus._replace(chain=surplus.chain._replace(entry=surplus.chain.restart))
+def _climbing_back(surplus: Surplus, found: Passages, phases: Array) -> Callable[[Array], Array]:
+    """y -> the probability of rising by y, from this law of the phase, without falling below the start."""
+    fresh = surplus._replace(chain=surplus.chain._replace(entry=phases))
     return lambda y: barrier.reach(fresh, found, jnp.zeros_like(y), y)
 
 
 def _at_ruin_by_phase(surplus: Surplus, u: Array) -> Array:
     claims: Any = surplus.claims.phases
-    farthest = (_GONE + 2 * claims.order) / surplus.claims.tail_rate()
+    # A mark that comes only at the start has no weight in the long-run law.
+    entered = claims.alpha if surplus.links is None else surplus.links.onsets.sum(0)
+    farthest = (_GONE + 2 * claims.order) / Formulas(unchecked_phase_type(entered, claims.T)).tail_rate()
+    # How a claim can end, and the law of the phase that follows each way.
+    ends, phases = claims.exit_rates[None], surplus.chain.restart[None]
+    if surplus.links is not None:
+        ends, phases = surplus.links.returns.T, identity(surplus.chain.T)
 
     def by_phase(nearby: Surplus) -> Array:
-        back = _climbing_back(nearby, barrier.passages(nearby))
-        edges = geometric_edges(nearby.finest_scale() / 4, farthest, _EDGES)
-        found = integrate(lambda y: propagate(claims.exit_rates, claims.T.T, y) * back(y)[:, None], edges)
-        return nan_unless(found.meets(_SLACK * TOLERANCE), found.value)
+        found = barrier.passages(nearby)
+
+        def integrand(y: Array) -> Array:
+            back = jax.vmap(lambda start: _climbing_back(nearby, found, start)(y), out_axes=1)(phases)
+            return vecmat(back, propagate(ends, claims.T.T, y))
+
+        total = integrate(integrand, geometric_edges(nearby.finest_scale() / 4, farthest, _EDGES))
+        return nan_unless(total.meets(_SLACK * TOLERANCE), total.value)
 
     chances = barrier.through_zero_loading(by_phase, surplus, jnp.full(claims.order, farthest))
     return by_matrices.descent(surplus).phases_at_ruin(surplus.chain.entry, u) @ chances
@@ -195,7 +207,10 @@ def _at_ruin_by_penalty(surplus: Surplus, u: Array) -> Array:
     found, scale = barrier.passages(surplus), surplus.claims.scale()
     assert isinstance(found, TransformPassages)
     finest, farthest = surplus.finest_scale(), _FARTHEST * scale
-    back, end = _climbing_back(surplus, found.tabulated(farthest)), jnp.log1p(farthest / finest)
+    back, end = (
+        _climbing_back(surplus, found.tabulated(farthest), surplus.chain.restart),
+        jnp.log1p(farthest / finest),
+    )
     # Adding 1 keeps the table from chasing the noise where a return is all but impossible.
     table = tabulate(lambda z: 1 + back(finest * jnp.expm1(z)), jnp.linspace(0, end, 17), tolerance=TOLERANCE)
 

@@ -1,15 +1,20 @@
 """Moments of the shot noise, for any waits and any start (Jang, Dassios and Zhao, 2018)."""
 
+import functools
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Domain, Numeric, Static, moment_order
 from phjax._core.boundary import public
+from phjax._core.grids import over_grid
 from phjax._losses import moments as kernels
 from phjax._losses.moments_by_inversion import transform_terms
+from phjax._losses.moments_by_matrices import transform_in_time
 from phjax._numerics.special import powers
-from phjax.model import ModelLike, any_model, proper
+from phjax.model import CompoundRenewal, ModelLike, steady_model
 from phjax.shot_noise.rules import decaying
 
 _RIGHT_OF_THE_AXIS = Domain(
@@ -51,7 +56,7 @@ def var(model: ModelLike, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0)
 
 
 @public(
-    model=any_model, k=Static(moment_order), theta=_RIGHT_OF_THE_AXIS, decay=POSITIVE, initial=NON_NEGATIVE
+    model=steady_model, k=Static(moment_order), theta=_RIGHT_OF_THE_AXIS, decay=POSITIVE, initial=NON_NEGATIVE
 )
 def moment_transform(
     model: ModelLike, k: int, theta: Numeric, *, decay: Numeric, initial: Numeric = 0.0
@@ -62,6 +67,12 @@ def moment_transform(
     >>> print(f"{ph.shot_noise.moment_transform(model, 1, 1.0, decay=1.0, initial=2.0):.4f}")
     1.5000
     """
-    moments, infinite = proper(model.claims).finite_moments(k)
-    terms = transform_terms(model, moments, theta, decay[..., None] * np.arange(k + 1))
+    moments, infinite = model._claims().moments_by_mark(k)
+    if isinstance(model, CompoundRenewal):
+        terms = transform_terms(model, moments[0], theta, decay[..., None] * np.arange(k + 1))
+    elif k == 0:
+        terms = 1 / theta[..., None] + 0 * decay[..., None]
+    else:
+        shots = over_grid(functools.partial(transform_in_time, model._arrivals(), moments), (theta, decay))
+        terms = shots[..., ::-1] * np.array([float(math.comb(k, j)) for j in range(k + 1)])
     return jnp.where(infinite, jnp.inf, jnp.sum(terms * powers(initial, k + 1), axis=-1))

@@ -6,12 +6,12 @@ from typing import Any
 from phjax._core.arguments import NON_NEGATIVE, POSITIVE, UP_TO_INFINITY
 from phjax._core.boundary import public
 from phjax._losses.moments import FAILURE
-from phjax.model import any_model
+from phjax.model import steady_model
 
 
 def decaying(**rules: Any) -> Callable[..., Any]:
     shared: dict[str, Any] = {
-        "model": any_model,
+        "model": steady_model,
         "t": UP_TO_INFINITY,
         "decay": POSITIVE,
         "initial": NON_NEGATIVE,

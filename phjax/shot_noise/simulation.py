@@ -15,7 +15,7 @@ from phjax._core.precision import epsilon
 from phjax._losses import paths
 from phjax._numerics.special import annuity
 from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal, ModelLike, proper
+from phjax.model import CompoundRenewal, ModelLike, proper, renewal_model
 from phjax.shot_noise.rules import decaying
 
 _DRAWS_AT_ONCE = 32_768
@@ -69,16 +69,13 @@ def sample(
     )
 
     def limit() -> Array:
-        # Looking back from the distant future, the shots form a stationary renewal process.
-        return paths.discounted_sum(
-            model._restarted("stationary", None),
-            backward,
-            shape,
-            jnp.where(endless, paths.NEGLIGIBLE / decay, 0),
-            decay,
-        )
+        memory = jnp.where(endless, paths.NEGLIGIBLE / decay, 0)
+        if isinstance(model, CompoundRenewal):
+            # Looking back from the distant future, the shots form a stationary renewal process.
+            return paths.discounted_sum(model._restarted("stationary", None), backward, shape, memory, decay)
+        return paths.discounted_sum(model._settled(), backward, shape, memory, -decay, memory)
 
-    settles = Formulas(model.wait).mean() < jnp.inf
+    settles = model._long_run_rates().sum() > 0
     return jnp.where(
         endless, when_needed(jnp.any(endless) & settles, limit, jnp.full_like(so_far, jnp.nan)), so_far
     )
@@ -88,7 +85,11 @@ def _draws(name: str, value: Any) -> int:
     return whole_number(name, value, 2, limits.GRID)
 
 
-@decaying(key=random_key, draws=Static(_draws))
+def _renewal_model(name: str, value: Any) -> CompoundRenewal:
+    return renewal_model(name, value, "Use phjax.shot_noise.var, or take the variance of shot_noise.sample.")
+
+
+@decaying(model=_renewal_model, key=random_key, draws=Static(_draws))
 def var_monte_carlo(
     model: ModelLike, key: Array, draws: int, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0
 ) -> Estimate:

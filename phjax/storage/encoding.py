@@ -7,17 +7,23 @@ import numpy as np
 
 from phjax._core.arguments import is_traced
 from phjax._core.pytree import Immutable
+from phjax.laws.marks import Marks
 from phjax.model import CompoundRenewal
+from phjax.poisson import CompoundPoisson
 from phjax.portfolio import Portfolio
 from phjax.storage.schema import FIELDS
 
-_PRIVATE = {CompoundRenewal: ("start", "first_wait", "age"), Portfolio: ("names", "models")}
+_PRIVATE = {
+    CompoundRenewal: ("start", "first_wait", "age"),
+    CompoundPoisson: ("mixing",),
+    Portfolio: ("names", "models"),
+}
 
 
 def encoded(obj: Any) -> dict[str, Any]:
     if type(obj) not in FIELDS:
         raise TypeError(
-            f"obj must be a built-in law, a model or a fit, got {type(obj).__name__}. "
+            f"obj must be a built-in law, a curve, a model or a fit, got {type(obj).__name__}. "
             "For a law of your own, keep its parameters instead."
         )
     if is_traced(obj):
@@ -29,7 +35,7 @@ def encoded(obj: Any) -> dict[str, Any]:
 
 
 def _encode(value: Any) -> Any:
-    if type(value) is tuple and any(isinstance(item, Immutable) for item in value):
+    if type(value) in (tuple, Marks) and any(isinstance(item, Immutable) for item in value):
         return [encoded(item) for item in value]
     if value is None or isinstance(value, str | bool | int) or type(value) is tuple:
         return value

@@ -17,7 +17,7 @@ from phjax.storage.schema import (
 
 
 def save(path: str | os.PathLike[str], obj: Any) -> None:
-    """Write a law, a model or a fit as JSON, exactly. The file is replaced whole or not at all.
+    """Write a law, a curve, a model or a fit as JSON, exactly. The file is replaced whole or not at all.
 
     A fit holds its data, so its file does too.
 

@@ -1,4 +1,4 @@
-"""From records to laws and models, through their own checks."""
+"""From records to laws, through their own checks."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,12 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from phjax._core.arguments import NON_NEGATIVE, checked, one_of
+from phjax._core.arguments import NON_NEGATIVE, checked
 from phjax._core.pytree import Immutable
 from phjax.laws.base import require_law
 from phjax.laws.residual import Equilibrium, Residual
-from phjax.model import CompoundRenewal
-from phjax.portfolio import Portfolio
 from phjax.storage.schema import LAWS, MAY_BE_NULL, NESTS, WITH_VECTORS, numbers_in, opened
 
 _REPAIR = 1e-12  # relative; a constructor may move saved parameters by no more than rounding
@@ -22,7 +20,6 @@ def decoded_law(record: Any) -> Any:
 
 
 def built_law(kind: type, fields: dict[str, Any]) -> Any:
-    """A law, or a model."""
     if kind in LAWS:
         return _law(kind, {name: numbers_in(name, fields[name]) for name in LAWS[kind]})
     if kind in NESTS:
@@ -63,8 +60,8 @@ def _part(name: str, value: Any) -> Any:
 
 def _nest(kind: Any, fields: dict[str, Any]) -> Any:
     law = kind._unchecked(**{name: jax.tree.map(jax.numpy.asarray, part) for name, part in fields.items()})
-    batch = _batch_shape(law)
-    shapes = {_batch_shape(child) for child in law._children()}
+    batch = batch_shape(law)
+    shapes = {batch_shape(child) for child in law._children()}
     shapes |= {
         np.shape(part)[: -1 if name == "probs" else None]
         for name, part in fields.items()
@@ -72,65 +69,39 @@ def _nest(kind: Any, fields: dict[str, Any]) -> Any:
     }
     if shapes != {batch} or 0 in batch:
         raise ValueError(f"the shapes in {kind.__name__} disagree.")
-    for one in _members(law):
+    for one in members(law):
         kind(**one._fields())
     return law
 
 
-def _model(wait: Any, claims: Any, start: Any, first_wait: Any, age: Any) -> CompoundRenewal:
-    one_of("ordinary", "delayed", "stationary", "aged")("start", start)
-    if (first_wait is not None) != (start == "delayed") or (age is not None) != (start == "aged"):
-        raise ValueError(f"first_wait and age do not agree with the start {start!r}.")
-    model = CompoundRenewal(
-        decoded_law(wait), decoded_law(claims), None if first_wait is None else decoded_law(first_wait)
-    )
-    if start == "aged":
-        return model._restarted("aged", _ages(age, model.wait))
-    if start == "stationary":
-        for one in _members(model.wait):
-            CompoundRenewal(one, one).stationary()
-        return model._restarted("stationary", None)
-    return model
-
-
-def _portfolio(names: Any, models: Any) -> Portfolio:
-    if not (isinstance(names, list) and isinstance(models, list) and len(names) == len(models)):
-        raise ValueError("names and models must be lists of one length.")
-    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
-        raise ValueError(f"the names of the lines must be distinct texts, got {names!r:.80}.")
-    lines = (built_law(*opened(record, CompoundRenewal)) for record in models)
-    return Portfolio(dict(zip(names, lines, strict=True)))
-
-
-def _members(law: Any) -> list[Any]:
+def members(law: Any, batch: tuple[int, ...] | None = None) -> list[Any]:
     """The laws of a batch, or the one law."""
     return [
-        jax.tree.map(lambda leaf, i=i: leaf[i], jax.device_get(law)) for i in np.ndindex(_batch_shape(law))
+        jax.tree.map(lambda leaf, i=i: leaf[i], jax.device_get(law))
+        for i in np.ndindex(batch_shape(law) if batch is None else batch)
     ]
 
 
-def _batch_shape(law: Any) -> tuple[int, ...]:
+def batch_shape(law: Any) -> tuple[int, ...]:
     first = next(iter(law._fields().values()))
     if isinstance(first, Immutable):
-        return _batch_shape(first)
+        return batch_shape(first)
     return np.shape(first)[: -1 if isinstance(law, WITH_VECTORS) else None]
 
 
-def _ages(value: Any, law: Any) -> jax.Array:
+def ages_of(value: Any, law: Any) -> jax.Array:
     ages = checked("age", numbers_in("age", value), NON_NEGATIVE)
-    if ages.shape != _batch_shape(law):
-        raise ValueError(f"age has shape {ages.shape}, and the batch of laws {_batch_shape(law)}.")
+    if ages.shape != batch_shape(law):
+        raise ValueError(f"age has shape {ages.shape}, and the batch of laws {batch_shape(law)}.")
     return jax.numpy.asarray(ages)
 
 
 def _residual(law: Any, age: Any) -> Residual:
     whole = require_law("law", decoded_law(law))
-    return Residual(whole, _ages(age, whole))
+    return Residual(whole, ages_of(age, whole))
 
 
 _BUILDERS: dict[type, Callable[..., Any]] = {
     Equilibrium: lambda law: Equilibrium(require_law("law", decoded_law(law))),
     Residual: _residual,
-    CompoundRenewal: _model,
-    Portfolio: _portfolio,
 }

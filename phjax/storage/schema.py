@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 
 from phjax._core.pytree import Immutable
+from phjax.curves import Curve
+from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
 from phjax.fitting.counts import Counts
+from phjax.fitting.histories import History
 from phjax.fitting.observations import Observations
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.laws.discrete import DiscretePhaseType
@@ -18,10 +21,12 @@ from phjax.laws.pareto import GeneralizedPareto, MatrixPareto, Pareto, Uniform
 from phjax.laws.phase_type import PhaseType
 from phjax.laws.residual import Equilibrium, Residual
 from phjax.laws.treaties import Ceded, Retained
+from phjax.markov import CompoundMarkov
 from phjax.model import CompoundRenewal
+from phjax.poisson import CompoundPoisson
 from phjax.portfolio import Portfolio
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # Far more than any model needs, and far less than exhausts Python's stack.
 DEEPEST = 32
 
@@ -62,6 +67,9 @@ FIELDS: dict[type, tuple[str, ...]] = (
         Equilibrium: ("law",),
         Residual: ("law", "age"),
         CompoundRenewal: ("wait", "claims", "start", "first_wait", "age"),
+        Curve: ("times", "values", "period"),
+        CompoundPoisson: ("rate", "claims", "mixing"),
+        CompoundMarkov: ("D0", "D1", "claims", "initial"),
         Portfolio: ("names", "models"),
         Observations: ("lower", "upper", "truncated_at", "kind", "weights"),
         Fit: (
@@ -81,13 +89,17 @@ FIELDS: dict[type, tuple[str, ...]] = (
             "tails",
         ),
         Counts: ("claims", "years"),
-        ClaimsFit: ("wait", "claims", "step", "period", "yearly"),
+        History: ("gaps", "widths", "claims"),
+        ArrivalsFit: ("D0", "D1", "loglik", "converged", "parameters", "observations", "orders"),
+        CountsFit: ("family", "rate", "mixing", "loglik", "counts", "exposure"),
+        ClaimsFit: ("wait", "claims", "step", "period", "yearly", "arrivals"),
     }
 )
 # The fields that each version added, with the values that they have in an older file.
 _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     2: {"Fit": {"counts": None}, "ClaimsFit": {"step": None, "period": None, "yearly": None}},
     3: {"Fit": {"minimum": 0.0, "tail": "exponential", "tails": None}},
+    5: {"ClaimsFit": {"arrivals": None}},
 }
 _TYPES = {kind.__name__: kind for kind in FIELDS}
 

@@ -24,7 +24,7 @@ from phjax._losses.horizons.span import Span
 from phjax._losses.process import process_of
 from phjax._losses.solver import Measure, idle, takes_levels
 from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal
+from phjax.model import Model
 
 FEWEST_HORIZONS = 8  # fewer are not worth a second compiled solver
 # The shapes of table that plain calls compile. Up to the first, the pass costs more than the sums.
@@ -48,7 +48,7 @@ def has_many_horizons(t: Any, force: Any) -> bool:
 def shared_first(
     kind: type[Span],
     measure: Measure,
-    model: CompoundRenewal,
+    model: Model,
     numbers: tuple[Array, Array, Array],
     one_by_one: Callable[[Array], Array],
 ) -> Array:
@@ -65,7 +65,7 @@ def shared_first(
 
 @functools.partial(jit, static_argnums=(0, 1))
 def _over_forces(
-    kind: type[Span], measure: Measure, model: CompoundRenewal, asked: Array, t: Array, force: Array
+    kind: type[Span], measure: Measure, model: Model, asked: Array, t: Array, force: Array
 ) -> tuple[Array, Array]:
     grid = Grid((jnp.asarray(force), jnp.asarray(t)), (jnp.asarray(asked),))
     table = jnp.broadcast_to(grid.inner[0], (grid.rows, grid.columns)).reshape(grid.runs, -1, grid.columns)
@@ -100,7 +100,7 @@ def _over_forces(
 
 
 def on_the_host(
-    measure: Measure, model: CompoundRenewal, table: np.ndarray, t: np.ndarray, force: np.ndarray
+    measure: Measure, model: Model, table: np.ndarray, t: np.ndarray, force: np.ndarray
 ) -> np.ndarray:
     """The values at a table with a row for each t and force; NaN where they are still to be found.
 
@@ -128,7 +128,7 @@ def on_the_host(
 
 
 @functools.partial(jit, static_argnums=(2, 3))
-def _solve(model: CompoundRenewal, packed: Array, seeks: bool, with_mean: bool) -> Array:
+def _solve(model: Model, packed: Array, seeks: bool, with_mean: bool) -> Array:
     """The first row holds the measure and the force, and each other a horizon and what is asked of it."""
     (measure, force), asked = packed[0, :2], packed[1:, 1:]
     span = Span(process_of(model, packed[1:, 0], force))

@@ -29,6 +29,7 @@ from phjax._losses.solver import (
     column_of,
     has_root,
 )
+from phjax._losses.stretches import weighty_claims
 from phjax._losses.terms import COLUMNS, SF
 from phjax._numerics.windows import DAMPING
 
@@ -88,7 +89,7 @@ class _Search:
         chain, claims, discount, _ = span.process
         self.by_cell = jax.tree.map(lambda field: field[:, None], totals)
         self.times, self.largest = span.times, discount.extremes(span.times)[1]
-        self.count = discount.effective_time(self.times) / chain.occupation.sum()
+        self.count = weighty_claims(chain, discount, self.times)
         self.claim_size, self.ripples = claims.scale() * self.largest[:, None], claims.ripples()
 
     def run(self) -> Answer:

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from phjax._losses.march import Accuracy, March
-from phjax._losses.moments_by_matrices import mixing_time
 from phjax._losses.process import FORGOTTEN, Process
 
 # What is left of an error in the pass is smooth in s, so an inversion hardly magnifies it.
@@ -45,7 +44,7 @@ class Decaying(Span):
     @property
     def times(self) -> Array:
         chain, _, discount, t = self.process
-        settled = lax.stop_gradient(MEMORY / discount.force + mixing_time(chain))
+        settled = lax.stop_gradient(MEMORY / discount.around(t).force + chain.mixing_time())
         return jnp.where(t > settled, settled, t)
 
     @property

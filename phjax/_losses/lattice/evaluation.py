@@ -127,7 +127,7 @@ def finish(plan: Plan, measure: Measure | Array, found: Found, known: Array) -> 
         )
 
     def pdf() -> Array:
-        has_none = (claims.continuous == 0) & (process.discount.force == 0)
+        has_none = (claims.continuous == 0) & (question.total.e_folds == 0)
         inside = jnp.where(is_inside & ~has_none, not_negative(value), 0)
         return beside_the_atom(process, asked, nan_unless(asked != 0, inside))
 

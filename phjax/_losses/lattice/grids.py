@@ -27,13 +27,12 @@ from phjax._losses.lattice.evaluation import (
 from phjax._losses.lattice.search import Found, Hunt, search, sizes_for
 from phjax._losses.lines import losses_of
 from phjax._losses.solver import Measure
-from phjax.book import Book
-from phjax.model import CompoundRenewal
+from phjax.model import Model
 
 _WIDTHS = (8, 1024)  # of the vectors that plain calls are cut to
 
 
-def on_lattices(measure: Measure, model: CompoundRenewal | Book, asked: Any, t: Any, force: Any) -> Array:
+def on_lattices(measure: Measure, model: Model, asked: Any, t: Any, force: Any) -> Array:
     """A derivative outside `jit` takes the search from the host too, and compiles only what that used."""
     if is_at_top_level():
         return jax.device_put(_on_the_host(measure, model, asked, t, force)[0])
@@ -49,9 +48,7 @@ def on_lattices(measure: Measure, model: CompoundRenewal | Book, asked: Any, t: 
     return with_adjoint(values, _Replay(measure, sizes), (model, asked, t, force, found))
 
 
-def _on_the_host(
-    measure: Measure, model: CompoundRenewal | Book, asked: Any, t: Any, force: Any
-) -> tuple[Any, Any]:
+def _on_the_host(measure: Measure, model: Model, asked: Any, t: Any, force: Any) -> tuple[Any, Any]:
     """The values, and what the search found, in the shape of the grid."""
     grid = Grid((np.asarray(t), np.asarray(0.0 if force is None else force)), (np.asarray(asked),))
     if not grid.rows * grid.columns:
@@ -66,9 +63,7 @@ def _on_the_host(
     )
 
 
-def _solved(
-    measure: Measure, model: CompoundRenewal | Book, t: Any, force: Any, asked: np.ndarray
-) -> tuple[Array, Found]:
+def _solved(measure: Measure, model: Model, t: Any, force: Any, asked: np.ndarray) -> tuple[Array, Found]:
     """A lattice is compiled only once some point needs it, and then serves every measure and law."""
     plan, hunt = _prepare(np.int64(measure), model, t, force, asked)
     for size in sizes_for(plan.question.total.claims):
@@ -78,9 +73,7 @@ def _solved(
 
 
 @jit
-def _prepare(
-    measure: Array, model: CompoundRenewal | Book, t: Array, force: Array | None, asked: Array
-) -> tuple[Plan, Hunt]:
+def _prepare(measure: Array, model: Model, t: Array, force: Array | None, asked: Array) -> tuple[Plan, Hunt]:
     return prepare(
         losses_of(model, t, jnp.zeros(()) if force is None else force), measure, asked, force is not None
     )
@@ -95,7 +88,7 @@ def _finish(plan: Plan, found: Found) -> Array:
 
 
 def _over_rows(
-    row: Callable[..., Array], model: CompoundRenewal | Book, t: Array, force: Array | None, *inner: Array
+    row: Callable[..., Array], model: Model, t: Array, force: Array | None, *inner: Array
 ) -> Array:
     outer = (t, jnp.zeros(()) if force is None else force)
     claims: Any = model.claims
@@ -103,9 +96,7 @@ def _over_rows(
 
 
 @functools.partial(jit, static_argnums=0)
-def traced(
-    measure: Measure, model: CompoundRenewal | Book, asked: Array, t: Array, force: Array | None
-) -> Array:
+def traced(measure: Measure, model: Model, asked: Array, t: Array, force: Array | None) -> Array:
     def row(time: Array, rate: Array, inner: Array) -> Array:
         return evaluate(losses_of(model, time, rate), measure, inner, is_discounted=force is not None)
 
@@ -119,9 +110,7 @@ class _Replay:
     measure: Measure
     sizes: range
 
-    def __call__(
-        self, model: CompoundRenewal | Book, asked: Array, t: Array, force: Array | None, found: Found
-    ) -> Array:
+    def __call__(self, model: Model, asked: Array, t: Array, force: Array | None, found: Found) -> Array:
         def row(time: Array, rate: Array, inner: Array, places: Array) -> Array:
             plan = prepare(losses_of(model, time, rate), self.measure, inner, force is not None)[0]
             here = jax.tree.map(lambda field: field.ravel()[places], found)

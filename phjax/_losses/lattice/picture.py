@@ -136,8 +136,7 @@ def has_jumps(total: Total, rounding: jumps.Rounding) -> Array:
     """By the chance that all claims are atoms. Bursts raise it, which the cautious exponent allows for."""
     claims = lax.stop_gradient(total.claims)
     share = claims.continuous / claims.positive
-    bursts = jnp.maximum(total.variations.max(), 1) if total.has_phases else 1
-    is_likely = (claims.unit > 0) & (total.draws * share / bursts < -np.log(_LEAST_JUMPS))
+    is_likely = (claims.unit > 0) & (total.draws * share / total.bursts < -np.log(_LEAST_JUMPS))
     return (
         is_likely
         & (total.e_folds <= _UNDISCOUNTED)

@@ -13,6 +13,7 @@ from phjax._core.precision import epsilon
 from phjax._losses.lattice.jumps import rounding_of
 from phjax._losses.lattice.picture import FARTHEST, Frame, has_jumps, picture_of
 from phjax._losses.lattice.readings import NEAREST, Question, Reading, root
+from phjax._losses.lattice.slices import SLICES_FOR_ONE_A_PIECE
 from phjax._losses.lattice.totals import Total
 from phjax._losses.solver import Measure
 from phjax._losses.survey import lower_bounds, rough_log_transform
@@ -68,18 +69,26 @@ class _Binned(NamedTuple):
         return 1 - complement, complement
 
 
+class _BinnedMarks(NamedTuple):
+    marks: tuple[_Binned, ...]
+
+
+def _binned(claims: Tabulated) -> _Binned:
+    (points, masses), scale = claims.pieces.nodes(), claims.pieces.scale
+    points = jnp.minimum(points / scale, 2.0 ** (_BINS / 4))
+    bins = jnp.clip(2 * jnp.log2(points) + _BINS / 2, 0, _BINS).astype(int)
+    mass, first, second = (jax.ops.segment_sum(masses * points**k, bins, _BINS + 1) for k in range(3))
+    mean, square = (jnp.where(mass > 0, moment / mass, 0) for moment in (first, second))
+    deviation = jnp.minimum(jnp.sqrt(jnp.maximum(square - mean**2, 0)), mean)
+    return _Binned(scale * jnp.append(mean - deviation, mean + deviation), jnp.tile(mass / 2, 2))
+
+
 def origin_and_start(total: Total) -> tuple[Array, Array]:
     """As in `Bounds`, or zeros where there are too few claims for it to matter."""
     total = lax.stop_gradient(total)
 
     def log_transform(line: Total, s: Array) -> Array:
-        (points, masses), scale = line.claims.pieces.nodes(), line.claims.pieces.scale
-        points = jnp.minimum(points / scale, 2.0 ** (_BINS / 4))
-        bins = jnp.clip(2 * jnp.log2(points) + _BINS / 2, 0, _BINS).astype(int)
-        mass, first, second = (jax.ops.segment_sum(masses * points**k, bins, _BINS + 1) for k in range(3))
-        mean, square = (jnp.where(mass > 0, moment / mass, 0) for moment in (first, second))
-        deviation = jnp.minimum(jnp.sqrt(jnp.maximum(square - mean**2, 0)), mean)
-        binned = _Binned(scale * jnp.append(mean - deviation, mean + deviation), jnp.tile(mass / 2, 2))
+        binned = _BinnedMarks(tuple(map(_binned, line.marks or [line.claims])))
         return rough_log_transform(line.chain, binned, line.discount, line.t, s)
 
     def bounds() -> tuple[Array, Array]:
@@ -167,7 +176,9 @@ def search(size: int, question: Question, hunt: Hunt) -> Hunt:
 
 
 def _slices_taken(total: Total, frame: Frame) -> Array:
-    return 1 + 2 * total.e_folds + (frame.slices if total.is_sliced else 0)
+    changes = 0 if total.interest is None else total.extent.changes
+    by_request = frame.slices * (1 + changes / SLICES_FOR_ONE_A_PIECE) if total.is_sliced else changes
+    return 1 + 2 * total.e_folds + by_request
 
 
 def _look(index: int, question: Question, frame: Frame, x: Array, is_finest: Array) -> Reading:

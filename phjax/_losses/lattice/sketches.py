@@ -18,16 +18,15 @@ from phjax._core.widths import is_wide
 from phjax._losses.lattice.evaluation import SKETCHES_AT_ONCE
 from phjax._losses.lattice.grids import on_lattices, traced
 from phjax._losses.solver import Measure, idle
+from phjax.laws.marks import Marks
 from phjax.laws.screening import MOST_SKETCHED_ATOMS, Untabulated
-from phjax.model import CompoundRenewal
+from phjax.model import Model
 
 _FEWEST_ROWS = 32  # of a grid for one law; fewer are not worth a second compiled solver
 _COLUMNS = 8  # with more points in a row, some would need a long lattice anyway
 
 
-def sketch_first(
-    measure: Measure, model: CompoundRenewal, asked: Array, t: Array, force: Array | None
-) -> Array:
+def sketch_first(measure: Measure, model: Model, asked: Array, t: Array, force: Array | None) -> Array:
     """For claims that are `Untabulated`, or else tabulated."""
     claims: Any = model.claims
     if isinstance(claims, Untabulated):
@@ -53,7 +52,11 @@ def sketch_first(
 
 def _is_worth_it(model: Any, asked: Array, t: Array, force: Any) -> bool:
     # With slices of time, a batch takes as many as its hardest row, and saves nothing.
-    if force is not None and model.wait.order > 1:
+    if (
+        isinstance(model.claims, Marks)
+        or model._interest is not None
+        or (force is not None and model._order > 1)
+    ):
         return False
     claims = model.claims
     outer = np.broadcast_shapes(np.shape(t), np.shape(force))

@@ -16,7 +16,9 @@ from jax import Array, lax
 from phjax._core import control
 from phjax._core.loops import bounded_for, bounded_while
 from phjax._core.primitives import nan_unless
+from phjax._losses.discount import CurveDiscount
 from phjax._losses.lattice.totals import Total
+from phjax._losses.stretches import next_change
 from phjax._numerics.lattice import Spread
 from phjax._numerics.special import annuity
 from phjax.counting import counter
@@ -26,6 +28,7 @@ from phjax.counting import counter
 _WIDEST = 0.6
 _EVEN = 2.0  # e-folds over which slices are equal; later claims weigh less, and their slices grow
 MOST_SLICES, _MOST_STATES = 2048, 2**27  # the second is of slices times values of s
+SLICES_FOR_ONE_A_PIECE = 4  # of a curve
 _GRADED, _MOST_GRADING = 12, 1024  # slices at which the graded ones double, and by how much they may shrink
 # A discount is uniform in its logarithm, and so a sum of halvings. What the last leaves out, in
 # e-folds and in points of the lattice, changes a variance by 1e-9 and a corner by nothing.
@@ -39,7 +42,7 @@ Complements = Callable[[Array, Array], Array]
 class _Passing(NamedTuple):
     done: Array  # as a share of the horizon
     row: Array
-    defect: Array
+    defect: Array  # for a rate that varies or is mixed, minus the log of the transform before mixing
 
 
 def defects(
@@ -48,45 +51,39 @@ def defects(
     """1 less the transform of the total times exp(log_factor), with relative accuracy if that is 0."""
 
     def add_line(so_far: tuple[Array, Array], pair: tuple[Total, Array]) -> tuple[tuple[Array, Array], None]:
-        transform, defect = _passed(pair[0], complements_of(pair[0]), log_factor * pair[1], slices)
+        transform, defect = _passed(pair[0], complements_of, log_factor * pair[1], slices)
         return (so_far[0] * transform, so_far[1] + so_far[0] * defect), None
 
     found = (1 + 0 * log_factor, 0 * log_factor)
     if not total.lines:
-        found = _passed(total, complements_of(total), log_factor, slices)
+        found = _passed(total, complements_of, log_factor, slices)
     for stack in zip(total.lines, total.shares, strict=True):
         found = control.scan(jax.checkpoint(add_line), found, stack)[0]
     return jnp.where(log_factor == 0, found[1], 1 - found[0])
 
 
-def _passed(total: Total, complements: Complements, log_factor: Array, slices: Array) -> tuple[Array, Array]:
+def _passed(
+    total: Total, complements_of: Callable[[Total], Complements], log_factor: Array, slices: Array
+) -> tuple[Array, Array]:
     """For one line: its transform times the factor, and 1 less the transform if there is no factor."""
-    chain, zero, force = total.chain, jnp.zeros(()), total.discount.force
+    chain, complements = total.chain, _by_mark(total, complements_of)
 
     def advance(now: _Passing) -> _Passing:
-        share = jnp.ones(()) if total.force is None else _next_share(total, now.done, slices)
-        start, length = now.done * total.t, share * total.t
+        done = jnp.ones(()) if total.interest is None else _end_of_slice(total, now.done, slices)
+        start, length = now.done * total.t, (done - now.done) * total.t
         rows = complements(start, length)
-        counting = counter(chain, length / len(rows))
-        # The factor is spent as the claims come, so that nothing overflows on the way.
-        spent = lax.stop_gradient(
-            total.discount.factor(start) * annuity(force, length) / annuity(force, total.t)
+        if chain.is_steady:
+            return _Passing(done, *_counted(total, now, rows, (start, length), log_factor))
+        expected = (
+            chain.intensity(length)
+            if total.interest is None
+            else chain.exits[0] * chain.pace_at(start) * length
         )
+        return _Passing(done, now.row, now.defect + expected * rows[0])
 
-        def half_step(state: tuple[Array, Array], complement: Array) -> tuple[tuple[Array, Array], None]:
-            row, lost = counting.advance(state[0], complement, log_factor * spent / len(rows))
-            return (row, state[1] + lost), None
-
-        state = (now.row, now.defect)
-        row, defect = (half_step(state, rows[0]) if len(rows) == 1 else control.scan(half_step, state, rows))[
-            0
-        ]
-        return _Passing(jnp.where(share == 1 - now.done, 1, now.done + share), row, defect)
-
-    start = _Passing(
-        zero, jnp.broadcast_to(chain.entry + 0j, (len(log_factor), len(chain.T))), 0 * log_factor
-    )
-    if total.force is None:
+    entry = jnp.broadcast_to(chain.entry + 0j, (len(log_factor), len(chain.T)))
+    start = _Passing(jnp.zeros(()), entry, 0 * log_factor)
+    if total.interest is None:
         final = advance(start)
     else:
         # A reverse pass keeps a state for each group of slices, and for each slice in one group.
@@ -95,21 +92,63 @@ def _passed(total: Total, complements: Complements, log_factor: Array, slices: A
         final = bounded_while(
             lambda now: now.done < 1, jax.checkpoint(advance), start, most=most, group_size=group
         )
-    return nan_unless(final.done == 1, final.row.sum(1)), nan_unless(final.done == 1, final.defect)
+    transform, defect = final.row.sum(1), final.defect
+    if not chain.is_steady:
+        logs = chain.mixed(-defect)
+        transform, defect = jnp.exp(logs + log_factor), -jnp.expm1(logs)
+    return nan_unless(final.done == 1, transform), nan_unless(final.done == 1, defect)
 
 
-def _next_share(total: Total, done: Array, slices: Array) -> Array:
-    share = _WIDEST / total.e_folds
-    if total.is_sliced:
-        faded = total.e_folds * jnp.where(total.discount.force < 0, 1 - done - share, done)
-        even = jnp.minimum(_EVEN / total.e_folds, 1) / slices
-        even *= jnp.exp(jnp.fmax(faded - _EVEN, 0) / 2)
-        # A fast phase settles within one slice, and at either end would see the discount of its middle.
-        growth, fastest = jnp.minimum(_GRADED / slices, 1), abs(total.chain.T).max() * total.t
-        finest = jnp.maximum(growth / fastest / 2, even / _MOST_GRADING)
-        graded = jnp.maximum(finest, growth * jnp.minimum(done, (1 - done) / (1 + growth)))
-        share = jnp.minimum(share, jnp.where(slices > 1, jnp.minimum(even, graded), even))
-    return lax.stop_gradient(jnp.where(share * (1 + 1 / MOST_SLICES) >= 1 - done, 1 - done, share))
+def _by_mark(total: Total, complements_of: Callable[[Total], Complements]) -> Complements:
+    if not total.marks:
+        return complements_of(total)
+    each = [complements_of(total._replace(claims=table)) for table in total.marks]
+    return lambda start, length: jnp.stack([complements(start, length) for complements in each], axis=1)
+
+
+def _counted(
+    total: Total, now: _Passing, rows: Array, time: tuple[Array, Array], log_factor: Array
+) -> tuple[Array, Array]:
+    """The row and the defect after the slice with this start and length."""
+    counting, local = counter(total.chain, time[1] / len(rows)), total.discount.around(time[0])
+    # The factor is spent as the claims come, so that nothing overflows on the way.
+    spent = lax.stop_gradient(local.factor(time[0]) * annuity(local.force, time[1]) / total.extent.annuity)
+
+    def half_step(state: tuple[Array, Array], complement: Array) -> tuple[tuple[Array, Array], None]:
+        row, lost = counting.advance(state[0], complement, log_factor * spent / len(rows))
+        return (row, state[1] + lost), None
+
+    state = (now.row, now.defect)
+    return (half_step(state, rows[0]) if len(rows) == 1 else control.scan(half_step, state, rows))[0]
+
+
+def _end_of_slice(total: Total, done: Array, slices: Array) -> Array:
+    """As a share of the horizon. It moves with a change of a curve, at which every slice ends."""
+    change = next_change(total.chain, total.discount, done * total.t)
+    cut = jnp.where(change < total.t, change, 1) / jnp.where(change < total.t, total.t, 1)
+    share = _next_share(*lax.stop_gradient((total, done, cut, slices)))
+    return jnp.where(share * (1 + 1 / MOST_SLICES) >= cut - done, cut, done + share)
+
+
+def _next_share(total: Total, done: Array, cut: Array, slices: Array) -> Array:
+    discount, time = total.discount, done * total.t
+    force = discount.around(time).force
+    e_folds = abs(force) * total.t  # over the horizon, if this force held
+    share = _WIDEST / e_folds
+    if not total.is_sliced:
+        return share
+    even = jnp.minimum(_EVEN / e_folds, 1) / slices
+    if isinstance(discount, CurveDiscount):
+        # The check has half as many slices, and must differ however short the pieces are.
+        piece = cut - discount.curve._place(time).start / total.t
+        even = jnp.minimum(even, piece * SLICES_FOR_ONE_A_PIECE / slices)
+    faded = jnp.log(discount.extremes(total.t)[1] / discount.factor(time)) - _WIDEST * (force < 0)
+    even *= jnp.exp(jnp.fmax(faded - _EVEN, 0) / 2)
+    # A fast phase settles within one slice, and at either end would see the discount of its middle.
+    growth, fastest = jnp.minimum(_GRADED / slices, 1), abs(total.chain.T).max() * total.t
+    finest = jnp.maximum(growth / fastest / 2, even / _MOST_GRADING)
+    graded = jnp.maximum(finest, growth * jnp.minimum(done, (1 - done) / (1 + growth)))
+    return jnp.fmin(share, jnp.where(slices > 1, jnp.minimum(even, graded), even))
 
 
 def step_times(total: Total, start: Array, length: Array) -> Array:
@@ -122,10 +161,10 @@ def spread_claims(total: Total, span: Array, size: int, *, atoms_alone: bool = F
         return total.claims.on_lattice(span, size, atoms_alone=atoms_alone).complement()[None]
 
     def discounted(start: Array, length: Array) -> Array:
-        force = total.discount.force
-        sign = jnp.where(force < 0, -1, 1)
+        local = total.discount.around(start)
+        force, sign = local.force, jnp.where(local.force < 0, -1, 1)
         greatest, e_folds = (
-            total.discount.factor(start + jnp.where(force < 0, length, 0)),
+            local.factor(start + jnp.where(force < 0, length, 0)),
             sign * force * length,
         )
         extent = jnp.minimum(total.claims.pieces.far * greatest / span, size)
@@ -153,4 +192,4 @@ def spread_claims(total: Total, span: Array, size: int, *, atoms_alone: bool = F
         trend = 4 * sign * rows[1] / (1 - 0.25**halvings)
         return jnp.stack([rows[0] - trend, rows[0] + trend])
 
-    return undiscounted if total.force is None else discounted
+    return undiscounted if total.interest is None else discounted

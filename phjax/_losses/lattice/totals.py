@@ -1,46 +1,61 @@
 """The claims of one line or of several, as a lattice takes them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from phjax._losses.discount import Discount
+from phjax._losses.discount import AnyDiscount, CurveDiscount, Discount
 from phjax._losses.lines import Lines
 from phjax._losses.process import Process
+from phjax._losses.stretches import Piece, over_pieces
+from phjax._numerics.special import annuity
+from phjax.arrivals import Arrivals, unit_poisson
+from phjax.laws.marks import MarkedClaims
 from phjax.laws.stacks import pooled
 from phjax.laws.tabulated import Tabulated
-from phjax.model import Arrivals
 
 # Claims discounted by more than exp(-_FORGOTTEN) add nothing, down to a tail index of a third.
 _FORGOTTEN = 70.0
 _USUAL = 10.0  # standard deviations of a count, in claims: a larger claim leaves the left of the total alone
+_LEAST_SHARE = 1e-3  # in the plan, of a mark that comes only at the start
+
+
+class Extent(NamedTuple):
+    """Of the time up to the horizon. Nothing here carries a derivative."""
+
+    claims: Array  # that weigh in the total
+    e_folds: Array  # between the greatest and the least discount factor
+    annuity: Array  # the integral of that factor
+    changes: Array  # of the curves
 
 
 class Total(NamedTuple):
     """The claims up to a finite horizon.
 
-    For several `lines`, the chain and the claims are those of a Poisson model like their sum, by which
-    the lattice is planned. Only the lines carry derivatives then.
+    For several `lines`, the chain is a stand-in, and the claims are their mixture, by which the lattice
+    is planned. Only the lines carry derivatives then.
     """
 
     chain: Arrivals
-    claims: Tabulated
-    force: Array | None  # None spares the slices
+    claims: Tabulated  # for several `marks`, their mixture, which likewise serves only to plan
+    interest: AnyDiscount | None  # None spares the slices
     t: Array
+    extent: Extent
+    marks: tuple[Tabulated, ...] = ()
     lines: tuple["Total", ...] = ()  # a batch for each kind
     shares: tuple[Array, ...] = ()  # roughly those of the lines in the total
 
     @property
-    def discount(self) -> Discount:
-        return Discount(jnp.zeros(()) if self.force is None else self.force)
+    def discount(self) -> AnyDiscount:
+        return Discount(jnp.zeros(())) if self.interest is None else self.interest
 
     @property
     def is_sliced(self) -> bool:
         """Whether the result depends on the number of slices."""
-        return self.force is not None and self.has_phases
+        return self.interest is not None and self.has_phases
 
     @property
     def has_phases(self) -> bool:
@@ -49,7 +64,21 @@ class Total(NamedTuple):
     @property
     def variations(self) -> Array:
         """For each line, the squared coefficient of variation of its waits."""
-        return lax.stop_gradient(self).each(lambda line: line.chain.wait.var() / line.chain.wait.mean() ** 2)
+        return lax.stop_gradient(self).each(lambda line: _variation(line.chain))
+
+    @property
+    def bursts(self) -> Array:
+        """A bound on the factor by which the rarity of a quiet spell falls short of a Poisson one's."""
+
+        def of_line(line: Total) -> Array:
+            chain = line.chain
+            if chain.mixing is not None:
+                return 1 + chain.mixing**2 * line.extent.claims
+            if len(chain.T) == 1:
+                return jnp.ones(())
+            return jnp.maximum(_variation(chain), 1) if chain.marks is None else jnp.array(jnp.inf)
+
+        return lax.stop_gradient(self).each(of_line).max()
 
     def each(self, function: Callable[["Total"], Array]) -> Array:
         """With the lines on a new first axis."""
@@ -60,34 +89,67 @@ class Total(NamedTuple):
     @property
     def draws(self) -> Array:
         """About how many claims above zero weigh in the total."""
-        frozen = lax.stop_gradient(self)
-        return (
-            frozen.claims.positive * frozen.discount.effective_time(frozen.t) / frozen.chain.occupation.sum()
-        )
+        return lax.stop_gradient(self.claims).positive * self.extent.claims
 
     @property
     def e_folds(self) -> Array:
-        return lax.stop_gradient(abs(self.discount.force) * self.t)
+        return self.extent.e_folds
+
+
+def _variation(chain: Arrivals) -> Array:
+    return chain.wait.var() / chain.wait.mean() ** 2
+
+
+def _extent(chain: Arrivals, discount: AnyDiscount, t: Array) -> Extent:
+    def add(sums: Array, piece: Piece) -> Array:
+        weight = piece.factor * annuity(piece.force, piece.length)
+        return sums + jnp.stack([weight * piece.pace, weight, jnp.ones(())])
+
+    paced, plain, pieces = over_pieces(chain, discount, t, add, jnp.zeros(3))
+    count = paced / discount.extremes(t)[1] / chain.occupation.sum()
+    return Extent(count, discount.e_folds(t), plain, pieces - 1)
 
 
 def total_of(losses: Process | Lines, is_discounted: bool) -> Total:
-    force, t = losses.discount.force if is_discounted else None, losses.discount.horizon(losses.t, _FORGOTTEN)
-    if isinstance(losses, Process):
-        table: Any = losses.claims.table
-        return Total(losses.chain, table, force, t)
+    discount, t = losses.discount, losses.discount.horizon(losses.t, _FORGOTTEN)
+    interest = discount if is_discounted or isinstance(discount, CurveDiscount) else None
+    if isinstance(losses, Lines):
+        return _of_lines(losses, interest, t)
+    tables = tuple(law.table for law in losses.claims.marks)
+    extent = _extent(*lax.stop_gradient((losses.chain, discount, t)))
+    if len(tables) == 1:
+        return Total(losses.chain, tables[0], interest, t, extent)
+    return Total(
+        losses.chain, _mixture(*lax.stop_gradient((tables, losses.claims))), interest, t, extent, tables
+    )
+
+
+def _mixture(tables: tuple[Tabulated, ...], claims: MarkedClaims) -> Tabulated:
+    """With the ripples of each mark too, since a regime may last long enough to leave them."""
+    shares = claims.shares + _LEAST_SHARE * claims.occurs
+    whole = pooled(jax.tree.map(lambda leaf: leaf[None], tables), list(shares[:, None] / shares.sum()))
+    ripples = {
+        name: jnp.concatenate([getattr(table, name) for table in (whole, *tables)])
+        for name in ("wavelengths", "log_ripples")
+    }
+    return whole._unchecked(**whole._fields() | ripples)
+
+
+def _of_lines(losses: Lines, interest: AnyDiscount | None, t: Array) -> Total:
     lines = tuple(
-        jax.vmap(lambda line: total_of(line.process, is_discounted))(kind) for kind in losses.stacks
+        jax.vmap(lambda line: total_of(line.process, interest is not None))(kind) for kind in losses.stacks
     )
     frozen = lax.stop_gradient(lines)
-    rates = [jax.vmap(lambda line: 1 / line.chain.occupation.sum())(stack) for stack in frozen]
-    rate, one = sum(part.sum() for part in rates) + jnp.zeros(1), jnp.ones(1)
-    claims = pooled([stack.claims for stack in frozen], [part / rate for part in rates])
-    whole = Total(Arrivals(one, -rate[None], rate, one), claims, force, t, lines)
+    count = sum((stack.extent.claims.sum() for stack in frozen), jnp.zeros(()))
+    weights = [jnp.where(count > 0, stack.extent.claims / count, 1) for stack in frozen]
+    claims = pooled([stack.claims for stack in frozen], weights)
+    extent = jax.tree.map(lambda *parts: jnp.concatenate(parts).max(), *(stack.extent for stack in frozen))
+    whole = Total(unit_poisson(), claims, interest, t, extent._replace(claims=count), (), lines)
     cap = _USUAL * claims.pieces.scale * jnp.sqrt(1 + whole.draws)
 
     def size(line: Total) -> Array:
         points, masses = line.claims.pieces.nodes()
-        return masses @ jnp.minimum(points, cap) / line.chain.occupation.sum()
+        return masses @ jnp.minimum(points, cap) * line.extent.claims
 
     sizes = [jax.vmap(size)(stack) for stack in frozen]
     together = sum(part.sum() for part in sizes)

@@ -1,0 +1,68 @@
+"""Moments up to one horizon, where the force of interest or the rate of claims changes, or is mixed."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core import control
+from phjax._losses.discount import AnyDiscount
+from phjax._losses.moments_by_matrices import SETTLED, in_units, moment_system
+from phjax._losses.stretches import Piece, discounted_times, over_pieces
+from phjax._numerics.exponential import expm
+from phjax.arrivals import Arrivals
+
+
+def moment(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) -> Array:
+    """Of the order of the last of the claims' `moments`, which have a row for each mark."""
+    k, (scaled, unit) = moments.shape[1] - 1, in_units(moments)
+    if len(chain.T) == 1:
+        factorials = np.array([float(math.factorial(j)) for j in range(1, k + 1)])
+        term = exponential_series(_cumulants(chain, scaled, discount, t) / factorials, chain.mixing)[k]
+    else:
+        term = _by_phase(chain, scaled, discount, t)[k - 1]
+    return term * float(math.factorial(k)) * unit**k
+
+
+def variance(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) -> Array:
+    if len(chain.T) == 1:
+        first, second = _cumulants(chain, moments, discount, t)
+        return second if chain.mixing is None else second + (chain.mixing * first) ** 2
+    scaled, unit = in_units(moments)
+    # Any drift leaves the variance alone; the one that matches the mean avoids all cancellation.
+    fixed, means, interest, end = lax.stop_gradient((chain, scaled[:, :2], discount, t))
+    weight = discounted_times(fixed, interest, interest.horizon(end, SETTLED), [1])[0]
+    drift = jnp.where(end > 0, _by_phase(fixed, means, interest, end)[0] / weight, 0)
+    first, half_second = _by_phase(chain, scaled, discount, t, drift)
+    return (2 * half_second - first**2) * unit**2
+
+
+def exponential_series(logs: Array, mixing: Array | None) -> Array:
+    """The Taylor coefficients of a mixed Poisson transform, given those of its unmixed log from 1 on."""
+    orders, spread = np.arange(1.0, len(logs) + 1), 0 if mixing is None else mixing**2
+
+    def next_term(earlier: Array, n: Array) -> tuple[Array, Array]:
+        term = ((orders + spread * (n - orders)) * logs) @ earlier / n
+        return jnp.roll(earlier, 1).at[0].set(term), term
+
+    return jnp.append(1, control.scan(next_term, jnp.zeros(len(logs)).at[0].set(1), jnp.asarray(orders))[1])
+
+
+def _cumulants(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) -> Array:
+    """Of Poisson claims before mixing, from the first on."""
+    powers = np.arange(1, moments.shape[1])
+    rates = (chain.outflows() * moments[:, 1:]).sum(0)
+    return rates * discounted_times(chain, discount, discount.horizon(t, SETTLED), powers)
+
+
+def _by_phase(
+    chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array, drift: Array | float = 0.0
+) -> Array:
+    """The moments from the first on, each over its factorial."""
+
+    def advance(rows: Array, piece: Piece) -> Array:
+        return rows @ expm(moment_system(chain, moments, piece.force, jnp.zeros(()), drift) * piece.length)
+
+    rows = jnp.pad(jnp.kron(np.eye(moments.shape[1] - 1), chain.entry[None]), ((0, 0), (1, 0)))
+    return over_pieces(chain, discount, discount.horizon(t, SETTLED), advance, rows)[:, 0]

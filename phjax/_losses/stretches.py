@@ -1,0 +1,97 @@
+"""Time in the stretches on which both the force of interest and the pace of claims are constant."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from phjax._core import limits
+from phjax._core.loops import bounded_while
+from phjax._core.primitives import nan_unless
+from phjax._losses.discount import AnyDiscount, CurveDiscount
+from phjax._numerics.special import annuity
+from phjax.arrivals import Arrivals
+
+State = TypeVar("State")
+GROUP = 8  # of steps in a loop, whose bound is a multiple of it
+SAME_TIME = 1 - 1e-15
+
+
+class Piece(NamedTuple):
+    start: Array
+    length: Array
+    force: Array
+    factor: Array  # of discount, at the start
+    pace: Array | float
+
+
+class _Walk(NamedTuple):
+    time: Array
+    is_done: Array
+    state: Any
+
+
+def most_changes(chain: Arrivals, discount: AnyDiscount) -> int:
+    """A bound that is known before any value is. It is 0 where neither is a curve."""
+    curves = (chain.pace, discount.curve if isinstance(discount, CurveDiscount) else None)
+    counts = [c.times.shape[-1] if c.period is None else limits.CHANGES for c in curves if c is not None]
+    return -(-sum(counts) // GROUP) * GROUP + GROUP * bool(counts)
+
+
+def group_for(most: int) -> int:
+    """A reverse pass pays for each group, and for each step in a busy one."""
+    return GROUP**2 if most > GROUP**4 else GROUP
+
+
+def next_change(chain: Arrivals, discount: AnyDiscount, time: Array) -> Array:
+    first = jnp.asarray(discount.next_change(time))
+    second = jnp.inf if chain.pace is None else chain.pace._next_change(time)
+    # At a tie the pace's wins, since the derivative in its time needs a step that ends there.
+    return jnp.where(first < second * SAME_TIME, first, second)
+
+
+def over_pieces(
+    chain: Arrivals, discount: AnyDiscount, t: Array, advance: Callable[[State, Piece], State], state: State
+) -> State:
+    """`advance(state, piece)` for each piece up to one finite t."""
+
+    def piece(start: Array, end: Array) -> Piece:
+        local = discount.around(start)
+        return Piece(start, end - start, local.force, local.factor(start), chain.pace_at(start))
+
+    if not (most := most_changes(chain, discount)):
+        return advance(state, piece(jnp.zeros(()), t))
+
+    def step(now: _Walk) -> _Walk:
+        change = next_change(chain, discount, now.time)
+        end = jnp.where(change < t, change, t)
+        return _Walk(end, ~(change < t), advance(now.state, piece(now.time, end)))
+
+    start, group = _Walk(jnp.zeros(()), jnp.array(False), state), group_for(most)
+    final = bounded_while(lambda now: ~now.is_done, step, start, most=most + group, group_size=group)
+    return jax.tree.map(lambda part: nan_unless(final.is_done, part), final.state)
+
+
+def discounted_times(chain: Arrivals, discount: AnyDiscount, t: Array, powers: Any) -> Array:
+    """The integrals up to each finite t of the pace times these powers of the factor, on a new last axis."""
+    powers = np.asarray(powers, float)
+
+    def add(total: Array, piece: Piece) -> Array:
+        return total + piece.pace * piece.factor**powers * annuity(powers * piece.force, piece.length)
+
+    def up_to(end: Array) -> Array:
+        return over_pieces(chain, discount, end, add, jnp.zeros(len(powers)))
+
+    return jax.vmap(up_to)(t.ravel()).reshape(*t.shape, len(powers)) if t.ndim else up_to(t)
+
+
+def weighty_claims(chain: Arrivals, discount: AnyDiscount, t: Array) -> Array:
+    """About how many claims there are up to t, each weighted by its factor over the greatest."""
+    if isinstance(discount, CurveDiscount) or chain.pace is not None:
+        time = discounted_times(chain, discount, t, [1])[..., 0] / discount.extremes(t)[1]
+    else:
+        time = discount.effective_time(t)
+    return time / chain.occupation.sum()

@@ -1,0 +1,176 @@
+"""The likelihood of a history under Markovian arrivals, at a cost that is linear in its rows.
+
+It is a product of a matrix for each row. exp(D0 x) is tabulated at nodes that double from octave to
+octave, and the logarithms of its entries are interpolated, so a row costs little more than a look-up.
+The matrix for the claims in a step is a coefficient of their generating function, from an FFT.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core import control, limits
+from phjax._numerics.exponential import first_power
+from phjax._numerics.small import inverse
+from phjax.fitting.histories import History
+
+_NODES, _STENCIL = 16, 8  # to an octave, and around a gap
+# The first node lies so far below the least gap, or below a step over its claims. That bounds the rates.
+_BELOW_A_GAP, _BELOW_A_STEP = 2.0**-8, 2.0**-10
+_MOST_OCTAVES, _MOST_CLAIMS_IN_A_STEP = 96, 10_000
+_PERIODS, _DAMPING, _TERMS = 2.5, 20.0, 14  # of the FFT, in largest counts; of its circle; of a series
+_TINY, _NOISE = 1e-300, 1e-14  # below which an entry has no digits: in the table, and beside a unit FFT
+_CLEAR = 1e4  # times that, for a row to be sound
+_AT_ONCE = 16  # matrices that one loop multiplies
+
+
+class Shape(NamedTuple):
+    """What compiled code depends on, beside the number of rows."""
+
+    order: int
+    octaves: int
+    counts: int  # the length of the FFT, or 0 for exact times
+    starts_at_a_claim: bool
+
+
+class Rows(NamedTuple):
+    first_node: np.ndarray
+    places: np.ndarray  # in the table, of the first node around each gap
+    weights: np.ndarray  # on those nodes; all zero for no gap
+    widths: np.ndarray  # the distinct ones
+    steps: np.ndarray  # each row's place among the identity, and then the matrices by width and count
+    total: np.ndarray
+
+
+def laid_out(histories: list[History], order: int) -> tuple[Shape, list[Rows]]:
+    """Histories of one kind, padded to one of few shapes."""
+    gaps, widths, claims = (np.concatenate(columns) for columns in zip(*histories, strict=True))
+    most = int(claims.max())
+    limits.check_size("The number of claims in one step", most, _MOST_CLAIMS_IN_A_STEP, "Use finer dates.")
+    first = widths.max() / most * _BELOW_A_STEP if widths.any() else gaps[gaps > 0].min() * _BELOW_A_GAP
+    first = min(first, gaps[gaps > 0].min(initial=np.inf) / 2)
+    octaves = 8 * math.ceil((math.log2(max(gaps.max(), first) / first) + 1) / 8)
+    limits.check_size(
+        "log2 of the longest wait over the shortest", octaves, _MOST_OCTAVES, "Pass resolution=."
+    )
+    counts = 2 ** math.ceil(math.log2(_PERIODS * (most + 1))) if widths.any() else 0
+    shape = Shape(order, octaves, counts, histories[0].starts_at_a_claim)
+    size, distinct = _room_for(max(len(one.gaps) for one in histories)), np.unique(widths[widths > 0])
+    return shape, [_rows(one, shape, first, distinct, size) for one in histories]
+
+
+def _room_for(rows: int) -> int:
+    step = max(2 ** (rows.bit_length() - 3), 512)
+    return -(-rows // step) * step
+
+
+def _rows(history: History, shape: Shape, first: float, widths: np.ndarray, size: int) -> Rows:
+    gaps, own_widths, claims = (np.pad(column, (0, size - len(column))) for column in history)
+    position = np.log2(np.where(gaps > 0, gaps / first, 2)) * _NODES
+    places = np.floor(position) - (_STENCIL // 2 - 1)
+    others = np.array([np.delete(np.arange(_STENCIL), k) for k in range(_STENCIL)])
+    weights = np.prod(
+        ((position - places)[:, None, None] - others) / (np.arange(_STENCIL)[:, None] - others), -1
+    )
+    steps = np.where(claims > 0, np.searchsorted(widths, own_widths) * shape.counts + claims, 0)
+    return Rows(
+        np.array(first),
+        places.astype(np.int32),
+        weights * (gaps > 0)[:, None],
+        widths,
+        steps.astype(np.int32),
+        np.array(max(history.total, 1)),
+    )
+
+
+def matrices(parameters: Array, order: int) -> tuple[Array, Array]:
+    """D0 and D1. A row holds the square roots of weights on its moves, with the log of its rate between."""
+    library = np if isinstance(parameters, np.ndarray) else jnp
+    table, diagonal = parameters.reshape(order, 2 * order), np.eye(order, 2 * order, dtype=bool)
+    weights, rates = library.where(diagonal, 0, table**2), library.exp(library.diagonal(table))[:, None]
+    both = rates * (weights / weights.sum(1, keepdims=True) - diagonal)
+    return both[:, :order], both[:, order:]
+
+
+def parameters_of(rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """From each phase's rate, and its weights on the columns of D0 and then D1."""
+    diagonal = np.eye(*weights.shape, dtype=bool)
+    weights = np.where(diagonal, 0, weights)
+    return np.where(
+        diagonal, np.log(rates)[:, None], np.sqrt(weights / weights.sum(1, keepdims=True))
+    ).ravel()
+
+
+def mean_loss(shape: Shape, parameters: Array, rows: Rows) -> Array:
+    """Minus the log-likelihood for each claim; inf where a row has no digits, or a rate outruns the table."""
+    D0, D1 = matrices(parameters, shape.order)
+    logs = _quiet_spells(shape, D0, rows)
+    largest = lax.stop_gradient(logs.max((0, 1)))
+    steps, has_digits = _steps(shape, D0, D1, rows)
+    product, log_size = _product(_times(jnp.exp(logs - largest), steps[..., rows.steps]))
+    size = lax.stop_gradient(abs(D0).max())
+    entry = inverse(size - D0 - D1).sum(0)
+    entry = entry @ D1 if shape.starts_at_a_claim else entry
+    loglik = jnp.log(entry @ product.sum(1) / entry.sum()) + log_size + largest.sum()
+    is_sound = has_digits[rows.steps].all() & (largest.min() > np.log(_CLEAR * _TINY))
+    return jnp.where(is_sound & (4 * size * rows.first_node <= 1), -loglik / rows.total, jnp.inf)
+
+
+def _quiet_spells(shape: Shape, D0: Array, rows: Rows) -> Array:
+    """log exp(D0 gap), entry by entry, with the rows on the last axis."""
+    nodes, n = rows.first_node * 2.0 ** (np.arange(_NODES) / _NODES), shape.order
+    first = first_power(D0 * nodes[:, None, None], n - 1)
+    table = control.scan(lambda power, _: (power.squared(), power.matrix()), first, length=shape.octaves)[1]
+    logs = jnp.log(table.reshape(-1, n * n) + _TINY)
+    windows = jnp.stack([logs[k : len(logs) - _STENCIL + 1 + k] for k in range(_STENCIL)], axis=1)
+    found = (windows[rows.places] * rows.weights[..., None]).sum(1).T.reshape(n, n, -1)
+    return jnp.where(rows.weights.any(1), found, np.log(np.eye(n) + _TINY)[..., None])
+
+
+def _steps(shape: Shape, D0: Array, D1: Array, rows: Rows) -> tuple[Array, Array]:
+    """The matrices that `Rows.steps` picks from, on a last axis, and whether each is clear of rounding."""
+    eye, size = jnp.eye(shape.order)[..., None], shape.counts
+    if not size:
+        return jnp.concatenate([eye, D1[..., None]], axis=-1), jnp.ones(2, bool)
+    squarings = size.bit_length() - round(math.log2(_BELOW_A_STEP))
+    circle = np.exp(-(_DAMPING + 2j * np.pi * np.arange(size // 2 + 1)) / size)
+    system = (D0[..., None] + D1[..., None] * circle)[:, :, None] * rows.widths[:, None] * 0.5**squarings
+    system = system.reshape(*D0.shape, -1)
+    # Less the identity throughout, so that a short step keeps its digits.
+    series = control.scan(
+        lambda tail, degree: (_times(system, eye + tail) / degree, None),
+        0 * system,
+        jnp.arange(_TERMS, 0.0, -1),
+    )[0]
+    whole = control.scan(lambda part, _: (2 * part + _times(part, part), None), series, length=squarings)[0]
+    whole, growth = whole.reshape(*D0.shape, len(rows.widths), -1), np.exp(_DAMPING * np.arange(size) / size)
+    noise = (_NOISE * lax.stop_gradient(abs(whole)).max((0, 1, 3))[:, None] * growth).ravel()
+    chances = jnp.maximum((jnp.fft.irfft(whole, size) * growth).reshape(*D0.shape, -1), noise)
+    return chances.at[..., :1].set(eye), (chances.max((0, 1)) > _CLEAR * noise).at[0].set(True)
+
+
+def _times(left: Array, right: Array) -> Array:
+    return (left[:, :, None] * right[None]).sum(1)
+
+
+def _product(factors: Array) -> tuple[Array, Array]:
+    """In their order on the last axis, scaled to a largest entry of 1; and the log of the scale."""
+    eye, log_size = jnp.eye(len(factors))[..., None], jnp.zeros(())
+
+    def multiply(product: Array, factor: Array) -> tuple[Array, Array]:
+        product = _times(product, factor)
+        size = lax.stop_gradient(product.max((0, 1)))
+        return product / size, size
+
+    while (count := factors.shape[-1]) > 1:
+        steps = min(_AT_ONCE, count)
+        spare = jnp.broadcast_to(eye, (*eye.shape[:2], -count % steps))
+        lanes = jnp.moveaxis(
+            jnp.concatenate([factors, spare], axis=-1).reshape(*eye.shape[:2], -1, steps), -1, 0
+        )
+        factors, sizes = control.scan(multiply, jnp.broadcast_to(eye, lanes.shape[1:]), lanes)
+        log_size += jnp.log(sizes).sum()
+    return factors[..., 0], log_size

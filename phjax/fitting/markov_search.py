@@ -1,0 +1,128 @@
+"""The search for the Markovian arrivals of one order that suit a history best."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.special
+from jax import Array
+
+from phjax._core.compilation import jit
+from phjax._core.threads import on_cores
+from phjax.fitting.descent import Run, descend_by
+from phjax.fitting.histories import History
+from phjax.fitting.markov_likelihood import Rows, Shape, laid_out, matrices, mean_loss, parameters_of
+from phjax.fitting.polish import FLAT
+
+_STARTS_PER_PHASE = 12
+_BLOCKS, _BLOCK = 8, 128  # the rows on which the starts race
+# For each round of the race: the share of the starts that run, their evaluations and their tolerance.
+_ROUNDS = ((1.0, 30, 1e-5), (1 / 3, 100, 1e-6))
+_FINALISTS, _BUDGET, _TOLERANCE = 3, 600, 1e-9
+_SAME_LOSS = 1e-5  # runs so close have found one optimum
+_FAINT = 1e-3  # the weight of a move that a start does not mean; at zero it could never grow
+STAGES = len(_ROUNDS) + 1
+
+
+class Found(NamedTuple):
+    D0: np.ndarray
+    D1: np.ndarray
+    loglik: float
+    converged: bool
+    parameters: np.ndarray  # in the unit of the mean wait
+
+
+def search(history: History, order: int, rng: np.random.Generator, on_stage: Callable[[], object]) -> Found:
+    unit = history.length / history.total
+    if order == 1:
+        return poisson(history)
+    whole = history.in_units_of(unit)
+    shape, (rows,) = laid_out([whole.blocks(_BLOCKS, _BLOCK)], order)
+    runs = [_begun(_start(whole, order, rng, i)) for i in range(_STARTS_PER_PHASE * order)]
+    count = len(runs)
+    for share, budget, tolerance in _ROUNDS:
+        runs = _ranked(
+            _carried_on(shape, [(run, rows) for run in runs[: round(share * count)]], budget, tolerance)
+        )
+        on_stage()
+    distinct = [run for i, run in enumerate(runs) if not i or run.loss - runs[i - 1].loss > _SAME_LOSS]
+    shape, (rows,) = laid_out([whole], order)
+    best = _ranked(_carried_on(shape, [(run, rows) for run in distinct[:_FINALISTS]], _BUDGET, _TOLERANCE))[0]
+    on_stage()
+    return _found(best, history, unit, order, FLAT)
+
+
+def refits(found: Found, like: History, histories: list[History], slope: float) -> list[Found]:
+    """Each by descent from a fit to `like`."""
+    order, unit = len(found.D0), like.length / like.total
+    if order == 1:
+        return list(map(poisson, histories))
+    shape, tables = laid_out([history.in_units_of(unit) for history in histories], order)
+    runs = _carried_on(shape, [(_begun(found.parameters), rows) for rows in tables], _BUDGET, _TOLERANCE)
+    return [_found(run, history, unit, order, slope) for run, history in zip(runs, histories, strict=True)]
+
+
+def poisson(history: History) -> Found:
+    rate, counts = history.total / history.length, history.claims[history.claims > 0]
+    means = rate * (history.widths[history.claims > 0] if history.is_rounded else 1)
+    loglik = np.sum(counts * np.log(means) - scipy.special.gammaln(counts + 1)) - history.total
+    return Found(np.array([[-rate]]), np.array([[rate]]), float(loglik), True, np.array([0.0, 1.0]))
+
+
+def _found(run: Run, history: History, unit: float, order: int, slope: float) -> Found:
+    D0, D1 = (np.asarray(part) / unit for part in matrices(run.parameters, order))
+    loglik = -history.total * (run.loss + (0 if history.is_rounded else np.log(unit)))
+    converged = np.isfinite(loglik) and abs(run.gradient).max() <= slope
+    return Found(D0, D1, float(loglik), bool(converged), run.parameters)
+
+
+def _start(history: History, order: int, rng: np.random.Generator, number: int) -> np.ndarray:
+    """In turn: regimes that last, chains of phases as in an Erlang law, and moves of any kind."""
+    is_claim = history.claims > 0
+    waits = (history.gaps + history.widths)[is_claim] / history.claims[is_claim]
+    waits, eye = waits[waits > 0], np.eye(order)
+    levels = (np.arange(order) + rng.uniform(size=order)) / order
+    if number % 3 == 0:
+        smooth = np.convolve(waits, np.ones(min(rng.choice([1, 4, 16]), len(waits))), "valid")
+        rates, switching = (
+            1 / np.quantile(smooth / smooth.mean() * waits.mean(), levels),
+            10 ** rng.uniform(-3, -0.5),
+        )
+        weights = np.hstack([switching * rng.uniform(size=eye.shape), eye])
+    elif number % 3 == 1:
+        goes_on = np.append(rng.uniform(size=order - 1) < 0.7, False)
+        chain = np.cumsum(np.append(0, ~goes_on[:-1]))
+        rates = np.bincount(chain)[chain] / np.quantile(waits, rng.permutation(levels))[chain]
+        restarts = rng.dirichlet(np.full(order, 0.5), order)
+        weights = np.hstack(
+            [np.eye(order, k=1) * goes_on[:, None], restarts * np.where(goes_on, 0.1, 1)[:, None]]
+        )
+    else:
+        rates = rng.uniform(1, 2, order) / np.quantile(waits, levels)
+        weights = rng.dirichlet(np.full(2 * order, 0.5), order)
+    return parameters_of(rates, weights + _FAINT * weights.min(where=weights > 0, initial=1) ** 0.5)
+
+
+def _begun(parameters: np.ndarray) -> Run:
+    return Run(parameters, None, np.eye(len(parameters)), np.array(np.inf), 0 * parameters, np.array(0))
+
+
+def _ranked(runs: list[Run]) -> list[Run]:
+    return sorted(runs, key=lambda run: run.loss if np.isfinite(run.loss) else np.inf)
+
+
+def _carried_on(shape: Shape, jobs: list[tuple[Run, Rows]], budget: int, tolerance: float) -> list[Run]:
+    def carry_on(job: tuple[Run, Rows], evaluations: int = budget) -> Run:
+        with jax.enable_x64(True):
+            return jax.device_get(_descend(shape, *job, np.array(evaluations), np.array(tolerance)))
+
+    carry_on(jobs[0], 0)  # alone, so that the threads find the code compiled
+    return on_cores(carry_on, jobs)
+
+
+@functools.partial(jit, static_argnums=0)
+def _descend(shape: Shape, run: Run, rows: Rows, budget: Array, tolerance: Array) -> Run:
+    objective = jax.value_and_grad(lambda parameters: mean_loss(shape, parameters, rows))
+    return descend_by(objective, run, budget, tolerance)

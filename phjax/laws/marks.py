@@ -1,0 +1,101 @@
+"""The claim laws of one model, with a law for each mark: as the model holds them, and for the solvers."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from phjax._core.pytree import Immutable
+
+
+class Marks(Immutable):
+    """A list of laws that takes the place of one while a method is chosen."""
+
+    is_sketch = False
+    laws: tuple[Any, ...]
+
+    def __init__(self, laws: Sequence[Any]) -> None:
+        self.laws = tuple(laws)
+
+    def __len__(self) -> int:
+        return len(self.laws)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.laws[index]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.laws)
+
+    def __repr__(self) -> str:
+        return repr(list(self.laws))
+
+    def mapped(self, function: Callable[[Any], Any]) -> "Marks":
+        return Marks([function(law) for law in self.laws])
+
+    def _named_children(self) -> list[tuple[str, Immutable]]:
+        return [(f"claims[{i}]", law) for i, law in enumerate(self.laws)]
+
+    def _is_rough(self) -> bool:
+        return any(law._is_rough() for law in self.laws)
+
+    def _may_be_narrow(self) -> bool:
+        return any(law._may_be_narrow() for law in self.laws)
+
+    def _is_built_in(self) -> bool:
+        return all(law._is_built_in() for law in self.laws)
+
+
+def laws_of(claims: Any) -> tuple[Any, ...]:
+    return claims.laws if isinstance(claims, Marks) else (claims,)
+
+
+class MarkedClaims(NamedTuple):
+    """In place of `Formulas`. Results come from `marks`, law by law; the rest serves to plan a method."""
+
+    marks: tuple[Any, ...]  # `Formulas`
+    shares: Array  # among the claims, in the long run
+    occurs: Array  # whether each can come at all
+
+    def by_mark(self, function: Callable[[Any], Array]) -> Array:
+        return jnp.stack([function(law) for law in self.marks])
+
+    @property
+    def is_tabulated(self) -> bool:
+        return self.marks[0].is_tabulated
+
+    @property
+    def may_be_heavy(self) -> bool:
+        return any(law.may_be_heavy for law in self.marks)
+
+    def mean(self) -> Array:
+        """In the long run."""
+        means = self.by_mark(lambda law: law.mean())
+        finite = self.shares @ jnp.where(jnp.isinf(means), 0, means)
+        return jnp.where(jnp.any(jnp.isinf(means) & self.occurs), jnp.inf, finite)
+
+    def moments_by_mark(self, k: int) -> tuple[Array, Array]:
+        moments, infinite = map(jnp.stack, zip(*(law.finite_moments(k) for law in self.marks), strict=True))
+        return moments, jnp.any(infinite & self.occurs)
+
+    def scale(self) -> Array:
+        return lax.stop_gradient(self.shares) @ self.by_mark(lambda law: law.scale())
+
+    def tail_rate(self) -> Array:
+        return self.by_mark(lambda law: law.tail_rate()).min()
+
+    def mgf(self, s: Array) -> Array:
+        """The greatest, which tells whether all are finite."""
+        return self.by_mark(lambda law: law.mgf(s)).max(0)
+
+    def quantile(self, p: Array) -> Array:
+        """The greatest."""
+        return self.by_mark(lambda law: law.quantile(p)).max(0)
+
+    def ripples(self) -> Callable[[Array], Array]:
+        each = [law.ripples() for law in self.marks]
+        return lambda x: functools.reduce(jnp.maximum, (ripples(x) for ripples in each))
+
+    def times(self, factor: Array) -> "MarkedClaims":
+        return self._replace(marks=tuple(law.times(factor) for law in self.marks))
