@@ -27,10 +27,7 @@ class Book(Model):
 
     @property
     def stacks(self) -> list[Model]:
-        return [
-            line._with_claims(law)._under(self._interest)
-            for line, law in zip(self.timings, self._laws.laws, strict=True)
-        ]
+        return [line._with_claims(law) for line, law in zip(self.timings, self._laws.laws, strict=True)]
 
     @property
     def _laws(self) -> Any:
@@ -99,7 +96,7 @@ def stacked(lines: dict[str, Model], *, is_admitted: bool = False) -> Book:
 def each_line(book: Book, function: Callable[..., Any], *columns: Array) -> Any:
     """`function(line, *entries)`, with the lines on a new first axis, in the order of the stacks."""
     results = [
-        lax.map(lambda one: function(*one), stack)
+        lax.map(lambda one: function(one[0]._under(book._interest), *one[1:]), stack)
         for stack in zip(book.stacks, *map(book.by_stack, columns), strict=True)
     ]
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)

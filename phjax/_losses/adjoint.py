@@ -3,12 +3,13 @@
 With p' = p A, the column r' = -A r from r(t) = 1 gives d(p(t) 1) as the integral of p dA r. The pass
 back solves the transposed stage equations on the steps of the pass forward. It holds r as a level
 times 1, plus a deviation of the size of 1 - L, so that nothing cancels where L is near 1. A system
-that conserves another vector than 1 has no level, and its entry is a constant.
+that conserves another vector than 1 has no level, and its entry is a constant. A pace never comes
+here, but goes to `tally`.
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,11 @@ from jax import Array
 
 from phjax._core.adjoints import Moving
 from phjax._core.loops import retrace, when_needed
+from phjax._core.primitives import nan_unless
 from phjax._losses import radau
 from phjax._losses.march import Accuracy, March, State, Step, advance, is_unfinished, only_where
 from phjax._losses.readings import Readings
 from phjax._losses.stages import StageSystem, solve_adjoint
-from phjax._losses.stretches import SAME_TIME
 from phjax._numerics.small import matmul
 from phjax.arrivals import Arrivals
 
@@ -46,17 +47,23 @@ def pull_back(accuracy: Accuracy, moving: Moving, cotangent: Array) -> list[Arra
     march, log_factor = moving.arguments
 
     def seed(final: State) -> _Adjoint:
-        def scaled(chain: Arrivals, logs: Array) -> Array:
-            return jnp.exp(chain.mixed(logs[:-1]) + log_factor) * jnp.where(final.finished, 1, jnp.nan)
-
-        level = jax.vjp(functools.partial(scaled, march.chain), final.log_mass)[1](cotangent)[0]
-        of_mixing = moving.pull(lambda march, _: scaled(march.chain, final.log_mass), cotangent)
-        return _Adjoint(level, jnp.zeros_like(final.q), level * (march.chain.outflows() @ final.q), of_mixing)
+        level, gradient = seeded(moving, nan_unless(final.finished, final.log_mass), log_factor, cotangent)
+        return _Adjoint(level, jnp.zeros_like(final.q), level * (march.chain.outflows() @ final.q), gradient)
 
     def undo(adjoint: _Adjoint, step: Step) -> _Adjoint:
         return _step_back(moving, adjoint, step, _Read())
 
     return _back_and_forth(accuracy, moving, seed, undo)
+
+
+def seeded(moving: Moving, logs: Array, log_factor: Array, cotangent: Array) -> tuple[Array, list[Array]]:
+    """The cotangent of the logs before mixing, and the gradient in the mixing."""
+
+    def scaled(system: Any, unmixed: Array) -> Array:
+        return jnp.exp(system.chain.mixed(unmixed[:-1]) + log_factor)
+
+    level = jax.vjp(functools.partial(scaled, moving.arguments[0]), logs)[1](cotangent)[0]
+    return level, moving.pull(lambda system, _: scaled(system, logs), cotangent)
 
 
 def pull_back_readings(accuracy: Accuracy, moving: Moving, cotangent: Array) -> list[Array]:
@@ -165,14 +172,9 @@ def _integrand(
 
     def share(march: March, claims: tuple[Array, Array]) -> Array:
         chain, (transform, complement) = march.chain, claims
-        leaving, pace = matmul(chain.outflows(), rows), chain.pace_at(step.start.tau)
-        at_claims = pace * (
-            transform * _across(chain, rows, columns) - complement * leaving * of_rates[:, None]
-        )
-        last = jax.lax.stop_gradient(complement[-1])
-        at_the_end = -jnp.sum(last * flux).real * jax.lax.stop_gradient(pace) * march.ends
-        if chain.pace is not None:
-            at_the_end -= jnp.sum(last * of_rates.sum(0)).real * _gain_by_delay(march, step)
+        leaving = matmul(chain.outflows(), rows)
+        at_claims = transform * _across(chain, rows, columns) - complement * leaving * of_rates[:, None]
+        at_the_end = -jnp.sum(jax.lax.stop_gradient(complement[-1]) * flux).real * march.ends
         return step.h * (jnp.sum(chain.T * pairs) + jnp.sum(at_claims).real) + at_the_end
 
     return share
@@ -183,12 +185,3 @@ def _across(chain: Arrivals, rows: Array, columns: Array) -> Array:
     if chain.marks is None:
         return matmul(chain.exits[None], rows) * matmul(chain.restart[None], columns)
     return jnp.stack([(matmul(mark.T, rows) * columns).sum(1) for mark in chain.marks], axis=1)
-
-
-def _gain_by_delay(march: March, step: Step) -> Array:
-    """To first order in the time at which the pace changes, if the step ends there: the claims gained."""
-    frozen = jax.lax.stop_gradient(march.chain)
-    change = march.chain.pace._next_change(step.start.tau) if march.chain.pace is not None else jnp.inf
-    is_reached = (step.start.tau + step.h >= change * SAME_TIME) & (change < march.ends)
-    change = jnp.where(is_reached, change, step.start.tau)
-    return frozen.exits[0] * (frozen.pace_at(step.start.tau) - frozen.pace_at(change)) * change

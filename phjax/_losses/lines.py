@@ -103,7 +103,7 @@ def losses_of(model: Model, t: Array, delta: Array) -> Process | Lines:
         return process_of(model, t, delta)
 
     def line(one: Model, weight: Array | None) -> Line:
-        found = Line(process_of(one, t, delta), weight)
+        found = Line(process_of(one._under(model._interest), t, delta), weight)
         return Line(found.moving, None) if found.process.claims.is_tabulated else found
 
     weights: Any = [None] * len(model.timings) if model.weights is None else model.by_stack(model.weights)

@@ -44,7 +44,7 @@ _BESIDE_REFERENCE = -45.0  # lost in the reference's rounding, even as magnified
 _UNDERFLOW = -760.0
 _CANCELLED, _ABSOLUTE = -50.0, -9.0  # off the real axis: gone, and where absolute accuracy begins
 _FOR_A_BOUND = 1e-9  # the importance of a real s beside the reference, which serves Chernoff's bound
-_VANISHED = -1e4  # added in each step to what no longer counts, so that it is exactly 0
+VANISHED = -1e4  # added in each step to what no longer counts, so that it is exactly 0
 
 
 class Accuracy(NamedTuple):
@@ -155,7 +155,7 @@ def advance(march: March, accuracy: Accuracy, state: State) -> tuple[State, Step
     end, change = jnp.max(march.ends), next_change(march.chain, march.discount, state.tau)
     stop = jnp.where(change < end, change, end)
     reaches = state.h * _STRETCH >= stop - state.tau
-    h, weight = jnp.where(reaches, stop - state.tau, state.h), _importance(march, state, accuracy)
+    h, weight = jnp.where(reaches, stop - state.tau, state.h), _weight(march, state, accuracy)
     transform, complement = march.claim_transforms(state.tau, h)
     alive = (weight > 0) & (state.tau <= march.ends)
     broken = alive & ~jnp.all(jnp.isfinite(complement), axis=(0, 1))
@@ -169,7 +169,7 @@ def advance(march: March, accuracy: Accuracy, state: State) -> tuple[State, Step
     excess = _excess(*lax.stop_gradient((march, step)), stages, aim / jnp.sqrt(weight))
     is_accepted = (excess <= 1) & is_unfinished(state)
     q, log_gain = _end_of(step, march.weights, is_accepted)
-    log_mass = jnp.where(broken, jnp.nan, state.log_mass + jnp.where(weight > 0, log_gain, _VANISHED))
+    log_mass = jnp.where(broken, jnp.nan, state.log_mass + jnp.where(weight > 0, log_gain, VANISHED))
     h = lax.stop_gradient(h)
     is_cut = reaches & (change < end)
     tau = (
@@ -180,10 +180,10 @@ def advance(march: March, accuracy: Accuracy, state: State) -> tuple[State, Step
     following = select(is_accepted, State(tau, h, q, log_mass, finished=reaches & ~is_cut), state)
 
     most = jnp.where(stages.sweeps > MOST_SWEEPS - _SPARE_SWEEPS, 1, _MOST_FACTOR)
-    factor = jnp.clip(_SAFETY * excess ** (-1 / radau.STAGES), _LEAST_FACTOR, most)
+    size = next_size(h, excess, most)
     start = state._replace(log_mass=jnp.where(alive, state.log_mass, log_mass))
     # A step that a change cut short says nothing against the size that was planned.
-    h = jnp.maximum(h * factor, jnp.where(is_cut & (factor >= 1), state.h, 0))
+    h = jnp.maximum(size, jnp.where(is_cut & (size >= h), state.h, 0))
     return (
         following._replace(h=jnp.minimum(h, march.longest_step(lax.stop_gradient(following.tau)))),
         step._replace(start=start, is_accepted=is_accepted),
@@ -250,11 +250,22 @@ def _end_of(step: Step, weights: Array, is_accepted: Array) -> tuple[Array, Arra
     return moved / mass, log_gain
 
 
-def _importance(march: March, state: State, accuracy: Accuracy) -> Array:
+def next_size(h: Array, excess: Array, most: Array | float = _MOST_FACTOR) -> Array:
+    """After an attempt whose error was this multiple of what is allowed."""
+    return h * jnp.clip(_SAFETY * excess ** (-1 / radau.STAGES), _LEAST_FACTOR, most)
+
+
+def _weight(march: March, state: State, accuracy: Accuracy) -> Array:
+    log_size = jnp.log(magnitude(lax.stop_gradient(state.q)).sum(0))
+    return importance(march.chain, state.log_mass, log_size, march.s, accuracy.last_is_reference)
+
+
+def importance(
+    chain: Arrivals, logs: Array, log_size: Array | float, s: Array, last_is_reference: bool
+) -> Array:
     """How much an error in each s matters, from 1 down to 0 for a transform that has vanished."""
-    chain, state = lax.stop_gradient((march.chain, state))
-    level = chain.mixed(state.log_mass).real + jnp.log(magnitude(state.q).sum(0))
-    weight = _by_level(level, lax.stop_gradient(march.s), len(state.q), accuracy.last_is_reference)
+    chain, logs, s = lax.stop_gradient((chain, logs, s))
+    weight = _by_level(chain.mixed(logs).real + log_size, s, len(chain.T), last_is_reference)
     # A mixed transform falls as a power of the one that is followed here, and so never vanishes.
     return weight if chain.mixing is None else jnp.maximum(weight, np.exp(_BESIDE_REFERENCE))
 

@@ -10,12 +10,12 @@ from jax import Array, lax
 from phjax._core.adjoints import with_adjoint
 from phjax._core.loops import when_needed
 from phjax._core.primitives import as_probability, nan_unless
-from phjax._losses import adjoint, moments_by_pieces
+from phjax._losses import adjoint, moments_by_pieces, tally
 from phjax._losses.discount import AnyDiscount, Discount, discount_of
 from phjax._losses.march import Accuracy, March, run
 from phjax._losses.moments_by_matrices import SETTLED, in_units, moment_system
 from phjax._losses.protocol import Bounds, Totals
-from phjax._losses.stretches import Piece, discounted_times, over_pieces
+from phjax._losses.stretches import Piece, discounted_times, most_changes, over_pieces
 from phjax._losses.survey import Outlook, outlook, survey
 from phjax._numerics.action import propagate
 from phjax._numerics.exponential import block_triangular, expm
@@ -39,12 +39,16 @@ class Process(NamedTuple):
     t: Array
 
     def log_transform(self, s: Array, reference: Array | None = None) -> Array:
-        if reference is None:
-            return _log_mass(_FOR_INVERSION, self._march(s))
-        return _log_mass(_BESIDE_A_REFERENCE, self._march(jnp.append(s, reference)))
+        points = s if reference is None else jnp.append(s, reference)
+        if self._is_a_tally:
+            return tally.log_transform(self._tally(points), reference is not None)
+        return _log_mass(_FOR_INVERSION if reference is None else _BESIDE_A_REFERENCE, self._march(points))
 
     def scaled_transform(self, s: Array, reference: Array, log_factor: Array) -> Array:
-        arguments = (self._march(lax.stop_gradient(jnp.append(s, reference))), lax.stop_gradient(log_factor))
+        points, log_factor = lax.stop_gradient((jnp.append(s, reference), log_factor))
+        if self._is_a_tally:
+            return tally.scaled_transform(self._tally(points), log_factor)
+        arguments = (self._march(points), log_factor)
         pull_back = functools.partial(adjoint.pull_back, _BESIDE_A_REFERENCE)
         return with_adjoint(_scaled(*lax.stop_gradient(arguments)), _scaled, arguments, pull_back)
 
@@ -144,6 +148,15 @@ class Process(NamedTuple):
         if not self.claims.is_tabulated:
             return self.chain
         return self.chain.thinned(self.claims.by_mark(lambda law: law.table.positive))
+
+    @property
+    def _is_a_tally(self) -> bool:
+        return len(self.chain.T) == 1 and most_changes(self.chain, self.discount) > 0
+
+    def _tally(self, s: Array) -> tally.Tally:
+        return tally.Tally(
+            self.chain, self.claims, self.discount, s, self.discount.horizon(self.t, FORGOTTEN)
+        )
 
     def _march(self, s: Array) -> March:
         return March(self.chain, self.claims, self.discount, s, self.discount.horizon(self.t, FORGOTTEN))

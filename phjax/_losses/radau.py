@@ -5,6 +5,7 @@ Arrays have the stage first, the phase second and s last. Diffrax has no such ru
 solvers stop at order 5, and factor a matrix for each s with batched LAPACK.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -77,12 +78,14 @@ def integral_weights(fraction: Array) -> Array:
 def change_weights(fraction: Array) -> Array:
     """Weights on the changes at the stages, on a new last axis, for the change up to part of the step."""
     # Lagrange's form over the start and the stages: exactly zero at the start, and stable.
+    return lagrange_basis(fraction) * (fraction[..., None] / NODES)
+
+
+def lagrange_basis(fraction: Array) -> Array:
+    """The polynomials that are 1 at one stage and 0 at the others, on a new last axis."""
     others = np.array([np.delete(NODES, j) for j in range(STAGES)])
-    spans = np.prod(NODES[:, None] - others, axis=1) * NODES
-    basis = fraction[..., None] / spans
-    for column in others.T:
-        basis = basis * (fraction[..., None] - column)
-    return basis
+    terms = [fraction[..., None] - column for column in others.T]
+    return functools.reduce(jnp.multiply, terms) / np.prod(NODES[:, None] - others, axis=1)
 
 
 def unresolved(rate: Array) -> Array:

@@ -17,7 +17,7 @@ from phjax.arrivals import Arrivals
 
 State = TypeVar("State")
 GROUP = 8  # of steps in a loop, whose bound is a multiple of it
-SAME_TIME = 1 - 1e-15
+_SAME_TIME = 1 - 1e-15
 
 
 class Piece(NamedTuple):
@@ -50,7 +50,7 @@ def next_change(chain: Arrivals, discount: AnyDiscount, time: Array) -> Array:
     first = jnp.asarray(discount.next_change(time))
     second = jnp.inf if chain.pace is None else chain.pace._next_change(time)
     # At a tie the pace's wins, since the derivative in its time needs a step that ends there.
-    return jnp.where(first < second * SAME_TIME, first, second)
+    return jnp.where(first < second * _SAME_TIME, first, second)
 
 
 def over_pieces(

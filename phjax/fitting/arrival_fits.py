@@ -111,7 +111,8 @@ class ArrivalsFit(_Likelihood):
         return dispersion_of((self._after_a_claim, self.D0), yearly.years.mean(), self.D1)
 
     def _model(self, claims: Law, parameters: Any = None) -> CompoundMarkov:
-        return CompoundMarkov(*(parameters or (self.D0, self.D1)), claims)
+        D0, D1 = parameters or (self.D0, self.D1)
+        return CompoundMarkov(D0, D1, claims)
 
     def summary(self) -> str:
         """The fit and its goodness, as text."""

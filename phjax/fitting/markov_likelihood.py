@@ -89,7 +89,7 @@ def _rows(history: History, shape: Shape, first: float, widths: np.ndarray, size
 def matrices(parameters: Array, order: int) -> tuple[Array, Array]:
     """D0 and D1. A row holds the square roots of weights on its moves, with the log of its rate between."""
     library = np if isinstance(parameters, np.ndarray) else jnp
-    table, diagonal = parameters.reshape(order, 2 * order), np.eye(order, 2 * order, dtype=bool)
+    table, diagonal = parameters.reshape(order, 2 * order), np.eye(order, 2 * order) > 0
     weights, rates = library.where(diagonal, 0, table**2), library.exp(library.diagonal(table))[:, None]
     both = rates * (weights / weights.sum(1, keepdims=True) - diagonal)
     return both[:, :order], both[:, order:]

@@ -8,6 +8,7 @@ from phjax._core.arguments import (
     Numeric,
     as_array,
 )
+from phjax.curves import Curve
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d1600a", "#8a8f98"
 
@@ -49,3 +50,11 @@ def as_vector(name: str, value: Numeric) -> np.ndarray:
     if array.ndim != 1 or not len(array):
         raise ValueError(f"{name} must be a vector with at least one value, got shape {array.shape}.")
     return array
+
+
+def as_force(delta: Numeric | Curve) -> Any:
+    return delta if isinstance(delta, Curve) else as_number("delta", delta)
+
+
+def force_label(delta: Numeric | Curve) -> str:
+    return "δ by a curve" if isinstance(delta, Curve) else f"δ = {float(delta):g}"

@@ -8,8 +8,19 @@ from jax import Array
 
 from phjax import aggregate, reinsurance
 from phjax._core.arguments import NON_NEGATIVE, OPEN_PROBABILITY, Numeric, checked
+from phjax.curves import Curve
 from phjax.model import Model
-from phjax.plot.canvas import BLUE, GREY, ORANGE, as_number, as_vector, axes_of, labelled
+from phjax.plot.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    as_force,
+    as_number,
+    as_vector,
+    axes_of,
+    force_label,
+    labelled,
+)
 from phjax.portfolio import Portfolio
 from phjax.reinsurance.outcomes import problem_of, value_on_the_host
 
@@ -72,7 +83,7 @@ def treaty_losses(
     limit: float = np.inf,
     share: float = 1.0,
     t: float,
-    delta: float = 0.0,
+    delta: float | Curve = 0.0,
     ax: Any = None,
 ) -> Any:
     """The chance that the gross, ceded and net discounted claims exceed each amount, and each VaR.
@@ -82,7 +93,7 @@ def treaty_losses(
     'probability of more'
     """
     p = float(checked("p", as_number("p", p), OPEN_PROBABILITY))
-    when = {"t": as_number("t", t), "delta": as_number("delta", delta)}
+    when = {"t": as_number("t", t), "delta": as_force(delta)}
     terms = {"retention": retention, "limit": limit, "share": share}
     sides = {
         "gross": (model, GREY),
@@ -99,12 +110,12 @@ def treaty_losses(
         ax.plot(var, 1 - p, "o", color=colour, markersize=4)
     ax.axhline(1 - p, color=GREY, linewidth=0.6, linestyle=":")
     ax.set_ylim(_RARER * (1 - p), 1.3)
-    title = f"Horizon {t:g}, δ = {delta:g}, level {100 * p:g}%"
+    title = f"Horizon {t:g}, {force_label(delta)}, level {100 * p:g}%"
     return labelled(ax, title, "discounted claims", "probability of more")
 
 
 def allocation(
-    portfolio: Portfolio, p: float = 0.995, *, t: float, delta: float = 0.0, ax: Any = None
+    portfolio: Portfolio, p: float = 0.995, *, t: float, delta: float | Curve = 0.0, ax: Any = None
 ) -> Any:
     """Each line's share of the TVaR, beside its mean and the TVaR that it would have alone.
 
@@ -114,7 +125,7 @@ def allocation(
     >>> [label.get_text() for label in ax.get_yticklabels()]
     ['motor', 'storm']
     """
-    p, when = as_number("p", p), {"t": as_number("t", t), "delta": as_number("delta", delta)}
+    p, when = as_number("p", p), {"t": as_number("t", t), "delta": as_force(delta)}
     shares = {name: float(x) for name, x in aggregate.allocate(portfolio, p, **when).items()}
     if np.isnan(total := sum(shares.values())):
         raise ValueError("The shares are NaN, as the warning explains, so there is nothing to draw.")
@@ -131,5 +142,5 @@ def allocation(
     ax.set_yticks(rows, list(lines), parse_math=False, usetex=False)
     ax.set_ylim(len(rows) - 0.4, -0.6)
     return labelled(
-        ax, f"TVaR {100 * p:g}% = {total:,.5g}, horizon {t:g}, δ = {delta:g}", "discounted claims", ""
+        ax, f"TVaR {100 * p:g}% = {total:,.5g}, horizon {t:g}, {force_label(delta)}", "discounted claims", ""
     )

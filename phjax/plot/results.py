@@ -14,17 +14,31 @@ from phjax._core.arguments import (
     one_of,
     whole_number,
 )
+from phjax.curves import Curve
 from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of
 from phjax.model import Model
-from phjax.plot.canvas import BLUE, GREY, ORANGE, as_number, as_vector, axes_of, labelled, pyplot
+from phjax.plot.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    as_force,
+    as_number,
+    as_vector,
+    axes_of,
+    force_label,
+    labelled,
+    pyplot,
+)
 from phjax.portfolio import lines_of
 
 _LEAST_ATOM, _NOISE = 5e-4, 2e-6  # probabilities: that is drawn, and that the cdf cannot tell from none
 _MARGIN, _JUST_BELOW = 0.0123, 1e-9  # relative; the first is odd, to keep the cells' ends off round numbers
 
 
-def loss_distribution(model: Model, p: float = 0.995, *, t: float, delta: float = 0.0, ax: Any = None) -> Any:
+def loss_distribution(
+    model: Model, p: float = 0.995, *, t: float, delta: float | Curve = 0.0, ax: Any = None
+) -> Any:
     """The density of the discounted claims, with VaR and TVaR at level p marked. Atoms stand as stems.
 
     >>> model = ph.CompoundRenewal(ph.exponential(20.0), ph.exponential(1.0))
@@ -33,7 +47,7 @@ def loss_distribution(model: Model, p: float = 0.995, *, t: float, delta: float 
     """
     p, when = (
         float(checked("p", as_number("p", p), OPEN_PROBABILITY)),
-        {"t": as_number("t", t), "delta": as_number("delta", delta)},
+        {"t": as_number("t", t), "delta": as_force(delta)},
     )
     atom = float(aggregate.atom(model, **when))
     if atom == 1:
@@ -61,16 +75,14 @@ def loss_distribution(model: Model, p: float = 0.995, *, t: float, delta: float 
         )
     ax.set_ylim(0, 1.3 * density[np.isfinite(density)].max() or 1)
     note = f", P(no claim) = {atom:.3g}" if atom >= 5e-4 else ""
-    return labelled(ax, f"Horizon {t:g}, δ = {delta:g}{note}", "discounted claims", "density")
+    return labelled(ax, f"Horizon {t:g}, {force_label(delta)}{note}", "discounted claims", "density")
 
 
 def _claim_laws(model: Model) -> list[Any]:
     return [law for line in lines_of(model) for law in laws_of(line.claims)]
 
 
-def _with_atoms(
-    model: Model, x: np.ndarray, when: dict[str, float], ax: Any
-) -> tuple[np.ndarray, np.ndarray]:
+def _with_atoms(model: Model, x: np.ndarray, when: dict[str, Any], ax: Any) -> tuple[np.ndarray, np.ndarray]:
     """Draws the atoms on an axis of their own, and returns the mean density of the rest between the x."""
     x = np.linspace(
         x[0] - (x[-1] - x[0]) * _MARGIN if x[0] > x[-1] * _MARGIN else 0, x[-1] * (1 + _MARGIN), len(x)
@@ -171,7 +183,7 @@ def sample_paths(
     t: float,
     view: str = "aggregate",
     ax: Any = None,
-    **terms: float,
+    **terms: float | Curve,
 ) -> Any:
     """Simulated paths up to time t.
 
@@ -185,7 +197,10 @@ def sample_paths(
     one_of("aggregate", "ruin", "shot_noise")("view", view)
     shape = (whole_number("paths", paths, 1, 1000),)
     times = np.linspace(0, checked("t", as_number("t", t), NON_NEGATIVE), 1000)
-    terms, ax = {name: as_number(name, value) for name, value in terms.items()}, axes_of(ax)
+    terms, ax = (
+        {name: as_force(x) if name == "delta" else as_number(name, x) for name, x in terms.items()},
+        axes_of(ax),
+    )
     if view != "ruin":
         ax.plot(
             times,

@@ -1,0 +1,159 @@
+"""The transform of Poisson claims under curves, at a cost that hardly depends on how often they change.
+
+Its log is minus the integral of rate (1 - L(s v)) over time, so all that matters of the curves is how
+many claims come at each discount factor v. L is smooth in y = -log v. It is taken at nodes on panels in y,
+and the curves give the weights of those nodes.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core.adjoints import Moving, with_adjoint
+from phjax._core.loops import bounded_while, retrace, select, when_needed
+from phjax._core.precision import epsilon
+from phjax._core.primitives import nan_unless, with_value
+from phjax._losses import radau
+from phjax._losses.adjoint import seeded
+from phjax._losses.claim_transforms import claim_transforms
+from phjax._losses.discount import AnyDiscount
+from phjax._losses.march import VANISHED, importance, next_size
+from phjax._losses.stretches import Piece, over_pieces
+from phjax._numerics.small import magnitude
+from phjax.arrivals import Arrivals
+
+_MOST_PANELS = 512
+_MARGIN = 0.02  # e-folds around the range of y, so that without interest there is still a slope in it
+_FIRST_WIDTH = 2.0  # e-folds; a later panel may be wider by as many as lie before it
+# Of the last Legendre coefficients. What is left is smooth in s, so an inversion hardly magnifies it.
+_AIM, _LOOSEST, _ROUNDINGS = 1e-10, 1e-4, 16
+_LEAST_DISTANCE = 1e-6  # of the transform from 1, down to which it has relative accuracy
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(radau.STAGES // 2)
+
+
+class Tally(NamedTuple):
+    chain: Arrivals
+    claims: Any
+    discount: AnyDiscount
+    s: Array
+    t: Array
+
+    def rates(self, edges: Array) -> Array:
+        """The rate times 1 - L, by node and s."""
+        factors = jnp.exp(-edges[0] - (edges[1] - edges[0]) * radau.NODES)
+        complements = claim_transforms(self.claims, factors, self.s, jnp.array(True))[1]
+        return (complements * self.chain.outflows()).sum(1)
+
+    def weights(self, edges: Array) -> Array:
+        """Of the nodes: the integrals of the pace times their polynomials, while y is between the edges."""
+
+        def add(sums: Array, piece: Piece) -> Array:
+            start = -jnp.log(piece.factor)
+            y, force, length = lax.stop_gradient((start, piece.force, piece.length))
+            is_before, is_past = (edges > y) == (force < 0), (edges > y + force * length) != (force < 0)
+            inside = (edges - y) / jnp.where(force == 0, 1, force)
+            ends = jnp.where(is_before, 0, jnp.where(is_past, piece.length, inside))
+            times = ends[0] + (ends[1] - ends[0]) * (_GAUSS_NODES + 1) / 2
+            is_met = (is_before[0] != is_before[1]) | (is_past[0] != is_past[1]) | (ends[0] != ends[1])
+            places = jnp.where(is_met, (start + piece.force * times - edges[0]) / (edges[1] - edges[0]), 0)
+            span = jnp.where(force < 0, -1, 1) * (ends[1] - ends[0]) * piece.pace / 2
+            return sums + span * (_GAUSS_WEIGHTS @ radau.lagrange_basis(places))
+
+        return over_pieces(self.chain, self.discount, self.t, add, jnp.zeros(radau.STAGES))
+
+
+class _State(NamedTuple):
+    y: Array
+    width: Array  # of the next attempt
+    logs: Array
+    is_done: Array
+
+
+class _Panel(NamedTuple):
+    edges: Array
+    rates: Array
+    alive: Array
+    is_accepted: Array
+
+
+def _range(tally: Tally) -> tuple[Array, Array]:
+    least, greatest = lax.stop_gradient(tally.discount.extremes(tally.t))
+    return -jnp.log(greatest) - _MARGIN, -jnp.log(least) + _MARGIN
+
+
+def _start(tally: Tally) -> _State:
+    return _State(_range(tally)[0], jnp.array(_FIRST_WIDTH), jnp.zeros_like(tally.s), jnp.array(False))
+
+
+def _is_unfinished(state: _State) -> Array:
+    return ~state.is_done & (state.width > 0)
+
+
+def _advance(tally: Tally, has_reference: bool, state: _State) -> tuple[_State, _Panel]:
+    low, high = _range(tally)
+    is_last = state.y + state.width >= high
+    edges = jnp.stack([state.y, jnp.where(is_last, high, state.y + state.width)])
+    weight = importance(tally.chain, state.logs, 0.0, tally.s, has_reference)
+    rates, weights = tally.rates(edges), tally.weights(edges)
+    alive = (weight > 0) & jnp.isfinite(rates).all(0)
+    rates = jnp.where(alive, rates, 0)
+    gains, earlier = lax.stop_gradient((weights.sum() * rates, state.logs))
+    largest = magnitude(gains).max(0)
+    distance = jnp.clip(magnitude(earlier) + largest, _LEAST_DISTANCE, 1)
+    allowed = jnp.minimum(_AIM / jnp.sqrt(weight), _LOOSEST) * distance + _ROUNDINGS * epsilon() * largest
+    excess = jnp.max(jnp.where(alive, radau.unresolved(gains) / allowed, 0))
+    is_accepted = (excess <= 1) & _is_unfinished(state)
+    logs = state.logs + jnp.where(alive, -weights @ rates, jnp.where(weight > 0, jnp.nan, VANISHED))
+    following = select(is_accepted, _State(edges[1], state.width, logs, is_last), state)
+    width = jnp.minimum(next_size(edges[1] - edges[0], excess), _FIRST_WIDTH + following.y - low)
+    return following._replace(width=width), _Panel(edges, rates, alive, is_accepted)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def log_transform(tally: Tally, has_reference: bool) -> Array:
+    """With `has_reference`, errors are judged against the transform at the last s."""
+    final = bounded_while(
+        _is_unfinished, lambda now: _advance(tally, has_reference, now)[0], _start(tally), most=_MOST_PANELS
+    )
+    return nan_unless(final.is_done, tally.chain.mixed(final.logs))
+
+
+def scaled_transform(tally: Tally, log_factor: Array) -> Array:
+    """At all s but the last, which is the reference."""
+    return with_adjoint(
+        _scaled(*lax.stop_gradient((tally, log_factor))), _scaled, (tally, log_factor), _pull_back
+    )
+
+
+def _scaled(tally: Tally, log_factor: Array) -> Array:
+    return jnp.exp(log_transform(tally, True)[:-1] + log_factor)
+
+
+def _pull_back(moving: Moving, cotangent: Array) -> list[Array]:
+    """The panels stay in place, so a gradient in the curves needs the claims' transform only once."""
+    tally, log_factor = moving.arguments
+
+    def seed(final: _State) -> tuple[Array, list[Array]]:
+        return seeded(moving, nan_unless(final.is_done, final.logs), log_factor, cotangent)
+
+    def undo(adjoint: tuple[Array, list[Array]], panel: _Panel) -> tuple[Array, list[Array]]:
+        level, gradient = adjoint
+
+        def share(moved: Tally, _: Array) -> Array:
+            rates = with_value(panel.rates, jnp.where(panel.alive, moved.rates(panel.edges), 0))
+            return -(moved.weights(panel.edges) @ rates @ jnp.where(panel.alive, level, 0)).real
+
+        return level, jax.tree.map(jnp.add, gradient, moving.pull(share, 1.0))
+
+    return retrace(
+        _is_unfinished,
+        functools.partial(_advance, tally, True),
+        _start(tally),
+        seed,
+        lambda adjoint, panel: when_needed(panel.is_accepted, lambda: undo(adjoint, panel), adjoint),
+        most=_MOST_PANELS,
+    )[1]
