@@ -136,7 +136,7 @@ SPECIAL = {
 }
 HOST_SIDE = {
     "approximate", "bootstrap", "enable_cache", "enable_x64", "fit", "fit_claims", "fit_law", "from_scipy",
-    "load", "match_moments",
+    "fit_arrivals", "load", "match_moments",
     "save", "sweep", *(f"plot.{name}" for name in ph.plot.__all__),
 }  # fmt: skip
 TREATIES = {"reinsurance.ceded", "reinsurance.retained"}

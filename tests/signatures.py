@@ -11,6 +11,8 @@ import phjax
 RESULT_PATHS = [
     "fitting.results.Fit",
     "fitting.results.ClaimsFit",
+    "fitting.arrival_fits.ArrivalsFit",
+    "fitting.arrival_fits.CountsFit",
     "fitting.approximation.Approximation",
     "aggregate.moments.Normal",
     "ruin.probabilities.RuinPaths",

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import phjax as ph
-from phjax.model import any_model
+from phjax.model import any_model, steady_model
 from tests import catalogue
 from tests.catalogue import FUNCTIONS, KEY, TREATIES
 from tests.contract import flat_result
@@ -69,7 +69,11 @@ def models(role, law):
 
 
 def takes_any_waits(name):
-    return FUNCTIONS[name].rules["model"] is any_model or name == "ruin.adjustment_coefficient"
+    return (
+        FUNCTIONS[name].rules["model"] in (any_model, steady_model)
+        or name.startswith("renewal")
+        or name in ("ruin.adjustment_coefficient", "shot_noise.var_monte_carlo")
+    )
 
 
 VIEWS = [

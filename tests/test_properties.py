@@ -20,6 +20,15 @@ SCALE = int(os.environ.get("PHJAX_PROPERTY_SCALE", "1"))
 EXAMPLES = {(1, 20): 4, (2, 2): 8, (7, 3): 4, (20, 1): 1}
 ORDERS = dict.fromkeys([(n, 21 - n) for n in (4, 10)], 1) | EXAMPLES if SCALE > 1 else EXAMPLES
 LEVELS = np.array([0.01, 0.5, 0.9, 0.995, 0.99999])
+SETTINGS = {
+    "derandomize": True,
+    "deadline": None,
+    "database": None,
+    "suppress_health_check": list(HealthCheck),
+    "phases": [Phase.generate],
+}
+# The seed, the decades between the rates, and the powers of ten in the units of time and money.
+CHOICES = st.integers(0, 2**32), st.integers(0, 6), st.integers(-9, 9), st.integers(-9, 9)
 
 
 def random_law(rng, order, decades, mean):
@@ -62,15 +71,8 @@ class Case:
 def for_random_models(check):
     @pytest.mark.parametrize("orders", ORDERS, ids=str)
     def test(orders):
-        @settings(
-            max_examples=ORDERS[orders] * SCALE + 1,
-            derandomize=True,
-            deadline=None,
-            database=None,
-            suppress_health_check=list(HealthCheck),
-            phases=[Phase.generate],
-        )
-        @given(st.integers(0, 2**32), st.integers(0, 6), st.integers(-9, 9), st.integers(-9, 9))
+        @settings(max_examples=ORDERS[orders] * SCALE + 1, **SETTINGS)
+        @given(*CHOICES)
         def run(seed, decades, time, money):
             check(Case(orders, seed, decades, time, money))
 
@@ -146,3 +148,52 @@ def test_no_barrier_beats_the_optimal_one(case):
     values = np.asarray(ph.dividends.value(case.twin, u, b, premium=premium, delta=delta))
     close(values[0], best.value / case.money, 1e-7)
     assert values.max() <= values[0] * (1 + 1e-8)
+
+
+def random_curve(case, values, t, *, repeats):
+    """In the units of the model, and of its twin."""
+    times = np.append(0, np.sort(case.rng.uniform(0, t / 2, len(values) - 1)))
+    return [
+        ph.Curve(times * unit, values / unit, 0.6 * t * unit if repeats else None)
+        for unit in (case.time, 1.0)
+    ]
+
+
+def random_regimes(case):
+    """Two phases and two marks, at about one claim in the case's unit of time; and the twin, disguised."""
+    marks = 10 ** case.rng.uniform(-2, 0.3, (2, 2, 2)) * (case.rng.uniform(size=(2, 2, 2)) < 0.7) + 0.01
+    silent = 10 ** case.rng.uniform(-3, 3, (2, 2)) * (1 - np.eye(2))
+    D0, other = silent - np.diag(silent.sum(1) + marks.sum((0, 2))), case.spread(0.1, 10)
+    laws = [case.model.claims, ph.erlang(2, other / case.money)]
+    return (
+        ph.CompoundMarkov(D0 / case.time, marks / case.time, laws),
+        ph.CompoundMarkov(D0[::-1, ::-1], marks[::-1, ::-1, ::-1], [ph.erlang(2, other), case.twin.claims]),
+    )
+
+
+@settings(max_examples=12 * SCALE, **SETTINGS)
+@given(*CHOICES)
+def test_arrivals_and_curves(seed, decades, time, money):
+    case = Case((2, 2), seed, decades, time, money)
+    t, regimes = case.spread(0.03, 1e4), random_regimes(case)
+    forces = random_curve(case, case.rng.normal(1, 1, 4) * case.spread(0.01, 2) / t, t, repeats=False)
+    seasons, mixing = random_curve(case, case.rng.uniform(0, 2, 3), t, repeats=True), case.spread(0.01, 1)
+    claims = case.model.claims, case.twin.claims
+    poissons = [ph.CompoundPoisson(*pair, mixing=mixing) for pair in zip(seasons, claims, strict=True)]
+    for model, twin in (regimes, poissons):
+        when = {"t": t * case.time, "delta": forces[0]}
+        var = np.asarray(ph.aggregate.quantile(model, LEVELS, **when))
+        assert np.all(ph.aggregate.tvar(model, LEVELS, **when) >= var)
+        cdf = ph.aggregate.cdf(twin, var / case.money, t=t, delta=forces[1])
+        close(cdf, np.maximum(LEVELS, ph.aggregate.atom(model, **when)), 0, 1e-8)
+    premium = ph.aggregate.mean(regimes[1], t=1.0) * (1 + case.spread(1e-3, 3))
+    u = np.array([0, 0.3, 3, 40]) * case.spread(0.1, 100)
+    chances = ph.ruin.probability(regimes[1], u, premium=premium)
+    close(
+        ph.ruin.probability(regimes[0], u * case.money, premium=premium * case.money / case.time),
+        chances,
+        1e-6,
+        1e-290,
+    )
+    # From a stationary start and no capital, the chance is the net premium's share of the premium.
+    close(chances[0], ph.aggregate.mean(regimes[1], t=1.0) / premium, 1e-8)

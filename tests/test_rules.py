@@ -21,7 +21,8 @@ VIEWS = [name for name in FUNCTIONS if "." in name and not name.startswith("lina
 RESULTS = [path.rpartition(".")[2] for path in RESULT_PATHS]
 # Each layer may import only those before it.
 LAYERS = [
-    {"_core"}, {"_numerics"}, {"linalg", "inversion"}, {"laws"}, {"model"}, {"book"}, {"portfolio"},
+    {"_core"}, {"_numerics"}, {"linalg", "inversion"}, {"laws"}, {"curves"}, {"arrivals"}, {"model"},
+    {"poisson", "markov", "book"}, {"portfolio"},
     {"counting", "routing"}, {"_losses", "_surplus"},
     {"renewal", "aggregate", "ruin", "dividends", "shot_noise", "reinsurance"},
     {"fitting"}, {"plot", "storage", "sweeping"},
@@ -41,7 +42,10 @@ def test_every_public_name_is_accounted_for_and_documented():
         *LAWS,
         *ROUGH_LAWS,
         "Outline",
+        "CompoundMarkov",
+        "CompoundPoisson",
         "CompoundRenewal",
+        "Curve",
         "Portfolio",
         "DiscretePhaseType",
         *RESULTS,

@@ -13,6 +13,7 @@ from tests.helpers import MODEL, ROOT, STARTS, close, column
 
 VERSION_1 = ROOT / "tests/data/version_1"
 VERSION_4 = ROOT / "tests/data/version_4/portfolio.json"
+VERSION_5 = ROOT / "tests/data/version_5"
 IRREGULAR = ph.CompoundRenewal(ph.Gamma(1 / 3, 1e-9), ph.Lomax(2.1, 1e9))
 
 
@@ -32,6 +33,18 @@ def treaties(retention):
     )
 
 
+def arrivals(x):
+    seasons, laws = ph.Curve([0.0, 0.25], [x, 0.0], period=1.0), [ph.Gamma(x, 1.0), ph.exponential(x)]
+    marks = np.array([[[1.0, 0], [0, 0]], [[0, 0], [0.5, 2.5]]])
+    lines = {
+        "poisson": ph.CompoundPoisson(x, laws[0]),
+        "seasons": ph.CompoundPoisson(seasons, laws[0], mixing=x / 10),
+        "marks": ph.CompoundMarkov([[-2.0, 1.0], [1.0, -4.0]], marks, laws),
+        "one law": ph.CompoundMarkov([[-2.0, 1.0], [1.0, -4.0]], marks.sum(0), laws[0], [1.0, 0.0]),
+    }
+    return lines | {"curve": ph.Curve([0.0, x], [-0.01, 0.03]), "mixed portfolio": ph.Portfolio(lines)}
+
+
 OBJECTS = {name: law for name, law in LAWS.items() if name != "Law"} | {
     **ROUGH_LAWS,
     "nest": nest(1.5),
@@ -46,6 +59,8 @@ OBJECTS = {name: law for name, law in LAWS.items() if name != "Law"} | {
             }
         )
     )(np.array([1.5, 2.0])),
+    **arrivals(1.5),
+    **{f"batch of {name}": one for name, one in jax.vmap(arrivals)(np.array([1.5, 2.0])).items()},
     "discrete": COUNT,
     "batch": jax.vmap(lambda rate: ph.CompoundRenewal(ph.erlang(2, rate), LAWS["Gamma"]))(
         np.array([1.0, 2.0])
@@ -113,6 +128,35 @@ def test_version_3_files_open_whole():
     same(model, ph.CompoundRenewal(ph.exponential(2.0), ph.mixture([0.5, 0.25, 0.25], laws)))
     assert (found.tail, found.minimum, found.threshold, found.observations.total) == ("spliced", 1, 1.5, 40)
     close(found.law.sf(1.5), found.observations.weights[found.observations.lower > 1.5].sum() / 40)
+
+
+def test_version_5_files_open_whole():
+    same(ph.load(VERSION_5 / "portfolio.json"), arrivals(1.5)["mixed portfolio"])
+    markov, counts = (ph.load(VERSION_5 / f"{name}.json") for name in ("markov", "counts"))
+    assert markov.wait is counts.wait is None
+    assert markov.arrivals.observations.claims.tolist() == [3, 19, 4, 0]
+    assert (markov.model.D0.shape, counts.arrivals.family) == ((2, 2), "negative_binomial")
+    close(counts.model.rate, 3 * counts.arrivals.rate)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("portfolio", "[0.0, 0.25]", "[0.25, 0.0]", "rising"),
+        ("portfolio", "[1.5, 0.0]", "[1.5, -1.0]", "cannot be negative"),
+        ("portfolio", '"mixing": 0.15', '"mixing": [0.15]', "single number"),
+        ("portfolio", '"rate": 1.5', '"rate": null', "rate must be numeric"),
+        ("portfolio", "[0.5, 2.5]", "[0.5, 2.6]", "sum to zero"),
+        ("markov", "[3.0, 19.0, 4.0, 0.0]", "[3.0, 19.5, 4.0, 0.0]", "impossible row"),
+        ("counts", '"negative_binomial"', '"binomial"', "family must be"),
+    ],
+)
+def test_damaged_arrivals(name, old, new, message, tmp_path):
+    text = (VERSION_5 / f"{name}.json").read_text()
+    assert old in text
+    (tmp_path / "x.json").write_text(text.replace(old, new, 1))
+    with pytest.raises(ValueError, match=f"damaged.*{message}"):
+        ph.load(tmp_path / "x.json")
 
 
 def test_version_4_files_open_whole():

@@ -31,7 +31,9 @@ class Readings(NamedTuple):
     def place_in(self, step: Step) -> tuple[Array, Array]:
         """Which times the step holds, and at what fraction of it."""
         is_inside = step.is_accepted & (self.times > step.start.tau) & (self.times <= step.start.tau + step.h)
-        return is_inside, jnp.where(is_inside, (self.times - step.start.tau) / step.h, 0)
+        return is_inside, jnp.where(is_inside, self.times - step.start.tau, 0) / jnp.where(
+            step.h > 0, step.h, 1
+        )
 
     def inside(self, step: Step) -> tuple[Array, Array]:
         """The logs and the gains at the times that the step holds."""

@@ -39,7 +39,8 @@ def log_table(process: Process, s: Array, conserved: Array | None, wanted: Array
             rest, rate = step.start.q, radau.rate_of(step.change)
         start = radau.split(jnp.concatenate([step.start.log_mass[None], rest]))
         rates = jnp.moveaxis(radau.split(jnp.concatenate([step.shift[:, None], rate], axis=1)), 1, 0)
-        fraction = (times - step.start.tau) / step.h
+        # Under `vmap` a pass that has ended goes on with steps of no length.
+        fraction = (times - step.start.tau) / jnp.where(step.is_accepted, step.h, 1)
         inside = step.is_accepted & (fraction >= 0) & (fraction <= 1 + _OVERHANG)
         weights = radau.integral_weights(jnp.where(inside, fraction, 0))
         if len(times) == 1:

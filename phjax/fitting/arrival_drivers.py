@@ -78,7 +78,7 @@ def fit_history(history: History, request: Request, name: str) -> ArrivalsFit:
             fits.append(ArrivalsFit(*found, history))
     best = min(fits, key=lambda fit: np.nan_to_num(getattr(fit, request.criterion), nan=np.inf))
     if not best.converged:
-        advice = "Try another order or key, or a coarser step if one holds very many claims."
+        advice = "Try another order or key."
         warn(
             f"The fit of Markovian arrivals of order {best.order} has not converged. {advice}",
             ConvergenceWarning,

@@ -43,7 +43,13 @@ class History(NamedTuple):
         """Evenly spaced runs of rows, so that a search on few still sees each regime."""
         if len(self.gaps) <= count * size:
             return self
-        rows = np.linspace(0, len(self.gaps) - size, count).astype(int)[:, None] + np.arange(size)
+        starts = np.linspace(0, len(self.gaps) - size, count).astype(int)
+        # A start that never met the longest gap or the busiest step may give it no chance at all.
+        for row in (self.gaps.argmax(), self.claims.argmax()):
+            starts[np.argmin(abs(starts + size / 2 - row))] = np.clip(
+                row - size // 2, 0, len(self.gaps) - size
+            )
+        rows = starts[:, None] + np.arange(size)
         return History(*(column[rows.ravel()] for column in self))
 
 

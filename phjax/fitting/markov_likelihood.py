@@ -2,7 +2,6 @@
 
 It is a product of a matrix for each row. exp(D0 x) is tabulated at nodes that double from octave to
 octave, and the logarithms of its entries are interpolated, so a row costs little more than a look-up.
-The matrix for the claims in a step is a coefficient of their generating function, from an FFT.
 """
 
 import math
@@ -16,14 +15,13 @@ from phjax._core import control, limits
 from phjax._numerics.exponential import first_power
 from phjax._numerics.small import inverse
 from phjax.fitting.histories import History
+from phjax.fitting.step_matrices import SPARE_HALVINGS, room_for, step_matrices, times
 
 _NODES, _STENCIL = 16, 8  # to an octave, and around a gap
 # The first node lies so far below the least gap, or below a step over its claims. That bounds the rates.
-_BELOW_A_GAP, _BELOW_A_STEP = 2.0**-8, 2.0**-10
+_BELOW_A_GAP, _BELOW_A_STEP = 2.0**-8, 0.5**SPARE_HALVINGS
 _MOST_OCTAVES, _MOST_CLAIMS_IN_A_STEP = 96, 10_000
-_PERIODS, _DAMPING, _TERMS = 2.5, 20.0, 14  # of the FFT, in largest counts; of its circle; of a series
-_TINY, _NOISE = 1e-300, 1e-14  # below which an entry has no digits: in the table, and beside a unit FFT
-_CLEAR = 1e4  # times that, for a row to be sound
+_TINY, _LEAST = 1e-300, 1e-290  # added to keep a log finite; and the least entry that it leaves alone
 _AT_ONCE = 16  # matrices that one loop multiplies
 
 
@@ -32,7 +30,8 @@ class Shape(NamedTuple):
 
     order: int
     octaves: int
-    counts: int  # the length of the FFT, or 0 for exact times
+    counts: int  # that have a matrix, or 0 for exact times
+    by_fft: bool
     starts_at_a_claim: bool
 
 
@@ -56,13 +55,13 @@ def laid_out(histories: list[History], order: int) -> tuple[Shape, list[Rows]]:
     limits.check_size(
         "log2 of the longest wait over the shortest", octaves, _MOST_OCTAVES, "Pass resolution=."
     )
-    counts = 2 ** math.ceil(math.log2(_PERIODS * (most + 1))) if widths.any() else 0
-    shape = Shape(order, octaves, counts, histories[0].starts_at_a_claim)
-    size, distinct = _room_for(max(len(one.gaps) for one in histories)), np.unique(widths[widths > 0])
+    size, distinct = _padded_length(max(len(one.gaps) for one in histories)), np.unique(widths[widths > 0])
+    counts, by_fft = room_for(most, len(distinct)) if widths.any() else (0, False)
+    shape = Shape(order, octaves, counts, by_fft, histories[0].starts_at_a_claim)
     return shape, [_rows(one, shape, first, distinct, size) for one in histories]
 
 
-def _room_for(rows: int) -> int:
+def _padded_length(rows: int) -> int:
     step = max(2 ** (rows.bit_length() - 3), 512)
     return -(-rows // step) * step
 
@@ -86,11 +85,16 @@ def _rows(history: History, shape: Shape, first: float, widths: np.ndarray, size
     )
 
 
-def matrices(parameters: Array, order: int) -> tuple[Array, Array]:
-    """D0 and D1. A row holds the square roots of weights on its moves, with the log of its rate between."""
+def matrices(parameters: Array, order: int, rows: Rows) -> tuple[Array, Array]:
+    """D0 and D1. A row holds the square roots of weights on its moves, with the log of its rate between.
+
+    The rates level off short of what the table can hold, since claims that share a step may be best
+    explained by a burst of no length at all.
+    """
     library = np if isinstance(parameters, np.ndarray) else jnp
     table, diagonal = parameters.reshape(order, 2 * order), np.eye(order, 2 * order) > 0
-    weights, rates = library.where(diagonal, 0, table**2), library.exp(library.diagonal(table))[:, None]
+    weights = library.where(diagonal, 0, table**2)
+    rates = 1 / (library.exp(-library.diagonal(table)) + 4 * rows.first_node)[:, None]
     both = rates * (weights / weights.sum(1, keepdims=True) - diagonal)
     return both[:, :order], both[:, order:]
 
@@ -105,18 +109,18 @@ def parameters_of(rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def mean_loss(shape: Shape, parameters: Array, rows: Rows) -> Array:
-    """Minus the log-likelihood for each claim; inf where a row has no digits, or a rate outruns the table."""
-    D0, D1 = matrices(parameters, shape.order)
+    """Minus the log-likelihood for each claim; inf where a row has no digits."""
+    D0, D1 = matrices(parameters, shape.order, rows)
     logs = _quiet_spells(shape, D0, rows)
     largest = lax.stop_gradient(logs.max((0, 1)))
     steps, has_digits = _steps(shape, D0, D1, rows)
-    product, log_size = _product(_times(jnp.exp(logs - largest), steps[..., rows.steps]))
+    product, log_size = _product(times(jnp.exp(logs - largest), steps[..., rows.steps]))
     size = lax.stop_gradient(abs(D0).max())
     entry = inverse(size - D0 - D1).sum(0)
     entry = entry @ D1 if shape.starts_at_a_claim else entry
     loglik = jnp.log(entry @ product.sum(1) / entry.sum()) + log_size + largest.sum()
-    is_sound = has_digits[rows.steps].all() & (largest.min() > np.log(_CLEAR * _TINY))
-    return jnp.where(is_sound & (4 * size * rows.first_node <= 1), -loglik / rows.total, jnp.inf)
+    is_sound = has_digits[rows.steps].all() & (largest.min() > np.log(_LEAST))
+    return jnp.where(is_sound, -loglik / rows.total, jnp.inf)
 
 
 def _quiet_spells(shape: Shape, D0: Array, rows: Rows) -> Array:
@@ -132,28 +136,11 @@ def _quiet_spells(shape: Shape, D0: Array, rows: Rows) -> Array:
 
 def _steps(shape: Shape, D0: Array, D1: Array, rows: Rows) -> tuple[Array, Array]:
     """The matrices that `Rows.steps` picks from, on a last axis, and whether each is clear of rounding."""
-    eye, size = jnp.eye(shape.order)[..., None], shape.counts
-    if not size:
+    eye = jnp.eye(shape.order)[..., None]
+    if not shape.counts:
         return jnp.concatenate([eye, D1[..., None]], axis=-1), jnp.ones(2, bool)
-    squarings = size.bit_length() - round(math.log2(_BELOW_A_STEP))
-    circle = np.exp(-(_DAMPING + 2j * np.pi * np.arange(size // 2 + 1)) / size)
-    system = (D0[..., None] + D1[..., None] * circle)[:, :, None] * rows.widths[:, None] * 0.5**squarings
-    system = system.reshape(*D0.shape, -1)
-    # Less the identity throughout, so that a short step keeps its digits.
-    series = control.scan(
-        lambda tail, degree: (_times(system, eye + tail) / degree, None),
-        0 * system,
-        jnp.arange(_TERMS, 0.0, -1),
-    )[0]
-    whole = control.scan(lambda part, _: (2 * part + _times(part, part), None), series, length=squarings)[0]
-    whole, growth = whole.reshape(*D0.shape, len(rows.widths), -1), np.exp(_DAMPING * np.arange(size) / size)
-    noise = (_NOISE * lax.stop_gradient(abs(whole)).max((0, 1, 3))[:, None] * growth).ravel()
-    chances = jnp.maximum((jnp.fft.irfft(whole, size) * growth).reshape(*D0.shape, -1), noise)
-    return chances.at[..., :1].set(eye), (chances.max((0, 1)) > _CLEAR * noise).at[0].set(True)
-
-
-def _times(left: Array, right: Array) -> Array:
-    return (left[:, :, None] * right[None]).sum(1)
+    chances, has_digits = step_matrices(D0, D1, jnp.asarray(rows.widths), shape.counts, shape.by_fft)
+    return chances.at[..., :1].set(eye), has_digits.at[0].set(True)
 
 
 def _product(factors: Array) -> tuple[Array, Array]:
@@ -161,7 +148,7 @@ def _product(factors: Array) -> tuple[Array, Array]:
     eye, log_size = jnp.eye(len(factors))[..., None], jnp.zeros(())
 
     def multiply(product: Array, factor: Array) -> tuple[Array, Array]:
-        product = _times(product, factor)
+        product = times(product, factor)
         size = lax.stop_gradient(product.max((0, 1)))
         return product / size, size
 

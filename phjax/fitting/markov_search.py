@@ -1,6 +1,7 @@
 """The search for the Markovian arrivals of one order that suit a history best."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ _ROUNDS = ((1.0, 30, 1e-5), (1 / 3, 100, 1e-6))
 _FINALISTS, _BUDGET, _TOLERANCE = 3, 600, 1e-9
 _SAME_LOSS = 1e-5  # runs so close have found one optimum
 _FAINT = 1e-3  # the weight of a move that a start does not mean; at zero it could never grow
+_CROWDED = 10  # claims in one step, from which the waits are a poor guide to the rates
 STAGES = len(_ROUNDS) + 1
 
 
@@ -47,11 +49,16 @@ def search(history: History, order: int, rng: np.random.Generator, on_stage: Cal
             _carried_on(shape, [(run, rows) for run in runs[: round(share * count)]], budget, tolerance)
         )
         on_stage()
-    distinct = [run for i, run in enumerate(runs) if not i or run.loss - runs[i - 1].loss > _SAME_LOSS]
+    distinct = [run for i, run in enumerate(runs) if not i or run.loss > runs[i - 1].loss + _SAME_LOSS]
     shape, (rows,) = laid_out([whole], order)
     best = _ranked(_carried_on(shape, [(run, rows) for run in distinct[:_FINALISTS]], _BUDGET, _TOLERANCE))[0]
     on_stage()
-    return _found(best, history, unit, order, FLAT)
+    if not np.isfinite(best.loss):
+        raise ValueError(
+            f"No chain of order {order} was found under which every wait or count has a chance above "
+            "rounding. Look for a misread value, or try a higher order."
+        )
+    return _found(best, rows, history, unit, FLAT)
 
 
 def refits(found: Found, like: History, histories: list[History], slope: float) -> list[Found]:
@@ -61,7 +68,7 @@ def refits(found: Found, like: History, histories: list[History], slope: float) 
         return list(map(poisson, histories))
     shape, tables = laid_out([history.in_units_of(unit) for history in histories], order)
     runs = _carried_on(shape, [(_begun(found.parameters), rows) for rows in tables], _BUDGET, _TOLERANCE)
-    return [_found(run, history, unit, order, slope) for run, history in zip(runs, histories, strict=True)]
+    return [_found(*parts, unit, slope) for parts in zip(runs, tables, histories, strict=True)]
 
 
 def poisson(history: History) -> Found:
@@ -71,8 +78,9 @@ def poisson(history: History) -> Found:
     return Found(np.array([[-rate]]), np.array([[rate]]), float(loglik), True, np.array([0.0, 1.0]))
 
 
-def _found(run: Run, history: History, unit: float, order: int, slope: float) -> Found:
-    D0, D1 = (np.asarray(part) / unit for part in matrices(run.parameters, order))
+def _found(run: Run, rows: Rows, history: History, unit: float, slope: float) -> Found:
+    order = math.isqrt(len(run.parameters) // 2)
+    D0, D1 = (np.asarray(part) / unit for part in matrices(run.parameters, order, rows))
     loglik = -history.total * (run.loss + (0 if history.is_rounded else np.log(unit)))
     converged = np.isfinite(loglik) and abs(run.gradient).max() <= slope
     return Found(D0, D1, float(loglik), bool(converged), run.parameters)
@@ -81,6 +89,8 @@ def _found(run: Run, history: History, unit: float, order: int, slope: float) ->
 def _start(history: History, order: int, rng: np.random.Generator, number: int) -> np.ndarray:
     """In turn: regimes that last, chains of phases as in an Erlang law, and moves of any kind."""
     is_claim = history.claims > 0
+    if history.is_rounded and number % 2 and history.claims.max() > _CROWDED:
+        return _spanning(history, order, rng)
     waits = (history.gaps + history.widths)[is_claim] / history.claims[is_claim]
     waits, eye = waits[waits > 0], np.eye(order)
     levels = (np.arange(order) + rng.uniform(size=order)) / order
@@ -103,6 +113,18 @@ def _start(history: History, order: int, rng: np.random.Generator, number: int) 
         rates = rng.uniform(1, 2, order) / np.quantile(waits, levels)
         weights = rng.dirichlet(np.full(2 * order, 0.5), order)
     return parameters_of(rates, weights + _FAINT * weights.min(where=weights > 0, initial=1) ** 0.5)
+
+
+def _spanning(history: History, order: int, rng: np.random.Generator) -> np.ndarray:
+    """Regimes from the quietest step to the busiest, under which every count has some chance."""
+    width, is_claim = np.median(history.widths[history.claims > 0]), history.claims > 0
+    seen = history.claims[is_claim] / np.maximum(history.widths[is_claim], width / 2)
+    rates = np.quantile(seen, np.concatenate([[0], np.sort(rng.uniform(size=order - 2)), [1]]))
+    switching = 10 ** rng.uniform(-1.5, 0.3, (order, order)) / width * (1 - np.eye(order))
+    switching[:, -1] *= rng.choice([1, 0.01])
+    return parameters_of(
+        rates + switching.sum(1), np.hstack([switching, np.diag(rates) + _FAINT * switching])
+    )
 
 
 def _begun(parameters: np.ndarray) -> Run:

@@ -1,5 +1,7 @@
 """The discounted claims and their number, under curves, mixing and regimes."""
 
+import json
+
 import jax
 import numpy as np
 import pytest
@@ -20,7 +22,7 @@ from tests.arrivals.models import (
     storms_transform,
 )
 from tests.catalogue import KEY
-from tests.helpers import INF, MODEL, close, within_four_errors
+from tests.helpers import INF, MODEL, ROOT, close, within_four_errors
 
 LEVELS = np.array([0.05, 0.5, 0.995])
 CASES = {
@@ -189,3 +191,14 @@ def test_treaties_on_a_portfolio_under_a_curve():
     second = oracles.markov_transform(ENTRY, D0, MARKS, [capped(1.0), capped(0.5)], 4.6, YIELDS)
     var = np.asarray(ph.aggregate.quantile(net, LEVELS, t=4.6, delta=YIELDS))
     close(oracles.survival(lambda s: first(s) * second(s), var, 4 * var[-1], 400), 1 - LEVELS, 0, 1e-6)
+
+
+REFERENCES = json.loads((ROOT / "tests/reference/arrivals.json").read_text())
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("case", REFERENCES, ids=lambda case: f"{case['name']}: {case['expr'].split('(')[0]}")
+def test_reference_value(case):
+    """From SciPy's ODE solvers, fine lattices and matrix formulas, computed apart from phjax."""
+    got = eval(case["expr"], {"ph": ph, "m": eval(case["m"], {"ph": ph})})
+    close(got, case["value"], case["rtol"], case["atol"])

@@ -1,0 +1,71 @@
+"""For each width of step and each count: the chance of so many claims in it, by the phases at its ends.
+
+They are the coefficients in z of exp((D0 + z D1) width), found by squaring. Arrays have the two phases
+first, then the width, and then the count or the value of z.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from phjax._core import control
+
+# The step is halved so often, beyond the log of its largest count. That bounds the rates.
+SPARE_HALVINGS = 8
+_MOST_PRODUCTS = 160**2  # squaring polynomials keeps the digits of a freak day, at the square of their length
+_PERIODS, _DAMPING = 2.5, 20.0  # of the FFT that serves beyond: its length in largest counts, and its circle
+_TERMS = 14  # of the series for a matrix of norm 1 / 2
+_UNDERFLOW, _NOISE = 1e-290, 1e-12  # the least chance that has digits: by polynomials, and beside a unit FFT
+
+
+def room_for(most: int, widths: int) -> tuple[int, bool]:
+    """How many counts to take, from few sizes, if this is the largest; and whether by an FFT."""
+    size = 16 * (most // 16 + 1)
+    if size**2 * widths <= _MOST_PRODUCTS:
+        return size, False
+    return 2 ** math.ceil(math.log2(_PERIODS * (most + 1))), True
+
+
+def times(left: Array, right: Array) -> Array:
+    return (left[:, :, None] * right[None]).sum(1)
+
+
+def step_matrices(D0: Array, D1: Array, widths: Array, size: int, by_fft: bool) -> tuple[Array, Array]:
+    """With one last axis for width and count; and whether each is clear of rounding."""
+    squarings = size.bit_length() + SPARE_HALVINGS
+    silent, claiming = (rates[..., None, None] * widths[:, None] * 0.5**squarings for rates in (D0, D1))
+    chances, least = (_by_fft if by_fft else _by_polynomials)(silent, claiming, size, squarings)
+    return jnp.maximum(chances, 0).reshape(*D0.shape, -1), (chances.max((0, 1)) > least).ravel()
+
+
+def _by_polynomials(silent: Array, claiming: Array, size: int, squarings: int) -> tuple[Array, Array | float]:
+    eye = jnp.eye(len(silent))[..., None, None] * (np.arange(size) == 0) + 0 * silent
+
+    def horner(tail: Array, degree: Array) -> tuple[Array, None]:
+        shifted = jnp.pad(tail[..., :-1], ((0, 0), (0, 0), (0, 0), (1, 0)))
+        return eye + (times(silent, tail) + times(claiming, shifted)) / degree, None
+
+    def square(power: Array, _: None) -> tuple[Array, None]:
+        # Rows of twice the length, read at one less, are each shifted by one more place.
+        padded = jnp.tile(jnp.concatenate([power, 0 * power], axis=-1), size)[..., : size * (2 * size - 1)]
+        toeplitz = padded.reshape(*power.shape[:3], size, -1)[..., :size]
+        return jnp.einsum("ijwa,jkwab->ikwb", power, toeplitz), None
+
+    first = control.scan(horner, eye, jnp.arange(_TERMS, 0.0, -1))[0]
+    return control.scan(square, first, length=squarings)[0], _UNDERFLOW
+
+
+def _by_fft(silent: Array, claiming: Array, size: int, squarings: int) -> tuple[Array, Array | float]:
+    eye, growth = jnp.eye(len(silent))[..., None, None], np.exp(_DAMPING * np.arange(size) / size)
+    system = silent + claiming * np.exp(-(_DAMPING + 2j * np.pi * np.arange(size // 2 + 1)) / size)
+
+    # Less the identity throughout, so that the squarings lose no digits.
+    def horner(tail: Array, degree: Array) -> tuple[Array, None]:
+        return times(system, eye + tail) / degree, None
+
+    first = control.scan(horner, 0 * system, jnp.arange(_TERMS, 0.0, -1))[0]
+    whole = control.scan(lambda part, _: (2 * part + times(part, part), None), first, length=squarings)[0]
+    least = _NOISE * lax.stop_gradient(abs(whole)).max((0, 1, 3))[:, None] * growth
+    return jnp.fft.irfft(whole, size) * growth, least
