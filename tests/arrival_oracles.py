@@ -44,8 +44,8 @@ def poisson_transform(rate, mixing, claim_transform, t, delta):
 
 
 def stationary(generator):
-    row = linalg.null_space(np.transpose(generator))[:, 0]
-    return row / row.sum()
+    ones = np.ones(len(generator))
+    return linalg.solve(np.transpose(generator) + np.outer(ones, ones), ones)
 
 
 def markov_transform(entry, D0, marks, claim_transforms, t, delta):

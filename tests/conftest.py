@@ -1,7 +1,9 @@
 import gc
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 # The suite spends its time compiling, so it trades the speed of the compiled code for that.
@@ -40,6 +42,17 @@ jax.config.update("jax_include_full_tracebacks_in_locations", False)
 gc.set_threshold(200_000, 50, 1000)
 
 MAPS, MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+
+
+def pytest_configure(config):
+    """Modules and workers share compiled code, for one run."""
+    if not hasattr(config, "workerinput"):
+        folder = os.environ["PHJAX_TEST_CACHE"] = tempfile.mkdtemp(prefix="phjax-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ["PHJAX_TEST_CACHE"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # One worker may read an entry that another is still writing, and then compiles for itself.
+    config.addinivalue_line("filterwarnings", "ignore:Error (reading|writing) persistent compilation cache")
 
 
 def release_compiled_code():

@@ -189,7 +189,7 @@ def test_byte_order_marks_and_windows_line_ends(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 5', "format version 5.*Upgrade"),
+        ('"version": 1', '"version": 6', "format version 6.*Upgrade"),
         ('"version": 1', '"version": "1"', "damaged"),
         ('"phjax"', '"other"', "no phjax file"),
         ("}}", "", "not valid JSON"),
