@@ -7,7 +7,8 @@ theme:
 nav:
   - Overview: index.md
   - Tutorial: tutorial.md
-  - Laws and models: laws.md
+  - Laws: laws.md
+  - Models: models.md
   - Fitting: fitting.md
   - The four views:
       - Aggregate claims: aggregate.md
@@ -21,6 +22,7 @@ nav:
   - Accuracy and limits: accuracy.md
   - Performance: performance.md
   - Coming from R: from-r.md
+  - Coming from gemact or aggregate: from-python.md
   - Architecture: architecture.md
   - API reference: api.md
 markdown_extensions:

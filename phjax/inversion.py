@@ -43,15 +43,15 @@ def _inversion(most_terms: int, advice: str) -> Callable[..., Any]:
 
 @_inversion(40, "F may grow or have singularities to the left of the imaginary axis: try euler.")
 def talbot(F: Transform, t: Numeric, *, terms: int = 20, tolerance: float = 1e-7) -> Array:
-    """The function whose Laplace transform is F, by Talbot's contour; about 12 digits at best.
+    """The function whose Laplace transform is F, by Talbot's contour.
 
     F takes one complex number and returns a number or an array; the result has the shape of t
     followed by that of F. The inverse must be real. At t = 0 the result is the limit f(0+).
 
     The contour wraps around the negative real axis, so F must be bounded there (no delays) and
-    its singularities must lie within about `terms / (2 t)` of the real axis (few oscillations).
-    Where a second rule disagrees by more than `tolerance`, relative to the size of f on [0, t],
-    the result is NaN. An oscillation of more than about 30 cycles on [0, t] escapes both rules.
+    f must hardly oscillate. Where a second rule disagrees by more than `tolerance`, relative to the
+    size of f on [0, t], the result is NaN. A fast oscillation escapes both rules: the manual's
+    "Accuracy and limits" says how fast.
 
     >>> print(f"{ph.inversion.talbot(lambda s: 1 / (s + 1), 1.0):.10f}")
     0.3678794412
@@ -61,11 +61,10 @@ def talbot(F: Transform, t: Numeric, *, terms: int = 20, tolerance: float = 1e-7
 
 @_inversion(1000, "The inverse may jump or oscillate near t: try more terms.")
 def euler(F: Transform, t: Numeric, *, terms: int = 16, tolerance: float = 1e-7) -> Array:
-    """The function whose Laplace transform is F, by Euler summation; about 10 digits at best.
+    """The function whose Laplace transform is F, by Euler summation.
 
     Arguments and result are as for `talbot`. F is needed on the right half-plane only. The
-    inverse must be smooth near t, and make fewer than about `terms / 2` cycles on [0, t];
-    the check sees up to three times as many.
+    inverse must be smooth near t, and more cycles on [0, t] need more `terms`.
 
     >>> print(f"{ph.inversion.euler(lambda s: 1 / (s * s + 1), 1.0):.8f}")
     0.84147098

@@ -16,7 +16,7 @@ from jax import Array, lax
 _DIGITS = 16
 _SHIFT = _DIGITS * math.log(10) / 3
 _OTHER_LINE = 1.03  # the check has its own nodes, and so its own aliasing and rounding
-_CHECK_OF_TALBOT = (64, 16)  # plain and averaged terms, which see about 30 cycles
+_CHECK_OF_TALBOT = (64, 16)  # plain and averaged terms; docs/accuracy.md says what they see
 
 
 class Rule(NamedTuple):

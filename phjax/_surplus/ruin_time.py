@@ -24,7 +24,7 @@ _INNER_ERROR = 1e-10  # of an inversion in the surplus, which the one in time ma
 
 
 def time_transform(surplus: Surplus, u: Array) -> tuple[Array, Array]:
-    """E[exp(-delta T); T < inf] at a vector of u, which is exactly 1 if ruin is certain."""
+    """E[exp(-delta tau); tau < inf] at a vector of u, which is exactly 1 if ruin is certain."""
     certain = (surplus.delta == 0) & surplus.is_doomed
     # Where the answer is known, a comfortable problem stands in, to keep the derivatives finite.
     stand_in = lax.stop_gradient(1 / surplus.mean_wait)
@@ -50,7 +50,7 @@ def ultimate(surplus: Surplus, u: Array) -> tuple[Array, Array]:
 def by_horizons(
     surplus: Surplus, horizons: Array | None, u: Array, *, may_be_inf: bool = True
 ) -> tuple[Array, Array]:
-    """P(T <= horizon) with a row for each horizon, and None for a single one that is known to be inf.
+    """P(tau <= horizon) with a row for each horizon, and None for a single one that is known to be inf.
 
     `u` is a vector for all the horizons, or has a row for each.
     """

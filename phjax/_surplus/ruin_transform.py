@@ -61,7 +61,7 @@ def _near_zero(surplus: Surplus, starts: Array, u: Array) -> Array:
 
 
 def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple[Array, Array]:
-    """E[exp(-delta T); ruin] and its error, with shape (u, delta), for a vector of forces.
+    """E[exp(-delta tau); ruin] and its error, with shape (u, delta), for a vector of forces.
 
     A `nested` result goes into a second inversion, so it keeps to the quiet part of each window. For
     tabulated claims its error then has a sign, and is a transform itself.

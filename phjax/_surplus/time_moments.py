@@ -35,7 +35,7 @@ _PROBES, _UNDERFLOWING = 2.0 ** np.arange(60), 1e-200
 
 
 def moment(surplus: Surplus, k: int, u: Array) -> Array:
-    """E[T^k | ruin] at a vector of u, for k of 1 or more and a loading that is not zero."""
+    """E[tau^k | ruin] at a vector of u, for k of 1 or more and a loading that is not zero."""
     frozen = lax.stop_gradient(surplus)
     # About the time that a fall lasts, in which the coefficients keep one size.
     unit = frozen.mean_wait * (1 + 1 / frozen.loading**2) / jnp.maximum(1 + frozen.loading, 1)

@@ -1,4 +1,4 @@
-"""The discounted aggregate claims Z(t): the sum of X_i exp(-delta T_i) over the claims up to t."""
+"""The discounted aggregate claims Z(t): the sum of X_i exp(-delta A_i) over arrivals A_i <= t."""
 
 from phjax.aggregate.allocation import allocate
 from phjax.aggregate.distribution import atom, cdf, pdf, quantile, sample, sf, stop_loss, tvar

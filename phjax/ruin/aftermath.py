@@ -15,7 +15,7 @@ from phjax.ruin.rules import GIVEN_RUIN_FAILURE, with_premium
     k=Static(moment_order), u=NON_NEGATIVE, failure=f"{GIVEN_RUIN_FAILURE} High orders lose digits too."
 )
 def time_moment(model: ModelLike, k: int, u: Numeric, *, premium: Numeric) -> Array:
-    """E[T^k | ruin] for the time of ruin T.
+    """E[tau^k | ruin] for the time of ruin tau.
 
     It is `inf` at a loading of zero, and at a positive one if the claims lack the moment k + 1.
 
@@ -36,7 +36,7 @@ def time_moment(model: ModelLike, k: int, u: Numeric, *, premium: Numeric) -> Ar
 
 @with_premium(y=NON_NEGATIVE, u=NON_NEGATIVE, delta=NON_NEGATIVE, failure=GIVEN_RUIN_FAILURE)
 def deficit_cdf(model: ModelLike, y: Numeric, u: Numeric, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
-    """The probability, given ruin, that the deficit is at most y, with each ruin weighted by exp(-delta T).
+    """The probability, given ruin, that the deficit is at most y, with each ruin weighted by exp(-delta tau).
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.Uniform(0.0, 2.0))
     >>> print(ph.ruin.deficit_cdf(model, [1.0, 2.0], 0.0, premium=1.25).round(6))

@@ -41,7 +41,7 @@ def running_cost(
 def gerber_shiu(
     model: ModelLike, u: Numeric, delta: Numeric, penalty: costs.Penalty, *, premium: Numeric
 ) -> Array:
-    """E[exp(-delta T) penalty(surplus just before ruin, deficit at ruin); T < inf].
+    """E[exp(-delta tau) penalty(surplus just before ruin, deficit at ruin); tau < inf].
 
     `penalty` takes two numbers. It may jump: the quadrature finds the jumps of an indicator.
 

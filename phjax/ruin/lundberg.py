@@ -133,7 +133,8 @@ def lundberg_roots(model: ModelLike, delta: Numeric = 0.0, *, premium: Numeric) 
 
     They come by falling real part. The first `wait.order` have real parts of zero or more;
     phase-type claims add `claims.order` more on the left. Superfluous phases add superfluous roots.
-    This is the one function that takes eigenvalues.
+    For a chain, they are where `lundberg_matrix` is singular, and each of its phases has its own
+    copy of the claims' phases. This is the one function that takes eigenvalues.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
     >>> print(ph.ruin.lundberg_roots(model, 0.1, premium=1.25).real.round(6))
@@ -165,7 +166,9 @@ def lundberg_roots(model: ModelLike, delta: Numeric = 0.0, *, premium: Numeric) 
     failure="The claims' transform is not known at s.",
 )
 def lundberg_matrix(model: ModelLike, s: Numeric, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
-    """(s - delta / c) I + (T + L(s) exit_rates alpha) / c, which is singular at Lundberg's roots.
+    """(s - delta / c) I + (D0 + L(s) D1) / c, which is singular at Lundberg's roots.
+
+    For phase-type waits, D0 is T and D1 is the outer product of the exit rates and alpha.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
     >>> print(ph.ruin.lundberg_matrix(model, 1.0, 0.0, premium=1.25).round(6))
@@ -190,7 +193,7 @@ def passage_matrix(model: ModelLike, delta: Numeric = 0.0, *, premium: Numeric) 
 
 @with_premium(model=_routed_from_an_ordinary_start, delta=RIGHT_HALF_PLANE)
 def ladder_matrix(model: ModelLike, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
-    """Feng's R, which solves c R = delta I - T - L(R) exit_rates alpha and has K's eigenvalues.
+    """Feng's R, which solves c R = delta I - D0 - L(R) D1 and has K's eigenvalues.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
     >>> print(ph.ruin.ladder_matrix(model, 0.1, premium=1.25).round(6))

@@ -74,7 +74,7 @@ def probability(model: ModelLike, u: Numeric, horizon: Numeric = np.inf, *, prem
 
 @with_premium(u=NON_NEGATIVE, delta=RIGHT_HALF_PLANE, failure=_FAILURE)
 def time_transform(model: ModelLike, u: Numeric, delta: Numeric, *, premium: Numeric) -> Array:
-    """E[exp(-delta T); T < inf] for the time of ruin T, at real or complex delta.
+    """E[exp(-delta tau); tau < inf] for the time of ruin tau, at real or complex delta.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
     >>> print(f"{ph.ruin.time_transform(model, 0.0, 0.1, premium=1.25):.6f}")
@@ -106,7 +106,7 @@ def _phase_type_model(name: str, value: Any) -> Model:
 
 @with_premium(model=_phase_type_model, u=NON_NEGATIVE, delta=NON_NEGATIVE)
 def deficit(model: ModelLike, u: Numeric, delta: Numeric = 0.0, *, premium: Numeric) -> PhaseType:
-    """The law of the deficit given ruin, with each ruin weighted by exp(-delta T).
+    """The law of the deficit given ruin, with each ruin weighted by exp(-delta tau).
 
     For array arguments the result is a batch of laws, to be used through `jax.vmap`.
 

@@ -43,10 +43,10 @@ def test_the_series_of_the_mgf_takes_lines_that_are_not_poisson():
     close(aggregate.mgf_series(portfolio, 0.5, 3), [1, 1, 1, 1 / 6 + 1 / 2 - 1 / 3])
 
 
-def test_ruin_and_dividends_take_poisson_lines_alone():
+def test_ruin_and_dividends_take_lines_that_merge():
     close(ph.ruin.probability(POISSON, [0, 9], premium=10), [0.7, ph.ruin.probability(MERGED, 9, premium=10)])
     close(*(ph.dividends.value(model, 2, 9, premium=10, delta=0.1) for model in (POISSON, MERGED)))
-    with pytest.raises(TypeError, match="the line 'renewal' is not"):
+    with pytest.raises(TypeError, match="phase-type claims"):
         ph.ruin.probability(MIXED, 1, premium=10)
 
 

@@ -44,6 +44,17 @@ def test_a_delay_defeats_talbot_before_it_and_euler_near_it():
         assert np.isnan(ph.inversion.euler(lambda s: jnp.exp(-s) / s, 1.05))
 
 
+@pytest.mark.parametrize(
+    ("invert", "terms", "seen"),
+    [(ph.inversion.talbot, 20, 40), (ph.inversion.euler, 16, 1.8 * 16), (ph.inversion.euler, 64, 1.8 * 64)],
+)
+def test_no_oscillation_within_the_stated_limit_is_missed(invert, terms, seen):
+    t = 2 * np.pi * np.linspace(0.1, seen, 2000)
+    with pytest.warns(ph.AccuracyWarning):
+        found = invert(lambda s: 1 / s + 1 / (s * s + 1), t, terms=terms)
+    assert np.nanmax(abs(found - 1 - np.sin(t))) < 1e-5
+
+
 def test_oscillation_needs_more_terms():
     def sine(s):
         return 1 / (s * s + 1)
