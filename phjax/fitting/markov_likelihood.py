@@ -101,7 +101,7 @@ def matrices(parameters: Array, order: int, rows: Rows) -> tuple[Array, Array]:
 
 def parameters_of(rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """From each phase's rate, and its weights on the columns of D0 and then D1."""
-    diagonal = np.eye(*weights.shape, dtype=bool)
+    diagonal = np.eye(len(rates), 2 * len(rates), dtype=bool)
     weights = np.where(diagonal, 0, weights)
     return np.where(
         diagonal, np.log(rates)[:, None], np.sqrt(weights / weights.sum(1, keepdims=True))

@@ -22,6 +22,7 @@ _BLOCKS, _BLOCK = 8, 128  # the rows on which the starts race
 # For each round of the race: the share of the starts that run, their evaluations and their tolerance.
 _ROUNDS = ((1.0, 30, 1e-5), (1 / 3, 100, 1e-6))
 _FINALISTS, _BUDGET, _TOLERANCE = 3, 600, 1e-9
+_RESTARTS = 3
 _SAME_LOSS = 1e-5  # runs so close have found one optimum
 _FAINT = 1e-3  # the weight of a move that a start does not mean; at zero it could never grow
 _CROWDED = 10  # claims in one step, from which the waits are a poor guide to the rates
@@ -51,7 +52,7 @@ def search(history: History, order: int, rng: np.random.Generator, on_stage: Cal
         on_stage()
     distinct = [run for i, run in enumerate(runs) if not i or run.loss > runs[i - 1].loss + _SAME_LOSS]
     shape, (rows,) = laid_out([whole], order)
-    best = _ranked(_carried_on(shape, [(run, rows) for run in distinct[:_FINALISTS]], _BUDGET, _TOLERANCE))[0]
+    best = _ranked(_finished(shape, [(run, rows) for run in distinct[:_FINALISTS]]))[0]
     on_stage()
     if not np.isfinite(best.loss):
         raise ValueError(
@@ -67,7 +68,7 @@ def refits(found: Found, like: History, histories: list[History], slope: float) 
     if order == 1:
         return list(map(poisson, histories))
     shape, tables = laid_out([history.in_units_of(unit) for history in histories], order)
-    runs = _carried_on(shape, [(_begun(found.parameters), rows) for rows in tables], _BUDGET, _TOLERANCE)
+    runs = _finished(shape, [(_begun(found.parameters), rows) for rows in tables])
     return [_found(*parts, unit, slope) for parts in zip(runs, tables, histories, strict=True)]
 
 
@@ -133,6 +134,19 @@ def _begun(parameters: np.ndarray) -> Run:
 
 def _ranked(runs: list[Run]) -> list[Run]:
     return sorted(runs, key=lambda run: run.loss if np.isfinite(run.loss) else np.inf)
+
+
+def _finished(shape: Shape, jobs: list[tuple[Run, Rows]]) -> list[Run]:
+    """A rate that has levelled off swells the inverse Hessian until no step moves, so such runs restart."""
+    runs = _carried_on(shape, jobs, _BUDGET, _TOLERANCE)
+    for _ in range(_RESTARTS):
+        stalled = [i for i, run in enumerate(runs) if abs(run.gradient).max() > FLAT]
+        if not stalled:
+            break
+        again = [(_begun(runs[i].parameters), jobs[i][1]) for i in stalled]
+        for i, run in zip(stalled, _carried_on(shape, again, _BUDGET, _TOLERANCE), strict=True):
+            runs[i] = run
+    return runs
 
 
 def _carried_on(shape: Shape, jobs: list[tuple[Run, Rows]], budget: int, tolerance: float) -> list[Run]:

@@ -10,11 +10,24 @@ from jax import Array, lax
 from phjax._core.pytree import Immutable
 
 
-class Marks(Immutable):
-    """A list of laws that takes the place of one while a method is chosen."""
+class SeveralLaws(Immutable):
+    """They take the place of one law while a method is chosen."""
 
     is_sketch = False
     laws: tuple[Any, ...]
+
+    def _is_rough(self) -> bool:
+        return any(law._is_rough() for law in self.laws)
+
+    def _may_be_narrow(self) -> bool:
+        return any(law._may_be_narrow() for law in self.laws)
+
+    def _is_built_in(self) -> bool:
+        return all(law._is_built_in() for law in self.laws)
+
+
+class Marks(SeveralLaws):
+    """A list with a law for each mark."""
 
     def __init__(self, laws: Sequence[Any]) -> None:
         self.laws = tuple(laws)
@@ -36,15 +49,6 @@ class Marks(Immutable):
 
     def _named_children(self) -> list[tuple[str, Immutable]]:
         return [(f"claims[{i}]", law) for i, law in enumerate(self.laws)]
-
-    def _is_rough(self) -> bool:
-        return any(law._is_rough() for law in self.laws)
-
-    def _may_be_narrow(self) -> bool:
-        return any(law._may_be_narrow() for law in self.laws)
-
-    def _is_built_in(self) -> bool:
-        return all(law._is_built_in() for law in self.laws)
 
 
 def laws_of(claims: Any) -> tuple[Any, ...]:

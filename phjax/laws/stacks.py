@@ -10,18 +10,16 @@ from jax import Array, lax
 from phjax._core.compilation import jit
 from phjax._numerics.panels import Panels
 from phjax.laws.base import Law
-from phjax.laws.marks import Marks
+from phjax.laws.marks import Marks, SeveralLaws
 from phjax.laws.parts import in_order
 from phjax.laws.pieces import Pieces
 from phjax.laws.tabulated import Tabulated, tabulate_any
 
 
-class Stacks(Law):
-    """It is no law itself, but takes the place of one while a method is chosen."""
+class Stacks(SeveralLaws, Law):
+    """It is no law itself, but a batch of them for each kind."""
 
     _static = ("sizes",)
-    is_sketch = False
-    laws: tuple[Any, ...]
     sizes: tuple[int, ...]  # a law without parameters has no array that would tell
 
     def __init__(self, laws: Sequence[Law], sizes: Sequence[int]) -> None:
@@ -40,15 +38,6 @@ class Stacks(Law):
             for law, size in zip(self.laws, self.sizes, strict=True)
             for i in range(size)
         ]
-
-    def _is_rough(self) -> bool:
-        return any(law._is_rough() for law in self.laws)
-
-    def _may_be_narrow(self) -> bool:
-        return any(law._may_be_narrow() for law in self.laws)
-
-    def _is_built_in(self) -> bool:
-        return all(law._is_built_in() for law in self.laws)
 
 
 @jit

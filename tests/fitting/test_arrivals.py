@@ -8,6 +8,9 @@ import pytest
 from scipy import linalg, optimize, stats
 
 import phjax as ph
+from phjax.fitting import markov_search
+from phjax.fitting.histories import of_steps
+from phjax.fitting.markov_likelihood import laid_out
 from tests.arrival_oracles import stationary, whole_number_chances
 from tests.catalogue import KEY
 from tests.helpers import close, column
@@ -73,6 +76,17 @@ def test_rounded_times_with_a_freak_day():
     found = ph.fit_arrivals(np.diff(days), 2, resolution=1)
     close(found.loglik, by_steps(found, np.bincount(days - days[0]), 1.0), 1e-8)
     assert found.converged
+
+
+def test_a_descent_goes_on_after_the_rate_of_a_burst_has_levelled_off():
+    """The state is like one in which a fit to daily fire claims stalled."""
+    rng = np.random.default_rng(0)
+    days = np.repeat(np.sort(rng.integers(0, 400, 150)), rng.geometric(0.4, 150))
+    shape, (rows,) = laid_out([of_steps(days, 1.0, 400)], 2)
+    stalled = markov_search._begun(np.array([0.1, 2.0, 1.0, 0.2, 1.0, 60.0, 0.1, 1.0]))
+    stalled = stalled._replace(inverse_hessian=np.diag(np.where(np.arange(8) == 5, 1e50, 1.0)))
+    (found,) = markov_search._finished(shape, [(stalled, rows)])
+    assert abs(found.gradient).max() < 1e-4
 
 
 @pytest.mark.thorough
