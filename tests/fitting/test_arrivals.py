@@ -84,7 +84,7 @@ def test_a_descent_goes_on_after_the_rate_of_a_burst_has_levelled_off():
     days = np.repeat(np.sort(rng.integers(0, 400, 150)), rng.geometric(0.4, 150))
     shape, (rows,) = laid_out([of_steps(days, 1.0, 400)], 2)
     stalled = markov_search._begun(np.array([0.1, 2.0, 1.0, 0.2, 1.0, 60.0, 0.1, 1.0]))
-    stalled = stalled._replace(inverse_hessian=np.diag(np.where(np.arange(8) == 5, 1e50, 1.0)))
+    stalled = stalled._replace(inverse_hessian=np.diag(np.where(np.arange(8) == 5, 1e35, 1.0)))
     (found,) = markov_search._finished(shape, [(stalled, rows)])
     assert abs(found.gradient).max() < 1e-4
 
