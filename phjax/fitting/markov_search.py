@@ -96,7 +96,7 @@ def _start(history: History, order: int, rng: np.random.Generator, number: int) 
     waits, eye = waits[waits > 0], np.eye(order)
     levels = (np.arange(order) + rng.uniform(size=order)) / order
     if number % 3 == 0:
-        smooth = np.convolve(waits, np.ones(min(rng.choice([1, 4, 16]), len(waits))), "valid")
+        smooth = np.convolve(waits, np.ones(min(int(rng.choice([1, 4, 16])), len(waits))), "valid")
         rates, switching = (
             1 / np.quantile(smooth / smooth.mean() * waits.mean(), levels),
             10 ** rng.uniform(-3, -0.5),
