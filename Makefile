@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint bench docs
+.PHONY: demo test test-ci test-all lint bench docs
 
 demo: .venv/installed-plot
 	$(BIN)/python examples/demo.py
@@ -10,9 +10,12 @@ demo: .venv/installed-plot
 test: .venv/installed-test
 	$(PYTEST) -m "not thorough and not as_users"
 
-test-all: test
-	$(PYTEST) -m "thorough and not as_users"
+test-ci: test
+	$(PYTEST) -m "thorough and not as_users and not exhaustive"
 	XLA_FLAGS= $(PYTEST) -m as_users
+
+test-all: test-ci
+	$(PYTEST) -m exhaustive
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

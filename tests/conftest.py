@@ -55,6 +55,11 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore:Error (reading|writing) persistent compilation cache")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest test starts first, or one worker would run it alone at the end."""
+    items.sort(key=lambda item: item.path.name != "test_rough_properties.py")
+
+
 def release_compiled_code():
     jax.clear_caches()
     gc.collect()

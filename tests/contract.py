@@ -46,6 +46,10 @@ def flat_result(result):
     )
 
 
+def asks_for_full_precision(attributes):
+    return "precision_config" in attributes and "HIGHEST" in str(attributes["precision_config"])
+
+
 def unportable(lowered):
     """The custom calls, and the places of products that an accelerator may round in float32."""
     names = set()
@@ -53,7 +57,7 @@ def unportable(lowered):
     def visit(operation):
         if operation.name == "stablehlo.custom_call":
             names.add(operation.attributes["call_target_name"].value)
-        elif operation.name == "stablehlo.dot_general" and "HIGHEST" not in str(operation):
+        elif operation.name == "stablehlo.dot_general" and not asks_for_full_precision(operation.attributes):
             names.add(str(operation.location))
         return ir.WalkResult.ADVANCE
 

@@ -189,6 +189,7 @@ def test_the_lattice_under_jit_and_vmap():
 
 
 @pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_dividends_compose_with_every_transformation():
     def value(given):
         terms, x = given

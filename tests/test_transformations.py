@@ -27,9 +27,19 @@ ROUTES = {
     "threshold": ("dividends.net_value", {"rate": 0.3, "u": 3.5}),
     "any waits": ("shot_noise.var", {"model": IRREGULAR.stationary()}),
 }
+# Each shares its solver with a neighbour, or is put under `jit` in its own tests.
+NEAR_REPEATS = {
+    *("aggregate.cdf", "aggregate.pdf", "aggregate.stop_loss", "shot_noise.cdf", "ruin.running_cost"),
+    *("ruin.max_severity_std", "ruin.max_severity_at_ruin", "reinsurance.optimal_retention"),
+    *("heavy tvar", "heavy ruin"),
+}
 
 
-@pytest.mark.parametrize("name", catalogue.FUNCTIONS)
+def marked(names):
+    return [pytest.param(name, marks=[pytest.mark.exhaustive] * (name in NEAR_REPEATS)) for name in names]
+
+
+@pytest.mark.parametrize("name", marked(catalogue.FUNCTIONS))
 def test_public_function(name):
     check_transformations(
         lambda arguments: catalogue.call(name, arguments),
@@ -39,7 +49,7 @@ def test_public_function(name):
     )
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("route", marked(ROUTES))
 def test_other_route(route):
     name, changes = ROUTES[route]
     arguments = catalogue.arguments_of(name) | changes
@@ -59,7 +69,9 @@ CURVED = {
 }
 
 
-@pytest.mark.parametrize("name", [name for name in catalogue.FUNCTIONS if name not in catalogue.SIMULATIONS])
+@pytest.mark.parametrize(
+    "name", marked(name for name in catalogue.FUNCTIONS if name not in catalogue.SIMULATIONS)
+)
 def test_hessian(name):
     function = along_a_line(lambda arguments: catalogue.call(name, arguments), catalogue.arguments_of(name))
     if name in CURVED or os.environ.get("PHJAX_EVERY_HESSIAN"):

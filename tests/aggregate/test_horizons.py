@@ -110,7 +110,10 @@ def central(function, at, step=1e-5):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("measure", [A.quantile, A.tvar, A.stop_loss])
+@pytest.mark.parametrize(
+    "measure",
+    [A.quantile, *(pytest.param(one, marks=pytest.mark.exhaustive) for one in (A.tvar, A.stop_loss))],
+)
 def test_derivatives_over_a_grid(measure):
     horizons = np.array([3.0, 0.0, 0.4, 30.0, np.inf, 0.01, 1.0, 2.0, 8.0])
     asked = 9.0 if measure is A.stop_loss else 0.99
@@ -141,6 +144,7 @@ def test_shot_noise_over_a_grid():
 
 
 @pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_shot_noise_over_a_grid_has_the_values_and_slopes_of_its_cells():
     """One cell runs forwards in time at a negative force, and a grid backwards in the age of a shot."""
     horizons = np.array([3.0, 0.4, 30.0, 0.1, 1.0, 2.0, 8.0, 500.0])

@@ -96,6 +96,7 @@ def test_the_shares_at_an_atom():
 
 
 @pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_simulation_agrees_for_a_renewal_line_beside_a_capped_one():
     var, draws = aggregate.quantile(MIXED, 0.9, **WHEN), 100_000
     within_four_errors(aggregate.sample(MIXED, KEY, (draws,), **WHEN) > var, 0.1)
