@@ -1,10 +1,12 @@
 """What curves and regimes cost beside a constant rate and renewals, and the fit of Markovian arrivals."""
 
+from functools import partial
+
 import jax
 import numpy as np
 
 import phjax as ph
-from benchmarks.harness import benchmark, figure, report, timed
+from benchmarks.harness import benchmark, figure, in_turn, report, timed
 
 P, YEARS = 0.995, 20.0
 
@@ -29,8 +31,7 @@ def curves():
         def var(delta, model=model):
             return ph.aggregate.quantile(model, P, t=YEARS, delta=delta)
 
-        flat, curved = timed(lambda var=var: var(0.03)), timed(lambda var=var: var(curve))
-        slopes = timed(lambda var=var: jax.grad(var)(curve).values)
+        flat, curved, slopes = in_turn(partial(var, 0.03), partial(var, curve), partial(jax.grad(var), curve))
         report(f"{name}, 20 points", curved)
         figure("  over a constant force", curved.warm / flat.warm)
         figure("  20 sensitivities over that value", slopes.warm / curved.warm)
@@ -48,22 +49,24 @@ def long_curves():
         )
 
 
+def two_year_vars(*models):
+    return in_turn(*(partial(ph.aggregate.quantile, model, P, t=2.0, delta=0.04) for model in models))
+
+
 @benchmark
 def regimes():
     """VaR 99.5% of two years at a force of 4%: two regimes, against renewals of order 2"""
     D0, calm, storm = [[-11.0, 1.0], [3.0, -43.0]], np.diag([10.0, 0.0]), np.diag([0.0, 40.0])
     claims = ph.erlang(2, 2.0)
 
-    def var(model):
-        return timed(lambda: ph.aggregate.quantile(model, P, t=2.0, delta=0.04))
-
-    renewals = var(ph.CompoundRenewal(ph.erlang(2, 35.0), claims))
+    renewals, *chains = two_year_vars(
+        ph.CompoundRenewal(ph.erlang(2, 35.0), claims),
+        ph.CompoundMarkov(D0, calm + storm, claims),
+        ph.CompoundMarkov(D0, [calm, storm], [claims, ph.exponential(0.5)]),
+    )
     report("renewals", renewals)
-    for name, model in {
-        "one claim law": ph.CompoundMarkov(D0, calm + storm, claims),
-        "a law for each regime": ph.CompoundMarkov(D0, [calm, storm], [claims, ph.exponential(0.5)]),
-    }.items():
-        report(name, found := var(model))
+    for name, found in zip(("one claim law", "a law for each regime"), chains, strict=True):
+        report(name, found)
         figure("  over renewals", found.warm / renewals.warm)
 
 
@@ -73,12 +76,9 @@ def rank_one():
     for order in (2, 5, 10, 20):
         wait = ph.erlang(order, 20.0 * order)
         jumps = np.outer(wait.exit_rates, wait.alpha)
-        renewal, markov = (
-            timed(lambda model=model: ph.aggregate.quantile(model, P, t=2.0, delta=0.04))
-            for model in (
-                ph.CompoundRenewal(wait, ph.erlang(2, 2.0)),
-                ph.CompoundMarkov(wait.T, jumps, ph.erlang(2, 2.0), wait.alpha),
-            )
+        renewal, markov = two_year_vars(
+            ph.CompoundRenewal(wait, ph.erlang(2, 2.0)),
+            ph.CompoundMarkov(wait.T, jumps, ph.erlang(2, 2.0), wait.alpha),
         )
         figure(f"order {order}, Markov over renewal", markov.warm / renewal.warm)
 

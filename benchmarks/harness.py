@@ -33,6 +33,18 @@ def timed(function, repeats=_MOST_REPEATS):
     return Timing(seconds[0], min(seconds[1:] or seconds), result)
 
 
+def in_turn(*functions):
+    """`timed` for each, with their calls interleaved, so that a slow spell of the machine meets them all."""
+    found = [timed(function, 1) for function in functions]
+    start = time.perf_counter()
+    while time.perf_counter() - start < _ENOUGH_SECONDS * len(functions):
+        found = [
+            one._replace(warm=min(one.warm, timed(function, 0).warm))
+            for one, function in zip(found, functions, strict=True)
+        ]
+    return found
+
+
 def duration(seconds):
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
 

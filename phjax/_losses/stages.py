@@ -16,7 +16,7 @@ from phjax._core import control
 from phjax._core.precision import epsilon
 from phjax._losses import radau
 from phjax._losses.radau import STAGES, Tableau, join, mix, split
-from phjax._numerics.hessenberg import LEAST_ORDER, hessenberg
+from phjax._numerics.hessenberg import hessenberg
 from phjax._numerics.small import matmul
 from phjax._numerics.special import times_in_parts
 from phjax.arrivals import Arrivals
@@ -25,6 +25,7 @@ Linear = Callable[[Array], Array]
 
 MOST_SWEEPS = 16
 _MOST_ADJOINT_SWEEPS = 4 * MOST_SWEEPS  # its steps are given, so it cannot shorten one instead
+_LEAST_ROTATED = 13  # order; measured: below it, the inverse of the full matrix is quicker
 _CAUTION = 3  # the next correction is taken to shrink this much less than the last one did
 _OF_AN_ADJOINT = 1e-12  # relative; an inversion magnifies it to the 1e-8 that gradients have
 _COTANGENT_MARGIN = 100  # a cotangent's size is a loose bound on that of its solution
@@ -66,7 +67,7 @@ class StageSystem(NamedTuple):
     def preconditioner(self, tableau: Tableau) -> Linear:
         """The inverse of the operator for constant coefficients, whose stages decouple into modes."""
         chain, h, transform, shift = lax.stop_gradient(self)
-        if len(chain.T) >= LEAST_ORDER and chain.marks is None:
+        if len(chain.T) >= _LEAST_ROTATED and chain.marks is None:
             return functools.partial(_by_rotation(lax.stop_gradient(self)), tableau)
         eye = np.eye(len(chain.T))[..., None]
         frozen = chain.T[..., None] + (chain.by_mark[..., None] * _mean(transform)[:, None, None]).sum(0)

@@ -68,6 +68,7 @@ def test_f_star_in_example_2_4_3():
         (ph.erlang(2, 300), 0.04, None),
         (ph.hyperexponential([0.9, 0.1], [900, 2]), 1.0, None),
         (ph.erlang(12, 100), 0.1, None),
+        (ph.erlang(14, 100), 0.1, None),
     ],
 )
 def test_against_scipy_on_paired_points(wait, delta, entry):
