@@ -46,7 +46,7 @@ def test_the_series_of_the_mgf_takes_lines_that_are_not_poisson():
 def test_ruin_and_dividends_take_lines_that_merge():
     close(ph.ruin.probability(POISSON, [0, 9], premium=10), [0.7, ph.ruin.probability(MERGED, 9, premium=10)])
     close(*(ph.dividends.value(model, 2, 9, premium=10, delta=0.1) for model in (POISSON, MERGED)))
-    with pytest.raises(TypeError, match="phase-type claims"):
+    with pytest.raises(TypeError, match=r"not all Poisson.*phase-type claims, got Layer"):
         ph.ruin.probability(MIXED, 1, premium=10)
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import phjax as ph
 from tests import catalogue
-from tests.arrivals.models import D0, ERLANG, LARGE, MARKS, SEASONAL, SEASONS, STORMS, YIELDS
+from tests.arrivals.models import D0, ERLANG, LARGE, MARKS, SEASONAL, SEASONS, STORMS, TAKING_A_MODEL, YIELDS
 from tests.helpers import INF, ROOT, close, poisson
 
 D1 = MARKS.sum(0)
@@ -113,9 +113,8 @@ def _table():
     text = (ROOT / "docs/models.md").read_text().split("## What works with what")[1]
     rows = [line.strip("| ").split(" | ") for line in text.splitlines() if line.startswith("| `")]
     listed = {name: cells for names, *cells in rows for name in re.findall(r"`([\w.]+)`", names)}
-    views = [name for name in catalogue.FUNCTIONS if "model" in catalogue.arguments_of(name)]
-    assert set(listed) <= {*views, *(name.split(".")[0] for name in views)}
-    return {name: listed.get(name) or listed[name.split(".")[0]] for name in views}
+    assert set(listed) <= {*TAKING_A_MODEL, *(name.split(".")[0] for name in TAKING_A_MODEL)}
+    return {name: listed.get(name) or listed[name.split(".")[0]] for name in TAKING_A_MODEL}
 
 
 def _admits(name, model):

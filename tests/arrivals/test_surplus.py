@@ -7,21 +7,26 @@ from scipy import linalg, optimize
 import phjax as ph
 from tests import catalogue
 from tests.arrival_oracles import survival, taylor_moments
-from tests.arrivals.models import D0, ENTRY, ERLANG, LARGE, MARKS, STORMS, as_markov, storms_transform
-from tests.catalogue import FUNCTIONS, KEY, SIMULATIONS, TREATIES
+from tests.arrivals.models import (
+    D0,
+    ENTRY,
+    ERLANG,
+    LARGE,
+    MARKS,
+    RENEWAL_ALONE,
+    STORMS,
+    TAKING_A_MODEL,
+    as_markov,
+    storms_transform,
+)
+from tests.catalogue import KEY, SIMULATIONS, TREATIES
 from tests.contract import flat_result
 from tests.helpers import INF, MODEL, close, poisson, within_four_errors
 
 PREMIUM = 14.0
-RENEWAL_ALONE = {"aggregate.f_star", "shot_noise.var_monte_carlo"}
 # The first two list phases or roots, of which the Markov form has more. The others have their own tests.
 OTHER_FORMS = {"ruin.deficit", "ruin.lundberg_roots", "reinsurance.premium", "reinsurance.optimal_retention"}
-VIEWS = [
-    name
-    for name in FUNCTIONS
-    if "model" in catalogue.arguments_of(name)
-    and name not in RENEWAL_ALONE | OTHER_FORMS | SIMULATIONS | TREATIES
-]
+VIEWS = [name for name in TAKING_A_MODEL if name not in RENEWAL_ALONE | OTHER_FORMS | SIMULATIONS | TREATIES]
 
 
 @pytest.mark.thorough

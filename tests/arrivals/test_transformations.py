@@ -7,7 +7,17 @@ import pytest
 
 import phjax as ph
 from tests import catalogue
-from tests.arrivals.models import D0, ERLANG, LARGE, MARKS, SEASONS, STORMS, YIELDS
+from tests.arrivals.models import (
+    D0,
+    ERLANG,
+    LARGE,
+    MARKS,
+    RENEWAL_ALONE,
+    SEASONS,
+    STORMS,
+    TAKING_A_MODEL,
+    YIELDS,
+)
 from tests.contract import along_a_line, check_curvature, check_transformations, flat_result, split
 from tests.helpers import CLAIMS, close
 from tests.test_devices import on_each_device
@@ -41,9 +51,7 @@ def cases(**names):
     return [pytest.param(name, models[key], id=f"{name}-{key}") for key in names for name in names[key]]
 
 
-RENEWAL_ALONE = ("aggregate.f_star", "shot_noise.var_monte_carlo")
-TAKING = [name for name in catalogue.FUNCTIONS if "model" in catalogue.arguments_of(name)]
-TAKING = [name for name in TAKING if name not in RENEWAL_ALONE and not name.startswith("reinsurance")]
+TAKING = [name for name in TAKING_A_MODEL if name not in RENEWAL_ALONE and not name.startswith("reinsurance")]
 # Between them these pass through all that is new in the solvers.
 COMPILED = cases(
     seasons=["aggregate.tvar", "aggregate.laplace", "aggregate.var", "aggregate.sample", "renewal.count_pmf"],
