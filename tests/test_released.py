@@ -8,7 +8,7 @@ import phjax as ph
 from tests import signatures
 from tests.helpers import ROOT
 
-RELEASED = json.loads((ROOT / "tests/data/version_1/signatures.json").read_text())
+RELEASES = {"8295028": "version_1", "93d9d10": "version_5"}
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
 
 
@@ -19,11 +19,13 @@ def still_accepts(old, new):
     return keeps_each and keeps_order and all(len(p) == 3 for p in new if p[0] not in old_names)
 
 
-def test_released_names_and_signatures():
+@pytest.mark.parametrize("commit", RELEASES)
+def test_released_names_and_signatures(commit):
+    released = json.loads((ROOT / "tests/data" / RELEASES[commit] / "signatures.json").read_text())
     now = signatures.record()
-    assert not RELEASED.keys() - now.keys()
+    assert not released.keys() - now.keys()
     assert [
-        name for name, old in RELEASED.items() if old is not None and not still_accepts(old, now[name])
+        name for name, old in released.items() if old is not None and not still_accepts(old, now[name])
     ] == []
 
 

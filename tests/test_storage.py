@@ -139,6 +139,26 @@ def test_version_5_files_open_whole():
     close(counts.model.rate, 3 * counts.arrivals.rate)
 
 
+def test_version_5_laws_and_treaties_open_whole():
+    laws = [*(law for name, law in LAWS.items() if name != "Law"), *ROUGH_LAWS.values(), nest(1.5)]
+    same(ph.load(VERSION_5 / "laws.json"), ph.mixture(np.full(len(laws), 1 / len(laws)), laws))
+    same(ph.load(VERSION_5 / "treaties.json"), treaties(1.5))
+
+
+@pytest.mark.parametrize(
+    ("tail", "loglik", "above_20"),
+    [
+        ("pareto", -236.6655904500863, 0.021672902709998297),
+        ("spliced", -233.49530226592822, 0.030362745173920885),
+        ("family", -270.6399473235054, 0.0069698598624288195),
+    ],
+)
+def test_version_5_fits_say_what_they_said_when_saved(tail, loglik, above_20):
+    found = ph.load(VERSION_5 / f"{tail}.json")
+    assert (found.tail, found.observations.total) == (tail, 120)
+    close([found.loglik, found.law.sf(20.0)], [loglik, above_20])
+
+
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
