@@ -3,6 +3,7 @@
 from phjax import aggregate, dividends, inversion, linalg, plot, reinsurance, renewal, ruin, shot_noise
 from phjax._core.alerts import AccuracyWarning, ConvergenceWarning, FitWarning
 from phjax._core.cache import enable_cache
+from phjax._core.engines import engine
 from phjax._core.precision import enable_x64
 from phjax.aggregate.moments import Normal
 from phjax.curves import Curve
@@ -93,6 +94,7 @@ __all__ = [
     "dividends",
     "enable_cache",
     "enable_x64",
+    "engine",
     "erlang",
     "exponential",
     "fit",

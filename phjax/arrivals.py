@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._numerics.small import dominant_inverse, identity, matmul, norm
 from phjax._numerics.special import log1p_ratio
@@ -36,7 +37,7 @@ class Arrivals(NamedTuple):
 
     @property
     def by_mark(self) -> Array:
-        return jnp.outer(self.exits, self.restart)[None] if self.marks is None else self.marks
+        return xp.outer(self.exits, self.restart)[None] if self.marks is None else self.marks
 
     @property
     def jumps(self) -> Array:
@@ -73,7 +74,7 @@ class Arrivals(NamedTuple):
     @property
     def occurs(self) -> Array:
         """Whether each mark can come at all."""
-        return jnp.any((self.outflows() > 0) & reachable(self.generator, self.entry > 0)[None], axis=1)
+        return xp.any((self.outflows() > 0) & reachable(self.generator, self.entry > 0)[None], axis=1)
 
     def outflows(self, weights: Array | None = None) -> Array:
         """By mark and phase: the rate of claims, each times the weight of the phase that it leads to."""
@@ -83,7 +84,7 @@ class Arrivals(NamedTuple):
 
     def weighted_jumps(self, factors: Array) -> Array:
         """With a factor for each mark on the last axis, which two axes of phases replace."""
-        marks = jnp.expand_dims(self.by_mark, range(factors.ndim - 1))
+        marks = xp.expand_dims(self.by_mark, range(factors.ndim - 1))
         return (factors[..., None, None] * marks).sum(-3)
 
     def pace_at(self, time: Array) -> Array | float:
@@ -94,23 +95,23 @@ class Arrivals(NamedTuple):
         if self.mixing is None:
             return logs
         spread = -(self.mixing**2) * logs
-        return nan_unless(spread.real > -1, logs * log1p_ratio(jnp.where(spread.real > -1, spread, 0)))
+        return nan_unless(spread.real > -1, logs * log1p_ratio(xp.where(spread.real > -1, spread, 0)))
 
     def intensity(self, t: Array) -> Array:
         """For a single phase: the expected number of claims up to t, which may be inf."""
-        finite = jnp.where(t < jnp.inf, t, 0 if self.pace is None else self.pace.times[-1])
+        finite = xp.where(t < xp.inf, t, 0 if self.pace is None else self.pace.times[-1])
         count = self.exits[0] * (finite if self.pace is None else self.pace._integral(finite))
         goes_on = (self.exits[0] > 0) & (self.pace is None or self.pace._long_run_mean > 0)
-        return jnp.where(jnp.isinf(t) & goes_on, jnp.inf, count)
+        return xp.where(xp.isinf(t) & goes_on, xp.inf, count)
 
     def log_no_claim(self, t: Array) -> Array:
         """For a single phase."""
         count = self.intensity(t)
-        return jnp.where(jnp.isinf(count), -jnp.inf, self.mixed(-jnp.where(jnp.isinf(count), 0, count)))
+        return xp.where(xp.isinf(count), -xp.inf, self.mixed(-xp.where(xp.isinf(count), 0, count)))
 
     def any_claim_ever(self) -> Array:
         """For a thinned chain, which may settle where no claim is kept."""
-        absorbing = jnp.pad(jnp.column_stack([self.T, self.exits]), ((0, 1), (0, 0)))
+        absorbing = xp.pad(xp.column_stack([self.T, self.exits]), ((0, 1), (0, 0)))
         return self.entry @ _squares(absorbing)[1][-1, :-1, -1]
 
     def thinned(self, shares: Array) -> "Arrivals":
@@ -118,7 +119,7 @@ class Arrivals(NamedTuple):
         others = (self.T + self.weighted_jumps(1 - shares)) * (1 - identity(self.T))
         exits = shares @ self.outflows()
         marks = None if self.marks is None else shares[:, None, None] * self.marks
-        return self._replace(T=others - jnp.diag(others.sum(1) + exits), exits=exits, marks=marks)
+        return self._replace(T=others - xp.diag(others.sum(1) + exits), exits=exits, marks=marks)
 
     def transposed(self) -> "Arrivals":
         """The system that a column obeys, written as one for a row that starts from `exits`."""
@@ -127,22 +128,22 @@ class Arrivals(NamedTuple):
 
     def mixing_time(self) -> Array:
         """A time by which the phase has forgotten its start, to rounding."""
-        frozen = lax.stop_gradient(self)
+        frozen = stop_gradient(self)
         if self.marks is None:
             return _MIXING_WAITS * len(self.T) * dominant_inverse(-frozen.T).sum(1).max()
         step, powers = _squares(frozen.generator)
-        return _TIMES_OVER * step * 2.0 ** (1 + jnp.sum(norm(powers - powers[-1:]) > _NEARLY_SETTLED))
+        return _TIMES_OVER * step * 2.0 ** (1 + xp.sum(norm(powers - powers[-1:]) > _NEARLY_SETTLED))
 
 
 def unit_poisson() -> Arrivals:
-    one = jnp.ones(1)
+    one = xp.ones(1)
     return Arrivals(one, -one[None], one, one)
 
 
 def marked_arrivals(D0: Array, marks: Array, entry: Array | None) -> Arrivals:
     """The diagonal of D0 is read as what makes the rows sum to zero, in derivatives too."""
     silent, exits = D0 * (1 - identity(D0)), marks.sum((0, 2))
-    T = silent - jnp.diag(silent.sum(1) + exits)
+    T = silent - xp.diag(silent.sum(1) + exits)
     limit = _squares(T + marks.sum(0))[1][-1]
     stationary = limit.mean(0) if entry is None else entry / entry.sum() @ limit
     restart = stationary @ marks.sum(0)
@@ -157,11 +158,11 @@ def _squares(generator: Array) -> tuple[Array, Array]:
     Nothing is subtracted, so a slow change of regime keeps its digits, as it would not in a linear solve.
     """
     moves = generator * (1 - identity(generator))
-    step = lax.stop_gradient(0.5 / jnp.where(moves.any(), moves.sum(1).max(), 1))
+    step = stop_gradient(0.5 / xp.where(moves.any(), moves.sum(1).max(), 1))
 
     def square(power: Array, _: None) -> tuple[Array, Array]:
         squared = matmul(power, power)
         return (squared / squared.sum(1, keepdims=True),) * 2
 
-    first = step * moves + jnp.diag(1 - step * moves.sum(1))
+    first = step * moves + xp.diag(1 - step * moves.sum(1))
     return step, control.scan(square, first, length=_SQUARINGS)[1]

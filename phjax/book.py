@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
 from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
+from phjax._core.namespace import xp
 from phjax.curves import Curve
 from phjax.laws.screening import Undecided
 from phjax.laws.stacks import Stacks
@@ -23,7 +24,6 @@ class Book(Model):
     places: tuple[int, ...]  # of the lines, in the stacks laid end to end
     timings: tuple[Model, ...]  # the stacks, without their claims
     claims: Any  # `Stacks`, which routing may wrap
-    weights: Array | None  # a factor of 1 on each line, in the order of the stacks, for its derivative
 
     @property
     def stacks(self) -> list[Model]:
@@ -34,14 +34,11 @@ class Book(Model):
         return self.claims.law if isinstance(self.claims, Undecided) else self.claims
 
     def by_stack(self, values: Array) -> list[Array]:
-        return jnp.split(values, np.cumsum(self._laws.sizes)[:-1])
+        return xp.split(values, np.cumsum(self._laws.sizes)[:-1])
 
     def by_name(self, values: Any) -> dict[str, Any]:
         """From a last axis in the order of the stacks."""
         return {name: values[..., place] for name, place in zip(self.names, self.places, strict=True)}
-
-    def weighted(self, weights: Array) -> "Book":
-        return self._unchecked(**self._fields() | {"weights": weights})
 
     def _paces(self) -> list[Curve | None]:
         return [line._pace for line in self.timings]
@@ -78,7 +75,7 @@ def kinds_of(items: Sequence[Any], *, are_batches: bool = False) -> list[list[in
 
 def stacked(lines: dict[str, Model], *, is_admitted: bool = False) -> Book:
     def stack(*leaves: Array) -> Array:
-        return jnp.stack(leaves) if is_traced(leaves) else jax.device_put(np.stack(leaves))
+        return xp.stack(leaves) if is_traced(leaves) else jax.device_put(np.stack(leaves))
 
     models = [line._as_one() for line in lines.values()]
     kinds = kinds_of(models)
@@ -87,7 +84,6 @@ def stacked(lines: dict[str, Model], *, is_admitted: bool = False) -> Book:
         names=tuple(lines),
         places=tuple(np.argsort(np.concatenate(kinds)).tolist()),
         timings=tuple(stack._with_claims(None) for stack in stacks),
-        weights=None,
     )
     claims = Stacks([stack.claims for stack in stacks], list(map(len, kinds)))
     return book._with_claims(claims, is_admitted=is_admitted)
@@ -96,10 +92,10 @@ def stacked(lines: dict[str, Model], *, is_admitted: bool = False) -> Book:
 def each_line(book: Book, function: Callable[..., Any], *columns: Array) -> Any:
     """`function(line, *entries)`, with the lines on a new first axis, in the order of the stacks."""
     results = [
-        lax.map(lambda one: function(one[0]._under(book._interest), *one[1:]), stack)
+        control.map_rows(lambda one: function(one[0]._under(book._interest), *one[1:]), stack)
         for stack in zip(book.stacks, *map(book.by_stack, columns), strict=True)
     ]
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
+    return jax.tree.map(lambda *parts: xp.concatenate(parts), *results)
 
 
 def over_lines(combine: Callable[..., Array]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -6,13 +6,14 @@ for several marks has a row for each.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import cumsum_from_the_end, stop_gradient, to_complex
 from phjax._core.batches import map_in_chunks
 from phjax._core.loops import bounded_for
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._numerics.exponential import expm
 from phjax._numerics.special import powers
@@ -50,32 +51,32 @@ class Counter(NamedTuple):
         """With a factor on the matrix, which keeps it in range. The defect is then of no use."""
         n = len(self.chain.T)
         if n == 1:
-            exponent = -self.length * (self.chain.outflows() * jnp.atleast_2d(complement)).sum(0)
-            return Step(jnp.exp(exponent + log_factor)[None, None], -jnp.expm1(exponent)[None])
+            exponent = -self.length * (self.chain.outflows() * xp.atleast_2d(complement)).sum(0)
+            return Step(xp.exp(exponent + log_factor)[None, None], -xp.expm1(exponent)[None])
         first = self._by_polynomial(complement) if complement.ndim == 1 else self._by_series(complement)
-        first = first._replace(matrix=first.matrix * jnp.exp(log_factor * 0.5**self.squarings))
+        first = first._replace(matrix=first.matrix * xp.exp(log_factor * 0.5**self.squarings))
         return bounded_for(
             self.squarings, lambda _, step: step.squared(), first, most=_MOST_SQUARINGS, group_size=8
         )
 
     def _by_polynomial(self, complement: Array) -> Step:
         n = len(self.chain.T)
-        more_than = jnp.pad(lax.cumsum(self.coefficients.sum(2), reverse=True)[1:], ((0, 1), (0, 0)))
-        table = jnp.concatenate([self.coefficients.reshape(_TERMS, -1), more_than], axis=1).T
+        more_than = xp.pad(cumsum_from_the_end(self.coefficients.sum(2))[1:], ((0, 1), (0, 0)))
+        table = xp.concatenate([self.coefficients.reshape(_TERMS, -1), more_than], axis=1).T
         terms = powers(1 - complement, _TERMS).T
-        sums = lax.complex(table @ terms.real, table @ terms.imag)
+        sums = to_complex(table @ terms.real, table @ terms.imag)
         return Step(sums[:-n].reshape(n, n, -1), sums[-n:] * complement)
 
     def _by_series(self, complements: Array) -> Step:
         """A polynomial in several marks would be too long, so each argument has a matrix exponential."""
         h = nan_unless(self.squarings <= _MOST_SQUARINGS, self.length * 0.5**self.squarings)
         lost = h * (self.chain.by_mark[..., None] * complements[:, None, None]).sum(0)
-        system, eye = h * self.chain.generator[..., None] - lost, jnp.eye(len(lost))[..., None]
+        system, eye = h * self.chain.generator[..., None] - lost, xp.eye(len(lost))[..., None]
 
         def horner(tail: Array, degree: Array) -> tuple[Array, None]:
             return eye + _product(system, tail) / degree, None
 
-        integral = control.scan(horner, eye + 0 * system, jnp.arange(_SERIES_TERMS, 1.0, -1))[0]
+        integral = control.scan(horner, eye + 0 * system, xp.arange(_SERIES_TERMS, 1.0, -1))[0]
         return Step(eye + _product(system, integral), (integral * lost.sum(1)[None]).sum(1))
 
     def advance(self, row: Array, complement: Array, log_factor: Array) -> tuple[Array, Array]:
@@ -93,13 +94,13 @@ class Counter(NamedTuple):
 
 def counter(chain: Arrivals, length: Array) -> Counter:
     if len(chain.T) == 1:
-        return Counter(chain, length, jnp.zeros(()), jnp.zeros((_TERMS, 1, 1)))
+        return Counter(chain, length, xp.zeros(()), xp.zeros((_TERMS, 1, 1)))
     has_marks = len(chain.by_mark) > 1
     rate = 4 * abs(chain.T).max() if has_marks else chain.exits.max()
-    squarings = lax.stop_gradient(jnp.maximum(jnp.ceil(jnp.log2(rate * length)), 0))
+    squarings = stop_gradient(xp.maximum(xp.ceil(xp.log2(rate * length)), 0))
     if has_marks:
-        return Counter(chain, length, squarings, jnp.zeros(0))
+        return Counter(chain, length, squarings, xp.zeros(0))
     circle = np.exp(2j * np.pi * np.arange(_TERMS // 2 + 1) / _TERMS)[:, None, None]
     on_circle = expm((chain.T + circle * chain.jumps) * (length * 0.5**squarings))
-    coefficients = jnp.fft.irfft(on_circle.conj(), _TERMS, axis=0)
-    return Counter(chain, length, squarings, jnp.where(squarings <= _MOST_SQUARINGS, coefficients, jnp.nan))
+    coefficients = xp.fft.irfft(on_circle.conj(), _TERMS, axis=0)
+    return Counter(chain, length, squarings, xp.where(squarings <= _MOST_SQUARINGS, coefficients, xp.nan))

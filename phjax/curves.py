@@ -2,14 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import limits
 from phjax._core.arguments import FINITE, NON_NEGATIVE, POSITIVE, Domain, Numeric, checked, is_traced, refuse
+from phjax._core.arrays import stop_gradient
 from phjax._core.boundary import public
 from phjax._core.devices import builder
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.pytree import Immutable
 from phjax._numerics.special import rank
@@ -71,14 +72,14 @@ class Curve(Immutable):
         1.0609
         """
         ends, spot = _columns("maturities", maturities, "rates", rates, _SPOT_RATE)
-        xp = jnp if is_traced(ends, spot) else np
-        lengths = xp.diff(ends, prepend=0.0)
+        lib = xp if is_traced(ends, spot) else np
+        lengths = lib.diff(ends, prepend=0.0)
         if not is_traced(ends):
             refuse("maturities", ends, np.diff(ends, prepend=0) > 0, "positive and rising")
-        forces = xp.diff(ends * xp.log1p(spot), prepend=0.0) / lengths
-        spoilt = xp.where(_SPOT_RATE.holds(spot) & (lengths > 0), 1, np.nan)
+        forces = lib.diff(ends * lib.log1p(spot), prepend=0.0) / lengths
+        spoilt = lib.where(_SPOT_RATE.holds(spot) & (lengths > 0), 1, np.nan)
         return cls(
-            np.append(0, ends[:-1]) if not is_traced(ends) else jnp.append(0, ends[:-1]), forces * spoilt
+            np.append(0, ends[:-1]) if not is_traced(ends) else xp.append(0, ends[:-1]), forces * spoilt
         )
 
     @public(t=NON_NEGATIVE, x64=False)
@@ -94,21 +95,21 @@ class Curve(Immutable):
     @property
     def _starts(self) -> Array:
         """The first is 0 for good, and so has no derivative."""
-        return jnp.append(0, self.times[1:])
+        return xp.append(0, self.times[1:])
 
     @property
     def _levels(self) -> Array:
         """The integrals up to the times, and then over a period if there is one."""
-        edges = self._starts if self.period is None else jnp.append(self._starts, self.period)
-        return jnp.append(0, jnp.cumsum(self.values[: len(edges) - 1] * jnp.diff(edges)))
+        edges = self._starts if self.period is None else xp.append(self._starts, self.period)
+        return xp.append(0, xp.cumsum(self.values[: len(edges) - 1] * xp.diff(edges)))
 
     def _place(self, t: Array) -> Place:
-        late = lax.stop_gradient(t) * (1 + _ROUNDINGS * epsilon())
+        late = stop_gradient(t) * (1 + _ROUNDINGS * epsilon())
         if self.period is None:
-            index = jnp.maximum(rank(self.times, late) - 1, 0)
+            index = xp.maximum(rank(self.times, late) - 1, 0)
             return Place(0.0, index, self._starts[index])
-        cycles = jnp.floor(late / lax.stop_gradient(self.period))
-        index = jnp.maximum(rank(self.times, late - cycles * self.period) - 1, 0)
+        cycles = xp.floor(late / stop_gradient(self.period))
+        index = xp.maximum(rank(self.times, late - cycles * self.period) - 1, 0)
         return Place(cycles, index, cycles * self.period + self._starts[index])
 
     def _at(self, t: Array) -> Array:
@@ -122,27 +123,27 @@ class Curve(Immutable):
         """The first after t, or inf."""
         place = self._place(t)
         if self.period is None:
-            return jnp.append(self._starts, jnp.inf)[place.entry + 1]
-        return place.cycles * self.period + jnp.append(self._starts, self.period)[place.entry + 1]
+            return xp.append(self._starts, xp.inf)[place.entry + 1]
+        return place.cycles * self.period + xp.append(self._starts, self.period)[place.entry + 1]
 
     def _time_of(self, integral: Array) -> Array:
         """For values that are not negative: when the integral passes this amount, which may be never."""
-        levels, before = self._levels, jnp.zeros_like(integral)
+        levels, before = self._levels, xp.zeros_like(integral)
         if self.period is not None:
-            cycles, integral = jnp.divmod(integral, levels[-1])
+            cycles, integral = xp.divmod(integral, levels[-1])
             before = cycles * self.period
         index = rank(levels[: len(self.times)], integral) - 1
         rate = self.values[index]
-        return before + self.times[index] + jnp.where(rate > 0, (integral - levels[index]) / rate, jnp.inf)
+        return before + self.times[index] + xp.where(rate > 0, (integral - levels[index]) / rate, xp.inf)
 
     @property
     def _long_run_mean(self) -> Array:
         return self.values[-1] if self.period is None else self._levels[-1] / self.period
 
     def _valid(self) -> Array:
-        end = jnp.inf if self.period is None else jnp.where(self.period < jnp.inf, self.period, 0)
-        rises = jnp.all(jnp.diff(jnp.append(self.times, end)) > 0)
-        return (self.times[0] == 0) & rises & jnp.all(jnp.isfinite(self.values))
+        end = xp.inf if self.period is None else xp.where(self.period < xp.inf, self.period, 0)
+        rises = xp.all(xp.diff(xp.append(self.times, end)) > 0)
+        return (self.times[0] == 0) & rises & xp.all(xp.isfinite(self.values))
 
     def _is_batched(self) -> bool:
         return np.ndim(self.times) != 1 or np.ndim(self.values) != 1

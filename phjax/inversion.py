@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from phjax._core import control
 from phjax._core.arguments import NON_NEGATIVE, Numeric, Static, whole_number
 from phjax._core.boundary import public
 from phjax._core.grids import over_points
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._core.snapshots import user_function
+from phjax._core.user_code import called_at_each
 from phjax._numerics.talbot_euler import Rule, euler_rule, talbot_rule
 
 __all__ = ["euler", "talbot"]
@@ -75,15 +76,15 @@ def euler(F: Transform, t: Numeric, *, terms: int = 16, tolerance: float = 1e-7)
 def _invert(F: Transform, t: Array, rule: Rule, tolerance: float) -> Array:
     def at(time: Array) -> Array:
         at_zero = time == 0
-        time = jnp.where(at_zero, 1 / _FAR, time)
-        values = jax.vmap(lambda s: jnp.asarray(F(s)), out_axes=-1)(np.append(rule.nodes, _PROBE) / time)
+        time = xp.where(at_zero, 1 / _FAR, time)
+        values = xp.moveaxis(called_at_each(F, np.append(rule.nodes, _PROBE) / time), 0, -1)
         result, error = rule.apply(values[..., :-1], time)
         # s F(s) is an average of f over about 1 / s, which gives a size to judge the error by.
         sizes = abs(values * np.append(rule.nodes, _PROBE) / time)
         typical, further = sizes[..., 0], sizes[..., -2]
-        ok = (error <= tolerance * jnp.maximum(abs(result), sizes[..., -1])) | (tolerance == np.inf)
+        ok = (error <= tolerance * xp.maximum(abs(result), sizes[..., -1])) | (tolerance == np.inf)
         limit = (values[..., 0] * rule.nodes[0] / time).real
         has_limit = (abs(further - typical) <= _SETTLED * typical) | (further < typical)
-        return nan_unless(jnp.where(at_zero, has_limit, ok), jnp.where(at_zero, limit, result))
+        return nan_unless(xp.where(at_zero, has_limit, ok), xp.where(at_zero, limit, result))
 
-    return over_points(jax.vmap(at), t, points_at_once=2048)
+    return over_points(control.vmap(at), t, points_at_once=2048)

@@ -3,18 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from phjax._core import limits
 from phjax._core.arguments import COMPLEX, FINITE, NON_NEGATIVE, UP_TO_INFINITY, Numeric, checked
+from phjax._core.arrays import stop_gradient
 from phjax._core.boundary import public
 from phjax._core.grids import over_grid
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._core.snapshots import user_function
+from phjax._core.user_code import called_at_each
 from phjax._numerics import action, exponential
 from phjax._numerics.quadrature import TOLERANCE, geometric_edges, integrate
 from phjax._numerics.small import identity, inverse, matmul, norm
@@ -112,19 +113,19 @@ def kron_integral(A: Numeric, B: Numeric, t: Numeric) -> Array:
     [[0.25]]
     """
     C = _kronecker_sum(A, B)
-    n, endless = len(C), jnp.isinf(t)[..., None, None]
-    span = jnp.where(endless, 0, t[..., None, None])
+    n, endless = len(C), xp.isinf(t)[..., None, None]
+    span = xp.where(endless, 0, t[..., None, None])
     # The corner is scaled by t afterwards, so that it cannot inflate the norm.
-    corner = exponential.block_triangular(jnp.zeros_like(C), identity(C), jnp.zeros_like(C))
-    blocks = jnp.pad(C, (0, n)) * span + corner
+    corner = exponential.block_triangular(xp.zeros_like(C), identity(C), xp.zeros_like(C))
+    blocks = xp.pad(C, (0, n)) * span + corner
     finite = exponential.expm(blocks)[..., :n, n:] * span
 
     def limit() -> Array:
-        frozen = jax.lax.stop_gradient(C)
+        frozen = stop_gradient(C)
         decays = norm(exponential.expm(frozen * (_LONG / epsilon() / norm(frozen)))) < _DECAYED
         return nan_unless(decays, -inverse(C))
 
-    return jnp.where(endless, when_needed(jnp.any(endless), limit, jnp.zeros_like(C)), finite)
+    return xp.where(endless, when_needed(xp.any(endless), limit, xp.zeros_like(C)), finite)
 
 
 @public(
@@ -144,17 +145,15 @@ def dickson_hipp(f: Callable[[Array], Array], R: Numeric, x: Numeric) -> Array:
     >>> print(ph.linalg.dickson_hipp(lambda y: jnp.exp(-y), [[3.0]], 0.0).round(8))
     [[0.25]]
     """
-    unit = 1 / jnp.where(norm(R) > 0, norm(R), 1)
+    unit = 1 / xp.where(norm(R) > 0, norm(R), 1)
     edges = geometric_edges(unit / 2.0**_OCTAVES, unit * 2.0**_OCTAVES, _OCTAVES)
     tolerance = max(TOLERANCE, _ROUNDINGS * epsilon())
 
     def at(start: Array) -> Array:
         def integrand(y: Array) -> Array:
             kernel = action.propagate(identity(R), -R, y)
-            alive = jnp.any(kernel != 0, axis=(1, 2))
-            values = jax.vmap(lambda point: jnp.asarray(f(point)) * jnp.ones((), x.dtype))(
-                start + jnp.where(alive, y, 0)
-            )
+            alive = xp.any(kernel != 0, axis=(1, 2))
+            values = called_at_each(f, start + xp.where(alive, y, 0)) * xp.ones((), x.dtype)
             if values.ndim == 1:
                 return kernel * values[:, None, None]
             return matmul(kernel, values.reshape(len(y), len(R), -1)).reshape(values.shape)

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from phjax._core import limits
 from phjax._core.arguments import FINITE, Numeric, checked, is_traced, parameter, refuse
-from phjax._core.compilation import jit
+from phjax._core.engines import on_either_engine
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._core.pytree import describe
 from phjax.arrivals import Arrivals, marked_arrivals
@@ -77,8 +77,8 @@ class CompoundMarkov(Model):
 
     def _has_one_long_run(self) -> Any:
         """Whether some phase can be reached from every other."""
-        xp = library(self.D0, self.D1)
-        generator = xp.asarray(self.D0) + xp.asarray(self.D1).reshape(-1, *self.D0.shape).sum(0)
+        lib = library(self.D0, self.D1)
+        generator = lib.asarray(self.D0) + lib.asarray(self.D1).reshape(-1, *self.D0.shape).sum(0)
         return reachable(generator, np.eye(len(generator), dtype=bool)).all(0).any()
 
     def _arrivals(self) -> Arrivals:
@@ -105,21 +105,16 @@ class CompoundMarkov(Model):
         )
 
     def _valid(self) -> Array:
-        marks, room = self._marks, SLACK * abs(jnp.diagonal(self.D0))[:, None]
-        silent, exits = self.D0 - jnp.diag(jnp.diagonal(self.D0)), marks.sum((0, 2))
-        signs = jnp.all(silent >= -room) & jnp.all(marks >= -room[None])
-        rows = jnp.all(abs(self.D0.sum(1) + exits) <= room[:, 0]) & jnp.all(reachable(silent.T, exits > 0))
+        marks, room = self._marks, SLACK * abs(xp.diagonal(self.D0))[:, None]
+        silent, exits = self.D0 - xp.diag(xp.diagonal(self.D0)), marks.sum((0, 2))
+        signs = xp.all(silent >= -room) & xp.all(marks >= -room[None])
+        rows = xp.all(abs(self.D0.sum(1) + exits) <= room[:, 0]) & xp.all(reachable(silent.T, exits > 0))
         if self.initial is None:
             start = self._has_one_long_run()
         else:
-            start = jnp.all(self.initial >= -SLACK) & (abs(self.initial.sum() - 1) <= SLACK)
+            start = xp.all(self.initial >= -SLACK) & (abs(self.initial.sum() - 1) <= SLACK)
         return (
-            super()._valid()
-            & signs
-            & rows
-            & jnp.isfinite(room).all()
-            & start
-            & are_proper_claims(self.claims)
+            super()._valid() & signs & rows & xp.isfinite(room).all() & start & are_proper_claims(self.claims)
         )
 
     def _is_batched(self) -> bool:
@@ -182,12 +177,12 @@ def side_by_side(lines: Sequence[Model], is_valid: Array) -> CompoundMarkov:
     return CompoundMarkov._unchecked(D0=D0, D1=D1, claims=Marks(laws), initial=initial)
 
 
-@jit
+@on_either_engine
 def _kronecker_sum(lines: Sequence[Model], is_valid: Array) -> tuple[Array, Array, Array]:
-    T, marks, entry = jnp.zeros((1, 1)), jnp.zeros((0, 1, 1)), jnp.ones(1)
+    T, marks, entry = xp.zeros((1, 1)), xp.zeros((0, 1, 1)), xp.ones(1)
     for line in lines:
         chain = line._arrivals()
         before, own = np.eye(len(T)), np.eye(len(chain.T))
-        T, entry = jnp.kron(T, own) + jnp.kron(before, chain.T), jnp.kron(entry, chain.entry)
-        marks = jnp.concatenate([jnp.kron(marks, own[None]), jnp.kron(before[None], chain.by_mark)])
+        T, entry = xp.kron(T, own) + xp.kron(before, chain.T), xp.kron(entry, chain.entry)
+        marks = xp.concatenate([xp.kron(marks, own[None]), xp.kron(before[None], chain.by_mark)])
     return nan_unless(is_valid, T), marks, entry

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from phjax._core import limits
+from phjax._core import control, limits
 from phjax._core.arguments import NON_NEGATIVE, Numeric, is_traced, parameter
 from phjax._core.devices import builder
+from phjax._core.namespace import xp
 from phjax._core.pytree import Immutable, describe, remembered
 from phjax._core.reports import require_admitted
 from phjax._numerics.exponential import block_triangular
@@ -59,7 +59,7 @@ class Model(Immutable):
 
     @property
     def _order(self) -> int:
-        return len(jax.eval_shape(lambda model: model._arrivals().T, self))
+        return len(control.eval_shape(lambda model: model._arrivals().T, self))
 
     @property
     def _pace(self) -> Curve | None:
@@ -155,7 +155,7 @@ class CompoundRenewal(Model):
         """The same model, given that the last claim was `age` ago."""
         checked = parameter("age", age, NON_NEGATIVE)
         with jax.ensure_compile_time_eval():
-            return self._restarted("aged", jnp.asarray(checked))
+            return self._restarted("aged", xp.asarray(checked))
 
     def _restarted(self, start: str, age: Array | None) -> "CompoundRenewal":
         return self._unchecked(wait=self.wait, claims=self.claims, _first_wait=None, _age=age, _start=start)
@@ -174,20 +174,20 @@ class CompoundRenewal(Model):
         if self._start != "delayed":
             return Arrivals(first.alpha, wait.T, wait.exit_rates, wait.alpha)
         return Arrivals(
-            jnp.pad(first.alpha, (0, wait.order)),
-            block_triangular(first.T, jnp.zeros((first.order, wait.order)), wait.T),
-            jnp.concatenate([first.exit_rates, wait.exit_rates]),
-            jnp.pad(wait.alpha, (first.order, 0)),
+            xp.pad(first.alpha, (0, wait.order)),
+            block_triangular(first.T, xp.zeros((first.order, wait.order)), wait.T),
+            xp.concatenate([first.exit_rates, wait.exit_rates]),
+            xp.pad(wait.alpha, (first.order, 0)),
         )
 
     def _valid(self) -> Array:
-        atoms = jnp.array(
+        atoms = xp.array(
             [mass_at(Formulas(law).outline, 0.0) for law in (self.wait, self._first_wait) if law]
         )
-        age = jnp.zeros(()) if self._age is None else self._age
+        age = xp.zeros(()) if self._age is None else self._age
         return (
             super()._valid()
-            & jnp.all(atoms <= SLACK)
+            & xp.all(atoms <= SLACK)
             & are_proper_claims(self.claims)
             & NON_NEGATIVE.holds(age)
         )
@@ -215,7 +215,7 @@ def _normalised(law: Any) -> Any:
 def are_proper_claims(claims: Any) -> Array:
     """Claims of zero are meant where a layer or the data put them, and a slip in a phase-type alpha."""
     laws = [law for law in laws_of(claims) if isinstance(law, PhaseType)]
-    return jnp.all(jnp.array([mass_at(Formulas(law).outline, 0.0) for law in laws]) <= SLACK)
+    return xp.all(xp.array([mass_at(Formulas(law).outline, 0.0) for law in laws]) <= SLACK)
 
 
 def require_model(name: str, value: Any) -> Model:

@@ -2,16 +2,16 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Numeric, is_traced, parameter, refuse
+from phjax._core.namespace import xp
 from phjax._core.pytree import describe
 from phjax.arrivals import Arrivals
 from phjax.curves import Curve
 from phjax.laws.base import Law
-from phjax.laws.phase_type import unchecked_phase_type
+from phjax.laws.families import exponential
 from phjax.model import CompoundRenewal, Model, admitted, are_proper_claims
 
 
@@ -51,7 +51,7 @@ class CompoundPoisson(Model):
         return self._derived("renewal", _as_renewal) if self._is_steady() else self
 
     def _arrivals(self) -> Arrivals:
-        one = jnp.ones(1)
+        one = xp.ones(1)
         rate = one if isinstance(self.rate, Curve) else self.rate * one
         return Arrivals(one, -rate[None], rate, one, pace=self._pace, mixing=self._mixing)
 
@@ -60,7 +60,7 @@ class CompoundPoisson(Model):
 
     def _valid(self) -> Array:
         rates = self.rate.values if isinstance(self.rate, Curve) else self.rate
-        has_rate = jnp.all(NON_NEGATIVE.holds(rates)) & jnp.any(rates > 0)
+        has_rate = xp.all(NON_NEGATIVE.holds(rates)) & xp.any(rates > 0)
         return super()._valid() & has_rate & NON_NEGATIVE.holds(self.mixing) & are_proper_claims(self.claims)
 
     def _is_batched(self) -> bool:
@@ -86,5 +86,4 @@ def _rate_curve(curve: Curve) -> Curve:
 
 
 def _as_renewal(model: CompoundPoisson) -> CompoundRenewal:
-    rate = jnp.asarray(model.rate)[None]
-    return CompoundRenewal(unchecked_phase_type(jnp.ones_like(rate), -rate[None]), model.claims)
+    return CompoundRenewal(exponential(model.rate), model.claims)

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-import jax.numpy as jnp
 from jax import Array
 
 from phjax._core import limits
 from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
+from phjax._core.namespace import xp
 from phjax.book import stacked
 from phjax.laws.base import Law
 from phjax.laws.closure import mixture
@@ -108,9 +108,9 @@ def _merged(portfolio: Portfolio) -> Model:
     """Poisson lines together are one, with a mixture of their claims."""
     lines: Any = [line._as_one() for line in portfolio._models]
     if not are_poisson(portfolio):
-        return side_by_side(lines, portfolio._valid() if is_traced(portfolio) else jnp.array(True))
-    rates, claims = jnp.stack([-line.wait.T[0, 0] for line in lines]), [line.claims for line in lines]
-    orders = sum(law.order if isinstance(law, PhaseType) else jnp.inf for law in claims)
+        return side_by_side(lines, portfolio._valid() if is_traced(portfolio) else xp.array(True))
+    rates, claims = xp.stack([-line.wait.T[0, 0] for line in lines]), [line.claims for line in lines]
+    orders = sum(law.order if isinstance(law, PhaseType) else xp.inf for law in claims)
     if orders > limits.MODEL_ORDER:
         limits.check_size("Outside aggregate, the number of lines", len(lines), limits.MIXTURE, "Join some.")
     law = (mixture if orders <= limits.MODEL_ORDER else Mixture)(rates / rates.sum(), claims)

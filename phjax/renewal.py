@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array
@@ -12,6 +11,7 @@ from phjax._core import control, limits
 from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Numeric, Static, as_array, is_traced, refuse
 from phjax._core.boundary import public
 from phjax._core.grids import over_grid, over_points
+from phjax._core.namespace import xp
 from phjax._core.precision import tiny
 from phjax._core.primitives import as_probability, nan_unless, not_negative
 from phjax._losses import moments
@@ -51,7 +51,7 @@ def _counts(name: str, value: Any) -> _Counts:
 
 
 @public(model=any_lines, t=UP_TO_INFINITY, failure=moments.FAILURE)
-@over_lines(jnp.sum)
+@over_lines(np.sum)
 def function(model: ModelLike, t: Numeric) -> Array:
     """The renewal function E N(t).
 
@@ -61,12 +61,12 @@ def function(model: ModelLike, t: Numeric) -> Array:
     """
     if not model._is_steady():
         return model._arrivals().intensity(t)
-    mean = moments.moment(model, 1, jnp.where(jnp.isinf(t), 0, t), jnp.zeros(()), claims=moments.Units())
-    return jnp.where(jnp.isinf(t), jnp.inf, mean)
+    mean = moments.moment(model, 1, xp.where(xp.isinf(t), 0, t), xp.zeros(()), claims=moments.Units())
+    return xp.where(xp.isinf(t), xp.inf, mean)
 
 
 @public(model=any_lines, t=UP_TO_INFINITY, failure=moments.FAILURE)
-@over_lines(jnp.sum)
+@over_lines(np.sum)
 def var(model: ModelLike, t: Numeric) -> Array:
     """The variance of N(t).
 
@@ -77,15 +77,15 @@ def var(model: ModelLike, t: Numeric) -> Array:
     if not model._is_steady():
         chain = model._arrivals()
         mean = chain.intensity(t)
-        finite = jnp.where(jnp.isinf(mean), 0, mean)
+        finite = xp.where(xp.isinf(mean), 0, mean)
         return mean if chain.mixing is None else mean + (chain.mixing * finite) ** 2
-    times = jnp.where(jnp.isinf(t), 0, t)
-    found = moments.variance(model, times, jnp.zeros(()), decays=False, claims=moments.Units())
-    return jnp.where(jnp.isinf(t), jnp.inf, found)
+    times = xp.where(xp.isinf(t), 0, t)
+    found = moments.variance(model, times, xp.zeros(()), decays=False, claims=moments.Units())
+    return xp.where(xp.isinf(t), xp.inf, found)
 
 
 @public(model=any_lines, t=UP_TO_INFINITY, failure=moments.FAILURE)
-@over_lines(jnp.sum)
+@over_lines(np.sum)
 def density(model: ModelLike, t: Numeric) -> Array:
     """The renewal density: the rate at which claims arrive at time t, and at `inf` the long-run rate.
 
@@ -95,12 +95,12 @@ def density(model: ModelLike, t: Numeric) -> Array:
     """
     if not model._is_steady():
         chain = model._arrivals()
-        rate = chain.exits[0] * chain.pace_at(jnp.where(jnp.isinf(t), 0, t))
-        return jnp.where(jnp.isinf(t), model._long_run_rates()[0], rate)
+        rate = chain.exits[0] * chain.pace_at(xp.where(xp.isinf(t), 0, t))
+        return xp.where(xp.isinf(t), model._long_run_rates()[0], rate)
     if model._has_phase_type_waits():
         chain = model._arrivals()
-        settled = jnp.minimum(t, chain.mixing_time())
-        mass = expm_action(chain.entry, chain.generator, settled, jnp.ones(len(chain.T)))
+        settled = xp.minimum(t, chain.mixing_time())
+        mass = expm_action(chain.entry, chain.generator, settled, xp.ones(len(chain.T)))
         return expm_action(chain.entry, chain.generator, settled, chain.exits) / mass
     wait, first, scale = proper(model.wait), proper(model._first()), Formulas(model.wait).scale()
 
@@ -109,16 +109,16 @@ def density(model: ModelLike, t: Numeric) -> Array:
         return first.transforms(s)[0] * transform / complement
 
     def later_claims(times: Array) -> Array:
-        inside = (times > 0) & (times < jnp.inf)
+        inside = (times > 0) & (times < xp.inf)
         value, error = fourier.invert(
             after_the_first,
-            jnp.where(inside, times, scale),
+            xp.where(inside, times, scale),
             lambda v: _DENSITY_AIM * abs(v),
             fourier.plain_plan(wait.ripples()),
             inside,
         )
         value = nan_unless(error <= _DENSITY_ERROR * (abs(value) + 1 / scale), not_negative(value))
-        return jnp.where(inside, value, jnp.where(times > 0, 1 / wait.mean(), 0))
+        return xp.where(inside, value, xp.where(times > 0, 1 / wait.mean(), 0))
 
     return first.law.pdf(t) + over_points(later_claims, t)
 
@@ -149,8 +149,8 @@ def _convolved(tables: Array) -> Array:
     levels = tables.shape[-1]
 
     def add_line(total: Array, table: Array) -> tuple[Array, None]:
-        both = jnp.fft.rfft(total, 2 * levels) * jnp.fft.rfft(table, 2 * levels)
-        return jnp.fft.irfft(both, 2 * levels)[..., :levels], None
+        both = xp.fft.rfft(total, 2 * levels) * xp.fft.rfft(table, 2 * levels)
+        return xp.fft.irfft(both, 2 * levels)[..., :levels], None
 
     return control.scan(add_line, tables[0], tables[1:])[0]
 
@@ -163,8 +163,8 @@ def _pmf(model: Any, counts: np.ndarray, t: Array) -> Array:
         model._has_phase_type_waits()
         and levels * len((chain := model._arrivals()).T) <= _LARGEST_COUNTING_CHAIN
     ):
-        counting = jnp.kron(np.eye(levels), chain.T) + jnp.kron(np.eye(levels, k=1), chain.jumps)
-        entry = jnp.kron(np.eye(levels)[0], chain.entry)
+        counting = xp.kron(np.eye(levels), chain.T) + xp.kron(np.eye(levels, k=1), chain.jumps)
+        entry = xp.kron(np.eye(levels)[0], chain.entry)
         table = over_points(
             lambda times: propagate(entry, counting, times).reshape(len(times), levels, -1).sum(-1), t
         )
@@ -177,7 +177,7 @@ def _pmf(model: Any, counts: np.ndarray, t: Array) -> Array:
     return over_grid(
         lambda time, ks: _inverted_pmf(model, time, ks),
         (t,),
-        (jnp.asarray(counts),),
+        (xp.asarray(counts),),
         rows_at_once=8,
         points_at_once=256,
     )
@@ -186,18 +186,18 @@ def _pmf(model: Any, counts: np.ndarray, t: Array) -> Array:
 def _poisson_pmf(chain: Arrivals, counts: np.ndarray, t: Array) -> Array:
     """Negative binomial under mixing, in a form that is smooth as that goes to zero."""
     mean, spread = chain.intensity(t), 0 if chain.mixing is None else chain.mixing**2
-    rising = jnp.append(0, jnp.cumsum(jnp.log1p(spread * jnp.arange(counts.max(initial=0)))))
-    each = jnp.log(jnp.where(mean > 0, mean, 1)) - jnp.log1p(spread * mean)
+    rising = xp.append(0, xp.cumsum(xp.log1p(spread * xp.arange(counts.max(initial=0)))))
+    each = xp.log(xp.where(mean > 0, mean, 1)) - xp.log1p(spread * mean)
     logs = chain.mixed(-mean) + counts * each + rising[counts.astype(int)] - scipy.special.gammaln(counts + 1)
-    return jnp.where(mean > 0, jnp.exp(logs), (counts == 0) * (1 - mean) + (counts == 1) * mean)
+    return xp.where(mean > 0, xp.exp(logs), (counts == 0) * (1 - mean) + (counts == 1) * mean)
 
 
 def _by_generating_function(chain: Arrivals, t: Array, levels: int) -> Array:
     """Cauchy's formula, on a circle so far inside the unit one that the counts a period on are lost."""
     size = _PERIODS * levels
     s = exponents(size)
-    entry = jnp.broadcast_to(chain.entry + 0j, (len(s), len(chain.T)))
-    rows = counter(chain._replace(marks=chain.jumps[None]), t).advance(entry, -jnp.expm1(-s), 0 * s)[0]
+    entry = xp.broadcast_to(chain.entry + 0j, (len(s), len(chain.T)))
+    rows = counter(chain._replace(marks=chain.jumps[None]), t).advance(entry, -xp.expm1(-s), 0 * s)[0]
     return undamped(rows.sum(1), levels)
 
 
@@ -206,20 +206,20 @@ def _inverted_pmf(model: CompoundRenewal, t: Array, k: Array) -> Array:
 
     def transform(s: Array) -> Array:
         between, complement = wait.transforms(s)
-        log_between = jnp.where(
-            abs(complement) < 0.5, jnp.log1p(-complement), jnp.log(jnp.where(between == 0, tiny(), between))
+        log_between = xp.where(
+            abs(complement) < 0.5, xp.log1p(-complement), xp.log(xp.where(between == 0, tiny(), between))
         )
-        return (first.transforms(s)[0] * complement / s)[:, None] * jnp.exp(
-            log_between[:, None] * jnp.maximum(k - 1, 0)
+        return (first.transforms(s)[0] * complement / s)[:, None] * xp.exp(
+            log_between[:, None] * xp.maximum(k - 1, 0)
         )
 
     value, error = fourier.invert(
         transform,
-        jnp.where(t > 0, t, scale)[None],
-        lambda v: jnp.full_like(v, _PMF_AIM),
+        xp.where(t > 0, t, scale)[None],
+        lambda v: xp.full_like(v, _PMF_AIM),
         fourier.plain_plan(wait.ripples()),
     )
-    some = jnp.where(
-        t > 0, nan_unless(error[0] <= _PMF_ERROR, value[0]), jnp.where(k == 1, first.law.cdf(t), 0)
+    some = xp.where(
+        t > 0, nan_unless(error[0] <= _PMF_ERROR, value[0]), xp.where(k == 1, first.law.cdf(t), 0)
     )
-    return as_probability(jnp.where(k == 0, first.law.sf(t), some))
+    return as_probability(xp.where(k == 0, first.law.sf(t), some))

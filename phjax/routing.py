@@ -10,14 +10,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import limits
 from phjax._core.adjoints import in_turn
 from phjax._core.arguments import is_traced
+from phjax._core.arrays import stop_gradient
 from phjax._core.interpolation import Allowed, Interpolation
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._core.primitives import moving_only_if
 from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of
@@ -102,14 +103,14 @@ def filled_in(kernel: Callable[[Any], Array], model: Model, *, may_fill: bool = 
     smooth = kernel(model._with_claims(claims.law))
     if not may_fill:
         return smooth
-    is_lost = jnp.isnan(smooth) & claims.needs_table() | has_corners
-    if not is_traced(known := lax.stop_gradient(is_lost)) and not known.any():
+    is_lost = xp.isnan(smooth) & claims.needs_table() | has_corners
+    if not is_traced(known := stop_gradient(is_lost)) and not known.any():
         return smooth
 
     def by_table() -> Array:
         return kernel(model._with_claims(claims.table()))
 
-    return jnp.where(
+    return xp.where(
         is_lost, when_needed(is_lost.any(), by_table, smooth) if is_traced(known) else by_table(), smooth
     )
 

@@ -135,9 +135,9 @@ SPECIAL = {
     "log_likelihood": {"censored": np.array([False, True, False]), "resolution": 0.1, "truncated_at": 0.2},
 }
 HOST_SIDE = {
-    "approximate", "bootstrap", "enable_cache", "enable_x64", "fit", "fit_claims", "fit_law", "from_scipy",
-    "fit_arrivals", "load", "match_moments",
-    "save", "sweep", *(f"plot.{name}" for name in ph.plot.__all__),
+    "approximate", "bootstrap", "enable_cache", "enable_x64", "engine", "fit", "fit_claims", "fit_law",
+    "from_scipy", "fit_arrivals", "load", "match_moments", "save", "sweep",
+    *(f"plot.{name}" for name in ph.plot.__all__),
 }  # fmt: skip
 TREATIES = {"reinsurance.ceded", "reinsurance.retained"}
 SIMULATIONS = {

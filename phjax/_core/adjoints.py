@@ -18,6 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from phjax._core.batches import few_at_a_time, map_elements
 from phjax._core.compilation import jit
 from phjax._core.derivatives import is_moving, sparse_jvp
+from phjax._core.namespace import on_numpy
 from phjax._core.primitives import in_front
 from phjax._core.settings import own_settings
 
@@ -72,6 +73,8 @@ def with_adjoint(
     Neither function may close over anything traced. Outside `jit` their code is compiled once for
     functions that compare equal. Under `vmap` the derivatives take `at_once` elements at a time, or all.
     """
+    if on_numpy():
+        return value
     leaves, structure = jax.tree.flatten(arguments)
     return _known.bind(value, *leaves, tangent=_Tangent(like, pullback, structure, at_once))
 
@@ -122,6 +125,8 @@ def _mapped(
 
 def in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
     """`few_at_a_time`, with derivatives. The results have one shape, and all but arrays are static."""
+    if on_numpy():
+        return function(*arguments)
     structure: Any
     leaves, structure = jax.tree.flatten(arguments)
     arrays, results = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}, []

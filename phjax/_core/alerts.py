@@ -1,10 +1,14 @@
 """The package's warnings, reported at the user's own line."""
 
+import contextlib
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import NamedTuple
 
 _NOT_THE_USERS = ("phjax", "contextlib")
+_muted: ContextVar[type[Warning] | None] = ContextVar("phjax_muted", default=None)
 
 
 class AccuracyWarning(RuntimeWarning):
@@ -33,7 +37,19 @@ def explanation(causes: list[Cause], otherwise: str) -> str:
     return " ".join([*texts, "If this result does not need that:"] * bool(causes) + [otherwise])
 
 
+@contextlib.contextmanager
+def muted(category: type[Warning]) -> Iterator[None]:
+    """In this thread alone, where `warnings.catch_warnings` would change the filters of all."""
+    token = _muted.set(category)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
+    if category is _muted.get():
+        return
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
         level, frame = level + 1, frame.f_back

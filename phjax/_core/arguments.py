@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from phjax._core import limits
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import on_numpy, xp
 from phjax._core.precision import complex_dtype, real_dtype
 
 # Numbers, nested lists, NumPy or JAX arrays, pandas or polars columns.
@@ -70,6 +71,12 @@ OPEN_PROBABILITY = Domain(
 
 
 def is_traced(*trees: Any) -> bool:
+    """Whether any value is out of the host's sight. Those of a kernel on NumPy count as such too.
+
+    So a kernel takes the same steps on both engines, and a bad value in it becomes NaN and no error.
+    """
+    if on_numpy():
+        return any(isinstance(leaf, np.ndarray | np.generic) for leaf in jax.tree.leaves(trees))
     if len(trees) == 1 and isinstance(trees[0], float | np.ndarray):
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
@@ -77,7 +84,7 @@ def is_traced(*trees: Any) -> bool:
 
 def without_derivatives(tree: Any) -> Any:
     """Under `grad` or `jacfwd` alone this is concrete; under `jit` or `vmap` it stays traced."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree)
+    return jax.tree.map(lambda x: stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree)
 
 
 def as_array(name: str, value: Numeric, *, allows_complex: bool = False) -> Any:
@@ -85,7 +92,7 @@ def as_array(name: str, value: Numeric, *, allows_complex: bool = False) -> Any:
     if hasattr(value, "_only_for"):
         raise TypeError(f"{name} must be numeric here, got a {type(value).__name__}. {value._only_for}")
     if is_traced(value):
-        array: Any = jnp.asarray(value)
+        array: Any = xp.asarray(value)
     else:
         try:
             array = np.asarray(value)
@@ -95,7 +102,7 @@ def as_array(name: str, value: Numeric, *, allows_complex: bool = False) -> Any:
             array = array.astype(float)
         if np.ma.is_masked(value):
             array = np.where(np.ma.getmaskarray(value), np.nan, array)
-    if array.dtype.kind not in "iufc" and not jnp.issubdtype(array.dtype, jnp.floating):
+    if array.dtype.kind not in "iufc" and not xp.issubdtype(array.dtype, xp.floating):
         raise TypeError(f"{name} must be numeric, got {value!r:.80}. Convert it to numbers first.")
     if array.dtype.kind == "c" and not allows_complex:
         raise TypeError(f"{name} must be real, got {value!r:.80}.")
@@ -128,7 +135,7 @@ def parameter(name: str, value: Numeric, domain: Domain, ndim: int = 0) -> Array
         kind = ("a single number", "a vector", "a matrix")[ndim]
         raise ValueError(f"{name} must be {kind}, got shape {array.shape}. For a batch of laws use jax.vmap.")
     # Added and not chosen, so that the gradient in a bad parameter is NaN too, and not zero.
-    return array + jnp.where(domain.holds(array), 0, jnp.nan) if is_traced(array) else array
+    return array + xp.where(domain.holds(array), 0, xp.nan) if is_traced(array) else array
 
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
@@ -175,7 +182,7 @@ def flag(name: str, value: Any) -> bool:
 
 def random_key(name: str, value: Any) -> Array:
     if hasattr(value, "dtype"):
-        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key) and value.shape == ():
+        if xp.issubdtype(value.dtype, jax.dtypes.prng_key) and value.shape == ():
             return value
         if value.dtype == np.uint32 and value.ndim == 1:
             return jax.random.wrap_key_data(value)

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
+from phjax._core.namespace import on_numpy, xp
 from phjax._core.settings import own_settings
 from phjax._core.widths import width
 
@@ -29,18 +30,20 @@ def map_in_chunks(
 
     def split(array: Array) -> Array:
         padding = [(0, pieces * size - count)] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(array, padding, mode="edge").reshape(pieces, size, *array.shape[1:])
+        return xp.pad(array, padding, mode="edge").reshape(pieces, size, *array.shape[1:])
 
-    results = lax.map(jax.checkpoint(lambda piece: function(*piece)), jax.tree.map(split, arguments))
+    results = control.map_rows(
+        control.checkpoint(lambda piece: function(*piece)), jax.tree.map(split, arguments)
+    )
     return jax.tree.map(lambda r: r.reshape(pieces * size, *r.shape[2:])[:count], results)
 
 
 def map_elements(function: Callable[[Any], Any], elements: Any, at_once: int = 1) -> Any:
     """`lax.map`, with so many elements side by side."""
-    at_once = width(jax.vmap(function), (elements,), at_once)
-    if at_once == 1:
-        return lax.map(function, elements)
-    return map_in_chunks(jax.vmap(function), (elements,), at_once, widens=False)
+    at_once = width(control.vmap(function), (elements,), at_once)
+    if at_once == 1 or on_numpy():
+        return control.map_rows(function, elements)
+    return map_in_chunks(control.vmap(function), (elements,), at_once, widens=False)
 
 
 def few_at_a_time(function: Callable[..., Any], *arguments: Any, at_once: int = 1) -> Any:
@@ -48,6 +51,8 @@ def few_at_a_time(function: Callable[..., Any], *arguments: Any, at_once: int = 
 
     The function reads its arguments alone, and is not differentiated.
     """
+    if on_numpy():
+        return function(*arguments)
     function = own_settings()(function)
     call = jax.custom_batching.custom_vmap(function)
 

@@ -1,4 +1,4 @@
-"""The one place where public functions convert, check, compile and report."""
+"""The one place where public functions convert, check, choose an engine and report."""
 
 import functools
 import inspect
@@ -17,14 +17,18 @@ from phjax._core.arguments import (
     checked,
     grid_shapes,
     is_traced,
+    random_key,
     refuse,
     without_derivatives,
 )
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.devices import is_unplaced, on_any_mesh, returned_to_devices
+from phjax._core.engines import plain_call
 from phjax._core.guards import Known, run_guarded
 from phjax._core.interpolation import Interpolation
+from phjax._core.namespace import on_numpy
 from phjax._core.precision import require_x64
+from phjax._core.progress import CompileNotice
 from phjax._core.pytree import Immutable
 from phjax._core.reports import report_nan, require_admitted
 from phjax._core.settings import own_settings
@@ -35,6 +39,8 @@ R = TypeVar("R")
 
 Rule = Domain | Static | Callable[[str, Any], Any]
 
+_UNCHECKED = Known(is_checked=False, general=())
+
 
 def public(
     *requirements: Requires,
@@ -42,7 +48,7 @@ def public(
     failure: str = "",
     runs_on_host: Callable[[dict[str, Any]], bool] = lambda _: False,
     interpolation: Interpolation | None = None,
-    before_compiling: Callable[[dict[str, Any]], dict[str, Any]] = lambda arguments: arguments,
+    before_compiling: Callable[[dict[str, Any]], dict[str, Any]] | None = None,
     **rules: Rule,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Turn a kernel into a public function, given a rule for each argument.
@@ -50,28 +56,35 @@ def public(
     Concrete arguments are checked on the host. Traced ones are checked in the compiled code, and
     spoil only their own elements of the result. `failure` says why the kernel may return NaN.
 
-    Where `runs_on_host(arguments)`, a plain call is not compiled here: the kernel gets the checked
+    A plain call goes to the engine that `plain_call` chooses; one with a random key is always compiled.
+    Where `runs_on_host(arguments)`, a call for XLA is not compiled here: the kernel gets the checked
     arguments, concrete but for their derivatives, and calls compiled code of its own.
     With an `interpolation`, a plain call on a CPU may take many horizons from a few.
-    `before_compiling` turns arguments that only the host can take into ones that `jit` can.
+    `before_compiling` turns arguments that only the host can take into ones that `jit` can. Such a kernel
+    makes plain calls of its own, and so stays on the host whatever the engine.
     """
 
     def decorate(kernel: Callable[P, R]) -> Callable[P, R]:
         boundary = _Boundary(kernel, rules, requirements, x64)
+        takes_numpy = before_compiling is None and random_key not in rules.values()
 
-        @functools.wraps(kernel)
         @own_settings()
-        def function(*args: P.args, **kwargs: P.kwargs) -> R:
+        def from_outside(args: Any, kwargs: Any) -> Any:
             given, arguments = boundary.admit(args, kwargs)
             known = boundary.establish(arguments)
             is_on_host = runs_on_host(arguments) and boundary.is_at_hand(given, arguments, known)
 
-            def call(arguments: dict[str, Any]) -> Any:
+            def on_jax(arguments: dict[str, Any]) -> Any:
                 if is_on_host:
                     return boundary.kernel(**arguments)
-                return boundary.compiled(known, **returned_to_devices(before_compiling(arguments), given))
+                ready = before_compiling(arguments) if before_compiling else arguments
+                return boundary.compiled(known, **returned_to_devices(ready, given))
 
-            result: Any
+            def call(arguments: dict[str, Any]) -> Any:
+                if takes_numpy and known.is_checked:
+                    return boundary.on_either_engine(known, arguments, given, lambda: on_jax(arguments))
+                return on_jax(arguments)
+
             if interpolation and known.is_checked and interpolation.applies(arguments) and is_unplaced(given):
                 result = jax.device_put(interpolation.run(call, arguments, any_shape=is_on_host))
             else:
@@ -79,6 +92,13 @@ def public(
             if not is_traced(result):
                 report_nan(boundary.title, failure, result, arguments)
             return result
+
+        @functools.wraps(kernel)
+        def function(*args: P.args, **kwargs: P.kwargs) -> R:
+            if on_numpy():
+                return boundary.guarded(_UNCHECKED, boundary.admit(args, kwargs)[1])
+            with CompileNotice(boundary.title):
+                return from_outside(args, kwargs)
 
         function.rules = rules  # type: ignore[attr-defined]
         return function
@@ -95,18 +115,36 @@ class _Boundary:
         self.kernel, self.rules, self.requirements, self.x64 = kernel, rules, requirements, x64
         self.signature, self.title = inspect.signature(kernel), _title(kernel)
         self.domains = {name: rule for name, rule in rules.items() if isinstance(rule, Domain)}
-        static = [name for name, rule in rules.items() if isinstance(rule, Static)]
+        self.static = [name for name, rule in rules.items() if isinstance(rule, Static)]
 
-        def guarded(_known: Known, **arguments: Any) -> Any:
+        def traced(_known: Known, **arguments: Any) -> Any:
             return on_any_mesh(
-                lambda placed: run_guarded(kernel, arguments | placed, self.domains, requirements, _known),
-                {name: value for name, value in arguments.items() if name not in static},
+                lambda placed: self.guarded(_known, arguments | placed),
+                self.without_static(arguments),
                 is_closed=not any(map(callable, arguments.values())),
             )
 
-        guarded.__name__ = kernel.__name__
+        traced.__name__ = kernel.__name__
         # An argument that the result ignores must still choose its device.
-        self.compiled = jit(guarded, static_argnames=["_known", *static], keep_unused=True)
+        self.compiled = jit(traced, static_argnames=["_known", *self.static], keep_unused=True)
+
+    def without_static(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in arguments.items() if name not in self.static}
+
+    def guarded(self, known: Known, arguments: dict[str, Any]) -> Any:
+        return run_guarded(self.kernel, arguments, self.domains, self.requirements, known)
+
+    def on_either_engine(
+        self, known: Known, arguments: dict[str, Any], given: dict[str, Any], compiled: Callable[[], Any]
+    ) -> Any:
+        return plain_call(
+            lambda arrays: self.guarded(known, arguments | arrays),
+            compiled,
+            self.without_static(arguments),
+            kind=(self, *(arguments[name] for name in self.static)),
+            given=given,
+            cells=lambda: math.prod(np.broadcast_shapes(*grid_shapes(arguments, self.domains).values())),
+        )
 
     def admit(self, args: Any, kwargs: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """The arguments by name as given, and as converted. Bad concrete ones are refused."""
@@ -127,7 +165,7 @@ class _Boundary:
 
     def establish(self, arguments: dict[str, Any]) -> Known:
         if not is_at_top_level() or is_traced(arguments):
-            return Known(is_checked=False, general=())
+            return _UNCHECKED
         for value in arguments.values():
             require_admitted(self.title, value)
         with_shortcuts = [name for name, domain in self.domains.items() if domain.shortcut is not None]

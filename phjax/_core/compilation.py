@@ -8,6 +8,8 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from phjax._core.namespace import on_numpy
+from phjax._core.progress import compilation_begins
 from phjax._core.settings import own_settings
 
 _QUICK = {
@@ -21,19 +23,30 @@ with jax.core.eval_context():
 
 
 def is_at_top_level() -> bool:
-    """Whether no transformation of JAX is under way."""
-    return get_opaque_trace_state() == _TOP_LEVEL
+    """Whether this is the host's own code: inside no transformation of JAX, and no kernel on NumPy."""
+    return not on_numpy() and get_opaque_trace_state() == _TOP_LEVEL
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """JAX accepts compiler options only at the top level, so inside a trace this is plain `jit`."""
-    plain = jax.jit(function, **options)
-    quick = functools.cache(lambda: jax.jit(function, compiler_options=_accepted(), **options))
+    """JAX accepts compiler options only at the top level, so inside a trace this is plain `jit`.
+
+    Inside a kernel on NumPy it is the function itself.
+    """
 
     @functools.wraps(function)
-    @own_settings()
+    def traced(*args: Any, **kwargs: Any) -> Any:
+        compilation_begins()
+        return function(*args, **kwargs)
+
+    plain = jax.jit(traced, **options)
+    quick = functools.cache(lambda: jax.jit(traced, compiler_options=_accepted(), **options))
+
+    @functools.wraps(function)
     def compiled(*args: Any, **kwargs: Any) -> Any:
-        return (quick() if is_at_top_level() else plain)(*args, **kwargs)
+        if on_numpy():
+            return function(*args, **kwargs)
+        with own_settings():
+            return (quick() if is_at_top_level() else plain)(*args, **kwargs)
 
     return compiled
 

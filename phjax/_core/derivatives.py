@@ -9,6 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from phjax._core.namespace import on_numpy
 from phjax._core.settings import own_settings
 
 
@@ -31,12 +32,43 @@ def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tup
     return jax.jvp(of_moving, [values[i] for i in moving], [directions[i] for i in moving])
 
 
+class CustomJvp:
+    """`jax.custom_jvp`, which on NumPy is the function alone."""
+
+    def __init__(self, function: Callable[..., Any], nondiff_argnums: tuple[int, ...] = ()) -> None:
+        self._function, self._with_rule = function, jax.custom_jvp(function, nondiff_argnums)
+        self.defjvp = self._with_rule.defjvp
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._function if on_numpy() else self._with_rule)(*arguments)
+
+
+def linear_solve(
+    apply: Callable[[Any], Any], target: Any, solve: Callable[..., Any], solve_transposed: Callable[..., Any]
+) -> Any:
+    """`solve(apply, target)`, with the derivatives that `apply(result) = target` implies."""
+    if on_numpy():
+        return solve(apply, target)
+    return jax.lax.custom_linear_solve(apply, target, solve, solve_transposed)
+
+
+def system_root(
+    residual: Callable[[Any], Any], start: Any, solve: Callable[..., Any], solve_tangent: Callable[..., Any]
+) -> Any:
+    """`solve(residual, start)`, with the derivatives that `residual(result) = 0` implies."""
+    if on_numpy():
+        return solve(residual, start)
+    return jax.lax.custom_root(residual, start, solve, solve_tangent)
+
+
 def keeping_its_rule(function: Callable[..., Any], *arguments: Any) -> Any:
     """A call of a `custom_jvp` function, or of one that holds such calls, which reads its arguments alone.
 
     In JAX 0.10, reverse mode through a `scan` opens a plain call and drops its rule, so that a second
     derivative silently misses a term. It cannot open a primitive.
     """
+    if on_numpy():
+        return function(*arguments)
     structure: Any
     leaves, structure = jax.tree.flatten(arguments)
     results: list[Any] = []

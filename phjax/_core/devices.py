@@ -10,6 +10,7 @@ from jax.sharding import NamedSharding, PartitionSpec, Sharding
 
 from phjax._core.arguments import is_traced
 from phjax._core.control import varying, varying_axes
+from phjax._core.namespace import on_numpy
 from phjax._core.primitives import as_invariant
 from phjax._core.settings import own_settings
 
@@ -50,6 +51,8 @@ def builder(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def built(*args: P.args, **kwargs: P.kwargs) -> R:
+        if on_numpy():
+            return function(*args, **kwargs)
         with own_settings():
             return beside((args, kwargs), function(*args, **kwargs))
 

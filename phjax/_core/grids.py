@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from phjax._core import control
 from phjax._core.batches import map_elements, map_in_chunks
+from phjax._core.namespace import xp
 
 
 class Grid:
@@ -21,8 +22,8 @@ class Grid:
     """
 
     def __init__(self, outer: tuple[Any, ...], inner: tuple[Any, ...]) -> None:
-        self._library: Any = np if all(isinstance(a, np.ndarray) for a in outer + inner) else jnp
-        xp, self.shape = self._library, np.broadcast_shapes(*(a.shape for a in outer + inner))
+        self._library: Any = np if all(isinstance(a, np.ndarray) for a in outer + inner) else xp
+        lib, self.shape = self._library, np.broadcast_shapes(*(a.shape for a in outer + inner))
         rank = len(self.shape)
         outer_shape = np.broadcast_shapes((1,) * rank, *(a.shape for a in outer))
         first_shape = np.broadcast_shapes((1,) * rank, *(a.shape for a in outer[:1]))
@@ -32,13 +33,13 @@ class Grid:
         self.rows = math.prod(outer_shape)
         self.columns = math.prod(self.shape[i] for i in column_axes)
         self.runs = math.prod(first_shape)
-        self.outer = tuple(xp.broadcast_to(a, outer_shape).transpose(self._axes).ravel() for a in outer)
+        self.outer = tuple(lib.broadcast_to(a, outer_shape).transpose(self._axes).ravel() for a in outer)
 
         def table(array: Array) -> Array:
             padded = (1,) * (rank - array.ndim) + array.shape
             same_in_each_row = all(padded[i] == 1 for i in row_axes)
             shape = [1 if same_in_each_row and i in row_axes else n for i, n in enumerate(self.shape)]
-            arranged = xp.broadcast_to(array, shape).transpose(self._axes)
+            arranged = lib.broadcast_to(array, shape).transpose(self._axes)
             return arranged.reshape(1 if same_in_each_row else self.rows, self.columns)
 
         self.inner = tuple(map(table, inner))
@@ -61,7 +62,7 @@ def over_grid(
 
     The kernel's results have a leading axis like the inner vectors, or none if there are none.
     """
-    grid = Grid(tuple(map(jnp.asarray, outer)), inner)
+    grid = Grid(tuple(map(xp.asarray, outer)), inner)
     count = len(outer)
 
     def row(*arguments: Array) -> Any:
@@ -71,12 +72,12 @@ def over_grid(
         return map_in_chunks(lambda *piece: kernel(*scalars, *piece), vectors, points_at_once)
 
     if grid.rows * grid.columns == 0:
-        example = [jnp.ones((), a.dtype) for a in outer] + [jnp.ones(1, a.dtype) for a in inner]
-        empty = jax.eval_shape(row, *example)
-        return jax.tree.map(lambda r: jnp.zeros(grid.shape + r.shape[1:], r.dtype), empty)
+        example = [xp.ones((), a.dtype) for a in outer] + [xp.ones(1, a.dtype) for a in inner]
+        empty = control.eval_shape(row, *example)
+        return jax.tree.map(lambda r: xp.zeros(grid.shape + r.shape[1:], r.dtype), empty)
 
     # What is the same in every row stays out of the batch, so that work on it alone is done once.
-    arguments = [jnp.asarray(a) for a in grid.outer + grid.inner]
+    arguments = [xp.asarray(a) for a in grid.outer + grid.inner]
     own = {i: a for i, a in enumerate(arguments) if len(a) == grid.rows}
 
     def with_the_rest(given: dict[int, Array]) -> Any:
@@ -85,7 +86,7 @@ def over_grid(
     def rows(given: dict[int, Array]) -> Any:
         if len(given[0]) == 1:
             return jax.tree.map(lambda r: r[None], with_the_rest({i: a[0] for i, a in given.items()}))
-        return jax.vmap(with_the_rest)(given)
+        return control.vmap(with_the_rest)(given)
 
     size = max(1, min(rows_at_once, points_at_once // grid.columns))
     return jax.tree.map(grid.restore, map_in_chunks(rows, (own,), size))
@@ -94,24 +95,24 @@ def over_grid(
 def over_points(kernel: Callable[[Array], Any], x: Array, *, points_at_once: int = 8192) -> Any:
     """A kernel of a vector, applied to an array of any shape in bounded memory."""
     if not x.size:
-        example = jax.eval_shape(kernel, jnp.ones(1, x.dtype))
-        return jax.tree.map(lambda r: jnp.zeros(x.shape + r.shape[1:], r.dtype), example)
+        example = control.eval_shape(kernel, xp.ones(1, x.dtype))
+        return jax.tree.map(lambda r: xp.zeros(x.shape + r.shape[1:], r.dtype), example)
     results = map_in_chunks(kernel, (x.ravel(),), points_at_once)
     return jax.tree.map(lambda r: r.reshape(x.shape + r.shape[1:]), results)
 
 
 def over_slices(kernel: Callable[..., Array], leader: Array, *others: Array) -> Array:
     """`kernel(scalar, *arrays)` for each element of `leader`, with the slices that broadcast against it."""
-    shape = jnp.broadcast_shapes(leader.shape, *(a.shape for a in others))
+    shape = xp.broadcast_shapes(leader.shape, *(a.shape for a in others))
     axes = [i + len(shape) - leader.ndim for i, n in enumerate(leader.shape) if n > 1]
 
     def stacked(array: Array) -> Array:
         padded = array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
-        spread = jnp.broadcast_to(padded, [shape[i] if i in axes else n for i, n in enumerate(padded.shape)])
-        moved = jnp.moveaxis(spread, axes, range(len(axes)))
+        spread = xp.broadcast_to(padded, [shape[i] if i in axes else n for i, n in enumerate(padded.shape)])
+        moved = xp.moveaxis(spread, axes, range(len(axes)))
         return moved.reshape(leader.size, *moved.shape[len(axes) :])
 
     results = map_elements(lambda slices: kernel(*slices), (leader.ravel(), *map(stacked, others)))
-    return jnp.moveaxis(
-        results.reshape(*(shape[i] for i in axes), *results.shape[1:]), range(len(axes)), axes
+    return xp.moveaxis(
+        results.reshape((*(shape[i] for i in axes), *results.shape[1:])), range(len(axes)), axes
     )

@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from phjax._core.arguments import Domain, NoShortcut, Requires, grid_shapes
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless, with_value
 from phjax._core.pytree import Immutable
 
@@ -27,7 +27,7 @@ def run_guarded(
     requirements: Sequence[Requires],
     known: Known,
 ) -> Any:
-    ok = jnp.ones(np.broadcast_shapes(*grid_shapes(arguments, domains).values()), bool)
+    ok = xp.ones(np.broadcast_shapes(*grid_shapes(arguments, domains).values()), bool)
     if known.is_checked:
         arguments |= {name: NoShortcut(arguments[name]) for name in known.general}
     else:
@@ -35,7 +35,7 @@ def run_guarded(
     leading = len(arguments.get("shape", ()))
 
     def spoil(result: Array) -> Array:
-        if not jnp.issubdtype(result.dtype, jnp.inexact):
+        if not xp.issubdtype(result.dtype, xp.inexact):
             return result
         trailing = result.ndim - leading - ok.ndim
         return nan_unless(ok.reshape(ok.shape + (1,) * trailing), result)
@@ -49,12 +49,12 @@ def _with_stand_ins(
     """The arguments with their bad elements replaced, and where none was bad."""
     for name, value in arguments.items():
         if isinstance(value, Immutable):
-            ok &= value._valid()
+            ok = ok & value._valid()
         elif name in domains and value is not None:
             holds = domains[name].holds(value)
             # The derivative stays, so that the NaN reaches the gradient in the bad element itself.
-            arguments[name] = with_value(jnp.where(holds, value, domains[name].stand_in), value)
-            ok &= holds
+            arguments[name] = with_value(xp.where(holds, value, domains[name].stand_in), value)
+            ok = ok & holds
     for requirement in requirements:
-        ok &= requirement.test(arguments)
+        ok = ok & requirement.test(arguments)
     return arguments, ok

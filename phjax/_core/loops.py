@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import set_slice_at
 from phjax._core.derivatives import sparse_jvp
+from phjax._core.namespace import on_numpy, xp
 from phjax._core.primitives import batch_any
 from phjax._core.settings import own_settings
 from phjax._core.snapshots import without_constants
@@ -25,7 +26,7 @@ class Counted(NamedTuple):
 
 
 def select(condition: Array, chosen: State, other: State) -> State:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, other)
 
 
 def when_needed(needed: Array, compute: Callable[[], State], otherwise: State) -> State:
@@ -47,6 +48,12 @@ def bounded_while(
     that skips the idle ones, so their cost follows the steps taken rather than the bound.
     Equinox has loops of this kind, but they are internal, and the one with both modes is no faster.
     """
+    if on_numpy():
+        return control.while_loop(
+            lambda now: now.steps < most and unfinished(now.state),
+            lambda now: Counted(advance(now.state), now.steps + 1),
+            Counted(state, xp.array(0)),
+        ).state
     structure: Any
     leaves, structure = jax.tree.flatten(control.varying(jax.tree.map(_strongly_typed, state)))
 
@@ -62,14 +69,14 @@ def bounded_while(
         return control.while_loop(
             lambda now: test(for_test, now.state)[0] & (now.steps < most),
             lambda now: Counted(step(for_step, now.state), now.steps + 1),
-            Counted(flat, jnp.array(0)),
+            Counted(flat, xp.array(0)),
         ).state
 
     def scanned(for_step: list[Array], for_test: list[Array], flat: list[Array]) -> list[Array]:
         def one_step(now: list[Array], _: None) -> tuple[list[Array], None]:
             return when_needed(test(for_test, now)[0], lambda: step(for_step, now), now), None
 
-        @jax.checkpoint
+        @control.checkpoint
         def busy_group(now: list[Array]) -> list[Array]:
             if group_size == 1:
                 return select(test(for_test, now)[0], step(for_step, now), now)
@@ -93,7 +100,7 @@ def bounded_for(
     return bounded_while(
         lambda now: now.steps < count,
         lambda now: Counted(advance(now.steps, now.state), now.steps + 1),
-        Counted(state, jnp.array(0)),
+        Counted(state, xp.array(0)),
         most=most,
         group_size=group_size,
     ).state
@@ -119,13 +126,15 @@ def retrace(
     Only the latest notes are kept. A longer loop is run again from its start for the earlier ones.
     Under `vmap`, `advance` is also called on states that have finished.
     """
-    advance = jax.jit(advance)
-    blank = jax.tree.map(lambda x: jnp.zeros((_NOTES, *x.shape), x.dtype), jax.eval_shape(advance, start)[1])
+    advance = control.traced_once(advance)
+    blank = jax.tree.map(
+        lambda x: xp.zeros((_NOTES, *x.shape), x.dtype), control.eval_shape(advance, start)[1]
+    )
 
     def record(tape: _Tape) -> _Tape:
         state, note = advance(tape.state)
         notes = jax.tree.map(
-            lambda ring, x: lax.dynamic_update_index_in_dim(ring, x, tape.steps % _NOTES, 0), tape.notes, note
+            lambda ring, x: set_slice_at(ring, tape.steps % _NOTES, x[None]), tape.notes, note
         )
         return _Tape(state, notes, tape.steps + 1)
 
@@ -134,7 +143,7 @@ def retrace(
         tape = control.while_loop(
             lambda tape: batch_any(unfinished(tape.state)) & (tape.steps < stop),
             record,
-            _Tape(start, blank, jnp.array(0)),
+            _Tape(start, blank, xp.array(0)),
         )
 
         def undo_one(i: Array, adjoint: Adjoint) -> Adjoint:
@@ -142,23 +151,28 @@ def retrace(
 
         adjoint = select(stop == most, seed(tape.state), adjoint)
         return Counted(
-            control.fori_loop(0, jnp.minimum(tape.steps, _NOTES), undo_one, adjoint), tape.steps - _NOTES
+            control.fori_loop(0, xp.minimum(tape.steps, _NOTES), undo_one, adjoint), tape.steps - _NOTES
         )
 
     return control.while_loop(
-        lambda left: left.steps > 0, undo_latest, Counted(seed(start), jnp.array(most))
+        lambda left: left.steps > 0, undo_latest, Counted(seed(start), xp.array(most))
     ).state
 
 
 def _strongly_typed(leaf: Any) -> Array:
-    array = jnp.asarray(leaf)
+    array = xp.asarray(leaf)
     return array.astype(array.dtype) if jax.typeof(array).weak_type else array
 
 
 def hoisted(
     function: Callable[..., list[Array]], example: list[Array]
 ) -> tuple[Callable[[list[Array], list[Array]], list[Array]], list[Array], list[Any]]:
-    """The function with what it closes over as a first argument, those values, and its results' types."""
+    """The function with what it closes over as a first argument, those values, and its results' types.
+
+    NumPy takes no derivative and so hoists nothing. It finds the types from the first entry of each example.
+    """
+    if on_numpy():
+        return lambda _, flat: function(*flat), [], function(*(vector[:1] for vector in example))
     traced = jax.make_jaxpr(function)(*example)
     jaxpr = without_constants(traced)
 

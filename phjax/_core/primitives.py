@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from phjax._core.arrays import stop_gradient
 from phjax._core.control import varying
+from phjax._core.namespace import on_numpy, xp
 from phjax._core.settings import own_settings
 
 
@@ -39,16 +40,16 @@ _batch_any = primitive(
 
 def batch_any(flags: Array) -> Array:
     """`any` over the vmapped axes too, so that a `cond` on it still skips work under `vmap`."""
-    return _batch_any.bind(jnp.any(flags))
+    return xp.asarray(flags).any() if on_numpy() else _batch_any.bind(xp.any(flags))
 
 
 def _spoil(x: Array, ok: Array, *, transposed: bool) -> Array:
     # A zero cotangent means that the caller left the bad element out, so the rest stays clean.
-    return jnp.where(ok | (x == 0) if transposed else ok, x, jnp.nan)
+    return xp.where(ok | (x == 0) if transposed else ok, x, xp.nan)
 
 
 def in_front(array: Array, axis: int | None, size: int) -> Array:
-    return jnp.broadcast_to(array, (size, *array.shape)) if axis is None else jnp.moveaxis(array, axis, 0)
+    return xp.broadcast_to(array, (size, *array.shape)) if axis is None else xp.moveaxis(array, axis, 0)
 
 
 def _aligned(operands: Any, axes: Any) -> list[Array]:
@@ -72,13 +73,17 @@ ad.primitive_transposes[_spoiled] = _spoil_transposed
 
 def nan_unless(ok: Array, x: Array) -> Array:
     """`x` where `ok`, elsewhere NaN with a NaN derivative; `where` would report a derivative of 0."""
-    return _spoiled.bind(*varying(jnp.broadcast_arrays(x, ok)), transposed=False)
+    if on_numpy():
+        return xp.where(ok, x, xp.nan)
+    return _spoiled.bind(*varying(xp.broadcast_arrays(x, ok)), transposed=False)
 
 
 def with_value(value: Array, like: Array) -> Array:
     """`value` with the derivatives of `like`: for repairs of rounding, which must not cut them."""
-    value = jnp.asarray(lax.stop_gradient(value), jnp.result_type(like))
-    return _with_value.bind(*varying(jnp.broadcast_arrays(value, like)))
+    value = xp.asarray(stop_gradient(value), xp.result_type(like))
+    if on_numpy():
+        return value if value.shape == xp.shape(like) else xp.broadcast_arrays(value, like)[0]
+    return _with_value.bind(*varying(xp.broadcast_arrays(value, like)))
 
 
 _with_value: Primitive = primitive(
@@ -91,11 +96,11 @@ ad.defjvp(_with_value, None, lambda tangent, value, like: tangent)
 
 
 def not_negative(x: Array) -> Array:
-    return with_value(jnp.maximum(x, 0), x)
+    return with_value(xp.maximum(x, 0), x)
 
 
 def as_probability(p: Array) -> Array:
-    return with_value(jnp.clip(p, 0, 1), p)
+    return with_value(xp.clip(p, 0, 1), p)
 
 
 def _invariant_type(x: Any, *, axes: tuple[Any, ...]) -> Any:
@@ -127,7 +132,7 @@ def moving_only_if(is_wanted: Array, arguments: Any) -> Any:
     """The NaN of a method that is not wanted must not reach a gradient."""
 
     def gate(leaf: Any) -> Any:
-        is_number = isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return jnp.where(is_wanted, leaf, lax.stop_gradient(leaf)) if is_number else leaf
+        is_number = isinstance(leaf, jax.core.Tracer) and xp.issubdtype(leaf.dtype, xp.inexact)
+        return xp.where(is_wanted, leaf, stop_gradient(leaf)) if is_number else leaf
 
     return jax.tree.map(gate, arguments)

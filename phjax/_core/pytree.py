@@ -5,14 +5,15 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
-from phjax._core.compilation import jit
 from phjax._core.devices import beside
+from phjax._core.engines import on_either_engine
+from phjax._core.namespace import on_numpy, xp
+from phjax._core.precision import real_dtype
 from phjax._core.settings import own_settings
 
 _SEALED, _MEMORY = "_sealed", "_memory"
@@ -60,7 +61,7 @@ class Immutable:
 
     def _valid(self) -> Array:
         """Whether the parameters are admissible, as an array, since they may be traced."""
-        return jnp.all(jnp.array([child._valid() for child in self._children()], dtype=bool))
+        return xp.all(xp.array([child._valid() for child in self._children()], dtype=bool))
 
     def _is_admitted(self) -> bool:
         """`_valid` for concrete parameters. It is computed once, so no other program need hold it."""
@@ -103,7 +104,7 @@ def remembered(item: Immutable, key: str, compute: Callable[[Any], Any]) -> Any:
     return memory[key]
 
 
-@jit
+@on_either_engine
 def _validity(item: Immutable) -> Array:
     return item._valid()
 
@@ -155,6 +156,11 @@ def _sealing(initialise: Callable[..., None]) -> Callable[..., None]:
 def _as_leaf(value: Any) -> Any:
     if isinstance(value, list) and any(isinstance(item, Immutable) for item in value):
         return tuple(value)
+    if is_traced(value):
+        return xp.array(value, dtype=float)
+    array = np.array(value, real_dtype())
+    if on_numpy():
+        return array
     # Stays concrete even inside a trace, so that later checks can still raise.
-    with jax.ensure_compile_time_eval():
-        return jnp.array(value, dtype=float)
+    with jax.core.eval_context():
+        return jax.device_put(array)

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from phjax._core import control
 from phjax._core.adjoints import Moving, with_adjoint
 from phjax._core.loops import bounded_while
+from phjax._core.namespace import on_numpy, xp
 from phjax._core.primitives import nan_unless
 
 
@@ -19,17 +19,17 @@ class Place(NamedTuple):
 
     @property
     def first(self) -> Array:
-        return jnp.argmax(self.pending)
+        return xp.argmax(self.pending)
 
     def members(self, *fields: Array) -> Array:
         """The first pending row, and those that agree with it in every field."""
-        same = jnp.all(jnp.stack([field == field[self.first] for field in fields]), axis=0)
-        return self.pending & (same | (jnp.arange(len(same)) == self.first))
+        same = xp.all(xp.stack([field == field[self.first] for field in fields]), axis=0)
+        return self.pending & (same | (xp.arange(len(same)) == self.first))
 
     def onward(self, members: Array, turns: Array) -> "Place":
         """Through the turns of these members, which each row counts, and then to the rest."""
         is_last = self.turn + 1 >= turns[self.first]
-        return Place(self.pending & ~(members & is_last), jnp.where(is_last, 0, self.turn + 1))
+        return Place(self.pending & ~(members & is_last), xp.where(is_last, 0, self.turn + 1))
 
 
 def with_shares(
@@ -48,20 +48,22 @@ def with_shares(
     second derivative has a loop with a fixed bound, and is NaN past `most` shares. In reverse the
     pullbacks add up in any order, so nothing is stored.
     """
+    if on_numpy():
+        return value
     shape = value.shape
 
     def walk(loop: Any, part: Callable[[Place], Any], record: Any, pending: Array, zero: Any) -> Any:
         return loop(
             lambda now: now[0].pending.any(),
-            lambda now: (onward(now[0], record), jax.tree.map(jnp.add, now[1], part(now[0]))),
-            (Place(pending, jnp.array(0)), zero),
+            lambda now: (onward(now[0], record), jax.tree.map(xp.add, now[1], part(now[0]))),
+            (Place(pending, xp.array(0)), zero),
         )
 
     def forwards(wanted: Array, *given: Any) -> Array:
         def loop(*parts: Any) -> Any:
             return bounded_while(*parts, most=most, group_size=1)
 
-        end, total = walk(loop, lambda place: share(place, *given), given[-1], wanted, jnp.zeros(shape))
+        end, total = walk(loop, lambda place: share(place, *given), given[-1], wanted, xp.zeros(shape))
         return nan_unless(~end.pending[:, None], total)
 
     def backwards(moving: Moving, cotangent: Array) -> list[Array]:
@@ -69,7 +71,7 @@ def with_shares(
             return moving.pull(lambda _, *given: share(place, *given), cotangent)
 
         wanted, *_, record = moving.arguments
-        counts = wanted & jnp.any(cotangent != 0, axis=1)
+        counts = wanted & xp.any(cotangent != 0, axis=1)
         return walk(control.while_loop, part, record, counts, moving.zeros())[1]
 
     return with_adjoint(value, forwards, (wanted, *arguments), backwards, at_once=at_once)

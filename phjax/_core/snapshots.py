@@ -18,6 +18,7 @@ from jax.tree_util import Partial
 from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
 from phjax._core.pytree import Immutable
+from phjax._core.user_code import called_at_each
 
 # Their other parameters are derivative rules, which are new objects in every trace.
 _KNOWN_BY_THEIR_BODY = {"custom_jvp_call", "custom_vjp_call"}
@@ -92,11 +93,7 @@ def where_nan(name: str, function: Partial) -> list[Cause]:
         axis.ravel().astype(kind)
         for axis, kind in zip(np.meshgrid(*[_PROBES] * len(kinds)), kinds, strict=True)
     ]
-    is_nan = (
-        np.isnan(np.asarray(jax.vmap(lambda *x: jnp.asarray(function(*x)))(*points)))
-        .reshape(len(points[0]), -1)
-        .any(1)
-    )
+    is_nan = np.isnan(np.asarray(called_at_each(function, *points))).reshape(len(points[0]), -1).any(1)
     shown = [", ".join(f"{axis[i]:g}" for axis in points) for i in np.flatnonzero(is_nan)[:1]]
     return [Cause(f"{name}({point}) is NaN itself.") for point in shown]
 

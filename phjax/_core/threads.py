@@ -1,5 +1,6 @@
 """Compiled calls on several cores, for work whose kernels are too small for XLA to spread."""
 
+import contextvars
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -15,12 +16,12 @@ WORKERS = min(os.cpu_count() or 1, 4)  # each holds the memory of a solver
 
 
 def on_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`map`, in float64 and on the caller's device. Nothing may be traced."""
-    device, items = jax.default_device.value, list(items)
+    """`map`, in float64, on the caller's device and with the caller's engine. Nothing may be traced."""
+    device, items, context = jax.default_device.value, list(items), contextvars.copy_context()
 
     def run(item: Item) -> Result:
         with jax.enable_x64(True), jax.default_device(device):
-            return function(item)
+            return context.copy().run(function, item)
 
     if len(items) < 2:
         return list(map(run, items))

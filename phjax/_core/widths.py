@@ -10,6 +10,8 @@ from typing import Any
 import jax
 from jax.extend.core import jaxprs_in_params
 
+from phjax._core.namespace import on_numpy
+
 _VARIABLE = "PHJAX_BATCH_BYTES"
 _SHARE_OF_DEVICE = 1 / 8  # derivatives and the user's own arrays need the rest
 _WITHOUT_A_REPORT = 1e9
@@ -34,13 +36,13 @@ def batch_bytes() -> float | None:
 
 
 def is_wide() -> bool:
-    return batch_bytes() is not None
+    return batch_bytes() is not None and not on_numpy()
 
 
 def width(function: Callable[..., Any], arguments: Any, on_cpu: int) -> int:
     """How much of the arguments' leading axis a vectorised function should take at once."""
     budget, count = batch_bytes(), len(jax.tree.leaves(arguments)[0])
-    if budget is None or count <= on_cpu:
+    if budget is None or on_numpy() or count <= on_cpu:
         return on_cpu
     # With two, what a batch adds to each array is there.
     trial = max(on_cpu, 2)

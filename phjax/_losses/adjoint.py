@@ -12,11 +12,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from phjax._core.adjoints import Moving
+from phjax._core.arrays import set_at, stop_gradient, to_complex
 from phjax._core.loops import retrace, when_needed
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._losses import radau
 from phjax._losses.march import Accuracy, March, State, Step, advance, is_unfinished, only_where
@@ -48,7 +49,7 @@ def pull_back(accuracy: Accuracy, moving: Moving, cotangent: Array) -> list[Arra
 
     def seed(final: State) -> _Adjoint:
         level, gradient = seeded(moving, nan_unless(final.finished, final.log_mass), log_factor, cotangent)
-        return _Adjoint(level, jnp.zeros_like(final.q), level * (march.chain.outflows() @ final.q), gradient)
+        return _Adjoint(level, xp.zeros_like(final.q), level * (march.chain.outflows() @ final.q), gradient)
 
     def undo(adjoint: _Adjoint, step: Step) -> _Adjoint:
         return _step_back(moving, adjoint, step, _Read())
@@ -60,7 +61,7 @@ def seeded(moving: Moving, logs: Array, log_factor: Array, cotangent: Array) -> 
     """The cotangent of the logs before mixing, and the gradient in the mixing."""
 
     def scaled(system: Any, unmixed: Array) -> Array:
-        return jnp.exp(system.chain.mixed(unmixed[:-1]) + log_factor)
+        return xp.exp(system.chain.mixed(unmixed[:-1]) + log_factor)
 
     level = jax.vjp(functools.partial(scaled, moving.arguments[0]), logs)[1](cotangent)[0]
     return level, moving.pull(lambda system, _: scaled(system, logs), cotangent)
@@ -70,34 +71,34 @@ def pull_back_readings(accuracy: Accuracy, moving: Moving, cotangent: Array) -> 
     """For the arguments (march, readings) of `readings.scaled`."""
 
     def seed(final: State) -> _Adjoint:
-        level = jnp.where(final.finished, 0, jnp.nan) * jnp.ones_like(final.log_mass)
-        flux = jnp.zeros((len(moving.arguments[0].chain.by_mark), len(level)), level.dtype)
-        return _Adjoint(level, jnp.zeros_like(final.q) + level, flux, moving.zeros())
+        level = xp.where(final.finished, 0, xp.nan) * xp.ones_like(final.log_mass)
+        flux = xp.zeros((len(moving.arguments[0].chain.by_mark), len(level)), level.dtype)
+        return _Adjoint(level, xp.zeros_like(final.q) + level, flux, moving.zeros())
 
     def undo(adjoint: _Adjoint, step: Step) -> _Adjoint:
         readings: Readings = moving.arguments[1]
         is_inside, fraction = readings.place_in(step)
         counts = is_inside[:, None] & step.alive
-        pulled = jnp.where(counts, cotangent, 0)
+        pulled = xp.where(counts, cotangent, 0)
 
         def read(_: March, readings: Readings) -> Array:
             logs, gain = readings.inside(step)
-            return jnp.sum(pulled * readings.exponential(jnp.where(counts, logs, -jnp.inf)) * (1 + gain)).real
+            return xp.sum(pulled * readings.exponential(xp.where(counts, logs, -xp.inf)) * (1 + gain)).real
 
-        seeds = pulled * readings.exponential(jnp.where(counts, readings.inside(step)[0], -jnp.inf))
+        seeds = pulled * readings.exponential(xp.where(counts, readings.inside(step)[0], -xp.inf))
         if readings.column is None:
             inside = _Read(rates=_mixed(radau.integral_weights(fraction), seeds), level=seeds.sum(0))
         else:
             stages, column = _mixed(radau.change_weights(fraction), seeds), readings.column[:, None]
             inside = _Read(rows=stages[:, None] * column, deviation=(seeds.sum(0) - stages.sum(0)) * column)
-        gradient = jax.tree.map(jnp.add, adjoint.gradient, moving.pull(read, 1.0))
+        gradient = jax.tree.map(xp.add, adjoint.gradient, moving.pull(read, 1.0))
         return _step_back(moving, adjoint._replace(gradient=gradient), step, inside)
 
     return _back_and_forth(accuracy, moving, seed, undo)
 
 
 def _mixed(weights: Array, seeds: Array) -> Array:
-    return jax.lax.complex(weights.T @ seeds.real, weights.T @ seeds.imag)
+    return to_complex(weights.T @ seeds.real, weights.T @ seeds.imag)
 
 
 def _back_and_forth(
@@ -117,15 +118,15 @@ def _back_and_forth(
     )
     if march.conserved is not None:
         return first.gradient
-    of_entry = moving.pull(lambda march, _: jnp.sum(march.start().q * first.deviation).real, 1.0)
-    return jax.tree.map(jnp.add, first.gradient, of_entry)
+    of_entry = moving.pull(lambda march, _: xp.sum(march.start().q * first.deviation).real, 1.0)
+    return jax.tree.map(xp.add, first.gradient, of_entry)
 
 
 def _step_back(moving: Moving, adjoint: _Adjoint, step: Step, read: _Read) -> _Adjoint:
     march: March = moving.arguments[0]
     chain, rows = march.chain, step.start.q + step.change
     mass = march.weights @ rows[-1]
-    level, deviation = (jnp.where(step.alive, part / mass, 0) for part in (adjoint.level, adjoint.deviation))
+    level, deviation = (xp.where(step.alive, part / mass, 0) for part in (adjoint.level, adjoint.deviation))
     of_rates = level * radau.WEIGHTS[:, None] + read.rates
 
     def claims_of(march: March, _: Array) -> tuple[Array, Array]:
@@ -133,7 +134,7 @@ def _step_back(moving: Moving, adjoint: _Adjoint, step: Step, read: _Read) -> _A
 
     claims, pull_claims = moving.linearised(claims_of)
     columns = _deviations(
-        march, step, claims, of_rates, jnp.zeros_like(rows).at[-1].set(deviation) + read.rows
+        march, step, claims, of_rates, set_at(xp.zeros_like(rows), -1, deviation) + read.rows
     )
     integrand = _integrand(step, rows, columns, of_rates, adjoint.flux)
     of_claims = pull_claims(jax.grad(functools.partial(integrand, march))(claims))
@@ -144,7 +145,7 @@ def _step_back(moving: Moving, adjoint: _Adjoint, step: Step, read: _Read) -> _A
     return _Adjoint(
         level=level + common + read.level,
         deviation=deviation - common,
-        flux=jnp.zeros_like(adjoint.flux),
+        flux=xp.zeros_like(adjoint.flux),
         gradient=[a + b + c for a, b, c in zip(adjoint.gradient, of_claims, of_chain, strict=True)],
     )
 
@@ -155,7 +156,7 @@ def _deviations(
     """The deviation at the stages, times their weights. The level drives it through A 1 = -(1 - L) D 1."""
     transform, complement = claims
     if len(march.chain.T) == 1:
-        return jnp.zeros_like(step.change)
+        return xp.zeros_like(step.change)
     gaps = step.rate[:, None] - march.chain.outflows()[..., None]
     forcing = (step.h * of_rates)[:, None] * (complement[:, :, None] * gaps).sum(1)
     system = StageSystem(march.chain.transposed(), step.h, transform, -(complement * step.rate).sum(1))
@@ -174,8 +175,8 @@ def _integrand(
         chain, (transform, complement) = march.chain, claims
         leaving = matmul(chain.outflows(), rows)
         at_claims = transform * _across(chain, rows, columns) - complement * leaving * of_rates[:, None]
-        at_the_end = -jnp.sum(jax.lax.stop_gradient(complement[-1]) * flux).real * march.ends
-        return step.h * (jnp.sum(chain.T * pairs) + jnp.sum(at_claims).real) + at_the_end
+        at_the_end = -xp.sum(stop_gradient(complement[-1]) * flux).real * march.ends
+        return step.h * (xp.sum(chain.T * pairs) + xp.sum(at_claims).real) + at_the_end
 
     return share
 
@@ -184,4 +185,4 @@ def _across(chain: Arrivals, rows: Array, columns: Array) -> Array:
     """p D r, by stage, mark and s."""
     if chain.marks is None:
         return matmul(chain.exits[None], rows) * matmul(chain.restart[None], columns)
-    return jnp.stack([(matmul(mark.T, rows) * columns).sum(1) for mark in chain.marks], axis=1)
+    return xp.stack([(matmul(mark.T, rows) * columns).sum(1) for mark in chain.marks], axis=1)

@@ -3,12 +3,12 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from phjax._core import control
-from phjax._core.derivatives import is_moving, keeping_its_rule, sparse_jvp
+from phjax._core.derivatives import CustomJvp, is_moving, keeping_its_rule, sparse_jvp
 from phjax._core.loops import select
+from phjax._core.namespace import xp
 from phjax._core.primitives import batch_any
 from phjax._core.settings import own_settings
 from phjax._core.widths import is_wide
@@ -30,18 +30,18 @@ def claim_transforms(
         return keeping_its_rule(_to_first_order if first_order else _to_any_order, law, points, rows_differ)
 
     transforms, complements = zip(*map(of_mark, claims.marks), strict=True)
-    return jnp.stack(transforms, axis=1), jnp.stack(complements, axis=1)
+    return xp.stack(transforms, axis=1), xp.stack(complements, axis=1)
 
 
 def _row_by_row(claims: Formulas, points: Array, rows_differ: Array) -> tuple[Array, Array]:
     def add_row(i: Array, table: tuple[Array, Array]) -> tuple[Array, Array]:
-        return select((jnp.arange(len(points)) >= i)[:, None], claims.transforms(points[i]), table)
+        return select((xp.arange(len(points)) >= i)[:, None], claims.transforms(points[i]), table)
 
-    count, blank = jnp.where(batch_any(rows_differ), len(points), 1), jnp.zeros_like(points)
+    count, blank = xp.where(batch_any(rows_differ), len(points), 1), xp.zeros_like(points)
     return control.fori_loop(0, count, add_row, (blank, blank))
 
 
-_to_any_order, _to_first_order = jax.custom_jvp(_row_by_row), jax.custom_jvp(_row_by_row)
+_to_any_order, _to_first_order = CustomJvp(_row_by_row), CustomJvp(_row_by_row)
 
 
 @own_settings()
@@ -63,8 +63,8 @@ def _by_parameter(primals: Any, tangents: Any) -> Any:
         direction = structure.unflatten([steps.get(i) for i in range(len(leaves))])
         return sparse_jvp(_row_by_row, primals, (direction, None, None))
 
-    values, slopes = jax.vmap(along, out_axes=(None, -1))(jnp.eye(len(moving)))
-    steps = jnp.stack(list(moving.values()))
+    values, slopes = control.vmap(along, out_axes=(None, -1))(xp.eye(len(moving)))
+    steps = xp.stack(list(moving.values()))
     return values, tuple(slope @ steps.astype(slope.dtype) for slope in slopes)
 
 

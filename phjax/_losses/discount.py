@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._numerics.special import annuity
 from phjax.curves import Curve
 from phjax.model import Model
@@ -18,23 +19,23 @@ class Discount(NamedTuple):
     force: Array
 
     def factor(self, time: Array) -> Array:
-        return jnp.exp(-self.force * time)
+        return xp.exp(-self.force * time)
 
     def extremes(self, t: Array) -> tuple[Array, Array]:
         """The least and the greatest factor up to t."""
-        at_the_end = self.factor(jnp.where(self.force == 0, 0, t))
-        return jnp.minimum(at_the_end, 1), jnp.maximum(at_the_end, 1)
+        at_the_end = self.factor(xp.where(self.force == 0, 0, t))
+        return xp.minimum(at_the_end, 1), xp.maximum(at_the_end, 1)
 
     def horizon(self, t: Array, e_folds: float) -> Array:
         """t, cut off where the factor has fallen by this many factors of e."""
-        never = jnp.where(jnp.isinf(t), 0, jnp.inf)
-        limit = lax.stop_gradient(jnp.where(self.force > 0, e_folds / self.force, never))
-        return jnp.where(t > limit, limit, t)
+        never = xp.where(xp.isinf(t), 0, xp.inf)
+        limit = stop_gradient(xp.where(self.force > 0, e_folds / self.force, never))
+        return xp.where(t > limit, limit, t)
 
     def weightiest(self, t: Array, e_folds: float) -> tuple[Array, Array]:
         """The start and length of the part of [0, t] within so many e-folds of the greatest factor."""
-        length = jnp.minimum(t, e_folds / abs(self.force))
-        return jnp.where(self.force < 0, t - length, 0), length
+        length = xp.minimum(t, e_folds / abs(self.force))
+        return xp.where(self.force < 0, t - length, 0), length
 
     def effective_time(self, t: Array) -> Array:
         """The integral of the factor up to t, over its greatest value."""
@@ -42,14 +43,14 @@ class Discount(NamedTuple):
 
     def longest_step(self, time: Array) -> Array:
         """Over which a polynomial follows the factor; longer once that has fallen, and matters less."""
-        return (_E_FOLDS_PER_STEP + jnp.maximum(self.force, 0) * time) / abs(self.force)
+        return (_E_FOLDS_PER_STEP + xp.maximum(self.force, 0) * time) / abs(self.force)
 
     def around(self, time: Array) -> "Discount":
         """The constant force that holds from this time to the next change."""
         return self
 
     def next_change(self, time: Array) -> Array | float:
-        return jnp.inf
+        return xp.inf
 
     def e_folds(self, t: Array) -> Array:
         """Between the greatest and the least factor up to t."""
@@ -64,7 +65,7 @@ class Stretch(NamedTuple):
     fallen: Array
 
     def factor(self, time: Array) -> Array:
-        return jnp.exp(-self.fallen - self.force * (time - self.start))
+        return xp.exp(-self.fallen - self.force * (time - self.start))
 
 
 class CurveDiscount(NamedTuple):
@@ -73,28 +74,28 @@ class CurveDiscount(NamedTuple):
     curve: Curve
 
     def factor(self, time: Array) -> Array:
-        return jnp.exp(-self.curve._integral(time))
+        return xp.exp(-self.curve._integral(time))
 
     def extremes(self, t: Array) -> tuple[Array, Array]:
         curve = self.curve
-        times = jnp.broadcast_to(curve.times, t.shape + curve.times.shape)
+        times = xp.broadcast_to(curve.times, t.shape + curve.times.shape)
         if curve.period is not None:
             # They lie in the first period, or in the last whole one, or after that.
-            last = jnp.floor(t / curve.period)[..., None] * curve.period
-            times = jnp.concatenate([times, times + jnp.maximum(last - curve.period, 0), times + last], -1)
-        factors = self.factor(jnp.concatenate([jnp.minimum(times, t[..., None]), t[..., None]], axis=-1))
+            last = xp.floor(t / curve.period)[..., None] * curve.period
+            times = xp.concatenate([times, times + xp.maximum(last - curve.period, 0), times + last], -1)
+        factors = self.factor(xp.concatenate([xp.minimum(times, t[..., None]), t[..., None]], axis=-1))
         return factors.min(-1), factors.max(-1)
 
     def horizon(self, t: Array, e_folds: float) -> Array:
-        curve = lax.stop_gradient(self.curve)
-        left, force = jnp.maximum(e_folds - curve._levels[-1], 0), curve.values[-1]
+        curve = stop_gradient(self.curve)
+        left, force = xp.maximum(e_folds - curve._levels[-1], 0), curve.values[-1]
         falls = (force > 0) & (curve.period is None)
-        limit = jnp.where(falls, curve.times[-1] + left / force, jnp.where(jnp.isinf(t), 0, jnp.inf))
-        return jnp.where(t > limit, limit, t)
+        limit = xp.where(falls, curve.times[-1] + left / force, xp.where(xp.isinf(t), 0, xp.inf))
+        return xp.where(t > limit, limit, t)
 
     def longest_step(self, time: Array) -> Array:
         force, _, fallen = self.around(time)
-        return (_E_FOLDS_PER_STEP + jnp.where(force > 0, jnp.maximum(fallen, 0), 0)) / abs(force)
+        return (_E_FOLDS_PER_STEP + xp.where(force > 0, xp.maximum(fallen, 0), 0)) / abs(force)
 
     def around(self, time: Array) -> Stretch:
         return Stretch(self.curve._at(time), time, self.curve._integral(time))
@@ -104,7 +105,7 @@ class CurveDiscount(NamedTuple):
 
     def e_folds(self, t: Array) -> Array:
         least, greatest = self.extremes(t)
-        return jnp.log(greatest / least)
+        return xp.log(greatest / least)
 
 
 AnyDiscount = Discount | CurveDiscount

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from phjax._core import control
+from phjax._core.namespace import xp
 from phjax._numerics.small import identity
 from phjax.arrivals import Arrivals
 from phjax.model import CompoundRenewal, Model, proper
@@ -47,41 +47,41 @@ def _renewals(wait: Any, model: Model, shape: tuple[int, ...]) -> Draw:
 
 
 def _poisson(chain: Arrivals, claims: Any, key: Array, shape: tuple[int, ...]) -> Source:
-    rate = jnp.full(shape, chain.exits[0])
+    rate = xp.full(shape, chain.exits[0])
     if chain.mixing is not None:
-        spread = jnp.where(chain.mixing > 0, chain.mixing**2, 1)
-        rate *= jnp.where(chain.mixing > 0, jax.random.gamma(key, 1 / spread, shape) * spread, 1)
+        spread = xp.where(chain.mixing > 0, chain.mixing**2, 1)
+        rate = rate * xp.where(chain.mixing > 0, jax.random.gamma(key, 1 / spread, shape) * spread, 1)
 
     def draw(clock: _Clock, for_waits: Array, for_claims: Array, count: int) -> tuple[_Clock, Array, Array]:
-        steps = jnp.minimum(jax.random.exponential(for_waits, (count, *shape)) / rate[None], _NEVER)
+        steps = xp.minimum(jax.random.exponential(for_waits, (count, *shape)) / rate[None], _NEVER)
         sizes = claims.sample(for_claims, steps.shape)
         if chain.pace is None:
             return clock, steps, sizes
-        intensities = clock.intensity[None] + jnp.cumsum(steps, axis=0)
-        times = jnp.minimum(chain.pace._time_of(intensities), _NEVER)
-        waits = jnp.where(times < _NEVER, jnp.diff(times, axis=0, prepend=clock.time[None]), _NEVER)
+        intensities = clock.intensity[None] + xp.cumsum(steps, axis=0)
+        times = xp.minimum(chain.pace._time_of(intensities), _NEVER)
+        waits = xp.where(times < _NEVER, xp.diff(times, axis=0, prepend=clock.time[None]), _NEVER)
         return _Clock(times[-1], intensities[-1]), waits, sizes
 
-    return Source(_Clock(jnp.zeros(shape), jnp.zeros(shape)), draw)
+    return Source(_Clock(xp.zeros(shape), xp.zeros(shape)), draw)
 
 
 def _markov(chain: Arrivals, claims: Any, key: Array, shape: tuple[int, ...]) -> Source:
     """A change of phase without a claim is drawn as a claim of zero."""
-    n, rates = len(chain.T), -jnp.diagonal(chain.T)
-    moves = jnp.concatenate([chain.T * (1 - identity(chain.T)), *chain.by_mark], axis=1)
+    n, rates = len(chain.T), -xp.diagonal(chain.T)
+    moves = xp.concatenate([chain.T * (1 - identity(chain.T)), *chain.by_mark], axis=1)
 
     def choose(weights: Array, uniform: Array) -> Array:
-        thresholds = jnp.cumsum(weights, axis=-1)
-        return jnp.sum(uniform[..., None] * thresholds[..., -1:] >= thresholds[..., :-1], axis=-1)
+        thresholds = xp.cumsum(weights, axis=-1)
+        return xp.sum(uniform[..., None] * thresholds[..., -1:] >= thresholds[..., :-1], axis=-1)
 
     def move(phase: Array, uniforms: Array) -> tuple[Array, tuple[Array, Array]]:
-        mark, following = jnp.divmod(choose(moves[phase], uniforms[0]), n)
-        return following, (-jnp.log1p(-uniforms[1]) / rates[phase], mark)
+        mark, following = xp.divmod(choose(moves[phase], uniforms[0]), n)
+        return following, (-xp.log1p(-uniforms[1]) / rates[phase], mark)
 
     def draw(phase: Array, for_waits: Array, for_claims: Array, count: int) -> tuple[Array, Array, Array]:
         phase, (waits, marks) = control.scan(move, phase, jax.random.uniform(for_waits, (count, 2, *shape)))
         keys = jax.random.split(for_claims, len(claims.marks))
         sizes = [law.sample(own, waits.shape) for law, own in zip(claims.marks, keys, strict=True)]
-        return phase, waits, jnp.select([marks == i + 1 for i in range(len(sizes))], sizes)
+        return phase, waits, xp.select([marks == i + 1 for i in range(len(sizes))], sizes)
 
-    return Source(choose(jnp.broadcast_to(chain.entry, (*shape, n)), jax.random.uniform(key, shape)), draw)
+    return Source(choose(xp.broadcast_to(chain.entry, (*shape, n)), jax.random.uniform(key, shape)), draw)

@@ -6,9 +6,9 @@ the window moves only if the root lies outside it. Roots are logarithms of dista
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from phjax._core.namespace import xp
 from phjax._losses.protocol import Bounds
 from phjax._losses.terms import COLUMNS, PDF, SF
 from phjax._numerics.fourier import Found, nothing_found
@@ -47,104 +47,104 @@ class AtLevels(NamedTuple):
     target: Array
 
     def start(self, wanted: Array) -> Hunt:
-        unbounded = jnp.full_like(self.target, jnp.inf)
+        unbounded = xp.full_like(self.target, xp.inf)
         return Hunt(
             found=nothing_found(len(wanted), COLUMNS),
             pending=wanted,
-            guess=jnp.log(self.first_guess(wanted) - self.bounds.origin),
+            guess=xp.log(self.first_guess(wanted) - self.bounds.origin),
             low=-unbounded,
             high=unbounded,
-            leaps=jnp.array(0),
+            leaps=xp.array(0),
         )
 
     def first_guess(self, wanted: Array) -> Array:
-        bounds, target = self.bounds, jnp.where(wanted, self.target, self.any_claim / 2)
+        bounds, target = self.bounds, xp.where(wanted, self.target, self.any_claim / 2)
         logs = bounds.log_transforms[1:]
         # The transform of the part above zero, so that the bound is sharp with few claims too.
-        log_excess = logs + jnp.log(jnp.maximum(1 - (1 - self.any_claim) * jnp.exp(-logs), _LEAST_CHANCE))
-        chernoff = jnp.min((jnp.log(target)[:, None] - log_excess) / bounds.tilts[1:], axis=1)
-        typical = bounds.centre / jnp.maximum(self.any_claim, _LEAST_CHANCE)
-        light = chernoff + _TOWARDS_TYPICAL * jnp.minimum(typical - chernoff, 0)
-        guess = jnp.where(bounds.light & (chernoff > bounds.start), light, typical)
+        log_excess = logs + xp.log(xp.maximum(1 - (1 - self.any_claim) * xp.exp(-logs), _LEAST_CHANCE))
+        chernoff = xp.min((xp.log(target)[:, None] - log_excess) / bounds.tilts[1:], axis=1)
+        typical = bounds.centre / xp.maximum(self.any_claim, _LEAST_CHANCE)
+        light = chernoff + _TOWARDS_TYPICAL * xp.minimum(typical - chernoff, 0)
+        guess = xp.where(bounds.light & (chernoff > bounds.start), light, typical)
         if bounds.largest_claim is not None:
-            guess = jnp.where(bounds.light, guess, bounds.centre + bounds.largest_claim(target))
-        return jnp.where((guess > bounds.start) & (guess < jnp.inf), guess, bounds.start + bounds.claim_size)
+            guess = xp.where(bounds.light, guess, bounds.centre + bounds.largest_claim(target))
+        return xp.where((guess > bounds.start) & (guess < xp.inf), guess, bounds.start + bounds.claim_size)
 
     def points(self, state: Hunt) -> Array:
-        return self.bounds.origin + jnp.exp(state.guess)
+        return self.bounds.origin + xp.exp(state.guess)
 
     def is_unfinished(self, state: Hunt) -> Array:
-        return jnp.any(state.pending)
+        return xp.any(state.pending)
 
     def next_window(self, state: Hunt) -> Window:
-        return self.bounds.window(self.points(state)[jnp.argmax(state.pending)], self._position())
+        return self.bounds.window(self.points(state)[xp.argmax(state.pending)], self._position())
 
     def update(self, state: Hunt, series: Series) -> tuple[Hunt, Array]:
         """The window was chosen for the first pending level, and has served once that has converged."""
         window = series.recipe.window
-        leads = jnp.arange(len(self.target)) == jnp.argmax(state.pending)
+        leads = xp.arange(len(self.target)) == xp.argmax(state.pending)
         root, sums, outside = self._solve_in_window(state, series)
-        miss, x = sums.value[:, SF] - self.target, window.origin + jnp.exp(root)
-        aim = jnp.where(outside, _ROUGH_AIM * abs(miss), _AIM * sums.value[:, PDF] * x)
+        miss, x = sums.value[:, SF] - self.target, window.origin + xp.exp(root)
+        aim = xp.where(outside, _ROUGH_AIM * abs(miss), _AIM * sums.value[:, PDF] * x)
         of_sf = Sums(*(part[:, SF, None] for part in sums))
         converged = state.pending & series.has_converged(of_sf, aim[:, None])
 
-        is_quiet = (abs(root - jnp.log(self._position() * window.period)) < _CENTRED) | (
+        is_quiet = (abs(root - xp.log(self._position() * window.period)) < _CENTRED) | (
             sums.floor[:, SF] <= aim
         )
-        is_hopeless = leads & (jnp.isnan(miss) | series.is_exhausted & ~outside)
+        is_hopeless = leads & (xp.isnan(miss) | series.is_exhausted & ~outside)
         settled = converged & (is_hopeless | ~outside & is_quiet)
-        error = sums.error + abs(miss)[:, None] * (jnp.arange(COLUMNS) == SF)
+        error = sums.error + abs(miss)[:, None] * (xp.arange(COLUMNS) == SF)
 
         is_bound = converged & outside & (abs(miss) > _CLEAR_MISS * sums.error[:, SF])
         low, high = (
-            jnp.where(is_bound & (miss > 0), root, state.low),
-            jnp.where(is_bound & (miss < 0), root, state.high),
+            xp.where(is_bound & (miss > 0), root, state.low),
+            xp.where(is_bound & (miss < 0), root, state.high),
         )
         beyond = _within(root + self._leap(root, sums.value, state.leaps), low, high)
-        has_served = jnp.any(converged & leads)
-        leaps = jnp.where(jnp.any(settled & leads), 0, state.leaps + has_served)
+        has_served = xp.any(converged & leads)
+        leaps = xp.where(xp.any(settled & leads), 0, state.leaps + has_served)
         following = Hunt(
             found=state.found.settle(settled, series, sums.value, error),
             pending=state.pending & ~settled & ~(leads & (leaps > _MOST_LEAPS)),
-            guess=jnp.where(converged & (leads | ~outside), jnp.where(outside, beyond, root), state.guess),
+            guess=xp.where(converged & (leads | ~outside), xp.where(outside, beyond, root), state.guess),
             low=low,
             high=high,
-            leaps=jnp.where(leaps > _MOST_LEAPS, 0, leaps),
+            leaps=xp.where(leaps > _MOST_LEAPS, 0, leaps),
         )
         return following, has_served
 
     def _position(self) -> Array:
         # No tilt lifts a heavy tail clear of rounding, so there the root sits where rounding is least.
-        return jnp.where(self.bounds.light, MIDDLE, ANCHOR)
+        return xp.where(self.bounds.light, MIDDLE, ANCHOR)
 
     def _solve_in_window(self, state: Hunt, series: Series) -> tuple[Array, Sums, Array]:
         """Each root, or the end of the window beyond which it lies; the sums there; whether it is beyond."""
         window = series.recipe.window
-        near, far = jnp.log(NEAREST * window.period), jnp.log(FARTHEST * window.period)
+        near, far = xp.log(NEAREST * window.period), xp.log(FARTHEST * window.period)
 
         def probe(trial: Array) -> Probe:
-            root = jnp.clip(trial, near, far)
-            sums = series.at(window.origin + jnp.exp(root))
-            sf, slope = sums.value[:, SF], sums.value[:, PDF] * jnp.exp(root)
-            outside = jnp.where(sf < self.target, root - near, far - root) <= _AT_THE_END
+            root = xp.clip(trial, near, far)
+            sums = series.at(window.origin + xp.exp(root))
+            sf, slope = sums.value[:, SF], sums.value[:, PDF] * xp.exp(root)
+            outside = xp.where(sf < self.target, root - near, far - root) <= _AT_THE_END
             is_done = ~state.pending | outside | (abs(sf - self.target) <= sums.floor[:, SF] / _BELOW_NOISE)
-            newton = jnp.clip(root + jnp.log(sf / self.target) * sf / slope, near, far)
-            return Probe(jnp.where(is_done, 0, self.target - sf), (root, sums, outside), newton)
+            newton = xp.clip(root + xp.log(sf / self.target) * sf / slope, near, far)
+            return Probe(xp.where(is_done, 0, self.target - sf), (root, sums, outside), newton)
 
-        start = jnp.clip(state.guess, near, far)
+        start = xp.clip(state.guess, near, far)
         return find_root(probe, start, first_step=far - near, tolerance=_NEWTON_TOLERANCE)[1]
 
     def _leap(self, root: Array, values: Array, leaps: Array) -> Array:
         """From the end of a window towards a root outside it, as if the nearer tail were a power."""
-        sf, slope = values[:, SF], values[:, PDF] * jnp.exp(root)
+        sf, slope = values[:, SF], values[:, PDF] * xp.exp(root)
         miss, below = sf - self.target, self.any_claim - sf
-        leftwards = jnp.log((self.any_claim - self.target) / below) * below / slope
-        leap = jnp.where((miss < 0) & (below < sf), leftwards, jnp.log(sf / self.target) * sf / slope)
-        size = jnp.where(leap * miss > 0, abs(leap), 1)
-        return jnp.sign(miss) * jnp.clip(size, _LEAST_LEAP, _FIRST_LEAP + leaps / 2)
+        leftwards = xp.log((self.any_claim - self.target) / below) * below / slope
+        leap = xp.where((miss < 0) & (below < sf), leftwards, xp.log(sf / self.target) * sf / slope)
+        size = xp.where(leap * miss > 0, abs(leap), 1)
+        return xp.sign(miss) * xp.clip(size, _LEAST_LEAP, _FIRST_LEAP + leaps / 2)
 
 
 def _within(proposal: Array, low: Array, high: Array) -> Array:
     middle = (low + high) / 2
-    return jnp.where((proposal > low) & (proposal < high) | ~jnp.isfinite(middle), proposal, middle)
+    return xp.where((proposal > low) & (proposal < high) | ~xp.isfinite(middle), proposal, middle)

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
 from phjax._core.adjoints import Moving, with_adjoint
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._core.primitives import with_value
 from phjax._losses.discount import AnyDiscount, discount_of
 from phjax._losses.process import Process, process_of
@@ -19,20 +21,8 @@ from phjax.model import Model
 _ALMOST_ONE = 1 - 2.0**-53  # keeps the log of the chance of no claim finite
 
 
-class Line(NamedTuple):
-    process: Process
-    weight: Array | None  # a factor of 1 on the claims, which matters to derivatives alone
-
-    @property
-    def moving(self) -> Process:
-        claims = self.process.claims
-        return (
-            self.process if self.weight is None else self.process._replace(claims=claims.times(self.weight))
-        )
-
-
 class Lines(NamedTuple):
-    stacks: tuple[Line, ...]  # a batch for each kind
+    stacks: tuple[Process, ...]  # a batch for each kind
     discount: AnyDiscount
     t: Array
 
@@ -40,26 +30,26 @@ class Lines(NamedTuple):
         """`function(line, *entries)`, with the lines on a new first axis."""
         results, start = [], 0
         for stack in self.stacks:
-            end = start + len(stack.process.t)
-            results.append(jax.vmap(function)(stack, *(column[start:end] for column in columns)))
+            end = start + len(stack.t)
+            results.append(control.vmap(function)(stack, *(column[start:end] for column in columns)))
             start = end
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *results)
+        return jax.tree.map(lambda *parts: xp.concatenate(parts), *results)
 
     def log_transform(self, s: Array, reference: Array | None = None) -> Array:
-        return self.each(lambda line: line.process.log_transform(s, reference)).sum(0)
+        return self.each(lambda line: line.log_transform(s, reference)).sum(0)
 
     def scaled_transform(self, s: Array, reference: Array, log_factor: Array) -> Array:
-        arguments = (self, *lax.stop_gradient((s, reference, log_factor)))
-        return with_adjoint(_scaled(*lax.stop_gradient(arguments)), _scaled, arguments, _pull_back)
+        arguments = (self, *stop_gradient((s, reference, log_factor)))
+        return with_adjoint(_scaled(*stop_gradient(arguments)), _scaled, arguments, _pull_back)
 
     def bounds(self) -> Bounds:
-        frozen = lax.stop_gradient(self)
-        sizes = frozen.each(lambda line: line.process.outlook().size)
-        scales = frozen.each(lambda line: line.process.outlook().claim_size)
+        frozen = stop_gradient(self)
+        sizes = frozen.each(lambda line: line.outlook().size)
+        scales = frozen.each(lambda line: line.outlook().claim_size)
 
         def greatest(part: Callable[[Outlook], Any]) -> Callable[[Array], Array]:
-            def of_line(line: Line, x: Array) -> Array:
-                function = part(line.process.outlook())
+            def of_line(line: Process, x: Array) -> Array:
+                function = part(line.outlook())
                 return 0 * x if function is None else function(x)
 
             return lambda x: frozen.each(lambda line: of_line(line, x)).max(0)
@@ -67,69 +57,66 @@ class Lines(NamedTuple):
         return survey(
             Outlook(
                 size=sizes.sum(),
-                claim_size=scales[jnp.argmax(sizes / scales)],
-                tail_rate=frozen.each(lambda line: line.process.outlook().tail_rate).min(),
-                log_transform=lambda s: frozen.each(lambda line: line.process.outlook().log_transform(s)).sum(
-                    0
-                ),
+                claim_size=scales[xp.argmax(sizes / scales)],
+                tail_rate=frozen.each(lambda line: line.outlook().tail_rate).min(),
+                log_transform=lambda s: frozen.each(lambda line: line.outlook().log_transform(s)).sum(0),
                 ripples=greatest(lambda outlook: outlook.ripples),
                 largest_claim=greatest(lambda outlook: outlook.largest_claim),
             )
         )
 
     def totals(self, with_mean: bool) -> Totals:
-        def of_line(line: Line) -> Totals:
-            totals = line.process.totals(with_mean)
-            return totals if line.weight is None else totals._replace(mean=totals.mean * line.weight)
-
-        any_claim, mean, has_mean, is_unbounded = self.each(of_line)
-        chance = -jnp.expm1(_log_none(any_claim).sum())
+        any_claim, mean, has_mean, is_unbounded = self.each(lambda line: line.totals(with_mean))
+        chance = -xp.expm1(_log_none(any_claim).sum())
         return Totals(
-            with_value(jnp.where(jnp.any(any_claim == 1), 1, chance), chance),
+            with_value(xp.where(xp.any(any_claim == 1), 1, chance), chance),
             mean.sum(),
             has_mean.all(),
             is_unbounded.any(),
         )
 
+    def means(self) -> Array:
+        """Of each line, with a finite stand-in for one that is infinite."""
+        return self.each(lambda line: line.totals(True).mean)
+
     def density_near_zero(self, x: Array) -> Array:
         """One line has a single claim, and the others none."""
-        any_claim = self.each(lambda line: line.process.totals(False).any_claim)
-        none = jnp.where(jnp.eye(len(any_claim), dtype=bool), 1, 1 - any_claim).prod(1)
-        return none @ self.each(lambda line: line.process.density_near_zero(x))
+        any_claim = self.each(lambda line: line.totals(False).any_claim)
+        none = xp.where(xp.eye(len(any_claim), dtype=bool), 1, 1 - any_claim).prod(1)
+        return none @ self.each(lambda line: line.density_near_zero(x))
 
 
 def losses_of(model: Model, t: Array, delta: Array) -> Process | Lines:
-    if not isinstance(model, Book):
-        return process_of(model, t, delta)
+    return line_losses(model, t, delta) if isinstance(model, Book) else process_of(model, t, delta)
 
-    def line(one: Model, weight: Array | None) -> Line:
-        found = Line(process_of(one._under(model._interest), t, delta), weight)
-        return Line(found.moving, None) if found.process.claims.is_tabulated else found
 
-    weights: Any = [None] * len(model.timings) if model.weights is None else model.by_stack(model.weights)
-    stacks = [jax.vmap(line)(*pair) for pair in zip(model.stacks, weights, strict=True)]
+def line_losses(model: Book, t: Array, delta: Array) -> Lines:
+    stacks = [
+        control.vmap(lambda one: process_of(one._under(model._interest), t, delta))(stack)
+        for stack in model.stacks
+    ]
     # Laws of different kinds have tables of one.
     joined = [
-        jax.tree.map(lambda *parts: jnp.concatenate(parts), *(stacks[i] for i in kind))
+        jax.tree.map(lambda *parts: xp.concatenate(parts), *(stacks[i] for i in kind))
         for kind in kinds_of(stacks, are_batches=True)
     ]
     return Lines(tuple(joined), discount_of(model, delta), t)
 
 
 def _log_none(any_claim: Array) -> Array:
-    return jnp.log1p(-with_value(jnp.minimum(any_claim, _ALMOST_ONE), any_claim))
+    return xp.log1p(-with_value(xp.minimum(any_claim, _ALMOST_ONE), any_claim))
 
 
 def _scaled(lines: Lines, s: Array, reference: Array, log_factor: Array) -> Array:
-    return jnp.exp(lines.each(lambda line: line.moving.log_transform(s, reference)).sum(0)[:-1] + log_factor)
+    return xp.exp(lines.each(lambda line: line.log_transform(s, reference)).sum(0)[:-1] + log_factor)
 
 
 def _pull_back(moving: Moving, cotangent: Array) -> list[Array]:
     """Each line takes its own pass back, with the others' transforms as a constant factor."""
 
     def to_first_order(lines: Lines, s: Array, reference: Array, log_factor: Array) -> Array:
-        logs = lax.stop_gradient(lines).each(lambda line: line.process.log_transform(s, reference)[:-1])
+        logs = stop_gradient(lines).each(lambda line: line.log_transform(s, reference)[:-1])
         others = logs.sum(0) - logs + log_factor
-        return lines.each(lambda line, rest: line.moving.scaled_transform(s, reference, rest), others).sum(0)
+        return lines.each(lambda line, rest: line.scaled_transform(s, reference, rest), others).sum(0)
 
     return moving.pull(to_first_order, cotangent)

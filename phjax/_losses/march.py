@@ -9,11 +9,12 @@ steps hardly depends on the number of claims.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core.arrays import stop_gradient
 from phjax._core.loops import bounded_while, select
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._losses import radau
 from phjax._losses.claim_transforms import claim_transforms
@@ -90,32 +91,32 @@ class March(NamedTuple):
     @property
     def weights(self) -> Array:
         """The mass of a row is its product with these."""
-        return jnp.ones(len(self.chain.T)) if self.conserved is None else self.conserved
+        return xp.ones(len(self.chain.T)) if self.conserved is None else self.conserved
 
     @property
     def rates(self) -> Array:
-        return lax.stop_gradient(abs(jnp.diagonal(self.chain.T)))
+        return stop_gradient(abs(xp.diagonal(self.chain.T)))
 
     @property
     def most_steps(self) -> int:
         return _MOST_STEPS + most_changes(self.chain, self.discount)
 
     def start(self) -> State:
-        mass, zero = self.chain.entry @ self.weights, jnp.zeros(())
-        q = jnp.broadcast_to((self.chain.entry / mass)[:, None], (len(self.chain.T), len(self.s)))
+        mass, zero = self.chain.entry @ self.weights, xp.zeros(())
+        q = xp.broadcast_to((self.chain.entry / mass)[:, None], (len(self.chain.T), len(self.s)))
         return State(
             tau=zero,
-            h=jnp.minimum(self.longest_step(zero), lax.stop_gradient(jnp.max(self.ends))),
+            h=xp.minimum(self.longest_step(zero), stop_gradient(xp.max(self.ends))),
             q=q.astype(self.s.dtype),
-            log_mass=jnp.zeros_like(self.s) + (0 if self.conserved is None else jnp.log(mass)),
-            finished=jnp.array(False),
+            log_mass=xp.zeros_like(self.s) + (0 if self.conserved is None else xp.log(mass)),
+            finished=xp.array(False),
         )
 
     def longest_step(self, tau: Array) -> Array:
-        by_discount = lax.stop_gradient(self.discount).longest_step(tau)
+        by_discount = stop_gradient(self.discount).longest_step(tau)
         if len(self.chain.T) == 1:
             return by_discount
-        return jnp.minimum(jnp.maximum(_FIRST_STEP / self.rates.max(), _GROWTH * tau), by_discount)
+        return xp.minimum(xp.maximum(_FIRST_STEP / self.rates.max(), _GROWTH * tau), by_discount)
 
     def claim_transforms(self, tau: Array, h: Array, *, first_order: bool = False) -> tuple[Array, Array]:
         """L and 1 - L, by stage, mark and s."""
@@ -152,46 +153,46 @@ def run(
 
 def advance(march: March, accuracy: Accuracy, state: State) -> tuple[State, Step]:
     """Attempt one step, take it if it is accurate, and choose the size of the next attempt."""
-    end, change = jnp.max(march.ends), next_change(march.chain, march.discount, state.tau)
-    stop = jnp.where(change < end, change, end)
+    end, change = xp.max(march.ends), next_change(march.chain, march.discount, state.tau)
+    stop = xp.where(change < end, change, end)
     reaches = state.h * _STRETCH >= stop - state.tau
-    h, weight = jnp.where(reaches, stop - state.tau, state.h), _weight(march, state, accuracy)
+    h, weight = xp.where(reaches, stop - state.tau, state.h), _weight(march, state, accuracy)
     transform, complement = march.claim_transforms(state.tau, h)
     alive = (weight > 0) & (state.tau <= march.ends)
-    broken = alive & ~jnp.all(jnp.isfinite(complement), axis=(0, 1))
-    alive &= ~broken
+    broken = alive & ~xp.all(xp.isfinite(complement), axis=(0, 1))
+    alive = alive & ~broken
     claims = only_where(alive, transform, complement)
     step, stages = _attempt(march, state, h, claims, alive, accuracy.stages / weight)
 
     aim: Array | float = accuracy.step
     if march.first_reading is not None:
-        aim = jnp.where(state.tau + h > march.first_reading, accuracy.inside, aim)
-    excess = _excess(*lax.stop_gradient((march, step)), stages, aim / jnp.sqrt(weight))
+        aim = xp.where(state.tau + h > march.first_reading, accuracy.inside, aim)
+    excess = _excess(*stop_gradient((march, step)), stages, aim / xp.sqrt(weight))
     is_accepted = (excess <= 1) & is_unfinished(state)
     q, log_gain = _end_of(step, march.weights, is_accepted)
-    log_mass = jnp.where(broken, jnp.nan, state.log_mass + jnp.where(weight > 0, log_gain, VANISHED))
-    h = lax.stop_gradient(h)
+    log_mass = xp.where(broken, xp.nan, state.log_mass + xp.where(weight > 0, log_gain, VANISHED))
+    h = stop_gradient(h)
     is_cut = reaches & (change < end)
     tau = (
-        jnp.where(is_cut, change, state.tau + h)
+        xp.where(is_cut, change, state.tau + h)
         if most_changes(march.chain, march.discount)
         else state.tau + h
     )
     following = select(is_accepted, State(tau, h, q, log_mass, finished=reaches & ~is_cut), state)
 
-    most = jnp.where(stages.sweeps > MOST_SWEEPS - _SPARE_SWEEPS, 1, _MOST_FACTOR)
+    most = xp.where(stages.sweeps > MOST_SWEEPS - _SPARE_SWEEPS, 1, _MOST_FACTOR)
     size = next_size(h, excess, most)
-    start = state._replace(log_mass=jnp.where(alive, state.log_mass, log_mass))
+    start = state._replace(log_mass=xp.where(alive, state.log_mass, log_mass))
     # A step that a change cut short says nothing against the size that was planned.
-    h = jnp.maximum(size, jnp.where(is_cut & (size >= h), state.h, 0))
+    h = xp.maximum(size, xp.where(is_cut & (size >= h), state.h, 0))
     return (
-        following._replace(h=jnp.minimum(h, march.longest_step(lax.stop_gradient(following.tau)))),
+        following._replace(h=xp.minimum(h, march.longest_step(stop_gradient(following.tau)))),
         step._replace(start=start, is_accepted=is_accepted),
     )
 
 
 def only_where(alive: Array, transform: Array, complement: Array) -> tuple[Array, Array]:
-    return jnp.where(alive, transform, 1), jnp.where(alive, complement, 0)
+    return xp.where(alive, transform, 1), xp.where(alive, complement, 0)
 
 
 def _attempt(
@@ -200,27 +201,27 @@ def _attempt(
     """Solve the stage equations, with the rate of claims at the start factored out."""
     chain, w, q, (transform, complement) = march.chain, march.weights, state.q, claims
     # Summing rows gives d(mass)/d(tau) = -(1 - L) (q . outflow) for each mark, free of cancellation.
-    outflows, sizes = chain.outflows(w), lax.stop_gradient(magnitude(q))
-    noise = _STAGE_ROUNDINGS * epsilon() * (sizes.sum(0) + lax.stop_gradient(h) * (march.rates @ sizes))
-    tolerance = jnp.where(alive, noise + aim * sizes.sum(0), jnp.inf)
+    outflows, sizes = chain.outflows(w), stop_gradient(magnitude(q))
+    noise = _STAGE_ROUNDINGS * epsilon() * (sizes.sum(0) + stop_gradient(h) * (march.rates @ sizes))
+    tolerance = xp.where(alive, noise + aim * sizes.sum(0), xp.inf)
     if len(w) == 1:
-        rate, mass_rate = outflows / w[0] * chain.pace_at(state.tau), jnp.zeros_like(complement[:, 0])
-        stages = Stages(mass_rate[:, None], alive, jnp.array(0))
+        rate, mass_rate = outflows / w[0] * chain.pace_at(state.tau), xp.zeros_like(complement[:, 0])
+        stages = Stages(mass_rate[:, None], alive, xp.array(0))
     else:
         # Near a zero of the mass the rate is meaningless, and any shift is as exact as another.
-        rate = lax.stop_gradient((outflows @ q) / jnp.maximum(abs(w) @ sizes / _SOUND_MASS, 1) ** 2)
+        rate = stop_gradient((outflows @ q) / xp.maximum(abs(w) @ sizes / _SOUND_MASS, 1) ** 2)
         stages = collocate(StageSystem(chain, h, transform, -(complement * rate).sum(1)), q, tolerance)
         rows = q + stages.change
         mass_rate = h * (complement * (rate * matmul(w[None], rows) - matmul(outflows, rows))).sum(1)
     step = Step(
         start=state,
         h=h,
-        is_accepted=jnp.array(False),
+        is_accepted=xp.array(False),
         alive=alive,
         rate=rate,
         shift=-h * (complement * rate).sum(1),
         mass_rate=mass_rate,
-        change=jnp.where(alive, stages.change, 0),
+        change=xp.where(alive, stages.change, 0),
         tolerance=tolerance,
     )
     return step, stages
@@ -229,34 +230,34 @@ def _attempt(
 def _excess(march: March, step: Step, stages: Stages, tolerance: Array) -> Array:
     """The worst error over what is allowed, by what the polynomials leave unresolved."""
     q, total_rate = step.start.q, step.shift + step.mass_rate
-    remaining = jnp.minimum(magnitude(q).sum(0), magnitude(q + step.change[-1]).sum(0))
+    remaining = xp.minimum(magnitude(q).sum(0), magnitude(q + step.change[-1]).sum(0))
     # With few claims the transform's distance from 1 is itself small, and is what must be accurate.
-    distance = jnp.clip(magnitude(step.start.log_mass) + magnitude(total_rate).max(0), _LEAST_DISTANCE, 1)
+    distance = xp.clip(magnitude(step.start.log_mass) + magnitude(total_rate).max(0), _LEAST_DISTANCE, 1)
     error = radau.unresolved(radau.rate_of(step.change)).sum(0) / remaining
-    error += radau.unresolved(total_rate) / distance + radau.unresolved(step.shift)
+    error = error + (radau.unresolved(total_rate) / distance + radau.unresolved(step.shift))
     stiffness = step.h * march.rates.max() if len(q) > 1 else 0
     rounding = _STEP_ROUNDINGS * epsilon() * (magnitude(step.shift).max(0) + stiffness)
-    allowed = jnp.minimum(tolerance, _LOOSEST) + rounding
-    ratio = jnp.where(stages.converged & (error < jnp.inf), error / allowed, _FAILED)
-    return jnp.max(jnp.where(step.alive, ratio, 0))
+    allowed = xp.minimum(tolerance, _LOOSEST) + rounding
+    ratio = xp.where(stages.converged & (error < xp.inf), error / allowed, _FAILED)
+    return xp.max(xp.where(step.alive, ratio, 0))
 
 
 def _end_of(step: Step, weights: Array, is_accepted: Array) -> tuple[Array, Array]:
     """The row after the step with a mass of 1, and the log of the mass that was taken out."""
     moved, gain = step.start.q + step.change[-1], radau.integral(step.mass_rate)
-    mass = jnp.where(is_accepted, weights @ moved, 1)
+    mass = xp.where(is_accepted, weights @ moved, 1)
     # A small gain is known more accurately from its rate than from the mass.
-    log_gain = jnp.log1p(jnp.where(magnitude(gain) < 1 / 2, gain, mass - 1)) + radau.integral(step.shift)
+    log_gain = xp.log1p(xp.where(magnitude(gain) < 1 / 2, gain, mass - 1)) + radau.integral(step.shift)
     return moved / mass, log_gain
 
 
 def next_size(h: Array, excess: Array, most: Array | float = _MOST_FACTOR) -> Array:
     """After an attempt whose error was this multiple of what is allowed."""
-    return h * jnp.clip(_SAFETY * excess ** (-1 / radau.STAGES), _LEAST_FACTOR, most)
+    return h * xp.clip(_SAFETY * excess ** (-1 / radau.STAGES), _LEAST_FACTOR, most)
 
 
 def _weight(march: March, state: State, accuracy: Accuracy) -> Array:
-    log_size = jnp.log(magnitude(lax.stop_gradient(state.q)).sum(0))
+    log_size = xp.log(magnitude(stop_gradient(state.q)).sum(0))
     return importance(march.chain, state.log_mass, log_size, march.s, accuracy.last_is_reference)
 
 
@@ -264,18 +265,18 @@ def importance(
     chain: Arrivals, logs: Array, log_size: Array | float, s: Array, last_is_reference: bool
 ) -> Array:
     """How much an error in each s matters, from 1 down to 0 for a transform that has vanished."""
-    chain, logs, s = lax.stop_gradient((chain, logs, s))
+    chain, logs, s = stop_gradient((chain, logs, s))
     weight = _by_level(chain.mixed(logs).real + log_size, s, len(chain.T), last_is_reference)
     # A mixed transform falls as a power of the one that is followed here, and so never vanishes.
-    return weight if chain.mixing is None else jnp.maximum(weight, np.exp(_BESIDE_REFERENCE))
+    return weight if chain.mixing is None else xp.maximum(weight, np.exp(_BESIDE_REFERENCE))
 
 
 def _by_level(level: Array, s: Array, phases: int, last_is_reference: bool) -> Array:
     if last_is_reference:
-        below = jnp.minimum(level - level[-1], 0)
-        weight = jnp.where(below > _BESIDE_REFERENCE, jnp.exp(below), 0)
-        return jnp.where(s.imag == 0, jnp.maximum(weight, _FOR_A_BOUND) * ~jnp.isnan(level), weight)
+        below = xp.minimum(level - level[-1], 0)
+        weight = xp.where(below > _BESIDE_REFERENCE, xp.exp(below), 0)
+        return xp.where(s.imag == 0, xp.maximum(weight, _FOR_A_BOUND) * ~xp.isnan(level), weight)
     # Off the real axis a tiny transform is what is left as phases cancel, and has absolute accuracy only.
     relative = (s.imag == 0) | (phases == 1)
-    absolute = jnp.where(level > _CANCELLED, jnp.exp(jnp.minimum(level - _ABSOLUTE, 0)), 0)
-    return jnp.where(s.real < 0, 1.0, jnp.where(relative, level > _UNDERFLOW, absolute)) * ~jnp.isnan(level)
+    absolute = xp.where(level > _CANCELLED, xp.exp(xp.minimum(level - _ABSOLUTE, 0)), 0)
+    return xp.where(s.real < 0, 1.0, xp.where(relative, level > _UNDERFLOW, absolute)) * ~xp.isnan(level)

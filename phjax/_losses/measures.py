@@ -4,12 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from phjax._core.derivatives import keeping_its_rule, sparse_jvp
+from phjax._core.derivatives import CustomJvp, keeping_its_rule, sparse_jvp
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._core.primitives import as_probability, nan_unless, not_negative, with_value
 from phjax._core.settings import own_settings
 from phjax._losses.protocol import Losses, Totals
@@ -48,53 +47,53 @@ def finish(
             functools.partial(_quantile_and_excess, replayed), losses, totals, asked, answer
         )
         return _of_levels(totals, asked, answer, x, excess)[measure]
-    values = replayed(losses, totals, jnp.where(answer.is_inside, asked, answer.x), answer)
+    values = replayed(losses, totals, xp.where(answer.is_inside, asked, answer.x), answer)
     return _of_points(totals, asked, answer, values)[measure]
 
 
 def any_measure(totals: Totals, measure: Array, asked: Array, answer: Answer) -> Array:
     """The value alone for a traced measure. A density is still NaN beside the atom."""
     table = _of_points(totals, asked, answer, answer.values)
-    table |= _of_levels(totals, asked, answer, answer.x, answer.values[:, STOP_LOSS])
-    return jnp.select([measure == option for option in table], list(table.values()))
+    table = table | _of_levels(totals, asked, answer, answer.x, answer.values[:, STOP_LOSS])
+    return xp.select([measure == option for option in table], list(table.values()))
 
 
 def beside_the_atom(losses: Losses, x: Array, density: Array) -> Array:
     """The density, with a closed form where the series gave none."""
-    is_lost = jnp.isnan(density)
+    is_lost = xp.isnan(density)
     near_zero = when_needed(
-        jnp.any(is_lost), lambda: losses.density_near_zero(jnp.where(x < 0, 0, x)), jnp.zeros_like(x)
+        xp.any(is_lost), lambda: losses.density_near_zero(xp.where(x < 0, 0, x)), xp.zeros_like(x)
     )
-    return jnp.where(is_lost, near_zero, density)
+    return xp.where(is_lost, near_zero, density)
 
 
 def _of_points(totals: Totals, x: Array, answer: Answer, values: Array) -> dict[Measure, Array]:
     def column(index: int, before_the_mass: Array | float) -> Array:
-        known = jnp.where(answer.is_beyond, 0, before_the_mass)
-        return jnp.where(answer.is_inside, values[:, index], known)
+        known = xp.where(answer.is_beyond, 0, before_the_mass)
+        return xp.where(answer.is_inside, values[:, index], known)
 
-    early = jnp.where(answer.is_inside | answer.is_beyond, 0, x)
+    early = xp.where(answer.is_inside | answer.is_beyond, 0, x)
     sf = nan_unless(answer.is_accurate, as_probability(column(SF, totals.any_claim)))
     pdf = nan_unless(answer.is_accurate & (x > 0), not_negative(column(PDF, 0.0)))
-    stop_loss = column(STOP_LOSS, totals.mean - jnp.where(x < 0, early, early * totals.any_claim))
+    stop_loss = column(STOP_LOSS, totals.mean - xp.where(x < 0, early, early * totals.any_claim))
     return {
-        Measure.SF: jnp.where(x < 0, 1, sf),
-        Measure.CDF: jnp.where(x < 0, 0, 1 - sf),
-        Measure.PDF: jnp.where(x < 0, 0, pdf),
-        Measure.STOP_LOSS: jnp.where(
-            totals.has_mean, nan_unless(answer.is_accurate, not_negative(stop_loss)), jnp.inf
+        Measure.SF: xp.where(x < 0, 1, sf),
+        Measure.CDF: xp.where(x < 0, 0, 1 - sf),
+        Measure.PDF: xp.where(x < 0, 0, pdf),
+        Measure.STOP_LOSS: xp.where(
+            totals.has_mean, nan_unless(answer.is_accurate, not_negative(stop_loss)), xp.inf
         ),
     }
 
 
 def _of_levels(totals: Totals, p: Array, answer: Answer, x: Array, excess: Array) -> dict[Measure, Array]:
-    quantile = jnp.where(answer.is_inside, nan_unless(answer.is_accurate, x), 0)
-    excess = jnp.where(answer.is_inside, nan_unless(answer.is_accurate, excess), totals.mean)
+    quantile = xp.where(answer.is_inside, nan_unless(answer.is_accurate, x), 0)
+    excess = xp.where(answer.is_inside, nan_unless(answer.is_accurate, excess), totals.mean)
     is_top = answer.is_beyond & totals.is_unbounded
     return {
-        Measure.QUANTILE: jnp.where(is_top, jnp.inf, quantile),
-        Measure.TVAR: jnp.where(
-            is_top | ~totals.has_mean, jnp.inf, quantile + excess / (1 - jnp.where(p < 1, p, 0))
+        Measure.QUANTILE: xp.where(is_top, xp.inf, quantile),
+        Measure.TVAR: xp.where(
+            is_top | ~totals.has_mean, xp.inf, quantile + excess / (1 - xp.where(p < 1, p, 0))
         ),
     }
 
@@ -111,7 +110,7 @@ _BY_METHOD: dict[str, Replayed] = {name: functools.partial(_by_rule, name) for n
 _BY_METHOD["auto"] = by_series
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(CustomJvp, nondiff_argnums=(0,))
 def _quantile_and_excess(
     replayed: Replayed, losses: Losses, totals: Totals, p: Array, answer: Answer
 ) -> tuple[Array, Array]:

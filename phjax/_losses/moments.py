@@ -8,10 +8,10 @@ linear system; other waits go through the transforms of Jang, Dassios and Zhao (
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from phjax._core.grids import over_grid
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless, not_negative
 from phjax._losses import moments_by_inversion, moments_by_matrices, moments_by_pieces
 from phjax._losses.discount import discount_of
@@ -30,16 +30,16 @@ class Units:
     """Claims of size 1, whose total is their number."""
 
     def moments_by_mark(self, k: int) -> tuple[Array, Array]:
-        return jnp.ones((1, k + 1)), jnp.array(False)
+        return xp.ones((1, k + 1)), xp.array(False)
 
 
 def moment(
     model: Any, k: int, t: Array, force: Array, initial: Array | None = None, *, claims: Any = None
 ) -> Array:
     """E Z(t)^k at this force of interest; given `initial`, E S(t)^k at this rate of decay."""
-    start = jnp.zeros(()) if initial is None else initial
+    start = xp.zeros(()) if initial is None else initial
     if k == 0:
-        return jnp.ones(jnp.broadcast_shapes(t.shape, force.shape, start.shape))
+        return xp.ones(xp.broadcast_shapes(t.shape, force.shape, start.shape))
     moments, infinite = (claims or model._claims()).moments_by_mark(k)
     decays = initial is not None
     if _varies(model):
@@ -51,8 +51,8 @@ def moment(
         value, error = moments_by_inversion.moment(model, moments[0], times, rate, starts, decays)
         return nan_unless(error <= _MOMENT_ERROR * abs(value) + _FLOOR * moments[0, k], not_negative(value))
 
-    return jnp.where(
-        infinite & (t > 0), jnp.inf, over_grid(row, (force,), (t, start), points_at_once=_TIMES_AT_ONCE)
+    return xp.where(
+        infinite & (t > 0), xp.inf, over_grid(row, (force,), (t, start), points_at_once=_TIMES_AT_ONCE)
     )
 
 
@@ -72,7 +72,7 @@ def variance(model: Any, t: Array, force: Array, *, decays: bool, claims: Any = 
         value = over_grid(markov, (t, force))
     else:
         value = over_grid(inverted, (force,), (t,), points_at_once=_TIMES_AT_ONCE)
-    return jnp.where(infinite & (t > 0), jnp.inf, value)
+    return xp.where(infinite & (t > 0), xp.inf, value)
 
 
 def _varies(model: Model) -> bool:
@@ -84,4 +84,4 @@ def _by_pieces(
 ) -> Array:
     chain = with_phase_type_waits(model)._arrivals()
     value = over_grid(lambda time, rate: kernel(chain, moments, discount_of(model, rate), time), (t, force))
-    return jnp.where(infinite & (value > 0), jnp.inf, value)
+    return xp.where(infinite & (value > 0), xp.inf, value)

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._numerics import fourier
 from phjax._numerics.special import annuity, powers
 from phjax._numerics.windows import Window, plain_window
@@ -28,18 +29,18 @@ def transform_terms(
     """
     k, points, wait = len(moments) - 1, theta[..., None] + offsets, proper(model.wait)
     pole = (points == 0) & limit
-    points = jnp.where(pole, 1 / wait.scale(), points)
+    points = xp.where(pole, 1 / wait.scale(), points)
     transform, complement = wait.transforms(points[..., :k])
     first = transform if model.first_wait is None else proper(model.first_wait).transforms(points[..., :k])[0]
     renewals, starts = transform / complement, first / complement
     if limit:
-        renewals, starts = (jnp.where(pole[..., :k], 1 / wait.mean(), part) for part in (renewals, starts))
-    ordinary = {k: jnp.where(pole[..., k], 1, 1 / points[..., k])}
+        renewals, starts = (xp.where(pole[..., :k], 1 / wait.mean(), part) for part in (renewals, starts))
+    ordinary = {k: xp.where(pole[..., k], 1, 1 / points[..., k])}
     terms = dict(ordinary)
     for j in reversed(range(k)):
         jumps = sum(float(math.comb(i, j)) * moments[i - j] * ordinary[i] for i in range(j + 1, k + 1))
         ordinary[j], terms[j] = renewals[..., j] * jumps, starts[..., j] * jumps
-    return jnp.stack([terms[j] for j in range(k + 1)], axis=-1)
+    return xp.stack([terms[j] for j in range(k + 1)], axis=-1)
 
 
 def moment(
@@ -57,9 +58,9 @@ def moment(
 
     orders, first_claim = np.full(count, k), moments[:0:-1][:count] * binomials
     value, error = _in_time(model, transforms, orders, first_claim, t, force, decays)
-    weights, is_finite = powers(initial, k + 1), t < jnp.inf
-    untouched = weights[:, k] * jnp.where(is_finite, jnp.exp(-k * force * jnp.where(is_finite, t, 0)), 0)
-    value, error = (jnp.sum(part * weights[:, :count], axis=1) for part in (value, error))
+    weights, is_finite = powers(initial, k + 1), t < xp.inf
+    untouched = weights[:, k] * xp.where(is_finite, xp.exp(-k * force * xp.where(is_finite, t, 0)), 0)
+    value, error = (xp.sum(part * weights[:, :count], axis=1) for part in (value, error))
     return value + untouched if decays else value, error
 
 
@@ -74,7 +75,7 @@ def variance(
             transform_terms(model, moments[: k + 1], theta, _offsets(k, force, decays), limit=limit)[..., 0]
             for k in orders
         ]
-        return jnp.stack(both, axis=-1)
+        return xp.stack(both, axis=-1)
 
     (second, first), (of_second, of_first) = (
         part.T for part in _in_time(model, transforms, orders, moments[orders], t, force, decays)
@@ -85,7 +86,7 @@ def variance(
 def _offsets(k: int, force: Array, decays: bool) -> Array:
     """At a negative force Z grows exponentially, and is inverted as a shot noise times that growth."""
     j = np.arange(k + 1)
-    return force * j if decays else jnp.where(force < 0, -j * force, (k - j) * force)
+    return force * j if decays else xp.where(force < 0, -j * force, (k - j) * force)
 
 
 def _in_time(
@@ -101,17 +102,17 @@ def _in_time(
 
     `first_claim` is what a claim at time 0 adds to each, which gives the slope there.
     """
-    wait, inside = Formulas(model.wait), (t > 0) & (t < jnp.inf)
-    times, plan = jnp.where(inside, t, wait.scale()), _plan(wait, int(orders[0]), force)
+    wait, inside = Formulas(model.wait), (t > 0) & (t < xp.inf)
+    times, plan = xp.where(inside, t, wait.scale()), _plan(wait, int(orders[0]), force)
     value, error = fourier.invert(
         lambda s: transforms(s, False), times, lambda v: _AIM * abs(v), plan, inside
     )
-    growth = 1 if decays else jnp.exp(orders * jnp.where(force < 0, -force, 0) * times[:, None])
-    at_infinity = jnp.where(force > 0, transforms(jnp.zeros(()), True), 0)
-    density = lax.stop_gradient(Formulas(model._first()).pdf(jnp.zeros(())))
-    at_zero = jnp.where(t == 0, t, 0)[:, None] * jnp.where(density < jnp.inf, density, 0) * first_claim
-    at_the_ends = jnp.where(t[:, None] > 0, at_infinity, at_zero)
-    return jnp.where(inside[:, None], value * growth, at_the_ends), jnp.where(
+    growth = 1 if decays else xp.exp(orders * xp.where(force < 0, -force, 0) * times[:, None])
+    at_infinity = xp.where(force > 0, transforms(xp.zeros(()), True), 0)
+    density = stop_gradient(Formulas(model._first()).pdf(xp.zeros(())))
+    at_zero = xp.where(t == 0, t, 0)[:, None] * xp.where(density < xp.inf, density, 0) * first_claim
+    at_the_ends = xp.where(t[:, None] > 0, at_infinity, at_zero)
+    return xp.where(inside[:, None], value * growth, at_the_ends), xp.where(
         inside[:, None], error * growth, 0
     )
 
@@ -124,6 +125,6 @@ def _plan(wait: Formulas, k: int, force: Array) -> Callable[[Array, Array], tupl
         window = plain_window(anchor, ripples(anchor))
         rise = annuity(abs(force), anchor + window.period) / annuity(abs(force), anchor)
         widest = _WIDEST if k <= 2 else _WIDEST_IF_HIGH
-        return window._replace(tilt=k * jnp.log(rise) / window.period), t <= widest * anchor
+        return window._replace(tilt=k * xp.log(rise) / window.period), t <= widest * anchor
 
     return plan

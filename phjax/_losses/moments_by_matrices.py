@@ -2,11 +2,12 @@
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import limits
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._losses.discount import Discount
 from phjax._numerics.action import propagate
 from phjax._numerics.exponential import expm
@@ -38,34 +39,34 @@ def moment_system(
     )
     gaps = np.subtract.outer(np.arange(k + 1), np.arange(k + 1))
     taylor = moments / np.array([float(math.factorial(j)) for j in range(k + 1)])
-    jumps = chain.weighted_jumps(jnp.where((gaps >= 0)[..., None], taylor.T[abs(gaps)], 0))
-    scalar = -jnp.diag(np.arange(k + 1) * delta + k * damping) - drift * (gaps == 1)
+    jumps = chain.weighted_jumps(xp.where((gaps >= 0)[..., None], taylor.T[abs(gaps)], 0))
+    scalar = -xp.diag(np.arange(k + 1) * delta + k * damping) - drift * (gaps == 1)
     blocks = (
         jumps.swapaxes(1, 2).reshape((k + 1) * n, -1)
-        + jnp.kron(np.eye(k + 1), chain.T)
-        + jnp.kron(scalar, np.eye(n))
+        + xp.kron(np.eye(k + 1), chain.T)
+        + xp.kron(scalar, np.eye(n))
     )
     # v_0 is the same in every phase, so one number stands for it and cannot drift.
-    first_column = jnp.concatenate([scalar[:1, 0], blocks[n:, :n].sum(1)])
-    return jnp.concatenate([first_column[:, None], jnp.pad(blocks[n:, n:], ((1, 0), (0, 0)))], axis=1)
+    first_column = xp.concatenate([scalar[:1, 0], blocks[n:, :n].sum(1)])
+    return xp.concatenate([first_column[:, None], xp.pad(blocks[n:, n:], ((1, 0), (0, 0)))], axis=1)
 
 
 def in_units(moments: Array) -> tuple[Array, Array]:
     k = moments.shape[1] - 1
-    unit = lax.stop_gradient(moments[:, k].max() / float(math.factorial(k))) ** (1 / k)
-    unit = jnp.where(unit == 0, 1, unit)  # a layer may be out of every claim's reach
+    unit = stop_gradient(moments[:, k].max() / float(math.factorial(k))) ** (1 / k)
+    unit = xp.where(unit == 0, 1, unit)  # a layer may be out of every claim's reach
     return moments / unit ** np.arange(k + 1), unit
 
 
 def moment(chain: Arrivals, moments: Array, t: Array, force: Array, initial: Array, decays: bool) -> Array:
     k, (scaled, unit) = moments.shape[1] - 1, in_units(moments)
     system = moment_system(chain, scaled, -force if decays else force, force * decays)
-    columns = propagate(jnp.eye(len(system))[0], system.T, _settled(chain, t, force, decays))
-    by_order = jnp.concatenate([columns[:, :1], columns[:, 1:].reshape(len(t), k, -1) @ chain.entry], axis=1)
+    columns = propagate(xp.eye(len(system))[0], system.T, _settled(chain, t, force, decays))
+    by_order = xp.concatenate([columns[:, :1], columns[:, 1:].reshape(len(t), k, -1) @ chain.entry], axis=1)
     if not decays:
         return by_order[:, k] * float(math.factorial(k)) * unit**k
     falling = np.array([float(math.perm(k, j)) for j in range(k + 1)])
-    return jnp.sum(by_order * falling * powers(initial / unit, k + 1)[:, ::-1], axis=1) * unit**k
+    return xp.sum(by_order * falling * powers(initial / unit, k + 1)[:, ::-1], axis=1) * unit**k
 
 
 def _first_moment(chain: Arrivals, moments: Array, t: Array, delta: Array, damping: Array) -> Array:
@@ -76,8 +77,8 @@ def variance(chain: Arrivals, moments: Array, t: Array, force: Array, decays: bo
     """Any drift leaves the variance alone; the one that matches the mean avoids all cancellation."""
     (scaled, unit), t = in_units(moments), _settled(chain, t, force, decays)
     delta, damping, n = -force if decays else force, force * decays, len(chain.T)
-    frozen = lax.stop_gradient((chain, scaled[:, :2], t, delta, damping))
-    drift = lax.stop_gradient(jnp.where(t > 0, _first_moment(*frozen) / annuity(force, t), 0))
+    frozen = stop_gradient((chain, scaled[:, :2], t, delta, damping))
+    drift = stop_gradient(xp.where(t > 0, _first_moment(*frozen) / annuity(force, t), 0))
     second = expm(moment_system(chain, scaled, delta, damping, drift) * t)[n + 1 :, 0]
     first = expm(moment_system(chain, scaled[:, :2], delta, damping, drift) * t)[1:, 0]
     return (2 * chain.entry @ second - (chain.entry @ first) ** 2) * unit**2
@@ -90,14 +91,14 @@ def transform_in_time(chain: Arrivals, moments: Array, theta: Array, decay: Arra
     column = inverse(theta * identity(system) - system)[:, 0]
     factorials = np.array([float(math.factorial(j)) for j in range(k + 1)])
     return (
-        jnp.append(column[0], column[1:].reshape(k, -1) @ chain.entry) * factorials * unit ** np.arange(k + 1)
+        xp.append(column[0], column[1:].reshape(k, -1) @ chain.entry) * factorials * unit ** np.arange(k + 1)
     )
 
 
 def long_run(chain: Arrivals, moments: Array) -> tuple[Array, Array]:
     """The rates at which the mean and the variance of the undiscounted claims grow."""
     first, second = (chain.weighted_jumps(moments[:, j]) for j in (1, 2))
-    stationary, size = chain.occupation / chain.occupation.sum(), lax.stop_gradient(abs(chain.T).max())
+    stationary, size = chain.occupation / chain.occupation.sum(), stop_gradient(abs(chain.T).max())
     rate = stationary @ first.sum(1)
     excess = inverse(size * stationary[None] - chain.generator) @ (first.sum(1) - rate)
     return rate, stationary @ (second.sum(1) + 2 * first @ excess)

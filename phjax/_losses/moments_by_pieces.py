@@ -2,11 +2,12 @@
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import set_at, stop_gradient
+from phjax._core.namespace import xp
 from phjax._losses.discount import AnyDiscount
 from phjax._losses.moments_by_matrices import SETTLED, in_units, moment_system
 from phjax._losses.stretches import Piece, discounted_times, over_pieces
@@ -31,9 +32,9 @@ def variance(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) -
         return second if chain.mixing is None else second + (chain.mixing * first) ** 2
     scaled, unit = in_units(moments)
     # Any drift leaves the variance alone; the one that matches the mean avoids all cancellation.
-    fixed, means, interest, end = lax.stop_gradient((chain, scaled[:, :2], discount, t))
+    fixed, means, interest, end = stop_gradient((chain, scaled[:, :2], discount, t))
     weight = discounted_times(fixed, interest, interest.horizon(end, SETTLED), [1])[0]
-    drift = jnp.where(end > 0, _by_phase(fixed, means, interest, end)[0] / weight, 0)
+    drift = xp.where(end > 0, _by_phase(fixed, means, interest, end)[0] / weight, 0)
     first, half_second = _by_phase(chain, scaled, discount, t, drift)
     return (2 * half_second - first**2) * unit**2
 
@@ -44,9 +45,9 @@ def exponential_series(logs: Array, mixing: Array | None) -> Array:
 
     def next_term(earlier: Array, n: Array) -> tuple[Array, Array]:
         term = ((orders + spread * (n - orders)) * logs) @ earlier / n
-        return jnp.roll(earlier, 1).at[0].set(term), term
+        return set_at(xp.roll(earlier, 1), 0, term), term
 
-    return jnp.append(1, control.scan(next_term, jnp.zeros(len(logs)).at[0].set(1), jnp.asarray(orders))[1])
+    return xp.append(1, control.scan(next_term, set_at(xp.zeros(len(logs)), 0, 1), xp.asarray(orders))[1])
 
 
 def _cumulants(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) -> Array:
@@ -62,7 +63,7 @@ def _by_phase(
     """The moments from the first on, each over its factorial."""
 
     def advance(rows: Array, piece: Piece) -> Array:
-        return rows @ expm(moment_system(chain, moments, piece.force, jnp.zeros(()), drift) * piece.length)
+        return rows @ expm(moment_system(chain, moments, piece.force, xp.zeros(()), drift) * piece.length)
 
-    rows = jnp.pad(jnp.kron(np.eye(moments.shape[1] - 1), chain.entry[None]), ((0, 0), (1, 0)))
+    rows = xp.pad(xp.kron(np.eye(moments.shape[1] - 1), chain.entry[None]), ((0, 0), (1, 0)))
     return over_pieces(chain, discount, discount.horizon(t, SETTLED), advance, rows)[:, 0]

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from phjax._core import control
+from phjax._core.derivatives import CustomJvp
+from phjax._core.namespace import xp
 from phjax._losses.discount import discount_of
 from phjax._losses.draws import Draw, source_of
 from phjax.model import Model
@@ -50,7 +51,7 @@ def run_paths(
 
     def one_claim(state: State, drawn: tuple[Array, Array]) -> tuple[State, None]:
         alive = running(state)
-        return jax.tree.map(lambda new, old: jnp.where(alive, new, old), step(state, *drawn), state), None
+        return jax.tree.map(lambda new, old: xp.where(alive, new, old), step(state, *drawn), state), None
 
     def claims_from(draw: Draw, count: int, run: _Run) -> _Run:
         key, for_waits, for_claims = jax.random.split(run.key, 3)
@@ -63,7 +64,7 @@ def run_paths(
     if source.first_draw is not None:
         run = claims_from(source.first_draw, 1, run)
     return control.while_loop(
-        lambda run: valid & jnp.any(running(run.paths)), lambda run: claims_from(source.draw, batch, run), run
+        lambda run: valid & xp.any(running(run.paths)), lambda run: claims_from(source.draw, batch, run), run
     ).paths
 
 
@@ -80,16 +81,16 @@ def discounted_sum(
     def step(path: _Sum, wait: Array, claim: Array) -> _Sum:
         time = path.time + wait
         return _Sum(
-            time, path.total + jnp.where(time > t, 0, claim * discount_of(model, delta).factor(time - origin))
+            time, path.total + xp.where(time > t, 0, claim * discount_of(model, delta).factor(time - origin))
         )
 
-    zeros = jnp.zeros(shape + jnp.broadcast_shapes(t.shape, delta.shape))
+    zeros = xp.zeros(shape + xp.broadcast_shapes(t.shape, delta.shape))
     return run_paths(
         model, key, shape, _Sum(time=zeros, total=zeros), step, lambda path: path.time <= t
     ).total
 
 
-@jax.custom_jvp
+@CustomJvp
 def without_derivative(inputs: State) -> State:
     """Marks the inputs of a simulation, whose pathwise derivative misses the jumps and so is biased."""
     return inputs
@@ -99,5 +100,5 @@ def without_derivative(inputs: State) -> State:
 def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     raise TypeError(
         "A simulated path cannot be differentiated: it jumps as the parameters move, so the average "
-        "derivative would be biased. Differentiate the exact function instead, or use jax.lax.stop_gradient."
+        "derivative would be biased. Differentiate the exact function instead, or use stop_gradient."
     )

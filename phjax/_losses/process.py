@@ -3,12 +3,13 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
 from phjax._core.adjoints import with_adjoint
+from phjax._core.arrays import stop_gradient
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._core.primitives import as_probability, nan_unless
 from phjax._losses import adjoint, moments_by_pieces, tally
 from phjax._losses.discount import AnyDiscount, Discount, discount_of
@@ -39,82 +40,80 @@ class Process(NamedTuple):
     t: Array
 
     def log_transform(self, s: Array, reference: Array | None = None) -> Array:
-        points = s if reference is None else jnp.append(s, reference)
+        points = s if reference is None else xp.append(s, reference)
         if self._is_a_tally:
             return tally.log_transform(self._tally(points), reference is not None)
         return _log_mass(_FOR_INVERSION if reference is None else _BESIDE_A_REFERENCE, self._march(points))
 
     def scaled_transform(self, s: Array, reference: Array, log_factor: Array) -> Array:
-        points, log_factor = lax.stop_gradient((jnp.append(s, reference), log_factor))
+        points, log_factor = stop_gradient((xp.append(s, reference), log_factor))
         if self._is_a_tally:
             return tally.scaled_transform(self._tally(points), log_factor)
         arguments = (self._march(points), log_factor)
         pull_back = functools.partial(adjoint.pull_back, _BESIDE_A_REFERENCE)
-        return with_adjoint(_scaled(*lax.stop_gradient(arguments)), _scaled, arguments, pull_back)
+        return with_adjoint(_scaled(*stop_gradient(arguments)), _scaled, arguments, pull_back)
 
     def bounds(self) -> Bounds:
         return survey(self.outlook())
 
     def outlook(self) -> Outlook:
-        chain, claims, discount, t = lax.stop_gradient(self)
+        chain, claims, discount, t = stop_gradient(self)
         return outlook(chain, claims, discount, discount.horizon(t, FORGOTTEN))
 
     def totals(self, with_mean: bool) -> Totals:
         """This alone takes a vector of horizons too."""
         chain, claims = self._above_zero(), self.claims
-        means = claims.by_mark(lambda law: law.mean() if with_mean else jnp.zeros(()))
-        is_infinite = jnp.any(jnp.isinf(means) & (len(means) == 1 or self.chain.occurs))
-        means = jnp.where(jnp.isinf(means), 1, means)
+        means = claims.by_mark(lambda law: law.mean() if with_mean else xp.zeros(()))
+        is_infinite = xp.any(xp.isinf(means) & (len(means) == 1 or self.chain.occurs))
+        means = xp.where(xp.isinf(means), 1, means)
         if chain.is_steady and isinstance(self.discount, Discount):
             chance, mean = self._at_a_constant_force(chain, means, self.discount)
         else:
-            chance, mean = self._any_claim(chain), self._mean(means) if with_mean else jnp.zeros_like(self.t)
+            chance, mean = self._any_claim(chain), self._mean(means) if with_mean else xp.zeros_like(self.t)
         may_claim = self.t > 0 if chain.is_steady else self.chain.intensity(self.t) > 0
         if chain.is_steady:
-            chance = jnp.where(jnp.isinf(self.t), self._any_claim_ever(chain), as_probability(chance))
+            chance = xp.where(xp.isinf(self.t), self._any_claim_ever(chain), as_probability(chance))
         return Totals(chance, mean, has_mean=~(is_infinite & may_claim), is_unbounded=may_claim)
 
     def _at_a_constant_force(self, chain: Arrivals, means: Array, discount: Discount) -> tuple[Array, Array]:
         # From each phase, both the chance of a claim and the discounted mean solve a system of one form.
-        unit = means[0] if len(means) == 1 else in_units(jnp.column_stack([means, means]))[1]
-        moments = (
-            jnp.ones((1, 2)) if len(means) == 1 else jnp.column_stack([jnp.ones_like(means), means / unit])
+        unit = means[0] if len(means) == 1 else in_units(xp.column_stack([means, means]))[1]
+        moments = xp.ones((1, 2)) if len(means) == 1 else xp.column_stack([xp.ones_like(means), means / unit])
+        systems = xp.stack(
+            [_first_claim(chain), moment_system(self.chain, moments, discount.force, xp.zeros(()))]
         )
-        systems = jnp.stack(
-            [_first_claim(chain), moment_system(self.chain, moments, discount.force, jnp.zeros(()))]
-        )
-        spans = jnp.stack([jnp.where(jnp.isinf(self.t), 0, self.t), discount.horizon(self.t, SETTLED)])
+        spans = xp.stack([xp.where(xp.isinf(self.t), 0, self.t), discount.horizon(self.t, SETTLED)])
         if self.t.ndim:
-            columns = jax.vmap(propagate, (None, 0, 0))(identity(systems)[0], systems.mT, spans)
+            columns = control.vmap(propagate, (None, 0, 0))(identity(systems)[0], systems.mT, spans)
         else:
             columns = expm(systems * spans[:, None, None])[..., 0]
         chance, count = columns[..., 1:] @ chain.entry
         return chance, unit * count
 
     def _mean(self, means: Array) -> Array:
-        moments = jnp.column_stack([jnp.ones_like(means), means])
+        moments = xp.column_stack([xp.ones_like(means), means])
         mean = functools.partial(moments_by_pieces.moment, self.chain, moments, self.discount)
-        return jax.vmap(mean)(self.t) if self.t.ndim else mean(self.t)
+        return control.vmap(mean)(self.t) if self.t.ndim else mean(self.t)
 
     def _any_claim(self, chain: Arrivals) -> Array:
         if len(chain.T) == 1:
-            return -jnp.expm1(chain.log_no_claim(self.t))
-        system, span = _first_claim(chain), jnp.where(jnp.isinf(self.t), 0, self.t)
+            return -xp.expm1(chain.log_no_claim(self.t))
+        system, span = _first_claim(chain), xp.where(xp.isinf(self.t), 0, self.t)
         columns = propagate(identity(system)[0], system.T, span) if span.ndim else expm(system * span)[:, 0]
         return columns[..., 1:] @ chain.entry
 
     def _any_claim_ever(self, chain: Arrivals) -> Array:
         rate = chain.exits.sum()
-        certain = jnp.where(rate > 0, 1, rate)
+        certain = xp.where(rate > 0, 1, rate)
         if len(self.claims.marks) == 1 or not self.claims.is_tabulated:
             return certain
-        return when_needed(jnp.isinf(self.t).any(), chain.any_claim_ever, certain)
+        return when_needed(xp.isinf(self.t).any(), chain.any_claim_ever, certain)
 
     def density_near_zero(self, x: Array) -> Array:
         """That of a single claim, as long as the claims' density is flat over all its discounts."""
-        span = jnp.where(self.t < jnp.inf, self.t, 0)
+        span = xp.where(self.t < xp.inf, self.t, 0)
         least, greatest = self.discount.extremes(span)
-        sizes = jnp.where(x > 0, x / jnp.stack([greatest, least])[:, None], x)
+        sizes = xp.where(x > 0, x / xp.stack([greatest, least])[:, None], x)
         nearest, farthest = self.claims.by_mark(lambda law: law.pdf(sizes)).swapaxes(0, 1)
         scales, weights = (
             self.claims.by_mark(lambda law: law.scale())[:, None],
@@ -123,15 +122,15 @@ class Process(NamedTuple):
         is_flat = (sizes[1:] <= _NEAR_ZERO * scales) & (
             abs(nearest - farthest) <= _NEAR_ZERO * (nearest + 1 / scales)
         )
-        density = (jnp.where(weights > 0, nearest, 0) * weights).sum(0)
-        return nan_unless(is_flat.all(0) & (self.t < jnp.inf) | (x == 0), density)
+        density = (xp.where(weights > 0, nearest, 0) * weights).sum(0)
+        return nan_unless(is_flat.all(0) & (self.t < xp.inf) | (x == 0), density)
 
     def _lone_claims(self, t: Array) -> Array:
         """For each mark, the mean of 1 over the discount of its claim, where that is the only one."""
         chain, n = self._above_zero(), len(self.chain.T)
         if not chain.is_steady:
             spread = 0 if chain.mixing is None else chain.mixing**2
-            none = jnp.exp(chain.log_no_claim(t)) / (1 + spread * chain.intensity(t))
+            none = xp.exp(chain.log_no_claim(t)) / (1 + spread * chain.intensity(t))
             return none * self.chain.exits * discounted_times(chain, self.discount, t, [-1])
 
         def of_mark(jumps: Array) -> Array:
@@ -139,9 +138,9 @@ class Process(NamedTuple):
                 system = block_triangular(chain.T + piece.force * identity(jumps), jumps, chain.T)
                 return row @ expm(system * piece.length)
 
-            return over_pieces(chain, self.discount, t, advance, jnp.pad(chain.entry, (0, n)))[n:].sum()
+            return over_pieces(chain, self.discount, t, advance, xp.pad(chain.entry, (0, n)))[n:].sum()
 
-        return jax.vmap(of_mark)(self.chain.by_mark)
+        return control.vmap(of_mark)(self.chain.by_mark)
 
     def _above_zero(self) -> Arrivals:
         """The times of the claims above zero."""
@@ -168,14 +167,14 @@ def process_of(model: Model, t: Array, delta: Array) -> Process:
 
 def _first_claim(chain: Arrivals) -> Array:
     """The generator with a first phase in which the chain stays once it has claimed."""
-    return block_triangular(jnp.zeros((1, 1)), chain.exits[None], chain.T.T).T
+    return block_triangular(xp.zeros((1, 1)), chain.exits[None], chain.T.T).T
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(control.traced_once, static_argnums=0)
 def _log_mass(accuracy: Accuracy, march: March) -> Array:
     final = run(march, accuracy).state
     return nan_unless(final.finished, march.chain.mixed(final.log_mass))
 
 
 def _scaled(march: March, log_factor: Array) -> Array:
-    return jnp.exp(_log_mass(_BESIDE_A_REFERENCE, march)[:-1] + log_factor)
+    return xp.exp(_log_mass(_BESIDE_A_REFERENCE, march)[:-1] + log_factor)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import jax.numpy as jnp
 from jax import Array
 
+from phjax._core.namespace import xp
 from phjax._numerics.windows import Window
 
 _LEAST_LOG = 1e-15  # keeps the log of a transform above 0, where its survival function's would be 0 / 0
@@ -35,28 +35,28 @@ class Bounds(NamedTuple):
 
     @property
     def light(self) -> Array:
-        return jnp.any(self.log_transforms[1:] < jnp.inf)
+        return xp.any(self.log_transforms[1:] < xp.inf)
 
     def beyond(self, log_chance: float) -> Array:
         """The x from which Chernoff's bound on P(Z > x) is below this chance; inf for a heavy tail."""
         ends = (self.log_transforms[1:] - log_chance) / abs(self.tilts[1:])
-        return jnp.min(jnp.where(jnp.isnan(ends), jnp.inf, ends))
+        return xp.min(xp.where(xp.isnan(ends), xp.inf, ends))
 
     def window(self, anchor: Array, position: Array | float) -> Window:
         """The window with the anchor at this fraction of its period, and the tilt that suits it best."""
-        tilt = self.tilts[jnp.argmin(self.log_noise(anchor, anchor))]
+        tilt = self.tilts[xp.argmin(self.log_noise(anchor, anchor))]
         return Window((anchor - self.origin) / position, self.origin, tilt, self.ripples(anchor))
 
     def shares_tilt(self, anchor: Array, points: Array) -> Array:
         noise = self.log_noise(anchor, points)
-        return noise[:, jnp.argmin(self.log_noise(anchor, anchor))] <= noise.min(1) + _NEARLY_AS_GOOD
+        return noise[:, xp.argmin(self.log_noise(anchor, anchor))] <= noise.min(1) + _NEARLY_AS_GOOD
 
     def log_noise(self, anchor: Array, x: Array) -> Array:
         """By tilt, on a last axis: the size of the survival function's transform, carried to x."""
-        shifted = jnp.maximum(self.log_transforms[1:] + self.tilts[1:] * self.origin, _LEAST_LOG)
-        untilted = jnp.fmin(jnp.log(self.centre - self.origin), jnp.log(anchor) + _LOG_WIDEST)
-        sizes = jnp.append(untilted, shifted + jnp.log(jnp.expm1(-shifted) / self.tilts[1:]))
-        return jnp.where(jnp.isnan(sizes), jnp.inf, sizes) + self.tilts * (x[..., None] - self.origin)
+        shifted = xp.maximum(self.log_transforms[1:] + self.tilts[1:] * self.origin, _LEAST_LOG)
+        untilted = xp.fmin(xp.log(self.centre - self.origin), xp.log(anchor) + _LOG_WIDEST)
+        sizes = xp.append(untilted, shifted + xp.log(xp.expm1(-shifted) / self.tilts[1:]))
+        return xp.where(xp.isnan(sizes), xp.inf, sizes) + self.tilts * (x[..., None] - self.origin)
 
 
 class Losses(Protocol):

@@ -8,11 +8,12 @@ solvers stop at order 5, and factor a matrix for each s with batched LAPACK.
 import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.polynomial import legendre
 
+from phjax._core.arrays import to_complex
+from phjax._core.namespace import xp
 from phjax._numerics.small import magnitude
 
 STAGES = 12  # of order 23; fewer take more steps, and with more the modes are ill-conditioned
@@ -54,11 +55,11 @@ ADJOINT = Tableau(*map(_real_form, (_DERIVATIVE.T, _FROM_MODES.T, _TO_MODES.T)))
 
 def split(z: Array) -> Array:
     """The real and imaginary parts on a new first axis: XLA vectorises real arithmetic, not complex."""
-    return jnp.stack([z.real, z.imag])
+    return xp.stack([z.real, z.imag])
 
 
 def join(parts: Array, like: Array) -> Array:
-    return lax.complex(parts[0], parts[1]) if jnp.iscomplexobj(like) else parts[0]
+    return to_complex(parts[0], parts[1]) if xp.iscomplexobj(like) else parts[0]
 
 
 def mix(blocks: Any, parts: Array) -> Array:
@@ -85,7 +86,7 @@ def lagrange_basis(fraction: Array) -> Array:
     """The polynomials that are 1 at one stage and 0 at the others, on a new last axis."""
     others = np.array([np.delete(NODES, j) for j in range(STAGES)])
     terms = [fraction[..., None] - column for column in others.T]
-    return functools.reduce(jnp.multiply, terms) / np.prod(NODES[:, None] - others, axis=1)
+    return functools.reduce(xp.multiply, terms) / np.prod(NODES[:, None] - others, axis=1)
 
 
 def unresolved(rate: Array) -> Array:

@@ -4,12 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import set_slice_at, slice_at, to_complex
 from phjax._core.loops import select
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._core.widths import is_wide
 from phjax._losses import radau
@@ -31,25 +32,25 @@ class Readings(NamedTuple):
     def place_in(self, step: Step) -> tuple[Array, Array]:
         """Which times the step holds, and at what fraction of it."""
         is_inside = step.is_accepted & (self.times > step.start.tau) & (self.times <= step.start.tau + step.h)
-        return is_inside, jnp.where(is_inside, self.times - step.start.tau, 0) / jnp.where(
+        return is_inside, xp.where(is_inside, self.times - step.start.tau, 0) / xp.where(
             step.h > 0, step.h, 1
         )
 
     def inside(self, step: Step) -> tuple[Array, Array]:
         """The logs and the gains at the times that the step holds."""
         if self.column is None:
-            start, rate = jnp.zeros_like(step.start.log_mass), step.mass_rate
+            start, rate = xp.zeros_like(step.start.log_mass), step.mass_rate
         else:
             start, rate = self.column @ step.start.q - 1, radau.rate_of(self.column @ step.change)
-        rates = jnp.concatenate([step.shift.real, step.shift.imag, rate.real, rate.imag], axis=1)
-        parts = jnp.split(radau.integral_weights(self.place_in(step)[1]) @ rates, 4, axis=1)
-        return step.start.log_mass + lax.complex(*parts[:2]), start + lax.complex(*parts[2:])
+        rates = xp.concatenate([step.shift.real, step.shift.imag, rate.real, rate.imag], axis=1)
+        parts = xp.split(radau.integral_weights(self.place_in(step)[1]) @ rates, 4, axis=1)
+        return step.start.log_mass + to_complex(*parts[:2]), start + to_complex(*parts[2:])
 
     def exponential(self, logs: Array) -> Array:
         """exp(logs + log_factor)."""
         exponent = logs + self.log_factor
         versine, sine = versine_and_sine(exponent.imag / (2 * np.pi))
-        return lax.complex(jnp.exp(exponent.real) * (1 - versine), jnp.exp(exponent.real) * sine)
+        return to_complex(xp.exp(exponent.real) * (1 - versine), xp.exp(exponent.real) * sine)
 
 
 def read(accuracy: Accuracy, march: March, readings: Readings) -> Table:
@@ -59,12 +60,10 @@ def read(accuracy: Accuracy, march: March, readings: Readings) -> Table:
     def record(step: Step, table: Table) -> Table:
         def add_slab(state: tuple[Array, Table]) -> tuple[Array, Table]:
             waiting, whole = state
-            first = jnp.minimum(jnp.argmax(waiting), len(waiting) - size)
-            times, *old = (lax.dynamic_slice_in_dim(part, first, size) for part in (readings.times, *whole))
+            first = xp.minimum(xp.argmax(waiting), len(waiting) - size)
+            times, *old = (slice_at(part, first, size) for part in (readings.times, *whole))
             new = _recorded(readings._replace(times=times), step, tuple(old))
-            parts = (
-                lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in zip(whole, new, strict=True)
-            )
+            parts = (set_slice_at(part, first, rows) for part, rows in zip(whole, new, strict=True))
             return waiting & (np.arange(len(waiting)) >= first + size), tuple(parts)
 
         return control.while_loop(
@@ -87,6 +86,6 @@ def _recorded(readings: Readings, step: Step, table: Table) -> Table:
 def _table(
     accuracy: Accuracy, march: March, readings: Readings, record: Callable[[Step, Table], Table]
 ) -> Table:
-    blank = jnp.zeros((len(readings.times), len(march.s)), complex)
+    blank = xp.zeros((len(readings.times), len(march.s)), complex)
     final, (logs, gains) = run(march, accuracy, record, (blank, blank))
     return nan_unless(final.finished, logs), gains

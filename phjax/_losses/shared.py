@@ -11,15 +11,16 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
 from phjax._core.adjoints import with_adjoint
 from phjax._core.arguments import NoShortcut, is_traced, without_derivatives
+from phjax._core.arrays import set_slice_at, slice_at
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid
+from phjax._core.namespace import xp
 from phjax._core.threads import WORKERS, on_cores
 from phjax._core.widths import is_wide
 from phjax._losses import measures
@@ -167,17 +168,17 @@ def _to_device(values: np.ndarray) -> Array:
     return jax.device_put(values) if values.ndim else _identity(values)
 
 
-_identity = jax.jit(lambda x: x)
+_identity = control.traced_once(lambda x: x)
 
 
 def _as_columns(answer: Answer) -> Array:
-    return jnp.column_stack([field.astype(float) for field in jax.tree.leaves(answer)])
+    return xp.column_stack([field.astype(float) for field in jax.tree.leaves(answer)])
 
 
 def _from_columns(columns: Array) -> Answer:
     x, *values, period, origin, tilt, least_frequency, blocks, log_unit, inside, beyond, accurate = columns.T
     recipe = Recipe(Window(period, origin, tilt, least_frequency), blocks.astype(int), log_unit)
-    return Answer(x, jnp.stack(values, axis=1), recipe, inside > 0, beyond > 0, accurate > 0)
+    return Answer(x, xp.stack(values, axis=1), recipe, inside > 0, beyond > 0, accurate > 0)
 
 
 def _packed(measure: Measure, room: _Room, asked: np.ndarray, t: np.ndarray, delta: np.ndarray) -> np.ndarray:
@@ -193,19 +194,17 @@ def _over_rows(model: Model, packed: Array, kernel: Callable[[Losses, Array, Arr
     """`kernel(losses, asked, offset)` for each packed row. Each result overwrites the last one's padding."""
     rows, columns = packed[1:_HEADER].astype(int)
     size = (len(packed) - _HEADER) // 4
-    t, delta, asked = jnp.split(packed[_HEADER:], [size, 2 * size])
+    t, delta, asked = xp.split(packed[_HEADER:], [size, 2 * size])
 
-    @jax.jit
+    @control.traced_once
     def row(i: Array) -> Array:
-        return kernel(
-            losses_of(model, t[i], delta[i]), lax.dynamic_slice_in_dim(asked, i * columns, size), i * columns
-        )
+        return kernel(losses_of(model, t[i], delta[i]), slice_at(asked, i * columns, size), i * columns)
 
     def add_row(i: Array, results: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(results, row(i), i * columns, 0)
+        return set_slice_at(results, i * columns, row(i))
 
-    blank = jnp.zeros((2 * size, *jax.eval_shape(row, rows).shape[1:]))
-    return control.fori_loop(jnp.zeros_like(rows), rows, add_row, blank)
+    blank = xp.zeros((2 * size, *control.eval_shape(row, rows).shape[1:]))
+    return control.fori_loop(xp.zeros_like(rows), rows, add_row, blank)
 
 
 @functools.partial(jit, static_argnums=(2, 3))
@@ -216,7 +215,7 @@ def _solve(model: Model, packed: Array, most_levels: int, with_mean: bool) -> Ar
     def kernel(losses: Losses, asked: Array, _: Array) -> Array:
         totals = losses.totals(with_mean)
         answer = solve(losses, totals, measure, asked, count=columns, most_levels=most_levels)
-        return jnp.column_stack([measures.any_measure(totals, measure, asked, answer), _as_columns(answer)])
+        return xp.column_stack([measures.any_measure(totals, measure, asked, answer), _as_columns(answer)])
 
     return _over_rows(model, packed, kernel)
 
@@ -224,7 +223,7 @@ def _solve(model: Model, packed: Array, most_levels: int, with_mean: bool) -> Ar
 @jit
 def _beside_the_atom(model: Model, packed: Array, density: Array) -> Array:
     def kernel(losses: Losses, x: Array, offset: Array) -> Array:
-        return measures.beside_the_atom(losses, x, lax.dynamic_slice_in_dim(density, offset, len(x)))
+        return measures.beside_the_atom(losses, x, slice_at(density, offset, len(x)))
 
     return _over_rows(model, packed, kernel)
 
@@ -245,5 +244,5 @@ class _Finish:
             value = measures.finish(losses, totals, self.measure, inner, answer, measures.by_series)
             return measures.beside_the_atom(losses, inner, value) if self.measure == Measure.PDF else value
 
-        places = jnp.arange(answers.size // _ANSWER_WIDTH).reshape(answers.shape[:-1])
+        places = xp.arange(answers.size // _ANSWER_WIDTH).reshape(answers.shape[:-1])
         return over_grid(row, (t, delta), (asked, places), rows_at_once=1, points_at_once=POINTS_AT_ONCE)

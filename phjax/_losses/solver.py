@@ -4,12 +4,13 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import stop_gradient
 from phjax._core.loops import select
+from phjax._core.namespace import xp
 from phjax._losses.levels import MIDDLE, AtLevels, Hunt
 from phjax._losses.protocol import Bounds, Losses, Totals
 from phjax._losses.terms import COLUMNS, PDF, SF, STOP_LOSS, by_rule, window_terms
@@ -53,7 +54,7 @@ class Answer(NamedTuple):
 
 
 def _is_among(measure: Measure | Array, *options: Measure) -> Array | bool:
-    return measure in options if isinstance(measure, Measure) else jnp.any(measure == np.array(options))
+    return measure in options if isinstance(measure, Measure) else xp.any(measure == np.array(options))
 
 
 def takes_levels(measure: Measure | Array) -> Array | bool:
@@ -68,7 +69,7 @@ def idle(measure: Measure) -> float:
 def column_of(measure: Measure | Array) -> Array:
     """The column that a measure at points reads."""
     is_pdf, is_stop_loss = _is_among(measure, Measure.PDF), _is_among(measure, Measure.STOP_LOSS)
-    return jnp.where(is_pdf, PDF, jnp.where(is_stop_loss, STOP_LOSS, SF))
+    return xp.where(is_pdf, PDF, xp.where(is_stop_loss, STOP_LOSS, SF))
 
 
 def has_root(p: Array, any_claim: Array) -> Array:
@@ -79,10 +80,10 @@ def has_root(p: Array, any_claim: Array) -> Array:
 def allowed_at_points(values: Array, totals: Totals, size: Array, is_relative: Array | bool) -> Array:
     """The largest error that passes in each column, for totals of about this size."""
     sf, pdf = values[..., SF], values[..., PDF]
-    of_light_sf = jnp.where(is_relative, _LIGHT_SF_ERROR * jnp.maximum(sf, _LEAST_LIGHT_SF), jnp.inf)
+    of_light_sf = xp.where(is_relative, _LIGHT_SF_ERROR * xp.maximum(sf, _LEAST_LIGHT_SF), xp.inf)
     of_pdf = _PDF_ERROR * pdf + _PDF_FLOOR * totals.any_claim / size
-    columns = jnp.minimum(_SF_ERROR, of_light_sf), of_pdf, _STOP_LOSS_ERROR * totals.mean
-    return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1)
+    columns = xp.minimum(_SF_ERROR, of_light_sf), of_pdf, _STOP_LOSS_ERROR * totals.mean
+    return xp.stack(xp.broadcast_arrays(*columns), axis=-1)
 
 
 def allowed_at_levels(
@@ -91,8 +92,8 @@ def allowed_at_levels(
     """The same at the quantile x, where the survival function is the target; inf if any error does."""
     of_sf = _ROOT_ERROR * values[..., PDF] * (x + _ROOT_FLOOR * claim_size)
     of_excess = _ROOT_ERROR * (values[..., STOP_LOSS] + x * target)
-    of_excess = jnp.where(_is_among(measure, Measure.TVAR), of_excess, jnp.inf)
-    return jnp.stack([jnp.where(of_sf < jnp.inf, of_sf, 0), jnp.full_like(x, jnp.inf), of_excess], axis=-1)
+    of_excess = xp.where(_is_among(measure, Measure.TVAR), of_excess, xp.inf)
+    return xp.stack([xp.where(of_sf < xp.inf, of_sf, 0), xp.full_like(x, xp.inf), of_excess], axis=-1)
 
 
 def solve(
@@ -105,10 +106,10 @@ def solve(
     most_levels: int | None = None,
 ) -> Answer:
     """Only the first `count` of `asked` matter. A traced measure has room for `most_levels` levels."""
-    losses, totals, asked = lax.stop_gradient((losses, totals, asked))
-    bounds, counts = losses.bounds(), jnp.arange(len(asked)) < (len(asked) if count is None else count)
+    losses, totals, asked = stop_gradient((losses, totals, asked))
+    bounds, counts = losses.bounds(), xp.arange(len(asked)) < (len(asked) if count is None else count)
     seeks = takes_levels(measure)
-    points = _Points(bounds, totals, measure, asked, counts & jnp.logical_not(seeks))
+    points = _Points(bounds, totals, measure, asked, counts & xp.logical_not(seeks))
     levels = _Levels(bounds, totals, measure, asked[:most_levels], (counts & seeks)[:most_levels])
 
     def terms(window: Window, s: Array) -> tuple[Array, Array]:
@@ -124,9 +125,9 @@ def solve(
     )
     at_points, at_levels = points.answer(both.progress), levels.answer(both.hunt)
     at_levels = jax.tree.map(
-        lambda whole, part: jnp.concatenate([part, whole[len(part) :]]), at_points, at_levels
+        lambda whole, part: xp.concatenate([part, whole[len(part) :]]), at_points, at_levels
     )
-    return select(jnp.asarray(seeks), at_levels, at_points)
+    return select(xp.asarray(seeks), at_levels, at_points)
 
 
 class _Points:
@@ -139,8 +140,8 @@ class _Points:
         self.column = column_of(measure)
         self.is_beyond = x >= bounds.beyond(LOG_NOTHING)
         self.is_inside = counts & ~((x <= bounds.start) | self.is_beyond)
-        self.x = jnp.where(self.is_inside, x, bounds.origin + bounds.claim_size)
-        position = jnp.where(counts.sum() == 1, MIDDLE, ANCHOR)
+        self.x = xp.where(self.is_inside, x, bounds.origin + bounds.claim_size)
+        position = xp.where(counts.sum() == 1, MIDDLE, ANCHOR)
         self.task = AtPoints(
             self.x,
             lambda anchor, x: (bounds.window(anchor, position), bounds.shares_tilt(anchor, x)),
@@ -158,15 +159,15 @@ class _Points:
         return self._judged(found, slack=_RULE_SLACK, is_relative=False)
 
     def _aim(self, values: Array) -> Array:
-        sizes = jnp.stack([self.totals.any_claim, jnp.inf, self.totals.mean])
-        aim = jnp.minimum(_AIM * abs(values), _AIM_OF_TOTAL * sizes)
-        aim += _AIM_FLOOR * jnp.minimum(sizes, 1 / self.bounds.claim_size)
-        return jnp.where(np.arange(COLUMNS) == self.column, aim, jnp.inf)
+        sizes = xp.stack([self.totals.any_claim, xp.inf, self.totals.mean])
+        aim = xp.minimum(_AIM * abs(values), _AIM_OF_TOTAL * sizes)
+        aim = aim + _AIM_FLOOR * xp.minimum(sizes, 1 / self.bounds.claim_size)
+        return xp.where(np.arange(COLUMNS) == self.column, aim, xp.inf)
 
     def _judged(self, found: Found, slack: float, is_relative: Array | bool) -> Answer:
         size = self.bounds.centre + self.bounds.claim_size
         allowed = slack * allowed_at_points(found.value, self.totals, size, is_relative)[:, self.column]
-        is_accurate = jnp.where(self.is_inside, found.error[:, self.column], 0) <= allowed
+        is_accurate = xp.where(self.is_inside, found.error[:, self.column], 0) <= allowed
         return Answer(self.x, found.value, found.recipe, self.is_inside, self.is_beyond, is_accurate)
 
 
@@ -188,28 +189,28 @@ class _Levels:
 
     def by_rule(self, losses: Losses, method: str) -> Answer:
         def shortfall(log_x: Array) -> Probe:
-            values, errors = by_rule(losses, self.totals, jnp.exp(log_x), method)
-            return Probe(jnp.where(self.is_inside, self.task.target - values[:, SF], 0), (values, errors))
+            values, errors = by_rule(losses, self.totals, xp.exp(log_x), method)
+            return Probe(xp.where(self.is_inside, self.task.target - values[:, SF], 0), (values, errors))
 
-        start = jnp.log(self.task.first_guess(self.is_inside))
+        start = xp.log(self.task.first_guess(self.is_inside))
         log_x, (values, errors) = find_root(
             shortfall, start, first_step=_RULE_FIRST_STEP, tolerance=_RULE_ROOT_TOLERANCE
         )
         return self._judged(
-            jnp.exp(log_x), Found(values, errors, blank_recipe(start.shape)), _RULE_ROOT_ERROR / _ROOT_ERROR
+            xp.exp(log_x), Found(values, errors, blank_recipe(start.shape)), _RULE_ROOT_ERROR / _ROOT_ERROR
         )
 
     def _judged(self, x: Array, found: Found, slack: float) -> Answer:
         allowed = allowed_at_levels(found.value, self.measure, x, self.task.target, self.bounds.claim_size)
-        is_accurate = jnp.all((found.error <= slack * allowed) | (allowed == jnp.inf), axis=1)
+        is_accurate = xp.all((found.error <= slack * allowed) | (allowed == xp.inf), axis=1)
         # What is not used gets stand-ins, which keep the derivatives of the rest finite. A failure
         # keeps one block, through which its NaN reaches a gradient.
         is_used = is_accurate & self.is_inside
         return Answer(
-            x=jnp.where(is_used, x, found.recipe.window.anchor),
-            values=jnp.where(is_used[:, None], found.value, 1),
+            x=xp.where(is_used, x, found.recipe.window.anchor),
+            values=xp.where(is_used[:, None], found.value, 1),
             recipe=found.recipe._replace(
-                blocks=jnp.where(is_used, found.recipe.blocks, self.is_inside.astype(int))
+                blocks=xp.where(is_used, found.recipe.blocks, self.is_inside.astype(int))
             ),
             is_inside=self.is_inside,
             is_beyond=self.is_beyond,

@@ -8,11 +8,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import slice_at, stop_gradient
+from phjax._core.derivatives import linear_solve
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._losses import radau
 from phjax._losses.radau import STAGES, Tableau, join, mix, split
@@ -46,7 +48,7 @@ class StageSystem(NamedTuple):
     def slopes(self, rows: Array) -> Array:
         """h q' at the stages."""
         claims, shifted = self._at_claims(rows), times_in_parts(rows, split(self.shift)[:, :, None])
-        return self.h * jnp.stack([matmul(self.chain.T.T, rows[i]) + claims[i] - shifted[i] for i in (0, 1)])
+        return self.h * xp.stack([matmul(self.chain.T.T, rows[i]) + claims[i] - shifted[i] for i in (0, 1)])
 
     def _at_claims(self, rows: Array) -> list[Array]:
         chain, transforms = self.chain, split(self.transform)
@@ -57,7 +59,7 @@ class StageSystem(NamedTuple):
             times_in_parts(matmul(mark.T, rows), transforms[:, :, k, None])
             for k, mark in enumerate(chain.marks)
         ]
-        return [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
+        return [functools.reduce(xp.add, parts) for parts in zip(*terms, strict=True)]
 
     def operator(self, tableau: Tableau) -> Linear:
         # Under shard_map, a linear solve takes all that its matrix reads to vary between devices.
@@ -66,9 +68,9 @@ class StageSystem(NamedTuple):
 
     def preconditioner(self, tableau: Tableau) -> Linear:
         """The inverse of the operator for constant coefficients, whose stages decouple into modes."""
-        chain, h, transform, shift = lax.stop_gradient(self)
+        chain, h, transform, shift = stop_gradient(self)
         if len(chain.T) >= _LEAST_ROTATED and chain.marks is None:
-            return functools.partial(_by_rotation(lax.stop_gradient(self)), tableau)
+            return functools.partial(_by_rotation(stop_gradient(self)), tableau)
         eye = np.eye(len(chain.T))[..., None]
         frozen = chain.T[..., None] + (chain.by_mark[..., None] * _mean(transform)[:, None, None]).sum(0)
         frozen -= eye * (radau.WEIGHTS @ shift)
@@ -80,14 +82,14 @@ class StageSystem(NamedTuple):
                 times_in_parts([part[:, i] for part in resolvents], modes[:, :, i, None])
                 for i in range(len(eye))
             ]
-            solved = jnp.stack([functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)])
+            solved = xp.stack([functools.reduce(xp.add, parts) for parts in zip(*terms, strict=True)])
             return mix(tableau.from_modes, solved)
 
         return precondition
 
 
 def _mean(transform: Array) -> Array:
-    return jnp.tensordot(radau.WEIGHTS, transform, 1)
+    return xp.tensordot(radau.WEIGHTS, transform, 1)
 
 
 def _by_rotation(system: StageSystem) -> Callable[[Tableau, Array], Array]:
@@ -96,11 +98,11 @@ def _by_rotation(system: StageSystem) -> Callable[[Tableau, Array], Array]:
     form, n = hessenberg(h * chain.T.T, chain.restart), len(chain.T)
     shifts = split((radau.EIGENVALUES[:, None] + h * (radau.WEIGHTS @ shift)).ravel())
     row = h * (chain.restart @ form.Q[:, 0]) * (chain.exits @ form.Q)
-    first_row = tuple(row[:, None] * jnp.tile(part, STAGES) for part in split(_mean(transform)[0]))
+    first_row = tuple(row[:, None] * xp.tile(part, STAGES) for part in split(_mean(transform)[0]))
 
     def precondition(tableau: Tableau, residual: Array) -> Array:
         modes = mix(tableau.to_modes, residual).swapaxes(1, 2).reshape(2, n, -1)
-        solved = jnp.stack(form.solve(tuple(shifts), tuple(modes), first_row))
+        solved = xp.stack(form.solve(tuple(shifts), tuple(modes), first_row))
         return mix(tableau.from_modes, solved.reshape(2, n, STAGES, -1).swapaxes(1, 2))
 
     return precondition
@@ -108,11 +110,11 @@ def _by_rotation(system: StageSystem) -> Callable[[Tableau, Array], Array]:
 
 def collocate(system: StageSystem, q: Array, tolerance: Array) -> Stages:
     """The stages from the row q, to an absolute tolerance for each s. Derivatives are implicit."""
-    precondition, floor = system.preconditioner(radau.FORWARD), lax.stop_gradient(tolerance)
+    precondition, floor = system.preconditioner(radau.FORWARD), stop_gradient(tolerance)
 
     def solve(apply: Linear, target: Array) -> Stages:
         # Tangents come through here too, and their size has nothing to do with that of q.
-        return _iterate(apply, precondition, target, floor * jnp.clip(_largest(target), epsilon(), 1), 0)
+        return _iterate(apply, precondition, target, floor * xp.clip(_largest(target), epsilon(), 1), 0)
 
     def solve_transposed(apply: Linear, target: Array) -> Stages:
         # To transpose a complex product in its real form is to conjugate it.
@@ -123,7 +125,7 @@ def collocate(system: StageSystem, q: Array, tolerance: Array) -> Stages:
         )
         return _iterate(apply, lambda r: signs * transposed(signs * r), target, least, _OF_AN_ADJOINT)
 
-    start = jnp.broadcast_to(split(q)[:, None], (2, STAGES, *q.shape))
+    start = xp.broadcast_to(split(q)[:, None], (2, STAGES, *q.shape))
     found = _solve_with_report(system.operator(radau.FORWARD), system.slopes(start), solve, solve_transposed)
     return found._replace(change=join(found.change, q))
 
@@ -131,9 +133,9 @@ def collocate(system: StageSystem, q: Array, tolerance: Array) -> Stages:
 def solve_adjoint(system: StageSystem, forcing: Array, tolerance: Array) -> Array:
     """The transposed stage equations, to a relative tolerance; `system` has the transposed chain."""
     apply, precondition = system.operator(radau.ADJOINT), system.preconditioner(radau.ADJOINT)
-    relative = jnp.minimum(tolerance, 1) + _OF_AN_ADJOINT
+    relative = xp.minimum(tolerance, 1) + _OF_AN_ADJOINT
     found = _iterate(apply, precondition, split(forcing), 0, relative, _MOST_ADJOINT_SWEEPS)
-    return jnp.where(found.converged, join(found.change, forcing), jnp.nan)
+    return xp.where(found.converged, join(found.change, forcing), xp.nan)
 
 
 class _Sweep(NamedTuple):
@@ -158,14 +160,14 @@ def _iterate(
         correction = approximate(target - apply(change))
         size = size_of(correction)
         # What is left is about the size of the next correction, judged by the last two.
-        left = size * jnp.where(sweeps > 0, jnp.minimum(_CAUTION * size / state.last_size, 1), 1)
+        left = size * xp.where(sweeps > 0, xp.minimum(_CAUTION * size / state.last_size, 1), 1)
         converged = ~(left > floor + relative * size_of(change))
         return _Sweep(Stages(change + correction, converged, sweeps + 1), last_size=size)
 
     points = target.shape[-1]
-    start = _Sweep(Stages(jnp.zeros_like(target), jnp.zeros(points, bool), jnp.array(0)), jnp.ones(points))
+    start = _Sweep(Stages(xp.zeros_like(target), xp.zeros(points, bool), xp.array(0)), xp.ones(points))
     return control.while_loop(
-        lambda state: ~jnp.all(state.stages.converged) & (state.stages.sweeps < most), sweep, start
+        lambda state: ~xp.all(state.stages.converged) & (state.stages.sweeps < most), sweep, start
     ).stages
 
 
@@ -175,29 +177,27 @@ def _solve_with_report(
     solve: Callable[[Linear, Array], Stages],
     solve_transposed: Callable[[Linear, Array], Stages],
 ) -> Stages:
-    """`lax.custom_linear_solve`, with whether each s converged and in how many sweeps.
+    """`linear_solve`, with whether each s converged and in how many sweeps.
 
     The report rides along as one more stage, without a derivative. As auxiliary output it would be
     batched by any `vmap`, even that of `jacfwd` over tangents alone, and the step sizes with it.
     """
 
     def padded(stages: Array) -> Array:
-        return jnp.pad(stages, ((0, 0), (0, 1), (0, 0), (0, 0)))
+        return xp.pad(stages, ((0, 0), (0, 1), (0, 0), (0, 0)))
 
     def reporting(solver: Callable[[Linear, Array], Stages]) -> Callable[[Linear, Array], Array]:
         def solve_padded(apply_padded: Linear, right_side: Array) -> Array:
             found, converged, sweeps = solver(lambda x: apply_padded(padded(x))[:, :-1], right_side[:, :-1])
-            report = jnp.stack(jnp.broadcast_arrays(converged, sweeps)).astype(found.dtype)
-            return jnp.concatenate(
-                [found, jnp.broadcast_to(report[:, None, None], found[:, :1].shape)], axis=1
-            )
+            report = xp.stack(xp.broadcast_arrays(converged, sweeps)).astype(found.dtype)
+            return xp.concatenate([found, xp.broadcast_to(report[:, None, None], found[:, :1].shape)], axis=1)
 
         return solve_padded
 
-    found = lax.custom_linear_solve(
+    found = linear_solve(
         lambda x: padded(apply(x[:, :-1])), padded(target), reporting(solve), reporting(solve_transposed)
     )
-    converged, sweeps = lax.stop_gradient(found[:, -1, 0])
+    converged, sweeps = stop_gradient(found[:, -1, 0])
     return Stages(found[:, :-1], converged > 0, sweeps[0])
 
 
@@ -214,15 +214,15 @@ def _invert(matrices: Array) -> tuple[Array, Array]:
     rows, columns = np.arange(n)[:, None, None], np.arange(n)[:, None]
 
     def eliminate(k: Array, work: tuple[Array, Array]) -> Any:
-        row, column = ([lax.dynamic_slice_in_dim(part, k, 1, axis) for part in work] for axis in (1, 2))
-        real, imaginary = (lax.dynamic_slice_in_dim(part, k, 1, 2) for part in row)
+        row, column = ([slice_at(part, k, 1, axis) for part in work] for axis in (1, 2))
+        real, imaginary = (slice_at(part, k, 1, 2) for part in row)
         size = real**2 + imaginary**2
         scaled = times_in_parts(
-            [jnp.where(columns == k, 1 - i, row[i]) for i in (0, 1)], (real / size, -imaginary / size)
+            [xp.where(columns == k, 1 - i, row[i]) for i in (0, 1)], (real / size, -imaginary / size)
         )
         taken = times_in_parts(column, scaled)
         return tuple(
-            jnp.where(rows == k, scaled[i], jnp.where(columns == k, 0, work[i]) - taken[i]) for i in (0, 1)
+            xp.where(rows == k, scaled[i], xp.where(columns == k, 0, work[i]) - taken[i]) for i in (0, 1)
         )
 
     return control.fori_loop(0, n, eliminate, (matrices.real, matrices.imag))

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from phjax._core import limits
+from phjax._core import control, limits
 from phjax._core.loops import bounded_while
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._losses.discount import AnyDiscount, CurveDiscount
 from phjax._numerics.special import annuity
@@ -47,10 +47,10 @@ def group_for(most: int) -> int:
 
 
 def next_change(chain: Arrivals, discount: AnyDiscount, time: Array) -> Array:
-    first = jnp.asarray(discount.next_change(time))
-    second = jnp.inf if chain.pace is None else chain.pace._next_change(time)
+    first = xp.asarray(discount.next_change(time))
+    second = xp.inf if chain.pace is None else chain.pace._next_change(time)
     # At a tie the pace's wins, since the derivative in its time needs a step that ends there.
-    return jnp.where(first < second * _SAME_TIME, first, second)
+    return xp.where(first < second * _SAME_TIME, first, second)
 
 
 def over_pieces(
@@ -63,14 +63,14 @@ def over_pieces(
         return Piece(start, end - start, local.force, local.factor(start), chain.pace_at(start))
 
     if not (most := most_changes(chain, discount)):
-        return advance(state, piece(jnp.zeros(()), t))
+        return advance(state, piece(xp.zeros(()), t))
 
     def step(now: _Walk) -> _Walk:
         change = next_change(chain, discount, now.time)
-        end = jnp.where(change < t, change, t)
+        end = xp.where(change < t, change, t)
         return _Walk(end, ~(change < t), advance(now.state, piece(now.time, end)))
 
-    start, group = _Walk(jnp.zeros(()), jnp.array(False), state), group_for(most)
+    start, group = _Walk(xp.zeros(()), xp.array(False), state), group_for(most)
     final = bounded_while(lambda now: ~now.is_done, step, start, most=most + group, group_size=group)
     return jax.tree.map(lambda part: nan_unless(final.is_done, part), final.state)
 
@@ -83,9 +83,9 @@ def discounted_times(chain: Arrivals, discount: AnyDiscount, t: Array, powers: A
         return total + piece.pace * piece.factor**powers * annuity(powers * piece.force, piece.length)
 
     def up_to(end: Array) -> Array:
-        return over_pieces(chain, discount, end, add, jnp.zeros(len(powers)))
+        return over_pieces(chain, discount, end, add, xp.zeros(len(powers)))
 
-    return jax.vmap(up_to)(t.ravel()).reshape(*t.shape, len(powers)) if t.ndim else up_to(t)
+    return control.vmap(up_to)(t.ravel()).reshape(*t.shape, len(powers)) if t.ndim else up_to(t)
 
 
 def weighty_claims(chain: Arrivals, discount: AnyDiscount, t: Array) -> Array:

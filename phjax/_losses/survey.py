@@ -8,11 +8,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from phjax._core import control
+from phjax._core.namespace import xp
 from phjax._losses.claim_transforms import claim_transforms
 from phjax._losses.discount import AnyDiscount, CurveDiscount
 from phjax._losses.protocol import Bounds
@@ -55,14 +55,14 @@ def outlook(chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array) -> Ou
     tail_rate = claims.tail_rate() / largest
     if chain.mixing is not None:
         # The gamma factor has a tail of its own, which ends the transform earlier.
-        probes = jnp.asarray(_POLE_PROBES) * jnp.fmin(
+        probes = xp.asarray(_POLE_PROBES) * xp.fmin(
             tail_rate, _POLE_MARGIN / (chain.mixing**2 * count * scale * largest)
         )
-        tail_rate = jnp.min(jnp.where(log_transform(-probes) < jnp.inf, probes[-1], probes))
+        tail_rate = xp.min(xp.where(log_transform(-probes) < xp.inf, probes[-1], probes))
 
     def largest_claim(chance: Array) -> Array:
-        level = 1 - chance / jnp.maximum(count, chance)
-        return claims.quantile(jnp.clip(level, 1 / 2, 1 - _LEAST_SHARE)) * largest
+        level = 1 - chance / xp.maximum(count, chance)
+        return claims.quantile(xp.clip(level, 1 / 2, 1 - _LEAST_SHARE)) * largest
 
     return Outlook(
         size=scale * largest * (1 + count),
@@ -76,15 +76,15 @@ def outlook(chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array) -> Ou
 
 def survey(total: Outlook) -> Bounds:
     left, right = _LEFT / total.size, -_RIGHT * total.tail_rate
-    logs = total.log_transform(jnp.concatenate([left, right]))
+    logs = total.log_transform(xp.concatenate([left, right]))
     origin, start = _chernoff(left[1:], logs[1 : len(left)])
     return Bounds(
         origin=origin,
         start=start,
-        centre=jnp.maximum(-logs[0] / left[0], _LEAST_SHARE * total.claim_size),
+        centre=xp.maximum(-logs[0] / left[0], _LEAST_SHARE * total.claim_size),
         claim_size=total.claim_size,
-        tilts=jnp.append(0, right),
-        log_transforms=jnp.append(0, logs[len(left) :]),
+        tilts=xp.append(0, right),
+        log_transforms=xp.append(0, logs[len(left) :]),
         ripples=total.ripples,
         largest_claim=total.largest_claim,
     )
@@ -98,7 +98,7 @@ def lower_bounds(log_transform: Callable[[Array], Array], size: Array) -> tuple[
 
 def _chernoff(s: Array, logs: Array) -> tuple[Array, Array]:
     origin, start = (
-        jnp.maximum(jnp.max((mass - logs) / s), 0) for mass in (LOG_BELOW_ORIGIN, _LOG_BELOW_START)
+        xp.maximum(xp.max((mass - logs) / s), 0) for mass in (LOG_BELOW_ORIGIN, _LOG_BELOW_START)
     )
     return origin, start
 
@@ -117,8 +117,8 @@ def _rule(chain: Arrivals, discount: AnyDiscount, t: Array) -> _Rule:
         return _two_point_rule(chain, discount, discount.horizon(t, _E_FOLDS))
     idle, active = discount.weightiest(t, _E_FOLDS)
     times = idle + active / _PIECES * (np.arange(_PIECES)[:, None] + (_GAUSS_NODES + 1) / 2)
-    weights = jnp.broadcast_to(_GAUSS_WEIGHTS / 2, times.shape)
-    return _Rule(discount.factor(times), weights, jnp.full(_PIECES, active / _PIECES), idle)
+    weights = xp.broadcast_to(_GAUSS_WEIGHTS / 2, times.shape)
+    return _Rule(discount.factor(times), weights, xp.full(_PIECES, active / _PIECES), idle)
 
 
 def _two_point_rule(chain: Arrivals, discount: AnyDiscount, t: Array) -> _Rule:
@@ -126,18 +126,18 @@ def _two_point_rule(chain: Arrivals, discount: AnyDiscount, t: Array) -> _Rule:
     edges, powers = t * np.linspace(0, 1, _PIECES + 1), np.arange(4.0)[:, None]
 
     def add(sums: Array, piece: Piece) -> Array:
-        ends = jnp.clip(edges - piece.start, 0, piece.length)[None]
-        factors = piece.factor * jnp.exp(-piece.force * ends[:, :-1])
-        return sums + piece.pace * factors**powers * annuity(powers * piece.force, jnp.diff(ends))
+        ends = xp.clip(edges - piece.start, 0, piece.length)[None]
+        factors = piece.factor * xp.exp(-piece.force * ends[:, :-1])
+        return sums + piece.pace * factors**powers * annuity(powers * piece.force, xp.diff(ends))
 
-    sums = over_pieces(chain, discount, t, add, jnp.zeros((len(powers), _PIECES)))
-    _, mean, second, third = jnp.where(sums[:1] > 0, sums / sums[:1], 1)
-    variance = jnp.maximum(second / mean**2 - 1, 0)
-    skew = jnp.where(variance > _LEAST_VARIANCE, (third / mean**3 - 1 - 3 * variance) / variance**1.5, 0)
-    low, high = (skew / 2 + sign * jnp.hypot(skew / 2, 1) for sign in (-1, 1))
-    factors = mean[:, None] * (1 + jnp.sqrt(variance)[:, None] * jnp.stack([low, high], axis=1))
-    weights = jnp.stack([high, -low], axis=1) / (high - low)[:, None]
-    return _Rule(jnp.maximum(factors, _LEAST_SHARE * mean[:, None]), weights, sums[0], jnp.zeros(()))
+    sums = over_pieces(chain, discount, t, add, xp.zeros((len(powers), _PIECES)))
+    _, mean, second, third = xp.where(sums[:1] > 0, sums / sums[:1], 1)
+    variance = xp.maximum(second / mean**2 - 1, 0)
+    skew = xp.where(variance > _LEAST_VARIANCE, (third / mean**3 - 1 - 3 * variance) / variance**1.5, 0)
+    low, high = (skew / 2 + sign * xp.hypot(skew / 2, 1) for sign in (-1, 1))
+    factors = mean[:, None] * (1 + xp.sqrt(variance)[:, None] * xp.stack([low, high], axis=1))
+    weights = xp.stack([high, -low], axis=1) / (high - low)[:, None]
+    return _Rule(xp.maximum(factors, _LEAST_SHARE * mean[:, None]), weights, sums[0], xp.zeros(()))
 
 
 def rough_log_transform(chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array, s: Array) -> Array:
@@ -148,37 +148,35 @@ def rough_log_transform(chain: Arrivals, claims: Any, discount: AnyDiscount, t: 
         (part.reshape(*rule.weights.shape, -1, len(s)) * rule.weights[..., None, None])
         .sum(1)
         .transpose(2, 0, 1)
-        for part in claim_transforms(claims, factors, s, jnp.any(factors != factors[0]))
+        for part in claim_transforms(claims, factors, s, xp.any(factors != factors[0]))
     )
-    usable = jnp.all(
+    usable = xp.all(
         (transform >= 0) & (transform < _RANGE) & (complement * s[:, None, None] >= 0), axis=(1, 2)
     )
-    usable &= jnp.all(jnp.any(complement != 0, axis=2), axis=1)
+    usable = usable & xp.all(xp.any(complement != 0, axis=2), axis=1)
     if len(chain.T) == 1:
         logs = -(complement @ chain.outflows()[:, 0]) @ rule.lengths
         if chain.mixing is not None:
-            usable &= chain.mixing**2 * logs < _NEAR_THE_POLE
+            usable = usable & (chain.mixing**2 * logs < _NEAR_THE_POLE)
         logs = chain.mixed(logs)
     else:
-        transform = jnp.where(usable[:, None, None], transform, 1)
-        transform = jnp.pad(transform, ((0, 0), (1, 0), (0, 0)), constant_values=1)
-        logs = _log_product(chain, transform, jnp.append(rule.idle, rule.lengths))
-    return jnp.where(usable & jnp.isfinite(logs), logs, jnp.inf)
+        transform = xp.where(usable[:, None, None], transform, 1)
+        transform = xp.pad(transform, ((0, 0), (1, 0), (0, 0)), constant_values=1)
+        logs = _log_product(chain, transform, xp.append(rule.idle, rule.lengths))
+    return xp.where(usable & xp.isfinite(logs), logs, xp.inf)
 
 
 def _log_product(chain: Arrivals, transform: Array, lengths: Array) -> Array:
     """log of entry times the exponentials of the pieces times 1."""
     # A phase that is never entered could dominate, and leave the others to underflow.
     entered = reachable(chain.generator, chain.entry > 0)[:, None]
-    generators = jnp.where(entered, chain.T + chain.weighted_jumps(transform), 0)
+    generators = xp.where(entered, chain.T + chain.weighted_jumps(transform), 0)
     pieces, log_scales = dominant_expm(generators * lengths[:, None, None], entered)
 
     def apply(row: Array, piece: Array) -> tuple[Array, Array]:
         moved = vecmat(row, piece)
         return moved / moved.sum(-1, keepdims=True), moved.sum(-1)
 
-    start = jnp.broadcast_to(chain.entry, (len(pieces), len(chain.T)))
+    start = xp.broadcast_to(chain.entry, (len(pieces), len(chain.T)))
     masses = control.scan(apply, start, pieces.swapaxes(0, 1))[1]
-    return jnp.where(
-        jnp.all(masses > 1 / _RANGE, axis=0), jnp.log(masses).sum(0) + log_scales.sum(1), jnp.inf
-    )
+    return xp.where(xp.all(masses > 1 / _RANGE, axis=0), xp.log(masses).sum(0) + log_scales.sum(1), xp.inf)

@@ -1,8 +1,9 @@
 """The transform at many times from one pass, by the polynomials inside its steps."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._losses import radau
 from phjax._losses.march import Accuracy, March, Step, run
 from phjax._losses.process import FORGOTTEN, Process
@@ -24,7 +25,7 @@ def transform_table(
     last axis.
     """
     table = log_table(process, s, conserved, wanted)
-    values = jnp.exp(process.chain.mixed(table[..., :1])) * table[..., 1:]
+    values = xp.exp(process.chain.mixed(table[..., :1])) * table[..., 1:]
     return values[..., 0] if conserved is None else values
 
 
@@ -34,24 +35,24 @@ def log_table(process: Process, s: Array, conserved: Array | None, wanted: Array
 
     def record(step: Step, table: Array) -> Array:
         if conserved is None:
-            rest, rate = jnp.ones_like(s)[None], step.mass_rate[:, None]
+            rest, rate = xp.ones_like(s)[None], step.mass_rate[:, None]
         else:
             rest, rate = step.start.q, radau.rate_of(step.change)
-        start = radau.split(jnp.concatenate([step.start.log_mass[None], rest]))
-        rates = jnp.moveaxis(radau.split(jnp.concatenate([step.shift[:, None], rate], axis=1)), 1, 0)
+        start = radau.split(xp.concatenate([step.start.log_mass[None], rest]))
+        rates = xp.moveaxis(radau.split(xp.concatenate([step.shift[:, None], rate], axis=1)), 1, 0)
         # Under `vmap` a pass that has ended goes on with steps of no length.
-        fraction = (times - step.start.tau) / jnp.where(step.is_accepted, step.h, 1)
+        fraction = (times - step.start.tau) / xp.where(step.is_accepted, step.h, 1)
         inside = step.is_accepted & (fraction >= 0) & (fraction <= 1 + _OVERHANG)
-        weights = radau.integral_weights(jnp.where(inside, fraction, 0))
+        weights = radau.integral_weights(xp.where(inside, fraction, 0))
         if len(times) == 1:
             gains = (weights[0] @ rates.reshape(radau.STAGES, -1)).reshape(-1, *start.shape)
         else:
-            gains = jnp.einsum("skj,jpcs->kpcs", weights, rates)
-        return jnp.where(inside.T[:, None, None], start + gains, table)
+            gains = xp.einsum("skj,jpcs->kpcs", weights, rates)
+        return xp.where(inside.T[:, None, None], start + gains, table)
 
     channels = 2 if conserved is None else 1 + len(conserved)
-    blank = jnp.full((times.shape[1], 2, channels, len(s)), jnp.nan)
-    ends = lax.stop_gradient(jnp.where(wanted, times, 0).max(1) + _HAIR / abs(process.chain.T).max())
+    blank = xp.full((times.shape[1], 2, channels, len(s)), xp.nan)
+    ends = stop_gradient(xp.where(wanted, times, 0).max(1) + _HAIR / abs(process.chain.T).max())
     march = March(process.chain, process.claims, process.discount, s, ends, conserved)
     parts = run(march, _OF_THE_MASS if conserved is None else _OF_THE_ROW, record, blank).outputs
     return radau.join(parts.swapaxes(0, 1), s).transpose(2, 0, 1)

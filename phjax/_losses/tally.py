@@ -9,12 +9,14 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
 from phjax._core.adjoints import Moving, with_adjoint
+from phjax._core.arrays import stop_gradient
 from phjax._core.loops import bounded_while, retrace, select, when_needed
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless, with_value
 from phjax._losses import radau
@@ -44,26 +46,26 @@ class Tally(NamedTuple):
 
     def rates(self, edges: Array) -> Array:
         """The rate times 1 - L, by node and s."""
-        factors = jnp.exp(-edges[0] - (edges[1] - edges[0]) * radau.NODES)
-        complements = claim_transforms(self.claims, factors, self.s, jnp.array(True))[1]
+        factors = xp.exp(-edges[0] - (edges[1] - edges[0]) * radau.NODES)
+        complements = claim_transforms(self.claims, factors, self.s, xp.array(True))[1]
         return (complements * self.chain.outflows()).sum(1)
 
     def weights(self, edges: Array) -> Array:
         """Of the nodes: the integrals of the pace times their polynomials, while y is between the edges."""
 
         def add(sums: Array, piece: Piece) -> Array:
-            start = -jnp.log(piece.factor)
-            y, force, length = lax.stop_gradient((start, piece.force, piece.length))
+            start = -xp.log(piece.factor)
+            y, force, length = stop_gradient((start, piece.force, piece.length))
             is_before, is_past = (edges > y) == (force < 0), (edges > y + force * length) != (force < 0)
-            inside = (edges - y) / jnp.where(force == 0, 1, force)
-            ends = jnp.where(is_before, 0, jnp.where(is_past, piece.length, inside))
+            inside = (edges - y) / xp.where(force == 0, 1, force)
+            ends = xp.where(is_before, 0, xp.where(is_past, piece.length, inside))
             times = ends[0] + (ends[1] - ends[0]) * (_GAUSS_NODES + 1) / 2
             is_met = (is_before[0] != is_before[1]) | (is_past[0] != is_past[1]) | (ends[0] != ends[1])
-            places = jnp.where(is_met, (start + piece.force * times - edges[0]) / (edges[1] - edges[0]), 0)
-            span = jnp.where(force < 0, -1, 1) * (ends[1] - ends[0]) * piece.pace / 2
+            places = xp.where(is_met, (start + piece.force * times - edges[0]) / (edges[1] - edges[0]), 0)
+            span = xp.where(force < 0, -1, 1) * (ends[1] - ends[0]) * piece.pace / 2
             return sums + span * (_GAUSS_WEIGHTS @ radau.lagrange_basis(places))
 
-        return over_pieces(self.chain, self.discount, self.t, add, jnp.zeros(radau.STAGES))
+        return over_pieces(self.chain, self.discount, self.t, add, xp.zeros(radau.STAGES))
 
 
 class _State(NamedTuple):
@@ -81,12 +83,12 @@ class _Panel(NamedTuple):
 
 
 def _range(tally: Tally) -> tuple[Array, Array]:
-    least, greatest = lax.stop_gradient(tally.discount.extremes(tally.t))
-    return -jnp.log(greatest) - _MARGIN, -jnp.log(least) + _MARGIN
+    least, greatest = stop_gradient(tally.discount.extremes(tally.t))
+    return -xp.log(greatest) - _MARGIN, -xp.log(least) + _MARGIN
 
 
 def _start(tally: Tally) -> _State:
-    return _State(_range(tally)[0], jnp.array(_FIRST_WIDTH), jnp.zeros_like(tally.s), jnp.array(False))
+    return _State(_range(tally)[0], xp.array(_FIRST_WIDTH), xp.zeros_like(tally.s), xp.array(False))
 
 
 def _is_unfinished(state: _State) -> Array:
@@ -96,24 +98,24 @@ def _is_unfinished(state: _State) -> Array:
 def _advance(tally: Tally, has_reference: bool, state: _State) -> tuple[_State, _Panel]:
     low, high = _range(tally)
     is_last = state.y + state.width >= high
-    edges = jnp.stack([state.y, jnp.where(is_last, high, state.y + state.width)])
+    edges = xp.stack([state.y, xp.where(is_last, high, state.y + state.width)])
     weight = importance(tally.chain, state.logs, 0.0, tally.s, has_reference)
     rates, weights = tally.rates(edges), tally.weights(edges)
-    alive = (weight > 0) & jnp.isfinite(rates).all(0)
-    rates = jnp.where(alive, rates, 0)
-    gains, earlier = lax.stop_gradient((weights.sum() * rates, state.logs))
+    alive = (weight > 0) & xp.isfinite(rates).all(0)
+    rates = xp.where(alive, rates, 0)
+    gains, earlier = stop_gradient((weights.sum() * rates, state.logs))
     largest = magnitude(gains).max(0)
-    distance = jnp.clip(magnitude(earlier) + largest, _LEAST_DISTANCE, 1)
-    allowed = jnp.minimum(_AIM / jnp.sqrt(weight), _LOOSEST) * distance + _ROUNDINGS * epsilon() * largest
-    excess = jnp.max(jnp.where(alive, radau.unresolved(gains) / allowed, 0))
+    distance = xp.clip(magnitude(earlier) + largest, _LEAST_DISTANCE, 1)
+    allowed = xp.minimum(_AIM / xp.sqrt(weight), _LOOSEST) * distance + _ROUNDINGS * epsilon() * largest
+    excess = xp.max(xp.where(alive, radau.unresolved(gains) / allowed, 0))
     is_accepted = (excess <= 1) & _is_unfinished(state)
-    logs = state.logs + jnp.where(alive, -weights @ rates, jnp.where(weight > 0, jnp.nan, VANISHED))
+    logs = state.logs + xp.where(alive, -weights @ rates, xp.where(weight > 0, xp.nan, VANISHED))
     following = select(is_accepted, _State(edges[1], state.width, logs, is_last), state)
-    width = jnp.minimum(next_size(edges[1] - edges[0], excess), _FIRST_WIDTH + following.y - low)
+    width = xp.minimum(next_size(edges[1] - edges[0], excess), _FIRST_WIDTH + following.y - low)
     return following._replace(width=width), _Panel(edges, rates, alive, is_accepted)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(control.traced_once, static_argnums=1)
 def log_transform(tally: Tally, has_reference: bool) -> Array:
     """With `has_reference`, errors are judged against the transform at the last s."""
     final = bounded_while(
@@ -125,12 +127,12 @@ def log_transform(tally: Tally, has_reference: bool) -> Array:
 def scaled_transform(tally: Tally, log_factor: Array) -> Array:
     """At all s but the last, which is the reference."""
     return with_adjoint(
-        _scaled(*lax.stop_gradient((tally, log_factor))), _scaled, (tally, log_factor), _pull_back
+        _scaled(*stop_gradient((tally, log_factor))), _scaled, (tally, log_factor), _pull_back
     )
 
 
 def _scaled(tally: Tally, log_factor: Array) -> Array:
-    return jnp.exp(log_transform(tally, True)[:-1] + log_factor)
+    return xp.exp(log_transform(tally, True)[:-1] + log_factor)
 
 
 def _pull_back(moving: Moving, cotangent: Array) -> list[Array]:
@@ -144,10 +146,10 @@ def _pull_back(moving: Moving, cotangent: Array) -> list[Array]:
         level, gradient = adjoint
 
         def share(moved: Tally, _: Array) -> Array:
-            rates = with_value(panel.rates, jnp.where(panel.alive, moved.rates(panel.edges), 0))
-            return -(moved.weights(panel.edges) @ rates @ jnp.where(panel.alive, level, 0)).real
+            rates = with_value(panel.rates, xp.where(panel.alive, moved.rates(panel.edges), 0))
+            return -(moved.weights(panel.edges) @ rates @ xp.where(panel.alive, level, 0)).real
 
-        return level, jax.tree.map(jnp.add, gradient, moving.pull(share, 1.0))
+        return level, jax.tree.map(xp.add, gradient, moving.pull(share, 1.0))
 
     return retrace(
         _is_unfinished,

@@ -1,8 +1,10 @@
 """The transforms of the survival function, the density and the stop-loss premium of Z."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._core.primitives import with_value
 from phjax._losses.protocol import Losses, Totals
 from phjax._numerics.talbot_euler import euler_rule, talbot_rule
@@ -19,7 +21,7 @@ METHODS = ("auto", *_RULES)
 def window_terms(losses: Losses, totals: Totals, window: Window, s: Array) -> tuple[Array, Array]:
     """The three transforms from the window's origin on, and the log of their unit."""
     logs = losses.log_transform(s, window.abscissa)
-    log_unit = jnp.maximum(logs[-1].real + window.abscissa * window.origin, 0)
+    log_unit = xp.maximum(logs[-1].real + window.abscissa * window.origin, 0)
     less_one = _less_one(logs[:-1] + s * window.origin, log_unit)
     return _columns(totals, s, less_one, window.origin, log_unit), log_unit
 
@@ -28,7 +30,7 @@ def replayed_terms(given: tuple[Losses, Totals], recipe: Recipe, s: Array) -> Ar
     """The same terms for derivatives. They are linear in the transform, so a gradient needs no value."""
     (losses, totals), window = given, recipe.window
     scaled = losses.scaled_transform(s, window.abscissa, s * window.origin - recipe.log_unit)
-    logs = lax.stop_gradient(losses).log_transform(s, window.abscissa)
+    logs = stop_gradient(losses).log_transform(s, window.abscissa)
     less_one = _less_one(logs[:-1] + s * window.origin, recipe.log_unit)
     return _columns(totals, s, with_value(less_one, scaled), window.origin, recipe.log_unit)
 
@@ -41,18 +43,18 @@ def by_rule(losses: Losses, totals: Totals, x: Array, method: str) -> tuple[Arra
         s = rule.nodes / point
         return rule.apply(_columns(totals, s, _less_one(losses.log_transform(s), 0.0), 0.0, 0.0).T, point)
 
-    return lax.map(at, x)
+    return control.map_rows(at, x)
 
 
 def _less_one(logs: Array, log_unit: Array | float) -> Array:
     """exp(logs) - 1 in units of exp(log_unit), with relative accuracy and without overflow."""
-    one, small = jnp.exp(-log_unit), logs.real < 1
-    return jnp.where(small, jnp.expm1(jnp.where(small, logs, 0)) * one, jnp.exp(logs - log_unit) - one)
+    one, small = xp.exp(-log_unit), logs.real < 1
+    return xp.where(small, xp.expm1(xp.where(small, logs, 0)) * one, xp.exp(logs - log_unit) - one)
 
 
 def _columns(
     totals: Totals, s: Array, less_one: Array, origin: Array | float, log_unit: Array | float
 ) -> Array:
-    one, survival = jnp.exp(-log_unit), -less_one / s
+    one, survival = xp.exp(-log_unit), -less_one / s
     density, stop_loss = less_one + totals.any_claim * one, ((totals.mean - origin) * one - survival) / s
-    return jnp.stack([survival, density, stop_loss], axis=-1)
+    return xp.stack([survival, density, stop_loss], axis=-1)

@@ -8,13 +8,14 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import slice_at, stop_gradient, take_rows, to_index
 from phjax._core.grids import over_points
 from phjax._core.loops import bounded_for, select
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import batch_any, nan_unless
 from phjax._numerics.exponential import SERIES_TERMS, Power, base_step, by_digits, first_power, series_of
@@ -32,7 +33,7 @@ _TERMS_AT_ONCE, _FINEST_CELL = 12, -2  # twelve terms do for a cell of 2^-2 base
 
 def propagate(rows: Array, A: Array, x: Array) -> Array:
     """rows exp(A x) for a vector of x >= 0, with the points on a new leading axis."""
-    return jnp.moveaxis(_propagated(rows, A, x), -1, 0)
+    return xp.moveaxis(_propagated(rows, A, x), -1, 0)
 
 
 def _propagated(rows: Array, A: Array, x: Array) -> Array:
@@ -53,7 +54,7 @@ class _Sandwich(NamedTuple):
 
 def sandwich_integral(A: Array, middle: Array, B: Array, x: Array) -> Array:
     """The integral of exp(A y) middle exp(B y) over [0, x], for a vector of x >= 0."""
-    h = jnp.minimum(base_step(A), base_step(B)) / 2
+    h = xp.minimum(base_step(A), base_step(B)) / 2
 
     def next_term(term: Array, m: Array) -> tuple[Array, Array]:
         return (matmul(A * h, term) + matmul(term, B * h)) / m, term
@@ -67,10 +68,10 @@ def sandwich_integral(A: Array, middle: Array, B: Array, x: Array) -> Array:
             step.left.squared(), apply(step.integral[..., None], step)[..., 0], step.right.squared()
         )
 
-    series = control.scan(next_term, middle * h, jnp.arange(2.0, SERIES_TERMS + sum(middle.shape) + 2))[1]
+    series = control.scan(next_term, middle * h, xp.arange(2.0, SERIES_TERMS + sum(middle.shape) + 2))[1]
     step = _Sandwich(first_power(A * h, len(A) - 1), series.sum(0), first_power(B * h, len(B) - 1))
-    series = jnp.pad(series, ((1, 0), (0, 0), (0, 0)))
-    return jnp.moveaxis(_at_steps(x / h, series, step, apply, double), -1, 0)
+    series = xp.pad(series, ((1, 0), (0, 0), (0, 0)))
+    return xp.moveaxis(_at_steps(x / h, series, step, apply, double), -1, 0)
 
 
 def _at_steps(
@@ -82,10 +83,10 @@ def _at_steps(
 ) -> Array:
     """The series at the fraction of a step, then a doubled step for each binary digit of the rest."""
     in_range = ~(steps >= 2.0 ** (_DIGITS - 1))
-    steps = jnp.where(in_range, steps, 2.0 ** (_DIGITS - 1))
-    whole = jnp.floor(lax.stop_gradient(steps))
-    fraction = jnp.expand_dims(steps - whole, range(series.ndim - 1))
-    start = jnp.zeros((*series.shape[1:], len(steps)), series.dtype)
+    steps = xp.where(in_range, steps, 2.0 ** (_DIGITS - 1))
+    whole = xp.floor(stop_gradient(steps))
+    fraction = xp.expand_dims(steps - whole, range(series.ndim - 1))
+    start = xp.zeros((*series.shape[1:], len(steps)), series.dtype)
     values = control.scan(
         lambda tail, term: (term + fraction * tail, None), start, series[..., None], reverse=True, unroll=8
     )[0]
@@ -98,8 +99,8 @@ def expm_action(row: Array, A: Array, x: Array, column: Array) -> Array:
     if x.size < _POINTS_WORTH_A_TABLE:
         return sharing_points(_point_by_point, row, A, x, column)
     size, h = min(1 << (x.size // _POINTS_PER_ENTRY).bit_length(), _LARGEST_TABLE), base_step(A)
-    filled = lax.stop_gradient(jnp.max(jnp.where(x > 0, x, 0)) / (size * h))
-    share = jnp.ldexp(jnp.ones_like(h), jnp.clip(jnp.frexp(filled)[1], _FINEST_CELL, 0))
+    filled = stop_gradient(xp.max(xp.where(x > 0, x, 0)) / (size * h))
+    share = xp.ldexp(xp.ones_like(h), xp.clip(xp.frexp(filled)[1], _FINEST_CELL, 0))
     return control.cond(
         batch_any(filled >= 1), _point_by_point, functools.partial(_by_table, size, share), row, A, x, column
     )
@@ -113,22 +114,22 @@ def _by_table(size: int, share: Array, row: Array, A: Array, x: Array, column: A
     """Each cell, a `share` of the base step, has its own polynomial. A point then costs O(n) at most."""
     h = base_step(A) * share
     rows, series = _at_whole_steps(row, first_power(A * h, len(A) - 1), size), series_of(column, A.T * h)
-    series = jnp.pad(series, ((0, -len(series) % _TERMS_AT_ONCE), (0, 0)))
-    whole = jnp.floor(lax.stop_gradient(x / h))
-    index, fraction = jnp.clip(whole.astype(jnp.int32), 0, size - 1), x / h - whole
+    series = xp.pad(series, ((0, -len(series) % _TERMS_AT_ONCE), (0, 0)))
+    whole = xp.floor(stop_gradient(x / h))
+    index, fraction = xp.clip(to_index(whole, np.int32), 0, size - 1), x / h - whole
 
     # A term may vanish while its derivatives do not, so the size of the cell has a say too.
-    sizes, degrees = magnitude(lax.stop_gradient(series)), np.arange(len(series))
-    bounds = jnp.cumprod(share / np.maximum(degrees, 1).astype(h.dtype)) / share
-    counts = jnp.any(sizes > epsilon() * sizes[:1], axis=1) | (bounds > epsilon())
-    groups = jnp.max(jnp.where(counts, degrees, 0)) // _TERMS_AT_ONCE + 1
+    sizes, degrees = magnitude(stop_gradient(series)), np.arange(len(series))
+    bounds = xp.cumprod(share / np.maximum(degrees, 1).astype(h.dtype)) / share
+    counts = xp.any(sizes > epsilon() * sizes[:1], axis=1) | (bounds > epsilon())
+    groups = xp.max(xp.where(counts, degrees, 0)) // _TERMS_AT_ONCE + 1
 
     def horner(done: Array, tail: Array) -> Array:
-        terms = lax.dynamic_slice_in_dim(series, (groups - 1 - done) * _TERMS_AT_ONCE, _TERMS_AT_ONCE)
-        own = matmul(rows, terms.T).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        terms = slice_at(series, (groups - 1 - done) * _TERMS_AT_ONCE, _TERMS_AT_ONCE)
+        own = take_rows(matmul(rows, terms.T), index)
         return polynomial([*(own[..., m] for m in range(len(terms))), tail], fraction)
 
-    start = jnp.zeros(x.shape, jnp.result_type(rows, series))
+    start = xp.zeros(x.shape, xp.result_type(rows, series))
     return bounded_for(groups, horner, start, most=len(series) // _TERMS_AT_ONCE)
 
 
@@ -139,5 +140,5 @@ def _at_whole_steps(row: Array, power: Power, count: int) -> Array:
         lambda now, _: (now.squared(), now.matrix()), power, length=count.bit_length() - 1
     )[1]
     for square in squares:
-        rows = jnp.concatenate([rows, matmul(rows, square)], dtype=jnp.result_type(row, square))
+        rows = xp.concatenate([rows, matmul(rows, square)], dtype=xp.result_type(row, square))
     return rows

@@ -7,12 +7,13 @@ one checks it. Here the nodes are those at which a lattice gives its transform.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
+from phjax._core.arrays import running_max, stop_gradient, to_index
 from phjax._core.loops import bounded_while, select, when_needed
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._numerics.lattice import DAMPING, STENCIL, Spread, interpolate
 from phjax._numerics.small import magnitude
@@ -32,13 +33,13 @@ Terms = Callable[[Array], Array]
 
 def nodes(period: Array) -> Array:
     """Half-integer frequencies stay off the real axis, where removable singularities lie."""
-    return (DAMPING + 2j * np.pi * (jnp.arange(_TERMS + 0.0) + 1 / 2)) / period
+    return (DAMPING + 2j * np.pi * (xp.arange(_TERMS + 0.0) + 1 / 2)) / period
 
 
 def complement(claims: Spread) -> Array:
     """1 - L at the nodes, for masses on a lattice of SIZE points to the period."""
-    tails = claims.damped_tails() * jnp.exp(-1j * np.pi / SIZE * claims.cyclic_points())
-    return -jnp.expm1(-nodes(jnp.asarray(SIZE, float))) * jnp.fft.fft(tails)[:_TERMS] + claims.beyond
+    tails = claims.damped_tails() * xp.exp(-1j * np.pi / SIZE * claims.cyclic_points())
+    return -xp.expm1(-nodes(xp.asarray(SIZE, float))) * xp.fft.fft(tails)[:_TERMS] + claims.beyond
 
 
 class Inverse(NamedTuple):
@@ -50,29 +51,29 @@ class Inverse(NamedTuple):
 
 
 def _on_window(terms: Array, period: Array) -> Inverse:
-    points, main = jnp.arange(_FIRST, _END + 0.0), taper(_TERMS, _TERMS)
-    envelope = 2 / period * jnp.exp((DAMPING + 1j * np.pi) / SIZE * points)
+    points, main = xp.arange(_FIRST, _END + 0.0), taper(_TERMS, _TERMS)
+    envelope = 2 / period * xp.exp((DAMPING + 1j * np.pi) / SIZE * points)
 
     def summed(series: Array, weights: np.ndarray) -> Array:
-        return (jnp.fft.ifft(series.T * weights, SIZE)[:, _FIRST:_END] * (SIZE * envelope)).real.T
+        return (xp.fft.ifft(series.T * weights, SIZE)[:, _FIRST:_END] * (SIZE * envelope)).real.T
 
-    frozen = lax.stop_gradient(terms)
+    frozen = stop_gradient(terms)
     gap = summed(frozen, main - taper(_TERMS * 3 // 4, _TERMS))
-    nearby = lax.reduce_window(abs(gap), 0.0, lax.max, (_WAVE, 1), (1, 1), "SAME")
+    nearby = running_max(abs(gap), _WAVE)
     return Inverse(
         summed(terms, main), gap, nearby + epsilon() * abs(envelope)[:, None] * magnitude(frozen).sum(0)
     )
 
 
 def _read(window: Inverse, position: Array) -> Inverse:
-    nearest = jnp.clip(position.astype(int), 0, len(window.error) - 1)
+    nearest = xp.clip(to_index(position), 0, len(window.error) - 1)
     return Inverse(
         interpolate(window.value, position), interpolate(window.gap, position), window.error[nearest]
     )
 
 
 def _period_for(farthest: Array) -> Array:
-    return lax.stop_gradient(farthest) / _FARTHEST
+    return stop_gradient(farthest) / _FARTHEST
 
 
 class _Inverting(NamedTuple):
@@ -81,23 +82,23 @@ class _Inverting(NamedTuple):
     periods: Array
 
 
-def invert(terms: Terms, x: Array) -> tuple[Inverse, Array]:
+def invert(terms: Terms, columns: int, x: Array) -> tuple[Inverse, Array]:
     """At a vector of x > 0, with the period that each was found on."""
 
     def advance(now: _Inverting) -> _Inverting:
-        farthest = jnp.max(jnp.where(now.pending, x, 0))
+        farthest = xp.max(xp.where(now.pending, x, 0))
         period, served = _period_for(farthest), now.pending & ~(x * _RATIO < farthest)
         found = _read(
-            _on_window(terms(period), period), jnp.where(served, x, farthest) / period * SIZE - _FIRST
+            _on_window(terms(period), period), xp.where(served, x, farthest) / period * SIZE - _FIRST
         )
         return _Inverting(
             now.pending & ~served,
             select(served[:, None], found, now.found),
-            jnp.where(served, period, now.periods),
+            xp.where(served, period, now.periods),
         )
 
-    zeros = jnp.zeros((len(x), jax.eval_shape(terms, x[0]).shape[1]))
-    start = _Inverting(jnp.ones(len(x), bool), Inverse(zeros, zeros, zeros + jnp.inf), jnp.ones_like(x))
+    zeros = xp.zeros((len(x), columns))
+    start = _Inverting(xp.ones(len(x), bool), Inverse(zeros, zeros, zeros + xp.inf), xp.ones_like(x))
     final = bounded_while(
         lambda now: now.pending.any(), advance, start, most=min(len(x), _WINDOWS), group_size=1
     )
@@ -113,27 +114,29 @@ class Table(NamedTuple):
 
     def at(self, x: Array) -> tuple[Array, Array, Array]:
         """The values, their error and their period."""
-        index = jnp.floor(
-            jnp.log(self.periods[0] * _FARTHEST / lax.stop_gradient(x)) / np.log(_RATIO) + _ON_THE_EDGE
+        index = xp.floor(
+            xp.log(self.periods[0] * _FARTHEST / stop_gradient(x)) / np.log(_RATIO) + _ON_THE_EDGE
         )
-        window = jnp.clip(index, 0, _WINDOWS - 1).astype(int)
-        position = jnp.clip(x / self.periods[window] * SIZE - _FIRST, 0, _END - _FIRST - 1)
+        window = to_index(xp.clip(index, 0, _WINDOWS - 1))
+        position = xp.clip(x / self.periods[window] * SIZE - _FIRST, 0, _END - _FIRST - 1)
         values = interpolate(
             self.values.reshape(-1, self.values.shape[-1]), position + window * (_END - _FIRST)
         )
-        error = jnp.where(window == index, self.errors[window, position.astype(int)], jnp.inf)
+        error = xp.where(window == index, self.errors[window, to_index(position)], xp.inf)
         return values, error, self.periods[window]
 
 
-def tabulate(terms: Terms, nearest: Array, farthest: Array, worst: Callable[[Array], Array]) -> Table:
+def tabulate(
+    terms: Terms, columns: int, nearest: Array, farthest: Array, worst: Callable[[Array], Array]
+) -> Table:
     """`worst` turns the errors of the columns into one."""
     periods = _period_for(farthest) / _RATIO ** np.arange(_WINDOWS)
     blank = (
-        jnp.zeros((_END - _FIRST, jax.eval_shape(terms, farthest).shape[1])),
-        jnp.full(_END - _FIRST, jnp.inf),
+        xp.zeros((_END - _FIRST, columns)),
+        xp.full(_END - _FIRST, xp.inf),
     )
 
-    @jax.checkpoint
+    @control.checkpoint
     def window(period: Array) -> tuple[Array, Array]:
         def compute() -> tuple[Array, Array]:
             found = _on_window(terms(period), period)
@@ -141,4 +144,4 @@ def tabulate(terms: Terms, nearest: Array, farthest: Array, worst: Callable[[Arr
 
         return when_needed(period >= nearest, compute, blank)
 
-    return Table(periods, *lax.map(window, periods))
+    return Table(periods, *control.map_rows(window, periods))

@@ -8,13 +8,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
 from phjax._core.adjoints import Moving, with_adjoint
+from phjax._core.arrays import stop_gradient
 from phjax._core.loops import bounded_for, bounded_while, select
+from phjax._core.namespace import xp
 from phjax._core.precision import tiny
 from phjax._core.primitives import batch_any, nan_unless
 from phjax._numerics.small import identity, magnitude, matmul, norm, vecmat
@@ -47,19 +48,19 @@ class Power(NamedTuple):
     def squared(self) -> "Power":
         off, diagonal, less_one = self
         two_steps = matmul(off, off)
-        returns = jnp.diagonal(two_steps, axis1=-2, axis2=-1)
+        returns = xp.diagonal(two_steps, axis1=-2, axis2=-1)
         off = (two_steps + off * (diagonal[..., None] + diagonal[..., None, :])) * (1 - identity(off))
         diagonal, less_one = diagonal**2 + returns, less_one * (2 + less_one) + returns
         near_one = magnitude(less_one) < 0.5
         return Power(
-            off, jnp.where(near_one, 1 + less_one, diagonal), jnp.where(near_one, less_one, diagonal - 1)
+            off, xp.where(near_one, 1 + less_one, diagonal), xp.where(near_one, less_one, diagonal - 1)
         )
 
 
 def base_step(A: Array) -> Array:
     """A power of two, h, with |A| h between 1/2 and 1: dividing by it is exact."""
-    size = jnp.maximum(norm(A), tiny() ** 0.5)
-    return jnp.ldexp(jnp.ones_like(size), -jnp.frexp(size)[1])
+    size = xp.maximum(norm(A), tiny() ** 0.5)
+    return xp.ldexp(xp.ones_like(size), -xp.frexp(size)[1])
 
 
 def first_power(Ah: Array, depth: int) -> Power:
@@ -74,8 +75,8 @@ def first_power(Ah: Array, depth: int) -> Power:
             tail = (power + tail) / (m + degree)
         return tail
 
-    less_identity = control.fori_loop(0, groups, horner, jnp.zeros_like(Ah))
-    less_one = jnp.diagonal(less_identity, axis1=-2, axis2=-1)
+    less_identity = control.fori_loop(0, groups, horner, xp.zeros_like(Ah))
+    less_one = xp.diagonal(less_identity, axis1=-2, axis2=-1)
     return Power(less_identity * (1 - eye), 1 + less_one, less_one)
 
 
@@ -85,9 +86,9 @@ def series_of(rows: Array, Ah: Array) -> Array:
     square, count = matmul(Ah, Ah), SERIES_TERMS + Ah.shape[-1]
     fourth, pair = (
         matmul(square, square),
-        jnp.stack([rows, vecmat(rows, Ah)], dtype=jnp.result_type(rows, Ah)),
+        xp.stack([rows, vecmat(rows, Ah)], dtype=xp.result_type(rows, Ah)),
     )
-    first = jnp.concatenate([pair, vecmat(pair, square) / _per_term([2, 6], pair)])
+    first = xp.concatenate([pair, vecmat(pair, square) / _per_term([2, 6], pair)])
     degrees = np.arange(-(-count // _GROUP) * _GROUP).reshape(-1, _GROUP)
     divisors = _per_term(np.prod(degrees[..., None] + np.arange(1, _GROUP + 1), axis=-1), first)
     groups = control.scan(lambda group, divisor: (vecmat(group, fourth) / divisor, group), first, divisors)[1]
@@ -95,13 +96,13 @@ def series_of(rows: Array, Ah: Array) -> Array:
 
 
 def _per_term(numbers: Any, terms: Array) -> Array:
-    return jnp.expand_dims(jnp.asarray(numbers, terms.real.dtype), range(1 - terms.ndim, 0))
+    return xp.expand_dims(xp.asarray(numbers, terms.real.dtype), range(1 - terms.ndim, 0))
 
 
 def _select_leading(which: Array, chosen: State, other: State) -> State:
     """`select`, by a condition on the leading axes of each leaf."""
     return jax.tree.map(
-        lambda a, b: jnp.where(jnp.expand_dims(which, range(which.ndim, a.ndim)), a, b), chosen, other
+        lambda a, b: xp.where(xp.expand_dims(which, range(which.ndim, a.ndim)), a, b), chosen, other
     )
 
 
@@ -111,7 +112,7 @@ def square_repeatedly(square: Callable[[State], State], power: State, counts: Ar
     def square_those_due(level: Array, power: State) -> State:
         return _select_leading(level < counts, square(power), power)
 
-    return bounded_for(jnp.max(counts, initial=0), square_those_due, power, most=most, group_size=8)
+    return bounded_for(xp.max(counts, initial=0), square_those_due, power, most=most, group_size=8)
 
 
 class _Digits(NamedTuple):
@@ -134,15 +135,15 @@ def by_digits(
     The points share the doubled steps, and lie on the axis that `choose` picks along. The counts are floats.
     """
 
-    largest = jnp.max(jnp.where(counts > 0, counts, 0), initial=0)
+    largest = xp.max(xp.where(counts > 0, counts, 0), initial=0)
 
     def apply_digit(now: _Digits) -> _Digits:
         left = counts * now.unit
-        values = choose(left - 2 * jnp.floor(left / 2) >= 1, apply(now.values, now.step), now.values)
+        values = choose(left - 2 * xp.floor(left / 2) >= 1, apply(now.values, now.step), now.values)
         # Under `vmap` the loop goes on for the others, and a spare doubling could overflow.
         return _Digits(values, now.unit / 2, select(largest * now.unit >= 2, double(now.step), now.step))
 
-    start = _Digits(values, jnp.ones((), counts.dtype), step)
+    start = _Digits(values, xp.ones((), counts.dtype), step)
     return bounded_while(
         lambda now: batch_any(largest * now.unit >= 1), apply_digit, start, most=digits
     ).values
@@ -150,16 +151,16 @@ def by_digits(
 
 def _halved(A: Array) -> tuple[Array, Array]:
     """A over the power of two that brings its norm to 1 or less, and that power."""
-    squarings = jnp.maximum(jnp.frexp(norm(A))[1], 0)
-    return A * jnp.ldexp(jnp.ones(squarings.shape, A.real.dtype), -squarings)[..., None, None], squarings
+    squarings = xp.maximum(xp.frexp(norm(A))[1], 0)
+    return A * xp.ldexp(xp.ones(squarings.shape, A.real.dtype), -squarings)[..., None, None], squarings
 
 
 def expm(A: Array) -> Array:
     """exp(A) over any leading axes."""
-    return with_adjoint(_expm(lax.stop_gradient(A)), _expm, (A,), _pull_back_expm)
+    return with_adjoint(_expm(stop_gradient(A)), _expm, (A,), _pull_back_expm)
 
 
-@jax.jit
+@control.traced_once
 def _expm(A: Array) -> Array:
     small, squarings = _halved(A)
     power = square_repeatedly(Power.squared, first_power(small, _depth(A)), squarings, _MOST_SQUARINGS)
@@ -186,14 +187,14 @@ def dominant_expm(A: Array, rows: Array) -> tuple[Array, Array]:
     def square(state: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, log_unit = state
         squared = matmul(matrix, matrix)
-        return squared / norm(squared)[..., None, None], 2 * log_unit + jnp.log(norm(squared))
+        return squared / norm(squared)[..., None, None], 2 * log_unit + xp.log(norm(squared))
 
-    start = (first_power(small, 0).matrix() * rows, jnp.zeros(squarings.shape))
+    start = (first_power(small, 0).matrix() * rows, xp.zeros(squarings.shape))
     matrix, log_unit = square_repeatedly(square, start, squarings, _MOST_PLAIN_SQUARINGS + 4)
-    return matrix, jnp.where(squarings <= _MOST_PLAIN_SQUARINGS, log_unit, jnp.inf)
+    return matrix, xp.where(squarings <= _MOST_PLAIN_SQUARINGS, log_unit, xp.inf)
 
 
 def block_triangular(upper_left: Array, corner: Array, lower_right: Array) -> Array:
     """The matrix whose exponential has the integral of exp(Ax) corner exp(B(t-x)) as its corner."""
-    zeros = jnp.zeros_like(corner.T)
-    return jnp.block([[upper_left, corner], [zeros, lower_right]])
+    zeros = xp.zeros_like(corner.T)
+    return xp.block([[upper_left, corner], [zeros, lower_right]])

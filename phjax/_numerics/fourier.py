@@ -3,14 +3,16 @@
 The search carries no derivative. It leaves each point the recipe of the series that settled it.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import stop_gradient
 from phjax._core.loops import hoisted, select
+from phjax._core.namespace import xp
 from phjax._numerics.replay import differentiable
 from phjax._numerics.windows import (
     BLOCK,
@@ -36,14 +38,14 @@ class Found(NamedTuple):
 
     def settle(self, which: Array, series: Series, value: Array, error: Array) -> "Found":
         return Found(
-            jnp.where(which[:, None], value, self.value),
-            jnp.where(which[:, None] & series.is_resolved, error, self.error),
+            xp.where(which[:, None], value, self.value),
+            xp.where(which[:, None] & series.is_resolved, error, self.error),
             select(which, series.recipe, self.recipe),
         )
 
 
 def nothing_found(points: int, width: int) -> Found:
-    return Found(jnp.zeros((points, width)), jnp.full((points, width), jnp.inf), blank_recipe((points,)))
+    return Found(xp.zeros((points, width)), xp.full((points, width), xp.inf), blank_recipe((points,)))
 
 
 class Task(Protocol[State]):
@@ -70,7 +72,7 @@ def search(terms: Terms, width: int, task: Task[State], state: State) -> State:
         window = select(recipe.blocks == 0, task.next_window(now.state), recipe.window)
         series = now.series.extended(window, *terms(window, window.nodes(recipe.blocks)))
         state, has_served = task.update(now.state, series)
-        blocks = jnp.where(has_served, 0, series.recipe.blocks)
+        blocks = xp.where(has_served, 0, series.recipe.blocks)
         return _Searching(state, series._replace(recipe=series.recipe._replace(blocks=blocks)))
 
     start = _Searching(state, empty_series(width))
@@ -95,28 +97,28 @@ class AtPoints(NamedTuple):
     aim: Callable[[Array], Array]
 
     def start(self, wanted: Array, width: int) -> Progress:
-        return Progress(nothing_found(len(self.t), width), wanted, jnp.zeros_like(wanted))
+        return Progress(nothing_found(len(self.t), width), wanted, xp.zeros_like(wanted))
 
     def is_unfinished(self, state: Progress) -> Array:
-        return jnp.any(state.pending)
+        return xp.any(state.pending)
 
     def next_window(self, state: Progress) -> Window:
-        return lax.stop_gradient(self.plan(self.t[self._first(state)], self.t)[0])
+        return stop_gradient(self.plan(self.t[self._first(state)], self.t)[0])
 
     def update(self, state: Progress, series: Series) -> tuple[Progress, Array]:
         first, window = self._first(state), series.recipe.window
         may_use = window.covers(self.t) & self.plan(self.t[first], self.t)[1] | (
-            jnp.arange(len(self.t)) == first
+            xp.arange(len(self.t)) == first
         )
-        served = jnp.where(series.recipe.blocks == 1, state.pending & may_use, state.served)
-        sums = series.at(jnp.where(served, self.t, window.anchor))
-        settled = served & series.has_converged(sums, lax.stop_gradient(self.aim(sums.value)))
+        served = xp.where(series.recipe.blocks == 1, state.pending & may_use, state.served)
+        sums = series.at(xp.where(served, self.t, window.anchor))
+        settled = served & series.has_converged(sums, stop_gradient(self.aim(sums.value)))
         found = state.found.settle(settled, series, sums.value, sums.error)
-        return Progress(found, state.pending & ~settled, served & ~settled), ~jnp.any(served & ~settled)
+        return Progress(found, state.pending & ~settled, served & ~settled), ~xp.any(served & ~settled)
 
     def _first(self, state: Progress) -> Array:
         """The point that the next window is for. It is served even if NaN, so that the search must end."""
-        return jnp.argmin(jnp.where(state.pending, jnp.nan_to_num(self.t), jnp.inf))
+        return xp.argmin(xp.where(state.pending, xp.nan_to_num(self.t), xp.inf))
 
 
 def invert(
@@ -130,23 +132,23 @@ def invert(
 
     `transform(s)` returns values with s on the leading axis. `aim` acts on each value alone.
     """
-    pure, captured, (kind,) = hoisted(lambda s: [transform(s)], control.varying([jnp.zeros(BLOCK, complex)]))
-    shape, width = (len(t), *kind.shape[1:]), kind.size // BLOCK
+    pure, captured, (kind,) = hoisted(lambda s: [transform(s)], control.varying([xp.zeros(BLOCK, complex)]))
+    shape, width = (len(t), *kind.shape[1:]), math.prod(kind.shape[1:])
 
     def replayed(parameters: list[Array], _: Recipe | None, s: Array) -> Array:
         return pure(parameters, control.varying([s]))[0].reshape(BLOCK, width)
 
-    frozen, task = lax.stop_gradient(captured), AtPoints(lax.stop_gradient(t), plan, aim)
-    start = task.start(jnp.ones(len(t), bool) if wanted is None else wanted, width)
-    found = search(lambda _, s: (replayed(frozen, None, s), jnp.zeros(())), width, task, start).found
-    found = lax.stop_gradient(found)
+    frozen, task = stop_gradient(captured), AtPoints(stop_gradient(t), plan, aim)
+    start = task.start(xp.ones(len(t), bool) if wanted is None else wanted, width)
+    found = search(lambda _, s: (replayed(frozen, None, s), xp.zeros(())), width, task, start).found
+    found = stop_gradient(found)
     return differentiable(found.value, replayed, captured, t, found.recipe).reshape(
         shape
     ), found.error.reshape(shape)
 
 
 def plain_plan(
-    least_frequency: Callable[[Array], Array], widest: float = jnp.inf
+    least_frequency: Callable[[Array], Array], widest: float = xp.inf
 ) -> Callable[[Array, Array], tuple[Window, Array]]:
     """For a function that starts at zero and grows no faster than a power.
 

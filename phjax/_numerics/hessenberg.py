@@ -6,11 +6,12 @@ so a caller must check or refine what it gets. `jax.lax.linalg.hessenberg` runs 
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import add_at, stop_gradient
+from phjax._core.namespace import xp
 from phjax._numerics.small import identity, matmul, matvec, vecmat
 from phjax._numerics.special import times_in_parts
 
@@ -32,18 +33,18 @@ class Hessenberg(NamedTuple):
     def _eliminated(self, shift: Parts, b: Parts, first_row: Parts | None) -> Parts:
         """Each column clears the one entry below the diagonal in the column before it, from the last."""
         n, rows = len(self.H), np.arange(len(self.H))[:, None]
-        added = first_row or tuple(jnp.zeros((n, 1), part.dtype) for part in shift)
+        added = first_row or tuple(xp.zeros((n, 1), part.dtype) for part in shift)
 
         def column(k: Any) -> Parts:
             real, *rest = (
-                jnp.where(rows == k, part, 0) - jnp.where(rows == 0, more[k], 0)
+                xp.where(rows == k, part, 0) - xp.where(rows == 0, more[k], 0)
                 for part, more in zip(shift, added, strict=True)
             )
             return real - self.H[:, k, None], *rest
 
         def clear(state: tuple[Parts, Parts], k: Array) -> tuple[tuple[Parts, Parts], tuple[Parts, Parts]]:
             last, rest = state
-            inverse, before = _reciprocal([part[k] for part in last]), jnp.maximum(k - 1, 0)
+            inverse, before = _reciprocal([part[k] for part in last]), xp.maximum(k - 1, 0)
             share = times_in_parts([part[k] for part in rest], inverse)
             multiple = tuple(-self.H[k, before] * part for part in inverse)
             following = _less(column(before), multiple, last), _less(rest, share, last)
@@ -53,8 +54,8 @@ class Hessenberg(NamedTuple):
             return (_less(*step, before),) * 2
 
         start = column(n - 1), tuple(matmul(self.Q.T, part) for part in b)
-        steps = control.scan(clear, start, jnp.arange(n), reverse=True)[1]
-        return control.scan(restore, tuple(jnp.zeros_like(part[0]) for part in b), steps)[1]
+        steps = control.scan(clear, start, xp.arange(n), reverse=True)[1]
+        return control.scan(restore, tuple(xp.zeros_like(part[0]) for part in b), steps)[1]
 
 
 def hessenberg(M: Array, column: Array) -> Hessenberg:
@@ -62,15 +63,15 @@ def hessenberg(M: Array, column: Array) -> Hessenberg:
     places = np.arange(len(M))
 
     def reflect(k: Array, form: Hessenberg) -> Hessenberg:
-        v = jnp.where(places >= k, jnp.where(k == 0, column, form.H[:, k - 1]), 0)
-        v /= jnp.where(jnp.any(v != 0), abs(v).max(), 1)
-        v = v.at[k].add(jnp.copysign(jnp.linalg.norm(v), v[k]))
-        w = 2 * v / jnp.maximum(jnp.sum(v * v), 1)
+        v = xp.where(places >= k, xp.where(k == 0, column, form.H[:, k - 1]), 0)
+        v = v / xp.where(xp.any(v != 0), abs(v).max(), 1)
+        v = add_at(v, k, xp.copysign(xp.linalg.norm(v), v[k]))
+        w = 2 * v / xp.maximum(xp.sum(v * v), 1)
         H = form.H - w[:, None] * vecmat(v, form.H)
         return Hessenberg(*(A - matvec(A, v)[:, None] * w for A in (H, form.Q)))
 
-    H, Q = control.fori_loop(0, len(M) - 1, reflect, Hessenberg(lax.stop_gradient(M), identity(M)))
-    return Hessenberg(jnp.triu(H, -1), Q)
+    H, Q = control.fori_loop(0, len(M) - 1, reflect, Hessenberg(stop_gradient(M), identity(M)))
+    return Hessenberg(xp.triu(H, -1), Q)
 
 
 def _reciprocal(z: Any) -> Parts:

@@ -8,11 +8,21 @@ import functools
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core.arrays import (
+    add_at,
+    cummax,
+    cumsum_from_the_end,
+    max_at,
+    segment_sum,
+    set_at,
+    stop_gradient,
+    to_complex,
+    to_index,
+)
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._numerics.panels import Panels
 
@@ -31,32 +41,44 @@ def lagrange(
     position: Array, stencil: int = STENCIL, least: float = -np.inf, most: float = np.inf
 ) -> tuple[Array, Array]:
     """The first of the points around each position, and their weights on a last axis."""
-    first = jnp.clip(jnp.floor(lax.stop_gradient(position)) - (stencil // 2 - 1), least, most)
+    first = xp.clip(xp.floor(stop_gradient(position)) - (stencil // 2 - 1), least, most)
     gaps = [position - (first + k) for k in range(stencil)]
     weights = [
         math.prod(gaps[j] for j in range(stencil) if j != k)
         / math.prod(k - j for j in range(stencil) if j != k)
         for k in range(stencil)
     ]
-    return first.astype(int), jnp.stack(weights, axis=-1)
+    return to_index(first), xp.stack(weights, axis=-1)
 
 
 def _weight_at(gap: Array) -> Array:
     """What `lagrange` gives a point for a position so far above it, with the slope from the right."""
-    distance, half = jnp.where(gap < 0, -gap, gap), STENCIL // 2
-    weight = jnp.zeros_like(gap)
+    distance, half = xp.where(gap < 0, -gap, gap), STENCIL // 2
+    weight = xp.zeros_like(gap)
     for cell in reversed(range(half)):
         others = [k for k in range(cell + 1 - half, cell + 1 + half) if k]
         piece = math.prod(distance - k for k in others) / math.prod(-k for k in others)
-        weight = jnp.where((gap >= -cell - 1) & (gap < cell + 1), piece, weight)
+        weight = xp.where((gap >= -cell - 1) & (gap < cell + 1), piece, weight)
     return weight
 
 
 def interpolate(values: Array, position: Array) -> Array:
     """Between the entries on the first axis, at a vector of positions."""
     first, weights = lagrange(position)
-    near = values[jnp.clip(first[:, None] + np.arange(STENCIL), 0, len(values) - 1)]
-    return jnp.sum(near * weights.reshape(weights.shape + (1,) * (values.ndim - 1)), axis=1)
+    near = values[xp.clip(first[:, None] + np.arange(STENCIL), 0, len(values) - 1)]
+    return xp.sum(near * weights.reshape(weights.shape + (1,) * (values.ndim - 1)), axis=1)
+
+
+def interpolated_slope(values: Array, position: Array) -> Array:
+    """Of the polynomial that `interpolate` takes through a vector, by Newton's forward differences."""
+    first = xp.floor(stop_gradient(position)) - (STENCIL // 2 - 1)
+    near = values[xp.clip(to_index(first)[:, None] + np.arange(STENCIL), 0, len(values) - 1)]
+    value = slope = xp.zeros_like(position)
+    for order in reversed(range(STENCIL)):
+        gap = position - first - order
+        slope = (slope * gap + value) / (order + 1)
+        value = value * gap / (order + 1) + xp.diff(near[:, : order + 1], order)[:, 0]
+    return slope
 
 
 class Spread(NamedTuple):
@@ -70,56 +92,56 @@ class Spread(NamedTuple):
 
         Each point gathers its shares, which is several times quicker than `spread`.
         """
-        kept, points = self.masses[:-STENCIL], jnp.arange(len(self.masses) + 0.0) - BELOW_ZERO
-        first = jnp.ceil((points - STENCIL // 2) / lax.stop_gradient(factor))
+        kept, points = self.masses[:-STENCIL], xp.arange(len(self.masses) + 0.0) - BELOW_ZERO
+        first = xp.ceil((points - STENCIL // 2) / stop_gradient(factor))
 
         def share(source: Array) -> Array:
-            index = (source + BELOW_ZERO).astype(jnp.int32)
-            weight = jnp.where((index >= 0) & (index < len(kept)), _weight_at(source * factor - points), 0)
-            return weight * kept[jnp.clip(index, 0, len(kept) - 1)]
+            index = to_index(source + BELOW_ZERO, np.int32)
+            weight = xp.where((index >= 0) & (index < len(kept)), _weight_at(source * factor - points), 0)
+            return weight * kept[xp.clip(index, 0, len(kept) - 1)]
 
-        masses = functools.reduce(jnp.add, (share(first + i) for i in range(_SOURCES)))
+        masses = functools.reduce(xp.add, (share(first + i) for i in range(_SOURCES)))
         return Spread(masses, nan_unless(factor >= _LEAST_FACTOR, self.beyond + self.masses[-STENCIL:].sum()))
 
     def damped_tails(self) -> Array:
         """The mass above each point, less 1 below zero, damped and laid out for an FFT."""
         below, above = self.masses[:BELOW_ZERO], self.masses[BELOW_ZERO + 1 :]
-        tails = jnp.concatenate([lax.cumsum(above, reverse=True), jnp.zeros(1), -jnp.cumsum(below)])
-        return tails * jnp.exp(self.cyclic_points() * (-DAMPING / len(tails)))
+        tails = xp.concatenate([cumsum_from_the_end(above), xp.zeros(1), -xp.cumsum(below)])
+        return tails * xp.exp(self.cyclic_points() * (-DAMPING / len(tails)))
 
     def cyclic_points(self) -> Array:
-        return jnp.roll(jnp.arange(len(self.masses) + 0.0) - BELOW_ZERO, -BELOW_ZERO)
+        return xp.roll(xp.arange(len(self.masses) + 0.0) - BELOW_ZERO, -BELOW_ZERO)
 
     def from_zero(self) -> "Spread":
         """With no mass below zero, and still the same first three moments."""
-        weights = lagrange(jnp.arange(-BELOW_ZERO, 0.0), 4, least=0)[1]
-        masses = self.masses.at[BELOW_ZERO : BELOW_ZERO + 4].add(self.masses[:BELOW_ZERO] @ weights)
-        return self._replace(masses=masses.at[:BELOW_ZERO].set(0))
+        weights = lagrange(xp.arange(-BELOW_ZERO, 0.0), 4, least=0)[1]
+        masses = add_at(self.masses, np.s_[BELOW_ZERO : BELOW_ZERO + 4], self.masses[:BELOW_ZERO] @ weights)
+        return self._replace(masses=set_at(masses, np.s_[:BELOW_ZERO], 0))
 
     def complement(self) -> Array:
         """1 - L at `exponents` over the span. Through the tails it has relative accuracy."""
-        return -jnp.expm1(-exponents(len(self.masses))) * jnp.fft.rfft(self.damped_tails()) + self.beyond
+        return -xp.expm1(-exponents(len(self.masses))) * xp.fft.rfft(self.damped_tails()) + self.beyond
 
 
 def exponents(size: int) -> Array:
     """The values of s, times the span, from which `undamped` recovers a real sequence."""
-    return lax.complex(jnp.full(size // 2 + 1, DAMPING), 2 * np.pi * jnp.arange(size // 2 + 1.0)) / size
+    return to_complex(xp.full(size // 2 + 1, DAMPING), 2 * np.pi * xp.arange(size // 2 + 1.0)) / size
 
 
 def undamped(transform: Array, count: int, below_zero: int = 0) -> Array:
     """The sequence that has this transform on its last axis, from the point -below_zero up to `count`."""
     size = 2 * (transform.shape[-1] - 1)
-    cycle = jnp.fft.irfft(transform, size)
-    values = jnp.concatenate([cycle[..., size - below_zero :], cycle[..., :count]], axis=-1)
-    return values * jnp.exp(jnp.arange(-below_zero, count + 0.0) * (DAMPING / size))
+    cycle = xp.fft.irfft(transform, size)
+    values = xp.concatenate([cycle[..., size - below_zero :], cycle[..., :count]], axis=-1)
+    return values * xp.exp(xp.arange(-below_zero, count + 0.0) * (DAMPING / size))
 
 
 def spread(positions: Array, masses: Array, size: int) -> Spread:
-    fits = lax.stop_gradient(positions) < size - BELOW_ZERO - STENCIL
-    first, weights = lagrange(jnp.where(fits, positions, 0), least=-BELOW_ZERO)
+    fits = stop_gradient(positions) < size - BELOW_ZERO - STENCIL
+    first, weights = lagrange(xp.where(fits, positions, 0), least=-BELOW_ZERO)
     return Spread(
-        scattered(first + BELOW_ZERO, weights * jnp.where(fits, masses, 0)[:, None], size),
-        jnp.where(fits, 0, masses).sum(),
+        scattered(first + BELOW_ZERO, weights * xp.where(fits, masses, 0)[:, None], size),
+        xp.where(fits, 0, masses).sum(),
     )
 
 
@@ -128,48 +150,46 @@ def spread_panels(panels: Panels, points: Array, masses: Array, size: int) -> Sp
 
     The weights have a kink at each point, so the density is integrated cell by cell.
     """
-    edges, cells = lax.stop_gradient(panels.edges), size - BELOW_ZERO - STENCIL
-    first, end = jnp.minimum(jnp.ceil(edges[:-1]), cells), jnp.minimum(jnp.floor(edges[1:]), cells)
+    edges, cells = stop_gradient(panels.edges), size - BELOW_ZERO - STENCIL
+    first, end = xp.minimum(xp.ceil(edges[:-1]), cells), xp.minimum(xp.floor(edges[1:]), cells)
     is_wide = end - first >= _FEW_CELLS
-    widths = jnp.where(is_wide, panels.widths, 1)
-    head, tail = (jnp.where(is_wide, (cut - panels.edges[:-1]) / widths, 1 / 2) for cut in (first, end))
+    widths = xp.where(is_wide, panels.widths, 1)
+    head, tail = (xp.where(is_wide, (cut - panels.edges[:-1]) / widths, 1 / 2) for cut in (first, end))
     nodes, weights = panels.portion(
-        jnp.tile(jnp.arange(len(head)), 2), jnp.append(0 * head, tail), jnp.append(head, 1 + 0 * tail)
+        xp.tile(xp.arange(len(head)), 2), xp.append(0 * head, tail), xp.append(head, 1 + 0 * tail)
     )
-    ends = spread(jnp.append(points, nodes), jnp.append(masses, weights), size)
+    ends = spread(xp.append(points, nodes), xp.append(masses, weights), size)
 
-    starts = (
-        jnp.zeros(cells + 1, int).at[first.astype(int)].max(jnp.where(is_wide, jnp.arange(len(first)), 0))
-    )
-    panel, cell = lax.cummax(starts[:-1]), jnp.arange(cells + 0.0)
+    starts = max_at(xp.zeros(cells + 1, int), to_index(first), xp.where(is_wide, xp.arange(len(first)), 0))
+    panel, cell = cummax(starts[:-1]), xp.arange(cells + 0.0)
     is_whole = is_wide[panel] & (cell >= first[panel]) & (cell < end[panel])
     roots, doubled = np.polynomial.legendre.leggauss(_CELL_NODES)
     shares = ((cell - panels.edges[panel])[:, None] + (roots + 1) / 2) / widths[panel, None]
     density = (
-        panels.height(panel, jnp.where(is_whole[:, None], shares, 0)) * (is_whole / widths[panel])[:, None]
+        panels.height(panel, xp.where(is_whole[:, None], shares, 0)) * (is_whole / widths[panel])[:, None]
     )
-    rows = density @ (lagrange(jnp.asarray((roots + 1) / 2))[1] * doubled[:, None] / 2)
+    rows = density @ (lagrange(xp.asarray((roots + 1) / 2))[1] * doubled[:, None] / 2)
     before = BELOW_ZERO - (STENCIL // 2 - 1)
     return ends._replace(
-        masses=ends.masses + _along_diagonals(jnp.pad(rows, ((before, size - cells - before), (0, 0))))
+        masses=ends.masses + _along_diagonals(xp.pad(rows, ((before, size - cells - before), (0, 0))))
     )
 
 
 def scattered(first: Array, rows: Array, size: int) -> Array:
     """The sum of short rows, each starting at its own point. Whole rows scatter faster than entries."""
-    return _along_diagonals(jax.ops.segment_sum(rows, first, size))
+    return _along_diagonals(segment_sum(rows, first, size))
 
 
 def _along_diagonals(rows: Array) -> Array:
     size, width = rows.shape
-    return sum((jnp.pad(rows[: size - k, k], (k, 0)) for k in range(width)), jnp.zeros(size))
+    return sum((xp.pad(rows[: size - k, k], (k, 0)) for k in range(width)), xp.zeros(size))
 
 
 def second_difference(values: Array) -> Array:
-    return jnp.pad(jnp.diff(values, 2), 1)
+    return xp.pad(xp.diff(values, 2), 1)
 
 
 def roughness(values: Array) -> Array:
     """The size of a kink or a speck of noise near each point. A smooth sequence has next to none."""
-    sixth = abs(jnp.pad(jnp.diff(lax.stop_gradient(values), STENCIL), STENCIL // 2 + 1))
+    sixth = abs(xp.pad(xp.diff(stop_gradient(values), STENCIL), STENCIL // 2 + 1))
     return (sixth[:-2] + sixth[1:-1] + sixth[2:]) / _KINK

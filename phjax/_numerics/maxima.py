@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from phjax._core.adjoints import with_adjoint
+from phjax._core.arrays import stop_gradient, top_k
+from phjax._core.namespace import xp
 from phjax._numerics.roots import Probe, find_root, implicit_root
 
 # From parameters and a vector of points, to values and slopes. It closes over nothing that is traced.
@@ -26,23 +27,23 @@ class Maximum(NamedTuple):
 
 def maximum(evaluate: Sloped, given: Any, levels: Array) -> Maximum:
     """Over levels that rise from 0. The point and the value have derivatives in what is given."""
-    frozen = lax.stop_gradient(given)
+    frozen = stop_gradient(given)
     values, slopes = evaluate(frozen, levels)
     # A cell holds a maximum if the value enters it rising and then turns, or has fallen by its end.
-    widths = jnp.diff(levels)
+    widths = xp.diff(levels)
     rising = slopes[:-1] > 0
-    holds = jnp.append(~rising[0], rising & ((slopes[1:] <= 0) | (values[1:] < values[:-1])))
-    promise = jnp.append(
+    holds = xp.append(~rising[0], rising & ((slopes[1:] <= 0) | (values[1:] < values[:-1])))
+    promise = xp.append(
         values[0],
-        jnp.maximum(values[:-1], values[1:]) + widths * jnp.minimum(slopes[:-1], abs(slopes[1:])) / 2,
+        xp.maximum(values[:-1], values[1:]) + widths * xp.minimum(slopes[:-1], abs(slopes[1:])) / 2,
     )
-    promise = jnp.where(holds & (promise >= values.max() - _TIE * abs(values.max())), promise, -jnp.inf)
-    top, cells = lax.top_k(promise, _CANDIDATES)
-    cells = jnp.where(top > -jnp.inf, cells, jnp.where(top[0] > -jnp.inf, cells[0], jnp.argmax(values)))
-    before = jnp.maximum(cells - 1, 0)
+    promise = xp.where(holds & (promise >= values.max() - _TIE * abs(values.max())), promise, -xp.inf)
+    top, cells = top_k(promise, _CANDIDATES)
+    cells = xp.where(top > -xp.inf, cells, xp.where(top[0] > -xp.inf, cells[0], xp.argmax(values)))
+    before = xp.maximum(cells - 1, 0)
     low, high = levels[before], levels[cells]
-    share = jnp.clip(
-        jnp.nan_to_num(slopes[before] / (slopes[before] - slopes[cells])), _OFF_THE_EDGE, 1 - _OFF_THE_EDGE
+    share = xp.clip(
+        xp.nan_to_num(slopes[before] / (slopes[before] - slopes[cells])), _OFF_THE_EDGE, 1 - _OFF_THE_EDGE
     )
 
     def descent(x: Array) -> Probe:
@@ -54,9 +55,9 @@ def maximum(evaluate: Sloped, given: Any, levels: Array) -> Maximum:
     )
 
     def stationary(given: Any, x: Array) -> Array:
-        return jnp.where(x > 0, evaluate(given, x)[1], x)
+        return xp.where(x > 0, evaluate(given, x)[1], x)
 
     roots = implicit_root(stationary, given, roots)
     polished = with_adjoint(heights, lambda *at: evaluate(*at)[0], (given, roots))
-    best = jnp.argmax(polished)
+    best = xp.argmax(polished)
     return Maximum(roots[best], polished[best], values)

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.polynomial import legendre
 
+from phjax._core.arrays import set_at, sorted_pairs, stop_gradient
+from phjax._core.namespace import xp
 from phjax._numerics.small import matmul
 from phjax._numerics.special import rank
 
@@ -25,7 +26,7 @@ _FOLLOWED = 10.0
 
 
 def times(masses: Array, matrix: np.ndarray) -> Array:
-    return matmul(masses, jnp.asarray(matrix, masses.dtype))
+    return matmul(masses, xp.asarray(matrix, masses.dtype))
 
 
 class Panels(NamedTuple):
@@ -34,7 +35,7 @@ class Panels(NamedTuple):
 
     @property
     def widths(self) -> Array:
-        return jnp.diff(self.edges)
+        return xp.diff(self.edges)
 
     @property
     def points(self) -> Array:
@@ -43,15 +44,15 @@ class Panels(NamedTuple):
     def locate(self, x: Array) -> tuple[Array, Array]:
         """The panel of each x, and the share of it that lies below, from 0 to 1."""
         after = rank(self.edges, x)
-        panel = jnp.clip(after - 1, 0, len(self.masses) - 1)
+        panel = xp.clip(after - 1, 0, len(self.masses) - 1)
         inside = (after > 0) & (after < len(self.edges))
-        share = jnp.where(inside, x - self.edges[panel], 0) / jnp.where(inside, self.widths[panel], 1)
-        return panel, jnp.where(after == len(self.edges), 1, share)
+        share = xp.where(inside, x - self.edges[panel], 0) / xp.where(inside, self.widths[panel], 1)
+        return panel, xp.where(after == len(self.edges), 1, share)
 
     def height(self, panel: Array, shares: Array) -> Array:
         """The mass per unit share, for a vector of panels with a row of shares each (Clenshaw)."""
         coefficients, z = times(self.masses, TO_COEFFICIENTS)[panel], 2 * shares - 1
-        later = latest = jnp.zeros_like(z)
+        later = latest = xp.zeros_like(z)
         for k in reversed(range(POINTS)):
             later, latest = (
                 latest,
@@ -68,29 +69,29 @@ class Panels(NamedTuple):
 
     def cut_at(self, cuts: Array) -> tuple[Array, Array]:
         """The nodes and masses of the panels with these edges added. Each keeps its share of its panel."""
-        panel, share = lax.stop_gradient(self.locate(cuts))
-        panel, share = jnp.append(panel, jnp.arange(len(self.masses))), jnp.pad(share, (0, len(self.masses)))
-        panel, share = lax.sort((panel, share), num_keys=2)
-        ends = jnp.where(jnp.roll(panel, -1) == panel, jnp.roll(share, -1), 1).at[-1].set(1)
+        panel, share = stop_gradient(self.locate(cuts))
+        panel, share = xp.append(panel, xp.arange(len(self.masses))), xp.pad(share, (0, len(self.masses)))
+        panel, share = sorted_pairs(panel, share)
+        ends = set_at(xp.where(xp.roll(panel, -1) == panel, xp.roll(share, -1), 1), -1, 1)
         return self.portion(panel, share, ends)
 
     def transforms(self, s: Array) -> tuple[Array, Array]:
         """The integrals of exp(-sx) and of 1 - exp(-sx), for a vector of s, however fast they oscillate."""
         s, halves, totals = s[:, None], self.widths / 2, self.masses.sum(1)
         is_followed = abs(s) * halves <= _FOLLOWED
-        by_nodes, lost = exponential_sums(jnp.where(is_followed, s, 0)[..., None], self.points, self.masses)
-        inverse = 1 / jnp.where(is_followed, 1, s * halves)
+        by_nodes, lost = exponential_sums(xp.where(is_followed, s, 0)[..., None], self.points, self.masses)
+        inverse = 1 / xp.where(is_followed, 1, s * halves)
 
         def at_end(masses: Array, edge: Array, step: Array) -> Array:
-            series = jnp.zeros_like(step)
+            series = xp.zeros_like(step)
             for slope in times(masses, _TO_SLOPES).T[::-1]:
                 series = (series + slope) * step
-            return series * jnp.exp(-jnp.where(is_followed, 0, s) * edge) / 2
+            return series * xp.exp(-xp.where(is_followed, 0, s) * edge) / 2
 
         by_parts = -at_end(self.masses, self.edges[1:], inverse) - at_end(
             self.masses[:, ::-1], self.edges[:-1], -inverse
         )
-        return jnp.where(is_followed, by_nodes, by_parts).sum(1), jnp.where(
+        return xp.where(is_followed, by_nodes, by_parts).sum(1), xp.where(
             is_followed, lost, totals - by_parts
         ).sum(1)
 
@@ -99,5 +100,5 @@ def exponential_sums(s: Array, points: Array, masses: Array) -> tuple[Array, Arr
     """The sums of the masses times exp(-sx), and times 1 - exp(-sx), over the last axis."""
     exponent = -s * points
     # A point without mass may lie where the exponential overflows.
-    exponent = jnp.where((masses == 0) & (exponent.real > 1), 0, exponent)
-    return (masses * jnp.exp(exponent)).sum(-1), -(masses * jnp.expm1(exponent)).sum(-1)
+    exponent = xp.where((masses == 0) & (exponent.real > 1), 0, exponent)
+    return (masses * xp.exp(exponent)).sum(-1), -(masses * xp.expm1(exponent)).sum(-1)

@@ -6,14 +6,14 @@ The mesh is chosen outside the derivative; the integral is then a fixed sum over
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.polynomial import legendre
 
 from phjax._core import control
+from phjax._core.arrays import set_at, set_slice_at, slice_at, stop_gradient, top_k
 from phjax._core.loops import bounded_for
+from phjax._core.namespace import on_numpy, xp
 from phjax._core.primitives import with_value
 from phjax._numerics.small import magnitude
 
@@ -67,14 +67,14 @@ def integrate(f: Callable[[Array], Array], edges: Array, *, tolerance: float = T
     f maps a vector of points to values with that leading axis. Only the two ends of `edges` carry
     derivatives. Each split quarters one of the two worst panels.
     """
-    f, seeds = jax.jit(f), lax.stop_gradient(edges)
+    f, seeds = control.traced_once(f), stop_gradient(edges)
     mesh = _refine(f, seeds, tolerance)
     # When all panels are empty, the first one alone follows the ends.
-    opens = (mesh.right > mesh.left) | ((seeds[0] == seeds[-1]) & (jnp.arange(len(mesh.left)) == 0))
-    left = jnp.where(opens & (mesh.left == seeds[0]), with_value(mesh.left, edges[0]), mesh.left)
-    right = jnp.where(opens & (mesh.right == seeds[-1]), with_value(mesh.right, edges[-1]), mesh.right)
+    opens = (mesh.right > mesh.left) | ((seeds[0] == seeds[-1]) & (xp.arange(len(mesh.left)) == 0))
+    left = xp.where(opens & (mesh.left == seeds[0]), with_value(mesh.left, edges[0]), mesh.left)
+    right = xp.where(opens & (mesh.right == seeds[-1]), with_value(mesh.right, edges[-1]), mesh.right)
 
-    value = jnp.einsum("p,k,pk...->...", right - left, _WEIGHTS, _differentiable_values(f, mesh, left, right))
+    value = xp.einsum("p,k,pk...->...", right - left, _WEIGHTS, _differentiable_values(f, mesh, left, right))
     return Integral(value, mesh.error.sum(), mesh.size.sum())
 
 
@@ -87,20 +87,20 @@ class Table(NamedTuple):
     accurate: Array
 
     def __call__(self, x: Array) -> Array:
-        panel = jnp.maximum(jnp.sum(lax.stop_gradient(x)[:, None] >= self.left, axis=1) - 1, 0)
+        panel = xp.maximum(xp.sum(stop_gradient(x)[:, None] >= self.left, axis=1) - 1, 0)
         z = 2 * (x - self.left[panel]) / (self.right[panel] - self.left[panel]) - 1
-        polynomials = [jnp.ones_like(z), z]
+        polynomials = [xp.ones_like(z), z]
         for k in range(2, _POINTS):
             polynomials.append(((2 * k - 1) * z * polynomials[-1] - (k - 1) * polynomials[-2]) / k)
-        return jnp.sum(jnp.stack(polynomials, axis=1) * self.coefficients[panel], axis=1)
+        return xp.sum(xp.stack(polynomials, axis=1) * self.coefficients[panel], axis=1)
 
 
 def tabulate(f: Callable[[Array], Array], edges: Array, *, tolerance: float) -> Table:
     """A costly scalar function as a table, whose relative error averages `tolerance` or less."""
-    f = jax.jit(f)
-    mesh = _refine(f, lax.stop_gradient(edges), tolerance, relative=True)
-    left = jnp.where(mesh.right > mesh.left, mesh.left, jnp.inf)
-    order = jnp.argsort(left)
+    f = control.traced_once(f)
+    mesh = _refine(f, stop_gradient(edges), tolerance, relative=True)
+    left = xp.where(mesh.right > mesh.left, mesh.left, xp.inf)
+    order = xp.argsort(left)
     coefficients = _differentiable_values(f, mesh, mesh.left, mesh.right) @ _TO_COEFFICIENTS.T
     return Table(
         left[order],
@@ -112,21 +112,23 @@ def tabulate(f: Callable[[Array], Array], edges: Array, *, tolerance: float) -> 
 
 def _differentiable_values(f: Callable[[Array], Array], mesh: _Mesh, left: Array, right: Array) -> Array:
     """The values that refinement found. They are sampled again only if a derivative is taken."""
+    if on_numpy():
+        return mesh.values
 
     def sample_panels(batch: Array, values: Array) -> Array:
         start = batch * _PANELS_AT_ONCE
-        a, b = (lax.dynamic_slice_in_dim(side, start, _PANELS_AT_ONCE) for side in (left, right))
-        return lax.dynamic_update_slice_in_dim(values, _sample(f, a, b), start, axis=0)
+        a, b = (slice_at(side, start, _PANELS_AT_ONCE) for side in (left, right))
+        return set_slice_at(values, start, _sample(f, a, b))
 
     batches, most = -(-mesh.panels // _PANELS_AT_ONCE), len(left) // _PANELS_AT_ONCE
-    resampled = bounded_for(batches, sample_panels, jnp.zeros_like(mesh.values), most=most)
+    resampled = bounded_for(batches, sample_panels, xp.zeros_like(mesh.values), most=most)
     return with_value(mesh.values, resampled)
 
 
 def geometric_edges(smallest: Array, largest: Array, count: int) -> Array:
     """0, then `count` edges in geometric progression."""
-    steps = jnp.linspace(1.0, 0.0, count)
-    return jnp.concatenate([jnp.zeros(1), largest * jnp.minimum(smallest / largest, 1) ** steps])
+    steps = xp.linspace(1.0, 0.0, count)
+    return xp.concatenate([xp.zeros(1), largest * xp.minimum(smallest / largest, 1) ** steps])
 
 
 def _sample(f: Callable[[Array], Array], left: Array, right: Array) -> Array:
@@ -138,42 +140,46 @@ def _refine(f: Callable[[Array], Array], seeds: Array, tolerance: float, *, rela
     """Assess the seed panels in batches, then keep splitting the worst."""
     seeded = -(-(len(seeds) - 1) // _PANELS_AT_ONCE) * _PANELS_AT_ONCE
     capacity = -(-(seeded + (_PARTS - 1) * _SPLITS) // _PANELS_AT_ONCE) * _PANELS_AT_ONCE
-    padded = jnp.pad(seeds, (0, capacity + 1 - len(seeds)), mode="edge")
+    padded = xp.pad(seeds, (0, capacity + 1 - len(seeds)), mode="edge")
     chosen = _PANELS_AT_ONCE // _PARTS
     growth = _PANELS_AT_ONCE - chosen
 
     def step(mesh: _Mesh) -> _Mesh:
         seeding = mesh.panels < seeded
-        worst = lax.top_k(mesh.error, chosen)[1]
+        worst = top_k(mesh.error, chosen)[1]
         a, b = mesh.left[worst, None], mesh.right[worst, None]
-        cuts = jnp.concatenate([a + (b - a) * np.arange(_PARTS) / _PARTS, b], axis=1)
-        fresh = mesh.panels + jnp.arange(_PANELS_AT_ONCE)
-        slots = jnp.where(seeding, fresh, jnp.concatenate([worst, fresh[:growth]]))
-        left = jnp.where(seeding, padded[fresh], cuts[:, :-1].T.ravel())
-        right = jnp.where(seeding, padded[fresh + 1], cuts[:, 1:].T.ravel())
-        sampled = lax.stop_gradient(_sample(f, left, right))
+        cuts = xp.concatenate([a + (b - a) * np.arange(_PARTS) / _PARTS, b], axis=1)
+        fresh = mesh.panels + xp.arange(_PANELS_AT_ONCE)
+        seed = xp.minimum(fresh, capacity - 1)
+        slots = xp.where(seeding, fresh, xp.concatenate([worst, fresh[:growth]]))
+        left = xp.where(seeding, padded[seed], cuts[:, :-1].T.ravel())
+        right = xp.where(seeding, padded[seed + 1], cuts[:, 1:].T.ravel())
+        sampled = stop_gradient(_sample(f, left, right))
         values = sampled.reshape(_PANELS_AT_ONCE, _POINTS, -1)
-        error = magnitude(jnp.einsum("ck,pkv->pcv", _TO_COEFFICIENTS[-2:], values)).sum((1, 2))
+        error = magnitude(xp.einsum("ck,pkv->pcv", _TO_COEFFICIENTS[-2:], values)).sum((1, 2))
         size = magnitude(values).sum(2) @ _WEIGHTS
         if relative:
-            error, size = jnp.where(size == 0, 0, error / size), jnp.ones_like(size)
+            error, size = xp.where(size == 0, 0, error / size), xp.ones_like(size)
         return _Mesh(
-            left=mesh.left.at[slots].set(left),
-            right=mesh.right.at[slots].set(right),
-            values=mesh.values.at[slots].set(sampled),
-            error=mesh.error.at[slots].set(jnp.where(right > left, error * (right - left), 0)),
-            size=mesh.size.at[slots].set(jnp.where(right > left, size * (right - left), 0)),
-            panels=mesh.panels + jnp.where(seeding, _PANELS_AT_ONCE, growth),
+            left=set_at(mesh.left, slots, left),
+            right=set_at(mesh.right, slots, right),
+            values=set_at(mesh.values, slots, sampled),
+            error=set_at(mesh.error, slots, xp.where(right > left, error * (right - left), 0)),
+            size=set_at(mesh.size, slots, xp.where(right > left, size * (right - left), 0)),
+            panels=mesh.panels + xp.where(seeding, _PANELS_AT_ONCE, growth),
         )
 
     def unfinished(mesh: _Mesh) -> Array:
         inaccurate = mesh.error.sum() > tolerance * mesh.size.sum()
         return (mesh.panels < seeded) | (inaccurate & (mesh.panels + growth <= capacity))
 
-    zeros, example = jnp.zeros(capacity), jax.eval_shape(f, jnp.zeros(_PANELS_AT_ONCE * _POINTS))
-    blank = jnp.zeros((capacity, _POINTS, *example.shape[1:]), example.dtype)
+    zeros, example = (
+        xp.zeros(capacity),
+        control.eval_shape(f, xp.resize(seeds[-1:], 1 if on_numpy() else _PANELS_AT_ONCE * _POINTS)),
+    )
+    blank = xp.zeros((capacity, _POINTS, *example.shape[1:]), example.dtype)
     return control.while_loop(
-        unfinished, step, _Mesh(padded[:-1], padded[1:], blank, zeros, zeros, jnp.array(0))
+        unfinished, step, _Mesh(padded[:-1], padded[1:], blank, zeros, zeros, xp.array(0))
     )
 
 
@@ -189,8 +195,8 @@ def integrate_to_infinity(
 
 def with_tail(found: Integral, f: Callable[[Array], Array], end: Array) -> Integral:
     """An integral of f up to `end`, judged as one to infinity."""
-    ends = lax.stop_gradient(end) * np.array([0.25, 1.0])
-    earlier, last = lax.stop_gradient(f(ends)) * ends
+    ends = stop_gradient(end) * np.array([0.25, 1.0])
+    earlier, last = stop_gradient(f(ends)) * ends
     diverges = (abs(last) >= _NOT_FALLING * abs(earlier)) & (abs(last) > _SIZEABLE * found.size)
-    value = jnp.where(diverges, jnp.sign(last) * jnp.inf, found.value)
-    return Integral(value, jnp.where(diverges, 0, found.error + abs(last)), found.size)
+    value = xp.where(diverges, xp.sign(last) * xp.inf, found.value)
+    return Integral(value, xp.where(diverges, 0, found.error + abs(last)), found.size)

@@ -4,10 +4,9 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from phjax._core.namespace import xp
 from phjax._core.shares import Place, with_shares
 from phjax._numerics.windows import MOST_BLOCKS, Recipe, filters
 
@@ -39,8 +38,8 @@ def _onward(place: Place, recipes: Recipe) -> Place:
 
 def _share(terms: ReplayedTerms, place: Place, parameters: Any, t: Array, recipes: Recipe) -> Array:
     """What one block adds to each point."""
-    recipe, members = jax.tree.map(lambda field: field[place.first], recipes), _members(place, recipes)
-    window, block, points = recipe.window, place.turn, jnp.where(members, t, recipe.window.anchor)
+    recipe, members = recipes.of_point(place.first), _members(place, recipes)
+    window, block, points = recipe.window, place.turn, xp.where(members, t, recipe.window.anchor)
     filtered = terms(parameters, recipe, window.nodes(block)) * filters(recipe.blocks, block)[0, :, None]
     part = window.sum_of_block(filtered, points, block) * window.envelope(points, recipe.log_unit)[:, None]
-    return jnp.where(members[:, None], part, 0)
+    return xp.where(members[:, None], part, 0)

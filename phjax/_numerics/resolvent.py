@@ -2,11 +2,13 @@
 
 import functools
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import set_at, stop_gradient
+from phjax._core.derivatives import linear_solve
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import batch_any
 from phjax._numerics.hessenberg import LEAST_ORDER, Parts, hessenberg
@@ -22,8 +24,8 @@ def resolvent_rows(row: Array, T: Array, s: Array) -> Array:
 
     Fitted acyclic laws are triangular, and others of a high order are rotated to be nearly so.
     """
-    frozen_t, frozen_s = lax.stop_gradient((T, s))
-    cyclic = batch_any(jnp.any(jnp.tril(frozen_t, -1) != 0))
+    frozen_t, frozen_s = stop_gradient((T, s))
+    cyclic = batch_any(xp.any(xp.tril(frozen_t, -1) != 0))
 
     def solve(matrix: Array, b: Array, *, downwards: bool) -> Array:
         if len(T) <= 2:
@@ -34,9 +36,9 @@ def resolvent_rows(row: Array, T: Array, s: Array) -> Array:
             lambda: _substitute(matrix, frozen_s, b, downwards),
         )
 
-    return lax.custom_linear_solve(
+    return linear_solve(
         lambda x: s * x - matmul(T.T, x),
-        jnp.broadcast_to(row[:, None], (len(T), len(s))).astype(jnp.result_type(s, T)),
+        xp.broadcast_to(row[:, None], (len(T), len(s))).astype(xp.result_type(s, T)),
         lambda _, b: solve(frozen_t.T, b, downwards=True),
         lambda _, b: solve(frozen_t, b, downwards=False),
     )
@@ -50,26 +52,26 @@ def _substitute(M: Array, s: Array, b: Array, downwards: bool) -> Array:
         pending, x = state
         k = i if downwards else n - 1 - i
         solved = over_pivot(pending[k], s - M[k, k])
-        return pending + off_diagonal[:, k, None] * solved, x.at[k].set(solved)
+        return pending + off_diagonal[:, k, None] * solved, set_at(x, k, solved)
 
-    return control.fori_loop(0, n, step, (b, jnp.zeros_like(b)))[1]
+    return control.fori_loop(0, n, step, (b, xp.zeros_like(b)))[1]
 
 
 def _rotate(M: Array, s: Array, b: Array) -> Array:
     """(sI - M)^-1 b, refined until each equation holds to its own rounding, or else by elimination."""
-    form = hessenberg(M, jnp.ones(len(M), M.dtype))
-    shift, target = ((z.real, z.imag)[: 1 + jnp.iscomplexobj(b)] for z in (s.astype(b.dtype), b))
+    form = hessenberg(M, xp.ones(len(M), M.dtype))
+    shift, target = ((z.real, z.imag)[: 1 + xp.iscomplexobj(b)] for z in (s.astype(b.dtype), b))
 
     def refine(state: tuple[Parts, Parts]) -> tuple[tuple[Parts, Parts], Array]:
-        x = tuple(map(jnp.add, state[0], form.solve(shift, state[1])))
+        x = tuple(map(xp.add, state[0], form.solve(shift, state[1])))
         terms = zip(target, times_in_parts(shift, x), x, strict=True)
         residual = tuple(given - shifted + matmul(M, part) for given, shifted, part in terms)
-        size = functools.reduce(jnp.add, map(abs, x))
+        size = functools.reduce(xp.add, map(abs, x))
         scale = magnitude(s) * size + matmul(abs(M), size) + tiny()
-        return (x, residual), jnp.max(sum(map(abs, residual)) / scale).astype(float)
+        return (x, residual), xp.max(sum(map(abs, residual)) / scale).astype(float)
 
     allowed = _RESIDUAL_ROUNDINGS * epsilon()
-    final = converge(refine, (tuple(map(jnp.zeros_like, target)), target), allowed, _MOST_REFINEMENTS)
+    final = converge(refine, (tuple(map(xp.zeros_like, target)), target), allowed, _MOST_REFINEMENTS)
     return when_needed(~(final.change <= allowed), lambda: _eliminate(M, s, b), from_parts(final.point[0]))
 
 
@@ -79,4 +81,4 @@ def _eliminate(M: Array, s: Array, b: Array) -> Array:
     if n == 1:
         return b / (s - M[0, 0])
     system = identity(M)[..., None] * s - M[..., None]
-    return gauss_jordan(jnp.concatenate([system, b[:, None]], axis=1), trailing=1)[:, n]
+    return gauss_jordan(xp.concatenate([system, b[:, None]], axis=1), trailing=1)[:, n]

@@ -6,12 +6,13 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
-from phjax._core.derivatives import keeping_its_rule
+from phjax._core.arrays import stop_gradient
+from phjax._core.derivatives import CustomJvp, keeping_its_rule, linear_solve
 from phjax._core.loops import Counted, when_needed
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._core.settings import own_settings
@@ -32,6 +33,7 @@ class Fluid(NamedTuple):
     X[i, j] is the transform of the first return to the starting level, from rising phase i to
     falling phase j. `weights_a` and `weights_d` form the generator's left null vector, and
     `kill_a` and `kill_d` are the rates taken off the diagonals of A and D; they may be complex.
+    All may have the same leading axes, for a batch that is solved, or fails, as one.
     """
 
     A: Array
@@ -48,7 +50,7 @@ class Fluid(NamedTuple):
         return Fluid(self.D, self.B, self.C, self.A, self.weights_d, self.weights_a, self.kill_d, self.kill_a)
 
 
-@jax.custom_jvp
+@CustomJvp
 def solve_riccati(fluid: Fluid) -> Array:
     """The minimal solution, by doubling and then Newton's method; NaN if they fail."""
     shifted = _shifted(fluid)
@@ -56,18 +58,20 @@ def solve_riccati(fluid: Fluid) -> Array:
     conservative = (fluid.kill_a == 0) & (fluid.kill_d == 0)
 
     def newton(X: Array) -> tuple[Array, Array]:
-        residual = jnp.where(conservative, _residual(shifted, X), _balanced_residual(fluid, X))
+        residual = xp.where(
+            conservative[..., None, None], _residual(shifted, X), _balanced_residual(fluid, X)
+        )
         correction = _smith(*_linearised(shifted, X), -residual)
-        return X + correction, norm(correction) / norm(X)
+        return X + correction, (norm(correction) / norm(X)).max()
 
     def polished() -> Array:
         final = converge(newton, X, _NEWTON_AIM, _MOST_NEWTON_STEPS)
         return nan_unless(final.change < _LARGEST_CORRECTION, final.point)
 
     # At a complex force the solution goes into an inversion, which needs every digit.
-    if jnp.iscomplexobj(X):
+    if xp.iscomplexobj(X):
         return polished()
-    has_drift = abs(fluid.weights_a.sum() / fluid.weights_d.sum() - 1) > _NEARLY_CRITICAL
+    has_drift = xp.all(abs(fluid.weights_a.sum(-1) / fluid.weights_d.sum(-1) - 1) > _NEARLY_CRITICAL)
     return when_needed(~(has_drift & (doublings <= _FEW_DOUBLINGS)), polished, X)
 
 
@@ -81,12 +85,12 @@ def _solve_riccati_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def solve_sylvester(P: Array, Q: Array, right_side: Array) -> Array:
     """X with P X + X Q = right_side, where the spectra of P and Q lie in the left half-plane."""
-    frozen_p, frozen_q = lax.stop_gradient((P, Q))
-    return lax.custom_linear_solve(
+    frozen_p, frozen_q = stop_gradient((P, Q))
+    return linear_solve(
         lambda X: matmul(P, X) + matmul(X, Q),
         right_side,
         lambda _, b: _smith(frozen_p, frozen_q, b),
-        lambda _, b: _smith(frozen_p.T, frozen_q.T, b),
+        lambda _, b: _smith(frozen_p.mT, frozen_q.mT, b),
     )
 
 
@@ -100,10 +104,11 @@ def _balanced_residual(f: Fluid, X: Array) -> Array:
     Without drift and with little killing, rounding in that component costs half the digits.
     """
     residual, inflow = _residual(f, X), vecmat(f.weights_a, X)
-    exact = vecmat(inflow - f.weights_d, f.D + matmul(f.B, X)) - f.kill_a * inflow - f.kill_d * f.weights_d
-    nearly_critical = norm((inflow - f.weights_d)[None]) < _NEARLY_CRITICAL * f.weights_d.real.sum()
-    repair = (exact - vecmat(f.weights_a, residual)) / f.weights_a.sum()
-    return residual + jnp.where(nearly_critical, repair, 0)
+    lost = f.kill_a[..., None] * inflow + f.kill_d[..., None] * f.weights_d
+    exact, unreturned = vecmat(inflow - f.weights_d, f.D + matmul(f.B, X)) - lost, inflow - f.weights_d
+    nearly_critical = norm(unreturned[..., None, :]) < _NEARLY_CRITICAL * f.weights_d.real.sum(-1)
+    repair = (exact - vecmat(f.weights_a, residual)) / f.weights_a.sum(-1, keepdims=True)
+    return residual + xp.where(nearly_critical[..., None], repair, 0)[..., None, :]
 
 
 def _linearised(f: Fluid, X: Array) -> tuple[Array, Array]:
@@ -112,23 +117,25 @@ def _linearised(f: Fluid, X: Array) -> tuple[Array, Array]:
 
 def _shifted(f: Fluid) -> Fluid:
     """Without killing, move the zero eigenvalue away, which leaves the solution as it is."""
-    mass_a, mass_d = f.weights_a.sum(), f.weights_d.sum()
-    shift = jnp.where((f.kill_a == 0) & (f.kill_d == 0), 1 / (mass_a + mass_d), 0)
+    weights_a, weights_d = f.weights_a[..., None, :], f.weights_d[..., None, :]
+    mass_a, mass_d = weights_a.sum(-1, keepdims=True), weights_d.sum(-1, keepdims=True)
+    shift = xp.where(((f.kill_a == 0) & (f.kill_d == 0))[..., None, None], 1 / (mass_a + mass_d), 0)
     return_is_certain = mass_a.real <= mass_d.real
     # If return is certain then X 1 = 1, and otherwise weights_a X = weights_d.
-    down = jnp.where(return_is_certain, shift / mass_d, 0) * f.weights_d
-    up = jnp.where(return_is_certain, 0, shift / mass_a)
-    return f._replace(A=f.A - up * f.weights_a, C=f.C + down + up * f.weights_d, D=f.D - down)
+    down = xp.where(return_is_certain, shift / mass_d, 0) * weights_d
+    up = xp.where(return_is_certain, 0, shift / mass_a)
+    return f._replace(A=f.A - up * weights_a, C=f.C + down + up * weights_d, D=f.D - down)
 
 
 def _cayley_parameter(P: Array, Q: Array) -> Array:
-    return jnp.maximum(magnitude(jnp.diagonal(P)).max(), magnitude(jnp.diagonal(Q)).max())
+    largest = (magnitude(xp.diagonal(M, axis1=-2, axis2=-1)).max(-1) for M in (P, Q))
+    return xp.maximum(*largest)[..., None, None]
 
 
 def _doubling(f: Fluid) -> tuple[Array, Array]:
     """The structure-preserving doubling algorithm, which squares the error at each step, and its steps."""
-    n = len(f.A)
-    generator = jnp.block([[f.A, f.C], [f.B, f.D]]) / _cayley_parameter(f.A, f.D)
+    n = f.A.shape[-1]
+    generator = xp.block([[f.A, f.C], [f.B, f.D]]) / _cayley_parameter(f.A, f.D)
     cayley = 2 * dominant_inverse(identity(generator) - generator) - identity(generator)
 
     def double(now: Counted) -> Counted:
@@ -146,14 +153,12 @@ def _doubling(f: Fluid) -> tuple[Array, Array]:
     def is_unfinished(now: Counted) -> Array:
         # The next gain is at most the product of these norms. Inside the step, XLA would form each twice.
         E, X, _, F, before = now.state
-        return (
-            (norm(E) * norm(F) > _SPENT)
-            & ~(norm(X - before) <= epsilon() * norm(X))
-            & (now.steps < _MOST_DOUBLINGS)
-        )
+        gains = (norm(E) * norm(F) > _SPENT) & ~(norm(X - before) <= epsilon() * norm(X))
+        return gains.any() & (now.steps < _MOST_DOUBLINGS)
 
-    start = (cayley[:n, :n], cayley[:n, n:], cayley[n:, :n], cayley[n:, n:], jnp.full_like(f.C, jnp.nan))
-    final = control.while_loop(is_unfinished, double, Counted(start, jnp.array(0)))
+    top, bottom = cayley[..., :n, :], cayley[..., n:, :]
+    start = (top[..., :n], top[..., n:], bottom[..., :n], bottom[..., n:], xp.full_like(f.C, xp.nan))
+    final = control.while_loop(is_unfinished, double, Counted(start, xp.array(0)))
     return final.state[1], final.steps
 
 
@@ -165,10 +170,10 @@ def _smith(P: Array, Q: Array, right_side: Array) -> Array:
     def double(parts: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
         X, E, F = parts
         following = X + matmul(matmul(E, X), F), matmul(E, E), matmul(F, F)
-        return following, norm(following[1]) * norm(following[2])
+        return following, (norm(following[1]) * norm(following[2])).max()
 
     first_term = -2 / gamma * matmul(matmul(left, right_side), right)
     final = converge(
         double, (first_term, 2 * left - identity(P), 2 * right - identity(Q)), epsilon(), _MOST_DOUBLINGS
     )
-    return jnp.where(final.change <= epsilon(), final.point[0], jnp.nan)
+    return xp.where(final.change <= epsilon(), final.point[0], xp.nan)

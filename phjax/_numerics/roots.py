@@ -8,11 +8,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import stop_gradient
 from phjax._core.derivatives import keeping_its_rule
+from phjax._core.namespace import on_numpy, xp
 from phjax._core.precision import epsilon
 from phjax._core.settings import own_settings
 
@@ -49,8 +50,8 @@ def find_root(
     function: Callable[[Array], Probe],
     start: Array,
     *,
-    low: Array | float = -jnp.inf,
-    high: Array | float = jnp.inf,
+    low: Array | float = -xp.inf,
+    high: Array | float = xp.inf,
     first_step: Array | float = 0.5,
     tolerance: Array | float | None = None,
 ) -> tuple[Array, Any]:
@@ -60,57 +61,57 @@ def find_root(
     Nothing is differentiable here: see `implicit_root`.
     """
     precision = _ROUNDINGS * epsilon() if tolerance is None else tolerance
-    function = jax.jit(function)
+    function = control.traced_once(function)
 
     def like(value: Array | float) -> Array:
-        return jnp.full_like(start, value)
+        return xp.full_like(start, value)
 
     initial = _Search(
         x=start,
         low=like(low),
         high=like(high),
-        last_x=like(jnp.nan),
-        last_value=like(jnp.nan),
-        last_move=like(jnp.inf),
+        last_x=like(xp.nan),
+        last_value=like(xp.nan),
+        last_move=like(xp.inf),
         reach=like(first_step),
-        done=jnp.zeros(start.shape, bool),
-        steps=jnp.array(0),
-        extras=jax.tree.map(jnp.zeros_like, jax.eval_shape(function, start).extras),
+        done=xp.zeros(start.shape, bool),
+        steps=xp.array(0),
+        extras=None if on_numpy() else jax.tree.map(xp.zeros_like, jax.eval_shape(function, start).extras),
     )
     final = control.while_loop(
-        lambda s: ~jnp.all(s.done) & (s.steps < _MOST_STEPS),
+        lambda s: ~xp.all(s.done) & (s.steps < _MOST_STEPS),
         lambda s: _step(s, function(s.x), precision),
         initial,
     )
-    return jnp.where(final.done, final.x, jnp.nan), final.extras
+    return xp.where(final.done, final.x, xp.nan), final.extras
 
 
 def _step(s: _Search, probe: Probe, precision: Array | float) -> _Search:
     value, small = probe.value, precision + 2 * epsilon() * abs(s.x)
-    low, high = jnp.where(value < 0, s.x, s.low), jnp.where(value > 0, s.x, s.high)
+    low, high = xp.where(value < 0, s.x, s.low), xp.where(value > 0, s.x, s.high)
     if probe.newton is None:
-        quick = jnp.where(
-            jnp.isfinite(s.last_value), -value * (s.x - s.last_x) / (value - s.last_value), jnp.nan
+        quick = xp.where(
+            xp.isfinite(s.last_value), -value * (s.x - s.last_x) / (value - s.last_value), xp.nan
         )
         is_local = abs(s.x - s.last_x) <= _NEAR * small**_NEAR_POWER
     else:
-        quick, is_local = probe.newton - s.x, jnp.array(True)
-    bracketed, must_halve = jnp.isfinite(low) & jnp.isfinite(high), (s.steps + 1) % _PATIENCE == 0
-    allowed = jnp.where(bracketed, jnp.where(must_halve, s.last_move / 2, jnp.inf), s.reach)
-    stride = jnp.where(bracketed, (low + high) / 2 - s.x, -jnp.sign(value) * s.reach)
-    move = jnp.where((s.x + quick >= low) & (s.x + quick <= high) & (abs(quick) <= allowed), quick, stride)
-    move = jnp.where(value == 0, 0, jnp.where(jnp.isnan(value), jnp.nan, move))
+        quick, is_local = probe.newton - s.x, xp.array(True)
+    bracketed, must_halve = xp.isfinite(low) & xp.isfinite(high), (s.steps + 1) % _PATIENCE == 0
+    allowed = xp.where(bracketed, xp.where(must_halve, s.last_move / 2, xp.inf), s.reach)
+    stride = xp.where(bracketed, (low + high) / 2 - s.x, -xp.sign(value) * s.reach)
+    move = xp.where((s.x + quick >= low) & (s.x + quick <= high) & (abs(quick) <= allowed), quick, stride)
+    move = xp.where(value == 0, 0, xp.where(xp.isnan(value), xp.nan, move))
     settled = (abs(move) <= small) & (is_local | (move == stride))
-    done = s.done | settled | (value == 0) | jnp.isnan(move)
-    move = jnp.where(done | (abs(move) > small), move, -jnp.sign(value) * small)
+    done = s.done | settled | (value == 0) | xp.isnan(move)
+    move = xp.where(done | (abs(move) > small), move, -xp.sign(value) * small)
     return _Search(
-        x=jnp.where(s.done, s.x, s.x + move),
+        x=xp.where(s.done, s.x, s.x + move),
         low=low,
         high=high,
         last_x=s.x,
         last_value=value,
         last_move=abs(move),
-        reach=jnp.minimum(2 * s.reach, _STRIDE_TO_MOVE * abs(move)),
+        reach=xp.minimum(2 * s.reach, _STRIDE_TO_MOVE * abs(move)),
         done=done,
         steps=s.steps + 1,
         extras=probe.extras,
@@ -128,7 +129,7 @@ def converge(improve: Callable[[Any], tuple[Any, Array]], start: Any, tolerance:
     return control.while_loop(
         lambda s: (s.change > tolerance) & (s.steps < most),
         lambda s: Iterate(*improve(s.point), s.steps + 1),
-        Iterate(start, jnp.ones(()), jnp.array(0)),
+        Iterate(start, xp.ones(()), xp.array(0)),
     )
 
 
@@ -137,9 +138,11 @@ def implicit_root(residual: Callable[[Any, Array], Array], parameters: Any, root
 
     The residual acts elementwise on `root`, and closes over nothing that is traced.
     """
+    if on_numpy():
+        return root
 
     def slope_at(parameters: Any, root: Array) -> Array:
-        return jax.jvp(lambda x: residual(parameters, x), (root,), (jnp.ones_like(root),))[1]
+        return jax.jvp(lambda x: residual(parameters, x), (root,), (xp.ones_like(root),))[1]
 
     @jax.custom_jvp
     def attach(parameters: Any, root: Array) -> Array:
@@ -153,12 +156,12 @@ def implicit_root(residual: Callable[[Any, Array], Array], parameters: Any, root
         push = jax.jvp(lambda p: residual(p, root), (parameters,), (tangents[0],))[1]
         return root, -push / slope
 
-    return keeping_its_rule(attach, parameters, lax.stop_gradient(root))
+    return keeping_its_rule(attach, parameters, stop_gradient(root))
 
 
 def solve(residual: Callable[[Any, Array], Array], parameters: Any, start: Array, **options: Any) -> Array:
     """The root of `residual(parameters, x)`, increasing in x, differentiable in the parameters."""
-    frozen, start, options = lax.stop_gradient((parameters, start, options))
+    frozen, start, options = stop_gradient((parameters, start, options))
     return implicit_root(
         residual, parameters, find_root(lambda x: Probe(residual(frozen, x)), start, **options)[0]
     )

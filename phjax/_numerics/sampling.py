@@ -8,11 +8,13 @@ the stencil shrinks. Positions count the points of the scan. A value of inf mark
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
+from phjax._core.arrays import top_k
 from phjax._core.loops import select
+from phjax._core.namespace import xp
 from phjax._numerics.maxima import maximum
 from phjax._numerics.small import matvec
 from phjax._numerics.special import polynomial
@@ -59,29 +61,29 @@ class Search(NamedTuple):
 
 
 def start(scan: Array, rival: Array) -> Search:
-    padded = jnp.concatenate([jnp.full(_REACH, jnp.inf), scan, jnp.full(_REACH, jnp.nan)])
+    padded = xp.concatenate([xp.full(_REACH, xp.inf), scan, xp.full(_REACH, xp.nan)])
     windows = padded[np.arange(len(scan))[:, None] + np.arange(len(OFFSETS))]
     left, here, right = _ranked(windows[:, _REACH - 1 : _REACH + 2]).T
     is_dip = (here <= left) & (here < right)
-    hopes, places = lax.top_k(jnp.where(is_dip, _room(left, here, right) - here, -jnp.inf), _DIPS)
-    values = jnp.where((hopes > -jnp.inf)[:, None], windows[places], jnp.inf)
-    stencils = Stencil(places.astype(float), jnp.ones(_DIPS), values, jnp.zeros(values.shape, bool))
-    return _planned(stencils, _ranked(rival), jnp.asarray(len(scan) - 1.0))
+    hopes, places = top_k(xp.where(is_dip, _room(left, here, right) - here, -xp.inf), _DIPS)
+    values = xp.where((hopes > -xp.inf)[:, None], windows[places], xp.inf)
+    stencils = Stencil(places.astype(float), xp.ones(_DIPS), values, xp.zeros(values.shape, bool))
+    return _planned(stencils, _ranked(rival), xp.asarray(len(scan) - 1.0))
 
 
 def advance(search: Search, value: Array) -> Search:
     """Given the value at the position that was wanted."""
     stencils, least = search.stencils, search.least
-    is_next = (jnp.arange(stencils.values.size) == jnp.argmax(stencils.is_missing)).reshape(_DIPS, -1)
+    is_next = (xp.arange(stencils.values.size) == xp.argmax(stencils.is_missing)).reshape(_DIPS, -1)
     filled = stencils._replace(
-        values=jnp.where(is_next, value, stencils.values), is_missing=stencils.is_missing & ~is_next
+        values=xp.where(is_next, value, stencils.values), is_missing=stencils.is_missing & ~is_next
     )
     # A polynomial that missed a feature gives way to the best point seen.
     seen, best = _ranked(least.stencil.values).min(), best_of(least.stencil)
-    fallback = least._replace(position=least.stencil.positions[best], value=seen, is_smooth=jnp.array(False))
+    fallback = least._replace(position=least.stencil.positions[best], value=seen, is_smooth=xp.array(False))
     is_confirmed = value <= seen + WORTHWHILE * (abs(seen) + abs(least.stencil.values - seen).max())
     done = search._replace(
-        least=select(is_confirmed, least._replace(value=value), fallback), is_done=jnp.array(True)
+        least=select(is_confirmed, least._replace(value=value), fallback), is_done=xp.array(True)
     )
     return select(
         search.is_done, search, select(search.is_final, done, _planned(filled, search.rival, search.last))
@@ -90,32 +92,33 @@ def advance(search: Search, value: Array) -> Search:
 
 def vertex_of(stencil: Stencil, best: Array, is_smooth: Array) -> tuple[Array, Array]:
     """The offset and the value at which the polynomial is least, next to the best point."""
-    values = jnp.where(is_smooth, stencil.values, (OFFSETS + _REACH - best) ** 2)
+    values = xp.where(is_smooth, stencil.values, (OFFSETS + _REACH - best) ** 2)
     middle = values[best]
 
     def height(given: tuple[Array, Array], x: Array) -> tuple[Array, Array]:
         coefficients, first = given
-        return jax.jvp(lambda y: -polynomial(list(coefficients), first + y), (x,), (jnp.ones_like(x),))
+        slopes = coefficients[1:] * np.arange(1, len(OFFSETS))
+        return -polynomial(list(coefficients), first + x), -polynomial(list(slopes), first + x)
 
     first = best - _REACH - 1.0
-    found = maximum(height, (matvec(jnp.asarray(_TO_COEFFICIENTS), values - middle), first), jnp.arange(3.0))
+    found = maximum(height, (matvec(xp.asarray(_TO_COEFFICIENTS), values - middle), first), xp.arange(3.0))
     return first + found.point, middle - found.value
 
 
 def _ranked(values: Array) -> Array:
-    return jnp.where(jnp.isnan(values), jnp.inf, values)
+    return xp.where(xp.isnan(values), xp.inf, values)
 
 
 def best_of(stencil: Stencil) -> Array:
     """The last of equals, which on a plateau is its far end."""
-    return len(OFFSETS) - 2 - jnp.argmin(_ranked(stencil.values)[-2:0:-1])
+    return len(OFFSETS) - 2 - xp.argmin(_ranked(stencil.values)[-2:0:-1])
 
 
 def _room(left: Array, here: Array, right: Array) -> Array:
     """How far a convex function could fall between these points."""
-    rises = jnp.stack([left, right]) - here
-    is_finite = rises < jnp.inf
-    return jnp.where(is_finite.any(0), jnp.where(is_finite, rises, 0).max(0), jnp.inf)
+    rises = xp.stack([left, right]) - here
+    is_finite = rises < xp.inf
+    return xp.where(is_finite.any(0), xp.where(is_finite, rises, 0).max(0), xp.inf)
 
 
 def _judged(stencil: Stencil) -> tuple[Least, Array]:
@@ -123,46 +126,46 @@ def _judged(stencil: Stencil) -> tuple[Least, Array]:
     best, values = best_of(stencil), stencil.values
     around = values[best + np.arange(-1, 2)]
     left, here, right = _ranked(around)
-    misfit = abs(jnp.append(jnp.diff(values, len(OFFSETS) - 2), jnp.diff(values, len(OFFSETS) - 1))).max()
-    misfit /= _NOISE_GAIN
-    is_smooth = jnp.isfinite(values).all() & (misfit < _OF_THE_BEND * (left - 2 * here + right))
-    is_smooth &= (misfit <= _OF_THE_VALUE * abs(values).max()) | (stencil.spacing <= _FINE)
+    misfit = abs(xp.append(xp.diff(values, len(OFFSETS) - 2), xp.diff(values, len(OFFSETS) - 1))).max()
+    misfit = misfit / _NOISE_GAIN
+    is_smooth = xp.isfinite(values).all() & (misfit < _OF_THE_BEND * (left - 2 * here + right))
+    is_smooth = is_smooth & ((misfit <= _OF_THE_VALUE * abs(values).max()) | (stencil.spacing <= _FINE))
     offset, value = vertex_of(stencil, best, is_smooth)
     room = _room(left, here, right)
-    is_settled = is_smooth | (room <= _FLAT * abs(here)) | (stencil.spacing <= _FINEST) | jnp.isinf(here)
-    position = jnp.where(is_smooth, stencil.centre + stencil.spacing * offset, stencil.positions[best])
-    least = Least(position, jnp.where(is_smooth, value, here), stencil, is_smooth, jnp.isnan(around).any())
-    return least, jnp.where(is_settled, 0, room)
+    is_settled = is_smooth | (room <= _FLAT * abs(here)) | (stencil.spacing <= _FINEST) | xp.isinf(here)
+    position = xp.where(is_smooth, stencil.centre + stencil.spacing * offset, stencil.positions[best])
+    least = Least(position, xp.where(is_smooth, value, here), stencil, is_smooth, xp.isnan(around).any())
+    return least, xp.where(is_settled, 0, room)
 
 
 def _shrunk(stencil: Stencil, last: Array) -> Stencil:
     best = best_of(stencil)
     known = stencil.values[best + np.round(OFFSETS / _REACH).astype(int)]
     finer = Stencil(
-        stencil.positions[best], stencil.spacing / _REACH, known, jnp.asarray(OFFSETS % _REACH != 0)
+        stencil.positions[best], stencil.spacing / _REACH, known, xp.asarray(OFFSETS % _REACH != 0)
     )
     is_early, is_late = finer.positions < 0, finer.positions > last
     return finer._replace(
-        values=jnp.where(is_early, jnp.inf, jnp.where(is_late, jnp.nan, known)),
+        values=xp.where(is_early, xp.inf, xp.where(is_late, xp.nan, known)),
         is_missing=finer.is_missing & ~is_early & ~is_late,
     )
 
 
 def _planned(stencils: Stencil, rival: Array, last: Array) -> Search:
-    dips, room = jax.vmap(_judged)(stencils)
-    least = jax.tree.map(lambda part: part[jnp.argmin(dips.value)], dips)
-    to_beat = jnp.where(jnp.isinf(rival), rival, rival - WORTHWHILE * abs(rival))
-    hopes = jnp.where(room > 0, dips.value - room, jnp.inf)
-    is_open = hopes.min() < jnp.minimum(to_beat, least.value)
-    shrinks = is_open & ~stencils.is_missing.any() & (jnp.arange(_DIPS) == jnp.argmin(hopes))
-    stencils = jax.vmap(lambda one, does: select(does, _shrunk(one, last), one))(stencils, shrinks)
+    dips, room = control.vmap(_judged)(stencils)
+    least = jax.tree.map(lambda part: part[xp.argmin(dips.value)], dips)
+    to_beat = xp.where(xp.isinf(rival), rival, rival - WORTHWHILE * abs(rival))
+    hopes = xp.where(room > 0, dips.value - room, xp.inf)
+    is_open = hopes.min() < xp.minimum(to_beat, least.value)
+    shrinks = is_open & ~stencils.is_missing.any() & (xp.arange(_DIPS) == xp.argmin(hopes))
+    stencils = control.vmap(lambda one, does: select(does, _shrunk(one, last), one))(stencils, shrinks)
     is_final, gains = ~stencils.is_missing.any(), least.value < to_beat
     return Search(
         stencils,
         rival,
         last,
-        least._replace(value=jnp.where(gains, least.value, jnp.inf)),
-        jnp.where(is_final, least.position, stencils.positions.ravel()[jnp.argmax(stencils.is_missing)]),
+        least._replace(value=xp.where(gains, least.value, xp.inf)),
+        xp.where(is_final, least.position, stencils.positions.ravel()[xp.argmax(stencils.is_missing)]),
         is_final,
         is_final & ~(gains & least.is_smooth),
     )

@@ -7,12 +7,13 @@ derivatives stay right at the zeros of `row` and T, where plain logarithms would
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import bitcast, stop_gradient
 from phjax._core.loops import select
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import nan_unless
 from phjax._numerics.exponential import SERIES_TERMS, base_step, by_digits, first_power
@@ -51,14 +52,14 @@ def farthest(T: Array) -> Array:
 
 def propagate_scaled(row: Array, T: Array, whole_steps: Array) -> tuple[Array, Array]:
     """row exp(T h k), with h = base_step(T), for a vector of whole k: digits, and a power of two each."""
-    h, zeros = base_step(T), jnp.zeros_like(row)
-    power, start = first_power(T * h, len(T) - 1), jnp.broadcast_to(row, (len(whole_steps), len(T)))
+    h, zeros = base_step(T), xp.zeros_like(row)
+    power, start = first_power(T * h, len(T) - 1), xp.broadcast_to(row, (len(whole_steps), len(T)))
     step = _Step(
         _Balanced(power.matrix(), zeros, zeros),
         power.diagonal_less_one,
-        lax.stop_gradient(-jnp.diagonal(T) * h),
+        stop_gradient(-xp.diagonal(T) * h),
     )
-    vectors = Scaled(start, jnp.zeros_like(start))
+    vectors = Scaled(start, xp.zeros_like(start))
     return _level(
         *by_digits(whole_steps, vectors, step, lambda v, s: _product(v, s.matrix), _doubled, _DIGITS)
     )
@@ -69,9 +70,9 @@ def _doubled(step: _Step) -> _Step:
     # As in `Power`, a diagonal entry near 1 is rebuilt from its distance to 1.
     entries, eye = Scaled(matrix.digits, matrix.rows[:, None] + matrix.columns), identity(matrix.digits)
     off = entries.digits * _two_to(entries.exponent) * (1 - eye)
-    less_one = less_one * (2 + less_one) + jnp.sum(off * off.T, axis=1)
+    less_one = less_one * (2 + less_one) + xp.sum(off * off.T, axis=1)
     near_one = (eye > 0) & (less_one > -1 / 2)
-    square = select(near_one, Scaled(1 + less_one, jnp.zeros_like(less_one)), _product(entries, matrix))
+    square = select(near_one, Scaled(1 + less_one, xp.zeros_like(less_one)), _product(entries, matrix))
     return _Step(_balanced(square, 2 * visits), less_one, 2 * visits)
 
 
@@ -85,7 +86,7 @@ def scaled_action(row: Array, T: Array, x: Array, columns: Array) -> tuple[Array
     reach = max(1, n // 3)
     terms = n + SERIES_TERMS + 3 * (reach - 1)
     steps = x / h
-    whole = jnp.where(steps < reach, 0, jnp.floor(lax.stop_gradient(steps)))
+    whole = xp.where(steps < reach, 0, xp.floor(stop_gradient(steps)))
     fraction = steps - whole
     vectors, exponent = propagate_scaled(row, T, whole)
 
@@ -97,7 +98,7 @@ def scaled_action(row: Array, T: Array, x: Array, columns: Array) -> tuple[Array
         length=terms,
     )
     log2_factorials = np.array([math.lgamma(m + 1) / _LOG_2 for m in range(terms)])
-    shift = jnp.where(fraction > 0, _exponent(fraction), 0)
+    shift = xp.where(fraction > 0, _exponent(fraction), 0)
     poisson = powers(fraction * _two_to(-shift), terms) * (
         2 ** (np.floor(log2_factorials) - log2_factorials)
     ).astype(x.dtype)
@@ -121,36 +122,36 @@ def _balanced(matrix: Scaled, visits: Array) -> _Balanced:
     Only such columns are lifted. One that is small because its phase is fast stays as it is, so that
     the derivative of a transition into it can still be represented.
     """
-    sizes = jnp.where(matrix.digits != 0, _exponent(matrix.digits) + matrix.exponent, -jnp.inf)
+    sizes = xp.where(matrix.digits != 0, _exponent(matrix.digits) + matrix.exponent, -xp.inf)
     rows = sizes.max(1)
     columns = (sizes - rows[:, None]).max(0)
-    polynomial = columns >= -len(rows) * jnp.log2(2 + visits)
-    columns = jnp.where(polynomial, jnp.minimum(columns + jnp.finfo(rows.dtype).maxexp // 4, 0), 0)
+    polynomial = columns >= -len(rows) * xp.log2(2 + visits)
+    columns = xp.where(polynomial, xp.minimum(columns + xp.finfo(rows.dtype).maxexp // 4, 0), 0)
     return _Balanced(_lifted(matrix.digits, matrix.exponent - rows[:, None] - columns), rows, columns)
 
 
 def _level(digits: Array, exponents: Array) -> tuple[Array, Array]:
     """digits * 2^exponents, as weights whose largest is near 1 and the power of two taken out."""
-    top = jnp.max(jnp.where(digits != 0, _exponent(digits) + exponents, -jnp.inf), axis=-1)
-    top = jnp.where(top > -jnp.inf, top, 0)
+    top = xp.max(xp.where(digits != 0, _exponent(digits) + exponents, -xp.inf), axis=-1)
+    top = xp.where(top > -xp.inf, top, 0)
     return _lifted(digits, exponents - top[..., None]), top
 
 
 def _lifted(digits: Array, lift: Array) -> Array:
     # The derivative in a zero that would outweigh the rest by this much overflows, so it is dropped.
-    overflows = (digits == 0) & (lift > jnp.finfo(digits.dtype).maxexp // 3)
-    return digits * jnp.where(overflows, 0, _two_to(lift))
+    overflows = (digits == 0) & (lift > xp.finfo(digits.dtype).maxexp // 3)
+    return digits * xp.where(overflows, 0, _two_to(lift))
 
 
 def _exponent(x: Array) -> Array:
     """floor(log2 |x|), read from the bits."""
-    info = jnp.finfo(x.dtype)
-    bits = lax.bitcast_convert_type(abs(lax.stop_gradient(x)), jnp.dtype(f"int{info.bits}"))
+    info = xp.finfo(x.dtype)
+    bits = bitcast(abs(stop_gradient(x)), xp.dtype(f"int{info.bits}"))
     return ((bits >> info.nmant) - (info.maxexp - 1)).astype(x.dtype)
 
 
 def _two_to(exponent: Array) -> Array:
     """2^exponent for whole exponents, written to the bits; 0 on underflow."""
-    info = jnp.finfo(exponent.dtype)
-    biased = jnp.clip(lax.stop_gradient(exponent) + (info.maxexp - 1), 0, 2 * info.maxexp - 2)
-    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, exponent.dtype)
+    info = xp.finfo(exponent.dtype)
+    biased = xp.clip(stop_gradient(exponent) + (info.maxexp - 1), 0, 2 * info.maxexp - 2)
+    return bitcast(biased.astype(f"int{info.bits}") << info.nmant, exponent.dtype)

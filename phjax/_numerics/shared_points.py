@@ -9,12 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from phjax._core import control
 from phjax._core.derivatives import keeping_its_rule, sparse_jvp
 from phjax._core.loops import select
+from phjax._core.namespace import on_numpy, xp
 from phjax._core.primitives import batch_any, in_front
 from phjax._core.settings import own_settings
 from phjax._numerics.exponential import base_step, by_digits, first_power, series_of
@@ -29,7 +29,12 @@ _TABLE_DIGITS, _DIGITS = 7, 11  # of a number of steps; plain squares lose a rou
 
 def sharing_points(general: Action, row: Array, A: Array, x: Array, column: Array) -> Array:
     """`general(row, A, x, column)`, whose values come quicker under a wide `vmap` that leaves x alone."""
-    if len(A) > _HIGHEST_ORDER or x.size < _FEWEST_POINTS or any(map(jnp.iscomplexobj, (row, A, column))):
+    if (
+        on_numpy()
+        or len(A) > _HIGHEST_ORDER
+        or x.size < _FEWEST_POINTS
+        or any(map(xp.iscomplexobj, (row, A, column)))
+    ):
         return general(row, A, x, column)
     return keeping_its_rule(functools.partial(_values, general), row, A, x, column)
 
@@ -42,7 +47,7 @@ def _values(general: Action, *arguments: Array) -> Array:
     @own_settings()
     def batched(size: int, is_batched: Any, *given: Array) -> tuple[Array, bool]:
         axes = [0 if one else None for one in is_batched]
-        one_by_one = functools.partial(jax.vmap(general, axes), *given)
+        one_by_one = functools.partial(control.vmap(general, axes), *given)
         if size < _FEWEST_MATRICES or is_batched[2]:
             return one_by_one(), True
         rows, matrices, columns = (in_front(given[i], axes[i], size) for i in (0, 1, 3))
@@ -65,25 +70,25 @@ def _derivatives(general: Action, primals: Any, tangents: Any) -> Any:
 
 def _together(rows: Array, Ah: Array, steps: Array, columns: Array) -> Array:
     """A step of the table is two of the series, which goes out from each entry in both directions."""
-    whole, n = jnp.round(steps / 2), Ah.shape[-1]
-    series = jax.vmap(series_of, out_axes=-1)(columns, Ah.mT)
+    whole, n = xp.round(steps / 2), Ah.shape[-1]
+    series = control.vmap(series_of, out_axes=-1)(columns, Ah.mT)
     near = matmul(powers(steps - 2 * whole, len(series)), series.reshape(len(series), -1))
 
     def times(left: Array, right: Array) -> Array:
-        return functools.reduce(jnp.add, (left[:, k, None] * right[None, k] for k in range(n)))
+        return functools.reduce(xp.add, (left[:, k, None] * right[None, k] for k in range(n)))
 
-    table, step = rows.T[None], jnp.moveaxis(first_power(Ah, n - 1).matrix(), 0, -1)
+    table, step = rows.T[None], xp.moveaxis(first_power(Ah, n - 1).matrix(), 0, -1)
     squares = control.scan(lambda last, _: (times(last, last),) * 2, step, length=_TABLE_DIGITS + 1)[1]
     for square in squares[:-1]:
-        table = jnp.concatenate([table, times(table, square)])
-    high = jnp.floor(whole / len(table))
+        table = xp.concatenate([table, times(table, square)])
+    high = xp.floor(whole / len(table))
     far = by_digits(
         high[:, None, None],
-        table.at[(whole - high * len(table)).astype(jnp.int32)].get(mode="clip"),
+        table.at[(whole - high * len(table)).astype(xp.int32)].get(mode="clip"),
         squares[-1],
         times,
         lambda square: times(square, square),
         _DIGITS,
         select,
     )
-    return functools.reduce(jnp.add, (far * near.reshape(far.shape)).swapaxes(0, 1)).T
+    return functools.reduce(xp.add, (far * near.reshape(far.shape)).swapaxes(0, 1)).T

@@ -8,14 +8,16 @@ import functools
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.interpreters import ad
 
 from phjax._core import control
+from phjax._core.arrays import slice_at, stop_gradient
+from phjax._core.derivatives import CustomJvp
+from phjax._core.namespace import on_numpy, xp
 from phjax._core.primitives import primitive
 from phjax._core.settings import own_settings
+from phjax._core.work import meter
 
 # Measured: with a longer inner axis, or fewer entries, XLA's own product is the faster.
 _UNROLLED = 6
@@ -24,18 +26,22 @@ _ENTRIES_WORTH_UNROLLING = 256
 
 def matmul(A: Array, B: Array) -> Array:
     """A @ B. It is a primitive, so that its form can be chosen once the size of any `vmap` is known."""
-    dtype = jnp.result_type(A, B)
-    A, B = jnp.asarray(A, dtype), jnp.asarray(B, dtype)
+    if on_numpy():
+        product = A * B if A.shape[-1] == 1 else A @ B
+        meter.count(product.size)
+        return product
+    dtype = xp.result_type(A, B)
+    A, B = xp.asarray(A, dtype), xp.asarray(B, dtype)
     if B.ndim == 2 and A.ndim > 2 and A.size:
         return matmul(A.reshape(-1, A.shape[-1]), B).reshape(*A.shape[:-1], B.shape[-1])
-    batch = jnp.broadcast_shapes(A.shape[:-2], B.shape[:-2])
-    return _product.bind(*control.varying([jnp.broadcast_to(M, batch + M.shape[-2:]) for M in (A, B)]))
+    batch = xp.broadcast_shapes(A.shape[:-2], B.shape[:-2])
+    return _product.bind(*control.varying([xp.broadcast_to(M, batch + M.shape[-2:]) for M in (A, B)]))
 
 
 def _multiply(A: Array, B: Array) -> Array:
     inner, entries = A.shape[-1], math.prod(A.shape[:-1]) * B.shape[-1]
     if not 0 < inner <= _UNROLLED or (entries < _ENTRIES_WORTH_UNROLLING and inner > 2):
-        return jnp.matmul(A, B, precision=lax.Precision.HIGHEST)
+        return xp.matmul(A, B, precision=lax.Precision.HIGHEST)
     terms = (
         lax.slice_in_dim(A, k, k + 1, axis=-1) * lax.slice_in_dim(B, k, k + 1, axis=-2) for k in range(inner)
     )
@@ -44,7 +50,7 @@ def _multiply(A: Array, B: Array) -> Array:
 
 def _multiply_batched(operands: Any, axes: Any) -> tuple[Array, int]:
     return matmul(
-        *(M if axis is None else jnp.moveaxis(M, axis, 0) for M, axis in zip(operands, axes, strict=True))
+        *(M if axis is None else xp.moveaxis(M, axis, 0) for M, axis in zip(operands, axes, strict=True))
     ), 0
 
 
@@ -70,17 +76,17 @@ def dot(row: Array, column: Array) -> Array:
 
 
 def identity(like: Array) -> Array:
-    return jnp.eye(like.shape[-1], dtype=like.dtype)
+    return xp.eye(like.shape[-1], dtype=like.dtype)
 
 
 def magnitude(z: Array) -> Array:
     """A cheap stand-in for |z|, at most a factor of 1.42 above it."""
-    return abs(z.real) + abs(z.imag) if jnp.iscomplexobj(z) else abs(z)
+    return abs(z.real) + abs(z.imag) if xp.iscomplexobj(z) else abs(z)
 
 
 def norm(A: Array) -> Array:
     """A bound on the largest row sum of |A|, which carries no derivative."""
-    return jnp.max(jnp.sum(magnitude(lax.stop_gradient(A)), axis=-1), axis=-1)
+    return magnitude(stop_gradient(A)).sum(-1).max(-1)
 
 
 def gauss_jordan(work: Array, *, trailing: int = 0, pivoting: bool = False) -> Array:
@@ -90,44 +96,44 @@ def gauss_jordan(work: Array, *, trailing: int = 0, pivoting: bool = False) -> A
     """
     across = -1 - trailing
     down, n = across - 1, work.shape[across - 1]
-    rows = jnp.arange(n).reshape(n, *(1,) * -across)
-    columns = jnp.arange(work.shape[across]).reshape(-1, *(1,) * trailing)
+    rows = xp.arange(n).reshape(n, *(1,) * -across)
+    columns = xp.arange(work.shape[across]).reshape(-1, *(1,) * trailing)
 
     def line(array: Array, k: Array, axis: int) -> Array:
-        return lax.dynamic_slice_in_dim(array, k, 1, axis=axis)
+        return slice_at(array, k, 1, axis=axis)
 
     def eliminate(k: Array, work: Array) -> Array:
         row = line(work, k, down)
         if pivoting:
-            sizes = jnp.where(rows >= k, magnitude(line(work, k, across)), -1)
-            best = jnp.argmax(sizes, axis=down, keepdims=True)
+            sizes = xp.where(rows >= k, magnitude(line(work, k, across)), -1)
+            best = xp.argmax(sizes, axis=down, keepdims=True)
             work, row = (
-                jnp.where(rows == best, row, work),
-                jnp.take_along_axis(work, best, axis=down, mode="promise_in_bounds"),
+                xp.where(rows == best, row, work),
+                xp.take_along_axis(work, best, axis=down, mode="promise_in_bounds"),
             )
-        row = over_pivot(jnp.where(columns == k, 1, row), line(row, k, across))
-        return jnp.where(rows == k, row, jnp.where(columns == k, 0, work) - line(work, k, across) * row)
+        row = over_pivot(xp.where(columns == k, 1, row), line(row, k, across))
+        return xp.where(rows == k, row, xp.where(columns == k, 0, work) - line(work, k, across) * row)
 
     return control.fori_loop(0, n, eliminate, work)
 
 
 def over_pivot(numerator: Array, pivot: Array) -> Array:
     """A zero stays zero, since s may sit exactly on the pole of a phase that is never entered."""
-    return jnp.where(numerator == 0, 0, numerator * (1 / pivot))
+    return xp.where(numerator == 0, 0, numerator * (1 / pivot))
 
 
-@jax.custom_jvp
+@CustomJvp
 def inverse(A: Array) -> Array:
     """With row pivoting, over any leading axes."""
     n = A.shape[-1]
     if n <= 2:
         return _adjugate_inverse(A)
-    return gauss_jordan(jnp.concatenate([A, jnp.broadcast_to(identity(A), A.shape)], axis=-1), pivoting=True)[
+    return gauss_jordan(xp.concatenate([A, xp.broadcast_to(identity(A), A.shape)], axis=-1), pivoting=True)[
         ..., n:
     ]
 
 
-@jax.custom_jvp
+@CustomJvp
 def dominant_inverse(A: Array) -> Array:
     """The inverse of a diagonally dominant matrix, which needs no pivoting.
 
@@ -141,10 +147,10 @@ def _adjugate_inverse(A: Array) -> Array:
     if A.shape[-1] == 1:
         return 1 / A
     # Scaling the rows keeps the determinant in range whatever the units.
-    scale = 1 / jnp.maximum(magnitude(A[..., 0]), magnitude(A[..., 1]))
+    scale = 1 / xp.maximum(magnitude(A[..., 0]), magnitude(A[..., 1]))
     scaled = A * scale[..., None]
     a, b, c, d = (scaled[..., i, j] for i in (0, 1) for j in (0, 1))
-    adjugate = jnp.stack([jnp.stack([d, -b], -1), jnp.stack([-c, a], -1)], -2)
+    adjugate = xp.stack([xp.stack([d, -b], -1), xp.stack([-c, a], -1)], -2)
     return adjugate * (scale / (a * d - b * c)[..., None])[..., None, :]
 
 

@@ -3,11 +3,12 @@
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import stop_gradient, to_complex
+from phjax._core.namespace import xp
 
 _SERIES_RADIUS, _SERIES_TERMS = 0.1, 11  # the series then reaches rounding, in two derivatives too
 _LOG_SERIES_RADIUS = 0.02  # likewise, for one without factorials
@@ -19,48 +20,52 @@ _COSINE, _SINE = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(11)] f
 def exprel(z: Array) -> Array:
     """(exp(z) - 1) / z."""
     small = abs(z) < _SERIES_RADIUS
-    series = jnp.polyval(
-        jnp.array([1 / math.factorial(k) for k in range(_SERIES_TERMS, 0, -1)], z.dtype),
-        jnp.where(small, z, 0),
+    series = xp.polyval(
+        xp.array([1 / math.factorial(k) for k in range(_SERIES_TERMS, 0, -1)], z.dtype),
+        xp.where(small, z, 0),
     )
-    away = jnp.where(small, 1, z)
-    return jnp.where(small, series, jnp.expm1(away) / away)
+    away = xp.where(small, 1, z)
+    return xp.where(small, series, xp.expm1(away) / away)
 
 
 def annuity(delta: Array, t: Array) -> Array:
     """The integral of exp(-delta x) over [0, t], where t may be inf."""
-    endless = jnp.isinf(t)
-    finite_t = jnp.where(endless, 0, t)
-    return jnp.where(endless, 1 / jnp.where(endless, delta, 1), finite_t * exprel(-delta * finite_t))
+    endless = xp.isinf(t)
+    finite_t = xp.where(endless, 0, t)
+    return xp.where(endless, 1 / xp.where(endless, delta, 1), finite_t * exprel(-delta * finite_t))
 
 
 def powers(z: Array, count: int) -> Array:
     """1, z, ..., z^(count - 1) along a new last axis, as products of repeated squares."""
     exponents, square = np.arange(count), z[..., None]
-    table = jnp.where(exponents & 1, square, 1)
+    table = xp.where(exponents & 1, square, 1)
     for digit in range(1, (count - 1).bit_length()):
         square = square * square
-        table = table * jnp.where(exponents >> digit & 1, square, 1)
+        table = table * xp.where(exponents >> digit & 1, square, 1)
     return table
 
 
 def log1p_ratio(z: Array) -> Array:
     """log(1 + z) / z."""
     small = abs(z) < _LOG_SERIES_RADIUS
-    coefficients = jnp.array([1 / k for k in range(_SERIES_TERMS, 0, -1)], z.dtype)
-    away = jnp.where(small, 1, z)
-    return jnp.where(small, jnp.polyval(coefficients, jnp.where(small, -z, 0)), jnp.log1p(away) / away)
+    coefficients = xp.array([1 / k for k in range(_SERIES_TERMS, 0, -1)], z.dtype)
+    away = xp.where(small, 1, z)
+    return xp.where(small, xp.polyval(coefficients, xp.where(small, -z, 0)), xp.log1p(away) / away)
+
+
+def normal_density(z: Array | float) -> Array:
+    return xp.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
 
 
 def rank(ordered: Array, x: Array) -> Array:
     """How many of the rising values are at or below each x. A search of few is the slower."""
     method = "compare_all" if len(ordered) <= _FEW else "scan"
-    return jnp.searchsorted(lax.stop_gradient(ordered), lax.stop_gradient(x), side="right", method=method)
+    return xp.searchsorted(stop_gradient(ordered), stop_gradient(x), side="right", method=method)
 
 
 def versine_and_sine(turns: Array) -> tuple[Array, Array]:
     """1 - cos and sin of 2 pi turns. XLA calls the C library for each sine, which is several times slower."""
-    half = np.pi * (turns - jnp.round(turns))
+    half = np.pi * (turns - xp.round(turns))
     sine, cosine = half * polynomial(_SINE, half * half), polynomial(_COSINE, half * half)
     return 2 * sine**2, 2 * sine * cosine
 
@@ -73,7 +78,7 @@ def times_in_parts(a: Any, b: Any) -> tuple[Array, ...]:
 
 
 def from_parts(parts: Any) -> Array:
-    return parts[0] if len(parts) == 1 else lax.complex(parts[0], parts[1])
+    return parts[0] if len(parts) == 1 else to_complex(parts[0], parts[1])
 
 
 def polynomial(coefficients: list[Any], x: Array) -> Array:
@@ -86,10 +91,10 @@ def polynomial(coefficients: list[Any], x: Array) -> Array:
 
 def product_of_series(series: Array, axis: int = 0) -> Array:
     """Of power series along an axis, whose coefficients lie on the last one, to the same order."""
-    series = jnp.moveaxis(series, axis, 0)
+    series = xp.moveaxis(series, axis, 0)
     gaps = np.subtract.outer(*[np.arange(series.shape[-1])] * 2)
 
     def times(product: Array, factor: Array) -> tuple[Array, None]:
-        return jnp.where(gaps >= 0, factor[..., abs(gaps)] * product[..., None, :], 0).sum(-1), None
+        return xp.where(gaps >= 0, factor[..., abs(gaps)] * product[..., None, :], 0).sum(-1), None
 
     return control.scan(times, series[0], series[1:])[0]

@@ -6,11 +6,12 @@ polynomials on each panel, so a corner costs only the square of the distance bet
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._numerics.quadrature import geometric_edges
 
 _DEGREE = 12  # every other node gives the check
@@ -33,28 +34,26 @@ def stieltjes(f: Callable[[Array], Array], g: Callable[[Array], Array], edges: A
     left, right = (
         values.reshape(*points.shape, *values.shape[1:]) for values in (f(points.ravel()), g(points.ravel()))
     )
-    right -= right[:, :1]
+    right = right - right[:, :1]
 
     def by_panel(weights: np.ndarray, step: int) -> Array:
-        return jnp.einsum(
-            "pirn,pinm->prm", left[:, ::step], jnp.einsum("ij,pjnm->pinm", weights, right[:, ::step])
+        return xp.einsum(
+            "pirn,pinm->prm", left[:, ::step], xp.einsum("ij,pjnm->pinm", weights, right[:, ::step])
         )
 
     fine = by_panel(_FINE, 1)
-    return fine.sum(0), lax.stop_gradient(abs(fine - by_panel(_COARSE, 2)).sum(0))
+    return fine.sum(0), stop_gradient(abs(fine - by_panel(_COARSE, 2)).sum(0))
 
 
 def graded(
     start: Array, end: Array, finest: Array, count: int, marks: Array, *, both_ends: bool = False
 ) -> Array:
     """Edges that crowd towards the start or both ends, with the marks between them as edges too."""
-    shares = geometric_edges(
-        *lax.stop_gradient((finest / (end - start), jnp.ones(()))), count // (1 + both_ends)
-    )
+    shares = geometric_edges(*stop_gradient((finest / (end - start), xp.ones(()))), count // (1 + both_ends))
     if both_ends:
-        shares = jnp.append(shares / 2, 1 - shares[-2::-1] / 2)
-    inner = jnp.where((marks > start) & (marks < end), marks, start)
-    edges = jnp.append(start * (1 - shares) + end * shares, inner)
+        shares = xp.append(shares / 2, 1 - shares[-2::-1] / 2)
+    inner = xp.where((marks > start) & (marks < end), marks, start)
+    edges = xp.append(start * (1 - shares) + end * shares, inner)
     # Where the range is empty the order still holds, and with it the derivative in its ends.
-    places = jnp.append(shares, jnp.where(inner > start, (inner - start) / (end - start), 0))
-    return edges[jnp.argsort(lax.stop_gradient(places))]
+    places = xp.append(shares, xp.where(inner > start, (inner - start) / (end - start), 0))
+    return edges[xp.argsort(stop_gradient(places))]

@@ -8,9 +8,11 @@ import functools
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 
 # The real part of Euler's nodes, which balances aliasing against rounding in float64.
 _DIGITS = 16
@@ -26,8 +28,8 @@ class Rule(NamedTuple):
 
     def apply(self, values: Array, t: Array) -> tuple[Array, Array]:
         """The inverse and its error, from F at `nodes / t` on the last axis."""
-        result, check = (jnp.sum(values * w, axis=-1).real / t for w in (self.weights, self.check_weights))
-        return result, lax.stop_gradient(abs(result - check))
+        result, check = (xp.sum(values * w, axis=-1).real / t for w in (self.weights, self.check_weights))
+        return result, stop_gradient(abs(result - check))
 
 
 @functools.cache

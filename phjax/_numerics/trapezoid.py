@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._numerics.small import magnitude
 
@@ -21,7 +22,7 @@ def trapezoid(terms: Array, unknown: Array | None) -> Trapezoid:
     total = terms.sum(-1)
     gap = abs(2 * terms[..., ::2].sum(-1) - total)
     return Trapezoid(
-        total, gap, abs(terms).sum(-1), jnp.array(True) if unknown is None else ~hides_mass(unknown, terms)
+        total, gap, abs(terms).sum(-1), xp.array(True) if unknown is None else ~hides_mass(unknown, terms)
     )
 
 
@@ -30,7 +31,7 @@ def hides_mass(unknown: Array, terms: Array) -> Array:
 
     A user's formula often overflows to NaN far out, which is harmless once the terms have died away.
     """
-    sizes = jnp.where(unknown, 0, magnitude(lax.stop_gradient(terms)))
+    sizes = xp.where(unknown, 0, magnitude(stop_gradient(terms)))
     matters = ~unknown & (sizes > epsilon() * sizes.sum(-1, keepdims=True))
     borders = (unknown[..., 1:] & matters[..., :-1]) | (unknown[..., :-1] & matters[..., 1:])
     return borders.any(-1) | (unknown.any(-1) & ~matters.any(-1))

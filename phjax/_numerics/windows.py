@@ -8,11 +8,12 @@ series grows, a block at a time, until two filters of different lengths agree.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import set_slice_at, stop_gradient, to_complex
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._numerics.small import magnitude
 from phjax._numerics.special import powers
@@ -44,8 +45,8 @@ _FILTERS = np.array([[taper(BLOCK * n), taper(BLOCK * n * 3 // 4)] for n in STOP
 
 def filters(blocks: Array, block: Array, length: int = BLOCK) -> Array:
     """One block, or one piece of another length, of the filter for so many blocks and of its check."""
-    start = (jnp.sum(blocks > STOPS), 0, block * length)
-    return lax.dynamic_slice(jnp.asarray(_FILTERS), start, (1, 2, length))[0]
+    pieces = _FILTERS.reshape(len(STOPS), 2, -1, length)
+    return xp.asarray(pieces)[xp.sum(blocks > STOPS[:-1]), :, block]
 
 
 class Window(NamedTuple):
@@ -76,7 +77,7 @@ class Window(NamedTuple):
         return np.pi * BLOCK * blocks / self.period >= self.least_frequency
 
     def envelope(self, t: Array, log_unit: Array | float = 0.0) -> Array:
-        return 2 / self.period * jnp.exp(self.abscissa * (t - self.origin) + log_unit)
+        return 2 / self.period * xp.exp(self.abscissa * (t - self.origin) + log_unit)
 
     def sum_of_block(self, terms: Array, t: Array, block: Array) -> Array:
         """One block of terms, with any columns, summed at a vector of t.
@@ -84,15 +85,15 @@ class Window(NamedTuple):
         The waves factor into a fine and a coarse power, which saves forming one for every term.
         """
         turn = 2j * np.pi * (t - self.origin) / self.period
-        fine, coarse, first = jnp.exp(turn * jnp.array([1, _FINE, block * BLOCK + 0.5])[:, None])
+        fine, coarse, first = xp.exp(turn * xp.array([1, _FINE, block * BLOCK + 0.5])[:, None])
         waves = control.scan(lambda wave, _: (wave * fine, wave), first, length=_FINE)[1]
         table = terms.reshape(BLOCK // _FINE, _FINE, -1).swapaxes(1, 2).reshape(-1, _FINE)
-        blocks = jnp.block([[table.real, -table.imag], [table.imag, table.real]])
-        parts = (blocks @ jnp.concatenate([waves.real, waves.imag])).reshape(2, BLOCK // _FINE, -1, len(t))
+        blocks = xp.block([[table.real, -table.imag], [table.imag, table.real]])
+        parts = (blocks @ xp.concatenate([waves.real, waves.imag])).reshape(2, BLOCK // _FINE, -1, len(t))
         total = control.scan(
             lambda tail, part: (tail * coarse + part, None),
-            jnp.zeros(parts.shape[2:], complex),
-            lax.complex(*parts),
+            xp.zeros(parts.shape[2:], complex),
+            to_complex(*parts),
             reverse=True,
         )[0]
         return total.real.T
@@ -105,14 +106,14 @@ class Window(NamedTuple):
         """
         turn = 2j * np.pi * (t - self.origin) / self.period
         both = _FILTERS[np.searchsorted(STOPS, len(terms) // BLOCK), :, : len(terms)]
-        weights = both * powers(jnp.exp(turn), len(terms)) * jnp.exp(turn / 2)
+        weights = both * powers(xp.exp(turn), len(terms)) * xp.exp(turn / 2)
         value, check = (weights.real @ terms.real - weights.imag @ terms.imag) * self.envelope(t)
-        return Sums(value, *lax.stop_gradient((abs(value - check), _rounding(terms) * self.envelope(t))))
+        return Sums(value, *stop_gradient((abs(value - check), _rounding(terms) * self.envelope(t))))
 
 
 def plain_window(t: Array, least_frequency: Array | float = 0.0) -> Window:
     """The window with t at its anchor, for a function that starts at zero and needs no tilt."""
-    zero = jnp.zeros_like(t)
+    zero = xp.zeros_like(t)
     return Window(t / ANCHOR, zero, zero, zero + least_frequency)
 
 
@@ -135,6 +136,11 @@ class Recipe(NamedTuple):
     blocks: Array
     log_unit: Array
 
+    def of_point(self, point: Array | int) -> "Recipe":
+        return Recipe(
+            Window(*(field[point] for field in self.window)), self.blocks[point], self.log_unit[point]
+        )
+
 
 class Series(NamedTuple):
     """The terms found so far on one window. Nothing here carries a derivative."""
@@ -154,14 +160,14 @@ class Series(NamedTuple):
 
     @property
     def may_stop(self) -> Array:
-        return jnp.any(self.recipe.blocks == STOPS) & (self.is_resolved | self.is_exhausted)
+        return xp.any(self.recipe.blocks == STOPS) & (self.is_resolved | self.is_exhausted)
 
     def extended(self, window: Window, fresh: Array, log_unit: Array) -> "Series":
         blocks = self.recipe.blocks
         return Series(
             Recipe(window, blocks + 1, log_unit),
-            lax.dynamic_update_index_in_dim(self.terms, fresh, blocks, axis=0),
-            jnp.where(blocks == 0, 0, self.noise) + _rounding(fresh),
+            set_slice_at(self.terms, blocks, fresh[None]),
+            xp.where(blocks == 0, 0, self.noise) + _rounding(fresh),
         )
 
     def at(self, t: Array) -> Sums:
@@ -173,25 +179,25 @@ class Series(NamedTuple):
             return total + window.sum_of_block(filtered.reshape(BLOCK, 2 * width), t, block)
 
         both = control.fori_loop(
-            0, jnp.where(self.may_stop, blocks, 0), add_block, jnp.zeros((len(t), 2 * width))
+            0, xp.where(self.may_stop, blocks, 0), add_block, xp.zeros((len(t), 2 * width))
         )
         value, check, envelope = both[:, :width], both[:, width:], window.envelope(t, log_unit)[:, None]
         return Sums(value * envelope, abs(value - check) * envelope, self.noise * envelope)
 
     def has_converged(self, sums: Sums, aim: Array) -> Array:
         """For each point, whether more terms are needless, useless or not to be had."""
-        is_short = jnp.any(sums.gap > jnp.maximum(aim, _WITHIN_ROUNDING * sums.floor), axis=1)
+        is_short = xp.any(sums.gap > xp.maximum(aim, _WITHIN_ROUNDING * sums.floor), axis=1)
         return self.may_stop & (~is_short | self.is_exhausted)
 
 
 def empty_series(width: int) -> Series:
-    return Series(blank_recipe(()), jnp.zeros((MOST_BLOCKS, BLOCK, width), complex), jnp.zeros(width))
+    return Series(blank_recipe(()), xp.zeros((MOST_BLOCKS, BLOCK, width), complex), xp.zeros(width))
 
 
 def blank_recipe(shape: tuple[int, ...]) -> Recipe:
-    return Recipe(plain_window(jnp.ones(shape)), jnp.zeros(shape, int), jnp.zeros(shape))
+    return Recipe(plain_window(xp.ones(shape)), xp.zeros(shape, int), xp.zeros(shape))
 
 
 def _rounding(terms: Array) -> Array:
     """The noise to expect in a sum of these terms, over the first axis."""
-    return ROUNDINGS_PER_TERM * epsilon() * jnp.sum(magnitude(lax.stop_gradient(terms)), axis=0)
+    return ROUNDINGS_PER_TERM * epsilon() * xp.sum(magnitude(stop_gradient(terms)), axis=0)

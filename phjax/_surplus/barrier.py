@@ -8,11 +8,12 @@ no barrier is too high.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core.arrays import stop_gradient
 from phjax._core.loops import bounded_for
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._numerics.action import propagate
 from phjax._numerics.small import dot, identity, inverse, matmul, matvec, vecmat
@@ -64,17 +65,17 @@ class Band(NamedTuple):
     def solver(self, derivative: int) -> Array:
         """The inverse of `matrix`, or NaN where it would magnify the errors too much."""
         inverted = inverse(self.matrix(derivative))
-        row_errors = abs(jnp.diagonal(self.climb)) if derivative else jnp.ones(len(self.K))
-        growth = lax.stop_gradient(matvec(abs(inverted), row_errors).max(-1))
+        row_errors = abs(xp.diagonal(self.climb)) if derivative else xp.ones(len(self.K))
+        growth = stop_gradient(matvec(abs(inverted), row_errors).max(-1))
         return nan_unless((growth * self.at_top.error <= LARGEST_ERROR)[:, None, None], inverted)
 
 
 def band(surplus: Surplus, found: Passages, u: Array, b: Array) -> Band:
     n, count, entry = len(found.K), len(b), surplus.chain.entry
-    both = found.at_ruin(jnp.concatenate([u, b]))
+    both = found.at_ruin(xp.concatenate([u, b]))
     at_start = vecmat(entry, both.value[:count])
     at_top = AtRuin._make([*(part[count:] for part in both[:3]), both.error[count:] + both.error[:count]])
-    rises = propagate(identity(found.K), -found.K, jnp.concatenate([b - u, b]))
+    rises = propagate(identity(found.K), -found.K, xp.concatenate([b - u, b]))
     from_start = vecmat(entry, rises[:count]) - vecmat(at_start[:, :n], rises[count:])
     return Band(found.K, surplus.climb, from_start, at_start[:, -1], at_top, rises[count:])
 
@@ -91,21 +92,21 @@ def through_zero_loading(function: Callable[[Surplus], Array], surplus: Surplus,
     That happens with neither discount nor loading. The answer is analytic in the premium there, so
     it is interpolated from six loadings around zero, and its derivatives are right too.
     """
-    frozen = lax.stop_gradient(surplus)
+    frozen = stop_gradient(surplus)
     mean_wait = frozen.mean_wait
     spread = frozen.claims.var() / frozen.mean_claim**2 + frozen.chain.wait.var() / mean_wait**2
-    claims_across = 1 + 2 * lax.stop_gradient(widths).max() / (frozen.mean_claim * jnp.fmin(spread, 2))
+    claims_across = 1 + 2 * stop_gradient(widths).max() / (frozen.mean_claim * xp.fmin(spread, 2))
     radius = (_RADIUS_BY_MATRICES if surplus.has_phase_type_claims else _RADIUS_BY_INVERSION) / claims_across
     near = (abs(frozen.loading) < _NEAR * radius) & (
         frozen.delta * mean_wait < (_NEAR_IN_FORCE * radius) ** 2
     )
-    centre = jnp.where(near, frozen.net_premium, 1)
-    position = jnp.where(near, (surplus.premium / centre - 1) / radius, 0)
+    centre = xp.where(near, frozen.net_premium, 1)
+    position = xp.where(near, (surplus.premium / centre - 1) / radius, 0)
     others = np.array([np.delete(_LOADINGS, i) for i in range(len(_LOADINGS))])
-    weights = jnp.where(near, jnp.prod((position - others) / (_LOADINGS[:, None] - others), axis=1), 1)
-    premiums = jnp.where(near, centre * (1 + radius * _LOADINGS), surplus.premium)
+    weights = xp.where(near, xp.prod((position - others) / (_LOADINGS[:, None] - others), axis=1), 1)
+    premiums = xp.where(near, centre * (1 + radius * _LOADINGS), surplus.premium)
 
     def add(i: Array, total: Array) -> Array:
         return total + weights[i] * function(surplus._replace(premium=premiums[i]))
 
-    return bounded_for(jnp.where(near, len(_LOADINGS), 1), add, jnp.zeros_like(widths), most=len(_LOADINGS))
+    return bounded_for(xp.where(near, len(_LOADINGS), 1), add, xp.zeros_like(widths), most=len(_LOADINGS))

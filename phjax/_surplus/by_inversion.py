@@ -4,12 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
+from phjax._core.arrays import stop_gradient, to_index
 from phjax._core.grids import over_points
+from phjax._core.namespace import xp
 from phjax._numerics import dense
 from phjax._numerics.action import propagate
 from phjax._numerics.small import identity, inverse, matmul, matvec, norm, vecmat
@@ -30,7 +31,7 @@ _OCTAVES_CHECKED = 12  # below the start; nearer zero than that is too short a s
 
 def _ripples(surplus: Surplus) -> Callable[[Array], Array]:
     """The premium earned between claims is random, and smooths what nearly constant claims would leave."""
-    frozen = lax.stop_gradient(surplus)
+    frozen = stop_gradient(surplus)
     return frozen.claims.ripples(lambda w: frozen.chain.wait.transforms(1j * frozen.premium * w)[0])
 
 
@@ -41,9 +42,9 @@ class Windows(NamedTuple):
 
     def holding(self, x: Array) -> tuple[Array, Array]:
         """The window of each x, in geometric progression, and whether that serves it."""
-        reach = self.periods[0] * FARTHEST_POSITION / lax.stop_gradient(x)
-        index = jnp.floor(jnp.log(reach) / np.log(RATIO) + _ON_THE_EDGE).astype(int)
-        chosen = jnp.clip(index, 0, len(self.periods) - 1)
+        reach = self.periods[0] * FARTHEST_POSITION / stop_gradient(x)
+        index = to_index(xp.floor(xp.log(reach) / np.log(RATIO) + _ON_THE_EDGE))
+        chosen = xp.clip(index, 0, len(self.periods) - 1)
         return chosen, self.resolved[chosen] & (chosen == index)
 
 
@@ -56,29 +57,31 @@ class TransformPassages(NamedTuple):
 
     def at_ruin(self, x: Array) -> AtRuin:
         n, claims = len(self.K), self.surplus.claims.table
-        points = jnp.where(x > self.nearest, x, self.nearest)
+        points = xp.where(x > self.nearest, x, self.nearest)
         values, errors = self._by_series(points) if claims is None else self._on_lattice(claims, points)
         close = (x <= self.nearest)[:, None, None]
         at_zero = self._after_claim_at_zero()
-        value = jnp.where(
+        value = xp.where(
             close,
             self.from_zero + x[:, None, None] * self.slope_at_zero,
             values[:, :n],
         )
-        slope = self._slope(value, jnp.where(close, at_zero, values[:, n : n + 1]))
+        slope = self._slope(value, xp.where(close, at_zero, values[:, n : n + 1]))
         return AtRuin(
             value,
             slope,
             self._slope(slope, values[:, n + 1 :]),
-            jnp.where(close[:, 0, 0], ERROR_AT_ZERO, errors),
+            xp.where(close[:, 0, 0], ERROR_AT_ZERO, errors),
         )
 
     def tabulated(self, farthest: Array) -> "TransformPassages":
-        claims, farthest = self.surplus.claims.table, lax.stop_gradient(farthest)
+        claims, farthest = self.surplus.claims.table, stop_gradient(farthest)
         if claims is None:
             return self._replace(table=self._up_to(farthest))
         terms = functools.partial(self.smooth_terms, claims)
-        return self._replace(table=dense.tabulate(terms, self.nearest, farthest, self._worst))
+        return self._replace(
+            table=dense.tabulate(terms, (len(self.K) + 2) ** 2, self.nearest, farthest, self._worst)
+        )
 
     @property
     def nearest(self) -> Array:
@@ -90,10 +93,10 @@ class TransformPassages(NamedTuple):
 
     def _by_series(self, x: Array) -> tuple[Array, Array]:
         """The function by phase, then after a claim, then the slope of that; and the error."""
-        n, frozen = len(self.K), lax.stop_gradient(x)
+        n, frozen = len(self.K), stop_gradient(x)
         if self.table is None and len(x) <= _WINDOWS:
             table = self._tabulate(frozen / ANCHOR)
-            chosen, is_served = jnp.arange(len(x)), table.resolved
+            chosen, is_served = xp.arange(len(x)), table.resolved
         else:
             table = self.table or self._up_to(frozen.max())
             chosen, is_served = table.holding(x)
@@ -103,14 +106,16 @@ class TransformPassages(NamedTuple):
             return sums.value, sums.error
 
         values, errors = over_points(
-            lambda i: jax.vmap(look_up)(x[i], chosen[i]), jnp.arange(len(x)), points_at_once=256
+            lambda i: control.vmap(look_up)(x[i], chosen[i]), xp.arange(len(x)), points_at_once=256
         )
         errors = errors.reshape(len(x), n + 2, n + 2)[:, :n, : n + 1].max((1, 2))
-        return values.reshape(len(x), n + 2, n + 2), jnp.where(is_served, errors, jnp.inf)
+        return values.reshape(len(x), n + 2, n + 2), xp.where(is_served, errors, xp.inf)
 
     def _on_lattice(self, claims: Tabulated, x: Array) -> tuple[Array, Array]:
         if self.table is None:
-            found, periods = dense.invert(functools.partial(self.smooth_terms, claims), x)
+            found, periods = dense.invert(
+                functools.partial(self.smooth_terms, claims), (len(self.K) + 2) ** 2, x
+            )
             values, errors = found.value, self._worst(found.error)
         else:
             values, errors, periods = self.table.at(x)
@@ -133,16 +138,16 @@ class TransformPassages(NamedTuple):
         self, claims: Tabulated, shapes: corners.Shapes, slopes: corners.Shapes, is_resolved: Array
     ) -> Array:
         restart = self.surplus.chain.restart
-        penalty_slope = jnp.append(-restart @ self.K, jnp.array([0, 1.0]))
+        penalty_slope = xp.append(-restart @ self.K, xp.array([0, 1.0]))
         slope = restart @ self.slope_at_zero
         weights = corners.weights(self.surplus, claims.positive, self.jump, -penalty_slope - slope)
         after_claim = [weights.after_claim(part, is_resolved)[:, None] for part in (shapes, slopes)]
-        return jnp.concatenate([weights.value(shapes, is_resolved), *after_claim], axis=1)
+        return xp.concatenate([weights.value(shapes, is_resolved), *after_claim], axis=1)
 
     @property
     def jump(self) -> Array:
         restart = self.surplus.chain.restart
-        return jnp.append(restart, jnp.array([1, 0.0])) - restart @ self.from_zero
+        return xp.append(restart, xp.array([1, 0.0])) - restart @ self.from_zero
 
     def _after_claim_at_zero(self) -> Array:
         """A claim of zero does not ruin."""
@@ -162,12 +167,12 @@ class TransformPassages(NamedTuple):
         surplus, chain, n = self.surplus, self.surplus.chain, len(self.K)
         lost = self.from_claim[:n] - chain.restart + complement[:, None] * chain.restart
         way_back = vecmat(lost, inverse(s[:, None, None] * identity(self.K) - self.K))
-        penalty = jnp.column_stack([way_back, complement / s, (self.from_claim[-1] - complement / s) / s])
+        penalty = xp.column_stack([way_back, complement / s, (self.from_claim[-1] - complement / s) / s])
         source = surplus.premium * self.from_zero - chain.exits[:, None] * penalty[:, None]
         value = solve_lundberg(surplus, s, complement, source)
         after_claim = (transform[:, None] * vecmat(chain.restart, value) + penalty)[:, None]
         after_claim_slope = s[:, None, None] * after_claim - self._after_claim_at_zero()
-        return jnp.concatenate([value, after_claim, after_claim_slope], axis=1)
+        return xp.concatenate([value, after_claim, after_claim_slope], axis=1)
 
     def _tabulate(self, periods: Array) -> Windows:
         ripples = _ripples(self.surplus)
@@ -176,10 +181,10 @@ class TransformPassages(NamedTuple):
             s = plain_window(ANCHOR * period).nodes(0, _BLOCKS)
             return self._terms(s, *self.surplus.claims.transforms(s)).reshape(len(s), -1)
 
-        resolved = plain_window(ANCHOR * periods, jax.vmap(ripples)(periods * _NEAREST_POSITION)).resolves(
-            _BLOCKS
-        )
-        return Windows(periods, lax.map(terms, periods), resolved)
+        resolved = plain_window(
+            ANCHOR * periods, control.vmap(ripples)(periods * _NEAREST_POSITION)
+        ).resolves(_BLOCKS)
+        return Windows(periods, control.map_rows(terms, periods), resolved)
 
 
 def passages(surplus: Surplus) -> TransformPassages:
@@ -190,12 +195,12 @@ def assembled(surplus: Surplus, R: Array, K: Array, way_back: Array) -> Transfor
     """The way back up, which is K and its transform after a claim, may be that of another premium."""
     ruin = ruin_from_zero(surplus, R)
     # The mean deficit is asked for only when it is finite and R can be inverted.
-    mean = jnp.where(jnp.isinf(surplus.mean_claim), 0, surplus.mean_claim)
-    regular = jnp.where((surplus.delta == 0) & ~surplus.is_losing, surplus.climb, R)
+    mean = xp.where(xp.isinf(surplus.mean_claim), 0, surplus.mean_claim)
+    regular = xp.where((surplus.delta == 0) & ~surplus.is_losing, surplus.climb, R)
     deficit = matvec(inverse(regular), mean * surplus.chain.exits / surplus.premium - ruin)
-    from_zero = jnp.column_stack([ladder.return_from_zero(surplus, R, K), ruin, deficit])
+    from_zero = xp.column_stack([ladder.return_from_zero(surplus, R, K), ruin, deficit])
     return TransformPassages(
-        K, surplus, from_zero, jnp.concatenate([way_back, jnp.stack([jnp.ones(()), mean])]), None
+        K, surplus, from_zero, xp.concatenate([way_back, xp.stack([xp.ones(()), mean])]), None
     )
 
 
@@ -220,9 +225,7 @@ def occupation_density(
 
         row = entry - propagate(after_ruin, -K, u[None])[0]
         worst = (
-            lax.stop_gradient(found)
-            .at_ruin(lax.stop_gradient(u) * 2.0 ** -np.arange(_OCTAVES_CHECKED))
-            .error.max()
+            stop_gradient(found).at_ruin(stop_gradient(u) * 2.0 ** -np.arange(_OCTAVES_CHECKED)).error.max()
         )
         return below, lambda y: propagate(row, -K, y) @ column, worst * norm(visits)
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._numerics.action import expm_action, propagate, sandwich_integral
 from phjax._numerics.riccati import Fluid, solve_riccati
@@ -26,10 +26,11 @@ def fluid_of(surplus: Surplus) -> Fluid:
         claims.T,
         premium * surplus.chain.occupation,
         occupation(claims.alpha, claims.T),
-        kill,
-        jnp.zeros_like(kill),
     )
-    return Fluid(*(part.astype(kill.dtype) for part in parts))
+    A, *others = (part.astype(kill.dtype) for part in parts)
+    return Fluid._make(
+        [A, *(xp.broadcast_to(part, kill.shape + part.shape) for part in others), kill, xp.zeros_like(kill)]
+    )
 
 
 class Descent(NamedTuple):
@@ -39,7 +40,7 @@ class Descent(NamedTuple):
     generator: Array  # U
 
     def transform(self, entry: Array, u: Array) -> Array:
-        return expm_action(vecmat(entry, self.first_drop), self.generator, u, jnp.ones(len(self.generator)))
+        return expm_action(vecmat(entry, self.first_drop), self.generator, u, xp.ones(len(self.generator)))
 
     def phases_at_ruin(self, entry: Array, u: Array) -> Array:
         row = vecmat(entry, self.first_drop)
@@ -77,7 +78,7 @@ class MatrixPassages(NamedTuple):
         value, slope, curvature = (
             matmul(rows, columns) for columns in (self.payoffs, slopes, matmul(U, slopes))
         )
-        return AtRuin(value, slope, curvature, jnp.full_like(x, 4 * epsilon()))
+        return AtRuin(value, slope, curvature, xp.full_like(x, 4 * epsilon()))
 
     def given_ruin(self, phases: Array, z: Array) -> tuple[Array, Array]:
         """The way back to zero from the first claim that goes z below zero, and from ruin itself."""
@@ -92,9 +93,7 @@ def passages(surplus: Surplus) -> MatrixPassages:
     claims: Any = surplus.claims.phases
     recovery, K = _ascent(surplus)
     deficits = dominant_inverse(-claims.T).sum(1)
-    return MatrixPassages(
-        K, descent(surplus), jnp.column_stack([recovery, jnp.ones_like(deficits), deficits])
-    )
+    return MatrixPassages(K, descent(surplus), xp.column_stack([recovery, xp.ones_like(deficits), deficits]))
 
 
 def occupation_density(surplus: Surplus, source: Array) -> Callable[[Array], tuple[Any, Any, Array]]:
@@ -113,10 +112,10 @@ def occupation_density(surplus: Surplus, source: Array) -> Callable[[Array], tup
             return dot(propagate(start, U, _not_negative(u - x)), rising)
 
         row = surplus.chain.entry + start @ sandwich_integral(U, jump, -R, u[None])[0]
-        return below, lambda y: matvec(propagate(row, -R, y), column), jnp.zeros(())
+        return below, lambda y: matvec(propagate(row, -R, y), column), xp.zeros(())
 
     return from_start
 
 
 def _not_negative(x: Array) -> Array:
-    return jnp.where(x < 0, 0, x)
+    return xp.where(x < 0, 0, x)

@@ -9,11 +9,13 @@ step is a product at each node.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
+from phjax._core.arrays import stop_gradient, to_index
 from phjax._core.loops import bounded_for, bounded_while
+from phjax._core.namespace import xp
 from phjax._numerics.lattice import exponents, lagrange, undamped
 from phjax._surplus.problem import Surplus
 from phjax.counting import Step, counter
@@ -30,9 +32,9 @@ def _ruin(surplus: Surplus, horizon: Array, u: Array, span: Array) -> Array:
     claims: Any = surplus.claims.table
     complement, s = claims.on_lattice(span, _SIZE).from_zero().complement(), exponents(_SIZE)
     steps, duration = horizon * surplus.premium / span, span / surplus.premium
-    lengths = jnp.append(_SHARES, jnp.where(steps < 1, steps, 1)) * duration
-    parts = lax.map(lambda length: counter(surplus.chain, length).step(complement), lengths)
-    parts = Step(parts.matrix * jnp.exp(s), parts.defect / -jnp.expm1(-s))
+    lengths = xp.append(_SHARES, xp.where(steps < 1, steps, 1)) * duration
+    parts = control.map_rows(lambda length: counter(surplus.chain, length).step(complement), lengths)
+    parts = Step(parts.matrix * xp.exp(s), parts.defect / -xp.expm1(-s))
     to_first = np.concatenate([[1], np.full(_SIZE // 2 - 1, 2), [1]]) / _SIZE
 
     def earlier(part: Step, ruin: Array) -> Array:
@@ -42,25 +44,25 @@ def _ruin(surplus: Surplus, horizon: Array, u: Array, span: Array) -> Array:
 
     whole, count = (
         jax.tree.map(lambda part: part[len(_SHARES) - 1], parts),
-        jnp.floor(lax.stop_gradient(steps)),
+        xp.floor(stop_gradient(steps)),
     )
     last = parts.defect[:-1]
     fewer = bounded_for(count - 1, lambda _, ruin: earlier(whole, ruin), last, most=_LEVELS, group_size=64)
-    both = jnp.stack([fewer, jnp.where(count > 0, earlier(whole, fewer), last)])
-    started = jax.vmap(earlier, (0, None))(jax.tree.map(lambda part: part[:-1], parts), both)
-    table = undamped(jnp.einsum("p,...pk->...k", surplus.chain.entry + 0j, started), _LEVELS + 2)
+    both = xp.stack([fewer, xp.where(count > 0, earlier(whole, fewer), last)])
+    started = control.vmap(earlier, (0, None))(jax.tree.map(lambda part: part[:-1], parts), both)
+    table = undamped(xp.einsum("p,...pk->...k", surplus.chain.entry + 0j, started), _LEVELS + 2)
 
     # The first step ends when the surplus would reach a point, and the last takes what is left.
     start, end = u / span, u / span + steps
-    level, final = (jnp.floor(lax.stop_gradient(x)) for x in (start, end))
-    place, extra = level.astype(int), jnp.clip(final - level - count, 0, 1)
+    level, final = (xp.floor(stop_gradient(x)) for x in (start, end))
+    place, extra = xp.minimum(to_index(level), _LEVELS + 1), xp.clip(final - level - count, 0, 1)
     first_weights, last_weights = (
         lagrange(2 * share, len(_SHARES), least=0, most=0)[1]
         for share in (level + 1 - start, end - level - count - extra)
     )
-    value = jnp.einsum("ufg,uf,ug->u", table[:, extra.astype(int), :, place], first_weights, last_weights)
+    value = xp.einsum("ufg,uf,ug->u", table[:, to_index(extra), :, place], first_weights, last_weights)
     within_a_step = undamped(surplus.chain.entry @ parts.defect[-1], _LEVELS + 2)[place]
-    return jnp.where(final == level, within_a_step, value)
+    return xp.where(final == level, within_a_step, value)
 
 
 class _Pending(NamedTuple):
@@ -71,22 +73,22 @@ class _Pending(NamedTuple):
 
 def by_horizon(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Array]:
     claims: Any = surplus.claims.table
-    reach, unit = lax.stop_gradient((u + surplus.premium * horizon, claims.unit))
+    reach, unit = stop_gradient((u + surplus.premium * horizon, claims.unit))
 
     def advance(now: _Pending) -> _Pending:
-        farthest = jnp.max(jnp.where(now.pending, reach, 0))
+        farthest = xp.max(xp.where(now.pending, reach, 0))
         served, coarsest = now.pending & ~(reach * _RATIO < farthest), farthest / _LEVELS * _COARSER[-1]
-        span = jnp.where(unit >= coarsest, unit / jnp.floor(unit / coarsest), coarsest) / _COARSER[-1]
-        fine, middle, coarse = lax.map(
-            lambda one: _ruin(surplus, horizon, jnp.where(served, u, 0), one), span * _COARSER
+        span = xp.where(unit >= coarsest, unit / xp.floor(unit / coarsest), coarsest) / _COARSER[-1]
+        fine, middle, coarse = control.map_rows(
+            lambda one: _ruin(surplus, horizon, xp.where(served, u, 0), one), span * _COARSER
         )
         best, next_best = fine + (fine - middle) / 3, middle + (middle - coarse) / 3
-        error = lax.stop_gradient(abs(best - next_best) / 2 + _UNEXPLAINED * abs(best - fine))
+        error = stop_gradient(abs(best - next_best) / 2 + _UNEXPLAINED * abs(best - fine))
         return _Pending(
-            now.pending & ~served, jnp.where(served, best, now.value), jnp.where(served, error, now.error)
+            now.pending & ~served, xp.where(served, best, now.value), xp.where(served, error, now.error)
         )
 
-    start = _Pending(jnp.ones(len(u), bool), jnp.zeros_like(u), jnp.full_like(u, jnp.inf))
+    start = _Pending(xp.ones(len(u), bool), xp.zeros_like(u), xp.full_like(u, xp.inf))
     final = bounded_while(
         lambda now: now.pending.any(), advance, start, most=min(len(u), _MOST_WINDOWS), group_size=1
     )

@@ -7,9 +7,10 @@ limited mean does, and as that of two atoms in a row. Less those, it is smooth e
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core.arrays import stop_gradient, top_k
+from phjax._core.namespace import xp
 from phjax._numerics import dense
 from phjax._numerics.lattice import spread
 from phjax._surplus.problem import Surplus
@@ -31,24 +32,24 @@ class Shapes(NamedTuple):
 
 def heaviest_atoms(claims: Tabulated, count: int = _HEAVIEST) -> tuple[Array, Array]:
     values, masses = claims.pieces.atoms
-    masses = jnp.where(values > 0, masses, 0)
-    chosen = lax.top_k(lax.stop_gradient(masses), min(count, len(masses)))[1]
+    masses = xp.where(values > 0, masses, 0)
+    chosen = top_k(stop_gradient(masses), min(count, len(masses)))[1]
     return values[chosen], masses[chosen]
 
 
 def pairs(claims: Tabulated) -> tuple[Array, Array]:
     values, masses = heaviest_atoms(claims)
-    return (values[:, None] + values).ravel(), jnp.outer(masses, masses).ravel()
+    return (values[:, None] + values).ravel(), xp.outer(masses, masses).ravel()
 
 
 def landmarks(claims: Tabulated) -> Array:
     """Where a mesh needs an edge."""
-    return jnp.append(heaviest_atoms(claims, LANDMARKS)[0], claims.corners)
+    return xp.append(heaviest_atoms(claims, LANDMARKS)[0], claims.corners)
 
 
 def is_resolved(surplus: Surplus, period: Array) -> Array:
     """On a coarser lattice a corner is over within a point, and taking it out would leave one."""
-    return lax.stop_gradient(abs(surplus.chain.T).max() / surplus.premium) * period / dense.SIZE < _RESOLVED
+    return stop_gradient(abs(surplus.chain.T).max() / surplus.premium) * period / dense.SIZE < _RESOLVED
 
 
 def transforms(claims: Tabulated, period: Array) -> tuple[Array, Array, Shapes]:
@@ -64,8 +65,8 @@ def shapes(claims: Tabulated, x: Array) -> tuple[Shapes, Shapes]:
     pieces, (sums, masses) = claims.pieces, pairs(claims)
     sf, is_ahead = pieces.above(x)[0], sums * (1 - _ROUNDINGS) > x[:, None]
     return (
-        Shapes(sf, claims.capped_mean(x), jnp.where(is_ahead, x[:, None], sums) @ masses),
-        Shapes(-pieces.pdf(x), sf, jnp.where(is_ahead, masses, 0).sum(1)),
+        Shapes(sf, claims.capped_mean(x), xp.where(is_ahead, x[:, None], sums) @ masses),
+        Shapes(-pieces.pdf(x), sf, xp.where(is_ahead, masses, 0).sum(1)),
     )
 
 
@@ -79,11 +80,11 @@ def inverted(
         s, complement, found = transforms(claims, period)
         return (
             terms(s, complement)
-            + jnp.where(is_resolved(surplus, period), found.limited_mean, 0)[:, None] * bends
+            + xp.where(is_resolved(surplus, period), found.limited_mean, 0)[:, None] * bends
         )
 
-    smooth, periods = dense.invert(smooth_terms, u)
-    limited_mean = jnp.where(is_resolved(surplus, periods), claims.capped_mean(u), 0)
+    smooth, periods = dense.invert(smooth_terms, len(jumps), u)
+    limited_mean = xp.where(is_resolved(surplus, periods), claims.capped_mean(u), 0)
     return smooth._replace(value=smooth.value - limited_mean[:, None] * bends)
 
 
@@ -97,14 +98,14 @@ class Weights(NamedTuple):
 
     def after_claim(self, shapes: Shapes, is_resolved: Array) -> Array:
         bends = shapes.limited_mean[:, None] * self.bend + shapes.pair_limited_mean[:, None] * self.pair_bend
-        return shapes.sf[:, None] * self.jump + jnp.where(is_resolved[..., None], bends, 0)
+        return shapes.sf[:, None] * self.jump + xp.where(is_resolved[..., None], bends, 0)
 
     def value(self, shapes: Shapes, is_resolved: Array) -> Array:
-        return jnp.where(is_resolved, shapes.limited_mean, 0)[:, None, None] * self.of_value
+        return xp.where(is_resolved, shapes.limited_mean, 0)[:, None, None] * self.of_value
 
 
 def weights(surplus: Surplus, positive: Array, jump: Array, slope_gap: Array) -> Weights:
     """`jump` is the penalty for no deficit less the function at zero, and `slope_gap` the like for slopes."""
     rates = surplus.chain.exits / surplus.premium
     again = -(surplus.chain.restart @ rates) * jump
-    return Weights(jump, slope_gap + again * (1 - positive), again, -jnp.outer(rates, jump))
+    return Weights(jump, slope_gap + again * (1 - positive), again, -xp.outer(rates, jump))

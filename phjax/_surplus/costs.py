@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
+from phjax._core.arrays import stop_gradient, to_index
 from phjax._core.batches import map_elements
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._core.precision import tiny
 from phjax._core.primitives import nan_unless
+from phjax._core.user_code import called_at_each
 from phjax._numerics.quadrature import (
     Integral,
     geometric_edges,
@@ -64,27 +66,27 @@ def present_value(
 
     def weighted(density: Array, x: Array) -> Array:
         # The cost may overflow where the surplus never goes.
-        return density * cost(jnp.where(density != 0, x, scale))
+        return density * cost(xp.where(density != 0, x, scale))
 
     def at(start: Array) -> Array:
         below, above, noise = densities(start)
-        half = geometric_edges(finest / 4, lax.stop_gradient(start) / 2 + tiny(), _EDGES_NEAR_AN_END)
-        lower_edges = jnp.concatenate(
-            [jnp.where(start > 0, half, 0), start - jnp.where(start > 0, half[-2::-1], 0)]
+        half = geometric_edges(finest / 4, stop_gradient(start) / 2 + tiny(), _EDGES_NEAR_AN_END)
+        lower_edges = xp.concatenate(
+            [xp.where(start > 0, half, 0), start - xp.where(start > 0, half[-2::-1], 0)]
         )
         lower = integrate(lambda x: weighted(below(x), x), lower_edges, tolerance=aim)
         upper_edges = start + geometric_edges(finest / 4, _FARTHEST * scale, _EDGES)
         upper = integrate_to_infinity(
-            lambda x: weighted(above(jnp.where(x < start, 0, x - start)), x), upper_edges, tolerance=aim
+            lambda x: weighted(above(xp.where(x < start, 0, x - start)), x), upper_edges, tolerance=aim
         )
         if penalty is not None and (table := surplus.claims.table) is not None:
-            lower = Integral(*map(jnp.add, lower, _at_atoms(table, below, above, penalty, start, finest)))
+            lower = Integral(*map(xp.add, lower, _at_atoms(table, below, above, penalty, start, finest)))
         size = lower.size + upper.size
         floor = (
             0
             if surplus.has_phase_type_claims
             else _NOISE_FLOOR
-            * abs(lax.stop_gradient(cost(scale[None])))[0]
+            * abs(stop_gradient(cost(scale[None])))[0]
             * source.max()
             * scale
             / surplus.premium
@@ -94,7 +96,7 @@ def present_value(
             lower.value + upper.value,
         )
 
-    return jax.vmap(at)(u)
+    return control.vmap(at)(u)
 
 
 def _at_atoms(
@@ -105,24 +107,24 @@ def _at_atoms(
     counts = (values > 0) & (masses > 0)
 
     def one(atom: Array) -> Array:
-        middle = jnp.where(atom < u, atom, u)
-        near = geometric_edges(finest / 4, lax.stop_gradient(atom - middle) + tiny(), _EDGES_NEAR_AN_END)
+        middle = xp.where(atom < u, atom, u)
+        near = geometric_edges(finest / 4, stop_gradient(atom - middle) + tiny(), _EDGES_NEAR_AN_END)
         lower = integrate(
             lambda x: below(x) * penalty(x, atom - x),
-            jnp.linspace(0, middle, _EDGES_NEAR_AN_END + 1),
+            xp.linspace(0, middle, _EDGES_NEAR_AN_END + 1),
             tolerance=_AIM_AT_AN_ATOM,
         )
         upper = integrate(
-            lambda y: above(y) * penalty(u + y, jnp.where(atom > u, atom - u - y, atom)),
-            jnp.append(jnp.where(atom > u, near[:-1], 0), atom - middle),
+            lambda y: above(y) * penalty(u + y, xp.where(atom > u, atom - u - y, atom)),
+            xp.append(xp.where(atom > u, near[:-1], 0), atom - middle),
             tolerance=_AIM_AT_AN_ATOM,
         )
-        return jnp.stack(lower) + jnp.stack(upper)
+        return xp.stack(lower) + xp.stack(upper)
 
     def skipping(pair: tuple[Array, Array]) -> Array:
-        return when_needed(pair[1], lambda: one(pair[0]), jnp.zeros(3))
+        return when_needed(pair[1], lambda: one(pair[0]), xp.zeros(3))
 
-    return Integral(*masses @ lax.map(jax.checkpoint(skipping), (values, counts)))
+    return Integral(*masses @ control.map_rows(control.checkpoint(skipping), (values, counts)))
 
 
 def _over_panels(claims: Tabulated, penalty: Penalty, x: Array) -> Integral:
@@ -131,23 +133,23 @@ def _over_panels(claims: Tabulated, penalty: Penalty, x: Array) -> Integral:
     first, passed = (part[0] for part in panels.locate(x[None]))
 
     def integrand(z: Array) -> Array:
-        panel = jnp.minimum(z.astype(int), len(panels.masses) - 1)
-        start = jnp.where(panel == first, passed, panel < first)
+        panel = xp.minimum(to_index(z), len(panels.masses) - 1)
+        start = xp.where(panel == first, passed, panel < first)
         share = start + (z - panel) * (1 - start)
         mass = panels.height(panel, share[:, None])[:, 0] * (1 - start)
-        gap = jnp.where(panel == first, 0, panels.edges[panel] - x) + jnp.maximum(panels.edges[0] - x, 0) * (
+        gap = xp.where(panel == first, 0, panels.edges[panel] - x) + xp.maximum(panels.edges[0] - x, 0) * (
             panel == first
         )
         deficit = gap + (z - panel) * (1 - start) * panels.widths[panel]
-        return mass * penalty(jnp.full_like(z, x), jnp.where((mass != 0) & (deficit > 0), deficit, scale))
+        return mass * penalty(xp.full_like(z, x), xp.where((mass != 0) & (deficit > 0), deficit, scale))
 
     def by_deficit(y: Array) -> Array:
-        return jnp.where(
-            claims.pieces.beyond > 0, claims.pieces.pdf(x + y) * penalty(jnp.full_like(y, x), y), 0
+        return xp.where(
+            claims.pieces.beyond > 0, claims.pieces.pdf(x + y) * penalty(xp.full_like(y, x), y), 0
         )
 
-    found = integrate(integrand, jnp.arange(len(panels.edges) + 0.0), tolerance=_PENALTY_AIM)
-    return with_tail(found, by_deficit, jnp.maximum(claims.pieces.far * (1 - _PENALTY_AIM) - x, scale))
+    found = integrate(integrand, xp.arange(len(panels.edges) + 0.0), tolerance=_PENALTY_AIM)
+    return with_tail(found, by_deficit, xp.maximum(claims.pieces.far * (1 - _PENALTY_AIM) - x, scale))
 
 
 def expected_penalty(
@@ -160,97 +162,95 @@ def expected_penalty(
     """
     if (whole := claims.table) is not None:
         if not whole.pieces.has_density:
-            return jnp.zeros_like, jnp.zeros(())
+            return xp.zeros_like, xp.zeros(())
         claims = Formulas(whole.without_atoms())
-    scale, frozen = claims.scale(), lax.stop_gradient(claims)
+    scale, frozen = claims.scale(), stop_gradient(claims)
     probes = scale * _PROBES
     survival = frozen.sf(probes)
     top, farthest = (
-        jnp.max(jnp.where(survival > least, probes, scale)) for least in (_LAST_TABULATED, _LAST_INTEGRATED)
+        xp.max(xp.where(survival > least, probes, scale)) for least in (_LAST_TABULATED, _LAST_INTEGRATED)
     )
     if whole is not None:
         # A probe would fall short of the end of a bounded density.
-        ends = jnp.where(whole.pieces.panels.masses.any(1), whole.pieces.panels.edges[1:], 0).max()
-        top = jnp.max(jnp.where(survival > _LAST_FITTED * survival[0], probes, scale))
-        top = lax.stop_gradient(jnp.where(whole.pieces.beyond > 0, top, jnp.maximum(ends, finest)))
-    top = jnp.minimum(top, 2 * _FARTHEST * scale)
+        ends = xp.where(whole.pieces.panels.masses.any(1), whole.pieces.panels.edges[1:], 0).max()
+        top = xp.max(xp.where(survival > _LAST_FITTED * survival[0], probes, scale))
+        top = stop_gradient(xp.where(whole.pieces.beyond > 0, top, xp.maximum(ends, finest)))
+    top = xp.minimum(top, 2 * _FARTHEST * scale)
     edges = geometric_edges(finest / 4, farthest, _EDGES)
 
     def given_ruin(x: Array) -> Array:
         def integrand(y: Array) -> Array:
             density = claims.pdf(x + y)
-            return density * penalty(jnp.full_like(y, x), jnp.where(density > 0, y, scale))
+            return density * penalty(xp.full_like(y, x), xp.where(density > 0, y, scale))
 
         if whole is not None:
             # At the very end of a bounded density, the deficit is all rounding.
             found, sf = _over_panels(whole, penalty, x), claims.sf(x)
-            return nan_unless(found.meets(TOLERANCE) | (x > top * (1 - TOLERANCE)), found.value) / jnp.where(
+            return nan_unless(found.meets(TOLERANCE) | (x > top * (1 - TOLERANCE)), found.value) / xp.where(
                 sf > 0, sf, 1
             )
         found = integrate_to_infinity(
             integrand,
-            edges * jnp.maximum(x / (_FAR_OUT * scale), 1) ** jnp.linspace(0, 1, len(edges)),
+            edges * xp.maximum(x / (_FAR_OUT * scale), 1) ** xp.linspace(0, 1, len(edges)),
             tolerance=_PENALTY_AIM,
         )
         return nan_unless(found.meets(TOLERANCE), found.value) / claims.sf(x)
 
     # A penalty with an infinite mean has one at every surplus.
-    trouble = lax.stop_gradient(given_ruin(scale if whole is None else 0 * scale))
-    trouble = jnp.where(jnp.isinf(trouble), trouble, 0)
+    trouble = stop_gradient(given_ruin(scale if whole is None else 0 * scale))
+    trouble = xp.where(xp.isinf(trouble), trouble, 0)
 
     def sample(z: Array) -> Array:
-        return jnp.where(trouble == 0, jax.vmap(given_ruin)(finest * jnp.expm1(z)), 0)
+        return xp.where(trouble == 0, control.vmap(given_ruin)(finest * xp.expm1(z)), 0)
 
     table = tabulate(
-        sample, jnp.linspace(0, jnp.log1p(top / finest), _EDGES_NEAR_AN_END + 1), tolerance=_TABLE_AIM
+        sample, xp.linspace(0, xp.log1p(top / finest), _EDGES_NEAR_AN_END + 1), tolerance=_TABLE_AIM
     )
 
     def cost(x: Array) -> Array:
-        return jnp.where(
+        return xp.where(
             x < top,
-            table(jnp.log1p(jnp.minimum(x, top) / finest)) * claims.sf(jnp.minimum(x, top)),
+            table(xp.log1p(xp.minimum(x, top) / finest)) * claims.sf(xp.minimum(x, top)),
             0,
         )
 
-    is_whole = ~hides_mass(jnp.isnan(survival), survival)
-    return cost, jnp.where(table.accurate & is_whole, trouble, jnp.nan)
+    is_whole = ~hides_mass(xp.isnan(survival), survival)
+    return cost, xp.where(table.accurate & is_whole, trouble, xp.nan)
 
 
 def expected_cost(claims: Formulas, finest: Array, cost: Penalty) -> Cost:
     """x -> E cost(x, claim). It need not fade as x grows, so no table could cover it."""
     scale, table = claims.scale(), claims.table
-    survival = lax.stop_gradient(claims).sf(scale * _PROBES)
+    survival = stop_gradient(claims).sf(scale * _PROBES)
     edges = geometric_edges(
-        finest / 4, scale * jnp.max(jnp.where(survival > _LAST_INTEGRATED, _PROBES, 1)), _EDGES
+        finest / 4, scale * xp.max(xp.where(survival > _LAST_INTEGRATED, _PROBES, 1)), _EDGES
     )
 
     def at(x: Array) -> Array:
         def of_claim(weight: Array, y: Array) -> Array:
-            return weight * cost(jnp.full_like(y, x), jnp.where(weight != 0, y, scale))
+            return weight * cost(xp.full_like(y, x), xp.where(weight != 0, y, scale))
 
         if table is None:
             found = integrate_to_infinity(lambda y: of_claim(claims.pdf(y), y), edges, tolerance=_PENALTY_AIM)
-            return nan_unless(
-                found.meets(TOLERANCE) & ~hides_mass(jnp.isnan(survival), survival), found.value
-            )
+            return nan_unless(found.meets(TOLERANCE) & ~hides_mass(xp.isnan(survival), survival), found.value)
         atoms = of_claim(table.pieces.atoms.masses, table.pieces.atoms.values).sum()
         if not table.pieces.has_density:
             return atoms
-        found = _over_panels(table, lambda _, y: cost(jnp.full_like(y, x), y), jnp.zeros(()))
+        found = _over_panels(table, lambda _, y: cost(xp.full_like(y, x), y), xp.zeros(()))
         return atoms + nan_unless(found.meets(TOLERANCE), found.value)
 
     return lambda x: map_elements(at, x, _COSTS_AT_ONCE)
 
 
-def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
+def elementwise(function: Any) -> Callable[..., Array]:
     """A user's function of numbers, which may return a constant or a truth value, over vectors."""
 
-    def one(*numbers: Array) -> Array:
-        value = jnp.asarray(function(*numbers))
-        if value.shape:
+    def over_vectors(*vectors: Array) -> Array:
+        values = called_at_each(function, *vectors)
+        if shape := values.shape[1:]:
             raise ValueError(
-                f"The function must return one number, got shape {value.shape}. For several, use jax.vmap."
+                f"The function must return one number, got shape {shape}. For several, use jax.vmap."
             )
-        return value.astype(float)
+        return values.astype(float)
 
-    return jax.vmap(one)
+    return over_vectors

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from phjax._core.arrays import set_at, stop_gradient
 from phjax._core.batches import map_elements
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._numerics.action import expm_action, propagate
@@ -28,13 +30,13 @@ def injections(surplus: Surplus, u: Array) -> Array:
     """Each deficit is made good, and the surplus starts afresh from zero. The result must be finite."""
     if surplus.links is not None:
         return _injections_by_phase(surplus, u)
-    found, chain, noise = barrier.passages(surplus), surplus.chain, jnp.zeros(())
+    found, chain, noise = barrier.passages(surplus), surplus.chain, xp.zeros(())
     if isinstance(found, TransformPassages):
         deficit, noise = _mean_from_zero(surplus, found)
-        found = found._replace(from_zero=found.from_zero.at[:, -1].set(deficit))
-    at_ruin = found.at_ruin(jnp.append(0, u))
+        found = found._replace(from_zero=set_at(found.from_zero, np.s_[:, -1], deficit))
+    at_ruin = found.at_ruin(xp.append(0, u))
     chance, deficit = chain.restart @ at_ruin.value[0, :, -2:]
-    first = jnp.einsum("n,pnc->cp", chain.entry, at_ruin.value[1:, :, -2:])
+    first = xp.einsum("n,pnc->cp", chain.entry, at_ruin.value[1:, :, -2:])
     is_sound = noise + at_ruin.error[0] / (1 - chance) + at_ruin.error[1:] <= costs.TOLERANCE
     return nan_unless(is_sound, first[1] + first[0] * deficit / (1 - chance))
 
@@ -53,14 +55,12 @@ def _injections_by_phase(surplus: Surplus, u: Array) -> Array:
 def _mean_from_zero(surplus: Surplus, found: TransformPassages) -> tuple[Array, Array]:
     """Also without a discount, where the claims' second moment pins it; and its relative error."""
     chain, is_pinned = surplus.chain, surplus.delta == 0
-    source = jnp.where(jnp.isinf(surplus.mean_claim), 0, surplus.mean_claim) * chain.exits / surplus.premium
-    pin = jnp.where(is_pinned, chain.exits / surplus.premium, 0) / surplus.mean_wait
-    square = jnp.where(is_pinned, surplus.claims.finite_moments(2)[0][2], 0)
-    solver = inverse(ladder.ladder_matrix(surplus) + jnp.outer(pin, chain.occupation))
+    source = xp.where(xp.isinf(surplus.mean_claim), 0, surplus.mean_claim) * chain.exits / surplus.premium
+    pin = xp.where(is_pinned, chain.exits / surplus.premium, 0) / surplus.mean_wait
+    square = xp.where(is_pinned, surplus.claims.finite_moments(2)[0][2], 0)
+    solver = inverse(ladder.ladder_matrix(surplus) + xp.outer(pin, chain.occupation))
     deficit = matvec(solver, source - found.from_zero[:, -2] + pin * square / (2 * surplus.premium))
-    return deficit, lax.stop_gradient(
-        ERROR_AT_ZERO * norm(solver) * found.from_zero[:, -2].max() / deficit.max()
-    )
+    return deficit, stop_gradient(ERROR_AT_ZERO * norm(solver) * found.from_zero[:, -2].max() / deficit.max())
 
 
 def tail(surplus: Surplus, u: Array, y: Array) -> Array:
@@ -74,7 +74,7 @@ def tail(surplus: Surplus, u: Array, y: Array) -> Array:
         value = costs.present_value(
             surplus, surplus.chain.exits, lambda x: surplus.claims.sf(x + depth), u[None]
         )
-        return value[0], jnp.zeros(())
+        return value[0], xp.zeros(())
 
     table = surplus.claims.table
     beyond, more = map_elements(
@@ -87,24 +87,24 @@ def _by_steps(surplus: Surplus, claims: Tabulated, u: Array) -> Callable[[Array]
     """The survival function jumps at each atom, but the limited mean, which is its integral, does not."""
     scale, finest, marks = surplus.claims.scale(), surplus.finest_scale() / 4, corners.landmarks(claims)
     below, above, noise = by_inversion.occupation_density(surplus, surplus.chain.exits, u + scale)(u)
-    end = u + lax.stop_gradient(jnp.minimum(claims.pieces.far + scale, _FARTHEST * scale))
+    end = u + stop_gradient(xp.minimum(claims.pieces.far + scale, _FARTHEST * scale))
 
     def at(y: Array) -> tuple[Array, Array]:
         def integral(density: costs.Cost, edges: Array) -> Array:
             found = stieltjes(
                 lambda x: density(x)[:, None, None], lambda x: claims.capped_mean(x + y)[:, None, None], edges
             )
-            return jnp.stack(found).ravel()
+            return xp.stack(found).ravel()
 
-        both = jnp.append(marks - y, u - marks)
+        both = xp.append(marks - y, u - marks)
         value, error = integral(
-            lambda x: below(jnp.where(x < u, x, u)), graded(0 * u, u, finest, _PANELS, both, both_ends=True)
+            lambda x: below(xp.where(x < u, x, u)), graded(0 * u, u, finest, _PANELS, both, both_ends=True)
         )
         upper = integral(
-            lambda x: above(jnp.where(x > u, x - u, 0)), graded(u, end, finest, _PANELS, marks - y)
+            lambda x: above(xp.where(x > u, x - u, 0)), graded(u, end, finest, _PANELS, marks - y)
         )
         rest = surplus.claims.excess_moment((end + y)[None], 1)
-        value += upper[0] + dot(above((end - u)[None]), jnp.where(jnp.isinf(rest), 0, rest))
+        value = value + (upper[0] + dot(above((end - u)[None]), xp.where(xp.isinf(rest), 0, rest)))
         return nan_unless(noise <= costs.TOLERANCE, value), error + upper[1]
 
     return at

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core.arrays import stop_gradient
 from phjax._core.batches import map_in_chunks
 from phjax._core.grids import Grid, over_grid
+from phjax._core.namespace import xp
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of
@@ -42,7 +43,7 @@ def over_horizons(
             (points,),
             rows_at_once=rows_at_once(model),
         )
-    grid = Grid((jnp.asarray(premium), jnp.asarray(horizon)), (jnp.asarray(points),))
+    grid = Grid((xp.asarray(premium), xp.asarray(horizon)), (xp.asarray(points),))
     are_common = len(grid.inner[0]) == 1
     height = (
         _HORIZONS_AT_ONCE
@@ -58,7 +59,7 @@ def over_horizons(
             points_at_once=_POINTS_AT_ONCE,
         )
     rates, times = (part.reshape(grid.runs, -1) for part in grid.outer)
-    table = jnp.broadcast_to(grid.inner[0], (grid.rows, grid.columns)).reshape(*times.shape, -1)
+    table = xp.broadcast_to(grid.inner[0], (grid.rows, grid.columns)).reshape(*times.shape, -1)
 
     def run(rate: Array, i: Array) -> Array:
         def band(horizons: Array, own: Array) -> Array:
@@ -67,9 +68,9 @@ def over_horizons(
 
             return map_in_chunks(stripe, (own.T,), _POINTS_AT_ONCE).T
 
-        order = jnp.argsort(lax.stop_gradient(times[i]))
+        order = xp.argsort(stop_gradient(times[i]))
         found = map_in_chunks(band, (times[i, order], table[i, order]), height, widens=False)
-        return found[jnp.argsort(order)]
+        return found[xp.argsort(order)]
 
-    found = over_grid(run, (rates[:, 0], jnp.arange(grid.runs)), rows_at_once=1)
+    found = over_grid(run, (rates[:, 0], xp.arange(grid.runs)), rows_at_once=1)
     return grid.restore(found.reshape(grid.rows, grid.columns))

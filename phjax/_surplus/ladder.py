@@ -8,13 +8,14 @@ The nodes must double exactly, so the rule is checked against a coarser one and 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import slice_at, stop_gradient, to_index
+from phjax._core.derivatives import system_root
 from phjax._core.loops import bounded_while
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._numerics.exponential import SERIES_TERMS, Power, block_triangular
@@ -52,7 +53,7 @@ class _Rule(NamedTuple):
 
 def _rule(claims: Formulas, bound: Array, nodes: int) -> _Rule:
     """Weights that serve every matrix with a norm up to `bound`."""
-    unit = lax.stop_gradient(jnp.minimum(0.5 / bound, claims.scale()))
+    unit = stop_gradient(xp.minimum(0.5 / bound, claims.scale()))
     x = 2.0 ** (np.arange(-_OCTAVES_BELOW * nodes, _OCTAVES * nodes) / nodes).reshape(-1, nodes)
     if claims.table is None:
         weights = claims.pdf(unit * x) * (unit * x) * (np.log(2) / nodes)
@@ -60,11 +61,11 @@ def _rule(claims: Formulas, bound: Array, nodes: int) -> _Rule:
     else:
         unit, weights, beyond = _spread_weights(claims.table, unit, nodes)
     low, high = weights[:_OCTAVES_BELOW], weights[_OCTAVES_BELOW:]
-    low_moments = jnp.einsum("jq,jqk->k", low, x[:_OCTAVES_BELOW, :, None] ** np.arange(1, SERIES_TERMS + 1))
+    low_moments = xp.einsum("jq,jqk->k", low, x[:_OCTAVES_BELOW, :, None] ** np.arange(1, SERIES_TERMS + 1))
     tail_masses = sums_from(high.sum(1)) + beyond
-    head_means = unit * (low_moments[0] + jnp.append(0, jnp.cumsum((high * x[_OCTAVES_BELOW:]).sum(1))))
+    head_means = unit * (low_moments[0] + xp.append(0, xp.cumsum((high * x[_OCTAVES_BELOW:]).sum(1))))
     mean = claims.mean()
-    tail_means = jnp.where(jnp.isinf(mean), 0, mean - head_means)
+    tail_means = xp.where(xp.isinf(mean), 0, mean - head_means)
     return _Rule(
         unit,
         low_moments,
@@ -72,7 +73,7 @@ def _rule(claims: Formulas, bound: Array, nodes: int) -> _Rule:
         tail_masses,
         sums_from(abs(high).sum(1)) + abs(beyond),
         tail_means,
-        jnp.minimum(jnp.log2(_FARTHEST / (unit * lax.stop_gradient(bound))), _OCTAVES),
+        xp.minimum(xp.log2(_FARTHEST / (unit * stop_gradient(bound))), _OCTAVES),
     )
 
 
@@ -85,13 +86,13 @@ def _spread_weights(claims: Tabulated, unit: Array, nodes: int) -> tuple[Array, 
     cuts = nodes // _NODES_TO_A_CUT
     points, masses = claims.pieces.nodes(scale * 2.0 ** np.arange(-_OCTAVES_BELOW, _OCTAVES, 1 / cuts))
     size, counts = (below + _OCTAVES) * nodes, points > scale * 2.0 ** (1 - below)
-    position = (jnp.log2(jnp.where(counts, points / scale, 1)) + below) * nodes
-    first, shares = lagrange(jnp.minimum(position, size + _STENCIL), _STENCIL)
-    weights = scattered(first, shares * jnp.where(counts, masses, 0)[:, None], size + 2 * _STENCIL)
-    lowered = jnp.ceil(jnp.log2(scale / unit))
-    start = jnp.maximum(_SPARE_OCTAVES - lowered, 0).astype(int) * nodes
-    kept = lax.dynamic_slice_in_dim(weights, start, (_OCTAVES_BELOW + _OCTAVES) * nodes)
-    beyond = jnp.where(jnp.arange(len(weights)) >= start + len(kept), weights, 0).sum()
+    position = (xp.log2(xp.where(counts, points / scale, 1)) + below) * nodes
+    first, shares = lagrange(xp.minimum(position, size + _STENCIL), _STENCIL)
+    weights = scattered(first, shares * xp.where(counts, masses, 0)[:, None], size + 2 * _STENCIL)
+    lowered = xp.ceil(xp.log2(scale / unit))
+    start = to_index(xp.maximum(_SPARE_OCTAVES - lowered, 0)) * nodes
+    kept = slice_at(weights, start, (_OCTAVES_BELOW + _OCTAVES) * nodes)
+    beyond = xp.where(xp.arange(len(weights)) >= start + len(kept), weights, 0).sum()
     return scale * 0.5**lowered, nan_unless(lowered <= _SPARE_OCTAVES, kept).reshape(-1, nodes), beyond
 
 
@@ -107,7 +108,7 @@ def _less_identity(power: Power) -> Array:
 
 
 def _transform_less_identity(rule: _Rule, M: Array) -> tuple[Array, Array]:
-    """L(M) - I, and what a linear growth of exp(-Mx) would add."""
+    """L(M) - I, and what a linear growth of exp(-Mx) would add, over any leading axes."""
     nodes = rule.weights.shape[1]
     orders = np.arange(1.0, SERIES_TERMS + 1)
 
@@ -115,23 +116,22 @@ def _transform_less_identity(rule: _Rule, M: Array) -> tuple[Array, Array]:
         term = matmul(term, -rule.unit * M) / k
         return term, term
 
-    series = control.scan(next_term, identity(M), jnp.asarray(orders))[1]
-    first = jnp.tensordot(2.0 ** (np.arange(nodes)[:, None] / nodes * orders), series, 1)
-    less_one = jnp.diagonal(first, axis1=1, axis2=2)
+    series = control.scan(next_term, xp.broadcast_to(identity(M), M.shape), xp.asarray(orders))[1]
+    first = xp.tensordot(2.0 ** (np.arange(nodes)[:, None] / nodes * orders), series, 1)
+    less_one = xp.diagonal(first, axis1=-2, axis2=-1)
 
     def add_octave(s: _Sums) -> _Sums:
         values = _less_identity(s.power)
-        total = s.total + jnp.tensordot(rule.weights[s.octave], values, 1)
+        total = s.total + xp.tensordot(rule.weights[s.octave], values, 1)
         return _Sums(power=s.power.squared(), total=total, earlier=values[0], octave=s.octave + 1)
 
     def unfinished(s: _Sums) -> Array:
-        return (s.octave < rule.last_octave) & (
-            rule.tail_sizes[s.octave] * norm(s.power.matrix()[0]) > _NEGLIGIBLE
-        )
+        left = rule.tail_sizes[s.octave] * norm(Power(*(part[0] for part in s.power)).matrix())
+        return (s.octave < rule.last_octave) & (left > _NEGLIGIBLE).any()
 
-    low = jnp.tensordot(rule.low_moments, series, 1)
+    low = xp.tensordot(rule.low_moments, series, 1)
     start = _Sums(
-        Power(first * (1 - identity(M)), 1 + less_one, less_one), low, jnp.zeros_like(M), jnp.array(0)
+        Power(first * (1 - identity(M)), 1 + less_one, less_one), low, xp.zeros_like(M), xp.array(0)
     )
     final = bounded_while(unfinished, add_octave, start, most=_OCTAVES)
     last, x = _less_identity(final.power)[0], rule.unit * 2.0**final.octave
@@ -140,67 +140,74 @@ def _transform_less_identity(rule: _Rule, M: Array) -> tuple[Array, Array]:
 
 
 def _bound(surplus: Surplus) -> Array:
-    return 2 * norm(surplus.climb) + 2 * jnp.sum(surplus.chain.exits) / surplus.premium
+    return 2 * norm(surplus.climb).max() + 2 * xp.sum(surplus.chain.exits) / surplus.premium
 
 
 def _nodes(surplus: Surplus) -> int:
-    return _COMPLEX_NODES if jnp.iscomplexobj(surplus.delta) else _NODES
+    return _COMPLEX_NODES if xp.iscomplexobj(surplus.delta) else _NODES
 
 
 def _solve(surplus: Surplus, T: Array, column: Array, row: Array) -> tuple[Array, Array]:
-    """M and L(M) column, where premium M = delta I - T - L(M) column row."""
-    rule, delta = _rule(surplus.claims, _bound(surplus), _nodes(surplus)), surplus.delta
-    n, scale = len(T), lax.stop_gradient(column.max())
-    column = column.astype(jnp.result_type(delta, column))
+    """M and L(M) column, where premium M = delta I - T - L(M) column row, for one force or several."""
+    rule, delta = _rule(surplus.claims, _bound(surplus), _nodes(surplus)), surplus.delta[..., None]
+    n, scale = len(T), stop_gradient(column.max())
+    column = column.astype(xp.result_type(delta, column))
 
     def matrix(image: Array) -> Array:
-        return (delta * identity(T) - T - jnp.outer(image, row)) / surplus.premium
+        return (delta[..., None] * identity(T) - T - image[..., None] * row) / surplus.premium
 
     def residual(image: Array) -> Array:
         return image - column - matvec(_transform_less_identity(rule, matrix(image))[0], column)
 
     # Without discount or loss, M has a zero eigenvalue, and pinning it keeps Newton's method quadratic.
-    weights, pinned = lax.stop_gradient(vecmat(row, dominant_inverse(-T))), (delta == 0) & ~surplus.is_losing
-    pin = jnp.where(pinned, lax.stop_gradient(column), 0)
+    weights, pinned = stop_gradient(vecmat(row, dominant_inverse(-T))), (delta == 0) & ~surplus.is_losing
+    pin = xp.where(pinned, stop_gradient(column), 0)
+
+    def mass(image: Array) -> Array:
+        return (image * weights).sum(-1, keepdims=True)
+
+    def along_each(directions: Array) -> Array:
+        """Each row as a change of the images at all the forces."""
+        return directions.reshape(len(directions), *(1,) * (pin.ndim - 1), n) + xp.zeros_like(pin)
 
     def is_held(image: Array) -> Array:
         # From afar the pinned method can diverge, while the plain one rises steadily from zero.
-        return pinned & ((image @ weights).real > _NEAR_THE_PIN)
+        return pinned & (mass(image).real > _NEAR_THE_PIN)
 
     def newton(function: Callable[[Array], Array], start: Array) -> Array:
         def step(image: Array) -> tuple[Array, Array]:
             nudge = _NUDGE / weights.sum()
-            trials = image - nudge * jnp.eye(n + 1, n, -1)
-            values = jax.vmap(function)(trials) + (trials @ weights - 1)[:, None] * pin * is_held(image)
-            move = matvec(inverse((values[0] - values[1:]).T / nudge), values[0])
-            settled = abs(values[0]).max() <= epsilon() * scale
+            trials = image - nudge * along_each(xp.eye(n + 1, n, -1))
+            values = control.vmap(function)(trials) + (mass(trials) - 1) * pin * is_held(image)
+            move = matvec(inverse(xp.moveaxis(values[0] - values[1:], 0, -1) / nudge), values[0])
+            settled = abs(values[0]).max(-1, keepdims=True) <= epsilon() * scale
             # A step that left the zero eigenvalue a hair negative would blow up against a heavy tail.
-            moved = (image - move) / jnp.where(is_held(image - move), (image - move) @ weights, 1)
-            return moved, jnp.where(settled, 0, abs(move).max() / scale)
+            moved = (image - move) / xp.where(is_held(image - move), mass(image - move), 1)
+            return moved, xp.where(settled, 0, abs(move) / scale).max()
 
         final = converge(step, start, _NEWTON_AIM, _MOST_NEWTON_STEPS)
-        return jnp.where(final.change < _LARGEST_MOVE, final.point, jnp.nan)
+        return xp.where(final.change < _LARGEST_MOVE, final.point, xp.nan)
 
     def solve_tangent(linear: Callable[[Array], Array], target: Array) -> Array:
         return matvec(
-            inverse(jax.vmap(linear, out_axes=1)(control.varying(jnp.eye(n, dtype=target.dtype)))), target
+            inverse(control.vmap(linear, out_axes=-1)(control.varying(along_each(xp.eye(n))))), target
         )
 
     # For one phase the pin is already the root.
-    image = lax.custom_root(residual, control.varying(pin if n == 1 else 0 * pin), newton, solve_tangent)
+    image = system_root(residual, control.varying(pin if n == 1 else 0 * pin), newton, solve_tangent)
     # Without discount, the sign of the loading chooses the root.
-    image = nan_unless((delta != 0) | ~jnp.isnan(surplus.loading), image)
+    image = nan_unless((delta != 0) | ~xp.isnan(surplus.loading), image)
     return matrix(image), image
 
 
 def _resolved(surplus: Surplus, M: Array) -> Array:
     """Whether the rule is fine enough: then a coarser one gives the same answer."""
-    surplus, M = lax.stop_gradient((surplus, M))
+    surplus, M = stop_gradient((surplus, M))
     fine, coarse = (
         _transform_less_identity(_rule(surplus.claims, _bound(surplus), nodes), M)[0]
         for nodes in (_nodes(surplus), _nodes(surplus) * 3 // 4)
     )
-    return norm(fine - coarse) <= _RULE_ERROR
+    return (norm(fine - coarse) <= _RULE_ERROR)[..., None, None]
 
 
 def ladder_matrix(surplus: Surplus) -> Array:
@@ -225,4 +232,4 @@ def return_from_zero(surplus: Surplus, R: Array, K: Array) -> Array:
     n, jump = len(R), surplus.chain.jumps / surplus.premium
     rule = _rule(surplus.claims, 2 * _bound(surplus), _nodes(surplus))
     transform, growth = _transform_less_identity(rule, block_triangular(R, -jump, K))
-    return (transform + jnp.where((surplus.delta == 0) & ~surplus.is_losing, growth, 0))[:n, n:]
+    return (transform + xp.where((surplus.delta == 0) & ~surplus.is_losing, growth, 0))[:n, n:]

@@ -4,23 +4,25 @@ A function V of the surplus and the phase, with expected penalty w(x) for a clai
 has the transform A(s)^-1 (premium V(0) - exits w(s)), where A is Lundberg's matrix.
 """
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from phjax._core.arrays import add_at, set_at
+from phjax._core.namespace import xp
 from phjax._numerics.small import identity, inverse, matmul, matvec
 from phjax._surplus.problem import Surplus
 
 
 def ruin_from_zero(surplus: Surplus, R: Array) -> Array:
     """The transform of the time of ruin from a surplus of zero, by phase."""
-    pinned = (surplus.delta == 0) & ~surplus.is_losing
-    occupation, ones = surplus.chain.occupation, jnp.ones(len(R))
+    delta, occupation = surplus.delta[..., None], surplus.chain.occupation
+    pinned = (delta == 0) & ~surplus.is_losing
     # Undiscounted, the chance of survival is R's null vector, scaled by the drift.
-    pin = jnp.where(pinned, surplus.chain.exits / surplus.premium, 0)
-    drift = occupation.sum() - jnp.where(pinned, surplus.mean_claim, 0) / surplus.premium
+    pin = xp.where(pinned, surplus.chain.exits / surplus.premium, 0)
+    drift = occupation.sum() - xp.where(pinned, surplus.mean_claim, 0) / surplus.premium
     return 1 - matvec(
-        inverse(R + jnp.outer(pin, occupation / occupation.sum())),
-        surplus.delta / surplus.premium * ones + pin * drift / occupation.sum(),
+        inverse(R + pin[..., None] * (occupation / occupation.sum())),
+        delta / surplus.premium + pin * drift / occupation.sum(),
     )
 
 
@@ -28,5 +30,5 @@ def solve_lundberg(surplus: Surplus, s: Array, complement: Array, right_side: Ar
     """A(s)^-1 right_side. A's row sums cancel at small s, so they are taken from their own formula."""
     chain, shift = surplus.chain, (surplus.premium * s - surplus.delta)[:, None]
     A = shift[..., None] * identity(chain.T) + chain.generator - complement[:, None, None] * chain.jumps
-    solved = matmul(inverse(A.at[:, :, 0].set(shift - complement[:, None] * chain.exits)), right_side)
-    return solved.at[:, 1:].add(solved[:, :1])
+    solved = matmul(inverse(set_at(A, np.s_[:, :, 0], shift - complement[:, None] * chain.exits)), right_side)
+    return add_at(solved, np.s_[:, 1:], solved[:, :1])

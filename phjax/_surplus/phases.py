@@ -5,11 +5,11 @@ A phase is that of a claim, with its mark and the phase of the chain in which th
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import block_diag
 
+from phjax._core.arrays import block_diag
+from phjax._core.namespace import xp
 from phjax.arrivals import Arrivals
 from phjax.laws.formulas import Formulas
 from phjax.laws.phase_type import unchecked_phase_type
@@ -23,7 +23,7 @@ class Links(NamedTuple):
 def falling_phases(chain: Arrivals, claims: Any) -> tuple[Formulas, Links]:
     """The law of a claim in the long run, on all those phases, and how they are entered and left."""
     laws, eye = [law.phases for law in claims.marks], np.eye(len(chain.T))
-    onsets = [jnp.kron(mark, law.alpha[None]) for mark, law in zip(chain.by_mark, laws, strict=True)]
-    links = Links(jnp.hstack(onsets), jnp.vstack([jnp.kron(eye, law.exit_rates[:, None]) for law in laws]))
-    T = block_diag(*(jnp.kron(eye, law.T) for law in laws))
+    onsets = [xp.kron(mark, law.alpha[None]) for mark, law in zip(chain.by_mark, laws, strict=True)]
+    links = Links(xp.hstack(onsets), xp.vstack([xp.kron(eye, law.exit_rates[:, None]) for law in laws]))
+    T = block_diag(*(xp.kron(eye, law.T) for law in laws))
     return Formulas(unchecked_phase_type(chain.occupation @ links.onsets, T)), links

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core.arrays import stop_gradient
 from phjax._core.grids import over_grid
+from phjax._core.namespace import xp
 from phjax._numerics.action import expm_action
 from phjax._numerics.small import identity
 from phjax._surplus.phases import Links, falling_phases
@@ -25,7 +26,7 @@ class Surplus(NamedTuple):
     chain: Arrivals
     claims: Formulas
     premium: Array
-    delta: Array
+    delta: Array  # a vector only for `descent` and `ladder_matrix`, which then solve for all at once
     links: Links | None = None  # under Markovian arrivals, whose `claims` are then from `falling_phases`
 
     @property
@@ -60,7 +61,7 @@ class Surplus(NamedTuple):
     @property
     def climb(self) -> Array:
         """(delta I - T) / premium: the rates per unit of surplus while no claim comes."""
-        return (self.delta * identity(self.chain.T) - self.chain.T) / self.premium
+        return (self.delta[..., None, None] * identity(self.chain.T) - self.chain.T) / self.premium
 
     @property
     def falls(self) -> Links:
@@ -68,7 +69,7 @@ class Surplus(NamedTuple):
         chain, claims = self.chain, self.claims.phases
         assert claims is not None
         return self.links or Links(
-            jnp.outer(chain.exits, claims.alpha), jnp.outer(claims.exit_rates, chain.restart)
+            xp.outer(chain.exits, claims.alpha), xp.outer(claims.exit_rates, chain.restart)
         )
 
     def rate_of_ruin(self, u: Array) -> Array:
@@ -76,26 +77,26 @@ class Surplus(NamedTuple):
         if self.links is None:
             return self.chain.entry @ self.chain.exits * self.claims.sf(u)
         claims: Any = self.claims.phases
-        return expm_action(self.chain.entry @ self.links.onsets, claims.T, u, jnp.ones(claims.order))
+        return expm_action(self.chain.entry @ self.links.onsets, claims.T, u, xp.ones(claims.order))
 
     def at_ease(self, needed: Array) -> "Surplus":
         """Where the answer is known, a comfortable premium stands in, to keep the derivatives finite."""
-        net = lax.stop_gradient(self.net_premium)
-        stand_in = jnp.where(jnp.isinf(net), lax.stop_gradient(self.premium), 2 * net)
-        return self._replace(premium=jnp.where(needed, self.premium, stand_in))
+        net = stop_gradient(self.net_premium)
+        stand_in = xp.where(xp.isinf(net), stop_gradient(self.premium), 2 * net)
+        return self._replace(premium=xp.where(needed, self.premium, stand_in))
 
     def finest_scale(self) -> Array:
         """The shortest distance over which a function of the surplus can change."""
         scale = self.claims.scale()
         if self.claims.phases is not None:
             scale = 1 / abs(self.claims.phases.T).max()
-        return lax.stop_gradient(jnp.minimum(scale, 1 / abs(self.climb).max()))
+        return stop_gradient(xp.minimum(scale, 1 / abs(self.climb).max()))
 
 
 def surplus_of(model: Model, premium: Array, delta: Array | float = 0.0) -> Surplus:
     chain = model._arrivals()
     claims, links = (model._claims(), None) if chain.marks is None else falling_phases(chain, model._claims())
-    return Surplus(chain, claims, premium, jnp.asarray(delta), links)
+    return Surplus(chain, claims, premium, xp.asarray(delta), links)
 
 
 def over_surpluses(model: Model, kernel: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

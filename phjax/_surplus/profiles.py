@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.polynomial import chebyshev
 
 from phjax._core import control
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._numerics import dense
 from phjax._numerics.windows import ANCHOR, plain_window
 from phjax._surplus import corners
@@ -29,14 +29,14 @@ class _Polynomials(NamedTuple):
     def at(self, x: Array) -> tuple[Array, Array]:
         window, is_covered = self.windows.holding(x)
         z = ((x / self.windows.periods[window] - _MIDDLE) / _HALF_WIDTH)[:, None]
-        zeros = jnp.zeros((len(x), self.coefficients.shape[-1]))
+        zeros = xp.zeros((len(x), self.coefficients.shape[-1]))
         last, before = control.scan(
             lambda sums, row: ((row[window] + 2 * z * sums[0] - sums[1], sums[0]), None),
             (zeros, zeros),
             self.coefficients,
             reverse=True,
         )[0]
-        return last - z * before, jnp.where(is_covered, self.errors[window], jnp.inf)
+        return last - z * before, xp.where(is_covered, self.errors[window], xp.inf)
 
 
 class Profile(NamedTuple):
@@ -50,20 +50,18 @@ class Profile(NamedTuple):
     def at(self, surplus: Surplus, x: Array) -> tuple[Array, Array]:
         """The values at a vector of x, and their errors. Any premium will do for the surplus."""
         is_close = x <= self.nearest
-        points, claims = jnp.where(is_close, self.nearest, x), surplus.claims.table
+        points, claims = xp.where(is_close, self.nearest, x), surplus.claims.table
         values, errors, *periods = self.table.at(points)
         values = values.reshape(len(x), *self.from_zero.shape)
         if claims is not None:
-            limited_mean = jnp.where(
+            limited_mean = xp.where(
                 corners.is_resolved(surplus._replace(premium=self.premium), *periods),
                 claims.capped_mean(points),
                 0,
             )
-            values += limited_mean[:, None, None] * self.bend
+            values = values + limited_mean[:, None, None] * self.bend
         straight = self.from_zero + x[:, None, None] * self.slope_at_zero
-        return jnp.where(is_close[:, None, None], straight, values), jnp.where(
-            is_close, ERROR_AT_ZERO, errors
-        )
+        return xp.where(is_close[:, None, None], straight, values), xp.where(is_close, ERROR_AT_ZERO, errors)
 
 
 def profile(found: TransformPassages, farthest: Array) -> Profile:
@@ -76,17 +74,18 @@ def profile(found: TransformPassages, farthest: Array) -> Profile:
     if claims is None:
         windows = found.tabulated(farthest).table
         terms = windows.terms[..., : n * (n + 2)] / windows.periods[:, None, None]
-        unit, columns = plain_window(jnp.asarray(ANCHOR)), terms.swapaxes(0, 1).reshape(terms.shape[1], -1)
-        sums = jax.vmap(lambda x: unit.sum_at_one_point(columns, x))(_MIDDLE + _HALF_WIDTH * _POINTS)
-        coefficients = jnp.matmul(_FROM_VALUES, sums.value).reshape(_TERMS, len(terms), -1)
+        unit, columns = plain_window(xp.asarray(ANCHOR)), terms.swapaxes(0, 1).reshape(terms.shape[1], -1)
+        sums = control.vmap(lambda x: unit.sum_at_one_point(columns, x))(_MIDDLE + _HALF_WIDTH * _POINTS)
+        coefficients = xp.matmul(_FROM_VALUES, sums.value).reshape(_TERMS, len(terms), -1)
         errors = sums.error.max(0).reshape(len(terms), -1) + abs(coefficients[-_LAST:]).sum(0)
-        table = _Polynomials(windows._replace(terms=None), coefficients, lax.stop_gradient(worst(errors)))
+        table = _Polynomials(windows._replace(terms=None), coefficients, stop_gradient(worst(errors)))
     else:
         table = dense.tabulate(
             lambda period: found.smooth_terms(claims, period)[:, : n * (n + 2)],
+            n * (n + 2),
             found.nearest,
-            lax.stop_gradient(farthest),
+            stop_gradient(farthest),
             worst,
         )
-    bend = corners.weights(found.surplus, jnp.ones(()), found.jump, found.jump).of_value
+    bend = corners.weights(found.surplus, xp.ones(()), found.jump, found.jump).of_value
     return Profile(found.surplus.premium, found.from_zero, found.slope_at_zero, found.nearest, bend, table)

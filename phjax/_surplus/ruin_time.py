@@ -2,12 +2,13 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
+from phjax._core.arrays import stop_gradient
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._numerics import fourier
 from phjax._numerics.windows import DAMPING, Window, plain_window
 from phjax._surplus import by_matrices, by_steps, ruin_transform
@@ -27,24 +28,24 @@ def time_transform(surplus: Surplus, u: Array) -> tuple[Array, Array]:
     """E[exp(-delta tau); tau < inf] at a vector of u, which is exactly 1 if ruin is certain."""
     certain = (surplus.delta == 0) & surplus.is_doomed
     # Where the answer is known, a comfortable problem stands in, to keep the derivatives finite.
-    stand_in = lax.stop_gradient(1 / surplus.mean_wait)
-    surplus = surplus._replace(delta=jnp.where(certain & ~surplus.is_losing, stand_in, surplus.delta))
+    stand_in = stop_gradient(1 / surplus.mean_wait)
+    surplus = surplus._replace(delta=xp.where(certain & ~surplus.is_losing, stand_in, surplus.delta))
     if surplus.has_phase_type_claims:
-        value, error = by_matrices.descent(surplus).transform(surplus.chain.entry, u), jnp.zeros_like(u)
+        value, error = by_matrices.descent(surplus).transform(surplus.chain.entry, u), xp.zeros_like(u)
     else:
         value, error = (
             part[:, 0]
             for part in ruin_transform.time_transform(surplus._replace(delta=surplus.delta[None]), u)
         )
     # Under a loss the time of ruin has a finite mean, so the derivative in delta is kept.
-    sure = jnp.where(surplus.is_losing, 1 + (value - lax.stop_gradient(value)), 1)
-    return jnp.where(certain, sure, value), jnp.where(certain, 0, error)
+    sure = xp.where(surplus.is_losing, 1 + (value - stop_gradient(value)), 1)
+    return xp.where(certain, sure, value), xp.where(certain, 0, error)
 
 
 def ultimate(surplus: Surplus, u: Array) -> tuple[Array, Array]:
     doomed = surplus.is_doomed
     value, error = time_transform(surplus.at_ease(~doomed), u)
-    return jnp.where(doomed, 1, value), jnp.where(doomed, 0, error)
+    return xp.where(doomed, 1, value), xp.where(doomed, 0, error)
 
 
 def by_horizons(
@@ -58,16 +59,16 @@ def by_horizons(
         value, error = ultimate(surplus, u.ravel())
         return value[None], error[None]
     column, shape = horizons[:, None], (len(horizons), u.shape[-1])
-    at_once = jnp.where(column == 0, column, 0) * surplus.rate_of_ruin(jnp.atleast_2d(u))
-    found: Any = (at_once, jnp.zeros(shape))
+    at_once = xp.where(column == 0, column, 0) * surplus.rate_of_ruin(xp.atleast_2d(u))
+    found: Any = (at_once, xp.zeros(shape))
     if may_be_inf:
         found = when_needed(
-            column == jnp.inf,
+            column == xp.inf,
             lambda: tuple(part.reshape(-1, shape[1]) for part in ultimate(surplus, u.ravel())),
             found,
         )
-    finite = (horizons > 0) & (horizons < jnp.inf)
-    times = jnp.where(finite, horizons, lax.stop_gradient(surplus.mean_wait))
+    finite = (horizons > 0) & (horizons < xp.inf)
+    times = xp.where(finite, horizons, stop_gradient(surplus.mean_wait))
     if surplus.claims.table is None:
         return when_needed(finite[:, None], lambda: _inverted(surplus, times, u, finite), found)
     # Lattices share nothing, and are given one horizon.
@@ -91,18 +92,18 @@ def _on_lattices(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Arr
 
     def transform(delta: Array) -> Array:
         both = ruin_transform.time_transform(surplus._replace(delta=delta), u, nested=True)
-        return jnp.concatenate(both).T / delta[:, None]
+        return xp.concatenate(both).T / delta[:, None]
 
     def inverted() -> tuple[Array, Array]:
-        plan = fourier.plain_plan(lambda _: jnp.zeros(()))
+        plan = fourier.plain_plan(lambda _: xp.zeros(()))
         found, doubt = fourier.invert(
-            transform, horizon[None], lambda v: jnp.full_like(v, _AIM_ON_LATTICE), plan
+            transform, horizon[None], lambda v: xp.full_like(v, _AIM_ON_LATTICE), plan
         )
-        return found[0, : len(u)], doubt[0, : len(u)] + abs(lax.stop_gradient(found[0, len(u) :]))
+        return found[0, : len(u)], doubt[0, : len(u)] + abs(stop_gradient(found[0, len(u) :]))
 
     other, other_error = when_needed(is_wanted.any(), inverted, (value, error))
-    is_better = (other_error < error) | jnp.isnan(error)
-    return jnp.where(is_better, other, value), jnp.where(is_better, other_error, error)
+    is_better = (other_error < error) | xp.isnan(error)
+    return xp.where(is_better, other, value), xp.where(is_better, other_error, error)
 
 
 def _inverted(surplus: Surplus, horizons: Array, u: Array, wanted: Array) -> tuple[Array, Array]:
@@ -114,14 +115,11 @@ def _inverted(surplus: Surplus, horizons: Array, u: Array, wanted: Array) -> tup
 
     def transform(delta: Array) -> Array:
         if is_exact:
-            values = jax.vmap(
-                lambda force: by_matrices.descent(surplus._replace(delta=force)).transform(
-                    surplus.chain.entry, points
-                )
-            )(delta)
+            descents = by_matrices.descent(surplus._replace(delta=delta))
+            values = control.vmap(lambda one: one.transform(surplus.chain.entry, points))(descents)
         else:
             values, errors = ruin_transform.time_transform(surplus._replace(delta=delta), points, nested=True)
-            values = jnp.where(errors <= _INNER_ERROR, values, jnp.nan).T
+            values = xp.where(errors <= _INNER_ERROR, values, xp.nan).T
         return values / delta[:, None]
 
     ripples = surplus.chain.wait.ripples()
@@ -129,12 +127,12 @@ def _inverted(surplus: Surplus, horizons: Array, u: Array, wanted: Array) -> tup
 
     def plan(first: Array, t: Array) -> tuple[Window, Array]:
         last = first * lead * (_WIDEST if is_exact else _WIDEST_IF_NESTED)
-        return plain_window(first * lead, jnp.maximum(ripples(first), ripples(last))), t <= last
+        return plain_window(first * lead, xp.maximum(ripples(first), ripples(last))), t <= last
 
     def aim(values: Array) -> Array:
-        return jnp.where(is_own, _AIM * abs(values) + (_FLOOR if is_exact else _AIM), jnp.inf)
+        return xp.where(is_own, _AIM * abs(values) + (_FLOOR if is_exact else _AIM), xp.inf)
 
     found = fourier.invert(transform, horizons, aim, plan, wanted)
-    value, error = (jnp.take_along_axis(part, own, axis=1) for part in found)
+    value, error = (xp.take_along_axis(part, own, axis=1) for part in found)
     # The nearest image in time is at most 1, damped.
-    return value, error + jnp.exp(-DAMPING)
+    return value, error + xp.exp(-DAMPING)

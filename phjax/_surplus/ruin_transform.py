@@ -1,9 +1,10 @@
 """The transform of the time of ruin for any claims, by inverting it in the initial surplus."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
+from phjax._core.arrays import to_complex
+from phjax._core.namespace import xp
 from phjax._numerics import dense, fourier
 from phjax._numerics.small import magnitude
 from phjax._surplus import corners, ladder
@@ -14,14 +15,6 @@ from phjax.laws.tabulated import Tabulated
 STRAIGHT = 1e-9  # in typical claims: nearer zero, a straight line is exact to rounding
 _AIM = 1e-12  # of a probability; a second inversion magnifies it to 1e-9
 _WIDEST, _WIDEST_IF_NESTED = 1.7, 1.2  # how far past its anchor a window serves
-
-
-def _starts(surplus: Surplus) -> Array:
-    def from_zero(delta: Array) -> Array:
-        one = surplus._replace(delta=delta)
-        return ruin_from_zero(one, ladder.ladder_matrix(one))
-
-    return jax.vmap(from_zero)(surplus.delta)
 
 
 def _time_terms(
@@ -35,20 +28,20 @@ def _time_terms(
         solved = solve_lundberg(surplus._replace(delta=delta), s, complement, source[..., None])
         return solved[..., 0] @ chain.entry
 
-    if not jnp.iscomplexobj(forces):
-        return jax.vmap(at, out_axes=1)(forces, starts)
+    if not xp.iscomplexobj(forces):
+        return control.vmap(at, out_axes=1)(forces, starts)
     # The real and the imaginary part are each a real function of u.
-    both = jnp.append(forces, forces.conj()), jnp.concatenate([starts, starts.conj()])
+    both = xp.append(forces, forces.conj()), xp.concatenate([starts, starts.conj()])
     if not one_by_one:
-        columns = jax.vmap(at, out_axes=1)(*both)
+        columns = control.vmap(at, out_axes=1)(*both)
     else:
-        columns = lax.map(jax.checkpoint(lambda pair: at(*pair)), both).T
-    plain, mirrored = jnp.split(columns, 2, axis=1)
-    return jnp.concatenate([plain + mirrored, (plain - mirrored) / 1j], axis=1) / 2
+        columns = control.map_rows(control.checkpoint(lambda pair: at(*pair)), both).T
+    plain, mirrored = xp.split(columns, 2, axis=1)
+    return xp.concatenate([plain + mirrored, (plain - mirrored) / 1j], axis=1) / 2
 
 
 def _rejoined(surplus: Surplus, columns: Array) -> Array:
-    return lax.complex(*jnp.split(columns, 2, axis=1)) if jnp.iscomplexobj(surplus.delta) else columns
+    return to_complex(*xp.split(columns, 2, axis=1)) if xp.iscomplexobj(surplus.delta) else columns
 
 
 def _near_zero(surplus: Surplus, starts: Array, u: Array) -> Array:
@@ -66,16 +59,16 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
     A `nested` result goes into a second inversion, so it keeps to the quiet part of each window. For
     tabulated claims its error then has a sign, and is a transform itself.
     """
-    starts, scale = _starts(surplus), surplus.claims.scale()
+    starts, scale = ruin_from_zero(surplus, ladder.ladder_matrix(surplus)), surplus.claims.scale()
     inside = u > STRAIGHT * scale
-    points = jnp.where(inside, u, scale)
+    points = xp.where(inside, u, scale)
     if surplus.claims.table is None:
         # Not `_ripples`: a complex force turns with the time of ruin, and can undo the premium's smoothing.
         plan = fourier.plain_plan(surplus.claims.ripples(), _WIDEST_IF_NESTED if nested else _WIDEST)
         value, error = fourier.invert(
             lambda s: _time_terms(surplus, starts, s, surplus.claims.transforms(s)[1]),
             points,
-            lambda v: jnp.full_like(v, _AIM),
+            lambda v: xp.full_like(v, _AIM),
             plan,
             inside,
         )
@@ -83,7 +76,7 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
     else:
         value, gap, error = _time_transform_on_lattice(surplus, surplus.claims.table, starts, points)
         error = gap if nested else magnitude(error)
-    return jnp.where(inside[:, None], value, _near_zero(surplus, starts, u)), jnp.where(
+    return xp.where(inside[:, None], value, _near_zero(surplus, starts, u)), xp.where(
         inside[:, None], error, 0
     )
 
@@ -93,6 +86,6 @@ def _time_transform_on_lattice(surplus: Surplus, claims: Tabulated, starts: Arra
         return _time_terms(surplus, starts, s, complement, one_by_one=True)
 
     jumps = 1 - starts @ surplus.chain.restart
-    columns = jnp.append(jumps.real, jumps.imag) if jnp.iscomplexobj(jumps) else jumps
+    columns = xp.append(jumps.real, jumps.imag) if xp.iscomplexobj(jumps) else jumps
     found = corners.inverted(surplus, claims, terms, columns, u)
     return dense.Inverse(*(_rejoined(surplus, part) for part in found))

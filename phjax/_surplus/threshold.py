@@ -8,11 +8,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
+from phjax._core.arrays import stop_gradient
 from phjax._core.grids import over_points
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._numerics.action import propagate
@@ -50,7 +52,7 @@ class _ByPhase(NamedTuple):
         later = matmul(propagate(identity(lower.generator), lower.generator, b), below.payoffs)
 
         def landing(rows: Array) -> Fall:
-            rows, error = jnp.broadcast_to(rows, (len(b), *rows.shape[1:])), jnp.full_like(b, 4 * epsilon())
+            rows, error = xp.broadcast_to(rows, (len(b), *rows.shape[1:])), xp.full_like(b, 4 * epsilon())
             return Fall(matmul(rows, below.payoffs[:, :-2]), rows.sum(-1), matmul(rows, later), error)
 
         start = self.upper.chain.entry[None] @ first
@@ -69,37 +71,37 @@ class _ByIntegrals(NamedTuple):
     profiles: Profile  # stacked: below b, above it, and above it with the way back up of below
 
     def falls(self, _: Passages, heights: Array, b: Array) -> tuple[Fall, Fall]:
-        starts, levels, one = jnp.append(0 * b, heights), jnp.tile(b, 2), jax.checkpoint(self._fall)
+        starts, levels, one = xp.append(0 * b, heights), xp.tile(b, 2), control.checkpoint(self._fall)
         both = over_points(
-            lambda i: jax.vmap(one)(starts[i], levels[i]),
-            jnp.arange(len(starts)),
+            lambda i: control.vmap(one)(starts[i], levels[i]),
+            xp.arange(len(starts)),
             points_at_once=_POINTS_AT_ONCE,
         )
-        at_b, above = (Fall._make(jnp.split(part, 2)[half] for part in both) for half in (0, 1))
-        start = (jnp.einsum("n,pn...->p...", self.upper.chain.entry, part)[:, None] for part in above[:3])
+        at_b, above = (Fall._make(xp.split(part, 2)[half] for part in both) for half in (0, 1))
+        start = (xp.einsum("n,pn...->p...", self.upper.chain.entry, part)[:, None] for part in above[:3])
         return at_b, Fall._make([*start, above.error])
 
     def _fall(self, height: Array, b: Array) -> Fall:
         n, u, table, eye = len(self.K), b + height, self.upper.claims.table, identity(self.K)
         rate, marks = (
             self.profiles.premium[0] - self.upper.premium,
-            jnp.zeros(0) if table is None else corners.landmarks(table),
+            xp.zeros(0) if table is None else corners.landmarks(table),
         )
         mesh = _FINEST * self.upper.finest_scale(), _PANELS if table is None else _PANELS_WITH_CORNERS
         below, above = (jax.tree.map(lambda part, i=i: part[i], self.profiles) for i in (0, 1))
-        (here, upper, fall), errors = jax.vmap(Profile.at, (0, None, 0))(
-            self.profiles, self.upper, jnp.stack([u, height, height])[:, None]
+        (here, upper, fall), errors = control.vmap(Profile.at, (0, None, 0))(
+            self.profiles, self.upper, xp.stack([u, height, height])[:, None]
         )
         visits = inverse(eye - above.from_zero[:, :n]) * rate / self.upper.premium
         after_ruin = upper[0, :, :n]
         escaping = eye - propagate(after_ruin, -self.K, height[None])[0]
 
         def visits_beyond(x: Array) -> Array:
-            return matmul(propagate(escaping, -self.K, jnp.where(x > u, x - u, 0)), visits)
+            return matmul(propagate(escaping, -self.K, xp.where(x > u, x - u, 0)), visits)
 
         def visits_between(x: Array) -> Array:
-            fresh = above.at(self.upper, jnp.where(x < u, u - x, 0))[0][..., :n]
-            return matmul(fresh - propagate(after_ruin, -self.K, jnp.where(x > b, x - b, 0)), visits)
+            fresh = above.at(self.upper, xp.where(x < u, u - x, 0))[0][..., :n]
+            return matmul(fresh - propagate(after_ruin, -self.K, xp.where(x > b, x - b, 0)), visits)
 
         def cost(density: Callable[[Array], Array], edges: Array) -> tuple[Array, Array]:
             value, error = stieltjes(density, lambda x: below.at(self.upper, x)[0], edges)
@@ -107,17 +109,17 @@ class _ByIntegrals(NamedTuple):
 
         edges = graded(u, u + _reach(self.K), *mesh, marks)
         beyond, error = cost(visits_beyond, edges)
-        inner = graded(b, u, *mesh, jnp.append(marks, u - marks), both_ends=True)
+        inner = graded(b, u, *mesh, xp.append(marks, u - marks), both_ends=True)
         between, more = when_needed(
-            height > 0, lambda: cost(visits_between, inner), (jnp.zeros_like(beyond), jnp.zeros(()))
+            height > 0, lambda: cost(visits_between, inner), (xp.zeros_like(beyond), xp.zeros(()))
         )
-        noise = jnp.max(below.at(self.upper, edges)[1] * jax.vmap(norm)(visits_beyond(edges)))
-        error = lax.stop_gradient(errors.sum() + error + more + noise)
+        noise = xp.max(below.at(self.upper, edges)[1] * control.vmap(norm)(visits_beyond(edges)))
+        error = stop_gradient(errors.sum() + error + more + noise)
         return Fall(fall[0, :, :n], fall[0, :, n], here[0] - between - beyond, error)
 
 
 def _reach(K: Array) -> Array:
-    return lax.stop_gradient(_E_FOLDS * inverse(K).sum(1).max())
+    return stop_gradient(_E_FOLDS * inverse(K).sum(1).max())
 
 
 class Threshold(NamedTuple):
@@ -132,7 +134,7 @@ def threshold(surplus: Surplus, below: Passages, rate: Array, farthest: Array) -
     if not isinstance(below, TransformPassages):
         return Threshold(rate, below, _ByPhase(upper, by_matrices.descent(upper)))
     R, (K, way_back) = ladder.ladder_matrix(upper), ladder.passage_and_return(upper)
-    both = jnp.stack([K, below.K]), jnp.stack([way_back, below.from_claim[: len(K)]])
+    both = xp.stack([K, below.K]), xp.stack([way_back, below.from_claim[: len(K)]])
 
     def fields(found: TransformPassages) -> tuple[Array, ...]:
         return found.surplus.premium, found.K, found.from_zero, found.from_claim
@@ -142,16 +144,16 @@ def threshold(surplus: Surplus, below: Passages, rate: Array, farthest: Array) -
         found = TransformPassages(passage, surplus._replace(premium=premium), from_zero, from_claim, None)
         return profile(found, farthest + surplus.claims.scale() + _reach(K))
 
-    above = jax.vmap(lambda *way: fields(by_inversion.assembled(upper, R, *way)))(*both)
-    stack = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), fields(below), above)
-    return Threshold(rate, below, _ByIntegrals(upper, K, lax.map(one_profile, stack)))
+    above = control.vmap(lambda *way: fields(by_inversion.assembled(upper, R, *way)))(*both)
+    stack = jax.tree.map(lambda first, rest: xp.concatenate([first[None], rest]), fields(below), above)
+    return Threshold(rate, below, _ByIntegrals(upper, K, control.map_rows(one_profile, stack)))
 
 
 def value_and_slope(surplus: Surplus, found: Threshold, u: Array, b: Array, net: bool) -> tuple[Array, Array]:
     """The value, net or not, at vectors of u and b, and its derivative in b."""
     is_above, n, forever = u > b, len(surplus.chain.T), found.rate / surplus.delta
-    band = barrier.band(surplus, found.below, jnp.where(is_above, b, u), b)
-    at_b, at_u = found.above.falls(found.below, jnp.where(is_above, u - b, 0), b)
+    band = barrier.band(surplus, found.below, xp.where(is_above, b, u), b)
+    at_b, at_u = found.above.falls(found.below, xp.where(is_above, u - b, 0), b)
 
     def landing(fall: Fall) -> tuple[Array, Array]:
         """The value from there is this matrix times the unknown vector, plus this column."""
@@ -162,8 +164,8 @@ def value_and_slope(surplus: Surplus, found: Threshold, u: Array, b: Array, net:
     solver = inverse(band.matrix(0) - returns)
     deficit, deficit_slope = (part[..., -1] * net for part in band.at_top[:2])
     weights = matvec(solver, paid + deficit)
-    row = jnp.where(is_above[:, None], row[:, 0], band.from_start)
-    total = dot(row, weights) + jnp.where(is_above, paid_from_u[:, 0], -band.deficit * net)
+    row = xp.where(is_above[:, None], row[:, 0], band.from_start)
+    total = dot(row, weights) + xp.where(is_above, paid_from_u[:, 0], -band.deficit * net)
     size = abs(weights).max(-1)
     is_sound = (abs(solver).sum(-1).max(-1) * at_b.error + band.at_top.error <= LARGEST_ERROR) & (
         ~is_above | (at_u.error * (forever + size) <= LARGEST_ERROR * (abs(total) + size))

@@ -7,12 +7,12 @@ do. The coefficient of each order solves the equation of ruin with the one befor
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control, limits
+from phjax._core.arrays import add_at, set_at, stop_gradient
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._numerics import fourier
 from phjax._numerics.action import propagate
@@ -36,9 +36,9 @@ _PROBES, _UNDERFLOWING = 2.0 ** np.arange(60), 1e-200
 
 def moment(surplus: Surplus, k: int, u: Array) -> Array:
     """E[tau^k | ruin] at a vector of u, for k of 1 or more and a loading that is not zero."""
-    frozen = lax.stop_gradient(surplus)
+    frozen = stop_gradient(surplus)
     # About the time that a fall lasts, in which the coefficients keep one size.
-    unit = frozen.mean_wait * (1 + 1 / frozen.loading**2) / jnp.maximum(1 + frozen.loading, 1)
+    unit = frozen.mean_wait * (1 + 1 / frozen.loading**2) / xp.maximum(1 + frozen.loading, 1)
     ratio = (_by_matrices if surplus.has_phase_type_claims else _by_inversion)(surplus, k, unit, u)
     return ratio * float(math.factorial(k)) * unit**k
 
@@ -46,7 +46,7 @@ def moment(surplus: Surplus, k: int, u: Array) -> Array:
 def _lower_toeplitz(series: Array) -> Array:
     """Entry (i, j) is the term i - j, or zero."""
     gaps = np.subtract.outer(*[np.arange(len(series))] * 2)
-    return jnp.where((gaps >= 0)[:, :, None, None], series[abs(gaps)], 0)
+    return xp.where((gaps >= 0)[:, :, None, None], series[abs(gaps)], 0)
 
 
 def _by_matrices(surplus: Surplus, k: int, unit: Array, u: Array) -> Array:
@@ -63,14 +63,12 @@ def _by_matrices(surplus: Surplus, k: int, unit: Array, u: Array) -> Array:
         # The terms from j on are still zero.
         products = matmul(matmul(series, jump), series[(j - np.arange(k + 1)) % (k + 1)]).sum(0)
         source = series[j - 1] / (surplus.premium * unit) + products
-        return series.at[j].set(solve_sylvester(rising, U, -source)), None
+        return set_at(series, j, solve_sylvester(rising, U, -source)), None
 
-    drops = control.scan(next_term, jnp.zeros((k + 1, *first.shape)).at[0].set(first), jnp.arange(1, k + 1))[
-        0
-    ]
-    blocks = _lower_toeplitz(matmul(jump, drops).at[0].set(U))
+    drops = control.scan(next_term, set_at(xp.zeros((k + 1, *first.shape)), 0, first), xp.arange(1, k + 1))[0]
+    blocks = _lower_toeplitz(set_at(matmul(jump, drops), 0, U))
     generator = blocks.transpose(1, 2, 0, 3).reshape((k + 1) * len(U), -1)
-    row = jnp.einsum("n,jnm->jm", surplus.chain.entry, drops).ravel()
+    row = xp.einsum("n,jnm->jm", surplus.chain.entry, drops).ravel()
     sums = surviving_phases(row / row.sum(), generator, u).reshape(len(u), k + 1, -1).sum(-1)
     return sums[:, k] / sums[:, 0]
 
@@ -83,22 +81,22 @@ class _Circle(NamedTuple):
 
 
 def _circles(surplus: Surplus, R: Array, resting: Array) -> _Circle:
-    bound = lax.stop_gradient(norm(surplus.climb))
-    sizes = jax.vmap(norm)(propagate(identity(R), -lax.stop_gradient(R + bound * resting), _PROBES / bound))
-    least = bound * jnp.max(jnp.where(sizes > _UNDERFLOWING, -jnp.log(sizes) / _PROBES, 0))
+    bound = stop_gradient(norm(surplus.climb))
+    sizes = control.vmap(norm)(propagate(identity(R), -stop_gradient(R + bound * resting), _PROBES / bound))
+    least = bound * xp.max(xp.where(sizes > _UNDERFLOWING, -xp.log(sizes) / _PROBES, 0))
 
     def circle(near: Array, far: Array) -> _Circle:
         radius = (far - near) / 2
-        edges = geometric_edges(near / radius / 2, jnp.asarray(np.pi), _PANELS)
+        edges = geometric_edges(near / radius / 2, xp.asarray(np.pi), _PANELS)
         angles, lengths = (
-            (edges[:-1, None] + jnp.diff(edges)[:, None] * NODES).ravel(),
-            jnp.outer(jnp.diff(edges), jnp.asarray(WEIGHTS)).ravel(),
+            (edges[:-1, None] + xp.diff(edges)[:, None] * NODES).ravel(),
+            xp.outer(xp.diff(edges), xp.asarray(WEIGHTS)).ravel(),
         )
-        s = near - radius * jnp.expm1(-1j * angles)
-        steps = -radius / np.pi * jnp.exp(-1j * angles) * lengths
+        s = near - radius * xp.expm1(-1j * angles)
+        steps = -radius / np.pi * xp.exp(-1j * angles) * lengths
         return _Circle(s, inverse(s[:, None, None] * identity(R) - R) * steps[:, None, None])
 
-    return jax.vmap(circle)(least * _NEAR_SIDES, bound * _FAR_SIDES)
+    return control.vmap(circle)(least * _NEAR_SIDES, bound * _FAR_SIDES)
 
 
 class _NearZero(NamedTuple):
@@ -110,26 +108,28 @@ class _NearZero(NamedTuple):
 
     def solve(self, source: Array) -> Array:
         """As `solve_lundberg`. The last term is lost, since the first column was divided by s."""
-        solved = jnp.einsum("ijnm,jm->in", self.solver, source)
-        return solved.at[:, 0].set(0) + self.scale * jnp.append(solved[1:, 0], 0)[:, None]
+        solved = xp.einsum("ijnm,jm->in", self.solver, source)
+        return set_at(solved, np.s_[:, 0], 0) + self.scale * xp.append(solved[1:, 0], 0)[:, None]
 
 
 def _near_zero(surplus: Surplus, k: int) -> _NearZero:
     chain, scale, orders = surplus.chain, surplus.claims.scale(), np.arange(k + 1)
     # Under a loss the series is not used, and any that is finite stands in.
-    moments = jnp.where(surplus.is_losing, 0, surplus.claims.finite_moments(k + 1)[0][1:])
+    moments = xp.where(surplus.is_losing, 0, surplus.claims.finite_moments(k + 1)[0][1:])
     tail = moments / (-scale) ** orders / np.array([float(math.factorial(i + 1)) for i in orders])
-    lundberg = -jnp.append(0, tail[:-1])[:, None, None] / scale * chain.jumps
-    lundberg = lundberg.at[0].add(chain.generator).at[1].add(surplus.premium / scale * identity(chain.T))
-    lundberg = lundberg.at[:, :, 0].set(
-        surplus.premium * (orders == 0)[:, None] - tail[:, None] * chain.exits
+    lundberg = -xp.append(0, tail[:-1])[:, None, None] / scale * chain.jumps
+    lundberg = add_at(add_at(lundberg, 0, chain.generator), 1, surplus.premium / scale * identity(chain.T))
+    lundberg = set_at(
+        lundberg, np.s_[:, :, 0], surplus.premium * (orders == 0)[:, None] - tail[:, None] * chain.exits
     )
     first = inverse(lundberg[0])
 
     def next_term(series: Array, j: Array) -> tuple[Array, None]:
-        return series.at[j].set(-matmul(first, matmul(lundberg, series[(j - orders) % (k + 1)]).sum(0))), None
+        return set_at(
+            series, j, -matmul(first, matmul(lundberg, series[(j - orders) % (k + 1)]).sum(0))
+        ), None
 
-    series = control.scan(next_term, jnp.zeros_like(lundberg).at[0].set(first), jnp.arange(1, k + 1))[0]
+    series = control.scan(next_term, set_at(xp.zeros_like(lundberg), 0, first), xp.arange(1, k + 1))[0]
     return _NearZero(scale, tail, _lower_toeplitz(series))
 
 
@@ -141,10 +141,8 @@ def _from_zero(surplus: Surplus, k: int, unit: Array) -> Array:
     """The coefficients at a surplus of zero, by circle, order and phase."""
     R, chain, premium = ladder.ladder_matrix(surplus), surplus.chain, surplus.premium
     ruin = ruin_from_zero(surplus, R)
-    escape = jnp.where(surplus.is_losing, 1, 1 - ruin)
-    resting = jnp.where(
-        surplus.is_losing, 0, jnp.outer(escape, chain.occupation) / (chain.occupation @ escape)
-    )
+    escape = xp.where(surplus.is_losing, 1, 1 - ruin)
+    resting = xp.where(surplus.is_losing, 0, xp.outer(escape, chain.occupation) / (chain.occupation @ escape))
     near, leading = _near_zero(surplus, k), (np.arange(k + 1) == 0)[:, None]
 
     def by_circle(circle: _Circle) -> Array:
@@ -162,11 +160,11 @@ def _from_zero(surplus: Surplus, k: int, unit: Array) -> Array:
 
         on_circle = matvec(solver, premium * ruin - (complement / circle.s)[:, None] * chain.exits)
         series = near.solve(premium * ruin * leading - near.tail[:, None] * chain.exits)
-        return jnp.concatenate(
+        return xp.concatenate(
             [ruin[None], control.scan(next_order, (on_circle / unit, series / unit), length=k)[1]]
         )
 
-    return jax.vmap(by_circle)(_circles(surplus, R, resting))
+    return control.vmap(by_circle)(_circles(surplus, R, resting))
 
 
 def _by_inversion(surplus: Surplus, k: int, unit: Array, u: Array) -> Array:
@@ -178,18 +176,18 @@ def _by_inversion(surplus: Surplus, k: int, unit: Array, u: Array) -> Array:
     )
     starts, inside = _from_zero(surplus, k, unit), u > STRAIGHT * scale
     # The columns are the probability of ruin, and the coefficient by each circle.
-    at_zero, penalties = jnp.concatenate([starts[:1, 0], starts[:, k]]), np.array([1.0, 0, 0])
-    jumps, points = penalties - at_zero @ chain.restart, jnp.where(inside, u, scale)
+    at_zero, penalties = xp.concatenate([starts[:1, 0], starts[:, k]]), np.array([1.0, 0, 0])
+    jumps, points = penalties - at_zero @ chain.restart, xp.where(inside, u, scale)
 
     def terms(s: Array, complement: Array) -> Array:
         solver = _solver(surplus, s, complement)
         ruin = matvec(solver, premium * starts[0, 0] - (complement / s)[:, None] * chain.exits)[..., None]
         last = control.scan(
             lambda before, start: (matmul(solver, premium * start - before / unit), None),
-            jnp.repeat(ruin, len(starts), axis=-1),
+            xp.repeat(ruin, len(starts), axis=-1),
             starts[:, 1:].transpose(1, 2, 0),
         )[0]
-        return jnp.einsum("n,snc->sc", chain.entry + 0j, jnp.concatenate([ruin, last], axis=-1))
+        return xp.einsum("n,snc->sc", chain.entry + 0j, xp.concatenate([ruin, last], axis=-1))
 
     if table is None:
         plan = fourier.plain_plan(surplus.claims.ripples(), _WIDEST)
@@ -199,10 +197,10 @@ def _by_inversion(surplus: Surplus, k: int, unit: Array, u: Array) -> Array:
     else:
         values, _, errors = corners.inverted(surplus, table, terms, jumps, points)
     after_claim = at_zero @ chain.restart + (1 if table is None else table.positive) * jumps
-    costs = jnp.concatenate([0 * starts[:1, 0], starts[:, k - 1]]) / unit
+    costs = xp.concatenate([0 * starts[:1, 0], starts[:, k - 1]]) / unit
     slopes = -(at_zero @ chain.T.T + after_claim[:, None] * chain.exits + costs) / premium
-    values = jnp.where(inside[:, None], values, at_zero @ chain.entry + u[:, None] * (slopes @ chain.entry))
-    error = jnp.where(inside[:, None], errors / abs(values), 0)[:, :2].sum(1) + abs(
+    values = xp.where(inside[:, None], values, at_zero @ chain.entry + u[:, None] * (slopes @ chain.entry))
+    error = xp.where(inside[:, None], errors / abs(values), 0)[:, :2].sum(1) + abs(
         values[:, 2] / values[:, 1] - 1
     )
     allowed = _LARGEST_ERROR if table is None else _LARGEST_ERROR_ON_LATTICE

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from phjax._core.arguments import PROBABILITY, REAL, Numeric, Static, one_of, random_key, sample_shape
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless, not_negative
 from phjax._losses import paths
 from phjax._losses.discount import discount_of
@@ -39,7 +40,7 @@ def _inverted(measure: Measure, **rules: Any) -> Callable[..., Any]:
 
 
 @discounted(model=any_lines, failure="Claims that may be zero need phase-type waits here.")
-@over_lines(jnp.prod)
+@over_lines(np.prod)
 def atom(model: ModelLike, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """P(Z(t) = 0), the chance of no claim above zero.
 
@@ -49,20 +50,20 @@ def atom(model: ModelLike, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """
     claims = model._claims()
     may_be_zero = any(law.is_rough or not law.is_built_in for law in claims.marks)
-    positive = claims.by_mark(lambda law: law.law.sf(0.0) if may_be_zero else jnp.ones(()))
+    positive = claims.by_mark(lambda law: law.law.sf(0.0) if may_be_zero else xp.ones(()))
     if isinstance(model, CompoundRenewal) and not (may_be_zero and model._has_phase_type_waits()):
         none = nan_unless(positive[0] >= 1 - LARGEST_ATOM, proper(model._first()).law.sf(t))
     else:
         none = _no_claim(model._arrivals().thinned(positive), t)
-    return none * jnp.ones_like(delta)
+    return none * xp.ones_like(delta)
 
 
 def _no_claim(chain: Arrivals, t: Array) -> Array:
     if not chain.is_steady:
-        return jnp.exp(chain.log_no_claim(t))
+        return xp.exp(chain.log_no_claim(t))
     never = 1 - chain.any_claim_ever() if len(chain.by_mark) > 1 else 0 * chain.exits.sum()
-    none = jnp.where(t < jnp.inf, chain.first_wait.sf(jnp.where(t < jnp.inf, t, 0)), not_negative(never))
-    return jnp.where(chain.exits.sum() == 0, 1, none)
+    none = xp.where(t < xp.inf, chain.first_wait.sf(xp.where(t < xp.inf, t, 0)), not_negative(never))
+    return xp.where(chain.exits.sum() == 0, 1, none)
 
 
 @_inverted(Measure.PDF, x=REAL)

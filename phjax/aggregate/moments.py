@@ -3,19 +3,19 @@
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy import stats
 
 from phjax._core.arguments import FINITE, OPEN_PROBABILITY, REAL, Numeric, Static, moment_order, one_of
+from phjax._core.arrays import ndtr, ndtri
 from phjax._core.boundary import public
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._losses import moments as kernels
 from phjax._losses.discount import discount_of
 from phjax._losses.moments_by_matrices import SETTLED, long_run
 from phjax._losses.stretches import discounted_times
-from phjax._numerics.special import annuity, product_of_series
+from phjax._numerics.special import annuity, normal_density, product_of_series
 from phjax.aggregate.rules import discounted
 from phjax.arrivals import unit_poisson
 from phjax.book import Book, each_line, over_lines
@@ -37,14 +37,14 @@ def moment(model: ModelLike, k: int, *, t: Numeric, delta: Numeric = 0.0) -> Arr
         return kernels.moment(model, k, t, delta)
     factorials = np.array([float(math.factorial(j)) for j in range(k + 1)])
     moments = each_line(
-        model, lambda line: jnp.stack([kernels.moment(line, j, t, delta) for j in range(k + 1)], -1)
+        model, lambda line: xp.stack([kernels.moment(line, j, t, delta) for j in range(k + 1)], -1)
     )
-    series = product_of_series(jnp.where(jnp.isinf(moments), 0, moments) / factorials)
-    return jnp.where(jnp.isinf(moments[..., k]).any(0), jnp.inf, series[..., k] * factorials[k])
+    series = product_of_series(xp.where(xp.isinf(moments), 0, moments) / factorials)
+    return xp.where(xp.isinf(moments[..., k]).any(0), xp.inf, series[..., k] * factorials[k])
 
 
 @discounted(model=any_lines, failure=kernels.FAILURE)
-@over_lines(jnp.sum)
+@over_lines(np.sum)
 def mean(model: ModelLike, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """E Z(t), the net single premium.
 
@@ -56,7 +56,7 @@ def mean(model: ModelLike, *, t: Numeric, delta: Numeric = 0.0) -> Array:
 
 
 @discounted(model=any_lines, failure=kernels.FAILURE)
-@over_lines(jnp.sum)
+@over_lines(np.sum)
 def var(model: ModelLike, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """The variance of Z(t). For the value at risk, see `quantile`.
 
@@ -76,38 +76,38 @@ class Normal(NamedTuple):
     @property
     def grid_shape(self) -> tuple[int, ...]:
         """The shape of the grid, against which the methods' arguments broadcast."""
-        return jnp.shape(self.mean)
+        return xp.shape(self.mean)
 
     @public(x=REAL, failure=_NO_SPREAD)
     def pdf(self, x: Numeric) -> Array:
         """The density."""
-        return stats.norm.pdf(x, self.mean, self.std)
+        return normal_density((x - self.mean) / self.std) / self.std
 
     @public(x=REAL, failure=_NO_SPREAD)
     def cdf(self, x: Numeric) -> Array:
         """P(Z <= x)."""
-        return stats.norm.cdf(x, self.mean, self.std)
+        return ndtr((x - self.mean) / self.std)
 
     @public(x=REAL, failure=_NO_SPREAD)
     def sf(self, x: Numeric) -> Array:
         """P(Z > x)."""
-        return stats.norm.sf(x, self.mean, self.std)
+        return ndtr((self.mean - x) / self.std)
 
     @public(p=OPEN_PROBABILITY, failure=_NO_SPREAD)
     def quantile(self, p: Numeric) -> Array:
         """The value at risk."""
-        return self.mean + self.std * stats.norm.ppf(p)
+        return self.mean + self.std * ndtri(p)
 
     @public(p=OPEN_PROBABILITY, failure=_NO_SPREAD)
     def tvar(self, p: Numeric) -> Array:
         """The mean of the quantiles above p."""
-        return self.mean + self.std * stats.norm.pdf(stats.norm.ppf(p)) / (1 - p)
+        return self.mean + self.std * normal_density(ndtri(p)) / (1 - p)
 
     @public(retention=FINITE, failure=_NO_SPREAD)
     def stop_loss(self, retention: Numeric) -> Array:
         """E max(Z - retention, 0)."""
         z = (retention - self.mean) / self.std
-        return self.std * (stats.norm.pdf(z) - z * stats.norm.sf(z))
+        return self.std * (normal_density(z) - z * ndtr(-z))
 
 
 @discounted(model=any_lines, moments=Static(one_of("exact", "heavy_traffic")), failure=kernels.FAILURE)
@@ -125,10 +125,10 @@ def normal_approximation(
     200000 300000000 228490
     """
     centre, variance = _two_moments(model, t, delta, moments == "exact")
-    return Normal(centre, jnp.sqrt(variance))
+    return Normal(centre, xp.sqrt(variance))
 
 
-@over_lines(jnp.sum)
+@over_lines(np.sum)
 def _two_moments(model: Model, t: Array, delta: Array, is_exact: bool) -> tuple[Array, Array]:
     if is_exact or not model._is_steady():
         return kernels.moment(model, 1, t, delta), kernels.variance(model, t, delta, decays=False)
@@ -149,6 +149,4 @@ def _long_run(model: Any) -> tuple[Array, Array]:
     drift, spread = (
         nan_unless(model._has_one_long_run(), part) for part in long_run(model._arrivals(), moments)
     )
-    return jnp.where(jnp.isinf(model._claims().mean()), jnp.inf, drift), jnp.where(
-        is_infinite, jnp.inf, spread
-    )
+    return xp.where(xp.isinf(model._claims().mean()), xp.inf, drift), xp.where(is_infinite, xp.inf, spread)

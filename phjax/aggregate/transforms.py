@@ -5,15 +5,16 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
 from phjax._core.arguments import COMPLEX, FINITE, NON_NEGATIVE, Numeric, Static, moment_order
+from phjax._core.arrays import set_at, stop_gradient
 from phjax._core.batches import map_in_chunks
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid, over_slices
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._core.threads import dealt_to_cores
 from phjax._core.widths import is_wide
@@ -107,28 +108,26 @@ def mgf_series(model: ModelLike, s: Numeric, order: int, *, delta: Numeric = 0.0
     [1.       2.       2.       1.333333]
     """
     chain, claims, j = model._arrivals(), model._claims(), np.arange(order + 1)
-    pace = chain.pace_at(jnp.zeros(()))
+    pace = chain.pace_at(xp.zeros(()))
 
     def at(point: Array, rate: Array) -> Array:
-        finite = jnp.isfinite(claims.mgf(lax.stop_gradient(point)))
-        force = discount_of(model, rate).around(jnp.zeros(())).force
-        series = claims.by_mark(lambda law: _claim_series(law, jnp.where(finite, point, 0), order))
-        jumps = pace * series * jnp.cumprod(jnp.where(j > 0, -force, 1))
+        finite = xp.isfinite(claims.mgf(stop_gradient(point)))
+        force = discount_of(model, rate).around(xp.zeros(())).force
+        series = claims.by_mark(lambda law: _claim_series(law, xp.where(finite, point, 0), order))
+        jumps = pace * series * xp.cumprod(xp.where(j > 0, -force, 1))
         if not chain.is_steady:
             terms = exponential_series(chain.exits[0] * jumps[0] / (j + 1), chain.mixing)[:-1]
             return nan_unless(finite, terms)
 
         def next_term(rows: Array, i: Array) -> tuple[Array, Array]:
             """The rows are the terms so far, the latest first."""
-            gains = jnp.einsum("kn,knm->m", jumps @ rows, chain.by_mark) / (i + 1)
-            return jnp.roll(rows, 1, axis=0).at[0].set(
-                rows[0] @ chain.generator / (i + 1) + gains
+            gains = xp.einsum("kn,knm->m", jumps @ rows, chain.by_mark) / (i + 1)
+            return set_at(
+                xp.roll(rows, 1, axis=0), 0, rows[0] @ chain.generator / (i + 1) + gains
             ), gains.sum()
 
-        gains = control.scan(next_term, jnp.pad(chain.entry[None], ((0, order), (0, 0))), jnp.arange(order))[
-            1
-        ]
-        return nan_unless(finite, jnp.append(1, gains))
+        gains = control.scan(next_term, xp.pad(chain.entry[None], ((0, order), (0, 0))), xp.arange(order))[1]
+        return nan_unless(finite, xp.append(1, gains))
 
     return over_grid(at, (s, delta))
 
@@ -140,18 +139,18 @@ def _claim_series(claims: Formulas, s: Array, order: int) -> Array:
         growth = s / np.array([float(math.factorial(i)) for i in range(order + 1)])
 
         def next_term(rows: Array, _: None) -> tuple[Array, Array]:
-            following = vecmat(jnp.append(growth[1:], 0) @ rows, resolvent)
-            return jnp.roll(rows, 1, axis=0).at[0].set(following), growth @ rows.sum(1)
+            following = vecmat(xp.append(growth[1:], 0) @ rows, resolvent)
+            return set_at(xp.roll(rows, 1, axis=0), 0, following), growth @ rows.sum(1)
 
-        first = jnp.zeros((order + 1, phases.order)).at[0].set(vecmat(phases.alpha, resolvent))
+        first = set_at(xp.zeros((order + 1, phases.order)), 0, vecmat(phases.alpha, resolvent))
         return control.scan(next_term, first, length=order + 1)[1]
     # Cauchy's formula, on the largest circle that stays well inside the domain of M.
-    frozen_claims, frozen_s = lax.stop_gradient((claims, s))
-    reach = frozen_claims.mgf(frozen_s * jnp.exp(_MARGIN * _RADII))
-    radius = jnp.max(jnp.where(reach <= _MOST_GROWTH * frozen_claims.mgf(frozen_s) + 1, _RADII, 0))
+    frozen_claims, frozen_s = stop_gradient((claims, s))
+    reach = frozen_claims.mgf(frozen_s * xp.exp(_MARGIN * _RADII))
+    radius = xp.max(xp.where(reach <= _MOST_GROWTH * frozen_claims.mgf(frozen_s) + 1, _RADII, 0))
     circle = radius * np.exp(2j * np.pi * np.arange(_ON_THE_CIRCLE) / _ON_THE_CIRCLE)
     return (
-        jnp.fft.fft(-claims.transforms(-s * jnp.exp(circle))[1])[: order + 1].real
+        xp.fft.fft(-claims.transforms(-s * xp.exp(circle))[1])[: order + 1].real
         / _ON_THE_CIRCLE
         / radius ** np.arange(order + 1)
     )
@@ -166,7 +165,7 @@ def _laplace(model: Model, s: Array, t: Array, delta: Array) -> Array:
 _compiled = jit(_laplace)
 
 
-@over_lines(jnp.prod)
+@over_lines(np.prod)
 def _of_lines(model: Model, s: Array, t: Array, delta: Array) -> Array:
     return _transform(model, model._arrivals(), s, t, delta)
 
@@ -183,27 +182,27 @@ def _transform(
 
         def piece(nodes: Array, table: Array = table) -> Array:
             process = Process(chain, claims, discount_of(model, force), table)
-            if jnp.iscomplexobj(nodes):
+            if xp.iscomplexobj(nodes):
                 return transform_table(process, nodes, conserved)
-            frozen_claims, largest = lax.stop_gradient(
+            frozen_claims, largest = stop_gradient(
                 (claims, -nodes[:, None] * process.discount.extremes(table)[1])
             )
-            diverges = (largest > 0) & jnp.isinf(frozen_claims.mgf(jnp.maximum(largest, 0)))
-            never = jnp.all(diverges | (table == 0), axis=1) & jnp.any(diverges, axis=1)
-            values = transform_table(process, jnp.where(never, 0, nodes), conserved, ~diverges)
+            diverges = (largest > 0) & xp.isinf(frozen_claims.mgf(xp.maximum(largest, 0)))
+            never = xp.all(diverges | (table == 0), axis=1) & xp.any(diverges, axis=1)
+            values = transform_table(process, xp.where(never, 0, nodes), conserved, ~diverges)
             infinite = diverges & ((table if chain.is_steady else chain.intensity(table)) > 0)
             if chain.mixing is not None:
-                infinite |= _is_past_the_pole(
-                    *lax.stop_gradient((process, jnp.where(never, 0, nodes), ~diverges))
+                infinite = infinite | _is_past_the_pole(
+                    *stop_gradient((process, xp.where(never, 0, nodes), ~diverges))
                 )
-            return jnp.where(infinite if conserved is None else infinite[..., None], jnp.inf, values)
+            return xp.where(infinite if conserved is None else infinite[..., None], xp.inf, values)
 
         size = max(1, min(_POINTS_AT_ONCE, _CELLS_AT_ONCE // grid.columns))
         return grid.restore(map_in_chunks(piece, (nodes,) if len(table) == 1 else (nodes, table), size))
 
-    shape = jnp.broadcast_shapes(s.shape, t.shape, delta.shape)
+    shape = xp.broadcast_shapes(s.shape, t.shape, delta.shape)
     if 0 in shape:
-        return jnp.zeros(shape + (() if conserved is None else conserved.shape), s.dtype)
+        return xp.zeros(shape + (() if conserved is None else conserved.shape), s.dtype)
     return over_slices(one_force, delta, s, t)
 
 

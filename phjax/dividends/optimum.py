@@ -2,12 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
 from phjax._core.arguments import Numeric, Static, one_of
+from phjax._core.arrays import stop_gradient
 from phjax._core.loops import select
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._numerics.maxima import maximum
 from phjax._numerics.small import inverse
@@ -51,7 +52,7 @@ def optimal_barrier(
     *,
     premium: Numeric,
     delta: Numeric,
-    rate: Numeric = jnp.inf,
+    rate: Numeric = xp.inf,
 ) -> OptimalBarrier:
     """The barrier b >= 0 that maximises `value`, or with `objective="net"`, `net_value`.
 
@@ -66,22 +67,20 @@ def optimal_barrier(
 
     def row(surplus: Surplus, paid: Array | None, starts: Array) -> OptimalBarrier:
         found: Any = barrier.passages(surplus)
-        levels = _levels(*lax.stop_gradient((surplus, found.K, starts.max())))
+        levels = _levels(*stop_gradient((surplus, found.K, starts.max())))
         if isinstance(found, TransformPassages):
             found = found.tabulated(levels[-1])
         if paid is not None:
-            found = threshold(surplus, found, paid, jnp.maximum(levels[-1], starts.max()))
+            found = threshold(surplus, found, paid, xp.maximum(levels[-1], starts.max()))
         if (table := surplus.claims.table) is None:
-            return jax.vmap(lambda start: _optimum(surplus, found, start, levels, net))(starts)
-        return lax.map(
+            return control.vmap(lambda start: _optimum(surplus, found, start, levels, net))(starts)
+        return control.map_rows(
             lambda start: _optimum_among_corners(surplus, found, start, levels, net, table), starts
         )
 
     best = over_strategies(model, row, (premium, delta, rate), (u,), points_at_once=128)
-    hopeless = net & jnp.isinf(model._claims().mean())
-    return OptimalBarrier(
-        jnp.where(hopeless, jnp.nan, best.barrier), jnp.where(hopeless, -jnp.inf, best.value)
-    )
+    hopeless = net & xp.isinf(model._claims().mean())
+    return OptimalBarrier(xp.where(hopeless, xp.nan, best.barrier), xp.where(hopeless, -xp.inf, best.value))
 
 
 def _levels(surplus: Surplus, K: Array, u: Array) -> Array:
@@ -92,16 +91,14 @@ def _levels(surplus: Surplus, K: Array, u: Array) -> Array:
         + _LEVELS_PER_PHASE * (len(K) + (_PHASES_OF_OTHER_CLAIMS if phases is None else phases.order)),
         _MOST_LEVELS,
     )
-    e_folds = jnp.log1p(abs(surplus.chain.T).max() / surplus.delta) + _SPARE_E_FOLDS
-    highest = inverse(K).sum(1).max() * e_folds + jnp.minimum(u, surplus.premium / surplus.delta)
-    bulk = jnp.minimum(
-        jnp.minimum(surplus.claims.scale(), surplus.premium * surplus.mean_wait) * _BULK_OF_A_CLAIM,
+    e_folds = xp.log1p(abs(surplus.chain.T).max() / surplus.delta) + _SPARE_E_FOLDS
+    highest = inverse(K).sum(1).max() * e_folds + xp.minimum(u, surplus.premium / surplus.delta)
+    bulk = xp.minimum(
+        xp.minimum(surplus.claims.scale(), surplus.premium * surplus.mean_wait) * _BULK_OF_A_CLAIM,
         highest * _BULK_OF_THE_RANGE,
     )
-    fine = jnp.geomspace(
-        jnp.minimum(surplus.finest_scale(), bulk) * _FINEST, bulk, count // 8, endpoint=False
-    )
-    return jnp.concatenate([jnp.zeros(1), fine, jnp.geomspace(bulk, highest, count)])
+    fine = xp.geomspace(xp.minimum(surplus.finest_scale(), bulk) * _FINEST, bulk, count // 8, endpoint=False)
+    return xp.concatenate([xp.zeros(1), fine, xp.geomspace(bulk, highest, count)])
 
 
 def _optimum_among_corners(
@@ -113,15 +110,15 @@ def _optimum_among_corners(
         marks = corners.landmarks(claims)  # it is smoother by one order, and only bends at an atom
     else:
         heaviest, pairs = corners.heaviest_atoms(claims)[0], corners.pairs(claims)[0]
-        marks = jnp.concatenate([atoms[:: -(-len(atoms) // _MOST_ATOMS)], heaviest, pairs, claims.corners])
-    marks = jnp.where(marks < levels[-1], marks, 0)
-    marks = jnp.append(marks, marks * (1 - _BESIDE))
-    scan = jnp.append(levels, lax.stop_gradient(marks))
-    order = jnp.argsort(scan)
+        marks = xp.concatenate([atoms[:: -(-len(atoms) // _MOST_ATOMS)], heaviest, pairs, claims.corners])
+    marks = xp.where(marks < levels[-1], marks, 0)
+    marks = xp.append(marks, marks * (1 - _BESIDE))
+    scan = xp.append(levels, stop_gradient(marks))
+    order = xp.argsort(scan)
     smooth, values = _polished(surplus, found, u, scan[order], net)
-    at_marks = values[jnp.argsort(order)][len(levels) :]
+    at_marks = values[xp.argsort(order)][len(levels) :]
     # Of a corner and the point just short of it, the corner comes first, and wins a tie.
-    mark = marks[jnp.argmax(at_marks >= at_marks.max() - _LOST / 2 * (abs(at_marks.max()) + u))]
+    mark = marks[xp.argmax(at_marks >= at_marks.max() - _LOST / 2 * (abs(at_marks.max()) + u))]
     value = value_and_slope(surplus, found, u[None], mark[None], net)[0][0]
     is_at_mark = ~(value < smooth.value - _LOST * (abs(value) + u))
     return _unless_lost(select(is_at_mark, OptimalBarrier(mark, value), smooth), values, u)
@@ -134,7 +131,7 @@ def _optimum(
 
 
 def _unless_lost(best: OptimalBarrier, scanned: Array, u: Array) -> OptimalBarrier:
-    ok = ~jnp.isnan(scanned).any() & (best.value >= scanned.max() - 2 * _LOST * (abs(scanned.max()) + u))
+    ok = ~xp.isnan(scanned).any() & (best.value >= scanned.max() - 2 * _LOST * (abs(scanned.max()) + u))
     return OptimalBarrier(nan_unless(ok, best.barrier), nan_unless(ok, best.value))
 
 
@@ -144,7 +141,7 @@ def _polished(
     """The best stationary point, and the values at the levels."""
 
     def evaluate(given: tuple[Any, ...], b: Array) -> tuple[Array, Array]:
-        return value_and_slope(given[0], given[1], jnp.full_like(b, given[2]), b, net)
+        return value_and_slope(given[0], given[1], xp.full_like(b, given[2]), b, net)
 
     best = maximum(evaluate, (surplus, found, u), levels)
     return OptimalBarrier(best.point, best.value), best.scanned

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Domain, NoShortcut, Requires
 from phjax._core.boundary import public
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._numerics.small import dot, matvec
 from phjax._surplus import barrier, threshold
 from phjax._surplus.barrier import Passages
@@ -59,7 +59,7 @@ def over_strategies(
         is_bounded = paid < income
         return when_needed(
             is_bounded,
-            lambda: row(surplus, jnp.where(is_bounded, paid, income / 2), *points),
+            lambda: row(surplus, xp.where(is_bounded, paid, income / 2), *points),
             row(surplus, None, *points),
         )
 
@@ -69,7 +69,7 @@ def over_strategies(
 
 
 def rate_of(rate: Any) -> Array:
-    return jnp.array(jnp.inf) if rate is None else rate.value if isinstance(rate, NoShortcut) else rate
+    return xp.array(xp.inf) if rate is None else rate.value if isinstance(rate, NoShortcut) else rate
 
 
 def value_and_slope(
@@ -78,11 +78,11 @@ def value_and_slope(
     """The value, net or not, at vectors of u and b, and its derivative in b."""
     if isinstance(found, Threshold):
         return threshold.value_and_slope(surplus, found, u, b, net)
-    below = jnp.where(u > b, b, u)
+    below = xp.where(u > b, b, u)
     band = barrier.band(surplus, found, below, b)
     solver = band.solver(1)
     deficit_slope, deficit_curvature = (
-        part[..., -1] if net else jnp.zeros(part.shape[:-1]) for part in band.at_top[1:3]
+        part[..., -1] if net else xp.zeros(part.shape[:-1]) for part in band.at_top[1:3]
     )
     weights = matvec(solver, 1 + deficit_slope)
     total = dot(band.from_start, weights) + (-band.deficit - below if net else u - below)

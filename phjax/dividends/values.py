@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,6 +15,7 @@ from phjax._core.arguments import (
     random_key,
     sample_shape,
 )
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._losses import paths
 from phjax._numerics.small import dot, matvec
@@ -72,8 +72,8 @@ def net_value(
     >>> print(f"{ph.dividends.net_value(model, 0.0, 0.0, premium=2.1, delta=0.1):.4f}")
     1.0000
     """
-    hopeless = jnp.isinf(model._claims().mean())
-    return jnp.where(hopeless, -jnp.inf, _values(model, u, b, premium, delta, rate, net=True))
+    hopeless = xp.isinf(model._claims().mean())
+    return xp.where(hopeless, -xp.inf, _values(model, u, b, premium, delta, rate, net=True))
 
 
 @under_barrier(k=Static(moment_order), b=NON_NEGATIVE)
@@ -86,7 +86,7 @@ def moment(model: ModelLike, k: int, u: Numeric, b: Numeric, *, premium: Numeric
     """
 
     def row(rate: Array, force: Array, starts: Array, levels: Array) -> Array:
-        below = jnp.where(starts > levels, levels, starts)
+        below = xp.where(starts > levels, levels, starts)
 
         def next_moment(at_barrier: Array, j: Array) -> tuple[Array, Array]:
             # The j-th moment has force j delta, and at the barrier j times the one before as its slope.
@@ -95,12 +95,12 @@ def moment(model: ModelLike, k: int, u: Numeric, b: Numeric, *, premium: Numeric
             weights = matvec(band.solver(1), j * at_barrier)
             return matvec(band.matrix(0), weights), dot(band.from_start, weights)
 
-        ones = jnp.ones((len(starts), len(model._arrivals().T)))
-        moments = jnp.concatenate(
-            [ones[None, :, 0], control.scan(next_moment, ones, jnp.arange(1.0, k + 1))[1]]
+        ones = xp.ones((len(starts), len(model._arrivals().T)))
+        moments = xp.concatenate(
+            [ones[None, :, 0], control.scan(next_moment, ones, xp.arange(1.0, k + 1))[1]]
         )
         binomials = np.array([float(math.comb(k, j)) for j in range(k + 1)])
-        return jnp.sum(moments.T * binomials * powers(starts - below, k + 1)[:, ::-1], axis=1)
+        return xp.sum(moments.T * binomials * powers(starts - below, k + 1)[:, ::-1], axis=1)
 
     return over_surpluses(model, row, (premium, delta), (u, b), points_at_once=8192)
 
@@ -131,19 +131,19 @@ def simulate(
     3.3
     """
     model, u, b, premium, delta, rate = paths.without_derivative((model, u, b, premium, delta, rate_of(rate)))
-    ceiling, flow = jnp.where(rate < jnp.inf, jnp.inf, b), jnp.minimum(rate, premium)
+    ceiling, flow = xp.where(rate < xp.inf, xp.inf, b), xp.minimum(rate, premium)
 
     def step(path: _Path, wait: Array, claim: Array) -> _Path:
-        climb = jnp.clip((b - path.level) / premium, 0, wait)
+        climb = xp.clip((b - path.level) / premium, 0, wait)
         return _Path(
             time=path.time + wait,
-            level=jnp.minimum(path.level + premium * climb + (premium - flow) * (wait - climb), ceiling)
+            level=xp.minimum(path.level + premium * climb + (premium - flow) * (wait - climb), ceiling)
             - claim,
-            paid=path.paid + flow * jnp.exp(-delta * (path.time + climb)) * annuity(delta, wait - climb),
+            paid=path.paid + flow * xp.exp(-delta * (path.time + climb)) * annuity(delta, wait - climb),
         )
 
-    zeros = jnp.zeros(shape + jnp.broadcast_shapes(u.shape, ceiling.shape, flow.shape, delta.shape))
-    start = _Path(time=zeros, level=zeros + jnp.minimum(u, ceiling), paid=zeros + jnp.maximum(u - ceiling, 0))
+    zeros = xp.zeros(shape + xp.broadcast_shapes(u.shape, ceiling.shape, flow.shape, delta.shape))
+    start = _Path(time=zeros, level=zeros + xp.minimum(u, ceiling), paid=zeros + xp.maximum(u - ceiling, 0))
     _, level, paid = paths.run_paths(
         model,
         key,
@@ -152,13 +152,13 @@ def simulate(
         step,
         lambda path: (path.level >= 0) & (delta * path.time < paths.NEGLIGIBLE),
     )
-    return nan_unless(~jnp.isnan(level), paid)
+    return nan_unless(~xp.isnan(level), paid)
 
 
 def _values(model: Model, u: Array, b: Array, *terms: Any, net: bool) -> Array:
     def row(surplus: Surplus, rate: Array | None, starts: Array, levels: Array) -> Array:
         found = barrier.passages(surplus)
-        paying = found if rate is None else threshold(surplus, found, rate, jnp.maximum(starts, levels).max())
+        paying = found if rate is None else threshold(surplus, found, rate, xp.maximum(starts, levels).max())
         return value_and_slope(surplus, paying, starts, levels, net)[0]
 
     return over_strategies(model, row, terms, (u, b), points_at_once=8192)

@@ -2,12 +2,13 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Domain, Numeric, Requires, as_array, is_traced
 from phjax._core.boundary import public
+from phjax._core.engines import on_either_engine
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.settings import own_settings
 from phjax.fitting.columns import check_indexes
@@ -40,8 +41,13 @@ def log_likelihood(
     columns = optional_columns(weights, censored, upper, resolution, truncated_at)
     check_indexes(data=data, **columns)
     if censored is not None:
-        columns["censored"] = as_array("censored", (jnp if is_traced(censored) else np).multiply(censored, 1))
-    return _log_likelihood(law, data, **columns).sum()
+        columns["censored"] = as_array("censored", (xp if is_traced(censored) else np).multiply(censored, 1))
+    return _total(_log_likelihood(law, data, **columns))
+
+
+@on_either_engine
+def _total(terms: Array) -> Array:
+    return terms.sum()
 
 
 @public(
@@ -65,34 +71,34 @@ def _log_likelihood(
 ) -> Array:
     floor = 0 if truncated_at is None else truncated_at
     top = data if upper is None else upper
-    top = top if censored is None else jnp.where(censored == 1, jnp.inf, top)
-    half_step = 0 if resolution is None else jnp.where(top == data, resolution / 2, 0)
-    low, top = jnp.maximum(data - half_step, floor) if resolution is not None else data, top + half_step
+    top = top if censored is None else xp.where(censored == 1, xp.inf, top)
+    half_step = 0 if resolution is None else xp.where(top == data, resolution / 2, 0)
+    low, top = xp.maximum(data - half_step, floor) if resolution is not None else data, top + half_step
     are_exact = censored is None and upper is None and resolution is None
     terms = row_terms(law, low, None if are_exact else top, truncated_at)
-    return terms if weights is None else weights * jnp.where((weights == 0) & jnp.isinf(terms), 0, terms)
+    return terms if weights is None else weights * xp.where((weights == 0) & xp.isinf(terms), 0, terms)
 
 
 def row_terms(law: Law, low: Array, top: Array | None, truncated_at: Array | None) -> Array:
     """The log-likelihood of each row. Without upper ends, all are exact."""
-    terms = law.logpdf(low) if top is None else _interval_terms(law, *jnp.broadcast_arrays(low, top))
+    terms = law.logpdf(low) if top is None else _interval_terms(law, *xp.broadcast_arrays(low, top))
     if Formulas(law).is_rough:
-        mass = jnp.where(top is None or top == low, Formulas(law).atom_at(low), 0)
-        terms = jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1)), terms)
+        mass = xp.where(top is None or top == low, Formulas(law).atom_at(low), 0)
+        terms = xp.where(mass > 0, xp.log(xp.where(mass > 0, mass, 1)), terms)
     return terms if truncated_at is None else terms - law.logsf(truncated_at)
 
 
 def _interval_terms(law: Law, low: Array, top: Array) -> Array:
     # So narrow that the difference of two survival probabilities would lose more than the midpoint does.
-    width, typical = jnp.where(top < jnp.inf, top - low, jnp.inf), Formulas(law).scale()
+    width, typical = xp.where(top < xp.inf, top - low, xp.inf), Formulas(law).scale()
     narrow = width <= epsilon() ** (1 / 3) * low
-    density = law.logpdf(jnp.where(narrow, low + jnp.where(narrow, width, 0) / 2, typical)) + jnp.log(
-        jnp.where(narrow & (width > 0), width, 1)
+    density = law.logpdf(xp.where(narrow, low + xp.where(narrow, width, 0) / 2, typical)) + xp.log(
+        xp.where(narrow & (width > 0), width, 1)
     )
-    bounded = ~narrow & (top < jnp.inf)
-    above_low, above_top = law.logsf(jnp.stack([low, jnp.where(bounded, top, low + typical)]))
-    return jnp.where(
+    bounded = ~narrow & (top < xp.inf)
+    above_low, above_top = law.logsf(xp.stack([low, xp.where(bounded, top, low + typical)]))
+    return xp.where(
         narrow,
         density,
-        above_low + jnp.where(bounded, jnp.log(-jnp.expm1(jnp.where(bounded, above_top - above_low, -1))), 0),
+        above_low + xp.where(bounded, xp.log(-xp.expm1(xp.where(bounded, above_top - above_low, -1))), 0),
     )

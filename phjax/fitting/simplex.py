@@ -9,12 +9,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
 
 from phjax._core.compilation import jit
+from phjax._core.namespace import xp
 from phjax.fitting.fitted_laws import from_minimum
 from phjax.fitting.likelihood import row_terms
 from phjax.fitting.observations import Observations, less_minimum
@@ -41,27 +41,27 @@ class _Summary(NamedTuple):
 # From free parameters, which start at zero, to the law's own.
 _FAMILIES: dict[type, Callable[[Any, _Summary], dict[str, Any]]] = {
     LogNormal: lambda p, s: {
-        "mu": jnp.log(s.median) + s.spread * p[0] * (1 + abs(p[0])),
-        "sigma": s.spread * jnp.exp(p[1]),
+        "mu": xp.log(s.median) + s.spread * p[0] * (1 + abs(p[0])),
+        "sigma": s.spread * xp.exp(p[1]),
     },
     Gamma: lambda p, s: {
-        "shape": jnp.exp(p[0]) / s.spread**2,
-        "rate": jnp.exp(p[0] - p[1] * s.spread) / s.spread**2,
+        "shape": xp.exp(p[0]) / s.spread**2,
+        "rate": xp.exp(p[0] - p[1] * s.spread) / s.spread**2,
     },
-    Weibull: lambda p, s: {"shape": jnp.exp(p[0]) / s.spread, "scale": s.median * jnp.exp(p[1] * s.spread)},
-    Lomax: lambda p, s: {"shape": 2 * jnp.exp(p[0]), "scale": 2 * s.median * jnp.exp(p[0] + p[1])},
-    InverseGaussian: lambda p, s: {"mu": jnp.exp(p[0] * s.spread), "lam": jnp.exp(p[1]) / s.spread**2},
+    Weibull: lambda p, s: {"shape": xp.exp(p[0]) / s.spread, "scale": s.median * xp.exp(p[1] * s.spread)},
+    Lomax: lambda p, s: {"shape": 2 * xp.exp(p[0]), "scale": 2 * s.median * xp.exp(p[0] + p[1])},
+    InverseGaussian: lambda p, s: {"mu": xp.exp(p[0] * s.spread), "lam": xp.exp(p[1]) / s.spread**2},
     FoldedNormal: lambda p, s: {
         "loc": s.median * abs(1 + p[0] * s.spread),
-        "scale": s.spread * jnp.exp(p[1]),
+        "scale": s.spread * xp.exp(p[1]),
     },
     # Below a shape of -1 the likelihood is unbounded.
     GeneralizedPareto: lambda p, s: {
-        "shape": 1.25 * jnp.exp(p[0]) - 1,
-        "scale": s.median * jnp.exp(p[1]),
+        "shape": 1.25 * xp.exp(p[0]) - 1,
+        "scale": s.median * xp.exp(p[1]),
         "location": 0 * p[0],
     },
-    Pareto: lambda p, s: {"shape": jnp.exp(p[0]) / s.spread, "minimum": s.least},
+    Pareto: lambda p, s: {"shape": xp.exp(p[0]) / s.spread, "minimum": s.least},
     Uniform: lambda p, s: {"low": s.least, "high": s.most + (s.most - s.least) * (p[0] + _STEP) ** 2},
 }
 FAMILIES = {family.__name__: family for family in _FAMILIES}
@@ -83,8 +83,8 @@ def degrees_of_freedom(family: type, minimum: float) -> int:
 def _loss(family: Any, are_exact: bool, point: Array, summary: _Summary, rows: Any) -> Array:
     law = family._unchecked(**_FAMILIES[family](point, summary))
     terms = row_terms(law, rows.lower, None if are_exact else rows.upper, rows.truncated_at)
-    loss = -jnp.where(rows.weights > 0, terms, 0) @ rows.weights / rows.weights.sum()
-    return jnp.where(jnp.isnan(loss) | (abs(point).max() > _RANGE), jnp.inf, loss)
+    loss = -xp.where(rows.weights > 0, terms, 0) @ rows.weights / rows.weights.sum()
+    return xp.where(xp.isnan(loss) | (abs(point).max() > _RANGE), xp.inf, loss)
 
 
 def fit_family(

@@ -7,12 +7,12 @@ which is then an ordinary minimum at a finite point, not one that a softmax appr
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from phjax._core import limits
 from phjax._core.arguments import FINITE, Numeric, Static, checked, one_of, whole_number
 from phjax._core.boundary import public
+from phjax._core.namespace import xp
 from phjax.laws.phase_type import PhaseType
 
 STRUCTURES = ("acyclic", "general", "hyperexponential", "hypererlang", "erlang")
@@ -22,19 +22,19 @@ def shares(roots: Any) -> Any:
     return roots**2 / (roots**2).sum(-1, keepdims=True)
 
 
-def acyclic(parameters: Any, xp: Any = jnp) -> tuple[Any, Any]:
+def acyclic(parameters: Any, lib: Any = xp) -> tuple[Any, Any]:
     """Roots of alpha, the log of the first rate, and roots of the steps up to the other log rates."""
     n = len(parameters) // 2
-    rates = xp.exp(parameters[n] + xp.tri(n, n - 1, -1) @ parameters[n + 1 :] ** 2)
-    return shares(parameters[:n]), rates[:, None] * (xp.eye(n, k=1) - xp.eye(n))
+    rates = lib.exp(parameters[n] + lib.tri(n, n - 1, -1) @ parameters[n + 1 :] ** 2)
+    return shares(parameters[:n]), rates[:, None] * (lib.eye(n, k=1) - lib.eye(n))
 
 
-def general(parameters: Any, xp: Any = jnp) -> tuple[Any, Any]:
+def general(parameters: Any, lib: Any = xp) -> tuple[Any, Any]:
     """Roots of alpha, log rates, and roots of the jump probabilities with the exits on the diagonal."""
     n = math.isqrt(len(parameters) + 1) - 1
     jumps = shares(parameters[2 * n :].reshape(n, n))
-    return shares(parameters[:n]), xp.exp(parameters[n : 2 * n])[:, None] * (
-        jumps * (1 - xp.eye(n)) - xp.eye(n)
+    return shares(parameters[:n]), lib.exp(parameters[n : 2 * n])[:, None] * (
+        jumps * (1 - lib.eye(n)) - lib.eye(n)
     )
 
 
@@ -42,18 +42,18 @@ def exit_rates(structure: str, parameters: Any, T: Any) -> Any:
     """From the parameters, since the rounding in the sums of T would swamp a density near zero."""
     n = len(T)
     leaving = (
-        np.eye(n)[-1] if structure == "acyclic" else jnp.diagonal(shares(parameters[2 * n :].reshape(n, n)))
+        np.eye(n)[-1] if structure == "acyclic" else xp.diagonal(shares(parameters[2 * n :].reshape(n, n)))
     )
-    return -jnp.diagonal(T) * leaving
+    return -xp.diagonal(T) * leaving
 
 
-def hypererlang(parameters: Any, shapes: Any, xp: Any = jnp) -> tuple[Any, Any]:
+def hypererlang(parameters: Any, shapes: Any, lib: Any = xp) -> tuple[Any, Any]:
     """Roots of the branches' probabilities, and the logs of their means."""
     branch, n = np.repeat(np.arange(len(shapes)), shapes), int(np.sum(shapes))
     opens = np.diff(branch, prepend=-1) > 0
-    rates = (np.asarray(shapes, parameters.dtype) * xp.exp(-parameters[len(shapes) :]))[branch]
+    rates = (np.asarray(shapes, parameters.dtype) * lib.exp(-parameters[len(shapes) :]))[branch]
     return shares(parameters[: len(shapes)])[branch] * opens, rates[:, None] * (
-        xp.eye(n, k=1) * ~opens - xp.eye(n)
+        lib.eye(n, k=1) * ~opens - lib.eye(n)
     )
 
 

@@ -3,23 +3,26 @@
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.tree_util import Partial
 
 from phjax._core.alerts import Cause
 from phjax._core.arguments import PROBABILITY, UP_TO_INFINITY, Domain, Numeric, parameter
+from phjax._core.arrays import stop_gradient
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless, not_negative
 from phjax._core.pytree import BARE, Immutable
+from phjax._core.user_code import called_whole
 from phjax._numerics.roots import solve
 from phjax.laws import rough
 from phjax.laws.contour import NODES, contour_by_quantiles, contour_transforms
 from phjax.laws.diagnosis import UNFITTED, faults_of
 from phjax.laws.excess import excess_moment
 from phjax.laws.meshing import pieces_of
-from phjax.laws.methods import publish_methods, risk_measure
+from phjax.laws.methods import is_built_in, publish_methods, risk_measure
 from phjax.laws.outline import Outline, Tail, as_stated
 from phjax.laws.parts import Parts, parts_of_plain
 
@@ -59,31 +62,31 @@ class Law(Immutable):
     def pdf(self, x: Numeric) -> Array:
         """The density, which leaves out any atoms."""
         self._require(Law.pdf, Law.logpdf)
-        return jnp.exp(self._bare().logpdf(x))
+        return xp.exp(self._bare().logpdf(x))
 
     def logpdf(self, x: Numeric) -> Array:
         """The logarithm of the density, accurate where the density underflows."""
         self._require(Law.pdf, Law.logpdf)
-        return jnp.log(self._bare().pdf(x))
+        return xp.log(self._bare().pdf(x))
 
     def cdf(self, x: Numeric) -> Array:
         """P(X <= x), with relative accuracy where it is small."""
         self._require(Law.cdf, Law.sf, Law.logsf)
-        return -jnp.expm1(self._bare().logsf(x))
+        return -xp.expm1(self._bare().logsf(x))
 
     def sf(self, x: Numeric) -> Array:
         """P(X > x), with relative accuracy where it is small."""
         self._require(Law.cdf, Law.sf, Law.logsf)
-        return jnp.exp(self._bare().logsf(x)) if self._defines(Law.logsf) else 1 - self._bare().cdf(x)
+        return xp.exp(self._bare().logsf(x)) if self._defines(Law.logsf) else 1 - self._bare().cdf(x)
 
     def logsf(self, x: Numeric) -> Array:
         """log P(X > x), accurate where the probability underflows."""
         self._require(Law.cdf, Law.sf, Law.logsf)
-        return jnp.log(self._bare().sf(x)) if self._defines(Law.sf) else jnp.log1p(-self._bare().cdf(x))
+        return xp.log(self._bare().sf(x)) if self._defines(Law.sf) else xp.log1p(-self._bare().cdf(x))
 
     def hazard(self, x: Numeric) -> Array:
         """The density over the survival function."""
-        return jnp.exp(self._bare().logpdf(x) - self._bare().logsf(x))
+        return xp.exp(self._bare().logpdf(x) - self._bare().logsf(x))
 
     def quantile(self, p: Numeric) -> Array:
         """The smallest x with `cdf(x) >= p`."""
@@ -92,12 +95,12 @@ class Law(Immutable):
 
         def residual(given: tuple[Law, Array], log_x: Array) -> Array:
             law, level = given
-            cdf, sf = law._tails(jnp.exp(log_x))
+            cdf, sf = law._tails(xp.exp(log_x))
             lower = level < 0.5
-            ratio = jnp.where(lower, cdf, sf) / jnp.where(lower, level, 1 - level)
-            return jnp.where(lower, 1, -1) * jnp.log(jnp.maximum(ratio, 0))
+            ratio = xp.where(lower, cdf, sf) / xp.where(lower, level, 1 - level)
+            return xp.where(lower, 1, -1) * xp.log(xp.maximum(ratio, 0))
 
-        return jnp.exp(solve(residual, (self, p), jnp.full_like(p, jnp.log(self._typical()))))
+        return xp.exp(solve(residual, (self, p), xp.full_like(p, xp.log(self._typical()))))
 
     def laplace(self, s: Numeric) -> Array:
         """E exp(-sX), for real or complex s.
@@ -110,13 +113,13 @@ class Law(Immutable):
     def mgf(self, s: Numeric) -> Array:
         """E exp(sX), which is `inf` where it diverges."""
         if self._is_rough():
-            is_finite = (s <= 0) | rough.has_mgf(self._parts(), jnp.maximum(s, 0))
-            return jnp.where(is_finite, jnp.real(self._transforms(jnp.where(is_finite, -s, 0))[0]), jnp.inf)
-        return nan_unless(s <= 0, jnp.real(self._transforms(jnp.where(s <= 0, -s, 0))[0]))
+            is_finite = (s <= 0) | rough.has_mgf(self._parts(), xp.maximum(s, 0))
+            return xp.where(is_finite, xp.real(self._transforms(xp.where(is_finite, -s, 0))[0]), xp.inf)
+        return nan_unless(s <= 0, xp.real(self._transforms(xp.where(s <= 0, -s, 0))[0]))
 
     def moment(self, k: int) -> Array:
         """E X^k for a whole number k, which is `inf` where it diverges."""
-        return self._excess_moment(jnp.zeros(()), k)
+        return self._excess_moment(xp.zeros(()), k)
 
     def mean(self) -> Array:
         """E X."""
@@ -125,7 +128,7 @@ class Law(Immutable):
     def var(self) -> Array:
         """The variance, which is `inf` when the second moment is."""
         first, second = (self._bare().moment(k) for k in (1, 2))
-        return jnp.where(jnp.isinf(second), jnp.inf, second - jnp.where(jnp.isinf(second), 0, first) ** 2)
+        return xp.where(xp.isinf(second), xp.inf, second - xp.where(xp.isinf(second), 0, first) ** 2)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         """Independent draws, with unbiased derivatives in the parameters."""
@@ -134,26 +137,26 @@ class Law(Immutable):
     @risk_measure(cap=UP_TO_INFINITY, failure=UNFITTED)
     def limited_mean(self, cap: Numeric) -> Array:
         """E min(X, cap), which is finite even if the mean is not."""
-        is_capped = cap < jnp.inf
-        capped = rough.limited_mean(self._parts(), jnp.where(is_capped, cap, 0))
-        return jnp.where(is_capped, capped, when_needed(~is_capped.all(), self._bare().mean, jnp.zeros(())))
+        is_capped = cap < xp.inf
+        capped = rough.limited_mean(self._parts(), xp.where(is_capped, cap, 0))
+        return xp.where(is_capped, capped, when_needed(~is_capped.all(), self._bare().mean, xp.zeros(())))
 
     @risk_measure(retention=UP_TO_INFINITY, failure=UNFITTED)
     def stop_loss(self, retention: Numeric) -> Array:
         """E max(X - retention, 0)."""
         inside = (retention > 0) & (retention < self._outline().highest)
-        excess = self._excess_moment(jnp.where(inside, retention, lax.stop_gradient(self._typical())), 1)
-        at_zero = self._bare().mean() - jnp.where(retention > 0, 0, retention) * self._everywhere(
-            "sf", jnp.zeros(())
+        excess = self._excess_moment(xp.where(inside, retention, stop_gradient(self._typical())), 1)
+        at_zero = self._bare().mean() - xp.where(retention > 0, 0, retention) * self._everywhere(
+            "sf", xp.zeros(())
         )
-        return jnp.where(inside, not_negative(excess), jnp.where(retention > 0, 0, at_zero))
+        return xp.where(inside, not_negative(excess), xp.where(retention > 0, 0, at_zero))
 
     @risk_measure(p=PROBABILITY, failure=UNFITTED)
     def tvar(self, p: Numeric) -> Array:
         """The mean of the quantiles above p."""
         x = self._everywhere("quantile", p)
-        excess = Law.stop_loss.formula(self, jnp.where(p < 1, x, jnp.inf))  # type: ignore[attr-defined]
-        return x + excess / jnp.where(p < 1, 1 - p, 1)
+        excess = Law.stop_loss.formula(self, xp.where(p < 1, x, xp.inf))  # type: ignore[attr-defined]
+        return x + excess / xp.where(p < 1, 1 - p, 1)
 
     def outline(self) -> Outline:
         """The support, the atoms and the corners. A law of your own that has any overrides this."""
@@ -166,8 +169,8 @@ class Law(Immutable):
             setattr(self, name, parameter(name, value, self._domains[name]))
 
     def _within_domains(self) -> Array:
-        holds = [jnp.all(domain.holds(getattr(self, name))) for name, domain in self._domains.items()]
-        return jnp.all(jnp.array(holds, dtype=bool))
+        holds = [xp.all(domain.holds(getattr(self, name))) for name, domain in self._domains.items()]
+        return xp.all(xp.array(holds, dtype=bool))
 
     def _is_batched(self) -> bool:
         return super()._is_batched() or any(np.ndim(getattr(self, name)) for name in self._domains)
@@ -194,7 +197,7 @@ class Law(Immutable):
             raise TypeError(f"{type(self).__name__} must define one of the methods {names}.")
 
     def _outline(self) -> Outline:
-        return as_stated(self.outline()) if self._states_outline() else Outline()
+        return called_whole(Partial(_stated_outline, self)) if self._states_outline() else Outline()
 
     def _states_outline(self) -> bool:
         return type(self).outline is not Law.outline and callable(self.outline)
@@ -219,30 +222,30 @@ class Law(Immutable):
         return None
 
     def _valid(self) -> Array:
-        return ~jnp.any(jnp.array([jnp.any(jnp.isnan(leaf)) for leaf in jax.tree.leaves(self)], dtype=bool))
+        return ~xp.any(xp.array([xp.any(xp.isnan(leaf)) for leaf in jax.tree.leaves(self)], dtype=bool))
 
     def _why_nan(self, name: str) -> list[Cause]:
         return super()._why_nan(name) if self._is_built_in() else faults_of(name, self, Law)
 
     def _is_built_in(self) -> bool:
-        return type(self).__module__.startswith("phjax.")
+        return is_built_in(type(self))
 
     def _typical(self) -> Array:
         """A point in the bulk of the law, where a search may start."""
         if not self._states_outline():
-            return jnp.ones(())
+            return xp.ones(())
         lowest, highest, *_ = self._outline()
-        return jnp.where(highest < jnp.inf, (lowest + highest) / 2, 2 * lowest + (lowest == 0))
+        return xp.where(highest < xp.inf, (lowest + highest) / 2, 2 * lowest + (lowest == 0))
 
     def _scale(self) -> Array:
         """The size of a typical draw, which exists even if the mean does not."""
         if self._is_rough():
-            return pieces_of(lax.stop_gradient(self)._parts()).scale
-        return lax.stop_gradient(self)._bare().quantile(jnp.array(0.5))
+            return pieces_of(stop_gradient(self)._parts()).scale
+        return stop_gradient(self)._bare().quantile(xp.array(0.5))
 
     def _tail_rate(self) -> Array:
         """A bound up to which `_transforms` may be taken to the left of the imaginary axis."""
-        return jnp.zeros(())
+        return xp.zeros(())
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         return self._bare().cdf(x), self._bare().sf(x)
@@ -254,17 +257,17 @@ class Law(Immutable):
             return transform, 1 - transform
         if self._is_rough():
             return rough.transforms(self._parts(), s)
-        contour = contour_by_quantiles(lax.stop_gradient(self)._bare().quantile)
+        contour = contour_by_quantiles(stop_gradient(self)._bare().quantile)
         # Off the real axis a jump or a corner can go unseen, so a real s that spans the law is tried too.
-        points = jnp.append(s, _SPANNING * jnp.exp(-contour.median))
+        points = xp.append(s, _SPANNING * xp.exp(-contour.median))
         both = contour_transforms(
-            lambda log_x: self._analytic_logpdf(jnp.exp(log_x)),
+            lambda log_x: self._analytic_logpdf(xp.exp(log_x)),
             lambda _: contour,
             points,
             2 * NODES,
             is_trusted=False,
         )
-        is_sound = ~jnp.isnan(both[0][-1]) | (s.imag == 0)
+        is_sound = ~xp.isnan(both[0][-1]) | (s.imag == 0)
         transform, complement = (nan_unless(is_sound, part[:-1].reshape(s.shape)) for part in both)
         return transform, complement
 
@@ -285,11 +288,15 @@ class Law(Immutable):
     def _diverges(self, s: Array) -> Array:
         """Whether E exp(sX) is known to be infinite, for s > 0."""
         if self._tail is Tail.HEAVY or not self._defines(Law.mgf):
-            return jnp.full(s.shape, self._tail is Tail.HEAVY)
-        return jnp.isinf(self._bare().mgf(s))
+            return xp.full(s.shape, self._tail is Tail.HEAVY)
+        return xp.isinf(self._bare().mgf(s))
 
 
 publish_methods(Law)
+
+
+def _stated_outline(law: Law) -> Outline:
+    return as_stated(law.outline())
 
 
 def require_law(name: str, value: Any) -> Law:

@@ -3,12 +3,12 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from phjax._core import control, limits
 from phjax._core.arguments import FINITE, Numeric, is_traced, parameter, refuse
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import with_value
 
@@ -21,7 +21,7 @@ SUM_ROUNDINGS = 8  # for each term of a sum of probabilities
 
 def library(*arrays: Any) -> Any:
     """NumPy for concrete parameters, so that they can be checked even inside a trace."""
-    return jnp if is_traced(arrays) else np
+    return xp if is_traced(arrays) else np
 
 
 def entry_and_matrix(alpha: Numeric, name: str, matrix: Numeric) -> tuple[Any, Any]:
@@ -76,20 +76,20 @@ def checked_generator(name: str, T: Any, row_bound: int) -> Any:
 
 def admissible(alpha: Array, T: Array) -> Array:
     """The same conditions as an array, for traced parameters."""
-    room = SLACK * abs(jnp.diagonal(T))
-    rows = jnp.all(T + 2 * jnp.diag(abs(jnp.diagonal(T))) >= -room[:, None]) & jnp.all(T.sum(1) <= room)
-    entry = jnp.all(alpha >= -SLACK) & (alpha.sum() <= 1 + SLACK) & (alpha.sum() > 0)
-    return rows & entry & jnp.all(jnp.isfinite(T)) & jnp.all(reachable(T.T, -T.sum(1) > _rounding(T)))
+    room = SLACK * abs(xp.diagonal(T))
+    rows = xp.all(T + 2 * xp.diag(abs(xp.diagonal(T))) >= -room[:, None]) & xp.all(T.sum(1) <= room)
+    entry = xp.all(alpha >= -SLACK) & (alpha.sum() <= 1 + SLACK) & (alpha.sum() > 0)
+    return rows & entry & xp.all(xp.isfinite(T)) & xp.all(reachable(T.T, -T.sum(1) > _rounding(T)))
 
 
 def reachable(T: Any, start: Any) -> Any:
     """The phases that can be reached from those marked in `start`."""
 
-    xp = library(T, start)
-    paths = xp.where(xp.eye(len(T), dtype=bool) | (T > 0), 1.0, 0.0)
+    lib = library(T, start)
+    paths = lib.where(lib.eye(len(T), dtype=bool) | (T > 0), 1.0, 0.0)
     for _ in range((len(T) - 1).bit_length() - 1):
-        paths = xp.minimum(paths @ paths, 1)
-    return xp.where(start, 1.0, 0.0) @ paths @ paths > 0
+        paths = lib.minimum(paths @ paths, 1)
+    return lib.where(start, 1.0, 0.0) @ paths @ paths > 0
 
 
 def exits(T: Any) -> Any:
@@ -117,20 +117,20 @@ def absorption_times(
 ) -> Array:
     """Run the chain until it absorbs. A visit lasts an exponential time at its rate, or else 1."""
     n = len(alpha)
-    thresholds = jnp.cumsum(jnp.concatenate([moves, jnp.zeros((1, n)), alpha[None]]), axis=1)
+    thresholds = xp.cumsum(xp.concatenate([moves, xp.zeros((1, n)), alpha[None]]), axis=1)
     # Rounding must not open an exit where there is none.
-    thresholds = jnp.where(thresholds > 1 - SUM_ROUNDINGS * n * epsilon(), 1, thresholds)
-    means = jnp.append(jnp.ones(n) if rates is None else 1 / rates, 0)
+    thresholds = xp.where(thresholds > 1 - SUM_ROUNDINGS * n * epsilon(), 1, thresholds)
+    means = xp.append(xp.ones(n) if rates is None else 1 / rates, 0)
 
     def visit(walk: _Walk) -> _Walk:
         key, now = jax.random.split(walk.key)
         choice, length = jax.random.uniform(now, (2, *shape))
-        phase = jnp.sum(choice[..., None] >= thresholds[walk.phase], axis=-1, dtype=jnp.int32)
-        return _Walk(key, phase, walk.time + means[phase] * (1 if rates is None else -jnp.log1p(-length)))
+        phase = xp.sum(choice[..., None] >= thresholds[walk.phase], axis=-1, dtype=xp.int32)
+        return _Walk(key, phase, walk.time + means[phase] * (1 if rates is None else -xp.log1p(-length)))
 
-    valid = admissible(alpha, moves - jnp.eye(n))
-    start = _Walk(key, phase=jnp.full(shape, n + 1, jnp.int32), time=jnp.zeros(shape))
-    return control.while_loop(lambda walk: jnp.any(walk.phase != n) & valid, visit, start).time
+    valid = admissible(alpha, moves - xp.eye(n))
+    start = _Walk(key, phase=xp.full(shape, n + 1, xp.int32), time=xp.zeros(shape))
+    return control.while_loop(lambda walk: xp.any(walk.phase != n) & valid, visit, start).time
 
 
 def _rounding(T: Any) -> Any:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from phjax._core import limits
@@ -33,9 +32,9 @@ def convolve(*laws: PhaseType) -> PhaseType:
     """
 
     def add(first: Pair, second: Pair) -> Pair:
-        (a, T), (b, S), xp = first, second, library(first, second)
-        matrix = xp.block([[T, xp.outer(exits(T), b)], [xp.zeros((len(b), len(a))), S]])
-        return xp.concatenate([a, shortfall(a) * b]), matrix
+        (a, T), (b, S), lib = first, second, library(first, second)
+        matrix = lib.block([[T, lib.outer(exits(T), b)], [lib.zeros((len(b), len(a))), S]])
+        return lib.concatenate([a, shortfall(a) * b]), matrix
 
     pairs = _parameters(laws)
     limits.check_order(sum(law.order for law in laws))
@@ -55,14 +54,14 @@ def mixture(probs: Numeric, laws: Sequence[Law]) -> Law:
         )
         return Mixture(probs, laws)
     pairs = _parameters(laws)
-    weights, xp = mixing_probabilities(probs, len(pairs), "laws"), library(probs, pairs)
+    weights, lib = mixing_probabilities(probs, len(pairs), "laws"), library(probs, pairs)
     ends = np.cumsum([len(a) for a, _ in pairs])
     limits.check_order(int(ends[-1]))
-    alpha = xp.concatenate([weights[i] * a for i, (a, _) in enumerate(pairs)])
+    alpha = lib.concatenate([weights[i] * a for i, (a, _) in enumerate(pairs)])
     rows = [
-        xp.pad(T, ((0, 0), (end - len(T), ends[-1] - end))) for (_, T), end in zip(pairs, ends, strict=True)
+        lib.pad(T, ((0, 0), (end - len(T), ends[-1] - end))) for (_, T), end in zip(pairs, ends, strict=True)
     ]
-    return PhaseType(alpha, xp.concatenate(rows))
+    return PhaseType(alpha, lib.concatenate(rows))
 
 
 @builder
@@ -100,8 +99,8 @@ def maximum(*laws: PhaseType) -> PhaseType:
     """
 
     def with_absorbing_phase(pair: Pair) -> Pair:
-        (alpha, T), xp = pair, library(pair)
-        return xp.append(alpha, shortfall(alpha)), xp.pad(xp.column_stack([T, exits(T)]), ((0, 1), (0, 0)))
+        (alpha, T), lib = pair, library(pair)
+        return lib.append(alpha, shortfall(alpha)), lib.pad(lib.column_stack([T, exits(T)]), ((0, 1), (0, 0)))
 
     pairs = _parameters(laws)
     limits.check_order(math.prod(law.order + 1 for law in laws) - 1)
@@ -120,18 +119,18 @@ def compound(count: DiscretePhaseType, law: PhaseType) -> PhaseType:
         raise TypeError(f"count must be a phjax.DiscretePhaseType, got {count!r:.80}.")
     ((beta, S),) = _parameters([law])
     limits.check_order(count.order * law.order)
-    xp, eye = library(count, law), np.eye(count.order)
-    alpha, P = xp.asarray(count.alpha), xp.asarray(count.P)
+    lib, eye = library(count, law), np.eye(count.order)
+    alpha, P = lib.asarray(count.alpha), lib.asarray(count.P)
     # Terms that are zero take no time, so the count runs through any number of them at once.
-    skips = (dominant_inverse if xp is jnp else np.linalg.inv)(eye - shortfall(beta) * P)
+    skips = (dominant_inverse if is_traced(count, law) else np.linalg.inv)(eye - shortfall(beta) * P)
     return PhaseType(
-        xp.kron(alpha @ skips, beta), xp.kron(eye, S) + xp.kron(P @ skips, xp.outer(exits(S), beta))
+        lib.kron(alpha @ skips, beta), lib.kron(eye, S) + lib.kron(P @ skips, lib.outer(exits(S), beta))
     )
 
 
 def _both_running(first: Pair, second: Pair) -> Pair:
-    (a, T), (b, S), xp = first, second, library(first, second)
-    return xp.kron(a, b), xp.kron(T, np.eye(len(b))) + xp.kron(np.eye(len(a)), S)
+    (a, T), (b, S), lib = first, second, library(first, second)
+    return lib.kron(a, b), lib.kron(T, np.eye(len(b))) + lib.kron(np.eye(len(a)), S)
 
 
 def _parameters(laws: Sequence[Any]) -> list[Pair]:

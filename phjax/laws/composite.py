@@ -3,12 +3,14 @@
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
 from phjax._core.arguments import Numeric, is_traced
-from phjax._core.compilation import jit
+from phjax._core.arrays import stop_gradient
+from phjax._core.engines import on_either_engine
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._core.precision import tiny
 from phjax._core.primitives import as_probability
 from phjax._core.pytree import describe
@@ -33,11 +35,9 @@ class Composite(Law):
     def logsf(self, x: Numeric) -> Array:
         cdf, sf = self._tails(x)
         is_early, underflows = cdf < 1 / 2, sf < tiny() ** 0.9
-        plain = jnp.where(
-            is_early, jnp.log1p(-jnp.where(is_early, cdf, 0)), jnp.log(jnp.where(underflows, 1, sf))
-        )
-        far = when_needed(jnp.any(underflows), lambda: self._parts().far_logsf(x), plain)
-        return jnp.where(underflows, far, plain)
+        plain = xp.where(is_early, xp.log1p(-xp.where(is_early, cdf, 0)), xp.log(xp.where(underflows, 1, sf)))
+        far = when_needed(xp.any(underflows), lambda: self._parts().far_logsf(x), plain)
+        return xp.where(underflows, far, plain)
 
     def _build(self) -> Parts:
         raise NotImplementedError
@@ -56,7 +56,7 @@ class Composite(Law):
 
     def _valid(self) -> Array:
         children = [child._valid() for child in self._children()]
-        return jnp.all(jnp.array([self._within_domains(), *children, self._is_coherent()]))
+        return xp.all(xp.array([self._within_domains(), *children, self._is_coherent()]))
 
     def _is_coherent(self) -> Array | bool:
         """What validity asks beyond the domain of each parameter."""
@@ -66,7 +66,7 @@ class Composite(Law):
         return describe(self._name, self._fields())
 
 
-@jax.jit
+@control.traced_once
 def _parts(law: Composite) -> Parts:
     """Through jit, so that each level of a nest is traced once."""
     return law._build()
@@ -76,14 +76,14 @@ def require_mass(law: Law, low: Numeric, high: Numeric, message: str) -> None:
     """Refuse a condition low < X <= high that cannot hold. Traced, it leaves the law invalid."""
     if not is_traced(law, low, high):
         with jax.core.eval_context():
-            if not _mass(law, low, high) > 0:
+            if not float(_mass(law, low, high)) > 0:
                 raise ValueError(message)
 
 
-@jit
+@on_either_engine
 def _mass(law: Law, low: Array, high: Array) -> Array:
     return law._parts().within(low, high).total()
 
 
 def has_mass(law: Law, low: Numeric, high: Numeric) -> Array:
-    return _mass(*lax.stop_gradient((law, jnp.asarray(low, float), jnp.asarray(high, float)))) > 0
+    return _mass(*stop_gradient((law, xp.asarray(low, float), xp.asarray(high, float)))) > 0

@@ -7,11 +7,12 @@ decay. The trapezoid rule in log x then converges geometrically.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core.arrays import stop_gradient, to_complex
 from phjax._core.grids import over_points
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import nan_unless
 from phjax._numerics.special import versine_and_sine
@@ -67,20 +68,20 @@ def contour_transforms(
 
 def contour_by_quantiles(quantile: Callable[[Array], Array]) -> Contour:
     """For a density that is known only through its quantiles."""
-    levels = jnp.array([_OUTER_LEVEL, 1 / 10, 1 / 2, 9 / 10, 1 - _OUTER_LEVEL, 1 - _LAST_LEVEL * epsilon()])
-    low, tenth, median, ninth, high, far = jnp.log(quantile(levels))
-    width = jnp.minimum((ninth - tenth) / _DECILES_APART, 1)
-    highest = jnp.minimum(far + (far - high) / 2 + width, median + _MOST_ABOVE)
-    core = jnp.minimum(highest, high + 2)
+    levels = xp.array([_OUTER_LEVEL, 1 / 10, 1 / 2, 9 / 10, 1 - _OUTER_LEVEL, 1 - _LAST_LEVEL * epsilon()])
+    low, tenth, median, ninth, high, far = xp.log(quantile(levels))
+    width = xp.minimum((ninth - tenth) / _DECILES_APART, 1)
+    highest = xp.minimum(far + (far - high) / 2 + width, median + _MOST_ABOVE)
+    core = xp.minimum(highest, high + 2)
     return Contour(
         median=median,
-        low=jnp.maximum(low, median - _MOST_BELOW),
+        low=xp.maximum(low, median - _MOST_BELOW),
         high=core,
         highest=highest,
         width=width,
         reach_low=_REACH_BELOW * (median - low),
         reach_high=2 * (highest - core) + 2 * width,
-        angle=jnp.minimum(np.pi / 8, width / 2),
+        angle=xp.minimum(np.pi / 8, width / 2),
     )
 
 
@@ -92,14 +93,14 @@ class _Ray(NamedTuple):
 
 
 def _ray(c: Contour, s: Array) -> _Ray:
-    size, argument = jnp.maximum(abs(s), tiny()), jnp.arctan2(s.imag, abs(s.real))
+    size, argument = xp.maximum(abs(s), tiny()), xp.arctan2(s.imag, abs(s.real))
     # Left of the axis, turning too far would climb above the real saddle point.
-    most = abs(s.imag) * c.width / jnp.maximum(-s.real, tiny())
-    angle = jnp.clip(argument * c.angle / (np.pi / 2), -most, most)
-    direct = (jnp.log(size) + c.median > 0) & (s.real >= 0)
-    fades = jnp.where(s.real >= 0, jnp.log(c.cutoff / (size * jnp.cos(argument - angle))), jnp.inf)
-    high = jnp.where(direct, jnp.minimum(c.high, fades), jnp.clip(fades, c.high, c.highest))
-    return _Ray(angle, jnp.minimum(c.low, high - jnp.minimum(c.high - c.low, _LEAST_STRETCH)), high, direct)
+    most = abs(s.imag) * c.width / xp.maximum(-s.real, tiny())
+    angle = xp.clip(argument * c.angle / (np.pi / 2), -most, most)
+    direct = (xp.log(size) + c.median > 0) & (s.real >= 0)
+    fades = xp.where(s.real >= 0, xp.log(c.cutoff / (size * xp.cos(argument - angle))), xp.inf)
+    high = xp.where(direct, xp.minimum(c.high, fades), xp.clip(fades, c.high, c.highest))
+    return _Ray(angle, xp.minimum(c.low, high - xp.minimum(c.high - c.low, _LEAST_STRETCH)), high, direct)
 
 
 def _transforms(
@@ -109,34 +110,34 @@ def _transforms(
     nodes: int,
     is_trusted: bool,
 ) -> tuple[Array, Array]:
-    frozen = lax.stop_gradient(s)
-    c = Contour(*lax.stop_gradient(tuple(contour(frozen))))
+    frozen = stop_gradient(s)
+    c = Contour(*stop_gradient(tuple(contour(frozen))))
     angle, low, high, direct = _ray(c, frozen)
-    first = low - c.width * jnp.log(c.reach_low / c.width)
-    step = (high + c.width * jnp.log(c.reach_high / c.width) - first) / (nodes - 1)
+    first = low - c.width * xp.log(c.reach_low / c.width)
+    step = (high + c.width * xp.log(c.reach_high / c.width) - first) / (nodes - 1)
     u = first + step * np.arange(nodes, dtype=angle.dtype)
-    below, above = jnp.exp((low - u) / c.width), jnp.exp((u - high) / c.width)
+    below, above = xp.exp((low - u) / c.width), xp.exp((u - high) / c.width)
     limit = -_SHARE_OF_RANGE * np.log(tiny())
-    log_x = jnp.clip(u + c.width * (above - below), -limit, limit - jnp.log(jnp.maximum(abs(frozen), 1)))
-    x = jnp.exp(log_x)
-    if jnp.iscomplexobj(s):
-        log_x, x = log_x - 1j * angle, x * jnp.exp(-1j * angle)
+    log_x = xp.clip(u + c.width * (above - below), -limit, limit - xp.log(xp.maximum(abs(frozen), 1)))
+    x = xp.exp(log_x)
+    if xp.iscomplexobj(s):
+        log_x, x = log_x - 1j * angle, x * xp.exp(-1j * angle)
     log_mass = log_density(log_x) + log_x
-    counts = lax.stop_gradient(log_mass.real + jnp.maximum(-(frozen * x).real, 0)) > -limit
-    mass = _kernel(jnp.where(counts, log_mass, -jnp.inf), True) * (step * (1 + above + below))
-    terms = mass * _kernel(-s * jnp.where(counts, x, 0), direct)
+    counts = stop_gradient(log_mass.real + xp.maximum(-(frozen * x).real, 0)) > -limit
+    mass = _kernel(xp.where(counts, log_mass, -xp.inf), True) * (step * (1 + above + below))
+    terms = mass * _kernel(-s * xp.where(counts, x, 0), direct)
 
-    total, gap, size, is_whole = trapezoid(terms, None if is_trusted else jnp.isnan(log_mass.real))
+    total, gap, size, is_whole = trapezoid(terms, None if is_trusted else xp.isnan(log_mass.real))
     ends = abs(terms[:, 0]) + abs(terms[:, -1])
     has_ended = ends <= _END_ROUNDINGS * epsilon() * size + epsilon() ** _END_FLOOR_POWER
     total = nan_unless(is_whole & has_ended & (gap <= epsilon() ** _GAP_POWER * size + epsilon()), total)
-    return jnp.where(direct[:, 0], total, 1 + total), jnp.where(direct[:, 0], 1 - total, -total)
+    return xp.where(direct[:, 0], total, 1 + total), xp.where(direct[:, 0], 1 - total, -total)
 
 
 def _kernel(z: Array, direct: Array | bool) -> Array:
     """exp(z) where `direct`, else exp(z) - 1, for the price of one complex exponential."""
-    grown, less_one = jnp.exp(z.real), jnp.expm1(z.real)
-    if not jnp.iscomplexobj(z):
-        return jnp.where(direct, grown, less_one)
-    versine, sine = versine_and_sine(jnp.where(grown > 0, z.imag, 0) * (0.5 / np.pi))
-    return lax.complex(jnp.where(direct, grown, less_one) - grown * versine, grown * sine)
+    grown, less_one = xp.exp(z.real), xp.expm1(z.real)
+    if not xp.iscomplexobj(z):
+        return xp.where(direct, grown, less_one)
+    versine, sine = versine_and_sine(xp.where(grown > 0, z.imag, 0) * (0.5 / np.pi))
+    return to_complex(xp.where(direct, grown, less_one) - grown * versine, grown * sine)

@@ -4,12 +4,13 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from phjax._core.alerts import Cause
 from phjax._core.compilation import jit
+from phjax._core.engines import on_either_engine
+from phjax._core.namespace import xp
 
 _LEVELS = np.array([1e-3, 0.1, 0.5, 0.9, 1 - 1e-3, 1 - 1e-6])
 _FREQUENCIES = np.array([0.01, 1, 0.3 + 3j, 0.3 + 30j])  # in units of one over the median
@@ -48,22 +49,25 @@ def faults_of(name: str, law: Any, base: type) -> list[Cause]:
 
 def _is_nan(law: Any, method: str) -> np.ndarray:
     try:
-        return np.isnan(np.asarray(_probe(law, method)))
+        return np.isnan(np.asarray(_draws(law) if method == "sample" else _probe(law, method)))
     except (TypeError, ValueError, NotImplementedError):
         # A law need not have every part, such as a density that takes complex numbers.
         return np.zeros(1, bool)
 
 
-@functools.partial(jit, static_argnums=1)
+@jit
+def _draws(law: Any) -> Array:
+    return law._bare().sample(jax.random.key(0), (64,))
+
+
+@functools.partial(on_either_engine, static_argnums=(1,))
 def _probe(law: Any, method: str) -> Array:
     if method == "moment":
-        return jnp.stack([law._bare().moment(k + 1) for k in range(len(_MOMENTS))])
-    if method == "sample":
-        return law._bare().sample(jax.random.key(0), (64,))
-    quantiles = law._bare().quantile(jnp.asarray(_LEVELS))
+        return xp.stack([law._bare().moment(k + 1) for k in range(len(_MOMENTS))])
+    quantiles = law._bare().quantile(xp.asarray(_LEVELS))
     if method == "quantile":
         return quantiles
     # Where a quantile is lost, powers of ten around the others stand in.
-    around = jnp.nan_to_num(jnp.nanmax(quantiles), nan=1) * 10.0 ** np.arange(-2, 4)
-    x = jnp.where(jnp.isnan(quantiles), around, quantiles)
+    around = xp.nan_to_num(xp.nanmax(quantiles), nan=1) * 10.0 ** np.arange(-2, 4)
+    x = xp.where(xp.isnan(quantiles), around, quantiles)
     return law._transforms(_FREQUENCIES / x[2])[0] if method == "laplace" else getattr(law._bare(), method)(x)

@@ -1,8 +1,7 @@
 """The discrete phase-type law, for numbers of claims."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core.arguments import (
     COMPLEX,
@@ -15,8 +14,10 @@ from phjax._core.arguments import (
     refuse,
     sample_shape,
 )
+from phjax._core.arrays import stop_gradient
 from phjax._core.boundary import public
 from phjax._core.grids import over_points
+from phjax._core.namespace import xp
 from phjax._core.primitives import as_probability
 from phjax._core.pytree import Immutable
 from phjax._numerics.exponential import by_digits
@@ -58,14 +59,14 @@ class DiscretePhaseType(Immutable):
     def pmf(self, k: Numeric) -> Array:
         """P(N = k), which is zero unless k is a whole number."""
         later = self._after(k - 1, chains.exits(self.P - identity(self.P)))
-        return jnp.where(
-            k == 0, chains.shortfall(self.alpha), jnp.where((k > 0) & (k == jnp.floor(k)), later, 0)
+        return xp.where(
+            k == 0, chains.shortfall(self.alpha), xp.where((k > 0) & (k == xp.floor(k)), later, 0)
         )
 
     @public(x64=False, k=REAL)
     def sf(self, k: Numeric) -> Array:
         """P(N > k)."""
-        return as_probability(jnp.where(k < 0, 1, self._after(k, jnp.ones(self.order))))
+        return as_probability(xp.where(k < 0, 1, self._after(k, xp.ones(self.order))))
 
     @public(x64=False, k=REAL)
     def cdf(self, k: Numeric) -> Array:
@@ -77,9 +78,9 @@ class DiscretePhaseType(Immutable):
         """E z^N, which for real z is `inf` where the series diverges."""
         visits = vecmat(self.alpha, inverse(identity(self.P) - z[..., None, None] * self.P))
         value = chains.shortfall(self.alpha) + z * (visits * chains.exits(self.P - identity(self.P))).sum(-1)
-        if jnp.iscomplexobj(z):
+        if xp.iscomplexobj(z):
             return value
-        return jnp.where((z <= 1) | jnp.all(visits >= 0, axis=-1), value, jnp.inf)
+        return xp.where((z <= 1) | xp.all(visits >= 0, axis=-1), value, xp.inf)
 
     @public(x64=False, k=Static(moment_order))
     def moment(self, k: int) -> Array:
@@ -91,9 +92,9 @@ class DiscretePhaseType(Immutable):
                 j * same + less
                 for j, (same, less) in enumerate(zip([*stirling, 0], [0, *stirling], strict=True))
             ]
-        total, column = jnp.asarray(float(k == 0)), visits.sum(1)
+        total, column = xp.asarray(float(k == 0)), visits.sum(1)
         for j in range(1, k + 1):
-            total += float(stirling[j]) * jnp.sum(self.alpha * column)
+            total = total + float(stirling[j]) * xp.sum(self.alpha * column)
             column = (j + 1) * matvec(visits, matvec(self.P, column))
         return total
 
@@ -110,10 +111,10 @@ class DiscretePhaseType(Immutable):
     @public(x64=False, key=random_key, shape=Static(sample_shape))
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         """Independent draws, as integers."""
-        return chains.absorption_times(key, *lax.stop_gradient((self.alpha, self.P)), None, shape).astype(int)
+        return chains.absorption_times(key, *stop_gradient((self.alpha, self.P)), None, shape).astype(int)
 
     def _valid(self) -> Array:
-        return chains.admissible(self.alpha, self.P - identity(self.P)) & jnp.all(self.P >= -chains.SLACK)
+        return chains.admissible(self.alpha, self.P - identity(self.P)) & xp.all(self.P >= -chains.SLACK)
 
     def _is_batched(self) -> bool:
         return np.ndim(self.alpha) != 1 or np.ndim(self.P) != 2
@@ -122,8 +123,8 @@ class DiscretePhaseType(Immutable):
         """alpha P^steps column, by the binary digits of the steps."""
 
         def at(points: Array) -> Array:
-            counts = jnp.floor(jnp.clip(lax.stop_gradient(points), 0, 2.0 ** (_DIGITS - 2)))
-            rows = jnp.broadcast_to(self.alpha, (len(points), self.order))
+            counts = xp.floor(xp.clip(stop_gradient(points), 0, 2.0 ** (_DIGITS - 2)))
+            rows = xp.broadcast_to(self.alpha, (len(points), self.order))
             return (by_digits(counts, rows, self.P, matmul, lambda P: matmul(P, P), _DIGITS) * column).sum(-1)
 
         return over_points(at, steps)

@@ -3,12 +3,13 @@
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import limits
 from phjax._core.arguments import NON_NEGATIVE, Domain, Numeric, as_array, is_traced, parameter
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax.laws.composite import Composite
 from phjax.laws.parts import TIE_ROUNDINGS, Atoms, Parts, in_order
@@ -44,7 +45,7 @@ class Empirical(Composite):
                 f"weights must have one entry for each of the {len(points):,} values, got {len(shares):,}."
             )
         if is_traced(points, shares):
-            self.values, self.weights = in_order(jnp.asarray(points), jnp.asarray(shares))
+            self.values, self.weights = in_order(xp.asarray(points), xp.asarray(shares))
         else:
             order = np.argsort(points, kind="stable")
             self.values, self.weights = points[order], shares[order]
@@ -54,15 +55,15 @@ class Empirical(Composite):
             )
 
     def quantile(self, p: Numeric) -> Array:
-        totals = jnp.cumsum(lax.stop_gradient(self.weights))
-        level = lax.stop_gradient(p) * totals[-1] * (1 - TIE_ROUNDINGS * epsilon())
-        return self.values[jnp.minimum(jnp.searchsorted(totals, level), len(totals) - 1)]
+        totals = xp.cumsum(stop_gradient(self.weights))
+        level = stop_gradient(p) * totals[-1] * (1 - TIE_ROUNDINGS * epsilon())
+        return self.values[xp.minimum(xp.searchsorted(totals, level), len(totals) - 1)]
 
     def moment(self, k: int) -> Array:
-        return jnp.sum(self.weights * self.values**k) / self.weights.sum()
+        return xp.sum(self.weights * self.values**k) / self.weights.sum()
 
     def var(self) -> Array:
-        return jnp.sum(self.weights * (self.values - self._bare().moment(1)) ** 2) / self.weights.sum()
+        return xp.sum(self.weights * (self.values - self._bare().moment(1)) ** 2) / self.weights.sum()
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         return self._bare().quantile(1 - jax.random.uniform(key, shape))
@@ -74,7 +75,7 @@ class Empirical(Composite):
         return Parts((), Atoms(self.values, self.weights / self.weights.sum()))
 
     def _is_coherent(self) -> Array:
-        return jnp.all(jnp.diff(self.values) >= 0) & (self.weights.sum() > 0) & (self.weights.sum() < jnp.inf)
+        return xp.all(xp.diff(self.values) >= 0) & (self.weights.sum() > 0) & (self.weights.sum() < xp.inf)
 
     def _is_batched(self) -> bool:
         return np.ndim(self.values) != 1

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core.arrays import stop_gradient
 from phjax._core.grids import over_points
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import nan_unless
 from phjax._numerics.trapezoid import trapezoid
@@ -22,33 +23,33 @@ _FAR_TAIL = 1e4  # in units of rounding: 1 - cdf, on a coarse grid, may vanish f
 
 def excess_moment(law: Any, x: Array, k: int) -> Array:
     """For a law whose methods are bare. It is inf if the tail does not fall, and NaN if that is unclear."""
-    frozen, span = lax.stop_gradient(law), -_SHARE_OF_RANGE * np.log(tiny())
-    quartiles = jnp.log(frozen.quantile(jnp.array([1 / 4, 3 / 4])))
-    centre, width = quartiles.mean(), jnp.minimum(quartiles[1] - quartiles[0], 1)
-    u = jnp.linspace(-jnp.arcsinh(_E_FOLDS_BELOW / width), jnp.arcsinh(span / width), _NODES)
+    frozen, span = stop_gradient(law), -_SHARE_OF_RANGE * np.log(tiny())
+    quartiles = xp.log(frozen.quantile(xp.array([1 / 4, 3 / 4])))
+    centre, width = quartiles.mean(), xp.minimum(quartiles[1] - quartiles[0], 1)
+    u = xp.linspace(-xp.arcsinh(_E_FOLDS_BELOW / width), xp.arcsinh(span / width), _NODES)
 
     def at(points: Array) -> Array:
-        log_excess = jnp.log(jnp.exp(centre) + lax.stop_gradient(points[:, None])) + width * jnp.sinh(u)
-        far = points[:, None] + jnp.exp(log_excess)
-        log_terms = k * log_excess + frozen.logsf(lax.stop_gradient(far))
+        log_excess = xp.log(xp.exp(centre) + stop_gradient(points[:, None])) + width * xp.sinh(u)
+        far = points[:, None] + xp.exp(log_excess)
+        log_terms = k * log_excess + frozen.logsf(stop_gradient(far))
         counts = log_terms > k * centre - span
-        alive = k * log_excess + law.logsf(jnp.where(counts, far, jnp.exp(centre)))
-        terms = jnp.exp(jnp.where(counts, alive, -jnp.inf)) * (k * width * jnp.cosh(u) * (u[1] - u[0]))
-        total, gap, _, is_whole = trapezoid(terms, jnp.isnan(log_terms))
+        alive = k * log_excess + law.logsf(xp.where(counts, far, xp.exp(centre)))
+        terms = xp.exp(xp.where(counts, alive, -xp.inf)) * (k * width * xp.cosh(u) * (u[1] - u[0]))
+        total, gap, _, is_whole = trapezoid(terms, xp.isnan(log_terms))
         has_ended, diverges = _judge_tail(log_terms, k * log_excess, total)
         is_found = has_ended & is_whole & (gap <= epsilon() ** _GAP_POWER * total)
-        return jnp.where(diverges, jnp.inf, nan_unless(diverges | is_found, total))
+        return xp.where(diverges, xp.inf, nan_unless(diverges | is_found, total))
 
     return over_points(at, x, points_at_once=128)
 
 
 def _judge_tail(log_terms: Array, log_powers: Array, total: Array) -> tuple[Array, Array]:
     """Whether the terms have died away, or never will, by the last that can be computed."""
-    computed = jnp.sum(jnp.cumsum(jnp.isfinite(log_terms)[:, ::-1], -1) > 0, -1, keepdims=True)
-    edge = jnp.maximum(computed - 1, _LOOK_BACK)
-    last, earlier = (jnp.take_along_axis(log_terms, i, -1)[:, 0] for i in (edge, edge - _LOOK_BACK))
-    has_ended = (jnp.exp(last) <= _LAST_TERM * total) & (total < jnp.inf)
+    computed = xp.sum(xp.cumsum(xp.isfinite(log_terms)[:, ::-1], -1) > 0, -1, keepdims=True)
+    edge = xp.maximum(computed - 1, _LOOK_BACK)
+    last, earlier = (xp.take_along_axis(log_terms, i, -1)[:, 0] for i in (edge, edge - _LOOK_BACK))
+    has_ended = (xp.exp(last) <= _LAST_TERM * total) & (total < xp.inf)
     # A formula that stops while the survival is still sizeable says nothing about the tail.
-    survival = jnp.exp(last - jnp.take_along_axis(log_powers, edge, -1)[:, 0])
+    survival = xp.exp(last - xp.take_along_axis(log_powers, edge, -1)[:, 0])
     is_tail = (survival < _FAR_TAIL * epsilon()) | (edge[:, 0] == _NODES - 1)
     return has_ended, ~has_ended & (last >= earlier - _FLAT) & is_tail

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from phjax._core.compilation import jit
+from phjax._core.arrays import stop_gradient
+from phjax._core.engines import on_either_engine
+from phjax._core.namespace import xp
 from phjax._core.precision import tiny
 from phjax.laws import rough
 from phjax.laws.base import Law
 from phjax.laws.marks import Marks
-from phjax.laws.modified import Scaled
 from phjax.laws.outline import Outline, Tail
 from phjax.laws.parametric import Parametric
 from phjax.laws.phase_type import PhaseType
@@ -93,8 +93,8 @@ class Formulas(NamedTuple):
 
     def atom_at(self, x: Array) -> Array:
         """P(X = x)."""
-        atoms, x = self.law._parts().atoms, lax.stop_gradient(x)
-        return atoms.above(jnp.where(x > 0, jnp.nextafter(x, 0), -1)) - atoms.above(x)
+        atoms, x = self.law._parts().atoms, stop_gradient(x)
+        return atoms.above(xp.where(x > 0, xp.nextafter(x, 0), -1)) - atoms.above(x)
 
     def quantile(self, p: Array) -> Array:
         return self.law._bare().quantile(p)
@@ -108,11 +108,11 @@ class Formulas(NamedTuple):
 
     def finite_moments(self, k: int) -> tuple[Array, Array]:
         """Moments 0 to k with 1 in place of an infinite one, and whether the k-th is infinite."""
-        moments = jnp.stack([jnp.ones(())] + [self.moment(j) for j in range(1, k + 1)])
-        return jnp.where(jnp.isinf(moments), 1, moments), jnp.isinf(moments[k])
+        moments = xp.stack([xp.ones(())] + [self.moment(j) for j in range(1, k + 1)])
+        return xp.where(xp.isinf(moments), 1, moments), xp.isinf(moments[k])
 
     def mean(self) -> Array:
-        return jnp.asarray(self.moment(1), float)
+        return xp.asarray(self.moment(1), float)
 
     def var(self) -> Array:
         return self.law._bare().var()
@@ -140,36 +140,32 @@ class Formulas(NamedTuple):
         """The size of a typical draw, without a derivative. It exists even if the mean does not."""
         return self.law._scale()
 
-    def times(self, factor: Array) -> "Formulas":
-        """For the derivative of the transforms, or of a table, in a factor of 1."""
-        if self.table is not None:
-            return Formulas(self.table.stretched(factor))
-        return Formulas(Scaled._unchecked(law=self.law, factor=factor))
-
     def tilted(self, rate: Array) -> "Formulas | None":
         """The law with density proportional to exp(-rate x) pdf(x), if it has a closed form."""
         tilted = self.law._tilted(rate)
         return None if tilted is None else Formulas(tilted)
 
-    def ripples(self, between: Callable[[Array], Array] = jnp.ones_like) -> Callable[[Array], Array]:
+    def ripples(self, between: Callable[[Array], Array] | None = None) -> Callable[[Array], Array]:
         """The highest frequency still alive near x in sums of draws, as a function of x."""
         if self.phases is not None and self.phases.order <= SMOOTH_ORDER:
-            return jnp.zeros_like
-        frozen = lax.stop_gradient(self)
-        smooth = ripple_frequency(frozen.transforms, self.scale(), between, frozen._may_ripple())
+            return xp.zeros_like
+        frozen = stop_gradient(self)
+        smooth = ripple_frequency(
+            frozen.transforms, self.scale(), between or xp.ones_like, frozen._may_ripple()
+        )
         if not self.is_rough or not len(self.outline.atoms):
             return smooth
         # Sums of atoms are jumps, at which a series settles on the midpoint without a sign of it.
-        has_jumps = jnp.any(lax.stop_gradient(jnp.asarray(self.outline.masses, float)) > _LEAST_JUMP)
-        return lambda x: jnp.where(has_jumps, jnp.inf, smooth(x))
+        has_jumps = xp.any(stop_gradient(xp.asarray(self.outline.masses, float)) > _LEAST_JUMP)
+        return lambda x: xp.where(has_jumps, xp.inf, smooth(x))
 
     def _may_ripple(self) -> Array:
         """A named law has one peak, and if that is as wide as Erlang's of `SMOOTH_ORDER`, it cannot."""
         if not isinstance(self.law, Parametric):
-            return jnp.array(True)
+            return xp.array(True)
         return ~(self.var() * SMOOTH_ORDER > _CLEARLY_WIDER * self.mean() ** 2)
 
 
-@jit
+@on_either_engine
 def _has_some_mgf(law: Law) -> Array:
-    return rough.has_mgf(law._parts(), jnp.sqrt(tiny()))
+    return rough.has_mgf(law._parts(), xp.sqrt(tiny()))

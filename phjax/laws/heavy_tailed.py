@@ -4,12 +4,12 @@ import math
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy import special
 
 from phjax._core import control
 from phjax._core.arguments import FINITE, POSITIVE, Domain, Numeric
+from phjax._core.arrays import gammaincc, gammaln, ndtr, ndtri, stop_gradient
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax.laws.contour import CUTOFF, NODES, Contour, contour_transforms
 from phjax.laws.light_tailed import log_normal_sf
@@ -35,12 +35,12 @@ class ByContour(Parametric):
         raise NotImplementedError
 
     def _analytic_logpdf(self, x: Array) -> Array:
-        return self._log_density(jnp.log(x))
+        return self._log_density(xp.log(x))
 
     def _transforms(self, s: Array) -> tuple[Array, Array]:
         converges = (s.real >= 0) | self._has_mgf(-s.real)
         transform, complement = contour_transforms(
-            self._log_density, self._contour, jnp.where(converges, s, 0), self._nodes, is_trusted=True
+            self._log_density, self._contour, xp.where(converges, s, 0), self._nodes, is_trusted=True
         )
         return nan_unless(converges, transform), nan_unless(converges, complement)
 
@@ -61,55 +61,55 @@ class LogNormal(ByContour):
         self._set(mu=mu, sigma=sigma)
 
     def quantile(self, p: Numeric) -> Array:
-        return jnp.exp(self.mu + self.sigma * special.ndtri(p))
+        return xp.exp(self.mu + self.sigma * ndtri(p))
 
     def moment(self, k: int) -> Array:
-        return jnp.exp(k * self.mu + (k * self.sigma) ** 2 / 2)
+        return xp.exp(k * self.mu + (k * self.sigma) ** 2 / 2)
 
     def var(self) -> Array:
-        return jnp.expm1(self.sigma**2) * jnp.exp(2 * self.mu + self.sigma**2)
+        return xp.expm1(self.sigma**2) * xp.exp(2 * self.mu + self.sigma**2)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        return jnp.exp(self.mu + self.sigma * jax.random.normal(key, shape))
+        return xp.exp(self.mu + self.sigma * jax.random.normal(key, shape))
 
     def _log_density(self, log_x: Array) -> Array:
         return (
             -0.5 * ((log_x - self.mu) * (1 / self.sigma)) ** 2
             - log_x
-            - jnp.log(self.sigma * math.sqrt(2 * math.pi))
+            - xp.log(self.sigma * math.sqrt(2 * math.pi))
         )
 
     def _cdf(self, x: Array) -> Array:
-        return special.ndtr((jnp.log(x) - self.mu) / self.sigma)
+        return ndtr((xp.log(x) - self.mu) / self.sigma)
 
     def _logsf(self, x: Array) -> Array:
-        return log_normal_sf((jnp.log(x) - self.mu) / self.sigma)
+        return log_normal_sf((xp.log(x) - self.mu) / self.sigma)
 
     def _contour(self, s: Array) -> Contour:
         # Five or six deviations hold the mass, and eleven or more leave less than rounding beyond.
         mu, sigma = self.mu, self.sigma
-        saddle = jnp.log1p(abs(s) * jnp.exp(mu) * sigma**2) / sigma**2
+        saddle = xp.log1p(abs(s) * xp.exp(mu) * sigma**2) / sigma**2
         return Contour(
             median=mu,
             low=mu - 5 * sigma,
             high=mu + 6 * sigma,
             highest=mu + sigma**2 + 6 * sigma,
-            width=jnp.minimum(sigma, 1),
+            width=xp.minimum(sigma, 1),
             reach_low=8 * sigma,
             reach_high=5 * sigma,
-            angle=jnp.minimum(1.5 * sigma, math.pi / 2),
+            angle=xp.minimum(1.5 * sigma, math.pi / 2),
             cutoff=CUTOFF + 2 * saddle,
         )
 
     def _mean_excess(self, x: Array) -> Array:
-        z = (jnp.log(x) - self.mu) / self.sigma
-        return self._bare().moment(1) * special.ndtr(self.sigma - z) - x * special.ndtr(-z)
+        z = (xp.log(x) - self.mu) / self.sigma
+        return self._bare().moment(1) * ndtr(self.sigma - z) - x * ndtr(-z)
 
     def _typical(self) -> Array:
-        return jnp.exp(self.mu)
+        return xp.exp(self.mu)
 
     def _times(self, factor: Array) -> "LogNormal":
-        return LogNormal(self.mu + jnp.log(factor), self.sigma)
+        return LogNormal(self.mu + xp.log(factor), self.sigma)
 
 
 class Weibull(ByContour):
@@ -131,20 +131,20 @@ class Weibull(ByContour):
         self._set(shape=shape, scale=scale)
 
     def quantile(self, p: Numeric) -> Array:
-        return self.scale * (-jnp.log1p(-p)) ** (1 / self.shape)
+        return self.scale * (-xp.log1p(-p)) ** (1 / self.shape)
 
     def hazard(self, x: Numeric) -> Array:
         away = self.shape / self.scale * (self._off_zero(x) / self.scale) ** (self.shape - 1)
-        return jnp.where(x > 0, away, self._density_at_zero())
+        return xp.where(x > 0, away, self._density_at_zero())
 
     def moment(self, k: int) -> Array:
-        return self.scale**k * jnp.exp(special.gammaln(1 + k / self.shape))
+        return self.scale**k * xp.exp(gammaln(1 + k / self.shape))
 
     def _log_density(self, log_x: Array) -> Array:
-        y = self.shape * (log_x - jnp.log(self.scale))
+        y = self.shape * (log_x - xp.log(self.scale))
         # Where exp(y) would overflow, the density has long been zero.
-        cap = _LOG_CAP_PER_BIT * jnp.finfo(y.dtype).maxexp
-        return jnp.log(self.shape) + y - log_x - jnp.exp(jnp.where(y.real < cap, y, cap))
+        cap = _LOG_CAP_PER_BIT * xp.finfo(y.dtype).maxexp
+        return xp.log(self.shape) + y - log_x - xp.exp(xp.where(y.real < cap, y, cap))
 
     def _density_at_zero(self) -> Array:
         return power_law_density_at_zero(self.shape, 1 / self.scale)
@@ -153,38 +153,38 @@ class Weibull(ByContour):
         return -((x / self.scale) ** self.shape)
 
     def _contour(self, s: Array) -> Contour:
-        k, centre = self.shape, jnp.log(self.scale)
+        k, centre = self.shape, xp.log(self.scale)
         # Left of the axis the integrand has a peak, and ends where (x / scale)^k has outgrown s x.
-        growth = jnp.maximum(-s.real, 0) * self.scale
+        growth = xp.maximum(-s.real, 0) * self.scale
         end = control.fori_loop(
             0,
             _END_ITERATIONS,
             lambda _, x: (_WELL_GONE + 4 / k + growth * x) ** (1 / k),
-            jnp.ones_like(growth),
+            xp.ones_like(growth),
         )
-        end = jnp.where(k == 1, (_WELL_GONE + 4) / (1 - growth), end)
-        width = jnp.minimum(1 / k, 1)
+        end = xp.where(k == 1, (_WELL_GONE + 4) / (1 - growth), end)
+        width = xp.minimum(1 / k, 1)
         return Contour(
             median=centre + math.log(math.log(2)) / k,
-            low=centre - jnp.where(k > 4, 24, 2) / k,  # the oscillation outlasts the mass
+            low=centre - xp.where(k > 4, 24, 2) / k,  # the oscillation outlasts the mass
             high=centre + 4 / k,
-            highest=centre + jnp.log(end),
+            highest=centre + xp.log(end),
             width=width,
             reach_low=_GONE / k,
             reach_high=1.5 * width,
-            angle=jnp.minimum(math.pi / (4 * k), math.pi / 2),
+            angle=xp.minimum(math.pi / (4 * k), math.pi / 2),
             cutoff=CUTOFF + 3 * k,
         )
 
     def _mean_excess(self, x: Array) -> Array:
-        return self._bare().moment(1) * special.gammaincc(1 / self.shape, (x / self.scale) ** self.shape)
+        return self._bare().moment(1) * gammaincc(1 / self.shape, (x / self.scale) ** self.shape)
 
     def _typical(self) -> Array:
         return self.scale
 
     def _tail_rate(self) -> Array:
         """The hazard where the survival function is exp(-_GONE), for a light tail."""
-        return jnp.where(self.shape >= 1, self.shape / self.scale * _GONE ** (1 - 1 / self.shape), 0)
+        return xp.where(self.shape >= 1, self.shape / self.scale * _GONE ** (1 - 1 / self.shape), 0)
 
     def _has_mgf(self, s: Array) -> Array:
         return (self.shape > 1) | (s < self._tail_rate())
@@ -211,41 +211,41 @@ class Lomax(ByContour):
         self._set(shape=shape, scale=scale)
 
     def quantile(self, p: Numeric) -> Array:
-        return self.scale * jnp.expm1(-jnp.log1p(-p) / self.shape)
+        return self.scale * xp.expm1(-xp.log1p(-p) / self.shape)
 
     def moment(self, k: int) -> Array:
-        j, finite = jnp.arange(1, k + 1), self.shape > k
-        return jnp.where(finite, jnp.prod(j * self.scale / jnp.where(finite, self.shape - j, 1)), jnp.inf)
+        j, finite = xp.arange(1, k + 1), self.shape > k
+        return xp.where(finite, xp.prod(j * self.scale / xp.where(finite, self.shape - j, 1)), xp.inf)
 
     def _log_density(self, log_x: Array) -> Array:
-        return jnp.log(self.shape / self.scale) - (self.shape + 1) * jnp.log1p(
-            jnp.exp(log_x - jnp.log(self.scale))
+        return xp.log(self.shape / self.scale) - (self.shape + 1) * xp.log1p(
+            xp.exp(log_x - xp.log(self.scale))
         )
 
     def _transforms(self, s: Array) -> tuple[Array, Array]:
         # So near zero that the contour would be too long, 1 - L(s) is a power of s to rounding.
-        size = jax.lax.stop_gradient(abs(s) * self.scale)
-        stretch = jnp.where((size < _POWER_LAW_BELOW) & (size > 0), _POWER_LAW_BELOW / size, 1)
+        size = stop_gradient(abs(s) * self.scale)
+        stretch = xp.where((size < _POWER_LAW_BELOW) & (size > 0), _POWER_LAW_BELOW / size, 1)
         transform, complement = super()._transforms(s * stretch)
-        complement *= stretch ** -jnp.minimum(self.shape, 1)
-        return jnp.where(stretch > 1, 1 - complement, transform), complement
+        complement = complement * stretch ** -xp.minimum(self.shape, 1)
+        return xp.where(stretch > 1, 1 - complement, transform), complement
 
     def _density_at_zero(self) -> Array:
         return self.shape / self.scale
 
     def _logsf(self, x: Array) -> Array:
-        return -self.shape * jnp.log1p(x / self.scale)
+        return -self.shape * xp.log1p(x / self.scale)
 
     def _contour(self, s: Array) -> Contour:
-        a, centre = self.shape, jnp.log(self.scale)
+        a, centre = self.shape, xp.log(self.scale)
 
         def beyond(decay: Array) -> Array:
-            return centre + jnp.log(jnp.expm1(jnp.minimum(_LOMAX_GONE / jnp.maximum(decay, 0), CUTOFF)))
+            return centre + xp.log(xp.expm1(xp.minimum(_LOMAX_GONE / xp.maximum(decay, 0), CUTOFF)))
 
         return Contour(
-            median=centre + jnp.log(jnp.expm1(math.log(2) / a)),
-            low=centre - jnp.log1p(a) - 2,
-            high=jnp.minimum(beyond(a), centre + 4),
+            median=centre + xp.log(xp.expm1(math.log(2) / a)),
+            low=centre - xp.log1p(a) - 2,
+            high=xp.minimum(beyond(a), centre + 4),
             highest=beyond(a - 1),
             width=1.0,
             reach_low=_GONE,
@@ -254,10 +254,10 @@ class Lomax(ByContour):
         )
 
     def _mean_excess(self, x: Array) -> Array:
-        return self._bare().moment(1) * jnp.exp((1 - self.shape) * jnp.log1p(x / self.scale))
+        return self._bare().moment(1) * xp.exp((1 - self.shape) * xp.log1p(x / self.scale))
 
     def _typical(self) -> Array:
-        return self.scale * jnp.expm1(math.log(2) / self.shape)
+        return self.scale * xp.expm1(math.log(2) / self.shape)
 
     def _may_be_narrow(self) -> bool:
         return False

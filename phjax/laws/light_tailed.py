@@ -4,12 +4,12 @@ import math
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy import special
+from jax import Array
 
 from phjax._core import control
 from phjax._core.arguments import FINITE, POSITIVE, Domain, Numeric
+from phjax._core.arrays import gammainc, gammaincc, gammaln, ndtr, stop_gradient, wofz
+from phjax._core.namespace import xp
 from phjax._core.precision import tiny
 from phjax.laws.outline import Tail
 from phjax.laws.parametric import Parametric, power_law_density_at_zero
@@ -41,48 +41,48 @@ class Gamma(Parametric):
         self._set(shape=shape, rate=rate)
 
     def moment(self, k: int) -> Array:
-        return jnp.prod((self.shape + jnp.arange(k)) / self.rate)
+        return xp.prod((self.shape + xp.arange(k)) / self.rate)
 
     def var(self) -> Array:
         return self.shape / self.rate**2
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        return jax.random.gamma(key, jnp.where(self._valid(), self.shape, 1), shape) / self.rate
+        return jax.random.gamma(key, xp.where(self._valid(), self.shape, 1), shape) / self.rate
 
     def _analytic_logpdf(self, x: Array) -> Array:
         z = self.rate * x
-        return (self.shape - 1) * jnp.log(z) - z - special.gammaln(self.shape) + jnp.log(self.rate)
+        return (self.shape - 1) * xp.log(z) - z - gammaln(self.shape) + xp.log(self.rate)
 
     def _density_at_zero(self) -> Array:
         return power_law_density_at_zero(self.shape, self.rate)
 
     def _cdf(self, x: Array) -> Array:
-        return special.gammainc(self.shape, self.rate * x)
+        return gammainc(self.shape, self.rate * x)
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        return self._cdf(x), special.gammaincc(self.shape, self.rate * x)
+        return self._cdf(x), gammaincc(self.shape, self.rate * x)
 
     def _logsf(self, x: Array) -> Array:
         a, z = self.shape, self.rate * x
-        edge = lax.stop_gradient(a + _FRACTION_DEVIATIONS * jnp.sqrt(a) + _FRACTION_MARGIN)
-        near, far = jnp.where(z > edge, edge, z), jnp.where(z > edge, z, edge)
-        cdf = special.gammainc(a, near)
-        bulk = jnp.where(cdf < 0.5, jnp.log1p(-jnp.minimum(cdf, 0.5)), jnp.log(special.gammaincc(a, near)))
+        edge = stop_gradient(a + _FRACTION_DEVIATIONS * xp.sqrt(a) + _FRACTION_MARGIN)
+        near, far = xp.where(z > edge, edge, z), xp.where(z > edge, z, edge)
+        cdf = gammainc(a, near)
+        bulk = xp.where(cdf < 0.5, xp.log1p(-xp.minimum(cdf, 0.5)), xp.log(gammaincc(a, near)))
         # Legendre's continued fraction carries on where the incomplete gamma function underflows.
-        levels = jnp.arange(_FRACTION_LEVELS, 0, -1, dtype=z.dtype)
+        levels = xp.arange(_FRACTION_LEVELS, 0, -1, dtype=z.dtype)
         fraction = control.scan(
             lambda f, k: (far + 2 * k - 1 - a - k * (k - a) / f, None),
             far + 2 * _FRACTION_LEVELS + 1 - a,
             levels,
         )[0]
-        return jnp.where(z > edge, a * jnp.log(far) - far - special.gammaln(a) - jnp.log(fraction), bulk)
+        return xp.where(z > edge, a * xp.log(far) - far - gammaln(a) - xp.log(fraction), bulk)
 
     def _transforms(self, s: Array) -> tuple[Array, Array]:
-        return _from_logarithm(-self.shape * jnp.log1p(s / self.rate))
+        return _from_logarithm(-self.shape * xp.log1p(s / self.rate))
 
     def _mean_excess(self, x: Array) -> Array:
         z = self.rate * x
-        return self._typical() * special.gammaincc(self.shape + 1, z) - x * special.gammaincc(self.shape, z)
+        return self._typical() * gammaincc(self.shape + 1, z) - x * gammaincc(self.shape, z)
 
     def _typical(self) -> Array:
         return self.shape / self.rate
@@ -114,7 +114,7 @@ class InverseGaussian(Parametric):
 
     def moment(self, k: int) -> Array:
         coefficients = [float(math.perm(k - 1 + i, 2 * i) // math.factorial(i)) for i in reversed(range(k))]
-        return self.mu**k * jnp.polyval(jnp.array(coefficients), self.mu / (2 * self.lam))
+        return self.mu**k * xp.polyval(xp.array(coefficients), self.mu / (2 * self.lam))
 
     def var(self) -> Array:
         return self.mu**3 / self.lam
@@ -123,46 +123,46 @@ class InverseGaussian(Parametric):
         # The two roots of Michael, Schucany and Haas, in a form that does not cancel.
         for_root, for_choice = jax.random.split(key)
         y = jax.random.normal(for_root, shape) ** 2 * self.mu / (2 * self.lam)
-        larger = 1 + y + jnp.sqrt(y * (2 + y))
-        return self.mu * jnp.where(
+        larger = 1 + y + xp.sqrt(y * (2 + y))
+        return self.mu * xp.where(
             jax.random.uniform(for_choice, shape) * (1 + larger) < 1, larger, 1 / larger
         )
 
     def _analytic_logpdf(self, x: Array) -> Array:
         exponent = self.lam / (2 * self.mu) * (x / self.mu - 1) * (1 - self.mu / x)
-        return jnp.log(self.lam) / 2 - 1.5 * jnp.log(x) - _LOG_ROOT_2_PI - exponent
+        return xp.log(self.lam) / 2 - 1.5 * xp.log(x) - _LOG_ROOT_2_PI - exponent
 
     def _standardised(self, x: Array) -> tuple[Array, Array, Array]:
         """The two normal deviates in the cdf, and its second term, exp(2 lam / mu) Phi(-upper)."""
-        root = jnp.sqrt(self.lam / x)
+        root = xp.sqrt(self.lam / x)
         lower, upper = root * (x / self.mu - 1), root * (x / self.mu + 1)
-        return lower, upper, jnp.exp(-(lower**2) / 2) * _erfcx(upper / _ROOT_2) / 2
+        return lower, upper, xp.exp(-(lower**2) / 2) * _erfcx(upper / _ROOT_2) / 2
 
     def _cdf(self, x: Array) -> Array:
         lower, _, reflected = self._standardised(x)
-        return jnp.minimum(special.ndtr(lower) + reflected, 1)
+        return xp.minimum(ndtr(lower) + reflected, 1)
 
     def _logsf(self, x: Array) -> Array:
         right = x > self.mu
-        lower, upper, _ = self._standardised(jnp.where(right, x, self.mu))
+        lower, upper, _ = self._standardised(xp.where(right, x, self.mu))
         a, b = lower / _ROOT_2, upper / _ROOT_2
         # Far out the two values of erfcx cancel, and its asymptotic series gives their difference.
         far = a > _ASYMPTOTIC
-        c, d, gap = jnp.where(far, 1 / jnp.maximum(a, 1), 1), 1 / b, jnp.sqrt(2 * self.lam / x)
+        c, d, gap = xp.where(far, 1 / xp.maximum(a, 1), 1), 1 / b, xp.sqrt(2 * self.lam / x)
         series = (
-            jnp.log(gap * c / math.sqrt(math.pi)) + jnp.log(d) - jnp.where(far, c * c + c * d + d * d, 0) / 2
+            xp.log(gap * c / math.sqrt(math.pi)) + xp.log(d) - xp.where(far, c * c + c * d + d * d, 0) / 2
         )
-        difference = jnp.where(far, series, jnp.log(jnp.where(far, 1, _erfcx(a) - _erfcx(b))))
-        return jnp.where(
-            right, difference - a**2 - math.log(2), jnp.log1p(-self._cdf(jnp.where(right, self.mu, x)))
+        difference = xp.where(far, series, xp.log(xp.where(far, 1, _erfcx(a) - _erfcx(b))))
+        return xp.where(
+            right, difference - a**2 - math.log(2), xp.log1p(-self._cdf(xp.where(right, self.mu, x)))
         )
 
     def _transforms(self, s: Array) -> tuple[Array, Array]:
-        return _from_logarithm(-2 * self.mu * s / (1 + jnp.sqrt(1 + s / self._tail_rate())))
+        return _from_logarithm(-2 * self.mu * s / (1 + xp.sqrt(1 + s / self._tail_rate())))
 
     def _mean_excess(self, x: Array) -> Array:
         lower, _, reflected = self._standardised(x)
-        return (self.mu - x) * special.ndtr(-lower) + (self.mu + x) * reflected
+        return (self.mu - x) * ndtr(-lower) + (self.mu + x) * reflected
 
     def _typical(self) -> Array:
         return self.mu
@@ -174,7 +174,7 @@ class InverseGaussian(Parametric):
         return s <= self._tail_rate()
 
     def _tilted(self, rate: Array) -> "InverseGaussian":
-        return InverseGaussian._unchecked(mu=self.mu / jnp.sqrt(1 + rate / self._tail_rate()), lam=self.lam)
+        return InverseGaussian._unchecked(mu=self.mu / xp.sqrt(1 + rate / self._tail_rate()), lam=self.lam)
 
     def _times(self, factor: Array) -> "InverseGaussian":
         return InverseGaussian(self.mu * factor, self.lam * factor)
@@ -203,66 +203,66 @@ class FoldedNormal(Parametric):
 
     def _centre(self) -> Array:
         """|loc| in standard deviations. The law is even in loc, so either sign serves at zero."""
-        return jnp.where(self.loc < 0, -self.loc, self.loc) / self.scale
+        return xp.where(self.loc < 0, -self.loc, self.loc) / self.scale
 
     def _unit_moments(self, highest: int) -> Array:
         """Moments 0 to `highest` in units of `_typical`, each the sum over the two folds."""
-        z, sd = jnp.array([1, -1]) * self._centre(), self.scale / self._typical()
-        halves = [special.ndtr(z), sd * _normal_excess(-z)]
+        z, sd = xp.array([1, -1]) * self._centre(), self.scale / self._typical()
+        halves = [ndtr(z), sd * _normal_excess(-z)]
         for k in range(2, highest + 1):
             halves.append(sd * z * halves[-1] + (k - 1) * sd**2 * halves[-2])
-        return jnp.stack(halves).sum(1)
+        return xp.stack(halves).sum(1)
 
     def _analytic_logpdf(self, x: Array) -> Array:
         y, m = x / self.scale, self._centre()
-        return -((y - m) ** 2) / 2 + jnp.log1p(jnp.exp(-2 * m * y)) - jnp.log(self.scale) - _LOG_ROOT_2_PI
+        return -((y - m) ** 2) / 2 + xp.log1p(xp.exp(-2 * m * y)) - xp.log(self.scale) - _LOG_ROOT_2_PI
 
     def _density_at_zero(self) -> Array:
-        return jnp.exp(self._analytic_logpdf(jnp.zeros(())))
+        return xp.exp(self._analytic_logpdf(xp.zeros(())))
 
     def _cdf(self, x: Array) -> Array:
         y, m = x / self.scale, self._centre()
         short = y * (1 + m) < _SHORT
         # The difference cancels near zero, where two Gauss nodes on the density do better.
         gauss = (
-            sum(jnp.exp(self._analytic_logpdf(x * (0.5 + side / math.sqrt(12)))) for side in (-1, 1)) * x / 2
+            sum(xp.exp(self._analytic_logpdf(x * (0.5 + side / math.sqrt(12)))) for side in (-1, 1)) * x / 2
         )
-        return jnp.where(short, gauss, special.ndtr(y - m) - special.ndtr(-y - m))
+        return xp.where(short, gauss, ndtr(y - m) - ndtr(-y - m))
 
     def _logsf(self, x: Array) -> Array:
         y, m, cdf = x / self.scale, self._centre(), self._cdf(x)
-        tail = jnp.logaddexp(log_normal_sf(y - m), log_normal_sf(y + m))
-        return jnp.where(cdf < 0.5, jnp.log1p(-jnp.minimum(cdf, 0.5)), tail)
+        tail = xp.logaddexp(log_normal_sf(y - m), log_normal_sf(y + m))
+        return xp.where(cdf < 0.5, xp.log1p(-xp.minimum(cdf, 0.5)), tail)
 
     def _transforms(self, s: Array) -> tuple[Array, Array]:
         def fold(m: Array) -> Array:
             z = (s * self.scale - m) / _ROOT_2
             left = z.real < 0
-            scaled = jnp.exp(-(m**2) / 2) * _erfcx(jnp.where(left, -z, z)) / 2
+            scaled = xp.exp(-(m**2) / 2) * _erfcx(xp.where(left, -z, z)) / 2
             exponent = s * self.scale * (s * self.scale / 2 - m)
-            return jnp.where(left, jnp.exp(jnp.where(left, exponent, 0)) - scaled, scaled)
+            return xp.where(left, xp.exp(xp.where(left, exponent, 0)) - scaled, scaled)
 
         transform = fold(self._centre()) + fold(-self._centre())
         w = s * self._typical()
         small = abs(w) < _SERIES_RADIUS
-        coefficients = self._unit_moments(_SERIES_TERMS)[1:] / jnp.array(
+        coefficients = self._unit_moments(_SERIES_TERMS)[1:] / xp.array(
             [float(math.factorial(k)) for k in range(1, _SERIES_TERMS + 1)]
         )
-        series = w * jnp.polyval(coefficients[::-1], jnp.where(small, -w, 0))
-        return jnp.where(small, 1 - series, transform), jnp.where(small, series, 1 - transform)
+        series = w * xp.polyval(coefficients[::-1], xp.where(small, -w, 0))
+        return xp.where(small, 1 - series, transform), xp.where(small, series, 1 - transform)
 
     def _mean_excess(self, x: Array) -> Array:
         y, m = x / self.scale, self._centre()
         return self.scale * (_normal_excess(y - m) + _normal_excess(y + m))
 
     def _typical(self) -> Array:
-        return lax.stop_gradient(abs(self.loc) + self.scale)
+        return stop_gradient(abs(self.loc) + self.scale)
 
     def _tail_rate(self) -> Array:
         return _FARTHEST_TILT / self._typical()
 
     def _has_mgf(self, s: Array) -> Array:
-        return jnp.ones(s.shape, bool)
+        return xp.ones(s.shape, bool)
 
     def _times(self, factor: Array) -> "FoldedNormal":
         return FoldedNormal(self.loc * factor, self.scale * factor)
@@ -270,20 +270,20 @@ class FoldedNormal(Parametric):
 
 def log_normal_sf(z: Array) -> Array:
     """log(1 - Phi(z)) to full accuracy, which `log_ndtr` lacks where it switches to a series."""
-    right, left = jnp.where(z > 0, z, 0), jnp.where(z > 0, 0, z)
-    tail = jnp.log(jnp.maximum(_erfcx(right / _ROOT_2) / 2, tiny())) - right**2 / 2
-    return jnp.where(z > 0, tail, jnp.log1p(-special.ndtr(left)))
+    right, left = xp.where(z > 0, z, 0), xp.where(z > 0, 0, z)
+    tail = xp.log(xp.maximum(_erfcx(right / _ROOT_2) / 2, tiny())) - right**2 / 2
+    return xp.where(z > 0, tail, xp.log1p(-ndtr(left)))
 
 
 def _erfcx(z: Array) -> Array:
     """exp(z^2) erfc(z) for Re z >= 0. JAX's own `erfcx` is real, and returns 0 near 26.6."""
-    value = special.wofz(1j * z)
-    return value if jnp.iscomplexobj(z) else value.real
+    value = wofz(1j * z)
+    return value if xp.iscomplexobj(z) else value.real
 
 
 def _normal_excess(z: Array) -> Array:
-    return jnp.exp(-(z**2) / 2 - _LOG_ROOT_2_PI) - z * special.ndtr(-z)
+    return xp.exp(-(z**2) / 2 - _LOG_ROOT_2_PI) - z * ndtr(-z)
 
 
 def _from_logarithm(logarithm: Array) -> tuple[Array, Array]:
-    return jnp.exp(logarithm), -jnp.expm1(logarithm)
+    return xp.exp(logarithm), -xp.expm1(logarithm)

@@ -4,9 +4,10 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._core.pytree import Immutable
 
 
@@ -63,7 +64,7 @@ class MarkedClaims(NamedTuple):
     occurs: Array  # whether each can come at all
 
     def by_mark(self, function: Callable[[Any], Array]) -> Array:
-        return jnp.stack([function(law) for law in self.marks])
+        return xp.stack([function(law) for law in self.marks])
 
     @property
     def is_tabulated(self) -> bool:
@@ -76,15 +77,15 @@ class MarkedClaims(NamedTuple):
     def mean(self) -> Array:
         """In the long run."""
         means = self.by_mark(lambda law: law.mean())
-        finite = self.shares @ jnp.where(jnp.isinf(means), 0, means)
-        return jnp.where(jnp.any(jnp.isinf(means) & self.occurs), jnp.inf, finite)
+        finite = self.shares @ xp.where(xp.isinf(means), 0, means)
+        return xp.where(xp.any(xp.isinf(means) & self.occurs), xp.inf, finite)
 
     def moments_by_mark(self, k: int) -> tuple[Array, Array]:
-        moments, infinite = map(jnp.stack, zip(*(law.finite_moments(k) for law in self.marks), strict=True))
-        return moments, jnp.any(infinite & self.occurs)
+        moments, infinite = map(xp.stack, zip(*(law.finite_moments(k) for law in self.marks), strict=True))
+        return moments, xp.any(infinite & self.occurs)
 
     def scale(self) -> Array:
-        return lax.stop_gradient(self.shares) @ self.by_mark(lambda law: law.scale())
+        return stop_gradient(self.shares) @ self.by_mark(lambda law: law.scale())
 
     def tail_rate(self) -> Array:
         return self.by_mark(lambda law: law.tail_rate()).min()
@@ -99,7 +100,4 @@ class MarkedClaims(NamedTuple):
 
     def ripples(self) -> Callable[[Array], Array]:
         each = [law.ripples() for law in self.marks]
-        return lambda x: functools.reduce(jnp.maximum, (ripples(x) for ripples in each))
-
-    def times(self, factor: Array) -> "MarkedClaims":
-        return self._replace(marks=tuple(law.times(factor) for law in self.marks))
+        return lambda x: functools.reduce(xp.maximum, (ripples(x) for ripples in each))

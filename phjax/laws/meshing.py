@@ -8,12 +8,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import add_at, set_at, stop_gradient
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import nan_unless, with_value
 from phjax._numerics.panels import NODES, POINTS, TO_COEFFICIENTS, WEIGHTS, Panels, times
@@ -59,127 +59,127 @@ def room_for(corners: Array) -> int:
 
 def _sample(parts: Parts, edges: Array) -> tuple[Array, Array]:
     """The masses at the nodes by the density, and by the cdf those of the panels and of the speck."""
-    widths, dtype = jnp.diff(edges)[:, None], edges.dtype
+    widths, dtype = xp.diff(edges)[:, None], edges.dtype
     points = edges[:-1, None] + widths * NODES.astype(dtype)
     # A spare panel sits on a corner, where the density may be infinite.
     is_inside = (points > edges[:-1, None]) & (points < edges[1:, None])
-    density = parts.pdf(jnp.where(is_inside, points, -1))
+    density = parts.pdf(xp.where(is_inside, points, -1))
     return density * widths * WEIGHTS.astype(dtype), parts.continuous_mass(
-        edges, jnp.append(edges[1:], jnp.inf)
+        edges, xp.append(edges[1:], xp.inf)
     )
 
 
 def _misfits(masses: Array, exact: Array) -> tuple[Array, Array]:
     """A bound on each panel's misplaced mass, and the part of it that the cdf shows."""
-    noise = _MASS_ROUNDINGS * epsilon() * jnp.minimum(jnp.cumsum(exact), sums_from(exact)[:-1])
-    missing = jnp.maximum(abs(masses.sum(1) - exact) - noise, 0)
+    noise = _MASS_ROUNDINGS * epsilon() * xp.minimum(xp.cumsum(exact), sums_from(exact)[:-1])
+    missing = xp.maximum(abs(masses.sum(1) - exact) - noise, 0)
     return abs(times(masses, TO_COEFFICIENTS[:, -2:])).sum(1) + missing, missing
 
 
 def _extent(parts: Parts, corners: Array) -> tuple[Array, Array, Array]:
     """The mass above zero, about its median, and where the panels end."""
-    last = jnp.max(jnp.where(corners < jnp.inf, corners, 0))
-    last = jnp.maximum(last, jnp.max(parts.atoms.values, initial=0))
-    positive = parts.tails(jnp.zeros_like(last))[1]
+    last = xp.max(xp.where(corners < xp.inf, corners, 0))
+    last = xp.maximum(last, xp.max(parts.atoms.values, initial=0))
+    positive = parts.tails(xp.zeros_like(last))[1]
 
     def has_passed(probes: Array) -> Array:
-        halves, ends = parts.continuous_mass(probes.at[1].add(last), jnp.array(jnp.inf))
+        halves, ends = parts.continuous_mass(add_at(probes, 1, last), xp.array(xp.inf))
         # A user's formula may overflow to NaN far out, which is harmless once the tail has died away.
-        above = jnp.stack([halves + parts.atoms.above(probes[0]), ends])
-        return ~(above > positive * jnp.array([[1 / 2], [epsilon() ** _SPECK_POWER]], above.dtype))
+        above = xp.stack([halves + parts.atoms.above(probes[0]), ends])
+        return ~(above > positive * xp.array([[1 / 2], [epsilon() ** _SPECK_POWER]], above.dtype))
 
     scale, reach = _first_octaves(has_passed, corners.dtype)
-    return positive, jnp.where(positive > 0, scale, 1), last + reach
+    return positive, xp.where(positive > 0, scale, 1), last + reach
 
 
 def _first_octaves(has_passed: Callable[[Array], Array], dtype: Any) -> Array:
     """The least of zero and the powers of two at which each of two tests holds: roughly, then finely."""
     bound = _SHARE_OF_RANGE * -np.log2(tiny())
-    probes = jnp.asarray(np.append(0, 2.0 ** np.arange(-bound, bound)), dtype)
+    probes = xp.asarray(np.append(0, 2.0 ** np.arange(-bound, bound)), dtype)
 
     def narrow(first: Array, stride: Array) -> tuple[Array, None]:
-        places = jnp.minimum(
-            first[:, None] + stride * np.arange(1, _OCTAVES_AT_ONCE + 1) - 1, len(probes) - 1
-        )
-        return first + stride * jnp.argmax(has_passed(probes[places]).at[:, -1].set(True), axis=1), None
+        places = xp.minimum(first[:, None] + stride * np.arange(1, _OCTAVES_AT_ONCE + 1) - 1, len(probes) - 1)
+        return first + stride * xp.argmax(
+            set_at(has_passed(probes[places]), np.s_[:, -1], True), axis=1
+        ), None
 
-    first = control.scan(narrow, jnp.zeros(2, int), jnp.array([_OCTAVES_AT_ONCE, 1]))[0]
-    return probes[jnp.minimum(first, len(probes) - 1)]
+    first = control.scan(narrow, xp.zeros(2, int), xp.array([_OCTAVES_AT_ONCE, 1]))[0]
+    return probes[xp.minimum(first, len(probes) - 1)]
 
 
 def _refined(parts: Parts, corners: Array, scale: Array, far: Array, positive: Array, size: int) -> _Mesh:
     def split(mesh: _Mesh) -> _Mesh:
         left, right = mesh.edges[:-1], mesh.edges[1:]
         masses, with_speck = _sample(parts, mesh.edges)
-        exact = jnp.where(jnp.isnan(with_speck), 0, with_speck)[:-1]
+        exact = xp.where(xp.isnan(with_speck), 0, with_speck)[:-1]
         above = sums_from(exact)[:-1] + parts.atoms.above(left)
         # Mass that is misplaced within a short panel has not gone far.
-        misfits = _misfits(masses, exact)[0] * jnp.minimum((right - left) / scale, 1)
-        misfits = jnp.where(jnp.isnan(misfits) & ~(above > epsilon() * positive), 0, misfits)
+        misfits = _misfits(masses, exact)[0] * xp.minimum((right - left) / scale, 1)
+        misfits = xp.where(xp.isnan(misfits) & ~(above > epsilon() * positive), 0, misfits)
         aim = epsilon() ** _AIM_POWER * (above + epsilon() ** _SPECK_POWER * positive)
         accepted = epsilon() ** _ACCEPTED_POWER * (above + epsilon() ** _FITTED_POWER * positive) + tiny()
         is_wide = right - left > _LEAST_WIDTH * epsilon() * right
         # Spare panels go to the worst first, so that a far tail cannot use up what the body needs.
-        needs = jnp.where((misfits > aim) & is_wide, misfits, 0)
-        spare = jnp.sum(left == far)
+        needs = xp.where((misfits > aim) & is_wide, misfits, 0)
+        spare = xp.sum(left == far)
         urgent = (misfits > accepted) & is_wide
-        needs = jnp.where(urgent | ~urgent.any(), needs, 0)
+        needs = xp.where(urgent | ~urgent.any(), needs, 0)
         is_cut = (needs > 0) & (mesh.rounds < _MOST_ROUNDS) & ((needs[:, None] <= needs).sum(1) <= spare)
-        cuts = jnp.where(is_cut, _middles(left, right, corners, scale), far)
-        edges = jnp.sort(jnp.append(mesh.edges, cuts))[: size + 1]
+        cuts = xp.where(is_cut, _middles(left, right, corners, scale), far)
+        edges = xp.sort(xp.append(mesh.edges, cuts))[: size + 1]
         return _Mesh(
             edges,
             masses,
             with_speck,
-            jnp.where(is_wide, misfits / accepted, 0),
+            xp.where(is_wide, misfits / accepted, 0),
             ~is_cut.any(),
             mesh.rounds + 1,
         )
 
-    seeds = jnp.sort(jnp.minimum(jnp.append(corners, jnp.maximum(scale, corners.min())), far))
+    seeds = xp.sort(xp.minimum(xp.append(corners, xp.maximum(scale, corners.min())), far))
     start = _Mesh(
-        jnp.pad(seeds, (0, size + 1 - len(seeds)), constant_values=far),
-        jnp.zeros((size, POINTS)),
-        jnp.zeros(size + 1),
-        jnp.zeros(size),
-        jnp.array(False),
-        jnp.array(0),
+        xp.pad(seeds, (0, size + 1 - len(seeds)), constant_values=far),
+        xp.zeros((size, POINTS)),
+        xp.zeros(size + 1),
+        xp.zeros(size),
+        xp.array(False),
+        xp.array(0),
     )
     return control.while_loop(lambda mesh: ~mesh.is_settled, split, start)
 
 
 def _middles(left: Array, right: Array, corners: Array, scale: Array) -> Array:
     starts, ends = ((edge[:, None] == corners).any(1) for edge in (left, right))
-    share = jnp.where(starts == ends, 1 / 2, jnp.where(starts, _TOWARDS_A_CORNER, 1 - _TOWARDS_A_CORNER))
-    base = jnp.where(left > 0, left, scale)
-    return jnp.where(right > _WIDE * base, jnp.sqrt(base) * jnp.sqrt(right), left + share * (right - left))
+    share = xp.where(starts == ends, 1 / 2, xp.where(starts, _TOWARDS_A_CORNER, 1 - _TOWARDS_A_CORNER))
+    base = xp.where(left > 0, left, scale)
+    return xp.where(right > _WIDE * base, xp.sqrt(base) * xp.sqrt(right), left + share * (right - left))
 
 
 def _following(edges: Array, corners: Array) -> Array:
     """The edges, moving with the corners on either side, so that no panel ever holds one."""
-    ordered = corners[jnp.argsort(lax.stop_gradient(corners))]
-    frozen = lax.stop_gradient(ordered)
-    before = jnp.clip(rank(frozen, edges) - 1, 0, len(corners) - 1)
-    after = jnp.minimum(before + 1, len(corners) - 1)
-    motion, gap = jnp.where(frozen < jnp.inf, ordered, 0), frozen[after] - frozen[before]
-    share = jnp.where(gap > 0, (edges - frozen[before]) / gap, 0)
+    ordered = corners[xp.argsort(stop_gradient(corners))]
+    frozen = stop_gradient(ordered)
+    before = xp.clip(rank(frozen, edges) - 1, 0, len(corners) - 1)
+    after = xp.minimum(before + 1, len(corners) - 1)
+    motion, gap = xp.where(frozen < xp.inf, ordered, 0), frozen[after] - frozen[before]
+    share = xp.where(gap > 0, (edges - frozen[before]) / gap, 0)
     return with_value(edges, motion[before] * (1 - share) + motion[after] * share)
 
 
 def _padded(atoms: Atoms) -> Atoms:
     padding = (max(_LEAST_ATOMS, 1 << (len(atoms.values) - 1).bit_length()) - len(atoms.values), 0)
-    return Atoms(jnp.pad(atoms.values, padding), jnp.pad(atoms.masses, padding))
+    return Atoms(xp.pad(atoms.values, padding), xp.pad(atoms.masses, padding))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(control.traced_once, static_argnums=1)
 def pieces_of(parts: Parts, is_sketch: bool = False) -> Pieces:
     """The masses are NaN if the density cannot be fitted, or does not account for the cdf."""
-    frozen, atoms, zero = lax.stop_gradient(parts), _padded(parts.atoms), jnp.zeros(())
+    frozen, atoms, zero = stop_gradient(parts), _padded(parts.atoms), xp.zeros(())
     if not parts.stretches:
-        values, masses = lax.stop_gradient(atoms)
-        above = sums_from(jnp.where(values > 0, masses, 0))
-        scale = jnp.where(above[0] > 0, values[jnp.argmax(above[1:] <= above[0] / 2)], 1)
-        return Pieces(Panels(jnp.full(2, values[-1]), jnp.zeros((1, POINTS))), atoms, zero, zero[None], scale)
+        values, masses = stop_gradient(atoms)
+        above = sums_from(xp.where(values > 0, masses, 0))
+        scale = xp.where(above[0] > 0, values[xp.argmax(above[1:] <= above[0] / 2)], 1)
+        return Pieces(Panels(xp.full(2, values[-1]), xp.zeros((1, POINTS))), atoms, zero, zero[None], scale)
     corners = frozen.corners()
     positive, scale, far = _extent(frozen, corners)
     size = _PANELS_OF_A_SKETCH + len(corners) if is_sketch else _PANELS + room_for(corners)
@@ -188,20 +188,20 @@ def pieces_of(parts: Parts, is_sketch: bool = False) -> Pieces:
     # The law is sampled again only if a derivative is taken.
     masses, with_speck = map(with_value, (mesh.masses, mesh.exact), _sample(parts, edges))
     exact, beyond = with_speck[:-1], with_speck[-1]
-    is_lost = jnp.isnan(masses.sum(1) + exact) & (mesh.misfits == 0)
-    masses, exact = jnp.where(is_lost[:, None], 0, masses), jnp.where(is_lost, 0, exact)
-    misfits, missing = lax.stop_gradient(_misfits(masses, exact))
+    is_lost = xp.isnan(masses.sum(1) + exact) & (mesh.misfits == 0)
+    masses, exact = xp.where(is_lost[:, None], 0, masses), xp.where(is_lost, 0, exact)
+    misfits, missing = stop_gradient(_misfits(masses, exact))
     # Beside an infinite density the nodes miss mass, which the cdf supplies, and its derivative too.
     gap = exact - masses.sum(1)
-    masses += with_value(jnp.where(missing > 0, gap, 0), gap)[:, None] * WEIGHTS.astype(gap.dtype)
-    is_fitted = jnp.all(mesh.misfits <= 1) & ~_has_unstated_atom(
+    masses = masses + with_value(xp.where(missing > 0, gap, 0), gap)[:, None] * WEIGHTS.astype(gap.dtype)
+    is_fitted = xp.all(mesh.misfits <= 1) & ~_has_unstated_atom(
         mesh.edges, corners, missing, exact, positive, scale
     )
-    misfits *= jnp.minimum(jnp.diff(mesh.edges) / scale, 1)
+    misfits = misfits * xp.minimum(xp.diff(mesh.edges) / scale, 1)
     return Pieces(
         Panels(edges, nan_unless(is_fitted, masses)),
         atoms,
-        jnp.where(jnp.isnan(beyond), 0, beyond),
+        xp.where(xp.isnan(beyond), 0, beyond),
         misfits,
         scale,
     )
@@ -209,19 +209,17 @@ def pieces_of(parts: Parts, is_sketch: bool = False) -> Pieces:
 
 def pieces_of_narrow(law: Any) -> Pieces:
     """For a smooth law that is nearly constant. Its cdf is costly there, and even panels do as well."""
-    frozen, size = lax.stop_gradient(law)._bare(), _PANELS + _CORNERS_AT_ONCE
+    frozen, size = stop_gradient(law)._bare(), _PANELS + _CORNERS_AT_ONCE
     mean = frozen.moment(1)
-    edges = mean * jnp.exp(
-        jnp.minimum(jnp.sqrt(frozen.var()) / mean, 1) * np.linspace(*_NARROW_RANGE, size + 1)
-    )
-    panels = Panels(edges, jnp.zeros((size, POINTS)))
+    edges = mean * xp.exp(xp.minimum(xp.sqrt(frozen.var()) / mean, 1) * np.linspace(*_NARROW_RANGE, size + 1))
+    panels = Panels(edges, xp.zeros((size, POINTS)))
     masses = law._bare().pdf(panels.points) * panels.widths[:, None] * WEIGHTS
     masses = nan_unless(abs(masses.sum() - 1) <= _NARROW_NOISE, masses / masses.sum())
     return Pieces(
         Panels(edges, masses),
-        _padded(Atoms(jnp.zeros(0), jnp.zeros(0))),
-        jnp.zeros(()),
-        jnp.zeros(size),
+        _padded(Atoms(xp.zeros(0), xp.zeros(0))),
+        xp.zeros(()),
+        xp.zeros(size),
         mean,
     )
 
@@ -230,8 +228,8 @@ def _has_unstated_atom(
     edges: Array, corners: Array, missing: Array, exact: Array, positive: Array, scale: Array
 ) -> Array:
     """A panel that was cut to nothing, whose mass the density does not show and its neighbours lack."""
-    is_slim = jnp.diff(edges) < epsilon() ** (1 / 4) * jnp.maximum(edges[1:], scale)
+    is_slim = xp.diff(edges) < epsilon() ** (1 / 4) * xp.maximum(edges[1:], scale)
     is_inner = ~((edges[:-1, None] == corners) | (edges[1:, None] == corners)).any(1)
-    beside = jnp.maximum(jnp.append(exact[1:], 0), jnp.append(0, exact[:-1]))
-    stands_out = missing > jnp.where(is_inner, 2, 1 / epsilon() ** (1 / 4)) * beside
-    return jnp.any(is_slim & stands_out & (missing > epsilon() ** _UNSTATED_ATOM_POWER * positive))
+    beside = xp.maximum(xp.append(exact[1:], 0), xp.append(0, exact[:-1]))
+    stands_out = missing > xp.where(is_inner, 2, 1 / epsilon() ** (1 / 4)) * beside
+    return xp.any(is_slim & stands_out & (missing > epsilon() ** _UNSTATED_ATOM_POWER * positive))

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.tree_util import Partial
 
 from phjax._core.arguments import (
     COMPLEX,
@@ -23,21 +23,24 @@ from phjax._core.arguments import (
     random_key,
     sample_shape,
 )
+from phjax._core.arrays import stop_gradient
 from phjax._core.boundary import public
+from phjax._core.namespace import on_numpy, xp
 from phjax._core.pytree import BARE
+from phjax._core.user_code import called_on_array, called_whole
 from phjax._numerics.roots import implicit_root
 from phjax.laws.outline import mass_at
 
 Formula = Callable[..., Array]
 
-_BELOW_INFINITY = Domain("a number below inf", lambda x: x < jnp.inf)
+_BELOW_INFINITY = Domain("a number below inf", lambda x: x < xp.inf)
 _OUTSIDE = {
     "pdf": (0.0, 0.0),
-    "logpdf": (-jnp.inf, -jnp.inf),
+    "logpdf": (-xp.inf, -xp.inf),
     "cdf": (0.0, 1.0),
     "sf": (1.0, 0.0),
-    "logsf": (0.0, -jnp.inf),
-    "hazard": (0.0, jnp.nan),
+    "logsf": (0.0, -xp.inf),
+    "hazard": (0.0, xp.nan),
 }
 
 
@@ -47,8 +50,8 @@ def _of_x(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
     def method(self: Any, x: Array) -> Array:
         outline = self._outline()
         inside = (x >= outline.lowest) & (x < outline.highest)
-        value = formula(self, jnp.where(inside, x, lax.stop_gradient(self._typical())))
-        return jnp.where(inside, value, jnp.where(x < outline.lowest, below, above))
+        value = formula(self, xp.where(inside, x, stop_gradient(self._typical())))
+        return xp.where(inside, value, xp.where(x < outline.lowest, below, above))
 
     return method, {"x": _BELOW_INFINITY if name == "hazard" else REAL}
 
@@ -56,21 +59,21 @@ def _of_x(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
 def _quantile(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
     def method(self: Any, p: Array) -> Array:
         outline = self._outline()
-        atom = lax.stop_gradient(mass_at(outline, outline.lowest))
+        atom = stop_gradient(mass_at(outline, outline.lowest))
         inside = (p > atom) & (p < 1)
-        value = formula(self, jnp.where(inside, p, (1 + atom) / 2))
-        return jnp.where(inside, value, jnp.where(p > atom, outline.highest, outline.lowest))
+        value = formula(self, xp.where(inside, p, (1 + atom) / 2))
+        return xp.where(inside, value, xp.where(p > atom, outline.highest, outline.lowest))
 
     return method, {"p": PROBABILITY}
 
 
 def _laplace(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
     def method(self: Any, s: Array) -> Array:
-        if jnp.iscomplexobj(s):
+        if xp.iscomplexobj(s):
             return formula(self, s)
         # On the negative axis a formula gives its analytic continuation even where the mean is inf.
-        right = jnp.real(formula(self, jnp.where(s < 0, 0, s)))
-        return jnp.where(s < 0, self._bare().mgf(jnp.where(s < 0, -s, 0)), right)
+        right = xp.real(formula(self, xp.where(s < 0, 0, s)))
+        return xp.where(s < 0, self._bare().mgf(xp.where(s < 0, -s, 0)), right)
 
     return method, {
         "s": COMPLEX,
@@ -87,7 +90,7 @@ def _mgf(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
 
 def _moment(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
     def method(self: Any, k: int) -> Array:
-        return jnp.asarray(formula(self, k) if k else 1.0, float)
+        return xp.asarray(formula(self, k) if k else 1.0, float)
 
     return method, {
         "k": Static(moment_order),
@@ -97,19 +100,19 @@ def _moment(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
 
 def _statistic(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
     def method(self: Any) -> Array:
-        return jnp.asarray(formula(self), float)
+        return xp.asarray(formula(self), float)
 
     return method, {}
 
 
 def _sample(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
     def method(self: Any, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        draws = formula(jax.tree.map(lax.stop_gradient, self), key, shape)
+        draws = formula(jax.tree.map(stop_gradient, self), key, shape)
         # A draw keeps its probability level as the parameters move, which makes derivatives unbiased.
         if self._is_rough():
-            return self._parts().at_its_level(draws, jnp.zeros_like(draws))
-        positive = jnp.where(draws > 0, draws, lax.stop_gradient(self._typical()))
-        return jnp.where(draws > 0, implicit_root(lambda law, x: law._bare().cdf(x), self, positive), draws)
+            return self._parts().at_its_level(draws, xp.zeros_like(draws))
+        positive = xp.where(draws > 0, draws, stop_gradient(self._typical()))
+        return xp.where(draws > 0, implicit_root(lambda law, x: law._bare().cdf(x), self, positive), draws)
 
     return method, {"key": random_key, "shape": Static(sample_shape)}
 
@@ -125,11 +128,29 @@ _ADAPTERS = dict.fromkeys(_OUTSIDE, _of_x) | {
 }
 
 
+def is_built_in(cls: type) -> bool:
+    return cls.__module__.startswith("phjax.")
+
+
+def _in_jax(name: str, formula: Formula) -> Formula:
+    """A user's formula, which is written in `jax.numpy` and so runs on JAX under either engine."""
+
+    @functools.wraps(formula)
+    def on_either_engine(self: Any, *args: Any, **kwargs: Any) -> Array:
+        if not on_numpy():
+            return formula(self, *args, **kwargs)
+        if name in ("moment", "mean", "var"):
+            return called_whole(Partial(formula, self), *args, *kwargs.values())
+        return called_on_array(Partial(formula, self), *args, *kwargs.values())
+
+    return on_either_engine
+
+
 def publish_methods(cls: type) -> None:
     """Replace each formula that the class itself defines by its public form."""
     for name, adapt in _ADAPTERS.items():
         if name in vars(cls):
-            formula = vars(cls)[name]
+            formula = vars(cls)[name] if is_built_in(cls) else _in_jax(name, vars(cls)[name])
             method, rules = adapt(name, formula)
             method.__name__, method.__qualname__ = name, f"{cls.__name__}.{name}"
             method.__doc__ = formula.__doc__ or getattr(getattr(cls.__mro__[1], name, None), "__doc__", None)

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, POSITIVE, PROBABILITY, Domain, Numeric
 from phjax._core.devices import builder
+from phjax._core.namespace import xp
 from phjax.laws.base import Law, require_law
 from phjax.laws.chains import SLACK
 from phjax.laws.composite import Composite, has_mass, require_mass
@@ -41,15 +41,15 @@ class Mixture(Composite):
         self.laws = tuple(require_law(f"laws[{i}]", law) for i, law in enumerate(laws))
 
     def moment(self, k: int) -> Array:
-        moments = jnp.stack([law._bare().moment(k) for law in self.laws])
-        finite = self._shares() @ jnp.where(jnp.isinf(moments), 0, moments)
-        return jnp.where(jnp.any(jnp.isinf(moments) & (self.probs > 0)), jnp.inf, finite)
+        moments = xp.stack([law._bare().moment(k) for law in self.laws])
+        finite = self._shares() @ xp.where(xp.isinf(moments), 0, moments)
+        return xp.where(xp.any(xp.isinf(moments) & (self.probs > 0)), xp.inf, finite)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         for_choice, *keys = jax.random.split(key, len(self.laws) + 1)
         choice = jax.random.choice(for_choice, len(self.laws), shape, p=self._shares())
         draws = [law._bare().sample(key, shape) for law, key in zip(self.laws, keys, strict=True)]
-        return jnp.select([choice == i for i in range(len(draws))], draws)
+        return xp.select([choice == i for i in range(len(draws))], draws)
 
     def _shares(self) -> Array:
         return self.probs / self.probs.sum()
@@ -62,7 +62,7 @@ class Mixture(Composite):
     def _transforms(self, s: Array) -> tuple[Array, Array]:
         # A law that is never chosen may have no transform at s.
         pairs = [
-            share * jnp.stack(law._transforms(jnp.where((share == 0) & (s.real < 0), 0, s)))
+            share * xp.stack(law._transforms(xp.where((share == 0) & (s.real < 0), 0, s)))
             for law, share in zip(self.laws, self._shares(), strict=True)
         ]
         transform, complement = sum(pairs[1:], pairs[0])
@@ -92,7 +92,7 @@ class Spliced(Composite):
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         for_choice, for_body, for_tail = jax.random.split(key, 3)
-        return jnp.where(
+        return xp.where(
             jax.random.uniform(for_choice, shape) < self.tail_probability,
             sample_within(self.tail, self.threshold, math.inf, for_tail, shape),
             sample_within(self.body, -math.inf, self.threshold, for_body, shape),

@@ -4,13 +4,13 @@ import math
 from typing import ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from phjax._core import control
 from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Domain, Numeric, is_traced
 from phjax._core.devices import builder
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax.laws.base import Law, require_law
 from phjax.laws.composite import Composite, has_mass, require_mass
@@ -69,10 +69,10 @@ class Shifted(Composite):
         return self.law._everywhere("quantile", p) + self.amount
 
     def moment(self, k: int) -> Array:
-        moments = jnp.stack([jnp.ones(()), *(self.law._bare().moment(j) for j in range(1, k + 1))])
-        finite = jnp.where(jnp.isinf(moments), 0, moments)
+        moments = xp.stack([xp.ones(()), *(self.law._bare().moment(j) for j in range(1, k + 1))])
+        finite = xp.where(xp.isinf(moments), 0, moments)
         total = sum(float(math.comb(k, j)) * self.amount ** (k - j) * finite[j] for j in range(k + 1))
-        return jnp.where(jnp.isinf(moments[k]), jnp.inf, total)
+        return xp.where(xp.isinf(moments[k]), xp.inf, total)
 
     def var(self) -> Array:
         return self.law._bare().var()
@@ -85,7 +85,7 @@ class Shifted(Composite):
 
     def _transforms(self, s: Array) -> tuple[Array, Array]:
         (transform, complement), delay = self.law._transforms(s), -s * self.amount
-        return transform * jnp.exp(delay), complement - transform * jnp.expm1(delay)
+        return transform * xp.exp(delay), complement - transform * xp.expm1(delay)
 
 
 class Scaled(Composite):
@@ -136,13 +136,13 @@ class Layer(Composite):
 
     def _paid(self, loss: Array) -> Array:
         excess = loss - self.attachment
-        return jnp.where(excess <= 0, 0, jnp.where(excess >= self.limit, self.limit, excess))
+        return xp.where(excess <= 0, 0, xp.where(excess >= self.limit, self.limit, excess))
 
     def _build(self) -> Parts:
         excess = self.law._parts().mapped(offset=-self.attachment)
-        cdf, sf = excess.tails(jnp.stack([jnp.zeros(()), self.limit]))
-        ends = jnp.stack([jnp.zeros(()), jnp.where(self.limit < jnp.inf, self.limit, 0)])
-        return joined(excess.within(0.0, self.limit), Parts((), Atoms(ends, jnp.stack([cdf[0], sf[1]]))))
+        cdf, sf = excess.tails(xp.stack([xp.zeros(()), self.limit]))
+        ends = xp.stack([xp.zeros(()), xp.where(self.limit < xp.inf, self.limit, 0)])
+        return joined(excess.within(0.0, self.limit), Parts((), Atoms(ends, xp.stack([cdf[0], sf[1]]))))
 
 
 class Truncated(Composite):
@@ -185,14 +185,14 @@ def sample_within(law: Law, low: Numeric, high: Numeric, key: Array, shape: tupl
     def redraw(now: _Redrawing) -> _Redrawing:
         fresh = law._bare().sample(jax.random.fold_in(key, now.rounds), shape)
         is_missing = now.is_missing & ~((fresh > low) & (fresh <= high))
-        return _Redrawing(jnp.where(now.is_missing, fresh, now.draws), is_missing, now.rounds + 1)
+        return _Redrawing(xp.where(now.is_missing, fresh, now.draws), is_missing, now.rounds + 1)
 
     def invert() -> Array:
         levels = jax.random.uniform(jax.random.fold_in(key, _MOST_REDRAWS), shape, minval=epsilon() / 4)
         return law._parts().given(low, high).quantile(levels)
 
-    start = _Redrawing(jnp.zeros(shape), jnp.ones(shape, bool), jnp.array(0))
+    start = _Redrawing(xp.zeros(shape), xp.ones(shape, bool), xp.array(0))
     draws, is_missing, _ = control.while_loop(
         lambda now: now.is_missing.any() & (now.rounds < _MOST_REDRAWS), redraw, start
     )
-    return jnp.where(is_missing, when_needed(is_missing.any(), invert, draws), draws)
+    return xp.where(is_missing, when_needed(is_missing.any(), invert, draws), draws)

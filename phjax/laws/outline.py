@@ -4,8 +4,9 @@ import enum
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+
+from phjax._core.namespace import xp
 
 Number = Array | float
 
@@ -57,16 +58,16 @@ class Outline(NamedTuple):
 
 def mass_at(outline: Outline, x: Number) -> Array:
     if not len(outline.atoms):
-        return jnp.zeros(())
-    return jnp.sum(jnp.where(jnp.asarray(outline.atoms) == x, jnp.asarray(outline.masses), 0))
+        return xp.zeros(())
+    return xp.sum(xp.where(xp.asarray(outline.atoms) == x, xp.asarray(outline.masses), 0))
 
 
 def as_stated(outline: Outline) -> Outline:
     """A user's outline, as arrays."""
     if not isinstance(outline, Outline):
         raise TypeError(f"outline must return a phjax.Outline, got {outline!r:.80}.")
-    lowest, highest, *lists = (jnp.asarray(field, float) for field in outline)
-    atoms, masses, corners = map(jnp.ravel, lists)
+    lowest, highest, *lists = (xp.asarray(field, float) for field in outline)
+    atoms, masses, corners = map(xp.ravel, lists)
     if len(atoms) != len(masses):
         raise ValueError(f"The outline has {len(atoms)} atoms and {len(masses)} masses. Give one for each.")
     return Outline(lowest, highest, atoms, masses, corners)

@@ -2,10 +2,11 @@
 
 import math
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from phjax._core.arguments import Numeric
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax.laws.base import Law
 
 
@@ -13,25 +14,23 @@ class Parametric(Law):
     """A law with a few scalar parameters, whose formulas need hold only for x > 0."""
 
     def pdf(self, x: Numeric) -> Array:
-        return jnp.where(x <= 0, self._density_at_zero(), jnp.exp(self._analytic_logpdf(self._off_zero(x))))
+        return xp.where(x <= 0, self._density_at_zero(), xp.exp(self._analytic_logpdf(self._off_zero(x))))
 
     def logpdf(self, x: Numeric) -> Array:
         at_zero = self._density_at_zero()
-        regular = (at_zero > 0) & (at_zero < jnp.inf)
-        limit = jnp.where(
-            regular, jnp.log(jnp.where(regular, at_zero, 1)), jnp.log(lax.stop_gradient(at_zero))
-        )
-        return jnp.where(x <= 0, limit, self._analytic_logpdf(self._off_zero(x)))
+        regular = (at_zero > 0) & (at_zero < xp.inf)
+        limit = xp.where(regular, xp.log(xp.where(regular, at_zero, 1)), xp.log(stop_gradient(at_zero)))
+        return xp.where(x <= 0, limit, self._analytic_logpdf(self._off_zero(x)))
 
     def cdf(self, x: Numeric) -> Array:
-        return jnp.where(x > 0, self._cdf(self._off_zero(x)), self._first_order_cdf(x))
+        return xp.where(x > 0, self._cdf(self._off_zero(x)), self._first_order_cdf(x))
 
     def logsf(self, x: Numeric) -> Array:
-        return jnp.where(x > 0, self._logsf(self._off_zero(x)), -self._first_order_cdf(x))
+        return xp.where(x > 0, self._logsf(self._off_zero(x)), -self._first_order_cdf(x))
 
     def mgf(self, s: Numeric) -> Array:
         finite = (s <= 0) | self._has_mgf(s)
-        return jnp.where(finite, jnp.real(self._transforms(jnp.where(finite, -s, 0))[0]), jnp.inf)
+        return xp.where(finite, xp.real(self._transforms(xp.where(finite, -s, 0))[0]), xp.inf)
 
     def _diverges(self, s: Array) -> Array:
         return ~self._has_mgf(s)
@@ -40,24 +39,24 @@ class Parametric(Law):
         return self._within_domains()
 
     def _scale(self) -> Array:
-        return lax.stop_gradient(self._typical())
+        return stop_gradient(self._typical())
 
     def _off_zero(self, x: Array) -> Array:
-        return jnp.where(x <= 0, self._scale(), x)
+        return xp.where(x <= 0, self._scale(), x)
 
     def _first_order_cdf(self, x: Array) -> Array:
         """Zero at x = 0, with the density there as its slope."""
-        slope = lax.stop_gradient(self._density_at_zero())
-        return x * jnp.where(slope < jnp.inf, slope, 0)
+        slope = stop_gradient(self._density_at_zero())
+        return x * xp.where(slope < xp.inf, slope, 0)
 
     def _density_at_zero(self) -> Array:
-        return jnp.zeros(())
+        return xp.zeros(())
 
     def _has_mgf(self, s: Array) -> Array:
         return s < self._tail_rate()
 
     def _cdf(self, x: Array) -> Array:
-        return -jnp.expm1(self._logsf(x))
+        return -xp.expm1(self._logsf(x))
 
     def _logsf(self, x: Array) -> Array:
         raise NotImplementedError
@@ -72,4 +71,4 @@ class Parametric(Law):
 
 def power_law_density_at_zero(shape: Array, if_flat: Array) -> Array:
     """The limit of a density that starts as x^(shape - 1)."""
-    return jnp.where(shape == 1, if_flat, jnp.where(shape < 1, math.inf, 0))
+    return xp.where(shape == 1, if_flat, xp.where(shape < 1, math.inf, 0))

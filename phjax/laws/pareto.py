@@ -3,11 +3,12 @@
 import math
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core.arguments import FINITE, NON_NEGATIVE, POSITIVE, Domain, Numeric, is_traced, parameter
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._numerics.action import expm_action
 from phjax._numerics.small import dominant_inverse, identity, matvec
@@ -30,33 +31,33 @@ class _PowerLaw(Law):
     def logsf(self, x: Numeric) -> Array:
         shape, scale, location = self._standard()
         z = (x - location) / scale
-        return -z * log1p_ratio(jnp.maximum(shape * z, epsilon() - 1))
+        return -z * log1p_ratio(xp.maximum(shape * z, epsilon() - 1))
 
     def logpdf(self, x: Numeric) -> Array:
         shape, scale, _ = self._standard()
-        return (1 + shape) * self._bare().logsf(x) - jnp.log(scale)
+        return (1 + shape) * self._bare().logsf(x) - xp.log(scale)
 
     def quantile(self, p: Numeric) -> Array:
-        (shape, scale, location), depth = self._standard(), -jnp.log1p(-p)
+        (shape, scale, location), depth = self._standard(), -xp.log1p(-p)
         return location + scale * depth * exprel(shape * depth)
 
     def moment(self, k: int) -> Array:
-        return self._excess_moment(jnp.zeros(()), k)
+        return self._excess_moment(xp.zeros(()), k)
 
     def var(self) -> Array:
         shape, scale, _ = self._standard()
-        safe = jnp.where(shape < 1 / 2, shape, 0)
-        return jnp.where(shape < 1 / 2, (scale / (1 - safe)) ** 2 / (1 - 2 * safe), jnp.inf)
+        safe = xp.where(shape < 1 / 2, shape, 0)
+        return xp.where(shape < 1 / 2, (scale / (1 - safe)) ** 2 / (1 - 2 * safe), xp.inf)
 
     def _excess_moment(self, x: Array, k: int) -> Array:
         """The excess over a point of the support is again generalised Pareto, with the same shape."""
         shape, scale, location = self._standard()
-        is_finite, start = k * shape < 1, jnp.where(x < location, location, x)
-        spread, term, total = scale + shape * (start - location), jnp.ones_like(x), (start - x) ** k
+        is_finite, start = k * shape < 1, xp.where(x < location, location, x)
+        spread, term, total = scale + shape * (start - location), xp.ones_like(x), (start - x) ** k
         for j in range(1, k + 1):
-            term *= (k - j + 1) * spread / jnp.where(is_finite, 1 - j * shape, 1)
-            total += term * (start - x) ** (k - j)
-        return jnp.where(is_finite, total * self._everywhere("sf", start), jnp.inf)
+            term = term * ((k - j + 1) * spread / xp.where(is_finite, 1 - j * shape, 1))
+            total = total + term * (start - x) ** (k - j)
+        return xp.where(is_finite, total * self._everywhere("sf", start), xp.inf)
 
     _smooth_excess_moment = _excess_moment
 
@@ -67,7 +68,7 @@ class _PowerLaw(Law):
     def _outline(self) -> Outline:
         shape, scale, location = self._standard()
         return Outline(
-            location, jnp.where(shape < 0, location - scale / jnp.where(shape < 0, shape, -1), jnp.inf)
+            location, xp.where(shape < 0, location - scale / xp.where(shape < 0, shape, -1), xp.inf)
         )
 
     def _is_rough(self) -> bool:
@@ -77,7 +78,7 @@ class _PowerLaw(Law):
         return self._within_domains() & (self._standard()[1] > 0)
 
     def _typical(self) -> Array:
-        return self._bare().quantile(jnp.array(0.5))
+        return self._bare().quantile(xp.array(0.5))
 
 
 class GeneralizedPareto(_PowerLaw):
@@ -153,10 +154,10 @@ class Uniform(_PowerLaw):
         return (self.high - x) / (self.high - self.low)
 
     def logpdf(self, x: Numeric) -> Array:
-        return jnp.zeros_like(x) - jnp.log(self.high - self.low)
+        return xp.zeros_like(x) - xp.log(self.high - self.low)
 
     def _standard(self) -> tuple[Array, Array, Array]:
-        return -jnp.ones_like(self.low), self.high - self.low, self.low
+        return -xp.ones_like(self.low), self.high - self.low, self.low
 
     def _outline(self) -> Outline:
         return Outline(self.low, self.high)
@@ -190,47 +191,47 @@ class MatrixPareto(Law):
         return self.alpha.shape[-1]
 
     def logpdf(self, x: Numeric) -> Array:
-        return self._exponent()._bare().logpdf(jnp.log1p(x / self.scale)) - jnp.log(self.scale + x)
+        return self._exponent()._bare().logpdf(xp.log1p(x / self.scale)) - xp.log(self.scale + x)
 
     def pdf(self, x: Numeric) -> Array:
-        return self._exponent()._bare().pdf(jnp.log1p(x / self.scale)) / (self.scale + x)
+        return self._exponent()._bare().pdf(xp.log1p(x / self.scale)) / (self.scale + x)
 
     def cdf(self, x: Numeric) -> Array:
-        return self._exponent()._bare().cdf(jnp.log1p(x / self.scale))
+        return self._exponent()._bare().cdf(xp.log1p(x / self.scale))
 
     def sf(self, x: Numeric) -> Array:
-        return self._exponent()._bare().sf(jnp.log1p(x / self.scale))
+        return self._exponent()._bare().sf(xp.log1p(x / self.scale))
 
     def logsf(self, x: Numeric) -> Array:
-        return self._exponent()._bare().logsf(jnp.log1p(x / self.scale))
+        return self._exponent()._bare().logsf(xp.log1p(x / self.scale))
 
     def quantile(self, p: Numeric) -> Array:
-        return self.scale * jnp.expm1(self._exponent()._bare().quantile(p))
+        return self.scale * xp.expm1(self._exponent()._bare().quantile(p))
 
     def moment(self, k: int) -> Array:
-        return self._excess_moment(jnp.zeros(()), k)
+        return self._excess_moment(xp.zeros(()), k)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        return self.scale * jnp.expm1(self._exponent()._bare().sample(key, shape))
+        return self.scale * xp.expm1(self._exponent()._bare().sample(key, shape))
 
     def _exponent(self) -> PhaseType:
         return unchecked_phase_type(self.alpha, self.T)
 
     def _excess_moment(self, x: Array, k: int) -> Array:
         """From each phase, E (exp(Y) - 1)^k is k! times the product of the (-T - jI)^-1, times 1."""
-        is_finite = jnp.isfinite(lax.stop_gradient(self._exponent())._bare().mgf(jnp.array(float(k))))
+        is_finite = xp.isfinite(stop_gradient(self._exponent())._bare().mgf(xp.array(float(k))))
         # A phase that is never entered may have no such moment.
-        entered = chains.reachable(lax.stop_gradient(self.T), self.alpha > 0)[:, None] & is_finite
-        T, column = jnp.where(entered, self.T, -(k + 1) * identity(self.T)), jnp.ones(self.order)
+        entered = chains.reachable(stop_gradient(self.T), self.alpha > 0)[:, None] & is_finite
+        T, column = xp.where(entered, self.T, -(k + 1) * identity(self.T)), xp.ones(self.order)
         for j in range(1, k + 1):
             column = j * matvec(dominant_inverse(-T - j * identity(T)), column)
-        excess = expm_action(self.alpha, self.T, jnp.log1p(x / self.scale), column) * (self.scale + x) ** k
-        return jnp.where(is_finite, excess, math.inf)
+        excess = expm_action(self.alpha, self.T, xp.log1p(x / self.scale), column) * (self.scale + x) ** k
+        return xp.where(is_finite, excess, math.inf)
 
     _smooth_excess_moment = _excess_moment
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        return self._exponent()._tails(jnp.log1p(x / self.scale))
+        return self._exponent()._tails(xp.log1p(x / self.scale))
 
     def _outline(self) -> Outline:
         return self._exponent()._outline()

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import bitcast, cummax, cumsum_from_the_end, logsumexp, stop_gradient
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import with_value
 from phjax._numerics.roots import implicit_root
@@ -29,26 +29,26 @@ class Atoms(NamedTuple):
 
     def below(self, x: Array) -> Array:
         """The mass at or below x."""
-        return jnp.append(0, jnp.cumsum(self.masses))[self.rank(x)]
+        return xp.append(0, xp.cumsum(self.masses))[self.rank(x)]
 
     def above(self, x: Array) -> Array:
         return sums_from(self.masses)[self.rank(x)]
 
     def last_up_to(self, x: Array) -> Array:
         """The greatest atom with mass at or below x, and -1 if there is none."""
-        places = lax.cummax(jnp.where(self.masses > 0, jnp.arange(len(self.masses)), -1))
-        return jnp.append(self.values, -1)[jnp.append(-1, places)[self.rank(x)]]
+        places = cummax(xp.where(self.masses > 0, xp.arange(len(self.masses)), -1))
+        return xp.append(self.values, -1)[xp.append(-1, places)[self.rank(x)]]
 
 
 def sums_from(terms: Array) -> Array:
     """The sum from each term to the last, and then zero."""
-    return jnp.append(lax.cumsum(terms, reverse=True), 0)
+    return xp.append(cumsum_from_the_end(terms), 0)
 
 
 def in_order(values: Array, masses: Array) -> Atoms:
     if len(values) < 2:
         return Atoms(values, masses)
-    order = jnp.argsort(lax.stop_gradient(values))
+    order = xp.argsort(stop_gradient(values))
     return Atoms(values[order], masses[order])
 
 
@@ -64,68 +64,68 @@ class Stretch(NamedTuple):
 
     def source(self, y: Array) -> Array:
         """The X behind y."""
-        is_finite = abs(y) < jnp.inf
-        return jnp.where(is_finite, (jnp.where(is_finite, y, 0) - self.offset) / self.factor, y)
+        is_finite = abs(y) < xp.inf
+        return xp.where(is_finite, (xp.where(is_finite, y, 0) - self.offset) / self.factor, y)
 
     def image(self, x: Array) -> Array:
-        is_finite = abs(x) < jnp.inf
-        return jnp.where(is_finite, self.offset + self.factor * jnp.where(is_finite, x, 0), x)
+        is_finite = abs(x) < xp.inf
+        return xp.where(is_finite, self.offset + self.factor * xp.where(is_finite, x, 0), x)
 
     def mass(self, low: Array, high: Array) -> Array:
-        ends = _clipped(jnp.stack(jnp.broadcast_arrays(low, high)), self.low, self.high)
+        ends = _clipped(xp.stack(xp.broadcast_arrays(low, high)), self.low, self.high)
         return self.weight * _continuous_mass(self.law, self.source(ends))
 
     def _at(self, name: str, y: Array) -> tuple[Array, Array]:
         """Whether y is in the stretch, and the plain law's formula there."""
         inside = (y >= self.low) & (y < self.high) & (self.weight > 0)
-        x = jnp.where(inside, self.source(y), lax.stop_gradient(self.law._typical()))
+        x = xp.where(inside, self.source(y), stop_gradient(self.law._typical()))
         # Rounding must not carry the first point of the stretch out of the support.
-        x = with_value(jnp.maximum(x, self.law._outline().lowest), x)
+        x = with_value(xp.maximum(x, self.law._outline().lowest), x)
         return inside, self.law._everywhere(name, x)
 
     def pdf(self, y: Array) -> Array:
         inside, density = self._at("pdf", y)
-        return jnp.where(inside, density, 0) * self.weight / self.factor
+        return xp.where(inside, density, 0) * self.weight / self.factor
 
     def logpdf(self, y: Array) -> Array:
         inside, logarithm = self._at("logpdf", y)
-        return jnp.where(inside, logarithm + self._log_weight() - jnp.log(self.factor), -jnp.inf)
+        return xp.where(inside, logarithm + self._log_weight() - xp.log(self.factor), -xp.inf)
 
     def far_logsf(self, y: Array) -> Array:
         """The log of the mass above y, where that mass underflows."""
         inside = (y < self.high) & (self.weight > 0)
-        here, end = self.law._everywhere("logsf", self.source(jnp.stack(jnp.broadcast_arrays(y, self.high))))
-        return jnp.where(
-            inside, here + _log_complement(jnp.where(inside, end - here, -1)) + self._log_weight(), -jnp.inf
+        here, end = self.law._everywhere("logsf", self.source(xp.stack(xp.broadcast_arrays(y, self.high))))
+        return xp.where(
+            inside, here + _log_complement(xp.where(inside, end - here, -1)) + self._log_weight(), -xp.inf
         )
 
     def _log_weight(self) -> Array:
-        return jnp.log(jnp.where(self.weight > 0, self.weight, 1))
+        return xp.log(xp.where(self.weight > 0, self.weight, 1))
 
 
 def _log_complement(log_share: Array) -> Array:
-    return jnp.log(-jnp.expm1(jnp.where(log_share < 0, log_share, -jnp.inf)))
+    return xp.log(-xp.expm1(xp.where(log_share < 0, log_share, -xp.inf)))
 
 
 def _clipped(y: Array, low: Array, high: Array) -> Array:
     """At a tie the derivative is that from the right, where `clip` would take half of each side."""
-    return jnp.where(y < low, low, jnp.where(y >= high, high, y))
+    return xp.where(y < low, low, xp.where(y >= high, high, y))
 
 
-@jax.jit
+@control.traced_once
 def _continuous_mass(law: Any, ends: Array) -> Array:
     """Between a pair of ends, from whichever tail is the smaller."""
     outline = law._outline()
     inside = (ends > outline.lowest) & (ends < outline.highest)
-    cdf, sf = law._tails(jnp.where(inside, ends, lax.stop_gradient(law._typical())))
-    atoms = in_order(jnp.asarray(outline.atoms, float), jnp.asarray(outline.masses, float))
+    cdf, sf = law._tails(xp.where(inside, ends, stop_gradient(law._typical())))
+    atoms = in_order(xp.asarray(outline.atoms, float), xp.asarray(outline.masses, float))
     whole, is_early = 1 - atoms.masses.sum(), ends <= outline.lowest
     if len(atoms.values):
         cdf, sf = cdf - atoms.below(ends), sf - atoms.above(ends)
-    cdf = jnp.where(inside, cdf, jnp.where(is_early, 0, whole))
-    sf = jnp.where(inside, sf, jnp.where(is_early, whole, 0))
-    mass = jnp.where(cdf[1] < sf[0], cdf[1] - cdf[0], sf[0] - sf[1])
-    return with_value(jnp.maximum(mass, 0), mass)
+    cdf = xp.where(inside, cdf, xp.where(is_early, 0, whole))
+    sf = xp.where(inside, sf, xp.where(is_early, whole, 0))
+    mass = xp.where(cdf[1] < sf[0], cdf[1] - cdf[0], sf[0] - sf[1])
+    return with_value(xp.maximum(mass, 0), mass)
 
 
 class Parts(NamedTuple):
@@ -133,47 +133,46 @@ class Parts(NamedTuple):
     atoms: Atoms
 
     def continuous_mass(self, low: Array, high: Array) -> Array:
-        nothing = jnp.zeros(jnp.broadcast_shapes(jnp.shape(low), jnp.shape(high)))
+        nothing = xp.zeros(xp.broadcast_shapes(xp.shape(low), xp.shape(high)))
         return sum((stretch.mass(low, high) for stretch in self.stretches), nothing)
 
     def tails(self, y: Array) -> tuple[Array, Array]:
         """The cdf and the survival function."""
-        edge = jnp.full_like(y, jnp.inf)
-        cdf, sf = self.continuous_mass(jnp.stack([-edge, y]), jnp.stack([y, edge]))
+        edge = xp.full_like(y, xp.inf)
+        cdf, sf = self.continuous_mass(xp.stack([-edge, y]), xp.stack([y, edge]))
         return cdf + self.atoms.below(y), sf + self.atoms.above(y)
 
     def logpdf(self, y: Array) -> Array:
         return _log_sum([stretch.logpdf(y) for stretch in self.stretches], y)
 
     def pdf(self, y: Array) -> Array:
-        return sum((stretch.pdf(y) for stretch in self.stretches), jnp.zeros_like(y))
+        return sum((stretch.pdf(y) for stretch in self.stretches), xp.zeros_like(y))
 
     def far_logsf(self, y: Array) -> Array:
         return _log_sum([stretch.far_logsf(y) for stretch in self.stretches], y)
 
     def total(self) -> Array:
-        return self.continuous_mass(jnp.array(-jnp.inf), jnp.array(jnp.inf)) + self.atoms.masses.sum()
+        return self.continuous_mass(xp.array(-xp.inf), xp.array(xp.inf)) + self.atoms.masses.sum()
 
     def corners(self) -> Array:
         """The ends of the stretches and the corners within them. Some are inf."""
-        found = [jnp.zeros(0)]
+        found = [xp.zeros(0)]
         for stretch in self.stretches:
             outline = stretch.law._outline()
             own = stretch.image(
-                jnp.append(jnp.asarray(outline.corners, float), jnp.asarray(outline.atoms, float))
+                xp.append(xp.asarray(outline.corners, float), xp.asarray(outline.atoms, float))
             )
-            found += [jnp.stack([stretch.low, stretch.high]), _clipped(own, stretch.low, stretch.high)]
-        return jnp.concatenate(found)
+            found.extend([xp.stack([stretch.low, stretch.high]), _clipped(own, stretch.low, stretch.high)])
+        return xp.concatenate(found)
 
     def outline(self) -> Outline:
         """An empty stretch and an atom without mass are no part of the support."""
         is_filled = [(stretch.high > stretch.low) & (stretch.weight > 0) for stretch in self.stretches]
-        counts = jnp.append(jnp.array(is_filled, bool), self.atoms.masses > 0)
+        counts = xp.append(xp.array(is_filled, bool), self.atoms.masses > 0)
         lows, highs = (
-            jnp.append(jnp.array([s[end] for s in self.stretches], float), self.atoms.values)
-            for end in (1, 2)
+            xp.append(xp.array([s[end] for s in self.stretches], float), self.atoms.values) for end in (1, 2)
         )
-        lowest, highest = jnp.min(jnp.where(counts, lows, jnp.inf)), jnp.max(jnp.where(counts, highs, 0))
+        lowest, highest = xp.min(xp.where(counts, lows, xp.inf)), xp.max(xp.where(counts, highs, 0))
         return Outline(lowest, highest, *self.atoms, self.corners())
 
     def weighted(self, weight: Number) -> "Parts":
@@ -181,7 +180,7 @@ class Parts(NamedTuple):
         return Parts(stretches, self.atoms._replace(masses=self.atoms.masses * weight))
 
     def mapped(self, factor: Number = 1.0, offset: Number = 0.0) -> "Parts":
-        image = Stretch(None, jnp.zeros(()), jnp.zeros(()), factor=factor, offset=offset).image
+        image = Stretch(None, xp.zeros(()), xp.zeros(()), factor=factor, offset=offset).image
         stretches = tuple(
             s._replace(
                 low=image(s.low),
@@ -195,13 +194,13 @@ class Parts(NamedTuple):
 
     def within(self, low: Number, high: Number) -> "Parts":
         """What lies in (low, high], with the mass that it has."""
-        ends = jnp.asarray(low), jnp.asarray(high)
+        ends = xp.asarray(low), xp.asarray(high)
         stretches = tuple(
             s._replace(low=_clipped(s.low, *ends), high=_clipped(s.high, *ends)) for s in self.stretches
         )
         values, masses = self.atoms
         return Parts(
-            stretches, Atoms(_clipped(values, *ends), jnp.where((values > low) & (values <= high), masses, 0))
+            stretches, Atoms(_clipped(values, *ends), xp.where((values > low) & (values <= high), masses, 0))
         )
 
     def given(self, low: Number, high: Number) -> "Parts":
@@ -210,60 +209,60 @@ class Parts(NamedTuple):
 
     def quantile(self, p: Array) -> Array:
         """By bisection on the bits of a number, which ends on an atom exactly, and passes over gaps."""
-        frozen, level = lax.stop_gradient((self, p))
-        bits = jnp.dtype(f"int{8 * p.dtype.itemsize}")
+        frozen, level = stop_gradient((self, p))
+        bits = xp.dtype(f"int{8 * p.dtype.itemsize}")
 
         def is_reached(y: Array, slack: float = 0.0) -> Array:
             cdf, sf = frozen.tails(y)
-            return jnp.where(level < 1 / 2, cdf >= level * (1 - slack), sf <= 1 - level + slack)
+            return xp.where(level < 1 / 2, cdf >= level * (1 - slack), sf <= 1 - level + slack)
 
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = ends[0] + (ends[1] - ends[0] + 1) // 2
-            reached = is_reached(lax.bitcast_convert_type(middle, p.dtype))
-            return jnp.where(reached, ends[0], middle), jnp.where(reached, middle, ends[1])
+            reached = is_reached(bitcast(middle, p.dtype))
+            return xp.where(reached, ends[0], middle), xp.where(reached, middle, ends[1])
 
-        ends = (jnp.zeros(p.shape, bits), lax.bitcast_convert_type(jnp.full_like(level, jnp.inf), bits))
-        y = lax.bitcast_convert_type(control.fori_loop(0, 8 * bits.itemsize - 1, halve, ends)[1], p.dtype)
+        ends = (xp.zeros(p.shape, bits), bitcast(xp.full_like(level, xp.inf), bits))
+        y = bitcast(control.fori_loop(0, 8 * bits.itemsize - 1, halve, ends)[1], p.dtype)
         if len(self.atoms.values):
             atom = frozen.atoms.last_up_to(y)
-            y = jnp.where((atom >= 0) & is_reached(atom, TIE_ROUNDINGS * epsilon()), atom, y)
+            y = xp.where((atom >= 0) & is_reached(atom, TIE_ROUNDINGS * epsilon()), atom, y)
         return self.at_its_level(y, p)
 
     def at_its_level(self, y: Array, p: Array) -> Array:
         """y with the derivatives of the quantile at p. An atom moves with the law, and not with p."""
-        atom = self.atoms.last_up_to(y) if len(self.atoms.values) else jnp.full_like(y, -1)
+        atom = self.atoms.last_up_to(y) if len(self.atoms.values) else xp.full_like(y, -1)
         if not self.stretches:
             return with_value(y, atom)
         is_atom = atom == y
 
         def residual(given: tuple[Parts, Array, Array], point: Array) -> Array:
             parts, level, is_held = given
-            cdf, sf = parts.tails(jnp.where(is_held, jnp.inf, point))
-            return jnp.where(is_held, point, jnp.where(cdf < 1 / 2, cdf, -sf) - level)
+            cdf, sf = parts.tails(xp.where(is_held, xp.inf, point))
+            return xp.where(is_held, point, xp.where(cdf < 1 / 2, cdf, -sf) - level)
 
-        return with_value(y, jnp.where(is_atom, atom, implicit_root(residual, (self, p, is_atom), y)))
+        return with_value(y, xp.where(is_atom, atom, implicit_root(residual, (self, p, is_atom), y)))
 
 
 def joined(*pieces: Parts) -> Parts:
     values, masses = (
-        jnp.concatenate(column) for column in zip(*(piece.atoms for piece in pieces), strict=True)
+        xp.concatenate(column) for column in zip(*(piece.atoms for piece in pieces), strict=True)
     )
     return Parts(sum((piece.stretches for piece in pieces), ()), in_order(values, masses))
 
 
 def parts_of_plain(law: Any) -> Parts:
     outline = law._outline()
-    atoms = in_order(jnp.asarray(outline.atoms, float), jnp.asarray(outline.masses, float))
+    atoms = in_order(xp.asarray(outline.atoms, float), xp.asarray(outline.masses, float))
     return Parts(
-        (Stretch(law, jnp.asarray(outline.lowest, float), jnp.asarray(outline.highest, float)),), atoms
+        (Stretch(law, xp.asarray(outline.lowest, float), xp.asarray(outline.highest, float)),), atoms
     )
 
 
 def _log_sum(logs: list[Array], like: Array) -> Array:
     """With a derivative of zero where every term is -inf."""
     if len(logs) < 2:
-        return logs[0] if logs else jnp.full_like(like, -jnp.inf)
-    stacked = jnp.stack(logs)
-    largest = lax.stop_gradient(stacked.max(0))
-    is_plain = abs(largest) < jnp.inf
-    return jnp.where(is_plain, jax.nn.logsumexp(jnp.where(is_plain, stacked, 0), axis=0), largest)
+        return logs[0] if logs else xp.full_like(like, -xp.inf)
+    stacked = xp.stack(logs)
+    largest = stop_gradient(stacked.max(0))
+    is_plain = abs(largest) < xp.inf
+    return xp.where(is_plain, logsumexp(xp.where(is_plain, stacked, 0)), largest)

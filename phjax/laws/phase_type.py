@@ -2,15 +2,16 @@
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
 from phjax._core.arguments import Numeric, is_traced
+from phjax._core.arrays import stop_gradient
 from phjax._core.devices import builder
 from phjax._core.grids import over_points
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._core.precision import tiny
 from phjax._core.primitives import as_probability, not_negative
 from phjax._numerics.action import expm_action, propagate
@@ -54,7 +55,7 @@ class PhaseType(Law):
     @builder
     def exit_rates(self) -> Array:
         """The rate of absorption from each phase, -T 1."""
-        return jnp.asarray(chains.exits(self.T if is_traced(self.T) else np.asarray(self.T)))
+        return xp.asarray(chains.exits(self.T if is_traced(self.T) else np.asarray(self.T)))
 
     def pdf(self, x: Numeric) -> Array:
         density = expm_action(self.alpha, self.T, self._within_reach(x), self.exit_rates)
@@ -65,39 +66,39 @@ class PhaseType(Law):
         return as_probability(expm_action(row, generator, self._within_reach(x), identity(generator)[-1]))
 
     def sf(self, x: Numeric) -> Array:
-        return as_probability(expm_action(self.alpha, self.T, self._within_reach(x), jnp.ones(self.order)))
+        return as_probability(expm_action(self.alpha, self.T, self._within_reach(x), xp.ones(self.order)))
 
     def logpdf(self, x: Numeric) -> Array:
         return self._log_action(x, self.exit_rates)
 
     def logsf(self, x: Numeric) -> Array:
         cdf = self._bare().cdf(x)
-        return jnp.where(
-            cdf < 1 / 4, jnp.log1p(-jnp.minimum(cdf, 0.5)), self._log_action(x, jnp.ones(self.order))
+        return xp.where(
+            cdf < 1 / 4, xp.log1p(-xp.minimum(cdf, 0.5)), self._log_action(x, xp.ones(self.order))
         )
 
     def hazard(self, x: Numeric) -> Array:
-        digits, own, _ = self._scaled(x, jnp.stack([self.exit_rates, jnp.ones(self.order)], axis=1))
-        return digits[..., 0] / digits[..., 1] * jnp.exp(own[..., 0] - own[..., 1])
+        digits, own, _ = self._scaled(x, xp.stack([self.exit_rates, xp.ones(self.order)], axis=1))
+        return digits[..., 0] / digits[..., 1] * xp.exp(own[..., 0] - own[..., 1])
 
     def mgf(self, s: Numeric) -> Array:
         # The expected discounted times in the phases are non-negative exactly when they converge.
         def converges(points: Array) -> Array:
-            times = resolvent_rows(*lax.stop_gradient((self.alpha, self.T, -points)))
-            return jnp.all((times >= -_SIGN_ROUNDING * times.max(0)) & (times < jnp.inf), axis=0) & (
+            times = resolvent_rows(*stop_gradient((self.alpha, self.T, -points)))
+            return xp.all((times >= -_SIGN_ROUNDING * times.max(0)) & (times < xp.inf), axis=0) & (
                 times.max(0) > 0
             )
 
         finite = (s <= 0) | ((s < self._slowest_rate()) & over_points(converges, s))
-        return jnp.where(finite, self._transforms(jnp.where(finite, -s, 0))[0], jnp.inf)
+        return xp.where(finite, self._transforms(xp.where(finite, -s, 0))[0], xp.inf)
 
     def moment(self, k: int) -> Array:
         times = dominant_inverse(-self.T)
-        counts = jnp.arange(1, k + 1, dtype=times.dtype)
+        counts = xp.arange(1, k + 1, dtype=times.dtype)
         return control.scan(lambda row, j: (j * vecmat(row, times), None), self.alpha, counts)[0].sum()
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        rates = -jnp.diagonal(self.T)
+        rates = -xp.diagonal(self.T)
         return chains.absorption_times(
             key, self.alpha, self.T / rates[:, None] + identity(self.T), rates, shape
         )
@@ -122,20 +123,20 @@ class PhaseType(Law):
         )
 
     def _atom(self) -> Array:
-        return jnp.asarray(chains.shortfall(self.alpha))
+        return xp.asarray(chains.shortfall(self.alpha))
 
     def _typical(self) -> Array:
         return 1 / self._slowest_rate()
 
     def _scale(self) -> Array:
-        return lax.stop_gradient(occupation(self.alpha, self.T).sum())
+        return stop_gradient(occupation(self.alpha, self.T).sum())
 
     def _slowest_rate(self) -> Array:
-        alpha, T = lax.stop_gradient((self.alpha, self.T))
-        return jnp.min(jnp.where(chains.reachable(T, alpha > 0), -jnp.diagonal(T), jnp.inf))
+        alpha, T = stop_gradient((self.alpha, self.T))
+        return xp.min(xp.where(chains.reachable(T, alpha > 0), -xp.diagonal(T), xp.inf))
 
     def _tail_rate(self) -> Array:
-        alpha, T = lax.stop_gradient((self.alpha, self.T))
+        alpha, T = stop_gradient((self.alpha, self.T))
         entered = chains.reachable(T, alpha > 0)
         times = dominant_inverse(-T) * entered[:, None] * entered
 
@@ -143,7 +144,7 @@ class PhaseType(Law):
             return matmul(power / power.max(), power / power.max())
 
         dominant = vecmat(alpha, control.fori_loop(0, _POWER_SQUARINGS, square, times))
-        return jnp.fmin(dominant.sum() / vecmat(dominant, times).sum(), self._slowest_rate())
+        return xp.fmin(dominant.sum() / vecmat(dominant, times).sum(), self._slowest_rate())
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         rows = over_points(
@@ -152,7 +153,7 @@ class PhaseType(Law):
         return rows[..., -1], rows[..., :-1].sum(-1)
 
     def _transforms(self, s: Array) -> tuple[Array, Array]:
-        readouts = jnp.stack([self.exit_rates, jnp.ones(self.order)])
+        readouts = xp.stack([self.exit_rates, xp.ones(self.order)])
 
         def at(points: Array) -> tuple[Array, Array]:
             density, survival = matmul(readouts, resolvent_rows(self.alpha, self.T, points))
@@ -161,15 +162,15 @@ class PhaseType(Law):
         return over_points(at, s, points_at_once=max(64, _ENTRIES_AT_ONCE // self.order**2))
 
     def _excess_moment(self, x: Array, k: int) -> Array:
-        column = math.factorial(k) * jnp.linalg.matrix_power(dominant_inverse(-self.T), k).sum(1)
+        column = math.factorial(k) * xp.linalg.matrix_power(dominant_inverse(-self.T), k).sum(1)
         return expm_action(self.alpha, self.T, self._within_reach(x), column)
 
     def _with_absorbing_phase(self) -> tuple[Array, Array]:
-        generator = jnp.pad(jnp.concatenate([self.T, self.exit_rates[:, None]], axis=1), ((0, 1), (0, 0)))
-        return jnp.append(self.alpha, self._atom()), generator
+        generator = xp.pad(xp.concatenate([self.T, self.exit_rates[:, None]], axis=1), ((0, 1), (0, 0)))
+        return xp.append(self.alpha, self._atom()), generator
 
     def _within_reach(self, x: Array) -> Array:
-        return jnp.minimum(x, farthest(self.T))
+        return xp.minimum(x, farthest(self.T))
 
     def _scaled(self, x: Array, columns: Array) -> tuple[Array, Array, Array]:
         return over_points(
@@ -180,22 +181,22 @@ class PhaseType(Law):
 
     def _log_action(self, x: Array, column: Array) -> Array:
         """log(alpha exp(Tx) column). Scales are carried only if some point comes near underflow."""
-        size = lax.stop_gradient(column.max())
+        size = stop_gradient(column.max())
         plain = expm_action(self.alpha, self.T, self._within_reach(x), column / size)
         safe = plain > tiny() ** 0.5
-        logarithm = jnp.log(jnp.where(safe, plain, 1)) + jnp.log(size)
-        return jnp.where(
+        logarithm = xp.log(xp.where(safe, plain, 1)) + xp.log(size)
+        return xp.where(
             safe,
             logarithm,
-            when_needed(~jnp.all(safe), lambda: self._scaled_log_action(x, column), logarithm),
+            when_needed(~xp.all(safe), lambda: self._scaled_log_action(x, column), logarithm),
         )
 
     def _scaled_log_action(self, x: Array, column: Array) -> Array:
         digits, own, shared = self._scaled(x, column[:, None])
         vanishes = digits[..., 0] == 0
-        logarithm = jnp.log(jnp.where(vanishes, 1, digits[..., 0])) + own[..., 0] + shared
+        logarithm = xp.log(xp.where(vanishes, 1, digits[..., 0])) + own[..., 0] + shared
         # Beyond 1e18 steps the logarithm is a straight line through the origin, to rounding.
-        return jnp.where(vanishes, -jnp.inf, logarithm * jnp.maximum(x / farthest(self.T), 1))
+        return xp.where(vanishes, -xp.inf, logarithm * xp.maximum(x / farthest(self.T), 1))
 
 
 def unchecked_phase_type(alpha: Array, T: Array) -> PhaseType:
@@ -211,8 +212,8 @@ def occupation(alpha: Array, T: Array) -> Array:
 def surviving_phases(row: Array, T: Array, x: Array) -> Array:
     """row exp(Tx), normalised to sum to 1, at a vector of x however large."""
     h = base_step(T)
-    steps = jnp.minimum(x, farthest(T)) / h
-    whole = jnp.floor(lax.stop_gradient(steps))
+    steps = xp.minimum(x, farthest(T)) / h
+    whole = xp.floor(stop_gradient(steps))
     rows = propagate_scaled(row, T, whole)[0]
     rows = matmul(rows[:, None], propagate(identity(T), T, (steps - whole) * h))[:, 0]
     return rows / rows.sum(-1, keepdims=True)

@@ -3,10 +3,11 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core.arrays import stop_gradient
 from phjax._core.grids import over_points
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._numerics.panels import Panels, exponential_sums
@@ -38,8 +39,8 @@ class Pieces(NamedTuple):
         if cuts is not None and self.has_density:
             points, masses = self.panels.cut_at(cuts)
         return (
-            jnp.concatenate([points.ravel(), self.atoms.values, self.far[None]]),
-            jnp.concatenate([masses.ravel(), self.atoms.masses, self.beyond[None]]),
+            xp.concatenate([points.ravel(), self.atoms.values, self.far[None]]),
+            xp.concatenate([masses.ravel(), self.atoms.masses, self.beyond[None]]),
         )
 
     def pdf(self, x: Array) -> Array:
@@ -47,7 +48,7 @@ class Pieces(NamedTuple):
             panel, share = self.panels.locate(points)
             inside = (points >= self.panels.edges[0]) & (points < self.far)
             height = self.panels.height(panel, share[:, None])[:, 0]
-            return jnp.where(inside, height / jnp.where(inside, self.panels.widths[panel], 1), 0)
+            return xp.where(inside, height / xp.where(inside, self.panels.widths[panel], 1), 0)
 
         return over_points(at, x)
 
@@ -56,11 +57,11 @@ class Pieces(NamedTuple):
 
         def at(points: Array) -> tuple[Array, Array]:
             panel, share = self.panels.locate(points)
-            nodes, masses = self.panels.portion(panel, share, jnp.ones_like(share))
+            nodes, masses = self.panels.portion(panel, share, xp.ones_like(share))
             whole, atoms, rank = self.panels, self.atoms, self.atoms.rank(points)
             mass = masses.sum(1) + sums_from(whole.masses.sum(1))[panel + 1] + sums_from(atoms.masses)[rank]
             size = (nodes * masses).sum(1) + sums_from((whole.masses * whole.points).sum(1))[panel + 1]
-            speck = jnp.where(points < self.far, self.beyond, 0)
+            speck = xp.where(points < self.far, self.beyond, 0)
             return mass + speck, size + sums_from(atoms.masses * atoms.values)[rank] + speck * self.far
 
         return over_points(at, x)
@@ -70,8 +71,8 @@ class Pieces(NamedTuple):
 
         def at(points: Array) -> Array:
             panel, share = self.panels.locate(points)
-            nodes, masses = self.panels.portion(panel, jnp.zeros_like(share), share)
-            before = jnp.append(0, jnp.cumsum((self.panels.masses * self.panels.points).sum(1)))[panel]
+            nodes, masses = self.panels.portion(panel, xp.zeros_like(share), share)
+            before = xp.append(0, xp.cumsum((self.panels.masses * self.panels.points).sum(1)))[panel]
             sizes = self.atoms._replace(masses=self.atoms.masses * self.atoms.values)
             return (nodes * masses).sum(1) + before + sizes.below(points)
 
@@ -85,11 +86,11 @@ class Pieces(NamedTuple):
 
         def at(points: Array) -> Array:
             panel, share = self.panels.locate(points)
-            nodes, masses = self.panels.portion(panel, share, jnp.ones_like(share))
-            start, later = points[:, None], jnp.arange(len(self.misfits)) > panel[:, None]
+            nodes, masses = self.panels.portion(panel, share, xp.ones_like(share))
+            start, later = points[:, None], xp.arange(len(self.misfits)) > panel[:, None]
 
             def power_sum(values: Array, weights: Array) -> Array:
-                return (weights * jnp.where(weights != 0, jnp.maximum(values, 0), 0) ** k).sum(-1)
+                return (weights * xp.where(weights != 0, xp.maximum(values, 0), 0) ** k).sum(-1)
 
             whole = power_sum(
                 self.panels.points - start[..., None], self.panels.masses * later[..., None]
@@ -101,8 +102,8 @@ class Pieces(NamedTuple):
             )
             doubt = power_sum(self.panels.edges[1:] - start, self.misfits * later)
             for j, overshoot in enumerate([self.beyond, *overshoots]):
-                gap = jnp.where((overshoot > 0) & (overshoot < jnp.inf), self.far - points, 1)
-                total += math.comb(k, j) * gap ** (k - j) * overshoot
+                gap = xp.where((overshoot > 0) & (overshoot < xp.inf), self.far - points, 1)
+                total = total + math.comb(k, j) * gap ** (k - j) * overshoot
             return nan_unless(doubt <= epsilon() ** _MISFIT_POWER * total, total)
 
         return over_points(at, x, points_at_once=self._at_once)
@@ -112,15 +113,15 @@ class Pieces(NamedTuple):
 
         def at(points: Array) -> tuple[Array, Array]:
             values, masses = (
-                jnp.append(self.atoms.values, self.far),
-                jnp.append(self.atoms.masses, self.beyond),
+                xp.append(self.atoms.values, self.far),
+                xp.append(self.atoms.masses, self.beyond),
             )
             smooth, discrete = (
                 self.panels.transforms(points),
                 exponential_sums(points[:, None], values, masses),
             )
             # exp(-sx) may magnify panels that were too slight to be fitted well.
-            growth = lax.stop_gradient(jnp.minimum(points.real, 0))[:, None]
+            growth = stop_gradient(xp.minimum(points.real, 0))[:, None]
             doubt = exponential_sums(growth, self.panels.edges[1:], self.misfits)[0]
             size = exponential_sums(growth, *self.nodes())[0]
             is_sound = (growth[:, 0] == 0) | (doubt <= epsilon() ** _MISFIT_POWER * size)

@@ -1,9 +1,10 @@
 """The wait until the first claim, when observation starts in the middle of a wait."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from phjax._core.arguments import Numeric
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._core.primitives import as_probability, with_value
 from phjax._numerics.roots import solve
 from phjax.laws.base import Law
@@ -35,26 +36,26 @@ class Equilibrium(Law):
         self.law = law
 
     def logpdf(self, x: Numeric) -> Array:
-        return self.law._bare().logsf(x) - jnp.log(self._mean_wait())
+        return self.law._bare().logsf(x) - xp.log(self._mean_wait())
 
     def sf(self, x: Numeric) -> Array:
-        excess = self.law._excess_moment(jnp.where(x > 0, x, self._typical()), 1)
-        return as_probability(jnp.where(x > 0, excess, self._mean_wait() - x) / self._mean_wait())
+        excess = self.law._excess_moment(xp.where(x > 0, x, self._typical()), 1)
+        return as_probability(xp.where(x > 0, excess, self._mean_wait() - x) / self._mean_wait())
 
     def moment(self, k: int) -> Array:
         return self.law._bare().moment(k + 1) / ((k + 1) * self._mean_wait())
 
     def mgf(self, s: Numeric) -> Array:
-        away = jnp.where(s > 0, s, 1 / self._mean_wait())
+        away = xp.where(s > 0, s, 1 / self._mean_wait())
         growing = (self.law._bare().mgf(away) - 1) / (away * self._mean_wait())
-        return jnp.where(s > 0, growing, self._transforms(jnp.where(s > 0, 0, -s))[0])
+        return xp.where(s > 0, growing, self._transforms(xp.where(s > 0, 0, -s))[0])
 
     def _mean_wait(self) -> Array:
         return self.law._bare().moment(1)
 
     def _transforms(self, s: Array) -> tuple[Array, Array]:
-        away = jnp.where(s == 0, _BESIDE_ZERO / self._scale(), s)
-        transform = jnp.where(s == 0, 1, self.law._transforms(away)[1] / (away * self._mean_wait()))
+        away = xp.where(s == 0, _BESIDE_ZERO / self._scale(), s)
+        transform = xp.where(s == 0, 1, self.law._transforms(away)[1] / (away * self._mean_wait()))
         return transform, 1 - transform
 
     def _typical(self) -> Array:
@@ -74,22 +75,22 @@ class Residual(Law):
         return self.law._bare().logpdf(self.age + x) - self._log_survived()
 
     def logsf(self, x: Numeric) -> Array:
-        return jnp.minimum(self.law._bare().logsf(self.age + x) - self._log_survived(), 0)
+        return xp.minimum(self.law._bare().logsf(self.age + x) - self._log_survived(), 0)
 
     def quantile(self, p: Numeric) -> Array:
         def gap(given: tuple[Law, Array], log_x: Array) -> Array:
-            return jnp.log1p(-given[1]) - given[0]._bare().logsf(jnp.exp(log_x))
+            return xp.log1p(-given[1]) - given[0]._bare().logsf(xp.exp(log_x))
 
-        return jnp.exp(
-            solve(gap, (self, p), jnp.full_like(p, jnp.log(self._typical())), tolerance=_QUANTILE_TOLERANCE)
+        return xp.exp(
+            solve(gap, (self, p), xp.full_like(p, xp.log(self._typical())), tolerance=_QUANTILE_TOLERANCE)
         )
 
     def _log_survived(self) -> Array:
         logsf = self.law._bare().logsf(self.age)
-        return with_value(jnp.minimum(logsf, 0), logsf)
+        return with_value(xp.minimum(logsf, 0), logsf)
 
     def _analytic_logpdf(self, x: Array) -> Array:
         return self.law._analytic_logpdf(self.age + x) - self._log_survived()
 
     def _typical(self) -> Array:
-        return lax.stop_gradient(self.law._typical())
+        return stop_gradient(self.law._typical())

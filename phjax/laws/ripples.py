@@ -6,11 +6,11 @@ seemed to have converged would be wrong without a sign of it.
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._core.precision import tiny
 
 # A phase-type law of this order or less varies too much for any sum of draws to ripple.
@@ -31,18 +31,18 @@ def ripple_frequency(
 
     `between` is the characteristic function of anything taken off the sum between two draws.
     """
-    frequency = jnp.asarray(_FREQUENCIES) / scale
+    frequency = xp.asarray(_FREQUENCIES) / scale
     s = 1j * frequency * np.array([[1], [1 + _NUDGE]])
-    here, beside = when_needed(may_ripple, lambda: transforms(s)[0], jnp.ones_like(s))
+    here, beside = when_needed(may_ripple, lambda: transforms(s)[0], xp.ones_like(s))
     # The group delay is the size of the terms that make up this frequency.
-    turns = -jnp.angle(beside / here) / _NUDGE
-    decay, smoothing = jnp.log(abs(here)), jnp.log(abs(between(frequency)) + tiny())
+    turns = -xp.angle(beside / here) / _NUDGE
+    decay, smoothing = xp.log(abs(here)), xp.log(abs(between(frequency)) + tiny())
 
     def highest(x: Array) -> Array:
-        draws = jnp.maximum(x * frequency / turns, 1)
+        draws = xp.maximum(x * frequency / turns, 1)
         alive = (turns > _LEAST_TURN) & (decay * draws + smoothing * (draws - 1) > _LOG_FAINTEST)
         # If the transform is lost while ripples are still alive, nothing says where they end.
-        is_lost = jnp.any(alive[:-1] & jnp.isnan(decay[1:]))
-        return jnp.where(is_lost, jnp.inf, jnp.max(jnp.where(alive, frequency, 0)))
+        is_lost = xp.any(alive[:-1] & xp.isnan(decay[1:]))
+        return xp.where(is_lost, xp.inf, xp.max(xp.where(alive, frequency, 0)))
 
     return highest

@@ -1,8 +1,9 @@
 """The defaults for a law with atoms, corners or a bounded support, which rest on its `Pieces`."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless, not_negative
 from phjax.laws.meshing import pieces_of
@@ -14,29 +15,29 @@ _LOOK_AHEAD, _TAIL_ERROR = 1.5, 1e-8  # to a second point of the far tail, and w
 
 def overshoot(parts: Parts, y: Array, k: int) -> Array:
     """E max(X - y, 0)^k past every atom and corner, where the plain laws' own formulas hold."""
-    total = jnp.zeros_like(y)
+    total = xp.zeros_like(y)
     for stretch in parts.stretches:
         is_open = _is_open(stretch)
-        start = jnp.where(is_open, stretch.source(y), lax.stop_gradient(stretch.law._typical()))
+        start = xp.where(is_open, stretch.source(y), stop_gradient(stretch.law._typical()))
         excess = stretch.law._smooth_excess_moment(start, k)
-        finite = stretch.weight * stretch.factor**k * jnp.where(is_open & ~jnp.isinf(excess), excess, 0)
-        total += jnp.where(is_open & jnp.isinf(excess), jnp.inf, finite)
+        finite = stretch.weight * stretch.factor**k * xp.where(is_open & ~xp.isinf(excess), excess, 0)
+        total = total + xp.where(is_open & xp.isinf(excess), xp.inf, finite)
     return total
 
 
 def excess_moment(parts: Parts, x: Array, k: int) -> Array:
     pieces = pieces_of(parts)
-    is_far, later = x > pieces.far, jnp.append(jnp.where(x > pieces.far, x, pieces.far), pieces.far)
+    is_far, later = x > pieces.far, xp.append(xp.where(x > pieces.far, x, pieces.far), pieces.far)
     over = overshoot(parts, later, k)
     overshoots = [*(overshoot(parts, pieces.far, j) for j in range(1, k)), over[-1]]
-    near = pieces.excess_moment(jnp.where(is_far, 0, x), k, overshoots)
-    return not_negative(jnp.where(is_far, over[:-1].reshape(x.shape), near))
+    near = pieces.excess_moment(xp.where(is_far, 0, x), k, overshoots)
+    return not_negative(xp.where(is_far, over[:-1].reshape(x.shape), near))
 
 
 def limited_mean(parts: Parts, cap: Array) -> Array:
     """E min(X, cap) for a finite cap, as a sum of positive terms, so that it keeps its digits."""
     pieces = pieces_of(parts)
-    speck = jnp.where(cap > pieces.far, pieces.beyond, 0)
+    speck = xp.where(cap > pieces.far, pieces.beyond, 0)
     total = pieces.size_below(cap) + cap * parts.tails(cap)[1] + speck * pieces.far
     # Only an infinite or nearly infinite mean makes the speck count, and only under a vast cap.
     return nan_unless(speck * pieces.far <= epsilon() ** _SPECK_POWER * total, total)
@@ -50,14 +51,14 @@ def transforms(parts: Parts, s: Array) -> tuple[Array, Array]:
     # Left of the axis exp(-sx) magnifies the speck. Its hazard makes it an exponential law, and the
     # change in that hazard says how well.
     counts = (s.real < 0) & (pieces.beyond > 0)
-    points = lax.stop_gradient(pieces.far) * jnp.array([1, _LOOK_AHEAD])
-    here, later = jnp.exp(parts.logpdf(points) - parts.far_logsf(points))
-    left, rate = jnp.where(counts, s, 0), jnp.where(pieces.beyond > 0, here, 1)
-    speck = jnp.exp(jnp.log(jnp.where(counts, pieces.beyond, 1)) - left * pieces.far)
+    points = stop_gradient(pieces.far) * xp.array([1, _LOOK_AHEAD])
+    here, later = xp.exp(parts.logpdf(points) - parts.far_logsf(points))
+    left, rate = xp.where(counts, s, 0), xp.where(pieces.beyond > 0, here, 1)
+    speck = xp.exp(xp.log(xp.where(counts, pieces.beyond, 1)) - left * pieces.far)
     more, other = (
-        -speck * left / (hazard + left) for hazard in (rate, jnp.where(pieces.beyond > 0, later, 1))
+        -speck * left / (hazard + left) for hazard in (rate, xp.where(pieces.beyond > 0, later, 1))
     )
-    is_sound = (jnp.minimum(here, later) + s.real > 0) & (
+    is_sound = (xp.minimum(here, later) + s.real > 0) & (
         abs(more - other) <= _TAIL_ERROR * abs(transform + more)
     )
     is_sound = ~counts | is_sound & has_mgf(parts, -left.real)
@@ -66,11 +67,13 @@ def transforms(parts: Parts, s: Array) -> tuple[Array, Array]:
 
 def has_mgf(parts: Parts, s: Array) -> Array:
     """For s >= 0. It is true where that is unknown, and the transform then decides or is NaN."""
-    converges = jnp.ones(s.shape, bool)
-    for stretch in lax.stop_gradient(parts).stretches:
-        converges &= ~(_is_open(stretch) & stretch.law._diverges(lax.stop_gradient(s) * stretch.factor))
+    converges = xp.ones(s.shape, bool)
+    for stretch in stop_gradient(parts).stretches:
+        converges = converges & ~(
+            _is_open(stretch) & stretch.law._diverges(stop_gradient(s) * stretch.factor)
+        )
     return converges | (s == 0)
 
 
 def _is_open(stretch: Stretch) -> Array:
-    return (stretch.high == jnp.inf) & (stretch.low < jnp.inf) & (stretch.weight > 0)
+    return (stretch.high == xp.inf) & (stretch.low < xp.inf) & (stretch.weight > 0)

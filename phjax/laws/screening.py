@@ -3,13 +3,15 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
 from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced, without_derivatives
-from phjax._core.compilation import jit
+from phjax._core.arrays import stop_gradient
+from phjax._core.engines import on_either_engine
+from phjax._core.namespace import xp
 from phjax._core.pytree import remembered
 from phjax.laws.base import Law
 from phjax.laws.marks import Marks
@@ -35,10 +37,10 @@ class Undecided(Law):
         return table_of(self.law)
 
     def needs_table(self) -> Array:
-        return jnp.asarray(_verdict(self.law).any())
+        return xp.asarray(_verdict(self.law).any())
 
     def hides_corners(self) -> Array:
-        return jnp.asarray(_verdict(self.law)[1])
+        return xp.asarray(_verdict(self.law)[1])
 
     def _valid(self) -> Array:
         return self.law._valid()
@@ -69,13 +71,13 @@ def screened(law: Law, *, keeps_smooth: bool) -> Law:
 def _may_be_sketched(law: Law) -> bool:
     if isinstance(law, Stacks | Marks) or not is_traced(without_derivatives(law)):
         return False
-    parts = jax.eval_shape(lambda one: one._parts(), law)
+    parts = control.eval_shape(lambda one: one._parts(), law)
     return bool(parts.stretches) and parts.atoms.values.size <= MOST_SKETCHED_ATOMS
 
 
 def _verdict(law: Law) -> Array | np.ndarray:
     if is_traced(frozen := without_derivatives(law)):
-        return _screen(lax.stop_gradient(law))
+        return _screen(stop_gradient(law))
     with jax.core.eval_context():
         return remembered(frozen if is_traced(law) else law, "screen", lambda one: np.asarray(_screen(one)))
 
@@ -88,27 +90,27 @@ def table_of(law: Law) -> Any:
         return remembered(law, "table", build)
 
 
-@jit
+@on_either_engine
 def _screen(law: Law) -> Array:
     """Whether it is nearly constant, and whether it has jumps that it does not state."""
     if isinstance(law, Stacks):
-        return jnp.concatenate(law.each(_screen_member)).any(0)
+        return xp.concatenate(law.each(_screen_member)).any(0)
     if isinstance(law, Marks):
-        return jnp.stack([_screen_member(one) for one in law]).any(0)
+        return xp.stack([_screen_member(one) for one in law]).any(0)
     if isinstance(law, Parametric):
-        return jnp.array([is_nearly_constant(law), False])
+        return xp.array([is_nearly_constant(law), False])
     pieces = pieces_of(law._parts())
-    edges, masses = pieces.panels.edges, jnp.nan_to_num(pieces.panels.masses.sum(1), nan=1)
+    edges, masses = pieces.panels.edges, xp.nan_to_num(pieces.panels.masses.sum(1), nan=1)
     is_slim = (edges[1:] > edges[:-1]) & (edges[1:] - edges[:-1] < _SLIM * edges[:-1])
-    mean, square = (jnp.sum(pieces.panels.masses * pieces.panels.points**k) for k in (1, 2))
-    has_atom_at_zero = law._everywhere("sf", jnp.zeros(())) < 1 - _SLIM**3
-    return jnp.array(
+    mean, square = (xp.sum(pieces.panels.masses * pieces.panels.points**k) for k in (1, 2))
+    has_atom_at_zero = law._everywhere("sf", xp.zeros(())) < 1 - _SLIM**3
+    return xp.array(
         [
             square < (1 + NARROW**2) * mean**2,
-            jnp.any(is_slim & (masses > 0) & (sums_from(masses)[:-1] > _NOISY_TAIL)) | has_atom_at_zero,
+            xp.any(is_slim & (masses > 0) & (sums_from(masses)[:-1] > _NOISY_TAIL)) | has_atom_at_zero,
         ]
     )
 
 
 def _screen_member(law: Law) -> Array:
-    return _screen(law) if law._may_be_narrow() else jnp.zeros(2, bool)
+    return _screen(law) if law._may_be_narrow() else xp.zeros(2, bool)

@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from phjax._core.compilation import jit
+from phjax._core import control
+from phjax._core.engines import on_either_engine
+from phjax._core.namespace import xp
 from phjax._numerics.panels import Panels
 from phjax.laws.base import Law
 from phjax.laws.marks import Marks, SeveralLaws
@@ -28,7 +29,7 @@ class Stacks(SeveralLaws, Law):
     def each(self, function: Callable[[Law], Any]) -> list[Any]:
         """A batch of results for each kind."""
         return [
-            lax.map(lambda pair: function(pair[0]), (law, jnp.arange(size)))
+            control.map_rows(lambda pair: function(pair[0]), (law, xp.arange(size)))
             for law, size in zip(self.laws, self.sizes, strict=True)
         ]
 
@@ -40,7 +41,7 @@ class Stacks(SeveralLaws, Law):
         ]
 
 
-@jit
+@on_either_engine
 def tabulate_all(laws: Any) -> Any:
     """For `Stacks` or `Marks`, or a law among them."""
     if isinstance(laws, Stacks):
@@ -53,12 +54,12 @@ class _Pool(Pieces):
 
     def above(self, x: Array) -> tuple[Array, Array]:
         points, masses = self.nodes()
-        beyond = jnp.where(points > x[..., None], masses, 0)
+        beyond = xp.where(points > x[..., None], masses, 0)
         return beyond.sum(-1), beyond @ points
 
     def size_below(self, x: Array) -> Array:
         points, masses = self.nodes()
-        return jnp.where(points <= x[..., None], masses, 0) @ points
+        return xp.where(points <= x[..., None], masses, 0) @ points
 
 
 def pooled(tables: Sequence[Tabulated], shares: Sequence[Array]) -> Tabulated:
@@ -66,20 +67,20 @@ def pooled(tables: Sequence[Tabulated], shares: Sequence[Array]) -> Tabulated:
 
     def flat(part: Callable[[Pieces], Array], *, weighted: bool = False) -> Array:
         arrays = [
-            jax.vmap(jnp.multiply)(part(table.pieces), share) if weighted else part(table.pieces)
+            control.vmap(xp.multiply)(part(table.pieces), share) if weighted else part(table.pieces)
             for table, share in zip(tables, shares, strict=True)
         ]
-        return jnp.concatenate([array.reshape(-1, *array.shape[2:]) for array in arrays])
+        return xp.concatenate([array.reshape(-1, *array.shape[2:]) for array in arrays])
 
     # An empty panel leads from the last edge of one law to the first of the next.
-    masses = flat(lambda p: jnp.pad(p.panels.masses, ((0, 0), (0, 1), (0, 0))), weighted=True)[:-1]
-    claims = jnp.concatenate([jax.vmap(lambda one: one.positive)(table) for table in tables])
-    claims *= jnp.concatenate(shares)
+    masses = flat(lambda p: xp.pad(p.panels.masses, ((0, 0), (0, 1), (0, 0))), weighted=True)[:-1]
+    claims = xp.concatenate([control.vmap(lambda one: one.positive)(table) for table in tables])
+    claims = claims * xp.concatenate(shares)
     pieces = _Pool(
         Panels(flat(lambda p: p.panels.edges), masses),
         in_order(flat(lambda p: p.atoms.values), flat(lambda p: p.atoms.masses, weighted=True)),
         flat(lambda p: p.beyond, weighted=True).sum(),
-        jnp.zeros(len(masses)),
-        flat(lambda p: p.scale)[jnp.argmax(claims)],
+        xp.zeros(len(masses)),
+        flat(lambda p: p.scale)[xp.argmax(claims)],
     )
-    return Tabulated(pieces, jnp.zeros(()), jnp.zeros(1), False)
+    return Tabulated(pieces, xp.zeros(()), xp.zeros(1), False)

@@ -3,14 +3,15 @@
 import functools
 import math
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
 from phjax._core.alerts import Cause
 from phjax._core.arguments import Numeric
-from phjax._core.compilation import jit
+from phjax._core.arrays import stop_gradient
+from phjax._core.engines import on_either_engine
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
 from phjax._numerics.lattice import Spread, spread, spread_panels
@@ -47,25 +48,23 @@ class Tabulated(Law):
     def __init__(self, pieces: Pieces, overshoot: Array, corners: Array, is_smooth: bool) -> None:
         self.is_smooth, self.is_sketch = is_smooth, False
         self.pieces, self.overshoot = pieces, overshoot
-        self.corners = jnp.pad(
-            jnp.where(corners < jnp.inf, corners, 0), (0, room_for(corners) - len(corners))
-        )
-        frozen = lax.stop_gradient(pieces)
+        self.corners = xp.pad(xp.where(corners < xp.inf, corners, 0), (0, room_for(corners) - len(corners)))
+        frozen = stop_gradient(pieces)
         self.unit = _unit(*frozen.atoms)
         points, masses = frozen.nodes()
-        masses = jnp.where(points > 0, masses, 0)
-        near = jnp.where(abs(points / points[jnp.argmax(masses)] - 1) < _CLUSTER, masses, 0)
-        centre = jnp.where(masses.sum() > 0, near @ points / near.sum(), 1)
-        self.wavelengths = jnp.append(
-            centre / np.arange(1, _OVERTONES + 1), jnp.where(self.unit > 0, self.unit, centre)
+        masses = xp.where(points > 0, masses, 0)
+        near = xp.where(abs(points / points[xp.argmax(masses)] - 1) < _CLUSTER, masses, 0)
+        centre = xp.where(masses.sum() > 0, near @ points / near.sum(), 1)
+        self.wavelengths = xp.append(
+            centre / np.arange(1, _OVERTONES + 1), xp.where(self.unit > 0, self.unit, centre)
         )
 
         def modulus_at(length: Array) -> Array:
             versine, sine = versine_and_sine(points / length)
-            return jnp.hypot(masses @ (1 - versine), masses @ sine)
+            return xp.hypot(masses @ (1 - versine), masses @ sine)
 
-        modulus = lax.map(modulus_at, self.wavelengths)
-        self.log_ripples = jnp.minimum(jnp.log(modulus / masses.sum()), 0)
+        modulus = control.map_rows(modulus_at, self.wavelengths)
+        self.log_ripples = xp.minimum(xp.log(modulus / masses.sum()), 0)
 
     @property
     def continuous(self) -> Array:
@@ -76,7 +75,7 @@ class Tabulated(Law):
     def positive(self) -> Array:
         """P(X > 0)."""
         values, masses = self.pieces.atoms
-        return self.continuous + jnp.where(values > 0, masses, 0).sum()
+        return self.continuous + xp.where(values > 0, masses, 0).sum()
 
     def on_lattice(
         self, span: Array, size: int, factor: Array | float = 1.0, *, atoms_alone: bool = False
@@ -89,32 +88,20 @@ class Tabulated(Law):
             return found._replace(beyond=found.beyond + self.continuous)
         panels = pieces.panels._replace(edges=pieces.panels.edges * zoom)
         return spread_panels(
-            panels, jnp.append(values, pieces.far) * zoom, jnp.append(masses, pieces.beyond), size
+            panels, xp.append(values, pieces.far) * zoom, xp.append(masses, pieces.beyond), size
         )
 
     def capped_mean(self, x: Array) -> Array:
         """E min(X, x) for a finite x, with the speck placed at the last edge."""
         pieces = self.pieces
-        speck = jnp.where(x >= pieces.far, pieces.beyond * pieces.far, 0)
+        speck = xp.where(x >= pieces.far, pieces.beyond * pieces.far, 0)
         return pieces.size_below(x) + x * pieces.above(x)[0] + speck
 
     def as_sketch(self) -> "Tabulated":
         return self._unchecked(**self._fields() | {"is_sketch": True})
 
-    def stretched(self, factor: Array) -> "Tabulated":
-        """For the derivative in a factor of 1: what has no derivative stays as it is."""
-        panels, atoms = self.pieces.panels, self.pieces.atoms
-        pieces = self.pieces._replace(
-            panels=panels._replace(edges=panels.edges * factor),
-            atoms=atoms._replace(values=atoms.values * factor),
-        )
-        overshoot = jnp.where(
-            jnp.isinf(self.overshoot), jnp.inf, jnp.nan_to_num(self.overshoot, nan=jnp.nan, posinf=0) * factor
-        )
-        return self._unchecked(**self._fields() | {"pieces": pieces, "overshoot": overshoot})
-
     def without_atoms(self) -> "Tabulated":
-        atoms = Atoms(jnp.zeros(1), jnp.zeros(1))
+        atoms = Atoms(xp.zeros(1), xp.zeros(1))
         return self._unchecked(**self._fields() | {"pieces": self.pieces._replace(atoms=atoms)})
 
     def pdf(self, x: Numeric) -> Array:
@@ -124,32 +111,32 @@ class Tabulated(Law):
         return self.pieces.above(x)[0]
 
     def moment(self, k: int) -> Array:
-        return self._excess_moment(jnp.zeros(()), k)
+        return self._excess_moment(xp.zeros(()), k)
 
     def _excess_moment(self, x: Array, k: int) -> Array:
         """Beyond the last edge the tail is taken for the power that has the right mean."""
-        beyond, far, is_finite = self.pieces.beyond, self.pieces.far, ~jnp.isinf(self.overshoot)
+        beyond, far, is_finite = self.pieces.beyond, self.pieces.far, ~xp.isinf(self.overshoot)
         counts = (beyond > 0) & is_finite & (self.overshoot > 0)
-        index = 1 + jnp.where(counts, far * beyond, 1) / jnp.where(counts, self.overshoot, 1)
+        index = 1 + xp.where(counts, far * beyond, 1) / xp.where(counts, self.overshoot, 1)
         overshoots = [self.overshoot]
         for j in range(2, k + 1):
             exists = ~counts | (index > j * (1 + math.sqrt(epsilon())))
-            ratio = j * far / jnp.where(counts & exists, index - j, 1)
-            is_finite &= exists
-            overshoots.append(jnp.where(is_finite, jnp.where(is_finite, overshoots[-1], 0) * ratio, jnp.inf))
-        return self.pieces.excess_moment(jnp.where(x > far, far, x), k, overshoots)
+            ratio = j * far / xp.where(counts & exists, index - j, 1)
+            is_finite = is_finite & exists
+            overshoots.append(xp.where(is_finite, xp.where(is_finite, overshoots[-1], 0) * ratio, xp.inf))
+        return self.pieces.excess_moment(xp.where(x > far, far, x), k, overshoots)
 
     def _transforms(self, s: Array) -> tuple[Array, Array]:
         return self.pieces.transforms(s)
 
     def _scale(self) -> Array:
-        return lax.stop_gradient(self.pieces.scale)
+        return stop_gradient(self.pieces.scale)
 
     def _may_be_narrow(self) -> bool:
         return False
 
     def _valid(self) -> Array:
-        return jnp.array(True)
+        return xp.array(True)
 
     def _is_admitted(self) -> bool:
         return True
@@ -164,7 +151,7 @@ class Tabulated(Law):
         return []
 
 
-@functools.partial(jit, static_argnums=1)
+@functools.partial(on_either_engine, static_argnums=(1,))
 def tabulate(law: Law, is_sketch: bool = False) -> Tabulated:
     """Inadmissible parameters make all of it NaN. A sketch has few panels, which may not be enough."""
     return _tabulated(law, is_narrow=isinstance(law, Parametric), is_sketch=is_sketch)
@@ -179,7 +166,7 @@ def tabulate_any(law: Law) -> Tabulated:
         found = _tabulated(law, is_narrow=is_narrow)
         return found._unchecked(**found._fields() | {"is_smooth": False})
 
-    return control.cond(is_nearly_constant(lax.stop_gradient(law)), lambda: table(True), lambda: table(False))
+    return control.cond(is_nearly_constant(stop_gradient(law)), lambda: table(True), lambda: table(False))
 
 
 def is_nearly_constant(law: Law) -> Array:
@@ -188,7 +175,7 @@ def is_nearly_constant(law: Law) -> Array:
 
 def _tabulated(law: Law, *, is_narrow: bool, is_sketch: bool = False) -> Tabulated:
     if is_narrow:
-        pieces, overshoot, corners = pieces_of_narrow(law), jnp.zeros(()), jnp.zeros(1)
+        pieces, overshoot, corners = pieces_of_narrow(law), xp.zeros(()), xp.zeros(1)
     else:
         parts = law._parts()
         pieces = pieces_of(parts, is_sketch)
@@ -205,17 +192,17 @@ def _tabulated(law: Law, *, is_narrow: bool, is_sketch: bool = False) -> Tabulat
 def _unit(values: Array, masses: Array) -> Array:
     """Each round finds the least multiple of one more atom's ratio that is whole."""
     counts = (values > 0) & (masses > epsilon() * masses.max())
-    heaviest = jnp.where(counts.any(), values[jnp.argmax(jnp.where(counts, masses, 0))], 1)
-    ratios, multiples = jnp.where(counts, values / heaviest, 1), jnp.arange(1.0, _MOST_MULTIPLE + 1)
+    heaviest = xp.where(counts.any(), values[xp.argmax(xp.where(counts, masses, 0))], 1)
+    ratios, multiples = xp.where(counts, values / heaviest, 1), xp.arange(1.0, _MOST_MULTIPLE + 1)
 
     def is_whole(x: Array) -> Array:
-        return abs(x - jnp.round(x)) <= _WHOLE_ROUNDINGS * epsilon() * x
+        return abs(x - xp.round(x)) <= _WHOLE_ROUNDINGS * epsilon() * x
 
     def refine(parts: Array) -> Array:
-        fits = is_whole(ratios[jnp.argmin(is_whole(ratios * parts))] * parts * multiples)
-        return parts * jnp.where(fits.any(), jnp.maximum(multiples[jnp.argmax(fits)], 2), jnp.inf)
+        fits = is_whole(ratios[xp.argmin(is_whole(ratios * parts))] * parts * multiples)
+        return parts * xp.where(fits.any(), xp.maximum(multiples[xp.argmax(fits)], 2), xp.inf)
 
     parts = control.while_loop(
-        lambda n: (n * _FINEST_UNIT <= 1) & ~is_whole(ratios * n).all(), refine, jnp.ones(())
+        lambda n: (n * _FINEST_UNIT <= 1) & ~is_whole(ratios * n).all(), refine, xp.ones(())
     )
-    return jnp.where(counts.any(), heaviest / jnp.where(parts * _FINEST_UNIT <= 1, parts, 1), 0)
+    return xp.where(counts.any(), heaviest / xp.where(parts * _FINEST_UNIT <= 1, parts, 1), 0)

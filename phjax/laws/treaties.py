@@ -2,10 +2,11 @@
 
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from phjax._core.arguments import UP_TO_INFINITY, Domain, Numeric, parameter
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._core.primitives import with_value
 from phjax.laws import rough
 from phjax.laws.base import Law, require_law
@@ -54,7 +55,7 @@ class Side(Composite):
         raise NotImplementedError
 
     def _bands(self) -> list[_Band]:
-        zero, endless = jnp.zeros_like(self.retention), jnp.full_like(self.retention, jnp.inf)
+        zero, endless = xp.zeros_like(self.retention), xp.full_like(self.retention, xp.inf)
         widths = [self.retention, endless] if self.limit is None else [self.retention, self.limit, endless]
         bands, low, level = [], zero, zero
         for width, slope in zip(widths, self._slopes(), strict=False):
@@ -64,16 +65,16 @@ class Side(Composite):
 
     def _paid(self, loss: Array) -> Array:
         """Band by band, so that a retention or a limit comes out exactly."""
-        paid = jnp.zeros_like(loss)
+        paid = xp.zeros_like(loss)
         for low, _, slope, level in self._bands():
-            paid = jnp.where(
+            paid = xp.where(
                 loss > low, level if slope is None else level + slope * (loss - _finite(low)), paid
             )
         return paid
 
     def _build(self) -> Parts:
         whole = self.law._parts()
-        density = whole._replace(atoms=Atoms(jnp.zeros(0), jnp.zeros(0)))
+        density = whole._replace(atoms=Atoms(xp.zeros(0), xp.zeros(0)))
         images = [self._image(density, band) for band in self._bands() if density.stretches]
         return joined(Parts((), whole.atoms._replace(values=self._paid(whole.atoms.values))), *images)
 
@@ -82,16 +83,14 @@ class Side(Composite):
         inside, mass = density.within(*ends), density.continuous_mass(*ends)
         if band.slope is None:
             return Parts((), Atoms(level[None], mass[None]))
-        if isinstance(band.slope, float):
+        if type(band.slope) is float:  # 1 for good; a NumPy number would pass for an instance
             return inside.mapped(offset=-start).mapped(offset=level)
         excess, is_flat = inside.mapped(offset=-start), band.slope == 0
         # As the slope leaves zero the atom spreads out, and to first order it moves by its mean.
-        total = rough.excess_moment(lax.stop_gradient(excess), jnp.zeros(()), 1)
-        mean = lax.stop_gradient(jnp.where(is_flat & (mass > 0), total / mass, 0))
-        atom = Atoms(with_value(level, level + band.slope * mean)[None], jnp.where(is_flat, mass, 0)[None])
-        stretched = excess.mapped(jnp.where(is_flat, 1, band.slope), level).weighted(
-            jnp.where(is_flat, 0.0, 1)
-        )
+        total = rough.excess_moment(stop_gradient(excess), xp.zeros(()), 1)
+        mean = stop_gradient(xp.where(is_flat & (mass > 0), total / mass, 0))
+        atom = Atoms(with_value(level, level + band.slope * mean)[None], xp.where(is_flat, mass, 0)[None])
+        stretched = excess.mapped(xp.where(is_flat, 1, band.slope), level).weighted(xp.where(is_flat, 0.0, 1))
         return stretched._replace(atoms=atom)
 
 
@@ -111,4 +110,4 @@ class Retained(Side):
 
 def _finite(x: Array) -> Array:
     """A stand-in for an edge that no loss reaches."""
-    return jnp.where(x < jnp.inf, x, 0)
+    return xp.where(x < xp.inf, x, 0)

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from phjax._core.compilation import jit
+from phjax._core.arrays import set_at, stop_gradient
+from phjax._core.engines import on_either_engine
+from phjax._core.namespace import xp
 from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of
 from phjax.laws.screening import table_of
@@ -32,24 +33,20 @@ class Market(NamedTuple):
 
     def ceded(self, retention: Array) -> Array:
         """The long-run rate of the ceded claims."""
-        is_finite, total = retention < jnp.inf, jnp.zeros_like(retention)
-        start = jnp.where(is_finite, retention, 0)
+        is_finite, total = retention < xp.inf, xp.zeros_like(retention)
+        start = xp.where(is_finite, retention, 0)
         for table, rate in zip(self.tables, self.rates, strict=True):
             mean = Formulas(table).excess_moment(start, 1)
             if self.limit is not None:
-                top = jnp.where(self.limit < jnp.inf, start + self.limit, start)
-                mean = jnp.where(
-                    self.limit < jnp.inf, table.capped_mean(top) - table.capped_mean(start), mean
-                )
-            total += jnp.where(jnp.isinf(mean), jnp.inf, rate * jnp.where(jnp.isinf(mean), 0, mean))
-        return jnp.where(is_finite, total, 0)
+                top = xp.where(self.limit < xp.inf, start + self.limit, start)
+                mean = xp.where(self.limit < xp.inf, table.capped_mean(top) - table.capped_mean(start), mean)
+            total = total + xp.where(xp.isinf(mean), xp.inf, rate * xp.where(xp.isinf(mean), 0, mean))
+        return xp.where(is_finite, total, 0)
 
     def corners(self) -> Array:
         """The retentions at which an end of the layer meets an atom or a corner of the claims."""
-        own = jnp.concatenate(
-            [part for one in self.tables for part in (one.pieces.atoms.values, one.corners)]
-        )
-        return own if self.limit is None else jnp.append(own, own - self.limit)
+        own = xp.concatenate([part for one in self.tables for part in (one.pieces.atoms.values, one.corners)])
+        return own if self.limit is None else xp.append(own, own - self.limit)
 
 
 def market_of(model: Model, limit: Array | None) -> Market:
@@ -59,12 +56,12 @@ def market_of(model: Model, limit: Array | None) -> Market:
     return Market(tables, tuple(rate for line in lines for rate in _rates(line._with_claims(None))), limit)
 
 
-@jit
+@on_either_engine
 def _rates(line: Model) -> list[Array]:
     return list(line._long_run_rates())
 
 
-@jit
+@on_either_engine
 def net_premium(market: Market, retention: Array, premium: Array, loading: Array) -> Array:
     return premium - (1 + loading) * market.ceded(retention)
 
@@ -76,21 +73,22 @@ class Scale(NamedTuple):
     usual: Array
     farthest: Array
 
+    @on_either_engine
     def retention(self, position: Array) -> Array:
         share = position / (SCANNED - 1)
-        return self.unit * jnp.sinh(self.usual * share + (self.farthest - self.usual) * share**_STRETCH)
+        return self.unit * xp.sinh(self.usual * share + (self.farthest - self.usual) * share**_STRETCH)
 
 
-@jit
+@on_either_engine
 def scale_of(market: Market) -> Scale:
-    tables = lax.stop_gradient(market.tables)
-    unit = _EVEN_BELOW * jnp.min(jnp.stack([table.pieces.scale for table in tables]))
+    tables = stop_gradient(market.tables)
+    unit = _EVEN_BELOW * xp.min(xp.stack([table.pieces.scale for table in tables]))
 
     def reaches(table: Tabulated) -> Array:
         probes = table.pieces.scale * _PROBES
         sf, excess = table.pieces.above(probes)[0], Formulas(table).excess_moment(probes, 1)
         is_spent = (sf <= _RAREST * table.positive) & ~(excess > _LEAST_CEDED * Formulas(table).mean())
-        has_passed = jnp.stack([sf <= _USUAL * table.positive, is_spent])
-        return probes[jnp.argmax(has_passed.at[:, -1].set(True), axis=1)]
+        has_passed = xp.stack([sf <= _USUAL * table.positive, is_spent])
+        return probes[xp.argmax(set_at(has_passed, np.s_[:, -1], True), axis=1)]
 
-    return Scale(unit, *jnp.arcsinh(jnp.stack(list(map(reaches, tables))).max(0) / unit))
+    return Scale(unit, *xp.arcsinh(xp.stack(list(map(reaches, tables))).max(0) / unit))

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,6 +10,7 @@ from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, NoShortcut, Nume
 from phjax._core.boundary import public
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid
+from phjax._core.namespace import xp
 from phjax._core.primitives import not_negative
 from phjax._core.threads import on_cores
 from phjax._losses import moments
@@ -97,7 +97,7 @@ def premium(
     if is_at_top_level() and not is_traced(model, outer, inner):
         excess = _on_the_host(layer, Grid(outer, inner))
     else:
-        excess = over_grid(layer, outer, tuple(map(jnp.asarray, inner)), rows_at_once=1)
+        excess = over_grid(layer, outer, tuple(map(xp.asarray, inner)), rows_at_once=1)
     return _balanced(excess, outer[1], share, reinstatement_rate)
 
 
@@ -113,22 +113,22 @@ def _on_the_host(layer: Any, grid: Grid) -> Any:
 @jit
 def _thresholds(limit: Array, t: Array, deductible: Array, count: Array) -> tuple[Array, Array]:
     """The totals at which the cover begins, the reinstatements end, and the cover ends."""
-    is_endless = (count == jnp.inf) | (limit == jnp.inf)
-    size, times = jnp.where(is_endless, 0, limit), jnp.where(is_endless, 0, count)
-    ends = jnp.where(is_endless, jnp.inf, deductible + size * jnp.stack([times, times + 1]))
-    return t, jnp.concatenate([deductible[None], ends])
+    is_endless = (count == xp.inf) | (limit == xp.inf)
+    size, times = xp.where(is_endless, 0, limit), xp.where(is_endless, 0, count)
+    ends = xp.where(is_endless, xp.inf, deductible + size * xp.stack([times, times + 1]))
+    return t, xp.concatenate([deductible[None], ends])
 
 
 @jit
-@over_lines(jnp.sum)
+@over_lines(np.sum)
 def _without_aggregate_terms(model: Model, t: Array) -> Array:
-    return jnp.pad(moments.moment(model, 1, t, jnp.zeros(()))[:, None], ((0, 0), (0, 2)))
+    return xp.pad(moments.moment(model, 1, t, xp.zeros(()))[:, None], ((0, 0), (0, 2)))
 
 
 @jit
 def _balanced(excess: Array, limit: Array, share: Array, rate: Array) -> Array:
     """The premium, with those expected for reinstatements, meets the expected recoveries."""
-    is_endless = jnp.isinf(excess[..., 0])
-    excess = jnp.where(is_endless[..., None], 0, excess)
+    is_endless = xp.isinf(excess[..., 0])
+    excess = xp.where(is_endless[..., None], 0, excess)
     restored, recovered = (not_negative(excess[..., 0] - excess[..., i]) for i in (1, 2))
-    return jnp.where(is_endless & (share > 0), jnp.inf, share * recovered / (1 + rate * restored / limit))
+    return xp.where(is_endless & (share > 0), xp.inf, share * recovered / (1 + rate * restored / limit))

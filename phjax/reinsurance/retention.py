@@ -2,28 +2,29 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
 from phjax._core import control
 from phjax._core.adjoints import with_adjoint
-from phjax._core.alerts import AccuracyWarning
+from phjax._core.alerts import AccuracyWarning, muted
 from phjax._core.arguments import POSITIVE, Domain, NoShortcut, Numeric, without_derivatives
+from phjax._core.arrays import stop_gradient
 from phjax._core.batches import map_elements
 from phjax._core.boundary import public
 from phjax._core.compilation import is_at_top_level, jit
+from phjax._core.engines import chosen_engine, on_either_engine
 from phjax._core.grids import over_grid
+from phjax._core.namespace import xp
 from phjax._core.primitives import batch_any, with_value
 from phjax._core.snapshots import Program
-from phjax._core.threads import on_cores
 from phjax._numerics import sampling
+from phjax.laws.chains import library
 from phjax.laws.modified import LIMIT
 from phjax.model import Model, require_model
 from phjax.reinsurance.market import SCANNED, market_of, scale_of
@@ -42,7 +43,7 @@ LOADING = Domain("finite and above -1 (write 20% as 0.2)", lambda x: (x > -1) & 
 _MOST_ON_THE_HOST = 8  # problems; more are worth one compiled search, in which they share the scan
 _PRICES_AT_ONCE, _RETENTIONS_AT_ONCE = 256, 16
 
-_begin, _advance = jit(sampling.start), jit(sampling.advance)
+_begin, _advance = on_either_engine(sampling.start), on_either_engine(sampling.advance)
 
 
 class OptimalRetention(NamedTuple):
@@ -115,12 +116,12 @@ def optimal_retention(
     if isinstance(getattr(objective, "func", None), _Replay):
         return OptimalRetention(*_side_by_side(model, objective, premium, loading, width)[0])
     cells = np.broadcast_shapes(premium.shape, loading.shape, np.shape(width))
-    if 0 < math.prod(cells) <= _MOST_ON_THE_HOST:
+    if 0 < math.prod(cells) <= (math.inf if chosen_engine() == "numpy" else _MOST_ON_THE_HOST):
         found, is_blank = _one_by_one(model, objective, cells, premium, loading, width)
     else:
         program = _traced({"model": model, "objective": objective, "limit": width})["objective"]
         found, is_blank = _side_by_side(model, program, premium, loading, width)
-    if np.any(is_blank):
+    if np.asarray(is_blank).any():
         raise ValueError(
             "objective is NaN at every retention that leaves a positive premium, and without reinsurance. "
             "Call objective(model, premium) to see why."
@@ -137,22 +138,22 @@ def _side_by_side(
     def row(width: Array, premiums: Array, loadings: Array) -> Any:
         market = market_of(model, None if limit is None else width)
         scale = scale_of(market)
-        return jax.vmap(lambda *price: _search(Problem(model, market, scale, *price), objective))(
+        return control.vmap(lambda *price: _search(Problem(model, market, scale, *price), objective))(
             premiums, loadings
         )
 
-    outer = (jnp.ones(()) if limit is None else limit,)
+    outer = (xp.ones(()) if limit is None else limit,)
     return over_grid(row, outer, (premium, loading), rows_at_once=1, points_at_once=_PRICES_AT_ONCE)
 
 
 def _search(problem: Problem, objective: Any) -> tuple[tuple[Array, ...], Array]:
-    frozen, function = lax.stop_gradient((problem, objective))
+    frozen, function = stop_gradient((problem, objective))
     retentions = frozen.scanned()
     # The lowest cost the most, as they make the claims nearly constant, and often no price affords them.
-    is_needed = lax.map(batch_any, ~(frozen.left(retentions) <= 0))
-    tried = jnp.where(is_needed, retentions, retentions[SCANNED // 2])
+    is_needed = control.map_rows(batch_any, ~(frozen.left(retentions) <= 0))
+    tried = xp.where(is_needed, retentions, retentions[SCANNED // 2])
     values = map_elements(lambda one: frozen.allowed_value(function, one), tried, _RETENTIONS_AT_ONCE)
-    values = jnp.where(is_needed, values, jnp.inf)
+    values = xp.where(is_needed, values, xp.inf)
     search = control.while_loop(
         lambda now: batch_any(~now.is_done),
         lambda now: sampling.advance(now, frozen.allowed_value(function, frozen.scale.retention(now.wanted))),
@@ -165,14 +166,18 @@ def _search(problem: Problem, objective: Any) -> tuple[tuple[Array, ...], Array]
 
 def _replayed(problem: Problem, objective: Any, end: Settled) -> Array:
     retentions = retentions_to_replay(problem, end)
-    return moving(problem, end, retentions, lax.map(lambda one: problem.value(objective, one), retentions))
+    return moving(
+        problem, end, retentions, control.map_rows(lambda one: problem.value(objective, one), retentions)
+    )
 
 
 def _one_by_one(model: Model, objective: Any, cells: tuple[int, ...], *terms: Any) -> tuple[Any, Any]:
-    """The objective then sees concrete models, and so shares the code that plain calls have compiled."""
+    """The objective then sees concrete models, and makes plain calls."""
     function, found = functools.partial(on_net_model, objective), []
     for cell in np.ndindex(cells):
-        premium, loading, limit = (None if x is None else jnp.broadcast_to(x, cells)[cell] for x in terms)
+        premium, loading, limit = (
+            None if x is None else library(x).broadcast_to(x, cells)[cell] for x in terms
+        )
         problem = problem_of(model, premium, loading, limit)
         end = _search_on_the_host(without_derivatives(problem), objective)
         both = end.results
@@ -182,19 +187,18 @@ def _one_by_one(model: Model, objective: Any, cells: tuple[int, ...], *terms: An
                 problem.value(function, one) for one in retentions[: None if end.least.is_smooth else 1]
             ]
             both = with_value(
-                both, moving(problem, end, retentions, jnp.resize(jnp.stack(values), retentions.shape))
+                both, moving(problem, end, retentions, xp.resize(xp.stack(values), retentions.shape))
             )
         found.append((problem.with_premium(both), end.is_blank))
-    return jax.tree.map(lambda *parts: jnp.stack(parts).reshape(cells), *found)
+    lib = library(found)
+    return jax.device_put(jax.tree.map(lambda *parts: lib.stack(parts).reshape(cells), *found))
 
 
 def _search_on_the_host(problem: Problem, objective: Any) -> Settled:
     at = functools.partial(value_on_the_host, problem, objective)
-    retentions, values = np.asarray(problem.scanned()), list[np.ndarray]()
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        middle = at(retentions[SCANNED // 2])  # alone, so that the threads find the code compiled
-        each = on_cores if is_at_top_level() else map
-        values += each(lambda i: middle if i == SCANNED // 2 else at(retentions[i]), range(SCANNED))
+    retentions = np.asarray(problem.scanned())
+    with muted(AccuracyWarning):
+        values = [at(retention) for retention in retentions[:-1]]
         values.append(at(retentions[-1], is_optional=any(np.isfinite(values))))
         search = _begin(np.array(values[:-1]), values[-1])
         while not search.is_done:

@@ -1,9 +1,9 @@
 """When ruin comes, how deep it is, and what it would cost to undo."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, Numeric, Static, moment_order
+from phjax._core.namespace import xp
 from phjax._core.primitives import as_probability, not_negative, with_value
 from phjax._surplus import barrier, deficits, time_moments
 from phjax._surplus.problem import over_surpluses, surplus_of
@@ -24,12 +24,12 @@ def time_moment(model: ModelLike, k: int, u: Numeric, *, premium: Numeric) -> Ar
     [2.     4.6667]
     """
     if k == 0:
-        return jnp.ones(jnp.broadcast_shapes(u.shape, premium.shape))
+        return xp.ones(xp.broadcast_shapes(u.shape, premium.shape))
 
     def row(rate: Array, starts: Array) -> Array:
         surplus = surplus_of(model, rate)
         is_infinite = ~surplus.is_losing & (surplus.is_doomed | surplus.claims.finite_moments(k + 1)[1])
-        return jnp.where(is_infinite, jnp.inf, time_moments.moment(surplus.at_ease(~is_infinite), k, starts))
+        return xp.where(is_infinite, xp.inf, time_moments.moment(surplus.at_ease(~is_infinite), k, starts))
 
     return over_surpluses(model, row, (premium,), (u,), rows_at_once=8, points_at_once=1024)
 
@@ -64,8 +64,8 @@ def capital_injections(model: ModelLike, u: Numeric, delta: Numeric, *, premium:
     def row(rate: Array, force: Array, starts: Array) -> Array:
         surplus = surplus_of(model, rate, force)
         is_endless = (force == 0) & (surplus.is_doomed | surplus.claims.finite_moments(2)[1])
-        is_infinite = is_endless | jnp.isinf(surplus.mean_claim)
-        stand_in = surplus._replace(delta=jnp.where(is_infinite, 1 / surplus.mean_wait, force))
-        return jnp.where(is_infinite, jnp.inf, not_negative(deficits.injections(stand_in, starts)))
+        is_infinite = is_endless | xp.isinf(surplus.mean_claim)
+        stand_in = surplus._replace(delta=xp.where(is_infinite, 1 / surplus.mean_wait, force))
+        return xp.where(is_infinite, xp.inf, not_negative(deficits.injections(stand_in, starts)))
 
     return over_surpluses(model, row, (premium, delta), (u,), points_at_once=8192)

@@ -5,12 +5,12 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, Numeric
+from phjax._core.arrays import stop_gradient
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._core.snapshots import user_function
 from phjax._surplus import barrier, costs, ruin_time
@@ -59,14 +59,12 @@ def gerber_shiu(
 
 
 def _over_marks(model: Model, function: Callable[[int, Formulas], Array]) -> Array:
-    return functools.reduce(jnp.add, itertools.starmap(function, enumerate(model._claims().marks)))
+    return functools.reduce(xp.add, itertools.starmap(function, enumerate(model._claims().marks)))
 
 
 def _finest(claims: Formulas) -> Array:
     phases = claims.phases
-    return jax.lax.stop_gradient(
-        costs.FINEST_CLAIM * claims.scale() if phases is None else 1 / abs(phases.T).max()
-    )
+    return stop_gradient(costs.FINEST_CLAIM * claims.scale() if phases is None else 1 / abs(phases.T).max())
 
 
 def _cost_or_none(name: str, value: Any) -> Any:
@@ -109,9 +107,9 @@ def _as_a_running_cost(model: Model, premium: Array, delta: Array, u: Array) -> 
     """In each phase the claims accrue at their expected rate."""
     surplus = surplus_of(model, premium, delta)
     rates = model._claims().by_mark(Formulas.mean) @ surplus.chain.outflows()
-    is_endless = (delta == 0) & ~surplus.is_losing & ~jnp.isnan(surplus.loading)
-    surplus = surplus._replace(delta=jnp.where(is_endless, 1 / surplus.mean_wait, delta))
-    return jnp.where(is_endless, jnp.inf, costs.present_value(surplus, rates, jnp.ones_like, u))
+    is_endless = (delta == 0) & ~surplus.is_losing & ~xp.isnan(surplus.loading)
+    surplus = surplus._replace(delta=xp.where(is_endless, 1 / surplus.mean_wait, delta))
+    return xp.where(is_endless, xp.inf, costs.present_value(surplus, rates, xp.ones_like, u))
 
 
 def _by_renewals(model: CompoundRenewal, u: Array, delta: Array, premium: Array) -> Array:
@@ -140,15 +138,13 @@ def _by_renewals(model: CompoundRenewal, u: Array, delta: Array, premium: Array)
         surplus = surplus_of(model, rate, force)
         ends = (force == 0) & surplus.is_losing
         losing = surplus._replace(
-            premium=jnp.where(ends, rate, jnp.fmin(surplus.net_premium / 2, rate)), delta=0 * force
+            premium=xp.where(ends, rate, xp.fmin(surplus.net_premium / 2, rate)), delta=0 * force
         )
-        undiscounted = when_needed(ends, lambda: plain_count(losing, starts), jnp.full_like(starts, jnp.inf))
-        count = discounted_count(
-            surplus._replace(delta=jnp.where(force > 0, force, 1 / wait.scale())), starts
-        )
-        infinite = jnp.isinf(surplus.mean_claim) | ((force == 0) & ~ends & ~jnp.isnan(surplus.loading))
-        count = jnp.where(force > 0, count, jnp.where(ends, undiscounted, 0))
-        return jnp.where(infinite, jnp.inf, jnp.where(infinite, 0, surplus.mean_claim) * count)
+        undiscounted = when_needed(ends, lambda: plain_count(losing, starts), xp.full_like(starts, xp.inf))
+        count = discounted_count(surplus._replace(delta=xp.where(force > 0, force, 1 / wait.scale())), starts)
+        infinite = xp.isinf(surplus.mean_claim) | ((force == 0) & ~ends & ~xp.isnan(surplus.loading))
+        count = xp.where(force > 0, count, xp.where(ends, undiscounted, 0))
+        return xp.where(infinite, xp.inf, xp.where(infinite, 0, surplus.mean_claim) * count)
 
     return over_surpluses(model, row, (premium, delta), (u,))
 
@@ -166,7 +162,7 @@ def _present_values(
 
     def row(rate: Array, force: Array, starts: Array) -> Array:
         surplus = surplus_of(model, rate, force)
-        source = jnp.ones_like(surplus.chain.exits) if mark is None else surplus.chain.outflows()[mark]
+        source = xp.ones_like(surplus.chain.exits) if mark is None else surplus.chain.outflows()[mark]
         return costs.present_value(surplus, source, cost, starts, penalty)
 
     return over_surpluses(model, row, (premium, delta), (u,), points_at_once=32)

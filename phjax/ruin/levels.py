@@ -1,9 +1,9 @@
 """Reaching a level above the start."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, Numeric, Static, flag
+from phjax._core.namespace import xp
 from phjax._core.primitives import as_probability
 from phjax._numerics.action import expm_action
 from phjax._surplus import barrier
@@ -20,7 +20,7 @@ def reach_probability(model: ModelLike, u: Numeric, b: Numeric, *, premium: Nume
     >>> print(f"{ph.ruin.reach_probability(model, 1.0, 9.0, premium=1.0):.6f}")
     0.200000
     """
-    return _before_ruin(model, u, b, jnp.zeros(()), premium)
+    return _before_ruin(model, u, b, xp.zeros(()), premium)
 
 
 @with_premium(u=NON_NEGATIVE, b=NON_NEGATIVE, delta=NON_NEGATIVE, before_ruin=Static(flag))
@@ -47,14 +47,14 @@ def passage_transform(
     def row(rate: Array, force: Array, rises: Array) -> Array:
         surplus = surplus_of(model, rate, force)
         entry = surplus.chain.entry
-        return expm_action(entry, -barrier.passage_matrix(surplus), rises, jnp.ones_like(entry))
+        return expm_action(entry, -barrier.passage_matrix(surplus), rises, xp.ones_like(entry))
 
-    return as_probability(over_surpluses(model, row, (premium, delta), (jnp.where(b < u, 0, b - u),)))
+    return as_probability(over_surpluses(model, row, (premium, delta), (xp.where(b < u, 0, b - u),)))
 
 
 def _before_ruin(model: Model, u: Array, b: Array, delta: Array, premium: Array) -> Array:
     def row(rate: Array, force: Array, starts: Array, levels: Array) -> Array:
-        below = jnp.where(starts > levels, levels, starts)
+        below = xp.where(starts > levels, levels, starts)
         return barrier.through_zero_loading(
             lambda surplus: barrier.reach(surplus, barrier.passages(surplus), below, levels),
             surplus_of(model, rate, force),
@@ -62,4 +62,4 @@ def _before_ruin(model: Model, u: Array, b: Array, delta: Array, premium: Array)
         )
 
     value = over_surpluses(model, row, (premium, delta), (u, b), points_at_once=8192)
-    return as_probability(jnp.where(u > b, 1, value))
+    return as_probability(xp.where(u > b, 1, value))

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
 from phjax._core.arguments import COMPLEX, NON_NEGATIVE, RIGHT_HALF_PLANE, Numeric, is_traced
+from phjax._core.arrays import eigenvalues, stop_gradient
 from phjax._core.grids import over_grid
+from phjax._core.namespace import xp
 from phjax._core.precision import tiny
 from phjax._core.primitives import nan_unless
 from phjax._numerics.roots import solve
@@ -88,27 +89,27 @@ def adjustment_coefficient(model: ModelLike, *, premium: Numeric) -> Array:
 
     def growth_rate(given: tuple[Any, Any, Array, Array], log_r: Array) -> Array:
         timing, claims, rate, unit = given
-        r = jnp.exp(log_r) / unit
-        finite = jnp.isfinite(lax.stop_gradient(claims).mgf(lax.stop_gradient(r)))
-        r = jnp.where(finite, r, 0)
+        r = xp.exp(log_r) / unit
+        finite = xp.isfinite(stop_gradient(claims).mgf(stop_gradient(r)))
+        r = xp.where(finite, r, 0)
         if isinstance(timing, Arrivals):
             growth = (_dominant_rate(timing, claims, r) - rate * r) * timing.occupation.sum()
         else:
             growth = _log_transform(claims, -r) + _log_transform(timing, rate * r)
-        return jnp.where(finite, growth / jnp.exp(log_r), jnp.inf)
+        return xp.where(finite, growth / xp.exp(log_r), xp.inf)
 
-    given = (timing, claims, jnp.where(doomed, 2 * lax.stop_gradient(net), premium), scale)
-    log_r = solve(growth_rate, given, jnp.full_like(premium, _LOG_FIRST_GUESS))
+    given = (timing, claims, xp.where(doomed, 2 * stop_gradient(net), premium), scale)
+    log_r = solve(growth_rate, given, xp.full_like(premium, _LOG_FIRST_GUESS))
     # Some transforms end at a finite value, and the search then stops at their end instead of a root.
-    crosses = jnp.isfinite(growth_rate(*lax.stop_gradient((given, log_r + _PAST_THE_ROOT)))) | (
+    crosses = xp.isfinite(growth_rate(*stop_gradient((given, log_r + _PAST_THE_ROOT)))) | (
         all(law.phases for law in claims.marks)
     )
-    return jnp.where(doomed, 0, nan_unless(crosses & ~jnp.isnan(net), jnp.exp(log_r) / scale))
+    return xp.where(doomed, 0, nan_unless(crosses & ~xp.isnan(net), xp.exp(log_r) / scale))
 
 
 def _dominant_rate(chain: Arrivals, claims: Any, r: Array) -> Array:
     """The rate at which E exp(r claims) grows in the long run: the eigenvalue of largest real part."""
-    gains = chain.weighted_jumps(-jnp.moveaxis(claims.by_mark(lambda law: law.transforms(-r)[1]), 0, -1))
+    gains = chain.weighted_jumps(-xp.moveaxis(claims.by_mark(lambda law: law.transforms(-r)[1]), 0, -1))
     stationary, system = chain.occupation, chain.generator + gains
     power = system / (2 * norm(system)[..., None, None] + tiny()) + identity(system)
 
@@ -124,7 +125,7 @@ def _dominant_rate(chain: Arrivals, claims: Any, r: Array) -> Array:
 def _log_transform(law: Formulas, s: Array) -> Array:
     transform, complement = law.transforms(s)
     near_one = complement < 0.5
-    return jnp.where(near_one, jnp.log1p(-jnp.where(near_one, complement, 0)), jnp.log(transform))
+    return xp.where(near_one, xp.log1p(-xp.where(near_one, complement, 0)), xp.log(transform))
 
 
 @with_premium(model=_routed_from_an_ordinary_start, delta=NON_NEGATIVE)
@@ -146,17 +147,13 @@ def lundberg_roots(model: ModelLike, delta: Numeric = 0.0, *, premium: Numeric) 
         left = [by_matrices.descent(surplus).generator] if surplus.has_phase_type_claims else []
         return [barrier.passage_matrix(surplus), *left]
 
-    def eigenvalues(stack: Array) -> Array:
-        def of_one(matrix: Array) -> Array:
-            # A root's second derivative needs the first of its vector, whose scale then cancels.
-            return lax.linalg.eig(matrix, compute_left_eigenvectors=False, enable_eigvec_derivs=True)[0]
-
+    def spectrum(stack: Array) -> Array:
         # One matrix at a time, since batched LAPACK calls can deadlock.
-        return lax.map(of_one, stack.reshape(-1, *stack.shape[-2:])).reshape(stack.shape[:-1])
+        return control.map_rows(eigenvalues, stack.reshape(-1, *stack.shape[-2:])).reshape(stack.shape[:-1])
 
-    roots = jnp.concatenate([eigenvalues(stack) for stack in over_grid(spectra, (premium, delta))], axis=-1)
-    frozen = lax.stop_gradient(roots)
-    return jnp.take_along_axis(roots, jnp.lexsort((-frozen.imag, -frozen.real)), axis=-1)
+    roots = xp.concatenate([spectrum(stack) for stack in over_grid(spectra, (premium, delta))], axis=-1)
+    frozen = stop_gradient(roots)
+    return xp.take_along_axis(roots, xp.lexsort((-frozen.imag, -frozen.real)), axis=-1)
 
 
 @with_premium(
@@ -175,7 +172,7 @@ def lundberg_matrix(model: ModelLike, s: Numeric, delta: Numeric = 0.0, *, premi
     [[0.6]]
     """
     chain = model._arrivals()
-    transforms = jnp.moveaxis(model._claims().by_mark(lambda law: law.transforms(s)[0]), 0, -1)
+    transforms = xp.moveaxis(model._claims().by_mark(lambda law: law.transforms(s)[0]), 0, -1)
     rates = (chain.T + chain.weighted_jumps(transforms)) / premium[..., None, None]
     return (s - delta / premium)[..., None, None] * identity(chain.T) + rates
 

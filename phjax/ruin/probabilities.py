@@ -4,9 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core.arguments import (
     NON_NEGATIVE,
@@ -19,8 +18,10 @@ from phjax._core.arguments import (
     random_key,
     sample_shape,
 )
+from phjax._core.arrays import stop_gradient
 from phjax._core.boundary import public
 from phjax._core.interpolation import Allowed, Interpolation
+from phjax._core.namespace import xp
 from phjax._core.primitives import as_probability, nan_unless
 from phjax._losses import paths
 from phjax._numerics.roots import solve
@@ -88,7 +89,7 @@ def time_transform(model: ModelLike, u: Numeric, delta: Numeric, *, premium: Num
     )
     return nan_unless(
         error <= ruin_time.tolerance(Formulas(model.claims)),
-        value if jnp.iscomplexobj(value) else as_probability(value),
+        value if xp.iscomplexobj(value) else as_probability(value),
     )
 
 
@@ -124,7 +125,7 @@ def deficit(model: ModelLike, u: Numeric, delta: Numeric = 0.0, *, premium: Nume
         surplus_of(model, premium).claims.phases,
     )
     assert isinstance(claims, PhaseType)
-    return unchecked_phase_type(alpha, jnp.broadcast_to(claims.T, (*alpha.shape, claims.order)))
+    return unchecked_phase_type(alpha, xp.broadcast_to(claims.T, (*alpha.shape, claims.order)))
 
 
 @with_premium(p=OPEN_PROBABILITY, horizon=_HORIZON, failure=_FAILURE, interpolation=_BETWEEN_ROOTS)
@@ -140,21 +141,21 @@ def required_capital(model: ModelLike, p: Numeric, horizon: Numeric = np.inf, *,
     def capital(surplus: Surplus, time: Array | None, levels: Array) -> Array:
         def shortfall(given: tuple[Any, ...], y: Array) -> Array:
             surplus, time, targets, unit, hopeless = given
-            gap = _log_gap(targets, *by_horizons(surplus, time, unit * jnp.expm1(jnp.where(y > 0, y, 0))))
-            return jnp.where(hopeless, y - 1, gap + jnp.where(y > 0, 0, y))
+            gap = _log_gap(targets, *by_horizons(surplus, time, unit * xp.expm1(xp.where(y > 0, y, 0))))
+            return xp.where(hopeless, y - 1, gap + xp.where(y > 0, 0, y))
 
-        targets = jnp.broadcast_to(levels, (1 if time is None else len(time), levels.shape[-1]))
+        targets = xp.broadcast_to(levels, (1 if time is None else len(time), levels.shape[-1]))
         unit, hopeless = (
             surplus.claims.scale(),
-            surplus.is_doomed & (time is None or time[:, None] == jnp.inf),
+            surplus.is_doomed & (time is None or time[:, None] == xp.inf),
         )
         y = solve(
             shortfall,
             (surplus, time, targets, unit, hopeless),
-            jnp.ones_like(targets),
+            xp.ones_like(targets),
             tolerance=_root_tolerance(model, len(targets)),
         )
-        return jnp.where(hopeless, jnp.inf, unit * jnp.expm1(jnp.where(y < 0, 0, y)))
+        return xp.where(hopeless, xp.inf, unit * xp.expm1(xp.where(y < 0, 0, y)))
 
     return over_horizons(capital, model, premium, horizon, p, has_own_points=True)
 
@@ -180,30 +181,30 @@ def required_premium(model: ModelLike, p: Numeric, horizon: Numeric = np.inf, *,
     horizon, by_horizons = _route(horizon)
 
     def rate(target: Array, start: Array, time: Array | None = None) -> Array:
-        surplus, endless = surplus_of(model, jnp.ones(())), time is None or time == jnp.inf
-        hopeless = endless & jnp.isinf(surplus.net_premium)
-        unit = surplus.claims.scale() / lax.stop_gradient(surplus.mean_wait)
+        surplus, endless = surplus_of(model, xp.ones(())), time is None or time == xp.inf
+        hopeless = endless & xp.isinf(surplus.net_premium)
+        unit = surplus.claims.scale() / stop_gradient(surplus.mean_wait)
         # Over an endless horizon the unknown is the loading, which may be minute.
-        floor = jnp.where(endless & ~hopeless, surplus.net_premium, 0)
-        least = jnp.where(endless, -jnp.inf, _LOG_LEAST_PREMIUM)
+        floor = xp.where(endless & ~hopeless, surplus.net_premium, 0)
+        least = xp.where(endless, -xp.inf, _LOG_LEAST_PREMIUM)
 
         def shortfall(given: tuple[Any, ...], y: Array) -> Array:
             surplus, time, target, start, floor, unit, least, hopeless = given
-            premium = floor + unit * jnp.exp(jnp.where(y > least, y, least))
+            premium = floor + unit * xp.exp(xp.where(y > least, y, least))
             value, error = by_horizons(
                 surplus._replace(premium=premium), None if time is None else time[None], start[None]
             )
-            return jnp.where(
-                hopeless, y, _log_gap(target, value[0, 0], error[0, 0]) + jnp.where(y > least, 0, y - least)
+            return xp.where(
+                hopeless, y, _log_gap(target, value[0, 0], error[0, 0]) + xp.where(y > least, 0, y - least)
             )
 
         y = solve(
             shortfall,
             (surplus, time, target, start, floor, unit, least, hopeless),
-            jnp.zeros(()),
+            xp.zeros(()),
             tolerance=_root_tolerance(model),
         )
-        return jnp.where(hopeless, jnp.inf, jnp.where(y <= least, 0, floor + unit * jnp.exp(y)))
+        return xp.where(hopeless, xp.inf, xp.where(y <= least, 0, floor + unit * xp.exp(y)))
 
     if horizon is None:
         return over_surpluses(model, rate, (p, u), rows_at_once=rows_at_once(model))
@@ -219,8 +220,8 @@ def _route(horizon: Any) -> tuple[Array | None, Callable[..., tuple[Array, Array
 
 def _log_gap(target: Array, value: Array, error: Array) -> Array:
     """log(target / value), kept finite, and NaN where the error could move the root."""
-    gap = jnp.log(target) - jnp.log(jnp.where(value > _FAR_BELOW * target, value, _FAR_BELOW * target))
-    return nan_unless(error <= _ROOT_NOISE * jnp.maximum(target, abs(value - target)), gap)
+    gap = xp.log(target) - xp.log(xp.where(value > _FAR_BELOW * target, value, _FAR_BELOW * target))
+    return nan_unless(error <= _ROOT_NOISE * xp.maximum(target, abs(value - target)), gap)
 
 
 def _root_tolerance(model: Model, horizons: int = 1) -> float:
@@ -273,13 +274,13 @@ def simulate(
     model, u, horizon, premium = paths.without_derivative((model, u, horizon, premium))
 
     def step(path: _Path, wait: Array, claim: Array) -> _Path:
-        before = path.after + premium * jnp.minimum(wait, horizon - path.time)
-        return _Path(path.time + wait, before, after=before - jnp.where(path.time + wait > horizon, 0, claim))
+        before = path.after + premium * xp.minimum(wait, horizon - path.time)
+        return _Path(path.time + wait, before, after=before - xp.where(path.time + wait > horizon, 0, claim))
 
-    start = jnp.broadcast_to(u, shape + jnp.broadcast_shapes(u.shape, horizon.shape, premium.shape))
-    first = _Path(time=jnp.zeros_like(start), before=start, after=start)
+    start = xp.broadcast_to(u, shape + xp.broadcast_shapes(u.shape, horizon.shape, premium.shape))
+    first = _Path(time=xp.zeros_like(start), before=start, after=start)
     time, before, after = paths.run_paths(
         model, key, shape, first, step, lambda path: (path.time <= horizon) & (path.after >= 0)
     )
-    outcomes = jnp.where(after < 0, time, jnp.inf), before, jnp.maximum(-after, 0)
-    return RuinPaths(after < 0, *(nan_unless(~jnp.isnan(after), outcome) for outcome in outcomes))
+    outcomes = xp.where(after < 0, time, xp.inf), before, xp.maximum(-after, 0)
+    return RuinPaths(after < 0, *(nan_unless(~xp.isnan(after), outcome) for outcome in outcomes))

@@ -8,12 +8,13 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
 from phjax._core.arguments import NON_NEGATIVE, Numeric
+from phjax._core.arrays import set_at, stop_gradient
+from phjax._core.namespace import xp
 from phjax._core.primitives import as_probability, nan_unless
 from phjax._numerics.action import propagate
 from phjax._numerics.quadrature import TOLERANCE, geometric_edges, integrate, tabulate
@@ -76,7 +77,7 @@ def max_severity_mean(model: ModelLike, u: Numeric, *, premium: Numeric) -> Arra
     3.1967
     """
     moments, finite = _moments(model, u, premium, 1)
-    return jnp.where(finite, moments[..., 0], jnp.inf)
+    return xp.where(finite, moments[..., 0], xp.inf)
 
 
 @with_premium(u=NON_NEGATIVE, failure=GIVEN_RUIN_FAILURE)
@@ -88,7 +89,7 @@ def max_severity_std(model: ModelLike, u: Numeric, *, premium: Numeric) -> Array
     7.3244
     """
     moments, finite = _moments(model, u, premium, 2)
-    return jnp.where(finite, jnp.sqrt(moments[..., 1] - moments[..., 0] ** 2), jnp.inf)
+    return xp.where(finite, xp.sqrt(moments[..., 1] - moments[..., 0] ** 2), xp.inf)
 
 
 @with_premium(u=NON_NEGATIVE, failure=GIVEN_RUIN_FAILURE)
@@ -111,16 +112,16 @@ def _tail(surplus: Surplus, found: Passages, start: Array, z: Array) -> Array:
     """P(maximum severity > z). `start` holds the phases at ruin, or for other claims the surplus."""
     n, solutions = len(found.K), barrier.band(surplus, found, z, z)
     if isinstance(found, TransformPassages):
-        both = found.at_ruin(jnp.concatenate([start + z, start]))
-        deeper, at_ruin = jnp.split(vecmat(surplus.chain.entry, both.value), 2)
-        chance = nan_unless(sum(jnp.split(both.error, 2)) <= costs.TOLERANCE * at_ruin[:, n], at_ruin[:, n])[
+        both = found.at_ruin(xp.concatenate([start + z, start]))
+        deeper, at_ruin = xp.split(vecmat(surplus.chain.entry, both.value), 2)
+        chance = nan_unless(sum(xp.split(both.error, 2)) <= costs.TOLERANCE * at_ruin[:, n], at_ruin[:, n])[
             :, None
         ]
         deeper, way_back = deeper[:, :n] / chance, at_ruin[:, :n] / chance
     else:
         deeper, way_back = found.given_ruin(start, z)
     onward = matvec(solutions.whole_way, solutions.solver(0).sum(-1))
-    never_back = jnp.where(surplus.is_doomed, 1 - way_back.sum(-1), 0)
+    never_back = xp.where(surplus.is_doomed, 1 - way_back.sum(-1), 0)
     return never_back + dot(deeper - vecmat(way_back, solutions.at_top.value[..., :n]), onward)
 
 
@@ -130,7 +131,7 @@ def _moments(model: Model, u: Array, premium: Array, highest: int) -> tuple[Arra
     def row(rate: Array, starts: Array) -> tuple[Array, Array]:
         surplus = surplus_of(model, rate)
         deciding = surplus.claims.moment(highest + 1)
-        finite = ~(surplus.is_doomed | jnp.isinf(deciding))
+        finite = ~(surplus.is_doomed | xp.isinf(deciding))
         surplus = surplus.at_ease(finite)
         found, scale = barrier.passages(surplus), surplus.claims.scale()
         if isinstance(found, TransformPassages):
@@ -142,10 +143,10 @@ def _moments(model: Model, u: Array, premium: Array, highest: int) -> tuple[Arra
 
         def at(origin: Array) -> Array:
             def tail(z: Array) -> Array:
-                return _tail(surplus, found, jnp.broadcast_to(origin, (len(z), *origin.shape)), z)
+                return _tail(surplus, found, xp.broadcast_to(origin, (len(z), *origin.shape)), z)
 
             heights = tail(probes)
-            last = jnp.argmax((lax.stop_gradient(heights) < cut).at[-1].set(True))
+            last = xp.argmax(set_at(stop_gradient(heights) < cut, -1, True))
             end = probes[last]
             edges = geometric_edges(surplus.finest_scale() / 4, end, _EDGES)
             body = integrate(
@@ -160,7 +161,9 @@ def _moments(model: Model, u: Array, premium: Array, highest: int) -> tuple[Arra
                 else value + heights[last] * _remainders(surplus, end, origin, highest)
             )
 
-        return nan_unless(~jnp.isnan(deciding), jax.vmap(at)(origins)), jnp.broadcast_to(finite, starts.shape)
+        return nan_unless(~xp.isnan(deciding), control.vmap(at)(origins)), xp.broadcast_to(
+            finite, starts.shape
+        )
 
     return over_surpluses(model, row, (premium,), (u,), points_at_once=32)
 
@@ -168,15 +171,15 @@ def _moments(model: Model, u: Array, premium: Array, highest: int) -> tuple[Arra
 def _remainders(surplus: Surplus, end: Array, u: Array, highest: int) -> Array:
     """The moments beyond `end`, per unit of tail there: a heavy tail follows the claims' integrated one."""
     excess = [surplus.claims.excess_moment(end + u, k) / math.factorial(k) for k in range(1, highest + 2)]
-    usable = ~((excess[0] <= _UNDERFLOWING) | jnp.isinf(excess[-1]))
-    ratios = [jnp.where(usable, e, 0) / jnp.where(usable, excess[0], 1) for e in excess[1:]]
-    return jnp.stack([ratios[0], 2 * (end * ratios[0] + ratios[-1])][:highest])
+    usable = ~((excess[0] <= _UNDERFLOWING) | xp.isinf(excess[-1]))
+    ratios = [xp.where(usable, e, 0) / xp.where(usable, excess[0], 1) for e in excess[1:]]
+    return xp.stack([ratios[0], 2 * (end * ratios[0] + ratios[-1])][:highest])
 
 
 def _climbing_back(surplus: Surplus, found: Passages, phases: Array) -> Callable[[Array], Array]:
     """y -> the probability of rising by y, from this law of the phase, without falling below the start."""
     fresh = surplus._replace(chain=surplus.chain._replace(entry=phases))
-    return lambda y: barrier.reach(fresh, found, jnp.zeros_like(y), y)
+    return lambda y: barrier.reach(fresh, found, xp.zeros_like(y), y)
 
 
 def _at_ruin_by_phase(surplus: Surplus, u: Array) -> Array:
@@ -193,13 +196,13 @@ def _at_ruin_by_phase(surplus: Surplus, u: Array) -> Array:
         found = barrier.passages(nearby)
 
         def integrand(y: Array) -> Array:
-            back = jax.vmap(lambda start: _climbing_back(nearby, found, start)(y), out_axes=1)(phases)
+            back = control.vmap(lambda start: _climbing_back(nearby, found, start)(y), out_axes=1)(phases)
             return vecmat(back, propagate(ends, claims.T.T, y))
 
         total = integrate(integrand, geometric_edges(nearby.finest_scale() / 4, farthest, _EDGES))
         return nan_unless(total.meets(_SLACK * TOLERANCE), total.value)
 
-    chances = barrier.through_zero_loading(by_phase, surplus, jnp.full(claims.order, farthest))
+    chances = barrier.through_zero_loading(by_phase, surplus, xp.full(claims.order, farthest))
     return by_matrices.descent(surplus).phases_at_ruin(surplus.chain.entry, u) @ chances
 
 
@@ -209,13 +212,13 @@ def _at_ruin_by_penalty(surplus: Surplus, u: Array) -> Array:
     finest, farthest = surplus.finest_scale(), _FARTHEST * scale
     back, end = (
         _climbing_back(surplus, found.tabulated(farthest), surplus.chain.restart),
-        jnp.log1p(farthest / finest),
+        xp.log1p(farthest / finest),
     )
     # Adding 1 keeps the table from chasing the noise where a return is all but impossible.
-    table = tabulate(lambda z: 1 + back(finest * jnp.expm1(z)), jnp.linspace(0, end, 17), tolerance=TOLERANCE)
+    table = tabulate(lambda z: 1 + back(finest * xp.expm1(z)), xp.linspace(0, end, 17), tolerance=TOLERANCE)
 
     def penalty(_: Array, deficit: Array) -> Array:
-        return table(jnp.minimum(jnp.log1p(deficit / finest), end))
+        return table(xp.minimum(xp.log1p(deficit / finest), end))
 
     cost, trouble = costs.expected_penalty(surplus.claims, costs.FINEST_CLAIM * scale, penalty)
     ruin = found.at_ruin(u)

@@ -4,12 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core.arguments import PROBABILITY, REAL, Numeric
+from phjax._core.arrays import stop_gradient
 from phjax._core.grids import over_grid
+from phjax._core.namespace import xp
 from phjax._losses import measures
 from phjax._losses.horizons.grids import has_many_horizons, shared_first, skipping_idle_rows
 from phjax._losses.horizons.span import MEMORY, Decaying
@@ -57,7 +58,7 @@ def quantile(model: ModelLike, p: Numeric, *, t: Numeric, decay: Numeric, initia
 
 
 def _left_of(initial: Array, t: Array, decay: Array) -> Array:
-    return jnp.where(t < jnp.inf, initial * jnp.exp(-decay * jnp.where(t < jnp.inf, t, 0)), 0)
+    return xp.where(t < xp.inf, initial * xp.exp(-decay * xp.where(t < xp.inf, t, 0)), 0)
 
 
 def _of_the_shots(measure: Measure, model: Model, asked: Array, t: Array, decay: Array) -> Array:
@@ -75,11 +76,11 @@ def _of_the_shots(measure: Measure, model: Model, asked: Array, t: Array, decay:
 
 
 def _at_one_time(measure: Measure, model: Model, t: Array, decay: Array, asked: Array) -> Array:
-    memory = lax.stop_gradient(MEMORY / decay)
-    recent = jnp.where(t > memory, memory, t)
-    process, shrink = process_of(model, recent, -decay), jnp.exp(-decay * recent)
+    memory = stop_gradient(MEMORY / decay)
+    recent = xp.where(t > memory, memory, t)
+    process, shrink = process_of(model, recent, -decay), xp.exp(-decay * recent)
     chain, evaluate = process.chain, (evaluation if process.claims.is_tabulated else measures).evaluate
-    entry = chain.entry @ expm(chain.generator * jnp.minimum(t - recent, chain.mixing_time()))
+    entry = chain.entry @ expm(chain.generator * xp.minimum(t - recent, chain.mixing_time()))
     process = process._replace(chain=chain._replace(entry=entry / entry.sum()))
     if measure == Measure.QUANTILE:
         return shrink * evaluate(process, measure, asked)

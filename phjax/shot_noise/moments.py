@@ -3,13 +3,13 @@
 import functools
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Domain, Numeric, Static, moment_order
 from phjax._core.boundary import public
 from phjax._core.grids import over_grid
+from phjax._core.namespace import xp
 from phjax._losses import moments as kernels
 from phjax._losses.moments_by_inversion import transform_terms
 from phjax._losses.moments_by_matrices import transform_in_time
@@ -52,7 +52,7 @@ def var(model: ModelLike, *, t: Numeric, decay: Numeric, initial: Numeric = 0.0)
     >>> print(f"{ph.shot_noise.var(model, t=2.0, decay=0.05):.4f}")
     2.8325
     """
-    return kernels.variance(model, t, decay, decays=True) * jnp.ones_like(initial)
+    return kernels.variance(model, t, decay, decays=True) * xp.ones_like(initial)
 
 
 @public(
@@ -75,4 +75,4 @@ def moment_transform(
     else:
         shots = over_grid(functools.partial(transform_in_time, model._arrivals(), moments), (theta, decay))
         terms = shots[..., ::-1] * np.array([float(math.comb(k, j)) for j in range(k + 1)])
-    return jnp.where(infinite, jnp.inf, jnp.sum(terms * powers(initial, k + 1), axis=-1))
+    return xp.where(infinite, xp.inf, xp.sum(terms * powers(initial, k + 1), axis=-1))

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from phjax._core import control, limits
 from phjax._core.arguments import Numeric, Static, random_key, sample_shape, whole_number
 from phjax._core.grids import over_grid
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._losses import paths
 from phjax._numerics.special import annuity
@@ -61,23 +61,21 @@ def sample(
     (5, 2)
     """
     model, t, decay, initial = paths.without_derivative((model, t, decay, initial))
-    t, decay, initial = jnp.broadcast_arrays(t, decay, initial)
-    endless, (forward, backward) = jnp.isinf(t), jax.random.split(key)
-    time = jnp.where(endless, 0, t)
-    so_far = initial * jnp.exp(-decay * time) + paths.discounted_sum(
-        model, forward, shape, time, -decay, time
-    )
+    t, decay, initial = xp.broadcast_arrays(t, decay, initial)
+    endless, (forward, backward) = xp.isinf(t), jax.random.split(key)
+    time = xp.where(endless, 0, t)
+    so_far = initial * xp.exp(-decay * time) + paths.discounted_sum(model, forward, shape, time, -decay, time)
 
     def limit() -> Array:
-        memory = jnp.where(endless, paths.NEGLIGIBLE / decay, 0)
+        memory = xp.where(endless, paths.NEGLIGIBLE / decay, 0)
         if isinstance(model, CompoundRenewal):
             # Looking back from the distant future, the shots form a stationary renewal process.
             return paths.discounted_sum(model._restarted("stationary", None), backward, shape, memory, decay)
         return paths.discounted_sum(model._settled(), backward, shape, memory, -decay, memory)
 
     settles = model._long_run_rates().sum() > 0
-    return jnp.where(
-        endless, when_needed(jnp.any(endless) & settles, limit, jnp.full_like(so_far, jnp.nan)), so_far
+    return xp.where(
+        endless, when_needed(xp.any(endless) & settles, limit, xp.full_like(so_far, xp.nan)), so_far
     )
 
 
@@ -111,8 +109,8 @@ def var_monte_carlo(
     def row(rate: Array, times: Array) -> Estimate:
         transform, complement = wait.transforms(rate)
         pairs = 2 * shots[1] ** 2 * transform / complement
-        endless, frequency = jnp.isinf(times), 1 / wait.mean()
-        finite_times = jnp.where(endless, 0, times)
+        endless, frequency = xp.isinf(times), 1 / wait.mean()
+        finite_times = xp.where(endless, 0, times)
         size = min(draws, _DRAWS_AT_ONCE, max(256, 2**21 // len(times)))
 
         def add_batch(i: Array, sums: Array) -> Array:
@@ -120,24 +118,24 @@ def var_monte_carlo(
             gap = _gap_between_shots(wait, for_gap, size, rate, complement, finite_times.max())
             squares, total = _given_gap(model, for_path, gap, finite_times, rate, frequency, shots, pairs)
             columns = (
-                jnp.stack([jnp.ones_like(squares), squares, total])
-                * (i * size + jnp.arange(size) < draws)[:, None]
+                xp.stack([xp.ones_like(squares), squares, total])
+                * (i * size + xp.arange(size) < draws)[:, None]
             )
-            return sums + jnp.einsum("ipt,jpt->ijt", columns, columns)
+            return sums + xp.einsum("ipt,jpt->ijt", columns, columns)
 
-        sums = control.fori_loop(0, -(-draws // size), add_batch, jnp.zeros((3, 3, len(times)))) / draws
+        sums = control.fori_loop(0, -(-draws // size), add_batch, xp.zeros((3, 3, len(times)))) / draws
         means = sums[0, 1:]
         covariance = (sums[1:, 1:] - means[:, None] * means) / (draws - 1)
-        slope = jnp.stack([jnp.ones_like(times), -2 * means[1]])
-        error = jnp.sqrt(jnp.maximum(jnp.einsum("it,ijt,jt->t", slope, covariance, slope), 0))
+        slope = xp.stack([xp.ones_like(times), -2 * means[1]])
+        error = xp.sqrt(xp.maximum(xp.einsum("it,ijt,jt->t", slope, covariance, slope), 0))
         limit = frequency * (shots[2] + pairs) / (2 * rate) - (frequency * shots[1] / rate) ** 2
         return Estimate(
-            jnp.where(endless, limit, means[0] - means[1] ** 2 + covariance[1, 1]),
-            jnp.where(endless, 0 * limit, error),
+            xp.where(endless, limit, means[0] - means[1] ** 2 + covariance[1, 1]),
+            xp.where(endless, 0 * limit, error),
         )
 
     found = over_grid(row, (decay,), (t + 0 * initial,), rows_at_once=1, points_at_once=4096)
-    return Estimate(*(jnp.where(infinite & (t > 0), jnp.inf, part) for part in found))
+    return Estimate(*(xp.where(infinite & (t > 0), xp.inf, part) for part in found))
 
 
 def _given_gap(
@@ -153,20 +151,20 @@ def _given_gap(
     """Unbiased draws of the second and first moments, given the gap between a pair of shots."""
     if model._start == "stationary":
         # The paper's exponential time is integrated out, which only lowers the variance.
-        late = annuity(2 * decay, jnp.maximum(t - gap[:, None], 0))
+        late = annuity(2 * decay, xp.maximum(t - gap[:, None], 0))
         mean = frequency * shots[1] * annuity(decay, t)
-        return frequency * (shots[2] * annuity(2 * decay, t) + pairs * late), jnp.broadcast_to(
+        return frequency * (shots[2] * annuity(2 * decay, t) + pairs * late), xp.broadcast_to(
             mean, late.shape
         )
 
     def step(path: _Moments, wait: Array, _: Array) -> _Moments:
         time = path.time + wait
         age, later = t - time, t - time - gap[:, None]
-        squares = path.squares + jnp.where(age < 0, 0, shots[2] * jnp.exp(-2 * decay * age))
-        squares += jnp.where(later < 0, 0, pairs * jnp.exp(-2 * decay * later))
-        return _Moments(time, squares, path.total + jnp.where(age < 0, 0, shots[1] * jnp.exp(-decay * age)))
+        squares = path.squares + xp.where(age < 0, 0, shots[2] * xp.exp(-2 * decay * age))
+        squares = squares + xp.where(later < 0, 0, pairs * xp.exp(-2 * decay * later))
+        return _Moments(time, squares, path.total + xp.where(age < 0, 0, shots[1] * xp.exp(-decay * age)))
 
-    zeros = jnp.zeros((len(gap), len(t)))
+    zeros = xp.zeros((len(gap), len(t)))
     final = paths.run_paths(
         model, key, gap.shape, _Moments(zeros, zeros, zeros), step, lambda path: path.time <= t
     )
@@ -180,13 +178,13 @@ def _gap_between_shots(
 
     def add_wait(draws: _Draws) -> _Draws:
         key, for_wait, for_stop = jax.random.split(draws.key, 3)
-        total = draws.values + jnp.where(draws.pending, _tilted_sample(wait, for_wait, size, decay), 0)
+        total = draws.values + xp.where(draws.pending, _tilted_sample(wait, for_wait, size, decay), 0)
         goes_on = (jax.random.uniform(for_stop, (size,)) >= stop_chance) & (total <= longest)
         return _Draws(key, total, draws.pending & goes_on)
 
     # If the waits dwarf the decay time, pairs count for nothing and rejection would never end.
     matters = wait.law._valid() & (stop_chance < 1 - epsilon() / 2)
-    return _until_done(add_wait, key, jnp.full(size, matters))
+    return _until_done(add_wait, key, xp.full(size, matters))
 
 
 def _tilted_sample(law: Formulas, key: Array, size: int, decay: Array) -> Array:
@@ -200,11 +198,11 @@ def _tilted_sample(law: Formulas, key: Array, size: int, decay: Array) -> Array:
         draw = law.sample(for_draw, (size,))
         # A draw that is NaN is kept, or the loop might never end.
         rejected = jax.random.exponential(for_test, (size,)) < decay * draw
-        return _Draws(key, jnp.where(draws.pending, draw, draws.values), draws.pending & rejected)
+        return _Draws(key, xp.where(draws.pending, draw, draws.values), draws.pending & rejected)
 
-    return _until_done(attempt, key, jnp.ones(size, bool))
+    return _until_done(attempt, key, xp.ones(size, bool))
 
 
 def _until_done(advance: Callable[[_Draws], _Draws], key: Array, pending: Array) -> Array:
-    start = _Draws(key, values=jnp.zeros(len(pending)), pending=pending)
-    return control.while_loop(lambda draws: jnp.any(draws.pending), advance, start).values
+    start = _Draws(key, values=xp.zeros(len(pending)), pending=pending)
+    return control.while_loop(lambda draws: xp.any(draws.pending), advance, start).values

@@ -3,10 +3,11 @@
 import functools
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from phjax._core.adjoints import with_adjoint
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._core.primitives import with_value
 from phjax._core.shares import Place, with_shares
 from phjax._losses import adjoint, measures, readings
@@ -31,7 +32,7 @@ def finish(span: Span, totals: Totals, measure: Measure, asked: Array, answer: A
 def flattened(totals: Totals, answer: Answer) -> tuple[Totals, Answer]:
     """Both with one axis of cells, as the measures take them."""
     return (
-        jax.tree.map(lambda field: jnp.repeat(field, answer.x.shape[1]), totals),
+        jax.tree.map(lambda field: xp.repeat(field, answer.x.shape[1]), totals),
         jax.tree.map(lambda field: field.reshape(answer.x.size, *field.shape[2:]), answer),
     )
 
@@ -58,23 +59,23 @@ def _share(place: Place, span: Span, by_cell: Totals, x: Array, recipes: Recipe)
     rows, totals = members.any(1), jax.tree.map(lambda field: field.reshape(shape)[:, 0], by_cell)
 
     def of_rows(field: Array) -> Array:
-        return jnp.where(rows, jnp.where(members, field.reshape(shape), -jnp.inf).max(1), 0)
+        return xp.where(rows, xp.where(members, field.reshape(shape), -xp.inf).max(1), 0)
 
     frame: Frame = first.frame._replace(
         origin=of_rows(recipes.frame.origin), log_unit=of_rows(recipes.frame.log_unit)
     )
     # The same real s as in the search make the same steps.
     s = frame.with_references(piece)
-    arguments = span.march(s, rows), frame.readings(jnp.where(rows, span.times, 0), span.column, s)
-    frozen = lax.stop_gradient(arguments)
+    arguments = span.march(s, rows), frame.readings(xp.where(rows, span.times, 0), span.column, s)
+    frozen = stop_gradient(arguments)
     logs, gains = readings.read(ACCURACY, *frozen)
     scaled = with_adjoint(frozen[1].exponential(logs) * (1 + gains), _SCALED, arguments, _PULL_BACK)
     terms = with_value(
         frame.terms(frozen[1], logs, gains, totals.any_claim),
         scaled[:, :PIECE] - frame.atom(totals.any_claim)[:, None],
     )
-    terms *= jnp.where(of_rows(recipes.is_plain)[:, None] > 0, 1, tapers(first.pieces, piece)[0])
-    y = jnp.where(members, x.reshape(shape) - frame.origin[:, None], 0)
+    terms = terms * xp.where(of_rows(recipes.is_plain)[:, None] > 0, 1, tapers(first.pieces, piece)[0])
+    y = xp.where(members, x.reshape(shape) - frame.origin[:, None], 0)
     part = frame.sums(terms, y, piece, frame.weights(piece)) * frame.envelope(y)
-    part += jnp.where(piece == 0, frame.steps(totals, y), 0)
-    return jnp.where(members[..., None], part, 0).reshape(-1, COLUMNS)
+    part = part + xp.where(piece == 0, frame.steps(totals, y), 0)
+    return xp.where(members[..., None], part, 0).reshape(-1, COLUMNS)

@@ -7,15 +7,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core.arguments import is_traced, without_derivatives
+from phjax._core.arrays import stop_gradient
 from phjax._core.batches import map_in_chunks
 from phjax._core.compilation import jit
 from phjax._core.grids import Grid, over_grid
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._core.threads import on_cores
 from phjax._losses import measures
 from phjax._losses.horizons import derivatives
@@ -35,8 +36,8 @@ def skipping_idle_rows(measure: Measure, row: Callable[..., Array]) -> Callable[
     """For the cells that are left: a row that has none costs nothing."""
 
     def lazy(t: Array, force: Array, asked: Array) -> Array:
-        is_wanted = jnp.any(asked != idle(measure))
-        return when_needed(is_wanted, lambda: row(t, force, asked), jnp.zeros_like(asked))
+        is_wanted = xp.any(asked != idle(measure))
+        return when_needed(is_wanted, lambda: row(t, force, asked), xp.zeros_like(asked))
 
     return lazy
 
@@ -60,15 +61,15 @@ def shared_first(
     is_settled = without_derivatives(is_settled)
     if not is_traced(is_settled) and is_settled.all():
         return value
-    return jnp.where(is_settled, value, one_by_one(jnp.where(is_settled, idle(measure), asked)))
+    return xp.where(is_settled, value, one_by_one(xp.where(is_settled, idle(measure), asked)))
 
 
 @functools.partial(jit, static_argnums=(0, 1))
 def _over_forces(
     kind: type[Span], measure: Measure, model: Model, asked: Array, t: Array, force: Array
 ) -> tuple[Array, Array]:
-    grid = Grid((jnp.asarray(force), jnp.asarray(t)), (jnp.asarray(asked),))
-    table = jnp.broadcast_to(grid.inner[0], (grid.rows, grid.columns)).reshape(grid.runs, -1, grid.columns)
+    grid = Grid((xp.asarray(force), xp.asarray(t)), (xp.asarray(asked),))
+    table = xp.broadcast_to(grid.inner[0], (grid.rows, grid.columns)).reshape(grid.runs, -1, grid.columns)
     forces, times = (part.reshape(grid.runs, -1) for part in grid.outer)
     width = min(grid.columns, _WIDTHS[-1])
 
@@ -77,25 +78,25 @@ def _over_forces(
         totals = span.process.totals(measures.needs_mean(measure))
         answer = search(span, totals, measure, asked, bool(takes_levels(measure)))
         value = derivatives.finish(span, totals, measure, asked, answer)
-        is_settled = ~jnp.isnan(value)
-        return jnp.where(is_settled, value, 0), is_settled
+        is_settled = ~xp.isnan(value)
+        return xp.where(is_settled, value, 0), is_settled
 
     def band(force: Array, times: Array, asked: Array) -> Any:
         stripes = map_in_chunks(
-            lambda stripe: jax.tree.map(jnp.transpose, tile(force, times, stripe.T)),
+            lambda stripe: jax.tree.map(xp.transpose, tile(force, times, stripe.T)),
             (asked.T,),
             width,
             widens=False,
         )
-        return jax.tree.map(jnp.transpose, stripes)
+        return jax.tree.map(xp.transpose, stripes)
 
     def run(force: Array, i: Array) -> Any:
         height = min(_HEIGHTS[-1], _MOST_CELLS // width)
-        order = jnp.argsort(lax.stop_gradient(times[i]))
+        order = xp.argsort(stop_gradient(times[i]))
         found = map_in_chunks(functools.partial(band, force), (times[i, order], table[i, order]), height)
-        return jax.tree.map(lambda part: part[jnp.argsort(order)], found)
+        return jax.tree.map(lambda part: part[xp.argsort(order)], found)
 
-    found = over_grid(run, (forces[:, 0], jnp.arange(grid.runs)), rows_at_once=1)
+    found = over_grid(run, (forces[:, 0], xp.arange(grid.runs)), rows_at_once=1)
     return jax.tree.map(lambda part: grid.restore(part.reshape(grid.rows, grid.columns)), found)
 
 

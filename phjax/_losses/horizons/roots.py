@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import set_at
+from phjax._core.namespace import xp
 from phjax._losses.horizons.series import Estimate, Series
 from phjax._losses.protocol import Totals
 from phjax._losses.terms import COLUMNS, PDF, SF
@@ -33,27 +34,27 @@ def at_levels(series: Series, totals: Totals, target: Array, wanted: Array) -> t
     frame = series.frame
     width = frame.period / _SCAN
     scan = series.at(totals, width * np.arange(_SCAN), columns=SF + 1)
-    sf = scan.value[..., SF].at[:, 0].set(totals.any_claim)[:, None]
+    sf = set_at(scan.value[..., SF], np.s_[:, 0], totals.any_claim)[:, None]
     # Under a tilt the errors are on the left, where the survival function is above the target.
-    doubt = jnp.where(frame.abscissa < 0, _CLEAR * scan.error[..., SF], 0)[:, None]
+    doubt = xp.where(frame.abscissa < 0, _CLEAR * scan.error[..., SF], 0)[:, None]
     is_below = sf + doubt <= target[..., None]
-    is_held, after = is_below.any(-1), jnp.maximum(jnp.argmax(is_below, axis=-1), 1)
-    upper, lower = (jnp.take_along_axis(sf[:, 0], after - i, axis=1) for i in (1, 0))
-    share = jnp.log(upper / target) / jnp.log(upper / lower)
-    start = jnp.where(is_held, after - 1 + jnp.where((share > 0) & (share < 1), share, 1 / 2), _SCAN - 1)
-    least, most = width * jnp.maximum(after - 2, _NEAREST), width * after
+    is_held, after = is_below.any(-1), xp.maximum(xp.argmax(is_below, axis=-1), 1)
+    upper, lower = (xp.take_along_axis(sf[:, 0], after - i, axis=1) for i in (1, 0))
+    share = xp.log(upper / target) / xp.log(upper / lower)
+    start = xp.where(is_held, after - 1 + xp.where((share > 0) & (share < 1), share, 1 / 2), _SCAN - 1)
+    least, most = width * xp.maximum(after - 2, _NEAREST), width * after
 
     def step(now: _Newton) -> _Newton:
         y, estimate = now.following, series.at(totals, now.following)
         sf, pdf = estimate.value[..., SF], estimate.value[..., PDF]
-        aim = jnp.maximum(_AIM * pdf * (frame.origin[:, None] + y), estimate.floor[..., SF] / _CLEAR)
-        newton = jnp.clip(y + jnp.log(sf / target) * sf / pdf, least, most)
-        moves = wanted & is_held & (abs(sf - target) > aim) & jnp.isfinite(newton)
-        return _Newton(y, jnp.where(moves, newton, y), estimate, now.steps + 1)
+        aim = xp.maximum(_AIM * pdf * (frame.origin[:, None] + y), estimate.floor[..., SF] / _CLEAR)
+        newton = xp.clip(y + xp.log(sf / target) * sf / pdf, least, most)
+        moves = wanted & is_held & (abs(sf - target) > aim) & xp.isfinite(newton)
+        return _Newton(y, xp.where(moves, newton, y), estimate, now.steps + 1)
 
-    blank = jnp.zeros((*target.shape, COLUMNS))
-    first = _Newton(-jnp.ones_like(target), width * start, Estimate(blank, blank, blank), jnp.array(0))
+    blank = xp.zeros((*target.shape, COLUMNS))
+    first = _Newton(-xp.ones_like(target), width * start, Estimate(blank, blank, blank), xp.array(0))
     y, _, estimate, _ = control.while_loop(
-        lambda now: jnp.any(now.following != now.y) & (now.steps < _MOST_STEPS), step, first
+        lambda now: xp.any(now.following != now.y) & (now.steps < _MOST_STEPS), step, first
     )
     return y, estimate, is_held

@@ -8,12 +8,13 @@ up, which then goes to the solver for one horizon. Nothing here carries a deriva
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import set_at, stop_gradient
 from phjax._core.loops import select, when_needed
+from phjax._core.namespace import xp
 from phjax._losses import readings
 from phjax._losses.horizons import roots
 from phjax._losses.horizons.series import MOST_PIECES, PIECE, Frame, Series, has_filter
@@ -78,7 +79,7 @@ class _Progress(NamedTuple):
 
 def search(span: Span, totals: Totals, measure: Measure | Array, asked: Array, seeks: bool) -> Answer:
     """`asked` has a row for each horizon, of levels if `seeks`. A cell that was given up is not accurate."""
-    return _Search(*lax.stop_gradient((span, totals, asked)), measure, seeks).run()
+    return _Search(*stop_gradient((span, totals, asked)), measure, seeks).run()
 
 
 class _Search:
@@ -93,29 +94,29 @@ class _Search:
         self.claim_size, self.ripples = claims.scale() * self.largest[:, None], claims.ripples()
 
     def run(self) -> Answer:
-        asked, ones = self.asked, jnp.ones_like(self.asked)
+        asked, ones = self.asked, xp.ones_like(self.asked)
         if self.seeks:
             pending, is_beyond = has_root(asked, self.by_cell.any_claim), asked == 1
         else:
-            pending, is_beyond = (asked > 0) & (asked < jnp.inf) & (self.times[:, None] > 0), asked == jnp.inf
+            pending, is_beyond = (asked > 0) & (asked < xp.inf) & (self.times[:, None] > 0), asked == xp.inf
         # What is not used gets stand-ins, which keep the derivatives of the rest finite.
-        never = jnp.zeros_like(pending)
+        never = xp.zeros_like(pending)
         recipe = Recipe(Frame(ones, 0 * ones, 0 * ones, 0 * ones), never.astype(int), never)
-        is_known = ~pending & ~jnp.isnan(asked + self.by_cell.any_claim)
-        answer = Answer(ones, jnp.ones((*asked.shape, COLUMNS)), recipe, never, is_beyond, is_known)
+        is_known = ~pending & ~xp.isnan(asked + self.by_cell.any_claim)
+        answer = Answer(ones, xp.ones((*asked.shape, COLUMNS)), recipe, never, is_beyond, is_known)
         most = _SPARE_PIECES + _PIECES_PER_HORIZON * len(asked)
         answer = control.while_loop(
             lambda now: now.pending.any() & (now.pieces < most),
             self._advance,
-            _Progress(answer, pending, 0 * ones, jnp.array(0), jnp.array(0), jnp.array(False)),
+            _Progress(answer, pending, 0 * ones, xp.array(0), xp.array(0), xp.array(False)),
         ).answer
         return answer._replace(is_inside=answer.is_inside | ~answer.is_accurate)
 
     def _advance(self, now: _Progress) -> _Progress:
         """Settle the points that a bound puts beyond all mass, and if the leader is left, try a window."""
-        row = jnp.argmin(jnp.where(now.pending.any(1), self.times, jnp.inf))
-        column = jnp.argmin(jnp.where(now.pending[row], self.asked[row], jnp.inf))
-        time = self.times[row] * jnp.where(now.looks_ahead, _LOOK_AHEAD, 1)
+        row = xp.argmin(xp.where(now.pending.any(1), self.times, xp.inf))
+        column = xp.argmin(xp.where(now.pending[row], self.asked[row], xp.inf))
+        time = self.times[row] * xp.where(now.looks_ahead, _LOOK_AHEAD, 1)
         bounds = self.span.process._replace(t=time).bounds()
         if self.seeks:
             return self._next_window(now, bounds, row, column)
@@ -143,8 +144,8 @@ class _Search:
             series.is_plain[:, None],
         )
         answer = now.answer._replace(
-            x=jnp.where(is_inside, trial.x, now.answer.x),
-            values=jnp.where(is_inside[..., None], trial.values, now.answer.values),
+            x=xp.where(is_inside, trial.x, now.answer.x),
+            values=xp.where(is_inside[..., None], trial.values, now.answer.values),
             recipe=select(is_inside, recipe, now.answer.recipe),
             is_inside=now.answer.is_inside | is_inside,
             is_accurate=now.answer.is_accurate | settled,
@@ -155,12 +156,12 @@ class _Search:
         gives_up = has_failed & ((now.tries + 1 == _MOST_TRIES) | is_too_fine | has_stalled)
         # Rounding defeats a cell here and there, but fine features are shared by its neighbours.
         is_near = is_too_fine & (self.times <= _LIKE_HORIZONS * self.times[row])
-        is_like = is_near.at[row].set(True)[:, None] & (np.arange(self.asked.shape[1]) == column)
+        is_like = set_at(is_near, row, True)[:, None] & (np.arange(self.asked.shape[1]) == column)
         return now._replace(
             answer=answer,
             pending=now.pending & ~settled & ~(gives_up & is_like),
-            guess=jnp.where(wanted & self.seeks, trial.guess, now.guess),
-            tries=jnp.where(has_failed & ~gives_up, now.tries + 1, 0),
+            guess=xp.where(wanted & self.seeks, trial.guess, now.guess),
+            tries=xp.where(has_failed & ~gives_up, now.tries + 1, 0),
             pieces=now.pieces + series.pieces,
         )
 
@@ -168,26 +169,26 @@ class _Search:
         asked = self.asked[row, column]
         if not self.seeks:
             return asked
-        first = AtLevels(bounds, self.totals.any_claim[row], 1 - asked[None]).first_guess(jnp.array([True]))
+        first = AtLevels(bounds, self.totals.any_claim[row], 1 - asked[None]).first_guess(xp.array([True]))
         guess = now.guess[row, column]
-        return jnp.maximum(bounds.origin + abs(guess), jnp.where(guess > 0, 0, first[0]))
+        return xp.maximum(bounds.origin + abs(guess), xp.where(guess > 0, 0, first[0]))
 
     def _plan(self, bounds: Bounds, anchor: Array, is_first_try: Array) -> Frame:
         distance = anchor - bounds.origin
-        around_the_mass = jnp.maximum(distance / _FAR_POSITION, _WIDTHS * (bounds.centre - bounds.origin))
+        around_the_mass = xp.maximum(distance / _FAR_POSITION, _WIDTHS * (bounds.centre - bounds.origin))
         has_many = (bounds.start > 0) & (bounds.light & is_first_try | (anchor < bounds.centre))
-        period = jnp.where(has_many, around_the_mass, distance / _NEAR_POSITION)
-        noise = bounds.log_noise(anchor, jnp.maximum(anchor, bounds.origin))
-        mild = bounds.tilts[jnp.argmax(noise <= noise.min() + jnp.where(is_first_try, _LOG_MILDER, 0))]
+        period = xp.where(has_many, around_the_mass, distance / _NEAR_POSITION)
+        noise = bounds.log_noise(anchor, xp.maximum(anchor, bounds.origin))
+        mild = bounds.tilts[xp.argmax(noise <= noise.min() + xp.where(is_first_try, _LOG_MILDER, 0))]
         # A tilt that undoes the damping spreads the rounding evenly over the period.
-        strongest = bounds.window(jnp.maximum(anchor, bounds.origin + period / 2), _FAR_POSITION).tilt
-        tilt = jnp.minimum(mild, jnp.where(is_first_try, jnp.maximum(-DAMPING / period, strongest), 0))
-        return Frame(period, tilt, *jnp.zeros((2, len(self.asked))))
+        strongest = bounds.window(xp.maximum(anchor, bounds.origin + period / 2), _FAR_POSITION).tilt
+        tilt = xp.minimum(mild, xp.where(is_first_try, xp.maximum(-DAMPING / period, strongest), 0))
+        return Frame(period, tilt, *xp.zeros((2, len(self.asked))))
 
     def _within_reach(self, row: Array, tilt: Array) -> Array:
         growth, tail_rate = self.largest / self.largest[row], self.span.process.claims.tail_rate()
         is_finite = (growth <= 1) | (-tilt * self.largest <= _OF_TAIL_RATE * tail_rate)
-        has_like_count = self.count <= _MORE_CLAIMS * jnp.maximum(self.count[row], 1)
+        has_like_count = self.count <= _MORE_CLAIMS * xp.maximum(self.count[row], 1)
         is_leader = np.arange(len(growth)) == row
         return is_finite & (growth <= _LARGER_CLAIMS) & has_like_count | is_leader
 
@@ -196,13 +197,13 @@ class _Search:
     ) -> tuple[Series, _Trial]:
         """Add pieces to the series for as long as they would help the leader."""
         span, rows, any_claim = self.span, wanted.any(1), self.totals.any_claim
-        times = jnp.where(rows, self.times, 0)
+        times = xp.where(rows, self.times, 0)
 
         def add_piece(state: tuple[Series, _Trial]) -> tuple[Series, _Trial]:
             series, trial = state
             s = frame.with_references(series.pieces)
             logs, gains = readings.read(ACCURACY, span.march(s, rows), frame.readings(times, span.column, s))
-            references = logs[:, PIECE:].real + jnp.log1p(gains[:, PIECE:].real)
+            references = logs[:, PIECE:].real + xp.log1p(gains[:, PIECE:].real)
             placed = select(series.pieces == 0, frame.placed(references, any_claim), series.frame)
             series = series._replace(frame=placed, log_at_tilt=references[:, -2]).extended(
                 placed.readings(times, span.column, s), logs, gains, any_claim
@@ -212,10 +213,10 @@ class _Search:
 
         blank = _Trial(
             self.asked,
-            jnp.zeros((*wanted.shape, COLUMNS)),
+            xp.zeros((*wanted.shape, COLUMNS)),
             wanted & False,
             wanted | True,
-            jnp.zeros_like(self.asked),
+            xp.zeros_like(self.asked),
         )
         return control.while_loop(
             lambda state: state[1].is_short[leader] & (state[0].pieces < MOST_PIECES),
@@ -234,20 +235,22 @@ class _Search:
             )
             allowed = allowed_at_levels(estimate.value, self.measure, x, target, self.claim_size)
         else:
-            x, miss, is_held = self.asked, jnp.zeros(()), self.asked - origin < period
-            estimate = series.at(self.totals, jnp.clip(x - origin, 0, period))
+            x, miss, is_held = self.asked, xp.zeros(()), self.asked - origin < period
+            estimate = series.at(self.totals, xp.clip(x - origin, 0, period))
             size = origin + period / _WIDTHS + self.claim_size
             allowed = allowed_at_points(estimate.value, self.by_cell, size, bounds.light)
-            allowed = jnp.where(np.arange(COLUMNS) == column_of(self.measure), allowed, jnp.inf)
+            allowed = xp.where(np.arange(COLUMNS) == column_of(self.measure), allowed, xp.inf)
         allowed, largest = allowed / _MARGIN, self.largest[:, None]
-        is_resolved = jax.vmap(jax.vmap(self.ripples))(x / largest) / largest <= series.highest_frequency
-        is_accurate = jnp.all((estimate.error + miss <= allowed) | (allowed == jnp.inf), axis=-1)
-        is_accurate = is_accurate & is_held & is_resolved & jnp.isfinite(estimate.value).all(-1)
+        is_resolved = (
+            control.vmap(control.vmap(self.ripples))(x / largest) / largest <= series.highest_frequency
+        )
+        is_accurate = xp.all((estimate.error + miss <= allowed) | (allowed == xp.inf), axis=-1)
+        is_accurate = is_accurate & is_held & is_resolved & xp.isfinite(estimate.value).all(-1)
         if self.seeks:
             is_lost = ~(y >= _TOO_NEAR * period)
-            guess = jnp.where(is_held, y, -_BEYOND * period)
+            guess = xp.where(is_held, y, -_BEYOND * period)
         else:
             is_accurate, is_lost, guess = is_accurate | (x <= origin), ~is_held, x
-        useful = jnp.maximum(jnp.maximum(allowed / 2, _WITHIN_ROUNDING * estimate.floor), _ROUGH_AIM * miss)
-        is_short = jnp.any(estimate.truncation > useful, axis=-1) | ~is_resolved
+        useful = xp.maximum(xp.maximum(allowed / 2, _WITHIN_ROUNDING * estimate.floor), _ROUGH_AIM * miss)
+        is_short = xp.any(estimate.truncation > useful, axis=-1) | ~is_resolved
         return _Trial(x, estimate.value, is_accurate, is_short & ~is_accurate & ~is_lost, guess)

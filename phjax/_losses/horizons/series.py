@@ -7,12 +7,12 @@ away with many claims, and then needs no filter.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import set_slice_at, sigmoid, stop_gradient, to_complex
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._losses.protocol import Totals
 from phjax._losses.readings import Readings
@@ -49,22 +49,22 @@ class Frame(NamedTuple):
 
     def with_references(self, piece: Array) -> Array:
         """The nodes, and then the real s: the left ones, the tilt and the abscissa."""
-        return jnp.concatenate([self.nodes(piece), LEFT / self.period, jnp.stack([self.tilt, self.abscissa])])
+        return xp.concatenate([self.nodes(piece), LEFT / self.period, xp.stack([self.tilt, self.abscissa])])
 
     def placed(self, log_references: Array, any_claim: Array) -> "Frame":
         """With the origins and units that the transforms at the real s give."""
         bounds = (LOG_BELOW_ORIGIN - log_references[:, : len(LEFT)]) / LEFT * self.period
-        origin = jnp.max(jnp.where(bounds < jnp.inf, bounds, 0), axis=1, initial=0)
+        origin = xp.max(xp.where(bounds < xp.inf, bounds, 0), axis=1, initial=0)
         log_unit = log_references[:, -1] + self.abscissa * origin
-        return self._replace(origin=origin, log_unit=jnp.where(any_claim < _FEW_CLAIMS, 0, log_unit))
+        return self._replace(origin=origin, log_unit=xp.where(any_claim < _FEW_CLAIMS, 0, log_unit))
 
     def readings(self, times: Array, column: Array | None, s: Array) -> Readings:
         return Readings(times, s * self.origin[:, None] - self.log_unit[:, None], column)
 
     def atom(self, any_claim: Array) -> Array:
         """The chance of no claim, in the terms' unit. Past an origin it is lost with the rest."""
-        return jnp.where(self.origin > 0, 0, 1 - any_claim) * jnp.exp(
-            jnp.where(self.origin > 0, 0, -self.log_unit)
+        return xp.where(self.origin > 0, 0, 1 - any_claim) * xp.exp(
+            xp.where(self.origin > 0, 0, -self.log_unit)
         )
 
     def terms(self, readings: Readings, logs: Array, gains: Array, any_claim: Array) -> Array:
@@ -72,43 +72,43 @@ class Frame(NamedTuple):
         is_few = any_claim[:, None] < _FEW_CLAIMS
         exponent, gains = (logs + readings.log_factor)[:, :PIECE], gains[:, :PIECE]
         versine, sine = versine_and_sine(exponent.imag / (2 * np.pi))
-        size = jnp.exp(exponent.real)
-        whole = lax.complex(size * (1 - versine), size * sine)
-        real = jnp.where(
+        size = xp.exp(exponent.real)
+        whole = to_complex(size * (1 - versine), size * sine)
+        real = xp.where(
             is_few,
-            jnp.expm1(exponent.real) - size * versine + any_claim[:, None],
+            xp.expm1(exponent.real) - size * versine + any_claim[:, None],
             whole.real - self.atom(any_claim)[:, None],
         )
-        return lax.complex(real, whole.imag) + whole * gains
+        return to_complex(real, whole.imag) + whole * gains
 
     def weights(self, piece: Array) -> Array:
         """What turns a transform into that of each column, by node."""
         inverse = 1 / self.nodes(piece)
-        return jnp.stack([-inverse, jnp.ones_like(inverse), inverse**2], axis=1)
+        return xp.stack([-inverse, xp.ones_like(inverse), inverse**2], axis=1)
 
     def sums(self, terms: Array, y: Array, piece: Array, weights: Array) -> Array:
         """The real part of one piece's sum under each column of weights, by horizon and point."""
         position, frequencies = y[..., None] / self.period, _frequencies(piece)
-        coarse = jnp.round(lax.stop_gradient(position) * _EXACT_BITS) / _EXACT_BITS
+        coarse = xp.round(stop_gradient(position) * _EXACT_BITS) / _EXACT_BITS
         turns = coarse * frequencies
-        versine, sine = versine_and_sine(turns - jnp.round(turns) + (position - coarse) * frequencies)
+        versine, sine = versine_and_sine(turns - xp.round(turns) + (position - coarse) * frequencies)
         if y.ndim == 1:
             # All horizons have these points, so the waves join the weights.
-            weights = (lax.complex(1 - versine, sine).T[:, :, None] * weights[:, None]).reshape(PIECE, -1)
+            weights = (to_complex(1 - versine, sine).T[:, :, None] * weights[:, None]).reshape(PIECE, -1)
             return _real_product(terms.real, terms.imag, weights).reshape(len(terms), len(y), -1)
         real, imaginary, cosine = terms.real[:, None], terms.imag[:, None], 1 - versine
         return _real_product(real * cosine - imaginary * sine, real * sine + imaginary * cosine, weights)
 
     def envelope(self, y: Array) -> Array:
-        return 2 / self.period * jnp.exp(self.abscissa * y + self.log_unit[:, None])[..., None]
+        return 2 / self.period * xp.exp(self.abscissa * y + self.log_unit[:, None])[..., None]
 
     def steps(self, totals: Totals, y: Array) -> Array:
         """What the step at the origin gives each column, with all its damped copies."""
         damping = self.abscissa * self.period
-        share, rest = jax.nn.sigmoid(damping), jax.nn.sigmoid(-damping)
-        height = jnp.where(self.origin > 0, 1, totals.any_claim)[:, None]
+        share, rest = sigmoid(damping), sigmoid(-damping)
+        height = xp.where(self.origin > 0, 1, totals.any_claim)[:, None]
         excess = (totals.mean - self.origin)[:, None] + height * (self.period * rest - y)
-        return share * jnp.stack(jnp.broadcast_arrays(height, 0.0, excess), axis=-1)
+        return share * xp.stack(xp.broadcast_arrays(height, 0.0, excess), axis=-1)
 
 
 def _frequencies(piece: Array) -> Array:
@@ -125,7 +125,7 @@ def tapers(pieces: Array, piece: Array) -> Array:
 
 
 def has_filter(pieces: Array) -> Array:
-    return jnp.any(pieces * PIECE == STOPS * BLOCK)
+    return xp.any(pieces * PIECE == STOPS * BLOCK)
 
 
 class Estimate(NamedTuple):
@@ -152,22 +152,22 @@ class Series(NamedTuple):
 
     @classmethod
     def empty(cls, frame: Frame) -> "Series":
-        sizes = jnp.zeros((len(frame.origin), COLUMNS))
-        terms = jnp.zeros((MOST_PIECES, len(sizes), PIECE), complex)
-        return cls(frame, jnp.array(0), terms, sizes, sizes, sizes[:, 0])
+        sizes = xp.zeros((len(frame.origin), COLUMNS))
+        terms = xp.zeros((MOST_PIECES, len(sizes), PIECE), complex)
+        return cls(frame, xp.array(0), terms, sizes, sizes, sizes[:, 0])
 
     def extended(self, readings: Readings, logs: Array, gains: Array, any_claim: Array) -> "Series":
         frame, piece = self.frame, self.pieces
         terms, weights = frame.terms(readings, logs, gains, any_claim), magnitude(frame.weights(piece))
         sizes, atom = magnitude(terms), frame.atom(any_claim)[:, None]
         if readings.column is None:
-            rounded = sizes + jnp.minimum(atom, any_claim[:, None] * jnp.exp(-frame.log_unit)[:, None])
+            rounded = sizes + xp.minimum(atom, any_claim[:, None] * xp.exp(-frame.log_unit)[:, None])
         else:
             rounded = _WHOLE_ROW_ROUNDINGS * (sizes + atom)
         return self._replace(
             pieces=piece + 1,
-            terms=lax.dynamic_update_index_in_dim(self.terms, terms, piece, 0),
-            sizes=jnp.where(piece == 0, 0, self.sizes) + rounded @ weights,
+            terms=set_slice_at(self.terms, piece, terms[None]),
+            sizes=xp.where(piece == 0, 0, self.sizes) + rounded @ weights,
             # As if they fell no faster than an inverse square.
             left_out=sizes[:, -_LAST:] @ weights[-_LAST:] * ((piece + 1) * PIECE / _LAST),
         )
@@ -190,25 +190,25 @@ class Series(NamedTuple):
             (long, short), weights = tapers(self.pieces, piece)[..., None], frame.weights(piece)[:, :columns]
             # The gap between the filters is taken as a modulus, which cannot vanish by chance.
             kinds = [weights, weights * long, weights * (long - short), 1j * weights * (long - short)]
-            return total + frame.sums(self.terms[piece], y, piece, jnp.concatenate(kinds, axis=1))
+            return total + frame.sums(self.terms[piece], y, piece, xp.concatenate(kinds, axis=1))
 
-        blank = jnp.zeros((len(frame.origin), y.shape[-1], 4 * columns))
-        plain, filtered, *gap = jnp.split(control.fori_loop(0, self.pieces, add_piece, blank), 4, axis=-1)
-        gap_size = jnp.where(has_filter(self.pieces), abs(gap[0]) + abs(gap[1]), jnp.inf)
+        blank = xp.zeros((len(frame.origin), y.shape[-1], 4 * columns))
+        plain, filtered, *gap = xp.split(control.fori_loop(0, self.pieces, add_piece, blank), 4, axis=-1)
+        gap_size = xp.where(has_filter(self.pieces), abs(gap[0]) + abs(gap[1]), xp.inf)
         steps, envelope = frame.steps(totals, y)[..., :columns], frame.envelope(y)
-        value = steps + envelope * jnp.where(is_plain, plain, filtered)
+        value = steps + envelope * xp.where(is_plain, plain, filtered)
         rounding = ROUNDINGS_PER_TERM * epsilon() * (abs(steps) + envelope * self.sizes[:, None, :columns])
-        truncation = envelope * jnp.where(is_plain, self.left_out[:, None, :columns], gap_size)
+        truncation = envelope * xp.where(is_plain, self.left_out[:, None, :columns], gap_size)
         return Estimate(value, truncation, rounding + self._copies(value, y)[..., :columns])
 
     def _copies(self, value: Array, y: Array) -> Array:
         """Bounds on the nearest damped copies: Chernoff's, or on the right that a tail only falls."""
         period, tilt, origin, _ = self.frame
         damping, rate = self.frame.abscissa * period, 1 / period - tilt
-        chernoff = jnp.exp(self.log_at_tilt[:, None] + tilt * (origin[:, None] + y) - DAMPING)[..., None]
-        sf, excess = (abs(value[..., column]) * jnp.exp(-damping) for column in (SF, -1))
-        right = jnp.fmin(
-            chernoff * jnp.stack([1, rate, 1 / abs(tilt)]), jnp.stack([sf, sf * rate, excess], axis=-1)
+        chernoff = xp.exp(self.log_at_tilt[:, None] + tilt * (origin[:, None] + y) - DAMPING)[..., None]
+        sf, excess = (abs(value[..., column]) * xp.exp(-damping) for column in (SF, -1))
+        right = xp.fmin(
+            chernoff * xp.stack([1, rate, 1 / abs(tilt)]), xp.stack([sf, sf * rate, excess], axis=-1)
         )
-        left = (origin[:, None] > 0) * jnp.exp(damping + LOG_BELOW_ORIGIN - LEFT[0] * (1 - y / period))
-        return right + left[..., None] * jnp.stack([1, LEFT[-1] / period, period / LEFT[0]])
+        left = (origin[:, None] > 0) * xp.exp(damping + LOG_BELOW_ORIGIN - LEFT[0] * (1 - y / period))
+        return right + left[..., None] * xp.stack([1, LEFT[-1] / period, period / LEFT[0]])

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._losses.march import Accuracy, March
 from phjax._losses.process import FORGOTTEN, Process
 
@@ -30,8 +31,8 @@ class Span(NamedTuple):
         return None
 
     def march(self, s: Array, wanted: Array) -> March:
-        (chain, claims, discount, _), times = self.process, lax.stop_gradient(self.times)
-        end, first = jnp.max(jnp.where(wanted, times, 0)), jnp.min(jnp.where(wanted, times, jnp.inf))
+        (chain, claims, discount, _), times = self.process, stop_gradient(self.times)
+        end, first = xp.max(xp.where(wanted, times, 0)), xp.min(xp.where(wanted, times, xp.inf))
         return March(chain, claims, discount, s, end * (1 + _OVERHANG), first_reading=first)
 
 
@@ -44,8 +45,8 @@ class Decaying(Span):
     @property
     def times(self) -> Array:
         chain, _, discount, t = self.process
-        settled = lax.stop_gradient(MEMORY / discount.around(t).force + chain.mixing_time())
-        return jnp.where(t > settled, settled, t)
+        settled = stop_gradient(MEMORY / discount.around(t).force + chain.mixing_time())
+        return xp.where(t > settled, settled, t)
 
     @property
     def column(self) -> Array | None:
@@ -56,5 +57,5 @@ class Decaying(Span):
         forwards, chain = super().march(s, wanted), self.process.chain
         if self.column is None:
             return forwards
-        backwards = chain.transposed()._replace(entry=jnp.ones_like(chain.entry))
+        backwards = chain.transposed()._replace(entry=xp.ones_like(chain.entry))
         return forwards._replace(chain=backwards, conserved=chain.occupation / chain.occupation.sum())

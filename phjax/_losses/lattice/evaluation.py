@@ -4,15 +4,16 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import stop_gradient
 from phjax._core.batches import few_at_a_time
 from phjax._core.interpolation import Allowed
+from phjax._core.namespace import on_numpy, xp
 from phjax._core.primitives import as_probability, nan_unless, not_negative, with_value
 from phjax._core.shares import Place, with_shares
-from phjax._losses.lattice.picture import Frame, picture_of
+from phjax._losses.lattice.picture import Frame, Picture, picture_of
 from phjax._losses.lattice.readings import PROMISED, Question, value_at
 from phjax._losses.lattice.search import SIZES, Found, Hunt, origin_and_start, search, sizes_for, start_hunt
 from phjax._losses.lattice.totals import Total, total_of
@@ -46,18 +47,26 @@ def evaluate(
     """A measure at a vector of points or levels; NaN where it misses its tolerance."""
     plan, hunt = prepare(process, measure, asked, is_discounted)
 
-    # Every traced smooth law carries this path in case it is nearly constant, so it compiles one lattice.
+    return with_derivatives(plan, measure, settle(plan, measure, hunt), _sizes(plan.question.total.claims))
+
+
+def _sizes(claims: Tabulated) -> range:
+    """Every traced smooth law carries this path in case it is nearly constant, so it compiles one lattice."""
+    return sizes_for(claims)[-1 if claims.is_smooth and not on_numpy() else 0 :]
+
+
+def settle(plan: Plan, measure: Measure, hunt: Hunt) -> Found:
+    """The search, on one lattice after another."""
     claims = plan.question.total.claims
-    sizes = sizes_for(claims)[-1 if claims.is_smooth else 0 :]
-    hunt = hunt._replace(found=hunt.found._replace(size=jnp.full_like(hunt.found.size, sizes[0])))
+    sizes = _sizes(claims)
+    hunt = hunt._replace(found=hunt.found._replace(size=xp.full_like(hunt.found.size, sizes[0])))
 
     def on_each_lattice(question: Question, hunt: Hunt) -> Found:
         for size in sizes:
             hunt = search(size, question._replace(measure=measure), hunt)
         return hunt.found
 
-    found = few_at_a_time(on_each_lattice, *lax.stop_gradient((plan.question, hunt)), at_once=at_once(claims))
-    return with_derivatives(plan, measure, found, sizes)
+    return few_at_a_time(on_each_lattice, *stop_gradient((plan.question, hunt)), at_once=at_once(claims))
 
 
 def at_once(claims: Tabulated) -> int:
@@ -85,33 +94,35 @@ def prepare(
     total = total_of(process, is_discounted)
     claims, seeks, totals = total.claims, measure >= Measure.QUANTILE, process.totals(True)
     origin, start = origin_and_start(total)
-    is_inside = jnp.where(
-        seeks, (1 - asked < totals.any_claim) & (asked > 0) & (asked < 1), (asked > start) & (asked < jnp.inf)
+    is_inside = xp.where(
+        seeks, (1 - asked < totals.any_claim) & (asked > 0) & (asked < 1), (asked > start) & (asked < xp.inf)
     )
-    is_inside &= (totals.any_claim > 0) & (
-        totals.has_mean | ((measure != Measure.STOP_LOSS) & (measure != Measure.TVAR))
+    is_inside = (
+        is_inside
+        & (totals.any_claim > 0)
+        & (totals.has_mean | ((measure != Measure.STOP_LOSS) & (measure != Measure.TVAR)))
     )
-    stand_in = jnp.where(seeks, 1 - totals.any_claim / 2, start + claims.pieces.scale)
-    safe = jnp.where(is_inside, asked, lax.stop_gradient(stand_in))
+    stand_in = xp.where(seeks, 1 - totals.any_claim / 2, start + claims.pieces.scale)
+    safe = xp.where(is_inside, asked, stop_gradient(stand_in))
     question = Question(
-        total, jnp.asarray(measure, int), 1 - safe, totals.any_claim, totals.mean, (origin, start)
+        total, xp.asarray(measure, int), 1 - safe, totals.any_claim, totals.mean, (origin, start)
     )
     return Plan(process, totals, question, asked, safe, is_inside), start_hunt(
-        *lax.stop_gradient((question, safe, is_inside))
+        *stop_gradient((question, safe, is_inside))
     )
 
 
 def known_from(plan: Plan, found: Found) -> Array:
     """The points and the values, as two columns."""
-    x = _snapped(lax.stop_gradient(plan.question.total), found.x)
-    return jnp.stack([x, found.value], axis=1)
+    x = _snapped(stop_gradient(plan.question.total), found.x)
+    return xp.stack([x, found.value], axis=1)
 
 
 def _snapped(total: Total, x: Array) -> Array:
     """A jump's place has a few roundings in it, and 50 should not come out as 49.999999999999993."""
     values, unit = total.claims.pieces.atoms.values, total.claims.unit
-    for exact in (unit * jnp.round(x / unit), values[jnp.maximum(rank(values, x * (1 + _SAME)) - 1, 0)]):
-        x = jnp.where(abs(exact - x) <= _SAME * x, exact, x)
+    for exact in (unit * xp.round(x / unit), values[xp.maximum(rank(values, x * (1 + _SAME)) - 1, 0)]):
+        x = xp.where(abs(exact - x) <= _SAME * x, exact, x)
     return x
 
 
@@ -119,35 +130,35 @@ def finish(plan: Plan, measure: Measure | Array, found: Found, known: Array) -> 
     process, totals, question, asked, _, is_inside = plan
     x, value = (nan_unless(found.is_accurate | ~is_inside, column) for column in known.T)
     claims = question.total.claims
-    any_claim, is_far = totals.any_claim, asked == jnp.inf
+    any_claim, is_far = totals.any_claim, asked == xp.inf
 
     def sf() -> Array:
-        return jnp.where(
-            asked < 0, 1, as_probability(jnp.where(is_inside, value, jnp.where(is_far, 0, any_claim)))
+        return xp.where(
+            asked < 0, 1, as_probability(xp.where(is_inside, value, xp.where(is_far, 0, any_claim)))
         )
 
     def pdf() -> Array:
         has_none = (claims.continuous == 0) & (question.total.e_folds == 0)
-        inside = jnp.where(is_inside & ~has_none, not_negative(value), 0)
+        inside = xp.where(is_inside & ~has_none, not_negative(value), 0)
         return beside_the_atom(process, asked, nan_unless(asked != 0, inside))
 
     def stop_loss() -> Array:
-        early = jnp.where(is_inside | is_far, 0, asked)
-        limited = jnp.where(
-            is_inside, value, jnp.where(is_far, totals.mean, early * jnp.where(asked < 0, 1, any_claim))
+        early = xp.where(is_inside | is_far, 0, asked)
+        limited = xp.where(
+            is_inside, value, xp.where(is_far, totals.mean, early * xp.where(asked < 0, 1, any_claim))
         )
-        return jnp.where(totals.has_mean, not_negative(totals.mean - limited), jnp.inf)
+        return xp.where(totals.has_mean, not_negative(totals.mean - limited), xp.inf)
 
     def quantile() -> Array:
-        return jnp.where((asked == 1) & (any_claim > 0), jnp.inf, jnp.where(is_inside, x, 0))
+        return xp.where((asked == 1) & (any_claim > 0), xp.inf, xp.where(is_inside, x, 0))
 
     def tvar() -> Array:
-        excess = (totals.mean - jnp.where(is_inside, value, 0)) / (1 - jnp.where(asked < 1, asked, 0))
-        return jnp.where(totals.has_mean, quantile() + excess, jnp.inf)
+        excess = (totals.mean - xp.where(is_inside, value, 0)) / (1 - xp.where(asked < 1, asked, 0))
+        return xp.where(totals.has_mean, quantile() + excess, xp.inf)
 
     options = [sf, lambda: 1 - sf(), pdf, stop_loss, quantile, tvar]
     result = options[measure]() if isinstance(measure, Measure) else control.switch(measure, options)
-    return nan_unless(~jnp.isnan(any_claim), result)
+    return nan_unless(~xp.isnan(any_claim), result)
 
 
 def _members(place: Place, found: Found) -> Array:
@@ -157,30 +168,36 @@ def _members(place: Place, found: Found) -> Array:
 def _share(measure: Measure, sizes: range, place: Place, total: Total, asked: Array, found: Found) -> Array:
     """The point and the value for those that one lattice settled, as functions of all that can move."""
     first, members = place.first, _members(place, found)
-    frame = Frame(*(field[first] for field in found.frame))
-    frame = frame._replace(slices=jnp.maximum(frame.slices, _SLICES_FOR_A_SLOPE))
-    start, is_jump = (jnp.where(members, part, part[first]) for part in (found.x, found.is_jump))
-    asked = jnp.where(members, asked, asked[first])
+    frame = for_slopes(Frame(*(field[first] for field in found.frame)))
+    start, is_jump = (xp.where(members, part, part[first]) for part in (found.x, found.is_jump))
+    asked = xp.where(members, asked, asked[first])
 
     def on_lattice(size: int) -> Array:
-        picture, x = (
-            picture_of(total, frame, size),
-            start if measure >= Measure.QUANTILE else with_value(start, asked),
-        )
-        for _ in range(_NEWTON_STEPS * (measure >= Measure.QUANTILE)):
-            sf, slope = jax.jvp(lambda y: picture.at(y).sf, (x,), (jnp.ones_like(x),))
-            miss = with_value(jnp.zeros_like(sf), sf + asked)
-            x = with_value(
-                start,
-                jnp.where(is_jump, picture.nearest_jump(start)[1], x - miss / jnp.where(is_jump, 1, slope)),
-            )
+        picture = picture_of(total, frame, size)
+        seeks = measure >= Measure.QUANTILE
+        x = moving_quantile(picture, start, is_jump, asked) if seeks else with_value(start, asked)
         value = value_at(picture, measure, x)
-        return jnp.where(members[:, None], jnp.stack([x, value], axis=1), 0)
+        return xp.where(members[:, None], xp.stack([x, value], axis=1), 0)
 
     # Without the checkpoints, every size would fill the memory that the largest needs for its reverse pass.
     return control.switch(
-        found.size[first] - sizes[0], [jax.checkpoint(functools.partial(on_lattice, SIZES[i])) for i in sizes]
+        found.size[first] - sizes[0],
+        [control.checkpoint(functools.partial(on_lattice, SIZES[i])) for i in sizes],
     )
+
+
+def for_slopes(frame: Frame) -> Frame:
+    return frame._replace(slices=xp.maximum(frame.slices, _SLICES_FOR_A_SLOPE))
+
+
+def moving_quantile(picture: Picture, quantile: Array, is_jump: Array, p: Array) -> Array:
+    """A quantile that is known, with its derivatives: those of its jump, or else of Newton's steps."""
+    x = quantile
+    for _ in range(_NEWTON_STEPS):
+        sf, slope = jax.jvp(lambda y: picture.at(y).sf, (x,), (xp.ones_like(x),))
+        step = with_value(xp.zeros_like(sf), sf + p) / xp.where(is_jump, 1, slope)
+        x = with_value(quantile, xp.where(is_jump, picture.nearest_jump(quantile)[1], x - step))
+    return x
 
 
 def between_horizons(measure: Measure) -> Allowed:

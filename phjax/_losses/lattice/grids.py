@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,6 +13,7 @@ from phjax._core.adjoints import with_adjoint
 from phjax._core.arguments import is_traced, without_derivatives
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid
+from phjax._core.namespace import xp
 from phjax._core.threads import on_cores
 from phjax._losses.lattice.evaluation import (
     Plan,
@@ -75,7 +75,7 @@ def _solved(measure: Measure, model: Model, t: Any, force: Any, asked: np.ndarra
 @jit
 def _prepare(measure: Array, model: Model, t: Array, force: Array | None, asked: Array) -> tuple[Plan, Hunt]:
     return prepare(
-        losses_of(model, t, jnp.zeros(()) if force is None else force), measure, asked, force is not None
+        losses_of(model, t, xp.zeros(()) if force is None else force), measure, asked, force is not None
     )
 
 
@@ -90,7 +90,7 @@ def _finish(plan: Plan, found: Found) -> Array:
 def _over_rows(
     row: Callable[..., Array], model: Model, t: Array, force: Array | None, *inner: Array
 ) -> Array:
-    outer = (t, jnp.zeros(()) if force is None else force)
+    outer = (t, xp.zeros(()) if force is None else force)
     claims: Any = model.claims
     return over_grid(row, outer, inner, rows_at_once=at_once(claims), points_at_once=_WIDTHS[-1])
 
@@ -116,4 +116,4 @@ class _Replay:
             here = jax.tree.map(lambda field: field.ravel()[places], found)
             return with_derivatives(plan, self.measure, here, self.sizes)
 
-        return _over_rows(row, model, t, force, asked, jnp.arange(found.x.size).reshape(found.x.shape))
+        return _over_rows(row, model, t, force, asked, xp.arange(found.x.size).reshape(found.x.shape))

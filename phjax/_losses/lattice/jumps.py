@@ -7,17 +7,18 @@ No variance means a single jump. Several that share a point count as a normal la
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy import stats
+from jax import Array
 
+from phjax._core import control
+from phjax._core.arrays import ndtr, stop_gradient, to_index
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import with_value
 from phjax._losses.lattice.slices import Complements, step_times
 from phjax._losses.lattice.totals import Total
 from phjax._numerics.lattice import BELOW_ZERO, DAMPING, Spread, roughness, scattered, undamped
+from phjax._numerics.special import normal_density
 
 MOST_CLAIMS = 1000  # with more, the remainders reach further than the points that are looked at
 _NEAR = np.arange(-80, 81)
@@ -25,6 +26,7 @@ _TILT = 0.05  # over the remainders' spread: the variance keeps its digits, and 
 _NOISE_ROUNDINGS, _CLEAR = 4, 30  # of a mass, and the multiple of that above which a difference is real
 _SAME = 1e-12  # relative: a sum of atoms this near to x is at x
 _SURE = 1e-7  # relative: a jump whose place is known less well is too faint to hold a quantile
+_TIED = 1e-6  # relative: sums of atoms that no lattice tells apart, and that lie so near, are equal
 _GRAIN = 0.3  # of the unevenness of the masses, the error of a cdf within one of them
 
 
@@ -35,38 +37,36 @@ class Rounding(NamedTuple):
 
 
 def rounding_of(total: Total, span: Array) -> Rounding:
-    claims = lax.stop_gradient(total.claims)
+    claims = stop_gradient(total.claims)
     values, masses = claims.pieces.atoms
-    span = jnp.where(claims.unit >= span, claims.unit / jnp.floor(claims.unit / span), span)
-    places = jnp.round(values / span)
-    masses = jnp.where(places < 1 / epsilon() ** 0.5, masses, 0)
-    is_exact = jnp.all((abs(values - places * span) <= _SAME * values) | (masses == 0))
+    span = xp.where(claims.unit >= span, claims.unit / xp.floor(claims.unit / span), span)
+    places = xp.round(values / span)
+    masses = xp.where(places < 1 / epsilon() ** 0.5, masses, 0)
+    is_exact = xp.all((abs(values - places * span) <= _SAME * values) | (masses == 0))
     is_coarse = masses @ places * span * 2 <= masses @ values
-    return Rounding(
-        span, jnp.where(is_exact | is_coarse, span, masses @ values / (masses @ places)), is_exact
-    )
+    return Rounding(span, xp.where(is_exact | is_coarse, span, masses @ values / (masses @ places)), is_exact)
 
 
 def tilt_of(total: Total, rounding: Rounding) -> Array:
-    return _TILT / (rounding.step * jnp.sqrt(1 + total.draws))
+    return _TILT / (rounding.step * xp.sqrt(1 + total.draws))
 
 
 def rounded_claims(total: Total, rounding: Rounding, tilt: Array, size: int) -> Complements:
     """Three complements in a row: without a tilt, and with one of each sign."""
     values, masses = total.claims.pieces.atoms
-    places = lax.stop_gradient(jnp.round(values / rounding.span))
+    places = stop_gradient(xp.round(values / rounding.span))
     fits = places < size - BELOW_ZERO
-    kept, first = jnp.where(fits, masses, 0), jnp.where(fits, places, 0).astype(int) + BELOW_ZERO
-    left_out = total.claims.continuous + jnp.where(fits, 0, masses).sum()
+    kept, first = xp.where(fits, masses, 0), to_index(xp.where(fits, places, 0)) + BELOW_ZERO
+    left_out = total.claims.continuous + xp.where(fits, 0, masses).sum()
 
     def at(time: Array, by: Array) -> Array:
-        remainders = jnp.where(fits, values * total.discount.factor(time) - places * rounding.step, 0)
-        gains = kept * jnp.expm1(by * remainders)
+        remainders = xp.where(fits, values * total.discount.factor(time) - places * rounding.step, 0)
+        gains = kept * xp.expm1(by * remainders)
         return Spread(scattered(first, (kept + gains)[:, None], size), left_out - gains.sum()).complement()
 
     def complements(start: Array, length: Array) -> Array:
         tilts, times = tilt * np.array([0, 1, -1]), step_times(total, start, length)
-        return jax.vmap(lambda time: jax.vmap(at, (None, 0))(time, tilts).ravel())(times)
+        return control.vmap(lambda time: control.vmap(at, (None, 0))(time, tilts).ravel())(times)
 
     return complements
 
@@ -78,6 +78,7 @@ class Jumps(NamedTuple):
     offsets: Array  # of the mean from the point
     deviations: Array  # zero for a single jump
     slack: Array  # by how much the offset may be out
+    noise: Array  # of the mass, relative
     grain: Array
     before: Array  # the mass of the earlier points, and its moment about the origin
     origin: Array
@@ -86,23 +87,30 @@ class Jumps(NamedTuple):
 
     def _near(self, x: Array) -> tuple[Array, Array, Array]:
         """The points around each x, whether they exist, and how far x lies above the mean of each."""
-        around = jnp.round(lax.stop_gradient(x - self.origin) / self.step).astype(int)[:, None] + _NEAR
-        points = jnp.clip(around, 0, len(self.masses) - 1)
+        around = to_index(xp.round(stop_gradient(x - self.origin) / self.step))[:, None] + _NEAR
+        points = xp.clip(around, 0, len(self.masses) - 1)
         return (
             points,
             points == around,
             x[:, None] - (self.origin + points * self.step + self.offsets[points]),
         )
 
+    def _passed(self, x: Array, points: Array, gaps: Array) -> tuple[Array, Array]:
+        """The share of each point's mass that is at or below x, and the normal deviate of x there."""
+        is_single = self.deviations[points] == 0
+        z = gaps / xp.where(is_single, 1, self.deviations[points])
+        return xp.where(is_single, gaps >= -(self.slack[points] + _SAME * x[:, None]), ndtr(z)), z
+
+    def _is_at(self, x: Array, points: Array, gaps: Array) -> Array:
+        """Whether each point holds a single jump, and that lies at x."""
+        return (self.deviations[points] == 0) & (abs(gaps) <= 2 * (self.slack[points] + _SAME * x[:, None]))
+
     def at(self, x: Array) -> tuple[Array, Array, Array]:
         """P(Z > x) and E min(Z, x) over this part, and the doubt in the first."""
         points, exists, gaps = self._near(x)
-        masses, deviations = jnp.where(exists, self.masses[points], 0), self.deviations[points]
-        is_single = deviations == 0
-        z = gaps / jnp.where(is_single, 1, deviations)
-        is_passed = gaps >= -(self.slack[points] + _SAME * x[:, None])
-        passed = jnp.where(is_single, is_passed, stats.norm.cdf(z))
-        bell = jnp.where(is_single, 0, stats.norm.pdf(z))
+        masses, deviations = xp.where(exists, self.masses[points], 0), self.deviations[points]
+        is_single, (passed, z) = deviations == 0, self._passed(x, points, gaps)
+        bell = xp.where(is_single, 0, normal_density(z))
         mass_before, moment_before = self.before[points[:, 0]].T
         sf = -self.other - mass_before - (masses * passed).sum(1)
         short = (
@@ -110,30 +118,62 @@ class Jumps(NamedTuple):
             - moment_before
             + (masses * (gaps * passed + deviations * bell)).sum(1)
         )
-        doubt = (self.grain[points] * bell / stats.norm.pdf(0)).max(1)
-        return sf, self.origin - x * self.other - short, lax.stop_gradient(doubt)
+        doubt = (self.grain[points] * bell / normal_density(0.0)).max(1)
+        return sf, self.origin - x * self.other - short, stop_gradient(doubt)
+
+    def mean_up_to(self, x: Array, sized: Array) -> tuple[Array, Array]:
+        """Given E[Y; the sum lands there] for each point: E[Y; Z <= x], and E[Y | Z = x] if x is a jump."""
+        points, exists, gaps = self._near(x)
+        near, is_here = xp.where(exists, sized[points], 0), exists & self._is_at(x, points, gaps)
+        before = xp.append(0, xp.cumsum(sized))[points[:, 0]]
+        mass, size = (xp.where(is_here, part, 0).sum(1) for part in (self.masses[points], near))
+        below = before + (near * self._passed(x, points, gaps)[0]).sum(1)
+        return below, xp.where(mass > 0, size / xp.where(mass > 0, mass, 1), 0)
+
+    def doubt_up_to(self, x: Array, places: Array, squares: Array, tilt: Array) -> Array:
+        """How far `mean_up_to` may be out, where x cuts through sums that share a point and differ in Y.
+
+        It is the uneven part of their mass times the deviation of Y among them. `places` and `squares`
+        are like `sized`, for Y in steps and for its square.
+        """
+        points, exists, gaps = self._near(x)
+        masses, noise, is_single = self.masses[points], self.noise[points], self.deviations[points] == 0
+        mean, square = places[points] / masses, squares[points] / masses
+        variance = xp.where(
+            square - mean**2 > _CLEAR * noise * (abs(square) + len(self.masses) ** 2), square - mean**2, 0
+        )
+        may_hide_several = xp.sqrt(_CLEAR * noise) / tilt > _TIED * x[:, None]
+        nearness = normal_density(self._passed(x, points, gaps)[1]) / normal_density(0.0)
+        is_cut = xp.where(is_single, self._is_at(x, points, gaps) & may_hide_several, nearness)
+        uneven = xp.minimum(masses, self.grain[points] / _GRAIN)
+        return xp.where(exists & (masses > 0), is_cut * uneven * xp.sqrt(variance) * self.step / 2, 0).max(1)
 
     def nearest(self, x: Array) -> tuple[Array, Array]:
         """Whether x is at a jump, and the place of that jump."""
         points, exists, gaps = self._near(x)
-        is_here = (
-            exists
-            & (self.deviations[points] == 0)
-            & (abs(gaps) <= 2 * (self.slack[points] + _SAME * x[:, None]))
-        )
-        masses = jnp.where(
+        is_here = exists & self._is_at(x, points, gaps)
+        masses = xp.where(
             is_here & (self.slack[points] > 0) & (self.slack[points] <= _SURE * x[:, None]),
             self.masses[points],
             0,
         )
-        heaviest = jnp.argmax(masses, axis=1, keepdims=True)
-        return masses.max(1) > 0, x - jnp.take_along_axis(gaps, heaviest, axis=1)[:, 0]
+        heaviest = xp.argmax(masses, axis=1, keepdims=True)
+        return masses.max(1) > 0, x - xp.take_along_axis(gaps, heaviest, axis=1)[:, 0]
 
 
 def no_jumps(count: int) -> Jumps:
-    zeros, zero = jnp.zeros(count), jnp.zeros(())
+    zeros, zero = xp.zeros(count), xp.zeros(())
     return Jumps(
-        zeros, zeros, zeros, zeros, zeros, jnp.zeros((count, 2)), origin=zero, step=jnp.ones(()), other=zero
+        zeros,
+        zeros,
+        zeros,
+        zeros,
+        zeros,
+        zeros,
+        xp.zeros((count, 2)),
+        origin=zero,
+        step=xp.ones(()),
+        other=zero,
     )
 
 
@@ -142,33 +182,42 @@ def jumps_of(
 ) -> Jumps:
     """From the defects for the three complements of `rounded_claims`."""
     plain, up, down = undamped(-defects, count)
-    size, tilt, first = 2 * (defects.shape[1] - 1), tilt_of(total, rounding), jnp.arange(count) == 0
+    size, tilt, first = 2 * (defects.shape[1] - 1), tilt_of(total, rounding), xp.arange(count) == 0
     rounding_noise = (
-        _NOISE_ROUNDINGS * epsilon() * jnp.sqrt(1 + total.draws) * jnp.exp(DAMPING / size * jnp.arange(count))
+        _NOISE_ROUNDINGS * epsilon() * xp.sqrt(1 + total.draws) * xp.exp(DAMPING / size * xp.arange(count))
     )
-    whole = lax.stop_gradient(abs(defects[0, 0]))
-    images = np.exp(-DAMPING) * lax.stop_gradient(abs(other + jnp.cumsum(plain)))
+    whole = stop_gradient(abs(defects[0, 0]))
+    images = np.exp(-DAMPING) * stop_gradient(abs(other + xp.cumsum(plain)))
     is_clear = plain + first > _CLEAR * (whole * rounding_noise + images)
-    mass = jnp.where(is_clear, plain + first, 1)
+    mass = xp.where(is_clear, plain + first, 1)
     rise, fall = (
-        jnp.log1p(jnp.maximum(jnp.where(is_clear, other_pass - plain, 0) / mass, -1 / 2))
+        xp.log1p(xp.maximum(xp.where(is_clear, other_pass - plain, 0) / mass, -1 / 2))
         for other_pass in (up, down)
     )
     # A sum one period further on has other remainders, and adds a trace of variance to a single jump.
-    noise = lax.stop_gradient((whole * rounding_noise + _TILT**2 * images) / mass)
+    noise = stop_gradient((whole * rounding_noise + _TILT**2 * images) / mass)
     # Where nothing was rounded away the passes differ by noise alone, which must not move a jump.
     is_in_place = rounding.is_exact & (total.e_folds == 0)
     is_several = (rise + fall > _CLEAR * noise) & ~is_in_place
-    deviations = jnp.where(is_several, jnp.sqrt(jnp.where(is_several, rise + fall, 1)) / tilt, 0)
-    slack = jnp.where(
-        is_clear, jnp.where(rounding.is_exact, epsilon() * rounding.step, noise / _TILT / tilt), 0
+    deviations = xp.where(is_several, xp.sqrt(xp.where(is_several, rise + fall, 1)) / tilt, 0)
+    slack = xp.where(
+        is_clear, xp.where(rounding.is_exact, epsilon() * rounding.step, noise / _TILT / tilt), 0
     )
     offsets = (rise - fall) / (2 * tilt)
-    offsets = with_value(jnp.where(is_in_place, 0, offsets), offsets)
-    both = jnp.stack(
-        [plain, plain * rounding.step * jnp.arange(count + 0.0) + (plain + first) * offsets], axis=1
+    offsets = with_value(xp.where(is_in_place, 0, offsets), offsets)
+    both = xp.stack(
+        [plain, plain * rounding.step * xp.arange(count + 0.0) + (plain + first) * offsets], axis=1
     )
-    before = jnp.pad(jnp.cumsum(both[:-1], axis=0), ((1, 0), (0, 0)))
+    before = xp.pad(xp.cumsum(both[:-1], axis=0), ((1, 0), (0, 0)))
     return Jumps(
-        plain, offsets, deviations, slack, _GRAIN * roughness(plain), before, origin, rounding.step, other
+        plain,
+        offsets,
+        deviations,
+        slack,
+        xp.where(is_clear, noise, np.inf),
+        _GRAIN * roughness(plain),
+        before,
+        origin,
+        rounding.step,
+        other,
     )

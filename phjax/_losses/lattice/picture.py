@@ -1,12 +1,14 @@
 """The distribution of the total over one window, from one lattice, with what may be wrong in it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import stop_gradient, to_index
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._losses.lattice import jumps
 from phjax._losses.lattice.slices import Complements, defects, spread_claims
@@ -16,6 +18,7 @@ from phjax._numerics.lattice import (
     DAMPING,
     exponents,
     interpolate,
+    interpolated_slope,
     roughness,
     second_difference,
     undamped,
@@ -54,6 +57,7 @@ class Picture(NamedTuple):
     origin: Array
     span: Array
     jumps: jumps.Jumps | None
+    has_jumps: Array  # else the sums of atoms are spread like the rest
     is_exact: Array  # whether every sum of atoms has a point of its own
 
     def position(self, x: Array) -> Array:
@@ -62,44 +66,33 @@ class Picture(NamedTuple):
     def continuous_sf(self, x: Array) -> Array:
         return interpolate(self.sf, self.position(x) - 1 / 2)
 
+    def density(self, x: Array) -> Array:
+        return -interpolated_slope(self.sf, self.position(x) - 1 / 2) / self.span
+
     def continuous_doubt(self, x: Array) -> Array:
-        return self.doubt[jnp.clip(self.position(x).astype(int), 0, len(self.doubt) - 1)]
+        return self.doubt[xp.clip(to_index(self.position(x)), 0, len(self.doubt) - 1)]
 
     def nearest_jump(self, x: Array) -> tuple[Array, Array]:
-        return (jnp.zeros(x.shape, bool), x) if self.jumps is None else self.jumps.nearest(x)
+        return (xp.zeros(x.shape, bool), x) if self.jumps is None else self.jumps.nearest(x)
 
     def at(self, x: Array) -> Values:
-        sf, limited_mean, doubt = (jnp.zeros_like(x),) * 3 if self.jumps is None else self.jumps.at(x)
-        limited_mean += interpolate(self.limited_mean, self.position(x) - 1)
+        sf, limited_mean, doubt = (xp.zeros_like(x),) * 3 if self.jumps is None else self.jumps.at(x)
+        limited_mean = limited_mean + interpolate(self.limited_mean, self.position(x) - 1)
         return Values(sf + self.continuous_sf(x), limited_mean, doubt + self.continuous_doubt(x))
 
 
 def picture_of(total: Total, frame: Frame, size: int) -> Picture:
     span, count, s = frame.period / size, int(_KEPT * size), exponents(size)
-    points = jnp.floor(frame.origin / span)
+    points = xp.floor(frame.origin / span)
     whole = defects(total, lambda line: spread_claims(line, span, size), s * points, frame.slices)
     rounding = jumps.rounding_of(total, span)
 
     def apart() -> tuple[Array, Array, jumps.Jumps]:
-        first = jnp.floor(frame.origin / rounding.step)
-        tilt = jumps.tilt_of(total, rounding)
-
-        def complements(line: Total) -> Complements:
-            atoms = spread_claims(line, span, size, atoms_alone=True)
-            rounded = jumps.rounded_claims(line, rounding, tilt, size)
-
-            def in_slice(start: Array, length: Array) -> Array:
-                rows = atoms(start, length)
-                return jnp.column_stack(
-                    [rows, rounded(start, length), jnp.full(len(rows), line.claims.continuous)]
-                )
-
-            return in_slice
-
+        first = xp.floor(frame.origin / rounding.step)
         found = defects(
             total,
-            complements,
-            jnp.concatenate([s * points, jnp.tile(s * first, 3), jnp.zeros(1)]),
+            atom_complements(total, rounding, span, size),
+            xp.concatenate([s * points, xp.tile(s * first, 3), xp.zeros(1)]),
             frame.slices,
         )
         by_pass, other = found[:-1].reshape(4, -1), found[-1].real
@@ -110,31 +103,56 @@ def picture_of(total: Total, frame: Frame, size: int) -> Picture:
         )
 
     is_apart = has_jumps(total, rounding) & (not total.claims.is_sketch)
-    change, mass, found = 0 * s, jnp.ones(()), None
+    change, mass, found = 0 * s, xp.ones(()), None
     if not (total.claims.is_smooth or total.claims.is_sketch):
         change, mass, found = control.cond(is_apart, apart, lambda: (change, mass, jumps.no_jumps(count)))
-    tails = undamped((whole + change) / -jnp.expm1(-s), count, BELOW_ZERO)
-    # The masses are samples of the density, so their sums need Euler and Maclaurin's corrections.
+    tails = undamped((whole + change) / -xp.expm1(-s), count, BELOW_ZERO)
+    # As in `at_midpoints`, these sums need Euler and Maclaurin's corrections.
     second = second_difference(tails)
-    sf = tails + second / 24 - 17 * second_difference(second) / 5760
-    areas = jnp.cumsum(tails + second / 12 - second_difference(second) / 240)
-    growth = jnp.exp(DAMPING / size * jnp.arange(-BELOW_ZERO, count + 0.0))
-    noise = _NOISE_ROUNDINGS * epsilon() * growth * abs(lax.stop_gradient(whole[0]))
+    areas = xp.cumsum(tails + second / 12 - second_difference(second) / 240)
+    growth = xp.exp(DAMPING / size * xp.arange(-BELOW_ZERO, count + 0.0))
+    noise = _NOISE_ROUNDINGS * epsilon() * growth * abs(stop_gradient(whole[0]))
     doubt = _KINK_ERROR * roughness(tails) + noise
     return Picture(
-        sf,
+        at_midpoints(tails),
         (points * mass + areas) * span,
         doubt,
         points * span,
         span,
         found,
+        is_apart,
         is_apart & rounding.is_exact,
     )
 
 
+def at_midpoints(sums: Array) -> Array:
+    """From running sums of a density's samples, its integrals up to halfway to each next point."""
+    second = second_difference(sums)
+    return sums + second / 24 - 17 * second_difference(second) / 5760
+
+
+def atom_complements(
+    total: Total, rounding: jumps.Rounding, span: Array, size: int
+) -> Callable[[Total], Complements]:
+    """A line's atoms in a row: spread, then the three of `rounded_claims`, then the mass that is no atom."""
+    tilt = jumps.tilt_of(total, rounding)
+
+    def complements(line: Total) -> Complements:
+        atoms = spread_claims(line, span, size, atoms_alone=True)
+        rounded = jumps.rounded_claims(line, rounding, tilt, size)
+
+        def in_slice(start: Array, length: Array) -> Array:
+            rows = atoms(start, length)
+            return xp.column_stack([rows, rounded(start, length), xp.full(len(rows), line.claims.continuous)])
+
+        return in_slice
+
+    return complements
+
+
 def has_jumps(total: Total, rounding: jumps.Rounding) -> Array:
     """By the chance that all claims are atoms. Bursts raise it, which the cautious exponent allows for."""
-    claims = lax.stop_gradient(total.claims)
+    claims = stop_gradient(total.claims)
     share = claims.continuous / claims.positive
     is_likely = (claims.unit > 0) & (total.draws * share / total.bursts < -np.log(_LEAST_JUMPS))
     return (
@@ -152,13 +170,11 @@ def unseen_ripple(total: Total, picture: Picture, x: Array) -> Array:
     """
     claims = total.claims
     points, masses = claims.pieces.nodes()
-    size = masses @ jnp.minimum(points, picture.origin + picture.span * len(picture.sf)) / claims.positive
-    draws = jnp.maximum(x[:, None] / jnp.maximum(size, claims.wavelengths), 1)
+    size = masses @ xp.minimum(points, picture.origin + picture.span * len(picture.sf)) / claims.positive
+    draws = xp.maximum(x[:, None] / xp.maximum(size, claims.wavelengths), 1)
     turn = 2 * np.pi / claims.wavelengths
     # Discounts blur them, though less if the claims come at regular times.
-    regularity = jnp.minimum(total.variations.min(), 1) if total.is_sliced else 1
-    blur = jnp.log1p((turn * size * total.e_folds) ** 2 * regularity / 12) / 2
+    regularity = xp.minimum(total.variations.min(), 1) if total.is_sliced else 1
+    blur = xp.log1p((turn * size * total.e_folds) ** 2 * regularity / 12) / 2
     is_unseen = (draws * _LOSS * (turn * picture.span) ** 6 > _MOST_LOST) & ~picture.is_exact
-    return jnp.where(is_unseen, jnp.exp(draws * (claims.log_ripples - blur)) * claims.wavelengths / 2, 0).max(
-        1
-    )
+    return xp.where(is_unseen, xp.exp(draws * (claims.log_ripples - blur)) * claims.wavelengths / 2, 0).max(1)

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from phjax._core import control
+from phjax._core.namespace import xp
 from phjax._losses.lattice.picture import FARTHEST, Frame, Picture, unseen_ripple
 from phjax._losses.lattice.totals import Total
 from phjax._losses.solver import Measure
@@ -29,17 +29,13 @@ class Reading(NamedTuple):
     lacks_slices: Array  # else the fault is the span's
 
 
-def _density(picture: Picture, x: Array) -> Array:
-    return -jax.jvp(picture.continuous_sf, (x,), (jnp.ones_like(x),))[1]
-
-
 def value_at(picture: Picture, measure: Array | Measure, x: Array) -> Array:
     values = picture.at(x)
-    return _needed(measure, values.sf, _density(picture, x), values.limited_mean)
+    return _needed(measure, values.sf, picture.density(x), values.limited_mean)
 
 
 def _needed(measure: Array | Measure, sf: Array, density: Array, limited_mean: Array) -> Array:
-    return jnp.where(measure <= Measure.CDF, sf, jnp.where(measure == Measure.PDF, density, limited_mean))
+    return xp.where(measure <= Measure.CDF, sf, xp.where(measure == Measure.PDF, density, limited_mean))
 
 
 def root(picture: Picture, frame: Frame, target: Array, any_claim: Array) -> Array:
@@ -49,16 +45,16 @@ def root(picture: Picture, frame: Frame, target: Array, any_claim: Array) -> Arr
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
         is_reached = picture.at(middle).sf <= level
-        return jnp.where(is_reached, ends[0], middle), jnp.where(is_reached, middle, ends[1])
+        return xp.where(is_reached, ends[0], middle), xp.where(is_reached, middle, ends[1])
 
     low, high = (
-        jnp.full_like(target, frame.origin + share * frame.period) for share in (NEAREST / 2, FARTHEST)
+        xp.full_like(target, frame.origin + share * frame.period) for share in (NEAREST / 2, FARTHEST)
     )
     return control.fori_loop(0, _HALVINGS, halve, (low, high))[1]
 
 
 def tied(target: Array, any_claim: Array) -> Array:
-    return target + _TIE * jnp.minimum(target, any_claim - target)
+    return target + _TIE * xp.minimum(target, any_claim - target)
 
 
 class Question(NamedTuple):
@@ -71,31 +67,31 @@ class Question(NamedTuple):
 
     @property
     def seeks(self) -> Array:
-        return jnp.asarray(self.measure >= Measure.QUANTILE)
+        return xp.asarray(self.measure >= Measure.QUANTILE)
 
     def read(
         self, pictures: Picture, x: Array, share: Array, is_finest: Array, could_be_exact: Array
     ) -> Reading:
         """`pictures` holds the lattice and its check. The error may be this share of the promise."""
         measure, fine = self.measure, jax.tree.map(lambda both: both[0], pictures)
-        allowed = share * jnp.array(PROMISED)[measure]
+        allowed = share * xp.array(PROMISED)[measure]
         is_jump, place = fine.nearest_jump(x)
-        is_jump &= self.seeks
-        x = jnp.where(is_jump, place, x)
+        is_jump = is_jump & self.seeks
+        x = xp.where(is_jump, place, x)
         ripple = unseen_ripple(self.total, fine, x)
-        reach = jnp.where(self.seeks, jnp.maximum(allowed * x - ripple, 0), _BESIDE * x)
-        reach = jnp.where(measure == Measure.TVAR, _ROUGHLY * allowed * x, reach)
-        around = jnp.concatenate([x - reach, x, x + reach])
+        reach = xp.where(self.seeks, xp.maximum(allowed * x - ripple, 0), _BESIDE * x)
+        reach = xp.where(measure == Measure.TVAR, _ROUGHLY * allowed * x, reach)
+        around = xp.concatenate([x - reach, x, x + reach])
         sf, limited, doubt = (
-            part.reshape(2, 3, -1) for part in jax.vmap(Picture.at, (0, None))(pictures, around)
+            part.reshape(2, 3, -1) for part in control.vmap(Picture.at, (0, None))(pictures, around)
         )
-        density, fall = jax.vmap(_density, (0, None))(pictures, x), sf[0, 0] - sf[0, 2]
+        density, fall = control.vmap(Picture.density, (0, None))(pictures, x), sf[0, 0] - sf[0, 2]
 
         def error(values: Array, own: Array) -> Array:
             return abs(values[0] - values[1]) + own
 
         slope = abs(fall) / (2 * _BESIDE * x)
-        hidden = jnp.where(ripple > 0, ripple * jnp.maximum(slope, abs(density[0])), 0)
+        hidden = xp.where(ripple > 0, ripple * xp.maximum(slope, abs(density[0])), 0)
         of_sf, of_limited = (
             error(sf[:, 1], doubt[0, 1] + hidden),
             error(limited[:, 1], doubt[0, 1] * fine.span),
@@ -108,8 +104,8 @@ class Question(NamedTuple):
             + ripple / self.total.claims.wavelengths[0] * abs(density[0]),
         )
         level = tied(self.target, self.any_claim)
-        brackets = jnp.all((sf[:, 0] - doubt[0, 0] > level) & (sf[:, 2] + doubt[0, 2] <= level), axis=0)
-        is_good = jnp.select(
+        brackets = xp.all((sf[:, 0] - doubt[0, 0] > level) & (sf[:, 2] + doubt[0, 2] <= level), axis=0)
+        is_good = xp.select(
             [
                 measure <= Measure.CDF,
                 measure == Measure.PDF,
@@ -117,18 +113,18 @@ class Question(NamedTuple):
                 measure == Measure.QUANTILE,
             ],
             [
-                of_sf <= allowed * self.any_claim + jnp.where(has_atoms, fall, 0),
+                of_sf <= allowed * self.any_claim + xp.where(has_atoms, fall, 0),
                 of_density
                 <= allowed * (abs(density[0]) + self.any_claim / (x + self.total.claims.pieces.scale)),
                 of_limited <= allowed * self.mean,
-                jnp.ones_like(brackets),
+                xp.ones_like(brackets),
             ],
             of_limited + abs(sf[0, 1] - self.target) * ~is_jump * reach
             <= allowed * (x * self.target + self.mean - limited[0, 1]),
         )
-        is_good &= brackets | ~self.seeks
+        is_good = is_good & (brackets | ~self.seeks)
         # A quantile that is a multiple of the atoms' unit is worth the lattice that shows it as one.
-        is_good &= ~self.seeks | is_finest | fine.is_exact | ~could_be_exact
+        is_good = is_good & (~self.seeks | is_finest | fine.is_exact | ~could_be_exact)
         value = _needed(measure, sf[0, 1], density[0], limited[0, 1])
         is_smooth = doubt[0, 1] * _CLEARLY < abs(sf[0, 1] - sf[1, 1])
         return Reading(

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import segment_sum, set_at, stop_gradient, to_index
 from phjax._core.loops import select, when_needed
+from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._losses.lattice.jumps import rounding_of
 from phjax._losses.lattice.picture import FARTHEST, Frame, has_jumps, picture_of
@@ -75,17 +76,17 @@ class _BinnedMarks(NamedTuple):
 
 def _binned(claims: Tabulated) -> _Binned:
     (points, masses), scale = claims.pieces.nodes(), claims.pieces.scale
-    points = jnp.minimum(points / scale, 2.0 ** (_BINS / 4))
-    bins = jnp.clip(2 * jnp.log2(points) + _BINS / 2, 0, _BINS).astype(int)
-    mass, first, second = (jax.ops.segment_sum(masses * points**k, bins, _BINS + 1) for k in range(3))
-    mean, square = (jnp.where(mass > 0, moment / mass, 0) for moment in (first, second))
-    deviation = jnp.minimum(jnp.sqrt(jnp.maximum(square - mean**2, 0)), mean)
-    return _Binned(scale * jnp.append(mean - deviation, mean + deviation), jnp.tile(mass / 2, 2))
+    points = xp.minimum(points / scale, 2.0 ** (_BINS / 4))
+    bins = to_index(xp.clip(2 * xp.log2(points) + _BINS / 2, 0, _BINS))
+    mass, first, second = (segment_sum(masses * points**k, bins, _BINS + 1) for k in range(3))
+    mean, square = (xp.where(mass > 0, moment / mass, 0) for moment in (first, second))
+    deviation = xp.minimum(xp.sqrt(xp.maximum(square - mean**2, 0)), mean)
+    return _Binned(scale * xp.append(mean - deviation, mean + deviation), xp.tile(mass / 2, 2))
 
 
 def origin_and_start(total: Total) -> tuple[Array, Array]:
     """As in `Bounds`, or zeros where there are too few claims for it to matter."""
-    total = lax.stop_gradient(total)
+    total = stop_gradient(total)
 
     def log_transform(line: Total, s: Array) -> Array:
         binned = _BinnedMarks(tuple(map(_binned, line.marks or [line.claims])))
@@ -95,7 +96,7 @@ def origin_and_start(total: Total) -> tuple[Array, Array]:
         size = total.claims.pieces.scale * (1 + total.draws) * total.discount.extremes(total.t)[1]
         return lower_bounds(lambda s: total.each(lambda line: log_transform(line, s)).sum(0), size)
 
-    return when_needed(total.draws > _MANY, bounds, (jnp.zeros(()), jnp.zeros(())))
+    return when_needed(total.draws > _MANY, bounds, (xp.zeros(()), xp.zeros(())))
 
 
 def _first_guess(question: Question, start: Array) -> Array:
@@ -104,15 +105,17 @@ def _first_guess(question: Question, start: Array) -> Array:
     probes = pieces.scale * _PROBES
     above, count = pieces.above(probes)[0] / total.claims.positive, total.draws
     largest = probes[
-        jnp.argmax(
-            (above * jnp.maximum(count, question.any_claim) <= question.target[:, None]).at[:, -1].set(True),
+        xp.argmax(
+            set_at(
+                above * xp.maximum(count, question.any_claim) <= question.target[:, None], np.s_[:, -1], True
+            ),
             axis=1,
         )
     ]
     usual = count * pieces.size_below(largest) / total.claims.positive
     greatest = total.discount.extremes(total.t)[1]
-    return jnp.maximum(
-        greatest * (usual + largest * (1 + jnp.sqrt(usual / largest))), start + largest * greatest
+    return xp.maximum(
+        greatest * (usual + largest * (1 + xp.sqrt(usual / largest))), start + largest * greatest
     )
 
 
@@ -122,48 +125,47 @@ def sizes_for(claims: Tabulated) -> range:
 
 
 def start_hunt(question: Question, x: Array, wanted: Array) -> Hunt:
-    ones, no, (origin, start) = jnp.ones_like(x), jnp.zeros(x.shape, bool), question.bounds
-    slices = ones * jnp.where(question.total.e_folds > 0, _FIRST_SLICES, 1)
-    guess = jnp.where(question.seeks, _first_guess(question, start), x)
-    zeros = jnp.zeros(x.shape, int)
+    ones, no, (origin, start) = xp.ones_like(x), xp.zeros(x.shape, bool), question.bounds
+    slices = ones * xp.where(question.total.e_folds > 0, _FIRST_SLICES, 1)
+    guess = xp.where(question.seeks, _first_guess(question, start), x)
+    zeros = xp.zeros(x.shape, int)
     size = zeros + sizes_for(question.total.claims)[0]
     return Hunt(Found(guess, 0 * ones, no, no, Frame(origin * ones, ones, slices), size), wanted, zeros)
 
 
 def search(size: int, question: Question, hunt: Hunt) -> Hunt:
     """Settle all that wait for the lattice of this index, or pass them on to the next."""
-    quiet = jnp.log(_QUIET * question.target / question.any_claim / epsilon()) / DAMPING
-    positions = jnp.where(question.seeks, jnp.clip(quiet, _LOWEST_POSITION, _POSITION), _POSITION)
+    quiet = xp.log(_QUIET * question.target / question.any_claim / epsilon()) / DAMPING
+    positions = xp.where(question.seeks, xp.clip(quiet, _LOWEST_POSITION, _POSITION), _POSITION)
     origin, start = question.bounds
 
     def advance(hunt: Hunt) -> Hunt:
         old, waiting = hunt.found, hunt.waiting(size)
-        first = jnp.argmax(jnp.where(waiting, jnp.nan_to_num(old.x), -jnp.inf))
-        leads = jnp.arange(len(waiting)) == first
+        first = xp.argmax(xp.where(waiting, xp.nan_to_num(old.x), -xp.inf))
+        leads = xp.arange(len(waiting)) == first
         frame = Frame(origin, (old.x[first] - origin) / positions[first], old.frame.slices[first])
-        is_finest = (*SIZES, np.inf)[size + 1] * _slices_taken(question.total, frame) > _MOST_WORK
-        is_finest &= not question.total.claims.is_sketch
+        is_finest = ~is_affordable(question.total, frame, size + 1) & (not question.total.claims.is_sketch)
         reading = _look(size, question, frame, old.x, is_finest)
 
         position = (reading.x - origin) / frame.period
         is_inside = (position >= NEAREST) & (position < FARTHEST * (1 - _QUIET))
-        is_placed = waiting & is_inside & (abs(jnp.log(position / positions)) <= -np.log(_WELL_PLACED))
-        settled = waiting & reading.is_good & jnp.where(is_finest, is_placed, is_inside)
+        is_placed = waiting & is_inside & (abs(xp.log(position / positions)) <= -np.log(_WELL_PLACED))
+        settled = waiting & reading.is_good & xp.where(is_finest, is_placed, is_inside)
         failed = is_placed & ~reading.is_good & (old.frame.slices <= frame.slices)
         slices_help = reading.lacks_slices & (
             frame.slices < (_MOST_SLICES if size else _MOST_SKETCHED_SLICES)
         )
         windows = hunt.windows + leads
         is_hopeless = failed & is_finest & ~slices_help | leads & (
-            jnp.isnan(reading.value) | (windows > _MOST_WINDOWS)
+            xp.isnan(reading.value) | (windows > _MOST_WINDOWS)
         )
-        leap = origin + (reading.x - origin) * jnp.where(is_inside | (position < NEAREST), 1, _LEAP)
+        leap = origin + (reading.x - origin) * xp.where(is_inside | (position < NEAREST), 1, _LEAP)
         retry = old._replace(
-            x=jnp.where(question.seeks & (leads | is_inside), jnp.maximum(leap, start), old.x),
+            x=xp.where(question.seeks & (leads | is_inside), xp.maximum(leap, start), old.x),
             frame=old.frame._replace(
-                slices=jnp.where(failed & slices_help, frame.slices * _MORE_SLICES, old.frame.slices)
+                slices=xp.where(failed & slices_help, frame.slices * _MORE_SLICES, old.frame.slices)
             ),
-            size=jnp.where(failed & ~slices_help & ~is_finest, size + 1, size),
+            size=xp.where(failed & ~slices_help & ~is_finest, size + 1, size),
         )
         done = Found(reading.x, reading.value, reading.is_jump, settled, frame, old.size)
         return Hunt(
@@ -181,22 +183,33 @@ def _slices_taken(total: Total, frame: Frame) -> Array:
     return 1 + 2 * total.e_folds + by_request
 
 
-def _look(index: int, question: Question, frame: Frame, x: Array, is_finest: Array) -> Reading:
-    frames = Frame(
-        jnp.full(2, frame.origin),
+def is_affordable(total: Total, frame: Frame, size: int) -> Array:
+    """Whether there is a lattice of this index, and its slices are not too much work."""
+    return ~((*SIZES, np.inf)[size] * _slices_taken(total, frame) > _MOST_WORK)
+
+
+def with_its_check(frame: Frame) -> Frame:
+    """Two frames: this one, and one with a longer span and fewer slices."""
+    return Frame(
+        xp.full(2, frame.origin),
         frame.period * np.array([1, _STRETCH]),
-        jnp.ceil(frame.slices / np.array([1, 2])),
+        xp.ceil(frame.slices / np.array([1, 2])),
     )
-    pictures = lax.map(lambda one: picture_of(question.total, one, SIZES[index]), frames)
+
+
+def _look(index: int, question: Question, frame: Frame, x: Array, is_finest: Array) -> Reading:
+    pictures = control.map_rows(
+        lambda one: picture_of(question.total, one, SIZES[index]), with_its_check(frame)
+    )
     fine = jax.tree.map(lambda both: both[0], pictures)
     # Only a jump in the density brings it to the finest lattice, and it is then taken just to the right.
-    x = x + jnp.where(is_finest & (question.measure == Measure.PDF), _PAST_A_CORNER * fine.span, 0)
+    x = x + xp.where(is_finest & (question.measure == Measure.PDF), _PAST_A_CORNER * fine.span, 0)
     x = control.cond(
         question.seeks, lambda: root(fine, frame, question.target, question.any_claim), lambda: x
     )
-    x = jnp.clip(x, frame.origin, frame.origin + FARTHEST * frame.period)
+    x = xp.clip(x, frame.origin, frame.origin + FARTHEST * frame.period)
     finest = rounding_of(question.total, _STRETCH * frame.period / SIZES[-1])
     could_be_exact = (
         finest.is_exact & has_jumps(question.total, finest) & (question.total.claims.continuous == 0)
     )
-    return question.read(pictures, x, jnp.where(is_finest, 1, _AIMS[index]), is_finest, could_be_exact)
+    return question.read(pictures, x, xp.where(is_finest, 1, _AIMS[index]), is_finest, could_be_exact)

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,6 +11,7 @@ from phjax._core.arguments import is_traced, without_derivatives
 from phjax._core.compilation import is_at_top_level
 from phjax._core.grids import Grid
 from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
 from phjax._core.primitives import moving_only_if
 from phjax._core.threads import on_cores
 from phjax._core.widths import is_wide
@@ -37,17 +37,17 @@ def sketch_first(measure: Measure, model: Model, asked: Array, t: Array, force: 
         return on_lattices(measure, model, asked, t, force)
 
     def finer(is_lost: Array) -> Array:
-        rest = jnp.where(is_lost, asked, idle(measure))
+        rest = xp.where(is_lost, asked, idle(measure))
         return on_lattices(measure, model._with_claims(table()), rest, t, force)
 
     if is_at_top_level() and not is_wide():
         return jax.device_put(_on_the_host(measure, model, asked, t, force))
-    is_fitted = ~jnp.isnan(sketch.pieces.panels.masses).any()
+    is_fitted = ~xp.isnan(sketch.pieces.panels.masses).any()
     value = traced(measure, *moving_only_if(is_fitted, (model._with_claims(sketch), asked, t, force)))
-    is_lost = jnp.isnan(value) | ~is_fitted
+    is_lost = xp.isnan(value) | ~is_fitted
     if is_traced(is_lost):
-        return jnp.where(is_lost, when_needed(is_lost.any(), lambda: finer(is_lost), value), value)
-    return jnp.where(is_lost, finer(is_lost), value) if is_lost.any() else value
+        return xp.where(is_lost, when_needed(is_lost.any(), lambda: finer(is_lost), value), value)
+    return xp.where(is_lost, finer(is_lost), value) if is_lost.any() else value
 
 
 def _is_worth_it(model: Any, asked: Array, t: Array, force: Any) -> bool:

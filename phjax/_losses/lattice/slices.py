@@ -9,12 +9,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import stop_gradient
 from phjax._core.loops import bounded_for, bounded_while
+from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._losses.discount import CurveDiscount
 from phjax._losses.lattice.totals import Total
@@ -51,25 +52,25 @@ def defects(
     """1 less the transform of the total times exp(log_factor), with relative accuracy if that is 0."""
 
     def add_line(so_far: tuple[Array, Array], pair: tuple[Total, Array]) -> tuple[tuple[Array, Array], None]:
-        transform, defect = _passed(pair[0], complements_of, log_factor * pair[1], slices)
+        transform, defect = line_transform(pair[0], complements_of, log_factor * pair[1], slices)
         return (so_far[0] * transform, so_far[1] + so_far[0] * defect), None
 
     found = (1 + 0 * log_factor, 0 * log_factor)
     if not total.lines:
-        found = _passed(total, complements_of, log_factor, slices)
+        found = line_transform(total, complements_of, log_factor, slices)
     for stack in zip(total.lines, total.shares, strict=True):
-        found = control.scan(jax.checkpoint(add_line), found, stack)[0]
-    return jnp.where(log_factor == 0, found[1], 1 - found[0])
+        found = control.scan(control.checkpoint(add_line), found, stack)[0]
+    return xp.where(log_factor == 0, found[1], 1 - found[0])
 
 
-def _passed(
+def line_transform(
     total: Total, complements_of: Callable[[Total], Complements], log_factor: Array, slices: Array
 ) -> tuple[Array, Array]:
     """For one line: its transform times the factor, and 1 less the transform if there is no factor."""
     chain, complements = total.chain, _by_mark(total, complements_of)
 
     def advance(now: _Passing) -> _Passing:
-        done = jnp.ones(()) if total.interest is None else _end_of_slice(total, now.done, slices)
+        done = xp.ones(()) if total.interest is None else _end_of_slice(total, now.done, slices)
         start, length = now.done * total.t, (done - now.done) * total.t
         rows = complements(start, length)
         if chain.is_steady:
@@ -81,8 +82,8 @@ def _passed(
         )
         return _Passing(done, now.row, now.defect + expected * rows[0])
 
-    entry = jnp.broadcast_to(chain.entry + 0j, (len(log_factor), len(chain.T)))
-    start = _Passing(jnp.zeros(()), entry, 0 * log_factor)
+    entry = xp.broadcast_to(chain.entry + 0j, (len(log_factor), len(chain.T)))
+    start = _Passing(xp.zeros(()), entry, 0 * log_factor)
     if total.interest is None:
         final = advance(start)
     else:
@@ -90,12 +91,12 @@ def _passed(
         most = min(MOST_SLICES, 2 ** int(np.log2(_MOST_STATES / len(log_factor))))
         group = 2 ** (most.bit_length() // 2)
         final = bounded_while(
-            lambda now: now.done < 1, jax.checkpoint(advance), start, most=most, group_size=group
+            lambda now: now.done < 1, control.checkpoint(advance), start, most=most, group_size=group
         )
     transform, defect = final.row.sum(1), final.defect
     if not chain.is_steady:
         logs = chain.mixed(-defect)
-        transform, defect = jnp.exp(logs + log_factor), -jnp.expm1(logs)
+        transform, defect = xp.exp(logs + log_factor), -xp.expm1(logs)
     return nan_unless(final.done == 1, transform), nan_unless(final.done == 1, defect)
 
 
@@ -103,7 +104,7 @@ def _by_mark(total: Total, complements_of: Callable[[Total], Complements]) -> Co
     if not total.marks:
         return complements_of(total)
     each = [complements_of(total._replace(claims=table)) for table in total.marks]
-    return lambda start, length: jnp.stack([complements(start, length) for complements in each], axis=1)
+    return lambda start, length: xp.stack([complements(start, length) for complements in each], axis=1)
 
 
 def _counted(
@@ -112,7 +113,7 @@ def _counted(
     """The row and the defect after the slice with this start and length."""
     counting, local = counter(total.chain, time[1] / len(rows)), total.discount.around(time[0])
     # The factor is spent as the claims come, so that nothing overflows on the way.
-    spent = lax.stop_gradient(local.factor(time[0]) * annuity(local.force, time[1]) / total.extent.annuity)
+    spent = stop_gradient(local.factor(time[0]) * annuity(local.force, time[1]) / total.extent.annuity)
 
     def half_step(state: tuple[Array, Array], complement: Array) -> tuple[tuple[Array, Array], None]:
         row, lost = counting.advance(state[0], complement, log_factor * spent / len(rows))
@@ -125,9 +126,9 @@ def _counted(
 def _end_of_slice(total: Total, done: Array, slices: Array) -> Array:
     """As a share of the horizon. It moves with a change of a curve, at which every slice ends."""
     change = next_change(total.chain, total.discount, done * total.t)
-    cut = jnp.where(change < total.t, change, 1) / jnp.where(change < total.t, total.t, 1)
-    share = _next_share(*lax.stop_gradient((total, done, cut, slices)))
-    return jnp.where(share * (1 + 1 / MOST_SLICES) >= cut - done, cut, done + share)
+    cut = xp.where(change < total.t, change, 1) / xp.where(change < total.t, total.t, 1)
+    share = _next_share(*stop_gradient((total, done, cut, slices)))
+    return xp.where(share * (1 + 1 / MOST_SLICES) >= cut - done, cut, done + share)
 
 
 def _next_share(total: Total, done: Array, cut: Array, slices: Array) -> Array:
@@ -137,23 +138,23 @@ def _next_share(total: Total, done: Array, cut: Array, slices: Array) -> Array:
     share = _WIDEST / e_folds
     if not total.is_sliced:
         return share
-    even = jnp.minimum(_EVEN / e_folds, 1) / slices
+    even = xp.minimum(_EVEN / e_folds, 1) / slices
     if isinstance(discount, CurveDiscount):
         # The check has half as many slices, and must differ however short the pieces are.
         piece = cut - discount.curve._place(time).start / total.t
-        even = jnp.minimum(even, piece * SLICES_FOR_ONE_A_PIECE / slices)
-    faded = jnp.log(discount.extremes(total.t)[1] / discount.factor(time)) - _WIDEST * (force < 0)
-    even *= jnp.exp(jnp.fmax(faded - _EVEN, 0) / 2)
+        even = xp.minimum(even, piece * SLICES_FOR_ONE_A_PIECE / slices)
+    faded = xp.log(discount.extremes(total.t)[1] / discount.factor(time)) - _WIDEST * (force < 0)
+    even = even * xp.exp(xp.fmax(faded - _EVEN, 0) / 2)
     # A fast phase settles within one slice, and at either end would see the discount of its middle.
-    growth, fastest = jnp.minimum(_GRADED / slices, 1), abs(total.chain.T).max() * total.t
-    finest = jnp.maximum(growth / fastest / 2, even / _MOST_GRADING)
-    graded = jnp.maximum(finest, growth * jnp.minimum(done, (1 - done) / (1 + growth)))
-    return jnp.fmin(share, jnp.where(slices > 1, jnp.minimum(even, graded), even))
+    growth, fastest = xp.minimum(_GRADED / slices, 1), abs(total.chain.T).max() * total.t
+    finest = xp.maximum(growth / fastest / 2, even / _MOST_GRADING)
+    graded = xp.maximum(finest, growth * xp.minimum(done, (1 - done) / (1 + growth)))
+    return xp.fmin(share, xp.where(slices > 1, xp.minimum(even, graded), even))
 
 
 def step_times(total: Total, start: Array, length: Array) -> Array:
     """The times at which the steps of a slice see a law that changes slowly."""
-    return start + length * jnp.array([1 / 6, 5 / 6] if total.is_sliced else [1 / 2])
+    return start + length * xp.array([1 / 6, 5 / 6] if total.is_sliced else [1 / 2])
 
 
 def spread_claims(total: Total, span: Array, size: int, *, atoms_alone: bool = False) -> Complements:
@@ -162,34 +163,34 @@ def spread_claims(total: Total, span: Array, size: int, *, atoms_alone: bool = F
 
     def discounted(start: Array, length: Array) -> Array:
         local = total.discount.around(start)
-        force, sign = local.force, jnp.where(local.force < 0, -1, 1)
+        force, sign = local.force, xp.where(local.force < 0, -1, 1)
         greatest, e_folds = (
-            local.factor(start + jnp.where(force < 0, length, 0)),
+            local.factor(start + xp.where(force < 0, length, 0)),
             sign * force * length,
         )
-        extent = jnp.minimum(total.claims.pieces.far * greatest / span, size)
-        halvings = jnp.log2(e_folds * jnp.maximum(1 / _LAST_E_FOLDS, extent / _LAST_POINTS))
-        halvings = lax.stop_gradient(jnp.clip(jnp.ceil(halvings), 1, _MOST_HALVINGS))
+        extent = xp.minimum(total.claims.pieces.far * greatest / span, size)
+        halvings = xp.log2(e_folds * xp.maximum(1 / _LAST_E_FOLDS, extent / _LAST_POINTS))
+        halvings = stop_gradient(xp.clip(xp.ceil(halvings), 1, _MOST_HALVINGS))
         last = e_folds * 0.5**halvings
-        first = total.claims.on_lattice(span, size, greatest * jnp.exp(-last / 2), atoms_alone=atoms_alone)
+        first = total.claims.on_lattice(span, size, greatest * xp.exp(-last / 2), atoms_alone=atoms_alone)
 
         def doubled(i: Array, both: Spread) -> Spread:
             """The mean law over twice the time and, if it is wanted, its moment about the middle."""
-            later = jax.vmap(lambda one: one.rescaled(jnp.exp(-last * 2.0**i)))(both)
+            later = control.vmap(lambda one: one.rescaled(xp.exp(-last * 2.0**i)))(both)
 
             def joined(a: Array, b: Array) -> Array:
                 trend = [(a[1] + b[1]) / 4 + (b[0] - a[0]) / 8] if total.is_sliced else []
-                return jnp.stack([(a[0] + b[0]) / 2, *trend])
+                return xp.stack([(a[0] + b[0]) / 2, *trend])
 
             return jax.tree.map(joined, both, later)
 
-        both = jax.tree.map(lambda part: jnp.stack([part, 0 * part][: 1 + total.is_sliced]), first)
-        rows = jax.vmap(Spread.complement)(
+        both = jax.tree.map(lambda part: xp.stack([part, 0 * part][: 1 + total.is_sliced]), first)
+        rows = control.vmap(Spread.complement)(
             bounded_for(halvings, doubled, both, most=_MOST_HALVINGS, group_size=4)
         )
         if not total.is_sliced:
             return rows
         trend = 4 * sign * rows[1] / (1 - 0.25**halvings)
-        return jnp.stack([rows[0] - trend, rows[0] + trend])
+        return xp.stack([rows[0] - trend, rows[0] + trend])
 
     return undiscounted if total.interest is None else discounted

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from phjax._core import control
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
 from phjax._losses.discount import AnyDiscount, CurveDiscount, Discount
 from phjax._losses.lines import Lines
 from phjax._losses.process import Process
@@ -50,7 +52,7 @@ class Total(NamedTuple):
 
     @property
     def discount(self) -> AnyDiscount:
-        return Discount(jnp.zeros(())) if self.interest is None else self.interest
+        return Discount(xp.zeros(())) if self.interest is None else self.interest
 
     @property
     def is_sliced(self) -> bool:
@@ -64,7 +66,7 @@ class Total(NamedTuple):
     @property
     def variations(self) -> Array:
         """For each line, the squared coefficient of variation of its waits."""
-        return lax.stop_gradient(self).each(lambda line: _variation(line.chain))
+        return stop_gradient(self).each(lambda line: _variation(line.chain))
 
     @property
     def bursts(self) -> Array:
@@ -75,21 +77,21 @@ class Total(NamedTuple):
             if chain.mixing is not None:
                 return 1 + chain.mixing**2 * line.extent.claims
             if len(chain.T) == 1:
-                return jnp.ones(())
-            return jnp.maximum(_variation(chain), 1) if chain.marks is None else jnp.array(jnp.inf)
+                return xp.ones(())
+            return xp.maximum(_variation(chain), 1) if chain.marks is None else xp.array(xp.inf)
 
-        return lax.stop_gradient(self).each(of_line).max()
+        return stop_gradient(self).each(of_line).max()
 
     def each(self, function: Callable[["Total"], Array]) -> Array:
         """With the lines on a new first axis."""
         if not self.lines:
             return function(self)[None]
-        return jnp.concatenate([jax.vmap(function)(stack) for stack in self.lines])
+        return xp.concatenate([control.vmap(function)(stack) for stack in self.lines])
 
     @property
     def draws(self) -> Array:
         """About how many claims above zero weigh in the total."""
-        return lax.stop_gradient(self.claims).positive * self.extent.claims
+        return stop_gradient(self.claims).positive * self.extent.claims
 
     @property
     def e_folds(self) -> Array:
@@ -103,9 +105,9 @@ def _variation(chain: Arrivals) -> Array:
 def _extent(chain: Arrivals, discount: AnyDiscount, t: Array) -> Extent:
     def add(sums: Array, piece: Piece) -> Array:
         weight = piece.factor * annuity(piece.force, piece.length)
-        return sums + jnp.stack([weight * piece.pace, weight, jnp.ones(())])
+        return sums + xp.stack([weight * piece.pace, weight, xp.ones(())])
 
-    paced, plain, pieces = over_pieces(chain, discount, t, add, jnp.zeros(3))
+    paced, plain, pieces = over_pieces(chain, discount, t, add, xp.zeros(3))
     count = paced / discount.extremes(t)[1] / chain.occupation.sum()
     return Extent(count, discount.e_folds(t), plain, pieces - 1)
 
@@ -116,12 +118,10 @@ def total_of(losses: Process | Lines, is_discounted: bool) -> Total:
     if isinstance(losses, Lines):
         return _of_lines(losses, interest, t)
     tables = tuple(law.table for law in losses.claims.marks)
-    extent = _extent(*lax.stop_gradient((losses.chain, discount, t)))
+    extent = _extent(*stop_gradient((losses.chain, discount, t)))
     if len(tables) == 1:
         return Total(losses.chain, tables[0], interest, t, extent)
-    return Total(
-        losses.chain, _mixture(*lax.stop_gradient((tables, losses.claims))), interest, t, extent, tables
-    )
+    return Total(losses.chain, _mixture(*stop_gradient((tables, losses.claims))), interest, t, extent, tables)
 
 
 def _mixture(tables: tuple[Tabulated, ...], claims: MarkedClaims) -> Tabulated:
@@ -129,7 +129,7 @@ def _mixture(tables: tuple[Tabulated, ...], claims: MarkedClaims) -> Tabulated:
     shares = claims.shares + _LEAST_SHARE * claims.occurs
     whole = pooled(jax.tree.map(lambda leaf: leaf[None], tables), list(shares[:, None] / shares.sum()))
     ripples = {
-        name: jnp.concatenate([getattr(table, name) for table in (whole, *tables)])
+        name: xp.concatenate([getattr(table, name) for table in (whole, *tables)])
         for name in ("wavelengths", "log_ripples")
     }
     return whole._unchecked(**whole._fields() | ripples)
@@ -137,20 +137,20 @@ def _mixture(tables: tuple[Tabulated, ...], claims: MarkedClaims) -> Tabulated:
 
 def _of_lines(losses: Lines, interest: AnyDiscount | None, t: Array) -> Total:
     lines = tuple(
-        jax.vmap(lambda line: total_of(line.process, interest is not None))(kind) for kind in losses.stacks
+        control.vmap(lambda line: total_of(line, interest is not None))(kind) for kind in losses.stacks
     )
-    frozen = lax.stop_gradient(lines)
-    count = sum((stack.extent.claims.sum() for stack in frozen), jnp.zeros(()))
-    weights = [jnp.where(count > 0, stack.extent.claims / count, 1) for stack in frozen]
+    frozen = stop_gradient(lines)
+    count = sum((stack.extent.claims.sum() for stack in frozen), xp.zeros(()))
+    weights = [xp.where(count > 0, stack.extent.claims / count, 1) for stack in frozen]
     claims = pooled([stack.claims for stack in frozen], weights)
-    extent = jax.tree.map(lambda *parts: jnp.concatenate(parts).max(), *(stack.extent for stack in frozen))
+    extent = jax.tree.map(lambda *parts: xp.concatenate(parts).max(), *(stack.extent for stack in frozen))
     whole = Total(unit_poisson(), claims, interest, t, extent._replace(claims=count), (), lines)
-    cap = _USUAL * claims.pieces.scale * jnp.sqrt(1 + whole.draws)
+    cap = _USUAL * claims.pieces.scale * xp.sqrt(1 + whole.draws)
 
     def size(line: Total) -> Array:
         points, masses = line.claims.pieces.nodes()
-        return masses @ jnp.minimum(points, cap) * line.extent.claims
+        return masses @ xp.minimum(points, cap) * line.extent.claims
 
-    sizes = [jax.vmap(size)(stack) for stack in frozen]
+    sizes = [control.vmap(size)(stack) for stack in frozen]
     together = sum(part.sum() for part in sizes)
-    return whole._replace(shares=tuple(jnp.where(together > 0, part / together, 0) for part in sizes))
+    return whole._replace(shares=tuple(xp.where(together > 0, part / together, 0) for part in sizes))

@@ -1,0 +1,153 @@
+"""The choice between the two engines that run the same kernels: NumPy, and code compiled by XLA.
+
+NumPy answers at once, and compiled code answers faster. So a call with concrete arguments starts on NumPy.
+It is compiled once calls of its kind have done as much work as compiling costs, or its own grid would.
+"""
+
+import contextlib
+import functools
+import math
+import os
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+import numpy as np
+
+from phjax._core.arguments import is_traced, one_of
+from phjax._core.compilation import jit
+from phjax._core.devices import beside, is_unplaced
+from phjax._core.namespace import on_numpy, using
+from phjax._core.widths import is_wide
+from phjax._core.work import Meter, TooMuchWork, meter
+
+_VARIABLE = "PHJAX_ENGINE"
+_known_engine = one_of("auto", "numpy", "xla")
+_FEW_CELLS = 16  # a call with no more is always finished on NumPy
+_MOST_CELLS = 2**20  # with more, even one vectorised pass on NumPy takes about as long as compiling
+_MOST_KINDS = 4096  # of call, whose work is remembered
+
+_override: ContextVar[str | None] = ContextVar("phjax_engine", default=None)
+_work_done: dict[int, float] = {}  # by kind of call; inf once it is compiled
+_lock = threading.Lock()
+
+
+def engine(name: str) -> contextlib.AbstractContextManager[None]:
+    """Choose how plain calls run inside a `with` block, in this thread: "numpy", "xla" or "auto".
+
+    "auto" is the default, which the variable `PHJAX_ENGINE` changes. It answers on NumPy, and compiles
+    large grids and calls that are often repeated. Traced calls and random draws always run on JAX.
+
+    >>> with ph.engine("numpy"):
+    ...     print(f"{ph.erlang(2, 1.0).sf(1.0):.6f}")
+    0.735759
+    """
+    return _overriding(_known_engine("name", name))
+
+
+@contextlib.contextmanager
+def _overriding(name: str) -> Iterator[None]:
+    token = _override.set(name)
+    try:
+        yield
+    finally:
+        _override.reset(token)
+
+
+def chosen_engine() -> str:
+    return _override.get() or _known_engine(_VARIABLE, os.environ.get(_VARIABLE) or "auto")
+
+
+def plain_call(
+    kernel: Callable[[Any], Any],
+    compiled: Callable[[], Any],
+    arguments: Any,
+    *,
+    kind: Hashable,
+    given: Any,
+    cells: Callable[[], int] = lambda: 1,
+) -> Any:
+    """`kernel(arguments)` on NumPy, or else `compiled()`, for a pytree of concrete arguments.
+
+    Calls of one `kind` and the same shapes would share their compiled code. `given` are the arguments as
+    the caller passed them, which may lie on a chosen device.
+    """
+    choice = chosen_engine()
+    if choice == "numpy":
+        return beside(given, _on_numpy(kernel, arguments, Meter()))
+    if choice == "xla" or is_wide() or not is_unplaced(given):
+        return compiled()
+    leaves, structure = jax.tree.flatten(arguments)
+    key = hash((kind, structure, *map(np.shape, leaves)))
+    if _work_done.get(key) == math.inf or cells() > _MOST_CELLS:
+        return compiled()
+    counted = Meter(may_give_up=cells() > _FEW_CELLS)
+    with contextlib.suppress(TooMuchWork):
+        result = _on_numpy(kernel, arguments, counted)
+        _add_work(key, counted.work, counted.price)
+        return result
+    _add_work(key, math.inf, 0)
+    return compiled()
+
+
+def _add_work(key: int, work: float, price: float) -> None:
+    with _lock:
+        total = _work_done.pop(key, 0) + work
+        _work_done[key] = math.inf if total >= price else total
+        if len(_work_done) > _MOST_KINDS:
+            del _work_done[next(iter(_work_done))]
+
+
+def _on_numpy(kernel: Callable[[Any], Any], arguments: Any, counted: Meter) -> Any:
+    """In double precision whatever the caller's is, to which the results are then rounded."""
+    outer, meter.current = meter.current, counted
+    try:
+        with using(numpy=True):
+            results = jax.tree.map(_as_result, kernel(jax.tree.map(as_numpy, arguments)))
+    finally:
+        meter.current = outer
+    with jax.core.eval_context():
+        return jax.device_put(results)
+
+
+def as_numpy(leaf: Any) -> Any:
+    """In double precision. A random key stays as it is."""
+    if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return leaf
+    array = np.asarray(leaf)
+    if array.dtype.kind in "fc":
+        return array.astype(np.promote_types(array.dtype, np.float64), copy=False)
+    return array
+
+
+def _as_result(leaf: Any) -> np.ndarray:
+    """A copy, since the device may share its memory. As on XLA, nothing lies below the normal range."""
+    array = np.array(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+    if array.dtype.kind in "fc":
+        array[abs(array) < np.finfo(array.dtype).tiny] = 0
+    return array
+
+
+def on_either_engine(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Any:
+    """Like `jit`, for a kernel that the host calls: concrete arguments choose the engine as in any call."""
+    compiled = jit(function, static_argnums=static_argnums)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if on_numpy():
+            return function(*arguments)
+        if is_traced(arguments) or not jax.sharding.get_abstract_mesh().empty:
+            return compiled(*arguments)
+        static = {i: value for i, value in enumerate(arguments) if i in static_argnums}
+        arrays = [None if i in static else value for i, value in enumerate(arguments)]
+        return plain_call(
+            lambda own: function(*(static.get(i, value) for i, value in enumerate(own))),
+            lambda: compiled(*arguments),
+            arrays,
+            kind=(function, *static.items()),
+            given=arrays,
+        )
+
+    return call

@@ -1,0 +1,72 @@
+"""Calls of what users write in `jax.numpy`, from a kernel on either engine.
+
+A kernel on NumPy hands such a function back to JAX. Run there operation by operation, it would compile each
+of them for each shape. So it is compiled whole, which takes some hundredths of a second, for a few lengths.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from phjax._core.compilation import jit
+from phjax._core.engines import as_numpy
+from phjax._core.namespace import on_numpy, using
+from phjax._core.work import meter
+
+_LENGTHS = (512, 8192)  # the first costs little more than the call itself, and the second fits the cache
+
+
+def called_whole(function: Partial, *static: Any) -> Any:
+    """`function(*static)`, for a function that holds its arrays as a `Partial`."""
+    return _on_jax(_whole, function, static) if on_numpy() else function(*static)
+
+
+def called_on_array(function: Partial, x: Array) -> Array:
+    """`function(x)`, for a function that acts on each element alone."""
+    if not on_numpy():
+        return function(x)
+    return _in_pieces(_on_vector, function, np.ravel(x)).reshape(np.shape(x))
+
+
+def called_at_each(function: Any, *vectors: Array) -> Array:
+    """A function of single numbers, at each entry of some vectors of one length. Its own axes come last."""
+    return _in_pieces(_at_each, function, *vectors) if on_numpy() else _mapped(function, *vectors)
+
+
+def _mapped(function: Partial, *vectors: Array) -> Array:
+    return jax.vmap(lambda *numbers: jnp.asarray(function(*numbers)))(*vectors)
+
+
+_at_each = jit(_mapped)
+
+
+@jit
+def _on_vector(function: Partial, x: Array) -> Array:
+    return jnp.broadcast_to(function(x), x.shape)
+
+
+@functools.partial(jit, static_argnums=1)
+def _whole(function: Partial, static: tuple[Any, ...]) -> Any:
+    return function(*static)
+
+
+def _in_pieces(compiled: Callable[..., Array], function: Partial, *vectors: Any) -> Any:
+    count = len(vectors[0])
+    length = _LENGTHS[count > _LENGTHS[0]]
+    # The padding repeats the last point, which is one that the function was meant to see.
+    places = np.minimum(np.arange(max(-(-count // length), 1) * length), count - 1).reshape(-1, length)
+    columns = vectors if count else [np.ones(1, vector.dtype) for vector in vectors]
+    pieces = [_on_jax(compiled, function, *(column[piece] for column in columns)) for piece in places]
+    return np.concatenate(pieces)[:count]
+
+
+def _on_jax(compiled: Callable[..., Any], *arguments: Any) -> Any:
+    meter.count(0)
+    with using(numpy=False), jax.core.eval_context():
+        return jax.tree.map(as_numpy, compiled(*arguments))

@@ -1,0 +1,67 @@
+"""The work that a kernel does on NumPy, against what it would cost to compile it.
+
+Work is counted and not timed, so that a program chooses the same engines each time it runs. The unit is
+one counted operation on small arrays, with the uncounted ones around it: about 25 microseconds.
+"""
+
+import math
+import threading
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+Item = TypeVar("Item")
+
+_ENTRIES_PER_UNIT = 4000  # of an operation's result, on which compiled code would save one more unit
+# Compiling costs about 15 ms for each counted operation in the program, and 0.1 s to begin with.
+_PRICE_PER_OPERATION, _LEAST_PRICE = 500, 4000
+# Midway through a call much of its program is still unseen, so a second or two is always spent.
+_LEAST_TO_GIVE_UP = 60_000
+
+
+class TooMuchWork(Exception):
+    """The rest of a grid would take longer on NumPy than compiled."""
+
+
+class Meter:
+    def __init__(self, *, may_give_up: bool = False) -> None:
+        self.may_give_up = may_give_up
+        self.operations = self.entries = 0
+        self.repeated = 0  # the operations of a loop's later rounds, which add nothing to the program
+
+    @property
+    def work(self) -> float:
+        return self.operations + self.entries / _ENTRIES_PER_UNIT
+
+    @property
+    def price(self) -> float:
+        """Of compiling the code that has run so far."""
+        return _LEAST_PRICE + _PRICE_PER_OPERATION * (self.operations - self.repeated)
+
+
+class _OfThisThread(threading.local):
+    def __init__(self) -> None:
+        self.current = Meter()
+
+    def count(self, entries: int) -> None:
+        current = self.current
+        current.operations += 1
+        current.entries += entries
+
+
+meter = _OfThisThread()
+
+
+def rounds(items: Iterable[Item], alike: int = 0) -> Iterator[Item]:
+    """The items of a loop, counted. If there are so many `alike`, the first ones predict the rest."""
+    current, program = meter.current, None
+    start = current.work if alike else math.nan
+    for done, item in enumerate(items, 1):
+        current.operations += 1
+        yield item
+        if program is None:
+            program = current.operations - current.repeated
+        current.repeated = current.operations - program
+        if alike and current.may_give_up:
+            still_to_do = (current.work - start) / done * (alike - done)
+            if still_to_do > max(current.price, _LEAST_TO_GIVE_UP):
+                raise TooMuchWork

@@ -1,0 +1,79 @@
+"""Each line's share of a TVaR by Fourier inversion: its mean beyond the VaR, E[Z_i; Z > x] / (1 - p).
+
+That mean has the transform (E Z_i - E[Z_i exp(-sZ)]) / s in x. The lines are independent, so the second
+term is minus the derivative of line i's transform, times the transforms of the others. A law need not know
+that derivative: Cauchy's formula gives it from values on a small circle around s (Lyness and Moler, 1967).
+"""
+
+import numpy as np
+from jax import Array
+
+from phjax._core.arrays import stop_gradient
+from phjax._core.namespace import xp
+from phjax._core.primitives import nan_unless, with_value
+from phjax._losses import measures
+from phjax._losses.lines import Lines
+from phjax._losses.solver import Measure, solve
+from phjax._numerics import fourier, replay
+from phjax._numerics.windows import Recipe
+
+_ON_THE_CIRCLE = np.exp(2j * np.pi * np.arange(6) / 6)
+# Times the period. Inside the window the rule then errs by 1e-11, and rounding grows some twentyfold.
+_RADIUS = 0.15
+_LOG_VANISHED = -600.0  # of a transform over its bound; the ratio of two smaller ones could overflow
+_AIM, _AIM_OF_TVAR = 1e-8, 1e-11  # of a share, and for a slight one of the TVaR
+_LARGEST_ERROR = 1e-6  # of the TVaR, as that is promised itself
+
+
+def shares(lines: Lines, p: Array) -> Array:
+    """At one level; NaN where they miss their tolerance."""
+    totals, means, level = lines.totals(True), lines.means(), p[None]
+    answer = solve(lines, totals, Measure.TVAR, level)
+    var = measures.finish(lines, totals, Measure.QUANTILE, level, answer, measures.by_series)
+    frozen_lines, frozen_means, frozen_totals, frozen_level = stop_gradient((lines, means, totals, level))
+    (tvar,) = measures.finish(
+        frozen_lines, frozen_totals, Measure.TVAR, frozen_level, answer, measures.by_series
+    )
+
+    # The window that settled the VaR suits these functions too.
+    recipe, wanted = answer.recipe.of_point(0), answer.is_inside & answer.is_accurate
+    excess = tvar * (1 - frozen_level[0])
+    task = fourier.AtPoints(
+        answer.x,
+        lambda *_: (recipe.window, wanted),
+        lambda values: _AIM * abs(values) + _AIM_OF_TVAR * excess,
+    )
+    found = fourier.search(
+        lambda _, s: (_terms((frozen_lines, frozen_means), recipe, s), recipe.log_unit),
+        len(means),
+        task,
+        task.start(wanted, len(means)),
+    ).found
+    point = xp.where(wanted, var, answer.x)
+    (beyond,) = replay.differentiable(found.value, _terms, (lines, means), point, found.recipe)
+    is_accurate = totals.has_mean & (~answer.is_inside[0] | xp.all(found.error <= _LARGEST_ERROR * excess))
+    return adding_up(xp.where(wanted, beyond, means) / (1 - p), tvar, is_accurate, _LARGEST_ERROR)
+
+
+def adding_up(shares: Array, tvar: Array, is_accurate: Array, tolerance: float) -> Array:
+    """The TVaR is found apart from the shares, and so checks their sum. What is left is spread over them."""
+    total = shares.sum()
+    is_sound = is_accurate & (abs(total - tvar) <= tolerance * tvar) & (tvar < xp.inf)
+    return nan_unless(is_sound, with_value(shares * xp.where(total > 0, tvar / total, 1), shares))
+
+
+def _terms(given: tuple[Lines, Array], recipe: Recipe, s: Array) -> Array:
+    """The transforms from the window's origin on, in the recipe's unit, with a column for each line."""
+    (lines, means), window = given, recipe.window
+    steps, centres = _RADIUS / window.period * _ON_THE_CIRCLE, xp.append(s, window.abscissa)
+    points = (xp.append(0, steps)[:, None] + centres).ravel()
+    logs = lines.each(lambda line: line.log_transform(points, window.abscissa)[:-1])
+    logs = logs.reshape(len(means), -1, len(centres))  # by line, place on the circle and s
+    is_alive = (logs[:, :1].real - logs[:, :1, -1:].real > _LOG_VANISHED) | xp.isnan(logs[:, :1])
+    changes = xp.where(is_alive, logs[:, 1:] - logs[:, :1], 0)
+    # A line of many claims lies far from zero. Less its drift, it varies slowly around the circle.
+    drifts = stop_gradient(-(changes[..., -1] / steps).mean(1).real)[:, None]
+    gains = xp.expm1(changes[..., :-1] + (drifts * steps)[..., None])
+    log_slopes = (gains / steps[:, None]).mean(1) - drifts
+    transform = xp.exp(logs[:, 0, :-1].sum(0) + s * window.origin - recipe.log_unit)
+    return ((means[:, None] * xp.exp(-recipe.log_unit) + log_slopes * transform) / s).T

@@ -1,0 +1,192 @@
+"""Each line's share of a TVaR on lattices: its mean less E[Z_i; Z <= VaR], over 1 - p.
+
+Line i's masses, each times its position, are convolved with those of the other lines. That gives
+E[Z_i; Z = x] at every point. Where the VaR is a jump of the total, the level says how much of it counts.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from phjax._core import control
+from phjax._core.adjoints import with_adjoint
+from phjax._core.arrays import stop_gradient
+from phjax._core.batches import few_at_a_time
+from phjax._core.loops import when_needed
+from phjax._core.namespace import xp
+from phjax._losses.allocation import adding_up
+from phjax._losses.lattice import jumps
+from phjax._losses.lattice.evaluation import finish, for_slopes, known_from, moving_quantile, prepare, settle
+from phjax._losses.lattice.picture import Frame, Picture, at_midpoints, atom_complements, picture_of
+from phjax._losses.lattice.readings import PROMISED, root
+from phjax._losses.lattice.search import SIZES, Found, is_affordable, sizes_for, with_its_check
+from phjax._losses.lattice.slices import Complements, line_transform, spread_claims
+from phjax._losses.lattice.totals import Total
+from phjax._losses.lines import Lines
+from phjax._losses.solver import Measure
+from phjax._numerics.lattice import BELOW_ZERO, exponents, interpolate, undamped
+from phjax._numerics.small import magnitude
+
+_TOLERANCE = PROMISED[Measure.TVAR]  # of the TVaR, in each share
+_AIM = 0.25  # of that tolerance, for as long as a finer lattice is to be had
+# Of a period, around a line's part of the origin: the positions that its transform is taken to stand for.
+_LOWEST_POSITION = -0.35
+_VANISHED = 1e-100  # a transform below it counts as zero, since the derivative of its inverse could overflow
+
+
+class _Attempt(NamedTuple):
+    shares: Array
+    error: Array
+    frame: Frame
+    size: Array  # an index into SIZES
+    var: Array
+
+
+def shares(lines: Lines, p: Array, *, is_discounted: bool) -> Array:
+    """At one level; NaN where they miss their tolerance."""
+    plan, hunt = prepare(lines, Measure.TVAR, p[None], is_discounted)
+    found, means, (is_inside,) = settle(plan, Measure.TVAR, hunt), lines.means(), plan.is_inside
+    frozen = stop_gradient(plan)
+    (tvar,) = finish(frozen, Measure.TVAR, found, known_from(frozen, found))
+    given = (plan.question.total, means, plan.safe, plan.totals.any_claim)
+    best = few_at_a_time(_refined, *stop_gradient(given), found, tvar)
+    moving = with_adjoint(best.shares, _replayed, (*given, best), at_once=1)
+    is_accurate = plan.totals.has_mean & (~is_inside | (best.error <= _TOLERANCE * tvar))
+    return adding_up(xp.where(is_inside, moving, means / (1 - p)), tvar, is_accurate, _TOLERANCE)
+
+
+def _refined(total: Total, means: Array, p: Array, any_claim: Array, found: Found, tvar: Array) -> _Attempt:
+    """From the lattice that settled the TVaR on to finer ones: mass that moves between lines leaves it be."""
+    first = Frame(*(field[0] for field in found.frame))
+
+    def attempt(size: int, frame: Frame) -> _Attempt:
+        def on_lattice(one: Frame) -> tuple[Array, Array, Array]:
+            picture = picture_of(total, one, SIZES[size])
+            var = root(picture, frame, 1 - p, any_claim)
+            return *_read(total, means, p, one, SIZES[size], picture, var), var
+
+        (fine, check), doubts, roots = control.map_rows(on_lattice, with_its_check(frame))
+        error = (abs(fine - check) + doubts[0]).max()
+        return _Attempt(fine, error, frame, xp.array(size), roots[0])
+
+    best = _Attempt(xp.zeros_like(means), xp.array(np.inf), first, xp.array(-1), found.x)
+    for size in sizes_for(total.claims):
+        frame = first._replace(slices=first.slices * (1 + size - found.size[0]))
+        is_finer = (size > found.size[0]) & is_affordable(total, frame, size)
+        is_wanted = (size == found.size[0]) | is_finer & ~(best.error <= _AIM * _TOLERANCE * tvar)
+        best = when_needed(found.is_accurate[0] & is_wanted, functools.partial(attempt, size, frame), best)
+    return best
+
+
+def _replayed(total: Total, means: Array, p: Array, any_claim: Array, best: _Attempt) -> Array:
+    """The shares on the lattice that settled them, as a function of all that can move."""
+    frame, sizes = for_slopes(best.frame), sizes_for(total.claims)
+
+    def on_lattice(size: int) -> Array:
+        picture = picture_of(total, frame, size)
+        # With more slices than the search had, a jump may have moved by a rounding.
+        start = root(*stop_gradient((picture, frame, 1 - p, any_claim)))
+        var = moving_quantile(picture, start, picture.nearest_jump(start)[0], p)
+        return _read(total, means, p, frame, size, picture, var)[0]
+
+    branches = [control.checkpoint(functools.partial(on_lattice, SIZES[i])) for i in sizes]
+    return control.switch(
+        xp.where(best.size < 0, 0, best.size - sizes[0] + 1), [lambda: 0 * means, *branches]
+    )
+
+
+def _read(
+    total: Total, means: Array, p: Array, frame: Frame, size: int, picture: Picture, var: Array
+) -> tuple[Array, Array]:
+    """The shares, and what may be wrong in them that a second lattice need not show."""
+    span, s, sums = picture.span, exponents(size), picture.jumps
+    assert sums is not None
+    rounding, at_the_var = jumps.rounding_of(total, span), picture.at(var).sf
+
+    def up_to_var(sized: Array) -> Array:
+        totals = xp.cumsum(undamped(sized, len(picture.sf) - BELOW_ZERO, BELOW_ZERO))
+        return span * interpolate(at_midpoints(totals), picture.position(var) - 1 / 2)[0]
+
+    def of_all_claims(line: _Line) -> Array:
+        return up_to_var(line.times_position(1)[0] * line.others[0])
+
+    def of_atoms(line: _Line) -> tuple[Array, Array]:
+        """Where every claim is an atom, the sums in their exact places replace those that were spread."""
+        tilt, (spread, rounded) = jumps.tilt_of(total, rounding), line.times_position(1)
+        own = xp.stack([rounded, (line.own[2] - line.own[3]) / (2 * tilt), line.times_position(2)[1]])
+        places, remainders, squares = undamped(own * line.others[1], len(sums.masses))
+        below, at_var = sums.mean_up_to(var, rounding.step * places + remainders)
+        doubt = xp.where(picture.is_exact, 0, sums.doubt_up_to(var, places, squares, tilt))
+        return (below - at_var * (1 - p - at_the_var))[0] - up_to_var(spread * line.others[0]), doubt[0]
+
+    def apart() -> tuple[Array, Array]:
+        origins = xp.append(points, xp.full(3, xp.round(sums.origin / sums.step)))
+        return _each_line(total, frame, s, origins, atom_complements(total, rounding, span, size), of_atoms)
+
+    points = xp.round(picture.origin / span)[None]
+    below = _each_line(total, frame, s, points, lambda line: spread_claims(line, span, size), of_all_claims)
+    more, doubts = control.cond(picture.has_jumps, apart, lambda: (xp.zeros_like(below),) * 2)
+    return (means - below - more) / (1 - p), stop_gradient(
+        (doubts + picture.continuous_doubt(var) * var) / (1 - p)
+    )
+
+
+class _Line(NamedTuple):
+    """Transforms, with a row for each way of putting the claims on the lattice."""
+
+    own: Array  # up to a constant
+    shifts: Array  # the positions from which that is taken
+    others: Array  # of the sum of the other lines, from what is left of the lattice's origin
+
+    def times_position(self, power: int) -> Array:
+        """Of the masses times a power of their positions, for the first two rows."""
+        size = 2 * (self.own.shape[1] - 1)
+        lowest = round(_LOWEST_POSITION * size)
+        positions = xp.roll(xp.arange(size + 0.0) + lowest, lowest) + self.shifts[:2]
+        return xp.fft.rfft(xp.fft.irfft(self.own[:2], size) * positions**power)
+
+
+def _each_line(
+    total: Total,
+    frame: Frame,
+    s: Array,
+    origins: Array,
+    complements_of: Callable[[Total], Complements],
+    read: Callable[[_Line], Any],
+) -> Any:
+    """`read(line)` for each. Two passes over the lines keep only one of them in memory at a time."""
+    rows = len(origins)
+
+    def transforms(line: Total, share: Array) -> tuple[Array, Array, Array]:
+        shifts = xp.round(share * origins)[:, None]
+
+        def complements(one: Total) -> Complements:
+            return lambda *time: complements_of(one)(*time)[..., : rows * len(s)]
+
+        transform, defect = line_transform(line, complements, (s * shifts).ravel(), frame.slices)
+        return shifts, transform.reshape(rows, -1), defect.reshape(rows, -1)
+
+    def multiply(so_far: tuple[Array, Array], pair: Any) -> tuple[tuple[Array, Array], None]:
+        shifts, transform, _ = transforms(*pair)
+        return (so_far[0] * transform, so_far[1] - shifts), None
+
+    stacks, whole = (
+        list(zip(total.lines, total.shares, strict=True)),
+        (xp.ones((rows, len(s)), complex), origins[:, None]),
+    )
+    for stack in stacks:
+        whole = control.scan(control.checkpoint(multiply), whole, stack)[0]
+    product = whole[0] * xp.exp(s * whole[1])
+
+    def of_line(pair: Any) -> Any:
+        shifts, transform, defect = transforms(*pair)
+        # The defect keeps the digits of a rare claim, and the 1 that it lacks lies at position zero.
+        own, is_alive = xp.where(shifts == 0, -defect, transform), ~(magnitude(transform) <= _VANISHED)
+        return read(_Line(own, shifts, xp.where(is_alive, product / xp.where(is_alive, transform, 1), 0)))
+
+    results = [control.map_rows(control.checkpoint(of_line), stack) for stack in stacks]
+    return jax.tree.map(lambda *parts: xp.concatenate(parts), *results)
