@@ -164,7 +164,7 @@ def with_one_long_run(model: CompoundMarkov) -> CompoundMarkov:
     return model
 
 
-def side_by_side(lines: Sequence[Model], is_valid: Array) -> CompoundMarkov:
+def side_by_side(lines: Sequence[Model], is_valid: Array | bool) -> CompoundMarkov:
     """Independent steady lines with phase-type waits, as one chain on the tuples of their phases."""
     laws = [law for line in lines for law in laws_of(line.claims)]
     remedy = "Join some lines, lower their orders, or use phjax.aggregate, which has no such limit."

@@ -10,8 +10,9 @@ from jax import Array
 from phjax._core import control, limits
 from phjax._core.arguments import NON_NEGATIVE, Numeric, is_traced, parameter
 from phjax._core.devices import builder
+from phjax._core.engines import on_either_engine
 from phjax._core.namespace import xp
-from phjax._core.pytree import Immutable, describe, remembered
+from phjax._core.pytree import Immutable, as_leaf, describe, remembered
 from phjax._core.reports import require_admitted
 from phjax._numerics.exponential import block_triangular
 from phjax.arrivals import Arrivals
@@ -31,6 +32,8 @@ STEADY_INSTEAD = (
     "Use phjax.ruin.simulate, phjax.dividends.simulate or phjax.aggregate, which take a rate that varies, "
     "or let it vary between the regimes of a CompoundMarkov."
 )
+_equilibrium, _residual = on_either_engine(equilibrium), on_either_engine(residual)
+
 # Any model to the caller. The argument's rule hands the kernel the form it needs.
 ModelLike = Any
 
@@ -131,15 +134,15 @@ class CompoundRenewal(Model):
     def first_wait(self) -> Law | None:
         """The law of the first wait, or None for an ordinary start."""
         if self._start == "stationary":
-            return equilibrium(self.wait)
+            return _equilibrium(self.wait)
         if self._age is not None:
-            return residual(self.wait, self._age)
+            return _residual(self.wait, self._age)
         return self._first_wait
 
     @builder
     def stationary(self) -> "CompoundRenewal":
         """The same model, observed from a moment long after it started."""
-        with jax.ensure_compile_time_eval():
+        with jax.core.eval_context():
             if (
                 not is_traced(self.wait)
                 and not isinstance(self.wait, PhaseType)
@@ -154,8 +157,7 @@ class CompoundRenewal(Model):
     def aged(self, age: Numeric) -> "CompoundRenewal":
         """The same model, given that the last claim was `age` ago."""
         checked = parameter("age", age, NON_NEGATIVE)
-        with jax.ensure_compile_time_eval():
-            return self._restarted("aged", xp.asarray(checked))
+        return self._restarted("aged", as_leaf(checked))
 
     def _restarted(self, start: str, age: Array | None) -> "CompoundRenewal":
         return self._unchecked(wait=self.wait, claims=self.claims, _first_wait=None, _age=age, _start=start)

@@ -11,6 +11,7 @@ from phjax._core.arguments import is_traced
 from phjax._core.namespace import xp
 from phjax.book import stacked
 from phjax.laws.base import Law
+from phjax.laws.chains import library
 from phjax.laws.closure import mixture
 from phjax.laws.families import exponential
 from phjax.laws.mixed import Mixture
@@ -108,8 +109,9 @@ def _merged(portfolio: Portfolio) -> Model:
     """Poisson lines together are one, with a mixture of their claims."""
     lines: Any = [line._as_one() for line in portfolio._models]
     if not are_poisson(portfolio):
-        return side_by_side(lines, portfolio._valid() if is_traced(portfolio) else xp.array(True))
-    rates, claims = xp.stack([-line.wait.T[0, 0] for line in lines]), [line.claims for line in lines]
+        return side_by_side(lines, portfolio._valid() if is_traced(portfolio) else True)
+    lib, claims = library([line.wait for line in lines]), [line.claims for line in lines]
+    rates = -lib.stack([line.wait.T for line in lines]).ravel()
     orders = sum(law.order if isinstance(law, PhaseType) else xp.inf for law in claims)
     if orders > limits.MODEL_ORDER:
         limits.check_size("Outside aggregate, the number of lines", len(lines), limits.MIXTURE, "Join some.")

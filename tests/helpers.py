@@ -1,5 +1,6 @@
 """Models, data and comparisons that many tests use."""
 
+import contextlib
 import csv
 import os
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import textwrap
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import phjax as ph
@@ -64,3 +66,19 @@ def succeeds(process, seconds=300):
         process.kill()
     assert process.returncode == 0, output
     return output
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains the name of each function that XLA compiles, or takes from its cache on disk."""
+    names = []
+
+    def listen(event, _, fun_name="", **__):
+        if "backend_compile" in event:
+            names.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -49,6 +49,7 @@ def public(
     runs_on_host: Callable[[dict[str, Any]], bool] = lambda _: False,
     interpolation: Interpolation | None = None,
     before_compiling: Callable[[dict[str, Any]], dict[str, Any]] | None = None,
+    finishing: Callable[[Any, dict[str, Any]], Any] = lambda result, _: result,
     **rules: Rule,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Turn a kernel into a public function, given a rule for each argument.
@@ -62,6 +63,7 @@ def public(
     With an `interpolation`, a plain call on a CPU may take many horizons from a few.
     `before_compiling` turns arguments that only the host can take into ones that `jit` can. Such a kernel
     makes plain calls of its own, and so stays on the host whatever the engine.
+    `finishing(result, arguments)` restores what a pytree does not keep, such as the order of a dict.
     """
 
     def decorate(kernel: Callable[P, R]) -> Callable[P, R]:
@@ -91,7 +93,7 @@ def public(
                 result = call(arguments)
             if not is_traced(result):
                 report_nan(boundary.title, failure, result, arguments)
-            return result
+            return finishing(result, arguments)
 
         @functools.wraps(kernel)
         def function(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -147,6 +147,7 @@ def eval_shape(function: Callable[..., Any], *arguments: Any) -> Any:
 def _on_jax_alone(transform: Callable[..., Any], function: Function, **options: Any) -> Function:
     transformed = functools.cache(lambda: transform(function, **options))
 
+    @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         return (function if on_numpy() else transformed())(*arguments)
 

@@ -20,6 +20,7 @@ from phjax._core.arguments import is_traced, one_of
 from phjax._core.compilation import jit
 from phjax._core.devices import beside, is_unplaced
 from phjax._core.namespace import on_numpy, using
+from phjax._core.repeats import keeping_repeats
 from phjax._core.widths import is_wide
 from phjax._core.work import Meter, TooMuchWork, meter
 
@@ -77,19 +78,21 @@ def plain_call(
     choice = chosen_engine()
     if choice == "numpy":
         return beside(given, _on_numpy(kernel, arguments, Meter()))
-    if choice == "xla" or is_wide() or not is_unplaced(given):
+    if choice == "xla":
         return compiled()
-    leaves, structure = jax.tree.flatten(arguments)
-    key = hash((kind, structure, *map(np.shape, leaves)))
-    if _work_done.get(key) == math.inf or cells() > _MOST_CELLS:
+    if not is_wide() and is_unplaced(given):
+        leaves, structure = jax.tree.flatten(arguments)
+        key = hash((kind, structure, *map(np.shape, leaves)))
+        if _work_done.get(key) != math.inf and cells() <= _MOST_CELLS:
+            counted = Meter(may_give_up=cells() > _FEW_CELLS)
+            with contextlib.suppress(TooMuchWork):
+                result = _on_numpy(kernel, arguments, counted)
+                _add_work(key, counted.work, counted.price)
+                return result
+        _add_work(key, math.inf, 0)
+    # The parts that the host calls one by one must not choose again.
+    with _overriding("xla"):
         return compiled()
-    counted = Meter(may_give_up=cells() > _FEW_CELLS)
-    with contextlib.suppress(TooMuchWork):
-        result = _on_numpy(kernel, arguments, counted)
-        _add_work(key, counted.work, counted.price)
-        return result
-    _add_work(key, math.inf, 0)
-    return compiled()
 
 
 def _add_work(key: int, work: float, price: float) -> None:
@@ -104,7 +107,7 @@ def _on_numpy(kernel: Callable[[Any], Any], arguments: Any, counted: Meter) -> A
     """In double precision whatever the caller's is, to which the results are then rounded."""
     outer, meter.current = meter.current, counted
     try:
-        with using(numpy=True):
+        with using(numpy=True), keeping_repeats():
             results = jax.tree.map(_as_result, kernel(jax.tree.map(as_numpy, arguments)))
     finally:
         meter.current = outer

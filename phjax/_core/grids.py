@@ -44,6 +44,11 @@ class Grid:
 
         self.inner = tuple(map(table, inner))
 
+    @property
+    def table(self) -> Any:
+        """The first of the inner arguments, with all its rows."""
+        return self._library.broadcast_to(self.inner[0], (self.rows, self.columns))
+
     def restore(self, table: Any) -> Any:
         """From rows by columns, with any trailing axes, back to the broadcast shape."""
         arranged = table.reshape((*(self.shape[i] for i in self._axes), *table.shape[2:]))

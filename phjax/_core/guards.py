@@ -29,7 +29,7 @@ def run_guarded(
 ) -> Any:
     ok = xp.ones(np.broadcast_shapes(*grid_shapes(arguments, domains).values()), bool)
     if known.is_checked:
-        arguments |= {name: NoShortcut(arguments[name]) for name in known.general}
+        arguments = arguments | {name: NoShortcut(arguments[name]) for name in known.general}
     else:
         arguments, ok = _with_stand_ins(arguments, domains, requirements, ok)
     leading = len(arguments.get("shape", ()))

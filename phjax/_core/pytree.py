@@ -147,13 +147,13 @@ def _sealing(initialise: Callable[..., None]) -> Callable[..., None]:
                 if name not in self._static and isinstance(
                     value, int | float | list | np.ndarray | np.number
                 ):
-                    vars(self)[name] = beside((args, kwargs), _as_leaf(value))
+                    vars(self)[name] = beside((args, kwargs), as_leaf(value))
             vars(self)[_SEALED] = True
 
     return sealed
 
 
-def _as_leaf(value: Any) -> Any:
+def as_leaf(value: Any) -> Any:
     if isinstance(value, list) and any(isinstance(item, Immutable) for item in value):
         return tuple(value)
     if is_traced(value):

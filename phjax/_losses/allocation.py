@@ -29,11 +29,9 @@ def shares(lines: Lines, p: Array) -> Array:
     """At one level; NaN where they miss their tolerance."""
     totals, means, level = lines.totals(True), lines.means(), p[None]
     answer = solve(lines, totals, Measure.TVAR, level)
-    var = measures.finish(lines, totals, Measure.QUANTILE, level, answer, measures.by_series)
+    var = measures.from_answer(lines, totals, Measure.QUANTILE, level, answer)
     frozen_lines, frozen_means, frozen_totals, frozen_level = stop_gradient((lines, means, totals, level))
-    (tvar,) = measures.finish(
-        frozen_lines, frozen_totals, Measure.TVAR, frozen_level, answer, measures.by_series
-    )
+    (tvar,) = measures.from_answer(frozen_lines, frozen_totals, Measure.TVAR, frozen_level, answer)
 
     # The window that settled the VaR suits these functions too.
     recipe, wanted = answer.recipe.of_point(0), answer.is_inside & answer.is_accurate

@@ -63,7 +63,7 @@ def _by_parameter(primals: Any, tangents: Any) -> Any:
         direction = structure.unflatten([steps.get(i) for i in range(len(leaves))])
         return sparse_jvp(_row_by_row, primals, (direction, None, None))
 
-    values, slopes = control.vmap(along, out_axes=(None, -1))(xp.eye(len(moving)))
+    values, slopes = jax.vmap(along, out_axes=(None, -1))(xp.eye(len(moving)))
     steps = xp.stack(list(moving.values()))
     return values, tuple(slope @ steps.astype(slope.dtype) for slope in slopes)
 

@@ -28,8 +28,19 @@ FAILURE = (
 
 def evaluate(losses: Losses, measure: Measure, asked: Array, method: str = "auto") -> Array:
     """A measure at a vector of points or levels; NaN where it misses its tolerance."""
+    return answered(losses, measure, asked, method)[0]
+
+
+def answered(losses: Losses, measure: Measure, asked: Array, method: str = "auto") -> tuple[Array, Answer]:
+    """The measure, and the solver's answer behind it."""
     totals = losses.totals(needs_mean(measure))
     answer = solve(losses, totals, measure, asked, method)
+    return from_answer(losses, totals, measure, asked, answer, method), answer
+
+
+def from_answer(
+    losses: Losses, totals: Totals, measure: Measure, asked: Array, answer: Answer, method: str = "auto"
+) -> Array:
     value = finish(losses, totals, measure, asked, answer, _BY_METHOD[method])
     return beside_the_atom(losses, asked, value) if measure == Measure.PDF else value
 
@@ -49,13 +60,6 @@ def finish(
         return _of_levels(totals, asked, answer, x, excess)[measure]
     values = replayed(losses, totals, xp.where(answer.is_inside, asked, answer.x), answer)
     return _of_points(totals, asked, answer, values)[measure]
-
-
-def any_measure(totals: Totals, measure: Array, asked: Array, answer: Answer) -> Array:
-    """The value alone for a traced measure. A density is still NaN beside the atom."""
-    table = _of_points(totals, asked, answer, answer.values)
-    table = table | _of_levels(totals, asked, answer, answer.x, answer.values[:, STOP_LOSS])
-    return xp.select([measure == option for option in table], list(table.values()))
 
 
 def beside_the_atom(losses: Losses, x: Array, density: Array) -> Array:
@@ -98,7 +102,7 @@ def _of_levels(totals: Totals, p: Array, answer: Answer, x: Array, excess: Array
     }
 
 
-def by_series(losses: Losses, totals: Totals, x: Array, answer: Answer) -> Array:
+def _by_series(losses: Losses, totals: Totals, x: Array, answer: Answer) -> Array:
     return replay.differentiable(answer.values, replayed_terms, (losses, totals), x, answer.recipe)
 
 
@@ -107,7 +111,7 @@ def _by_rule(method: str, losses: Losses, totals: Totals, x: Array, answer: Answ
 
 
 _BY_METHOD: dict[str, Replayed] = {name: functools.partial(_by_rule, name) for name in METHODS}
-_BY_METHOD["auto"] = by_series
+_BY_METHOD["auto"] = _by_series
 
 
 @functools.partial(CustomJvp, nondiff_argnums=(0,))

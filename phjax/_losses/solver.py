@@ -1,15 +1,13 @@
 """The search behind every measure of the distribution of Z. Nothing here carries a derivative."""
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from phjax._core import control
 from phjax._core.arrays import stop_gradient
-from phjax._core.loops import select
 from phjax._core.namespace import xp
 from phjax._losses.levels import MIDDLE, AtLevels, Hunt
 from phjax._losses.protocol import Bounds, Losses, Totals
@@ -17,7 +15,7 @@ from phjax._losses.terms import COLUMNS, PDF, SF, STOP_LOSS, by_rule, window_ter
 from phjax._numerics import fourier
 from phjax._numerics.fourier import AtPoints, Found, Progress
 from phjax._numerics.roots import Probe, find_root
-from phjax._numerics.windows import ANCHOR, Series, Window, blank_recipe
+from phjax._numerics.windows import ANCHOR, blank_recipe
 
 # What a series aims at: relative to the value, to the greatest value, and a floor for far tails.
 _AIM, _AIM_OF_TOTAL, _AIM_FLOOR = 1e-8, 1e-10, 1e-24
@@ -32,7 +30,7 @@ LOG_NOTHING = -650.0  # a tail bounded by this is within a few digits of underfl
 
 
 class Measure(enum.IntEnum):
-    """What is asked. It is static in a user's `jit`, and an array in the program that plain calls share."""
+    """What is asked of the total."""
 
     SF = 0
     CDF = 1
@@ -53,12 +51,8 @@ class Answer(NamedTuple):
     is_accurate: Array
 
 
-def _is_among(measure: Measure | Array, *options: Measure) -> Array | bool:
-    return measure in options if isinstance(measure, Measure) else xp.any(measure == np.array(options))
-
-
-def takes_levels(measure: Measure | Array) -> Array | bool:
-    return _is_among(measure, Measure.QUANTILE, Measure.TVAR)
+def takes_levels(measure: Measure) -> bool:
+    return measure in (Measure.QUANTILE, Measure.TVAR)
 
 
 def idle(measure: Measure) -> float:
@@ -66,10 +60,9 @@ def idle(measure: Measure) -> float:
     return 0.0 if takes_levels(measure) else -1.0
 
 
-def column_of(measure: Measure | Array) -> Array:
+def column_of(measure: Measure) -> int:
     """The column that a measure at points reads."""
-    is_pdf, is_stop_loss = _is_among(measure, Measure.PDF), _is_among(measure, Measure.STOP_LOSS)
-    return xp.where(is_pdf, PDF, xp.where(is_stop_loss, STOP_LOSS, SF))
+    return {Measure.PDF: PDF, Measure.STOP_LOSS: STOP_LOSS}.get(measure, SF)
 
 
 def has_root(p: Array, any_claim: Array) -> Array:
@@ -86,62 +79,33 @@ def allowed_at_points(values: Array, totals: Totals, size: Array, is_relative: A
     return xp.stack(xp.broadcast_arrays(*columns), axis=-1)
 
 
-def allowed_at_levels(
-    values: Array, measure: Measure | Array, x: Array, target: Array, claim_size: Array
-) -> Array:
+def allowed_at_levels(values: Array, measure: Measure, x: Array, target: Array, claim_size: Array) -> Array:
     """The same at the quantile x, where the survival function is the target; inf if any error does."""
     of_sf = _ROOT_ERROR * values[..., PDF] * (x + _ROOT_FLOOR * claim_size)
     of_excess = _ROOT_ERROR * (values[..., STOP_LOSS] + x * target)
-    of_excess = xp.where(_is_among(measure, Measure.TVAR), of_excess, xp.inf)
+    of_excess = xp.where(measure == Measure.TVAR, of_excess, xp.inf)
     return xp.stack([xp.where(of_sf < xp.inf, of_sf, 0), xp.full_like(x, xp.inf), of_excess], axis=-1)
 
 
-def solve(
-    losses: Losses,
-    totals: Totals,
-    measure: Measure | Array,
-    asked: Array,
-    method: str = "auto",
-    count: Array | None = None,
-    most_levels: int | None = None,
-) -> Answer:
-    """Only the first `count` of `asked` matter. A traced measure has room for `most_levels` levels."""
+def solve(losses: Losses, totals: Totals, measure: Measure, asked: Array, method: str = "auto") -> Answer:
     losses, totals, asked = stop_gradient((losses, totals, asked))
-    bounds, counts = losses.bounds(), xp.arange(len(asked)) < (len(asked) if count is None else count)
-    seeks = takes_levels(measure)
-    points = _Points(bounds, totals, measure, asked, counts & xp.logical_not(seeks))
-    levels = _Levels(bounds, totals, measure, asked[:most_levels], (counts & seeks)[:most_levels])
-
-    def terms(window: Window, s: Array) -> tuple[Array, Array]:
-        return window_terms(losses, totals, window, s)
-
-    if isinstance(measure, Measure):
-        question: Any = levels if seeks else points
-        if method != "auto":
-            return question.by_rule(losses, method)
-        return question.answer(fourier.search(terms, COLUMNS, question.task, question.start()))
-    both = fourier.search(
-        terms, COLUMNS, _Either(points.task, levels.task), _Both(points.start(), levels.start())
-    )
-    at_points, at_levels = points.answer(both.progress), levels.answer(both.hunt)
-    at_levels = jax.tree.map(
-        lambda whole, part: xp.concatenate([part, whole[len(part) :]]), at_points, at_levels
-    )
-    return select(xp.asarray(seeks), at_levels, at_points)
+    question: Any = (_Levels if takes_levels(measure) else _Points)(losses.bounds(), totals, measure, asked)
+    if method != "auto":
+        return question.by_rule(losses, method)
+    terms = functools.partial(window_terms, losses, totals)
+    return question.answer(fourier.search(terms, COLUMNS, question.task, question.start()))
 
 
 class _Points:
     """The survival function, the density or the stop-loss premium at given x."""
 
-    def __init__(
-        self, bounds: Bounds, totals: Totals, measure: Measure | Array, x: Array, counts: Array
-    ) -> None:
+    def __init__(self, bounds: Bounds, totals: Totals, measure: Measure, x: Array) -> None:
         self.bounds, self.totals = bounds, totals
         self.column = column_of(measure)
         self.is_beyond = x >= bounds.beyond(LOG_NOTHING)
-        self.is_inside = counts & ~((x <= bounds.start) | self.is_beyond)
+        self.is_inside = ~((x <= bounds.start) | self.is_beyond)
         self.x = xp.where(self.is_inside, x, bounds.origin + bounds.claim_size)
-        position = xp.where(counts.sum() == 1, MIDDLE, ANCHOR)
+        position = MIDDLE if len(x) == 1 else ANCHOR
         self.task = AtPoints(
             self.x,
             lambda anchor, x: (bounds.window(anchor, position), bounds.shares_tilt(anchor, x)),
@@ -174,11 +138,9 @@ class _Points:
 class _Levels:
     """The quantiles at given levels, and for a TVaR the stop-loss premiums above them."""
 
-    def __init__(
-        self, bounds: Bounds, totals: Totals, measure: Measure | Array, p: Array, counts: Array
-    ) -> None:
+    def __init__(self, bounds: Bounds, totals: Totals, measure: Measure, p: Array) -> None:
         self.bounds, self.totals, self.measure = bounds, totals, measure
-        self.is_inside, self.is_beyond = counts & has_root(p, totals.any_claim), p == 1
+        self.is_inside, self.is_beyond = has_root(p, totals.any_claim), p == 1
         self.task = AtLevels(bounds, totals.any_claim, 1 - p)
 
     def start(self) -> Hunt:
@@ -216,33 +178,3 @@ class _Levels:
             is_beyond=self.is_beyond,
             is_accurate=is_accurate | ~self.is_inside,
         )
-
-
-class _Both(NamedTuple):
-    progress: Progress
-    hunt: Hunt
-
-
-class _Either(NamedTuple):
-    """Two tasks of which only one has work, so that one compiled transform serves both."""
-
-    points: AtPoints
-    levels: AtLevels
-
-    def is_unfinished(self, state: _Both) -> Array:
-        return self.points.is_unfinished(state.progress) | self.levels.is_unfinished(state.hunt)
-
-    def next_window(self, state: _Both) -> Window:
-        at_levels = self.levels.is_unfinished(state.hunt)
-        return select(at_levels, self.levels.next_window(state.hunt), self.points.next_window(state.progress))
-
-    def update(self, state: _Both, series: Series) -> tuple[_Both, Array]:
-        def at_points() -> tuple[_Both, Array]:
-            progress, has_served = self.points.update(state.progress, series)
-            return state._replace(progress=progress), has_served
-
-        def at_levels() -> tuple[_Both, Array]:
-            hunt, has_served = self.levels.update(state.hunt, series)
-            return state._replace(hunt=hunt), has_served
-
-        return control.cond(self.levels.is_unfinished(state.hunt), at_levels, at_points)

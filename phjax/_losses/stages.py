@@ -73,7 +73,7 @@ class StageSystem(NamedTuple):
             return functools.partial(_by_rotation(stop_gradient(self)), tableau)
         eye = np.eye(len(chain.T))[..., None]
         frozen = chain.T[..., None] + (chain.by_mark[..., None] * _mean(transform)[:, None, None]).sum(0)
-        frozen -= eye * (radau.WEIGHTS @ shift)
+        frozen = frozen - eye * (radau.WEIGHTS @ shift)
         resolvents = _invert(radau.EIGENVALUES[:, None, None, None] * eye - h * frozen)
 
         def precondition(residual: Array) -> Array:

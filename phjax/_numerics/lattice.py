@@ -22,7 +22,7 @@ from phjax._core.arrays import (
     to_complex,
     to_index,
 )
-from phjax._core.namespace import xp
+from phjax._core.namespace import on_numpy, xp
 from phjax._core.primitives import nan_unless
 from phjax._numerics.panels import Panels
 
@@ -90,9 +90,12 @@ class Spread(NamedTuple):
     def rescaled(self, factor: Array) -> "Spread":
         """That of `factor` times the variable, for a factor from `_LEAST_FACTOR` to 1; NaN below.
 
-        Each point gathers its shares, which is several times quicker than `spread`.
+        Compiled, gathering each point's shares is several times quicker than `spread`.
         """
         kept, points = self.masses[:-STENCIL], xp.arange(len(self.masses) + 0.0) - BELOW_ZERO
+        beyond = nan_unless(factor >= _LEAST_FACTOR, self.beyond + self.masses[-STENCIL:].sum())
+        if on_numpy():
+            return spread(points[:-STENCIL] * factor, kept, len(points))._replace(beyond=beyond)
         first = xp.ceil((points - STENCIL // 2) / stop_gradient(factor))
 
         def share(source: Array) -> Array:
@@ -101,7 +104,7 @@ class Spread(NamedTuple):
             return weight * kept[xp.clip(index, 0, len(kept) - 1)]
 
         masses = functools.reduce(xp.add, (share(first + i) for i in range(_SOURCES)))
-        return Spread(masses, nan_unless(factor >= _LEAST_FACTOR, self.beyond + self.masses[-STENCIL:].sum()))
+        return Spread(masses, beyond)
 
     def damped_tails(self) -> Array:
         """The mass above each point, less 1 below zero, damped and laid out for an FFT."""
@@ -182,7 +185,7 @@ def scattered(first: Array, rows: Array, size: int) -> Array:
 
 def _along_diagonals(rows: Array) -> Array:
     size, width = rows.shape
-    return sum((xp.pad(rows[: size - k, k], (k, 0)) for k in range(width)), xp.zeros(size))
+    return sum((xp.concatenate([xp.zeros(k), rows[: size - k, k]]) for k in range(1, width)), rows[:, 0])
 
 
 def second_difference(values: Array) -> Array:

@@ -31,10 +31,8 @@ def _lobatto_rule() -> tuple[np.ndarray, np.ndarray]:
     With nodes at the ends, a jump cannot hide between the last node and the edge of its panel.
     They sit a hair inside, so that a jump or pole exactly at an edge is not evaluated.
     """
-    nodes = np.concatenate(
-        [[-1.0], np.sort(legendre.Legendre.basis(_POINTS - 1).deriv().roots().real), [1.0]]
-    )
-    nodes[[0, -1]] *= 1 - _INSIDE
+    inner = np.sort(legendre.Legendre.basis(_POINTS - 1).deriv().roots().real)
+    nodes = np.concatenate([[_INSIDE - 1], inner, [1 - _INSIDE]])
     to_coefficients = np.linalg.inv(legendre.legvander(nodes, _POINTS - 1))
     return (nodes + 1) / 2, to_coefficients
 
@@ -175,7 +173,7 @@ def _refine(f: Callable[[Array], Array], seeds: Array, tolerance: float, *, rela
 
     zeros, example = (
         xp.zeros(capacity),
-        control.eval_shape(f, xp.resize(seeds[-1:], 1 if on_numpy() else _PANELS_AT_ONCE * _POINTS)),
+        control.eval_shape(f, xp.full(1 if on_numpy() else _PANELS_AT_ONCE * _POINTS, seeds[-1])),
     )
     blank = xp.zeros((capacity, _POINTS, *example.shape[1:]), example.dtype)
     return control.while_loop(

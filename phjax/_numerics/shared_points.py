@@ -47,7 +47,7 @@ def _values(general: Action, *arguments: Array) -> Array:
     @own_settings()
     def batched(size: int, is_batched: Any, *given: Array) -> tuple[Array, bool]:
         axes = [0 if one else None for one in is_batched]
-        one_by_one = functools.partial(control.vmap(general, axes), *given)
+        one_by_one = functools.partial(jax.vmap(general, axes), *given)
         if size < _FEWEST_MATRICES or is_batched[2]:
             return one_by_one(), True
         rows, matrices, columns = (in_front(given[i], axes[i], size) for i in (0, 1, 3))

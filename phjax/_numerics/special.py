@@ -8,7 +8,7 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient, to_complex
-from phjax._core.namespace import xp
+from phjax._core.namespace import on_numpy, xp
 
 _SERIES_RADIUS, _SERIES_TERMS = 0.1, 11  # the series then reaches rounding, in two derivatives too
 _LOG_SERIES_RADIUS = 0.02  # likewise, for one without factorials
@@ -66,7 +66,10 @@ def rank(ordered: Array, x: Array) -> Array:
 def versine_and_sine(turns: Array) -> tuple[Array, Array]:
     """1 - cos and sin of 2 pi turns. XLA calls the C library for each sine, which is several times slower."""
     half = np.pi * (turns - xp.round(turns))
-    sine, cosine = half * polynomial(_SINE, half * half), polynomial(_COSINE, half * half)
+    if on_numpy():
+        sine, cosine = xp.sin(half), xp.cos(half)
+    else:
+        sine, cosine = half * polynomial(_SINE, half * half), polynomial(_COSINE, half * half)
     return 2 * sine**2, 2 * sine * cosine
 
 

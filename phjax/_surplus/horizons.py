@@ -59,7 +59,7 @@ def over_horizons(
             points_at_once=_POINTS_AT_ONCE,
         )
     rates, times = (part.reshape(grid.runs, -1) for part in grid.outer)
-    table = xp.broadcast_to(grid.inner[0], (grid.rows, grid.columns)).reshape(*times.shape, -1)
+    table = grid.table.reshape(*times.shape, -1)
 
     def run(rate: Array, i: Array) -> Array:
         def band(horizons: Array, own: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from phjax.fitting.spliced import Splice
@@ -17,31 +16,18 @@ from phjax.laws.phase_type import PhaseType
 TAILS = ("exponential", "pareto", "spliced")
 
 
-def assembled(kind: Any, **fields: Any) -> Any:
-    """A fit's numbers need no checks, which for a splice would each compile."""
-    return kind._unchecked(
-        **{name: v if isinstance(v, Law) else jnp.asarray(v, float) for name, v in fields.items()}
-    )
-
-
 def from_minimum(law: Law, minimum: float) -> Law:
-    return assembled(Shifted, law=law, amount=minimum) if minimum else law
+    return Shifted(law, minimum) if minimum else law
 
 
 def matrix_pareto(matrices: tuple[np.ndarray, np.ndarray], scale: float, minimum: float) -> Law:
-    exponent = PhaseType(*matrices)
-    return from_minimum(assembled(MatrixPareto, alpha=exponent.alpha, T=exponent.T, scale=scale), minimum)
+    return from_minimum(MatrixPareto(*matrices, scale), minimum)
 
 
 def spliced_law(found: Splice, minimum: float) -> Law:
     threshold, shape, scale = found.excess
-    return assembled(
-        Spliced,
-        body=from_minimum(PhaseType(*found.body.matrices()), minimum),
-        tail=assembled(GeneralizedPareto, shape=shape, scale=scale, location=threshold),
-        threshold=threshold,
-        tail_probability=found.probability,
-    )
+    body = from_minimum(PhaseType(*found.body.matrices()), minimum)
+    return Spliced(body, GeneralizedPareto(shape, scale, threshold), threshold, found.probability)
 
 
 def core(law: Law) -> Any:

@@ -12,7 +12,7 @@ from phjax._core.progress import progress_bar
 from phjax.fitting import pareto_scale, starts
 from phjax.fitting.candidates import Candidate
 from phjax.fitting.excesses import fit_excess, rows_above
-from phjax.fitting.fitted_laws import assembled, core, from_minimum, matrix_pareto, spliced_law, tail_index
+from phjax.fitting.fitted_laws import core, from_minimum, matrix_pareto, spliced_law, tail_index
 from phjax.fitting.observations import Observations, less_minimum
 from phjax.fitting.polish import FLAT, at_observed_rate, is_flat
 from phjax.fitting.search import improve
@@ -20,7 +20,7 @@ from phjax.fitting.simplex import FAMILIES, fit_family
 from phjax.fitting.spliced import fit_splice
 from phjax.fitting.terms import terms_of
 from phjax.laws.base import Law
-from phjax.laws.phase_type import PhaseType
+from phjax.laws.phase_type import unchecked_phase_type
 
 _DRAWS_AT_ONCE = 16
 _SHAKE, _BUDGET, _TOLERANCE = 0.01, 2000, 1e-10  # a refit starts near its optimum, and has no second race
@@ -115,7 +115,7 @@ def _exponential(fit: Any, counts: np.ndarray, rng: np.random.Generator) -> list
     found = _descended(
         fit._candidate(), [rows.with_weights(one) for one in counts], starts.Sketch(rows).unit, rng
     )
-    laws = [assembled(PhaseType, **dict(zip(("alpha", "T"), one.matrices(), strict=True))) for one in found]
+    laws = [unchecked_phase_type(*one.matrices()) for one in found]
     return [
         (from_minimum(law, fit.minimum), is_flat(one, STALLED)) for law, one in zip(laws, found, strict=True)
     ]

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,10 +9,11 @@ import jax
 import numpy as np
 
 from phjax._core.devices import builder
+from phjax._core.engines import on_either_engine
 from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
 from phjax.fitting.candidates import Candidate
 from phjax.fitting.counts import Counts, dispersion_of
-from phjax.fitting.fitted_laws import TAILS, assembled, core, tail_index
+from phjax.fitting.fitted_laws import TAILS, core, tail_index
 from phjax.fitting.observations import Kind, Observations, kolmogorov_distance
 from phjax.fitting.refits import index_interval
 from phjax.fitting.rejections import spread_rejection, tail_rejection, trend_rejection
@@ -24,7 +24,6 @@ from phjax.laws.modified import Layer, Truncated
 from phjax.laws.phase_type import PhaseType, surviving_phases
 from phjax.model import CompoundRenewal
 
-_POINTS_COMPARED = 4096
 _JUST_BELOW = 1 - 1e-9
 
 
@@ -127,11 +126,11 @@ class Fit:
         return Candidate(form, np.asarray(self.parameters, float), shapes)
 
     def _log_survival(self, x: np.ndarray) -> np.ndarray:
-        return _in_pieces(self.law.logsf, x)
+        return np.asarray(self.law.logsf(x), float)
 
     def _log_pdf(self, x: np.ndarray) -> np.ndarray:
         # A value on the threshold belongs to the body, though the density there is the tail's.
-        return _in_pieces(self.law.logpdf, np.where(x == self.threshold, x * _JUST_BELOW, x))
+        return np.asarray(self.law.logpdf(np.where(x == self.threshold, x * _JUST_BELOW, x)), float)
 
     def _survival(self, x: np.ndarray) -> np.ndarray:
         """The fitted survival function of what could be observed."""
@@ -188,12 +187,9 @@ class ClaimsFit:
         """`timing` is the law of the waits, or the parameters of other arrivals; None is the fitted ones."""
         deductible = self.claims.observations.truncated_at[0]
         if deductible > 0 and not isinstance(claims, PhaseType):
-            reported = assembled(Truncated, law=claims, lower=deductible, upper=np.inf)
-            claims = assembled(Layer, law=reported, attachment=deductible, limit=np.inf)
+            claims = Layer(Truncated(claims, deductible, np.inf), deductible, np.inf)
         elif deductible > 0 and isinstance(claims, PhaseType):
-            claims = PhaseType(
-                surviving_phases(claims.alpha, claims.T, jax.numpy.asarray([deductible]))[0], claims.T
-            )
+            claims = PhaseType(_phases_at(claims.alpha, claims.T, np.array(deductible)), claims.T)
         if self.arrivals is not None:
             return self.arrivals._model(claims, timing)
         model = CompoundRenewal(timing, claims)
@@ -244,7 +240,6 @@ class ClaimsFit:
         return self.summary()
 
 
-def _in_pieces(method: Callable[[np.ndarray], Any], x: np.ndarray) -> np.ndarray:
-    """Of one compiled size."""
-    pieces = np.pad(x, (0, -len(x) % _POINTS_COMPARED)).reshape(-1, _POINTS_COMPARED)
-    return np.concatenate([np.zeros(0), *(np.asarray(method(piece), float) for piece in pieces)])[: len(x)]
+@on_either_engine
+def _phases_at(alpha: jax.Array, T: jax.Array, x: jax.Array) -> jax.Array:
+    return surviving_phases(alpha, T, x[None])[0]

@@ -15,10 +15,11 @@ from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless, not_negative
 from phjax._core.pytree import BARE, Immutable
+from phjax._core.repeats import done_once
 from phjax._core.user_code import called_whole
 from phjax._numerics.roots import solve
 from phjax.laws import rough
-from phjax.laws.contour import NODES, contour_by_quantiles, contour_transforms
+from phjax.laws.contour import NODES, Contour, contour_by_quantiles, contour_transforms
 from phjax.laws.diagnosis import UNFITTED, faults_of
 from phjax.laws.excess import excess_moment
 from phjax.laws.meshing import pieces_of
@@ -197,7 +198,7 @@ class Law(Immutable):
             raise TypeError(f"{type(self).__name__} must define one of the methods {names}.")
 
     def _outline(self) -> Outline:
-        return called_whole(Partial(_stated_outline, self)) if self._states_outline() else Outline()
+        return _stated_outline(self) if self._states_outline() else Outline()
 
     def _states_outline(self) -> bool:
         return type(self).outline is not Law.outline and callable(self.outline)
@@ -241,7 +242,7 @@ class Law(Immutable):
         """The size of a typical draw, which exists even if the mean does not."""
         if self._is_rough():
             return pieces_of(stop_gradient(self)._parts()).scale
-        return stop_gradient(self)._bare().quantile(xp.array(0.5))
+        return _median(stop_gradient(self)._bare())
 
     def _tail_rate(self) -> Array:
         """A bound up to which `_transforms` may be taken to the left of the imaginary axis."""
@@ -257,7 +258,7 @@ class Law(Immutable):
             return transform, 1 - transform
         if self._is_rough():
             return rough.transforms(self._parts(), s)
-        contour = contour_by_quantiles(stop_gradient(self)._bare().quantile)
+        contour = _contour_of(stop_gradient(self)._bare())
         # Off the real axis a jump or a corner can go unseen, so a real s that spans the law is tried too.
         points = xp.append(s, _SPANNING * xp.exp(-contour.median))
         both = contour_transforms(
@@ -295,7 +296,22 @@ class Law(Immutable):
 publish_methods(Law)
 
 
+@done_once
+def _contour_of(law: Law) -> Contour:
+    return contour_by_quantiles(law.quantile)
+
+
+@done_once
+def _median(law: Law) -> Array:
+    return law.quantile(xp.array(0.5))
+
+
+@done_once
 def _stated_outline(law: Law) -> Outline:
+    return called_whole(Partial(_as_arrays, law))
+
+
+def _as_arrays(law: Law) -> Outline:
     return as_stated(law.outline())
 
 

@@ -75,7 +75,9 @@ def scale(law: Law, factor: Numeric) -> Law:
     if isinstance(law, PhaseType):
         ((alpha, T),) = _parameters([law])
         return PhaseType(alpha, T / multiplier)
-    return require_law("law", law)._times(multiplier) or Scaled(law, multiplier)
+    # Arithmetic on the device's arrays would compile.
+    plain = law if is_traced(require_law("law", law)) else jax.tree.map(np.asarray, law)
+    return plain._times(multiplier) or Scaled(law, multiplier)
 
 
 @builder

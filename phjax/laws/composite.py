@@ -14,6 +14,7 @@ from phjax._core.namespace import xp
 from phjax._core.precision import tiny
 from phjax._core.primitives import as_probability
 from phjax._core.pytree import describe
+from phjax._core.repeats import done_once
 from phjax.laws.base import Law
 from phjax.laws.outline import Outline, Tail
 from phjax.laws.parts import Parts
@@ -66,9 +67,10 @@ class Composite(Law):
         return describe(self._name, self._fields())
 
 
+@done_once
 @control.traced_once
 def _parts(law: Composite) -> Parts:
-    """Through jit, so that each level of a nest is traced once."""
+    """Each level of a nest asks for those below it several times."""
     return law._build()
 
 

@@ -11,6 +11,7 @@ from phjax._core.arguments import FINITE, POSITIVE, Domain, Numeric
 from phjax._core.arrays import gammaincc, gammaln, ndtr, ndtri, stop_gradient
 from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
+from phjax.laws.chains import library
 from phjax.laws.contour import CUTOFF, NODES, Contour, contour_transforms
 from phjax.laws.light_tailed import log_normal_sf
 from phjax.laws.outline import Tail
@@ -109,7 +110,7 @@ class LogNormal(ByContour):
         return xp.exp(self.mu)
 
     def _times(self, factor: Array) -> "LogNormal":
-        return LogNormal(self.mu + xp.log(factor), self.sigma)
+        return LogNormal(self.mu + library(factor).log(factor), self.sigma)
 
 
 class Weibull(ByContour):

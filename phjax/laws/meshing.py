@@ -16,6 +16,7 @@ from phjax._core.arrays import add_at, set_at, stop_gradient
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import nan_unless, with_value
+from phjax._core.repeats import done_once
 from phjax._numerics.panels import NODES, POINTS, TO_COEFFICIENTS, WEIGHTS, Panels, times
 from phjax._numerics.special import rank
 from phjax.laws.parts import Atoms, Parts, sums_from
@@ -171,6 +172,7 @@ def _padded(atoms: Atoms) -> Atoms:
     return Atoms(xp.pad(atoms.values, padding), xp.pad(atoms.masses, padding))
 
 
+@done_once
 @functools.partial(control.traced_once, static_argnums=1)
 def pieces_of(parts: Parts, is_sketch: bool = False) -> Pieces:
     """The masses are NaN if the density cannot be fitted, or does not account for the cdf."""

@@ -199,7 +199,7 @@ class PhaseType(Law):
         return xp.where(vanishes, -xp.inf, logarithm * xp.maximum(x / farthest(self.T), 1))
 
 
-def unchecked_phase_type(alpha: Array, T: Array) -> PhaseType:
+def unchecked_phase_type(alpha: Numeric, T: Numeric) -> PhaseType:
     """For parameters that a solver has made, or a batch of them."""
     return PhaseType._unchecked(alpha=alpha, T=T)
 

@@ -10,6 +10,7 @@ from jax import Array
 from phjax._core import control
 from phjax._core.arguments import COMPLEX, NON_NEGATIVE, RIGHT_HALF_PLANE, Numeric, is_traced
 from phjax._core.arrays import eigenvalues, stop_gradient
+from phjax._core.engines import on_either_engine
 from phjax._core.grids import over_grid
 from phjax._core.namespace import xp
 from phjax._core.precision import tiny
@@ -47,14 +48,19 @@ def _require_light_tail(claims: Formulas) -> None:
         with jax.core.eval_context():
             heavy = claims.is_known_to_be_heavy()
     elif tail in (Tail.BY_PARAMETERS, Tail.UNSTATED) and not is_traced(claims):
-        with jax.ensure_compile_time_eval():
-            heavy = not np.isfinite(claims.mgf(_JUST_RIGHT_OF_ZERO / claims.scale()))
+        with jax.core.eval_context():
+            heavy = not np.isfinite(_mgf_beside_zero(claims))
     if heavy:
         raise ValueError(
             f"There is no adjustment coefficient for {claims.law!r}: the tail is heavy, "
             "or the law defines no mgf. "
             "Ruin then falls more slowly than any exponential; use phjax.ruin.probability."
         )
+
+
+@on_either_engine
+def _mgf_beside_zero(claims: Formulas) -> Array:
+    return claims.mgf(_JUST_RIGHT_OF_ZERO / claims.scale())
 
 
 def _from_an_ordinary_start(name: str, value: Any) -> Model:

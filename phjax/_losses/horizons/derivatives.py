@@ -25,11 +25,11 @@ _PULL_BACK = functools.partial(adjoint.pull_back_readings, ACCURACY)
 
 def finish(span: Span, totals: Totals, measure: Measure, asked: Array, answer: Answer) -> Array:
     """For a table of horizons by points or levels; NaN where the search gave up."""
-    by_cell, flat = flattened(totals, answer)
+    by_cell, flat = _flattened(totals, answer)
     return measures.finish(span, by_cell, measure, asked.ravel(), flat, _replayed).reshape(asked.shape)
 
 
-def flattened(totals: Totals, answer: Answer) -> tuple[Totals, Answer]:
+def _flattened(totals: Totals, answer: Answer) -> tuple[Totals, Answer]:
     """Both with one axis of cells, as the measures take them."""
     return (
         jax.tree.map(lambda field: xp.repeat(field, answer.x.shape[1]), totals),

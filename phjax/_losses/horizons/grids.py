@@ -1,7 +1,6 @@
 """A measure over a grid with many horizons for each force: by shared passes, and the rest cell by cell."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -23,13 +22,11 @@ from phjax._losses.horizons import derivatives
 from phjax._losses.horizons.search import search
 from phjax._losses.horizons.span import Span
 from phjax._losses.process import process_of
-from phjax._losses.solver import Measure, idle, takes_levels
-from phjax.laws.formulas import Formulas
+from phjax._losses.solver import Measure, idle
 from phjax.model import Model
 
-FEWEST_HORIZONS = 8  # fewer are not worth a second compiled solver
-# The shapes of table that plain calls compile. Up to the first, the pass costs more than the sums.
-_HEIGHTS, _WIDTHS, _MOST_CELLS = (64, 256, 512), (1, 4, 16, 64, 256), 16_384
+FEWEST_HORIZONS = 8  # fewer are not worth a second solver
+_MOST_HORIZONS, _MOST_COLUMNS, _MOST_CELLS = 512, 256, 16_384  # of one table, to stay in the cache
 
 
 def skipping_idle_rows(measure: Measure, row: Callable[..., Array]) -> Callable[..., Array]:
@@ -69,14 +66,14 @@ def _over_forces(
     kind: type[Span], measure: Measure, model: Model, asked: Array, t: Array, force: Array
 ) -> tuple[Array, Array]:
     grid = Grid((xp.asarray(force), xp.asarray(t)), (xp.asarray(asked),))
-    table = xp.broadcast_to(grid.inner[0], (grid.rows, grid.columns)).reshape(grid.runs, -1, grid.columns)
+    table = grid.table.reshape(grid.runs, -1, grid.columns)
     forces, times = (part.reshape(grid.runs, -1) for part in grid.outer)
-    width = min(grid.columns, _WIDTHS[-1])
+    width = min(grid.columns, _MOST_COLUMNS)
 
     def tile(force: Array, times: Array, asked: Array) -> tuple[Array, Array]:
         span = kind(process_of(model, times, force))
         totals = span.process.totals(measures.needs_mean(measure))
-        answer = search(span, totals, measure, asked, bool(takes_levels(measure)))
+        answer = search(span, totals, measure, asked)
         value = derivatives.finish(span, totals, measure, asked, answer)
         is_settled = ~xp.isnan(value)
         return xp.where(is_settled, value, 0), is_settled
@@ -91,7 +88,7 @@ def _over_forces(
         return jax.tree.map(xp.transpose, stripes)
 
     def run(force: Array, i: Array) -> Any:
-        height = min(_HEIGHTS[-1], _MOST_CELLS // width)
+        height = _height(width)
         order = xp.argsort(stop_gradient(times[i]))
         found = map_in_chunks(functools.partial(band, force), (times[i, order], table[i, order]), height)
         return jax.tree.map(lambda part: part[xp.argsort(order)], found)
@@ -108,32 +105,20 @@ def on_the_host(
     The rows may come in any order, as from `meshgrid`.
     """
     found, order = np.full(table.shape, np.nan), np.lexsort((t, force))
-    with_mean = measures.needs_mean(measure) or Formulas(model.claims).is_built_in
-    width = next((size for size in _WIDTHS if size >= table.shape[1]), _WIDTHS[-1])
-    heights = [size for size in _HEIGHTS if size * width <= _MOST_CELLS]
     runs = np.split(order, np.flatnonzero(np.diff(force[order])) + 1)
     runs = [run for run in runs if len(run) >= FEWEST_HORIZONS]
-    height = next((size for size in heights if size >= max(map(len, runs), default=0)), heights[-1])
-    bands = [band for run in runs for band in np.array_split(run, -(-len(run) // height))]
+    longest = max(map(len, runs), default=1)
+    height = math.ceil(longest / math.ceil(longest / _height(table.shape[1])))
 
-    def fill(tile: tuple[np.ndarray, int]) -> None:
-        band, column = tile
-        piece, packed = table[band, column : column + width], np.full((height + 1, width + 1), idle(measure))
-        packed[0, :2], packed[1:, 0] = (measure, force[band[0]]), 0
-        packed[1 : len(band) + 1, : piece.shape[1] + 1] = np.column_stack([t[band], piece])
-        values = np.asarray(_solve(model, packed, bool(takes_levels(measure)), with_mean))
-        found[band, column : column + width] = values[: len(band), : piece.shape[1]]
+    def fill(band: np.ndarray) -> None:
+        # Its last row fills a short band, so that all have one shape.
+        rows = np.pad(band, (0, height - len(band)), "edge")
+        values, is_settled = _over_forces(Span, measure, model, table[rows], t[rows, None], force[band[0]])
+        found[band] = np.where(is_settled, values, np.nan)[: len(band)]
 
-    on_cores(fill, itertools.product(bands, range(0, table.shape[1], width)))
+    on_cores(fill, [band for run in runs for band in np.array_split(run, -(-len(run) // height))])
     return found
 
 
-@functools.partial(jit, static_argnums=(2, 3))
-def _solve(model: Model, packed: Array, seeks: bool, with_mean: bool) -> Array:
-    """The first row holds the measure and the force, and each other a horizon and what is asked of it."""
-    (measure, force), asked = packed[0, :2], packed[1:, 1:]
-    span = Span(process_of(model, packed[1:, 0], force))
-    totals = span.process.totals(with_mean)
-    answer = search(span, totals, measure, asked, seeks)
-    by_cell, flat = derivatives.flattened(totals, answer)
-    return measures.any_measure(by_cell, measure, asked.ravel(), flat).reshape(asked.shape)
+def _height(columns: int) -> int:
+    return min(_MOST_HORIZONS, _MOST_CELLS // min(columns, _MOST_COLUMNS))

@@ -29,6 +29,7 @@ from phjax._losses.solver import (
     allowed_at_points,
     column_of,
     has_root,
+    takes_levels,
 )
 from phjax._losses.stretches import weighty_claims
 from phjax._losses.terms import COLUMNS, SF
@@ -77,16 +78,15 @@ class _Progress(NamedTuple):
     looks_ahead: Array
 
 
-def search(span: Span, totals: Totals, measure: Measure | Array, asked: Array, seeks: bool) -> Answer:
-    """`asked` has a row for each horizon, of levels if `seeks`. A cell that was given up is not accurate."""
-    return _Search(*stop_gradient((span, totals, asked)), measure, seeks).run()
+def search(span: Span, totals: Totals, measure: Measure, asked: Array) -> Answer:
+    """`asked` has a row for each horizon, of points or levels. A cell that was given up is not accurate."""
+    return _Search(*stop_gradient((span, totals, asked)), measure).run()
 
 
 class _Search:
-    def __init__(
-        self, span: Span, totals: Totals, asked: Array, measure: Measure | Array, seeks: bool
-    ) -> None:
-        self.span, self.totals, self.asked, self.measure, self.seeks = span, totals, asked, measure, seeks
+    def __init__(self, span: Span, totals: Totals, asked: Array, measure: Measure) -> None:
+        self.span, self.totals, self.asked, self.measure = span, totals, asked, measure
+        self.seeks = takes_levels(measure)
         chain, claims, discount, _ = span.process
         self.by_cell = jax.tree.map(lambda field: field[:, None], totals)
         self.times, self.largest = span.times, discount.extremes(span.times)[1]

@@ -93,10 +93,9 @@ def _replayed(total: Total, means: Array, p: Array, any_claim: Array, best: _Att
         var = moving_quantile(picture, start, picture.nearest_jump(start)[0], p)
         return _read(total, means, p, frame, size, picture, var)[0]
 
-    branches = [control.checkpoint(functools.partial(on_lattice, SIZES[i])) for i in sizes]
-    return control.switch(
-        xp.where(best.size < 0, 0, best.size - sizes[0] + 1), [lambda: 0 * means, *branches]
-    )
+    branches: list[Callable[[], Array]] = [lambda: 0 * means]  # if no lattice did
+    branches.extend(control.checkpoint(functools.partial(on_lattice, SIZES[i])) for i in sizes)
+    return control.switch(xp.where(best.size < 0, 0, best.size - sizes[0] + 1), branches)
 
 
 def _read(

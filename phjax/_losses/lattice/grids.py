@@ -12,6 +12,7 @@ from jax import Array
 from phjax._core.adjoints import with_adjoint
 from phjax._core.arguments import is_traced, without_derivatives
 from phjax._core.compilation import is_at_top_level, jit
+from phjax._core.engines import on_either_engine
 from phjax._core.grids import Grid, over_grid
 from phjax._core.namespace import xp
 from phjax._core.threads import on_cores
@@ -54,9 +55,13 @@ def _on_the_host(measure: Measure, model: Model, asked: Any, t: Any, force: Any)
     if not grid.rows * grid.columns:
         return np.zeros(grid.shape), None
     width = _WIDTHS[grid.columns > _WIDTHS[0]]
-    table = np.broadcast_to(grid.inner[0], (grid.rows, grid.columns))
+    table = grid.table
     rows = zip(*grid.outer, np.pad(table, ((0, 0), (0, -grid.columns % width)), "edge"), strict=True)
-    cells = [(time, rate or None, piece) for time, rate, row in rows for piece in row.reshape(-1, width)]
+    cells = [
+        (time, None if force is None else rate, piece)
+        for time, rate, row in rows
+        for piece in row.reshape(-1, width)
+    ]
     pieces = on_cores(lambda cell: _solved(measure, model, *cell), cells)
     return jax.tree.map(
         lambda *parts: grid.restore(np.reshape(parts, (grid.rows, -1))[:, : grid.columns]), *pieces
@@ -72,17 +77,17 @@ def _solved(measure: Measure, model: Model, t: Any, force: Any, asked: np.ndarra
     return _finish(plan, hunt.found), hunt.found
 
 
-@jit
+@on_either_engine
 def _prepare(measure: Array, model: Model, t: Array, force: Array | None, asked: Array) -> tuple[Plan, Hunt]:
     return prepare(
         losses_of(model, t, xp.zeros(()) if force is None else force), measure, asked, force is not None
     )
 
 
-_search = jit(search, static_argnums=0)
+_search = on_either_engine(search, static_argnums=(0,))
 
 
-@jit
+@on_either_engine
 def _finish(plan: Plan, found: Found) -> Array:
     return finish(plan, plan.question.measure, found, known_from(plan, found))
 

@@ -71,7 +71,7 @@ def _on_the_host(measure: Measure, model: Any, asked: Any, t: Any, force: Any) -
     """In bands of one shape, so that all grids share the compiled code."""
     grid = Grid((np.asarray(t), np.asarray(0.0 if force is None else force)), (np.asarray(asked),))
     table, found = (
-        np.broadcast_to(grid.inner[0], (grid.rows, grid.columns)),
+        grid.table,
         np.empty((grid.rows, grid.columns)),
     )
     sketched, (times, forces) = model._with_claims(model.claims.as_sketch()), grid.outer
