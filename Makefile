@@ -8,14 +8,15 @@ demo: .venv/installed-plot
 	$(BIN)/python examples/demo.py
 
 test: .venv/installed-test
-	$(PYTEST) -m "not thorough and not as_users"
+	$(PYTEST) -m "not thorough and not as_users and not exhaustive"
 
 test-ci: test
 	$(PYTEST) -m "thorough and not as_users and not exhaustive"
-	XLA_FLAGS= $(PYTEST) -m as_users
+	XLA_FLAGS= $(PYTEST) -m "as_users and not exhaustive"
 
 test-all: test-ci
-	$(PYTEST) -m exhaustive
+	$(PYTEST) -m "exhaustive and not as_users"
+	XLA_FLAGS= $(PYTEST) -m "exhaustive and as_users"
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

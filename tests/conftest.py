@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-# The suite spends its time compiling, so it trades the speed of the compiled code for that.
+# A test that compiles spends its time on that, so it gives up the speed of the compiled code.
 QUICK_FLAGS = [
     "--xla_backend_optimization_level=0",
     "--xla_cpu_use_fusion_emitters=false",
@@ -27,11 +27,14 @@ if "XLA_FLAGS" not in os.environ:
     known = QUICK_FLAGS if xla_accepts(QUICK_FLAGS) else [flag for flag in QUICK_FLAGS if xla_accepts([flag])]
     os.environ["XLA_FLAGS"] = " ".join(known)
 os.environ["MPLBACKEND"] = "Agg"
+# Left to choose, a plain call's engine would depend on the tests before it. Set it to xla to test that one.
+os.environ.setdefault("PHJAX_ENGINE", "numpy")
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
 import phjax as ph  # noqa: E402
+from phjax._core import engines  # noqa: E402
 
 ph.enable_x64()
 jax.config.update("jax_num_cpu_devices", 2)
@@ -58,9 +61,24 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore:Error (reading|writing) persistent compilation cache")
 
 
-def pytest_collection_modifyitems(items):
-    """The longest test starts first, or one worker would run it alone at the end."""
-    items.sort(key=lambda item: item.path.name != "test_rough_properties.py")
+@pytest.fixture
+def compiled():
+    """Plain calls in this test run on XLA."""
+    with ph.engine("xla"):
+        yield
+
+
+@pytest.fixture
+def by_default(monkeypatch):
+    """Plain calls choose their engine, as they do in a user's new process."""
+    monkeypatch.delenv("PHJAX_ENGINE")
+    monkeypatch.setattr(engines, "_work_done", {})
+
+
+@pytest.fixture(params=["numpy", pytest.param("xla", marks=pytest.mark.exhaustive)])
+def either_engine(request):
+    with ph.engine(request.param):
+        yield
 
 
 def release_compiled_code():

@@ -6,10 +6,12 @@ import numpy as np
 from jax.extend.mlir import ir
 from jax.flatten_util import ravel_pytree
 
+import phjax as ph
 from phjax._core.compilation import jit
 from tests.helpers import close
 
 STEP = 2e-4
+STENCIL = np.array([0, 1, -8, 8, -1]) / (12 * STEP)  # at 0, -2, -1, 1 and 2 steps
 # Anything else in a lowered module would be a LAPACK kernel or a trip to the host.
 PORTABLE_CALLS = {"cu_threefry2x32_ffi"}
 
@@ -65,27 +67,34 @@ def unportable(lowered):
     return names
 
 
-def check_transformations(function, arguments, *, differentiable=True, portable=True, rtol=2e-6):
-    """Under jit and vmap: both derivatives match finite differences, a NaN stays put, CUDA lowers."""
+def check_transformations(
+    function, arguments, *, differentiable=True, curved=False, portable=True, rtol=2e-6, between_engines=1e-9
+):
+    """Under jit and vmap: NumPy's values, derivatives that match differences, NaN in its place, and CUDA.
+
+    With `curved` the gradient is differentiated once more, which takes it past our own reverse passes.
+    """
     point, direction, rebuild = split(arguments)
 
     def value_of(vector):
         return flat_result(function(rebuild(vector)))
 
+    def weighted(vector):
+        value = value_of(vector)
+        return jnp.sum(value / jnp.arange(1.0, len(value) + 1)), value
+
     def probe(vector):
         if not differentiable:
             return (value_of(vector),)
-
-        def along(step):
-            value = value_of(vector + step * direction)
-            return value, value
-
-        def weighted(vector):
-            value = value_of(vector)
-            return jnp.sum(value / jnp.arange(1.0, len(value) + 1))
-
-        forward, value = jax.jacfwd(along, has_aux=True)(0.0)
-        return value, forward, jax.grad(weighted)(vector)
+        if curved:
+            (gradient, value), (curvature, forward) = jax.jvp(
+                jax.grad(weighted, has_aux=True), (vector,), (direction,)
+            )
+            return value, forward, gradient, curvature
+        forward, value = jax.jacfwd(lambda step: (value_of(vector + step * direction),) * 2, has_aux=True)(
+            0.0
+        )
+        return value, forward, jax.grad(weighted, has_aux=True)(vector)[0]
 
     points = np.array([*(point + k * STEP * direction for k in (0, -2, -1, 1, 2)), np.nan * point])
     traced = jax.jit(jax.vmap(probe)).trace(points)
@@ -95,12 +104,16 @@ def check_transformations(function, arguments, *, differentiable=True, portable=
     assert not np.isnan(values[:-1]).any()
     assert np.isnan(values[-1]).any()
     if differentiable:
-        forward, gradient = (derivative[0] for derivative in derivatives)
-        differences = np.array([0, 1, -8, 8, -1]) @ values[:-1] / (12 * STEP)
+        with ph.engine("numpy"):
+            close(value_of(point), values[0], between_engines, between_engines * abs(values[0]).max() / 100)
+        forward, gradient, *curvature = (derivative[0] for derivative in derivatives)
+        differences = STENCIL @ values[:-1]
         assert abs(differences).max() > 0
         floor = rtol * 0.1 * abs(values[0]).max()
         close(forward, differences, rtol, floor)
         close(gradient @ direction, forward @ (1 / np.arange(1.0, len(forward) + 1)), rtol * 0.1, floor * 0.1)
+        if curved:
+            close(curvature[0] @ direction, STENCIL @ derivatives[1][:-1] @ direction, 10 * rtol, floor)
     return values[0]
 
 
@@ -118,4 +131,4 @@ def check_curvature(function, rtol=2e-5):
 
     probe = jit(jax.jacfwd(slope, has_aux=True))
     curvatures, slopes = np.array([probe(k * STEP) for k in (0.0, -2.0, -1.0, 1.0, 2.0)]).T
-    close(curvatures[0], np.array([0, 1, -8, 8, -1]) @ slopes / (12 * STEP), rtol, 1e-9 * abs(slopes[0]))
+    close(curvatures[0], STENCIL @ slopes, rtol, 1e-9 * abs(slopes[0]))

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import phjax as ph
 
@@ -36,6 +37,11 @@ def within_four_errors(draws, expected):
     error = draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
     assert np.all(error > 0)
     assert np.all(abs(draws.mean(axis=0) - expected) <= 4 * error), (draws.mean(axis=0), expected, error)
+
+
+def mostly_exhaustive(cases, *kept):
+    """As parameters, of which all but these are left to `make test-all`."""
+    return [pytest.param(case, marks=[pytest.mark.exhaustive] * (case not in kept)) for case in cases]
 
 
 def poisson(rate, claims):

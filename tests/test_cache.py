@@ -22,11 +22,12 @@ os._exit(0)  # as a notebook ends
 
 
 def hits(*directory, **environment):
-    value, count = succeeds(python(RUN, *map(str, directory), **environment)).split()
+    value, count = succeeds(python(RUN, *map(str, directory), PHJAX_ENGINE="xla", **environment)).split()
     close(float(value), 2 / np.e)
     return int(count)
 
 
+@pytest.mark.thorough
 def test_code_is_kept_and_damage_is_mended(tmp_path):
     (tmp_path / "notes.txt").write_text("the user's own")
     assert hits(tmp_path) == 0
@@ -54,7 +55,11 @@ def test_entries_that_cannot_be_read_or_written(tmp_path):
 
 @pytest.mark.thorough
 def test_an_entry_for_another_program_is_not_run(tmp_path):
-    succeeds(python(RUN.replace("law.sf(1.0)", "law.sf(1.0) + 0 * law.cdf(1.0)"), str(tmp_path)))
+    succeeds(
+        python(
+            RUN.replace("law.sf(1.0)", "law.sf(1.0) + 0 * law.cdf(1.0)"), str(tmp_path), PHJAX_ENGINE="xla"
+        )
+    )
     (sf,), (cdf,) = (list(tmp_path.glob(f"phjax-*/jit_{name}-*-cache")) for name in ("sf", "cdf"))
     for suffix in ("", ".crc32"):
         sf.with_name(sf.name + suffix).write_bytes(cdf.with_name(cdf.name + suffix).read_bytes())

@@ -11,12 +11,11 @@ import phjax as ph
 from tests import catalogue
 from tests.catalogue import FUNCTIONS, LAWS, SIMULATIONS
 from tests.contract import flat_result, is_numeric, split
-from tests.helpers import close, poisson
-from tests.test_transformations import ROUTES
+from tests.helpers import close, mostly_exhaustive, poisson
+from tests.test_transformations import CALLS
 
-pytestmark = pytest.mark.thorough
+pytestmark = [pytest.mark.thorough, pytest.mark.usefixtures("by_default")]
 
-CALLS = {name: (name, {}) for name in FUNCTIONS} | ROUTES
 PREMIUMS = np.array([1.25, 1.5, 2.0, 40.0])
 
 
@@ -40,7 +39,9 @@ def by_hand(rate, premium):
     return rate / premium * jnp.exp(-2 * (1 - rate / premium))
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize(
+    "name", mostly_exhaustive(FUNCTIONS, "erlang", "layer", "linalg.expm", "aggregate.mean")
+)
 def test_results_stay_on_their_device_without_jit_too(name):
     second = jax.devices()[1]
     arguments = catalogue.arguments_of(name)
@@ -50,8 +51,19 @@ def test_results_stay_on_their_device_without_jit_too(name):
     assert {device for leaf in jax.tree.leaves(result) for device in leaf.devices()} == {second}
 
 
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_each_function_is_well_typed_inside_shard_map(name):
+    point, _, rebuild = split(catalogue.arguments_of(name))
+    mapped = on_each_device(lambda vector: flat_result(catalogue.call(name, rebuild(vector))))
+    with ph.engine("numpy"):
+        plain = flat_result(catalogue.call(name, rebuild(point))) if name not in SIMULATIONS else None
+    found = jax.eval_shape(mapped, np.tile(point, 2))
+    assert plain is None or (found.shape, found.dtype) == ((2 * len(plain),), plain.dtype)
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("label", CALLS)
-def test_shard_map_and_explicit_meshes_accept_it(label):
+def test_shard_map_accepts_its_gradient_and_explicit_meshes_accept_it(label):
     name, changes = CALLS[label]
     point, _, rebuild = split(catalogue.arguments_of(name) | changes)
 
@@ -65,7 +77,7 @@ def test_shard_map_and_explicit_meshes_accept_it(label):
         assert jax.eval_shape(total, point).shape == (1,)
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", mostly_exhaustive(LAWS, "Gamma"))
 def test_laws_under_shard_map(name):
     def results(x):
         law = LAWS[name]
@@ -147,7 +159,7 @@ def test_derivatives_and_fits_without_jit():
         close(ph.sweep(chance, rate=[1.0], premium=PREMIUMS)[0], by_hand(1.0, PREMIUMS))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "function",
     [

@@ -17,7 +17,7 @@ from matplotlib import pyplot
 
 import phjax as ph
 from examples.side_by_side import compare
-from tests.helpers import ROOT
+from tests.helpers import ROOT, close
 
 NAMES = {"ph": ph, "jax": jax, "jnp": jax.numpy, "np": np}
 MODULES = [module.name for module in pkgutil.walk_packages(ph.__path__, "phjax.")]
@@ -29,7 +29,7 @@ PAGES = [
 
 
 @pytest.fixture(autouse=True)
-def _scratch_folder(tmp_path, monkeypatch):
+def _scratch_folder(tmp_path, monkeypatch, by_default):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
     yield
@@ -68,7 +68,7 @@ def test_code_blocks(page):
         assert output.getvalue().split() == printed.split()
 
 
-@pytest.mark.parametrize("name", ["wang_2010", "bergel_2013", "feng_2009", "jang_2018", "poisson_or_erlang"])
+@pytest.mark.parametrize("name", ["wang_2010", "bergel_2013", "feng_2009", "jang_2018"])
 @pytest.mark.thorough
 def test_examples(name, capsys, monkeypatch):
     """The scripts compare themselves with the papers, and name every figure that differs."""
@@ -77,6 +77,18 @@ def test_examples(name, capsys, monkeypatch):
     output = capsys.readouterr().out
     assert len(output.splitlines()) > 5
     assert "UNEXPLAINED" not in output
+
+
+def test_the_example_of_poisson_and_erlang_arrivals(capsys):
+    """Poisson claims have a closed mean and variance, and the rest must be as the script concludes."""
+    runpy.run_path(str(ROOT / "examples/poisson_or_erlang.py"), run_name="__main__")
+    rows = [line.split()[1:] for line in capsys.readouterr().out.replace(",", "").splitlines()[3:7]]
+    mean, std, heavy_traffic, var, normal_var = np.array(rows, float).T
+    close([mean[0], std[0] ** 2], [-2.5e6 * np.expm1(-0.08), -2.5e9 * np.expm1(-0.16)], 1e-4)
+    close(mean, mean[0], 3e-3)
+    close(heavy_traffic, std[0] * np.sqrt((1 + 1 / np.array([1, 2, 3, 10])) / 2), 1e-4)
+    assert np.all(np.diff(var) < 0)
+    assert np.all(normal_var < var)
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,8 @@ from tests import catalogue
 from tests.catalogue import FUNCTIONS, LAWS, ROUGH_LAWS, SIMULATIONS
 from tests.helpers import CLAIMS, INF, MODEL, ROOT, STARTS, WAIT, close, compilations, poisson
 
+pytestmark = pytest.mark.usefixtures("by_default")
+
 # These take a function of the user's, which JAX compiles alone.
 WITH_USERS_CODE = {
     *("inversion.euler", "inversion.talbot", "linalg.dickson_hipp"),
@@ -29,12 +31,6 @@ METHODS = {
     **dict.fromkeys(["quantile", "tvar", "laplace"], (0.3,)),
     **{"mgf": (-0.5,), "moment": (2,), "mean": (), "var": ()},
 }
-
-
-@pytest.fixture(autouse=True)
-def _as_in_a_new_process(monkeypatch):
-    monkeypatch.delenv("PHJAX_ENGINE", raising=False)
-    monkeypatch.setattr(engines, "_work_done", {})
 
 
 @pytest.fixture
@@ -117,9 +113,10 @@ class Scattering(ph.Law):
 def test_only_the_users_own_code_is_compiled():
     model = poisson(1.0, Scattering([1.0, 2.0]))
     with compilations() as names:
-        var = ph.aggregate.quantile(model, 0.9, t=INF, delta=0.5)
+        var = ph.aggregate.quantile(model, 0.9, t=1.0)
         large = ph.ruin.gerber_shiu(poisson(1.0, ph.exponential(1.0)), 0, 0, lambda _, y: y > 2, premium=1.25)
-    close(var, stats.gamma(2, scale=0.5).ppf(0.9), 1e-7)
+    counts = np.arange(1, 40)
+    close(stats.poisson.pmf(counts, 1) @ stats.gamma.sf(var, counts, scale=0.5), 0.1, 1e-7)
     close(large, 0.8 * np.exp(-2), 1e-6)
     assert set(names) - {"<lambda>"} == {"_on_vector", "_mapped"}
     assert len(names) <= 10

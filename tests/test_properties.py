@@ -1,7 +1,6 @@
 """Seeded properties over random models: orders 1 to 20, rates up to 1e6 apart, units from 1e-9 to 1e9.
 
-PHJAX_PROPERTY_SCALE multiplies the number of examples, and above 1 brings in more orders. In the
-plain run only a few pairs of orders occur, since each pair is compiled anew.
+PHJAX_PROPERTY_SCALE multiplies the number of examples.
 """
 
 import os
@@ -17,8 +16,8 @@ from tests.helpers import close
 pytestmark = pytest.mark.thorough
 
 SCALE = int(os.environ.get("PHJAX_PROPERTY_SCALE", "1"))
-EXAMPLES = {(1, 20): 4, (2, 2): 8, (7, 3): 4, (20, 1): 1}
-ORDERS = dict.fromkeys([(n, 21 - n) for n in (4, 10)], 1) | EXAMPLES if SCALE > 1 else EXAMPLES
+# The number of models at each pair of orders, of the waits and of the claims.
+ORDERS = {(1, 1): 12, (1, 20): 8, (2, 2): 30, (3, 5): 20, (4, 17): 4, (7, 3): 8, (10, 11): 3, (20, 1): 2}
 LEVELS = np.array([0.01, 0.5, 0.9, 0.995, 0.99999])
 SETTINGS = {
     "derandomize": True,
@@ -90,7 +89,6 @@ def test_laws(case):
     close(case.twin.claims.cdf(x / case.money), LEVELS, 1e-9)
 
 
-@pytest.mark.as_users
 @for_random_models
 def test_aggregate(case):
     t = case.spread(0.03, 1e4)
@@ -171,7 +169,7 @@ def random_regimes(case):
     )
 
 
-@settings(max_examples=12 * SCALE, **SETTINGS)
+@settings(max_examples=40 * SCALE, **SETTINGS)
 @given(*CHOICES)
 def test_arrivals_and_curves(seed, decades, time, money):
     case = Case((2, 2), seed, decades, time, money)

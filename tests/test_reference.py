@@ -12,8 +12,6 @@ from jax.tree_util import Partial
 import phjax as ph
 from tests.helpers import ROOT, close
 
-pytestmark = pytest.mark.thorough
-
 FAMILIES = {
     "gamma": ph.Gamma,
     "inverse_gaussian": ph.InverseGaussian,
@@ -26,11 +24,13 @@ REFERENCES = {
     for name in ("aggregate", "scale", "ruin", "general")
     for i, case in enumerate(json.loads((ROOT / f"tests/reference/{name}.json").read_text()))
 }
-# One case of each function in each file runs under the users' compiler settings instead.
+# One case of each function in each file is also compiled, under the users' compiler settings.
 ONE_OF_EACH = {(label.split("-")[0], case["call"]): label for label, case in REFERENCES.items()}.values()
-CASES = [
-    pytest.param(case, id=label, marks=[pytest.mark.as_users] * (label in ONE_OF_EACH))
-    for label, case in REFERENCES.items()
+CASES = [pytest.param(case, "numpy", id=label) for label, case in REFERENCES.items()] + [
+    pytest.param(
+        REFERENCES[label], "xla", id=f"{label}-xla", marks=[pytest.mark.exhaustive, pytest.mark.as_users]
+    )
+    for label in ONE_OF_EACH
 ]
 
 
@@ -61,8 +61,9 @@ def promised(case):
     return case["rtol"], case["atol"]
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_reference_value(case):
+@pytest.mark.parametrize(("case", "engine"), CASES)
+def test_reference_value(case, engine, monkeypatch):
+    monkeypatch.setenv("PHJAX_ENGINE", engine)
     module, name = case["call"].split(".")
     arguments = {key: np.inf if value == "inf" else value for key, value in case["args"].items()}
     if module == "wait":

@@ -15,7 +15,7 @@ from scipy import stats
 import phjax as ph
 from tests.helpers import INF
 
-pytestmark = pytest.mark.as_users
+pytestmark = pytest.mark.thorough
 
 SCALE = int(os.environ.get("PHJAX_PROPERTY_SCALE", "1"))
 LEVELS = np.array([0.3, 0.9, 0.995])
@@ -149,7 +149,7 @@ KINDS = {
     "mixture with atoms": mixture(layer(mixture(uniform, empirical)), pareto),
 }
 # In the last, a speck of a jump lies just past the quantile.
-SEEDS = sorted({*range(len(KINDS) * SCALE), 263})
+SEEDS = sorted({*range(6 * len(KINDS) * SCALE), 263})
 
 
 class Tally:

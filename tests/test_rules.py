@@ -11,9 +11,9 @@ import pytest
 import phjax as ph
 from phjax._core.arguments import Domain
 from tests import catalogue
-from tests.catalogue import FUNCTIONS, HOST_SIDE, LAWS, ROUGH_LAWS, TREATIES
+from tests.catalogue import FUNCTIONS, HOST_SIDE, LAWS, ROUGH_LAWS, SIMULATIONS, TREATIES
 from tests.contract import is_numeric
-from tests.helpers import MODEL, ROOT, close, python, succeeds
+from tests.helpers import MODEL, ROOT, close, compilations, python, succeeds
 from tests.signatures import RESULT_PATHS, public_objects
 
 every_function = pytest.mark.parametrize("name", FUNCTIONS)
@@ -79,16 +79,21 @@ def test_float32_is_refused_with_the_remedy(name):
 
 
 @pytest.mark.parametrize("name", VIEWS)
-@pytest.mark.thorough
 def test_arguments_broadcast(name):
+    """Along axes of two equal values each, which every result must repeat."""
     arguments = catalogue.arguments_of(name)
     axes = [
         key for key, rule in FUNCTIONS[name].rules.items() if isinstance(rule, Domain) and key in arguments
     ]
-    spread = {key: np.full((i + 2,) + (1,) * i, arguments[key]) for i, key in enumerate(axes)}
-    grid, draws = tuple(range(len(axes) + 1, 1, -1)), arguments.get("shape", ())
-    for leaf in jax.tree.leaves(jax.eval_shape(lambda: catalogue.call(name, arguments | spread))):
-        assert leaf.shape[: len(draws + grid)] == draws + grid
+    spread = {key: np.full((2,) + (1,) * i, arguments[key]) for i, key in enumerate(axes)}
+    if name in SIMULATIONS:
+        for leaf in jax.tree.leaves(jax.eval_shape(lambda: catalogue.call(name, arguments | spread))):
+            assert leaf.shape == arguments.get("shape", ()) + (2,) * len(axes)
+        return
+    grid, single = (jax.tree.leaves(catalogue.call(name, arguments | own)) for own in (spread, {}))
+    for leaf, value in zip(grid, single, strict=True):
+        assert leaf.shape == (2,) * len(axes) + value.shape
+        close(leaf, np.broadcast_to(value, leaf.shape), 1e-7)
 
 
 def test_a_grid_holds_the_values_of_its_points():
@@ -105,17 +110,18 @@ def test_a_grid_holds_the_values_of_its_points():
     assert ph.aggregate.laplace(MODEL, [], t=1).shape == MODEL.wait.logpdf([]).shape == (0,)
 
 
-def test_new_values_and_containers_of_one_shape_never_recompile(caplog):
+@pytest.mark.usefixtures("compiled")
+def test_new_values_and_containers_of_one_shape_share_compiled_code():
     ph.ruin.probability(ph.CompoundRenewal(MODEL.wait, MODEL.claims), np.array([1.0, 2.0]), premium=1.5)
     other = ph.CompoundRenewal(ph.erlang(2, 3), ph.hyperexponential([0.5, 0.5], [1, 2]))
-    with jax.log_compiles(), caplog.at_level("WARNING"):
+    with compilations() as names:
         results = [
             ph.ruin.probability(other, u, premium=2)
             for u in ([1, 2], (1.0, 2.0), np.float32([1, 2]), pd.Series([1, 2], index=[7, 3]))
         ]
-        assert not caplog.records
+        assert names == []
         ph.ruin.probability(other, [1.0] * 11, premium=2)
-        assert caplog.records
+        assert names == ["probability"]
     close(results, np.broadcast_to(results[0], (4, 2)), 0)
 
 

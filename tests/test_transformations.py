@@ -1,6 +1,4 @@
-"""Every public function composes with jit, vmap and derivatives, and lowers for CUDA."""
-
-import os
+"""Every public function composes with jit, vmap and derivatives, lowers for CUDA, and agrees with NumPy."""
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +7,13 @@ import pytest
 
 import phjax as ph
 from tests import catalogue
-from tests.contract import along_a_line, check_curvature, check_transformations
-from tests.helpers import CLAIMS, INF, MODEL, WAIT, close
+from tests.contract import check_transformations
+from tests.helpers import CLAIMS, INF, MODEL, WAIT, close, poisson
 
 pytestmark = pytest.mark.thorough
 
 HEAVY = ph.CompoundRenewal(WAIT, ph.LogNormal(-0.6, 0.8))
+UNIFORM = poisson(1.2, ph.Uniform(0.2, 1.7))
 IRREGULAR = ph.CompoundRenewal(ph.Gamma(1.6, 2.0), CLAIMS)
 
 # Arguments that send a function down another route.
@@ -22,62 +21,58 @@ ROUTES = {
     "ultimate": ("ruin.probability", {"horizon": INF}),
     "complex s": ("aggregate.laplace", {"s": 0.3 + 2j, "model": MODEL.aged(0.7)}),
     "heavy tvar": ("aggregate.tvar", {"model": HEAVY}),
-    "heavy ruin": ("ruin.time_transform", {"model": HEAVY}),
+    "heavy ruin": ("ruin.time_transform", {"model": ph.CompoundRenewal(WAIT, ph.Lomax(3.5, 2.0))}),
     "heavy dividends": ("dividends.net_value", {"model": ph.CompoundRenewal(WAIT, ph.Lomax(3.5, 2.0))}),
     "threshold": ("dividends.net_value", {"rate": 0.3, "u": 3.5}),
+    "rough quantile": ("aggregate.quantile", {"model": UNIFORM, "delta": 0.0}),
+    "rough ruin": ("ruin.probability", {"model": UNIFORM, "horizon": INF}),
     "any waits": ("shot_noise.var", {"model": IRREGULAR.stationary()}),
 }
-# Each shares its solver with a neighbour, or is put under `jit` in its own tests.
-NEAR_REPEATS = {
-    *("aggregate.cdf", "aggregate.pdf", "aggregate.stop_loss", "shot_noise.cdf", "ruin.running_cost"),
-    *("ruin.max_severity_std", "ruin.max_severity_at_ruin", "reinsurance.optimal_retention"),
-    *("heavy tvar", "heavy ruin"),
+CALLS = {name: (name, {}) for name in catalogue.FUNCTIONS} | ROUTES
+DEFAULTS = {("horizon", "inf"), ("delta", "0.0")}
+# One call for each family of solver. The arrivals' tests have those for curves and regimes.
+PROBES = {
+    "matrix exponential": "linalg.expm_action",
+    "quadrature": "linalg.dickson_hipp",
+    "fixed inversion": "inversion.euler",
+    "moments by matrices": "aggregate.var",
+    "moments by inversion": "any waits",
+    "transform in time": "complex s",
+    "Fourier series": "aggregate.tvar",
+    "lattice": "rough quantile",
+    "shares": "aggregate.allocate",
+    "Riccati": "ruin.required_capital",
+    "ruin by a horizon": "ruin.probability",
+    "ladder": "heavy ruin",
+    "ruin on a lattice": "rough ruin",
+    "barrier": "dividends.optimal_barrier",
+    "paths": "ruin.simulate",
 }
 
 
-def marked(names):
-    return [pytest.param(name, marks=[pytest.mark.exhaustive] * (name in NEAR_REPEATS)) for name in names]
-
-
-@pytest.mark.parametrize("name", marked(catalogue.FUNCTIONS))
-def test_public_function(name):
+def check(label, *, curved):
+    name, changes = CALLS[label]
+    arguments = catalogue.arguments_of(name) | changes
+    # At its default, which is no parameter, an argument spares the code for other values.
+    arguments = {key: value for key, value in arguments.items() if (key, str(value)) not in DEFAULTS}
     check_transformations(
-        lambda arguments: catalogue.call(name, arguments),
-        catalogue.arguments_of(name),
+        lambda given: catalogue.call(name, given),
+        arguments,
         differentiable=name not in catalogue.SIMULATIONS,
+        curved=curved,
         portable=name != "ruin.lundberg_roots",
     )
 
 
-@pytest.mark.parametrize("route", marked(ROUTES))
-def test_other_route(route):
-    name, changes = ROUTES[route]
-    arguments = catalogue.arguments_of(name) | changes
-    if arguments.get("horizon") == INF:
-        del arguments["horizon"]
-    check_transformations(lambda given: catalogue.call(name, given), arguments)
+@pytest.mark.parametrize("family", PROBES)
+def test_a_family_of_solvers(family):
+    check(PROBES[family], curved=False)
 
 
-# Between them these pass through every derivative rule. For the rest, see docs/architecture.md.
-CURVED = {
-    "aggregate.tvar",
-    "aggregate.laplace",
-    "ruin.required_capital",
-    "ruin.lundberg_roots",
-    "dividends.optimal_barrier",
-    "linalg.dickson_hipp",
-}
-
-
-@pytest.mark.parametrize(
-    "name", marked(name for name in catalogue.FUNCTIONS if name not in catalogue.SIMULATIONS)
-)
-def test_hessian(name):
-    function = along_a_line(lambda arguments: catalogue.call(name, arguments), catalogue.arguments_of(name))
-    if name in CURVED or os.environ.get("PHJAX_EVERY_HESSIAN"):
-        check_curvature(function)
-    else:
-        assert jax.eval_shape(jax.hessian(function), 0.0).shape == ()
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("label", CALLS)
+def test_every_function_to_second_order(label):
+    check(label, curved=True)
 
 
 def test_second_derivatives_through_a_users_loop():

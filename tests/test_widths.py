@@ -11,7 +11,7 @@ import pytest
 import phjax as ph
 from phjax._core import widths
 from phjax._core.batches import map_elements
-from tests.helpers import close
+from tests.helpers import close, mostly_exhaustive
 
 SMOOTH = ph.CompoundRenewal(ph.erlang(2, 10.0), ph.erlang(2, 2.0))
 HEAVY = ph.CompoundRenewal(ph.exponential(5.0), ph.LogNormal(0.0, 0.8))
@@ -29,6 +29,7 @@ def batches_of(size):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PHJAX_BATCH_BYTES", size)
+        patch.delenv("PHJAX_ENGINE")
         forget()
         yield
     forget()
@@ -58,7 +59,7 @@ CASES = {
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", mostly_exhaustive(CASES, "shared passes"))
 def test_wide_batches_give_the_same_values(name):
     compute, rtol = CASES[name]
     narrow = np.asarray(compute())

@@ -119,11 +119,11 @@ def set_slice_at(array: Any, start: Any, rows: Any) -> Any:
 
 
 def top_k(values: Any, count: int) -> tuple[Any, Any]:
-    """The greatest entries of a vector, and their places. Of equal ones the first comes first."""
+    """The greatest entries along the last axis, and their places. Of equal ones the first comes first."""
     if not on_numpy():
         return lax.top_k(values, count)
-    places = np.argsort(-values, kind="stable")[:count]
-    return values[places], places
+    places = np.argsort(-values, kind="stable")[..., :count]
+    return np.take_along_axis(values, places, -1), places
 
 
 def sorted_pairs(first: Any, second: Any) -> tuple[Any, ...]:

@@ -26,7 +26,6 @@ from phjax._core.work import Meter, TooMuchWork, meter
 
 _VARIABLE = "PHJAX_ENGINE"
 _known_engine = one_of("auto", "numpy", "xla")
-_FEW_CELLS = 16  # a call with no more is always finished on NumPy
 _MOST_CELLS = 2**20  # with more, even one vectorised pass on NumPy takes about as long as compiling
 _MOST_KINDS = 4096  # of call, whose work is remembered
 
@@ -84,7 +83,7 @@ def plain_call(
         leaves, structure = jax.tree.flatten(arguments)
         key = hash((kind, structure, *map(np.shape, leaves)))
         if _work_done.get(key) != math.inf and cells() <= _MOST_CELLS:
-            counted = Meter(may_give_up=cells() > _FEW_CELLS)
+            counted = Meter(may_give_up=True)
             with contextlib.suppress(TooMuchWork):
                 result = _on_numpy(kernel, arguments, counted)
                 _add_work(key, counted.work, counted.price)

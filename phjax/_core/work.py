@@ -1,7 +1,7 @@
 """The work that a kernel does on NumPy, against what it would cost to compile it.
 
 Work is counted and not timed, so that a program chooses the same engines each time it runs. The unit is
-one counted operation on small arrays, with the uncounted ones around it: about 25 microseconds.
+one counted operation on small arrays, with the uncounted ones around it: about 20 microseconds.
 """
 
 import math
@@ -12,14 +12,14 @@ from typing import TypeVar
 Item = TypeVar("Item")
 
 _ENTRIES_PER_UNIT = 4000  # of an operation's result, on which compiled code would save one more unit
-# Compiling costs about 15 ms for each counted operation in the program, and 0.1 s to begin with.
-_PRICE_PER_OPERATION, _LEAST_PRICE = 500, 4000
-# Midway through a call much of its program is still unseen, so a second or two is always spent.
-_LEAST_TO_GIVE_UP = 60_000
+# Measured: compiling costs about 25 ms for each counted operation in the program, and 0.2 s to begin with.
+_PRICE_PER_OPERATION, _LEAST_PRICE = 1200, 8000
+# Midway through a call much of its program is still unseen, so about two seconds are always spent.
+_LEAST_TO_GIVE_UP = 100_000
 
 
 class TooMuchWork(Exception):
-    """The rest of a grid would take longer on NumPy than compiled."""
+    """The rest of a loop, such as that over a grid, would take longer on NumPy than compiled."""
 
 
 class Meter:

@@ -4,7 +4,7 @@ The mesh is chosen outside the derivative; the integral is then a fixed sum over
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -64,16 +64,23 @@ def integrate(f: Callable[[Array], Array], edges: Array, *, tolerance: float = T
 
     f maps a vector of points to values with that leading axis. Only the two ends of `edges` carry
     derivatives. Each split quarters one of the two worst panels.
+    For a batch of integrals, the edges have a column for each, and so have the points that f gets.
     """
     f, seeds = control.traced_once(f), stop_gradient(edges)
     mesh = _refine(f, seeds, tolerance)
     # When all panels are empty, the first one alone follows the ends.
-    opens = (mesh.right > mesh.left) | ((seeds[0] == seeds[-1]) & (xp.arange(len(mesh.left)) == 0))
+    is_first = _down(xp.arange(len(mesh.left)) == 0, seeds)
+    opens = (mesh.right > mesh.left) | ((seeds[0] == seeds[-1]) & is_first)
     left = xp.where(opens & (mesh.left == seeds[0]), with_value(mesh.left, edges[0]), mesh.left)
     right = xp.where(opens & (mesh.right == seeds[-1]), with_value(mesh.right, edges[-1]), mesh.right)
+    means = xp.einsum("k,pk...->p...", _WEIGHTS, _differentiable_values(f, mesh, left, right))
+    widths = xp.expand_dims(right - left, range(left.ndim, means.ndim))
+    return Integral((widths * means).sum(0), mesh.error.sum(0), mesh.size.sum(0))
 
-    value = xp.einsum("p,k,pk...->...", right - left, _WEIGHTS, _differentiable_values(f, mesh, left, right))
-    return Integral(value, mesh.error.sum(), mesh.size.sum())
+
+def _down(vector: Any, like: Array) -> Array:
+    """Along the first axis of `like`, which may have a second for a batch."""
+    return vector.reshape(-1, *(1,) * (like.ndim - 1))
 
 
 class Table(NamedTuple):
@@ -130,7 +137,8 @@ def geometric_edges(smallest: Array, largest: Array, count: int) -> Array:
 
 
 def _sample(f: Callable[[Array], Array], left: Array, right: Array) -> Array:
-    values = f((left[:, None] + (right - left)[:, None] * _NODES).ravel())
+    points = left[:, None] + (right - left)[:, None] * _down(_NODES, left)
+    values = f(points.reshape(-1, *left.shape[1:]))
     return values.reshape(len(left), _POINTS, *values.shape[1:])
 
 
@@ -138,42 +146,44 @@ def _refine(f: Callable[[Array], Array], seeds: Array, tolerance: float, *, rela
     """Assess the seed panels in batches, then keep splitting the worst."""
     seeded = -(-(len(seeds) - 1) // _PANELS_AT_ONCE) * _PANELS_AT_ONCE
     capacity = -(-(seeded + (_PARTS - 1) * _SPLITS) // _PANELS_AT_ONCE) * _PANELS_AT_ONCE
-    padded = xp.pad(seeds, (0, capacity + 1 - len(seeds)), mode="edge")
-    chosen = _PANELS_AT_ONCE // _PARTS
-    growth = _PANELS_AT_ONCE - chosen
+    padded, batch = seeds[np.minimum(np.arange(capacity + 1), len(seeds) - 1)], seeds.shape[1:]
+    chosen, columns = _PANELS_AT_ONCE // _PARTS, tuple(map(np.arange, batch))
+    growth, shape = _PANELS_AT_ONCE - chosen, (_PANELS_AT_ONCE, *batch)
 
     def step(mesh: _Mesh) -> _Mesh:
         seeding = mesh.panels < seeded
-        worst = top_k(mesh.error, chosen)[1]
-        a, b = mesh.left[worst, None], mesh.right[worst, None]
-        cuts = xp.concatenate([a + (b - a) * np.arange(_PARTS) / _PARTS, b], axis=1)
-        fresh = mesh.panels + xp.arange(_PANELS_AT_ONCE)
-        seed = xp.minimum(fresh, capacity - 1)
-        slots = xp.where(seeding, fresh, xp.concatenate([worst, fresh[:growth]]))
-        left = xp.where(seeding, padded[seed], cuts[:, :-1].T.ravel())
-        right = xp.where(seeding, padded[seed + 1], cuts[:, 1:].T.ravel())
+        worst = top_k(mesh.error.T, chosen)[1].T
+        a, b = mesh.left[worst, *columns], mesh.right[worst, *columns]
+        cuts = xp.concatenate([a + (b - a) * _down(np.arange(_PARTS), a)[:, None] / _PARTS, b[None]])
+        following = xp.minimum(mesh.panels + xp.arange(_PANELS_AT_ONCE), capacity - 1)
+        fresh = xp.broadcast_to(_down(following, seeds), shape)
+        slots = (xp.where(seeding, fresh, xp.concatenate([worst, fresh[:growth]])), *columns)
+        left = xp.where(seeding, padded[following], cuts[:-1].reshape(shape))
+        right = xp.where(seeding, padded[following + 1], cuts[1:].reshape(shape))
+
         sampled = stop_gradient(_sample(f, left, right))
-        values = sampled.reshape(_PANELS_AT_ONCE, _POINTS, -1)
-        error = magnitude(xp.einsum("ck,pkv->pcv", _TO_COEFFICIENTS[-2:], values)).sum((1, 2))
-        size = magnitude(values).sum(2) @ _WEIGHTS
+        values = sampled.reshape(_PANELS_AT_ONCE, _POINTS, *batch, -1)
+        error = magnitude(xp.einsum("ck,pk...->pc...", _TO_COEFFICIENTS[-2:], values)).sum((1, -1))
+        size = xp.einsum("k,pk...->p...", _WEIGHTS, magnitude(values).sum(-1))
         if relative:
             error, size = xp.where(size == 0, 0, error / size), xp.ones_like(size)
         return _Mesh(
             left=set_at(mesh.left, slots, left),
             right=set_at(mesh.right, slots, right),
-            values=set_at(mesh.values, slots, sampled),
+            values=set_at(mesh.values, (slots[0], slice(None), *columns), xp.moveaxis(sampled, 1, left.ndim)),
             error=set_at(mesh.error, slots, xp.where(right > left, error * (right - left), 0)),
             size=set_at(mesh.size, slots, xp.where(right > left, size * (right - left), 0)),
             panels=mesh.panels + xp.where(seeding, _PANELS_AT_ONCE, growth),
         )
 
     def unfinished(mesh: _Mesh) -> Array:
-        inaccurate = mesh.error.sum() > tolerance * mesh.size.sum()
+        inaccurate = xp.any(mesh.error.sum(0) > tolerance * mesh.size.sum(0))
         return (mesh.panels < seeded) | (inaccurate & (mesh.panels + growth <= capacity))
 
+    count = 1 if on_numpy() else _PANELS_AT_ONCE * _POINTS
     zeros, example = (
-        xp.zeros(capacity),
-        control.eval_shape(f, xp.full(1 if on_numpy() else _PANELS_AT_ONCE * _POINTS, seeds[-1])),
+        xp.zeros((capacity, *batch)),
+        control.eval_shape(f, xp.broadcast_to(seeds[-1], (count, *batch))),
     )
     blank = xp.zeros((capacity, _POINTS, *example.shape[1:]), example.dtype)
     return control.while_loop(
@@ -193,7 +203,7 @@ def integrate_to_infinity(
 
 def with_tail(found: Integral, f: Callable[[Array], Array], end: Array) -> Integral:
     """An integral of f up to `end`, judged as one to infinity."""
-    ends = stop_gradient(end) * np.array([0.25, 1.0])
+    ends = stop_gradient(xp.stack([end / 4, end]))
     earlier, last = stop_gradient(f(ends)) * ends
     diverges = (abs(last) >= _NOT_FALLING * abs(earlier)) & (abs(last) > _SIZEABLE * found.size)
     value = xp.where(diverges, xp.sign(last) * xp.inf, found.value)

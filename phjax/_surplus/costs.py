@@ -8,7 +8,7 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient, to_index
-from phjax._core.batches import map_elements
+from phjax._core.batches import map_in_chunks
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
 from phjax._core.precision import tiny
@@ -47,7 +47,7 @@ _LAST_FITTED = 1e-16  # the same for a tabulated law, whose own last edge lies f
 _PROBES = 2.0 ** np.arange(0, 64, 1 / 8)  # in typical claims, to find those two points
 _FAR_OUT = 1e3  # in typical claims; beyond, the deficit's own scale grows with the surplus
 _EDGES, _EDGES_NEAR_AN_END = 32, 8  # that seed a quadrature's mesh
-_COSTS_AT_ONCE = 8
+_COSTS_AT_ONCE = 40
 FINEST_CLAIM = 1e-3  # of a typical one, for a law that states no rates
 
 
@@ -128,28 +128,28 @@ def _at_atoms(
 
 
 def _over_panels(claims: Tabulated, penalty: Penalty, x: Array) -> Integral:
-    """E[penalty(x, claim - x); claim > x] over the density, with each panel as a unit of the range."""
+    """E[penalty(x, claim - x); claim > x] over the density, at a vector of x. A panel is a unit of range."""
     panels, scale = claims.pieces.panels, claims.pieces.scale
-    first, passed = (part[0] for part in panels.locate(x[None]))
+    first, passed = panels.locate(x)
 
     def integrand(z: Array) -> Array:
         panel = xp.minimum(to_index(z), len(panels.masses) - 1)
         start = xp.where(panel == first, passed, panel < first)
         share = start + (z - panel) * (1 - start)
-        mass = panels.height(panel, share[:, None])[:, 0] * (1 - start)
-        gap = xp.where(panel == first, 0, panels.edges[panel] - x) + xp.maximum(panels.edges[0] - x, 0) * (
-            panel == first
-        )
+        mass = panels.height(panel.ravel(), share.reshape(-1, 1)).reshape(z.shape) * (1 - start)
+        gap = xp.where(panel == first, xp.maximum(panels.edges[0] - x, 0), panels.edges[panel] - x)
         deficit = gap + (z - panel) * (1 - start) * panels.widths[panel]
-        return mass * penalty(xp.full_like(z, x), xp.where((mass != 0) & (deficit > 0), deficit, scale))
+        return mass * penalty(x, xp.where((mass != 0) & (deficit > 0), deficit, scale))
 
     def by_deficit(y: Array) -> Array:
-        return xp.where(
-            claims.pieces.beyond > 0, claims.pieces.pdf(x + y) * penalty(xp.full_like(y, x), y), 0
-        )
+        return xp.where(claims.pieces.beyond > 0, claims.pieces.pdf(x + y) * penalty(x, y), 0)
 
-    found = integrate(integrand, xp.arange(len(panels.edges) + 0.0), tolerance=_PENALTY_AIM)
+    found = integrate(integrand, _for_each(x, xp.arange(len(panels.edges) + 0.0)), tolerance=_PENALTY_AIM)
     return with_tail(found, by_deficit, xp.maximum(claims.pieces.far * (1 - _PENALTY_AIM) - x, scale))
+
+
+def _for_each(x: Array, edges: Array) -> Array:
+    return xp.broadcast_to(edges[:, None], (len(edges), len(x)))
 
 
 def expected_penalty(
@@ -181,7 +181,7 @@ def expected_penalty(
     def given_ruin(x: Array) -> Array:
         def integrand(y: Array) -> Array:
             density = claims.pdf(x + y)
-            return density * penalty(xp.full_like(y, x), xp.where(density > 0, y, scale))
+            return density * penalty(x, xp.where(density > 0, y, scale))
 
         if whole is not None:
             # At the very end of a bounded density, the deficit is all rounding.
@@ -191,17 +191,17 @@ def expected_penalty(
             )
         found = integrate_to_infinity(
             integrand,
-            edges * xp.maximum(x / (_FAR_OUT * scale), 1) ** xp.linspace(0, 1, len(edges)),
+            edges[:, None] * xp.maximum(x / (_FAR_OUT * scale), 1) ** xp.linspace(0, 1, len(edges))[:, None],
             tolerance=_PENALTY_AIM,
         )
         return nan_unless(found.meets(TOLERANCE), found.value) / claims.sf(x)
 
     # A penalty with an infinite mean has one at every surplus.
-    trouble = stop_gradient(given_ruin(scale if whole is None else 0 * scale))
+    trouble = stop_gradient(given_ruin(scale[None] * (whole is None))[0])
     trouble = xp.where(xp.isinf(trouble), trouble, 0)
 
     def sample(z: Array) -> Array:
-        return xp.where(trouble == 0, control.vmap(given_ruin)(finest * xp.expm1(z)), 0)
+        return xp.where(trouble == 0, given_ruin(finest * xp.expm1(z)), 0)
 
     table = tabulate(
         sample, xp.linspace(0, xp.log1p(top / finest), _EDGES_NEAR_AN_END + 1), tolerance=_TABLE_AIM
@@ -228,29 +228,32 @@ def expected_cost(claims: Formulas, finest: Array, cost: Penalty) -> Cost:
 
     def at(x: Array) -> Array:
         def of_claim(weight: Array, y: Array) -> Array:
-            return weight * cost(xp.full_like(y, x), xp.where(weight != 0, y, scale))
+            return weight * cost(x, xp.where(weight != 0, y, scale))
 
         if table is None:
-            found = integrate_to_infinity(lambda y: of_claim(claims.pdf(y), y), edges, tolerance=_PENALTY_AIM)
+            found = integrate_to_infinity(
+                lambda y: of_claim(claims.pdf(y), y), _for_each(x, edges), tolerance=_PENALTY_AIM
+            )
             return nan_unless(found.meets(TOLERANCE) & ~hides_mass(xp.isnan(survival), survival), found.value)
-        atoms = of_claim(table.pieces.atoms.masses, table.pieces.atoms.values).sum()
+        atoms = of_claim(table.pieces.atoms.masses[:, None], table.pieces.atoms.values[:, None]).sum(0)
         if not table.pieces.has_density:
             return atoms
-        found = _over_panels(table, lambda _, y: cost(xp.full_like(y, x), y), xp.zeros(()))
+        found = _over_panels(table, lambda _, y: cost(x, y), xp.zeros_like(x))
         return atoms + nan_unless(found.meets(TOLERANCE), found.value)
 
-    return lambda x: map_elements(at, x, _COSTS_AT_ONCE)
+    return lambda x: map_in_chunks(at, (x,), _COSTS_AT_ONCE)
 
 
 def elementwise(function: Any) -> Callable[..., Array]:
-    """A user's function of numbers, which may return a constant or a truth value, over vectors."""
+    """A user's function of numbers, which may return a constant or a truth value, over arrays."""
 
-    def over_vectors(*vectors: Array) -> Array:
-        values = called_at_each(function, *vectors)
+    def over_arrays(*arrays: Array) -> Array:
+        spread = xp.broadcast_arrays(*arrays)
+        values = called_at_each(function, *map(xp.ravel, spread))
         if shape := values.shape[1:]:
             raise ValueError(
                 f"The function must return one number, got shape {shape}. For several, use jax.vmap."
             )
-        return values.astype(float)
+        return values.astype(float).reshape(spread[0].shape)
 
-    return over_vectors
+    return over_arrays

@@ -218,7 +218,7 @@ def _at_ruin_by_penalty(surplus: Surplus, u: Array) -> Array:
     table = tabulate(lambda z: 1 + back(finest * xp.expm1(z)), xp.linspace(0, end, 17), tolerance=TOLERANCE)
 
     def penalty(_: Array, deficit: Array) -> Array:
-        return table(xp.minimum(xp.log1p(deficit / finest), end))
+        return table(xp.minimum(xp.log1p(deficit / finest), end).ravel()).reshape(deficit.shape)
 
     cost, trouble = costs.expected_penalty(surplus.claims, costs.FINEST_CLAIM * scale, penalty)
     ruin = found.at_ruin(u)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import phjax as ph
-from phjax._losses import shared
+from phjax._losses import measures
 from phjax._losses.horizons import search
 from tests.oracles import erlang_renewal_sf
 
@@ -82,24 +82,28 @@ def test_forces_by_horizons_with_an_endless_one():
 
 
 def test_the_solver_for_one_horizon_has_nothing_to_do(monkeypatch):
-    rows, one_by_one = [], shared._in_tiles
-
-    def counted(measure, model, table, *rest):
-        rows.append(len(table))
-        return one_by_one(measure, model, table, *rest)
-
-    monkeypatch.setattr(shared, "_in_tiles", counted)
+    calls, evaluate = [], measures.evaluate
+    monkeypatch.setattr(measures, "evaluate", lambda *given: calls.append(1) or evaluate(*given))
     A.quantile(erlang_model(20.0), [0.1, 0.5, 0.995], t=np.linspace(1, 5, 50)[:, None], delta=0.04)
-    assert rows == [0]
+    assert calls == []
+    A.quantile(erlang_model(20.0), 0.5, t=1.0)
+    assert calls == [1]
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("transformation", [lambda f: f, jax.jit])
-def test_cells_that_the_search_gives_up_are_still_right(monkeypatch, transformation):
+@pytest.mark.parametrize(
+    ("engine", "transformation"),
+    [
+        ("numpy", lambda f: f),
+        pytest.param("xla", lambda f: f, marks=pytest.mark.exhaustive),
+        pytest.param("xla", jax.jit, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_cells_that_the_search_gives_up_are_still_right(monkeypatch, engine, transformation):
     monkeypatch.setattr(search, "_SPARE_PIECES", 4)
     monkeypatch.setattr(search, "_PIECES_PER_HORIZON", 0)
     jax.clear_caches()
-    var = transformation(lambda t: A.quantile(erlang_model(20.0), 0.9, t=t))(HORIZONS)
+    with ph.engine(engine):
+        var = transformation(lambda t: A.quantile(erlang_model(20.0), 0.9, t=t))(HORIZONS)
     jax.clear_caches()
     assert_allclose(var, table(exact_quantile, 20.0, [0.9])[:, 0], rtol=1e-7)
 

@@ -1,4 +1,4 @@
-"""Plain calls share one compiled solver, whatever the measure and the shape of the grid."""
+"""Grids whose rows the host spreads over the cores, and gradients that share the search of a plain call."""
 
 from typing import NamedTuple
 
@@ -9,12 +9,13 @@ import pytest
 from scipy import stats
 
 import phjax as ph
+from phjax._core.namespace import on_numpy
 from phjax._losses import measures
 from phjax._losses.process import Process, process_of
 from phjax._losses.protocol import Totals
 from phjax._losses.solver import Measure
 from tests import oracles
-from tests.helpers import INF, close, poisson
+from tests.helpers import INF, close, compilations, poisson
 
 MODEL = poisson(3.0, ph.exponential(1.0))
 
@@ -24,43 +25,39 @@ def gamma_of(delta):
     return stats.gamma(3 / np.asarray(delta))
 
 
-def test_no_measure_or_shape_compiles_again(caplog):
-    ph.aggregate.quantile(MODEL, 0.9, t=1.0)
-    other, when = poisson(5.0, ph.exponential(2.0)), {"t": [[1.0], [2.0], [5.0]], "delta": 0.04}
-    with jax.log_compiles(), caplog.at_level("WARNING"):
-        for measure in (ph.aggregate.cdf, ph.aggregate.sf, ph.aggregate.pdf, ph.aggregate.stop_loss):
-            assert measure(other, np.linspace(1, 9, 200), **when).shape == (3, 200)
-        for measure in (ph.aggregate.quantile, ph.aggregate.tvar):
-            assert measure(other, [0.9, 0.99], **when).shape == (3, 2)
-        assert not [record for record in caplog.records if "solve" in record.getMessage()]
-        ph.aggregate.sf(other, np.linspace(1, 9, 257), t=1.0)
-        assert [record for record in caplog.records if "solve" in record.getMessage()]
+@pytest.mark.thorough
+@pytest.mark.usefixtures("compiled")
+def test_compiled_rows_share_one_solver():
+    x = np.linspace(14, 0, 50)
+    jax.clear_caches()
+    with compilations() as names:
+        for delta in (np.array([[0.3], [0.4], [0.5]]), np.array([[0.2], [0.6]]), 0.5):
+            close(ph.aggregate.sf(MODEL, x, t=INF, delta=delta), gamma_of(delta).sf(x), 0, 1e-9)
+    assert names.count("_traced") == 1
 
 
-@pytest.mark.parametrize(
-    ("rows", "columns"),
-    [(1, 256), (257, 1), (5, 100), (3, 0), (0, 3), pytest.param(2, 4097, marks=pytest.mark.thorough)],
-)
-def test_grids_that_end_on_and_off_a_tile(rows, columns):
+@pytest.mark.usefixtures("either_engine")
+@pytest.mark.parametrize(("rows", "columns"), [(5, 100), (3, 0), (0, 3), (2, 4097)])
+def test_grids_that_end_on_and_off_a_chunk(rows, columns):
     delta, x = np.linspace(0.3, 0.6, rows), np.linspace(14, 0, columns)[:, None]
     close(ph.aggregate.sf(MODEL, x, t=INF, delta=delta), gamma_of(delta).sf(x), 0, 1e-9)
     close(ph.aggregate.pdf(MODEL, x, t=INF, delta=delta), gamma_of(delta).pdf(x), 0, 1e-9)
 
 
-@pytest.mark.parametrize(("rows", "columns"), [(33, 8), pytest.param(2, 1025, marks=pytest.mark.thorough)])
-def test_levels_that_end_on_and_off_a_tile(rows, columns):
-    delta, p = np.linspace(0.3, 0.6, rows)[:, None], np.linspace(0.999, 0.01, columns)
+@pytest.mark.usefixtures("either_engine")
+def test_many_levels():
+    delta, p = np.array([[0.3], [0.6]]), np.linspace(0.999, 0.01, 1025)
     close(ph.aggregate.quantile(MODEL, p, t=INF, delta=delta), gamma_of(delta).ppf(p), 1e-9)
 
 
-def test_a_gradient_outside_jit_compiles_no_second_solver(caplog):
-    delta, p = np.array([[0.3], [0.5]]), np.array([0.2, 0.99])
-    ph.aggregate.quantile(MODEL, p, t=INF, delta=delta)
-    with jax.log_compiles(), caplog.at_level("WARNING"):
-        slopes = jax.grad(lambda d: ph.aggregate.quantile(MODEL, p, t=INF, delta=d).sum())(delta)
+@pytest.mark.thorough
+def test_a_gradient_outside_jit_searches_on_numpy(monkeypatch):
+    delta, p, searches, solve = np.array([[0.3], [0.5]]), np.array([0.2, 0.99]), [], measures.solve
+    monkeypatch.setattr(measures, "solve", lambda *given: searches.append(on_numpy()) or solve(*given))
+    jax.clear_caches()
+    slopes = jax.grad(lambda d: ph.aggregate.quantile(MODEL, p, t=INF, delta=d).sum())(delta)
     close(slopes[:, 0], oracles.derivative(lambda d: gamma_of(d).ppf(p).sum(1), delta, 1e-3), 1e-7)
-    assert [r for r in caplog.records if "Compiling" in r.getMessage()]
-    assert not [r for r in caplog.records if "solve" in r.getMessage() or "quantile" in r.getMessage()]
+    assert searches == [True, True]
 
 
 @pytest.mark.thorough

@@ -46,14 +46,21 @@ def arguments_of(name, model):
     return arguments | {"premium": 14.0} if "premium" in arguments else arguments
 
 
-def cases(**names):
+def cases(*kept, **names):
     models = {"seasons": SEASONAL, "storms": FREE}
-    return [pytest.param(name, models[key], id=f"{name}-{key}") for key in names for name in names[key]]
+    return [
+        pytest.param(name, models[key], id=label, marks=[pytest.mark.exhaustive] * (label not in kept))
+        for key in names
+        for name in names[key]
+        for label in [f"{name}-{key}"]
+    ]
 
 
 TAKING = [name for name in TAKING_A_MODEL if name not in RENEWAL_ALONE and not name.startswith("reinsurance")]
 # Between them these pass through all that is new in the solvers.
 COMPILED = cases(
+    "aggregate.tvar-seasons",
+    "ruin.capital_injections-storms",
     seasons=["aggregate.tvar", "aggregate.laplace", "aggregate.var", "aggregate.sample", "renewal.count_pmf"],
     storms=["aggregate.var", "ruin.adjustment_coefficient", "ruin.capital_injections", "ruin.simulate"],
 )
@@ -83,6 +90,7 @@ def test_shard_map_accepts_it(name, model):
     )
 
 
+@pytest.mark.exhaustive
 def test_second_derivatives_in_curves():
     """Where two changes meet, the second derivative has one side only, so here they are apart."""
     curve = ph.Curve([0.0, 0.6, 0.9], [-0.05, 0.0, 0.25])
