@@ -12,8 +12,7 @@ import phjax as ph
 
 ph.enable_x64()
 Path("output").mkdir(exist_ok=True)
-ph.enable_cache("output")  # most of a first run is compilation
-DRAWS, PREMIUM, REINSURERS_LOADING = 100, 800.0, 0.5
+DRAWS, PREMIUM, REINSURERS_LOADING = 19, 800.0, 0.5
 
 with (Path(__file__).parent / "data/danish_fire.csv").open() as file:
     dates, losses = zip(*((row["date"], float(row["loss"])) for row in csv.DictReader(file)), strict=True)

@@ -35,6 +35,15 @@ def _log1p(x: Any) -> Any:
     return scipy.special.log1p(x) if np.iscomplexobj(x) else np.log1p(x)
 
 
+def _expm1(x: Any) -> Any:
+    """Where the exponential of a complex number is small, NumPy's own adds several roundings to -1."""
+    if not np.iscomplexobj(x):
+        return np.expm1(x)
+    result, is_small = np.asarray(np.expm1(x)), np.real(x) < -1
+    result[is_small] = np.exp(np.asarray(x)[is_small]) - 1
+    return result
+
+
 def _geomspace(start: Any, stop: Any, num: int, endpoint: bool = True) -> np.ndarray:
     """NumPy's own raises at an end of zero."""
     return np.exp(np.linspace(np.log(start), np.log(stop), num, endpoint=endpoint))
@@ -47,6 +56,7 @@ _ADAPTERS: dict[str, Callable[..., Any]] = {
     "expand_dims": lambda x, axes: np.expand_dims(x, tuple(axes)),
     "geomspace": _geomspace,
     "log1p": _log1p,
+    "expm1": _expm1,
     "nanmax": lambda x: np.fmax.reduce(x, axis=None),
     "searchsorted": lambda ordered, x, side="left", method=None: np.searchsorted(ordered, x, side),
     "take_along_axis": lambda x, indices, axis, mode=None: np.take_along_axis(x, indices, axis),

@@ -6,6 +6,7 @@ summation does, but over a whole window of points, which so share their transfor
 series grows, a block at a time, until two filters of different lengths agree.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ ROUNDINGS_PER_TERM = 3
 _WITHIN_ROUNDING = 8  # two filters that differ by this many times the noise cannot do better
 
 
+@functools.cache
 def taper(length: int, padded: int = BLOCK * MOST_BLOCKS) -> np.ndarray:
     """1 on the first third of the terms, then the integral of a Kaiser window down to 0."""
     flat = length // 3

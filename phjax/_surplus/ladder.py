@@ -18,6 +18,7 @@ from phjax._core.loops import bounded_while
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
+from phjax._core.repeats import done_once
 from phjax._numerics.exponential import SERIES_TERMS, Power, block_triangular
 from phjax._numerics.lattice import lagrange, scattered
 from phjax._numerics.roots import converge
@@ -51,6 +52,7 @@ class _Rule(NamedTuple):
     last_octave: Array
 
 
+@done_once
 def _rule(claims: Formulas, bound: Array, nodes: int) -> _Rule:
     """Weights that serve every matrix with a norm up to `bound`."""
     unit = stop_gradient(xp.minimum(0.5 / bound, claims.scale()))
@@ -210,12 +212,14 @@ def _resolved(surplus: Surplus, M: Array) -> Array:
     return (norm(fine - coarse) <= _RULE_ERROR)[..., None, None]
 
 
+@done_once
 def ladder_matrix(surplus: Surplus) -> Array:
     chain = surplus.chain
     R, _ = _solve(surplus, chain.T, chain.exits, chain.restart)
     return nan_unless(_resolved(surplus, R), R)
 
 
+@done_once
 def passage_and_return(surplus: Surplus) -> tuple[Array, Array]:
     """K, and restart L(K): the way back up from a fresh claim."""
     chain = surplus.chain

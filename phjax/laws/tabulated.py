@@ -14,6 +14,7 @@ from phjax._core.engines import on_either_engine
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
+from phjax._core.repeats import done_once
 from phjax._numerics.lattice import Spread, spread, spread_panels
 from phjax._numerics.special import versine_and_sine
 from phjax.laws import rough
@@ -110,6 +111,7 @@ class Tabulated(Law):
     def sf(self, x: Numeric) -> Array:
         return self.pieces.above(x)[0]
 
+    @done_once
     def moment(self, k: int) -> Array:
         return self._excess_moment(xp.zeros(()), k)
 
