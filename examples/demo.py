@@ -12,7 +12,7 @@ import phjax as ph
 
 ph.enable_x64()
 Path("output").mkdir(exist_ok=True)
-DRAWS, PREMIUM, REINSURERS_LOADING = 19, 800.0, 0.5
+DRAWS, PREMIUM, REINSURERS_LOADING = 40, 800.0, 0.5
 
 with (Path(__file__).parent / "data/danish_fire.csv").open() as file:
     dates, losses = zip(*((row["date"], float(row["loss"])) for row in csv.DictReader(file)), strict=True)
@@ -24,11 +24,6 @@ model, light = fit.model, ph.fit(losses, 4, minimum=1.0)
 print(fit, flush=True)
 
 
-def refits(found):
-    laws = ph.bootstrap(found, jax.random.key(0), DRAWS)
-    return [jax.tree.map(lambda leaf, i=i: leaf[i], laws) for i in range(DRAWS)]
-
-
 def capital(one, premium):
     return ph.ruin.required_capital(one, 0.005, premium=premium)
 
@@ -38,20 +33,22 @@ def figures(claims):
     return ph.aggregate.quantile(one, 0.995, t=1.0), capital(one, PREMIUM)
 
 
-resamples = np.random.default_rng(0).choice(losses, (DRAWS, len(losses)))
-choices = {
-    "as observed": (ph.Empirical(losses), map(ph.Empirical, resamples)),
-    "light tail": (light.law, refits(light)),
-    "heavy tail": (model.claims, refits(fit.claims)),
+refits = ph.bootstrap(fit.claims, jax.random.key(0), DRAWS)
+others = [figures(jax.tree.map(lambda leaf, i=i: leaf[i], refits)) for i in range(DRAWS)]
+low, high = np.quantile(others, [0.1, 0.9], axis=0, method="nearest")
+print(
+    f"\nAt a premium of {PREMIUM:.0f} a year; the ends of an 80% interval are from {DRAWS} bootstrap refits"
+)
+print(f"{'claims':<14}{'VaR 99.5% of a year':>22}{'capital for 0.5% ruin':>24}")
+rows = {
+    "as observed": figures(ph.Empirical(losses)),
+    "light tail": figures(light.law),
+    "heavy tail": figures(model.claims),
+    "  lower end": low,
+    "  upper end": high,
 }
-print(f"\nAt a premium of {PREMIUM:.0f} a year, with 90% bootstrap intervals")
-print(f"{'claims':<12}{'VaR 99.5% of a year':>24}{'capital for 0.5% ruin':>28}")
-for name, (claims, others) in choices.items():
-    ends = np.quantile([figures(other) for other in others], [0.05, 0.95], axis=0, method="nearest")
-    cells = [
-        f"{x:,.0f} ({low:,.0f} to {high:,.0f})" for x, low, high in zip(figures(claims), *ends, strict=True)
-    ]
-    print(f"{name:<12}{cells[0]:>24}{cells[1]:>28}", flush=True)
+for name, (var, needed) in rows.items():
+    print(f"{name:<14}{var:22,.0f}{needed:24,.0f}", flush=True)
 
 years, forces = np.array([1.0, 2.0, 5.0])[:, None], np.array([0.0, 0.02, 0.05])
 when = {"t": years, "delta": forces}
@@ -65,8 +62,7 @@ print(f"{'years':>7}{'interest':>10}{'mean':>10}{'VaR 99.5%':>11}{'TVaR':>10}{'s
 for row in zip(*(column.ravel() for column in table), strict=True):
     print("{:7.0f}{:10.0%}{:10.0f}{:11.0f}{:10.0f}{:11.1f}".format(*row), flush=True)
 
-price = {"premium": PREMIUM, "loading": REINSURERS_LOADING}
-cover = ph.reinsurance.optimal_retention(model, capital, **price)
+cover = ph.reinsurance.optimal_retention(model, capital, premium=PREMIUM, loading=REINSURERS_LOADING)
 net = ph.reinsurance.retained(model, retention=cover.retention)
 print(f"\nReinsurance of each claim, at a reinsurer's loading of {REINSURERS_LOADING:.0%}")
 print(f"  gross capital    {capital(model, PREMIUM):6,.0f}")
@@ -80,7 +76,7 @@ print(f"  best barrier     {best.barrier:6,.0f}, with dividends worth {best.valu
 figure, axes = pyplot.subplots(2, 3, figsize=(14, 7.5), layout="constrained")
 figure.suptitle("Danish fire claims, 1980 to 1990, in million DKK")
 ph.plot.fit_diagnostics(fit.claims, axes[0])
-ph.plot.retention_curve(model, capital, **price, ax=axes[1, 0]).set_ylabel("capital for 0.5% ruin")
+ph.plot.ruin_curves(net, np.linspace(0, 1.5 * cover.value, 100), premium=cover.premium, ax=axes[1, 0])
 ph.plot.treaty_losses(model, retention=cover.retention, t=1.0, ax=axes[1, 1])
 ph.plot.dividend_curve(net, cover.value, **terms, ax=axes[1, 2])
 figure.savefig("output/demo.png", dpi=110)

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from phjax._core import control
-from phjax._core.arrays import set_slice_at
+from phjax._core.arrays import set_at, set_slice_at
 from phjax._core.derivatives import sparse_jvp
 from phjax._core.namespace import on_numpy, xp
 from phjax._core.primitives import batch_any
@@ -180,3 +180,12 @@ def hoisted(
         return jax.core.eval_jaxpr(jaxpr, captured, *flat)
 
     return pure, list(traced.consts), list(traced.out_avals)
+
+
+def on_needed_rows(is_needed: Array, function: Callable[..., Array], *rows: Array) -> Array:
+    """A matrix whose other rows are zero. NumPy skips them, and compiled code computes them from zeros."""
+    if not on_numpy():
+        masked = (xp.where(xp.expand_dims(is_needed, range(1, x.ndim)), x, 0) for x in rows)
+        return function(*masked) * is_needed[:, None]
+    found = function(*(x[is_needed] for x in rows))
+    return set_at(xp.zeros((len(is_needed), found.shape[1])), is_needed, found)

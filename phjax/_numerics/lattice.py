@@ -22,6 +22,7 @@ from phjax._core.arrays import (
     to_complex,
     to_index,
 )
+from phjax._core.loops import on_needed_rows
 from phjax._core.namespace import on_numpy, xp
 from phjax._core.primitives import nan_unless
 from phjax._numerics.panels import Panels
@@ -168,9 +169,7 @@ def spread_panels(panels: Panels, points: Array, masses: Array, size: int) -> Sp
     is_whole = is_wide[panel] & (cell >= first[panel]) & (cell < end[panel])
     roots, doubled = np.polynomial.legendre.leggauss(_CELL_NODES)
     shares = ((cell - panels.edges[panel])[:, None] + (roots + 1) / 2) / widths[panel, None]
-    density = (
-        panels.height(panel, xp.where(is_whole[:, None], shares, 0)) * (is_whole / widths[panel])[:, None]
-    )
+    density = on_needed_rows(is_whole, panels.height, panel, shares) / widths[panel, None]
     rows = density @ (lagrange(xp.asarray((roots + 1) / 2))[1] * doubled[:, None] / 2)
     before = BELOW_ZERO - (STENCIL // 2 - 1)
     return ends._replace(

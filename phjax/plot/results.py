@@ -14,6 +14,7 @@ from phjax._core.arguments import (
     one_of,
     whole_number,
 )
+from phjax._core.engines import on_either_engine
 from phjax.curves import Curve
 from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of
@@ -132,6 +133,11 @@ def ruin_curves(
     )
 
 
+@on_either_engine
+def _typical_claim(model: Model) -> jax.Array:
+    return model._as_one()._claims().scale()
+
+
 def dividend_curve(
     model: Model,
     u: float,
@@ -154,7 +160,7 @@ def dividend_curve(
     level = "barrier" if rate == np.inf else "threshold"
     best = dividends.optimal_barrier(model, u, objective, **terms)
     levels = (
-        np.linspace(0, max(3 * float(best.barrier), 10 * float(model._as_one()._claims().scale())), 300)
+        np.linspace(0, max(3 * float(best.barrier), 10 * float(_typical_claim(model))), 300)
         if b is None
         else as_vector("b", b)
     )
