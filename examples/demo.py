@@ -12,7 +12,7 @@ import phjax as ph
 
 ph.enable_x64()
 Path("output").mkdir(exist_ok=True)
-DRAWS, PREMIUM, REINSURERS_LOADING = 40, 800.0, 0.5
+DRAWS, PREMIUM, CAPITAL, REINSURERS_LOADING = 30, 800.0, 100.0, 0.5
 
 with (Path(__file__).parent / "data/danish_fire.csv").open() as file:
     dates, losses = zip(*((row["date"], float(row["loss"])) for row in csv.DictReader(file)), strict=True)
@@ -24,13 +24,9 @@ model, light = fit.model, ph.fit(losses, 4, minimum=1.0)
 print(fit, flush=True)
 
 
-def capital(one, premium):
-    return ph.ruin.required_capital(one, 0.005, premium=premium)
-
-
 def figures(claims):
     one = ph.CompoundRenewal(model.wait, claims)
-    return ph.aggregate.quantile(one, 0.995, t=1.0), capital(one, PREMIUM)
+    return ph.aggregate.quantile(one, 0.995, t=1.0), ph.ruin.required_capital(one, 0.005, premium=PREMIUM)
 
 
 refits = ph.bootstrap(fit.claims, jax.random.key(0), DRAWS)
@@ -62,22 +58,28 @@ print(f"{'years':>7}{'interest':>10}{'mean':>10}{'VaR 99.5%':>11}{'TVaR':>10}{'s
 for row in zip(*(column.ravel() for column in table), strict=True):
     print("{:7.0f}{:10.0%}{:10.0f}{:11.0f}{:10.0f}{:11.1f}".format(*row), flush=True)
 
-cover = ph.reinsurance.optimal_retention(model, capital, premium=PREMIUM, loading=REINSURERS_LOADING)
+
+def ruin(one, premium):
+    return ph.ruin.probability(one, CAPITAL, premium=premium)
+
+
+cover = ph.reinsurance.optimal_retention(model, ruin, premium=PREMIUM, loading=REINSURERS_LOADING)
 net = ph.reinsurance.retained(model, retention=cover.retention)
-print(f"\nReinsurance of each claim, at a reinsurer's loading of {REINSURERS_LOADING:.0%}")
-print(f"  gross capital    {capital(model, PREMIUM):6,.0f}")
+print(f"\nReinsurance of each claim at a loading of {REINSURERS_LOADING:.0%}, for a capital of {CAPITAL:.0f}")
+print(f"  ruin, gross      {ruin(model, PREMIUM):6.1%}")
 print(f"  best retention   {cover.retention:6.1f}, which leaves a premium of {cover.premium:.0f}")
-print(f"  net capital      {cover.value:6,.0f}", flush=True)
+print(f"  ruin, net        {cover.value:6.1%}", flush=True)
 
 terms = {"premium": cover.premium, "delta": 0.05}
-best = ph.dividends.optimal_barrier(net, cover.value, **terms)
+best = ph.dividends.optimal_barrier(net, CAPITAL, **terms)
 print(f"  best barrier     {best.barrier:6,.0f}, with dividends worth {best.value:,.0f} at 5% interest")
 
 figure, axes = pyplot.subplots(2, 3, figsize=(14, 7.5), layout="constrained")
 figure.suptitle("Danish fire claims, 1980 to 1990, in million DKK")
 ph.plot.fit_diagnostics(fit.claims, axes[0])
-ph.plot.ruin_curves(net, np.linspace(0, 1.5 * cover.value, 100), premium=cover.premium, ax=axes[1, 0])
+ph.plot.ruin_curves(net, np.linspace(0, 1.5 * CAPITAL, 100), premium=cover.premium, ax=axes[1, 0])
+axes[1, 0].set_title(f"Ultimate ruin at the best retention, {cover.retention:.1f}")
 ph.plot.treaty_losses(model, retention=cover.retention, t=1.0, ax=axes[1, 1])
-ph.plot.dividend_curve(net, cover.value, **terms, ax=axes[1, 2])
+ph.plot.dividend_curve(net, CAPITAL, **terms, ax=axes[1, 2])
 figure.savefig("output/demo.png", dpi=110)
 print("\nThe figure is in output/demo.png")
