@@ -12,7 +12,18 @@ import sys
 import jax
 
 import phjax as ph
-from benchmarks import aggregate, arrivals, decisions, depth, false_alarms, fitting, kernels, ruin, scale  # noqa: F401
+from benchmarks import (  # noqa: F401
+    aggregate,
+    arrivals,
+    decisions,
+    depth,
+    false_alarms,
+    first_answers,
+    fitting,
+    kernels,
+    ruin,
+    scale,
+)
 from benchmarks.harness import BENCHMARKS
 
 
@@ -34,7 +45,9 @@ def main():
         ph.enable_x64()
         function = BENCHMARKS[options.names[0]]
         print(f"{function.__name__}: {function.__doc__}", flush=True)
-        return function()
+        # A warm time is that of compiled code, which a call that is repeated often enough reaches.
+        with ph.engine("xla"):
+            return function()
     print(
         f"{platform.machine()}, {os.cpu_count()} cores, device {options.device}, JAX {jax.__version__}",
         flush=True,

@@ -1,8 +1,6 @@
 """First calls, gradients, and how cost grows with the grid, the order and the claims."""
 
 import functools
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -10,37 +8,6 @@ import numpy as np
 import phjax as ph
 from benchmarks.harness import benchmark, duration, figure, peak_memory, report, timed
 from benchmarks.models import dense_model, renewal_model
-
-FIRST_CALLS = [
-    *(f"model.claims.{method}(x)" for method in ("pdf", "logsf", "quantile", "laplace")),
-    "ph.LogNormal(0, 1).laplace(x)",
-    "ph.ruin.probability(model, x, premium=1.2)",
-    "ph.ruin.probability(model, x, 10, premium=1.2)",
-    "ph.aggregate.tvar(model, 0.995, t=10, delta=0.04)",
-    "ph.aggregate.tvar(model, 0.995, t=10 * x, delta=0.04)",
-    "ph.dividends.optimal_barrier(model, 1, premium=1.2, delta=0.04)",
-]
-FRESH_PROCESS = """
-import jax, numpy as np, phjax as ph
-jax.config.update("jax_platforms", "{device}")
-ph.enable_x64()
-from benchmarks.harness import timed
-from benchmarks.models import dense_model
-model, x = dense_model(4, 3), np.linspace(0.1, 0.9, 100)
-print(timed(lambda: {call}, 0).first)
-"""
-
-
-@benchmark
-def first_calls():
-    """the first call in a fresh process, without a compilation cache; PH(4) waits, PH(3) claims"""
-    for call in FIRST_CALLS:
-        code = FRESH_PROCESS.format(device=jax.config.jax_platforms, call=call)
-        seconds = subprocess.run(
-            [sys.executable, "-c", code], capture_output=True, text=True, check=True
-        ).stdout
-        figure(call, float(seconds), " s")
-
 
 MEASURES = {
     "TVaR": lambda model: ph.aggregate.tvar(model, 0.995, t=100.0, delta=0.0004),

@@ -27,6 +27,8 @@ if "XLA_FLAGS" not in os.environ:
     known = QUICK_FLAGS if xla_accepts(QUICK_FLAGS) else [flag for flag in QUICK_FLAGS if xla_accepts([flag])]
     os.environ["XLA_FLAGS"] = " ".join(known)
 os.environ["MPLBACKEND"] = "Agg"
+# The workers fill the cores, and then threads of BLAS only wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Left to choose, a plain call's engine would depend on the tests before it. Set it to xla to test that one.
 os.environ.setdefault("PHJAX_ENGINE", "numpy")
 
