@@ -17,7 +17,18 @@ import phjax as ph
 from phjax._core import engines, progress
 from tests import catalogue
 from tests.catalogue import FUNCTIONS, LAWS, ROUGH_LAWS, SIMULATIONS
-from tests.helpers import CLAIMS, INF, MODEL, ROOT, STARTS, WAIT, close, compilations, poisson
+from tests.helpers import (
+    CLAIMS,
+    INF,
+    MODEL,
+    ROOT,
+    STARTS,
+    WAIT,
+    close,
+    compilations,
+    mostly_exhaustive,
+    poisson,
+)
 
 pytestmark = pytest.mark.usefixtures("by_default")
 
@@ -173,6 +184,31 @@ def test_the_caller_chooses(monkeypatch):
             ph.Gamma(2.0, 1.0).cdf(jax.device_put(1.0, second))
         assert "cdf" in names
     assert compiles(3)
+
+
+CAPPED = poisson(20.0, ph.layer(ph.LogNormal(0.0, 1.0), limit=6.0))
+# A compiled plain call has the host walk over its grid, which neither NumPy nor a traced call does.
+WALKS = {
+    "rows": lambda: ph.aggregate.tvar(MODEL, [0.5, 0.99], t=[[2.0], [5.0]], delta=[[[0.0]], [[0.1]]]),
+    "horizons": lambda: ph.aggregate.quantile(MODEL, 0.99, t=np.geomspace(1, 5, 9), delta=[[0.0], [0.1]]),
+    "transforms": lambda: ph.aggregate.laplace(MODEL, [0.1, 1 + 2j, 3.0], t=[[1.0], [4.0]], delta=0.1),
+    "lattices": lambda: ph.aggregate.sf(CAPPED, np.linspace(10, 60, 9), t=[[1.0], [2.0]]),
+    "sketches": lambda: ph.aggregate.quantile(CAPPED, 0.99, t=np.linspace(1, 2, 32).reshape(4, 8)),
+    "interpolation": lambda: ph.ruin.required_capital(MODEL, 0.01, np.linspace(2, 5, 30), premium=1.5),
+    "layers": lambda: ph.reinsurance.premium(
+        CAPPED, retention=[1, 2], limit=2, t=1, reinstatements=[[0], [2]]
+    ),
+    "shares": lambda: ph.aggregate.allocate(ph.Portfolio({"a": CAPPED, "b": MODEL}), 0.99, t=1.0)["a"],
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", mostly_exhaustive(WALKS, "rows", "horizons", "transforms", "lattices"))
+def test_compiled_plain_calls_agree_with_numpy(name):
+    with ph.engine("numpy"):
+        expected = WALKS[name]()
+    with ph.engine("xla"):
+        close(WALKS[name](), expected, 2e-6)
 
 
 def test_an_unknown_engine_is_named(monkeypatch):

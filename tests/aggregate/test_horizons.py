@@ -173,6 +173,8 @@ MANY_HORIZONS = np.random.default_rng(1).permutation(np.append(np.geomspace(0.1,
 
 
 @pytest.mark.as_users
+@pytest.mark.exhaustive
+@pytest.mark.usefixtures("compiled")
 def test_lattices_over_many_horizons_and_forces():
     model, t = ph.CompoundRenewal(ph.exponential(20.0), ROUGH), MANY_HORIZONS
 
@@ -194,7 +196,8 @@ def test_a_quantile_that_steps_through_the_whole_numbers():
     np.testing.assert_array_equal(A.quantile(model, 0.9, t=t), stats.poisson.ppf(0.9, 3 * t))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
+@pytest.mark.usefixtures("compiled")
 def test_a_high_order_over_a_grid():
     """Twelve events of a Poisson process make one claim."""
     t = np.geomspace(0.3, 30, 9)

@@ -8,7 +8,7 @@ from scipy import stats
 import phjax as ph
 from phjax import aggregate
 from tests.catalogue import KEY
-from tests.helpers import MODEL, close, poisson, within_four_errors
+from tests.helpers import MODEL, close, mostly_exhaustive, poisson, within_four_errors
 
 WHEN = {"t": 2.0, "delta": 0.1}
 POISSON = ph.Portfolio({"b": poisson(3.0, ph.exponential(1.0)), "a": poisson(1.0, ph.exponential(0.25))})
@@ -18,7 +18,6 @@ MIXED = ph.Portfolio(
 )
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "first"),
     [
@@ -35,7 +34,6 @@ def test_poisson_lines_are_one_line_with_mixed_claims(name, first):
     close(function(POISSON, *first, **WHEN), function(MERGED, *first, **WHEN), 1e-7)
 
 
-@pytest.mark.thorough
 def test_the_series_of_the_mgf_takes_lines_that_are_not_poisson():
     renewal = ph.CompoundRenewal(ph.erlang(2, 1.0), ph.exponential(1.0))
     portfolio = ph.Portfolio({"poisson": poisson(1.0, ph.exponential(1.0)), "renewal": renewal})
@@ -50,7 +48,6 @@ def test_ruin_and_dividends_take_lines_that_merge():
         ph.ruin.probability(MIXED, 1, premium=10)
 
 
-@pytest.mark.thorough
 def test_three_kinds_of_line_against_a_fine_fft():
     lines = {
         "motor": poisson(200.0, ph.Gamma(2.0, 2.0)),
@@ -65,7 +62,6 @@ def test_three_kinds_of_line_against_a_fine_fft():
     close(list(shares.values()), [205.17949173684335, 62.97256457481139, 258.2347098803548], 1e-5)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(4))
 def test_the_shares_add_up_and_lie_between_the_mean_and_the_tvar_alone(seed):
     rng = np.random.default_rng(seed)
@@ -77,7 +73,6 @@ def test_the_shares_add_up_and_lie_between_the_mean_and_the_tvar_alone(seed):
         assert aggregate.mean(line, **WHEN) < shares[name] < aggregate.tvar(line, p, **WHEN)
 
 
-@pytest.mark.thorough
 def test_the_shares_at_an_atom():
     portfolio = ph.Portfolio(
         {"ones": poisson(1.0, ph.Empirical([1.0])), "twos": poisson(0.5, ph.Empirical([2.0]))}
@@ -95,7 +90,53 @@ def test_the_shares_at_an_atom():
         )
 
 
+def two_lines(rates, values, weights):
+    lines = zip("ab", rates, values, weights, strict=True)
+    return ph.Portfolio({name: ph.CompoundPoisson(n, ph.Empirical(x, w)) for name, n, x, w in lines})
+
+
+def shares_by_enumeration(rates, values, weights, p):
+    """Each of a line's two values has a Poisson count of its own."""
+    means = (rates[:, None] * weights / weights.sum(1, keepdims=True)).ravel()
+    counts = np.stack(np.meshgrid(*(np.arange(int(m + 8 * m**0.5 + 11)) for m in means)), -1).reshape(-1, 4)
+    chances, lines = (
+        stats.poisson.pmf(counts, means).prod(1),
+        (counts * values.ravel()).reshape(-1, 2, 2).sum(2),
+    )
+    total = lines.sum(1).round(6)
+    order = np.argsort(total)
+    var = total[order][np.searchsorted(np.cumsum(chances[order]), p)]
+    part = (chances[total <= var].sum() - p) / chances[total == var].sum()
+    return chances * ((total > var) + part * (total == var)) / (1 - p) @ lines
+
+
+@pytest.mark.parametrize("seed", mostly_exhaustive(range(12), 0, 2, 3, 6, 9))
+def test_the_shares_of_sums_of_atoms(seed):
+    """With whole values many sums tie at the VaR, and with four decimals none do."""
+    rng = np.random.default_rng(seed)
+    values = 1 + rng.lognormal(3, 1, (2, 2)).round(seed % 3 * 2)
+    book, p = (rng.uniform(0.3, 2, 2), values, rng.random((2, 2))), rng.choice([0.9, 0.99, 0.999])
+    expected = shares_by_enumeration(*book, p)
+    close(list(aggregate.allocate(two_lines(*book), p, t=1.0).values()), expected, 0, 1e-5 * expected.sum())
+
+
 @pytest.mark.thorough
+def test_atoms_too_close_to_put_in_order_have_no_shares():
+    """Taken for a tie they would share alike, where the larger one has nearly all."""
+    book = two_lines([0.01, 0.01], [[1e6], [1e6 + 1]], [[1.0], [1.0]])
+    with pytest.warns(ph.AccuracyWarning, match="no lattice tells them apart"):
+        assert np.isnan(list(aggregate.allocate(book, 0.99, t=1.0).values())).all()
+
+
+@pytest.mark.exhaustive
+def test_the_slopes_of_shares_on_a_lattice():
+    def shares(limit):
+        capped = poisson(1.0, ph.layer(ph.exponential(0.3), limit=limit))
+        return aggregate.allocate(ph.Portfolio({"capped": capped, "other": MERGED}), 0.9, t=1.0)["capped"]
+
+    close(jax.jit(jax.grad(shares))(5.0), (shares(5.01) - shares(4.99)) / 0.02, 1e-3)
+
+
 @pytest.mark.exhaustive
 def test_simulation_agrees_for_a_renewal_line_beside_a_capped_one():
     var, draws = aggregate.quantile(MIXED, 0.9, **WHEN), 100_000
