@@ -191,7 +191,8 @@ def _one_by_one(model: Model, objective: Any, cells: tuple[int, ...], *terms: An
             )
         found.append((problem.with_premium(both), end.is_blank))
     lib = library(found)
-    return jax.device_put(jax.tree.map(lambda *parts: lib.stack(parts).reshape(cells), *found))
+    results, is_blank = jax.tree.map(lambda *parts: lib.stack(parts).reshape(cells), *found)
+    return jax.device_put(results), is_blank
 
 
 def _search_on_the_host(problem: Problem, objective: Any) -> Settled:
