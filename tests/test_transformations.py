@@ -21,6 +21,7 @@ ROUTES = {
     "ultimate": ("ruin.probability", {"horizon": INF}),
     "complex s": ("aggregate.laplace", {"s": 0.3 + 2j, "model": MODEL.aged(0.7)}),
     "heavy tvar": ("aggregate.tvar", {"model": HEAVY}),
+    "lognormal ruin": ("ruin.time_transform", {"model": HEAVY}),
     "heavy ruin": ("ruin.time_transform", {"model": ph.CompoundRenewal(WAIT, ph.Lomax(3.5, 2.0))}),
     "heavy dividends": ("dividends.net_value", {"model": ph.CompoundRenewal(WAIT, ph.Lomax(3.5, 2.0))}),
     "threshold": ("dividends.net_value", {"rate": 0.3, "u": 3.5}),
@@ -29,6 +30,8 @@ ROUTES = {
     "any waits": ("shot_noise.var", {"model": IRREGULAR.stationary()}),
 }
 CALLS = {name: (name, {}) for name in catalogue.FUNCTIONS} | ROUTES
+# A traced lognormal law brings the lattice along, and a batch of Hessians through both takes some 70 GB.
+FIRST_ORDER = {"heavy tvar", "lognormal ruin"}
 DEFAULTS = {("horizon", "inf"), ("delta", "0.0")}
 # One call for each family of solver. The arrivals' tests have those for curves and regimes.
 PROBES = {
@@ -72,7 +75,7 @@ def test_a_family_of_solvers(family):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("label", CALLS)
 def test_every_function_to_second_order(label):
-    check(label, curved=True)
+    check(label, curved=label not in FIRST_ORDER)
 
 
 def test_second_derivatives_through_a_users_loop():
