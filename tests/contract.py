@@ -68,7 +68,15 @@ def unportable(lowered):
 
 
 def check_transformations(
-    function, arguments, *, differentiable=True, curved=False, portable=True, rtol=2e-6, between_engines=1e-9
+    function,
+    arguments,
+    *,
+    differentiable=True,
+    curved=False,
+    portable=True,
+    rtol=2e-6,
+    between_engines=1e-9,
+    curvature_rtol=None,
 ):
     """Under jit and vmap: NumPy's values, derivatives that match differences, NaN in its place, and CUDA.
 
@@ -113,7 +121,12 @@ def check_transformations(
         close(forward, differences, rtol, floor)
         close(gradient @ direction, forward @ (1 / np.arange(1.0, len(forward) + 1)), rtol * 0.1, floor * 0.1)
         if curved:
-            close(curvature[0] @ direction, STENCIL @ derivatives[1][:-1] @ direction, 10 * rtol, floor)
+            close(
+                curvature[0] @ direction,
+                STENCIL @ derivatives[1][:-1] @ direction,
+                curvature_rtol or 10 * rtol,
+                floor,
+            )
     return values[0]
 
 

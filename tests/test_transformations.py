@@ -32,6 +32,7 @@ ROUTES = {
 CALLS = {name: (name, {}) for name in catalogue.FUNCTIONS} | ROUTES
 # A traced lognormal law brings the lattice along, and a batch of Hessians through both takes some 70 GB.
 FIRST_ORDER = {"heavy tvar", "lognormal ruin"}
+LATTICE_CURVATURE = 1e-3  # as the manual says; the closed form for these uniform claims lies 6e-4 away
 DEFAULTS = {("horizon", "inf"), ("delta", "0.0")}
 # One call for each family of solver. The arrivals' tests have those for curves and regimes.
 PROBES = {
@@ -64,6 +65,7 @@ def check(label, *, curved):
         differentiable=name not in catalogue.SIMULATIONS,
         curved=curved,
         portable=name != "ruin.lundberg_roots",
+        curvature_rtol=LATTICE_CURVATURE if label == "rough quantile" else None,
     )
 
 
