@@ -150,6 +150,7 @@ def test_a_model_on_one_device_takes_arguments_from_another():
     assert result.devices() == {second}
 
 
+@pytest.mark.exhaustive
 def test_derivatives_and_fits_without_jit():
     expected = jax.hessian(by_hand)(1.0, 2.0)
     with jax.disable_jit():

@@ -50,9 +50,13 @@ def test_docstring_examples(name):
 
 @pytest.mark.parametrize(
     "page",
-    # The tutorial spends its time running, and not compiling.
+    # The tutorial's bootstrap takes minutes.
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.as_users] * (page.stem == "tutorial"))
+        pytest.param(
+            page,
+            id=page.name,
+            marks=[pytest.mark.as_users, pytest.mark.exhaustive] * (page.stem == "tutorial"),
+        )
         for page in PAGES
     ],
 )

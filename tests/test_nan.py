@@ -93,7 +93,10 @@ def at_the_edges(name):
     return arguments
 
 
-@pytest.mark.parametrize(("name", "role"), WALK)
+@pytest.mark.parametrize(
+    ("name", "role"),
+    [pytest.param(*case, marks=[pytest.mark.exhaustive] * ("optimal_retention" in case[0])) for case in WALK],
+)
 def test_a_flawed_law_gives_the_right_value_or_nan_with_the_cause(name, role):
     def outcome(flaws):
         return np.asarray(

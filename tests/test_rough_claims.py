@@ -163,6 +163,7 @@ def layer_of(terms):
     return ph.layer(ph.Pareto(2.5, 0.2), *terms)
 
 
+@pytest.mark.exhaustive
 @as_users
 def test_the_slope_in_the_interest_at_none():
     """The value needs one slice of time there, and the slope many."""
@@ -175,6 +176,7 @@ def test_the_slope_in_the_interest_at_none():
     )
 
 
+@pytest.mark.exhaustive
 @as_users
 def test_the_lattice_under_jit_and_vmap():
     def var(terms):
@@ -188,7 +190,6 @@ def test_the_lattice_under_jit_and_vmap():
     assert np.isnan(values[2]).all()
 
 
-@pytest.mark.thorough
 @pytest.mark.exhaustive
 def test_dividends_compose_with_every_transformation():
     def value(given):

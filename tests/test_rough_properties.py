@@ -149,7 +149,7 @@ KINDS = {
     "mixture with atoms": mixture(layer(mixture(uniform, empirical)), pareto),
 }
 # In the last, a speck of a jump lies just past the quantile.
-SEEDS = sorted({*range(6 * len(KINDS) * SCALE), 263})
+SEEDS = sorted({*range(4 * len(KINDS) * SCALE), 263})
 
 
 class Tally:

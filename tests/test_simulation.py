@@ -29,6 +29,7 @@ def test_ruin(start):
     assert np.array_equal(paths.deficit > 0, paths.time < INF)
 
 
+@pytest.mark.exhaustive
 @every_start
 def test_dividends(start):
     model, terms = STARTS[start](MODEL), {"u": np.array([0.5, 4.0]), "b": 2.0, "premium": 1.3, "delta": 0.1}
@@ -37,6 +38,7 @@ def test_dividends(start):
     )
 
 
+@pytest.mark.exhaustive
 @every_start
 def test_shot_noise_with_weibull_waits(start):
     model, terms = (
@@ -48,6 +50,7 @@ def test_shot_noise_with_weibull_waits(start):
     )
 
 
+@pytest.mark.exhaustive
 def test_shot_noise_distribution():
     model, terms = MODEL.aged(0.7), {"t": np.array([1.0, INF]), "decay": 0.7, "initial": 1.0}
     within_four_errors(

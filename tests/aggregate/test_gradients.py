@@ -55,6 +55,7 @@ def test_poisson_arrivals_disguised_as_stiff_phases():
         assert abs(in_switching * switching) < 1e-6
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("claims", [lambda a: ph.LogNormal(0.0, a), lambda a: ph.Lomax(a, 1.0)])
 def test_far_in_a_heavy_tail_against_forward_mode(claims):
     """There 1 - L is tiny, and a plain adjoint would lose it to cancellation."""
@@ -87,6 +88,7 @@ def test_a_loop_longer_than_its_tape():
     assert jax.jit(jax.vmap(digits))(counts).tolist() == expected
 
 
+@pytest.mark.exhaustive
 def test_a_quantile_that_fails_has_no_gradient_and_spoils_no_other():
     def quantiles(shape):
         model = ph.CompoundRenewal(ph.exponential(3.0), ph.Lomax(shape, 1.0))

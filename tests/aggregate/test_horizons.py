@@ -133,7 +133,7 @@ def test_derivatives_over_a_grid(measure):
     assert_allclose(jax.grad(lambda x: weights @ values(x))(at), weights @ slopes, rtol=1e-5)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_batch_of_models_over_a_grid():
     rates = np.array([0.7, 20.0])
     var = jax.jit(jax.vmap(lambda rate: A.quantile(erlang_model(rate), 0.9, t=HORIZONS)))(rates)
@@ -147,7 +147,6 @@ def test_shot_noise_over_a_grid():
     assert_allclose(ph.shot_noise.cdf(model, 3.0, t=t, decay=0.5), exact, atol=1e-9)
 
 
-@pytest.mark.thorough
 @pytest.mark.exhaustive
 def test_shot_noise_over_a_grid_has_the_values_and_slopes_of_its_cells():
     """One cell runs forwards in time at a negative force, and a grid backwards in the age of a shot."""

@@ -60,7 +60,7 @@ def test_a_gradient_outside_jit_searches_on_numpy(monkeypatch):
     assert searches == [True, True]
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_other_derivatives_outside_jit():
     """With a shape of 2, the perpetuity of claims with rate r has sf = (1 + r x) exp(-r x)."""
 

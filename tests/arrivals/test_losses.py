@@ -137,7 +137,7 @@ def test_the_variance_of_renewals_with_any_waits():
     close(ph.renewal.var(gamma, t), expected, 1e-6)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", CASES)
 def test_key_rate_durations_and_the_other_slopes(name):
     """In every number at once, times and period too, against differences of the value."""

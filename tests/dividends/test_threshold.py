@@ -54,7 +54,7 @@ def test_simulation_agrees(claims):
     within_four_errors(draws, dividends.value(model, STARTS, 2.0, **TERMS, rate=0.9))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_other_claims_agree_with_the_matrices():
     exact, general = (ph.CompoundRenewal(WAIT, law) for law in (ph.erlang(2, 2.5), ph.Gamma(2.0, 2.5)))
 
@@ -65,7 +65,7 @@ def test_other_claims_agree_with_the_matrices():
     close(*(dividends.optimal_barrier(model, 1.0, **TERMS, rate=0.5) for model in (general, exact)), 1e-7)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_the_best_threshold_moves_with_the_rate():
     def best(rate):
         return np.array(dividends.optimal_barrier(MODEL, 1.0, premium=1.6, delta=0.02, rate=rate))

@@ -70,12 +70,14 @@ def test_the_search_keeps_relative_accuracy_at_both_ends(ends, kind, form):
         )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.as_users
 def test_rounding_to_cents_changes_nothing():
     x = np.round(stats.lognorm.ppf((np.arange(300) + 0.5) / 300, 1.5, scale=400), 2)
     close(ph.fit(x, 8, resolution=0.01).loglik, ph.fit(x, 8).loglik + 300 * np.log(0.01), 1e-5)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.as_users
 def test_groups_over_six_powers_of_ten():
     edges, counts = np.array([0, 10, 100, 1e3, 1e4, 1e5, 1e6, INF]), np.array([40, 300, 900, 700, 200, 20, 2])

@@ -86,6 +86,7 @@ def test_seasons_that_are_fitted_as_bursts():
     assert any("too high" in message and "step=" in message for message in told)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("scenario", SCENARIOS)
 @pytest.mark.as_users
 def test_data_from_the_model_are_seldom_rejected(scenario):

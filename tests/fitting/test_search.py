@@ -99,6 +99,7 @@ def test_an_optimiser_of_ones_own_and_an_honest_flag():
     assert "NOT CONVERGED" in stopped.summary()
 
 
+@pytest.mark.exhaustive
 def test_the_public_likelihood_is_twice_differentiable():
     found = ph.fit(COAL, 2, structure="hyperexponential")
 

@@ -203,7 +203,7 @@ def test_fit_law_reaches_scipys_maximum(family, peer):
     assert isinstance(found.law, family)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_fit_law_under_a_deductible_and_a_limit():
     """A Pareto law above a known point has a closed-form maximum."""
     data = 2 * (1 + LOMAX / 3)

@@ -11,7 +11,7 @@ from scipy import integrate, stats
 import phjax as ph
 from tests.catalogue import KEY, ROUGH_LAWS, Capped
 from tests.contract import check_transformations
-from tests.helpers import INF, close
+from tests.helpers import INF, close, mostly_exhaustive
 
 GAMMA, LOGNORMAL, LOMAX = stats.gamma(0.4, scale=2), stats.lognorm(1.5), stats.lomax(4.5, scale=3)
 TAIL = stats.genpareto(0.2, 3, 2)
@@ -110,7 +110,9 @@ def test_draws_are_exact(name):
         assert quantile(level - band) - 1e-14 <= drawn <= quantile(level + band) + 1e-14
 
 
-@pytest.mark.parametrize("name", ["Empirical", "GeneralizedPareto", "MatrixPareto", "nest"])
+@pytest.mark.parametrize(
+    "name", ["Empirical", "GeneralizedPareto", *mostly_exhaustive(["MatrixPareto", "nest"])]
+)
 @pytest.mark.thorough
 def test_transformations(name):
     def methods(given):

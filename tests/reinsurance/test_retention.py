@@ -98,7 +98,7 @@ def test_the_premium_bounds_the_cover_and_dear_cover_is_declined():
     assert optimal_retention(CLASSICAL, lambda _, left: -left, premium=2.0, loading=0.2) == (INF, -2, 2)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("model", "wrap"), [(CLASSICAL, lambda f: f), (OBSERVED, jax.jit)], ids=["plain", "jit"]
 )

@@ -88,7 +88,7 @@ def test_the_premiums_of_sundts_example_in_one_call():
     close(found, np.outer([1, 0.4], expected), 1e-5)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_simulated_premiums_meet_simulated_recoveries_also_under_jit():
     terms = {"retention": 1.0, "limit": 2.0, "t": 3.0, "aggregate_deductible": 0.5, "reinstatements": 1.0}
     price = premium(OBSERVED, **terms, reinstatement_rate=0.6)

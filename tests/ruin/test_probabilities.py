@@ -105,7 +105,7 @@ def test_a_grid_of_horizons_with_its_slopes():
     close(jax.grad(lambda x: ours(x).sum())(at), slopes.sum((0, 1)), 1e-7)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("transformation", [lambda f: f, jax.jit], ids=["interpolated", "traced"])
 def test_capital_over_a_grid_of_horizons(transformation):
     p = np.array([[0.1], [0.005]])
@@ -114,7 +114,7 @@ def test_capital_over_a_grid_of_horizons(transformation):
     close(np.where(capital > 0, chance, np.maximum(chance, p)) / p, 1, 2e-7)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_premiums_over_a_grid_of_horizons():
     horizons = np.linspace(5, 50, 60)
     premium = np.asarray(ph.ruin.required_premium(CLASSICAL, 0.01, horizons, u=4.0))

@@ -57,6 +57,7 @@ def test_what_is_left_of_the_initial_value_is_an_atom():
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "start"),
     [
