@@ -4,7 +4,6 @@ import csv
 import warnings
 from pathlib import Path
 
-import jax
 import numpy as np
 from matplotlib import pyplot
 
@@ -12,7 +11,7 @@ import phjax as ph
 
 ph.enable_x64()
 Path("output").mkdir(exist_ok=True)
-DRAWS, PREMIUM, CAPITAL, REINSURERS_LOADING = 30, 800.0, 100.0, 0.5
+PREMIUM, CAPITAL, REINSURERS_LOADING = 800.0, 100.0, 0.5
 
 with (Path(__file__).parent / "data/danish_fire.csv").open() as file:
     dates, losses = zip(*((row["date"], float(row["loss"])) for row in csv.DictReader(file)), strict=True)
@@ -23,28 +22,16 @@ fit = ph.fit_claims(dates, losses, wait_order=1, claim_order=4, minimum=1.0, tai
 model, light = fit.model, ph.fit(losses, 4, minimum=1.0)
 print(fit, flush=True)
 
-
-def figures(claims):
-    one = ph.CompoundRenewal(model.wait, claims)
-    return ph.aggregate.quantile(one, 0.995, t=1.0), ph.ruin.required_capital(one, 0.005, premium=PREMIUM)
-
-
-refits = ph.bootstrap(fit.claims, jax.random.key(0), DRAWS)
-others = [figures(jax.tree.map(lambda leaf, i=i: leaf[i], refits)) for i in range(DRAWS)]
-low, high = np.quantile(others, [0.1, 0.9], axis=0, method="nearest")
-print(
-    f"\nAt a premium of {PREMIUM:.0f} a year; the ends of an 80% interval are from {DRAWS} bootstrap refits"
-)
+print(f"\nAt a premium of {PREMIUM:.0f} a year; the tutorial gives these figures their wide intervals")
 print(f"{'claims':<14}{'VaR 99.5% of a year':>22}{'capital for 0.5% ruin':>24}")
-rows = {
-    "as observed": figures(ph.Empirical(losses)),
-    "light tail": figures(light.law),
-    "heavy tail": figures(model.claims),
-    "  lower end": low,
-    "  upper end": high,
-}
-for name, (var, needed) in rows.items():
-    print(f"{name:<14}{var:22,.0f}{needed:24,.0f}", flush=True)
+choices = {"as observed": ph.Empirical(losses), "light tail": light.law, "heavy tail": model.claims}
+for name, claims in choices.items():
+    one = ph.CompoundRenewal(model.wait, claims)
+    var, capital = (
+        ph.aggregate.quantile(one, 0.995, t=1.0),
+        ph.ruin.required_capital(one, 0.005, premium=PREMIUM),
+    )
+    print(f"{name:<14}{var:22,.0f}{capital:24,.0f}", flush=True)
 
 years, forces = np.array([1.0, 2.0, 5.0])[:, None], np.array([0.0, 0.02, 0.05])
 when = {"t": years, "delta": forces}
