@@ -30,6 +30,7 @@ _MOST_CELLS = 2**20  # with more, even one vectorised pass on NumPy takes about 
 _MOST_KINDS = 4096  # of call, whose work is remembered
 
 _override: ContextVar[str | None] = ContextVar("phjax_engine", default=None)
+_is_ending: ContextVar[bool] = ContextVar("phjax_ending", default=False)
 _work_done: dict[int, float] = {}  # by kind of call; inf once it is compiled
 _lock = threading.Lock()
 
@@ -44,16 +45,21 @@ def engine(name: str) -> contextlib.AbstractContextManager[None]:
     ...     print(f"{ph.erlang(2, 1.0).sf(1.0):.6f}")
     0.735759
     """
-    return _overriding(_known_engine("name", name))
+    return _setting(_override, _known_engine("name", name))
+
+
+def last_repeats() -> contextlib.AbstractContextManager[None]:
+    """For the end of a loop, where too few calls are left to repay compiling. Their work still counts."""
+    return _setting(_is_ending, True)
 
 
 @contextlib.contextmanager
-def _overriding(name: str) -> Iterator[None]:
-    token = _override.set(name)
+def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _override.reset(token)
+        variable.reset(token)
 
 
 def chosen_engine() -> str:
@@ -86,11 +92,11 @@ def plain_call(
             counted = Meter(may_give_up=True)
             with contextlib.suppress(TooMuchWork):
                 result = _on_numpy(kernel, arguments, counted)
-                _add_work(key, counted.work, counted.price)
+                _add_work(key, counted.work, math.inf if _is_ending.get() else counted.price)
                 return result
         _add_work(key, math.inf, 0)
     # The parts that the host calls one by one must not choose again.
-    with _overriding("xla"):
+    with _setting(_override, "xla"):
         return compiled()
 
 

@@ -18,7 +18,7 @@ from phjax._core.arrays import stop_gradient
 from phjax._core.batches import map_elements
 from phjax._core.boundary import public
 from phjax._core.compilation import is_at_top_level, jit
-from phjax._core.engines import chosen_engine, on_either_engine
+from phjax._core.engines import chosen_engine, last_repeats, on_either_engine
 from phjax._core.grids import over_grid
 from phjax._core.namespace import xp
 from phjax._core.primitives import batch_any, with_value
@@ -202,6 +202,7 @@ def _search_on_the_host(problem: Problem, objective: Any) -> Settled:
         values = [at(retention) for retention in retentions[:-1]]
         values.append(at(retentions[-1], is_optional=any(np.isfinite(values))))
         search = _begin(np.array(values[:-1]), values[-1])
-        while not search.is_done:
-            search = _advance(search, at(np.asarray(problem.scale.retention(search.wanted))))
+        with last_repeats():  # about as many as the scan made
+            while not search.is_done:
+                search = _advance(search, at(np.asarray(problem.scale.retention(search.wanted))))
     return settled(problem, search.least, np.array(values))
