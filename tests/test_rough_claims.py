@@ -63,10 +63,10 @@ def test_atoms_with_no_common_unit_keep_their_places():
     [
         (ph.exponential(1e6), 1, 0),
         (ph.exponential(0.01), 1, 0.05),
-        (ph.exponential(3.0), INF, 1),
+        pytest.param(ph.exponential(3.0), INF, 1, marks=pytest.mark.exhaustive),
         (ERLANG, 1e5, 0),
         (WAIT, 3, -0.2),
-        (ph.hyperexponential([0.3, 0.7], [1000.0, 3.0]), 2, 0.1),
+        pytest.param(ph.hyperexponential([0.3, 0.7], [1000.0, 3.0]), 2, 0.1, marks=pytest.mark.exhaustive),
     ],
 )
 def test_the_lattice_agrees_with_the_series(wait, t, delta):
@@ -146,6 +146,7 @@ def test_a_users_law_is_right_or_says_what_to_state():
 
 
 @as_users
+@pytest.mark.exhaustive
 def test_gradients_follow_an_atom_that_moves():
     def measure(function, terms):
         return function(poisson(100.0, ph.layer(ph.Pareto(1.5, 1.0), *terms)), np.array([0.9, 0.96]), t=1.0)

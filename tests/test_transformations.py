@@ -80,6 +80,7 @@ def test_every_function_to_second_order(label):
     check(label, curved=label not in FIRST_ORDER)
 
 
+@pytest.mark.exhaustive
 def test_second_derivatives_through_a_users_loop():
     """For exponential waits and claims, the capital is log(a / (c p)) / (1 - a / c)."""
     premiums = np.array([1.5, 2.0])

@@ -126,7 +126,7 @@ def simulate(
     """Exact draws of the dividends' present value, with `shape` followed by the shape of the grid.
 
     >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.erlang(2, 2.0))
-    >>> draws = ph.dividends.simulate(model, jax.random.key(0), (50_000,), 3.0, 5.0, premium=1.1, delta=0.03)
+    >>> draws = ph.dividends.simulate(model, jax.random.key(0), (20_000,), 3.0, 5.0, premium=1.1, delta=0.03)
     >>> print(f"{draws.mean():.1f}")
     3.3
     """

@@ -113,11 +113,8 @@ def central(function, at, step=1e-5):
     return np.stack([(function(at + move) - function(at - move)) / (2 * step) for move in moves], axis=-1)
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize(
-    "measure",
-    [A.quantile, *(pytest.param(one, marks=pytest.mark.exhaustive) for one in (A.tvar, A.stop_loss))],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("measure", [A.quantile, A.tvar, A.stop_loss])
 def test_derivatives_over_a_grid(measure):
     horizons = np.array([3.0, 0.0, 0.4, 30.0, np.inf, 0.01, 1.0, 2.0, 8.0])
     asked = 9.0 if measure is A.stop_loss else 0.99

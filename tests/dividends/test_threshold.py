@@ -44,7 +44,7 @@ def test_it_nears_the_barrier_as_the_rate_nears_the_premium():
     assert np.all(abs(found[:-1] / found[-1] - 1) < 2 * (1 - rates[:-1] / 1.6))
 
 
-@pytest.mark.thorough
+@pytest.mark.as_users
 @pytest.mark.parametrize(
     "claims", [CLAIMS, ph.Empirical([0.0, 0.4, 2.5], [1, 6, 3])], ids=["phase-type", "observed"]
 )

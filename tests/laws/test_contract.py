@@ -11,7 +11,7 @@ import phjax as ph
 from tests import oracles
 from tests.catalogue import COUNT, KEY, LAWS
 from tests.contract import check_transformations
-from tests.helpers import INF, close
+from tests.helpers import INF, close, mostly_exhaustive
 
 
 def phase_type_density(x):
@@ -90,7 +90,7 @@ def test_methods_agree_with_the_density(name):
     close(got["laplace"], complex(*parts))
 
 
-@every_law
+@pytest.mark.parametrize("name", mostly_exhaustive(LAWS, *(set(LAWS) - {"PhaseType", "FoldedNormal"})))
 @pytest.mark.thorough
 def test_transformations(name):
     def with_draws(given):

@@ -92,7 +92,7 @@ def test_finite_horizon_against_the_classical_integral(claims):
 HORIZONS = np.random.default_rng(0).permutation(np.geomspace(0.01, 100, 200))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_grid_of_horizons_with_its_slopes():
     def both(function):
         return lambda x: function(U * x[0], HORIZONS[:, None] * x[1], premium=1.3 * x[2])
