@@ -99,6 +99,12 @@ def not_negative(x: Array) -> Array:
     return with_value(xp.maximum(x, 0), x)
 
 
+def quotient(numerator: Array, denominator: Array) -> Array:
+    """For a tiny denominator, whose cube would underflow in the second derivative of a plain division."""
+    unit = stop_gradient(denominator)
+    return (numerator / unit) / (denominator / unit)
+
+
 def as_probability(p: Array) -> Array:
     return with_value(xp.clip(p, 0, 1), p)
 

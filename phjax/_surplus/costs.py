@@ -12,7 +12,7 @@ from phjax._core.batches import map_in_chunks
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
 from phjax._core.precision import tiny
-from phjax._core.primitives import nan_unless
+from phjax._core.primitives import nan_unless, quotient
 from phjax._core.user_code import called_at_each
 from phjax._numerics.quadrature import (
     Integral,
@@ -186,15 +186,14 @@ def expected_penalty(
         if whole is not None:
             # At the very end of a bounded density, the deficit is all rounding.
             found, sf = _over_panels(whole, penalty, x), claims.sf(x)
-            return nan_unless(found.meets(TOLERANCE) | (x > top * (1 - TOLERANCE)), found.value) / xp.where(
-                sf > 0, sf, 1
-            )
+            is_sound = found.meets(TOLERANCE) | (x > top * (1 - TOLERANCE))
+            return quotient(nan_unless(is_sound, found.value), xp.where(sf > 0, sf, 1))
         found = integrate_to_infinity(
             integrand,
             edges[:, None] * xp.maximum(x / (_FAR_OUT * scale), 1) ** xp.linspace(0, 1, len(edges))[:, None],
             tolerance=_PENALTY_AIM,
         )
-        return nan_unless(found.meets(TOLERANCE), found.value) / claims.sf(x)
+        return quotient(nan_unless(found.meets(TOLERANCE), found.value), claims.sf(x))
 
     # A penalty with an infinite mean has one at every surplus.
     trouble = stop_gradient(given_ruin(scale[None] * (whole is None))[0])
