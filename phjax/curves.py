@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from phjax._core import limits
+from phjax._core.alerts import FitWarning, muted, warn
 from phjax._core.arguments import FINITE, NON_NEGATIVE, POSITIVE, Domain, Numeric, checked, is_traced, refuse
 from phjax._core.arrays import stop_gradient
 from phjax._core.boundary import public
@@ -20,6 +21,8 @@ _SPOT_RATE = Domain(
     "a fraction from -0.5 to 0.5 (write 3.5% as 0.035; for more, pass forces of interest to Curve itself)",
     lambda rate: abs(rate) <= 0.5,
 )
+_LONGEST_MATURITY = 200  # years; regulators' curves end at 150
+_CALENDAR = 1900, 2200
 _ROUNDINGS = 8  # a time so little short of a change was computed as that change
 
 
@@ -55,6 +58,7 @@ class Curve(Immutable):
         if not is_traced(self.times):
             first, rest = self.times[:1] == 0, np.diff(self.times) > 0
             refuse("times", np.asarray(self.times), np.append(first, rest), "rising, from a first time of 0")
+            _check_calendar_years("times", np.asarray(self.times[1:]))
             if self.period is not None and not is_traced(self.period) and self.period <= self.times[-1]:
                 raise ValueError(
                     f"period must be above the last of the times, {self.times[-1]}, got period = {period}."
@@ -76,11 +80,11 @@ class Curve(Immutable):
         lengths = lib.diff(ends, prepend=0.0)
         if not is_traced(ends):
             refuse("maturities", ends, np.diff(ends, prepend=0) > 0, "positive and rising")
+            _check_maturities(ends)
         forces = lib.diff(ends * lib.log1p(spot), prepend=0.0) / lengths
         spoilt = lib.where(_SPOT_RATE.holds(spot) & (lengths > 0), 1, np.nan)
-        return cls(
-            np.append(0, ends[:-1]) if not is_traced(ends) else xp.append(0, ends[:-1]), forces * spoilt
-        )
+        with muted(FitWarning):
+            return cls((xp if is_traced(ends) else np).append(0, ends[:-1]), forces * spoilt)
 
     @public(t=NON_NEGATIVE, x64=False)
     def at(self, t: Numeric) -> Array:
@@ -158,6 +162,26 @@ def _columns(name: str, times: Numeric, other: str, values: Numeric, domain: Dom
         )
     limits.check_size(f"The length of {name}", len(first), limits.CHANGES, "Join neighbouring values.")
     return first, second
+
+
+def _check_calendar_years(name: str, times: np.ndarray) -> None:
+    if len(times) and _CALENDAR[0] <= times[0] and times[-1] <= _CALENDAR[1]:
+        warn(
+            f"{name} are counted from now, and {times[0]:g} looks like a calendar year. "
+            "If it is one, subtract the year in which time starts.",
+            FitWarning,
+        )
+
+
+def _check_maturities(ends: np.ndarray) -> None:
+    """The rates are yearly, so these are in years."""
+    are_months = len(ends) > 2 and 12 in ends and not np.any(ends % 3)
+    if ends[-1] > _LONGEST_MATURITY or are_months:
+        warn(
+            f"maturities are years from now, and these run from {ends[0]:g} to {ends[-1]:g}. From calendar "
+            "years, subtract the year of valuation, and divide months or days by 12 or 365.25.",
+            FitWarning,
+        )
 
 
 def changes_by(curve: Any, t: Numeric) -> Numeric:

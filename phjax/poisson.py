@@ -14,6 +14,8 @@ from phjax.laws.base import Law
 from phjax.laws.families import exponential
 from phjax.model import CompoundRenewal, Model, admitted, are_proper_claims
 
+_MIXING = NON_NEGATIVE.likely_percent_from(10)  # a factor that varies so much is all but always zero
+
 
 class CompoundPoisson(Model):
     """Independent claims from the law `claims`, at a `rate` that is a number or a `Curve`.
@@ -32,7 +34,7 @@ class CompoundPoisson(Model):
 
     def __init__(self, rate: Numeric | Curve, claims: Law, *, mixing: Numeric = 0.0) -> None:
         self.rate = _rate_curve(rate) if isinstance(rate, Curve) else parameter("rate", rate, POSITIVE)
-        self.claims, spread = admitted("claims", claims), parameter("mixing", mixing, NON_NEGATIVE)
+        self.claims, spread = admitted("claims", claims), parameter("mixing", mixing, _MIXING)
         self._mixing = None if not is_traced(spread) and spread == 0 else spread
 
     @property

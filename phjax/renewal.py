@@ -123,7 +123,7 @@ def density(model: ModelLike, t: Numeric) -> Array:
     return first.law.pdf(t) + over_points(later_claims, t)
 
 
-@public(model=any_lines, k=Static(_counts), t=NON_NEGATIVE, failure=moments.FAILURE)
+@public(model=any_lines, k=Static(_counts), t=NON_NEGATIVE.to_first_order_at(0), failure=moments.FAILURE)
 def count_pmf(model: ModelLike, k: Numeric, *, t: Numeric) -> Array:
     """P(N(t) = k), where k is a whole number or a concrete array of them.
 

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import textwrap
+import warnings
 from pathlib import Path
 
 import jax
@@ -37,6 +38,19 @@ def within_four_errors(draws, expected):
     error = draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
     assert np.all(error > 0)
     assert np.all(abs(draws.mean(axis=0) - expected) <= 4 * error), (draws.mean(axis=0), expected, error)
+
+
+def ideal(law, size):
+    """The quantiles of a SciPy law at even levels: a sample without sampling error."""
+    return law.ppf((np.arange(size) + 0.5) / size)
+
+
+def fit_warnings(call):
+    """The result, and the text of each FitWarning."""
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        result = call()
+    return result, [str(warning.message) for warning in seen if warning.category is ph.FitWarning]
 
 
 def mostly_exhaustive(cases, *kept):

@@ -20,7 +20,7 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 class FitWarning(UserWarning):
-    """The data look misread, are too coarse for what was asked, or reject the fitted model."""
+    """Input looks misread, or the data are too coarse for what was asked, or speak against their fit."""
 
 
 class Cause(NamedTuple):

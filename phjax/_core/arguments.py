@@ -3,6 +3,8 @@
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +12,11 @@ import numpy as np
 from jax import Array
 
 from phjax._core import limits
+from phjax._core.alerts import FitWarning, warn
 from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import on_numpy, xp
 from phjax._core.precision import complex_dtype, real_dtype
+from phjax._core.primitives import first_order_at_zero
 
 # Numbers, nested lists, NumPy or JAX arrays, pandas or polars columns.
 Numeric = Any
@@ -33,9 +37,21 @@ class Domain:
     shortcut: float | None = None
     is_optional: bool = False
     alternative: type | None = None  # a pytree that may stand in place of the numbers
+    percent_from: float = np.inf  # a ratio this large is valid, but more likely a percentage
+    first_order_at: tuple[float, ...] = ()  # edges at which only the first derivative is known
 
     def or_instance_of(self, kind: type) -> "Domain":
         return replace(self, alternative=kind)
+
+    def likely_percent_from(self, value: float) -> "Domain":
+        return replace(self, percent_from=value)
+
+    def to_first_order_at(self, *edges: float) -> "Domain":
+        return replace(self, first_order_at=edges)
+
+    def second_order_nan(self, x: Array) -> Array:
+        """Zero, whose second derivative is NaN at those edges."""
+        return sum((first_order_at_zero(x - edge) for edge in self.first_order_at), xp.zeros(()))
 
     def optional(self) -> "Domain":
         return replace(self, is_optional=True)
@@ -98,7 +114,7 @@ def as_array(name: str, value: Numeric, *, allows_complex: bool = False) -> Any:
             array = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} must be a rectangular array, got {value!r:.80}.") from error
-        if array.dtype == object and all(isinstance(v, int | float) for v in array.flat):
+        if array.dtype == object and all(isinstance(v, Real | Decimal) for v in array.flat):
             array = array.astype(float)
         if np.ma.is_masked(value):
             array = np.where(np.ma.getmaskarray(value), np.nan, array)
@@ -125,6 +141,12 @@ def checked(name: str, value: Numeric, domain: Domain) -> Any:
     array = as_array(name, value, allows_complex=domain.allows_complex)
     if not is_traced(array):
         refuse(name, array, domain.holds(array), domain.expected)
+        if domain.percent_from < np.inf and (largest := array.max(initial=0)) >= domain.percent_from:
+            warn(
+                f"{name} = {largest:g} is read as {largest:,.0%}. If {largest:g}% is meant, "
+                f"write {largest / 100:g}.",
+                FitWarning,
+            )
     return array
 
 
@@ -134,6 +156,8 @@ def parameter(name: str, value: Numeric, domain: Domain, ndim: int = 0) -> Array
     if array.ndim != ndim:
         kind = ("a single number", "a vector", "a matrix")[ndim]
         raise ValueError(f"{name} must be {kind}, got shape {array.shape}. For a batch of laws use jax.vmap.")
+    if domain.first_order_at and is_traced(array):
+        array = array + domain.second_order_nan(array)
     # Added and not chosen, so that the gradient in a bad parameter is NaN too, and not zero.
     return array + xp.where(domain.holds(array), 0, xp.nan) if is_traced(array) else array
 

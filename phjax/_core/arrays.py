@@ -25,12 +25,9 @@ def _either(of_numpy: Callable[..., Any], of_jax: Callable[..., Any]) -> Callabl
 ndtr = _either(scipy.special.ndtr, jax.scipy.special.ndtr)
 ndtri = _either(scipy.special.ndtri, jax.scipy.special.ndtri)
 gammaln = _either(scipy.special.gammaln, jax.scipy.special.gammaln)
-gammainc = _either(scipy.special.gammainc, jax.scipy.special.gammainc)
-gammaincc = _either(scipy.special.gammaincc, jax.scipy.special.gammaincc)
 wofz = _either(scipy.special.wofz, jax.scipy.special.wofz)
 sigmoid = _either(scipy.special.expit, jax.nn.sigmoid)
 # Over the first axis.
-logsumexp = _either(np.logaddexp.reduce, lambda terms: jax.nn.logsumexp(terms, axis=0))
 cummax = _either(np.maximum.accumulate, lax.cummax)
 cumsum_from_the_end = _either(lambda x: x[::-1].cumsum(0)[::-1], lambda x: lax.cumsum(x, reverse=True))
 bitcast = _either(lambda x, dtype: np.asarray(x).view(dtype), lax.bitcast_convert_type)

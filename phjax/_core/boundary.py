@@ -26,6 +26,7 @@ from phjax._core.devices import is_unplaced, on_any_mesh, returned_to_devices
 from phjax._core.engines import plain_call
 from phjax._core.guards import Known, run_guarded
 from phjax._core.interpolation import Interpolation
+from phjax._core.labels import check_labels
 from phjax._core.namespace import on_numpy
 from phjax._core.precision import require_x64
 from phjax._core.progress import CompileNotice
@@ -156,6 +157,7 @@ class _Boundary:
             bound = self.signature.bind(*args, **kwargs)
         except TypeError as error:
             raise TypeError(f"{self.title}: {error}.") from None
+        check_labels(bound.arguments)
         bound.apply_defaults()
         arguments = {
             name: _admit(name, v, self.rules.get(name), self.x64) for name, v in bound.arguments.items()

@@ -10,6 +10,7 @@ from jax.sharding import NamedSharding, PartitionSpec, Sharding
 
 from phjax._core.arguments import is_traced
 from phjax._core.control import varying, varying_axes
+from phjax._core.labels import check_labels_of_call
 from phjax._core.namespace import on_numpy
 from phjax._core.primitives import as_invariant
 from phjax._core.settings import own_settings
@@ -53,6 +54,7 @@ def builder(function: Callable[P, R]) -> Callable[P, R]:
     def built(*args: P.args, **kwargs: P.kwargs) -> R:
         if on_numpy():
             return function(*args, **kwargs)
+        check_labels_of_call(function, args, kwargs)
         with own_settings():
             return beside((args, kwargs), function(*args, **kwargs))
 

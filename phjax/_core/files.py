@@ -1,12 +1,14 @@
 """Writing a file whole or not at all."""
 
 import contextlib
+import errno
 import os
 import secrets
 import stat
 from pathlib import Path
 
 _OWNER_ALONE, _AS_THE_UMASK_ALLOWS = 0o600, 0o666
+_ACCESS_LIST = "system.posix_acl_access"
 
 
 def replace_file(path: str | os.PathLike[str], text: str) -> None:
@@ -31,16 +33,34 @@ def replace_file(path: str | os.PathLike[str], text: str) -> None:
             file.flush()
             os.fsync(file.fileno())
         if old is not None:
-            _take_access(draft, old)
+            _take_access(draft, target, old)
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
 
 
-def _take_access(draft: Path, old: os.stat_result) -> None:
-    """The old file's owner, group and mode. Rights that were one group's do not pass to another."""
+def _take_access(draft: Path, target: Path, old: os.stat_result) -> None:
+    """The old file's owner, group, mode and access control list.
+
+    Under such a list the mode's group bits are a mask, and not the group's rights. They are dropped unless
+    both the group and the list carry over, so that nobody gains a right.
+    """
     for owner in (old.st_uid, -1) if hasattr(os, "chown") else ():
         with contextlib.suppress(OSError):
             os.chown(draft, owner, old.st_gid)
-    same_group = draft.stat().st_gid == old.st_gid
-    draft.chmod(stat.S_IMODE(old.st_mode) & ~(0 if same_group else stat.S_IRWXG))
+    is_same = draft.stat().st_gid == old.st_gid and _copied_access_list(draft, target)
+    draft.chmod(stat.S_IMODE(old.st_mode) & ~(0 if is_same else stat.S_IRWXG))
+
+
+def _copied_access_list(draft: Path, target: Path) -> bool:
+    """The draft may have inherited a list from its folder, which the old file did not have."""
+    if not hasattr(os, "listxattr"):
+        return True
+    try:
+        if _ACCESS_LIST in os.listxattr(target):
+            os.setxattr(draft, _ACCESS_LIST, os.getxattr(target, _ACCESS_LIST))
+        elif _ACCESS_LIST in os.listxattr(draft):
+            os.removexattr(draft, _ACCESS_LIST)
+    except OSError as error:
+        return error.errno == errno.ENOTSUP
+    return True

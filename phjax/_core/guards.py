@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from phjax._core.arguments import Domain, NoShortcut, Requires, grid_shapes
-from phjax._core.namespace import xp
+from phjax._core.namespace import on_numpy, xp
 from phjax._core.primitives import nan_unless, with_value
 from phjax._core.pytree import Immutable
 
@@ -28,19 +28,37 @@ def run_guarded(
     known: Known,
 ) -> Any:
     ok = xp.ones(np.broadcast_shapes(*grid_shapes(arguments, domains).values()), bool)
+    link = None
     if known.is_checked:
         arguments = arguments | {name: NoShortcut(arguments[name]) for name in known.general}
     else:
-        arguments, ok = _with_stand_ins(arguments, domains, requirements, ok)
+        given, (arguments, ok) = arguments, _with_stand_ins(dict(arguments), domains, requirements, ok)
+        link = None if on_numpy() else _link_to_inputs(given, domains, ok)
     leading = len(arguments.get("shape", ()))
 
     def spoil(result: Array) -> Array:
         if not xp.issubdtype(result.dtype, xp.inexact):
             return result
-        trailing = result.ndim - leading - ok.ndim
-        return nan_unless(ok.reshape(ok.shape + (1,) * trailing), result)
+        shape = ok.shape + (1,) * (result.ndim - leading - ok.ndim)
+        linked = result if link is None else result + link.reshape(shape).astype(result.dtype)
+        return nan_unless(ok.reshape(shape), linked)
 
     return jax.tree.map(spoil, kernel(**arguments))
+
+
+def _link_to_inputs(arguments: dict[str, Any], domains: dict[str, Domain], ok: Array) -> Array:
+    """Zero, by which a NaN derivative reaches an input even if the kernel put a constant in its place."""
+    terms = [
+        xp.real(leaf) if name in domains and not isinstance(value, Immutable) else xp.real(leaf).sum()
+        for name, value in arguments.items()
+        for leaf in jax.tree.leaves(value)
+        if isinstance(leaf, jax.core.Tracer) and xp.issubdtype(leaf.dtype, xp.inexact)
+    ]
+    link = with_value(xp.zeros(()), xp.where(ok, 0, sum(terms, xp.zeros(()))))
+    for name, domain in domains.items():
+        if domain.first_order_at and isinstance(arguments[name], jax.core.Tracer):
+            link = link + domain.second_order_nan(arguments[name])
+    return link
 
 
 def _with_stand_ins(

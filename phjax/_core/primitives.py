@@ -14,6 +14,8 @@ from phjax._core.control import varying
 from phjax._core.namespace import on_numpy, xp
 from phjax._core.settings import own_settings
 
+ANY_ORDER = 100  # of derivatives: more than could be compiled
+
 
 def primitive(
     name: str, value: Callable[..., Array], kind: Callable[..., Any], batched: Callable[..., Any]
@@ -49,7 +51,7 @@ def _spoil(x: Array, ok: Array, *, transposed: bool) -> Array:
 
 
 def in_front(array: Array, axis: int | None, size: int) -> Array:
-    return xp.broadcast_to(array, (size, *array.shape)) if axis is None else xp.moveaxis(array, axis, 0)
+    return xp.broadcast_to(array, (size, *xp.shape(array))) if axis is None else xp.moveaxis(array, axis, 0)
 
 
 def _aligned(operands: Any, axes: Any) -> list[Array]:
@@ -93,6 +95,47 @@ _with_value: Primitive = primitive(
     lambda operands, axes: (_with_value.bind(*_aligned(operands, axes)), 0),
 )
 ad.defjvp(_with_value, None, lambda tangent, value, like: tangent)
+
+
+def differentiable_up_to(order: Array | int, x: Array | float) -> Array:
+    """Zero, with derivatives in `x` that are zero up to this order and NaN beyond it."""
+    if on_numpy():
+        return xp.where(order < 0, xp.nan, xp.zeros_like(x))
+    return _up_to.bind(*varying(xp.broadcast_arrays(order, x)))
+
+
+def _tangent_up_to(tangent: Array, order: Array, x: Array) -> Array:
+    # A direction that leaves x alone stays clean.
+    spoiled = xp.where(order > 0, 0, _spoiled.bind(tangent, order > 0, transposed=True))
+    return _up_to.bind(xp.maximum(order - 1, 0), x) * tangent + spoiled
+
+
+_up_to: Primitive = primitive(
+    "differentiable_up_to",
+    lambda order, x: xp.where(order < 0, xp.nan, xp.zeros_like(x)),
+    lambda order, x: x,
+    lambda operands, axes: (_up_to.bind(*_aligned(operands, axes)), 0),
+)
+ad.defjvp(_up_to, None, _tangent_up_to)
+
+
+def no_slope_where(is_singular: Array, x: Array) -> Array:
+    """Zero, whose derivative in `x` is NaN in these places."""
+    return differentiable_up_to(xp.where(is_singular, 0, ANY_ORDER), x)
+
+
+def first_order_at_zero(x: Array | float) -> Array:
+    """Zero, whose second derivative in `x` is NaN at x = 0."""
+    return differentiable_up_to(xp.where(x == 0, 1, ANY_ORDER), x)
+
+
+def slope_at_edge(is_edge: Array, x: Array, slope: Callable[[], Array]) -> Array:
+    """Zero, with this slope in `x` where a constant stands in for a formula at the edge of its domain."""
+    if on_numpy():
+        return xp.zeros(())
+    frozen = xp.where(is_edge, stop_gradient(slope()), 0)
+    is_finite = xp.isfinite(frozen)
+    return with_value(xp.zeros(()), xp.where(is_finite, frozen, 0) * x) + no_slope_where(~is_finite, x)
 
 
 def not_negative(x: Array) -> Array:

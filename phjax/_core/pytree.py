@@ -12,6 +12,7 @@ from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
 from phjax._core.devices import beside
 from phjax._core.engines import on_either_engine
+from phjax._core.labels import check_labels_of_call
 from phjax._core.namespace import on_numpy, xp
 from phjax._core.precision import real_dtype
 from phjax._core.settings import own_settings
@@ -143,6 +144,7 @@ def _sealing(initialise: Callable[..., None]) -> Callable[..., None]:
         vars(self)[_SEALED] = False
         initialise(self, *args, **kwargs)
         if outermost:
+            check_labels_of_call(initialise, (self, *args), kwargs)
             for name, value in self._fields().items():
                 if name not in self._static and isinstance(
                     value, int | float | list | np.ndarray | np.number

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from phjax._core.settings import own_settings
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -20,7 +22,7 @@ def on_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> list[
     device, items, context = jax.default_device.value, list(items), contextvars.copy_context()
 
     def run(item: Item) -> Result:
-        with jax.enable_x64(True), jax.default_device(device):
+        with jax.enable_x64(True), jax.default_device(device), own_settings():
             return context.copy().run(function, item)
 
     if len(items) < 2:

@@ -6,10 +6,11 @@ from typing import Any
 
 from jax import Array
 
+from phjax._core.arrays import stop_gradient
 from phjax._core.derivatives import CustomJvp, keeping_its_rule, sparse_jvp
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._core.primitives import as_probability, nan_unless, not_negative, with_value
+from phjax._core.primitives import as_probability, nan_unless, not_negative, slope_at_edge, with_value
 from phjax._core.settings import own_settings
 from phjax._losses.protocol import Losses, Totals
 from phjax._losses.solver import Answer, Measure, solve, takes_levels
@@ -42,6 +43,8 @@ def from_answer(
     losses: Losses, totals: Totals, measure: Measure, asked: Array, answer: Answer, method: str = "auto"
 ) -> Array:
     value = finish(losses, totals, measure, asked, answer, _BY_METHOD[method])
+    if measure in (Measure.SF, Measure.CDF):
+        return value + (1 if measure == Measure.CDF else -1) * mass_beside_the_atom(losses, asked)
     return beside_the_atom(losses, asked, value) if measure == Measure.PDF else value
 
 
@@ -69,6 +72,11 @@ def beside_the_atom(losses: Losses, x: Array, density: Array) -> Array:
         xp.any(is_lost), lambda: losses.density_near_zero(xp.where(x < 0, 0, x)), xp.zeros_like(x)
     )
     return xp.where(is_lost, near_zero, density)
+
+
+def mass_beside_the_atom(losses: Losses, x: Array) -> Array:
+    """Zero, with the slope that the cdf has at x = 0."""
+    return slope_at_edge(x == 0, x, lambda: stop_gradient(losses).density_near_zero(xp.zeros(1)))
 
 
 def _of_points(totals: Totals, x: Array, answer: Answer, values: Array) -> dict[Measure, Array]:

@@ -123,7 +123,16 @@ def collocate(system: StageSystem, q: Array, tolerance: Array) -> Stages:
             np.array([1.0, -1.0])[:, None, None, None],
             floor * _largest(target) / _COTANGENT_MARGIN,
         )
-        return _iterate(apply, lambda r: signs * transposed(signs * r), target, least, _OF_AN_ADJOINT)
+        found = _iterate(
+            apply,
+            lambda r: signs * transposed(signs * r),
+            target,
+            least,
+            _OF_AN_ADJOINT,
+            _MOST_ADJOINT_SWEEPS,
+        )
+        # Nobody reads the report of a reverse pass.
+        return found._replace(change=xp.where(found.converged, found.change, xp.nan))
 
     start = xp.broadcast_to(split(q)[:, None], (2, STAGES, *q.shape))
     found = _solve_with_report(system.operator(radau.FORWARD), system.slopes(start), solve, solve_transposed)

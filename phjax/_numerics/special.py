@@ -28,6 +28,14 @@ def exprel(z: Array) -> Array:
     return xp.where(small, series, xp.expm1(away) / away)
 
 
+def exp_remainder(z: Array) -> Array:
+    """(exp(z) - 1 - z) / z^2."""
+    small = abs(z) < _SERIES_RADIUS
+    series = polynomial([1 / math.factorial(k + 2) for k in range(_SERIES_TERMS)], xp.where(small, z, 0))
+    away = xp.where(small, 1, z)
+    return xp.where(small, series, (xp.expm1(away) / away - 1) / away)
+
+
 def annuity(delta: Array, t: Array) -> Array:
     """The integral of exp(-delta x) over [0, t], where t may be inf."""
     endless = xp.isinf(t)

@@ -11,12 +11,14 @@ from phjax._core import control
 from phjax._core.arrays import stop_gradient, to_index
 from phjax._core.grids import over_points
 from phjax._core.namespace import xp
+from phjax._core.primitives import differentiable_up_to
 from phjax._numerics import dense
 from phjax._numerics.action import propagate
 from phjax._numerics.small import identity, inverse, matmul, matvec, norm, vecmat
 from phjax._numerics.windows import ANCHOR, plain_window
 from phjax._surplus import corners, ladder
-from phjax._surplus.lundberg_system import ruin_from_zero, solve_lundberg
+from phjax._surplus.from_zero import from_zero
+from phjax._surplus.lundberg_system import solve_lundberg
 from phjax._surplus.problem import AtRuin, Surplus
 from phjax.laws.tabulated import Tabulated
 
@@ -60,17 +62,17 @@ class TransformPassages(NamedTuple):
         points = xp.where(x > self.nearest, x, self.nearest)
         values, errors = self._by_series(points) if claims is None else self._on_lattice(claims, points)
         close = (x <= self.nearest)[:, None, None]
-        at_zero = self._after_claim_at_zero()
-        value = xp.where(
-            close,
-            self.from_zero + x[:, None, None] * self.slope_at_zero,
-            values[:, :n],
-        )
-        slope = self._slope(value, xp.where(close, at_zero, values[:, n : n + 1]))
+        # Near zero, Taylor's series. The slope after a claim is that at the nearest point.
+        near, after_slope = xp.where(close, x[:, None, None], 0), values[:, n + 1 :]
+        after_claim = self._after_claim_at_zero() + near * after_slope + differentiable_up_to(1, near)
+        curvature = self._slope(self.slope_at_zero, after_slope)
+        series = self.from_zero + near * (self.slope_at_zero + near * curvature / 2)
+        value = xp.where(close, series + differentiable_up_to(2, near), values[:, :n])
+        slope = self._slope(value, xp.where(close, after_claim, values[:, n : n + 1]))
         return AtRuin(
             value,
             slope,
-            self._slope(slope, values[:, n + 1 :]),
+            self._slope(slope, after_slope),
             xp.where(close[:, 0, 0], ERROR_AT_ZERO, errors),
         )
 
@@ -193,14 +195,12 @@ def passages(surplus: Surplus) -> TransformPassages:
 
 def assembled(surplus: Surplus, R: Array, K: Array, way_back: Array) -> TransformPassages:
     """The way back up, which is K and its transform after a claim, may be that of another premium."""
-    ruin = ruin_from_zero(surplus, R)
-    # The mean deficit is asked for only when it is finite and R can be inverted.
+    ruin, deficit, _ = from_zero(surplus, R)
+    # The mean deficit is asked for only when it is finite.
     mean = xp.where(xp.isinf(surplus.mean_claim), 0, surplus.mean_claim)
-    regular = xp.where((surplus.delta == 0) & ~surplus.is_losing, surplus.climb, R)
-    deficit = matvec(inverse(regular), mean * surplus.chain.exits / surplus.premium - ruin)
-    from_zero = xp.column_stack([ladder.return_from_zero(surplus, R, K), ruin, deficit])
+    at_zero = xp.column_stack([ladder.return_from_zero(surplus, R, K), ruin, deficit])
     return TransformPassages(
-        K, surplus, from_zero, xp.concatenate([way_back, xp.stack([xp.ones(()), mean])]), None
+        K, surplus, at_zero, xp.concatenate([way_back, xp.stack([xp.ones(()), mean])]), None
     )
 
 

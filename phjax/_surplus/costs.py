@@ -12,7 +12,7 @@ from phjax._core.batches import map_in_chunks
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
 from phjax._core.precision import tiny
-from phjax._core.primitives import nan_unless, quotient
+from phjax._core.primitives import first_order_at_zero, nan_unless, quotient
 from phjax._core.user_code import called_at_each
 from phjax._numerics.quadrature import (
     Integral,
@@ -96,7 +96,7 @@ def present_value(
             lower.value + upper.value,
         )
 
-    return control.vmap(at)(u)
+    return control.vmap(at)(u) + first_order_at_zero(u)
 
 
 def _at_atoms(

@@ -3,20 +3,20 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from jax import Array
 
-from phjax._core.arrays import set_at, stop_gradient
+from phjax._core.arrays import stop_gradient
 from phjax._core.batches import map_elements
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
-from phjax._core.primitives import nan_unless
+from phjax._core.primitives import first_order_at_zero, nan_unless
 from phjax._numerics.action import expm_action, propagate
-from phjax._numerics.small import dominant_inverse, dot, identity, inverse, matvec, norm
+from phjax._numerics.small import dominant_inverse, dot, identity, inverse, norm
 from phjax._numerics.stieltjes import graded, stieltjes
 from phjax._surplus import barrier, by_inversion, by_matrices, corners, costs, ladder, ruin_time
 from phjax._surplus.barrier import LARGEST_ERROR
 from phjax._surplus.by_inversion import ERROR_AT_ZERO, TransformPassages
+from phjax._surplus.from_zero import from_zero
 from phjax._surplus.problem import Surplus
 from phjax.laws.tabulated import Tabulated
 
@@ -32,8 +32,8 @@ def injections(surplus: Surplus, u: Array) -> Array:
         return _injections_by_phase(surplus, u)
     found, chain, noise = barrier.passages(surplus), surplus.chain, xp.zeros(())
     if isinstance(found, TransformPassages):
-        deficit, noise = _mean_from_zero(surplus, found)
-        found = found._replace(from_zero=set_at(found.from_zero, np.s_[:, -1], deficit))
+        start = stop_gradient(from_zero(surplus, ladder.ladder_matrix(surplus)))
+        noise = ERROR_AT_ZERO * start.magnification * start.ruin.max() / start.deficit.max()
     at_ruin = found.at_ruin(xp.append(0, u))
     chance, deficit = chain.restart @ at_ruin.value[0, :, -2:]
     first = xp.einsum("n,pnc->cp", chain.entry, at_ruin.value[1:, :, -2:])
@@ -50,17 +50,6 @@ def _injections_by_phase(surplus: Surplus, u: Array) -> Array:
     costs_by_phase = deficits + following @ (again @ (down.first_drop @ deficits))
     value = expm_action(surplus.chain.entry @ down.first_drop, down.generator, u, costs_by_phase)
     return nan_unless(_ROUNDINGS * epsilon() * norm(again) <= costs.TOLERANCE, value)
-
-
-def _mean_from_zero(surplus: Surplus, found: TransformPassages) -> tuple[Array, Array]:
-    """Also without a discount, where the claims' second moment pins it; and its relative error."""
-    chain, is_pinned = surplus.chain, surplus.delta == 0
-    source = xp.where(xp.isinf(surplus.mean_claim), 0, surplus.mean_claim) * chain.exits / surplus.premium
-    pin = xp.where(is_pinned, chain.exits / surplus.premium, 0) / surplus.mean_wait
-    square = xp.where(is_pinned, surplus.claims.finite_moments(2)[0][2], 0)
-    solver = inverse(ladder.ladder_matrix(surplus) + xp.outer(pin, chain.occupation))
-    deficit = matvec(solver, source - found.from_zero[:, -2] + pin * square / (2 * surplus.premium))
-    return deficit, stop_gradient(ERROR_AT_ZERO * norm(solver) * found.from_zero[:, -2].max() / deficit.max())
 
 
 def tail(surplus: Surplus, u: Array, y: Array) -> Array:
@@ -80,7 +69,7 @@ def tail(surplus: Surplus, u: Array, y: Array) -> Array:
     beyond, more = map_elements(
         by_quadrature if table is None else _by_steps(surplus, table, u), y, _POINTS_AT_ONCE
     )
-    return nan_unless(error + more <= LARGEST_ERROR * chance, beyond / chance)
+    return nan_unless(error + more <= LARGEST_ERROR * chance, beyond / chance) + first_order_at_zero(u)
 
 
 def _by_steps(surplus: Surplus, claims: Tabulated, u: Array) -> Callable[[Array], tuple[Array, Array]]:

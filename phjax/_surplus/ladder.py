@@ -149,6 +149,35 @@ def _nodes(surplus: Surplus) -> int:
     return _COMPLEX_NODES if xp.iscomplexobj(surplus.delta) else _NODES
 
 
+class ClaimNodes(NamedTuple):
+    """The rule for the claims' law, as masses at points from `unit` to `end`."""
+
+    unit: Array
+    end: Array
+    points: Array
+    weights: Array
+    low_moments: Array  # of x / unit below the unit, from the first on
+    mass_beyond: Array
+    mean_beyond: Array
+
+    def moment(self, k: int) -> Array:
+        return self.weights @ self.points**k + self.low_moments[k - 1] * self.unit**k
+
+
+def claim_nodes(surplus: Surplus) -> ClaimNodes:
+    nodes = _nodes(surplus)
+    rule = _rule(surplus.claims, _bound(surplus), nodes)
+    return ClaimNodes(
+        rule.unit,
+        rule.unit * 2.0**_OCTAVES,
+        rule.unit * 2.0 ** (np.arange(_OCTAVES * nodes) / nodes),
+        rule.weights.ravel(),
+        rule.low_moments,
+        rule.tail_masses[_OCTAVES],
+        rule.tail_means[_OCTAVES],
+    )
+
+
 def _solve(surplus: Surplus, T: Array, column: Array, row: Array) -> tuple[Array, Array]:
     """M and L(M) column, where premium M = delta I - T - L(M) column row, for one force or several."""
     rule, delta = _rule(surplus.claims, _bound(surplus), _nodes(surplus)), surplus.delta[..., None]
@@ -236,4 +265,7 @@ def return_from_zero(surplus: Surplus, R: Array, K: Array) -> Array:
     n, jump = len(R), surplus.chain.jumps / surplus.premium
     rule = _rule(surplus.claims, 2 * _bound(surplus), _nodes(surplus))
     transform, growth = _transform_less_identity(rule, block_triangular(R, -jump, K))
-    return (transform + xp.where((surplus.delta == 0) & ~surplus.is_losing, growth, 0))[:n, n:]
+    is_linear = (surplus.delta == 0) & ~surplus.is_losing
+    # Under a tiny discount the growth stops somewhere past the last node, and a heavy tail reaches there.
+    is_sound = is_linear | (norm(growth[:n, n:]) <= _RULE_ERROR)
+    return nan_unless(is_sound, transform + xp.where(is_linear, growth, 0))[:n, n:]

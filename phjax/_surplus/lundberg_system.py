@@ -8,22 +8,8 @@ import numpy as np
 from jax import Array
 
 from phjax._core.arrays import add_at, set_at
-from phjax._core.namespace import xp
-from phjax._numerics.small import identity, inverse, matmul, matvec
+from phjax._numerics.small import identity, inverse, matmul
 from phjax._surplus.problem import Surplus
-
-
-def ruin_from_zero(surplus: Surplus, R: Array) -> Array:
-    """The transform of the time of ruin from a surplus of zero, by phase."""
-    delta, occupation = surplus.delta[..., None], surplus.chain.occupation
-    pinned = (delta == 0) & ~surplus.is_losing
-    # Undiscounted, the chance of survival is R's null vector, scaled by the drift.
-    pin = xp.where(pinned, surplus.chain.exits / surplus.premium, 0)
-    drift = occupation.sum() - xp.where(pinned, surplus.mean_claim, 0) / surplus.premium
-    return 1 - matvec(
-        inverse(R + pin[..., None] * (occupation / occupation.sum())),
-        delta / surplus.premium + pin * drift / occupation.sum(),
-    )
 
 
 def solve_lundberg(surplus: Surplus, s: Array, complement: Array, right_side: Array) -> Array:

@@ -3,16 +3,19 @@
 from jax import Array
 
 from phjax._core import control
-from phjax._core.arrays import to_complex
+from phjax._core.arrays import stop_gradient, to_complex
 from phjax._core.namespace import xp
+from phjax._core.primitives import ANY_ORDER, differentiable_up_to, with_value
 from phjax._numerics import dense, fourier
 from phjax._numerics.small import magnitude
 from phjax._surplus import corners, ladder
-from phjax._surplus.lundberg_system import ruin_from_zero, solve_lundberg
+from phjax._surplus.from_zero import from_zero
+from phjax._surplus.lundberg_system import solve_lundberg
 from phjax._surplus.problem import Surplus
 from phjax.laws.tabulated import Tabulated
 
 STRAIGHT = 1e-9  # in typical claims: nearer zero, a straight line is exact to rounding
+_SERIES_FOR_SLOPES = 1e-4  # of the finest scale; there the series and the inversion err alike
 _AIM = 1e-12  # of a probability; a second inversion magnifies it to 1e-9
 _WIDEST, _WIDEST_IF_NESTED = 1.7, 1.2  # how far past its anchor a window serves
 
@@ -44,13 +47,26 @@ def _rejoined(surplus: Surplus, columns: Array) -> Array:
     return to_complex(*xp.split(columns, 2, axis=1)) if xp.iscomplexobj(surplus.delta) else columns
 
 
-def _near_zero(surplus: Surplus, starts: Array, u: Array) -> Array:
+def _near_zero(surplus: Surplus, starts: Array, u: Array) -> tuple[Array, Array]:
+    """Taylor's series to the second order, from premium V' = (delta - T) V - exits V(after a claim).
+
+    Also whether the claims have a finite density at zero, without which the second order is missing.
+    """
     chain, table = surplus.chain, surplus.claims.table
-    after_claim = 1 if table is None else 1 - (1 - table.positive) * (1 - starts @ chain.restart)[:, None]
-    slopes = (
-        surplus.delta[:, None] * starts - starts @ chain.T.T - after_claim * chain.exits
-    ) / surplus.premium
-    return starts @ chain.entry + u[:, None] * (slopes @ chain.entry)
+    positive = 1 if table is None else table.positive
+
+    def slope_of(values: Array, after_claim: Array) -> Array:
+        drift = surplus.delta[:, None] * values - values @ chain.T.T
+        return (drift - after_claim[..., None] * chain.exits) / surplus.premium
+
+    survival = 1 - starts @ chain.restart
+    slopes = slope_of(starts, 1 - (1 - positive) * survival)
+    density = stop_gradient(surplus.claims).pdf(xp.append(0, stop_gradient(u)))
+    is_smooth = density[0] < xp.inf
+    density = xp.where(is_smooth, density[1:], 0)
+    curvatures = slope_of(slopes, (1 - positive) * slopes @ chain.restart - density[:, None] * survival)
+    value = starts + u[:, None, None] * (slopes + u[:, None, None] * curvatures / 2)
+    return value @ chain.entry, is_smooth
 
 
 def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple[Array, Array]:
@@ -59,7 +75,7 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
     A `nested` result goes into a second inversion, so it keeps to the quiet part of each window. For
     tabulated claims its error then has a sign, and is a transform itself.
     """
-    starts, scale = ruin_from_zero(surplus, ladder.ladder_matrix(surplus)), surplus.claims.scale()
+    starts, scale = from_zero(surplus, ladder.ladder_matrix(surplus)).ruin, surplus.claims.scale()
     inside = u > STRAIGHT * scale
     points = xp.where(inside, u, scale)
     if surplus.claims.table is None:
@@ -76,9 +92,13 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
     else:
         value, gap, error = _time_transform_on_lattice(surplus, surplus.claims.table, starts, points)
         error = gap if nested else magnitude(error)
-    return xp.where(inside[:, None], value, _near_zero(surplus, starts, u)), xp.where(
-        inside[:, None], error, 0
-    )
+    # Derivatives divide the inversion's noise by u, so they come from the series further out than values do.
+    is_near = ~inside | (u < _SERIES_FOR_SLOPES * surplus.finest_scale())
+    series, is_smooth = _near_zero(surplus, starts, xp.where(is_near, u, 0))
+    orders = xp.where(is_near, xp.where(is_smooth, 2, 1), ANY_ORDER)
+    moving = xp.where((~inside | is_near & is_smooth)[:, None], series, value)
+    value = with_value(xp.where(inside[:, None], value, series), moving)
+    return value + differentiable_up_to(orders, u)[:, None], xp.where(inside[:, None], error, 0)
 
 
 def _time_transform_on_lattice(surplus: Surplus, claims: Tabulated, starts: Array, u: Array) -> dense.Inverse:

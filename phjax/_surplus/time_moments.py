@@ -13,7 +13,7 @@ from jax import Array
 from phjax._core import control, limits
 from phjax._core.arrays import add_at, set_at, stop_gradient
 from phjax._core.namespace import xp
-from phjax._core.primitives import nan_unless
+from phjax._core.primitives import ANY_ORDER, differentiable_up_to, nan_unless
 from phjax._numerics import fourier
 from phjax._numerics.action import propagate
 from phjax._numerics.panels import NODES, WEIGHTS
@@ -21,7 +21,8 @@ from phjax._numerics.quadrature import geometric_edges
 from phjax._numerics.riccati import solve_sylvester
 from phjax._numerics.small import identity, inverse, matmul, matvec, norm
 from phjax._surplus import by_matrices, corners, ladder
-from phjax._surplus.lundberg_system import ruin_from_zero, solve_lundberg
+from phjax._surplus.from_zero import from_zero
+from phjax._surplus.lundberg_system import solve_lundberg
 from phjax._surplus.problem import Surplus
 from phjax._surplus.ruin_transform import STRAIGHT
 from phjax.laws.phase_type import surviving_phases
@@ -140,7 +141,7 @@ def _solver(surplus: Surplus, s: Array, complement: Array) -> Array:
 def _from_zero(surplus: Surplus, k: int, unit: Array) -> Array:
     """The coefficients at a surplus of zero, by circle, order and phase."""
     R, chain, premium = ladder.ladder_matrix(surplus), surplus.chain, surplus.premium
-    ruin = ruin_from_zero(surplus, R)
+    ruin = from_zero(surplus, R).ruin
     escape = xp.where(surplus.is_losing, 1, 1 - ruin)
     resting = xp.where(surplus.is_losing, 0, xp.outer(escape, chain.occupation) / (chain.occupation @ escape))
     near, leading = _near_zero(surplus, k), (np.arange(k + 1) == 0)[:, None]
@@ -199,7 +200,8 @@ def _by_inversion(surplus: Surplus, k: int, unit: Array, u: Array) -> Array:
     after_claim = at_zero @ chain.restart + (1 if table is None else table.positive) * jumps
     costs = xp.concatenate([0 * starts[:1, 0], starts[:, k - 1]]) / unit
     slopes = -(at_zero @ chain.T.T + after_claim[:, None] * chain.exits + costs) / premium
-    values = xp.where(inside[:, None], values, at_zero @ chain.entry + u[:, None] * (slopes @ chain.entry))
+    near = u + differentiable_up_to(xp.where(inside, ANY_ORDER, 1), u)
+    values = xp.where(inside[:, None], values, at_zero @ chain.entry + near[:, None] * (slopes @ chain.entry))
     error = xp.where(inside[:, None], errors / abs(values), 0)[:, :2].sum(1) + abs(
         values[:, 2] / values[:, 1] - 1
     )

@@ -7,7 +7,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from phjax._core.arguments import PROBABILITY, REAL, Numeric, Static, one_of, random_key, sample_shape
+from phjax._core.arguments import (
+    PROBABILITY,
+    REAL,
+    UP_TO_INFINITY,
+    Numeric,
+    Static,
+    one_of,
+    random_key,
+    sample_shape,
+)
 from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless, not_negative
 from phjax._losses import paths
@@ -24,10 +33,13 @@ from phjax.model import LARGEST_ATOM, CompoundRenewal, Model, ModelLike, proper
 from phjax.portfolio import any_lines
 from phjax.routing import interpolated_on_lattices, routed_lines
 
+_AMOUNT = REAL.to_first_order_at(0)
+
 
 def _inverted(measure: Measure, **rules: Any) -> Callable[..., Any]:
     return discounted(
         model=routed_lines,
+        t=UP_TO_INFINITY.to_first_order_at(0),
         delta=FORCE.with_shortcut(0.0),
         method=Static(one_of(*METHODS)),
         failure=FAILURE,
@@ -77,7 +89,7 @@ def pdf(model: ModelLike, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, metho
     return over_cells(Measure.PDF, model, x, t, delta, method)
 
 
-@_inverted(Measure.SF, x=REAL)
+@_inverted(Measure.SF, x=_AMOUNT)
 def sf(model: ModelLike, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto") -> Array:
     """P(Z(t) > x), to 1e-8, and for light-tailed claims also to 1e-5 of its value down to 1e-15.
 
@@ -90,7 +102,7 @@ def sf(model: ModelLike, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, method
     return over_cells(Measure.SF, model, x, t, delta, method)
 
 
-@_inverted(Measure.CDF, x=REAL)
+@_inverted(Measure.CDF, x=_AMOUNT)
 def cdf(model: ModelLike, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto") -> Array:
     """P(Z(t) <= x), to 1e-8, with the atom at zero included.
 
@@ -101,7 +113,7 @@ def cdf(model: ModelLike, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, metho
     return over_cells(Measure.CDF, model, x, t, delta, method)
 
 
-@_inverted(Measure.STOP_LOSS, retention=REAL)
+@_inverted(Measure.STOP_LOSS, retention=_AMOUNT)
 def stop_loss(
     model: ModelLike, retention: Numeric, *, t: Numeric, delta: Numeric = 0.0, method: str = "auto"
 ) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from phjax._core.alerts import Cause
-from phjax._core.arguments import PROBABILITY, UP_TO_INFINITY, Domain, Numeric, parameter
+from phjax._core.arguments import UP_TO_INFINITY, Domain, Numeric, parameter
 from phjax._core.arrays import stop_gradient
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
@@ -23,7 +23,7 @@ from phjax.laws.contour import NODES, Contour, contour_by_quantiles, contour_tra
 from phjax.laws.diagnosis import UNFITTED, faults_of
 from phjax.laws.excess import excess_moment
 from phjax.laws.meshing import pieces_of
-from phjax.laws.methods import is_built_in, publish_methods, risk_measure
+from phjax.laws.methods import LEVEL, is_built_in, publish_methods, risk_measure
 from phjax.laws.outline import Outline, Tail, as_stated
 from phjax.laws.parts import Parts, parts_of_plain
 
@@ -55,6 +55,7 @@ class Law(Immutable):
 
     _tail: ClassVar[Tail] = Tail.UNSTATED
     _domains: ClassVar[dict[str, Domain]] = {}  # of a built-in law's parameters
+    _holds_everywhere: ClassVar[bool] = False  # whether its formulas serve outside its support too
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -145,14 +146,16 @@ class Law(Immutable):
     @risk_measure(retention=UP_TO_INFINITY, failure=UNFITTED)
     def stop_loss(self, retention: Numeric) -> Array:
         """E max(X - retention, 0)."""
-        inside = (retention > 0) & (retention < self._outline().highest)
-        excess = self._excess_moment(xp.where(inside, retention, stop_gradient(self._typical())), 1)
-        at_zero = self._bare().mean() - xp.where(retention > 0, 0, retention) * self._everywhere(
-            "sf", xp.zeros(())
+        inside = (retention > 0) & (
+            retention < (xp.inf if self._holds_everywhere else self._outline().highest)
         )
+        excess = self._excess_moment(xp.where(inside, retention, stop_gradient(self._typical())), 1)
+        # Zero, and there for the derivatives, which the midpoint rule gives to the second order.
+        nothing = xp.where(retention > 0, 0, retention)
+        at_zero = self._bare().mean() - nothing * self._everywhere("sf", nothing / 2)
         return xp.where(inside, not_negative(excess), xp.where(retention > 0, 0, at_zero))
 
-    @risk_measure(p=PROBABILITY, failure=UNFITTED)
+    @risk_measure(p=LEVEL, failure=UNFITTED)
     def tvar(self, p: Numeric) -> Array:
         """The mean of the quantiles above p."""
         x = self._everywhere("quantile", p)

@@ -23,9 +23,13 @@ from phjax.laws.parts import Parts
 class Composite(Law):
     _name: ClassVar[str]  # of the function that builds it, as which it prints
     _tail = Tail.BY_PARAMETERS
+    _holds_everywhere = True
 
     def pdf(self, x: Numeric) -> Array:
         return self._parts().pdf(x)
+
+    def logpdf(self, x: Numeric) -> Array:
+        return self._parts().logpdf(x)
 
     def cdf(self, x: Numeric) -> Array:
         return as_probability(self._tails(x)[0])

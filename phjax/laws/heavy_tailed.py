@@ -8,14 +8,15 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arguments import FINITE, POSITIVE, Domain, Numeric
-from phjax._core.arrays import gammaincc, gammaln, ndtr, ndtri, stop_gradient
+from phjax._core.arrays import gammaln, ndtr, ndtri, stop_gradient
 from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
+from phjax._numerics.incomplete_gamma import gammaincc
 from phjax.laws.chains import library
 from phjax.laws.contour import CUTOFF, NODES, Contour, contour_transforms
 from phjax.laws.light_tailed import log_normal_sf
 from phjax.laws.outline import Tail
-from phjax.laws.parametric import Parametric, power_law_density_at_zero
+from phjax.laws.parametric import Parametric, power_law_derivatives, power_law_near_zero
 
 # Factors of e by which a density has fallen below rounding: alone, and times a power of x or exp(sx).
 _GONE, _LOMAX_GONE, _WELL_GONE = 40.0, 50.0, 60.0
@@ -136,7 +137,11 @@ class Weibull(ByContour):
 
     def hazard(self, x: Numeric) -> Array:
         away = self.shape / self.scale * (self._off_zero(x) / self.scale) ** (self.shape - 1)
-        return xp.where(x > 0, away, self._density_at_zero())
+        zero = xp.where(x > 0, 0, x)
+        near_zero = self._bare().pdf(zero)
+        is_finite = near_zero < xp.inf
+        at_zero = xp.where(is_finite, near_zero, 0) / (1 - self._cdf_near_zero(zero))
+        return xp.where(x > 0, away, xp.where(is_finite, at_zero, xp.inf))
 
     def moment(self, k: int) -> Array:
         return self.scale**k * xp.exp(gammaln(1 + k / self.shape))
@@ -147,8 +152,11 @@ class Weibull(ByContour):
         cap = _LOG_CAP_PER_BIT * xp.finfo(y.dtype).maxexp
         return xp.log(self.shape) + y - log_x - xp.exp(xp.where(y.real < cap, y, cap))
 
-    def _density_at_zero(self) -> Array:
-        return power_law_density_at_zero(self.shape, 1 / self.scale)
+    def _density_near_zero(self, x: Array) -> Array:
+        return power_law_near_zero(x, self.shape, 1 / self.scale, if_linear=2)
+
+    def _derivatives_at_zero(self) -> Array:
+        return power_law_derivatives(self.shape)
 
     def _logsf(self, x: Array) -> Array:
         return -((x / self.scale) ** self.shape)
@@ -231,8 +239,8 @@ class Lomax(ByContour):
         complement = complement * stretch ** -xp.minimum(self.shape, 1)
         return xp.where(stretch > 1, 1 - complement, transform), complement
 
-    def _density_at_zero(self) -> Array:
-        return self.shape / self.scale
+    def _density_near_zero(self, x: Array) -> Array:
+        return self.shape / self.scale * xp.exp(-(self.shape + 1) * xp.log1p(x / self.scale))
 
     def _logsf(self, x: Array) -> Array:
         return -self.shape * xp.log1p(x / self.scale)

@@ -8,11 +8,12 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arguments import FINITE, POSITIVE, Domain, Numeric
-from phjax._core.arrays import gammainc, gammaincc, gammaln, ndtr, stop_gradient, wofz
+from phjax._core.arrays import gammaln, ndtr, stop_gradient, wofz
 from phjax._core.namespace import xp
 from phjax._core.precision import tiny
+from phjax._numerics.incomplete_gamma import gammainc, gammaincc
 from phjax.laws.outline import Tail
-from phjax.laws.parametric import Parametric, power_law_density_at_zero
+from phjax.laws.parametric import Parametric, power_law_derivatives, power_law_near_zero
 
 _ROOT_2 = math.sqrt(2)
 _LOG_ROOT_2_PI = math.log(2 * math.pi) / 2
@@ -53,8 +54,11 @@ class Gamma(Parametric):
         z = self.rate * x
         return (self.shape - 1) * xp.log(z) - z - gammaln(self.shape) + xp.log(self.rate)
 
-    def _density_at_zero(self) -> Array:
-        return power_law_density_at_zero(self.shape, self.rate)
+    def _density_near_zero(self, x: Array) -> Array:
+        return power_law_near_zero(x, self.shape, self.rate, if_linear=1)
+
+    def _derivatives_at_zero(self) -> Array:
+        return power_law_derivatives(self.shape)
 
     def _cdf(self, x: Array) -> Array:
         return gammainc(self.shape, self.rate * x)
@@ -217,8 +221,8 @@ class FoldedNormal(Parametric):
         y, m = x / self.scale, self._centre()
         return -((y - m) ** 2) / 2 + xp.log1p(xp.exp(-2 * m * y)) - xp.log(self.scale) - _LOG_ROOT_2_PI
 
-    def _density_at_zero(self) -> Array:
-        return xp.exp(self._analytic_logpdf(xp.zeros(())))
+    def _density_near_zero(self, x: Array) -> Array:
+        return xp.exp(self._analytic_logpdf(x))
 
     def _cdf(self, x: Array) -> Array:
         y, m = x / self.scale, self._centre()

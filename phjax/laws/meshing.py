@@ -13,6 +13,7 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import add_at, set_at, stop_gradient
+from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import nan_unless, with_value
@@ -23,8 +24,10 @@ from phjax.laws.parts import Atoms, Parts, sums_from
 from phjax.laws.pieces import Pieces
 
 _PANELS, _CORNERS_AT_ONCE = 144, 32  # corners add panels in steps, so that most laws have one shape
-_PANELS_OF_A_SKETCH = 24  # enough for a layer, and for most laws without an infinite density
+_PANELS_OF_A_SKETCH = 26  # enough for a layer, and for most laws without an infinite density
 _OCTAVES_AT_ONCE = 32
+# In medians. A density may be smooth at its start while its slope in a shape has a logarithm there.
+_FIRST_PANELS = np.array([2.0**-7, 2.0**-3])
 _LEAST_ATOMS = 8  # they are padded to a power of two, so that laws share compiled solvers
 # As powers of rounding, of the mass above a panel: the misfit that is aimed at, and that is accepted.
 _AIM_POWER, _ACCEPTED_POWER = 0.65, 0.5
@@ -137,7 +140,8 @@ def _refined(parts: Parts, corners: Array, scale: Array, far: Array, positive: A
             mesh.rounds + 1,
         )
 
-    seeds = xp.sort(xp.minimum(xp.append(corners, xp.maximum(scale, corners.min())), far))
+    first = corners.min() + scale * _FIRST_PANELS.astype(corners.dtype)
+    seeds = xp.sort(xp.minimum(xp.concatenate([corners, first, xp.maximum(scale, corners.min())[None]]), far))
     start = _Mesh(
         xp.pad(seeds, (0, size + 1 - len(seeds)), constant_values=far),
         xp.zeros((size, POINTS)),
@@ -182,13 +186,17 @@ def pieces_of(parts: Parts, is_sketch: bool = False) -> Pieces:
         above = sums_from(xp.where(values > 0, masses, 0))
         scale = xp.where(above[0] > 0, values[xp.argmax(above[1:] <= above[0] / 2)], 1)
         return Pieces(Panels(xp.full(2, values[-1]), xp.zeros((1, POINTS))), atoms, zero, zero[None], scale)
-    corners = frozen.corners()
+    has_idle = xp.any(xp.array([(s.weight == 0) & (s.high > s.low) for s in frozen.stretches]))
+    corners, frozen = frozen.corners(), frozen.with_every_stretch()
     positive, scale, far = _extent(frozen, corners)
     size = _PANELS_OF_A_SKETCH + len(corners) if is_sketch else _PANELS + room_for(corners)
     mesh = _refined(frozen, corners, scale, far, positive, size)
     edges = _following(mesh.edges, parts.corners())
     # The law is sampled again only if a derivative is taken.
-    masses, with_speck = map(with_value, (mesh.masses, mesh.exact), _sample(parts, edges))
+    sampled = when_needed(
+        has_idle, lambda: _sample(stop_gradient(parts), mesh.edges), (mesh.masses, mesh.exact)
+    )
+    masses, with_speck = map(with_value, sampled, _sample(parts, edges))
     exact, beyond = with_speck[:-1], with_speck[-1]
     is_lost = xp.isnan(masses.sum(1) + exact) & (mesh.misfits == 0)
     masses, exact = xp.where(is_lost[:, None], 0, masses), xp.where(is_lost, 0, exact)

@@ -26,6 +26,8 @@ from phjax._core.arguments import (
 from phjax._core.arrays import stop_gradient
 from phjax._core.boundary import public
 from phjax._core.namespace import on_numpy, xp
+from phjax._core.precision import epsilon
+from phjax._core.primitives import slope_at_edge, with_value
 from phjax._core.pytree import BARE
 from phjax._core.user_code import called_on_array, called_whole
 from phjax._numerics.roots import implicit_root
@@ -34,6 +36,8 @@ from phjax.laws.outline import mass_at
 Formula = Callable[..., Array]
 
 _BELOW_INFINITY = Domain("a number below inf", lambda x: x < xp.inf)
+LEVEL = PROBABILITY.to_first_order_at(0, 1)
+_WITHIN = 4  # roundings, by which a point lies inside the support
 _OUTSIDE = {
     "pdf": (0.0, 0.0),
     "logpdf": (-xp.inf, -xp.inf),
@@ -50,8 +54,15 @@ def _of_x(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
     def method(self: Any, x: Array) -> Array:
         outline = self._outline()
         inside = (x >= outline.lowest) & (x < outline.highest)
-        value = formula(self, xp.where(inside, x, stop_gradient(self._typical())))
-        return xp.where(inside, value, xp.where(x < outline.lowest, below, above))
+        outside = xp.where(x < outline.lowest, below, above)
+        if not self._holds_everywhere or name == "hazard":
+            return xp.where(
+                inside, formula(self, xp.where(inside, x, stop_gradient(self._typical()))), outside
+            )
+        # A part without weight lies outside the support, and still has a derivative in that weight.
+        is_finite = (x >= 0) & (x < xp.inf)
+        value = formula(self, xp.where(is_finite, x, stop_gradient(self._typical())))
+        return xp.where(is_finite, with_value(xp.where(inside, value, outside), value), outside)
 
     return method, {"x": _BELOW_INFINITY if name == "hazard" else REAL}
 
@@ -62,9 +73,16 @@ def _quantile(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:
         atom = stop_gradient(mass_at(outline, outline.lowest))
         inside = (p > atom) & (p < 1)
         value = formula(self, xp.where(inside, p, (1 + atom) / 2))
-        return xp.where(inside, value, xp.where(p > atom, outline.highest, outline.lowest))
+        end = xp.where(p > atom, outline.highest, outline.lowest)
+        is_edge = (p == 0) & (atom == 0) | (p == 1) & (mass_at(outline, outline.highest) == 0)
 
-    return method, {"p": PROBABILITY}
+        def slope() -> Array:
+            within = xp.where(p > atom, end * (1 - _WITHIN * epsilon()), end)
+            return 1 / stop_gradient(self)._everywhere("pdf", stop_gradient(within))
+
+        return xp.where(inside, value, end + slope_at_edge(is_edge, p, slope))
+
+    return method, {"p": LEVEL}
 
 
 def _laplace(name: str, formula: Formula) -> tuple[Formula, dict[str, Any]]:

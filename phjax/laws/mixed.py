@@ -11,6 +11,8 @@ from jax import Array
 from phjax._core.arguments import NON_NEGATIVE, POSITIVE, PROBABILITY, Domain, Numeric
 from phjax._core.devices import builder
 from phjax._core.namespace import xp
+from phjax._core.primitives import no_slope_where
+from phjax.laws import rough
 from phjax.laws.base import Law, require_law
 from phjax.laws.chains import SLACK
 from phjax.laws.composite import Composite, has_mass, require_mass
@@ -42,8 +44,7 @@ class Mixture(Composite):
 
     def moment(self, k: int) -> Array:
         moments = xp.stack([law._bare().moment(k) for law in self.laws])
-        finite = self._shares() @ xp.where(xp.isinf(moments), 0, moments)
-        return xp.where(xp.any(xp.isinf(moments) & (self.probs > 0)), xp.inf, finite)
+        return rough.weighted_moment(self._shares(), moments).sum()
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         for_choice, *keys = jax.random.split(key, len(self.laws) + 1)
@@ -60,11 +61,14 @@ class Mixture(Composite):
         )
 
     def _transforms(self, s: Array) -> tuple[Array, Array]:
-        # A law that is never chosen may have no transform at s.
-        pairs = [
-            share * xp.stack(law._transforms(xp.where((share == 0) & (s.real < 0), 0, s)))
-            for law, share in zip(self.laws, self._shares(), strict=True)
-        ]
+        def weighted(law: Law, share: Array) -> Array:
+            # A law that is never chosen may have no transform at s.
+            is_skipped = (share == 0) & ~rough.has_mgf(law._parts(), xp.maximum(-s.real, 0))
+            both = xp.stack(law._transforms(xp.where(is_skipped, 0, s)))
+            is_skipped = is_skipped | (share == 0) & ~xp.isfinite(both)
+            return share * xp.where(is_skipped, 0, both) + no_slope_where(is_skipped, share)
+
+        pairs = list(map(weighted, self.laws, self._shares()))
         transform, complement = sum(pairs[1:], pairs[0])
         return transform, complement
 

@@ -17,6 +17,7 @@ from phjax.laws.composite import Composite, has_mass, require_mass
 from phjax.laws.parts import Atoms, Parts, joined
 
 LIMIT = Domain("positive, or inf for none", lambda x: x > 0)
+_LOWER_END = NON_NEGATIVE.to_first_order_at(0)
 _MOST_REDRAWS = 16  # after which inversion is the quicker way to the draws still missing
 
 
@@ -122,7 +123,7 @@ class Layer(Composite):
     attachment: Array
     limit: Array
     _name = "layer"
-    _domains: ClassVar[dict[str, Domain]] = {"attachment": NON_NEGATIVE, "limit": LIMIT}
+    _domains: ClassVar[dict[str, Domain]] = {"attachment": _LOWER_END, "limit": LIMIT}
 
     def __init__(self, law: Law, attachment: Numeric, limit: Numeric) -> None:
         self.law = require_law("law", law)
@@ -150,7 +151,7 @@ class Truncated(Composite):
     lower: Array
     upper: Array
     _name = "truncate"
-    _domains: ClassVar[dict[str, Domain]] = {"lower": NON_NEGATIVE, "upper": LIMIT}
+    _domains: ClassVar[dict[str, Domain]] = {"lower": _LOWER_END, "upper": LIMIT}
 
     def __init__(self, law: Law, lower: Numeric, upper: Numeric) -> None:
         self.law = require_law("law", law)

@@ -5,8 +5,9 @@ import math
 from jax import Array
 
 from phjax._core.arguments import Numeric
-from phjax._core.arrays import stop_gradient
+from phjax._core.arrays import stop_gradient, to_index
 from phjax._core.namespace import xp
+from phjax._core.primitives import ANY_ORDER, differentiable_up_to
 from phjax.laws.base import Law
 
 
@@ -14,19 +15,20 @@ class Parametric(Law):
     """A law with a few scalar parameters, whose formulas need hold only for x > 0."""
 
     def pdf(self, x: Numeric) -> Array:
-        return xp.where(x <= 0, self._density_at_zero(), xp.exp(self._analytic_logpdf(self._off_zero(x))))
+        near_zero = self._density_at_zero(x)
+        return xp.where(x <= 0, near_zero, xp.exp(self._analytic_logpdf(self._off_zero(x))))
 
     def logpdf(self, x: Numeric) -> Array:
-        at_zero = self._density_at_zero()
-        regular = (at_zero > 0) & (at_zero < xp.inf)
-        limit = xp.where(regular, xp.log(xp.where(regular, at_zero, 1)), xp.log(stop_gradient(at_zero)))
+        near_zero = self._density_at_zero(x)
+        regular = (near_zero > 0) & (near_zero < xp.inf)
+        limit = xp.where(regular, xp.log(xp.where(regular, near_zero, 1)), xp.log(stop_gradient(near_zero)))
         return xp.where(x <= 0, limit, self._analytic_logpdf(self._off_zero(x)))
 
     def cdf(self, x: Numeric) -> Array:
-        return xp.where(x > 0, self._cdf(self._off_zero(x)), self._first_order_cdf(x))
+        return xp.where(x > 0, self._cdf(self._off_zero(x)), self._cdf_near_zero(x))
 
     def logsf(self, x: Numeric) -> Array:
-        return xp.where(x > 0, self._logsf(self._off_zero(x)), -self._first_order_cdf(x))
+        return xp.where(x > 0, self._logsf(self._off_zero(x)), xp.log1p(-self._cdf_near_zero(x)))
 
     def mgf(self, s: Numeric) -> Array:
         finite = (s <= 0) | self._has_mgf(s)
@@ -44,13 +46,23 @@ class Parametric(Law):
     def _off_zero(self, x: Array) -> Array:
         return xp.where(x <= 0, self._scale(), x)
 
-    def _first_order_cdf(self, x: Array) -> Array:
-        """Zero at x = 0, with the density there as its slope."""
-        slope = stop_gradient(self._density_at_zero())
-        return x * xp.where(slope < xp.inf, slope, 0)
+    def _cdf_near_zero(self, x: Array) -> Array:
+        """Zero at x = 0, with two derivatives there by the midpoint rule."""
+        x = xp.where(x <= 0, x, 0)
+        density = self._density_near_zero(x / 2)
+        return x * xp.where(density < xp.inf, density, 0)
 
-    def _density_at_zero(self) -> Array:
-        return xp.zeros(())
+    def _density_at_zero(self, x: Array) -> Array:
+        zero = xp.where(x <= 0, x, 0)
+        return self._density_near_zero(zero) + differentiable_up_to(self._derivatives_at_zero(), zero)
+
+    def _derivatives_at_zero(self) -> Array:
+        """How many of the derivatives of `_density_near_zero` are right."""
+        return xp.array(ANY_ORDER)
+
+    def _density_near_zero(self, x: Array) -> Array:
+        """For x = 0 alone. It is a function of x for the sake of its slope."""
+        return xp.zeros_like(x)
 
     def _has_mgf(self, s: Array) -> Array:
         return s < self._tail_rate()
@@ -69,6 +81,13 @@ class Parametric(Law):
         raise NotImplementedError
 
 
-def power_law_density_at_zero(shape: Array, if_flat: Array) -> Array:
-    """The limit of a density that starts as x^(shape - 1)."""
-    return xp.where(shape == 1, if_flat, xp.where(shape < 1, math.inf, 0))
+def power_law_near_zero(x: Array, shape: Array, rate: Array, if_linear: float) -> Array:
+    """A density that starts as x^(shape - 1). At a shape of 2 its slope is `if_linear` rate^2."""
+    others = xp.where(shape < 1, math.inf, xp.where(shape == 2, if_linear * rate**2 * x, 0))
+    return xp.where(shape == 1, rate * xp.exp(-rate * x), others)
+
+
+def power_law_derivatives(shape: Array) -> Array:
+    """The derivatives below the order shape - 1 are zero."""
+    below = xp.clip(to_index(xp.ceil(stop_gradient(shape))) - 2, 0, ANY_ORDER)
+    return xp.where(shape == 1, ANY_ORDER, xp.where(shape == 2, 1, below))

@@ -42,7 +42,7 @@ class _PowerLaw(Law):
         return location + scale * depth * exprel(shape * depth)
 
     def moment(self, k: int) -> Array:
-        return self._excess_moment(xp.zeros(()), k)
+        return self._moment_over(xp.zeros(()), self._standard()[2], k)
 
     def var(self) -> Array:
         shape, scale, _ = self._standard()
@@ -50,9 +50,13 @@ class _PowerLaw(Law):
         return xp.where(shape < 1 / 2, (scale / (1 - safe)) ** 2 / (1 - 2 * safe), xp.inf)
 
     def _excess_moment(self, x: Array, k: int) -> Array:
-        """The excess over a point of the support is again generalised Pareto, with the same shape."""
+        location = self._standard()[2]
+        return self._moment_over(x, xp.where(x < location, location, x), k)
+
+    def _moment_over(self, x: Array, start: Array, k: int) -> Array:
+        """E[(X - x)^k; X > start]. Past a point of the support the law is again generalised Pareto."""
         shape, scale, location = self._standard()
-        is_finite, start = k * shape < 1, xp.where(x < location, location, x)
+        is_finite = k * shape < 1
         spread, term, total = scale + shape * (start - location), xp.ones_like(x), (start - x) ** k
         for j in range(1, k + 1):
             term = term * ((k - j + 1) * spread / xp.where(is_finite, 1 - j * shape, 1))

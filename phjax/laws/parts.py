@@ -2,19 +2,21 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from phjax._core import control
-from phjax._core.arrays import bitcast, cummax, cumsum_from_the_end, logsumexp, stop_gradient
+from phjax._core.arrays import bitcast, cummax, cumsum_from_the_end, stop_gradient
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon
-from phjax._core.primitives import with_value
+from phjax._core.precision import epsilon, tiny
+from phjax._core.primitives import slope_at_edge, with_value
 from phjax._numerics.roots import implicit_root
 from phjax._numerics.special import rank
 from phjax.laws.outline import Number, Outline
 
 # A level so many roundings above the top of an atom's jump still belongs to it, as 0.3 does to 3 in 10.
 TIE_ROUNDINGS = 8
+_TRIAL_WEIGHT = 0.01  # of the largest weight: enough to be resolved, and too little to move the median far
 
 
 class Atoms(NamedTuple):
@@ -77,7 +79,7 @@ class Stretch(NamedTuple):
 
     def _at(self, name: str, y: Array) -> tuple[Array, Array]:
         """Whether y is in the stretch, and the plain law's formula there."""
-        inside = (y >= self.low) & (y < self.high) & (self.weight > 0)
+        inside = (y >= self.low) & (y < self.high)
         x = xp.where(inside, self.source(y), stop_gradient(self.law._typical()))
         # Rounding must not carry the first point of the stretch out of the support.
         x = with_value(xp.maximum(x, self.law._outline().lowest), x)
@@ -85,22 +87,23 @@ class Stretch(NamedTuple):
 
     def pdf(self, y: Array) -> Array:
         inside, density = self._at("pdf", y)
-        return xp.where(inside, density, 0) * self.weight / self.factor
+        # A stretch without weight still counts, for the derivative in that weight.
+        return (
+            xp.where(inside & ((self.weight > 0) | (density < xp.inf)), density, 0)
+            * self.weight
+            / self.factor
+        )
 
     def logpdf(self, y: Array) -> Array:
+        """Without the weight, as is the next."""
         inside, logarithm = self._at("logpdf", y)
-        return xp.where(inside, logarithm + self._log_weight() - xp.log(self.factor), -xp.inf)
+        return xp.where(inside, logarithm - xp.log(self.factor), -xp.inf)
 
     def far_logsf(self, y: Array) -> Array:
         """The log of the mass above y, where that mass underflows."""
-        inside = (y < self.high) & (self.weight > 0)
+        inside = y < self.high
         here, end = self.law._everywhere("logsf", self.source(xp.stack(xp.broadcast_arrays(y, self.high))))
-        return xp.where(
-            inside, here + _log_complement(xp.where(inside, end - here, -1)) + self._log_weight(), -xp.inf
-        )
-
-    def _log_weight(self) -> Array:
-        return xp.log(xp.where(self.weight > 0, self.weight, 1))
+        return xp.where(inside, here + _log_complement(xp.where(inside, end - here, -1)), -xp.inf)
 
 
 def _log_complement(log_share: Array) -> Array:
@@ -110,6 +113,11 @@ def _log_complement(log_share: Array) -> Array:
 def _clipped(y: Array, low: Array, high: Array) -> Array:
     """At a tie the derivative is that from the right, where `clip` would take half of each side."""
     return xp.where(y < low, low, xp.where(y >= high, high, y))
+
+
+def _raised(y: Array, low: Array, high: Array) -> Array:
+    """The same for a start or a corner, which at a tie moves with `low`."""
+    return xp.where(y == low, low, _clipped(y, low, high))
 
 
 @control.traced_once
@@ -122,8 +130,14 @@ def _continuous_mass(law: Any, ends: Array) -> Array:
     whole, is_early = 1 - atoms.masses.sum(), ends <= outline.lowest
     if len(atoms.values):
         cdf, sf = cdf - atoms.below(ends), sf - atoms.above(ends)
-    cdf = xp.where(inside, cdf, xp.where(is_early, 0, whole))
-    sf = xp.where(inside, sf, xp.where(is_early, whole, 0))
+
+    def first_density() -> Array:
+        density = stop_gradient(law)._everywhere("pdf", stop_gradient(xp.asarray(outline.lowest, float)))
+        return xp.where(density < xp.inf, density, 0)
+
+    gained = slope_at_edge(ends == outline.lowest, ends - outline.lowest, first_density)
+    cdf = xp.where(inside, cdf, xp.where(is_early, gained, whole))
+    sf = xp.where(inside, sf, xp.where(is_early, whole - gained, 0))
     mass = xp.where(cdf[1] < sf[0], cdf[1] - cdf[0], sf[0] - sf[1])
     return with_value(xp.maximum(mass, 0), mass)
 
@@ -143,13 +157,36 @@ class Parts(NamedTuple):
         return cdf + self.atoms.below(y), sf + self.atoms.above(y)
 
     def logpdf(self, y: Array) -> Array:
-        return _log_sum([stretch.logpdf(y) for stretch in self.stretches], y)
+        return self._log_sum([stretch.logpdf(y) for stretch in self.stretches], y)
 
     def pdf(self, y: Array) -> Array:
         return sum((stretch.pdf(y) for stretch in self.stretches), xp.zeros_like(y))
 
     def far_logsf(self, y: Array) -> Array:
-        return _log_sum([stretch.far_logsf(y) for stretch in self.stretches], y)
+        return self._log_sum([stretch.far_logsf(y) for stretch in self.stretches], y)
+
+    def _log_sum(self, logs: list[Array], like: Array) -> Array:
+        """log sum(weight exp(log)) over the stretches, with a derivative of zero where that is -inf."""
+        if not logs:
+            return xp.full_like(like, -xp.inf)
+        weights = [stretch.weight for stretch in self.stretches]
+        counted = [xp.where(weight > 0, log, -xp.inf) for weight, log in zip(weights, logs, strict=True)]
+        largest = stop_gradient(xp.stack(counted).max(0))
+        is_plain = abs(largest) < xp.inf
+        # Only a term without weight can exceed the largest, and its ratio must stay finite.
+        gaps = (xp.where(is_plain, log - xp.where(is_plain, largest, 0), 0) for log in logs)
+        ratios = (xp.exp(xp.where(gap < -np.log(tiny()), gap, -np.log(tiny()))) for gap in gaps)
+        total = sum(weight * ratio for weight, ratio in zip(weights, ratios, strict=True))
+        return xp.where(is_plain, largest + xp.log(xp.where(is_plain, total, 1)), largest)
+
+    def with_every_stretch(self) -> "Parts":
+        """Those without weight get a little, so that a mesh for the result serves their derivatives too."""
+        weights = xp.array([stretch.weight for stretch in self.stretches], float)
+        little = _TRIAL_WEIGHT * xp.append(weights, self.atoms.masses).max()
+        raised = xp.where(weights > 0, weights, little)
+        return self._replace(
+            stretches=tuple(s._replace(weight=raised[i]) for i, s in enumerate(self.stretches))
+        )
 
     def total(self) -> Array:
         return self.continuous_mass(xp.array(-xp.inf), xp.array(xp.inf)) + self.atoms.masses.sum()
@@ -162,7 +199,7 @@ class Parts(NamedTuple):
             own = stretch.image(
                 xp.append(xp.asarray(outline.corners, float), xp.asarray(outline.atoms, float))
             )
-            found.extend([xp.stack([stretch.low, stretch.high]), _clipped(own, stretch.low, stretch.high)])
+            found.extend([xp.stack([stretch.low, stretch.high]), _raised(own, stretch.low, stretch.high)])
         return xp.concatenate(found)
 
     def outline(self) -> Outline:
@@ -196,7 +233,7 @@ class Parts(NamedTuple):
         """What lies in (low, high], with the mass that it has."""
         ends = xp.asarray(low), xp.asarray(high)
         stretches = tuple(
-            s._replace(low=_clipped(s.low, *ends), high=_clipped(s.high, *ends)) for s in self.stretches
+            s._replace(low=_raised(s.low, *ends), high=_clipped(s.high, *ends)) for s in self.stretches
         )
         values, masses = self.atoms
         return Parts(
@@ -256,13 +293,3 @@ def parts_of_plain(law: Any) -> Parts:
     return Parts(
         (Stretch(law, xp.asarray(outline.lowest, float), xp.asarray(outline.highest, float)),), atoms
     )
-
-
-def _log_sum(logs: list[Array], like: Array) -> Array:
-    """With a derivative of zero where every term is -inf."""
-    if len(logs) < 2:
-        return logs[0] if logs else xp.full_like(like, -xp.inf)
-    stacked = xp.stack(logs)
-    largest = stop_gradient(stacked.max(0))
-    is_plain = abs(largest) < xp.inf
-    return xp.where(is_plain, logsumexp(xp.where(is_plain, stacked, 0)), largest)

@@ -13,7 +13,7 @@ from phjax._core.grids import over_points
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
 from phjax._core.precision import tiny
-from phjax._core.primitives import as_probability, not_negative
+from phjax._core.primitives import as_probability, nan_unless, not_negative
 from phjax._numerics.action import expm_action, propagate
 from phjax._numerics.exponential import base_step
 from phjax._numerics.resolvent import resolvent_rows
@@ -25,6 +25,7 @@ from phjax.laws.outline import Outline, Tail
 
 _SIGN_ROUNDING = 1e-6  # of the longest expected time, by which another may come out below zero
 _POWER_SQUARINGS = 14  # the power method then has the decay rate to a few percent even for an Erlang law
+_DIED_AWAY = 1e3  # e-folds, after which a tail underflows
 _ENTRIES_AT_ONCE = 2**18  # of matrices, to stay in the cache
 
 
@@ -170,7 +171,9 @@ class PhaseType(Law):
         return xp.append(self.alpha, self._atom()), generator
 
     def _within_reach(self, x: Array) -> Array:
-        return xp.minimum(x, farthest(self.T))
+        """Farther out the tail has died away, unless the rates differ so much that it is NaN."""
+        reach = farthest(self.T)
+        return nan_unless((x <= reach) | (reach * self._slowest_rate() >= _DIED_AWAY), xp.minimum(x, reach))
 
     def _scaled(self, x: Array, columns: Array) -> tuple[Array, Array, Array]:
         return over_points(

@@ -90,7 +90,10 @@ class Pieces(NamedTuple):
             start, later = points[:, None], xp.arange(len(self.misfits)) > panel[:, None]
 
             def power_sum(values: Array, weights: Array) -> Array:
-                return (weights * xp.where(weights != 0, xp.maximum(values, 0), 0) ** k).sum(-1)
+                is_in_range = stop_gradient(values) ** k < xp.inf
+                return (weights * xp.where(is_in_range | (weights != 0), xp.maximum(values, 0), 0) ** k).sum(
+                    -1
+                )
 
             whole = power_sum(
                 self.panels.points - start[..., None], self.panels.masses * later[..., None]
@@ -102,7 +105,8 @@ class Pieces(NamedTuple):
             )
             doubt = power_sum(self.panels.edges[1:] - start, self.misfits * later)
             for j, overshoot in enumerate([self.beyond, *overshoots]):
-                gap = xp.where((overshoot > 0) & (overshoot < xp.inf), self.far - points, 1)
+                is_in_range = stop_gradient(self.far) ** (k - j) < xp.inf
+                gap = xp.where((is_in_range | (overshoot > 0)) & (overshoot < xp.inf), self.far - points, 1)
                 total = total + math.comb(k, j) * gap ** (k - j) * overshoot
             return nan_unless(doubt <= epsilon() ** _MISFIT_POWER * total, total)
 

@@ -5,7 +5,7 @@ from jax import Array
 from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
-from phjax._core.primitives import nan_unless, not_negative
+from phjax._core.primitives import nan_unless, no_slope_where, not_negative
 from phjax.laws.meshing import pieces_of
 from phjax.laws.parts import Parts, Stretch
 
@@ -19,10 +19,16 @@ def overshoot(parts: Parts, y: Array, k: int) -> Array:
     for stretch in parts.stretches:
         is_open = _is_open(stretch)
         start = xp.where(is_open, stretch.source(y), stop_gradient(stretch.law._typical()))
-        excess = stretch.law._smooth_excess_moment(start, k)
-        finite = stretch.weight * stretch.factor**k * xp.where(is_open & ~xp.isinf(excess), excess, 0)
-        total = total + xp.where(is_open & xp.isinf(excess), xp.inf, finite)
+        excess = xp.where(is_open, stretch.law._smooth_excess_moment(start, k), 0)
+        total = total + weighted_moment(xp.asarray(stretch.weight * stretch.factor**k), excess)
     return total
+
+
+def weighted_moment(weight: Array, moment: Array) -> Array:
+    """Their product. An infinite moment without weight adds nothing, and has no slope in the weight."""
+    is_infinite = xp.isinf(moment)
+    finite = weight * xp.where(is_infinite, 0, moment) + no_slope_where(is_infinite & (weight == 0), weight)
+    return xp.where(is_infinite & (weight > 0), xp.inf, finite)
 
 
 def excess_moment(parts: Parts, x: Array, k: int) -> Array:
@@ -70,10 +76,12 @@ def has_mgf(parts: Parts, s: Array) -> Array:
     converges = xp.ones(s.shape, bool)
     for stretch in stop_gradient(parts).stretches:
         converges = converges & ~(
-            _is_open(stretch) & stretch.law._diverges(stop_gradient(s) * stretch.factor)
+            _is_open(stretch)
+            & (stretch.weight > 0)
+            & stretch.law._diverges(stop_gradient(s) * stretch.factor)
         )
     return converges | (s == 0)
 
 
 def _is_open(stretch: Stretch) -> Array:
-    return (stretch.high == xp.inf) & (stretch.low < xp.inf) & (stretch.weight > 0)
+    return (stretch.high == xp.inf) & (stretch.low < xp.inf)

@@ -1,19 +1,26 @@
 """The laws of `scipy.stats` that phjax has too."""
 
+import contextlib
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy
 
 from phjax._core.devices import builder
 from phjax.laws.base import Law
+from phjax.laws.closure import mixture
+from phjax.laws.closure import scale as scaled
 from phjax.laws.families import exponential
 from phjax.laws.heavy_tailed import LogNormal, Lomax, Weibull
 from phjax.laws.light_tailed import FoldedNormal, Gamma, InverseGaussian
 from phjax.laws.modified import shift, truncate
 from phjax.laws.pareto import GeneralizedPareto, Pareto, Uniform
 
+# A reading of a random variable is taken only if it has SciPy's own quantiles.
+_LEVELS, _SAME_QUANTILE = np.array([0.001, 0.1, 0.5, 0.9, 0.999]), 1e-8
 # From SciPy's scale and then its shapes, at a location of zero.
 _FAMILIES: dict[str, Callable[..., Law]] = {
     "chi2": lambda scale, df: Gamma(df / 2, 1 / (2 * scale)),
@@ -37,12 +44,16 @@ _FAMILIES: dict[str, Callable[..., Law]] = {
 
 @builder
 def from_scipy(frozen: Any) -> Law:
-    """The phjax law for a frozen `scipy.stats` law, with its `loc` and `scale`.
+    """The phjax law for a frozen `scipy.stats` law, with its `loc` and `scale`, or for a random variable.
+
+    The latter are such as `scipy.stats.Uniform`, `exp(Normal())`, `Mixture` and `make_distribution`'s.
 
     >>> import scipy.stats
     >>> ph.from_scipy(scipy.stats.gamma(2.0, scale=4.0))
     Gamma(shape=2, rate=0.25)
     """
+    if type(frozen).__module__.startswith("scipy.") and hasattr(frozen, "iccdf"):
+        return _from_random_variable(frozen)
     family = getattr(frozen, "dist", None)
     if not all(hasattr(frozen, name) for name in ("args", "kwds")) or not type(family).__module__.startswith(
         "scipy."
@@ -77,3 +88,53 @@ def from_scipy(frozen: Any) -> Law:
         return Uniform(location, location + scale)
     law = _FAMILIES[name](scale, *shapes)
     return shift(law, location) if location else law
+
+
+def _from_random_variable(variable: Any) -> Law:
+    """For the classes of SciPy 1.15 on. They do not say in public which family they belong to."""
+    if hasattr(variable, "components"):
+        return mixture(variable.weights, [_from_random_variable(one) for one in variable.components])
+    if any(np.ndim(end) for end in variable.support()):
+        raise ValueError(f"frozen must have single numbers as parameters, got {variable}.")
+    expected = np.asarray(variable.icdf(_LEVELS), float)
+    for reading in _readings(variable):
+        with contextlib.suppress(ValueError):
+            if np.allclose((law := reading()).quantile(_LEVELS), expected, rtol=_SAME_QUANTILE, atol=0):
+                return law
+    raise ValueError(
+        f"phjax has no law for {variable}. It has Uniform, exp(Normal), abs(Normal), and make_distribution "
+        f"of {', '.join(_FAMILIES)}; each may be scaled and shifted, or truncated, and then mixed. "
+        "For another, subclass phjax.Law."
+    )
+
+
+def _readings(variable: Any) -> Iterator[Callable[[], Law]]:
+    """The laws that its name and its attributes may stand for."""
+    text, (low, high) = str(variable).lower(), map(float, variable.support())
+
+    def attribute(name: str, otherwise: float = np.nan) -> float:
+        try:
+            return float(getattr(variable, name))
+        except (AttributeError, KeyError):  # a transformed variable raises the second
+            return otherwise
+
+    mu, sigma, location, factor = map(attribute, ["mu", "sigma", "loc", "scale"], [0, 1, 0, 1])
+
+    def named(name: str) -> Law:
+        family = getattr(scipy.stats, name)
+        shapes = (family.shapes or "").replace(",", " ").split()
+        return from_scipy(family(*map(attribute, shapes), loc=location, scale=factor))
+
+    def moved(law: Law) -> Law:
+        return shift(scaled(law, factor), location) if location else scaled(law, factor)
+
+    def truncated(reading: Callable[[], Law]) -> Law:
+        return truncate(reading(), low, high)
+
+    plain: list[Callable[[], Law]] = [functools.partial(named, name) for name in _FAMILIES]
+    if "normal" in text:
+        plain = [lambda: moved(LogNormal(mu, sigma)), lambda: moved(FoldedNormal(abs(mu), sigma)), *plain]
+    if "uniform" in text:
+        yield lambda: Uniform(low, high)
+    for reading in plain:
+        yield functools.partial(truncated, reading) if "truncate(" in text else reading

@@ -7,7 +7,7 @@ from jax import Array
 from phjax._core.arguments import UP_TO_INFINITY, Domain, Numeric, parameter
 from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
-from phjax._core.primitives import with_value
+from phjax._core.primitives import first_order_at_zero, with_value
 from phjax.laws import rough
 from phjax.laws.base import Law, require_law
 from phjax.laws.composite import Composite
@@ -15,7 +15,7 @@ from phjax.laws.modified import LIMIT
 from phjax.laws.parts import Atoms, Parts, joined
 
 SHARE = Domain("a share in [0, 1] (write 40% as 0.4)", lambda x: (x >= 0) & (x <= 1), 0.5)
-TERMS = {"retention": UP_TO_INFINITY, "limit": LIMIT, "share": SHARE}
+TERMS = {"retention": UP_TO_INFINITY.to_first_order_at(0), "limit": LIMIT, "share": SHARE}
 
 
 class _Band(NamedTuple):
@@ -89,9 +89,10 @@ class Side(Composite):
         # As the slope leaves zero the atom spreads out, and to first order it moves by its mean.
         total = rough.excess_moment(stop_gradient(excess), xp.zeros(()), 1)
         mean = stop_gradient(xp.where(is_flat & (mass > 0), total / mass, 0))
-        atom = Atoms(with_value(level, level + band.slope * mean)[None], xp.where(is_flat, mass, 0)[None])
-        stretched = excess.mapped(xp.where(is_flat, 1, band.slope), level).weighted(xp.where(is_flat, 0.0, 1))
-        return stretched._replace(atoms=atom)
+        moved = band.slope * mean + first_order_at_zero(band.slope)
+        atom = Atoms(with_value(level, level + moved)[None], xp.where(is_flat, mass, 0)[None])
+        stretched = excess.mapped(xp.where(is_flat, 1, band.slope), level)
+        return stretched.within(-xp.inf, xp.where(is_flat, level, xp.inf))._replace(atoms=atom)
 
 
 class Ceded(Side):

@@ -24,6 +24,9 @@ from phjax.model import Model, require_model
 from phjax.portfolio import any_lines
 from phjax.routing import routed_lines
 
+# Slips seldom ask more than 200% of the premium.
+_REINSTATEMENT_RATE = NON_NEGATIVE.likely_percent_from(5)
+
 
 def _has_a_limit(limit: Any) -> Any:
     return limit is not None and limit < np.inf
@@ -47,9 +50,9 @@ def _has_a_limit(limit: Any) -> Any:
     limit=LIMIT.with_shortcut(np.inf),
     share=SHARE,
     t=NON_NEGATIVE,
-    aggregate_deductible=NON_NEGATIVE.with_shortcut(0.0),
+    aggregate_deductible=NON_NEGATIVE.with_shortcut(0.0).to_first_order_at(0),
     reinstatements=UP_TO_INFINITY.with_shortcut(np.inf),
-    reinstatement_rate=NON_NEGATIVE,
+    reinstatement_rate=_REINSTATEMENT_RATE,
     failure=FAILURE,
     runs_on_host=lambda _: is_at_top_level(),
 )

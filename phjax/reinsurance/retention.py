@@ -39,7 +39,7 @@ from phjax.reinsurance.outcomes import (
     value_on_the_host,
 )
 
-LOADING = Domain("finite and above -1 (write 20% as 0.2)", lambda x: (x > -1) & (x < np.inf))
+LOADING = Domain("finite and above -1 (write 20% as 0.2)", lambda x: (x > -1) & (x < np.inf), percent_from=10)
 _MOST_ON_THE_HOST = 8  # problems; more are worth one compiled search, in which they share the scan
 _PRICES_AT_ONCE, _RETENTIONS_AT_ONCE = 256, 16
 

@@ -36,7 +36,7 @@ from phjax.model import Model, ModelLike, any_model, markov_model
 from phjax.routing import either_way, interpolated_on_lattices, surplus_model
 from phjax.ruin.rules import with_premium
 
-_HORIZON = UP_TO_INFINITY.with_shortcut(np.inf)
+_HORIZON = UP_TO_INFINITY.with_shortcut(np.inf).to_first_order_at(0)
 _ROOT_TOLERANCE, _ROOT_TOLERANCE_IN_NOISE = 1e-11, 1e-8  # of the log of a capital or premium
 _ROOT_NOISE = 1e-4  # of the target, or of the distance from it: a larger error could move the root
 _FAR_BELOW = 1e-3  # of the target; a smaller probability may be all noise

@@ -133,3 +133,13 @@ def test_one_retention_serves_every_line():
 def test_errors(objective, error, message):
     with pytest.raises(error, match=message):
         optimal_retention(CLASSICAL, objective, premium=1.5, loading=0.2)
+
+
+def test_an_objective_on_worker_threads_has_the_usual_promotion():
+    """The tests' own setting is strict, and would refuse integers times floats."""
+
+    def objective(net, premium):
+        return jnp.sum(jnp.arange(2) * (jnp.asarray(premium) - 0.8) ** 2)
+
+    model = ph.CompoundPoisson(1.0, ph.exponential(1.0))
+    close(ph.reinsurance.optimal_retention(model, objective, premium=1.1, loading=0.15).premium, 0.8, 1e-3)

@@ -18,7 +18,7 @@ from phjax._losses.lattice.readings import PROMISED, Question, value_at
 from phjax._losses.lattice.search import SIZES, Found, Hunt, origin_and_start, search, sizes_for, start_hunt
 from phjax._losses.lattice.totals import Total, total_of
 from phjax._losses.lines import Lines
-from phjax._losses.measures import beside_the_atom
+from phjax._losses.measures import beside_the_atom, mass_beside_the_atom
 from phjax._losses.process import Process
 from phjax._losses.protocol import Totals
 from phjax._losses.solver import Measure
@@ -133,9 +133,8 @@ def finish(plan: Plan, measure: Measure | Array, found: Found, known: Array) -> 
     any_claim, is_far = totals.any_claim, asked == xp.inf
 
     def sf() -> Array:
-        return xp.where(
-            asked < 0, 1, as_probability(xp.where(is_inside, value, xp.where(is_far, 0, any_claim)))
-        )
+        early = any_claim - mass_beside_the_atom(process, asked)
+        return xp.where(asked < 0, 1, as_probability(xp.where(is_inside, value, xp.where(is_far, 0, early))))
 
     def pdf() -> Array:
         has_none = (claims.continuous == 0) & (question.total.e_folds == 0)
