@@ -121,6 +121,19 @@ def test_the_shares_of_sums_of_atoms(seed):
 
 
 @pytest.mark.thorough
+def test_a_faint_sum_of_atoms_just_above_the_var():
+    """The VaR is 478,064, and a sum that is 500 times rarer lies at 478,070."""
+    book = (
+        np.array([0.8688, 0.5244]),
+        np.array([[47908.0, 52398], [24448, 164431]]),
+        np.array([[1, 0.62], [1, 0.1175]]),
+    )
+    expected = shares_by_enumeration(*book, 0.9999)
+    found = aggregate.allocate(two_lines(*book), 0.9999, t=1.0)
+    close(list(found.values()), expected, 0, 1e-5 * expected.sum())
+
+
+@pytest.mark.thorough
 def test_atoms_too_close_to_put_in_order_have_no_shares():
     """Taken for a tie they would share alike, where the larger one has nearly all."""
     book = two_lines([0.01, 0.01], [[1e6], [1e6 + 1]], [[1.0], [1.0]])

@@ -16,7 +16,7 @@ from phjax._core import control
 from phjax._core.adjoints import with_adjoint
 from phjax._core.arrays import stop_gradient
 from phjax._core.batches import few_at_a_time
-from phjax._core.loops import when_needed
+from phjax._core.loops import Counted, select
 from phjax._core.namespace import xp
 from phjax._losses.allocation import adding_up
 from phjax._losses.lattice import jumps
@@ -35,6 +35,8 @@ _TOLERANCE = PROMISED[Measure.TVAR]  # of the TVaR, in each share
 _AIM = 0.25  # of that tolerance, for as long as a finer lattice is to be had
 # Of a period, around a line's part of the origin: the positions that its transform is taken to stand for.
 _LOWEST_POSITION = -0.35
+# Of the finest period, tried in turn. Two sums of atoms that share a point on one lattice part on another.
+_STRETCHES = np.array([1, 1.13, 1.29, 1.41])
 _VANISHED = 1e-100  # a transform below it counts as zero, since the derivative of its inverse could overflow
 
 
@@ -73,12 +75,25 @@ def _refined(total: Total, means: Array, p: Array, any_claim: Array, found: Foun
         error = (abs(fine - check) + doubts[0]).max()
         return _Attempt(fine, error, frame, xp.array(size), roots[0])
 
-    best = _Attempt(xp.zeros_like(means), xp.array(np.inf), first, xp.array(-1), found.x)
-    for size in sizes_for(total.claims):
+    def improved(size: int, best: _Attempt) -> _Attempt:
         frame = first._replace(slices=first.slices * (1 + size - found.size[0]))
         is_finer = (size > found.size[0]) & is_affordable(total, frame, size)
-        is_wanted = (size == found.size[0]) | is_finer & ~(best.error <= _AIM * _TOLERANCE * tvar)
-        best = when_needed(found.is_accurate[0] & is_wanted, functools.partial(attempt, size, frame), best)
+        is_wanted = found.is_accurate[0] & ((size == found.size[0]) | is_finer)
+        stretches = xp.asarray(_STRETCHES if size == len(SIZES) - 1 else _STRETCHES[:1])
+
+        def is_open(now: Counted) -> Array:
+            aim = xp.where(now.steps == 0, _AIM, 1) * _TOLERANCE * tvar
+            return is_wanted & (now.steps < len(stretches)) & ~(now.state.error <= aim)
+
+        def try_next(now: Counted) -> Counted:
+            new = attempt(size, frame._replace(period=frame.period * stretches[now.steps]))
+            return Counted(select(new.error > now.state.error, now.state, new), now.steps + 1)
+
+        return control.while_loop(is_open, try_next, Counted(best, xp.array(0))).state
+
+    best = _Attempt(xp.zeros_like(means), xp.array(np.inf), first, xp.array(-1), found.x)
+    for size in sizes_for(total.claims):
+        best = improved(size, best)
     return best
 
 

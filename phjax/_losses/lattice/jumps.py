@@ -146,7 +146,14 @@ class Jumps(NamedTuple):
         nearness = normal_density(self._passed(x, points, gaps)[1]) / normal_density(0.0)
         is_cut = xp.where(is_single, self._is_at(x, points, gaps) & may_hide_several, nearness)
         uneven = xp.minimum(masses, self.grain[points] / _GRAIN)
-        return xp.where(exists & (masses > 0), is_cut * uneven * xp.sqrt(variance) * self.step / 2, 0).max(1)
+        within = xp.where(exists & (masses > 0), is_cut * uneven * xp.sqrt(variance) / 2, 0).max(1)
+        # A faint jump may be placed too roughly to tell on which side of x it lies.
+        is_here = exists & (masses > 0) & self._is_at(x, points, gaps)
+        at_x = xp.take_along_axis(
+            mean, xp.argmax(xp.where(is_here, masses, -1), axis=1, keepdims=True), axis=1
+        )
+        is_unplaced = is_here & (self.slack[points] > _TIED * x[:, None])
+        return (within + xp.where(is_unplaced, masses * abs(mean - at_x), 0).sum(1)) * self.step
 
     def nearest(self, x: Array) -> tuple[Array, Array]:
         """Whether x is at a jump, and the place of that jump."""

@@ -8,6 +8,7 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient, to_index
+from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._losses.lattice import jumps
@@ -32,6 +33,10 @@ _NOISE_ROUNDINGS = 4
 _KINK_ERROR = 0.7  # the error beside a corner, over its `roughness`
 # The share of a ripple that a claim loses on a lattice is this times the sixth power of its turn per point.
 _LOSS, _MOST_LOST = 0.005, 0.3
+_CLEAR_OF_A_CORNER = 10  # points, beyond which the lattice no longer feels it
+# From four values at equal steps to the one before them, by a cubic, and its gap to a parabola.
+_EXTRAPOLATION, _ITS_ERROR = np.array([4.0, -6, 4, -1]), np.array([1.0, -3, 3, -1])
+_ROUNDED_OFF = 5  # times the doubt: a larger change is not that of one corner
 
 
 class Frame(NamedTuple):
@@ -79,6 +84,29 @@ class Picture(NamedTuple):
         sf, limited_mean, doubt = (xp.zeros_like(x),) * 3 if self.jumps is None else self.jumps.at(x)
         limited_mean = limited_mean + interpolate(self.limited_mean, self.position(x) - 1)
         return Values(sf + self.continuous_sf(x), limited_mean, doubt + self.continuous_doubt(x))
+
+    def sharpened(self, plain: Values, x: Array, is_wanted: Array) -> Values:
+        return when_needed(is_wanted, lambda: self._across_a_corner(plain, x), plain)
+
+    def _across_a_corner(self, plain: Values, x: Array) -> Values:
+        """Where the density jumps, the lattice rounds off a corner of sf, in which its two sides meet."""
+        direct = self.continuous_sf(x)
+        points = x + self.span * _CLEAR_OF_A_CORNER * np.outer([-1, 1], [1, 2, 3, 4])[..., None]
+        sides, noise = (
+            read(points.ravel()).reshape(points.shape) for read in (self.continuous_sf, self.continuous_doubt)
+        )
+        left, right = xp.tensordot(_EXTRAPOLATION, sides, (0, 1))
+        is_convex = sides[1, 1] - sides[1, 0] > sides[0, 0] - sides[0, 1]
+        met = xp.where(is_convex, xp.maximum(left, right), xp.minimum(left, right))
+        doubt = (
+            abs(xp.tensordot(_ITS_ERROR, sides, (0, 1))) + xp.tensordot(abs(_EXTRAPOLATION), noise, (0, 1))
+        ).max(0)
+        own = self.continuous_doubt(x)
+        is_better = (doubt < own) & (abs(met - direct) <= _ROUNDED_OFF * own) & (points[0, -1] > self.origin)
+        return plain._replace(
+            sf=plain.sf + xp.where(is_better, met - direct, 0),
+            doubt=plain.doubt + xp.where(is_better, doubt - own, 0),
+        )
 
 
 def picture_of(total: Total, frame: Frame, size: int) -> Picture:

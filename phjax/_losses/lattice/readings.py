@@ -82,9 +82,8 @@ class Question(NamedTuple):
         reach = xp.where(self.seeks, xp.maximum(allowed * x - ripple, 0), _BESIDE * x)
         reach = xp.where(measure == Measure.TVAR, _ROUGHLY * allowed * x, reach)
         around = xp.concatenate([x - reach, x, x + reach])
-        sf, limited, doubt = (
-            part.reshape(2, 3, -1) for part in control.vmap(Picture.at, (0, None))(pictures, around)
-        )
+        values = control.vmap(lambda one: one.sharpened(one.at(around), around, is_finest))(pictures)
+        sf, limited, doubt = (part.reshape(2, 3, -1) for part in values)
         density, fall = control.vmap(Picture.density, (0, None))(pictures, x), sf[0, 0] - sf[0, 2]
 
         def error(values: Array, own: Array) -> Array:
