@@ -50,6 +50,9 @@ SCENARIOS = {
     "Erlang, 50 a year, 10 years, by day, order 2": lambda rng: claims(
         rng, 50, 10, "D", wait_order=2, waits=lambda n: rng.gamma(2, 0.5, n)
     ),
+    "200 gamma values, auto": lambda rng: ph.fit(rng.gamma(2.0, size=200), 2, tail="auto"),
+    "1,000 lognormal values, auto": lambda rng: ph.fit(rng.lognormal(0.0, 1.5, 1000), 2, tail="auto"),
+    "1,000 Lomax values, auto": lambda rng: ph.fit(rng.pareto(2.0, 1000), 2, tail="auto"),
 }
 
 
@@ -67,5 +70,5 @@ def share_warned(scenario, samples):
 def false_alarms():
     """the share of samples from the fitted model that get any FitWarning"""
     for scenario in SCENARIOS:
-        samples = 200 if scenario.endswith("order 2") else 1000  # those fits are slower
+        samples = 200 if scenario.endswith(("order 2", "auto")) else 1000  # those fits are slower
         print(f"  {scenario}: {share_warned(scenario, samples):.1%} of {samples:,}", flush=True)

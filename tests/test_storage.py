@@ -1,6 +1,7 @@
 import json
 import os
 import stat
+import struct
 
 import jax
 import numpy as np
@@ -209,7 +210,7 @@ def test_byte_order_marks_and_windows_line_ends(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 6', "format version 6.*Upgrade"),
+        ('"version": 1', '"version": 7', "format version 7.*Upgrade"),
         ('"version": 1', '"version": "1"', "damaged"),
         ('"phjax"', '"other"', "no phjax file"),
         ("}}", "", "not valid JSON"),
@@ -293,3 +294,60 @@ def test_deep_nesting(depth, tmp_path):
         law = Equilibrium(law)
     with pytest.raises(ValueError, match="nested"):
         ph.save(tmp_path / "y.json", law)
+
+
+def damaged(record):
+    """Copies of a record with one field replaced."""
+    for name, value in record.items():
+        for other in [-1, 0, 2.5, None, [], [1.0], [[1.0]], "inf", "x", True]:
+            yield record | {name: other}
+        if isinstance(value, list) and value:
+            yield record | {name: value[:-1]}
+            yield record | {name: [*value[:-1], "inf"]}
+        if name in ("observations", "claims", "arrivals") and isinstance(value, dict):
+            yield from (record | {name: part} for part in damaged(value))
+        if name == "rivals" and value:
+            yield from (record | {name: [part, *value[1:]]} for part in damaged(value[0]))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["version_6/auto", "version_5/counts", "version_5/markov"])
+def test_a_damaged_fit_is_refused_or_still_works(name, tmp_path):
+    document, path, refused = json.loads((ROOT / f"tests/data/{name}.json").read_text()), tmp_path / "x", 0
+    for record in damaged(document["object"]):
+        path.write_text(json.dumps(document | {"object": record}))
+        try:
+            found = ph.load(path)
+        except ValueError:
+            refused += 1
+        else:
+            assert "log-likelihood" in str(found)
+    assert refused > 100
+
+
+def test_version_6_files_open_whole():
+    found = ph.load(ROOT / "tests/data/version_6/auto.json")
+    logs = np.log(found.observations.lower)
+    close([found.law.mu, found.law.sigma], [logs.mean(), logs.std()], 0, 1e-5)
+    assert [rival.tail for rival in found.rivals if rival.bic == found.bic] == ["lognormal"]
+
+
+def access_list(group):
+    """The owner and one more user may write, and the group has these rights."""
+    entries = [(1, 6, -1), (2, 6, 12345), (4, group, -1), (16, 6, -1), (32, 0, -1)]
+    return struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
+
+
+def test_saving_keeps_an_access_control_list_and_gains_none(tmp_path):
+    listed, plain, name = tmp_path / "listed", tmp_path / "plain", "system.posix_acl_access"
+    for path in (listed, plain):
+        ph.save(path, MODEL)
+    try:
+        os.setxattr(listed, name, access_list(group=0))
+        os.setxattr(tmp_path, "system.posix_acl_default", access_list(group=4))
+    except (AttributeError, OSError):
+        pytest.skip("This file system has no access control lists.")
+    for path in (listed, plain):
+        ph.save(path, MODEL)
+    assert os.getxattr(listed, name) == access_list(group=0)
+    assert name not in os.listxattr(plain)

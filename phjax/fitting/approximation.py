@@ -12,7 +12,7 @@ from phjax._core.precision import epsilon
 from phjax._core.settings import own_settings
 from phjax.fitting.estimation import request_of
 from phjax.fitting.observations import observe
-from phjax.fitting.tails import fit_observations
+from phjax.fitting.selection import fit_observations
 from phjax.laws.base import Law, require_law
 from phjax.laws.families import canonical, erlang, exponential, hypererlang, hyperexponential
 from phjax.laws.formulas import Formulas

@@ -54,6 +54,21 @@ class Candidate(NamedTuple):
             parameters[n : n + 1 if self.form == "acyclic" else 2 * n] -= np.log(factor)
         return self._replace(parameters=parameters)
 
+    def no_faster_than(self, rate: float) -> "Candidate":
+        """With any higher rate lowered to this one; itself if there is none."""
+        n, parameters = self.order, self.parameters.copy()
+        if self.form == "hypererlang":
+            log_means = parameters[len(self.shapes) :]
+            log_means[:] = np.maximum(log_means, np.log(np.array(self.shapes) / rate))
+        elif self.form == "general":
+            parameters[n : 2 * n] = np.minimum(parameters[n : 2 * n], np.log(rate))
+        elif (log_rates := parameters[n] + np.append(0, parameters[n + 1 :] ** 2).cumsum())[-1] > np.log(
+            rate
+        ):
+            log_rates = np.minimum(log_rates, np.log(rate))
+            parameters[n:] = np.append(log_rates[0], np.sqrt(np.diff(log_rates)))
+        return self if np.array_equal(parameters, self.parameters) else self._replace(parameters=parameters)
+
 
 def mixture_of(probs: np.ndarray, means: np.ndarray, shapes: tuple[int, ...]) -> Candidate:
     return Candidate(

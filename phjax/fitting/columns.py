@@ -1,13 +1,11 @@
 """Columns of a user's table as NumPy arrays, with errors that name the first bad row."""
 
 import decimal
-import itertools
 import numbers
 from typing import Any
 
 import numpy as np
 
-from phjax._core.alerts import FitWarning, warn
 from phjax._core.arguments import is_traced
 
 
@@ -21,22 +19,6 @@ def refuse_rows(name: str, values: Any, bad: np.ndarray, problem: str) -> None:
         raise ValueError(f"{in_row(name, values, int(np.argmax(bad)))}: {problem}")
 
 
-def check_indexes(**columns: Any) -> None:
-    """Rows are paired by position, where pandas would pair them by label."""
-    indexes = {name: c.index for name, c in columns.items() if hasattr(getattr(c, "index", None), "equals")}
-    for (first, labels), (name, others) in itertools.pairwise(indexes.items()):
-        if len(labels) == len(others) and not labels.equals(others):
-            row = next(
-                (i for i, (a, b) in enumerate(zip(labels, others, strict=True)) if str(a) != str(b)), 0
-            )
-            warn(
-                f"The indexes of the columns disagree: row {row} (counting from 0) is labelled {labels[row]} "
-                f"in {first} and {others[row]} in {name}. Rows are paired by position. To pair them by label "
-                f"pass {name}.reindex({first}.index), and if position is meant, {name}.to_numpy().",
-                FitWarning,
-            )
-
-
 def as_column(name: str, value: Any) -> np.ndarray:
     if is_traced(value):
         raise TypeError(
@@ -44,6 +26,8 @@ def as_column(name: str, value: Any) -> np.ndarray:
         )
     if getattr(getattr(value, "dtype", None), "time_zone", None):
         value = value.to_list()  # polars would drop the time zone on the way to NumPy
+    if getattr(getattr(value, "type", None), "tz", None):
+        value = value.to_pylist()  # and so would Arrow
     if isinstance(value, list | tuple) and any(isinstance(item, str | bytes) for item in value):
         value = np.array(value, dtype=object)
     array = np.asarray(value)

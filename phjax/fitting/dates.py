@@ -1,6 +1,7 @@
 """Dates in the forms that people hold them."""
 
 import datetime as dt
+import decimal
 import functools
 import numbers
 import re
@@ -113,7 +114,7 @@ def _naive(column: np.ndarray) -> Dates:
 
 
 def _is_number(item: Any) -> bool:
-    return isinstance(item, numbers.Real) and not isinstance(item, bool | np.timedelta64)
+    return isinstance(item, numbers.Real | decimal.Decimal) and not isinstance(item, bool | np.timedelta64)
 
 
 def _is_period(item: Any) -> bool:
@@ -165,8 +166,12 @@ def _from_text(text: str, zone: dt.tzinfo | None) -> _Date | None:
             return _label(np.datetime64(text))
         if re.fullmatch(r"\d{4}-?W\d\d", text):
             return _Date(np.datetime64(dt.date.fromisoformat(text)), days=7)
-        # Eight bare digits could as well be day, month and year.
-        return _instant(dt.datetime.fromisoformat(text), zone) if re.match(r"\d{4}-\d\d-", text) else None
+        if part := re.fullmatch(r"(\d{4})-(\d{3})", text):
+            day = np.datetime64(part[1], "D") + (int(part[2]) - 1) * DAY
+            return _Date(day) if str(day).startswith(part[1]) else None
+        # With the year last, eight digits have 19 or 20 where the month should be, and so are refused.
+        is_iso = re.match(r"\d{4}-\d\d-|\d{4}-?W\d\d-?\d|(19|20)\d{6}($|[T ])", text)
+        return _instant(dt.datetime.fromisoformat(text), zone) if is_iso else None
     except ValueError:
         return None
 

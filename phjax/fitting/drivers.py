@@ -9,9 +9,10 @@ import numpy as np
 
 from phjax._core.alerts import ConvergenceWarning, FitWarning, warn
 from phjax._core.arguments import NON_NEGATIVE, Numeric, one_of, whole_number
+from phjax._core.labels import check_labels
 from phjax.curves import Curve
 from phjax.fitting.arrival_drivers import fit_history, fit_yearly
-from phjax.fitting.columns import as_column, check_indexes, require_equal_lengths
+from phjax.fitting.columns import as_column, require_equal_lengths
 from phjax.fitting.counts import counts_by_step, counts_by_year
 from phjax.fitting.estimation import Request, fit_counts, request_of, single_number, with_tail
 from phjax.fitting.histories import of_timeline
@@ -25,9 +26,9 @@ from phjax.fitting.observations import (
 )
 from phjax.fitting.rates import checked_exposure
 from phjax.fitting.results import ClaimsFit, Fit
+from phjax.fitting.selection import fit_observations
 from phjax.fitting.simplex import FAMILIES, degrees_of_freedom, fit_family
 from phjax.fitting.summaries import basis_in_counts
-from phjax.fitting.tails import fit_observations
 from phjax.fitting.timeline import Timeline, timeline
 from phjax.laws.base import Law
 
@@ -56,24 +57,28 @@ def fit(
 ) -> Fit:
     """Fit a phase-type law, or one with a heavy tail, by a global search that needs no tuning.
 
-    There is a `FitWarning` if the largest values reject the fitted tail.
+    There is a `FitWarning` for each of the result's `rejections` and `cautions`: if the data reject its tail
+    or its body, if its mean is far from theirs, if another tail fits as well and gives other capital, or
+    if they look misread.
 
     Args:
         data: A column of non-negative values, in any unit.
-        order: The number of phases, or several from which `criterion` chooses.
+        order: The number of phases, or of a mixture's components, or several from which `criterion`
+            chooses. With `tail="auto"`, every order up to the highest is tried.
         structure: "acyclic", "general", "hyperexponential", "hypererlang" or "erlang".
-        weights: How many times each row was observed; they need not be whole.
+        weights: How many times each row was observed; they need not be whole. Shares or rates are
+            taken at their effective sample size, with a warning.
         censored: True where the value is known only to exceed `data`.
         upper: Upper ends, for values known to lie between `data` and `upper`. An end equal to
             `data` marks an exact value, and `inf` a censored one.
         resolution: The step to which exact values were rounded. Zeros need it.
         truncated_at: The deductible, below which values go unobserved. The law is that of the
-            values before truncation.
+            values before truncation. For peaks over a threshold, use `minimum`.
         minimum: The least value that can occur. The excess over it is fitted, and the law is on the
             data's own scale. A value equal to it counts as lying below half the step to the next.
         tail: "exponential" for a phase-type law; "pareto" for a `MatrixPareto`; "spliced" for a
-            phase-type body with a generalised Pareto tail; or "auto" for the best by `criterion`
-            among those that the largest values accept.
+            phase-type body with a generalised Pareto tail; "lognormal" or "weibull" for a mixture of
+            such laws; or "auto" for the best by `criterion` among those that the largest values accept.
         threshold: Where a spliced tail begins. By default it is chosen from the data.
         criterion: "aic" or "bic".
         optimizer: An optax optimiser to run from informed starts, instead of the search.
@@ -91,7 +96,7 @@ def fit(
     request = dataclasses.replace(request, optimizer=optimizer, steps=whole_number("steps", steps, 1, 10**7))
     request = with_tail(request, minimum, tail, threshold)
     rows = _rows(data, request.minimum, optional_columns(weights, censored, upper, resolution, truncated_at))
-    return _with_warnings(fit_observations(rows, request))
+    return _with_warnings(_in_own_weights(fit_observations(rows.as_frequencies(), request), rows))
 
 
 def fit_law(
@@ -146,13 +151,31 @@ def fit_law(
 
 def _rows(data: Numeric, minimum: float, columns: dict[str, Any]) -> Observations:
     rows = require_information("data", observe(data, **columns))
-    check_indexes(data=data, **columns)
+    check_labels({"data": data, **columns})
     return from_minimum_on(rows, minimum, data)
 
 
+def _in_own_weights(found: Fit, rows: Observations) -> Fit:
+    """Shares are fitted as counts. The log-likelihood is reported for the weights that were given."""
+    if rows.are_frequencies:
+        return found
+    per_weight = rows.count_per_weight
+    of_loglik = np.array([1, per_weight, 1, 1])
+    return dataclasses.replace(
+        found,
+        observations=rows,
+        loglik=found.loglik / per_weight,
+        history=found.history / per_weight,
+        orders=None if found.orders is None else found.orders / of_loglik,
+        tails=None if found.tails is None else found.tails / np.roll(of_loglik, -1),
+        rivals=found.rivals
+        and tuple(dataclasses.replace(one, loglik=one.loglik / per_weight) for one in found.rivals),
+    )
+
+
 def _with_warnings(found: Result) -> Result:
-    for rejection in found.rejections:
-        warn(rejection, FitWarning)
+    for text in (*found.rejections, *found.cautions):
+        warn(text, FitWarning)
     return found
 
 
@@ -224,12 +247,16 @@ def fit_claims(
     for_claims = request_of("claim_order", claim_order, structure, criterion, key, progress)
     for_claims = with_tail(for_claims, minimum, tail, threshold)
     require_equal_lengths("dates", as_column("dates", dates), "amounts", as_column("amounts", amounts))
-    times = timeline(dates, period, step)
+    times = timeline(dates, period, step, exposure)
     sizes = require_information(
         "amounts", observe(amounts, None, censored, None, resolution, truncated_at, "amounts")
     )
-    check_indexes(
-        dates=dates, amounts=amounts, censored=censored, resolution=resolution, truncated_at=truncated_at
+    check_labels(
+        {
+            "dates": dates,
+            "amounts": amounts,
+            **optional_columns(None, censored, None, resolution, truncated_at),
+        }
     )
     sizes = from_minimum_on(sizes, for_claims.minimum, amounts, "amounts")
     if np.any(sizes.truncated_at != sizes.truncated_at[0]):

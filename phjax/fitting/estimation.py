@@ -23,7 +23,7 @@ from phjax.fitting import starts
 from phjax.fitting.candidates import Candidate, embedded
 from phjax.fitting.counts import Counts, supported_waits
 from phjax.fitting.fitted_laws import TAILS
-from phjax.fitting.observations import Observations
+from phjax.fitting.observations import LEAST_SEEN, Observations
 from phjax.fitting.polish import at_observed_rate, descend_with, evaluate, is_flat, polish
 from phjax.fitting.results import Fit
 from phjax.fitting.search import FORMS, Search, stages
@@ -31,7 +31,9 @@ from phjax.fitting.structures import STRUCTURES
 from phjax.fitting.terms import PAGE, Terms, density_weight, terms_of
 from phjax.laws.phase_type import PhaseType
 
-_LEAST_SEEN = 1e-9  # no deductible hides all but this share of the losses
+# Bounds on a fitted rate. Times the smallest value, a phase is over at once, and the likelihood is flat.
+# Times the largest, a faster phase would leave the law's methods no digits for the slow ones.
+_INSTANT, _MOST_STEPS = 1e6, 1e12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +77,8 @@ def with_tail(request: Request, minimum: Numeric, tail: str, threshold: Numeric)
         )
     return dataclasses.replace(
         request,
+        # A heavy tail often needs fewer phases than a light one needs to imitate it.
+        orders=tuple(range(1, max(request.orders) + 1)) if tail == "auto" else request.orders,
         minimum=single_number("minimum", minimum, NON_NEGATIVE),
         tail=tail,
         threshold=None if threshold is None else single_number("threshold", threshold, POSITIVE),
@@ -97,10 +101,13 @@ def best_order(fits: list[Fit], request: Request) -> Fit:
             "No law of this structure and order gives the data a likelihood that can be represented. "
             "Check them for outliers of an impossible size."
         )
-    best = min(fits, key=lambda found: getattr(found, request.criterion))
+    return with_orders(min(fits, key=lambda found: getattr(found, request.criterion)), fits, request)
+
+
+def with_orders(chosen: Fit, fits: list[Fit], request: Request) -> Fit:
     if len(request.orders) == 1:
-        return best
-    return dataclasses.replace(best, orders=np.array([(f.order, f.loglik, f.aic, f.bic) for f in fits]))
+        return chosen
+    return dataclasses.replace(chosen, orders=np.array([(f.order, f.loglik, f.aic, f.bic) for f in fits]))
 
 
 def require_convergence(found: Fit, request: Request) -> Fit:
@@ -111,7 +118,7 @@ def require_convergence(found: Fit, request: Request) -> Fit:
             else "Give the optimizer more steps, or leave it out."
         )
         floor = found.observations.truncated_at.min(keepdims=True)
-        if floor[0] > 0 and found._log_survival(floor)[0] < np.log(_LEAST_SEEN):
+        if floor[0] > 0 and found._log_survival(floor)[0] < np.log(LEAST_SEEN):
             ties = ", as the values that lie on it make it do" * bool(found.observations.has_exact(floor)[0])
             remedy = (
                 f"It puts nearly all of its mass below truncated_at = {floor[0]:g}{ties}. "
@@ -170,10 +177,12 @@ def _searched(
 def settled(candidate: Candidate, search: Search, exact: Terms) -> tuple[Candidate, list[float]]:
     """Polished, after a longer descent if that does not leave it flat, with the losses on the way."""
     winner, losses = polish(candidate, exact)
-    if not np.isfinite(winner.loss) or is_flat(winner):
-        return winner, losses
-    again, further = polish(search.persist(winner), exact)
-    return (again, losses + further) if again.loss < winner.loss else (winner, losses)
+    if np.isfinite(winner.loss) and not is_flat(winner):
+        again, further = polish(search.persist(winner), exact)
+        winner, losses = (again, losses + further) if again.loss < winner.loss else (winner, losses)
+    points = np.concatenate([page.x[page.x > 0] for page in exact.pages])
+    slowed = winner.no_faster_than(min(_INSTANT / points.min(), _MOST_STEPS / points.max()))
+    return (winner if slowed is winner else evaluate(slowed, exact)), losses
 
 
 def logliks(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from phjax._core.precision import epsilon
 from phjax.fitting.observations import Observations, kolmogorov_distance, product_limit
 from phjax.fitting.rejections import accepts_tail
 
@@ -20,6 +21,7 @@ _SHARES_IF_FEW, _ENOUGH = (0.5, 0.3, 0.2), 30
 _GOOD_FIT = 0.85  # Kolmogorov's statistic, which fitted parameters exceed about one time in ten
 _MOST_SHAPE, _LOG_SCALE_RANGE = 20.0, 40.0
 _TOLERANCE = 1e-14
+_JUST_ABOVE = 4  # roundings
 
 
 class Excess(NamedTuple):
@@ -119,4 +121,8 @@ def chosen_threshold(rows: Observations) -> float | None:
         ranked.append((not accepts_tail(above, law.logsf), statistic, float(threshold)))
         if ranked[-1][:2] <= (False, _GOOD_FIT):
             break
-    return min(ranked)[2] if ranked else None
+    if not ranked:
+        return None
+    # A value on the threshold is fitted with the body, but a splice has the tail's density there.
+    threshold = min(ranked)[2]
+    return threshold * (1 + _JUST_ABOVE * epsilon()) if rows.has_exact(np.array(threshold)) else threshold

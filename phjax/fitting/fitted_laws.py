@@ -13,7 +13,8 @@ from phjax.laws.modified import Shifted
 from phjax.laws.pareto import GeneralizedPareto, MatrixPareto, Pareto
 from phjax.laws.phase_type import PhaseType
 
-TAILS = ("exponential", "pareto", "spliced")
+TAILS = ("exponential", "pareto", "spliced", "lognormal", "weibull")
+MIXTURE = "mixture"  # the structure of the last two
 
 
 def from_minimum(law: Law, minimum: float) -> Law:

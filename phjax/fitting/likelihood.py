@@ -8,12 +8,13 @@ from jax import Array
 from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Domain, Numeric, Requires, as_array, is_traced
 from phjax._core.boundary import public
 from phjax._core.engines import on_either_engine
+from phjax._core.labels import check_labels
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.settings import own_settings
-from phjax.fitting.columns import check_indexes
 from phjax.fitting.observations import optional_columns
 from phjax.laws.base import Law, require_law
+from phjax.laws.chains import library
 from phjax.laws.formulas import Formulas
 
 _FLAG = Domain("True or False", lambda x: (x == 0) | (x == 1), 0.0)
@@ -39,8 +40,8 @@ def log_likelihood(
     -7.3069
     """
     columns = optional_columns(weights, censored, upper, resolution, truncated_at)
-    check_indexes(data=data, **columns)
     if censored is not None:
+        check_labels({"data": data, "censored": censored})
         columns["censored"] = as_array("censored", (xp if is_traced(censored) else np).multiply(censored, 1))
     return _total(_log_likelihood(law, data, **columns))
 
@@ -54,8 +55,11 @@ def _total(terms: Array) -> Array:
     Requires("upper", "at least data", lambda data, upper: upper is None or upper >= data),
     Requires(
         "data",
-        "at least truncated_at",
-        lambda data, truncated_at: truncated_at is None or data >= truncated_at,
+        "at least truncated_at, or in an interval that ends above it",
+        lambda data, censored, upper, resolution, truncated_at: (
+            truncated_at is None
+            or (data >= truncated_at) | (_ends(data, censored, upper, resolution)[1] > truncated_at)
+        ),
     ),
     x64=False,
     law=require_law,
@@ -69,14 +73,24 @@ def _total(terms: Array) -> Array:
 def _log_likelihood(
     law: Law, data: Array, weights: Any, censored: Any, upper: Any, resolution: Any, truncated_at: Any
 ) -> Array:
-    floor = 0 if truncated_at is None else truncated_at
-    top = data if upper is None else upper
-    top = top if censored is None else xp.where(censored == 1, xp.inf, top)
-    half_step = 0 if resolution is None else xp.where(top == data, resolution / 2, 0)
-    low, top = xp.maximum(data - half_step, floor) if resolution is not None else data, top + half_step
-    are_exact = censored is None and upper is None and resolution is None
-    terms = row_terms(law, low, None if are_exact else top, truncated_at)
+    if censored is None and upper is None and resolution is None:
+        terms = row_terms(law, data, None, truncated_at)
+    else:
+        (low, top), floor = (
+            _ends(data, censored, upper, resolution),
+            0 if truncated_at is None else truncated_at,
+        )
+        terms = row_terms(law, xp.where(low < floor, floor, low), top, truncated_at)
     return terms if weights is None else weights * xp.where((weights == 0) & xp.isinf(terms), 0, terms)
+
+
+def _ends(data: Array, censored: Any, upper: Any, resolution: Any) -> tuple[Array, Array]:
+    """Of the interval in which each value lies."""
+    where = library(data, censored, upper, resolution).where
+    top = data if upper is None else upper
+    top = top if censored is None else where(censored == 1, np.inf, top)
+    half_step = 0 if resolution is None else where(top == data, resolution / 2, 0)
+    return data - half_step, top + half_step
 
 
 def row_terms(law: Law, low: Array, top: Array | None, truncated_at: Array | None) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from phjax._core.alerts import FitWarning, warn
+from phjax.curves import Curve
 from phjax.fitting.columns import in_row
 from phjax.fitting.dates import (
     DAYS_A_YEAR,
@@ -24,15 +25,54 @@ _CENTURY = 100
 _NANOSECOND_DAYS = 31
 # No table of claims covers this many years of time elapsed, so its whole numbers count something shorter.
 _MOST_ELAPSED_YEARS = 200
+# The largest that a label after the point can be: a month, a month and a day, and then a week or a quarter.
+_LAST_MONTH_LABEL, _LAST_LABEL = 0.1232, 0.54
+_LEAST_LABELLED = 12  # so many true fractions all lie in the first half of a year once in 1,600 tables
+_OFF_THE_DIGITS = 0.02  # of the last digit: the rounding of float32 in hundredths of a year
 
 
-def check_dates(dates: Dates | np.ndarray, shown: np.ndarray) -> None:
+def check_dates(dates: Dates | np.ndarray, shown: np.ndarray, *, has_exposure: bool) -> None:
+    """Under an exposure, voids are left to `check_voids`."""
     years = EPOCH_YEAR + in_months(dates.clock) / 12 if isinstance(dates, Dates) else dates
-    doubts = [_void(years), _counted_days(years)]
+    doubts = [None if has_exposure else _void(years), _counted_days(years)]
     if isinstance(dates, Dates):
         doubts += [_fiscal_labels(dates), _nanoseconds(dates), _stray_label(dates)]
+    else:
+        doubts.append(_labels_after_the_point(years))
+    _report(doubts, shown)
+
+
+def check_voids(years: np.ndarray, exposure: Curve, shown: np.ndarray) -> None:
+    """`years` count from the start of the period. Time passes as fast as there is exposure."""
+    exposed = np.asarray(exposure.integral(np.maximum(years, 0)), float)
+    if np.ptp(exposed):
+        _report([_void(exposed * np.ptp(years) / np.ptp(exposed))], shown)
+
+
+def _report(doubts: list[tuple[int, str] | None], shown: np.ndarray) -> None:
     for row, doubt in filter(None, doubts):
         warn(f"{in_row('dates', shown, row)}: {doubt}", FitWarning)
+
+
+def _labels_after_the_point(years: np.ndarray) -> tuple[int, str] | None:
+    """Such as 2010.01 for January or 2010.4 for a quarter: they start at 1, and never fill the year."""
+    fractions = years % 1
+    is_short = any(
+        np.all(abs(digits - digits.round()) < _OFF_THE_DIGITS)
+        for digits in (1e2 * fractions, 1e4 * fractions)
+    )
+    distinct = np.unique(fractions.round(4))
+    last = _LAST_LABEL if np.ptp(years // 1) else _LAST_MONTH_LABEL
+    are_quarters = not np.any(distinct % 0.125)
+    if len(years) < _LEAST_LABELLED or not is_short or len(distinct) < 2 or are_quarters:
+        return None
+    if distinct[0] == 0 or distinct[-1] > last:
+        return None
+    return int(np.argmax(fractions)), (
+        f"numbers are read as decimal years, and none of these falls after {distinct[-1]:.0%} of its year. "
+        'If the digits after the point name a month, a week or a quarter, write "2010-01", "2010-W01" '
+        'or "2010Q1".'
+    )
 
 
 def _void(years: np.ndarray) -> tuple[int, str] | None:

@@ -9,6 +9,8 @@ import numpy as np
 from phjax.fitting.columns import numeric_column, refuse_rows
 from phjax.fitting.timeline import Timeline
 
+LEAST_SEEN = 1e-9  # no deductible hides all but this share of the losses
+
 
 class Kind(IntEnum):
     PLAIN = 0  # the value lies in (lower, upper], or is exact if they are equal
@@ -27,6 +29,20 @@ class Observations(NamedTuple):
     @property
     def total(self) -> float:
         return float(self.weights[self.kind != Kind.GIVEN].sum())
+
+    @property
+    def are_frequencies(self) -> bool:
+        """Whether the weights could be counts. Shares and rates sum to far less than the number of rows."""
+        return self.total >= max(2, len(self.weights) / 2)
+
+    @property
+    def count_per_weight(self) -> float:
+        """1 for frequencies. Shares or rates are scaled by it to Kish's effective sample size."""
+        weights = self.weights / self.weights.max()
+        return 1.0 if self.are_frequencies else float(weights.sum() ** 2 / (weights @ weights) / self.total)
+
+    def as_frequencies(self) -> "Observations":
+        return self._replace(weights=self.weights * self.count_per_weight)
 
     @property
     def centres(self) -> np.ndarray:
@@ -91,10 +107,16 @@ def observe(
         (flags == 1) & (top > x) & (top < np.inf),
         "a censored row cannot also have an upper end.",
     )
-    refuse_rows(name, x, x < floor, "that is below truncated_at, so it could not have been observed.")
     top = np.where(flags == 1, np.inf, top)
-    rounded = top == x
-    low, top = np.where(rounded, np.maximum(x - step / 2, floor), x), np.where(rounded, x + step / 2, top)
+    half_step = np.where(top == x, step / 2, 0)
+    # Of an interval that straddles the deductible, only the part above it could be seen.
+    low, top = np.maximum(x - half_step, floor), top + half_step
+    refuse_rows(
+        name,
+        x,
+        (x < floor) & (top <= floor),
+        "that is below truncated_at, so it could not have been observed.",
+    )
     refuse_rows(
         name,
         x,

@@ -13,6 +13,7 @@ _SPREADS = np.geomspace(
     1e-8, 1e3, 45
 )  # of the squared mixing, among which the likelihood's peak is bracketed
 _RATE_STEPS = 50  # of an iteration that gains digits from the first step
+_LEAP_DAYS = 3 / 365.25  # as a share of a year: what leap days and rounding can move its edges by
 _SLIVER = 1e-9  # years; a change so near the end of the period is at its end
 
 
@@ -31,13 +32,19 @@ def exposed(yearly: Counts, exposure: Curve | None) -> Counts:
     """With the integral of the exposure in place of the length of each year, and no year that has none."""
     if exposure is None:
         return yearly
-    sizes = np.diff(np.asarray(exposure.integral(np.append(0, np.cumsum(yearly.years))), float))
+    edges = np.append(0, np.cumsum(yearly.years))
+    sizes = np.diff(np.asarray(exposure.integral(edges), float))
     for year in np.flatnonzero((sizes <= 0) & (yearly.claims > 0))[:1]:
         raise ValueError(
             f"exposure is zero throughout year {year} of the period (counting from 0), which has "
             f"{yearly.claims[year]:,.0f} claims. Its times are years from the start of the period."
         )
-    return Counts(yearly.claims[sizes > 0], sizes[sizes > 0])
+    is_open = Curve._unchecked(**exposure._fields() | {"values": np.sign(np.asarray(exposure.values))})
+    is_stub = np.diff(np.asarray(is_open.integral(edges), float)) < _LEAP_DAYS * yearly.years
+    kept = np.flatnonzero((sizes > 0) & (~is_stub | is_stub.all()))
+    # The days by which a closed year misses the calendar are no year of their own.
+    nearest = abs(np.arange(len(sizes))[:, None] - kept).argmin(1)
+    return Counts(np.bincount(nearest, yearly.claims), np.bincount(nearest, sizes))
 
 
 def from_the_end(exposure: Curve, end: float) -> tuple[np.ndarray, np.ndarray, float | None]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from phjax._core.alerts import ConvergenceWarning, warn
 from phjax._core.progress import progress_bar
-from phjax.fitting import pareto_scale, starts
+from phjax.fitting import log_mixtures, pareto_scale, starts
 from phjax.fitting.candidates import Candidate
 from phjax.fitting.excesses import fit_excess, rows_above
 from phjax.fitting.fitted_laws import core, from_minimum, matrix_pareto, spliced_law, tail_index
@@ -37,7 +37,7 @@ def stacked(laws: list[Law]) -> Any:
 
 def resampled_laws(fit: Any, rng: np.random.Generator, draws: int, progress: bool) -> Any:
     rows = fit.observations
-    if not _are_frequencies(rows):
+    if not rows.are_frequencies:
         raise ValueError(
             f"The weights sum to {rows.total:g} over {len(rows.weights)} rows, "
             "so they are no frequencies. Scale them to sum to the sample size."
@@ -63,7 +63,7 @@ def warn_of_stalled(converged: list[bool]) -> None:
 def index_interval(fit: Any) -> tuple[float, float]:
     """The middle 95% of the tail indexes of resamples."""
     rows, rng = fit.observations, np.random.default_rng(0)
-    if not _are_frequencies(rows):
+    if not rows.are_frequencies:
         return np.nan, np.nan
     counts = _resamples(fit, rng, _DRAWS_FOR_AN_INTERVAL // (2 if fit.tail == "pareto" else 1))
     if fit.tail == "spliced":
@@ -77,10 +77,6 @@ def index_interval(fit: Any) -> tuple[float, float]:
         indexes = tail_index(stacked([law for law, _ in refits]))
     low, high = np.quantile(indexes, _LEVELS, method="nearest")
     return float(low), float(high)
-
-
-def _are_frequencies(rows: Observations) -> bool:
-    return rows.total >= max(2, len(rows.weights) / 2)
 
 
 def _resamples(fit: Any, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -144,6 +140,12 @@ def _spliced(fit: Any, counts: np.ndarray, rng: np.random.Generator) -> list[Ref
     return [(spliced_law(one, fit.minimum), is_flat(one.body, STALLED)) for one in splices]
 
 
+def _mixture(fit: Any, counts: np.ndarray, _: np.random.Generator) -> list[Refit]:
+    rows = less_minimum(fit.observations, fit.minimum)
+    found = [log_mixtures.refitted(fit.tail, rows.with_weights(one), fit.parameters) for one in counts]
+    return [(from_minimum(one.law(fit.tail), fit.minimum), one.converged) for one in found]
+
+
 def _family(fit: Any, counts: np.ndarray, _: np.random.Generator) -> list[Refit]:
     found = [
         fit_family(FAMILIES[fit.structure], fit.observations, fit.minimum, fit.parameters, one)
@@ -156,4 +158,6 @@ _REFITTERS: dict[str, Callable[..., list[Refit]]] = {
     "exponential": _exponential,
     "pareto": _pareto,
     "spliced": _spliced,
+    "lognormal": _mixture,
+    "weibull": _mixture,
 }

@@ -4,6 +4,7 @@ Each returns what to tell the user, or None. docs/fitting.md has their rates of 
 """
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 import scipy
@@ -13,9 +14,14 @@ from phjax.fitting.observations import Observations
 
 # The largest, the second largest and so on, each tested at `_LEVEL`.
 _RANKS = np.array([1, 2, 3, 5, 10])
+_COUNT_DIGITS = 6  # shares that were scaled to counts are whole only to rounding
 _LEVEL = 0.002
 # In a large sample any gap is significant, and a count must be off by this factor to matter.
 _MATERIAL = 1.5
+_MATERIAL_GAP = 0.08  # the same for a probability in the body
+_BODY_LEVELS = np.linspace(0, 1, 257)  # quantiles of the data; between two, the gap changes by little
+# Ten years can hardly reach `_LEVEL`, and a model with half their variance gives far too little capital.
+_WIDE_SPREAD, _LEVEL_IF_WIDE = 2.0, 0.01
 _PLAUSIBLE = 0.02  # values to expect as large as the largest; under the true law, one sample in 50 has fewer
 
 LogSurvival = Callable[[np.ndarray], np.ndarray]
@@ -25,14 +31,46 @@ def expected_beyond(rows: Observations, logsf: LogSurvival, x: np.ndarray) -> np
     """How many of the rows the law expects above each x, given that each passed its truncation point."""
     floors, index = np.unique(rows.truncated_at, return_inverse=True)
     at_x, at_floors = np.split(logsf(np.concatenate([x, floors])), [len(x)])
-    return np.exp(np.minimum(at_x[:, None] - at_floors, 0)) @ np.bincount(index, rows.weights)
+    weights, passed = np.bincount(index, rows.weights), np.searchsorted(floors, x)
+    of_lower_floors = np.logaddexp.accumulate(np.append(-np.inf, np.log(weights) - at_floors))[passed]
+    return np.exp(at_x + of_lower_floors) + np.append(weights[::-1].cumsum()[::-1], 0)[passed]
+
+
+def body_rejection(rows: Observations, logsf: LogSurvival) -> str | None:
+    """Kolmogorov's test. An interval or a censored value counts on whichever side favours the fit."""
+    ends = np.append(rows.lower, np.where(np.isinf(rows.upper), rows.lower, rows.upper))
+    x = np.unique(np.quantile(ends, _BODY_LEVELS, weights=np.tile(rows.weights, 2), method="inverted_cdf"))
+    expected = expected_beyond(rows, logsf, x) / rows.total
+
+    def share_beyond(column: np.ndarray, side: Literal["left", "right"]) -> np.ndarray:
+        order = np.argsort(column)
+        beyond = np.append(rows.weights[order][::-1].cumsum()[::-1], 0) / rows.total
+        return beyond[np.searchsorted(column[order], x, side)]
+
+    seen = np.stack([share_beyond(rows.lower, "left"), share_beyond(rows.upper, "right")])
+    gaps = np.nan_to_num(np.stack([seen[0] - expected, expected - seen[1]]))
+    side, worst = np.unravel_index(gaps.argmax(), gaps.shape)
+    if gaps.max() < _MATERIAL_GAP or scipy.special.kolmogorov(np.sqrt(rows.total) * gaps.max()) >= _LEVEL:
+        return None
+    ties = rows.weights * (rows.lower == rows.upper) / rows.total
+    remedy = (
+        f"{ties.max():.0%} of the values equal {rows.lower[ties.argmax()]:,.6g}, and no density follows such "
+        "a heap. If they are rounded, pass resolution=. If it is a standard payment, fit the rest and join "
+        "the two with phjax.mixture."
+        if ties.max() > _MATERIAL_GAP
+        else "Try a higher order or another tail, and if no value can lie below some point, pass minimum=."
+    )
+    return (
+        f"The fit is far from the body of the data: it puts {1 - expected[worst]:.0%} of them below "
+        f"{x[worst]:,.6g}, where they have {1 - seen[side, worst]:.0%}. {remedy}"
+    )
 
 
 def tail_rejection(rows: Observations, logsf: LogSurvival, *, was_chosen: bool = False) -> str | None:
     """Counts beyond a point are at most as variable as Poisson ones, so both tests err on the safe side."""
     values, index = np.unique(rows.lower, return_inverse=True)
     values, seen = values[::-1], np.cumsum(np.bincount(index, rows.weights)[::-1])
-    chosen = np.unique(np.minimum(np.searchsorted(seen, _RANKS), len(values) - 1))
+    chosen = np.unique(np.minimum(np.searchsorted(seen.round(_COUNT_DIGITS), _RANKS), len(values) - 1))
     top = rows.upper[np.isfinite(rows.upper)].max()
     *expected, above_all = expected_beyond(rows, logsf, np.append(values[chosen], top))
     chances = np.where(
@@ -74,7 +112,8 @@ def spread_rejection(yearly: Counts, dispersion: float, wait_order: int | None) 
     if len(yearly.claims) < 2:
         return None
     as_even, as_uneven = yearly.chances(dispersion)
-    if min(as_even, as_uneven) >= _LEVEL:
+    is_wide = yearly.dispersion > _WIDE_SPREAD * dispersion
+    if as_even >= _LEVEL and as_uneven >= (_LEVEL_IF_WIDE if is_wide else _LEVEL):
         return None
     facts = (
         f"The yearly counts, from {yearly.claims.min():,.0f} to {yearly.claims.max():,.0f}, have a "

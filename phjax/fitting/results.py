@@ -12,19 +12,19 @@ from phjax._core.devices import builder
 from phjax._core.engines import on_either_engine
 from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
 from phjax.fitting.candidates import Candidate
+from phjax.fitting.cautions import Means, cautions_on, means_of
 from phjax.fitting.counts import Counts, dispersion_of
-from phjax.fitting.fitted_laws import TAILS, core, tail_index
+from phjax.fitting.fitted_laws import MIXTURE, core, tail_index
 from phjax.fitting.observations import Kind, Observations, kolmogorov_distance
 from phjax.fitting.refits import index_interval
-from phjax.fitting.rejections import spread_rejection, tail_rejection, trend_rejection
+from phjax.fitting.rejections import body_rejection, spread_rejection, tail_rejection, trend_rejection
+from phjax.fitting.rivals import Rival
 from phjax.fitting.search import FORMS
-from phjax.fitting.summaries import notes_on, table_of
+from phjax.fitting.summaries import excess_note, notes_on, table_of
 from phjax.laws.base import Law
 from phjax.laws.modified import Layer, Truncated
 from phjax.laws.phase_type import PhaseType, surviving_phases
 from phjax.model import CompoundRenewal
-
-_JUST_BELOW = 1 - 1e-9
 
 
 @jax.tree_util.register_dataclass
@@ -33,13 +33,14 @@ class Fit:
     """A fitted law. Printing it gives `summary()`.
 
     Attributes:
-        law: The fitted law, with exactly the order asked for.
+        law: The fitted law, with exactly the order asked for unless its tail is a mixture or was chosen.
         loglik: Its log-likelihood.
         converged: Whether the gradient of the likelihood on the full data has vanished.
         history: The best log-likelihood after each stage of the search, or each optimiser step.
-        structure: The structure asked for, or from `fit_law` the name of the family.
+        structure: The structure asked for, "mixture" for a lognormal or Weibull tail, or from `fit_law`
+            the name of the family.
         parameters: Free parameters that `from_parameters` turns into the law, or into the phase-type
-            law within it.
+            law within it. A mixture has its logits, its locations in log x and the logs of its scales.
         shapes: The shapes of the Erlang branches, for the structures that have them.
         degrees_of_freedom: The number of parameters that the data can identify.
         observations: The data with equal rows merged, for diagnostics and the bootstrap.
@@ -47,9 +48,11 @@ class Fit:
         counts: For waits between dates too coarse to show them: the `claims` in each step, and its
             length in `years`. The law is then fitted to these, and `loglik` is no maximum.
         minimum: The least value that can occur.
-        tail: "exponential", "pareto" or "spliced", or from `fit_law` "family".
+        tail: "exponential", "pareto", "spliced", "lognormal" or "weibull", or from `fit_law` "family".
         tails: If the tail was chosen, a row (loglik, aic, bic, rejected) for each of the first three
             that was tried.
+        rivals: If the tail was chosen, the best fit of each kind, with its `tail`, `order`, `loglik`, `aic`,
+            `bic`, `far_quantile`, `is_rejected` and `is_plausible`.
     """
 
     law: Any
@@ -66,10 +69,13 @@ class Fit:
     minimum: float = field(default=0.0, metadata={"static": True})
     tail: str = field(default="exponential", metadata={"static": True})
     tails: np.ndarray | None = None
+    rivals: tuple[Rival, ...] | None = None
 
     @property
     def order(self) -> int:
-        """The number of phases, which is 0 for a fit from `fit_law`."""
+        """The number of phases, or of a mixture's components. It is 0 for a fit from `fit_law`."""
+        if self.structure == MIXTURE:
+            return len(self.parameters) // 3
         return getattr(core(self.law), "order", 0)
 
     @property
@@ -92,17 +98,23 @@ class Fit:
 
     @property
     def _has_power_tail(self) -> bool:
-        return self.tail in TAILS[1:] or self.structure in ("Pareto", "Lomax", "GeneralizedPareto")
+        return self.tail in ("pareto", "spliced") or self.structure in (
+            "Pareto",
+            "Lomax",
+            "GeneralizedPareto",
+        )
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion; lower is better."""
-        return 2 * self.degrees_of_freedom - 2 * self.loglik
+        """Akaike's criterion; lower is better. Weights that are shares count as `cautions` says."""
+        return 2 * self.degrees_of_freedom - 2 * self.loglik * self.observations.count_per_weight
 
     @property
     def bic(self) -> float:
         """The Bayesian criterion; lower is better."""
-        return self.degrees_of_freedom * math.log(self.observations.total) - 2 * self.loglik
+        per_weight = self.observations.count_per_weight
+        penalty = self.degrees_of_freedom * math.log(self.observations.total * per_weight)
+        return penalty - 2 * self.loglik * per_weight
 
     @property
     def ks_distance(self) -> float:
@@ -111,11 +123,28 @@ class Fit:
 
     @property
     def rejections(self) -> tuple[str, ...]:
-        """What the largest values have against the fitted tail; empty if they accept it."""
-        if np.any(self.observations.kind != Kind.PLAIN):  # waits between dates
+        """What the data have against the fitted tail or body; empty if they accept both."""
+        if self._is_of_dates:
             return ()
-        found = tail_rejection(self.observations, self._log_survival, was_chosen=self.tails is not None)
-        return () if found is None else (found,)
+        rows = self.observations.as_frequencies()
+        found = (
+            tail_rejection(rows, self._log_survival, was_chosen=self.tails is not None),
+            body_rejection(rows, self._log_survival),
+        )
+        return tuple(filter(None, found))
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """Reasons to doubt the fit that no test rejects, such as a rival tail; empty if there are none."""
+        return () if self._is_of_dates else cautions_on(self)
+
+    @property
+    def _is_of_dates(self) -> bool:
+        return bool(np.any(self.observations.kind != Kind.PLAIN))
+
+    @functools.cached_property
+    def _means(self) -> Means:
+        return means_of(self)
 
     def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(core(self.law).alpha, float), np.asarray(core(self.law).T, float)
@@ -129,8 +158,7 @@ class Fit:
         return np.asarray(self.law.logsf(x), float)
 
     def _log_pdf(self, x: np.ndarray) -> np.ndarray:
-        # A value on the threshold belongs to the body, though the density there is the tail's.
-        return np.asarray(self.law.logpdf(np.where(x == self.threshold, x * _JUST_BELOW, x)), float)
+        return np.asarray(self.law.logpdf(x), float)
 
     def _survival(self, x: np.ndarray) -> np.ndarray:
         """The fitted survival function of what could be observed."""
@@ -139,7 +167,7 @@ class Fit:
 
     def summary(self) -> str:
         """The fit and its goodness, as text."""
-        return "\n".join([table_of(self), *notes_on(self.rejections)])
+        return "\n".join([table_of(self), *notes_on(self.rejections, self.cautions)])
 
     def __str__(self) -> str:
         return self.summary()
@@ -221,6 +249,11 @@ class ClaimsFit:
         )
         return *self.claims.rejections, *filter(None, of_counts)
 
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """Reasons to doubt the fit of the amounts that no test rejects; empty if there are none."""
+        return self.claims.cautions
+
     def summary(self) -> str:
         """Both fits and their goodness, as text."""
         if self.arrivals is None:
@@ -234,7 +267,8 @@ class ClaimsFit:
             lines.insert(
                 0, f"Dates\n  step            {self.step}\n  period          {' to '.join(self.period)}\n"
             )
-        return "\n".join([*lines, "\nAmounts", table_of(self.claims), *notes_on(self.rejections)])
+        lines += ["\nAmounts", table_of(self.claims), *excess_note(self.claims)]
+        return "\n".join([*lines, *notes_on(self.rejections, self.cautions)])
 
     def __str__(self) -> str:
         return self.summary()

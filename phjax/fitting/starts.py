@@ -12,6 +12,7 @@ from phjax.fitting.observations import Kind, Observations
 # Shakes move a start off the saddle that its parent's symmetry leaves it on.
 FAINT_SHAKE, LIGHT_SHAKE, SHAKE, HARD_SHAKE = 0.02, 0.03, 0.04, 0.05
 _LEAST_SHARE = 1e-4  # keeps a branch alive, since one without weight has no slope
+_LEAST_PLACE = 1e-12  # of the mean; a faster phase than that would leave the slow ones no digits
 _SAME_RATE = 0.2  # of logarithms, for phases that act as one Erlang block
 _SAME_LOSS = 1e-7  # of the mean log-likelihood, for runs that found one optimum
 
@@ -25,7 +26,7 @@ class Sketch:
         centres, weights = rows.centres[order], rows.weights[order] / rows.total
         self.unit = float(weights @ centres)
         # Rounded, so that data in another unit give the very same starts.
-        self._values = (centres / self.unit).astype(np.float32).astype(float)
+        self._values = np.maximum(centres / self.unit, _LEAST_PLACE).astype(np.float32).astype(float)
         self._levels = np.cumsum(weights).astype(np.float32)
 
     def quantile(self, p: np.ndarray | float) -> np.ndarray:

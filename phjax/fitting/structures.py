@@ -84,7 +84,8 @@ def from_parameters(parameters: Numeric, structure: str = "acyclic", shapes: Any
 
     With n phases the vector has 2n entries if "acyclic" or "hyperexponential", and n(n + 2) if
     "general". For "hypererlang" and "erlang", pass the branches' `shapes` and two entries for each.
-    A vector of ones is a valid start, and a fit's `parameters` and `shapes` give back its law.
+    A fit's `parameters` and `shapes` give back its law. Start a descent from distinct entries, none of them
+    zero, such as `jnp.linspace(0.5, 1.5, 2 * n)`: equal branches stay equal, so a vector of ones is a saddle.
 
     >>> law = ph.from_parameters(jnp.array([1.0, 1.0, 0.0, 0.0]))
     >>> law.alpha.tolist(), law.T.tolist()

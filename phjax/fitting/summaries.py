@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from phjax.fitting.counts import dispersion_of
-from phjax.fitting.fitted_laws import TAILS
+from phjax.fitting.fitted_laws import MIXTURE, TAILS
 from phjax.fitting.observations import product_limit
+from phjax.fitting.rivals import return_period, three_digits
 
 if TYPE_CHECKING:
     from phjax.fitting.results import Fit
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 _LEVELS_SHOWN = np.append(0.5, 0.1 ** np.arange(1, 9))
 _PAST_A_TIE = 1 + 1e-9  # a level that equals an observed one counts as reached
 _LINE_WIDTH = 88
+_REJECTED = "  rejected by the largest values"
 
 
 def basis_in_counts(fit: "Fit") -> str:
@@ -48,18 +50,48 @@ def table_of(fit: "Fit") -> str:
         f"  log-likelihood  {fit.loglik:.3f}" + ("" if fit.converged else "  (NOT CONVERGED)"),
         f"  AIC, BIC        {fit.aic:.2f}, {fit.bic:.2f}  ({fit.degrees_of_freedom} parameters)",
         moments,
+        *_sample_mean_lines(fit),
         *_tail_lines(fit),
         f"  KS distance     {fit.ks_distance:.4f}",
         f"  {'P(X >= x) at x':<16}{'data':>10}{'fit':>10}",
         *(f"  {x:<16.6g}{seen:>10.3g}{fitted:>10.3g}" for x, seen, fitted in _tail_rows(fit)),
     ]
     lines += table_of_orders(fit.orders, fit.order)
-    if fit.tails is not None:
-        lines.append(f"  {'tail':<12}{'log-likelihood':>15}{'AIC':>12}{'BIC':>12}")
-        for tail, (loglik, aic, bic, is_rejected) in zip(TAILS, fit.tails, strict=False):
-            marks = "  chosen" * (tail == fit.tail) + "  rejected by the largest values" * bool(is_rejected)
-            lines.append(f"  {tail:<12}{loglik:>15.3f}{aic:>12.2f}{bic:>12.2f}{marks}")
-    return "\n".join(lines)
+    return "\n".join(lines + _table_of_tails(fit))
+
+
+def _sample_mean_lines(fit: "Fit") -> list[str]:
+    if fit._is_of_dates:
+        return []
+    means, floor = fit._means, fit.observations.truncated_at.min()
+    beside = f"  (above {floor:.6g}, where the fit's is {means.fitted:.6g})" if floor > fit.minimum else ""
+    return [f"  sample mean     {'at least ' * means.is_bound}{means.sample:.6g}{beside}"]
+
+
+def _table_of_tails(fit: "Fit") -> list[str]:
+    if fit.rivals is None:
+        return [] if fit.tails is None else _table_of_three_tails(fit.tails, fit.tail)
+    level = f"1 in {return_period(fit.observations.as_frequencies()):,}"
+    lines = [f"  {'tail':<12}{'order':>5}{'AIC':>12}{'BIC':>12}{level:>16}"]
+    for one in fit.rivals:
+        verdict = "  chosen" if one.tail == fit.tail else "  about as good" * bool(one.is_plausible)
+        lines.append(
+            f"  {one.tail:<12}{one.order:>5}{one.aic:>12.2f}{one.bic:>12.2f}"
+            + f"{three_digits(one.far_quantile):>16}"
+            + verdict
+            + _REJECTED * bool(one.is_rejected)
+        )
+    return lines
+
+
+def _table_of_three_tails(tails: np.ndarray, chosen: str) -> list[str]:
+    """All that a file of format version 5 or less holds."""
+    return [f"  {'tail':<12}{'log-likelihood':>15}{'AIC':>12}{'BIC':>12}"] + [
+        f"  {tail:<12}{loglik:>15.3f}{aic:>12.2f}{bic:>12.2f}"
+        + "  chosen" * (tail == chosen)
+        + _REJECTED * bool(is_rejected)
+        for tail, (loglik, aic, bic, is_rejected) in zip(TAILS, tails, strict=False)
+    ]
 
 
 def table_of_orders(orders: np.ndarray | None, chosen: int) -> list[str]:
@@ -74,6 +106,8 @@ def table_of_orders(orders: np.ndarray | None, chosen: int) -> list[str]:
 def _title(fit: "Fit") -> str:
     if fit.tail == "family":
         return "Fit: " + " ".join(repr(fit.law).split()).replace("( ", "(").replace(", )", ")")
+    if fit.structure == MIXTURE:
+        return f"{fit.tail.capitalize()} mixture fit: order {fit.order}"
     kind = {"exponential": "Phase-type", "pareto": "Matrix-Pareto", "spliced": "Spliced phase-type"}[fit.tail]
     shapes = f", shapes {fit.shapes}" if fit.structure == "hypererlang" else ""
     return f"{kind} fit: {fit.structure}, order {fit.order}{shapes}"
@@ -106,8 +140,22 @@ def _tail_rows(fit: "Fit") -> list[tuple[float, float, float]]:
     return list(zip(x, np.append(seen[marks], at_largest), fit._survival(x), strict=True))
 
 
-def notes_on(rejections: tuple[str, ...]) -> list[str]:
-    return ["\nREJECTED BY THE DATA", *map(_wrapped, rejections)] if rejections else []
+def excess_note(claims: "Fit") -> list[str]:
+    """The law above is that of whole losses, and the model's claims are not."""
+    deductible = claims.observations.truncated_at[0]
+    text = (
+        f"The model's claims are the EXCESSES over truncated_at = {deductible:,.6g}. Subtract it from a "
+        f"retention that is stated in whole losses. For a model of the whole losses above it, pass "
+        f"minimum={deductible:.10g} instead."
+    )
+    return ["", _wrapped(text)] if deductible > 0 else []
+
+
+def notes_on(rejections: tuple[str, ...], cautions: tuple[str, ...] = ()) -> list[str]:
+    sections = {"REJECTED BY THE DATA": rejections, "CAUTION": cautions}
+    return [
+        line for title, texts in sections.items() if texts for line in [f"\n{title}", *map(_wrapped, texts)]
+    ]
 
 
 def _wrapped(text: str) -> str:

@@ -1,61 +1,45 @@
-"""The fit with each kind of tail, and the choice among them."""
+"""The fits with each kind of tail, at each order."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
-from phjax._core.alerts import FitWarning, warn
-from phjax._core.progress import progress_bar
-from phjax.fitting import pareto_scale, starts
+from phjax.fitting import log_mixtures, pareto_scale, starts
 from phjax.fitting.candidates import Candidate, embedded
 from phjax.fitting.estimation import (
     Request,
-    best_order,
     fit_each_order,
     logliks,
-    require_convergence,
     result_of,
     settled,
 )
 from phjax.fitting.excesses import (
     LEAST_EXCESSES,
     chosen_threshold,
-    fit_excess,
     has_a_tail,
     host_loglik,
     rows_above,
 )
-from phjax.fitting.fitted_laws import from_minimum, matrix_pareto, spliced_law
+from phjax.fitting.fitted_laws import MIXTURE, from_minimum, matrix_pareto, spliced_law
 from phjax.fitting.observations import Observations, less_minimum
 from phjax.fitting.polish import evaluate, is_flat
-from phjax.fitting.rejections import accepts_tail, expects_largest
 from phjax.fitting.results import Fit
-from phjax.fitting.search import FORMS, Search, stages
+from phjax.fitting.search import FORMS, Search
 from phjax.fitting.spliced import Splice, fit_splice
 from phjax.fitting.terms import terms_of
 
 _SCALES_TRIED, _APART = 3, 0.5  # the second of their logarithms, for a search at each to be worth its time
 _HOPELESS = 0.1  # of the mean log-likelihood: more phases will not close such a gap between two scales
 _NO_LOSS = 0.1  # of the log-likelihood, which dropping unused phases may cost
-_HEAVIER_BY = 0.05  # each step by which a shape is raised to account for the largest value
-_MOST_HEAVIER = 200
 
 Progress = Callable[[], object]
 
 
-def fit_observations(rows: Observations, request: Request) -> Fit:
-    kinds = ["exponential", "pareto", "spliced"] if request.tail == "auto" else [request.tail]
-    searches = sum({"pareto": _scales_tried(request)}.get(kind, 1) for kind in kinds)
-    with progress_bar(
-        searches * len(stages(request.structure, request.orders)), "Fitting", request.progress
-    ) as bar:
-        found = (
-            _auto(rows, request, bar.update)
-            if request.tail == "auto"
-            else _FITTERS[request.tail](rows, request, bar.update)
-        )
-    return require_convergence(found, request)
+def searches_for(request: Request) -> int:
+    """How many searches report their progress."""
+    return {"auto": 3, "pareto": _SCALES_TRIED}.get(request.tail, 1)
 
 
 def _scales_tried(request: Request) -> int:
@@ -63,7 +47,7 @@ def _scales_tried(request: Request) -> int:
     return 1 if request.tail == "auto" else _SCALES_TRIED
 
 
-def _exponential_orders(rows: Observations, request: Request, progress: Progress) -> list[Fit]:
+def exponential_fits(rows: Observations, request: Request, progress: Progress) -> list[Fit]:
     return [
         dataclasses.replace(
             found, law=from_minimum(found.law, request.minimum), observations=rows, minimum=request.minimum
@@ -72,11 +56,30 @@ def _exponential_orders(rows: Observations, request: Request, progress: Progress
     ]
 
 
-def _exponential(rows: Observations, request: Request, progress: Progress) -> Fit:
-    return best_order(_exponential_orders(rows, request, progress), request)
+def mixture_fits(tail: str, rows: Observations, request: Request, _: Progress) -> list[Fit]:
+    """An order that the data do not support gives way to the highest that they do."""
+    found = log_mixtures.mixtures_up_to(tail, less_minimum(rows, request.minimum), max(request.orders))
+    wanted = {min(order, len(found)) for order in request.orders}
+    return [
+        Fit(
+            law=from_minimum(one.law(tail), request.minimum),
+            loglik=one.loglik,
+            converged=one.converged,
+            history=np.array([one.loglik]),
+            structure=MIXTURE,
+            parameters=one.parameters,
+            shapes=None,
+            degrees_of_freedom=3 * one.order - 1,
+            observations=rows,
+            minimum=request.minimum,
+            tail=tail,
+        )
+        for one in found
+        if one.order in wanted
+    ]
 
 
-def _pareto(rows: Observations, request: Request, progress: Progress) -> Fit:
+def pareto_fits(rows: Observations, request: Request, progress: Progress) -> list[Fit]:
     excesses, structure = less_minimum(rows, request.minimum), request.structure
     scanned = pareto_scale.promising_scales(
         excesses, structure, max(request.orders), request.seed, _scales_tried(request)
@@ -102,7 +105,7 @@ def _pareto(rows: Observations, request: Request, progress: Progress) -> Fit:
                 for problem in problems
             ]
             fits.append(_pareto_result(rows, request, max(followed, key=lambda one: one.loglik), order))
-    return best_order([found for found in fits if np.isfinite(found.loglik)], request)
+    return [found for found in fits if np.isfinite(found.loglik)]
 
 
 def _pareto_result(rows: Observations, request: Request, best: pareto_scale.Scaled, order: int) -> Fit:
@@ -125,7 +128,7 @@ def _pareto_result(rows: Observations, request: Request, best: pareto_scale.Scal
     )
 
 
-def _threshold(rows: Observations, request: Request) -> float | None:
+def threshold_for(rows: Observations, request: Request) -> float | None:
     if request.threshold is None:
         return chosen_threshold(rows)
     threshold, above = request.threshold, rows_above(rows, request.threshold)
@@ -141,23 +144,23 @@ def _threshold(rows: Observations, request: Request) -> float | None:
     return threshold
 
 
-def _spliced(rows: Observations, request: Request, progress: Progress) -> Fit:
-    if (threshold := _threshold(rows, request)) is None:
+def _spliced_fits(rows: Observations, request: Request, progress: Progress) -> list[Fit]:
+    if (threshold := threshold_for(rows, request)) is None:
         raise ValueError(
             f"A spliced tail needs {LEAST_EXCESSES} values above a threshold, and as many below. "
             "Try tail='pareto'."
         )
-    return _spliced_at(rows, request, threshold, progress, {})
+    return spliced_fits_at(rows, request, threshold, progress, {})
 
 
-def _spliced_at(
+def spliced_fits_at(
     rows: Observations,
     request: Request,
     threshold: float,
     progress: Progress,
     hints: dict[int, Candidate],
     least_shape: float = 0.0,
-) -> Fit:
+) -> list[Fit]:
     """`hints` are fits to all of the data, by order. They spare the body a search of its own."""
     searches: dict[str, Search] = {}  # the first is kept, since each order builds on the ones below
 
@@ -193,7 +196,7 @@ def _spliced_at(
             rows, request, fit_splice(rows, request.minimum, threshold, fit_body, least_shape), order
         )
 
-    return best_order([at_order(order) for order in request.orders], request)
+    return [at_order(order) for order in request.orders]
 
 
 def _spliced_result(rows: Observations, request: Request, splice: Splice, order: int) -> Fit:
@@ -209,47 +212,9 @@ def _spliced_result(rows: Observations, request: Request, splice: Splice, order:
     return dataclasses.replace(found, loglik=loglik, history=np.array([loglik]))
 
 
-def _auto(rows: Observations, request: Request, progress: Progress) -> Fit:
-    threshold, light = _threshold(rows, request), _exponential_orders(rows, request, progress)
-    hints = {found.order: found._candidate() for found in light}
-    fits = [best_order(light, request), _pareto(rows, request, progress)]
-    if threshold is not None:
-        fits.append(_spliced_at(rows, request, threshold, progress, hints))
-
-    def standing(found: Fit) -> tuple[bool, bool, float]:
-        return (
-            not expects_largest(rows, found._log_survival),
-            not accepts_tail(rows, found._log_survival),
-            getattr(found, request.criterion),
-        )
-
-    standings = [standing(found) for found in fits]
-    best = fits[standings.index(min(standings))]
-    if min(standings)[0] and threshold is not None:
-        best = fits[-1] = _heavier(rows, request, threshold, fits[-1], hints)
-        standings[-1] = standing(best)
-    table = [
-        (found.loglik, found.aic, found.bic, marks[0] or marks[1])
-        for found, marks in zip(fits, standings, strict=True)
-    ]
-    return dataclasses.replace(best, tails=np.array(table, float))
-
-
-def _heavier(
-    rows: Observations, request: Request, threshold: float, found: Fit, hints: dict[int, Candidate]
-) -> Fit:
-    """The spliced fit with the least shape under which the largest value is plausible."""
-    above = rows_above(rows, threshold)
-    shapes = 1 / found.tail_index + _HEAVIER_BY * np.arange(1, _MOST_HEAVIER)
-    shape = next(
-        (one for one in shapes if expects_largest(above, fit_excess(above, threshold, one).logsf)), shapes[-1]
-    )
-    warn(
-        f"No fitted tail accounts for the largest value, {rows.lower.max():,.6g}, so the tail index was "
-        f"lowered from {found.tail_index:.3g} until one does. Check that value: the capital now rests on it.",
-        FitWarning,
-    )
-    return _spliced_at(rows, request, threshold, lambda: None, hints, float(shape) + _HEAVIER_BY / 2)
-
-
-_FITTERS = {"exponential": _exponential, "pareto": _pareto, "spliced": _spliced}
+FITTERS: dict[str, Callable[[Observations, Request, Progress], list[Fit]]] = {
+    "exponential": exponential_fits,
+    "pareto": pareto_fits,
+    "spliced": _spliced_fits,
+    **{tail: functools.partial(mixture_fits, tail) for tail in log_mixtures.FAMILIES},
+}

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phjax._core.arguments import one_of
+from phjax.curves import Curve
 from phjax.fitting import misreadings
 from phjax.fitting.columns import as_column, refuse_rows
 from phjax.fitting.dates import (
@@ -69,7 +70,7 @@ class _Period(NamedTuple):
     stop: Any
 
 
-def timeline(dates: Any, period: Any, step: str | None) -> Timeline:
+def timeline(dates: Any, period: Any, step: str | None, exposure: Curve | None = None) -> Timeline:
     if step is not None:
         one_of(*STEPS)("step", step)
     if period is not None and (isinstance(period, str) or not hasattr(period, "__len__") or len(period) != 2):
@@ -77,12 +78,14 @@ def timeline(dates: Any, period: Any, step: str | None) -> Timeline:
     read, shown = read_dates("dates", dates), as_column("dates", dates)
     if isinstance(read, np.ndarray) and np.all(read % 1 == 0) and step in (None, "year"):
         read = whole_years(read)
-    misreadings.check_dates(read, shown)
+    misreadings.check_dates(read, shown, has_exposure=exposure is not None)
     readings = _of_dates(read, period, step) if isinstance(read, Dates) else [_of_years(read, period, step)]
     found = next((reading for reading in readings if not _outside(reading).any()), readings[0])
     if found.period is not None and found.period[1] <= found.period[0]:
         raise ValueError(f"period must be (first date, last date) in that order, got {period!r}.")
     refuse_rows("dates", shown, _outside(found), f"that is outside the period {period!r}.")
+    if exposure is not None:
+        misreadings.check_voids((found.ticks - found.extent[0]) * found.years_per_tick, exposure, shown)
     is_declared = step is not None or (isinstance(read, Dates) and (read.months.any() or read.days.any()))
     if np.all(found.ticks == found.ticks[0]) and not is_declared:
         raise ValueError(

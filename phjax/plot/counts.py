@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-import scipy.special
+import scipy
 
 from phjax import renewal
 from phjax._core.arguments import OPEN_PROBABILITY, checked
@@ -45,10 +45,9 @@ def claim_counts(fit: ClaimsFit, level: float = 0.95, *, ax: Any = None) -> Any:
 def _by_counts(fit: ClaimsFit, edges: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     found: Any = fit.arrivals
     mean = found.rate * np.diff(edges if found.exposure is None else found.exposure.integral(edges))
-    if not found.mixing:
-        return mean, np.ceil(np.nan_to_num(scipy.special.pdtrik(tails, mean[None])))
-    size = found.mixing**-2
-    return mean, np.ceil(np.nan_to_num(scipy.special.nbdtrik(tails, size, size / (size + mean[None]))))
+    size = found.mixing**-2 if found.mixing else None
+    law = scipy.stats.poisson(mean) if size is None else scipy.stats.nbinom(size, size / (size + mean))
+    return mean, law.ppf(tails)
 
 
 def _by_model(fit: ClaimsFit, edges: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

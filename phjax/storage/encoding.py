@@ -7,6 +7,7 @@ import numpy as np
 
 from phjax._core.arguments import is_traced
 from phjax._core.pytree import Immutable
+from phjax.fitting.rivals import Rival
 from phjax.laws.marks import Marks
 from phjax.model import CompoundRenewal
 from phjax.poisson import CompoundPoisson
@@ -35,7 +36,7 @@ def encoded(obj: Any) -> dict[str, Any]:
 
 
 def _encode(value: Any) -> Any:
-    if type(value) in (tuple, Marks) and any(isinstance(item, Immutable) for item in value):
+    if type(value) in (tuple, Marks) and any(isinstance(item, Immutable | Rival) for item in value):
         return [encoded(item) for item in value]
     if value is None or isinstance(value, str | bool | int) or type(value) is tuple:
         return value

@@ -5,20 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from phjax._core.arguments import NON_NEGATIVE, POSITIVE, checked, one_of
+from phjax._core import limits
+from phjax._core.arguments import FINITE, NON_NEGATIVE, POSITIVE, checked, flag, one_of, whole_number
+from phjax.fitting import log_mixtures
 from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
 from phjax.fitting.counts import Counts
 from phjax.fitting.estimation import single_number
-from phjax.fitting.fitted_laws import TAILS, core
+from phjax.fitting.fitted_laws import MIXTURE, TAILS, core
 from phjax.fitting.histories import History
-from phjax.fitting.observations import Observations
-from phjax.fitting.rates import checked_exposure
+from phjax.fitting.observations import Kind, Observations
+from phjax.fitting.rates import checked_exposure, exposed
 from phjax.fitting.results import ClaimsFit, Fit
+from phjax.fitting.rivals import Rival
 from phjax.fitting.simplex import FAMILIES
 from phjax.fitting.structures import STRUCTURES
 from phjax.laws.base import require_law
 from phjax.laws.families import exponential
-from phjax.laws.mixed import Spliced
+from phjax.laws.heavy_tailed import LogNormal, Weibull
+from phjax.laws.mixed import Mixture, Spliced
 from phjax.laws.pareto import MatrixPareto
 from phjax.laws.phase_type import PhaseType
 from phjax.markov import CompoundMarkov
@@ -57,6 +61,8 @@ def _claims_fit(wait: Any, claims: Any, step: Any, period: Any, yearly: Any, arr
     if (wait is None) != isinstance(others, ArrivalsFit | CountsFit) or None not in (wait, arrivals):
         raise ValueError("either wait must be a Fit, or arrivals an ArrivalsFit or a CountsFit.")
     timing = None if wait is None else decoded(wait, Fit)
+    if timing is not None and not isinstance(timing.law, PhaseType):
+        raise ValueError("the waits must have a phase-type law.")
     return ClaimsFit(timing, decoded(claims, Fit), step, period and tuple(period), _counts(yearly), others)
 
 
@@ -76,18 +82,16 @@ def _arrivals_fit(converged: Any, observations: Any, orders: Any, **numbers: Any
         numbers_in(name, numbers[name]) for name in ("D0", "D1", "loglik", "parameters")
     )
     CompoundMarkov(D0, D1, exponential(1.0))
-    table = None if orders is None else numbers_in("orders", orders)
     if type(converged) is not bool or parameters.shape != (2 * D0.size,):
         raise ValueError(
             "converged must be true or false, and parameters twice as many as the entries of D0."
         )
-    if table is not None and table.shape[1:] != (4,):
-        raise ValueError("orders must have four columns.")
-    return ArrivalsFit(D0, D1, loglik.item(), converged, parameters, decoded(observations, History), table)
+    history = decoded(observations, History)
+    return ArrivalsFit(D0, D1, loglik.item(), converged, parameters, history, _table("orders", orders))
 
 
 def _counts_fit(family: Any, rate: Any, mixing: Any, loglik: Any, counts: Any, exposure: Any) -> CountsFit:
-    return CountsFit(
+    fit = CountsFit(
         one_of("poisson", "negative_binomial")("family", family),
         single_number("rate", numbers_in("rate", rate), POSITIVE),
         single_number("mixing", numbers_in("mixing", mixing), NON_NEGATIVE),
@@ -95,54 +99,127 @@ def _counts_fit(family: Any, rate: Any, mixing: Any, loglik: Any, counts: Any, e
         decoded(counts, Counts),
         None if exposure is None else checked_exposure(models.decoded_curve(exposure)),
     )
+    exposed(fit.counts, fit.exposure)
+    return fit
 
 
 def _observations(**fields: Any) -> Observations:
     rows = Observations(**{name: numbers_in(name, value) for name, value in fields.items()})
     if any(column.shape != (rows.lower.size,) for column in rows) or not rows.lower.size:
         raise ValueError("the columns of the observations are empty or differ in length.")
-    if np.any((rows.upper < rows.lower) | (rows.weights <= 0) | (rows.truncated_at < 0)):
+    is_possible = (
+        (rows.lower <= rows.upper)
+        & (rows.weights > 0)
+        & (rows.truncated_at >= 0)
+        & np.isin(rows.kind, list(Kind))
+        & ((rows.lower >= rows.truncated_at) | (rows.kind != Kind.PLAIN))
+        & np.isfinite([rows.lower, rows.weights, rows.truncated_at]).all(0)
+    )
+    if not is_possible.all() or not np.isfinite(rows.upper).any():
         raise ValueError("the observations hold an impossible row.")
     return rows
 
 
-def _fit(
-    law: Any,
-    structure: Any,
-    converged: Any,
-    shapes: Any,
-    degrees_of_freedom: Any,
-    observations: Any,
-    counts: Any,
-    tail: Any,
-    **numbers: Any,
-) -> Fit:
-    if type(converged) is not bool or any(type(n) is not int for n in [degrees_of_freedom, *(shapes or [])]):
-        raise ValueError("converged must be true or false, and shapes and degrees_of_freedom whole numbers.")
-    arrays: Any = {
-        name: None if value is None and name in ("orders", "tails") else numbers_in(name, value)
-        for name, value in numbers.items()
-    }
-    fitted, is_family = require_law("law", decoded(law)), one_of(*TAILS, "family")("tail", tail) == "family"
-    one_of(*(FAMILIES if is_family else STRUCTURES))("structure", structure)
-    within = FAMILIES[structure] if is_family else MatrixPareto if tail == "pareto" else PhaseType
-    if type(core(fitted)) is not within or isinstance(fitted, Spliced) != (tail == "spliced"):
-        raise ValueError(f"expected {within.__name__} in a fit with the tail {tail!r}, found {law!r:.80}.")
-    return Fit(
-        law=fitted,
-        tail=tail,
-        structure=structure,
-        converged=converged,
-        shapes=None if shapes is None else tuple(shapes),
-        degrees_of_freedom=degrees_of_freedom,
-        observations=decoded(observations, Observations),
-        counts=_counts(counts),
-        **arrays
-        | {
-            "loglik": arrays["loglik"].item(),
-            "minimum": single_number("minimum", arrays["minimum"], NON_NEGATIVE),
-        },
+def _number(name: str, value: Any) -> float:
+    if (array := numbers_in(name, value)).ndim:
+        raise ValueError(f"{name} must be one number, got {value!r:.80}.")
+    return float(array)
+
+
+def _vector(name: str, value: Any) -> np.ndarray:
+    if (array := numbers_in(name, value)).ndim != 1 or not array.size:
+        raise ValueError(f"{name} must be a list of numbers, got {value!r:.80}.")
+    return array
+
+
+def _table(name: str, value: Any) -> np.ndarray | None:
+    table = None if value is None else numbers_in(name, value)
+    if table is not None and table.shape[1:] != (4,):
+        raise ValueError(f"{name} must have four columns.")
+    return table
+
+
+def _rival(tail: Any, order: Any, is_rejected: Any, is_plausible: Any, **numbers: Any) -> Rival:
+    loglik, aic, bic, far_quantile = (
+        _number(n, numbers[n]) for n in ("loglik", "aic", "bic", "far_quantile")
     )
+    if not far_quantile > 0:
+        raise ValueError(f"far_quantile must be positive, got {far_quantile}.")
+    return Rival(
+        one_of(*TAILS)("tail", tail),
+        whole_number("order", order, 1, limits.FIT_ORDER),
+        loglik,
+        aic,
+        bic,
+        far_quantile,
+        flag("is_rejected", is_rejected),
+        flag("is_plausible", is_plausible),
+    )
+
+
+def _fit(**fields: Any) -> Fit:
+    shapes, rivals, tail = (
+        fields["shapes"],
+        fields["rivals"],
+        one_of(*TAILS, "family")("tail", fields["tail"]),
+    )
+    whole_numbers = [fields["degrees_of_freedom"], *(shapes or [])]
+    if type(fields["converged"]) is not bool or any(type(n) is not int or n < 1 for n in whole_numbers):
+        raise ValueError("converged must be true or false, and shapes and degrees_of_freedom whole numbers.")
+    structures = FAMILIES if tail == "family" else [MIXTURE] if tail in log_mixtures.FAMILIES else STRUCTURES
+    fit = Fit(
+        law=require_law("law", decoded(fields["law"])),
+        loglik=_number("loglik", fields["loglik"]),
+        converged=fields["converged"],
+        history=_vector("history", fields["history"]),
+        structure=one_of(*structures)("structure", fields["structure"]),
+        parameters=checked("parameters", _vector("parameters", fields["parameters"]), FINITE),
+        shapes=None if shapes is None else tuple(shapes),
+        degrees_of_freedom=fields["degrees_of_freedom"],
+        observations=decoded(fields["observations"], Observations),
+        orders=_table("orders", fields["orders"]),
+        counts=_counts(fields["counts"]),
+        minimum=single_number("minimum", numbers_in("minimum", fields["minimum"]), NON_NEGATIVE),
+        tail=tail,
+        tails=_table("tails", fields["tails"]),
+        rivals=None if rivals is None else tuple(decoded(one, Rival) for one in rivals),
+    )
+    _check_law(fit)
+    _check_parameters(fit)
+    if fit.rivals is not None and tail not in [one.tail for one in fit.rivals]:
+        raise ValueError(f"the rivals lack the fit's own tail, {tail!r}.")
+    if fit.minimum > max(fit.observations.lower.min(), 0):
+        raise ValueError("the observations hold a value below the minimum.")
+    return fit
+
+
+def _check_law(fit: Fit) -> None:
+    kinds = {"pareto": MatrixPareto, "lognormal": LogNormal, "weibull": Weibull}
+    within = FAMILIES[fit.structure] if fit.tail == "family" else kinds.get(fit.tail, PhaseType)
+    inner = core(fit.law)
+    components = inner.laws if isinstance(inner, Mixture) and fit.structure == MIXTURE else [inner]
+    if {type(one) for one in components} != {within} or isinstance(fit.law, Spliced) != (
+        fit.tail == "spliced"
+    ):
+        raise ValueError(
+            f"expected {within.__name__} in a fit with the tail {fit.tail!r}, found {fit.law!r:.80}."
+        )
+
+
+def _check_parameters(fit: Fit) -> None:
+    """A bootstrap starts from them."""
+    if fit.tail == "family":
+        size = 1 if fit.structure in ("Pareto", "Uniform") else 2
+    elif fit.structure == MIXTURE:
+        size = 3 * len(getattr(core(fit.law), "laws", [None]))
+    elif fit.structure in ("erlang", "hypererlang"):
+        size = 2 * len(fit.shapes) if fit.shapes and sum(fit.shapes) == fit.order else -1
+    else:
+        size = fit.order * (fit.order + 2 if fit.structure == "general" else 2) if fit.shapes is None else -1
+    if len(fit.parameters) != size:
+        raise ValueError(
+            f"parameters and shapes are not those of a {fit.structure} law of order {fit.order}."
+        )
 
 
 _BUILDERS: dict[type, Callable[..., Any]] = {
@@ -152,6 +229,7 @@ _BUILDERS: dict[type, Callable[..., Any]] = {
     CountsFit: _counts_fit,
     Observations: _observations,
     Fit: _fit,
+    Rival: _rival,
     Counts: _checked_counts,
     ClaimsFit: _claims_fit,
 }

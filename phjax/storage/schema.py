@@ -11,6 +11,7 @@ from phjax.fitting.counts import Counts
 from phjax.fitting.histories import History
 from phjax.fitting.observations import Observations
 from phjax.fitting.results import ClaimsFit, Fit
+from phjax.fitting.rivals import Rival
 from phjax.laws.discrete import DiscretePhaseType
 from phjax.laws.empirical import Empirical
 from phjax.laws.heavy_tailed import LogNormal, Lomax, Weibull
@@ -26,7 +27,7 @@ from phjax.model import CompoundRenewal
 from phjax.poisson import CompoundPoisson
 from phjax.portfolio import Portfolio
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # Far more than any model needs, and far less than exhausts Python's stack.
 DEEPEST = 32
 
@@ -87,7 +88,9 @@ FIELDS: dict[type, tuple[str, ...]] = (
             "minimum",
             "tail",
             "tails",
+            "rivals",
         ),
+        Rival: ("tail", "order", "loglik", "aic", "bic", "far_quantile", "is_rejected", "is_plausible"),
         Counts: ("claims", "years"),
         History: ("gaps", "widths", "claims"),
         ArrivalsFit: ("D0", "D1", "loglik", "converged", "parameters", "observations", "orders"),
@@ -100,6 +103,7 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     2: {"Fit": {"counts": None}, "ClaimsFit": {"step": None, "period": None, "yearly": None}},
     3: {"Fit": {"minimum": 0.0, "tail": "exponential", "tails": None}},
     5: {"ClaimsFit": {"arrivals": None}},
+    6: {"Fit": {"rivals": None}},
 }
 _TYPES = {kind.__name__: kind for kind in FIELDS}
 

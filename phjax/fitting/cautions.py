@@ -1,0 +1,122 @@
+"""Reasons to doubt a fit that no test rejects: input that looks misread, and a mean far from the sample's.
+
+Each returns what to tell the user, or None.
+"""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from phjax._core.alerts import AccuracyWarning, muted
+from phjax.fitting.excesses import fit_excess, has_a_tail, host_loglik
+from phjax.fitting.observations import Observations, product_limit
+from phjax.fitting.rivals import rival_caution
+from phjax.laws.modified import Truncated
+
+if TYPE_CHECKING:
+    from phjax.fitting.results import Fit
+
+_MEAN_FACTOR = 2.0  # between the fit's mean and the sample's; even heavy tails seldom leave more
+_MOST_PER_ROW = 10  # fractional weights that average more look like amounts of exposure, and not like counts
+_PERCENT, _ROUNDED_PERCENT = 100, 0.5
+# Ties mark a limit if they are so many, stand so far above their neighbours, and stop this share of the rest.
+_LEAST_TIES, _LEAST_TIES_INSIDE, _ABOVE_NEIGHBOURS, _NEIGHBOURS, _STOPPED = 3, 5, 3, 5, 0.25
+_SAME_WIDTH = 1.01  # rounded values have intervals of one width, and bands need not
+_LEAST_GAIN = 0.02  # in log-likelihood: less is the noise of two searches
+
+
+class Means(NamedTuple):
+    """Of the values above the lowest truncation point."""
+
+    sample: float
+    fitted: float
+    is_bound: bool  # whether censoring leaves the sample's a lower bound
+
+
+def cautions_on(fit: "Fit") -> tuple[str, ...]:
+    rows = fit.observations
+    found = [
+        _odd_weights(rows),
+        _ties_at_a_limit(rows),
+        _peaks_as_truncation(fit),
+        _far_mean(fit._means),
+        None if fit.rivals is None else rival_caution(fit.rivals, fit.tail, rows.as_frequencies()),
+    ]
+    return tuple(filter(None, found))
+
+
+def means_of(fit: "Fit") -> Means:
+    """The sample's is the area under Kaplan and Meier's curve, with each interval at its middle."""
+    rows, floor = fit.observations, float(fit.observations.truncated_at.min())
+    is_censored = np.isinf(rows.upper)
+    middles = np.where(is_censored, rows.lower, rows.centres)
+    times, after = product_limit(rows._replace(lower=middles, upper=np.where(is_censored, np.inf, middles)))
+    area = np.diff(times, prepend=0, append=middles.max()) @ np.append(1, after)
+    with muted(AccuracyWarning):
+        fitted = (Truncated(fit.law, floor, np.inf) if floor > fit.minimum else fit.law).mean()
+    return Means(float(area), float(fitted), bool(middles[is_censored].max(initial=-1) == middles.max()))
+
+
+def _far_mean(means: Means) -> str | None:
+    sample = f"{'at least ' * means.is_bound}{means.sample:,.4g}"
+    if math.isinf(means.fitted):
+        return (
+            f"The fitted law has an infinite mean, and the sample's is {sample}. No premium or TVaR from it "
+            "is finite. Cap the claims with phjax.layer, or compare tail='lognormal'."
+        )
+    too_high = means.fitted > _MEAN_FACTOR * means.sample and not means.is_bound
+    if too_high or means.fitted * _MEAN_FACTOR < means.sample:
+        return (
+            f"The fitted mean is {means.fitted:,.4g}, and the sample's is {sample}. The gap lies in a tail "
+            "that the data barely show, and premiums rest on it. Compare other tails, as tail='auto' does."
+        )
+    return None
+
+
+def _odd_weights(rows: Observations) -> str | None:
+    facts = f"The weights sum to {rows.total:,.6g} over {len(rows.weights):,} distinct values"
+    remedy = "Scale them to sum to the number of observations behind them."
+    if not rows.are_frequencies:
+        return (
+            f"{facts}, so they are shares or rates and not counts. The criteria and the tests of the fit "
+            f"take the sample size to be {rows.as_frequencies().total:,.0f}. {remedy}"
+        )
+    is_odd = abs(rows.total - _PERCENT) < _ROUNDED_PERCENT or rows.total > _MOST_PER_ROW * len(rows.weights)
+    if is_odd and not np.allclose(rows.weights, rows.weights.round(), rtol=0):
+        return f"{facts}, and are not whole. The criteria and the tests take them as counts. {remedy}"
+    return None
+
+
+def _ties_at_a_limit(rows: Observations) -> str | None:
+    widths = rows.upper - rows.lower
+    is_point = widths <= _SAME_WIDTH * np.median(widths[np.isfinite(widths)])
+    values, index = np.unique(rows.centres[is_point], return_inverse=True)
+    ties = np.bincount(index, rows.as_frequencies().weights[is_point])
+    from_here = ties[::-1].cumsum()[::-1]
+    least = np.where(values == values[-1], _LEAST_TIES, _LEAST_TIES_INSIDE)
+    is_in_tail = (from_here <= _STOPPED * from_here[0]) | (values == values[-1])
+    for i in np.flatnonzero(is_in_tail & (ties >= least) & (ties >= _STOPPED * from_here))[::-1]:
+        if i >= _NEIGHBOURS and ties[i] >= _ABOVE_NEIGHBOURS * ties[i - _NEIGHBOURS : i].max():
+            return (
+                f"{ties[i]:,.0f} of the {from_here[i]:,.0f} largest values equal {values[i]:,.6g}, which "
+                "looks like a policy limit. Taken as exact, they make the tail too light. If it is a limit, "
+                "mark them with censored=."
+            )
+    return None
+
+
+def _peaks_as_truncation(fit: "Fit") -> str | None:
+    """At a threshold, a power tail from zero has a scale above shape times threshold. Peaks need not."""
+    rows, floor = fit.observations, float(fit.observations.truncated_at.min())
+    if not fit._has_power_tail or floor <= fit.minimum or not has_a_tail(rows.as_frequencies()):
+        return None
+    peaks = fit_excess(rows, floor)
+    gain = (host_loglik(rows, peaks.logpdf, peaks.logsf) - fit.loglik) * rows.count_per_weight
+    if peaks.scale > peaks.shape * (floor - fit.minimum) or gain < _LEAST_GAIN:
+        return None
+    return (
+        f"The values fall off faster just above truncated_at = {floor:,.6g} than this law can from "
+        f"{fit.minimum:,.6g}, which distorts its tail. If they are peaks over a threshold, and nothing below "
+        "it matters, pass it as minimum= instead."
+    )
