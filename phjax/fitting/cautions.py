@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from phjax._core.alerts import AccuracyWarning, muted
+from phjax._core.namespace import xp
+from phjax._core.precision import tiny
 from phjax.fitting.excesses import fit_excess, has_a_tail, host_loglik
 from phjax.fitting.observations import Observations, product_limit
 from phjax.fitting.rivals import rival_caution
 from phjax.laws.modified import Truncated
+from phjax.laws.residual import Residual
 
 if TYPE_CHECKING:
     from phjax.fitting.results import Fit
@@ -54,8 +57,17 @@ def means_of(fit: "Fit") -> Means:
     times, after = product_limit(rows._replace(lower=middles, upper=np.where(is_censored, np.inf, middles)))
     area = np.diff(times, prepend=0, append=middles.max()) @ np.append(1, after)
     with muted(AccuracyWarning):
-        fitted = (Truncated(fit.law, floor, np.inf) if floor > fit.minimum else fit.law).mean()
-    return Means(float(area), float(fitted), bool(middles[is_censored].max(initial=-1) == middles.max()))
+        fitted = _mean_above(fit, floor)
+    return Means(float(area), fitted, bool(middles[is_censored].max(initial=-1) == middles.max()))
+
+
+def _mean_above(fit: "Fit", floor: float) -> float:
+    if floor <= fit.minimum:
+        return float(fit.law.mean())
+    # `Truncated` follows corners and power tails, but needs a mass that does not underflow.
+    if fit._log_survival(np.array([floor]))[0] > np.log(tiny()) / 2:
+        return float(Truncated(fit.law, floor, np.inf).mean())
+    return floor + float(Residual(fit.law, xp.asarray(floor)).mean())
 
 
 def _far_mean(means: Means) -> str | None:

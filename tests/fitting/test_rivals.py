@@ -87,6 +87,14 @@ def test_the_sample_mean_is_printed_and_a_far_one_is_a_caution():
     assert f"sample mean     at least {np.minimum(x, 9).mean():.6g}" in str(capped)
 
 
+def test_the_mean_above_a_deductible_that_almost_nothing_passes():
+    """The fitted chance of passing it is exp(-1000), which underflows."""
+    x = 1000 + ideal(stats.expon(), 300)
+    found = ph.fit(x, 1, truncated_at=1000.0)
+    assert f"{x.mean():.6g}  (above 1000, where the fit's is {x.mean():.6g})" in str(found)
+    close(found._means.fitted - 1000, x.mean() - 1000, 1e-6)
+
+
 def test_a_body_far_from_the_data_is_rejected():
     x = np.append(ideal(stats.expon(), 3000), np.full(1000, 0.5))
     with pytest.warns(ph.FitWarning, match="far from the body.*25% of the values equal 0.5"):
