@@ -58,7 +58,7 @@ class Curve(Immutable):
         if not is_traced(self.times):
             first, rest = self.times[:1] == 0, np.diff(self.times) > 0
             refuse("times", np.asarray(self.times), np.append(first, rest), "rising, from a first time of 0")
-            _check_calendar_years("times", np.asarray(self.times[1:]))
+            _check_calendar_years(np.asarray(self.times[1:]))
             if self.period is not None and not is_traced(self.period) and self.period <= self.times[-1]:
                 raise ValueError(
                     f"period must be above the last of the times, {self.times[-1]}, got period = {period}."
@@ -164,10 +164,10 @@ def _columns(name: str, times: Numeric, other: str, values: Numeric, domain: Dom
     return first, second
 
 
-def _check_calendar_years(name: str, times: np.ndarray) -> None:
+def _check_calendar_years(times: np.ndarray) -> None:
     if len(times) and _CALENDAR[0] <= times[0] and times[-1] <= _CALENDAR[1]:
         warn(
-            f"{name} are counted from now, and {times[0]:g} looks like a calendar year. "
+            f"times are counted from now, and {times[0]:g} looks like a calendar year. "
             "If it is one, subtract the year in which time starts.",
             FitWarning,
         )

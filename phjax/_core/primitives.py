@@ -100,8 +100,12 @@ ad.defjvp(_with_value, None, lambda tangent, value, like: tangent)
 def differentiable_up_to(order: Array | int, x: Array | float) -> Array:
     """Zero, with derivatives in `x` that are zero up to this order and NaN beyond it."""
     if on_numpy():
-        return xp.where(order < 0, xp.nan, xp.zeros_like(x))
+        return _zero_or_nan(order, x)
     return _up_to.bind(*varying(xp.broadcast_arrays(order, x)))
+
+
+def _zero_or_nan(order: Array | int, x: Array | float) -> Array:
+    return xp.where(order < 0, xp.nan, xp.zeros_like(x))
 
 
 def _tangent_up_to(tangent: Array, order: Array, x: Array) -> Array:
@@ -112,7 +116,7 @@ def _tangent_up_to(tangent: Array, order: Array, x: Array) -> Array:
 
 _up_to: Primitive = primitive(
     "differentiable_up_to",
-    lambda order, x: xp.where(order < 0, xp.nan, xp.zeros_like(x)),
+    _zero_or_nan,
     lambda order, x: x,
     lambda operands, axes: (_up_to.bind(*_aligned(operands, axes)), 0),
 )
@@ -127,6 +131,11 @@ def no_slope_where(is_singular: Array, x: Array) -> Array:
 def first_order_at_zero(x: Array | float) -> Array:
     """Zero, whose second derivative in `x` is NaN at x = 0."""
     return differentiable_up_to(xp.where(x == 0, 1, ANY_ORDER), x)
+
+
+def zero_with_slope(x: Array) -> Array:
+    """Zero, which moves with `x` where that is zero. NumPy takes no derivative, and needs only one."""
+    return xp.zeros(()) if on_numpy() else xp.where(x <= 0, x, 0)
 
 
 def slope_at_edge(is_edge: Array, x: Array, slope: Callable[[], Array]) -> Array:

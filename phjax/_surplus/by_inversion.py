@@ -196,8 +196,7 @@ def passages(surplus: Surplus) -> TransformPassages:
 def assembled(surplus: Surplus, R: Array, K: Array, way_back: Array) -> TransformPassages:
     """The way back up, which is K and its transform after a claim, may be that of another premium."""
     ruin, deficit, _ = from_zero(surplus, R)
-    # The mean deficit is asked for only when it is finite.
-    mean = xp.where(xp.isinf(surplus.mean_claim), 0, surplus.mean_claim)
+    mean = surplus.finite_mean_claim
     at_zero = xp.column_stack([ladder.return_from_zero(surplus, R, K), ruin, deficit])
     return TransformPassages(
         K, surplus, at_zero, xp.concatenate([way_back, xp.stack([xp.ones(()), mean])]), None

@@ -19,6 +19,7 @@ from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import ANY_ORDER, differentiable_up_to
+from phjax._core.repeats import done_once
 from phjax._numerics.roots import converge
 from phjax._numerics.small import dominant_inverse, identity, inverse, matvec, vecmat
 from phjax._numerics.special import exp_remainder
@@ -50,6 +51,7 @@ class _SmallestRoot(NamedTuple):
     deficit: Array
 
 
+@done_once
 def from_zero(surplus: Surplus, R: Array) -> FromZero:
     is_small, zeros = _has_small_root(surplus), xp.zeros_like(R[..., 0])
     root = when_needed(
@@ -61,12 +63,8 @@ def from_zero(surplus: Surplus, R: Array) -> FromZero:
     column = surplus.chain.exits / surplus.premium
     solver = inverse(R + column[:, None] * root.vector[..., None, :])
     ruin = 1 - matvec(solver, surplus.delta[..., None] / surplus.premium + column * root.survival)
-    deficit = matvec(solver, column * (_finite_mean(surplus) + root.deficit) - ruin)
+    deficit = matvec(solver, column * (surplus.finite_mean_claim + root.deficit) - ruin)
     return FromZero(ruin, deficit, stop_gradient(abs(solver).sum(-1).max(-1)))
-
-
-def _finite_mean(surplus: Surplus) -> Array:
-    return xp.where(xp.isinf(surplus.mean_claim), 0, surplus.mean_claim)
 
 
 def _has_small_root(surplus: Surplus) -> Array:
@@ -80,7 +78,7 @@ def _has_small_root(surplus: Surplus) -> Array:
 
 def _smallest_root(surplus: Surplus, is_small: Array) -> _SmallestRoot:
     """Lundberg's equation, divided by its root s, says that delta / (premium s) is `survival`."""
-    chain, mean = surplus.chain, _finite_mean(surplus)
+    chain, mean = surplus.chain, surplus.finite_mean_claim
     # Elsewhere a comfortable problem stands in, to keep the derivatives finite.
     delta = xp.where(is_small, surplus.delta, 0)[..., None]
     premium = xp.where(is_small, surplus.premium, surplus.premium + 2 * mean / surplus.mean_wait)[..., None]
@@ -125,7 +123,7 @@ def _newton(residual: Callable[[Array], Array], start: Array) -> Array:
 
 def _second_order_transform(surplus: Surplus, s: Array) -> Array:
     """E[exp(-sX) - 1 + sX] / s^2 for a claim X, which is E[X^2] / 2 at zero."""
-    mean = _finite_mean(surplus)
+    mean = surplus.finite_mean_claim
     if xp.iscomplexobj(s):
         # This difference keeps only the digits that `ruin` needs, and no more is asked of a complex force.
         away = xp.where(s == 0, 1 / surplus.claims.scale(), s)
@@ -147,7 +145,7 @@ def _nan_where_unresolved(surplus: Surplus, delta: Array, root: Array) -> Array:
     nodes = ladder.claim_nodes(surplus)
     derivatives = xp.where(surplus.claims.finite_moments(2)[1], 0, 1 + _resolved_moments(nodes))
     is_covered = (root * nodes.end > -np.log(_NEGLIGIBLE)) | (
-        nodes.mean_beyond <= _NEGLIGIBLE * _finite_mean(surplus)
+        nodes.mean_beyond <= _NEGLIGIBLE * surplus.finite_mean_claim
     )
     return differentiable_up_to(xp.where(delta == 0, derivatives, xp.where(is_covered, ANY_ORDER, -1)), delta)
 

@@ -42,6 +42,11 @@ class Surplus(NamedTuple):
         return self.claims.mean()
 
     @property
+    def finite_mean_claim(self) -> Array:
+        """Zero in place of an infinite mean, for terms that count only when it is finite."""
+        return xp.where(xp.isinf(self.mean_claim), 0, self.mean_claim)
+
+    @property
     def net_premium(self) -> Array:
         return self.mean_claim / self.mean_wait
 

@@ -38,8 +38,10 @@ class Observations(NamedTuple):
     @property
     def count_per_weight(self) -> float:
         """1 for frequencies. Shares or rates are scaled by it to Kish's effective sample size."""
+        if self.are_frequencies:
+            return 1.0
         weights = self.weights / self.weights.max()
-        return 1.0 if self.are_frequencies else float(weights.sum() ** 2 / (weights @ weights) / self.total)
+        return float(weights.sum() ** 2 / (weights @ weights) / self.total)
 
     def as_frequencies(self) -> "Observations":
         return self._replace(weights=self.weights * self.count_per_weight)

@@ -1,6 +1,7 @@
 """The choice of an order, and of a kind of tail."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -42,6 +43,7 @@ def _best_tail(rows: Observations, request: Request, progress: tails.Progress) -
         fits["spliced"] = tails.spliced_fits_at(rows, request, threshold, progress, hints)
     fits |= {tail: tails.FITTERS[tail](rows, request, progress) for tail in log_mixtures.FAMILIES}
 
+    @functools.cache
     def standing(found: Fit) -> tuple[bool, bool, float]:
         return (
             not expects_largest(rows, found._log_survival),

@@ -151,7 +151,7 @@ def excess_note(claims: "Fit") -> list[str]:
     return ["", _wrapped(text)] if deductible > 0 else []
 
 
-def notes_on(rejections: tuple[str, ...], cautions: tuple[str, ...] = ()) -> list[str]:
+def notes_on(rejections: tuple[str, ...], cautions: tuple[str, ...]) -> list[str]:
     sections = {"REJECTED BY THE DATA": rejections, "CAUTION": cautions}
     return [
         line for title, texts in sections.items() if texts for line in [f"\n{title}", *map(_wrapped, texts)]

@@ -137,10 +137,9 @@ class Weibull(ByContour):
 
     def hazard(self, x: Numeric) -> Array:
         away = self.shape / self.scale * (self._off_zero(x) / self.scale) ** (self.shape - 1)
-        zero = xp.where(x > 0, 0, x)
-        near_zero = self._bare().pdf(zero)
+        near_zero = self._density_at_zero(x)
         is_finite = near_zero < xp.inf
-        at_zero = xp.where(is_finite, near_zero, 0) / (1 - self._cdf_near_zero(zero))
+        at_zero = xp.where(is_finite, near_zero, 0) / (1 - self._cdf_near_zero(x))
         return xp.where(x > 0, away, xp.where(is_finite, at_zero, xp.inf))
 
     def moment(self, k: int) -> Array:

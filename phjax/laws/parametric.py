@@ -7,7 +7,7 @@ from jax import Array
 from phjax._core.arguments import Numeric
 from phjax._core.arrays import stop_gradient, to_index
 from phjax._core.namespace import xp
-from phjax._core.primitives import ANY_ORDER, differentiable_up_to
+from phjax._core.primitives import ANY_ORDER, differentiable_up_to, zero_with_slope
 from phjax.laws.base import Law
 
 
@@ -48,12 +48,12 @@ class Parametric(Law):
 
     def _cdf_near_zero(self, x: Array) -> Array:
         """Zero at x = 0, with two derivatives there by the midpoint rule."""
-        x = xp.where(x <= 0, x, 0)
+        x = zero_with_slope(x)
         density = self._density_near_zero(x / 2)
         return x * xp.where(density < xp.inf, density, 0)
 
     def _density_at_zero(self, x: Array) -> Array:
-        zero = xp.where(x <= 0, x, 0)
+        zero = zero_with_slope(x)
         return self._density_near_zero(zero) + differentiable_up_to(self._derivatives_at_zero(), zero)
 
     def _derivatives_at_zero(self) -> Array:

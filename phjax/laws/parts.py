@@ -95,12 +95,12 @@ class Stretch(NamedTuple):
         )
 
     def logpdf(self, y: Array) -> Array:
-        """Without the weight, as is the next."""
+        """Without the weight, which `Parts` applies."""
         inside, logarithm = self._at("logpdf", y)
         return xp.where(inside, logarithm - xp.log(self.factor), -xp.inf)
 
     def far_logsf(self, y: Array) -> Array:
-        """The log of the mass above y, where that mass underflows."""
+        """The log of the mass above y, where that mass underflows. It too is without the weight."""
         inside = y < self.high
         here, end = self.law._everywhere("logsf", self.source(xp.stack(xp.broadcast_arrays(y, self.high))))
         return xp.where(inside, here + _log_complement(xp.where(inside, end - here, -1)), -xp.inf)
