@@ -13,7 +13,6 @@ from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
 from phjax._core.namespace import xp
 from phjax.curves import Curve
-from phjax.laws.screening import Undecided
 from phjax.laws.stacks import Stacks
 from phjax.model import Model
 
@@ -23,18 +22,14 @@ class Book(Model):
     names: tuple[str, ...]
     places: tuple[int, ...]  # of the lines, in the stacks laid end to end
     timings: tuple[Model, ...]  # the stacks, without their claims
-    claims: Any  # `Stacks`, which routing may wrap
+    claims: Any  # `Stacks`
 
     @property
     def stacks(self) -> list[Model]:
-        return [line._with_claims(law) for line, law in zip(self.timings, self._laws.laws, strict=True)]
-
-    @property
-    def _laws(self) -> Any:
-        return self.claims.law if isinstance(self.claims, Undecided) else self.claims
+        return [line._with_claims(law) for line, law in zip(self.timings, self.claims.laws, strict=True)]
 
     def by_stack(self, values: Array) -> list[Array]:
-        return xp.split(values, np.cumsum(self._laws.sizes)[:-1])
+        return xp.split(values, np.cumsum(self.claims.sizes)[:-1])
 
     def by_name(self, values: Any) -> dict[str, Any]:
         """From a last axis in the order of the stacks."""
@@ -56,7 +51,7 @@ class Book(Model):
         return False
 
     def _why_nan(self, name: str) -> list[Cause]:
-        laws = self._laws.members()
+        laws = self.claims.members()
         return [
             cause
             for line, place in zip(self.names, self.places, strict=True)

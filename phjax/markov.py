@@ -9,7 +9,7 @@ from jax import Array
 
 from phjax._core import limits
 from phjax._core.arguments import FINITE, Numeric, checked, is_traced, parameter, refuse
-from phjax._core.engines import on_either_engine
+from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._core.pytree import describe

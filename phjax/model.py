@@ -1,5 +1,6 @@
 """What all models have in common, and the compound renewal model."""
 
+import enum
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -8,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from phjax._core import control, limits
+from phjax._core.alerts import Cause
 from phjax._core.arguments import NON_NEGATIVE, Numeric, is_traced, parameter
 from phjax._core.devices import builder
-from phjax._core.engines import on_either_engine
+from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
 from phjax._core.pytree import Immutable, as_leaf, describe, remembered
 from phjax._core.reports import require_admitted
@@ -24,6 +26,7 @@ from phjax.laws.marks import laws_of
 from phjax.laws.outline import mass_at
 from phjax.laws.phase_type import PhaseType, unchecked_phase_type
 from phjax.laws.residual import equilibrium, residual
+from phjax.laws.screening import screen, table_of
 
 # An alpha that falls short of 1 by more than this has a typing error, not a rounding one.
 LARGEST_ATOM = 1e-9
@@ -38,12 +41,22 @@ _equilibrium, _residual = on_either_engine(equilibrium), on_either_engine(residu
 ModelLike = Any
 
 
+@jax.tree_util.register_static
+class Tabulation(enum.Enum):
+    """When compiled code must tabulate a claim law that the host has left as it is."""
+
+    IF_NEEDED = enum.auto()  # it is smooth by its type, but may be nearly constant or hide a corner
+    ALWAYS = enum.auto()  # it has atoms, corners or ends, and traced parameters
+    COARSE_FIRST = enum.auto()  # the same, in what may be a batch of laws
+
+
 class Model(Immutable):
     """What the views take."""
 
     claims: Any
     # A curve that was given as `delta` rides in the model, so that grids hold numbers alone.
     _interest: Curve | None = None
+    _tabulation: Tabulation | None = None
 
     def _as_one(self) -> "Model":
         """The same claims as one model of the simplest kind, or else a TypeError that says why not."""
@@ -82,8 +95,13 @@ class Model(Immutable):
         """The same claim times, with each claim law replaced."""
         return self._with_claims(function(self.claims))
 
-    def _with_claims(self, claims: Any, *, is_admitted: bool = False) -> Self:
-        model = self._unchecked(**self._fields() | {"claims": claims})
+    def _with_claims(
+        self, claims: Any, *, is_admitted: bool = False, tabulation: Tabulation | None = None
+    ) -> Self:
+        fields = {name: value for name, value in self._fields().items() if name != "_tabulation"}
+        model = self._unchecked(
+            **fields | {"claims": claims} | ({"_tabulation": tabulation} if tabulation else {})
+        )
         if is_admitted:
             remembered(model, "admitted", lambda _: True)
         return model
@@ -100,6 +118,10 @@ class Model(Immutable):
         with jax.core.eval_context():
             self._require_admitted()
             return remembered(self, key, build)
+
+    def _why_nan(self, name: str) -> list[Cause]:
+        was_tabulated = self._tabulation is Tabulation.IF_NEEDED and screen(self.claims).has_corners
+        return super()._why_nan(name) + (table_of(self.claims)._why_nan("claims") if was_tabulated else [])
 
     def _require_admitted(self) -> None:
         require_admitted("A function", self)

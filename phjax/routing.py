@@ -10,35 +10,32 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array
 
 from phjax._core import limits
 from phjax._core.adjoints import in_turn
-from phjax._core.arguments import is_traced
-from phjax._core.arrays import stop_gradient
+from phjax._core.arguments import is_traced, without_derivatives
 from phjax._core.interpolation import Allowed, Interpolation
 from phjax._core.loops import when_needed
-from phjax._core.namespace import xp
 from phjax._core.primitives import moving_only_if
 from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of
 from phjax.laws.phase_type import PhaseType
-from phjax.laws.screening import Undecided, Untabulated, screened
+from phjax.laws.screening import screen, suits_a_coarse_table, table_of
 from phjax.markov import CompoundMarkov, with_one_long_run
-from phjax.model import Model, markov_model
+from phjax.model import Model, Tabulation, markov_model
 from phjax.portfolio import markov_lines
 
 
 def routed_model(name: str, value: Any) -> Model:
     """The rule for a model whose claims may go to a lattice."""
-    return _routed(markov_model(name, value), keeps_smooth=False)
+    return _routed(markov_model(name, value), is_aggregate=False)
 
 
 def surplus_model(name: str, value: Any) -> Model:
     """The same for ruin and dividends."""
     model = markov_model(name, value)
     if not isinstance(model, CompoundMarkov):
-        return _routed(model, keeps_smooth=False)
+        return _routed(model, is_aggregate=False)
     for law in laws_of(model.claims):
         if not isinstance(law, PhaseType):
             raise TypeError(
@@ -52,67 +49,61 @@ def surplus_model(name: str, value: Any) -> Model:
 
 
 def routed_lines(name: str, value: Any) -> Model:
-    """The same for a sum of claims. A law that is smooth by its type stays at hand, for a forced method."""
-    return _routed(markov_lines(name, value), keeps_smooth=True)
+    """The same for `aggregate`, which also takes lines and rates that vary."""
+    return _routed(markov_lines(name, value), is_aggregate=True)
 
 
-def _routed(model: Any, *, keeps_smooth: bool) -> Any:
-    if not Formulas(model.claims).may_need_table or model._is_batched() or model._holds_float32():
+def _routed(model: Any, *, is_aggregate: bool) -> Any:
+    """With the table in place of the claim law where the host can make it, and else a `Tabulation`."""
+    law, is_concrete = model.claims, not is_traced(model)
+    if not Formulas(law).may_need_table or model._is_batched() or model._holds_float32():
         return model
-    if not is_traced(model):
-        with jax.core.eval_context():
-            if not model._is_admitted():
-                return model  # for the boundary to refuse
-    claims = screened(model.claims, keeps_smooth=keeps_smooth)
-    return model if claims is model.claims else model._with_claims(claims, is_admitted=not is_traced(model))
+    with jax.core.eval_context():
+        if is_concrete and not model._is_admitted():
+            return model  # for the boundary to refuse
+
+    def deferred(tabulation: Tabulation) -> Model:
+        return model._with_claims(law, is_admitted=is_concrete, tabulation=tabulation)
+
+    has_values = not is_traced(without_derivatives(law))
+    if not Formulas(law).is_rough:
+        if has_values and not screen(law).needs_table:
+            return model
+        # In `aggregate` a caller may force an inversion, which needs the law itself.
+        if not has_values or is_aggregate or not screen(law).has_corners:
+            return deferred(Tabulation.IF_NEEDED)
+    if not is_traced(law):
+        return model._with_claims(table_of(law), is_admitted=is_concrete)
+    starts_coarse = is_aggregate and not has_values and suits_a_coarse_table(law)
+    return deferred(Tabulation.COARSE_FIRST if starts_coarse else Tabulation.ALWAYS)
 
 
 def either_way(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """For a kernel behind `routed_model`, in compiled code: the one method or the other."""
+    """For a kernel behind `surplus_model`, which then sees claims that are either smooth or tabulated."""
 
     @functools.wraps(kernel)
     def routed(model: Model, *args: Any, **kwargs: Any) -> Any:
         def run(given: Model, rest: Any, named: Any) -> Any:
             return kernel(given, *rest, **named)
 
+        def by_table(given: Model, rest: Any, named: Any) -> Any:
+            return run(given._with_claims(table_of(given.claims)), rest, named)
+
+        if model._tabulation is Tabulation.ALWAYS:
+            model = model._with_claims(table_of(model.claims))
         # A lattice for each element of a batch at once would exhaust the memory.
         if Formulas(model.claims).table is not None:
             return in_turn(run, model, args, kwargs)
-        if not isinstance(claims := model.claims, Undecided):
+        if model._tabulation is None:
             return run(model, args, kwargs)
-
-        def by_table(given: Model, rest: Any, named: Any) -> Any:
-            return run(given._with_claims(Undecided(given.claims).table()), rest, named)
-
-        needs_table, arguments = claims.needs_table(), (model._with_claims(claims.law), args, kwargs)
+        needs_table = screen(model.claims).needs_table
+        arguments = (model._with_claims(model.claims), args, kwargs)
         smooth = run(*moving_only_if(~needs_table, arguments))
         return when_needed(
             needs_table, lambda: in_turn(by_table, *moving_only_if(needs_table, arguments)), smooth
         )
 
     return routed
-
-
-def filled_in(kernel: Callable[[Any], Array], model: Model, *, may_fill: bool = True) -> Array:
-    """The result by transforms, which has more digits, and where that is NaN the one by lattices."""
-    if not isinstance(claims := model.claims, Undecided) or isinstance(claims, Untabulated):
-        return kernel(model)
-    has_corners = claims.hides_corners()
-    if may_fill and not is_traced(has_corners) and has_corners:
-        return kernel(model._with_claims(claims.table()))
-    smooth = kernel(model._with_claims(claims.law))
-    if not may_fill:
-        return smooth
-    is_lost = xp.isnan(smooth) & claims.needs_table() | has_corners
-    if not is_traced(known := stop_gradient(is_lost)) and not known.any():
-        return smooth
-
-    def by_table() -> Array:
-        return kernel(model._with_claims(claims.table()))
-
-    return xp.where(
-        is_lost, when_needed(is_lost.any(), by_table, smooth) if is_traced(known) else by_table(), smooth
-    )
 
 
 def interpolated_on_lattices(name: str, allowed: Allowed) -> Interpolation:

@@ -80,7 +80,8 @@ def check_transformations(
 ):
     """Under jit and vmap: NumPy's values, derivatives that match differences, NaN in its place, and CUDA.
 
-    With `curved` the gradient is differentiated once more, which takes it past our own reverse passes.
+    With `curved` the gradient is differentiated once more, which takes it past our own reverse passes, and
+    is also taken outside `jit`, where it runs on NumPy.
     """
     point, direction, rebuild = split(arguments)
 
@@ -121,6 +122,9 @@ def check_transformations(
         close(forward, differences, rtol, floor)
         close(gradient @ direction, forward @ (1 / np.arange(1.0, len(forward) + 1)), rtol * 0.1, floor * 0.1)
         if curved:
+            with ph.engine("numpy"):
+                plain = jax.grad(weighted, has_aux=True)(point)[0]
+            close(plain @ direction, gradient @ direction, rtol, floor)
             close(
                 curvature[0] @ direction,
                 STENCIL @ derivatives[1][:-1] @ direction,

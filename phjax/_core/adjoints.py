@@ -18,7 +18,10 @@ from jax.interpreters import ad, batching, mlir
 from phjax._core.batches import few_at_a_time, map_elements
 from phjax._core.compilation import jit
 from phjax._core.derivatives import is_moving, sparse_jvp
+from phjax._core.engines import plain_call
+from phjax._core.interpreter import interpret
 from phjax._core.namespace import on_numpy
+from phjax._core.numpy_rules import RULES
 from phjax._core.primitives import in_front
 from phjax._core.settings import own_settings
 
@@ -67,7 +70,7 @@ def with_adjoint(
     *,
     at_once: int | None = None,
 ) -> Value:
-    """One array, with the derivatives of `like(*arguments)`, which is not run for the value.
+    """A pytree, with the derivatives of `like(*arguments)`, which is not run for the value.
 
     A first derivative in reverse mode calls `pullback` instead, which need not be differentiable.
     Neither function may close over anything traced. Outside `jit` their code is compiled once for
@@ -76,7 +79,20 @@ def with_adjoint(
     if on_numpy():
         return value
     leaves, structure = jax.tree.flatten(arguments)
-    return _known.bind(value, *leaves, tangent=_Tangent(like, pullback, structure, at_once))
+    floats = _floats(value)
+    known = iter(
+        _known.bind(*floats, *leaves, count=len(floats), tangent=_Tangent(like, pullback, structure, at_once))
+    )
+    return jax.tree.map(lambda leaf: next(known) if _is_float(leaf) else leaf, value)
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+
+
+def _floats(tree: Any) -> list[Array]:
+    """The leaves that can have a derivative."""
+    return list(filter(_is_float, jax.tree.leaves(tree)))
 
 
 @dataclass(frozen=True)
@@ -105,11 +121,15 @@ class _Pass:
 
     def _unbatched(self, leaves: tuple[Array, ...], linear: tuple[Array, ...]) -> list[Array]:
         moving = Moving(self.structure, leaves, self.places)
+
+        def floats(*arguments: Any) -> list[Array]:
+            return _floats(self.like(*arguments))
+
         if self.is_reverse:
-            return self.pullback(moving, *linear) if self.pullback else moving.pull(self.like, *linear)
+            return self.pullback(moving, *linear) if self.pullback else moving.pull(floats, list(linear))
         given = dict(zip(self.places, linear, strict=True))
         tangents = self.structure.unflatten([given.get(i) for i in range(len(leaves))])
-        return [sparse_jvp(self.like, moving.arguments, tangents)[1]]
+        return sparse_jvp(floats, moving.arguments, tangents)[1]
 
 
 def _mapped(
@@ -124,21 +144,19 @@ def _mapped(
 
 
 def in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`few_at_a_time`, with derivatives. The results have one shape, and all but arrays are static."""
+    """`few_at_a_time`, with derivatives. All arguments but arrays are static."""
     if on_numpy():
         return function(*arguments)
     structure: Any
     leaves, structure = jax.tree.flatten(arguments)
-    arrays, results = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}, []
+    arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
     static = [None if i in arrays else leaf for i, leaf in enumerate(leaves)]
 
-    def stacked(given: dict[int, Array]) -> Array:
-        found = function(*structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(static)]))
-        results.append(jax.tree.structure(found))
-        return jnp.stack(jax.tree.leaves(found))
+    def of_arrays(given: dict[int, Array]) -> Any:
+        return function(*structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(static)]))
 
-    value = few_at_a_time(stacked, jax.lax.stop_gradient(arrays))
-    return jax.tree.unflatten(results[0], list(with_adjoint(value, stacked, (arrays,), at_once=1)))
+    value = few_at_a_time(of_arrays, jax.lax.stop_gradient(arrays))
+    return with_adjoint(value, of_arrays, (arrays,), at_once=1)
 
 
 @dataclass(frozen=True)
@@ -148,39 +166,47 @@ class _Tangent:
     structure: Any
     at_once: int | None
 
-    def __call__(self, value: Array, leaves: list[Array], tangents: list[Array | None]) -> Array:
+    def __call__(self, values: list[Array], leaves: list[Array], tangents: list[Array | None]) -> list[Array]:
         places = tuple(i for i, tangent in enumerate(tangents) if tangent is not None)
         forward = _Pass(self.like, self.pullback, self.structure, places, self.at_once)
         operands: list[Any] = [*leaves, *(tangents[i] for i in places)]
         if jax.sharding.get_abstract_mesh().manual_axes:
             # Inside shard_map a cotangent may need a sum over devices, which only JAX's own rules know.
-            return forward(*operands)[0]
-        return _linear.bind(*operands, run=forward, kinds=_kinds([value]))[0]
+            return forward(*operands)
+        return _linear.bind(*operands, run=forward, kinds=_kinds(values))
 
 
 def _kinds(arrays: Any) -> tuple[tuple[tuple[int, ...], Any], ...]:
     return tuple((array.shape, array.dtype) for array in arrays)
 
 
-def _known_jvp(primals: Any, tangents: Any, *, tangent: Callable[..., Array]) -> tuple[Array, Any]:
-    value = _known.bind(*primals, tangent=tangent)
-    moving = [direction if is_moving(direction) else None for direction in tangents[1:]]
+def _known_jvp(primals: Any, tangents: Any, *, count: int, tangent: Callable[..., Any]) -> tuple[Any, Any]:
+    values = _known.bind(*primals, count=count, tangent=tangent)
+    moving = [direction if is_moving(direction) else None for direction in tangents[count:]]
     if all(direction is None for direction in moving):
-        return value, ad.Zero(jax.typeof(value).to_tangent_aval())
-    return value, tangent(value, list(primals[1:]), moving)
+        return values, [ad.Zero(jax.typeof(value).to_tangent_aval()) for value in values]
+    return values, tangent(values, list(primals[count:]), moving)
 
 
-def _known_batched(batch: Any, operands: Any, axes: Any, *, tangent: Callable[..., Array]) -> Any:
+def _known_batched(batch: Any, operands: Any, axes: Any, *, count: int, tangent: Callable[..., Any]) -> Any:
     if all(axis is None for axis in axes):
-        return _known.bind(*operands, tangent=tangent), None
-    batched = jax.vmap(tangent, (0, list(axes[1:]), list(axes[1:])))
-    return _known.bind(in_front(operands[0], axes[0], batch.size), *operands[1:], tangent=batched), 0
+        return _known.bind(*operands, count=count, tangent=tangent), [None] * count
+    batched = jax.vmap(tangent, (0, list(axes[count:]), list(axes[count:])))
+    values = (in_front(x, axis, batch.size) for x, axis in zip(operands[:count], axes, strict=False))
+    return _known.bind(*values, *operands[count:], count=count, tangent=batched), [0] * count
 
 
+def _leading(*operands: Any, count: int, **_: Any) -> list[Any]:
+    return list(operands[:count])
+
+
+# Its operands are `count` values and then the arguments on which they depend. It returns the values.
 _known = Primitive("phjax_known")
-_known.def_impl(lambda value, *_, tangent: value)
-_known.def_abstract_eval(lambda value, *_, tangent: value)
-mlir.register_lowering(_known, lambda context, value, *_, tangent: [value])
+_known.multiple_results = True
+_known.def_impl(_leading)
+_known.def_abstract_eval(_leading)
+mlir.register_lowering(_known, lambda context, *operands, **options: _leading(*operands, **options))
+RULES[_known.name] = _leading
 ad.primitive_jvps[_known] = _known_jvp
 batching.fancy_primitive_batchers[_known] = _known_batched
 
@@ -190,6 +216,21 @@ def _run(*operands: Array, run: _Pass, kinds: Any) -> list[Array]:
 
 
 _compiled = jit(_run, static_argnames=("run", "kinds"))
+
+
+def _interpreted(*operands: Any, run: _Pass, kinds: Any) -> list[Array]:
+    return interpret(functools.partial(_compiled, run=run, kinds=kinds), *operands)
+
+
+def _on_either_engine(*operands: Array, run: _Pass, kinds: Any) -> list[Array]:
+    """Outside `jit` a derivative has concrete operands, and chooses its engine as any plain call does."""
+    return plain_call(
+        lambda arrays: _interpreted(*arrays, run=run, kinds=kinds),
+        lambda: _compiled(*operands, run=run, kinds=kinds),
+        operands,
+        kind=run,
+        given=operands,
+    )
 
 
 def _linear_jvp(primals: Any, tangents: Any, *, run: _Pass, kinds: Any) -> Any:
@@ -226,7 +267,8 @@ def _linear_batched(batch: Any, operands: Any, axes: Any, *, run: _Pass, kinds: 
 
 _linear = Primitive("phjax_linear")
 _linear.multiple_results = True
-_linear.def_impl(_compiled)
+_linear.def_impl(_on_either_engine)
+RULES[_linear.name] = _interpreted
 _linear.def_abstract_eval(lambda *_, run, kinds: [jax.core.ShapedArray(*kind) for kind in kinds])
 mlir.register_lowering(_linear, mlir.lower_fun(_run, multiple_results=True))
 ad.primitive_jvps[_linear] = _linear_jvp

@@ -4,6 +4,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -23,6 +24,7 @@ from phjax._core.arguments import (
 )
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.devices import is_unplaced, on_any_mesh, returned_to_devices
+from phjax._core.dispatch import traced_call
 from phjax._core.engines import plain_call
 from phjax._core.guards import Known, run_guarded
 from phjax._core.interpolation import Interpolation
@@ -33,9 +35,11 @@ from phjax._core.progress import CompileNotice
 from phjax._core.pytree import Immutable
 from phjax._core.reports import report_nan, require_admitted
 from phjax._core.settings import own_settings
+from phjax._core.widths import is_wide
 
 P = ParamSpec("P")
 R = TypeVar("R")
+Arguments = dict[str, Any]
 
 
 Rule = Domain | Static | Callable[[str, Any], Any]
@@ -43,65 +47,48 @@ Rule = Domain | Static | Callable[[str, Any], Any]
 _UNCHECKED = Known(is_checked=False, general=())
 
 
-def public(
-    *requirements: Requires,
-    x64: bool = True,
-    failure: str = "",
-    runs_on_host: Callable[[dict[str, Any]], bool] = lambda _: False,
-    interpolation: Interpolation | None = None,
-    before_compiling: Callable[[dict[str, Any]], dict[str, Any]] | None = None,
-    finishing: Callable[[Any, dict[str, Any]], Any] = lambda result, _: result,
-    **rules: Rule,
-) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Turn a kernel into a public function, given a rule for each argument.
+@dataclass(frozen=True)
+class _Options:
+    """What `public` takes besides the rules for the arguments.
 
-    Concrete arguments are checked on the host. Traced ones are checked in the compiled code, and
-    spoil only their own elements of the result. `failure` says why the kernel may return NaN.
-
-    A plain call goes to the engine that `plain_call` chooses; one with a random key is always compiled.
-    Where `runs_on_host(arguments)`, a call for XLA is not compiled here: the kernel gets the checked
-    arguments, concrete but for their derivatives, and calls compiled code of its own.
-    With an `interpolation`, a plain call on a CPU may take many horizons from a few.
-    `before_compiling` turns arguments that only the host can take into ones that `jit` can. Such a kernel
-    makes plain calls of its own, and so stays on the host whatever the engine.
-    `finishing(result, arguments)` restores what a pytree does not keep, such as the order of a dict.
+    Attributes:
+        x64: Whether the function refuses float32.
+        failure: Why the kernel may return NaN, for the warning.
+        uses_the_cores: On a CPU, a compiled plain call then runs the kernel on the host with the checked
+            arguments. The kernel compiles its own parts, and spreads them over the cores.
+        interpolation: How a plain call on a CPU may take many horizons from a few.
+        before_compiling: For a kernel that makes plain calls of its own, and so stays on the host whenever
+            the values are concrete. This turns its arguments into ones that `jit` can take.
+        finishing: From the result and the arguments, it restores what a pytree loses: the order of a dict.
     """
 
+    x64: bool = True
+    failure: str = ""
+    uses_the_cores: bool = False
+    interpolation: Interpolation | None = None
+    before_compiling: Callable[[Arguments], Arguments] | None = None
+    finishing: Callable[[Any, Arguments], Any] = lambda result, _: result
+
+
+def public(*requirements: Requires, **rules: Any) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Turn a kernel into a public function, given a `Rule` for each argument and any of the `_Options`.
+
+    Concrete arguments are checked on the host. Traced ones are checked in the compiled code, where a bad
+    element makes only its own result NaN.
+    """
+    options = _Options(
+        **{field.name: rules.pop(field.name) for field in fields(_Options) if field.name in rules}
+    )
+
     def decorate(kernel: Callable[P, R]) -> Callable[P, R]:
-        boundary = _Boundary(kernel, rules, requirements, x64)
-        takes_numpy = before_compiling is None and random_key not in rules.values()
-
-        @own_settings()
-        def from_outside(args: Any, kwargs: Any) -> Any:
-            given, arguments = boundary.admit(args, kwargs)
-            known = boundary.establish(arguments)
-            is_on_host = runs_on_host(arguments) and boundary.is_at_hand(given, arguments, known)
-
-            def on_jax(arguments: dict[str, Any]) -> Any:
-                if is_on_host:
-                    return boundary.kernel(**arguments)
-                ready = before_compiling(arguments) if before_compiling else arguments
-                return boundary.compiled(known, **returned_to_devices(ready, given))
-
-            def call(arguments: dict[str, Any]) -> Any:
-                if takes_numpy and known.is_checked:
-                    return boundary.on_either_engine(known, arguments, given, lambda: on_jax(arguments))
-                return on_jax(arguments)
-
-            if interpolation and known.is_checked and interpolation.applies(arguments) and is_unplaced(given):
-                result = jax.device_put(interpolation.run(call, arguments, any_shape=is_on_host))
-            else:
-                result = call(arguments)
-            if not is_traced(result):
-                report_nan(boundary.title, failure, result, arguments)
-            return finishing(result, arguments)
+        boundary = _Boundary(kernel, rules, requirements, options)
 
         @functools.wraps(kernel)
         def function(*args: P.args, **kwargs: P.kwargs) -> R:
             if on_numpy():
                 return boundary.guarded(_UNCHECKED, boundary.admit(args, kwargs)[1])
-            with CompileNotice(boundary.title):
-                return from_outside(args, kwargs)
+            with CompileNotice(boundary.title), own_settings():
+                return boundary.call(*boundary.admit(args, kwargs))
 
         function.rules = rules  # type: ignore[attr-defined]
         return function
@@ -109,16 +96,32 @@ def public(
     return decorate
 
 
+@dataclass(frozen=True)
+class _Compiled:
+    """A public function's compiled form, as a function of the arguments that are not static."""
+
+    boundary: "_Boundary"
+    static: tuple[tuple[str, Any], ...]
+
+    def __call__(self, arrays: Arguments) -> Any:
+        return self.boundary.compiled(_UNCHECKED, **arrays, **dict(self.static))
+
+
 class _Boundary:
     """The steps of a call of one public function."""
 
     def __init__(
-        self, kernel: Callable[..., Any], rules: dict[str, Rule], requirements: Sequence[Requires], x64: bool
+        self,
+        kernel: Callable[..., Any],
+        rules: dict[str, Rule],
+        requirements: Sequence[Requires],
+        options: _Options,
     ) -> None:
-        self.kernel, self.rules, self.requirements, self.x64 = kernel, rules, requirements, x64
+        self.kernel, self.rules, self.requirements, self.options = kernel, rules, requirements, options
         self.signature, self.title = inspect.signature(kernel), _title(kernel)
         self.domains = {name: rule for name, rule in rules.items() if isinstance(rule, Domain)}
         self.static = [name for name, rule in rules.items() if isinstance(rule, Static)]
+        self.draws_at_random = random_key in rules.values()
 
         def traced(_known: Known, **arguments: Any) -> Any:
             return on_any_mesh(
@@ -131,27 +134,75 @@ class _Boundary:
         # An argument that the result ignores must still choose its device.
         self.compiled = jit(traced, static_argnames=["_known", *self.static], keep_unused=True)
 
-    def without_static(self, arguments: dict[str, Any]) -> dict[str, Any]:
-        return {name: value for name, value in arguments.items() if name not in self.static}
+    def call(self, given: Arguments, arguments: Arguments) -> Any:
+        """For the arguments as the caller gave them, and as `admit` converted them."""
+        is_plain = is_at_top_level() and not is_traced(arguments)
+        result = (self.plain if is_plain else self.traced)(given, arguments)
+        if not is_traced(result):
+            report_nan(self.title, self.options.failure, result, arguments)
+        return self.options.finishing(result, arguments)
 
-    def guarded(self, known: Known, arguments: dict[str, Any]) -> Any:
-        return run_guarded(self.kernel, arguments, self.domains, self.requirements, known)
+    def plain(self, given: Arguments, arguments: Arguments) -> Any:
+        for value in arguments.values():
+            require_admitted(self.title, value)
+        with_shortcuts = [name for name, domain in self.domains.items() if domain.shortcut is not None]
+        general = [name for name in with_shortcuts if getattr(arguments[name], "ndim", None) == 0]
+        known, options = Known(is_checked=True, general=tuple(general)), self.options
+        stays_on_host = (
+            options.before_compiling or (options.uses_the_cores and not is_wide())
+        ) and is_unplaced(given)
+
+        def on_jax(arguments: Arguments) -> Any:
+            return self.kernel(**arguments) if stays_on_host else self.as_one_program(known, given, arguments)
+
+        def solve(arguments: Arguments) -> Any:
+            if self.draws_at_random or options.before_compiling:
+                return on_jax(arguments)
+            return self.on_either_engine(known, given, arguments, on_jax)
+
+        if options.interpolation and options.interpolation.applies(arguments) and is_unplaced(given):
+            return jax.device_put(options.interpolation.run(solve, arguments, any_shape=bool(stays_on_host)))
+        return solve(arguments)
+
+    def traced(self, given: Arguments, arguments: Arguments) -> Any:
+        if self.options.before_compiling and self.has_admissible_values(given, arguments):
+            return self.kernel(**arguments)
+        if self.draws_at_random or self.options.before_compiling or not is_traced(arguments):
+            return self.as_one_program(_UNCHECKED, given, arguments)
+        compiled = _Compiled(self, tuple((name, arguments[name]) for name in self.static))
+
+        def of_values(values: Arguments) -> Any:
+            return self.on_either_engine(_UNCHECKED, values, arguments | values, lambda _: compiled(values))
+
+        return traced_call(of_values, compiled, self.without_static(returned_to_devices(arguments, given)))
+
+    def as_one_program(self, known: Known, given: Arguments, arguments: Arguments) -> Any:
+        prepare = self.options.before_compiling
+        return self.compiled(
+            known, **returned_to_devices(prepare(arguments) if prepare else arguments, given)
+        )
 
     def on_either_engine(
-        self, known: Known, arguments: dict[str, Any], given: dict[str, Any], compiled: Callable[[], Any]
+        self, known: Known, given: Arguments, arguments: Arguments, on_jax: Callable[[Arguments], Any]
     ) -> Any:
         return plain_call(
             lambda arrays: self.guarded(known, arguments | arrays),
-            compiled,
+            lambda: on_jax(arguments),
             self.without_static(arguments),
-            kind=(self, *(arguments[name] for name in self.static)),
+            kind=(self, known.is_checked, *(arguments[name] for name in self.static)),
             given=given,
             cells=lambda: math.prod(np.broadcast_shapes(*grid_shapes(arguments, self.domains).values())),
         )
 
-    def admit(self, args: Any, kwargs: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    def guarded(self, known: Known, arguments: Arguments) -> Any:
+        return run_guarded(self.kernel, arguments, self.domains, self.requirements, known)
+
+    def without_static(self, arguments: Arguments) -> Arguments:
+        return {name: value for name, value in arguments.items() if name not in self.static}
+
+    def admit(self, args: Any, kwargs: Any) -> tuple[Arguments, Arguments]:
         """The arguments by name as given, and as converted. Bad concrete ones are refused."""
-        if self.x64:
+        if self.options.x64:
             require_x64(self.title)
         try:
             bound = self.signature.bind(*args, **kwargs)
@@ -160,26 +211,16 @@ class _Boundary:
         check_labels(bound.arguments)
         bound.apply_defaults()
         arguments = {
-            name: _admit(name, v, self.rules.get(name), self.x64) for name, v in bound.arguments.items()
+            name: _admit(name, v, self.rules.get(name), self.options.x64)
+            for name, v in bound.arguments.items()
         }
         _check_shapes(grid_shapes(arguments, self.domains), arguments.get("shape", ()))
         for requirement in self.requirements:
             _enforce(requirement, arguments, bound.arguments)
         return bound.arguments, arguments
 
-    def establish(self, arguments: dict[str, Any]) -> Known:
-        if not is_at_top_level() or is_traced(arguments):
-            return _UNCHECKED
-        for value in arguments.values():
-            require_admitted(self.title, value)
-        with_shortcuts = [name for name, domain in self.domains.items() if domain.shortcut is not None]
-        general = [name for name in with_shortcuts if getattr(arguments[name], "ndim", None) == 0]
-        return Known(is_checked=True, general=tuple(general))
-
-    def is_at_hand(self, given: dict[str, Any], arguments: dict[str, Any], known: Known) -> bool:
-        """Whether the values are concrete, admissible and on no chosen device, even under a derivative."""
-        if known.is_checked:
-            return is_unplaced(given)
+    def has_admissible_values(self, given: Arguments, arguments: Arguments) -> bool:
+        """Whether the values behind the derivatives are concrete, admissible and on no chosen device."""
         frozen = without_derivatives(arguments)
         if not is_traced(arguments) or is_traced(frozen) or not is_unplaced(without_derivatives(given)):
             return False
@@ -231,7 +272,7 @@ def _check_shapes(shapes: dict[str, tuple[int, ...]], draws: tuple[int, ...]) ->
     limits.check_grid(math.prod(shape) * math.prod(draws))
 
 
-def _enforce(requirement: Requires, arguments: dict[str, Any], given: dict[str, Any]) -> None:
+def _enforce(requirement: Requires, arguments: Arguments, given: Arguments) -> None:
     if not is_traced(requirement.inputs(arguments)):
         ok = requirement.test(arguments)
         if not is_traced(ok):

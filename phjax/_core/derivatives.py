@@ -9,7 +9,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from phjax._core.interpreter import interpret
 from phjax._core.namespace import on_numpy
+from phjax._core.numpy_rules import RULES
 from phjax._core.settings import own_settings
 
 
@@ -100,6 +102,7 @@ def _batched(_: Any, values: Any, axes: Any, *, function: Callable[..., list[Arr
 _sealed = Primitive("phjax_sealed")
 _sealed.multiple_results = True
 _sealed.def_impl(_call)
+RULES[_sealed.name] = lambda *values, function: interpret(function, *values)
 _sealed.def_abstract_eval(lambda *kinds, function: jax.make_jaxpr(function)(*kinds).out_avals)
 mlir.register_lowering(_sealed, mlir.lower_fun(_call, multiple_results=True))
 batching.fancy_primitive_batchers[_sealed] = _batched

@@ -5,7 +5,6 @@ It is compiled once calls of its kind have done as much work as compiling costs,
 """
 
 import contextlib
-import functools
 import math
 import os
 import threading
@@ -16,10 +15,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from phjax._core.arguments import is_traced, one_of
-from phjax._core.compilation import jit
+from phjax._core.arguments import one_of
 from phjax._core.devices import beside, is_unplaced
-from phjax._core.namespace import on_numpy, using
+from phjax._core.namespace import using
 from phjax._core.repeats import keeping_repeats
 from phjax._core.widths import is_wide
 from phjax._core.work import Meter, TooMuchWork, meter
@@ -136,26 +134,3 @@ def _as_result(leaf: Any) -> np.ndarray:
     if array.dtype.kind in "fc":
         array[abs(array) < np.finfo(array.dtype).tiny] = 0
     return array
-
-
-def on_either_engine(function: Callable[..., Any], static_argnums: tuple[int, ...] = ()) -> Any:
-    """Like `jit`, for a kernel that the host calls: concrete arguments choose the engine as in any call."""
-    compiled = jit(function, static_argnums=static_argnums)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        if on_numpy():
-            return function(*arguments)
-        if is_traced(arguments) or not jax.sharding.get_abstract_mesh().empty:
-            return compiled(*arguments)
-        static = {i: value for i, value in enumerate(arguments) if i in static_argnums}
-        arrays = [None if i in static else value for i, value in enumerate(arguments)]
-        return plain_call(
-            lambda own: function(*(static.get(i, value) for i, value in enumerate(own))),
-            lambda: compiled(*arguments),
-            arrays,
-            kind=(function, *static.items()),
-            given=arrays,
-        )
-
-    return call

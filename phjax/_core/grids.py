@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from phjax._core import control
+from phjax._core.arrays import stop_gradient
 from phjax._core.batches import map_elements, map_in_chunks
 from phjax._core.namespace import xp
 
@@ -121,3 +122,26 @@ def over_slices(kernel: Callable[..., Array], leader: Array, *others: Array) -> 
     return xp.moveaxis(
         results.reshape((*(shape[i] for i in axes), *results.shape[1:])), range(len(axes)), axes
     )
+
+
+def over_horizon_tiles(kernel: Callable[..., Array], grid: Grid, height: int, width: int) -> Array:
+    """`kernel(rate, horizons, points)` on tiles up to this size, for a grid with rows (rate, horizon).
+
+    A tile has one rate, horizons in rising order, and a row of points for each horizon.
+    """
+    rates, times = (part.reshape(grid.runs, -1) for part in grid.outer)
+    table = grid.table.reshape(*times.shape, -1)
+
+    def at_one_rate(rate: Array, run: Array) -> Array:
+        def band(horizons: Array, points: Array) -> Array:
+            return map_in_chunks(
+                lambda own: kernel(rate, horizons, own.T).T, (points.T,), width, widens=False
+            ).T
+
+        order = xp.argsort(stop_gradient(times[run]))
+        return map_in_chunks(band, (times[run, order], table[run, order]), height, widens=False)[
+            xp.argsort(order)
+        ]
+
+    values = over_grid(at_one_rate, (rates[:, 0], xp.arange(grid.runs)), rows_at_once=1)
+    return grid.restore(values.reshape(grid.rows, grid.columns))

@@ -12,6 +12,7 @@ from jax.interpreters import ad, batching, mlir
 from phjax._core.arrays import stop_gradient
 from phjax._core.control import varying
 from phjax._core.namespace import on_numpy, xp
+from phjax._core.numpy_rules import RULES
 from phjax._core.settings import own_settings
 
 ANY_ORDER = 100  # of derivatives: more than could be compiled
@@ -21,7 +22,8 @@ def primitive(
     name: str, value: Callable[..., Array], kind: Callable[..., Any], batched: Callable[..., Any]
 ) -> Primitive:
     """A primitive from its value, the type of its result, and its rule for batched operands."""
-    new, value = Primitive(f"phjax_{name}"), own_settings()(value)
+    new = Primitive(f"phjax_{name}")
+    RULES[new.name], value = value, own_settings()(value)
 
     def batch(_: Any, operands: Any, axes: Any, /, **options: Any) -> Any:
         if all(axis is None for axis in axes):

@@ -11,7 +11,7 @@ from jax import Array
 from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
 from phjax._core.devices import beside
-from phjax._core.engines import on_either_engine
+from phjax._core.dispatch import on_either_engine
 from phjax._core.labels import check_labels_of_call
 from phjax._core.namespace import on_numpy, xp
 from phjax._core.precision import real_dtype

@@ -37,7 +37,7 @@ def keeping_repeats() -> Iterator[None]:
 
 
 def done_once(function: Function) -> Function:
-    """For a costly function that reads its arguments alone."""
+    """For a costly function that reads its arguments alone. `control.traced_once` does the like for JAX."""
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -31,12 +31,6 @@ def on_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> list[
         return list(pool.map(run, items))
 
 
-def row_by_row(function: Callable[..., Any], *columns: Any) -> Any:
-    """`function(*entries)` for each row of the columns, on the cores, with the results stacked."""
-    found = on_cores(lambda row: jax.device_get(function(*row)), zip(*columns, strict=True))
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
-
-
 def dealt_to_cores(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
     """A function that broadcasts. The first array's longest axis is dealt out like cards, in equal hands."""
     axis = int(np.argmax(arrays[0].shape)) - arrays[0].ndim

@@ -37,6 +37,11 @@ class Meter:
         """Of compiling the code that has run so far."""
         return _LEAST_PRICE + _PRICE_PER_OPERATION * (self.operations - self.repeated)
 
+    def give_up_if_compiling_is_cheaper(self, work: float | None = None) -> None:
+        """Given the work that is still to do. Where that is unknown, the work so far stands for it."""
+        if self.may_give_up and (self.work if work is None else work) > max(self.price, _LEAST_TO_GIVE_UP):
+            raise TooMuchWork
+
 
 class _OfThisThread(threading.local):
     def __init__(self) -> None:
@@ -61,7 +66,5 @@ def rounds(items: Iterable[Item], alike: int = 0) -> Iterator[Item]:
         if program is None:
             program = current.operations - current.repeated
         current.repeated = current.operations - program
-        if alike and current.may_give_up:
-            still_to_do = (current.work - start) / done * (alike - done)
-            if still_to_do > max(current.price, _LEAST_TO_GIVE_UP):
-                raise TooMuchWork
+        if alike:
+            current.give_up_if_compiling_is_cheaper((current.work - start) / done * (alike - done))

@@ -29,14 +29,8 @@ FAILURE = (
 
 def evaluate(losses: Losses, measure: Measure, asked: Array, method: str = "auto") -> Array:
     """A measure at a vector of points or levels; NaN where it misses its tolerance."""
-    return answered(losses, measure, asked, method)[0]
-
-
-def answered(losses: Losses, measure: Measure, asked: Array, method: str = "auto") -> tuple[Array, Answer]:
-    """The measure, and the solver's answer behind it."""
     totals = losses.totals(needs_mean(measure))
-    answer = solve(losses, totals, measure, asked, method)
-    return from_answer(losses, totals, measure, asked, answer, method), answer
+    return from_answer(losses, totals, measure, asked, solve(losses, totals, measure, asked, method), method)
 
 
 def from_answer(

@@ -27,9 +27,7 @@ _ENTRIES_WORTH_UNROLLING = 256
 def matmul(A: Array, B: Array) -> Array:
     """A @ B. It is a primitive, so that its form can be chosen once the size of any `vmap` is known."""
     if on_numpy():
-        product = A * B if A.shape[-1] == 1 else A @ B
-        meter.count(product.size)
-        return product
+        return _multiply(A, B)
     dtype = xp.result_type(A, B)
     A, B = xp.asarray(A, dtype), xp.asarray(B, dtype)
     if B.ndim == 2 and A.ndim > 2 and A.size:
@@ -39,6 +37,10 @@ def matmul(A: Array, B: Array) -> Array:
 
 
 def _multiply(A: Array, B: Array) -> Array:
+    if on_numpy():
+        product = A * B if A.shape[-1] == 1 else A @ B
+        meter.count(product.size)
+        return product
     inner, entries = A.shape[-1], math.prod(A.shape[:-1]) * B.shape[-1]
     if not 0 < inner <= _UNROLLED or (entries < _ENTRIES_WORTH_UNROLLING and inner > 2):
         return xp.matmul(A, B, precision=lax.Precision.HIGHEST)

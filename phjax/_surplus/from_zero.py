@@ -121,6 +121,7 @@ def _newton(residual: Callable[[Array], Array], start: Array) -> Array:
     return when_needed(start != 0, search, start)
 
 
+@control.traced_once
 def _second_order_transform(surplus: Surplus, s: Array) -> Array:
     """E[exp(-sX) - 1 + sX] / s^2 for a claim X, which is E[X^2] / 2 at zero."""
     mean = surplus.finite_mean_claim

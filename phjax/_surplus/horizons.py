@@ -4,9 +4,7 @@ from collections.abc import Callable
 
 from jax import Array
 
-from phjax._core.arrays import stop_gradient
-from phjax._core.batches import map_in_chunks
-from phjax._core.grids import Grid, over_grid
+from phjax._core.grids import Grid, over_grid, over_horizon_tiles
 from phjax._core.namespace import xp
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.laws.formulas import Formulas
@@ -58,19 +56,8 @@ def over_horizons(
             rows_at_once=1,
             points_at_once=_POINTS_AT_ONCE,
         )
-    rates, times = (part.reshape(grid.runs, -1) for part in grid.outer)
-    table = grid.table.reshape(*times.shape, -1)
 
-    def run(rate: Array, i: Array) -> Array:
-        def band(horizons: Array, own: Array) -> Array:
-            def stripe(inner: Array) -> Array:
-                return kernel(surplus_of(model, rate), horizons, inner[:, 0] if are_common else inner.T).T
+    def tile(rate: Array, horizons: Array, own: Array) -> Array:
+        return kernel(surplus_of(model, rate), horizons, own[0] if are_common else own)
 
-            return map_in_chunks(stripe, (own.T,), _POINTS_AT_ONCE).T
-
-        order = xp.argsort(stop_gradient(times[i]))
-        found = map_in_chunks(band, (times[i, order], table[i, order]), height, widens=False)
-        return found[xp.argsort(order)]
-
-    found = over_grid(run, (rates[:, 0], xp.arange(grid.runs)), rows_at_once=1)
-    return grid.restore(found.reshape(grid.rows, grid.columns))
+    return over_horizon_tiles(tile, grid, height, _POINTS_AT_ONCE)

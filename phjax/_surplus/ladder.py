@@ -5,6 +5,7 @@ nodes is then the square of the one before, and no eigenvalue is needed, repeate
 The nodes must double exactly, so the rule is checked against a coarser one and not by `trapezoid`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -53,6 +54,7 @@ class _Rule(NamedTuple):
 
 
 @done_once
+@functools.partial(control.traced_once, static_argnums=2)
 def _rule(claims: Formulas, bound: Array, nodes: int) -> _Rule:
     """Weights that serve every matrix with a norm up to `bound`."""
     unit = stop_gradient(xp.minimum(0.5 / bound, claims.scale()))
@@ -109,6 +111,7 @@ def _less_identity(power: Power) -> Array:
     return power.off_diagonal + power.diagonal_less_one[..., None] * identity(power.off_diagonal)
 
 
+@control.traced_once
 def _transform_less_identity(rule: _Rule, M: Array) -> tuple[Array, Array]:
     """L(M) - I, and what a linear growth of exp(-Mx) would add, over any leading axes."""
     nodes = rule.weights.shape[1]

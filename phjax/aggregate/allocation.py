@@ -4,18 +4,13 @@ from typing import Any
 
 from jax import Array
 
-from phjax._core.arguments import Domain, NoShortcut, Numeric
-from phjax._core.grids import over_grid
-from phjax._core.namespace import xp
-from phjax._losses import allocation as by_inversion
-from phjax._losses.lattice import allocation as on_lattices
-from phjax._losses.lines import line_losses
+from phjax._core.arguments import Domain, Numeric
+from phjax._losses.choose_method import Request, distribution
 from phjax._losses.measures import FAILURE
+from phjax._losses.solver import Measure
 from phjax.aggregate.rules import FORCE, discounted
-from phjax.book import Book
-from phjax.laws.formulas import Formulas
 from phjax.portfolio import Portfolio
-from phjax.routing import filled_in, routed_lines
+from phjax.routing import routed_lines
 
 _LEVEL = Domain("a probability in [0, 1) (write 99.5% as 0.995)", lambda p: (p >= 0) & (p < 1), 0.5)
 _FAILURE = (
@@ -48,15 +43,4 @@ def allocate(portfolio: Portfolio, p: Numeric, *, t: Numeric, delta: Numeric = 0
     {'motor': 23.24, 'storm': 73.57}
     """
     book: Any = portfolio
-    force = delta.value if isinstance(delta, NoShortcut) else delta
-
-    def over_cells(routed: Book) -> Array:
-        def cell(level: Array, time: Array, rate: Array) -> Array:
-            lines = line_losses(routed, time, rate)
-            if Formulas(routed.claims).is_tabulated:
-                return on_lattices.shares(lines, level, is_discounted=force is not None)
-            return by_inversion.shares(lines, level)
-
-        return over_grid(cell, (p, t, xp.zeros(()) if force is None else force), rows_at_once=1)
-
-    return book.by_name(filled_in(over_cells, book))
+    return book.by_name(distribution(Request(Measure.TVAR, is_by_line=True), book, p, t, delta))

@@ -17,7 +17,6 @@ from phjax._core.grids import Grid, over_grid, over_slices
 from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._core.threads import dealt_to_cores
-from phjax._core.widths import is_wide
 from phjax._losses.discount import discount_of
 from phjax._losses.moments_by_pieces import exponential_series
 from phjax._losses.process import Process
@@ -39,11 +38,7 @@ _POINTS_AT_ONCE, _CELLS_AT_ONCE = 128, 2**18  # of s, and of s by t, to stay in 
 # Cauchy's formula: on a circle so much wider M has grown by three digits at most, which bounds the aliasing.
 _RADII, _MARGIN, _MOST_GROWTH, _ON_THE_CIRCLE = 1.2 * 0.7 ** np.arange(40), 1.4, 1e3, 128
 
-_by_passes = discounted(
-    s=COMPLEX,
-    failure=_FAILURE,
-    runs_on_host=lambda given: np.size(given["s"]) > _POINTS_AT_ONCE and is_at_top_level() and not is_wide(),
-)
+_by_passes = discounted(s=COMPLEX, failure=_FAILURE, uses_the_cores=True)
 
 
 @_by_passes
@@ -159,6 +154,8 @@ def _claim_series(claims: Formulas, s: Array, order: int) -> Array:
 def _laplace(model: Model, s: Array, t: Array, delta: Array) -> Array:
     if not is_at_top_level():
         return _of_lines(model, s, t, delta)
+    if s.size <= _POINTS_AT_ONCE:
+        return _compiled(model, s, t, delta)
     return jax.device_put(dealt_to_cores(functools.partial(_compiled, model), s, t, delta))
 
 

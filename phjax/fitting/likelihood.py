@@ -7,7 +7,7 @@ from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Domain, Numeric, Requires, as_array, is_traced
 from phjax._core.boundary import public
-from phjax._core.engines import on_either_engine
+from phjax._core.dispatch import on_either_engine
 from phjax._core.labels import check_labels
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from phjax._core.devices import builder
-from phjax._core.engines import on_either_engine
+from phjax._core.dispatch import on_either_engine
 from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
 from phjax.fitting.candidates import Candidate
 from phjax.fitting.cautions import Means, cautions_on, means_of

@@ -8,7 +8,7 @@ from jax import Array
 from phjax._core import control
 from phjax._core.arguments import Numeric, is_traced
 from phjax._core.arrays import stop_gradient
-from phjax._core.engines import on_either_engine
+from phjax._core.dispatch import on_either_engine
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
 from phjax._core.precision import tiny

@@ -9,7 +9,7 @@ from jax import Array
 
 from phjax._core.alerts import Cause
 from phjax._core.compilation import jit
-from phjax._core.engines import on_either_engine
+from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
 
 _LEVELS = np.array([1e-3, 0.1, 0.5, 0.9, 1 - 1e-3, 1 - 1e-6])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jax import Array
 
 from phjax._core.arrays import stop_gradient
-from phjax._core.engines import on_either_engine
+from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
 from phjax._core.precision import tiny
 from phjax.laws import rough

@@ -14,7 +14,6 @@ from phjax._core.pytree import Immutable
 class SeveralLaws(Immutable):
     """They take the place of one law while a method is chosen."""
 
-    is_sketch = False
     laws: tuple[Any, ...]
 
     def _is_rough(self) -> bool:

@@ -24,7 +24,7 @@ from phjax.laws.parts import Atoms, Parts, sums_from
 from phjax.laws.pieces import Pieces
 
 _PANELS, _CORNERS_AT_ONCE = 144, 32  # corners add panels in steps, so that most laws have one shape
-_PANELS_OF_A_SKETCH = 26  # enough for a layer, and for most laws without an infinite density
+_COARSE_PANELS = 26  # enough for a layer, and for most laws without an infinite density
 _OCTAVES_AT_ONCE = 32
 # In medians. A density may be smooth at its start while its slope in a shape has a logarithm there.
 _FIRST_PANELS = np.array([2.0**-7, 2.0**-3])
@@ -178,7 +178,7 @@ def _padded(atoms: Atoms) -> Atoms:
 
 @done_once
 @functools.partial(control.traced_once, static_argnums=1)
-def pieces_of(parts: Parts, is_sketch: bool = False) -> Pieces:
+def pieces_of(parts: Parts, is_coarse: bool = False) -> Pieces:
     """The masses are NaN if the density cannot be fitted, or does not account for the cdf."""
     frozen, atoms, zero = stop_gradient(parts), _padded(parts.atoms), xp.zeros(())
     if not parts.stretches:
@@ -189,7 +189,7 @@ def pieces_of(parts: Parts, is_sketch: bool = False) -> Pieces:
     has_idle = xp.any(xp.array([(s.weight == 0) & (s.high > s.low) for s in frozen.stretches]))
     corners, frozen = frozen.corners(), frozen.with_every_stretch()
     positive, scale, far = _extent(frozen, corners)
-    size = _PANELS_OF_A_SKETCH + len(corners) if is_sketch else _PANELS + room_for(corners)
+    size = _COARSE_PANELS + len(corners) if is_coarse else _PANELS + room_for(corners)
     mesh = _refined(frozen, corners, scale, far, positive, size)
     edges = _following(mesh.edges, parts.corners())
     # The law is sampled again only if a derivative is taken.

@@ -1,16 +1,15 @@
 """Whether a law that is smooth by its type is so in fact."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from phjax._core import control
-from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced, without_derivatives
 from phjax._core.arrays import stop_gradient
-from phjax._core.engines import on_either_engine
+from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
 from phjax._core.pytree import remembered
 from phjax.laws.base import Law
@@ -19,67 +18,38 @@ from phjax.laws.meshing import pieces_of
 from phjax.laws.parametric import Parametric
 from phjax.laws.parts import sums_from
 from phjax.laws.stacks import Stacks, tabulate_all
-from phjax.laws.tabulated import NARROW, Tabulated, is_nearly_constant, tabulate
+from phjax.laws.tabulated import NARROW, is_nearly_constant, tabulate
 
-MOST_SKETCHED_ATOMS = 8
-# Of its position. No smooth law of a greater spread needs such a panel, and a jump draws one.
+# A panel narrower than this fraction of its left edge signals a jump in the density.
 _SLIM = 1e-3
-_NOISY_TAIL = 1e-6  # below it, the rounding in a formula such as 1 - cdf draws slim panels too
+_MOST_COARSE_ATOMS = 8
+_NOISY_TAIL = 1e-6  # below this tail mass, the rounding in a formula such as 1 - cdf causes slim panels too
 
 
-class Undecided(Law):
-    """A law for which either method may be needed."""
+class Screening(NamedTuple):
+    is_nearly_constant: Any
+    has_corners: Any  # jumps or atoms that a user's law does not state
 
-    def __init__(self, law: Law) -> None:
-        self.law = law
-
-    def table(self) -> Tabulated:
-        return table_of(self.law)
-
-    def needs_table(self) -> Array:
-        return xp.asarray(_verdict(self.law).any())
-
-    def hides_corners(self) -> Array:
-        return xp.asarray(_verdict(self.law)[1])
-
-    def _valid(self) -> Array:
-        return self.law._valid()
-
-    def _why_nan(self, name: str) -> list[Cause]:
-        return self.law._why_nan(name) + (self.table()._why_nan(name) if self.hides_corners() else [])
+    @property
+    def needs_table(self) -> Any:
+        return self.is_nearly_constant | self.has_corners
 
 
-class Untabulated(Undecided):
-    """A rough law with traced parameters. Each call would pay for its table, and a sketch often does."""
-
-    def sketch(self) -> Tabulated:
-        return tabulate(self.law, True).as_sketch()
-
-
-def screened(law: Law, *, keeps_smooth: bool) -> Law:
-    """The law itself, its table, or where only numbers that are traced could tell, `Undecided`."""
-    if law._is_rough():
-        return Untabulated(law) if keeps_smooth and _may_be_sketched(law) else table_of(law)
-    if is_traced(without_derivatives(law)):
-        return Undecided(law)
-    is_narrow, has_corners = _verdict(law)
-    if has_corners and not keeps_smooth:
-        return table_of(law)
-    return Undecided(law) if is_narrow or has_corners else law
+def screen(law: Law) -> Screening:
+    """The result is concrete unless the values of the parameters are traced."""
+    if is_traced(frozen := without_derivatives(law)):
+        return Screening(*_screen(stop_gradient(law)))
+    with jax.core.eval_context():
+        owner = frozen if is_traced(law) else law
+        return remembered(owner, "screen", lambda one: Screening(*np.asarray(_screen(one))))
 
 
-def _may_be_sketched(law: Law) -> bool:
-    if isinstance(law, Stacks | Marks) or not is_traced(without_derivatives(law)):
+def suits_a_coarse_table(law: Law) -> bool:
+    """A coarse lattice blurs the atoms, so it needs one law that has a density and few of them."""
+    if isinstance(law, Stacks | Marks):
         return False
     parts = control.eval_shape(lambda one: one._parts(), law)
-    return bool(parts.stretches) and parts.atoms.values.size <= MOST_SKETCHED_ATOMS
-
-
-def _verdict(law: Law) -> Array | np.ndarray:
-    if is_traced(frozen := without_derivatives(law)):
-        return _screen(stop_gradient(law))
-    with jax.core.eval_context():
-        return remembered(frozen if is_traced(law) else law, "screen", lambda one: np.asarray(_screen(one)))
+    return bool(parts.stretches) and parts.atoms.values.size <= _MOST_COARSE_ATOMS
 
 
 def table_of(law: Law) -> Any:

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from phjax._core import control
-from phjax._core.engines import on_either_engine
+from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
 from phjax._numerics.panels import Panels
 from phjax.laws.base import Law

@@ -10,7 +10,7 @@ from phjax._core import control
 from phjax._core.alerts import Cause
 from phjax._core.arguments import Numeric
 from phjax._core.arrays import stop_gradient
-from phjax._core.engines import on_either_engine
+from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
@@ -36,9 +36,8 @@ _CLUSTER, _OVERTONES = (
 
 
 class Tabulated(Law):
-    _static = ("is_smooth", "is_sketch")
+    _static = ("is_smooth",)
     is_smooth: bool  # and so here only for being nearly constant
-    is_sketch: bool  # for one short lattice alone, where most totals of a density are accurate already
     pieces: Pieces
     overshoot: Array  # E max(X - x, 0) at the last edge
     corners: Array  # of the density, with zeros for spare places
@@ -47,7 +46,7 @@ class Tabulated(Law):
     log_ripples: Array  # and the log modulus of the characteristic function of a positive claim there
 
     def __init__(self, pieces: Pieces, overshoot: Array, corners: Array, is_smooth: bool) -> None:
-        self.is_smooth, self.is_sketch = is_smooth, False
+        self.is_smooth = is_smooth
         self.pieces, self.overshoot = pieces, overshoot
         self.corners = xp.pad(xp.where(corners < xp.inf, corners, 0), (0, room_for(corners) - len(corners)))
         frozen = stop_gradient(pieces)
@@ -98,9 +97,6 @@ class Tabulated(Law):
         speck = xp.where(x >= pieces.far, pieces.beyond * pieces.far, 0)
         return pieces.size_below(x) + x * pieces.above(x)[0] + speck
 
-    def as_sketch(self) -> "Tabulated":
-        return self._unchecked(**self._fields() | {"is_sketch": True})
-
     def without_atoms(self) -> "Tabulated":
         atoms = Atoms(xp.zeros(1), xp.zeros(1))
         return self._unchecked(**self._fields() | {"pieces": self.pieces._replace(atoms=atoms)})
@@ -111,9 +107,8 @@ class Tabulated(Law):
     def sf(self, x: Numeric) -> Array:
         return self.pieces.above(x)[0]
 
-    @done_once
     def moment(self, k: int) -> Array:
-        return self._excess_moment(xp.zeros(()), k)
+        return _moment(self, k)
 
     def _excess_moment(self, x: Array, k: int) -> Array:
         """Beyond the last edge the tail is taken for the power that has the right mean."""
@@ -153,10 +148,16 @@ class Tabulated(Law):
         return []
 
 
+@done_once
+@functools.partial(control.traced_once, static_argnums=1)
+def _moment(table: Tabulated, k: int) -> Array:
+    return table._excess_moment(xp.zeros(()), k)
+
+
 @functools.partial(on_either_engine, static_argnums=(1,))
-def tabulate(law: Law, is_sketch: bool = False) -> Tabulated:
-    """Inadmissible parameters make all of it NaN. A sketch has few panels, which may not be enough."""
-    return _tabulated(law, is_narrow=isinstance(law, Parametric), is_sketch=is_sketch)
+def tabulate(law: Law, is_coarse: bool = False) -> Tabulated:
+    """Inadmissible parameters make all of it NaN. A coarse table has few panels, which may not be enough."""
+    return _tabulated(law, is_narrow=isinstance(law, Parametric), is_coarse=is_coarse)
 
 
 def tabulate_any(law: Law) -> Tabulated:
@@ -175,12 +176,12 @@ def is_nearly_constant(law: Law) -> Array:
     return law._bare().var() < (NARROW * law._bare().moment(1)) ** 2
 
 
-def _tabulated(law: Law, *, is_narrow: bool, is_sketch: bool = False) -> Tabulated:
+def _tabulated(law: Law, *, is_narrow: bool, is_coarse: bool = False) -> Tabulated:
     if is_narrow:
         pieces, overshoot, corners = pieces_of_narrow(law), xp.zeros(()), xp.zeros(1)
     else:
         parts = law._parts()
-        pieces = pieces_of(parts, is_sketch)
+        pieces = pieces_of(parts, is_coarse)
         overshoot, corners = rough.overshoot(parts, pieces.far, 1), parts.corners()
     masses = nan_unless(law._valid(), pieces.panels.masses)
     return Tabulated(

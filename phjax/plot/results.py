@@ -14,7 +14,7 @@ from phjax._core.arguments import (
     one_of,
     whole_number,
 )
-from phjax._core.engines import on_either_engine
+from phjax._core.dispatch import on_either_engine
 from phjax.curves import Curve
 from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of

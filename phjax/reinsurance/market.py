@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from phjax._core.arrays import set_at, stop_gradient
-from phjax._core.engines import on_either_engine
+from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
 from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of

@@ -7,7 +7,7 @@ from jax import Array
 
 from phjax._core.arguments import without_derivatives
 from phjax._core.arrays import stop_gradient
-from phjax._core.engines import on_either_engine
+from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless, with_value
 from phjax._numerics import sampling

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, NoShortcut, Numeric, Requires, is_traced
+from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, NoShortcut, Numeric, Requires
 from phjax._core.boundary import public
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid
@@ -14,8 +14,8 @@ from phjax._core.namespace import xp
 from phjax._core.primitives import not_negative
 from phjax._core.threads import on_cores
 from phjax._losses import moments
+from phjax._losses.choose_method import Request, distribution
 from phjax._losses.measures import FAILURE
-from phjax._losses.shared import over_cells
 from phjax._losses.solver import Measure
 from phjax.book import over_lines
 from phjax.laws.modified import LIMIT
@@ -54,7 +54,7 @@ def _has_a_limit(limit: Any) -> Any:
     reinstatements=UP_TO_INFINITY.with_shortcut(np.inf),
     reinstatement_rate=_REINSTATEMENT_RATE,
     failure=FAILURE,
-    runs_on_host=lambda _: is_at_top_level(),
+    uses_the_cores=True,
 )
 def premium(
     model: Model,
@@ -95,9 +95,9 @@ def premium(
         if not needs_the_total:
             return _without_aggregate_terms(any_lines("model", paid), time)
         horizons = time[:1] if t.size == 1 else time
-        return over_cells(Measure.STOP_LOSS, routed_lines("model", paid), points, horizons, None, "auto").T
+        return distribution(Request(Measure.STOP_LOSS), routed_lines("model", paid), points, horizons, None).T
 
-    if is_at_top_level() and not is_traced(model, outer, inner):
+    if is_at_top_level():
         excess = _on_the_host(layer, Grid(outer, inner))
     else:
         excess = over_grid(layer, outer, tuple(map(xp.asarray, inner)), rows_at_once=1)

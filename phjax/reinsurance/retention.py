@@ -18,7 +18,8 @@ from phjax._core.arrays import stop_gradient
 from phjax._core.batches import map_elements
 from phjax._core.boundary import public
 from phjax._core.compilation import is_at_top_level, jit
-from phjax._core.engines import chosen_engine, last_repeats, on_either_engine
+from phjax._core.dispatch import on_either_engine
+from phjax._core.engines import chosen_engine, last_repeats
 from phjax._core.grids import over_grid
 from phjax._core.namespace import xp
 from phjax._core.primitives import batch_any, with_value
@@ -66,12 +67,12 @@ def _traced(arguments: dict[str, Any]) -> dict[str, Any]:
     function = functools.partial(on_net_model, arguments["objective"])
     if not jax.sharding.get_abstract_mesh().empty:
         # Under a mesh, the types in a program say how its values lie on it, which the boundary changes.
-        return arguments | {"objective": Partial(_Replay(function), None)}
+        return arguments | {"objective": Partial(_TracedObjective(function), None)}
     traced = jax.make_jaxpr(function)(arguments["model"], one if has_limit else None, one, one)
-    return arguments | {"objective": Partial(_Replay(Program(traced)), list(traced.consts))}
+    return arguments | {"objective": Partial(_TracedObjective(Program(traced)), list(traced.consts))}
 
 
-class _Replay(NamedTuple):
+class _TracedObjective(NamedTuple):
     program: Callable[..., Any]
 
     def __call__(self, constants: list[Array] | None, *arguments: Any) -> Array:
@@ -90,7 +91,6 @@ class _Replay(NamedTuple):
         "The objective improves up to retentions at which it is NaN, so the optimum may lie among them. "
         "Where a retention is not allowed, let the objective be inf."
     ),
-    runs_on_host=lambda _: True,
     before_compiling=_traced,
 )
 def optimal_retention(
@@ -113,7 +113,7 @@ def optimal_retention(
     0.865 0.1854 0.616
     """
     width = limit.value if isinstance(limit, NoShortcut) else limit
-    if isinstance(getattr(objective, "func", None), _Replay):
+    if isinstance(getattr(objective, "func", None), _TracedObjective):
         return OptimalRetention(*_side_by_side(model, objective, premium, loading, width)[0])
     cells = np.broadcast_shapes(premium.shape, loading.shape, np.shape(width))
     if 0 < math.prod(cells) <= (math.inf if chosen_engine() == "numpy" else _MOST_ON_THE_HOST):

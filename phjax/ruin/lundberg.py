@@ -10,7 +10,7 @@ from jax import Array
 from phjax._core import control
 from phjax._core.arguments import COMPLEX, NON_NEGATIVE, RIGHT_HALF_PLANE, Numeric, is_traced
 from phjax._core.arrays import eigenvalues, stop_gradient
-from phjax._core.engines import on_either_engine
+from phjax._core.dispatch import on_either_engine
 from phjax._core.grids import over_grid
 from phjax._core.namespace import xp
 from phjax._core.precision import tiny

@@ -83,7 +83,9 @@ def test_forces_by_horizons_with_an_endless_one():
 
 def test_the_solver_for_one_horizon_has_nothing_to_do(monkeypatch):
     calls, evaluate = [], measures.evaluate
-    monkeypatch.setattr(measures, "evaluate", lambda *given: calls.append(1) or evaluate(*given))
+    monkeypatch.setattr(
+        measures, "evaluate", lambda *given, **named: calls.append(1) or evaluate(*given, **named)
+    )
     A.quantile(erlang_model(20.0), [0.1, 0.5, 0.995], t=np.linspace(1, 5, 50)[:, None], delta=0.04)
     assert calls == []
     A.quantile(erlang_model(20.0), 0.5, t=1.0)

@@ -1,4 +1,4 @@
-"""Grids whose rows the host spreads over the cores, and gradients that share the search of a plain call."""
+"""Grids whose rows the host spreads over the cores, and their derivatives."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,6 @@ import pytest
 from scipy import stats
 
 import phjax as ph
-from phjax._core.namespace import on_numpy
 from phjax._losses import measures
 from phjax._losses.process import Process, process_of
 from phjax._losses.protocol import Totals
@@ -33,7 +32,7 @@ def test_compiled_rows_share_one_solver():
     with compilations() as names:
         for delta in (np.array([[0.3], [0.4], [0.5]]), np.array([[0.2], [0.6]]), 0.5):
             close(ph.aggregate.sf(MODEL, x, t=INF, delta=delta), gamma_of(delta).sf(x), 0, 1e-9)
-    assert names.count("_traced") == 1
+    assert names.count("_invert") == 1
 
 
 @pytest.mark.usefixtures("either_engine")
@@ -50,14 +49,10 @@ def test_many_levels():
     close(ph.aggregate.quantile(MODEL, p, t=INF, delta=delta), gamma_of(delta).ppf(p), 1e-9)
 
 
-@pytest.mark.thorough
-def test_a_gradient_outside_jit_searches_on_numpy(monkeypatch):
-    delta, p, searches, solve = np.array([[0.3], [0.5]]), np.array([0.2, 0.99]), [], measures.solve
-    monkeypatch.setattr(measures, "solve", lambda *given: searches.append(on_numpy()) or solve(*given))
-    jax.clear_caches()
+def test_a_gradient_over_a_grid():
+    delta, p = np.array([[0.3], [0.5]]), np.array([0.2, 0.99])
     slopes = jax.grad(lambda d: ph.aggregate.quantile(MODEL, p, t=INF, delta=d).sum())(delta)
     close(slopes[:, 0], oracles.derivative(lambda d: gamma_of(d).ppf(p).sum(1), delta, 1e-3), 1e-7)
-    assert searches == [True, True]
 
 
 @pytest.mark.exhaustive

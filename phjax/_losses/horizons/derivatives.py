@@ -1,4 +1,4 @@
-"""A measure from the search's answer, with derivatives that share passes as the values did."""
+"""A measure at many horizons, with derivatives that share their passes in time as the values do."""
 
 import functools
 
@@ -11,7 +11,7 @@ from phjax._core.namespace import xp
 from phjax._core.primitives import with_value
 from phjax._core.shares import Place, with_shares
 from phjax._losses import adjoint, measures, readings
-from phjax._losses.horizons.search import Recipe
+from phjax._losses.horizons.search import Recipe, search
 from phjax._losses.horizons.series import PIECE, Frame, tapers
 from phjax._losses.horizons.span import ACCURACY, Span
 from phjax._losses.protocol import Totals
@@ -23,9 +23,10 @@ _SCALED = functools.partial(readings.scaled, ACCURACY)
 _PULL_BACK = functools.partial(adjoint.pull_back_readings, ACCURACY)
 
 
-def finish(span: Span, totals: Totals, measure: Measure, asked: Array, answer: Answer) -> Array:
+def evaluate(span: Span, measure: Measure, asked: Array) -> Array:
     """For a table of horizons by points or levels; NaN where the search gave up."""
-    by_cell, flat = _flattened(totals, answer)
+    totals = span.process.totals(measures.needs_mean(measure))
+    by_cell, flat = _flattened(totals, search(span, totals, measure, asked))
     return measures.finish(span, by_cell, measure, asked.ravel(), flat, _replayed).reshape(asked.shape)
 
 

@@ -7,12 +7,14 @@ from jax import Array
 from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
 from phjax._losses.march import Accuracy, March
-from phjax._losses.process import FORGOTTEN, Process
+from phjax._losses.process import FORGOTTEN, Process, process_of
+from phjax._numerics.exponential import expm
+from phjax.model import Model
 
 # What is left of an error in the pass is smooth in s, so an inversion hardly magnifies it.
 ACCURACY = Accuracy(step=3e-7, stages=1e-13, last_is_reference=True, inside=1e-9)
 # Shots that have decayed by more factors of e than this are left out; it must cover heavy tails.
-MEMORY = 80.0
+_MEMORY = 80.0
 _OVERHANG = 1e-12  # of the pass, so that rounding cannot put a horizon past its last step
 
 
@@ -45,7 +47,7 @@ class Decaying(Span):
     @property
     def times(self) -> Array:
         chain, _, discount, t = self.process
-        settled = stop_gradient(MEMORY / discount.around(t).force + chain.mixing_time())
+        settled = stop_gradient(_MEMORY / discount.around(t).force + chain.mixing_time())
         return xp.where(t > settled, settled, t)
 
     @property
@@ -59,3 +61,13 @@ class Decaying(Span):
             return forwards
         backwards = chain.transposed()._replace(entry=xp.ones_like(chain.entry))
         return forwards._replace(chain=backwards, conserved=chain.occupation / chain.occupation.sum())
+
+
+def shot_noise_as_claims(model: Model, t: Array, decay: Array) -> tuple[Process, Array]:
+    """The shot noise at one time is the claims at a negative force of interest, times the factor returned."""
+    memory = stop_gradient(_MEMORY / decay)
+    recent = xp.where(t > memory, memory, t)
+    process = process_of(model, recent, -decay)
+    chain = process.chain
+    entry = chain.entry @ expm(chain.generator * xp.minimum(t - recent, chain.mixing_time()))
+    return process._replace(chain=chain._replace(entry=entry / entry.sum())), xp.exp(-decay * recent)

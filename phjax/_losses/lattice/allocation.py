@@ -23,7 +23,7 @@ from phjax._losses.lattice import jumps
 from phjax._losses.lattice.evaluation import finish, for_slopes, known_from, moving_quantile, prepare, settle
 from phjax._losses.lattice.picture import Frame, Picture, at_midpoints, atom_complements, picture_of
 from phjax._losses.lattice.readings import PROMISED, root
-from phjax._losses.lattice.search import SIZES, Found, is_affordable, sizes_for, with_its_check
+from phjax._losses.lattice.search import ORDINARY, SIZES, Found, is_affordable, with_its_check
 from phjax._losses.lattice.slices import Complements, line_transform, spread_claims
 from phjax._losses.lattice.totals import Total
 from phjax._losses.lines import Lines
@@ -51,7 +51,7 @@ class _Attempt(NamedTuple):
 def shares(lines: Lines, p: Array, *, is_discounted: bool) -> Array:
     """At one level; NaN where they miss their tolerance."""
     plan, hunt = prepare(lines, Measure.TVAR, p[None], is_discounted)
-    found, means, (is_inside,) = settle(plan, Measure.TVAR, hunt), lines.means(), plan.is_inside
+    found, means, (is_inside,) = settle(plan, Measure.TVAR, hunt, ORDINARY), lines.means(), plan.is_inside
     frozen = stop_gradient(plan)
     (tvar,) = finish(frozen, Measure.TVAR, found, known_from(frozen, found))
     given = (plan.question.total, means, plan.safe, plan.totals.any_claim)
@@ -92,14 +92,14 @@ def _refined(total: Total, means: Array, p: Array, any_claim: Array, found: Foun
         return control.while_loop(is_open, try_next, Counted(best, xp.array(0))).state
 
     best = _Attempt(xp.zeros_like(means), xp.array(np.inf), first, xp.array(-1), found.x)
-    for size in sizes_for(total.claims):
+    for size in ORDINARY:
         best = improved(size, best)
     return best
 
 
 def _replayed(total: Total, means: Array, p: Array, any_claim: Array, best: _Attempt) -> Array:
     """The shares on the lattice that settled them, as a function of all that can move."""
-    frame, sizes = for_slopes(best.frame), sizes_for(total.claims)
+    frame = for_slopes(best.frame)
 
     def on_lattice(size: int) -> Array:
         picture = picture_of(total, frame, size)
@@ -109,8 +109,8 @@ def _replayed(total: Total, means: Array, p: Array, any_claim: Array, best: _Att
         return _read(total, means, p, frame, size, picture, var)[0]
 
     branches: list[Callable[[], Array]] = [lambda: 0 * means]  # if no lattice did
-    branches.extend(control.checkpoint(functools.partial(on_lattice, SIZES[i])) for i in sizes)
-    return control.switch(xp.where(best.size < 0, 0, best.size - sizes[0] + 1), branches)
+    branches.extend(control.checkpoint(functools.partial(on_lattice, SIZES[i])) for i in ORDINARY)
+    return control.switch(xp.where(best.size < 0, 0, best.size - ORDINARY[0] + 1), branches)
 
 
 def _read(

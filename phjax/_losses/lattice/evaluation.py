@@ -4,18 +4,29 @@ import functools
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient
 from phjax._core.batches import few_at_a_time
+from phjax._core.dispatch import on_either_engine
 from phjax._core.interpolation import Allowed
 from phjax._core.namespace import on_numpy, xp
 from phjax._core.primitives import as_probability, nan_unless, not_negative, with_value
 from phjax._core.shares import Place, with_shares
 from phjax._losses.lattice.picture import Frame, Picture, picture_of
 from phjax._losses.lattice.readings import PROMISED, Question, value_at
-from phjax._losses.lattice.search import SIZES, Found, Hunt, origin_and_start, search, sizes_for, start_hunt
+from phjax._losses.lattice.search import (
+    COARSE,
+    ORDINARY,
+    SIZES,
+    Found,
+    Hunt,
+    origin_and_start,
+    search,
+    start_hunt,
+)
 from phjax._losses.lattice.totals import Total, total_of
 from phjax._losses.lines import Lines
 from phjax._losses.measures import beside_the_atom, mass_beside_the_atom
@@ -27,7 +38,7 @@ from phjax.laws.tabulated import Tabulated
 
 _NEWTON_STEPS = 2  # each doubles the order up to which a quantile's derivatives are right
 _SLICES_FOR_A_SLOPE = 24  # the value at no interest needs one slice, but its slope in the interest many
-SKETCHES_AT_ONCE = 16
+_COARSE_AT_ONCE = 16
 _MOST_REPLAYED = 64  # lattices
 _SAME = 1e-9  # relative: a jump so near to an atom or to a multiple of their unit is that
 
@@ -42,23 +53,37 @@ class Plan(NamedTuple):
 
 
 def evaluate(
-    process: Process | Lines, measure: Measure, asked: Array, *, is_discounted: bool = True
+    process: Process | Lines, measure: Measure, asked: Array, *, sizes: range, is_discounted: bool
 ) -> Array:
-    """A measure at a vector of points or levels; NaN where it misses its tolerance."""
+    """A measure at a vector of points or levels; NaN where it misses its tolerance on all these lattices."""
     plan, hunt = prepare(process, measure, asked, is_discounted)
-
-    return with_derivatives(plan, measure, settle(plan, measure, hunt), _sizes(plan.question.total.claims))
-
-
-def _sizes(claims: Tabulated) -> range:
-    """Every traced smooth law carries this path in case it is nearly constant, so it compiles one lattice."""
-    return sizes_for(claims)[-1 if claims.is_smooth and not on_numpy() else 0 :]
+    sizes = _worth_compiling(sizes, plan.question.total.claims)
+    return _with_derivatives(plan, measure, settle(plan, measure, hunt, sizes), sizes)
 
 
-def settle(plan: Plan, measure: Measure, hunt: Hunt) -> Found:
+def evaluate_step_by_step(plan: Plan, hunt: Hunt) -> Array:
+    """`evaluate` on the host, after `prepare`. A lattice is compiled only if some point needs it."""
+    for size in ORDINARY:
+        if np.asarray(hunt.pending).any():
+            hunt = _search_one_size(size, plan.question, hunt)
+    return _finish_any_measure(plan, hunt.found)
+
+
+_search_one_size = on_either_engine(search, static_argnums=(0,))
+
+
+@on_either_engine
+def _finish_any_measure(plan: Plan, found: Found) -> Array:
+    return finish(plan, plan.question.measure, found, known_from(plan, found))
+
+
+def _worth_compiling(sizes: range, claims: Tabulated) -> range:
+    """Every traced smooth law carries this code in case it is nearly constant, so it gets one lattice."""
+    return sizes[-1 if claims.is_smooth and not on_numpy() else 0 :]
+
+
+def settle(plan: Plan, measure: Measure, hunt: Hunt, sizes: range) -> Found:
     """The search, on one lattice after another."""
-    claims = plan.question.total.claims
-    sizes = _sizes(claims)
     hunt = hunt._replace(found=hunt.found._replace(size=xp.full_like(hunt.found.size, sizes[0])))
 
     def on_each_lattice(question: Question, hunt: Hunt) -> Found:
@@ -66,15 +91,15 @@ def settle(plan: Plan, measure: Measure, hunt: Hunt) -> Found:
             hunt = search(size, question._replace(measure=measure), hunt)
         return hunt.found
 
-    return few_at_a_time(on_each_lattice, *stop_gradient((plan.question, hunt)), at_once=at_once(claims))
+    return few_at_a_time(on_each_lattice, *stop_gradient((plan.question, hunt)), at_once=at_once(sizes))
 
 
-def at_once(claims: Tabulated) -> int:
+def at_once(sizes: range) -> int:
     """How many lattices fit the cache of a CPU."""
-    return SKETCHES_AT_ONCE if claims.is_sketch else 1
+    return _COARSE_AT_ONCE if sizes == COARSE else 1
 
 
-def with_derivatives(plan: Plan, measure: Measure, found: Found, sizes: range) -> Array:
+def _with_derivatives(plan: Plan, measure: Measure, found: Found, sizes: range) -> Array:
     """`sizes` are the indexes of the lattices, among which the search has settled everything."""
     known = with_shares(
         known_from(plan, found),
@@ -83,7 +108,7 @@ def with_derivatives(plan: Plan, measure: Measure, found: Found, sizes: range) -
         (plan.question.total, plan.safe, found),
         found.is_accurate,
         most=min(len(found.x), _MOST_REPLAYED),
-        at_once=at_once(plan.question.total.claims),
+        at_once=at_once(sizes),
     )
     return finish(plan, measure, found, known)
 

@@ -25,6 +25,7 @@ from phjax._numerics.lattice import (
     undamped,
 )
 
+COARSE_SIZE = 2**10  # a lattice this short spreads the sums of atoms like all other mass
 FARTHEST = 0.38  # of a period; further out rounding grows
 _KEPT = 0.42
 _UNDISCOUNTED = 1e-6  # e-folds that move an atom by less than any tolerance
@@ -130,9 +131,9 @@ def picture_of(total: Total, frame: Frame, size: int) -> Picture:
             jumps.jumps_of(total, rounding, first * rounding.step, by_pass[1:], other, count),
         )
 
-    is_apart = has_jumps(total, rounding) & (not total.claims.is_sketch)
+    is_apart = has_jumps(total, rounding) & (size > COARSE_SIZE)
     change, mass, found = 0 * s, xp.ones(()), None
-    if not (total.claims.is_smooth or total.claims.is_sketch):
+    if size > COARSE_SIZE and not total.claims.is_smooth:
         change, mass, found = control.cond(is_apart, apart, lambda: (change, mass, jumps.no_jumps(count)))
     tails = undamped((whole + change) / -xp.expm1(-s), count, BELOW_ZERO)
     # As in `at_midpoints`, these sums need Euler and Maclaurin's corrections.

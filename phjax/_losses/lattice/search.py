@@ -12,7 +12,7 @@ from phjax._core.loops import select, when_needed
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._losses.lattice.jumps import rounding_of
-from phjax._losses.lattice.picture import FARTHEST, Frame, has_jumps, picture_of
+from phjax._losses.lattice.picture import COARSE_SIZE, FARTHEST, Frame, has_jumps, picture_of
 from phjax._losses.lattice.readings import NEAREST, Question, Reading, root
 from phjax._losses.lattice.slices import SLICES_FOR_ONE_A_PIECE
 from phjax._losses.lattice.totals import Total
@@ -22,7 +22,8 @@ from phjax._numerics.lattice import DAMPING
 from phjax._numerics.panels import exponential_sums
 from phjax.laws.tabulated import Tabulated
 
-SIZES = (2**10, 2**12, 2**15, 2**19)
+SIZES = (COARSE_SIZE, 2**12, 2**15, 2**19)
+COARSE, ORDINARY = range(1), range(1, len(SIZES))  # the indexes of the sizes that a method tries in turn
 # Shares of the promise; the dearer the next lattice, the less is asked. The first is for a sketch,
 # whose jumps are not set apart, and may leave ripples thirty times its doubt.
 _AIMS = (0.02, 0.1, 0.5, 1.0)
@@ -30,7 +31,7 @@ _POSITION, _LOWEST_POSITION, _WELL_PLACED = 0.33, 0.1, 0.75  # in the period, an
 _QUIET = 1e-7  # of a level, the rounding at the position that is chosen for it
 _STRETCH = 1.5  # of the check's period
 _FIRST_SLICES, _MORE_SLICES, _MOST_SLICES = 8, 3, 648
-_MOST_SKETCHED_SLICES = 72
+_MOST_COARSE_SLICES = 72
 _MOST_WORK = 2**25  # points times slices
 _LEAP, _MOST_WINDOWS = 4.0, 120  # for one point
 _PROBES = 2.0 ** np.arange(-4, 60)  # in typical claims
@@ -119,17 +120,12 @@ def _first_guess(question: Question, start: Array) -> Array:
     )
 
 
-def sizes_for(claims: Tabulated) -> range:
-    """The indexes of the lattices that these claims try in turn."""
-    return range(1) if claims.is_sketch else range(1, len(SIZES))
-
-
 def start_hunt(question: Question, x: Array, wanted: Array) -> Hunt:
     ones, no, (origin, start) = xp.ones_like(x), xp.zeros(x.shape, bool), question.bounds
     slices = ones * xp.where(question.total.e_folds > 0, _FIRST_SLICES, 1)
     guess = xp.where(question.seeks, _first_guess(question, start), x)
     zeros = xp.zeros(x.shape, int)
-    size = zeros + sizes_for(question.total.claims)[0]
+    size = zeros + ORDINARY[0]
     return Hunt(Found(guess, 0 * ones, no, no, Frame(origin * ones, ones, slices), size), wanted, zeros)
 
 
@@ -144,7 +140,7 @@ def search(size: int, question: Question, hunt: Hunt) -> Hunt:
         first = xp.argmax(xp.where(waiting, xp.nan_to_num(old.x), -xp.inf))
         leads = xp.arange(len(waiting)) == first
         frame = Frame(origin, (old.x[first] - origin) / positions[first], old.frame.slices[first])
-        is_finest = ~is_affordable(question.total, frame, size + 1) & (not question.total.claims.is_sketch)
+        is_finest = ~is_affordable(question.total, frame, size + 1) & (size in ORDINARY)
         reading = _look(size, question, frame, old.x, is_finest)
 
         position = (reading.x - origin) / frame.period
@@ -153,7 +149,7 @@ def search(size: int, question: Question, hunt: Hunt) -> Hunt:
         settled = waiting & reading.is_good & xp.where(is_finest, is_placed, is_inside)
         failed = is_placed & ~reading.is_good & (old.frame.slices <= frame.slices)
         slices_help = reading.lacks_slices & (
-            frame.slices < (_MOST_SLICES if size else _MOST_SKETCHED_SLICES)
+            frame.slices < (_MOST_SLICES if size in ORDINARY else _MOST_COARSE_SLICES)
         )
         windows = hunt.windows + leads
         is_hopeless = failed & is_finest & ~slices_help | leads & (

@@ -1,0 +1,141 @@
+"""The one choice of method for the distribution of a total of claims. docs/methods.md has it as a table."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from phjax._core.arguments import NoShortcut
+from phjax._core.compilation import is_at_top_level, jit
+from phjax._core.dispatch import on_either_engine
+from phjax._core.driver import Method, solve_grid
+from phjax._core.grids import over_grid
+from phjax._core.namespace import xp
+from phjax._losses import allocation as fourier_allocation
+from phjax._losses import measures as fourier_evaluation
+from phjax._losses.horizons import derivatives as horizons
+from phjax._losses.horizons.span import Decaying, Span, shot_noise_as_claims
+from phjax._losses.lattice import allocation as lattice_allocation
+from phjax._losses.lattice import evaluation as lattice_evaluation
+from phjax._losses.lines import losses_of
+from phjax._losses.process import process_of
+from phjax._losses.solver import Measure, idle, takes_levels
+from phjax.book import Book
+from phjax.laws.formulas import Formulas
+from phjax.laws.screening import screen, table_of
+from phjax.laws.tabulated import tabulate
+from phjax.model import Model, Tabulation
+
+
+class Request(NamedTuple):
+    """What is asked of the total, as far as that is fixed at compile time."""
+
+    measure: Measure
+    inversion: str = "auto"  # or the fixed rule that the caller forces
+    is_shot_noise: bool = False  # the rate is then that of decay, and not a force of interest
+    is_by_line: bool = False  # for each line's share of a TVaR, on a last axis
+    is_discounted: bool = True
+
+
+def distribution(request: Request, model: Model, points: Any, t: Any, rate: Any) -> Array:
+    """The measure at these points or levels. `rate` is as `Domain.with_shortcut` leaves it: None for zero."""
+    request = request._replace(is_discounted=rate is not None)
+    rate = np.zeros(()) if rate is None else rate.value if isinstance(rate, NoShortcut) else rate
+    return solve_grid(choose_methods(request, model), rate, t, points, trivial_point=idle(request.measure))
+
+
+def choose_methods(request: Request, model: Model) -> list[Method]:
+    """The methods in the order in which they are tried. The model comes from a rule in `routing`."""
+    claims, tabulation, is_forced = model.claims, model._tabulation, request.inversion != "auto"
+
+    def tabulated() -> Model:
+        return model._with_claims(table_of(claims))
+
+    if tabulation is Tabulation.IF_NEEDED and not is_forced:
+        # Fourier inversion has more digits, but its result would be wrong at a corner without a sign of it.
+        found = screen(claims)
+        series = [method._replace(applies=~found.has_corners) for method in _by_fourier(request, model)]
+        return [*series, _on_lattices(request, tabulated)._replace(applies=found.needs_table)]
+    if tabulation in (None, Tabulation.IF_NEEDED) and not Formulas(claims).is_tabulated:
+        return _by_fourier(request, model)
+    if is_forced:
+        raise ValueError(
+            f"method must be 'auto' for claims with atoms, corners or ends, got {request.inversion!r}."
+        )
+    if tabulation is Tabulation.COARSE_FIRST:
+        return [_on_a_coarse_lattice(request, model), _on_lattices(request, tabulated)]
+    return [_on_lattices(request, tabulated if tabulation else lambda: model)]
+
+
+def _by_fourier(request: Request, model: Model) -> list[Method]:
+    """One pass in time serves many horizons, if the claims come from one line at a steady rate."""
+    # A force of zero runs the same code as any other.
+    request, smooth = request._replace(is_discounted=True), model._with_claims(model.claims)
+    singly = Method(functools.partial(_invert, request), lambda: smooth, most_rows=1, most_columns=4096)
+    if request.inversion != "auto" or isinstance(model, Book) or not model._is_steady():
+        return [singly]
+    solve = functools.partial(_invert_at_many_horizons, request)
+    return [Method(solve, lambda: smooth, most_rows=512, most_columns=256, shares_horizons=True), singly]
+
+
+def _on_lattices(request: Request, problem: Any) -> Method:
+    solve = functools.partial(_search_lattices, request, lattice_evaluation.ORDINARY)
+    return Method(solve, problem, most_rows=1, most_columns=1024, least_columns=8)
+
+
+def _on_a_coarse_lattice(request: Request, model: Model) -> Method:
+    """Each law of a batch needs a table and a lattice of its own, and small ones are often enough."""
+    table = tabulate(model.claims, True)
+    return Method(
+        functools.partial(_search_lattices, request, lattice_evaluation.COARSE),
+        lambda: model._with_claims(table),
+        most_rows=lattice_evaluation.at_once(lattice_evaluation.COARSE),
+        most_columns=1024,
+        applies=~xp.isnan(table.pieces.panels.masses).any(),
+    )
+
+
+@functools.partial(jit, static_argnums=0)
+def _invert_at_many_horizons(request: Request, model: Model, rate: Array, t: Array, points: Array) -> Array:
+    span = (Decaying if request.is_shot_noise else Span)(process_of(model, t, rate))
+    return horizons.evaluate(span, request.measure, points)
+
+
+@functools.partial(jit, static_argnums=0)
+def _invert(request: Request, model: Model, rate: Array, t: Array, points: Array) -> Array:
+    evaluate = functools.partial(fourier_evaluation.evaluate, method=request.inversion)
+    return _at_one_horizon(evaluate, fourier_allocation.shares, request, model, (rate, t, points))
+
+
+def _search_lattices(request: Request, sizes: range, model: Model, rate: Any, t: Any, points: Any) -> Array:
+    if is_at_top_level():
+        # The measure is a number here, so that all measures share the compiled code.
+        prepared = _prepare(request.is_discounted, np.int64(request.measure), model, rate, t, points)
+        return lattice_evaluation.evaluate_step_by_step(*prepared)
+    evaluate = functools.partial(
+        lattice_evaluation.evaluate, sizes=sizes, is_discounted=request.is_discounted
+    )
+    shares = functools.partial(lattice_allocation.shares, is_discounted=request.is_discounted)
+    return _at_one_horizon(evaluate, shares, request, model, (rate, t, points))
+
+
+@functools.partial(on_either_engine, static_argnums=(0,))
+def _prepare(is_discounted: bool, measure: Array, model: Model, rate: Array, t: Array, points: Array) -> Any:
+    return lattice_evaluation.prepare(losses_of(model, t, rate), measure, points, is_discounted)
+
+
+def _at_one_horizon(
+    evaluate: Any, shares: Any, request: Request, model: Model, row: tuple[Array, ...]
+) -> Array:
+    """With a method's solvers for a measure and for the shares of the lines."""
+    (rate, t, points), measure = row, request.measure
+    if request.is_shot_noise:
+        process, unit = shot_noise_as_claims(model, t, rate)
+        if takes_levels(measure):
+            return unit * evaluate(process, measure, points)
+        return evaluate(process, measure, points / unit)
+    losses = losses_of(model, t, rate)
+    if request.is_by_line:
+        return over_grid(functools.partial(shares, losses), (points,), rows_at_once=1)
+    return evaluate(losses, measure, points)
