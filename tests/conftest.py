@@ -52,7 +52,7 @@ MAPS, MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 def pytest_configure(config):
     """Modules and workers share compiled code, for one run.
 
-    `enable_cache` would list the whole folder after each compilation, to sign entries that die with the run.
+    Under the size limit that `enable_cache` sets, JAX would list the whole folder after each compilation.
     """
     if not hasattr(config, "workerinput"):
         folder = os.environ["PHJAX_TEST_CACHE"] = tempfile.mkdtemp(prefix="phjax-tests-")

@@ -54,16 +54,29 @@ def test_entries_that_cannot_be_read_or_written(tmp_path):
 
 
 @pytest.mark.thorough
-def test_an_entry_for_another_program_is_not_run(tmp_path):
-    succeeds(
-        python(
-            RUN.replace("law.sf(1.0)", "law.sf(1.0) + 0 * law.cdf(1.0)"), str(tmp_path), PHJAX_ENGINE="xla"
-        )
-    )
-    (sf,), (cdf,) = (list(tmp_path.glob(f"phjax-*/jit_{name}-*-cache")) for name in ("sf", "cdf"))
-    for suffix in ("", ".crc32"):
-        sf.with_name(sf.name + suffix).write_bytes(cdf.with_name(cdf.name + suffix).read_bytes())
+def test_what_a_crash_leaves_is_replaced(tmp_path):
+    """An entry that is cut short, or one without the file in which JAX notes its last use."""
+    hits(tmp_path)
+    for entry in tmp_path.glob("phjax-*/*-cache"):
+        entry.write_bytes(entry.read_bytes()[:100])
     assert hits(tmp_path) == 0
+    for access_time in tmp_path.glob("phjax-*/*-atime"):
+        access_time.unlink()
+    assert hits(tmp_path) == 0
+    assert hits(tmp_path) > 0
+
+
+@pytest.mark.thorough
+def test_the_users_own_size_limit_holds_and_new_code_is_still_kept(tmp_path):
+    hits(tmp_path)
+    (size,) = (entry.stat().st_size for entry in tmp_path.glob("phjax-*/jit_sf-*-cache"))
+    limit = {"JAX_COMPILATION_CACHE_MAX_SIZE": str(size * 3 // 2), "PHJAX_ENGINE": "xla"}
+    other = RUN.replace("law.sf(1.0)", "law.sf([1.0, 2.0]).tolist()[0]")
+    assert [int(succeeds(python(other, str(tmp_path), **limit)).split()[1]) > 0 for _ in range(2)] == [
+        False,
+        True,
+    ]
+    assert len(list(tmp_path.glob("phjax-*/jit_sf-*-cache"))) == 1
 
 
 @pytest.mark.thorough

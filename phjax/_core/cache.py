@@ -1,22 +1,22 @@
-"""JAX's persistent cache of compiled code, with the checksums and the size limit that it lacks."""
+"""JAX's persistent cache of compiled code, in a private folder that is cleared of torn entries."""
 
-import atexit
 import contextlib
 import hashlib
+import importlib
 import os
 import platform
 import sys
+import time
 import warnings
 import zlib
 from pathlib import Path
-from typing import Any
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-_MOST_BYTES = 500_000_000  # some hundreds of solvers; checking so much takes under a second
-_CHECKSUM = ".crc32"
-_folders: list[Path] = []
+_MOST_BYTES = 500_000_000  # some hundreds of solvers
+_NO_LIMIT = -1  # JAX's default size
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"  # how an entry begins if JAX found that library, and did not use zlib
 
 
 def enable_cache(directory: str | os.PathLike[str] | None = None) -> None:
@@ -35,29 +35,43 @@ def enable_cache(directory: str | os.PathLike[str] | None = None) -> None:
     compilation_cache.reset_cache()
     jax.config.update("jax_compilation_cache_dir", None if folder is None else str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if folder is None:
-        return
-    if not _folders:
-        jax.monitoring.register_event_duration_secs_listener(_after_an_event)
-        atexit.register(_sign_new_entries)
-    _folders.append(folder)
+    if jax.config.values["jax_compilation_cache_max_size"] == _NO_LIMIT:
+        jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
 
 
 def _prepared(directory: str | os.PathLike[str] | None) -> Path | None:
-    """A folder of our own that holds sound entries alone, or None if there can be none."""
+    """The folder, or None if it cannot be made."""
     try:
         home = _users_cache() if directory is None else Path(directory).expanduser()
         folder = home.absolute() / f"phjax-{_machine()}"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        room = _MOST_BYTES
-        for entry in sorted(_entries(folder), key=lambda entry: -entry.stat().st_mtime):
-            room -= entry.stat().st_size
-            if room < 0 or not _is_sound(entry):
-                entry.unlink(missing_ok=True)
-                _checksum_file(entry).unlink(missing_ok=True)
     except (OSError, RuntimeError):
         return None
+    # Another process may be evicting entries, and a folder that cannot be written can still be read.
+    with contextlib.suppress(OSError):
+        _remove_torn_entries(folder)
     return folder
+
+
+def _remove_torn_entries(folder: Path) -> None:
+    """JAX never replaces an entry, and stores nothing more once one lacks its file of the last access."""
+    marker, now = folder / "last-check", time.time()
+    last_check = marker.stat().st_mtime if marker.exists() else 0
+    for entry in folder.glob("*-cache"):
+        has_access_time = entry.with_name(entry.name.removesuffix("cache") + "atime").exists()
+        if not has_access_time or (entry.stat().st_mtime >= last_check and not _decompresses(entry)):
+            entry.unlink()
+    marker.touch()
+    os.utime(marker, (now, now))
+
+
+def _decompresses(entry: Path) -> bool:
+    data, zstandard = entry.read_bytes(), "compression.zstd" if sys.version_info >= (3, 14) else "zstandard"
+    try:
+        (importlib.import_module(zstandard) if data.startswith(_ZSTANDARD) else zlib).decompress(data)
+    except Exception:  # each library has an error class of its own
+        return False
+    return True
 
 
 def _users_cache() -> Path:
@@ -74,36 +88,3 @@ def _machine() -> str:
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         features += next((line for line in lines if line.startswith(("flags", "Features"))), "")
     return hashlib.blake2b(features.encode(), digest_size=4).hexdigest()
-
-
-def _entries(folder: Path) -> list[Path]:
-    return [path for path in folder.iterdir() if path.suffix != _CHECKSUM and path.is_file()]
-
-
-def _checksum_file(entry: Path) -> Path:
-    return entry.with_name(entry.name + _CHECKSUM)
-
-
-def _checksum(entry: Path) -> bytes:
-    return b"%08x" % zlib.crc32(entry.name.encode() + entry.read_bytes())
-
-
-def _is_sound(entry: Path) -> bool:
-    try:
-        return _checksum_file(entry).read_bytes() == _checksum(entry)
-    except OSError:
-        return False
-
-
-def _after_an_event(event: str, *_: Any, **__: Any) -> None:
-    # Signing at once keeps the entries of a notebook, which seldom exits in good order.
-    if "backend_compile" in event:
-        _sign_new_entries()
-
-
-def _sign_new_entries() -> None:
-    with contextlib.suppress(OSError):
-        names = set(os.listdir(_folders[-1]))
-        unsigned = (name for name in names if not name.endswith(_CHECKSUM) and name + _CHECKSUM not in names)
-        for entry in filter(Path.is_file, map(_folders[-1].joinpath, unsigned)):
-            _checksum_file(entry).write_bytes(_checksum(entry))
