@@ -134,3 +134,9 @@ def _as_result(leaf: Any) -> np.ndarray:
     if array.dtype.kind in "fc":
         array[abs(array) < np.finfo(array.dtype).tiny] = 0
     return array
+
+
+def on_the_host(kernel: Callable[..., Any], *arguments: Any) -> Any:
+    """The kernel on NumPy whatever the engine, with results in float64, for a search that the host runs."""
+    with using(numpy=True), keeping_repeats():
+        return kernel(*jax.tree.map(as_numpy, arguments))

@@ -4,21 +4,19 @@ Each returns what to tell the user, or None.
 """
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from phjax._core.alerts import AccuracyWarning, muted
 from phjax._core.namespace import xp
 from phjax._core.precision import tiny
-from phjax.fitting.excesses import fit_excess, has_a_tail, host_loglik
+from phjax.fitting.excesses import fit_excess, has_a_tail
+from phjax.fitting.likelihood import loglik_of
 from phjax.fitting.observations import Observations, product_limit
-from phjax.fitting.rivals import rival_caution
+from phjax.laws.base import Law
 from phjax.laws.modified import Truncated
 from phjax.laws.residual import Residual
-
-if TYPE_CHECKING:
-    from phjax.fitting.results import Fit
 
 _MEAN_FACTOR = 2.0  # between the fit's mean and the sample's; even heavy tails seldom leave more
 _MOST_PER_ROW = 10  # fractional weights that average more look like amounts of exposure, and not like counts
@@ -37,40 +35,26 @@ class Means(NamedTuple):
     is_bound: bool  # whether censoring leaves the sample's a lower bound
 
 
-def cautions_on(fit: "Fit") -> tuple[str, ...]:
-    rows = fit.observations
-    found = [
-        _odd_weights(rows),
-        _ties_at_a_limit(rows),
-        _peaks_as_truncation(fit),
-        _far_mean(fit._means),
-        None if fit.rivals is None else rival_caution(fit.rivals, fit.tail, rows.as_frequencies()),
-    ]
-    return tuple(filter(None, found))
-
-
-def means_of(fit: "Fit") -> Means:
+def means_of(law: Law, rows: Observations, minimum: float) -> Means:
     """The sample's is the area under Kaplan and Meier's curve, with each interval at its middle."""
-    rows, floor = fit.observations, float(fit.observations.truncated_at.min())
+    floor = float(rows.truncated_at.min())
     is_censored = np.isinf(rows.upper)
     middles = np.where(is_censored, rows.lower, rows.centres)
     times, after = product_limit(rows._replace(lower=middles, upper=np.where(is_censored, np.inf, middles)))
     area = np.diff(times, prepend=0, append=middles.max()) @ np.append(1, after)
     with muted(AccuracyWarning):
-        fitted = _mean_above(fit, floor)
+        fitted = float(law.mean()) if floor <= minimum else _mean_above(law, floor)
     return Means(float(area), fitted, bool(middles[is_censored].max(initial=-1) == middles.max()))
 
 
-def _mean_above(fit: "Fit", floor: float) -> float:
-    if floor <= fit.minimum:
-        return float(fit.law.mean())
+def _mean_above(law: Law, floor: float) -> float:
     # `Truncated` follows corners and power tails, but needs a mass that does not underflow.
-    if fit._log_survival(np.array([floor]))[0] > np.log(tiny()) / 2:
-        return float(Truncated(fit.law, floor, np.inf).mean())
-    return floor + float(Residual(fit.law, xp.asarray(floor)).mean())
+    if law.logsf(floor) > np.log(tiny()) / 2:
+        return float(Truncated(law, floor, np.inf).mean())
+    return floor + float(Residual(law, xp.asarray(floor)).mean())
 
 
-def _far_mean(means: Means) -> str | None:
+def far_mean(means: Means) -> str | None:
     sample = f"{'at least ' * means.is_bound}{means.sample:,.4g}"
     if math.isinf(means.fitted):
         return (
@@ -86,7 +70,7 @@ def _far_mean(means: Means) -> str | None:
     return None
 
 
-def _odd_weights(rows: Observations) -> str | None:
+def odd_weights(rows: Observations) -> str | None:
     facts = f"The weights sum to {rows.total:,.6g} over {len(rows.weights):,} distinct values"
     remedy = "Scale them to sum to the number of observations behind them."
     if not rows.are_frequencies:
@@ -100,7 +84,7 @@ def _odd_weights(rows: Observations) -> str | None:
     return None
 
 
-def _ties_at_a_limit(rows: Observations) -> str | None:
+def ties_at_a_limit(rows: Observations) -> str | None:
     widths = rows.upper - rows.lower
     is_point = widths <= _SAME_WIDTH * np.median(widths[np.isfinite(widths)])
     values, index = np.unique(rows.centres[is_point], return_inverse=True)
@@ -118,17 +102,17 @@ def _ties_at_a_limit(rows: Observations) -> str | None:
     return None
 
 
-def _peaks_as_truncation(fit: "Fit") -> str | None:
-    """At a threshold, a power tail from zero has a scale above shape times threshold. Peaks need not."""
-    rows, floor = fit.observations, float(fit.observations.truncated_at.min())
-    if not fit._has_power_tail or floor <= fit.minimum or not has_a_tail(rows.as_frequencies()):
+def peaks_as_truncation(rows: Observations, minimum: float, loglik: float) -> str | None:
+    """A power tail fitted from zero has a scale above shape times threshold, and peaks need not."""
+    floor = float(rows.truncated_at.min())
+    if floor <= minimum or not has_a_tail(rows.as_frequencies()):
         return None
     peaks = fit_excess(rows, floor)
-    gain = (host_loglik(rows, peaks.logpdf, peaks.logsf) - fit.loglik) * rows.count_per_weight
-    if peaks.scale > peaks.shape * (floor - fit.minimum) or gain < _LEAST_GAIN:
+    gain = (loglik_of(peaks.law, rows) - loglik) * rows.count_per_weight
+    if peaks.scale > peaks.shape * (floor - minimum) or gain < _LEAST_GAIN:
         return None
     return (
         f"The values fall off faster just above truncated_at = {floor:,.6g} than this law can from "
-        f"{fit.minimum:,.6g}, which distorts its tail. If they are peaks over a threshold, and nothing below "
+        f"{minimum:,.6g}, which distorts its tail. If they are peaks over a threshold, and nothing below "
         "it matters, pass it as minimum= instead."
     )

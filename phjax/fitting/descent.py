@@ -1,55 +1,88 @@
-"""Quasi-Newton descent from a batch of starts, resumable so that a search can prune between rounds.
-
-This is BFGS with a full matrix, which optax lacks: with at most a few hundred parameters and a
-badly conditioned likelihood it needs far fewer evaluations than a limited memory does.
-"""
+"""BFGS for batches of phase-type candidates, each padded to one of a few sizes to limit recompilation."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from phjax._core import control
 from phjax._core.batches import map_elements
 from phjax._core.compilation import jit
+from phjax._core.threads import WORKERS, on_cores
 from phjax._core.widths import is_wide
+from phjax.fitting.candidates import Candidate, padding
 from phjax.fitting.objective import negative_loglik
-from phjax.fitting.terms import Page
+from phjax.fitting.optimisers import Run, descend_by
+from phjax.fitting.terms import DENSITY, Page
 
-_BATCH, _WIDE_BATCH = 8, 64
-_PATIENCE = 12
-_SUFFICIENT = 1e-4  # Armijo's share of the promised fall
-_LEAST_SHRINK, _MOST_SHRINK = 0.1, 0.5  # safeguards on the parabola's minimum
-_STATIONARY = 1e-8  # a slope that can gain no more than rounding
+_BATCH, _WIDE_BATCH = 8, 64  # runs in one call: a CPU takes them in turn, and an accelerator side by side
 
 
-class Run(NamedTuple):
-    parameters: Any
-    shapes: Any
-    inverse_hessian: Any
-    loss: Any
-    gradient: Any
-    evaluations: Any
+def reads_densities_alone(page: Page) -> bool:
+    return bool(np.all((page.reads == DENSITY) | (page.weights == 0)) and not page.next.any())
 
 
-class _State(NamedTuple):
-    run: Run
-    direction: Array
-    step: Array
-    milestone: Array  # the loss when it last fell by the tolerance
-    idle: Array  # the evaluations since then
+def improve(
+    candidates: Sequence[Candidate], pages: Sequence[Page], budget: int, tolerance: float
+) -> list[Candidate]:
+    """Descend from candidates of one form and order, all on one page or each on its own.
 
+    On a CPU, batches go to a few threads, since one run is too small to keep more than a core busy.
+    """
+    plain, room = all(map(reads_densities_alone, pages)), _WIDE_BATCH if is_wide() else _BATCH
 
-def batch_size() -> int:
-    """Runs in one call: a CPU takes them in turn, and an accelerator side by side."""
-    return _WIDE_BATCH if is_wide() else _BATCH
+    def page_of(i: int) -> Page:
+        if len(pages) == 1 or not is_wide():
+            return pages[i % len(pages)]
+        own = [*pages[i::count], *[pages[i]] * room][:room]
+        return Page._make(map(np.stack, zip(*own, strict=True)))
+
+    def run_batch(i: int) -> list[Candidate]:
+        batch = candidates[i::count]
+        padded = [padding(candidate) for candidate in batch]
+        size = len(padded[0][0])
+        vectors, matrices = np.zeros((room, size)), np.zeros((room, size, size))
+        runs: Any = Run(
+            vectors,
+            np.ones((room, len(padded[0][2]))),
+            matrices,
+            np.zeros(room),
+            0 * vectors,
+            np.zeros(room, np.int32),
+        )
+        for j, (candidate, (parameters, places, shapes)) in enumerate(zip(batch, padded, strict=True)):
+            runs.parameters[j], runs.shapes[j] = parameters, shapes
+            known = candidate.inverse_hessian
+            matrices[j][np.ix_(places, places)] = np.eye(len(places)) if known is None else known
+        runs = Run(
+            *map(np.asarray, _descend(batch[0].form, plain, runs, len(batch), page_of(i), budget, tolerance))
+        )
+        return [
+            candidate._replace(
+                parameters=runs.parameters[j, places],
+                loss=float(runs.loss[j]),
+                gradient=runs.gradient[j, places],
+                inverse_hessian=runs.inverse_hessian[j][np.ix_(places, places)],
+            )
+            for j, (candidate, (_, places, _)) in enumerate(zip(batch, padded, strict=True))
+        ]
+
+    if is_wide():
+        count = -(-len(candidates) // room)
+    elif len(pages) > 1:
+        count = len(pages)
+    else:
+        count = min(WORKERS * -(-len(candidates) // (room * WORKERS)), len(candidates))
+    batches = on_cores(run_batch, range(count))
+    return [batches[i % count][i // count] for i in range(len(candidates))]
 
 
 @functools.partial(jit, static_argnums=(0, 1))
-def descend(
+def _descend(
     structure: str, plain: bool, runs: Run, count: Array, page: Page, budget: Array, tolerance: Array
 ) -> Run:
     """Carry the first `count` runs on, each for `budget` evaluations or until it stops gaining.
@@ -71,59 +104,3 @@ def descend(
     if is_wide():
         return map_elements(carry_on, jnp.arange(len(runs.loss)))
     return control.fori_loop(0, count, store, runs)
-
-
-def descend_by(
-    objective: Callable[[Array], tuple[Array, Array]], run: Run, budget: Array, tolerance: Array
-) -> Run:
-    """`objective` gives the loss and its gradient."""
-
-    def advance(s: _State) -> _State:
-        run, first = s.run, s.run.evaluations == 0
-        move = s.step * s.direction
-        loss, gradient = objective(run.parameters + move)
-        slope, finite = move @ run.gradient, jnp.isfinite(loss + gradient.sum())
-        accepted = finite & (first | (loss <= run.loss + _SUFFICIENT * slope))
-
-        change = gradient - run.gradient
-        curvature, pulled = move @ change, run.inverse_hessian @ change
-        outer = jnp.outer(move, (1 + change @ pulled / curvature) * move / 2 - pulled) / curvature
-        # Without positive curvature the step was too short to learn from, so the next is longer.
-        inverse_hessian = jnp.where(
-            curvature > 0, run.inverse_hessian + outer + outer.T, run.inverse_hessian * jnp.where(first, 1, 2)
-        )
-        direction = -inverse_hessian @ gradient
-        moved = _State(
-            run=Run(run.parameters + move, run.shapes, inverse_hessian, loss, gradient, run.evaluations),
-            direction=direction,
-            step=jnp.minimum(1, 1 / abs(direction).max()),
-            milestone=s.milestone,
-            idle=s.idle,
-        )
-        shrink = jnp.where(
-            finite,
-            jnp.clip(-slope / (2 * (loss - run.loss - slope)), _LEAST_SHRINK, _MOST_SHRINK),
-            _LEAST_SHRINK,
-        )
-        s = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), moved, s._replace(step=s.step * shrink))
-        gained = s.run.loss < s.milestone - tolerance
-        idle = jnp.where(
-            first & ~finite | (abs(s.run.gradient).max() < _STATIONARY),
-            _PATIENCE,
-            jnp.where(gained, 0, s.idle + 1),
-        )
-        return s._replace(
-            run=s.run._replace(evaluations=run.evaluations + 1),
-            milestone=jnp.where(gained, s.run.loss, s.milestone),
-            idle=idle,
-        )
-
-    run = run._replace(
-        loss=jnp.array(jnp.inf, float), gradient=0 * run.parameters, evaluations=0 * run.evaluations
-    )
-    start = _State(
-        run, direction=run.gradient, step=jnp.zeros(()), milestone=run.loss, idle=0 * run.evaluations
-    )
-    return control.while_loop(
-        lambda s: (s.idle < _PATIENCE) & (s.run.evaluations < budget), advance, start
-    ).run

@@ -1,18 +1,20 @@
 """The generalised Pareto law of the values above a threshold, and the choice of that threshold.
 
-It is fitted with SciPy on the host: each threshold has its own number of rows, for which JAX would
-compile again.
+This is the method of peaks over a threshold (Davison and Smith, 1990).
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
+from phjax._core.engines import on_the_host
 from phjax._core.precision import epsilon
-from phjax.fitting.observations import Observations, kolmogorov_distance, product_limit
+from phjax.fitting.likelihood import loglik_of
+from phjax.fitting.observations import Observations, kolmogorov_distance, less_minimum, product_limit
+from phjax.fitting.optimisers import minimise
 from phjax.fitting.rejections import accepts_tail
+from phjax.laws.formulas import Formulas
+from phjax.laws.pareto import GeneralizedPareto
 
 LEAST_EXCESSES = 10  # fewer say nothing of a tail's shape
 # The shares of the values that a chosen threshold may leave above it, tried in this order.
@@ -20,7 +22,7 @@ _SHARES = (0.1, 0.07, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001)
 _SHARES_IF_FEW, _ENOUGH = (0.5, 0.3, 0.2), 30
 _GOOD_FIT = 0.85  # Kolmogorov's statistic, which fitted parameters exceed about one time in ten
 _MOST_SHAPE, _LOG_SCALE_RANGE = 20.0, 40.0
-_TOLERANCE = 1e-14
+_FLAT, _MOST_STEPS = 1e-7, 500  # the slope at which the fit stops, and a bound that it never needs
 _JUST_ABOVE = 4  # roundings
 
 
@@ -29,28 +31,17 @@ class Excess(NamedTuple):
     shape: float
     scale: float
 
+    @property
+    def law(self) -> GeneralizedPareto:
+        """Built without checks and without a copy to the device, for the many trials of a search."""
+        shape, scale, location = map(np.float64, (self.shape, self.scale, self.threshold))
+        return GeneralizedPareto._unchecked(shape=shape, scale=scale, location=location)
+
     def logsf(self, x: np.ndarray) -> np.ndarray:
-        z = np.maximum(x - self.threshold, 0) / self.scale
-        return -np.log1p(self.shape * z) / self.shape if self.shape else -z
+        return on_the_host(lambda: self.law.logsf(x))
 
     def sf(self, x: np.ndarray) -> np.ndarray:
         return np.exp(self.logsf(x))
-
-    def logpdf(self, x: np.ndarray) -> np.ndarray:
-        return (1 + self.shape) * self.logsf(x) - np.log(self.scale)
-
-
-def host_loglik(
-    rows: Observations, logpdf: Callable[..., np.ndarray], logsf: Callable[..., np.ndarray]
-) -> float:
-    """`log_likelihood` for functions of NumPy arrays."""
-    is_exact, terms = rows.lower == rows.upper, np.zeros(len(rows.lower))
-    terms[is_exact] = logpdf(rows.lower[is_exact])
-    if not is_exact.all():
-        above, beyond = np.split(logsf(np.append(rows.lower[~is_exact], rows.upper[~is_exact])), 2)
-        terms[~is_exact] = above + np.log(-np.expm1(np.minimum(beyond - above, -np.finfo(float).eps)))
-    floors = rows.truncated_at[: 1 if np.all(rows.truncated_at == rows.truncated_at[0]) else None]
-    return float(rows.weights @ (terms - (logsf(floors) if floors.any() else 0)))
 
 
 def rows_above(rows: Observations, threshold: float, shares: np.ndarray | float = 0.0) -> Observations:
@@ -64,29 +55,20 @@ def rows_above(rows: Observations, threshold: float, shares: np.ndarray | float 
 
 def fit_excess(above: Observations, threshold: float, least_shape: float = 0.0) -> Excess:
     """A bounded tail is no basis for capital, so the shape is zero or more."""
-    unit = float(
-        np.exp(
-            np.average(
-                np.log(np.maximum(above.centres - threshold, np.spacing(threshold))), weights=above.weights
-            )
-        )
-    )
+    excesses = less_minimum(above, threshold)
+    logs = np.log(np.maximum(above.centres - threshold, np.spacing(threshold)))
+    unit = float(np.exp(np.average(logs, weights=above.weights)))
 
-    def law(point: np.ndarray) -> Excess:
-        return Excess(threshold, float(point[0]), unit * float(np.exp(point[1])))
+    def at(point: np.ndarray, location: float) -> Excess:
+        return Excess(location, float(point[0]), unit * float(np.exp(point[1])))
 
     def loss(point: np.ndarray) -> float:
-        return -host_loglik(above, law(point).logpdf, law(point).logsf) / above.total - np.log(unit)
+        return -loglik_of(Formulas(at(point, 0.0).law).bare, excesses) / above.total - np.log(unit)
 
-    found = scipy.optimize.minimize(
-        loss,
-        [least_shape + 1 / 4, 1 / 4],
-        method="L-BFGS-B",
-        jac="3-point",
-        bounds=[(least_shape, least_shape + _MOST_SHAPE), (-_LOG_SCALE_RANGE, _LOG_SCALE_RANGE)],
-        options={"ftol": _TOLERANCE, "gtol": np.sqrt(_TOLERANCE)},
-    )
-    return law(found.x)
+    bounds = [least_shape, -_LOG_SCALE_RANGE], [least_shape + _MOST_SHAPE, _LOG_SCALE_RANGE]
+    start = [least_shape + 1 / 4, 1 / 4]
+    found = minimise(loss, start, slope=_FLAT, steps=_MOST_STEPS, bounds=bounds, has_gradient=False)
+    return at(found.x, threshold)
 
 
 def observed_above(above: Observations) -> float:

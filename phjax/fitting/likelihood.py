@@ -1,4 +1,4 @@
-"""The log-likelihood as a pure function of the law, for objectives of the user's own."""
+"""The log-likelihood of any law: for the fits, and for objectives of the user's own."""
 
 from typing import Any
 
@@ -8,11 +8,12 @@ from jax import Array
 from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Domain, Numeric, Requires, as_array, is_traced
 from phjax._core.boundary import public
 from phjax._core.dispatch import on_either_engine
+from phjax._core.engines import on_the_host
 from phjax._core.labels import check_labels
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.settings import own_settings
-from phjax.fitting.observations import optional_columns
+from phjax.fitting.observations import Observations, optional_columns
 from phjax.laws.base import Law, require_law
 from phjax.laws.chains import library
 from phjax.laws.formulas import Formulas
@@ -93,10 +94,19 @@ def _ends(data: Array, censored: Any, upper: Any, resolution: Any) -> tuple[Arra
     return data - half_step, top + half_step
 
 
+def loglik_of(law: Law, rows: Observations) -> float:
+    """For the fits. It runs on NumPy, since each threshold or resample has its own number of rows."""
+    top = None if np.array_equal(rows.lower, rows.upper) else rows.upper
+    floors = rows.truncated_at[: 1 if np.all(rows.truncated_at == rows.truncated_at[0]) else None]
+    return float(
+        rows.weights @ on_the_host(row_terms, law, rows.lower, top, floors if floors.any() else None)
+    )
+
+
 def row_terms(law: Law, low: Array, top: Array | None, truncated_at: Array | None) -> Array:
     """The log-likelihood of each row. Without upper ends, all are exact."""
     terms = law.logpdf(low) if top is None else _interval_terms(law, *xp.broadcast_arrays(low, top))
-    if Formulas(law).is_rough:
+    if Formulas(law).is_rough and len(Formulas(law).outline.atoms):
         mass = xp.where(top is None or top == low, Formulas(law).atom_at(low), 0)
         terms = xp.where(mass > 0, xp.log(xp.where(mass > 0, mass, 1)), terms)
     return terms if truncated_at is None else terms - law.logsf(truncated_at)
@@ -104,7 +114,7 @@ def row_terms(law: Law, low: Array, top: Array | None, truncated_at: Array | Non
 
 def _interval_terms(law: Law, low: Array, top: Array) -> Array:
     # So narrow that the difference of two survival probabilities would lose more than the midpoint does.
-    width, typical = xp.where(top < xp.inf, top - low, xp.inf), Formulas(law).scale()
+    width, typical = xp.where(top < xp.inf, top - low, xp.inf), Formulas(law).typical()
     narrow = width <= epsilon() ** (1 / 3) * low
     density = law.logpdf(xp.where(narrow, low + xp.where(narrow, width, 0) / 2, typical)) + xp.log(
         xp.where(narrow & (width > 0), width, 1)

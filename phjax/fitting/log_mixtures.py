@@ -12,7 +12,7 @@ import scipy
 
 from phjax.fitting.excesses import LEAST_EXCESSES
 from phjax.fitting.observations import LEAST_SEEN, Observations, merged
-from phjax.fitting.polish import FLAT
+from phjax.fitting.optimisers import FLAT, minimise
 from phjax.laws.base import Law
 from phjax.laws.heavy_tailed import LogNormal, Weibull
 from phjax.laws.mixed import Mixture
@@ -23,7 +23,7 @@ _LOGIT_RANGE = 20.0  # a rarer component holds none of any sample
 _NARROW_INTERVAL = 1e-5  # in log x, below which the density at the middle is more accurate than a difference
 # For the search, more rows than this are rounded to this step in log x.
 _MOST_SEARCHED_ROWS, _SEARCH_STEP = 2000, 1 / 256
-_MOST_STEPS, _LEAST_GAIN = 500, 1e-14  # the second is relative, and leaves the stop to the gradient
+_MOST_STEPS = 500
 _FARTHEST_DEVIATE = 600.0  # keeps Gumbel's exponential finite
 
 
@@ -143,15 +143,7 @@ class _Likelihood:
             np.log([least_scale, max(least_scale, _WIDEST * self.spread)]),
         ]
         low, high = np.repeat(np.array(ranges), len(start) // 3, axis=0).T
-        with np.errstate(all="ignore"):
-            found = scipy.optimize.minimize(
-                self,
-                np.clip(start, low, high),
-                jac=True,
-                method="L-BFGS-B",
-                bounds=scipy.optimize.Bounds(low, high),
-                options={"maxiter": _MOST_STEPS, "ftol": _LEAST_GAIN, "gtol": FLAT / 100, "maxcor": 30},
-            )
+        found = minimise(self, start, slope=FLAT / 100, steps=_MOST_STEPS, bounds=(low, high))
         free_slope = np.clip(found.x - found.jac, low, high) - found.x
         loglik = float(np.nan_to_num(-found.fun * self.total, nan=-np.inf, neginf=-np.inf))
         return LogMixture(found.x, loglik, bool(abs(free_slope).max() <= FLAT))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,21 +12,19 @@ from jax import Array
 
 from phjax._core.compilation import jit
 from phjax._core.threads import on_cores
-from phjax.fitting.descent import Run, descend_by
 from phjax.fitting.histories import History
 from phjax.fitting.markov_likelihood import Rows, Shape, laid_out, matrices, mean_loss, parameters_of
-from phjax.fitting.polish import FLAT
+from phjax.fitting.optimisers import FLAT, Round, Run, descend_by, distinct, race
 
 _STARTS_PER_PHASE = 12
 _BLOCKS, _BLOCK = 8, 128  # the rows on which the starts race
-# For each round of the race: the share of the starts that run, their evaluations and their tolerance.
-_ROUNDS = ((1.0, 30, 1e-5), (1 / 3, 100, 1e-6))
+_HEATS = ((30, 1e-5), (100, 1e-6))  # the evaluations and the tolerance in each round of the race
 _FINALISTS, _BUDGET, _TOLERANCE = 3, 600, 1e-9
 _RESTARTS = 3
 _SAME_LOSS = 1e-5  # runs so close have found one optimum
 _FAINT = 1e-3  # the weight of a move that a start does not mean; at zero it could never grow
 _CROWDED = 10  # claims in one step, from which the waits are a poor guide to the rates
-STAGES = len(_ROUNDS) + 1
+STAGES = 2  # the race and the final
 
 
 class Found(NamedTuple):
@@ -44,22 +42,24 @@ def search(history: History, order: int, rng: np.random.Generator, on_stage: Cal
     whole = history.in_units_of(unit)
     shape, (rows,) = laid_out([whole.blocks(_BLOCKS, _BLOCK)], order)
     runs = [_begun(_start(whole, order, rng, i)) for i in range(_STARTS_PER_PHASE * order)]
-    count = len(runs)
-    for share, budget, tolerance in _ROUNDS:
-        runs = _ranked(
-            _carried_on(shape, [(run, rows) for run in runs[: round(share * count)]], budget, tolerance)
-        )
-        on_stage()
-    distinct = [run for i, run in enumerate(runs) if not i or run.loss > runs[i - 1].loss + _SAME_LOSS]
-    shape, (rows,) = laid_out([whole], order)
-    best = _ranked(_finished(shape, [(run, rows) for run in distinct[:_FINALISTS]]))[0]
+    rounds = [Round(*heat, count) for heat, count in zip(_HEATS, (len(runs) // 3, _FINALISTS), strict=True)]
+
+    def descend(field: Sequence[Run], budget: int, tolerance: float) -> list[Run]:
+        return _carried_on(shape, [(run, rows) for run in field], budget, tolerance)
+
+    finalists = race(runs, rounds, descend, _SAME_LOSS)
     on_stage()
-    if not np.isfinite(best.loss):
+    shape, (rows,) = laid_out([whole], order)
+    winners = (
+        distinct(_finished(shape, [(run, rows) for run in finalists]), 1, _SAME_LOSS) if finalists else []
+    )
+    on_stage()
+    if not winners:
         raise ValueError(
             f"No chain of order {order} was found under which every wait or count has a chance above "
             "rounding. Look for a misread value, or try a higher order."
         )
-    return _found(best, rows, history, unit, FLAT)
+    return _found(winners[0], rows, history, unit, FLAT)
 
 
 def refits(found: Found, like: History, histories: list[History], slope: float) -> list[Found]:
@@ -129,11 +129,7 @@ def _spanning(history: History, order: int, rng: np.random.Generator) -> np.ndar
 
 
 def _begun(parameters: np.ndarray) -> Run:
-    return Run(parameters, None, np.eye(len(parameters)), np.array(np.inf), 0 * parameters, np.array(0))
-
-
-def _ranked(runs: list[Run]) -> list[Run]:
-    return sorted(runs, key=lambda run: run.loss if np.isfinite(run.loss) else np.inf)
+    return Run(parameters, (), np.eye(len(parameters)), np.array(np.inf), 0 * parameters, np.array(0))
 
 
 def _finished(shape: Shape, jobs: list[tuple[Run, Rows]]) -> list[Run]:

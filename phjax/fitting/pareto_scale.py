@@ -7,8 +7,9 @@ import numpy as np
 
 from phjax.fitting import starts
 from phjax.fitting.candidates import Candidate, embedded
+from phjax.fitting.descent import improve
 from phjax.fitting.observations import Observations
-from phjax.fitting.search import FORMS, Search, improve
+from phjax.fitting.search import FORMS, Search
 from phjax.fitting.terms import density_weight, terms_of
 
 _FIRST_LOG_SCALES = np.arange(-5.0, 4.5, 1.5)  # from the median

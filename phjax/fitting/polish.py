@@ -13,17 +13,16 @@ from phjax._core import control
 from phjax._core.batches import map_elements
 from phjax._core.compilation import jit
 from phjax.fitting.candidates import Candidate, padding
+from phjax.fitting.descent import improve, reads_densities_alone
 from phjax.fitting.objective import negative_loglik
 from phjax.fitting.observations import Kind, Observations
-from phjax.fitting.search import improve, reads_densities_alone
+from phjax.fitting.optimisers import FLAT, minimise
 from phjax.fitting.terms import Page, Terms
 
-# A fit has converged when no slope of the mean log-likelihood exceeds this.
-FLAT = 1e-4
 _MOST_POLISHING_STEPS = 100
 _WELL_FLAT, _QUITE_FLAT = FLAT / 10, FLAT / 100  # where polishing, and a user's optimiser, may stop
 _CURVATURES = (1e-3, 1e4)  # bounds on the search's inverse Hessian, which is noise along flat directions
-_BACKTRACKING = 0.3 ** np.arange(12)
+_OVERFLOW = 1.0  # added to the best loss at a point without a likelihood, since SciPy would stop at inf
 
 
 def evaluate(candidate: Candidate, terms: Terms) -> Candidate:
@@ -48,28 +47,22 @@ def polish(candidate: Candidate, terms: Terms) -> tuple[Candidate, list[float]]:
     losses = [best.loss]
     if is_flat(best, _WELL_FLAT) or not np.isfinite(best.loss):
         return best, losses
-    size = len(padding(best)[0])
-    spectrum, axes = np.linalg.eigh(
-        np.eye(len(best.parameters)) if best.inverse_hessian is None else best.inverse_hessian
-    )
-    basis = np.pad(axes * np.sqrt(np.clip(spectrum, *_CURVATURES)), ((0, 0), (0, size - len(spectrum))))
-    position = np.zeros(size)
-    with jax.enable_x64(True):
-        begin, direction = _lbfgs()
-        state = begin(position)
-        for _ in range(_MOST_POLISHING_STEPS):
-            ascent, state = direction(best.gradient @ basis, state, position)
-            move = -np.asarray(ascent) * np.sign(best.gradient @ basis @ np.asarray(ascent))
-            for step in _BACKTRACKING:
-                trial = evaluate(best._replace(parameters=best.parameters + step * basis @ move), terms)
-                if trial.loss < best.loss:
-                    break
-            else:
-                break
-            best, position = trial, position + step * move
+    start, known = best.parameters, best.inverse_hessian
+    spectrum, axes = np.linalg.eigh(np.eye(len(start)) if known is None else known)
+    basis = axes * np.sqrt(np.clip(spectrum, *_CURVATURES))
+
+    def loss_and_gradient(position: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        trial = evaluate(best._replace(parameters=start + basis @ position), terms)
+        if not np.isfinite(trial.loss + trial.gradient.sum()):
+            return best.loss + _OVERFLOW, 0 * position
+        if trial.loss < best.loss:
+            best = trial
             losses.append(best.loss)
-            if is_flat(best, _WELL_FLAT):
-                break
+        # Flatness is judged in the candidate's own coordinates, and a gradient of zero ends the descent.
+        return trial.loss, trial.gradient @ basis * (trial is not best or not is_flat(best, _WELL_FLAT))
+
+    minimise(loss_and_gradient, 0 * start, slope=0.0, steps=_MOST_POLISHING_STEPS)
     return best, losses
 
 
@@ -90,15 +83,6 @@ def at_observed_rate(candidate: Candidate, rows: Observations, unit: float) -> C
         if time > 0
         else candidate
     )
-
-
-@functools.cache
-def _lbfgs() -> tuple[Any, Any]:
-    """Its `init` and `update`. Optax is imported late, since that takes as long as all of phjax does."""
-    import optax
-
-    method = optax.scale_by_lbfgs(memory_size=20, scale_init_precond=False)
-    return method.init, jit(method.update)
 
 
 def descend_with(
@@ -125,7 +109,7 @@ def descend_with(
 def _descend_with(
     optimizer: Any, form: str, plain: bool, steps: int, starts: Array, shapes: Array, page: Page
 ) -> tuple[Array, Array]:
-    import optax
+    import optax  # only here, since it takes as long to import as all of phjax
 
     optimizer = optax.with_extra_args_support(optimizer)
 

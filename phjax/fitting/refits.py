@@ -11,11 +11,12 @@ from phjax._core.alerts import ConvergenceWarning, warn
 from phjax._core.progress import progress_bar
 from phjax.fitting import log_mixtures, pareto_scale, starts
 from phjax.fitting.candidates import Candidate
+from phjax.fitting.descent import improve
 from phjax.fitting.excesses import fit_excess, rows_above
 from phjax.fitting.fitted_laws import core, from_minimum, matrix_pareto, spliced_law, tail_index
 from phjax.fitting.observations import Observations, less_minimum
-from phjax.fitting.polish import FLAT, at_observed_rate, is_flat
-from phjax.fitting.search import improve
+from phjax.fitting.optimisers import FLAT
+from phjax.fitting.polish import at_observed_rate, is_flat
 from phjax.fitting.simplex import FAMILIES, fit_family
 from phjax.fitting.spliced import fit_splice
 from phjax.fitting.terms import terms_of

@@ -12,13 +12,20 @@ from phjax._core.devices import builder
 from phjax._core.dispatch import on_either_engine
 from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
 from phjax.fitting.candidates import Candidate
-from phjax.fitting.cautions import Means, cautions_on, means_of
+from phjax.fitting.cautions import (
+    Means,
+    far_mean,
+    means_of,
+    odd_weights,
+    peaks_as_truncation,
+    ties_at_a_limit,
+)
 from phjax.fitting.counts import Counts, dispersion_of
 from phjax.fitting.fitted_laws import MIXTURE, core, tail_index
 from phjax.fitting.observations import Kind, Observations, kolmogorov_distance
 from phjax.fitting.refits import index_interval
 from phjax.fitting.rejections import body_rejection, spread_rejection, tail_rejection, trend_rejection
-from phjax.fitting.rivals import Rival
+from phjax.fitting.rivals import Rival, rival_caution
 from phjax.fitting.search import FORMS
 from phjax.fitting.summaries import excess_note, notes_on, table_of
 from phjax.laws.base import Law
@@ -136,7 +143,17 @@ class Fit:
     @property
     def cautions(self) -> tuple[str, ...]:
         """Reasons to doubt the fit that no test rejects, such as a rival tail; empty if there are none."""
-        return () if self._is_of_dates else cautions_on(self)
+        if self._is_of_dates:
+            return ()
+        rows = self.observations
+        found = (
+            odd_weights(rows),
+            ties_at_a_limit(rows),
+            peaks_as_truncation(rows, self.minimum, self.loglik) if self._has_power_tail else None,
+            far_mean(self._means),
+            None if self.rivals is None else rival_caution(self.rivals, self.tail, rows.as_frequencies()),
+        )
+        return tuple(filter(None, found))
 
     @property
     def _is_of_dates(self) -> bool:
@@ -144,7 +161,7 @@ class Fit:
 
     @functools.cached_property
     def _means(self) -> Means:
-        return means_of(self)
+        return means_of(self.law, self.observations, self.minimum)
 
     def _matrices(self) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(core(self.law).alpha, float), np.asarray(core(self.law).T, float)
@@ -156,9 +173,6 @@ class Fit:
 
     def _log_survival(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(self.law.logsf(x), float)
-
-    def _log_pdf(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(self.law.logpdf(x), float)
 
     def _survival(self, x: np.ndarray) -> np.ndarray:
         """The fitted survival function of what could be observed."""

@@ -4,18 +4,17 @@ Those fits stay in the running, and they do not depend on what was asked for in 
 richer structure or a higher order can never fit worse.
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from phjax._core.threads import WORKERS, on_cores
-from phjax._core.widths import is_wide
 from phjax.fitting import starts
-from phjax.fitting.candidates import Candidate, embedded, padding
-from phjax.fitting.descent import Run, batch_size, descend
+from phjax.fitting.candidates import Candidate, embedded
+from phjax.fitting.descent import improve
 from phjax.fitting.observations import Observations
-from phjax.fitting.terms import DENSITY, PAGE, Page, Terms, terms_of
+from phjax.fitting.optimisers import Round, distinct, race
+from phjax.fitting.terms import PAGE, Terms, terms_of
 
 # Rounds of (evaluations for each run, runs that go on).
 _ROUNDS = {
@@ -39,67 +38,9 @@ FORMS = {
 _GAIN, _LEAST_GAIN, _MOST_GAIN = 2e-5, 2e-10, 1e-7
 # Multiples of that tolerance: along a valley, on coarse terms, and for a hop to have paid.
 _IN_A_VALLEY, _WHILE_PRUNING, _FOR_A_HOP = 1 / 100, 10, 1000
+_SAME_LOSS = 1e-7  # runs whose mean log-likelihoods are this close have found one optimum
 _MOST_SHAPES, _FINAL_BUDGET = 24, 30
 _PHASES_PER_CHUNK = 12  # a law with more phases can tell more points apart
-
-
-def reads_densities_alone(page: Page) -> bool:
-    return bool(np.all((page.reads == DENSITY) | (page.weights == 0)) and not page.next.any())
-
-
-def improve(
-    candidates: Sequence[Candidate], pages: Sequence[Page], budget: int, tolerance: float
-) -> list[Candidate]:
-    """Descend from candidates of one form and order, all on one page or each on its own.
-
-    On a CPU, batches go to a few threads, since one run is too small to keep more than a core busy.
-    """
-    plain, room = all(map(reads_densities_alone, pages)), batch_size()
-
-    def page_of(i: int) -> Page:
-        if len(pages) == 1 or not is_wide():
-            return pages[i % len(pages)]
-        own = [*pages[i::count], *[pages[i]] * room][:room]
-        return Page._make(map(np.stack, zip(*own, strict=True)))
-
-    def run_batch(i: int) -> list[Candidate]:
-        batch = candidates[i::count]
-        padded = [padding(candidate) for candidate in batch]
-        size = len(padded[0][0])
-        vectors, matrices = np.zeros((room, size)), np.zeros((room, size, size))
-        runs: Any = Run(
-            vectors,
-            np.ones((room, len(padded[0][2]))),
-            matrices,
-            np.zeros(room),
-            0 * vectors,
-            np.zeros(room, np.int32),
-        )
-        for j, (candidate, (parameters, places, shapes)) in enumerate(zip(batch, padded, strict=True)):
-            runs.parameters[j], runs.shapes[j] = parameters, shapes
-            known = candidate.inverse_hessian
-            matrices[j][np.ix_(places, places)] = np.eye(len(places)) if known is None else known
-        runs = Run(
-            *map(np.asarray, descend(batch[0].form, plain, runs, len(batch), page_of(i), budget, tolerance))
-        )
-        return [
-            candidate._replace(
-                parameters=runs.parameters[j, places],
-                loss=float(runs.loss[j]),
-                gradient=runs.gradient[j, places],
-                inverse_hessian=runs.inverse_hessian[j][np.ix_(places, places)],
-            )
-            for j, (candidate, (_, places, _)) in enumerate(zip(batch, padded, strict=True))
-        ]
-
-    if is_wide():
-        count = -(-len(candidates) // room)
-    elif len(pages) > 1:
-        count = len(pages)
-    else:
-        count = min(WORKERS * -(-len(candidates) // (room * WORKERS)), len(candidates))
-    batches = on_cores(run_batch, range(count))
-    return [batches[i % count][i // count] for i in range(len(candidates))]
 
 
 class Search:
@@ -151,7 +92,7 @@ class Search:
             return [starts.erlang_start(order)] * (structure == "erlang")
 
         def leaders(name: str, phases: int, form: str, count: int) -> list[Candidate]:
-            found = starts.distinct(self._leaders(name, phases), count) or [starts.erlang_start(1)]
+            found = distinct(self._leaders(name, phases), count, _SAME_LOSS) or [starts.erlang_start(1)]
             return [embedded(c, form, phases) for c in found]
 
         if structure == "hyperexponential":
@@ -179,8 +120,8 @@ class Search:
         """Hop between neighbouring optima for as long as that pays."""
         for _ in range(4):
             before = leaders[0].loss
-            leaders = starts.distinct(
-                leaders + self.race(starts.rearranged_chains(leaders[0], rng), order, "hop"), 2
+            leaders = distinct(
+                leaders + self.race(starts.rearranged_chains(leaders[0], rng), order, "hop"), 2, _SAME_LOSS
             )
             if leaders[0].loss > before - _FOR_A_HOP * self.tolerance:
                 break
@@ -189,19 +130,17 @@ class Search:
     def race(self, field: list[Candidate], order: int, rounds: str) -> list[Candidate]:
         """Prune on coarse terms, then polish what is left on finer ones."""
         field = [start for start in field if np.all(np.isfinite(start.parameters))]
-        if not field:
-            return []
-        coarse, fine = (
-            self.terms(1 + (order - 1) // _PHASES_PER_CHUNK),
-            self.terms(4 + 4 * (order > 2 * _PHASES_PER_CHUNK)),
-        )
-        for budget, survivors in _ROUNDS[rounds]:
-            field = starts.distinct(
-                improve(field, coarse.pages[:1], budget, _WHILE_PRUNING * self.tolerance), survivors
-            )
-            if not field:
-                return []
-        return starts.distinct(improve(field, fine.pages[:1], _FINAL_BUDGET, self.tolerance), len(field))
+        coarse, fine = 1 + (order - 1) // _PHASES_PER_CHUNK, 4 + 4 * (order > 2 * _PHASES_PER_CHUNK)
+        pruning = [Round(budget, _WHILE_PRUNING * self.tolerance, count) for budget, count in _ROUNDS[rounds]]
+        final = [Round(_FINAL_BUDGET, self.tolerance, pruning[-1].survivors)]
+        for chunks, stage in ((coarse, pruning), (fine, final)):
+            field = race(field, stage, functools.partial(self._descend_on, chunks), _SAME_LOSS)
+        return field
+
+    def _descend_on(
+        self, chunks: int, field: Sequence[Candidate], budget: int, tolerance: float
+    ) -> list[Candidate]:
+        return improve(field, self.terms(chunks).pages[:1], budget, tolerance)
 
 
 def contained_in(structure: str, order: int) -> list[tuple[str, int]]:

@@ -12,15 +12,20 @@ from phjax.fitting.candidates import Candidate
 from phjax.fitting.estimation import Request, best_order, require_convergence, with_orders
 from phjax.fitting.excesses import fit_excess, rows_above
 from phjax.fitting.fitted_laws import TAILS
-from phjax.fitting.observations import Observations
-from phjax.fitting.rejections import accepts_tail, expects_largest
+from phjax.fitting.likelihood import loglik_of
+from phjax.fitting.observations import Observations, merged
+from phjax.fitting.rejections import LogSurvival, accepts_tail, expects_largest
 from phjax.fitting.results import Fit
-from phjax.fitting.rivals import rivals_of
+from phjax.fitting.rivals import Rival, return_period
 from phjax.fitting.search import stages
 
 _HEAVIER_BY = 0.05  # each step by which a shape is raised to account for the largest value
 _MOST_HEAVIER = 200
 _IN_THE_TABLE = TAILS[:3]  # the rows of `Fit.tails`
+_CLOSE = 2.0  # in the criterion: Kass and Raftery (1995) count a smaller difference as no evidence
+# The criterion is decided by the body. By this much log-likelihood, the largest values can overrule it.
+_BETTER_IN_THE_TAIL = 4.0
+_FARTHEST, _POINTS, _PASSES = 1e30, 64, 3  # times the largest value; each pass narrows the bracket 63-fold
 
 
 def fit_observations(rows: Observations, request: Request) -> Fit:
@@ -57,7 +62,7 @@ def _best_tail(rows: Observations, request: Request, progress: tails.Progress) -
     if not expects_largest(rows, best._log_survival) and "spliced" in leaders:
         fits["spliced"] = _heavier(rows, request, leaders["spliced"], hints)
         best = leaders["spliced"] = best_order(fits["spliced"], request)
-    rivals = rivals_of(list(leaders.values()), best, request.criterion)
+    rivals = _rivals_of(list(leaders.values()), best, request.criterion)
     table = [(one.loglik, one.aic, one.bic, one.is_rejected) for one in rivals if one.tail in _IN_THE_TABLE]
     return dataclasses.replace(
         with_orders(best, fits[best.tail], request),
@@ -83,3 +88,53 @@ def _heavier(rows: Observations, request: Request, spliced: Fit, hints: dict[int
     return tails.spliced_fits_at(
         rows, request, threshold, lambda: None, hints, float(shape) + _HEAVIER_BY / 2
     )
+
+
+def _rivals_of(leaders: list[Fit], chosen: Fit, criterion: str) -> tuple[Rival, ...]:
+    rows = chosen.observations
+    largest = _largest_alone(rows)
+    to_beat = loglik_of(chosen.law, largest) + _BETTER_IN_THE_TAIL
+
+    def rival(fit: Fit) -> Rival:
+        is_accepted = accepts_tail(rows, fit._log_survival)
+        is_supported = (
+            getattr(fit, criterion) < getattr(chosen, criterion) + _CLOSE
+            or loglik_of(fit.law, largest) > to_beat
+        )
+        return Rival(
+            fit.tail,
+            fit.order,
+            fit.loglik,
+            fit.aic,
+            fit.bic,
+            _far_quantile(rows, fit._log_survival),
+            is_rejected=not is_accepted,
+            is_plausible=bool(is_accepted and is_supported),
+        )
+
+    return tuple(map(rival, leaders))
+
+
+def _largest_alone(rows: Observations) -> Observations:
+    """The 2 sqrt(n) largest values as they are. The rest are known only to lie below them."""
+    level = max(1 - 2 / np.sqrt(rows.total), 0)
+    cut = np.quantile(rows.upper, level, weights=rows.weights, method="inverted_cdf")
+    is_below = (rows.upper <= cut) & (rows.truncated_at < cut) & np.isfinite(cut)
+    return merged(
+        rows._replace(
+            lower=np.where(is_below, rows.truncated_at, rows.lower), upper=np.where(is_below, cut, rows.upper)
+        )
+    )
+
+
+def _far_quantile(rows: Observations, logsf: LogSurvival) -> float:
+    """From the logarithm of the survival function, since under a high deductible the level rounds to 1."""
+    target = logsf(rows.truncated_at.min(keepdims=True))[0] - np.log(return_period(rows))
+    low, high = rows.centres.min(), rows.centres.max() * _FARTHEST
+    for _ in range(_PASSES):
+        x = np.geomspace(low, high, _POINTS)
+        passed = np.flatnonzero(~(logsf(x[1:]) > target))
+        if not len(passed):
+            return np.inf
+        low, high = x[passed[0]], x[passed[0] + 1]
+    return float(np.sqrt(low * high))

@@ -1,7 +1,7 @@
 """Informed starting points: from moments and quantiles, and from the fits of one order less."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,7 +14,6 @@ FAINT_SHAKE, LIGHT_SHAKE, SHAKE, HARD_SHAKE = 0.02, 0.03, 0.04, 0.05
 _LEAST_SHARE = 1e-4  # keeps a branch alive, since one without weight has no slope
 _LEAST_PLACE = 1e-12  # of the mean; a faster phase than that would leave the slow ones no digits
 _SAME_RATE = 0.2  # of logarithms, for phases that act as one Erlang block
-_SAME_LOSS = 1e-7  # of the mean log-likelihood, for runs that found one optimum
 
 
 class Sketch:
@@ -177,15 +176,3 @@ def from_scratch(sketch: Sketch, structure: str, order: int, rng: np.random.Gene
         return mixtures
     field = [*mixtures, spread_chain(sketch, order, rng), spread_chain(sketch, order, rng)]
     return [shaken(embedded(candidate, structure, order), HARD_SHAKE, rng) for candidate in field]
-
-
-def distinct(candidates: Sequence[Candidate], count: int) -> list[Candidate]:
-    """The best few that are not the same optimum twice."""
-    kept: list[Candidate] = []
-    for candidate in sorted(candidates, key=lambda c: c.loss):
-        if np.isfinite(candidate.loss) and all(
-            candidate.loss - other.loss > _SAME_LOSS or sorted(candidate.shapes) != sorted(other.shapes)
-            for other in kept
-        ):
-            kept.append(candidate)
-    return kept[:count]

@@ -19,10 +19,10 @@ from phjax.fitting.excesses import (
     LEAST_EXCESSES,
     chosen_threshold,
     has_a_tail,
-    host_loglik,
     rows_above,
 )
 from phjax.fitting.fitted_laws import MIXTURE, from_minimum, matrix_pareto, spliced_law
+from phjax.fitting.likelihood import loglik_of
 from phjax.fitting.observations import Observations, less_minimum
 from phjax.fitting.polish import evaluate, is_flat
 from phjax.fitting.results import Fit
@@ -208,7 +208,7 @@ def _spliced_result(rows: Observations, request: Request, splice: Splice, order:
         minimum=request.minimum,
         tail="spliced",
     )
-    loglik = host_loglik(rows, found._log_pdf, found._log_survival)
+    loglik = loglik_of(found.law, rows)
     return dataclasses.replace(found, loglik=loglik, history=np.array([loglik]))
 
 

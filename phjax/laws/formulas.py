@@ -85,6 +85,15 @@ class Formulas(NamedTuple):
     def is_built_in(self) -> bool:
         return self.law._is_built_in()
 
+    @property
+    def bare(self) -> Law:
+        """The law, with methods that skip their checks and hold inside its support alone."""
+        return self.law._bare()
+
+    def typical(self) -> Array:
+        """A cheap stand-in for `scale`, for where any size of the right order will do."""
+        return stop_gradient(self.law._typical())
+
     def pdf(self, x: Array) -> Array:
         return self.law._bare().pdf(x)
 
