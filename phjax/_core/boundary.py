@@ -56,7 +56,7 @@ class _Options:
         failure: Why the kernel may return NaN, for the warning.
         uses_the_cores: On a CPU, a compiled plain call then runs the kernel on the host with the checked
             arguments. The kernel compiles its own parts, and spreads them over the cores.
-        interpolation: How a plain call on a CPU may take many horizons from a few.
+        interpolation: How a plain call may take many horizons from a few.
         before_compiling: For a kernel that makes plain calls of its own, and so stays on the host whenever
             the values are concrete. This turns its arguments into ones that `jit` can take.
         finishing: From the result and the arguments, it restores what a pytree loses: the order of a dict.

@@ -12,8 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from phjax._core.widths import is_wide
-
 _DEGREES = (16, 32)  # the second keeps the points of the first
 _AT_ONCE = _DEGREES[0] + 1  # horizons in a call, so that one shape compiles
 _WORTH = 1.5  # horizons for each point
@@ -34,9 +32,9 @@ class Interpolation(NamedTuple):
     allowed: Callable[[dict[str, Any]], Allowed | None]
 
     def applies(self, arguments: dict[str, Any]) -> bool:
-        """The horizons must be many, and on axes of their own. An accelerator takes them all at once."""
+        """The horizons must be many, and on axes of their own."""
         count = np.size(arguments[self.name])
-        if count < _WORTH * _AT_ONCE or is_wide() or self.allowed(arguments) is None:
+        if count < _WORTH * _AT_ONCE or self.allowed(arguments) is None:
             return False
         others = _shape(arguments | {self.name: None})
         return 0 < count * math.prod(others) == math.prod(_shape(arguments))

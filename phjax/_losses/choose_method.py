@@ -92,7 +92,7 @@ def _on_a_coarse_lattice(request: Request, model: Model) -> Method:
         lambda: model._with_claims(table),
         most_rows=lattice_evaluation.at_once(lattice_evaluation.COARSE),
         most_columns=1024,
-        applies=~xp.isnan(table.pieces.panels.masses).any(),
+        applies=~xp.isnan(table.panels.masses).any(),
     )
 
 

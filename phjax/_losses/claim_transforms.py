@@ -11,7 +11,6 @@ from phjax._core.loops import select
 from phjax._core.namespace import xp
 from phjax._core.primitives import batch_any
 from phjax._core.settings import own_settings
-from phjax._core.widths import is_wide
 from phjax.laws.formulas import Formulas
 
 _MOST_FORWARD = 4  # parameters, whose slopes one by one cost less than a pass back through a quadrature
@@ -25,7 +24,7 @@ def claim_transforms(
 
     def of_mark(law: Any) -> tuple[Array, Array]:
         # A loop over the times would cost more than the transforms of a phase-type law do.
-        if not isinstance(law, Formulas) or law.phases is not None or is_wide():
+        if not isinstance(law, Formulas) or law.phases is not None:
             return law.transforms(points)
         return keeping_its_rule(_to_first_order if first_order else _to_any_order, law, points, rows_differ)
 

@@ -12,7 +12,6 @@ from phjax._core.arrays import set_slice_at, slice_at, to_complex
 from phjax._core.loops import select
 from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
-from phjax._core.widths import is_wide
 from phjax._losses import radau
 from phjax._losses.march import Accuracy, March, Step, run
 from phjax._numerics.special import versine_and_sine
@@ -70,7 +69,7 @@ def read(accuracy: Accuracy, march: March, readings: Readings) -> Table:
             lambda state: state[0].any(), add_slab, (readings.place_in(step)[0], table)
         )[1]
 
-    return _table(accuracy, march, readings, functools.partial(_recorded, readings) if is_wide() else record)
+    return _table(accuracy, march, readings, record)
 
 
 def scaled(accuracy: Accuracy, march: March, readings: Readings) -> Array:

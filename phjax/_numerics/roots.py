@@ -4,6 +4,7 @@ Optimistix solves one problem per call; `find_root` solves a whole array of them
 of the function per step, so that the evaluations can share their work.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,11 +12,11 @@ import jax
 from jax import Array
 
 from phjax._core import control
+from phjax._core.adjoints import with_adjoint
 from phjax._core.arrays import stop_gradient
-from phjax._core.derivatives import keeping_its_rule
+from phjax._core.derivatives import system_root
 from phjax._core.namespace import on_numpy, xp
 from phjax._core.precision import epsilon
-from phjax._core.settings import own_settings
 
 _ROUNDINGS = 64  # the default tolerance, in units of rounding
 _MOST_STEPS = 200  # enough to stride across the range of floating point, and then to bisect
@@ -138,25 +139,18 @@ def implicit_root(residual: Callable[[Any, Array], Array], parameters: Any, root
 
     The residual acts elementwise on `root`, and closes over nothing that is traced.
     """
-    if on_numpy():
-        return root
+    root = stop_gradient(root)
+    return with_adjoint(root, functools.partial(_as_a_root, residual), (parameters, root))
 
-    def slope_at(parameters: Any, root: Array) -> Array:
-        return jax.jvp(lambda x: residual(parameters, x), (root,), (xp.ones_like(root),))[1]
 
-    @jax.custom_jvp
-    def attach(parameters: Any, root: Array) -> Array:
-        return root
+def _as_a_root(residual: Callable[[Any, Array], Array], parameters: Any, root: Array) -> Array:
+    return system_root(
+        functools.partial(residual, parameters), root, lambda _, known: known, solve_elementwise
+    )
 
-    @attach.defjvp
-    @own_settings()
-    def attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        parameters, root = primals[0], keeping_its_rule(attach, *primals)
-        slope = keeping_its_rule(slope_at, parameters, root)
-        push = jax.jvp(lambda p: residual(p, root), (parameters,), (tangents[0],))[1]
-        return root, -push / slope
 
-    return keeping_its_rule(attach, parameters, stop_gradient(root))
+def solve_elementwise(linear: Callable[[Array], Array], target: Array) -> Array:
+    return target / linear(xp.ones_like(target))
 
 
 def solve(residual: Callable[[Any, Array], Array], parameters: Any, start: Array, **options: Any) -> Array:

@@ -31,7 +31,7 @@ class Shapes(NamedTuple):
 
 
 def heaviest_atoms(claims: Tabulated, count: int = _HEAVIEST) -> tuple[Array, Array]:
-    values, masses = claims.pieces.atoms
+    values, masses = claims.atoms
     masses = xp.where(values > 0, masses, 0)
     chosen = top_k(stop_gradient(masses), min(count, len(masses)))[1]
     return values[chosen], masses[chosen]
@@ -62,11 +62,11 @@ def transforms(claims: Tabulated, period: Array) -> tuple[Array, Array, Shapes]:
 
 def shapes(claims: Tabulated, x: Array) -> tuple[Shapes, Shapes]:
     """Their values, and their slopes from the right."""
-    pieces, (sums, masses) = claims.pieces, pairs(claims)
-    sf, is_ahead = pieces.above(x)[0], sums * (1 - _ROUNDINGS) > x[:, None]
+    sums, masses = pairs(claims)
+    sf, is_ahead = claims.above(x)[0], sums * (1 - _ROUNDINGS) > x[:, None]
     return (
         Shapes(sf, claims.capped_mean(x), xp.where(is_ahead, x[:, None], sums) @ masses),
-        Shapes(-pieces.pdf(x), sf, xp.where(is_ahead, masses, 0).sum(1)),
+        Shapes(-claims.density(x), sf, xp.where(is_ahead, masses, 0).sum(1)),
     )
 
 

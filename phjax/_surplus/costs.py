@@ -103,7 +103,7 @@ def _at_atoms(
     claims: Tabulated, below: Any, above: Any, penalty: Penalty, u: Array, finest: Array
 ) -> Integral:
     """Atom by atom, over the surplus that it would ruin. Their sum would be a cost with a jump at each."""
-    values, masses = claims.pieces.atoms
+    values, masses = claims.atoms
     counts = (values > 0) & (masses > 0)
 
     def one(atom: Array) -> Array:
@@ -129,7 +129,7 @@ def _at_atoms(
 
 def _over_panels(claims: Tabulated, penalty: Penalty, x: Array) -> Integral:
     """E[penalty(x, claim - x); claim > x] over the density, at a vector of x. A panel is a unit of range."""
-    panels, scale = claims.pieces.panels, claims.pieces.scale
+    panels, scale = claims.panels, claims.scale
     first, passed = panels.locate(x)
 
     def integrand(z: Array) -> Array:
@@ -142,10 +142,10 @@ def _over_panels(claims: Tabulated, penalty: Penalty, x: Array) -> Integral:
         return mass * penalty(x, xp.where((mass != 0) & (deficit > 0), deficit, scale))
 
     def by_deficit(y: Array) -> Array:
-        return xp.where(claims.pieces.beyond > 0, claims.pieces.pdf(x + y) * penalty(x, y), 0)
+        return xp.where(claims.beyond > 0, claims.density(x + y) * penalty(x, y), 0)
 
     found = integrate(integrand, _for_each(x, xp.arange(len(panels.edges) + 0.0)), tolerance=_PENALTY_AIM)
-    return with_tail(found, by_deficit, xp.maximum(claims.pieces.far * (1 - _PENALTY_AIM) - x, scale))
+    return with_tail(found, by_deficit, xp.maximum(claims.far * (1 - _PENALTY_AIM) - x, scale))
 
 
 def _for_each(x: Array, edges: Array) -> Array:
@@ -161,7 +161,7 @@ def expected_penalty(
     function, which keeps it of one size, and against log(1 + x / finest).
     """
     if (whole := claims.table) is not None:
-        if not whole.pieces.has_density:
+        if not whole.has_density:
             return xp.zeros_like, xp.zeros(())
         claims = Formulas(whole.without_atoms())
     scale, frozen = claims.scale(), stop_gradient(claims)
@@ -172,9 +172,9 @@ def expected_penalty(
     )
     if whole is not None:
         # A probe would fall short of the end of a bounded density.
-        ends = xp.where(whole.pieces.panels.masses.any(1), whole.pieces.panels.edges[1:], 0).max()
+        ends = xp.where(whole.panels.masses.any(1), whole.panels.edges[1:], 0).max()
         top = xp.max(xp.where(survival > _LAST_FITTED * survival[0], probes, scale))
-        top = stop_gradient(xp.where(whole.pieces.beyond > 0, top, xp.maximum(ends, finest)))
+        top = stop_gradient(xp.where(whole.beyond > 0, top, xp.maximum(ends, finest)))
     top = xp.minimum(top, 2 * _FARTHEST * scale)
     edges = geometric_edges(finest / 4, farthest, _EDGES)
 
@@ -234,8 +234,8 @@ def expected_cost(claims: Formulas, finest: Array, cost: Penalty) -> Cost:
                 lambda y: of_claim(claims.pdf(y), y), _for_each(x, edges), tolerance=_PENALTY_AIM
             )
             return nan_unless(found.meets(TOLERANCE) & ~hides_mass(xp.isnan(survival), survival), found.value)
-        atoms = of_claim(table.pieces.atoms.masses[:, None], table.pieces.atoms.values[:, None]).sum(0)
-        if not table.pieces.has_density:
+        atoms = of_claim(table.atoms.masses[:, None], table.atoms.values[:, None]).sum(0)
+        if not table.has_density:
             return atoms
         found = _over_panels(table, lambda _, y: cost(x, y), xp.zeros_like(x))
         return atoms + nan_unless(found.meets(TOLERANCE), found.value)

@@ -76,7 +76,7 @@ def _by_steps(surplus: Surplus, claims: Tabulated, u: Array) -> Callable[[Array]
     """The survival function jumps at each atom, but the limited mean, which is its integral, does not."""
     scale, finest, marks = surplus.claims.scale(), surplus.finest_scale() / 4, corners.landmarks(claims)
     below, above, noise = by_inversion.occupation_density(surplus, surplus.chain.exits, u + scale)(u)
-    end = u + stop_gradient(xp.minimum(claims.pieces.far + scale, _FARTHEST * scale))
+    end = u + stop_gradient(xp.minimum(claims.far + scale, _FARTHEST * scale))
 
     def at(y: Array) -> tuple[Array, Array]:
         def integral(density: costs.Cost, edges: Array) -> Array:

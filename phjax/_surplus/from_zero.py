@@ -20,7 +20,7 @@ from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import ANY_ORDER, differentiable_up_to
 from phjax._core.repeats import done_once
-from phjax._numerics.roots import converge
+from phjax._numerics.roots import converge, solve_elementwise
 from phjax._numerics.small import dominant_inverse, identity, inverse, matvec, vecmat
 from phjax._numerics.special import exp_remainder
 from phjax._surplus import ladder
@@ -97,7 +97,7 @@ def _smallest_root(surplus: Surplus, is_small: Array) -> _SmallestRoot:
         lambda s: s * at(s).survival - delta / premium,
         control.varying(stop_gradient(delta / drift)),
         _newton,
-        lambda linear, target: target / linear(xp.ones_like(target)),
+        solve_elementwise,
     )
     found = at(root)
     if xp.iscomplexobj(delta):

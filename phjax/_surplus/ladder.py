@@ -86,9 +86,9 @@ def _spread_weights(claims: Tabulated, unit: Array, nodes: int) -> tuple[Array, 
 
     The unit is a power of two times the scale, so that one set of weights serves every force.
     """
-    scale, below = claims.pieces.scale, _OCTAVES_BELOW + _SPARE_OCTAVES
+    scale, below = claims.scale, _OCTAVES_BELOW + _SPARE_OCTAVES
     cuts = nodes // _NODES_TO_A_CUT
-    points, masses = claims.pieces.nodes(scale * 2.0 ** np.arange(-_OCTAVES_BELOW, _OCTAVES, 1 / cuts))
+    points, masses = claims.nodes(scale * 2.0 ** np.arange(-_OCTAVES_BELOW, _OCTAVES, 1 / cuts))
     size, counts = (below + _OCTAVES) * nodes, points > scale * 2.0 ** (1 - below)
     position = (xp.log2(xp.where(counts, points / scale, 1)) + below) * nodes
     first, shares = lagrange(xp.minimum(position, size + _STENCIL), _STENCIL)

@@ -105,7 +105,7 @@ def _optimum_among_corners(
     surplus: Surplus, found: Passages | Threshold, u: Array, levels: Array, net: bool, claims: Tabulated
 ) -> OptimalBarrier:
     """The value jumps where the barrier passes an atom, and bends at a corner or a sum of two atoms."""
-    atoms = claims.pieces.atoms.values
+    atoms = claims.atoms.values
     if isinstance(found, Threshold):
         marks = corners.landmarks(claims)  # it is smoother by one order, and only bends at an atom
     else:

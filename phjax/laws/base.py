@@ -22,7 +22,7 @@ from phjax.laws import rough
 from phjax.laws.contour import NODES, Contour, contour_by_quantiles, contour_transforms
 from phjax.laws.diagnosis import UNFITTED, faults_of
 from phjax.laws.excess import excess_moment
-from phjax.laws.meshing import pieces_of
+from phjax.laws.meshing import table_of_parts
 from phjax.laws.methods import LEVEL, is_built_in, publish_methods, risk_measure
 from phjax.laws.outline import Outline, Tail, as_stated
 from phjax.laws.parts import Parts, parts_of_plain
@@ -207,7 +207,7 @@ class Law(Immutable):
         return type(self).outline is not Law.outline and callable(self.outline)
 
     def _is_rough(self) -> bool:
-        """Whether it may have atoms, corners or ends. Solvers then take it as `Pieces`."""
+        """Whether it may have atoms, corners or ends. Solvers then take it as `LawTable`."""
         return self._states_outline()
 
     def _may_be_narrow(self) -> bool:
@@ -244,7 +244,7 @@ class Law(Immutable):
     def _scale(self) -> Array:
         """The size of a typical draw, which exists even if the mean does not."""
         if self._is_rough():
-            return pieces_of(stop_gradient(self)._parts()).scale
+            return table_of_parts(stop_gradient(self)._parts()).scale
         return _median(stop_gradient(self)._bare())
 
     def _tail_rate(self) -> Array:
@@ -284,7 +284,7 @@ class Law(Immutable):
             return rough.excess_moment(self._parts(), x, k)
         return excess_moment(self._bare(), x, k)
 
-    # For an unbounded law, past its last corner: what `Pieces` cannot tell of its far tail.
+    # For an unbounded law, past its last corner: what `LawTable` cannot tell of its far tail.
 
     def _smooth_excess_moment(self, x: Array, k: int) -> Array:
         return excess_moment(self._bare(), x, k) if self._is_rough() else self._excess_moment(x, k)

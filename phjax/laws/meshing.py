@@ -21,7 +21,7 @@ from phjax._core.repeats import done_once
 from phjax._numerics.panels import NODES, POINTS, TO_COEFFICIENTS, WEIGHTS, Panels, times
 from phjax._numerics.special import rank
 from phjax.laws.parts import Atoms, Parts, sums_from
-from phjax.laws.pieces import Pieces
+from phjax.laws.pieces import LawTable, law_table
 
 _PANELS, _CORNERS_AT_ONCE = 144, 32  # corners add panels in steps, so that most laws have one shape
 _COARSE_PANELS = 26  # enough for a layer, and for most laws without an infinite density
@@ -178,14 +178,16 @@ def _padded(atoms: Atoms) -> Atoms:
 
 @done_once
 @functools.partial(control.traced_once, static_argnums=1)
-def pieces_of(parts: Parts, is_coarse: bool = False) -> Pieces:
+def table_of_parts(parts: Parts, is_coarse: bool = False) -> LawTable:
     """The masses are NaN if the density cannot be fitted, or does not account for the cdf."""
     frozen, atoms, zero = stop_gradient(parts), _padded(parts.atoms), xp.zeros(())
     if not parts.stretches:
         values, masses = stop_gradient(atoms)
         above = sums_from(xp.where(values > 0, masses, 0))
         scale = xp.where(above[0] > 0, values[xp.argmax(above[1:] <= above[0] / 2)], 1)
-        return Pieces(Panels(xp.full(2, values[-1]), xp.zeros((1, POINTS))), atoms, zero, zero[None], scale)
+        return law_table(
+            Panels(xp.full(2, values[-1]), xp.zeros((1, POINTS))), atoms, zero, zero[None], scale
+        )
     has_idle = xp.any(xp.array([(s.weight == 0) & (s.high > s.low) for s in frozen.stretches]))
     corners, frozen = frozen.corners(), frozen.with_every_stretch()
     positive, scale, far = _extent(frozen, corners)
@@ -208,7 +210,7 @@ def pieces_of(parts: Parts, is_coarse: bool = False) -> Pieces:
         mesh.edges, corners, missing, exact, positive, scale
     )
     misfits = misfits * xp.minimum(xp.diff(mesh.edges) / scale, 1)
-    return Pieces(
+    return law_table(
         Panels(edges, nan_unless(is_fitted, masses)),
         atoms,
         xp.where(xp.isnan(beyond), 0, beyond),
@@ -217,7 +219,7 @@ def pieces_of(parts: Parts, is_coarse: bool = False) -> Pieces:
     )
 
 
-def pieces_of_narrow(law: Any) -> Pieces:
+def table_of_narrow(law: Any) -> LawTable:
     """For a smooth law that is nearly constant. Its cdf is costly there, and even panels do as well."""
     frozen, size = stop_gradient(law)._bare(), _PANELS + _CORNERS_AT_ONCE
     mean = frozen.moment(1)
@@ -225,7 +227,7 @@ def pieces_of_narrow(law: Any) -> Pieces:
     panels = Panels(edges, xp.zeros((size, POINTS)))
     masses = law._bare().pdf(panels.points) * panels.widths[:, None] * WEIGHTS
     masses = nan_unless(abs(masses.sum() - 1) <= _NARROW_NOISE, masses / masses.sum())
-    return Pieces(
+    return law_table(
         Panels(edges, masses),
         _padded(Atoms(xp.zeros(0), xp.zeros(0))),
         xp.zeros(()),

@@ -1,7 +1,7 @@
 """A law as numbers alone: its atoms, its density on panels, and the mass beyond the last of them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, Self
 
 from jax import Array
 
@@ -10,6 +10,7 @@ from phjax._core.grids import over_points
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless
+from phjax._core.pytree import Immutable
 from phjax._numerics.panels import Panels, exponential_sums
 from phjax.laws.parts import Atoms, sums_from
 
@@ -18,12 +19,17 @@ _ENTRIES_AT_ONCE = 2**18  # of points by nodes, to stay in the cache
 _MISFIT_POWER = 0.35
 
 
-class Pieces(NamedTuple):
+class LawTable(Immutable):
+    """Build one with `_unchecked`. `Tabulated` adds what the solvers need of a claim law."""
+
     panels: Panels
     atoms: Atoms
     beyond: Array  # the mass past the last edge, which is at most a speck
     misfits: Array  # by panel, a bound on the mass that its polynomial puts in the wrong place
     scale: Array  # about the median of the values above zero
+
+    def replacing(self, **fields: Any) -> Self:
+        return self._unchecked(**self._fields() | fields)
 
     @property
     def has_density(self) -> bool:
@@ -43,7 +49,7 @@ class Pieces(NamedTuple):
             xp.concatenate([masses.ravel(), self.atoms.masses, self.beyond[None]]),
         )
 
-    def pdf(self, x: Array) -> Array:
+    def density(self, x: Array) -> Array:
         def at(points: Array) -> Array:
             panel, share = self.panels.locate(points)
             inside = (points >= self.panels.edges[0]) & (points < self.far)
@@ -138,3 +144,7 @@ class Pieces(NamedTuple):
     @property
     def _at_once(self) -> int:
         return max(1, _ENTRIES_AT_ONCE // (self.panels.masses.size + self.atoms.masses.size))
+
+
+def law_table(panels: Panels, atoms: Atoms, beyond: Array, misfits: Array, scale: Array) -> LawTable:
+    return LawTable._unchecked(panels=panels, atoms=atoms, beyond=beyond, misfits=misfits, scale=scale)

@@ -1,4 +1,4 @@
-"""The defaults for a law with atoms, corners or a bounded support, which rest on its `Pieces`."""
+"""The defaults for a law with atoms, corners or a bounded support, which rest on its `LawTable`."""
 
 from jax import Array
 
@@ -6,7 +6,7 @@ from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import nan_unless, no_slope_where, not_negative
-from phjax.laws.meshing import pieces_of
+from phjax.laws.meshing import table_of_parts
 from phjax.laws.parts import Parts, Stretch
 
 _SPECK_POWER = 0.8  # of rounding: the share of a limited mean that the speck may have
@@ -32,38 +32,36 @@ def weighted_moment(weight: Array, moment: Array) -> Array:
 
 
 def excess_moment(parts: Parts, x: Array, k: int) -> Array:
-    pieces = pieces_of(parts)
-    is_far, later = x > pieces.far, xp.append(xp.where(x > pieces.far, x, pieces.far), pieces.far)
+    table = table_of_parts(parts)
+    is_far, later = x > table.far, xp.append(xp.where(x > table.far, x, table.far), table.far)
     over = overshoot(parts, later, k)
-    overshoots = [*(overshoot(parts, pieces.far, j) for j in range(1, k)), over[-1]]
-    near = pieces.excess_moment(xp.where(is_far, 0, x), k, overshoots)
+    overshoots = [*(overshoot(parts, table.far, j) for j in range(1, k)), over[-1]]
+    near = table.excess_moment(xp.where(is_far, 0, x), k, overshoots)
     return not_negative(xp.where(is_far, over[:-1].reshape(x.shape), near))
 
 
 def limited_mean(parts: Parts, cap: Array) -> Array:
     """E min(X, cap) for a finite cap, as a sum of positive terms, so that it keeps its digits."""
-    pieces = pieces_of(parts)
-    speck = xp.where(cap > pieces.far, pieces.beyond, 0)
-    total = pieces.size_below(cap) + cap * parts.tails(cap)[1] + speck * pieces.far
+    table = table_of_parts(parts)
+    speck = xp.where(cap > table.far, table.beyond, 0)
+    total = table.size_below(cap) + cap * parts.tails(cap)[1] + speck * table.far
     # Only an infinite or nearly infinite mean makes the speck count, and only under a vast cap.
-    return nan_unless(speck * pieces.far <= epsilon() ** _SPECK_POWER * total, total)
+    return nan_unless(speck * table.far <= epsilon() ** _SPECK_POWER * total, total)
 
 
 def transforms(parts: Parts, s: Array) -> tuple[Array, Array]:
-    pieces = pieces_of(parts)
-    transform, complement = pieces.transforms(s)
+    table = table_of_parts(parts)
+    transform, complement = table.transforms(s)
     if not parts.stretches:
         return transform, complement
     # Left of the axis exp(-sx) magnifies the speck. Its hazard makes it an exponential law, and the
     # change in that hazard says how well.
-    counts = (s.real < 0) & (pieces.beyond > 0)
-    points = stop_gradient(pieces.far) * xp.array([1, _LOOK_AHEAD])
+    counts = (s.real < 0) & (table.beyond > 0)
+    points = stop_gradient(table.far) * xp.array([1, _LOOK_AHEAD])
     here, later = xp.exp(parts.logpdf(points) - parts.far_logsf(points))
-    left, rate = xp.where(counts, s, 0), xp.where(pieces.beyond > 0, here, 1)
-    speck = xp.exp(xp.log(xp.where(counts, pieces.beyond, 1)) - left * pieces.far)
-    more, other = (
-        -speck * left / (hazard + left) for hazard in (rate, xp.where(pieces.beyond > 0, later, 1))
-    )
+    left, rate = xp.where(counts, s, 0), xp.where(table.beyond > 0, here, 1)
+    speck = xp.exp(xp.log(xp.where(counts, table.beyond, 1)) - left * table.far)
+    more, other = (-speck * left / (hazard + left) for hazard in (rate, xp.where(table.beyond > 0, later, 1)))
     is_sound = (xp.minimum(here, later) + s.real > 0) & (
         abs(more - other) <= _TAIL_ERROR * abs(transform + more)
     )

@@ -14,7 +14,7 @@ from phjax._core.namespace import xp
 from phjax._core.pytree import remembered
 from phjax.laws.base import Law
 from phjax.laws.marks import Marks
-from phjax.laws.meshing import pieces_of
+from phjax.laws.meshing import table_of_parts
 from phjax.laws.parametric import Parametric
 from phjax.laws.parts import sums_from
 from phjax.laws.stacks import Stacks, tabulate_all
@@ -69,10 +69,10 @@ def _screen(law: Law) -> Array:
         return xp.stack([_screen_member(one) for one in law]).any(0)
     if isinstance(law, Parametric):
         return xp.array([is_nearly_constant(law), False])
-    pieces = pieces_of(law._parts())
-    edges, masses = pieces.panels.edges, xp.nan_to_num(pieces.panels.masses.sum(1), nan=1)
+    table = table_of_parts(law._parts())
+    edges, masses = table.panels.edges, xp.nan_to_num(table.panels.masses.sum(1), nan=1)
     is_slim = (edges[1:] > edges[:-1]) & (edges[1:] - edges[:-1] < _SLIM * edges[:-1])
-    mean, square = (xp.sum(pieces.panels.masses * pieces.panels.points**k) for k in (1, 2))
+    mean, square = (xp.sum(table.panels.masses * table.panels.points**k) for k in (1, 2))
     has_atom_at_zero = law._everywhere("sf", xp.zeros(())) < 1 - _SLIM**3
     return xp.array(
         [

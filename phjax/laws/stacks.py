@@ -13,7 +13,7 @@ from phjax._numerics.panels import Panels
 from phjax.laws.base import Law
 from phjax.laws.marks import Marks, SeveralLaws
 from phjax.laws.parts import in_order
-from phjax.laws.pieces import Pieces
+from phjax.laws.pieces import LawTable, law_table
 from phjax.laws.tabulated import Tabulated, tabulate_any
 
 
@@ -49,7 +49,7 @@ def tabulate_all(laws: Any) -> Any:
     return laws.mapped(tabulate_all) if isinstance(laws, Marks) else tabulate_any(laws)
 
 
-class _Pool(Pieces):
+class _Pool(Tabulated):
     """The panels of several laws laid end to end. They are in no order, so these go by the nodes."""
 
     def above(self, x: Array) -> tuple[Array, Array]:
@@ -65,9 +65,9 @@ class _Pool(Pieces):
 def pooled(tables: Sequence[Tabulated], shares: Sequence[Array]) -> Tabulated:
     """The mixture of batches of tables. Its atoms are exact, and the rest serves to plan a lattice."""
 
-    def flat(part: Callable[[Pieces], Array], *, weighted: bool = False) -> Array:
+    def flat(part: Callable[[LawTable], Array], *, weighted: bool = False) -> Array:
         arrays = [
-            control.vmap(xp.multiply)(part(table.pieces), share) if weighted else part(table.pieces)
+            control.vmap(xp.multiply)(part(table), share) if weighted else part(table)
             for table, share in zip(tables, shares, strict=True)
         ]
         return xp.concatenate([array.reshape(-1, *array.shape[2:]) for array in arrays])
@@ -76,11 +76,11 @@ def pooled(tables: Sequence[Tabulated], shares: Sequence[Array]) -> Tabulated:
     masses = flat(lambda p: xp.pad(p.panels.masses, ((0, 0), (0, 1), (0, 0))), weighted=True)[:-1]
     claims = xp.concatenate([control.vmap(lambda one: one.positive)(table) for table in tables])
     claims = claims * xp.concatenate(shares)
-    pieces = _Pool(
+    table = law_table(
         Panels(flat(lambda p: p.panels.edges), masses),
         in_order(flat(lambda p: p.atoms.values), flat(lambda p: p.atoms.masses, weighted=True)),
         flat(lambda p: p.beyond, weighted=True).sum(),
         xp.zeros(len(masses)),
         flat(lambda p: p.scale)[xp.argmax(claims)],
     )
-    return Tabulated(pieces, xp.zeros(()), xp.zeros(1), False)
+    return _Pool.as_claim_law(table, xp.zeros(()), xp.zeros(1), is_smooth=False)

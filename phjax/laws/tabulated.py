@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Self
 
 import numpy as np
 from jax import Array
@@ -20,10 +21,10 @@ from phjax._numerics.special import versine_and_sine
 from phjax.laws import rough
 from phjax.laws.base import Law
 from phjax.laws.diagnosis import STATE_THE_OUTLINE, UNFITTED
-from phjax.laws.meshing import pieces_of, pieces_of_narrow, room_for
+from phjax.laws.meshing import room_for, table_of_narrow, table_of_parts
 from phjax.laws.parametric import Parametric
 from phjax.laws.parts import Atoms
-from phjax.laws.pieces import Pieces
+from phjax.laws.pieces import LawTable
 
 # Below this coefficient of variation, transforms may fail to resolve sums of claims.
 NARROW = 0.05
@@ -35,84 +36,74 @@ _CLUSTER, _OVERTONES = (
 )  # the relative width of a cluster, and the fractions of it that others may fit
 
 
-class Tabulated(Law):
+class Tabulated(LawTable, Law):
+    """A claim law's table, which stands in a model in place of that law. `as_claim_law` makes one."""
+
     _static = ("is_smooth",)
-    is_smooth: bool  # and so here only for being nearly constant
-    pieces: Pieces
+    is_smooth: bool  # if so, it is tabulated only because it is nearly constant
     overshoot: Array  # E max(X - x, 0) at the last edge
-    corners: Array  # of the density, with zeros for spare places
-    unit: Array  # of which all atoms are multiples, or else the heaviest of them; 0 without atoms
-    wavelengths: Array  # at which sums of claims may ripple,
-    log_ripples: Array  # and the log modulus of the characteristic function of a positive claim there
+    corners: Array  # of the density, padded with zeros
+    unit: Array  # the amount of which all atoms are multiples, or else the heaviest atom; 0 without atoms
+    wavelengths: Array  # at which the density of a sum of claims may ripple
+    log_ripples: Array  # the log modulus of a positive claim's characteristic function at those wavelengths
 
-    def __init__(self, pieces: Pieces, overshoot: Array, corners: Array, is_smooth: bool) -> None:
-        self.is_smooth = is_smooth
-        self.pieces, self.overshoot = pieces, overshoot
-        self.corners = xp.pad(xp.where(corners < xp.inf, corners, 0), (0, room_for(corners) - len(corners)))
-        frozen = stop_gradient(pieces)
-        self.unit = _unit(*frozen.atoms)
-        points, masses = frozen.nodes()
-        masses = xp.where(points > 0, masses, 0)
-        near = xp.where(abs(points / points[xp.argmax(masses)] - 1) < _CLUSTER, masses, 0)
-        centre = xp.where(masses.sum() > 0, near @ points / near.sum(), 1)
-        self.wavelengths = xp.append(
-            centre / np.arange(1, _OVERTONES + 1), xp.where(self.unit > 0, self.unit, centre)
+    @classmethod
+    def as_claim_law(cls, table: LawTable, overshoot: Array, corners: Array, *, is_smooth: bool) -> Self:
+        frozen = stop_gradient(table)
+        unit = _unit(*frozen.atoms)
+        wavelengths, log_ripples = _ripples(*frozen.nodes(), unit)
+        return cls._unchecked(
+            **table._fields(),
+            is_smooth=is_smooth,
+            overshoot=overshoot,
+            corners=xp.pad(xp.where(corners < xp.inf, corners, 0), (0, room_for(corners) - len(corners))),
+            unit=unit,
+            wavelengths=wavelengths,
+            log_ripples=log_ripples,
         )
-
-        def modulus_at(length: Array) -> Array:
-            versine, sine = versine_and_sine(points / length)
-            return xp.hypot(masses @ (1 - versine), masses @ sine)
-
-        modulus = control.map_rows(modulus_at, self.wavelengths)
-        self.log_ripples = xp.minimum(xp.log(modulus / masses.sum()), 0)
 
     @property
     def continuous(self) -> Array:
         """The mass that is not in atoms."""
-        return self.pieces.panels.masses.sum() + self.pieces.beyond
+        return self.panels.masses.sum() + self.beyond
 
     @property
     def positive(self) -> Array:
         """P(X > 0)."""
-        values, masses = self.pieces.atoms
+        values, masses = self.atoms
         return self.continuous + xp.where(values > 0, masses, 0).sum()
 
     def on_lattice(
         self, span: Array, size: int, factor: Array | float = 1.0, *, atoms_alone: bool = False
     ) -> Spread:
         """`factor` times a claim. With `atoms_alone`, the rest counts as lying beyond the lattice."""
-        pieces, zoom = self.pieces, factor / span
-        values, masses = pieces.atoms
-        if atoms_alone or not pieces.has_density:
+        (values, masses), zoom = self.atoms, factor / span
+        if atoms_alone or not self.has_density:
             found = spread(values * zoom, masses, size)
             return found._replace(beyond=found.beyond + self.continuous)
-        panels = pieces.panels._replace(edges=pieces.panels.edges * zoom)
-        return spread_panels(
-            panels, xp.append(values, pieces.far) * zoom, xp.append(masses, pieces.beyond), size
-        )
+        panels = self.panels._replace(edges=self.panels.edges * zoom)
+        return spread_panels(panels, xp.append(values, self.far) * zoom, xp.append(masses, self.beyond), size)
 
     def capped_mean(self, x: Array) -> Array:
         """E min(X, x) for a finite x, with the speck placed at the last edge."""
-        pieces = self.pieces
-        speck = xp.where(x >= pieces.far, pieces.beyond * pieces.far, 0)
-        return pieces.size_below(x) + x * pieces.above(x)[0] + speck
+        speck = xp.where(x >= self.far, self.beyond * self.far, 0)
+        return self.size_below(x) + x * self.above(x)[0] + speck
 
     def without_atoms(self) -> "Tabulated":
-        atoms = Atoms(xp.zeros(1), xp.zeros(1))
-        return self._unchecked(**self._fields() | {"pieces": self.pieces._replace(atoms=atoms)})
+        return self.replacing(atoms=Atoms(xp.zeros(1), xp.zeros(1)))
 
     def pdf(self, x: Numeric) -> Array:
-        return self.pieces.pdf(x)
+        return self.density(x)
 
     def sf(self, x: Numeric) -> Array:
-        return self.pieces.above(x)[0]
+        return self.above(x)[0]
 
     def moment(self, k: int) -> Array:
         return _moment(self, k)
 
     def _excess_moment(self, x: Array, k: int) -> Array:
         """Beyond the last edge the tail is taken for the power that has the right mean."""
-        beyond, far, is_finite = self.pieces.beyond, self.pieces.far, ~xp.isinf(self.overshoot)
+        beyond, far, is_finite = self.beyond, self.far, ~xp.isinf(self.overshoot)
         counts = (beyond > 0) & is_finite & (self.overshoot > 0)
         index = 1 + xp.where(counts, far * beyond, 1) / xp.where(counts, self.overshoot, 1)
         overshoots = [self.overshoot]
@@ -121,13 +112,13 @@ class Tabulated(Law):
             ratio = j * far / xp.where(counts & exists, index - j, 1)
             is_finite = is_finite & exists
             overshoots.append(xp.where(is_finite, xp.where(is_finite, overshoots[-1], 0) * ratio, xp.inf))
-        return self.pieces.excess_moment(xp.where(x > far, far, x), k, overshoots)
+        return self.excess_moment(xp.where(x > far, far, x), k, overshoots)
 
     def _transforms(self, s: Array) -> tuple[Array, Array]:
-        return self.pieces.transforms(s)
+        return self.transforms(s)
 
     def _scale(self) -> Array:
-        return stop_gradient(self.pieces.scale)
+        return stop_gradient(self.scale)
 
     def _may_be_narrow(self) -> bool:
         return False
@@ -139,7 +130,7 @@ class Tabulated(Law):
         return True
 
     def _why_nan(self, name: str) -> list[Cause]:
-        if np.isnan(np.asarray(self.pieces.panels.masses)).any():
+        if np.isnan(np.asarray(self.panels.masses)).any():
             return [Cause(f"The law of the {name} could not be tabulated. {UNFITTED} {STATE_THE_OUTLINE}")]
         if np.isnan(np.asarray(self.overshoot)):
             return [
@@ -166,8 +157,7 @@ def tabulate_any(law: Law) -> Tabulated:
         return tabulate(law)
 
     def table(is_narrow: bool) -> Tabulated:
-        found = _tabulated(law, is_narrow=is_narrow)
-        return found._unchecked(**found._fields() | {"is_smooth": False})
+        return _tabulated(law, is_narrow=is_narrow).replacing(is_smooth=False)
 
     return control.cond(is_nearly_constant(stop_gradient(law)), lambda: table(True), lambda: table(False))
 
@@ -178,18 +168,27 @@ def is_nearly_constant(law: Law) -> Array:
 
 def _tabulated(law: Law, *, is_narrow: bool, is_coarse: bool = False) -> Tabulated:
     if is_narrow:
-        pieces, overshoot, corners = pieces_of_narrow(law), xp.zeros(()), xp.zeros(1)
+        table, overshoot, corners = table_of_narrow(law), xp.zeros(()), xp.zeros(1)
     else:
         parts = law._parts()
-        pieces = pieces_of(parts, is_coarse)
-        overshoot, corners = rough.overshoot(parts, pieces.far, 1), parts.corners()
-    masses = nan_unless(law._valid(), pieces.panels.masses)
-    return Tabulated(
-        pieces._replace(panels=pieces.panels._replace(masses=masses)),
-        overshoot,
-        corners,
-        is_narrow,
-    )
+        table = table_of_parts(parts, is_coarse)
+        overshoot, corners = rough.overshoot(parts, table.far, 1), parts.corners()
+    panels = table.panels._replace(masses=nan_unless(law._valid(), table.panels.masses))
+    return Tabulated.as_claim_law(table.replacing(panels=panels), overshoot, corners, is_smooth=is_narrow)
+
+
+def _ripples(points: Array, masses: Array, unit: Array) -> tuple[Array, Array]:
+    """The wavelengths to watch are the heaviest cluster of claims, its fractions, and the atoms' unit."""
+    masses = xp.where(points > 0, masses, 0)
+    near = xp.where(abs(points / points[xp.argmax(masses)] - 1) < _CLUSTER, masses, 0)
+    centre = xp.where(masses.sum() > 0, near @ points / near.sum(), 1)
+    wavelengths = xp.append(centre / np.arange(1, _OVERTONES + 1), xp.where(unit > 0, unit, centre))
+
+    def modulus_at(length: Array) -> Array:
+        versine, sine = versine_and_sine(points / length)
+        return xp.hypot(masses @ (1 - versine), masses @ sine)
+
+    return wavelengths, xp.minimum(xp.log(control.map_rows(modulus_at, wavelengths) / masses.sum()), 0)
 
 
 def _unit(values: Array, masses: Array) -> Array:

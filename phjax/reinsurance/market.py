@@ -45,7 +45,7 @@ class Market(NamedTuple):
 
     def corners(self) -> Array:
         """The retentions at which an end of the layer meets an atom or a corner of the claims."""
-        own = xp.concatenate([part for one in self.tables for part in (one.pieces.atoms.values, one.corners)])
+        own = xp.concatenate([part for one in self.tables for part in (one.atoms.values, one.corners)])
         return own if self.limit is None else xp.append(own, own - self.limit)
 
 
@@ -82,11 +82,11 @@ class Scale(NamedTuple):
 @on_either_engine
 def scale_of(market: Market) -> Scale:
     tables = stop_gradient(market.tables)
-    unit = _EVEN_BELOW * xp.min(xp.stack([table.pieces.scale for table in tables]))
+    unit = _EVEN_BELOW * xp.min(xp.stack([table.scale for table in tables]))
 
     def reaches(table: Tabulated) -> Array:
-        probes = table.pieces.scale * _PROBES
-        sf, excess = table.pieces.above(probes)[0], Formulas(table).excess_moment(probes, 1)
+        probes = table.scale * _PROBES
+        sf, excess = table.above(probes)[0], Formulas(table).excess_moment(probes, 1)
         is_spent = (sf <= _RAREST * table.positive) & ~(excess > _LEAST_CEDED * Formulas(table).mean())
         has_passed = xp.stack([sf <= _USUAL * table.positive, is_spent])
         return probes[xp.argmax(set_at(has_passed, np.s_[:, -1], True), axis=1)]

@@ -127,7 +127,7 @@ def prepare(
         & (totals.any_claim > 0)
         & (totals.has_mean | ((measure != Measure.STOP_LOSS) & (measure != Measure.TVAR)))
     )
-    stand_in = xp.where(seeks, 1 - totals.any_claim / 2, start + claims.pieces.scale)
+    stand_in = xp.where(seeks, 1 - totals.any_claim / 2, start + claims.scale)
     safe = xp.where(is_inside, asked, stop_gradient(stand_in))
     question = Question(
         total, xp.asarray(measure, int), 1 - safe, totals.any_claim, totals.mean, (origin, start)
@@ -145,7 +145,7 @@ def known_from(plan: Plan, found: Found) -> Array:
 
 def _snapped(total: Total, x: Array) -> Array:
     """A jump's place has a few roundings in it, and 50 should not come out as 49.999999999999993."""
-    values, unit = total.claims.pieces.atoms.values, total.claims.unit
+    values, unit = total.claims.atoms.values, total.claims.unit
     for exact in (unit * xp.round(x / unit), values[xp.maximum(rank(values, x * (1 + _SAME)) - 1, 0)]):
         x = xp.where(abs(exact - x) <= _SAME * x, exact, x)
     return x

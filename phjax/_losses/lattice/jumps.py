@@ -38,7 +38,7 @@ class Rounding(NamedTuple):
 
 def rounding_of(total: Total, span: Array) -> Rounding:
     claims = stop_gradient(total.claims)
-    values, masses = claims.pieces.atoms
+    values, masses = claims.atoms
     span = xp.where(claims.unit >= span, claims.unit / xp.floor(claims.unit / span), span)
     places = xp.round(values / span)
     masses = xp.where(places < 1 / epsilon() ** 0.5, masses, 0)
@@ -53,7 +53,7 @@ def tilt_of(total: Total, rounding: Rounding) -> Array:
 
 def rounded_claims(total: Total, rounding: Rounding, tilt: Array, size: int) -> Complements:
     """Three complements in a row: without a tilt, and with one of each sign."""
-    values, masses = total.claims.pieces.atoms
+    values, masses = total.claims.atoms
     places = stop_gradient(xp.round(values / rounding.span))
     fits = places < size - BELOW_ZERO
     kept, first = xp.where(fits, masses, 0), to_index(xp.where(fits, places, 0)) + BELOW_ZERO

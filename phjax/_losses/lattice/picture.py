@@ -198,7 +198,7 @@ def unseen_ripple(total: Total, picture: Picture, x: Array) -> Array:
     them away shows no sign of it.
     """
     claims = total.claims
-    points, masses = claims.pieces.nodes()
+    points, masses = claims.nodes()
     size = masses @ xp.minimum(points, picture.origin + picture.span * len(picture.sf)) / claims.positive
     draws = xp.maximum(x[:, None] / xp.maximum(size, claims.wavelengths), 1)
     turn = 2 * np.pi / claims.wavelengths

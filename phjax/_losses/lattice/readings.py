@@ -113,8 +113,7 @@ class Question(NamedTuple):
             ],
             [
                 of_sf <= allowed * self.any_claim + xp.where(has_atoms, fall, 0),
-                of_density
-                <= allowed * (abs(density[0]) + self.any_claim / (x + self.total.claims.pieces.scale)),
+                of_density <= allowed * (abs(density[0]) + self.any_claim / (x + self.total.claims.scale)),
                 of_limited <= allowed * self.mean,
                 xp.ones_like(brackets),
             ],

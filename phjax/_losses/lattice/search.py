@@ -76,7 +76,7 @@ class _BinnedMarks(NamedTuple):
 
 
 def _binned(claims: Tabulated) -> _Binned:
-    (points, masses), scale = claims.pieces.nodes(), claims.pieces.scale
+    (points, masses), scale = claims.nodes(), claims.scale
     points = xp.minimum(points / scale, 2.0 ** (_BINS / 4))
     bins = to_index(xp.clip(2 * xp.log2(points) + _BINS / 2, 0, _BINS))
     mass, first, second = (segment_sum(masses * points**k, bins, _BINS + 1) for k in range(3))
@@ -94,7 +94,7 @@ def origin_and_start(total: Total) -> tuple[Array, Array]:
         return rough_log_transform(line.chain, binned, line.discount, line.t, s)
 
     def bounds() -> tuple[Array, Array]:
-        size = total.claims.pieces.scale * (1 + total.draws) * total.discount.extremes(total.t)[1]
+        size = total.claims.scale * (1 + total.draws) * total.discount.extremes(total.t)[1]
         return lower_bounds(lambda s: total.each(lambda line: log_transform(line, s)).sum(0), size)
 
     return when_needed(total.draws > _MANY, bounds, (xp.zeros(()), xp.zeros(())))
@@ -102,9 +102,9 @@ def origin_and_start(total: Total) -> tuple[Array, Array]:
 
 def _first_guess(question: Question, start: Array) -> Array:
     """One large claim, and the rest at their usual total."""
-    total, pieces = question.total, question.total.claims.pieces
-    probes = pieces.scale * _PROBES
-    above, count = pieces.above(probes)[0] / total.claims.positive, total.draws
+    total, claims = question.total, question.total.claims
+    probes = claims.scale * _PROBES
+    above, count = claims.above(probes)[0] / claims.positive, total.draws
     largest = probes[
         xp.argmax(
             set_at(
@@ -113,7 +113,7 @@ def _first_guess(question: Question, start: Array) -> Array:
             axis=1,
         )
     ]
-    usual = count * pieces.size_below(largest) / total.claims.positive
+    usual = count * claims.size_below(largest) / claims.positive
     greatest = total.discount.extremes(total.t)[1]
     return xp.maximum(
         greatest * (usual + largest * (1 + xp.sqrt(usual / largest))), start + largest * greatest

@@ -168,7 +168,7 @@ def spread_claims(total: Total, span: Array, size: int, *, atoms_alone: bool = F
             local.factor(start + xp.where(force < 0, length, 0)),
             sign * force * length,
         )
-        extent = xp.minimum(total.claims.pieces.far * greatest / span, size)
+        extent = xp.minimum(total.claims.far * greatest / span, size)
         halvings = xp.log2(e_folds * xp.maximum(1 / _LAST_E_FOLDS, extent / _LAST_POINTS))
         halvings = stop_gradient(xp.clip(xp.ceil(halvings), 1, _MOST_HALVINGS))
         last = e_folds * 0.5**halvings

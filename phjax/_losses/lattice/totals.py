@@ -132,7 +132,7 @@ def _mixture(tables: tuple[Tabulated, ...], claims: MarkedClaims) -> Tabulated:
         name: xp.concatenate([getattr(table, name) for table in (whole, *tables)])
         for name in ("wavelengths", "log_ripples")
     }
-    return whole._unchecked(**whole._fields() | ripples)
+    return whole.replacing(**ripples)
 
 
 def _of_lines(losses: Lines, interest: AnyDiscount | None, t: Array) -> Total:
@@ -145,10 +145,10 @@ def _of_lines(losses: Lines, interest: AnyDiscount | None, t: Array) -> Total:
     claims = pooled([stack.claims for stack in frozen], weights)
     extent = jax.tree.map(lambda *parts: xp.concatenate(parts).max(), *(stack.extent for stack in frozen))
     whole = Total(unit_poisson(), claims, interest, t, extent._replace(claims=count), (), lines)
-    cap = _USUAL * claims.pieces.scale * xp.sqrt(1 + whole.draws)
+    cap = _USUAL * claims.scale * xp.sqrt(1 + whole.draws)
 
     def size(line: Total) -> Array:
-        points, masses = line.claims.pieces.nodes()
+        points, masses = line.claims.nodes()
         return masses @ xp.minimum(points, cap) * line.extent.claims
 
     sizes = [control.vmap(size)(stack) for stack in frozen]
