@@ -1,4 +1,7 @@
-"""Claim times as the solvers see them: a Markov chain, some of whose transitions bring a claim."""
+"""Claim times as the solvers see them: a Markov chain, some of whose transitions bring a claim.
+
+This is the Markovian arrival process of Neuts (1979). Each claim law has a mark of its own.
+"""
 
 from typing import NamedTuple
 
@@ -15,16 +18,18 @@ from phjax.laws.chains import reachable
 from phjax.laws.formulas import Formulas
 from phjax.laws.phase_type import occupation, unchecked_phase_type
 
-_SQUARINGS = 80  # rates may be 1e22 apart, and the slowest still settles
-_MIXING_WAITS = 60  # for each phase; an Erlang chain, which mixes most slowly, needs fewer
-_NEARLY_SETTLED, _TIMES_OVER = 0.01, 16  # a distance from the limit, and the power that takes it to rounding
+_SQUARINGS = 80  # enough for the slowest rate to settle when rates are 1e22 apart
+# Waits for each phase until the start is forgotten; an Erlang chain, the slowest to mix, needs fewer.
+_MIXING_WAITS = 60
+_NEARLY_SETTLED = 0.01  # a distance from the chain's limit at which its decay is already geometric
+_TIMES_OVER = 16  # this many times the time to get there takes the distance to rounding
 
 
 class Arrivals(NamedTuple):
     """The chain starts from `entry`, and moves by `T` between claims, which come at the rates `exits`.
 
     Without `marks` each claim is followed by a fresh start from `restart`. With them, that is only the
-    long-run law of the phase after a claim. A `pace` or a `mixing` goes with a single phase.
+    long-run law of the phase after a claim. An `intensity` or a `mixing` needs a single phase.
     """
 
     entry: Array
@@ -32,7 +37,7 @@ class Arrivals(NamedTuple):
     exits: Array
     restart: Array
     marks: Array | None = None  # for each claim law, the rates of the transitions that bring it
-    pace: Curve | None = None  # a factor on the rate
+    pace: Curve | None = None  # a factor on the rate that varies with time
     mixing: Array | None = None  # the coefficient of variation of a gamma factor on it
 
     @property
@@ -68,7 +73,7 @@ class Arrivals(NamedTuple):
 
     @property
     def shares(self) -> Array:
-        """Of the marks among the claims, in the long run."""
+        """The long-run proportion of each mark among the claims."""
         return self.outflows() @ self.occupation
 
     @property
@@ -83,7 +88,7 @@ class Arrivals(NamedTuple):
         return self.marks.sum(-1) if weights is None else self.marks @ weights
 
     def weighted_jumps(self, factors: Array) -> Array:
-        """With a factor for each mark on the last axis, which two axes of phases replace."""
+        """The sum over the marks of their jump matrices, weighted by the last axis of `factors`."""
         marks = xp.expand_dims(self.by_mark, range(factors.ndim - 1))
         return (factors[..., None, None] * marks).sum(-3)
 
@@ -91,7 +96,7 @@ class Arrivals(NamedTuple):
         return 1.0 if self.pace is None else self.pace._at(time)
 
     def mixed(self, logs: Array) -> Array:
-        """From the log of a transform given a factor of 1, to that of its mean; NaN where that diverges."""
+        """From a log transform without mixing, to the one with the gamma factor; NaN where that diverges."""
         if self.mixing is None:
             return logs
         spread = -(self.mixing**2) * logs
@@ -105,17 +110,20 @@ class Arrivals(NamedTuple):
         return xp.where(xp.isinf(t) & goes_on, xp.inf, count)
 
     def log_no_claim(self, t: Array) -> Array:
-        """For a single phase."""
+        """log P(no claim up to t), for a single phase."""
         count = self.intensity(t)
         return xp.where(xp.isinf(count), -xp.inf, self.mixed(-xp.where(xp.isinf(count), 0, count)))
 
     def any_claim_ever(self) -> Array:
-        """For a thinned chain, which may settle where no claim is kept."""
+        """The chance of any claim ever.
+
+        It is below 1 if a thinned chain can settle where no claim is kept.
+        """
         absorbing = xp.pad(xp.column_stack([self.T, self.exits]), ((0, 1), (0, 0)))
         return self.entry @ _squares(absorbing)[1][-1, :-1, -1]
 
     def thinned(self, shares: Array) -> "Arrivals":
-        """The times of the claims that are kept, with a chance for each mark."""
+        """The arrivals of the claims that are kept, each with the probability `kept` of its mark."""
         others = (self.T + self.weighted_jumps(1 - shares)) * (1 - identity(self.T))
         exits = shares @ self.outflows()
         marks = None if self.marks is None else shares[:, None, None] * self.marks
@@ -141,7 +149,7 @@ def unit_poisson() -> Arrivals:
 
 
 def marked_arrivals(D0: Array, marks: Array, entry: Array | None) -> Arrivals:
-    """The diagonal of D0 is read as what makes the rows sum to zero, in derivatives too."""
+    """Arrivals from D0 and D1. The diagonal of D0 is set so that the rows sum to zero, in derivatives too."""
     silent, exits = D0 * (1 - identity(D0)), marks.sum((0, 2))
     T = silent - xp.diag(silent.sum(1) + exits)
     limit = _squares(T + marks.sum(0))[1][-1]

@@ -20,7 +20,7 @@ from phjax.model import Model
 class Book(Model):
     _static = ("names", "places")
     names: tuple[str, ...]
-    places: tuple[int, ...]  # of the lines, in the stacks laid end to end
+    places: tuple[int, ...]  # each line's index in the stacks laid end to end
     timings: tuple[Model, ...]  # the stacks, without their claims
     claims: Any  # `Stacks`
 
@@ -32,7 +32,7 @@ class Book(Model):
         return xp.split(values, np.cumsum(self.claims.sizes)[:-1])
 
     def by_name(self, values: Any) -> dict[str, Any]:
-        """From a last axis in the order of the stacks."""
+        """A dict by line name, from a last axis that is in the order of the stacks."""
         return {name: values[..., place] for name, place in zip(self.names, self.places, strict=True)}
 
     def _paces(self) -> list[Curve | None]:
@@ -60,7 +60,7 @@ class Book(Model):
 
 
 def kinds_of(items: Sequence[Any], *, are_batches: bool = False) -> list[list[int]]:
-    """The places of the pytrees, in groups that have one structure and one shape."""
+    """The indexes of the pytrees, in groups that have one structure and one shape."""
     kinds: dict[Any, list[int]] = {}
     for i, item in enumerate(items):
         shapes = (np.shape(leaf)[are_batches:] for leaf in jax.tree.leaves(item))
@@ -94,7 +94,7 @@ def each_line(book: Book, function: Callable[..., Any], *columns: Array) -> Any:
 
 
 def over_lines(combine: Callable[..., Array]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """A kernel for one model then takes a book too, where `combine(results, axis=0)` joins the lines."""
+    """Let a kernel for one model take a book too. `combine(results, axis=0)` joins the lines."""
 
     def decorate(kernel: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(kernel)

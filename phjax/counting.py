@@ -19,10 +19,10 @@ from phjax._numerics.exponential import expm
 from phjax._numerics.special import powers
 from phjax.arrivals import Arrivals
 
-_TERMS = 20  # in a step with at most one claim to expect, more have a chance below rounding
+_TERMS = 20  # in a step with at most one expected claim, a larger count has a chance below rounding
 _SERIES_TERMS = 15  # for a matrix of norm 1 / 2
 _MOST_SQUARINGS = 48
-_ENTRIES_AT_ONCE = 2**16  # of matrices, to stay in the cache
+_ENTRIES_AT_ONCE = 2**16  # entries of matrices, to stay in the cache
 
 
 class Step(NamedTuple):
@@ -40,7 +40,7 @@ def _product(left: Array, right: Array) -> Array:
 
 
 class Counter(NamedTuple):
-    """A stretch of time, cut into 2^squarings steps in each of which the function is a short polynomial."""
+    """The generating function over a length of time, in 2^squarings steps of a short polynomial each."""
 
     chain: Arrivals
     length: Array
@@ -48,7 +48,10 @@ class Counter(NamedTuple):
     coefficients: Array  # by the number of claims, and the phases at the start and at the end
 
     def step(self, complement: Array, log_factor: Array | float = 0.0) -> Step:
-        """With a factor on the matrix, which keeps it in range. The defect is then of no use."""
+        """The matrix over the whole length, times exp(log_factor) against overflow.
+
+        With one, ignore the defect.
+        """
         n = len(self.chain.T)
         if n == 1:
             exponent = -self.length * (self.chain.outflows() * xp.atleast_2d(complement)).sum(0)
@@ -80,7 +83,7 @@ class Counter(NamedTuple):
         return Step(eye + _product(system, integral), (integral * lost.sum(1)[None]).sum(1))
 
     def advance(self, row: Array, complement: Array, log_factor: Array) -> tuple[Array, Array]:
-        """The rows after the stretch, with the arguments on the first axis, and what their sums lose."""
+        """The rows after this time, with the arguments on the first axis, and what their sums lose."""
 
         def piece(rows: Array, complements: Array, log_factors: Array) -> tuple[Array, Array]:
             matrix, defect = self.step(complements.T, log_factors)

@@ -23,13 +23,13 @@ _SPOT_RATE = Domain(
 )
 _LONGEST_MATURITY = 200  # years; regulators' curves end at 150
 _CALENDAR = 1900, 2200
-_ROUNDINGS = 8  # a time so little short of a change was computed as that change
+_ROUNDINGS = 8  # a time within this many roundings before a change counts as that change
 
 
 class Place(NamedTuple):
     cycles: Array | float  # whole periods before it
-    entry: Array  # of the value that holds
-    start: Array  # of the stretch on which it does
+    entry: Array  # the index of the value that holds
+    start: Array  # the time from which it holds
 
 
 class Curve(Immutable):
@@ -98,7 +98,7 @@ class Curve(Immutable):
 
     @property
     def _starts(self) -> Array:
-        """The first is 0 for good, and so has no derivative."""
+        """The times, of which the first is always 0 and so has no derivative."""
         return xp.append(0, self.times[1:])
 
     @property
@@ -124,7 +124,7 @@ class Curve(Immutable):
         return place.cycles * levels[-1] + levels[place.entry] + self.values[place.entry] * (t - place.start)
 
     def _next_change(self, t: Array) -> Array:
-        """The first after t, or inf."""
+        """The first change after t, or inf."""
         place = self._place(t)
         if self.period is None:
             return xp.append(self._starts, xp.inf)[place.entry + 1]
@@ -174,7 +174,7 @@ def _check_calendar_years(times: np.ndarray) -> None:
 
 
 def _check_maturities(ends: np.ndarray) -> None:
-    """The rates are yearly, so these are in years."""
+    """Warn of maturities that do not look like years, as yearly rates need them to be."""
     are_months = len(ends) > 2 and 12 in ends and not np.any(ends % 3)
     if ends[-1] > _LONGEST_MATURITY or are_months:
         warn(

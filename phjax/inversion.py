@@ -20,9 +20,8 @@ __all__ = ["euler", "talbot"]
 
 Transform = Callable[[Array], Array]
 
-# So far out that s F(s) has reached f(0+), yet with room to square it.
-_FAR = 1e60
-_SETTLED = 1e-9  # relative change of s F(s) out there, if it has a limit
+_FAR = 1e60  # an s so large that s F(s) has reached f(0+), and whose square is still finite
+_SETTLED = 1e-9  # s F(s) has a limit if its relative change out there is below this
 _PROBE = 1.3 + 0.7j  # a node of moderate size, at which no common transform vanishes
 
 

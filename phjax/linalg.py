@@ -22,10 +22,11 @@ from phjax._numerics.small import identity, inverse, matmul, norm
 
 __all__ = ["dickson_hipp", "expm", "expm_action", "kron_integral", "kron_sum"]
 
-# A matrix is stable if its exponential has decayed in a time at which rounding has moved it by a percent.
-_LONG, _DECAYED = 0.01, 1e-3
-_OCTAVES = 40  # each way from 1 / |R|, over which the Dickson-Hipp integral is sought
-_ROUNDINGS, _SLACK = 100, 10  # its least aim, for float32, and by how much it may miss the aim
+_LONG = 0.01  # stability is tested at this fraction of the time at which rounding takes over
+_DECAYED = 1e-3  # a stable matrix's exponential has then decayed to this
+_OCTAVES = 40  # the Dickson-Hipp integral covers this many doublings on either side of 1 / |R|
+_ROUNDINGS = 100  # its tolerance is at least this many roundings, which matters in float32
+_SLACK = 10  # its error estimate may be this many times the tolerance
 
 
 def _square_matrices(name: str, value: Numeric) -> Any:

@@ -151,7 +151,10 @@ def _check_rates(D0: np.ndarray, D1: np.ndarray) -> None:
 
 
 def with_one_long_run(model: CompoundMarkov) -> CompoundMarkov:
-    """For what rests on the loading. If the rates are traced, a chain with several gives NaN."""
+    """The model, for results that need one loading.
+
+    A chain with several is refused, or NaN if it is traced.
+    """
     if model.initial is None or model._is_batched():
         return model
     if is_traced(model.D0, model.D1):

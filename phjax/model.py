@@ -37,7 +37,7 @@ STEADY_INSTEAD = (
 )
 _equilibrium, _residual = on_either_engine(equilibrium), on_either_engine(residual)
 
-# Any model to the caller. The argument's rule hands the kernel the form it needs.
+# Any model. The argument's rule converts it to the form that the kernel needs.
 ModelLike = Any
 
 
@@ -54,7 +54,7 @@ class Model(Immutable):
     """What the views take."""
 
     claims: Any
-    # A curve that was given as `delta` rides in the model, so that grids hold numbers alone.
+    # A curve that was given as `delta` is stored in the model, so that grids hold numbers alone.
     _interest: Curve | None = None
     _tabulation: Tabulation | None = None
 
@@ -66,11 +66,11 @@ class Model(Immutable):
         raise NotImplementedError
 
     def _claims(self) -> Any:
-        """As `Formulas`, or as `MarkedClaims`."""
+        """The claims, as `Formulas` or as `MarkedClaims`."""
         return proper(self.claims)
 
     def _long_run_rates(self) -> Array:
-        """Of the claims of each mark."""
+        """The long-run rate of the claims of each mark."""
         raise NotImplementedError
 
     @property
@@ -110,7 +110,7 @@ class Model(Immutable):
         return self if interest is None else self._unchecked(**self._fields() | {"_interest": interest})
 
     def _derived(self, key: str, build: Callable[[Any], Any]) -> Any:
-        """Another form of the same model, which keeps its tables from call to call."""
+        """`build(self)`, cached for a concrete model, so that the result keeps its tables."""
         if self._is_batched():
             raise ValueError(f"This {type(self).__name__} holds a batch. Map over it with jax.vmap.")
         if is_traced(self):
@@ -237,7 +237,7 @@ def _normalised(law: Any) -> Any:
 
 
 def are_proper_claims(claims: Any) -> Array:
-    """Claims of zero are meant where a layer or the data put them, and a slip in a phase-type alpha."""
+    """False if a phase-type claim has an atom at zero, which is a slip. A layer or data may have one."""
     laws = [law for law in laws_of(claims) if isinstance(law, PhaseType)]
     return xp.all(xp.array([mass_at(Formulas(law).outline, 0.0) for law in laws]) <= SLACK)
 

@@ -30,7 +30,7 @@ class CompoundPoisson(Model):
 
     rate: Any  # an array or a `Curve`
     claims: Law
-    _mixing: Array | None  # None is zero for good, which opens every view
+    _mixing: Array | None  # None if it is the constant zero, which ruin and dividends need
 
     def __init__(self, rate: Numeric | Curve, claims: Law, *, mixing: Numeric = 0.0) -> None:
         self.rate = _rate_curve(rate) if isinstance(rate, Curve) else parameter("rate", rate, POSITIVE)

@@ -106,7 +106,7 @@ def are_poisson(portfolio: Portfolio) -> bool:
 
 
 def _merged(portfolio: Portfolio) -> Model:
-    """Poisson lines together are one, with a mixture of their claims."""
+    """The lines as one model. Poisson lines add up to a Poisson line with a mixture of their claims."""
     lines: Any = [line._as_one() for line in portfolio._models]
     if not are_poisson(portfolio):
         return side_by_side(lines, portfolio._valid() if is_traced(portfolio) else True)

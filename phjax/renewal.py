@@ -27,11 +27,12 @@ from phjax.portfolio import any_lines
 
 __all__ = ["count_pmf", "density", "function", "var"]
 
-_LARGEST_COUNTING_CHAIN = 256  # phases; beyond it the inversion is the cheaper
-_PERIODS = 8  # times the largest count, so that undoing the damping costs about a digit
-# For other waits: what an inversion aims at, and the estimated error that passes.
-_DENSITY_AIM, _DENSITY_ERROR = 1e-10, 1e-8  # relative
-_PMF_AIM, _PMF_ERROR = 1e-12, 1e-9
+_LARGEST_COUNTING_CHAIN = 256  # with more phases than this, an inversion is cheaper than a chain that counts
+_PERIODS = 8  # the FFT's length over the largest count, so that undoing the damping costs about a digit
+_DENSITY_AIM = 1e-10  # for waits that are not phase-type: the relative error that an inversion aims at
+_DENSITY_ERROR = 1e-8  # the estimated relative error that passes
+_PMF_AIM = 1e-12  # the same for a probability, absolute
+_PMF_ERROR = 1e-9
 
 
 class _Counts(NamedTuple):
@@ -140,7 +141,7 @@ def count_pmf(model: ModelLike, k: Numeric, *, t: Numeric) -> Array:
 
 
 def _picked(table: Array, counts: np.ndarray) -> Array:
-    """From a table with the grid of t and then every count."""
+    """The probabilities of these counts, from a table with the grid of t and then an axis of every count."""
     places = np.arange(math.prod(table.shape[:-1])).reshape(table.shape[:-1])
     return as_probability(table.reshape(-1, table.shape[-1])[places, counts.astype(int)])
 
@@ -184,7 +185,7 @@ def _pmf(model: Any, counts: np.ndarray, t: Array) -> Array:
 
 
 def _poisson_pmf(chain: Arrivals, counts: np.ndarray, t: Array) -> Array:
-    """Negative binomial under mixing, in a form that is smooth as that goes to zero."""
+    """Poisson probabilities, or under mixing negative binomial ones, in a form that is smooth at 0."""
     mean, spread = chain.intensity(t), 0 if chain.mixing is None else chain.mixing**2
     rising = xp.append(0, xp.cumsum(xp.log1p(spread * xp.arange(counts.max(initial=0)))))
     each = xp.log(xp.where(mean > 0, mean, 1)) - xp.log1p(spread * mean)
@@ -193,7 +194,7 @@ def _poisson_pmf(chain: Arrivals, counts: np.ndarray, t: Array) -> Array:
 
 
 def _by_generating_function(chain: Arrivals, t: Array, levels: int) -> Array:
-    """Cauchy's formula, on a circle so far inside the unit one that the counts a period on are lost."""
+    """The probabilities by an FFT of the generating function, on a circle small enough to damp aliasing."""
     size = _PERIODS * levels
     s = exponents(size)
     entry = xp.broadcast_to(chain.entry + 0j, (len(s), len(chain.T)))

@@ -32,7 +32,7 @@ def routed_model(name: str, value: Any) -> Model:
 
 
 def surplus_model(name: str, value: Any) -> Model:
-    """The same for ruin and dividends."""
+    """The rule for the model in ruin and dividends."""
     model = markov_model(name, value)
     if not isinstance(model, CompoundMarkov):
         return _routed(model, is_aggregate=False)
@@ -49,12 +49,12 @@ def surplus_model(name: str, value: Any) -> Model:
 
 
 def routed_lines(name: str, value: Any) -> Model:
-    """The same for `aggregate`, which also takes lines and rates that vary."""
+    """The rule for the model in `aggregate`, which also takes portfolios and rates that vary."""
     return _routed(markov_lines(name, value), is_aggregate=True)
 
 
 def _routed(model: Any, *, is_aggregate: bool) -> Any:
-    """With the table in place of the claim law where the host can make it, and else a `Tabulation`."""
+    """The model with its claims tabulated if the host can do so, and else marked with a `Tabulation`."""
     law, is_concrete = model.claims, not is_traced(model)
     if not Formulas(law).may_need_table or model._is_batched() or model._holds_float32():
         return model
@@ -79,7 +79,7 @@ def _routed(model: Any, *, is_aggregate: bool) -> Any:
 
 
 def either_way(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """For a kernel behind `surplus_model`, which then sees claims that are either smooth or tabulated."""
+    """Wrap a kernel behind `surplus_model`, so that it sees claims that are either smooth or tabulated."""
 
     @functools.wraps(kernel)
     def routed(model: Model, *args: Any, **kwargs: Any) -> Any:
@@ -107,7 +107,7 @@ def either_way(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def interpolated_on_lattices(name: str, allowed: Allowed) -> Interpolation:
-    """Transforms share their work among the horizons, but each needs a lattice of its own."""
+    """Interpolate in the horizon for tabulated claims, where each horizon needs a lattice of its own."""
     return Interpolation(
         name, lambda given: allowed if Formulas(given["model"].claims).is_tabulated else None
     )

@@ -184,7 +184,7 @@ def _on_devices(at_point: Callable[..., Any], sharding: NamedSharding) -> Callab
 
 
 def _as_it_is_now(function: Callable[..., Any], inputs: list[Any], mesh: Any) -> Callable[..., Any]:
-    """Traced on every sweep, and compiled only if its steps are new: the arrays that it reads are data."""
+    """The function as it is now. It is traced on every sweep, and compiled only if its steps are new."""
     traced, example = jax.make_jaxpr(function, return_shape=True)(inputs)
     compiled, structure = _compiled(Program(traced)), jax.tree.structure(example)
     constants = [_for_mesh(constant, mesh) for constant in traced.consts]
@@ -221,7 +221,7 @@ def _points_in_memory(traced: Any) -> int:
 
 
 def _largest_array(jaxpr: Any) -> int:
-    """In bytes. A few arrays of this size are alive at once, which makes it a fair measure."""
+    """The bytes of the largest array. A few of this size are alive at once, so it is a fair measure."""
     own = (
         math.prod(v.aval.shape) * v.aval.dtype.itemsize
         for eqn in jaxpr.eqns

@@ -26,13 +26,13 @@ from phjax._core.primitives import in_front
 from phjax._core.settings import own_settings
 
 Value = TypeVar("Value")
-# From the arguments and the cotangent of the value, to the cotangents of what moves.
+# From the arguments and the cotangent of the value, to the cotangents of the differentiated leaves.
 Pullback = Callable[["Moving", Any], list[Array]]
 
 
 @dataclass(frozen=True)
 class Moving:
-    """Arguments of which only some leaves are being differentiated."""
+    """Arguments with the indexes of their moving leaves, which are those that are being differentiated."""
 
     structure: Any
     leaves: tuple[Any, ...]
@@ -50,7 +50,7 @@ class Moving:
         return self.linearised(function)[1](cotangent)
 
     def linearised(self, function: Callable[..., Any]) -> tuple[Any, Callable[[Any], list[Array]]]:
-        """The value of `function(*arguments)`, and its `pull`."""
+        """The value of `function(*arguments)`, and the map from its cotangent to the moving leaves'."""
 
         def of_moving(*moved: Array) -> Any:
             replaced = dict(zip(self.places, moved, strict=True))

@@ -50,16 +50,16 @@ class Domain:
         return replace(self, first_order_at=edges)
 
     def second_order_nan(self, x: Array) -> Array:
-        """Zero, whose second derivative is NaN at those edges."""
+        """A zero to add to a result. It makes the second derivative NaN at the edges in `first_order_at`."""
         return sum((first_order_at_zero(x - edge) for edge in self.first_order_at), xp.zeros(()))
 
     def optional(self) -> "Domain":
         return replace(self, is_optional=True)
 
     def with_shortcut(self, value: float) -> "Domain":
-        """So that a kernel compiles one case alone, it gets None for this concrete number.
+        """Mark a value with a cheaper formula, such as a force of zero. The kernel gets None for it.
 
-        In a plain call it gets a `NoShortcut` for any other single number.
+        In a plain call any other single number arrives as a `NoShortcut`, so only one case is compiled.
         """
         return replace(self, shortcut=value)
 
@@ -87,7 +87,7 @@ OPEN_PROBABILITY = Domain(
 
 
 def is_traced(*trees: Any) -> bool:
-    """Whether any value is out of the host's sight. Those of a kernel on NumPy count as such too.
+    """Whether any value is a JAX tracer, or an array inside a kernel on NumPy.
 
     So a kernel takes the same steps on both engines, and a bad value in it becomes NaN and no error.
     """
@@ -158,7 +158,7 @@ def parameter(name: str, value: Numeric, domain: Domain, ndim: int = 0) -> Array
         raise ValueError(f"{name} must be {kind}, got shape {array.shape}. For a batch of laws use jax.vmap.")
     if domain.first_order_at and is_traced(array):
         array = array + domain.second_order_nan(array)
-    # Added and not chosen, so that the gradient in a bad parameter is NaN too, and not zero.
+    # NaN is added, and not selected by `where`, so that the gradient in a bad parameter is NaN too.
     return array + xp.where(domain.holds(array), 0, xp.nan) if is_traced(array) else array
 
 

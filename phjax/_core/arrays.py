@@ -27,7 +27,7 @@ ndtri = _either(scipy.special.ndtri, jax.scipy.special.ndtri)
 gammaln = _either(scipy.special.gammaln, jax.scipy.special.gammaln)
 wofz = _either(scipy.special.wofz, jax.scipy.special.wofz)
 sigmoid = _either(scipy.special.expit, jax.nn.sigmoid)
-# Over the first axis.
+# These two run over the first axis.
 cummax = _either(np.maximum.accumulate, lax.cummax)
 cumsum_from_the_end = _either(lambda x: x[::-1].cumsum(0)[::-1], lambda x: lax.cumsum(x, reverse=True))
 bitcast = _either(lambda x, dtype: np.asarray(x).view(dtype), lax.bitcast_convert_type)
@@ -40,7 +40,7 @@ def stop_gradient(tree: Tree) -> Tree:
 
 
 def to_complex(real: Any, imaginary: Any) -> Any:
-    """Unlike `real + 1j * imaginary`, it keeps an infinite part out of the other."""
+    """A complex array. Unlike `real + 1j * imaginary`, it keeps an infinite part out of the other."""
     if not on_numpy():
         return lax.complex(real, imaginary)
     joined = np.empty(np.broadcast(real, imaginary).shape, complex)
@@ -49,7 +49,7 @@ def to_complex(real: Any, imaginary: Any) -> Any:
 
 
 def to_index(x: Any, dtype: Any = int) -> Any:
-    """Rounded towards zero. As on XLA, NaN becomes 0 and a vast number stays vast."""
+    """Floats as indexes, rounded towards zero. As on XLA, NaN becomes 0 and a huge number stays huge."""
     if on_numpy():
         return np.where(x == x, np.minimum(np.maximum(x, -_FARTHEST_INDEX), _FARTHEST_INDEX), 0).astype(int)
     return x.astype(dtype)
@@ -102,7 +102,7 @@ def _clamped(array: Any, start: Any, size: int, axis: int) -> tuple[slice, ...]:
 
 
 def slice_at(array: Any, start: Any, size: int, axis: int = 0) -> Any:
-    """So many entries from a start that may be traced, and is moved back if they would pass the end."""
+    """`size` entries from a start that may be traced. It is moved back if they would pass the end."""
     if on_numpy():
         return array[_clamped(array, start, size, axis)]
     return lax.dynamic_slice_in_dim(array, start, size, axis)
@@ -132,7 +132,7 @@ def sorted_pairs(first: Any, second: Any) -> tuple[Any, ...]:
 
 
 def running_max(sizes: Any, width: int) -> Any:
-    """The greatest of an odd number of rows around each, for entries that are not negative."""
+    """The maximum over `width` rows centred on each row, for an odd width and entries of zero or more."""
     if not on_numpy():
         return lax.reduce_window(sizes, 0.0, lax.max, (width, 1), (1, 1), "SAME")
     padded, greatest = np.pad(sizes, ((width // 2, width // 2), (0, 0))), sizes
@@ -142,7 +142,7 @@ def running_max(sizes: Any, width: int) -> Any:
 
 
 def eigenvalues(matrix: Any) -> Any:
-    """Always complex, and NaN for a matrix that is not finite."""
+    """The eigenvalues. They are always complex, and NaN for a matrix that is not finite."""
     if not on_numpy():
         # An eigenvalue's second derivative needs the first of its vector, whose scale then cancels.
         return lax.linalg.eig(matrix, compute_left_eigenvectors=False, enable_eigvec_derivs=True)[0]

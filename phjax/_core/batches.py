@@ -1,4 +1,4 @@
-"""Maps in pieces, to bound memory and fit the cache. Sizes are for a CPU, and grow on an accelerator."""
+"""Maps in chunks, to bound memory. Chunks fit the cache on a CPU, and fill the memory of an accelerator."""
 
 import functools
 from collections.abc import Callable
@@ -16,9 +16,9 @@ from phjax._core.widths import width
 def map_in_chunks(
     function: Callable[..., Any], arguments: tuple[Any, ...], size: int, *, widens: bool = True
 ) -> Any:
-    """Map a vectorised function over the leading axis. The size stays as it is unless the work `widens`.
+    """Map a vectorised function over the leading axis. If it `widens`, an accelerator takes larger chunks.
 
-    Unlike `lax.map(batch_size=...)`, it pads the last piece and so compiles the function once.
+    Unlike `lax.map(batch_size=...)`, it pads the last chunk and so compiles the function once.
     """
     count = len(jax.tree.leaves(arguments)[0])
     if widens:
@@ -39,7 +39,7 @@ def map_in_chunks(
 
 
 def map_elements(function: Callable[[Any], Any], elements: Any, at_once: int = 1) -> Any:
-    """`lax.map`, with so many elements side by side."""
+    """`lax.map`, with `at_once` elements vectorised in each step."""
     at_once = width(control.vmap(function), (elements,), at_once)
     if at_once == 1 or on_numpy():
         return control.map_rows(function, elements)

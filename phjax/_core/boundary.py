@@ -135,7 +135,7 @@ class _Boundary:
         self.compiled = jit(traced, static_argnames=["_known", *self.static], keep_unused=True)
 
     def call(self, given: Arguments, arguments: Arguments) -> Any:
-        """For the arguments as the caller gave them, and as `admit` converted them."""
+        """Run a call, from the arguments as the caller gave them and as `admit` converted them."""
         is_plain = is_at_top_level() and not is_traced(arguments)
         result = (self.plain if is_plain else self.traced)(given, arguments)
         if not is_traced(result):

@@ -14,7 +14,7 @@ from phjax._core.settings import own_settings
 
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
-    # XLA's 32 parts each cost a set-up and memory maps, and two for a core keep it as busy.
+    # XLA splits a program into 32 modules by default. Each has a set-up cost, and two for a core are enough.
     "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
 }
 

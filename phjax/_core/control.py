@@ -103,7 +103,7 @@ def map_rows(function: Callable[[Any], Any], inputs: Any) -> Any:
 def vmap(
     function: Callable[..., Any], in_axes: tuple[int | None, ...] | None = None, out_axes: int = 0
 ) -> Callable[..., Any]:
-    """Over the first axis of each argument whose entry is 0 and not None; by default, of all.
+    """`jax.vmap` over the first axis of each argument whose entry in `in_axes` is 0; by default, of all.
 
     On NumPy it is a loop, so a kernel with a long axis of cheap work should broadcast by hand.
     """
@@ -131,7 +131,7 @@ def _stacked(trees: list[Any]) -> Any:
 
 
 def _stand_in(empty: Any) -> Any:
-    """A row for inputs that have none, from which a function's results get their shapes."""
+    """A dummy row for empty inputs, so that a function can be run to find the shapes of its results."""
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), empty)
 
 
@@ -155,10 +155,10 @@ def _on_jax_alone(transform: Callable[..., Any], function: Function, **options: 
 
 
 def checkpoint(function: Function) -> Function:
-    """A reverse pass computes it again, and does not store what is inside it."""
+    """`jax.checkpoint`: a reverse pass computes the function again, and stores nothing inside it."""
     return _on_jax_alone(jax.checkpoint, function)
 
 
 def traced_once(function: Function, static_argnums: int | tuple[int, ...] = ()) -> Function:
-    """For a part of a kernel that is called from several places: JAX then traces it once for all."""
+    """An inner `jit`, so that JAX traces a function once though a kernel calls it in several places."""
     return _on_jax_alone(jax.jit, function, static_argnums=static_argnums)

@@ -1,4 +1,4 @@
-"""What derivative rules of our own are built from."""
+"""The building blocks of our own derivative rules, for both engines."""
 
 from collections.abc import Callable
 from typing import Any
@@ -64,10 +64,10 @@ def system_root(
 
 
 def keeping_its_rule(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A call of a `custom_jvp` function, or of one that holds such calls, which reads its arguments alone.
+    """Call a function that is or contains a `custom_jvp`, so that its rule survives. It captures no tracer.
 
-    In JAX 0.10, reverse mode through a `scan` opens a plain call and drops its rule, so that a second
-    derivative silently misses a term. It cannot open a primitive.
+    In JAX 0.10, reverse mode through a `scan` inlines a plain call and drops its rule, so that a second
+    derivative silently misses a term. It cannot inline a primitive.
     """
     if on_numpy():
         return function(*arguments)

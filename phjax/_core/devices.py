@@ -66,7 +66,10 @@ def _is_committed(value: Any) -> bool:
 
 
 def _home(inputs: Any) -> Sharding | None:
-    """Where the first committed array lives. A trace, or a mesh that the caller has set, decides instead."""
+    """The sharding of the first committed array.
+
+    It is None in a trace, or if the caller has set another mesh.
+    """
     leaves = jax.tree.leaves(list(inputs.values()) if isinstance(inputs, dict) else inputs)
     home = next((leaf.sharding for leaf in leaves if _is_committed(leaf)), None)
     if home is None or is_traced(leaves):

@@ -136,7 +136,7 @@ def _bands(rows: np.ndarray, rate: np.ndarray, t: np.ndarray, most: int) -> list
 
 
 def _even_size(count: int, most: int) -> int:
-    """The size of the fewest equal parts of at most this size that hold `count`."""
+    """The size of a part, when `count` is cut into the fewest equal parts of at most `most`."""
     return math.ceil(count / math.ceil(count / most))
 
 

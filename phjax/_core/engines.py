@@ -25,7 +25,7 @@ from phjax._core.work import Meter, TooMuchWork, meter
 _VARIABLE = "PHJAX_ENGINE"
 _known_engine = one_of("auto", "numpy", "xla")
 _MOST_CELLS = 2**20  # with more, even one vectorised pass on NumPy takes about as long as compiling
-_MOST_KINDS = 4096  # of call, whose work is remembered
+_MOST_KINDS = 4096  # kinds of call whose work is remembered
 
 _override: ContextVar[str | None] = ContextVar("phjax_engine", default=None)
 _is_ending: ContextVar[bool] = ContextVar("phjax_ending", default=False)
@@ -107,7 +107,7 @@ def _add_work(key: int, work: float, price: float) -> None:
 
 
 def _on_numpy(kernel: Callable[[Any], Any], arguments: Any, counted: Meter) -> Any:
-    """In double precision whatever the caller's is, to which the results are then rounded."""
+    """Run the kernel in double precision, and round its results to the caller's precision."""
     outer, meter.current = meter.current, counted
     try:
         with using(numpy=True), keeping_repeats():
@@ -119,7 +119,7 @@ def _on_numpy(kernel: Callable[[Any], Any], arguments: Any, counted: Meter) -> A
 
 
 def as_numpy(leaf: Any) -> Any:
-    """In double precision. A random key stays as it is."""
+    """A leaf as a NumPy array in double precision. A random key stays as it is."""
     if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return leaf
     array = np.asarray(leaf)
@@ -129,7 +129,7 @@ def as_numpy(leaf: Any) -> Any:
 
 
 def _as_result(leaf: Any) -> np.ndarray:
-    """A copy, since the device may share its memory. As on XLA, nothing lies below the normal range."""
+    """A copy, since the device may share its memory. Denormal numbers become zero, as on XLA."""
     array = np.array(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
     if array.dtype.kind in "fc":
         array[abs(array) < np.finfo(array.dtype).tiny] = 0

@@ -40,7 +40,7 @@ def replace_file(path: str | os.PathLike[str], text: str) -> None:
 
 
 def _take_access(draft: Path, target: Path, old: os.stat_result) -> None:
-    """The old file's owner, group, mode and access control list.
+    """Give the draft the old file's owner, group, mode and access control list.
 
     Under such a list the mode's group bits are a mask, and not the group's rights. They are dropped unless
     both the group and the list carry over, so that nobody gains a right.

@@ -108,7 +108,7 @@ def over_points(kernel: Callable[[Array], Any], x: Array, *, points_at_once: int
 
 
 def over_slices(kernel: Callable[..., Array], leader: Array, *others: Array) -> Array:
-    """`kernel(scalar, *arrays)` for each element of `leader`, with the slices that broadcast against it."""
+    """`kernel(scalar, *arrays)` for each of the `scalars`, with the slices that broadcast against it."""
     shape = xp.broadcast_shapes(leader.shape, *(a.shape for a in others))
     axes = [i + len(shape) - leader.ndim for i, n in enumerate(leader.shape) if n > 1]
 

@@ -1,4 +1,4 @@
-"""The checks of traced arguments, which run inside the compiled code and spoil only their own elements."""
+"""The checks of traced arguments. They run in the compiled code, and set only the bad elements to NaN."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -47,7 +47,7 @@ def run_guarded(
 
 
 def _link_to_inputs(arguments: dict[str, Any], domains: dict[str, Domain], ok: Array) -> Array:
-    """Zero, by which a NaN derivative reaches an input even if the kernel put a constant in its place."""
+    """A zero that depends on the bad inputs, so that their gradient is NaN even if they are unused."""
     terms = [
         xp.real(leaf) if name in domains and not isinstance(value, Immutable) else xp.real(leaf).sum()
         for name, value in arguments.items()

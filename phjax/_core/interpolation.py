@@ -1,7 +1,8 @@
 """Many horizons from a few, for plain calls whose solver can share nothing among them.
 
-The result is solved at Chebyshev points in log time. Where its series has died out, the polynomial gives
-the other horizons. A jump, a corner or noise keeps the series alive, and those horizons are solved singly.
+The result is solved at Chebyshev points in log time (Trefethen, Approximation Theory and Approximation
+Practice). If the last coefficients are negligible, the polynomial gives the other horizons. A jump, a corner
+or noise keeps them large, and those horizons are solved one by one.
 """
 
 import math
@@ -14,19 +15,20 @@ from numpy.polynomial import chebyshev
 
 _DEGREES = (16, 32)  # the second keeps the points of the first
 _AT_ONCE = _DEGREES[0] + 1  # horizons in a call, so that one shape compiles
-_WORTH = 1.5  # horizons for each point
-_WIDEST = math.log(12)  # of a panel; over more, the first degree seldom does
-# A jump leaves a seventh of its height in the last quarter of the series, and many may by chance leave less.
+_WORTH = 1.5  # interpolation needs at least so many horizons for each point that it solves
+_WIDEST = math.log(12)  # the widest panel in log time; on a wider one the first degree is seldom enough
+# Safety factor on the last quarter of the coefficients, where a jump leaves a seventh of its height.
 _MARGIN = 50
 
 
 class Allowed(NamedTuple):
     error: float
-    is_probability: bool = False  # and the error absolute; any other result is positive, and it relative
+    # Then the error is absolute; any other result is positive, and its error relative.
+    is_probability: bool = False
 
 
 class Interpolation(NamedTuple):
-    """The argument that is a horizon, and from all the arguments the error, or None to solve each cell."""
+    """The horizon argument's name, and a function that gives the allowed error or None."""
 
     name: str
     allowed: Callable[[dict[str, Any]], Allowed | None]
@@ -70,7 +72,7 @@ def _shape(arguments: dict[str, Any]) -> tuple[int, ...]:
 def _by_panels(
     solve: Callable[[np.ndarray], np.ndarray], times: np.ndarray, allowed: Allowed
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The places among the sorted times that a polynomial serves, with its values there."""
+    """For each panel on which a polynomial is accurate: the indexes of its times, and the values there."""
     finite = np.flatnonzero((times > 0) & (times < np.inf))
     if not finite.size:
         return []

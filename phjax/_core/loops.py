@@ -17,7 +17,7 @@ from phjax._core.snapshots import without_constants
 State = TypeVar("State")
 Adjoint = TypeVar("Adjoint")
 
-_NOTES = 32  # few passes of the transform take more steps
+_NOTES = 32  # steps that `retrace` stores at once; few solutions of the transform's ODE take more
 
 
 class Counted(NamedTuple):
@@ -30,7 +30,10 @@ def select(condition: Array, chosen: State, other: State) -> State:
 
 
 def when_needed(needed: Array, compute: Callable[[], State], otherwise: State) -> State:
-    """`compute()` where needed, and no work at all if no element of any batch needs it."""
+    """`compute()` where needed, and `otherwise` elsewhere.
+
+    It is skipped if no element of a batch needs it.
+    """
     return control.cond(batch_any(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise)
 
 
@@ -121,10 +124,11 @@ def retrace(
     *,
     most: int,
 ) -> Adjoint:
-    """Run a loop, and then `undo` the note of each step from the last to the first, from `seed(final)`.
+    """A reverse sweep: run a loop, then `undo` the note of each step from last to first, from `seed(final)`.
 
-    Only the latest notes are kept. A longer loop is run again from its start for the earlier ones.
-    Under `vmap`, `advance` is also called on states that have finished.
+    Only the latest notes are stored, and a longer loop is run again for the earlier ones (checkpointing, as
+    in Griewank and Walther, Evaluating Derivatives). Under `vmap`, `advance` is also called on states that
+    have finished.
     """
     advance = control.traced_once(advance)
     blank = jax.tree.map(
@@ -167,7 +171,7 @@ def _strongly_typed(leaf: Any) -> Array:
 def hoisted(
     function: Callable[..., list[Array]], example: list[Array]
 ) -> tuple[Callable[[list[Array], list[Array]], list[Array]], list[Array], list[Any]]:
-    """The function with what it closes over as a first argument, those values, and its results' types.
+    """Closure conversion: the function with its captured values as an argument, those, and its result types.
 
     NumPy takes no derivative and so hoists nothing. It finds the types from the first entry of each example.
     """
@@ -183,7 +187,7 @@ def hoisted(
 
 
 def on_needed_rows(is_needed: Array, function: Callable[..., Array], *rows: Array) -> Array:
-    """A matrix whose other rows are zero. NumPy skips them, and compiled code computes them from zeros."""
+    """`function(*rows)` in the needed rows, and zero in the others. Only NumPy saves the work for those."""
     if not on_numpy():
         masked = (xp.where(xp.expand_dims(is_needed, range(1, x.ndim)), x, 0) for x in rows)
         return function(*masked) * is_needed[:, None]

@@ -19,7 +19,7 @@ __all__ = ["on_numpy", "using", "xp"]
 
 
 def _where(condition: Any, chosen: Any, other: Any) -> np.ndarray:
-    """Kernels call it at a steady rate, so it stands for all their operations in the count of work."""
+    """`np.where`, which also counts work. Kernels call it at a steady rate, so it stands for all they do."""
     result = np.where(condition, chosen, other)
     meter.count(result.size)
     return result

@@ -15,7 +15,7 @@ from phjax._core.namespace import on_numpy, xp
 from phjax._core.numpy_rules import RULES
 from phjax._core.settings import own_settings
 
-ANY_ORDER = 100  # of derivatives: more than could be compiled
+ANY_ORDER = 100  # an order of derivative that stands for all, since no higher one could be compiled
 
 
 def primitive(
@@ -48,7 +48,7 @@ def batch_any(flags: Array) -> Array:
 
 
 def _spoil(x: Array, ok: Array, *, transposed: bool) -> Array:
-    # A zero cotangent means that the caller left the bad element out, so the rest stays clean.
+    # A zero cotangent means that the caller left the bad element out, so it must not make the gradient NaN.
     return xp.where(ok | (x == 0) if transposed else ok, x, xp.nan)
 
 
@@ -83,7 +83,7 @@ def nan_unless(ok: Array, x: Array) -> Array:
 
 
 def with_value(value: Array, like: Array) -> Array:
-    """`value` with the derivatives of `like`: for repairs of rounding, which must not cut them."""
+    """`value` with the derivatives of `like`, so that clipping a rounding error does not zero a gradient."""
     value = xp.asarray(stop_gradient(value), xp.result_type(like))
     if on_numpy():
         return value if value.shape == xp.shape(like) else xp.broadcast_arrays(value, like)[0]
@@ -111,7 +111,7 @@ def _zero_or_nan(order: Array | int, x: Array | float) -> Array:
 
 
 def _tangent_up_to(tangent: Array, order: Array, x: Array) -> Array:
-    # A direction that leaves x alone stays clean.
+    # A tangent of zero in x gives no NaN.
     spoiled = xp.where(order > 0, 0, _spoiled.bind(tangent, order > 0, transposed=True))
     return _up_to.bind(xp.maximum(order - 1, 0), x) * tangent + spoiled
 
@@ -136,12 +136,12 @@ def first_order_at_zero(x: Array | float) -> Array:
 
 
 def zero_with_slope(x: Array) -> Array:
-    """Zero, which moves with `x` where that is zero. NumPy takes no derivative, and needs only one."""
+    """Zero, with a derivative of 1 in `x` where x is zero. NumPy takes no derivative, and gets a scalar."""
     return xp.zeros(()) if on_numpy() else xp.where(x <= 0, x, 0)
 
 
 def slope_at_edge(is_edge: Array, x: Array, slope: Callable[[], Array]) -> Array:
-    """Zero, with this slope in `x` where a constant stands in for a formula at the edge of its domain."""
+    """A zero to add to a result, with this slope in `x` at an edge where a constant replaces the formula."""
     if on_numpy():
         return xp.zeros(())
     frozen = xp.where(is_edge, stop_gradient(slope()), 0)
@@ -154,7 +154,7 @@ def not_negative(x: Array) -> Array:
 
 
 def quotient(numerator: Array, denominator: Array) -> Array:
-    """For a tiny denominator, whose cube would underflow in the second derivative of a plain division."""
+    """A division by a tiny denominator, whose cube would otherwise underflow in the second derivative."""
     unit = stop_gradient(denominator)
     return (numerator / unit) / (denominator / unit)
 
@@ -189,7 +189,7 @@ def as_invariant(x: Array, axes: frozenset[Any]) -> Array:
 
 
 def moving_only_if(is_wanted: Array, arguments: Any) -> Any:
-    """The NaN of a method that is not wanted must not reach a gradient."""
+    """The arguments, without derivatives unless wanted, so that an unused method's NaN does no harm."""
 
     def gate(leaf: Any) -> Any:
         is_number = isinstance(leaf, jax.core.Tracer) and xp.issubdtype(leaf.dtype, xp.inexact)

@@ -26,9 +26,9 @@ def progress_bar(total: int, description: str, wanted: bool) -> Any:
 
 
 class CompileNotice:
-    """Around a call. If that starts to compile and is still at it after a while, a line says so.
+    """A context around a call. It shows a line if the call is still compiling after a while.
 
-    Of nested ones the outermost speaks, and one without a title keeps those inside it silent.
+    Only the outermost of nested notices is shown, and one without a title shows nothing.
     """
 
     def __init__(self, title: str | None) -> None:

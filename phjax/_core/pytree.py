@@ -18,7 +18,7 @@ from phjax._core.precision import real_dtype
 from phjax._core.settings import own_settings
 
 _SEALED, _MEMORY = "_sealed", "_memory"
-# The mark of a law whose methods skip their checks. It is part of the structure.
+# The attribute that marks a law whose methods skip their checks. It is part of the pytree's structure.
 BARE = "_is_bare"
 
 
@@ -65,7 +65,7 @@ class Immutable:
         return xp.all(xp.array([child._valid() for child in self._children()], dtype=bool))
 
     def _is_admitted(self) -> bool:
-        """`_valid` for concrete parameters. It is computed once, so no other program need hold it."""
+        """`_valid` for concrete parameters. It is computed once, and so stays out of each compiled solver."""
         return remembered(self, "admitted", lambda item: bool(_validity(item)))
 
     def _why_nan(self, name: str) -> list[Cause]:
@@ -98,7 +98,7 @@ class Immutable:
 
 
 def remembered(item: Immutable, key: str, compute: Callable[[Any], Any]) -> Any:
-    """What follows from concrete parameters, computed once for the object that holds them."""
+    """`compute(item)`, cached on an object with concrete parameters."""
     memory = vars(item).setdefault(_MEMORY, {})
     if key not in memory:
         memory[key] = compute(item)

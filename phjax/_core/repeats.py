@@ -16,7 +16,7 @@ from phjax._core.namespace import on_numpy
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_MOST_KEPT = 64  # results; a portfolio may have a thousand laws, each asked for in its turn
+_MOST_KEPT = 64  # results in the cache; a portfolio may have a thousand laws, each needed only in its turn
 
 
 class _OfThisThread(threading.local):
@@ -37,7 +37,7 @@ def keeping_repeats() -> Iterator[None]:
 
 
 def done_once(function: Function) -> Function:
-    """For a costly function that reads its arguments alone. `control.traced_once` does the like for JAX."""
+    """Cache a costly pure function for one call on NumPy. `control.traced_once` does the like for JAX."""
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The JAX settings under which phjax's own code is traced, whatever the caller's are."""
+"""JAX's settings: the precision, which is the caller's, and those under which phjax's code is traced."""
 
 import contextlib
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""Derivatives of a value that a search has found, as a sum of shares that are replayed one by one."""
+"""Derivatives of a value that an adaptive search has found, by replaying only what the search settled on.
+
+The value is a sum of contributions, such as the blocks of a Fourier series. The search records the parameters
+of each, and the derivative computes each again with those held fixed.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,8 +18,8 @@ from phjax._core.primitives import nan_unless
 
 
 class Place(NamedTuple):
-    pending: Array  # the rows of the value that still lack a share
-    turn: Array  # for rows that have several
+    pending: Array  # the rows of the value that still lack a contribution
+    turn: Array  # which contribution of the current rows comes next
 
     @property
     def first(self) -> Array:
@@ -27,7 +31,7 @@ class Place(NamedTuple):
         return self.pending & (same | (xp.arange(len(same)) == self.first))
 
     def onward(self, members: Array, turns: Array) -> "Place":
-        """Through the turns of these members, which each row counts, and then to the rest."""
+        """The next of these rows' `turns` contributions, or else the first of the next rows."""
         is_last = self.turn + 1 >= turns[self.first]
         return Place(self.pending & ~(members & is_last), xp.where(is_last, 0, self.turn + 1))
 
@@ -42,11 +46,11 @@ def with_shares(
     most: int,
     at_once: int | None = None,
 ) -> Array:
-    """`value`, whose wanted rows are the sum of `share(place, *arguments)` over the places.
+    """`value`, with the derivatives of the sum of `contribution(cursor, *arguments)` in its wanted rows.
 
-    The last argument is the search's record, from which `onward` gives the next place. A forward or
-    second derivative has a loop with a fixed bound, and is NaN past `most` shares. In reverse the
-    pullbacks add up in any order, so nothing is stored.
+    The last argument is the search's record, from which `onward` moves the cursor. A forward or second
+    derivative has a loop with a fixed bound, and is NaN past `most` contributions. In reverse the pullbacks
+    add up in any order, so nothing is stored.
     """
     if on_numpy():
         return value

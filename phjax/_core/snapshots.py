@@ -20,7 +20,7 @@ from phjax._core.arguments import is_traced
 from phjax._core.pytree import Immutable
 from phjax._core.user_code import called_at_each
 
-# Their other parameters are derivative rules, which are new objects in every trace.
+# Primitives that are compared by their body alone, since their derivative rules are new in each trace.
 _KNOWN_BY_THEIR_BODY = {"custom_jvp_call", "custom_vjp_call"}
 # Powers of ten, from 1 outwards.
 _PROBES = 10.0 ** np.array(sorted(range(-6, 10), key=abs))
@@ -99,7 +99,7 @@ def where_nan(name: str, function: Partial) -> list[Cause]:
 
 
 class _Fingerprint:
-    """Nested steps with their hash kept, since a solver's are shared by many calls."""
+    """The equations of a jaxpr as a hashable value. The hash is cached, since many calls share a solver's."""
 
     def __init__(self, parts: tuple[Any, ...]) -> None:
         self._contents, self._hash = parts, hash(parts)
@@ -154,7 +154,7 @@ def _of_parameter(value: Any) -> Hashable:
 
 
 def _of_array(value: Any) -> Hashable:
-    """A traced value equals nothing, so that it is never kept beyond its trace."""
+    """A hash of an array's contents. A traced one equals nothing, so it is never kept beyond its trace."""
     if is_traced(value):
         return object()
     is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)

@@ -32,7 +32,7 @@ def on_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> list[
 
 
 def dealt_to_cores(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
-    """A function that broadcasts. The first array's longest axis is dealt out like cards, in equal hands."""
+    """Call a function that broadcasts on several cores, each with every n-th entry of the first array."""
     axis = int(np.argmax(arrays[0].shape)) - arrays[0].ndim
     count = arrays[0].shape[axis]
     hands = np.pad(np.arange(count), (0, -count % WORKERS), "edge").reshape(-1, WORKERS).T

@@ -1,7 +1,10 @@
-"""Calls of what users write in `jax.numpy`, from a kernel on either engine.
+"""Functions that users write in `jax.numpy`: calls from either engine, and snapshots of what they compute.
 
-A kernel on NumPy hands such a function back to JAX. Run there operation by operation, it would compile each
-of them for each shape. So it is compiled whole, which takes some hundredths of a second, for a few lengths.
+A kernel on NumPy hands such a function back to JAX, which compiles it whole for a few input lengths. That
+takes some hundredths of a second, where running it operation by operation would compile each.
+
+JAX knows a function by its identity, and so keeps the values that its global variables had when it was first
+compiled. A caller who never wrote `jit` does not expect that, so a snapshot compares the traced steps.
 """
 
 import functools
@@ -19,7 +22,7 @@ from phjax._core.engines import as_numpy
 from phjax._core.namespace import on_numpy, using
 from phjax._core.work import meter
 
-_LENGTHS = (512, 8192)  # the first costs little more than the call itself, and the second fits the cache
+_LENGTHS = (512, 8192)  # inputs are padded to one of these lengths, to limit recompilation
 
 
 def called_whole(function: Partial, *static: Any) -> Any:

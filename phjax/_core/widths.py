@@ -44,7 +44,7 @@ def width(function: Callable[..., Any], arguments: Any, on_cpu: int) -> int:
     budget, count = batch_bytes(), len(jax.tree.leaves(arguments)[0])
     if budget is None or on_numpy() or count <= on_cpu:
         return on_cpu
-    # With two, what a batch adds to each array is there.
+    # A trial batch of one would hide the arrays that grow with the batch.
     trial = max(on_cpu, 2)
     example = jax.tree.map(lambda a: jax.ShapeDtypeStruct((trial, *a.shape[1:]), a.dtype), arguments)
     largest = heapq.nlargest(_LARGEST_ARRAYS, _array_bytes(jax.make_jaxpr(function)(*example).jaxpr))

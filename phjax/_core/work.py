@@ -11,10 +11,10 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 
-_ENTRIES_PER_UNIT = 4000  # of an operation's result, on which compiled code would save one more unit
-# Measured: compiling costs about 25 ms for each counted operation in the program, and 0.2 s to begin with.
-_PRICE_PER_OPERATION, _LEAST_PRICE = 1200, 8000
-# Midway through a call much of its program is still unseen, so about two seconds are always spent.
+_ENTRIES_PER_UNIT = 4000  # each so many entries in an operation's result count as one more unit of work
+_PRICE_PER_OPERATION = 1200  # measured: compiling costs about 25 ms for each counted operation in the program
+_LEAST_PRICE = 8000  # measured: compiling any program costs about 0.2 s
+# About two seconds are always spent on NumPy, since midway the price of compiling is underestimated.
 _LEAST_TO_GIVE_UP = 100_000
 
 
@@ -34,11 +34,11 @@ class Meter:
 
     @property
     def price(self) -> float:
-        """Of compiling the code that has run so far."""
+        """The cost of compiling the code that has run so far."""
         return _LEAST_PRICE + _PRICE_PER_OPERATION * (self.operations - self.repeated)
 
     def give_up_if_compiling_is_cheaper(self, work: float | None = None) -> None:
-        """Given the work that is still to do. Where that is unknown, the work so far stands for it."""
+        """`work` is what is still to do. Where that is unknown, the work so far is its estimate."""
         if self.may_give_up and (self.work if work is None else work) > max(self.price, _LEAST_TO_GIVE_UP):
             raise TooMuchWork
 
@@ -57,7 +57,10 @@ meter = _OfThisThread()
 
 
 def rounds(items: Iterable[Item], alike: int = 0) -> Iterator[Item]:
-    """The items of a loop, counted. If there are so many `alike`, the first ones predict the rest."""
+    """The items of a loop, whose work is counted.
+
+    If it has `alike` equal rounds, the first predict the rest.
+    """
     current, program = meter.current, None
     start = current.work if alike else math.nan
     for done, item in enumerate(items, 1):

@@ -1,10 +1,12 @@
 """The gradient of the transform, by one pass forward and one back.
 
-With p' = p A, the column r' = -A r from r(t) = 1 gives d(p(t) 1) as the integral of p dA r. The pass
-back solves the transposed stage equations on the steps of the pass forward. It holds r as a level
-times 1, plus a deviation of the size of 1 - L, so that nothing cancels where L is near 1. A system
-that conserves another vector than 1 has no level, and its entry is a constant. A pace never comes
-here, but goes to `tally`.
+This is the discrete adjoint of a Runge-Kutta method (Hager, 2000). With p' = p A, the column r' = -A r from
+r(t) = 1 gives d(p(t) 1) as the integral of p dA r. The pass back solves the transposed stage equations on the
+steps of the pass forward.
+
+The column r is held as a `level` times 1, plus a `deviation` of the size of 1 - L, so that nothing cancels
+where L is near 1. A system that conserves another vector than 1 has no level, and its entry is a constant. An
+intensity that varies never comes here, but goes to `poisson_quadrature`.
 """
 
 import functools
@@ -35,7 +37,7 @@ class _Adjoint(NamedTuple):
 
 
 class _Read(NamedTuple):
-    """What the readings inside a step add to its adjoint, by s."""
+    """What the values read inside a step add to its adjoint, for each s."""
 
     rates: Array | float = 0.0  # the cotangent of the rate of the mass, at the stages
     level: Array | float = 0.0
@@ -44,7 +46,7 @@ class _Read(NamedTuple):
 
 
 def pull_back(accuracy: Accuracy, moving: Moving, cotangent: Array) -> list[Array]:
-    """For the arguments (march, log_factor) of exp(log_mass + log_factor), at all s but the last."""
+    """The gradient of exp(log_mass + log_factor) at all s but the last, in (ode, log_factor)."""
     march, log_factor = moving.arguments
 
     def seed(final: State) -> _Adjoint:
@@ -68,7 +70,7 @@ def seeded(moving: Moving, logs: Array, log_factor: Array, cotangent: Array) -> 
 
 
 def pull_back_readings(accuracy: Accuracy, moving: Moving, cotangent: Array) -> list[Array]:
-    """For the arguments (march, readings) of `readings.scaled`."""
+    """The gradient of `dense_output.scaled`, for the arguments (ode, readings)."""
 
     def seed(final: State) -> _Adjoint:
         level = xp.where(final.finished, 0, xp.nan) * xp.ones_like(final.log_mass)
@@ -166,7 +168,7 @@ def _deviations(
 def _integrand(
     step: Step, rows: Array, columns: Array, of_rates: Array, flux: Array
 ) -> Callable[[March, tuple[Array, Array]], Array]:
-    """The step's share of the integral of p A r with p and r held, and of the move of its end."""
+    """The step's part of the integral of p A r with p and r fixed, plus the term for a moving horizon."""
     pairs = (
         rows.swapaxes(0, 1).reshape(len(rows[0]), -1) @ columns.swapaxes(0, 1).reshape(len(rows[0]), -1).T
     ).real

@@ -1,4 +1,4 @@
-"""Each line's share of a TVaR by Fourier inversion: its mean beyond the VaR, E[Z_i; Z > x] / (1 - p).
+"""Each line's Euler share of a TVaR (Tasche, 1999) by Fourier inversion: E[Z_i; Z > VaR] / (1 - p).
 
 That mean has the transform (E Z_i - E[Z_i exp(-sZ)]) / s in x. The lines are independent, so the second
 term is minus the derivative of line i's transform, times the transforms of the others. A law need not know
@@ -18,15 +18,17 @@ from phjax._numerics import fourier, replay
 from phjax._numerics.windows import Recipe
 
 _ON_THE_CIRCLE = np.exp(2j * np.pi * np.arange(6) / 6)
-# Times the period. Inside the window the rule then errs by 1e-11, and rounding grows some twentyfold.
+# Of the circle, times the period; Cauchy's formula then errs by 1e-11, and rounding grows twentyfold.
 _RADIUS = 0.15
-_LOG_VANISHED = -600.0  # of a transform over its bound; the ratio of two smaller ones could overflow
-_AIM, _AIM_OF_TVAR = 1e-8, 1e-11  # of a share, and for a slight one of the TVaR
-_LARGEST_ERROR = 1e-6  # of the TVaR, as that is promised itself
+# A log transform this far below its bound counts as zero, since a ratio could overflow.
+_LOG_VANISHED = -600.0
+_AIM = 1e-8  # the relative error to aim at in a share
+_AIM_OF_TVAR = 1e-11  # the error to aim at in a very small share, as a fraction of the TVaR
+_LARGEST_ERROR = 1e-6  # the error that passes, as a fraction of the TVaR: the documented tolerance
 
 
 def shares(lines: Lines, p: Array) -> Array:
-    """At one level; NaN where they miss their tolerance."""
+    """The lines' shares at one level; NaN where they miss their tolerance."""
     totals, means, level = lines.totals(True), lines.means(), p[None]
     answer = solve(lines, totals, Measure.TVAR, level)
     var = measures.from_answer(lines, totals, Measure.QUANTILE, level, answer)
@@ -54,14 +56,14 @@ def shares(lines: Lines, p: Array) -> Array:
 
 
 def adding_up(shares: Array, tvar: Array, is_accurate: Array, tolerance: float) -> Array:
-    """The TVaR is found apart from the shares, and so checks their sum. What is left is spread over them."""
+    """The shares, scaled to add up to the TVaR. That is computed separately, so a large gap gives NaN."""
     total = shares.sum()
     is_sound = is_accurate & (abs(total - tvar) <= tolerance * tvar) & (tvar < xp.inf)
     return nan_unless(is_sound, with_value(shares * xp.where(total > 0, tvar / total, 1), shares))
 
 
 def _terms(given: tuple[Lines, Array], recipe: Recipe, s: Array) -> Array:
-    """The transforms from the window's origin on, in the recipe's unit, with a column for each line."""
+    """The transform of E[Z_i; Z > x] from the window's origin on, with a column for each line."""
     (lines, means), window = given, recipe.window
     steps, centres = _RADIUS / window.period * _ON_THE_CIRCLE, xp.append(s, window.abscissa)
     points = (xp.append(0, steps)[:, None] + centres).ravel()
@@ -69,7 +71,7 @@ def _terms(given: tuple[Lines, Array], recipe: Recipe, s: Array) -> Array:
     logs = logs.reshape(len(means), -1, len(centres))  # by line, place on the circle and s
     is_alive = (logs[:, :1].real - logs[:, :1, -1:].real > _LOG_VANISHED) | xp.isnan(logs[:, :1])
     changes = xp.where(is_alive, logs[:, 1:] - logs[:, :1], 0)
-    # A line of many claims lies far from zero. Less its drift, it varies slowly around the circle.
+    # A line of many claims has a large mean. Without that drift, its transform varies slowly on the circle.
     drifts = stop_gradient(-(changes[..., -1] / steps).mean(1).real)[:, None]
     gains = xp.expm1(changes[..., :-1] + (drifts * steps)[..., None])
     log_slopes = (gains / steps[:, None]).mean(1) - drifts

@@ -128,7 +128,7 @@ def _prepare(is_discounted: bool, measure: Array, model: Model, rate: Array, t: 
 def _at_one_horizon(
     evaluate: Any, shares: Any, request: Request, model: Model, row: tuple[Array, ...]
 ) -> Array:
-    """With a method's solvers for a measure and for the shares of the lines."""
+    """One row of the grid, by a method's `evaluate` for a measure or its `shares` for an allocation."""
     (rate, t, points), measure = row, request.measure
     if request.is_shot_noise:
         process, unit = shot_noise_as_claims(model, t, rate)

@@ -13,7 +13,8 @@ from phjax._core.primitives import batch_any
 from phjax._core.settings import own_settings
 from phjax.laws.formulas import Formulas
 
-_MOST_FORWARD = 4  # parameters, whose slopes one by one cost less than a pass back through a quadrature
+# Up to so many parameters, forward mode in each is cheaper than reverse mode through a quadrature.
+_MOST_FORWARD = 4
 
 
 def claim_transforms(
@@ -45,7 +46,7 @@ _to_any_order, _to_first_order = CustomJvp(_row_by_row), CustomJvp(_row_by_row)
 
 @own_settings()
 def _all_rows(primals: Any, tangents: Any) -> Any:
-    """Rows that are equal still differ in their slopes in the force."""
+    """Differentiate every row: without interest they are equal, but their slopes in the force are not."""
     return sparse_jvp(Formulas.transforms, primals[:2], tangents[:2])
 
 

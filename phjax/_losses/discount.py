@@ -10,7 +10,7 @@ from phjax._numerics.special import annuity
 from phjax.curves import Curve
 from phjax.model import Model
 
-_E_FOLDS_PER_STEP = 4.0  # twelve stages follow exp(-4 x) on [0, 1] to rounding
+_E_FOLDS_PER_STEP = 4.0  # of discount in one ODE step; twelve stages follow exp(-4 x) on [0, 1] to rounding
 
 
 class Discount(NamedTuple):
@@ -42,7 +42,7 @@ class Discount(NamedTuple):
         return annuity(abs(self.force), t)
 
     def longest_step(self, time: Array) -> Array:
-        """Over which a polynomial follows the factor; longer once that has fallen, and matters less."""
+        """The longest step on which a polynomial follows the factor. It grows as the factor falls."""
         return (_E_FOLDS_PER_STEP + xp.maximum(self.force, 0) * time) / abs(self.force)
 
     def around(self, time: Array) -> "Discount":
@@ -53,12 +53,12 @@ class Discount(NamedTuple):
         return xp.inf
 
     def e_folds(self, t: Array) -> Array:
-        """Between the greatest and the least factor up to t."""
+        """The log of the greatest over the least factor up to t."""
         return abs(self.force) * t
 
 
 class Stretch(NamedTuple):
-    """A constant force from a time at which the factor has fallen by so many e-folds."""
+    """The discount on one piece of a curve. At its `start`, the log of the factor is minus `fallen`."""
 
     force: Array
     start: Array
@@ -80,7 +80,7 @@ class CurveDiscount(NamedTuple):
         curve = self.curve
         times = xp.broadcast_to(curve.times, t.shape + curve.times.shape)
         if curve.period is not None:
-            # They lie in the first period, or in the last whole one, or after that.
+            # The extremes lie in the first period, or in the last whole one, or after that.
             last = xp.floor(t / curve.period)[..., None] * curve.period
             times = xp.concatenate([times, times + xp.maximum(last - curve.period, 0), times + last], -1)
         factors = self.factor(xp.concatenate([xp.minimum(times, t[..., None]), t[..., None]], axis=-1))

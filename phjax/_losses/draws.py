@@ -15,7 +15,7 @@ from phjax.model import CompoundRenewal, Model, proper
 # The wait once a rate has fallen to zero for good. It is finite, so that a rate of 0 times it is 0.
 _NEVER = 1e150
 
-# From what the paths remember, two keys and a count, to that memory, the waits and the claims.
+# From the paths' state (such as the phase), two keys and a count, to the new state, waits and claims.
 Draw = Callable[[Any, Array, Array, int], tuple[Any, Array, Array]]
 
 
@@ -27,7 +27,7 @@ class Source(NamedTuple):
 
 class _Clock(NamedTuple):
     time: Array
-    intensity: Array  # the integral of the rate up to that time
+    intensity: Array  # up to that time
 
 
 def source_of(model: Model, key: Array, shape: tuple[int, ...]) -> Source:

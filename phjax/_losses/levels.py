@@ -15,19 +15,24 @@ from phjax._numerics.fourier import Found, nothing_found
 from phjax._numerics.roots import Probe, find_root
 from phjax._numerics.windows import ANCHOR, FARTHEST, NEAREST, Series, Sums, Window
 
-# A lone point sits here in its window, where the filter is strong and a tilt keeps rounding low.
+# A single point's position in its window, where the filter is strong and a tilt keeps rounding low.
 MIDDLE = 0.3
 
-_AIM = 1e-10  # of a root, relative; far inside the promise, so that differences of roots are smooth
-_ROUGH_AIM = 0.01  # of a miss that only says where the next window goes
-_CLEAR_MISS = 10  # a miss of so many errors puts a bound on the root
-_CENTRED = 0.05  # so near the chosen position, moving the window would not lower the rounding
-_NEWTON_TOLERANCE, _BELOW_NOISE = 1e-13, 16
-_AT_THE_END = 1e-9  # of a window; the compiler may round two copies of that end differently
-_LEAST_LEAP, _FIRST_LEAP = 0.2, 1.5  # of the window; the limit grows by a half with each leap
+_AIM = 1e-10  # relative error of a root; far below the tolerance, so that differences of roots are smooth
+_ROUGH_AIM = 0.01  # for a root outside the window, an error of this fraction of the miss is enough
+_CLEAR_MISS = 10  # a miss of this many error estimates tells on which side the root lies
+# Within this log distance of the chosen position, moving the window would not lower the rounding.
+_CENTRED = 0.05
+_NEWTON_TOLERANCE = 1e-13
+_BELOW_NOISE = 16  # Newton's method stops when the miss is this many times below the rounding
+# A root this near the end of a window is at it; XLA may round two copies of that end differently.
+_AT_THE_END = 1e-9
+_LEAST_LEAP = 0.2  # the least move of the window, in the log of the distance from the origin
+_FIRST_LEAP = 1.5  # the largest first move; the limit grows by a half with each move
 _MOST_LEAPS = 40  # together they span the range of floating point
 _LEAST_CHANCE = 1e-15  # below it, 1 - chance rounds to 1
-_TOWARDS_TYPICAL = 0.2  # Chernoff's bound overshoots a quantile by about this much of the way
+# Chernoff's bound overshoots a quantile, so the guess moves this far back towards the mean.
+_TOWARDS_TYPICAL = 0.2
 
 
 class Hunt(NamedTuple):
@@ -36,7 +41,7 @@ class Hunt(NamedTuple):
     guess: Array
     low: Array
     high: Array
-    leaps: Array  # of the window, for the first pending level
+    leaps: Array  # how often the window has moved for the first pending level
 
 
 class AtLevels(NamedTuple):
@@ -136,7 +141,7 @@ class AtLevels(NamedTuple):
         return find_root(probe, start, first_step=far - near, tolerance=_NEWTON_TOLERANCE)[1]
 
     def _leap(self, root: Array, values: Array, leaps: Array) -> Array:
-        """From the end of a window towards a root outside it, as if the nearer tail were a power."""
+        """How far to move a window towards a root outside it, taking the nearer tail to be a power law."""
         sf, slope = values[:, SF], values[:, PDF] * xp.exp(root)
         miss, below = sf - self.target, self.any_claim - sf
         leftwards = xp.log((self.any_claim - self.target) / below) * below / slope

@@ -76,11 +76,11 @@ class Lines(NamedTuple):
         )
 
     def means(self) -> Array:
-        """Of each line, with a finite stand-in for one that is infinite."""
+        """Each line's mean, with a finite stand-in for one that is infinite."""
         return self.each(lambda line: line.totals(True).mean)
 
     def density_near_zero(self, x: Array) -> Array:
-        """One line has a single claim, and the others none."""
+        """The density near zero, where one line has a single claim and the others none."""
         any_claim = self.each(lambda line: line.totals(False).any_claim)
         none = xp.where(xp.eye(len(any_claim), dtype=bool), 1, 1 - any_claim).prod(1)
         return none @ self.each(lambda line: line.density_near_zero(x))
@@ -95,7 +95,7 @@ def line_losses(model: Book, t: Array, delta: Array) -> Lines:
         control.vmap(lambda one: process_of(one._under(model._interest), t, delta))(stack)
         for stack in model.stacks
     ]
-    # Laws of different kinds have tables of one.
+    # Laws of different kinds have tables of the same form, so their stacks can be joined.
     joined = [
         jax.tree.map(lambda *parts: xp.concatenate(parts), *(stacks[i] for i in kind))
         for kind in kinds_of(stacks, are_batches=True)

@@ -1,9 +1,9 @@
 """The Laplace transform of the discounted claims Z(t), from Wang's (2010) differential system.
 
-The row p(tau) = E[exp(-s Z(tau)); phase] solves p' = p (T + sum of L(s v(tau)) D) over the marks,
-where v is the discount factor. With many claims p spins and shrinks quickly, so each step factors out exp of
-the integral of -(1 - L) times the present claim rate. What is left varies slowly, and the number of
-steps hardly depends on the number of claims.
+The row p(tau) = E[exp(-s Z(tau)); phase] solves p' = p (T + sum of L(s v(tau)) D), where v is the discount
+factor and the sum is over the marks. With many claims p oscillates and shrinks quickly. So each step factors
+out exp of the integral of -(1 - L) times the present claim rate. What is left varies slowly, and the number
+of steps hardly depends on the number of claims. The sum of a row is called its mass.
 """
 
 from collections.abc import Callable
@@ -24,32 +24,36 @@ from phjax._losses.stretches import most_changes, next_change
 from phjax._numerics.small import magnitude, matmul
 from phjax.arrivals import Arrivals
 
-_MOST_STEPS = 1536  # and one for each change of a curve
+_MOST_STEPS = 1536  # plus one for each change of a curve
 
-# Step sizes. The first two resolve what only a derivative would excite: phases that are not in use.
-_FIRST_STEP = 2.5  # in mean visits to the fastest phase
+# In mean visits to the fastest phase. Short first steps resolve unused phases, which a derivative may excite.
+_FIRST_STEP = 2.5
 _GROWTH = 6.0  # a step is at most this many times the time so far
-_STRETCH = 1.1  # of a step, to reach the end without a sliver
-_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.2, 10.0  # the usual controller's
-_SPARE_SWEEPS = 4  # with fewer to spare, a longer step would not converge
-_FAILED = 1e4  # the excess of a step that has no error estimate
+_STRETCH = 1.1  # a step may be stretched by this factor to reach the end, so that no tiny step is left
+_SAFETY = 0.85  # the usual step-size controller (Hairer and Wanner, section IV.2)
+_LEAST_FACTOR = 0.2
+_MOST_FACTOR = 10.0
+_SPARE_SWEEPS = 4  # a step does not grow if its stage equations came this close to the limit on iterations
+_FAILED = 1e4  # the error ratio that is assumed for a step without an error estimate
 
-# Errors.
-_LOOSEST = 1e-2  # beyond this the estimate itself is unsound
-_LEAST_DISTANCE = 1e-6  # of the transform from 1, down to which it has relative accuracy
-_STAGE_ROUNDINGS, _STEP_ROUNDINGS = 4, 16
+_LOOSEST = 1e-2  # the loosest tolerance; beyond it the error estimate itself is unreliable
+_LEAST_DISTANCE = 1e-6  # 1 less the transform has relative accuracy down to this size
+_STAGE_ROUNDINGS = 4  # the noise in the stage equations, in roundings
+_STEP_ROUNDINGS = 16  # the noise in a step's error estimate, in roundings
 _SOUND_MASS = 3.0  # a row whose entries cancel by more than this gives no meaningful claim rate
 
-# Logarithms of transforms, below which they no longer count.
-_BESIDE_REFERENCE = -45.0  # lost in the reference's rounding, even as magnified by the inversion
-_UNDERFLOW = -760.0
-_CANCELLED, _ABSOLUTE = -50.0, -9.0  # off the real axis: gone, and where absolute accuracy begins
-_FOR_A_BOUND = 1e-9  # the importance of a real s beside the reference, which serves Chernoff's bound
-VANISHED = -1e4  # added in each step to what no longer counts, so that it is exactly 0
+# A log transform this far below the reference's is lost in rounding, even after inversion.
+_BESIDE_REFERENCE = -45.0
+_UNDERFLOW = -760.0  # a log transform below this is zero in floating point
+_CANCELLED = -50.0  # off the real axis, a log transform below this is all rounding
+_ABSOLUTE = -9.0  # off the real axis, a log transform below this has absolute accuracy only
+_FOR_A_BOUND = 1e-9  # the least weight on the error at a real s, which is needed only for Chernoff's bound
+# Added in each step to a log transform that no longer matters, so that the transform is exactly 0.
+VANISHED = -1e4
 
 
 class Accuracy(NamedTuple):
-    step: float  # of the last Legendre coefficients; the error at the end of a step is about its square
+    step: float  # tolerance on the last Legendre coefficients; the error at a step's end is about its square
     stages: float  # of the stage equations
     last_is_reference: bool = False
     inside: float = 0.0  # in place of `step` for a step that is read inside, where the error is not squared
@@ -78,7 +82,7 @@ class Step(NamedTuple):
 
 
 class March(NamedTuple):
-    """The system at a vector of s, each followed up to its own end."""
+    """The ODE at a vector of s, each of which is followed up to its own end."""
 
     chain: Arrivals
     claims: Any
@@ -86,7 +90,7 @@ class March(NamedTuple):
     s: Array
     ends: Array
     conserved: Array | None = None  # the chain's right null vector, if that is not all ones
-    first_reading: Array | None = None  # from this time on, steps are read inside
+    first_reading: Array | None = None  # from this time on, values are also read inside the steps
 
     @property
     def weights(self) -> Array:
@@ -183,7 +187,7 @@ def advance(march: March, accuracy: Accuracy, state: State) -> tuple[State, Step
     most = xp.where(stages.sweeps > MOST_SWEEPS - _SPARE_SWEEPS, 1, _MOST_FACTOR)
     size = next_size(h, excess, most)
     start = state._replace(log_mass=xp.where(alive, state.log_mass, log_mass))
-    # A step that a change cut short says nothing against the size that was planned.
+    # A step that ended early at a change of a curve is no reason to shrink the planned size.
     h = xp.maximum(size, xp.where(is_cut & (size >= h), state.h, 0))
     return (
         following._replace(h=xp.minimum(h, march.longest_step(stop_gradient(following.tau)))),
@@ -228,7 +232,7 @@ def _attempt(
 
 
 def _excess(march: March, step: Step, stages: Stages, tolerance: Array) -> Array:
-    """The worst error over what is allowed, by what the polynomials leave unresolved."""
+    """The largest ratio of estimated to allowed error. The estimate is the last Legendre coefficients."""
     q, total_rate = step.start.q, step.shift + step.mass_rate
     remaining = xp.minimum(magnitude(q).sum(0), magnitude(q + step.change[-1]).sum(0))
     # With few claims the transform's distance from 1 is itself small, and is what must be accurate.
@@ -252,7 +256,7 @@ def _end_of(step: Step, weights: Array, is_accepted: Array) -> tuple[Array, Arra
 
 
 def next_size(h: Array, excess: Array, most: Array | float = _MOST_FACTOR) -> Array:
-    """After an attempt whose error was this multiple of what is allowed."""
+    """The next step size, after an attempt whose error was `excess` times what is allowed."""
     return h * xp.clip(_SAFETY * excess ** (-1 / radau.STAGES), _LEAST_FACTOR, most)
 
 
@@ -267,7 +271,7 @@ def importance(
     """How much an error in each s matters, from 1 down to 0 for a transform that has vanished."""
     chain, logs, s = stop_gradient((chain, logs, s))
     weight = _by_level(chain.mixed(logs).real + log_size, s, len(chain.T), last_is_reference)
-    # A mixed transform falls as a power of the one that is followed here, and so never vanishes.
+    # Under gamma mixing the transform falls only as a power of this logarithm, and so never vanishes.
     return weight if chain.mixing is None else xp.maximum(weight, np.exp(_BESIDE_REFERENCE))
 
 

@@ -17,7 +17,7 @@ from phjax._losses.solver import Answer, Measure, solve, takes_levels
 from phjax._losses.terms import METHODS, PDF, SF, STOP_LOSS, by_rule, replayed_terms
 from phjax._numerics import replay
 
-# From the losses, their totals, x and an answer, to its values as functions of the first three.
+# From the losses, their totals, x and an answer, to the answer's values as a differentiable function.
 Replayed = Callable[[Any, Totals, Array, Answer], Array]
 
 FAILURE = (
@@ -49,7 +49,7 @@ def needs_mean(measure: Measure) -> bool:
 def finish(
     losses: Any, totals: Totals, measure: Measure, asked: Array, answer: Answer, replayed: Replayed
 ) -> Array:
-    """The measure with its derivatives. A density is still NaN beside the atom."""
+    """The measure with its derivatives. A density very near zero is still NaN, for `beside_the_atom`."""
     if takes_levels(measure):
         x, excess = keeping_its_rule(
             functools.partial(_quantile_and_excess, replayed), losses, totals, asked, answer
@@ -60,7 +60,7 @@ def finish(
 
 
 def beside_the_atom(losses: Losses, x: Array, density: Array) -> Array:
-    """The density, with a closed form where the series gave none."""
+    """The density, with a closed form near zero where the series failed."""
     is_lost = xp.isnan(density)
     near_zero = when_needed(
         xp.any(is_lost), lambda: losses.density_near_zero(xp.where(x < 0, 0, x)), xp.zeros_like(x)
@@ -69,7 +69,7 @@ def beside_the_atom(losses: Losses, x: Array, density: Array) -> Array:
 
 
 def mass_beside_the_atom(losses: Losses, x: Array) -> Array:
-    """Zero, with the slope that the cdf has at x = 0."""
+    """A zero to add to the cdf, which gives it the right slope at x = 0."""
     return slope_at_edge(x == 0, x, lambda: stop_gradient(losses).density_near_zero(xp.zeros(1)))
 
 

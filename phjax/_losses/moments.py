@@ -21,8 +21,9 @@ FAILURE = (
     "The inversion in time missed its tolerance: the waits may be nearly constant or have atoms, or "
     "the order or the number of claims very high. Phase-type waits have no such limit."
 )
-# The estimated errors of an inversion that pass: relative, as the manual promises, or of one claim's moment.
-_MOMENT_ERROR, _VARIANCE_ERROR, _FLOOR = 1e-8, 1e-6, 1e-11
+_MOMENT_ERROR = 1e-8  # the relative error of an inversion that passes, as documented
+_VARIANCE_ERROR = 1e-6  # a variance loses digits to cancellation
+_FLOOR = 1e-11  # an absolute error that passes, as a fraction of one claim's moment
 _TIMES_AT_ONCE = 4096
 
 

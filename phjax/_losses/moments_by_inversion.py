@@ -15,8 +15,8 @@ from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal, proper
 
 _AIM = 1e-11  # relative; a variance loses some of these digits to cancellation
-# How far past its anchor a window serves. A high moment grows so fast that its rounding soon shows.
-_WIDEST, _WIDEST_IF_HIGH = 1.8, 1.2
+_WIDEST = 1.8  # a window serves times up to this multiple of its anchor
+_WIDEST_IF_HIGH = 1.2  # less for a high moment, which grows so fast that its rounding soon shows
 
 
 def transform_terms(
@@ -84,7 +84,7 @@ def variance(
 
 
 def _offsets(k: int, force: Array, decays: bool) -> Array:
-    """At a negative force Z grows exponentially, and is inverted as a shot noise times that growth."""
+    """The shifts of theta. At a negative force Z grows exponentially, so that growth is factored out."""
     j = np.arange(k + 1)
     return force * j if decays else xp.where(force < 0, -j * force, (k - j) * force)
 
@@ -98,7 +98,7 @@ def _in_time(
     force: Array,
     decays: bool,
 ) -> tuple[Array, Array]:
-    """Terms of moments of these orders as columns, and their errors, at t from 0 to inf.
+    """The inverse transforms, with a column for each of these orders, and their errors, at t from 0 to inf.
 
     `first_claim` is what a claim at time 0 adds to each, which gives the slope there.
     """

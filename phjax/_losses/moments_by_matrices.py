@@ -1,4 +1,4 @@
-"""Moments for phase-type waits, from a triangular linear system."""
+"""Moments for phase-type waits, from the exponential of a block triangular matrix (Van Loan, 1978)."""
 
 import math
 
@@ -74,7 +74,7 @@ def _first_moment(chain: Arrivals, moments: Array, t: Array, delta: Array, dampi
 
 
 def variance(chain: Arrivals, moments: Array, t: Array, force: Array, decays: bool) -> Array:
-    """Any drift leaves the variance alone; the one that matches the mean avoids all cancellation."""
+    """The variance of Z less a drift. The drift matches the mean, so that nothing cancels."""
     (scaled, unit), t = in_units(moments), _settled(chain, t, force, decays)
     delta, damping, n = -force if decays else force, force * decays, len(chain.T)
     frozen = stop_gradient((chain, scaled[:, :2], t, delta, damping))

@@ -16,7 +16,7 @@ from phjax.arrivals import Arrivals
 
 
 def moment(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) -> Array:
-    """Of the order of the last of the claims' `moments`, which have a row for each mark."""
+    """E Z^k, where k is the highest order in the claims' `moments`. These have a row for each mark."""
     k, (scaled, unit) = moments.shape[1] - 1, in_units(moments)
     if len(chain.T) == 1:
         factorials = np.array([float(math.factorial(j)) for j in range(1, k + 1)])
@@ -51,7 +51,7 @@ def exponential_series(logs: Array, mixing: Array | None) -> Array:
 
 
 def _cumulants(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) -> Array:
-    """Of Poisson claims before mixing, from the first on."""
+    """The cumulants of Poisson claims before mixing, from the first on."""
     powers = np.arange(1, moments.shape[1])
     rates = (chain.outflows() * moments[:, 1:]).sum(0)
     return rates * discounted_times(chain, discount, discount.horizon(t, SETTLED), powers)

@@ -1,4 +1,4 @@
-"""Exact simulation, claim by claim, in memory that does not grow with the number of claims."""
+"""Exact simulation of each kind of model, in memory that does not grow with the number of claims."""
 
 import math
 from collections.abc import Callable

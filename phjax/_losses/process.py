@@ -26,7 +26,7 @@ from phjax.model import Model
 
 # Claims discounted by more than exp(-FORGOTTEN) add nothing, however heavy their tail.
 FORGOTTEN = 500.0
-# An inversion magnifies errors by thousands, so the end of a step needs nearly all its digits.
+# An inversion magnifies errors by thousands, so the ODE must be solved nearly to rounding.
 _FOR_INVERSION = Accuracy(step=3e-7, stages=1e-14)
 _BESIDE_A_REFERENCE = _FOR_INVERSION._replace(last_is_reference=True)
 # In typical claims: so near zero, two claims are a millionth as likely as one.
@@ -61,7 +61,10 @@ class Process(NamedTuple):
         return outlook(chain, claims, discount, discount.horizon(t, FORGOTTEN))
 
     def totals(self, with_mean: bool) -> Totals:
-        """This alone takes a vector of horizons too."""
+        """The chance of any claim, and the mean.
+
+        Unlike the other methods, it takes a vector of horizons too.
+        """
         chain, claims = self._above_zero(), self.claims
         means = claims.by_mark(lambda law: law.mean() if with_mean else xp.zeros(()))
         is_infinite = xp.any(xp.isinf(means) & (len(means) == 1 or self.chain.occurs))
@@ -110,7 +113,10 @@ class Process(NamedTuple):
         return when_needed(xp.isinf(self.t).any(), chain.any_claim_ever, certain)
 
     def density_near_zero(self, x: Array) -> Array:
-        """That of a single claim, as long as the claims' density is flat over all its discounts."""
+        """The density of Z where it has a single claim.
+
+        It is NaN unless the claims' density is flat there.
+        """
         span = xp.where(self.t < xp.inf, self.t, 0)
         least, greatest = self.discount.extremes(span)
         sizes = xp.where(x > 0, x / xp.stack([greatest, least])[:, None], x)
@@ -126,7 +132,7 @@ class Process(NamedTuple):
         return nan_unless(is_flat.all(0) & (self.t < xp.inf) | (x == 0), density)
 
     def _lone_claims(self, t: Array) -> Array:
-        """For each mark, the mean of 1 over the discount of its claim, where that is the only one."""
+        """For each mark, E[1 / discount factor; the only claim up to t has this mark]."""
         chain, n = self._above_zero(), len(self.chain.T)
         if not chain.is_steady:
             spread = 0 if chain.mixing is None else chain.mixing**2

@@ -8,9 +8,10 @@ from jax import Array
 from phjax._core.namespace import xp
 from phjax._numerics.windows import Window
 
-_LEAST_LOG = 1e-15  # keeps the log of a transform above 0, where its survival function's would be 0 / 0
+# A floor on a log transform, at zero of which the survival function's transform would be 0 / 0.
+_LEAST_LOG = 1e-15
 _LOG_WIDEST = 30.0  # caps the untilted size, which is NaN or inf for an infinite mean
-_NEARLY_AS_GOOD = 2.0  # a tilt serves the points at which it costs at most exp(2) times the best one
+_NEARLY_AS_GOOD = 2.0  # a tilt serves the points at which its log rounding is within this of the best tilt's
 
 
 class Totals(NamedTuple):
@@ -21,16 +22,16 @@ class Totals(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """A rough picture of Z, from which the Fourier windows are planned. It carries no derivative."""
+    """Chernoff's bounds on Z, from which the Fourier windows are planned. They carry no derivative."""
 
-    origin: Array  # the mass below it is too small to matter even as a magnified image
+    origin: Array  # the mass below it is negligible, even when aliasing magnifies it
     start: Array  # the mass below it is under 1e-14
-    centre: Array  # a mean that exists for any tail
+    centre: Array  # about the mean, but finite for any tail
     claim_size: Array
     tilts: Array  # 0, then negative values of s
     log_transforms: Array  # at the tilts, inf where unusable
-    ripples: Callable[[Array], Array]  # the highest frequency alive near x
-    # The claim that is exceeded with this chance, for tails that one large claim reaches.
+    ripples: Callable[[Array], Array]  # the highest frequency in the density near x
+    # For heavy tails: the size that the largest claim exceeds with a given chance.
     largest_claim: Callable[[Array], Array] | None = None
 
     @property
@@ -52,7 +53,7 @@ class Bounds(NamedTuple):
         return noise[:, xp.argmin(self.log_noise(anchor, anchor))] <= noise.min(1) + _NEARLY_AS_GOOD
 
     def log_noise(self, anchor: Array, x: Array) -> Array:
-        """By tilt, on a last axis: the size of the survival function's transform, carried to x."""
+        """The log of the rounding to expect in the survival function at x, for each tilt on a last axis."""
         shifted = xp.maximum(self.log_transforms[1:] + self.tilts[1:] * self.origin, _LEAST_LOG)
         untilted = xp.fmin(xp.log(self.centre - self.origin), xp.log(anchor) + _LOG_WIDEST)
         sizes = xp.append(untilted, shifted + xp.log(xp.expm1(-shifted) / self.tilts[1:]))
@@ -60,7 +61,7 @@ class Bounds(NamedTuple):
 
 
 class Losses(Protocol):
-    """A pytree that stands for Z at one horizon. `Process` is the one for a renewal model."""
+    """A pytree that stands for Z at one horizon: `Process` for one model, and `Lines` for a portfolio."""
 
     def log_transform(self, s: Array, reference: Array | None = None) -> Array:
         """log E exp(-sZ) for a vector of s, with relative accuracy in E exp(-sZ) - 1 too.
@@ -72,13 +73,13 @@ class Losses(Protocol):
     def scaled_transform(self, s: Array, reference: Array, log_factor: Array) -> Array:
         """exp(log_transform + log_factor) at fixed s, through which derivatives are taken.
 
-        It may be just that. A reverse pass of its own here saves computing the value a second time.
+        An implementation may have its own reverse pass, which saves computing the value a second time.
         """
 
     def bounds(self) -> Bounds: ...
 
     def totals(self, with_mean: bool) -> Totals:
-        """Without the mean, zero stands for it: a user's law may have none that can be computed."""
+        """Unless `with_mean`, the mean is given as zero, since a user's law may not be able to give it."""
 
     def density_near_zero(self, x: Array) -> Array:
-        """Beside the atom, where a series drowns in rounding. NaN where no closed form serves."""
+        """The density near zero, where a series is all rounding. It is NaN where no closed form holds."""

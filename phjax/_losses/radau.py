@@ -1,4 +1,4 @@
-"""The Radau IIA collocation rule, and what its polynomials say about a step.
+"""The Radau IIA collocation rule (Hairer and Wanner, Solving Ordinary Differential Equations II, IV.5).
 
 The rule is L-stable, so the step is set by how fast the solution varies and not by the rates.
 Arrays have the stage first, the phase second and s last. Diffrax has no such rule: its implicit
@@ -17,7 +17,8 @@ from phjax._core.namespace import xp
 from phjax._numerics.small import magnitude
 
 STAGES = 12  # of order 23; fewer take more steps, and with more the modes are ill-conditioned
-_SECOND_LAST_SHARE = 0.05  # guards against a last coefficient that vanishes by chance
+# The weight of the second last coefficient in the error, in case the last vanishes by chance.
+_SECOND_LAST_SHARE = 0.05
 
 
 def _radau_nodes() -> np.ndarray:
@@ -106,5 +107,5 @@ def integral(rate: Array) -> Array:
 
 
 def adjoint_at_start(columns: Array) -> Array:
-    """What a solution of the transposed stage equations says of the start of the step."""
+    """The adjoint at the start of a step, from a solution of the transposed stage equations."""
     return across_stages(_DERIVATIVE.sum(1)[None], columns)[0]

@@ -1,4 +1,4 @@
-"""The transform at many times from one pass, read off the polynomials inside its steps."""
+"""Dense output: the transform at many times, from the collocation polynomials inside the ODE's steps."""
 
 import functools
 from collections.abc import Callable
@@ -22,11 +22,11 @@ _TIMES_AT_ONCE = 64
 
 
 class Readings(NamedTuple):
-    """Where a pass is read. Each transform is held as exp(logs) (1 + gain), by time and s."""
+    """The times at which to read. Each transform is held as exp(logs) (1 + gain), by time and s."""
 
     times: Array  # before the end of the pass; 0 for one that is not wanted
     log_factor: Array  # by time and s
-    column: Array | None = None  # what the row is multiplied by, if it is not the mass that is read
+    column: Array | None = None  # the vector that turns the row into the transform; None for the row's sum
 
     def place_in(self, step: Step) -> tuple[Array, Array]:
         """Which times the step holds, and at what fraction of it."""

@@ -1,4 +1,4 @@
-"""The search behind every measure of the distribution of Z. Nothing here carries a derivative."""
+"""The search for Fourier series that give a measure accurately. Nothing here carries a derivative."""
 
 import enum
 import functools
@@ -17,15 +17,23 @@ from phjax._numerics.fourier import AtPoints, Found, Progress
 from phjax._numerics.roots import Probe, find_root
 from phjax._numerics.windows import ANCHOR, blank_recipe
 
-# What a series aims at: relative to the value, to the greatest value, and a floor for far tails.
-_AIM, _AIM_OF_TOTAL, _AIM_FLOOR = 1e-8, 1e-10, 1e-24
-# The largest estimated errors that pass. Each is half or less of what the manual promises.
-_SF_ERROR, _LIGHT_SF_ERROR, _LEAST_LIGHT_SF = 3e-9, 1e-6, 1e-15
-_STOP_LOSS_ERROR = 1e-9  # of the mean
-_PDF_ERROR, _PDF_FLOOR = 1e-7, 1e-9  # of the value, and of a typical density
-_ROOT_ERROR, _ROOT_FLOOR = 5e-7, 1e-3  # of the quantile, or of so many claims if it is nearer zero
-# Euler's and Talbot's rules have ten digits at best.
-_RULE_SLACK, _RULE_ROOT_ERROR, _RULE_ROOT_TOLERANCE, _RULE_FIRST_STEP = 30, 1e-5, 1e-10, 0.1
+_AIM = 1e-8  # the error at which a series may stop, relative to the value
+_AIM_OF_TOTAL = 1e-10  # a series' error must also be below this fraction of the greatest value
+_AIM_FLOOR = 1e-24  # in far tails it need not be below this
+# The largest estimated errors that pass. Each is at most half the documented tolerance. This one is absolute.
+_SF_ERROR = 3e-9
+_LIGHT_SF_ERROR = 1e-6  # relative, for light tails
+_LEAST_LIGHT_SF = 1e-15  # the relative error holds down to this probability
+_STOP_LOSS_ERROR = 1e-9  # as a fraction of the mean
+_PDF_ERROR = 1e-7  # relative
+_PDF_FLOOR = 1e-9  # an absolute error in the density that passes, as a fraction of a typical density
+_ROOT_ERROR = 5e-7  # relative, in a quantile
+_ROOT_FLOOR = 1e-3  # a quantile below this many typical claims is judged as if it were that large
+# The errors may be this much larger under Euler's and Talbot's rules, which have ten digits at best.
+_RULE_SLACK = 30
+_RULE_ROOT_ERROR = 1e-5
+_RULE_ROOT_TOLERANCE = 1e-10
+_RULE_FIRST_STEP = 0.1
 LOG_NOTHING = -650.0  # a tail bounded by this is within a few digits of underflow, and counts as 0
 
 
@@ -41,11 +49,11 @@ class Measure(enum.IntEnum):
 
 
 class Answer(NamedTuple):
-    """For each point or level asked."""
+    """What the search found for each point or level."""
 
     x: Array
-    values: Array  # the columns at x
-    recipe: Any  # of the series, for the derivatives
+    values: Array  # the survival function, the density and the stop-loss premium at x
+    recipe: Any  # kept for the derivatives
     is_inside: Array  # else the result is a constant, known without a series
     is_beyond: Array
     is_accurate: Array
@@ -80,7 +88,7 @@ def allowed_at_points(values: Array, totals: Totals, size: Array, is_relative: A
 
 
 def allowed_at_levels(values: Array, measure: Measure, x: Array, target: Array, claim_size: Array) -> Array:
-    """The same at the quantile x, where the survival function is the target; inf if any error does."""
+    """The largest error that passes in each column at the quantile x; inf in a column that is not needed."""
     of_sf = _ROOT_ERROR * values[..., PDF] * (x + _ROOT_FLOOR * claim_size)
     of_excess = _ROOT_ERROR * (values[..., STOP_LOSS] + x * target)
     of_excess = xp.where(measure == Measure.TVAR, of_excess, xp.inf)
@@ -165,8 +173,8 @@ class _Levels:
     def _judged(self, x: Array, found: Found, slack: float) -> Answer:
         allowed = allowed_at_levels(found.value, self.measure, x, self.task.target, self.bounds.claim_size)
         is_accurate = xp.all((found.error <= slack * allowed) | (allowed == xp.inf), axis=1)
-        # What is not used gets stand-ins, which keep the derivatives of the rest finite. A failure
-        # keeps one block, through which its NaN reaches a gradient.
+        # Unused cells get harmless values, which keep the derivatives of the rest finite. A failed cell keeps
+        # one block, through which its NaN reaches a gradient.
         is_used = is_accurate & self.is_inside
         return Answer(
             x=xp.where(is_used, x, found.recipe.window.anchor),

@@ -1,7 +1,7 @@
 """The stage equations of one Radau step for q' = q (T + sum of L(tau) D - shift(tau)).
 
-They are solved at many s at once, by iterating on the system with its coefficients frozen over the
-step. Arrays are split: the real and imaginary part first, then the stage, the phase and s.
+They are solved at many s at once, by the simplified Newton iteration with coefficients frozen over the step
+(Hairer and Wanner, section IV.8). The axes are: real and imaginary part, stage, phase and s.
 """
 
 import functools
@@ -26,10 +26,12 @@ from phjax.arrivals import Arrivals
 Linear = Callable[[Array], Array]
 
 MOST_SWEEPS = 16
-_MOST_ADJOINT_SWEEPS = 4 * MOST_SWEEPS  # its steps are given, so it cannot shorten one instead
-_LEAST_ROTATED = 13  # order; measured: below it, the inverse of the full matrix is quicker
-_CAUTION = 3  # the next correction is taken to shrink this much less than the last one did
-_OF_AN_ADJOINT = 1e-12  # relative; an inversion magnifies it to the 1e-8 that gradients have
+# The adjoint reuses the forward steps, so it cannot shorten one and must iterate longer.
+_MOST_ADJOINT_SWEEPS = 4 * MOST_SWEEPS
+_LEAST_ROTATED = 13  # measured: from this order on, a Hessenberg solve is quicker than the full inverse
+_CAUTION = 3  # safety factor on the estimated rate of convergence
+# The adjoint's relative tolerance, which an inversion magnifies to the 1e-8 of a gradient.
+_OF_AN_ADJOINT = 1e-12
 _COTANGENT_MARGIN = 100  # a cotangent's size is a loose bound on that of its solution
 
 
@@ -93,7 +95,10 @@ def _mean(transform: Array) -> Array:
 
 
 def _by_rotation(system: StageSystem) -> Callable[[Tableau, Array], Array]:
-    """A preconditioner for renewals with no inverse, which for a high order would not fit the cache."""
+    """A preconditioner for renewals in Hessenberg form.
+
+    At a high order the inverses would not fit the cache.
+    """
     chain, h, transform, shift = system
     form, n = hessenberg(h * chain.T.T, chain.restart), len(chain.T)
     shifts = split((radau.EIGENVALUES[:, None] + h * (radau.WEIGHTS @ shift)).ravel())
@@ -131,7 +136,7 @@ def collocate(system: StageSystem, q: Array, tolerance: Array) -> Stages:
             _OF_AN_ADJOINT,
             _MOST_ADJOINT_SWEEPS,
         )
-        # Nobody reads the report of a reverse pass.
+        # A reverse pass has nowhere to report a failure, so it gives NaN.
         return found._replace(change=xp.where(found.converged, found.change, xp.nan))
 
     start = xp.broadcast_to(split(q)[:, None], (2, STAGES, *q.shape))
@@ -161,7 +166,7 @@ def _iterate(
     most: int = MOST_SWEEPS,
 ) -> Stages:
     def size_of(part: Array) -> Array:
-        # The middle and the last stage stand for them all.
+        # Only the middle and the last stage are measured, which is enough and cheaper.
         return abs(part[:, STAGES // 2 - 1 :: STAGES // 2]).sum((0, 1, 2))
 
     def sweep(state: _Sweep) -> _Sweep:
@@ -188,8 +193,8 @@ def _solve_with_report(
 ) -> Stages:
     """`linear_solve`, with whether each s converged and in how many sweeps.
 
-    The report rides along as one more stage, without a derivative. As auxiliary output it would be
-    batched by any `vmap`, even that of `jacfwd` over tangents alone, and the step sizes with it.
+    The report is stored as one more stage, without a derivative. As auxiliary output it would be batched by
+    any `vmap`, even that of `jacfwd` over tangents alone, and the step sizes with it.
     """
 
     def padded(stages: Array) -> Array:

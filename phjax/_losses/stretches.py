@@ -1,4 +1,4 @@
-"""Time in the stretches on which both the force of interest and the pace of claims are constant."""
+"""Time in pieces, on each of which both the force of interest and the claims' intensity are constant."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -16,7 +16,7 @@ from phjax._numerics.special import annuity
 from phjax.arrivals import Arrivals
 
 State = TypeVar("State")
-GROUP = 8  # of steps in a loop, whose bound is a multiple of it
+GROUP = 8  # steps that `bounded_while` checkpoints together; a loop's bound is a multiple of it
 _SAME_TIME = 1 - 1e-15
 
 
@@ -35,21 +35,24 @@ class _Walk(NamedTuple):
 
 
 def most_changes(chain: Arrivals, discount: AnyDiscount) -> int:
-    """A bound that is known before any value is. It is 0 where neither is a curve."""
+    """A static bound on the number of changes of the two curves. It is 0 where neither is a curve."""
     curves = (chain.pace, discount.curve if isinstance(discount, CurveDiscount) else None)
     counts = [c.times.shape[-1] if c.period is None else limits.CHANGES for c in curves if c is not None]
     return -(-sum(counts) // GROUP) * GROUP + GROUP * bool(counts)
 
 
 def group_for(most: int) -> int:
-    """A reverse pass pays for each group, and for each step in a busy one."""
+    """The size of a checkpointed group.
+
+    A reverse pass pays for each group, and each step of an active one.
+    """
     return GROUP**2 if most > GROUP**4 else GROUP
 
 
 def next_change(chain: Arrivals, discount: AnyDiscount, time: Array) -> Array:
     first = xp.asarray(discount.next_change(time))
     second = xp.inf if chain.pace is None else chain.pace._next_change(time)
-    # At a tie the pace's wins, since the derivative in its time needs a step that ends there.
+    # At a tie the intensity's change is taken, since the derivative in its time needs a step that ends there.
     return xp.where(first < second * _SAME_TIME, first, second)
 
 
@@ -76,7 +79,7 @@ def over_pieces(
 
 
 def discounted_times(chain: Arrivals, discount: AnyDiscount, t: Array, powers: Any) -> Array:
-    """The integrals up to each finite t of the pace times these powers of the factor, on a new last axis."""
+    """The integrals up to each finite t of the intensity times these powers of the factor, on a last axis."""
     powers = np.asarray(powers, float)
 
     def add(total: Array, piece: Piece) -> Array:

@@ -1,7 +1,7 @@
-"""A rough, cheap look at the discounted claims, from which the Fourier windows are planned.
+"""Cheap tail bounds on the discounted claims (Chernoff, 1952), from which the Fourier windows are planned.
 
-Chernoff's bounds, on a transform with piecewise constant coefficients, say where the mass begins
-and which exponential tilt gives a tail its relative accuracy. Nothing here carries a derivative.
+They use an approximate transform, with piecewise constant coefficients. They say where the mass begins, and
+which exponential tilt gives a tail its relative accuracy. Nothing here carries a derivative.
 """
 
 import functools
@@ -23,27 +23,32 @@ from phjax._numerics.special import annuity
 from phjax.arrivals import Arrivals
 from phjax.laws.chains import reachable
 
-_E_FOLDS, _PIECES = 9.0, 6  # claims discounted further move no bound; the rest is cut into pieces
+_E_FOLDS = 9.0  # claims with a larger log discount move no bound
+_PIECES = 6  # the time up to there is cut into this many pieces
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 # Values of s, over the expected total: one so small that it gives the mean, then those of the left bounds.
 _LEFT = 2.0 ** np.array([-7, *range(-1, 21)])
-# Tilts, as shares of the claims' tail rate; they crowd towards both ends.
+# The tilts to try, as fractions of the claims' tail rate, closer together towards both ends.
 _RIGHT = 1 / (1 + np.exp(-np.arange(-10, 6.5, 0.5)))
-LOG_BELOW_ORIGIN, _LOG_BELOW_START = -50.0, -33.0  # the masses that `Bounds` promises
-_RANGE = 1e100  # of a transform or a mass, beyond which products could overflow
-_LEAST_SHARE = 1e-15  # of a claim or a probability, where zero would not do
-# Under mixing: where the pole is sought, up to a multiple of its place for small claims; how near is usable.
-_POLE_PROBES, _POLE_MARGIN, _NEAR_THE_POLE = np.geomspace(0.02, 1, 96), 2.0, 0.97
-_LEAST_VARIANCE = 1e-7  # of the factor over its mean; with less, its skewness is rounding
+LOG_BELOW_ORIGIN = -50.0  # the log of the mass below `Bounds.origin`
+_LOG_BELOW_START = -33.0  # the log of the mass below `Bounds.start`
+_RANGE = 1e100  # a larger transform, or a mass below its inverse, could overflow in products
+_LEAST_SHARE = 1e-15  # a positive floor on a probability, or on a size as a fraction of a claim
+# Gamma mixing gives the transform a pole, which is sought at these fractions of a bound.
+_POLE_PROBES = np.geomspace(0.02, 1, 96)
+_POLE_MARGIN = 2.0  # that bound, as a multiple of the pole's position for small claims
+_NEAR_THE_POLE = 0.97  # the transform is used up to this fraction of the way to the pole
+# With a smaller relative variance, the skewness of the discount factor is all rounding.
+_LEAST_VARIANCE = 1e-7
 
 
 class Outlook(NamedTuple):
-    """What the survey asks of a total. Those of independent lines combine."""
+    """What `chernoff_bounds` needs to know of a total. Those of independent lines can be combined."""
 
     size: Array  # about that of the total, or of one claim if that is more
     claim_size: Array
     tail_rate: Array
-    log_transform: Callable[[Array], Array]  # rough, at real s
+    log_transform: Callable[[Array], Array]  # approximate, at real s
     ripples: Callable[[Array], Array]
     largest_claim: Callable[[Array], Array] | None
 
@@ -91,7 +96,7 @@ def survey(total: Outlook) -> Bounds:
 
 
 def lower_bounds(log_transform: Callable[[Array], Array], size: Array) -> tuple[Array, Array]:
-    """The origin and the start alone, given a rough size of the total."""
+    """`Bounds.origin` and `Bounds.start` alone, given the approximate size of the total."""
     left = _LEFT[1:] / size
     return _chernoff(left, log_transform(left))
 
@@ -104,11 +109,11 @@ def _chernoff(s: Array, logs: Array) -> tuple[Array, Array]:
 
 
 class _Rule(NamedTuple):
-    """For the mean over each piece of time of a function of the discount factor."""
+    """A quadrature rule for the mean of a function of the discount factor, over each piece of time."""
 
     factors: Array  # by piece and node, as are the weights
     weights: Array
-    lengths: Array  # times the pace
+    lengths: Array  # times the intensity
     idle: Array  # the time before the first piece
 
 
@@ -122,7 +127,7 @@ def _rule(chain: Arrivals, discount: AnyDiscount, t: Array) -> _Rule:
 
 
 def _two_point_rule(chain: Arrivals, discount: AnyDiscount, t: Array) -> _Rule:
-    """Gauss's, from three moments of the factor. Many claims need its mean exactly, for any curves."""
+    """The two-point Gauss rule, from three moments of the factor. With many claims its mean must be exact."""
     edges, powers = t * np.linspace(0, 1, _PIECES + 1), np.arange(4.0)[:, None]
 
     def add(sums: Array, piece: Piece) -> Array:
@@ -141,7 +146,7 @@ def _two_point_rule(chain: Arrivals, discount: AnyDiscount, t: Array) -> _Rule:
 
 
 def rough_log_transform(chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array, s: Array) -> Array:
-    """With the claims' transform averaged over each piece of time; inf where it is unusable."""
+    """log E exp(-sZ), with the claims' transform averaged over each piece of time; inf if unusable."""
     rule = _rule(chain, discount, t)
     factors = rule.factors.ravel()
     transform, complement = (  # by s, piece and mark
@@ -167,7 +172,7 @@ def rough_log_transform(chain: Arrivals, claims: Any, discount: AnyDiscount, t: 
 
 
 def _log_product(chain: Arrivals, transform: Array, lengths: Array) -> Array:
-    """log of entry times the exponentials of the pieces times 1."""
+    """log(entry exp(A_1 h_1) ... exp(A_n h_n) 1), over the pieces of time."""
     # A phase that is never entered could dominate, and leave the others to underflow.
     entered = reachable(chain.generator, chain.entry > 0)[:, None]
     generators = xp.where(entered, chain.T + chain.weighted_jumps(transform), 0)

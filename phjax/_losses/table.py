@@ -1,4 +1,7 @@
-"""The transform at many times from one pass, by the polynomials inside its steps."""
+"""The transform on a table of s by t, for `aggregate.laplace`.
+
+Unlike `dense_output`, each s has its own times.
+"""
 
 from jax import Array
 
@@ -12,8 +15,10 @@ from phjax._losses.process import FORGOTTEN, Process
 _OF_THE_MASS = Accuracy(step=1e-7, stages=3e-10)
 # The whole row is wanted for its small difference from the row without claims.
 _OF_THE_ROW = Accuracy(step=1e-11, stages=3e-14)
-_OVERHANG = 1e-9  # of a step, so that rounding cannot put a time between two steps
-_HAIR = 1e-30  # in visits to the fastest phase: the pass ends so late, to have a step even at t = 0
+# A step is read this fraction past its end, so that rounding cannot put a time between two steps.
+_OVERHANG = 1e-9
+# The pass runs this much longer, in visits to the fastest phase, so that it has a step even at t = 0.
+_HAIR = 1e-30
 
 
 def transform_table(
@@ -30,7 +35,7 @@ def transform_table(
 
 
 def log_table(process: Process, s: Array, conserved: Array | None, wanted: Array | bool) -> Array:
-    """On a last axis, the logarithm that the pass factors out, before mixing, and then what remains."""
+    """The transform in two parts on a last axis: the log of a factor before mixing, and the rest."""
     times = process.discount.horizon(process.t, FORGOTTEN)
 
     def record(step: Step, table: Array) -> Array:

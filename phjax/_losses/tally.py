@@ -1,8 +1,8 @@
 """The transform of Poisson claims under curves, at a cost that hardly depends on how often they change.
 
-Its log is minus the integral of rate (1 - L(s v)) over time, so all that matters of the curves is how
-many claims come at each discount factor v. L is smooth in y = -log v. It is taken at nodes on panels in y,
-and the curves give the weights of those nodes.
+By Campbell's theorem its log is minus the integral of rate (1 - L(s v)) over time. So all that matters of the
+curves is how many claims come at each discount factor v. L is smooth in y = -log v. It is taken at nodes on
+panels in y, and the curves give the weights of those nodes.
 """
 
 import functools
@@ -29,11 +29,13 @@ from phjax._numerics.small import magnitude
 from phjax.arrivals import Arrivals
 
 _MOST_PANELS = 512
-_MARGIN = 0.02  # e-folds around the range of y, so that without interest there is still a slope in it
-_FIRST_WIDTH = 2.0  # e-folds; a later panel may be wider by as many as lie before it
-# Of the last Legendre coefficients. What is left is smooth in s, so an inversion hardly magnifies it.
-_AIM, _LOOSEST, _ROUNDINGS = 1e-10, 1e-4, 16
-_LEAST_DISTANCE = 1e-6  # of the transform from 1, down to which it has relative accuracy
+_MARGIN = 0.02  # the range of y is widened by this, so that without interest there is still a slope in it
+_FIRST_WIDTH = 2.0  # of a panel in y; a later panel may be wider by its distance from the first
+# Tolerance on the last Legendre coefficients. The error is smooth in s, so an inversion hardly magnifies it.
+_AIM = 1e-10
+_LOOSEST = 1e-4  # the loosest tolerance, for an s that hardly matters
+_ROUNDINGS = 16  # the noise in the error estimate
+_LEAST_DISTANCE = 1e-6  # 1 less the transform has relative accuracy down to this size
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(radau.STAGES // 2)
 
 
@@ -51,7 +53,7 @@ class Tally(NamedTuple):
         return (complements * self.chain.outflows()).sum(1)
 
     def weights(self, edges: Array) -> Array:
-        """Of the nodes: the integrals of the pace times their polynomials, while y is between the edges."""
+        """The nodes' weights: the time integrals of the intensity times their polynomials."""
 
         def add(sums: Array, piece: Piece) -> Array:
             start = -xp.log(piece.factor)
@@ -125,7 +127,7 @@ def log_transform(tally: Tally, has_reference: bool) -> Array:
 
 
 def scaled_transform(tally: Tally, log_factor: Array) -> Array:
-    """At all s but the last, which is the reference."""
+    """The transform times exp(log_factor), at all s but the last, which is the reference."""
     return with_adjoint(
         _scaled(*stop_gradient((tally, log_factor))), _scaled, (tally, log_factor), _pull_back
     )

@@ -1,7 +1,7 @@
 """row exp(Ax) column at many x, with the powers of exp(Ah) shared among the points.
 
-With x = (k + r) h, the binary digits of k select among the squares of exp(Ah), and r takes a
-short series.
+With x = (k + r) h, the binary digits of k select among the repeated squares of exp(Ah), and r takes a short
+Taylor series.
 """
 
 import functools
@@ -25,10 +25,13 @@ from phjax._numerics.special import polynomial
 
 Step = TypeVar("Step")
 
-_DIGITS = 96  # of a number of steps, which so reaches 4e28
+_DIGITS = 96  # binary digits in a number of steps, which so reaches 4e28
 _POINTS_WORTH_A_TABLE = 8192
-_POINTS_PER_ENTRY, _LARGEST_TABLE = 32, 8192  # a table of this size costs less than reading it
-_TERMS_AT_ONCE, _FINEST_CELL = 12, -2  # twelve terms do for a cell of 2^-2 base steps
+# The table has one entry for so many points, so building it costs less than reading it.
+_POINTS_PER_ENTRY = 32
+_LARGEST_TABLE = 8192
+_TERMS_AT_ONCE = 12  # Taylor terms in one group, which is enough for the finest cell
+_FINEST_CELL = -2  # log2 of that cell's length, in base steps
 
 
 def propagate(rows: Array, A: Array, x: Array) -> Array:
@@ -37,7 +40,7 @@ def propagate(rows: Array, A: Array, x: Array) -> Array:
 
 
 def _propagated(rows: Array, A: Array, x: Array) -> Array:
-    """With the points on the last axis, along which the arithmetic vectorises."""
+    """`propagate`, with the points on the last axis, along which the arithmetic vectorises."""
     h = base_step(A)
 
     def apply(vectors: Array, power: Power) -> Array:
@@ -111,14 +114,14 @@ def _point_by_point(row: Array, A: Array, x: Array, column: Array) -> Array:
 
 
 def _by_table(size: int, share: Array, row: Array, A: Array, x: Array, column: Array) -> Array:
-    """Each cell, a `share` of the base step, has its own polynomial. A point then costs O(n) at most."""
+    """A polynomial on each cell of `cell_size` base steps. A point then costs O(n) at most."""
     h = base_step(A) * share
     rows, series = _at_whole_steps(row, first_power(A * h, len(A) - 1), size), series_of(column, A.T * h)
     series = xp.pad(series, ((0, -len(series) % _TERMS_AT_ONCE), (0, 0)))
     whole = xp.floor(stop_gradient(x / h))
     index, fraction = xp.clip(to_index(whole, np.int32), 0, size - 1), x / h - whole
 
-    # A term may vanish while its derivatives do not, so the size of the cell has a say too.
+    # A term may vanish while its derivatives do not, so an a priori bound on the terms counts too.
     sizes, degrees = magnitude(stop_gradient(series)), np.arange(len(series))
     bounds = xp.cumprod(share / np.maximum(degrees, 1).astype(h.dtype)) / share
     counts = xp.any(sizes > epsilon() * sizes[:1], axis=1) | (bounds > epsilon())

@@ -1,7 +1,7 @@
-"""Laplace inversion with thousands of terms, by FFT, for functions with faint corners.
+"""Laplace inversion with thousands of terms, by FFT, for functions with slight corners.
 
-As in `windows`, a filter on the terms removes the effect of the jump at the origin, and a shorter
-one checks it. Here the nodes are those at which a lattice gives its transform.
+As in `fourier_windows`, a filter on the terms removes the effect of the jump at the origin, and a shorter one
+checks it. Here the nodes are those at which an FFT of masses on a lattice gives their transform.
 """
 
 from collections.abc import Callable
@@ -21,10 +21,11 @@ from phjax._numerics.windows import taper
 
 SIZE = 2**14
 _TERMS = SIZE * 3 // 8  # beyond, a lattice's transform has lost its digits
-_FARTHEST, _RATIO = 0.36, 2.5  # a window's end in its period, and that over its start
+_FARTHEST = 0.36  # a window's end, as a fraction of its period
+_RATIO = 2.5  # a window's end over its start
 _FIRST, _END = int(_FARTHEST / _RATIO * SIZE) - STENCIL, int(_FARTHEST * SIZE) + STENCIL
-_WINDOWS = 42  # of a table, which so spans sixteen powers of ten
-_WAVE = 9  # points, over which the gap between the filters goes through its zeros
+_WINDOWS = 42  # in a table, which so spans sixteen powers of ten
+_WAVE = 9  # the gap between the filters oscillates, so its maximum over this many points is the error
 _ON_THE_EDGE = 1e-9
 
 # From a period to the terms at its `nodes`, with a column for each function.
@@ -32,7 +33,7 @@ Terms = Callable[[Array], Array]
 
 
 def nodes(period: Array) -> Array:
-    """Half-integer frequencies stay off the real axis, where removable singularities lie."""
+    """The nodes. Half-integer frequencies stay off the real axis, where removable singularities lie."""
     return (DAMPING + 2j * np.pi * (xp.arange(_TERMS + 0.0) + 1 / 2)) / period
 
 
@@ -43,7 +44,7 @@ def complement(claims: Spread) -> Array:
 
 
 class Inverse(NamedTuple):
-    """By point and column."""
+    """An inverse transform, by point and column."""
 
     value: Array
     gap: Array  # to the shorter filter's value
@@ -83,7 +84,7 @@ class _Inverting(NamedTuple):
 
 
 def invert(terms: Terms, columns: int, x: Array) -> tuple[Inverse, Array]:
-    """At a vector of x > 0, with the period that each was found on."""
+    """The inverse at a vector of x > 0, and the period on which each was found."""
 
     def advance(now: _Inverting) -> _Inverting:
         farthest = xp.max(xp.where(now.pending, x, 0))
@@ -129,7 +130,7 @@ class Table(NamedTuple):
 def tabulate(
     terms: Terms, columns: int, nearest: Array, farthest: Array, worst: Callable[[Array], Array]
 ) -> Table:
-    """`worst` turns the errors of the columns into one."""
+    """The inverse from `nearest` to `farthest`. `worst` turns the errors of the columns into one."""
     periods = _period_for(farthest) / _RATIO ** np.arange(_WINDOWS)
     blank = (
         xp.zeros((_END - _FIRST, columns)),

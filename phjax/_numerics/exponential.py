@@ -1,7 +1,7 @@
-"""The matrix exponential, by scaling and squaring that keeps slow and fast modes alike.
+"""The matrix exponential by scaling and squaring (Higham, Functions of Matrices, chapter 10).
 
-`jax.scipy.linalg.expm` loses up to five digits on 1 by 1 matrices, gives NaN on stiff ones and
-calls batched LAPACK, so it cannot serve here.
+This version keeps the digits of slow and fast modes alike. `jax.scipy.linalg.expm` loses up to five digits on
+1 by 1 matrices, gives NaN on stiff ones and calls batched LAPACK, so it cannot serve here.
 """
 
 from collections.abc import Callable
@@ -34,8 +34,8 @@ Step = TypeVar("Step")
 class Power(NamedTuple):
     """exp(A h), with the diagonal held twice.
 
-    A slow phase lives in the digits of `diagonal - 1`, which `diagonal` rounds away; a phase
-    that has decayed lives in the digits of `diagonal`, which the difference rounds away.
+    A slow phase needs the digits of `diagonal - 1`, which `diagonal` rounds away. A phase that has decayed
+    needs the digits of `diagonal`, which the difference rounds away.
     """
 
     off_diagonal: Array
@@ -168,7 +168,7 @@ def _expm(A: Array) -> Array:
 
 
 def _pull_back_expm(moving: Moving, cotangent: Array) -> list[Array]:
-    """The transpose of the derivative at A is the derivative at A's transpose, which goes forward."""
+    """The transpose of the derivative at A is the derivative at A's transpose, which forward mode gives."""
     (A,) = moving.arguments
     return [jax.jvp(_expm, (A.mT,), (cotangent,))[1]]
 
@@ -178,7 +178,7 @@ def _depth(A: Array) -> int:
 
 
 def dominant_expm(A: Array, rows: Array) -> tuple[Array, Array]:
-    """Some rows of exp(A) for a Metzler A, far past overflow: with a norm of 1, and the log of their unit.
+    """Some rows of exp(A) for a Metzler A, scaled to a norm of 1 against overflow, and the log of the scale.
 
     Only entries near the largest keep their digits. The unit is inf where rounding has taken those too.
     """

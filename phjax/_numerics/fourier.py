@@ -1,6 +1,7 @@
 """Laplace inversion by Fourier series: the search for windows and lengths that settle each point.
 
-The search carries no derivative. It leaves each point the recipe of the series that settled it.
+The search carries no derivative. For each point it records the parameters of the series that settled it, and
+the derivatives come from summing that series again.
 """
 
 import math
@@ -117,7 +118,7 @@ class AtPoints(NamedTuple):
         return Progress(found, state.pending & ~settled, served & ~settled), ~xp.any(served & ~settled)
 
     def _first(self, state: Progress) -> Array:
-        """The point that the next window is for. It is served even if NaN, so that the search must end."""
+        """The point that the next window is for. Even a NaN is served, so that the search always ends."""
         return xp.argmin(xp.where(state.pending, xp.nan_to_num(self.t), xp.inf))
 
 
@@ -150,7 +151,7 @@ def invert(
 def plain_plan(
     least_frequency: Callable[[Array], Array], widest: float = xp.inf
 ) -> Callable[[Array, Array], tuple[Window, Array]]:
-    """For a function that starts at zero and grows no faster than a power.
+    """The plan of windows for a function that starts at zero and grows no faster than a power.
 
     A window serves points up to `widest` times its anchor; the nearer, the less their rounding.
     """

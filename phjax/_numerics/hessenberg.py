@@ -1,7 +1,8 @@
 """Systems (shift - M - gain column row) x = b at many shifts and gains, in n^2 operations each.
 
-One rotation makes M a Hessenberg matrix whose first row takes the term of rank one. Nothing pivots,
-so a caller must check or refine what it gets. `jax.lax.linalg.hessenberg` runs on CPU only.
+One orthogonal change of basis makes M a Hessenberg matrix (Golub and Van Loan, Matrix Computations, section
+7.4), and puts the term of rank one in its first row. Nothing pivots, so a caller must check or refine what it
+gets. `jax.lax.linalg.hessenberg` runs on CPU only.
 """
 
 from typing import Any, NamedTuple
@@ -27,7 +28,10 @@ class Hessenberg(NamedTuple):
     Q: Array
 
     def solve(self, shift: Parts, b: Parts, first_row: Parts | None = None) -> Parts:
-        """With the phase on the first axis and the points on the second. `first_row` adds to that of H."""
+        """The solutions, with the phase on the first axis and the points on the second.
+
+        `first_row` adds to H's.
+        """
         return tuple(matmul(self.Q, part) for part in self._eliminated(shift, b, first_row))
 
     def _eliminated(self, shift: Parts, b: Parts, first_row: Parts | None) -> Parts:
@@ -59,7 +63,7 @@ class Hessenberg(NamedTuple):
 
 
 def hessenberg(M: Array, column: Array) -> Hessenberg:
-    """By Householder's reflections."""
+    """The Hessenberg form, by Householder's reflections."""
     places = np.arange(len(M))
 
     def reflect(k: Array, form: Hessenberg) -> Hessenberg:

@@ -15,7 +15,7 @@ from phjax._core.settings import own_settings
 # The trapezoid rule in the logarithm of the distance from log x. It has twelve digits at any shape.
 _STEP = 1 / 8
 _DISTANCES = np.exp(np.arange(-28, 4.5, _STEP))
-_FARTHEST = 50.0  # in log x; to the right, nothing is left there
+_FARTHEST = 50.0  # the integrand is negligible this far to the right, in log x
 
 
 def gammainc(a: Array, x: Array) -> Array:
@@ -37,7 +37,7 @@ def _slope_of_density(a: Array, x: Array) -> Array:
 
 
 def _curvature_in_shape(a: Array, x: Array) -> Array:
-    """Of P: the integral of the density's own, over the smaller tail. Over both tails it is zero."""
+    """The second derivative of P in the shape. The density's is integrated over the smaller tail."""
     a, x = a[..., None], xp.where(x > 0, x, 1)[..., None]
     side = xp.where(x > xp.maximum(a, 1), 1, -1)
     rate = xp.maximum(side * (x - a), 0) + xp.minimum(a, xp.sqrt(a)) + (side > 0)

@@ -1,7 +1,7 @@
 """Masses on equally spaced points, whose transform at thousands of s is one FFT.
 
-A mass between points is shared among its neighbours with Lagrange's weights. That keeps its first
-moments, so sums of many claims keep theirs, and a corner is blurred over a few points and no more.
+A mass between points is split among its neighbours with Lagrange's weights: local moment matching (Gerber,
+1982). Sums of many claims then keep their first moments, and a corner is blurred over only a few points.
 """
 
 import functools
@@ -27,15 +27,16 @@ from phjax._core.namespace import on_numpy, xp
 from phjax._core.primitives import nan_unless
 from phjax._numerics.panels import Panels
 
-# What lies a period further on weighs exp(-DAMPING), and rounding grows by exp(DAMPING x / period).
+# Mass that is aliased from the next period weighs exp(-DAMPING), and rounding grows by exp(DAMPING x /
+# period).
 DAMPING = 24.0
 STENCIL = 6
-_KINK = 50  # the sixth differences of a unit speck add up to this over three points
+_KINK = 50  # a unit spike has sixth differences whose sizes add up to this over three points
 _CELL_NODES = 4
-_FEW_CELLS = 6  # a narrower panel has more nodes of its own than its cells would
-_SOURCES = 9  # points that `rescaled` gathers from; a smaller factor would bring more within one stencil
+_FEW_CELLS = 6  # a panel narrower than this many cells uses its own nodes, which are then the more
+_SOURCES = 9  # points that `rescaled` gathers from; a smaller factor would need more
 _LEAST_FACTOR = STENCIL / _SOURCES
-BELOW_ZERO = 32  # points, for the stencils that reach there
+BELOW_ZERO = 32  # points to the left of zero, for the stencils that reach there
 
 
 def lagrange(
@@ -53,7 +54,10 @@ def lagrange(
 
 
 def _weight_at(gap: Array) -> Array:
-    """What `lagrange` gives a point for a position so far above it, with the slope from the right."""
+    """The weight that `lagrange` gives a point, for a position `gap` above it.
+
+    The slope is from the right.
+    """
     distance, half = xp.where(gap < 0, -gap, gap), STENCIL // 2
     weight = xp.zeros_like(gap)
     for cell in reversed(range(half)):
@@ -71,7 +75,7 @@ def interpolate(values: Array, position: Array) -> Array:
 
 
 def interpolated_slope(values: Array, position: Array) -> Array:
-    """Of the polynomial that `interpolate` takes through a vector, by Newton's forward differences."""
+    """The slope of the polynomial that `interpolate` uses, by Newton's forward differences."""
     first = xp.floor(stop_gradient(position)) - (STENCIL // 2 - 1)
     near = values[xp.clip(to_index(first)[:, None] + np.arange(STENCIL), 0, len(values) - 1)]
     value = slope = xp.zeros_like(position)
@@ -89,9 +93,9 @@ class Spread(NamedTuple):
     beyond: Array
 
     def rescaled(self, factor: Array) -> "Spread":
-        """That of `factor` times the variable, for a factor from `_LEAST_FACTOR` to 1; NaN below.
+        """The masses of `factor` times the variable, for a factor from `_LEAST_FACTOR` to 1; NaN below.
 
-        Compiled, gathering each point's shares is several times quicker than `spread`.
+        In compiled code, gathering into each point is several times quicker than scattering with `spread`.
         """
         kept, points = self.masses[:-STENCIL], xp.arange(len(self.masses) + 0.0) - BELOW_ZERO
         beyond = nan_unless(factor >= _LEAST_FACTOR, self.beyond + self.masses[-STENCIL:].sum())
@@ -117,13 +121,16 @@ class Spread(NamedTuple):
         return xp.roll(xp.arange(len(self.masses) + 0.0) - BELOW_ZERO, -BELOW_ZERO)
 
     def from_zero(self) -> "Spread":
-        """With no mass below zero, and still the same first three moments."""
+        """The same masses, moved off the points below zero without changing the first three moments."""
         weights = lagrange(xp.arange(-BELOW_ZERO, 0.0), 4, least=0)[1]
         masses = add_at(self.masses, np.s_[BELOW_ZERO : BELOW_ZERO + 4], self.masses[:BELOW_ZERO] @ weights)
         return self._replace(masses=set_at(masses, np.s_[:BELOW_ZERO], 0))
 
     def complement(self) -> Array:
-        """1 - L at `exponents` over the span. Through the tails it has relative accuracy."""
+        """1 - L at `exponents` over the span.
+
+        It comes from the tail sums, which gives it relative accuracy.
+        """
         return -xp.expm1(-exponents(len(self.masses))) * xp.fft.rfft(self.damped_tails()) + self.beyond
 
 
@@ -150,7 +157,7 @@ def spread(positions: Array, masses: Array, size: int) -> Spread:
 
 
 def spread_panels(panels: Panels, points: Array, masses: Array, size: int) -> Spread:
-    """A density, in units of the span, and some masses beside it.
+    """The lattice masses of a density on panels and of some point masses, both in units of the span.
 
     The weights have a kink at each point, so the density is integrated cell by cell.
     """
@@ -192,6 +199,9 @@ def second_difference(values: Array) -> Array:
 
 
 def roughness(values: Array) -> Array:
-    """The size of a kink or a speck of noise near each point. A smooth sequence has next to none."""
+    """The size of a kink or of noise near each point, from sixth differences.
+
+    It is tiny for smooth values.
+    """
     sixth = abs(xp.pad(xp.diff(stop_gradient(values), STENCIL), STENCIL // 2 + 1))
     return (sixth[:-2] + sixth[1:-1] + sixth[2:]) / _KINK

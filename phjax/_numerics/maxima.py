@@ -1,4 +1,4 @@
-"""The greatest of several local maxima of a function with a known slope: a scan, and then a polish."""
+"""The greatest of several local maxima of a function with a known slope: a scan, then a root of the slope."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ Sloped = Callable[[Any, Array], tuple[Array, Array]]
 
 _CANDIDATES = 2  # maxima that are polished, since the scan may rank two close ones wrongly
 _TIE = 1e-12  # relative: values that rounding cannot rank
-_OFF_THE_EDGE = 0.01  # of its cell, for the start of a polish
+_OFF_THE_EDGE = 0.01  # the search for a root starts at least this fraction inside its cell
 _TOLERANCE = 1e-10  # of a point, relative
 
 
@@ -26,7 +26,7 @@ class Maximum(NamedTuple):
 
 
 def maximum(evaluate: Sloped, given: Any, levels: Array) -> Maximum:
-    """Over levels that rise from 0. The point and the value have derivatives in what is given."""
+    """The maximum over a scan of levels that rise from 0. Its point and value have derivatives in `given`."""
     frozen = stop_gradient(given)
     values, slopes = evaluate(frozen, levels)
     # A cell holds a maximum if the value enters it rising and then turns, or has fallen by its end.

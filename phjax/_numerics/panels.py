@@ -16,7 +16,7 @@ _ROOTS, _DOUBLED = legendre.leggauss(POINTS)
 NODES, WEIGHTS = (_ROOTS + 1) / 2, _DOUBLED / 2
 # From the masses at the nodes to the Legendre coefficients of the mass per unit of the panel's length.
 TO_COEFFICIENTS = legendre.legvander(_ROOTS, POINTS - 1) * (2 * np.arange(POINTS) + 1)
-# And to its derivatives at the right end, for a panel of length 2.
+# From those masses to the polynomial's derivatives at the right end, for a panel of length 2.
 _TO_SLOPES = (
     TO_COEFFICIENTS
     @ np.array([legendre.legval(1, legendre.legder(np.eye(POINTS), k)) for k in range(POINTS)]).T
@@ -30,7 +30,7 @@ def times(masses: Array, matrix: np.ndarray) -> Array:
 
 
 class Panels(NamedTuple):
-    edges: Array  # rising; panels of no width are spare
+    edges: Array  # rising; a panel of no width is padding
     masses: Array  # by panel and node
 
     @property
@@ -42,7 +42,7 @@ class Panels(NamedTuple):
         return self.edges[:-1, None] + self.widths[:, None] * NODES.astype(self.edges.dtype)
 
     def locate(self, x: Array) -> tuple[Array, Array]:
-        """The panel of each x, and the share of it that lies below, from 0 to 1."""
+        """The panel of each x, and the fraction of that panel which lies below x."""
         after = rank(self.edges, x)
         panel = xp.clip(after - 1, 0, len(self.masses) - 1)
         inside = (after > 0) & (after < len(self.edges))
@@ -50,7 +50,7 @@ class Panels(NamedTuple):
         return panel, xp.where(after == len(self.edges), 1, share)
 
     def height(self, panel: Array, shares: Array) -> Array:
-        """The mass per unit share, for a vector of panels with a row of shares each (Clenshaw)."""
+        """The density times the width, for a vector of panels with a row of fractions each (Clenshaw)."""
         coefficients, z = times(self.masses, TO_COEFFICIENTS)[panel], 2 * shares - 1
         later = latest = xp.zeros_like(z)
         for k in reversed(range(POINTS)):
@@ -61,14 +61,14 @@ class Panels(NamedTuple):
         return latest
 
     def portion(self, panel: Array, start: Array, end: Array) -> tuple[Array, Array]:
-        """The Gauss nodes and masses between two shares of each of a vector of panels."""
+        """The Gauss nodes and masses between two fractions of each of a vector of panels."""
         length, dtype = (end - start)[:, None], self.edges.dtype
         shares = start[:, None] + length * NODES.astype(dtype)
         points = self.edges[panel, None] + self.widths[panel, None] * shares
         return points, self.height(panel, shares) * length * WEIGHTS.astype(dtype)
 
     def cut_at(self, cuts: Array) -> tuple[Array, Array]:
-        """The nodes and masses of the panels with these edges added. Each keeps its share of its panel."""
+        """The nodes and masses after these edges are added. In a derivative, each moves with its panel."""
         panel, share = stop_gradient(self.locate(cuts))
         panel, share = xp.append(panel, xp.arange(len(self.masses))), xp.pad(share, (0, len(self.masses)))
         panel, share = sorted_pairs(panel, share)

@@ -1,6 +1,7 @@
 """Adaptive quadrature that runs under `jit` and `vmap` and differentiates in both modes.
 
-The mesh is chosen outside the derivative; the integral is then a fixed sum over its panels.
+The error of a panel is judged by its last Legendre coefficients (Gonnet, 2010). The mesh is chosen outside
+the derivative; the integral is then a fixed sum over its panels.
 """
 
 from collections.abc import Callable
@@ -18,11 +19,15 @@ from phjax._core.primitives import with_value
 from phjax._numerics.small import magnitude
 
 TOLERANCE = 1e-9  # of the last Legendre coefficients, which overstate the error
-_POINTS, _PANELS_AT_ONCE = 15, 8  # 120 points, which is enough for a call to be worth its overhead
-_PARTS, _SPLITS = 4, 96  # so a jump is located to rounding in 27 splits, and three jumps can be
-_INSIDE = 1e-11
+_POINTS = 15  # in a panel
+_PANELS_AT_ONCE = 8  # 120 points, which is enough for a call to be worth its overhead
+_PARTS = 4  # into which a panel is split
+_SPLITS = 96  # a jump is located to rounding in 27 splits, so this allows for three jumps
+_INSIDE = 1e-11  # how far the end nodes lie inside a panel
 _TABLE_SLACK = 100  # a table that ran out of splits still serves within this factor of its aim
-_NOT_FALLING, _SIZEABLE = 0.999, 1e-3  # x f(x) at the end against earlier, and against the integral
+# X f(x) counts as not falling if at the end it is above this fraction of its earlier value.
+_NOT_FALLING = 0.999
+_SIZEABLE = 1e-3  # an integral diverges if x f(x) is not falling, and is above this fraction of the integral
 
 
 def _lobatto_rule() -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +84,7 @@ def integrate(f: Callable[[Array], Array], edges: Array, *, tolerance: float = T
 
 
 def _down(vector: Any, like: Array) -> Array:
-    """Along the first axis of `like`, which may have a second for a batch."""
+    """The vector, shaped to broadcast along the first axis of `like`, which may have a second for a batch."""
     return vector.reshape(-1, *(1,) * (like.ndim - 1))
 
 

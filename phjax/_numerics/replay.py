@@ -10,10 +10,10 @@ from phjax._core.namespace import xp
 from phjax._core.shares import Place, with_shares
 from phjax._numerics.windows import MOST_BLOCKS, Recipe, filters
 
-# From the parameters, a recipe and its nodes, to the terms in the recipe's unit.
+# From a transform's parameters, a series' parameters and its nodes, to the terms in that series' unit.
 ReplayedTerms = Callable[[Any, Recipe, Array], Array]
 
-_MOST_REPLAYED = 512  # blocks
+_MOST_REPLAYED = 512  # blocks, in a forward or second derivative
 
 
 def differentiable(value: Array, terms: ReplayedTerms, parameters: Any, t: Array, recipes: Recipe) -> Array:

@@ -16,13 +16,14 @@ from phjax._numerics.roots import converge
 from phjax._numerics.small import gauss_jordan, identity, magnitude, matmul, over_pivot
 from phjax._numerics.special import from_parts, times_in_parts
 
-_RESIDUAL_ROUNDINGS, _MOST_REFINEMENTS = 4, 4  # as small a residual as elimination leaves
+_RESIDUAL_ROUNDINGS = 4  # refinement stops at a residual as small as elimination would leave
+_MOST_REFINEMENTS = 4
 
 
 def resolvent_rows(row: Array, T: Array, s: Array) -> Array:
     """The solutions as columns, one for each s in a vector. T is a sub-generator.
 
-    Fitted acyclic laws are triangular, and others of a high order are rotated to be nearly so.
+    An acyclic law has a triangular T. Any other of a high order is brought to Hessenberg form.
     """
     frozen_t, frozen_s = stop_gradient((T, s))
     cyclic = batch_any(xp.any(xp.tril(frozen_t, -1) != 0))

@@ -1,5 +1,6 @@
 """The Riccati equation of a two-sided Markov fluid, and the Sylvester equation of its derivative.
 
+The methods are those of Bini, Iannazzo and Meini, Numerical Solution of Algebraic Riccati Equations.
 `jax.scipy.linalg.solve_sylvester` rests on a Schur form, which does not lower for CUDA.
 """
 
@@ -20,11 +21,15 @@ from phjax._numerics.roots import converge
 from phjax._numerics.small import dominant_inverse, identity, magnitude, matmul, norm, vecmat
 
 _MOST_DOUBLINGS = 110  # 53 for rates that span all the digits, and as many where convergence is linear
-_SPENT = 1e-15
-_FEW_DOUBLINGS = 8  # they leave some tens of roundings, which Newton's method could hardly lower
-# Newton's method squares its error, so a last correction within the second leaves only rounding.
-_NEWTON_AIM, _LARGEST_CORRECTION, _MOST_NEWTON_STEPS = 1e-13, 1e-9, 30
-_NEARLY_CRITICAL = 1e-2  # of the flow that does not return; further out the plain residual is the better
+_SPENT = 1e-15  # doubling stops once the bound on its next correction is below this
+# After so few, the error is some tens of roundings, which Newton's method could hardly lower.
+_FEW_DOUBLINGS = 8
+_NEWTON_AIM = 1e-13
+# Newton's method squares its error, so after a correction this small only rounding is left.
+_LARGEST_CORRECTION = 1e-9
+_MOST_NEWTON_STEPS = 30
+# A fluid whose relative drift is below this is ill-conditioned, and needs the balanced residual.
+_NEARLY_CRITICAL = 1e-2
 
 
 class Fluid(NamedTuple):
@@ -133,7 +138,7 @@ def _cayley_parameter(P: Array, Q: Array) -> Array:
 
 
 def _doubling(f: Fluid) -> tuple[Array, Array]:
-    """The structure-preserving doubling algorithm, which squares the error at each step, and its steps."""
+    """The structure-preserving doubling algorithm, which squares the error at each step; and its steps."""
     n = f.A.shape[-1]
     generator = xp.block([[f.A, f.C], [f.B, f.D]]) / _cayley_parameter(f.A, f.D)
     cayley = 2 * dominant_inverse(identity(generator) - generator) - identity(generator)

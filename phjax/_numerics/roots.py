@@ -20,10 +20,11 @@ from phjax._core.precision import epsilon
 
 _ROUNDINGS = 64  # the default tolerance, in units of rounding
 _MOST_STEPS = 200  # enough to stride across the range of floating point, and then to bisect
-_PATIENCE = 3  # every third step in a bracket must halve the one before, or bisection takes over
-_STRIDE_TO_MOVE = 8  # a stride stays near the last move, so that noise near a root cannot fling it away
-# A secant proves convergence only if its other point is within _NEAR * tolerance ** _NEAR_POWER.
-_NEAR, _NEAR_POWER = 1e4, 0.75
+_PATIENCE = 3  # within a bracket, every third step must halve the one before, or bisection takes over
+# Without a bracket, a step is at most this many times the last, so that noise cannot fling it away.
+_STRIDE_TO_MOVE = 8
+_NEAR = 1e4  # a secant step proves convergence only if its points are within _NEAR * tolerance ** _NEAR_POWER
+_NEAR_POWER = 0.75
 
 
 class Probe(NamedTuple):
@@ -58,8 +59,8 @@ def find_root(
 ) -> tuple[Array, Any]:
     """Where an increasing function crosses zero, to an absolute tolerance or NaN, and its extras.
 
-    Secant or Newton steps, with bisection once there is a bracket and growing strides until then.
-    Nothing is differentiable here: see `implicit_root`.
+    Secant or Newton steps, safeguarded by bisection once there is a bracket (Brent, 1973), and by a growing
+    limit until then. Nothing is differentiable here: see `implicit_root`.
     """
     precision = _ROUNDINGS * epsilon() if tolerance is None else tolerance
     function = control.traced_once(function)

@@ -1,8 +1,9 @@
-"""The least value of a costly function, from its values alone, one at a time.
+"""The minimum of a costly function of one variable, from its values alone, which are asked for one at a time.
 
-A slope would cost several values and double the code to compile. So each promising dip of a scan gets
-a stencil. If a polynomial follows the stencil, `maxima` searches that; if not, as at a kink or a wall,
-the stencil shrinks. Positions count the points of the scan. A value of inf marks what is not allowed.
+A slope would cost several values and double the code to compile. So each promising local minimum of a scan
+gets a stencil of equally spaced points. If a polynomial fits the stencil, `maxima` searches that. If not, as
+at a kink or at the edge of what is allowed, the stencil shrinks. Positions are in steps of the scan. A value
+of inf marks what is not allowed.
 """
 
 from typing import NamedTuple
@@ -22,11 +23,13 @@ from phjax._numerics.special import polynomial
 _REACH = 4  # points on each side of a stencil's centre, and so the factor by which it shrinks
 OFFSETS = np.arange(-_REACH, _REACH + 1.0)
 _TO_COEFFICIENTS = np.linalg.inv(np.vander(OFFSETS, increasing=True))
-_DIPS = 3
-_NOISE_GAIN = 100  # of the highest differences, by which they overstate a polynomial's misfit
-# A misfit is allowed of the second difference, which a kink exceeds thirtyfold, and then of the value.
-_OF_THE_BEND, _OF_THE_VALUE = 3e-3, 1e-6
-_FINE, _FINEST = 0.1, 1e-9  # spacings: where the first test is enough, and where the search ends
+_DIPS = 3  # local minima of the scan that are followed
+_NOISE_GAIN = 100  # the factor by which the highest differences overstate a polynomial's misfit
+# The misfit allowed, as a fraction of the second difference; a kink exceeds it thirtyfold.
+_OF_THE_BEND = 3e-3
+_OF_THE_VALUE = 1e-6  # the misfit allowed, as a fraction of the value
+_FINE = 0.1  # at this spacing the first of those two tests is enough
+_FINEST = 1e-9  # at this spacing the search ends
 _FLAT = 1e-10  # relative: neighbours this near leave nothing to gain
 WORTHWHILE = 1e-6  # relative: a smaller gain may be the function's own error
 
@@ -44,9 +47,9 @@ class Stencil(NamedTuple):
 
 class Least(NamedTuple):
     position: Array
-    value: Array  # inf if nothing gains on the rival
+    value: Array  # inf if nothing beats the search's `rival`
     stencil: Stencil
-    is_smooth: Array  # else it is at a kink, a wall or on a plateau
+    is_smooth: Array  # else it is at a kink, at an edge or on a plateau
     is_beside_nan: Array
 
 
@@ -72,13 +75,13 @@ def start(scan: Array, rival: Array) -> Search:
 
 
 def advance(search: Search, value: Array) -> Search:
-    """Given the value at the position that was wanted."""
+    """The next state of the search, given the value at the position that it wanted."""
     stencils, least = search.stencils, search.least
     is_next = (xp.arange(stencils.values.size) == xp.argmax(stencils.is_missing)).reshape(_DIPS, -1)
     filled = stencils._replace(
         values=xp.where(is_next, value, stencils.values), is_missing=stencils.is_missing & ~is_next
     )
-    # A polynomial that missed a feature gives way to the best point seen.
+    # If the polynomial's minimum is not confirmed, the best point seen is taken.
     seen, best = _ranked(least.stencil.values).min(), best_of(least.stencil)
     fallback = least._replace(position=least.stencil.positions[best], value=seen, is_smooth=xp.array(False))
     is_confirmed = value <= seen + WORTHWHILE * (abs(seen) + abs(least.stencil.values - seen).max())
@@ -110,7 +113,7 @@ def _ranked(values: Array) -> Array:
 
 
 def best_of(stencil: Stencil) -> Array:
-    """The last of equals, which on a plateau is its far end."""
+    """The index of the least inner value. Of equal ones it takes the last, the far end of a plateau."""
     return len(OFFSETS) - 2 - xp.argmin(_ranked(stencil.values)[-2:0:-1])
 
 

@@ -1,7 +1,7 @@
-"""row exp(Tx) for a sub-generator T, far past underflow.
+"""row exp(Tx) for a sub-generator T, at x so large that the result underflows.
 
-Every number carries a power of two, apart from its digits. The powers carry no derivative, so
-derivatives stay right at the zeros of `row` and T, where plain logarithms would lose them.
+Every number is held as its digits and a separate power of two. The powers carry no derivative, so derivatives
+stay right at the zeros of `row` and T, where plain logarithms would lose them.
 """
 
 import math
@@ -82,7 +82,7 @@ def scaled_action(row: Array, T: Array, x: Array, columns: Array) -> tuple[Array
     `shared` is the same for all columns, so that their ratios need not subtract large logarithms.
     """
     n, h = len(T), base_step(T)
-    # Early on, the far end of a long chain underflows in exp(Th) itself, so the series goes further.
+    # At small x the last phases of a long chain underflow in exp(Th), so the series covers several steps.
     reach = max(1, n // 3)
     terms = n + SERIES_TERMS + 3 * (reach - 1)
     steps = x / h
@@ -117,10 +117,10 @@ def _product(left: Scaled, right: _Balanced) -> Scaled:
 
 
 def _balanced(matrix: Scaled, visits: Array) -> _Balanced:
-    """Along a chain of equal rates, the entries of a row differ by powers of x and would underflow.
+    """Scale rows and columns. In a chain of equal rates a row's entries differ by powers of x, and underflow.
 
-    Only such columns are lifted. One that is small because its phase is fast stays as it is, so that
-    the derivative of a transition into it can still be represented.
+    Only such columns are scaled up. One that is small because its phase is fast stays as it is, so that the
+    derivative of a transition into it can still be represented.
     """
     sizes = xp.where(matrix.digits != 0, _exponent(matrix.digits) + matrix.exponent, -xp.inf)
     rows = sizes.max(1)
@@ -138,7 +138,7 @@ def _level(digits: Array, exponents: Array) -> tuple[Array, Array]:
 
 
 def _lifted(digits: Array, lift: Array) -> Array:
-    # The derivative in a zero that would outweigh the rest by this much overflows, so it is dropped.
+    # The derivative in a zero entry would overflow if it were scaled up this much, so it is dropped.
     overflows = (digits == 0) & (lift > xp.finfo(digits.dtype).maxexp // 3)
     return digits * xp.where(overflows, 0, _two_to(lift))
 

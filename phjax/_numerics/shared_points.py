@@ -23,8 +23,11 @@ from phjax._numerics.special import powers
 
 Action = Callable[[Array, Array, Array, Array], Array]
 
-_FEWEST_MATRICES, _FEWEST_POINTS, _HIGHEST_ORDER = 64, 32, 6  # measured: where it begins to pay
-_TABLE_DIGITS, _DIGITS = 7, 11  # of a number of steps; plain squares lose a rounding for each step
+_FEWEST_MATRICES = 64  # measured: the sizes from which sharing pays
+_FEWEST_POINTS = 32
+_HIGHEST_ORDER = 6
+_TABLE_DIGITS = 7  # binary digits of a number of steps that the table covers
+_DIGITS = 11  # binary digits that are covered in all; plain squaring loses one rounding for each step
 
 
 def sharing_points(general: Action, row: Array, A: Array, x: Array, column: Array) -> Array:
@@ -69,7 +72,7 @@ def _derivatives(general: Action, primals: Any, tangents: Any) -> Any:
 
 
 def _together(rows: Array, Ah: Array, steps: Array, columns: Array) -> Array:
-    """A step of the table is two of the series, which goes out from each entry in both directions."""
+    """The table's entries lie two base steps apart, and a Taylor series covers one step on either side."""
     whole, n = xp.round(steps / 2), Ah.shape[-1]
     series = control.vmap(series_of, out_axes=-1)(columns, Ah.mT)
     near = matmul(powers(steps - 2 * whole, len(series)), series.reshape(len(series), -1))

@@ -19,9 +19,8 @@ from phjax._core.primitives import primitive
 from phjax._core.settings import own_settings
 from phjax._core.work import meter
 
-# Measured: with a longer inner axis, or fewer entries, XLA's own product is the faster.
-_UNROLLED = 6
-_ENTRIES_WORTH_UNROLLING = 256
+_UNROLLED = 6  # measured: with a longer inner axis, XLA's own product is faster
+_ENTRIES_WORTH_UNROLLING = 256  # measured: with fewer entries, XLA's own product is faster
 
 
 def matmul(A: Array, B: Array) -> Array:
@@ -120,13 +119,13 @@ def gauss_jordan(work: Array, *, trailing: int = 0, pivoting: bool = False) -> A
 
 
 def over_pivot(numerator: Array, pivot: Array) -> Array:
-    """A zero stays zero, since s may sit exactly on the pole of a phase that is never entered."""
+    """numerator / pivot, where 0 / 0 is 0: s may sit exactly on the pole of a phase that is never entered."""
     return xp.where(numerator == 0, 0, numerator * (1 / pivot))
 
 
 @CustomJvp
 def inverse(A: Array) -> Array:
-    """With row pivoting, over any leading axes."""
+    """The inverse, with row pivoting, over any leading axes."""
     n = A.shape[-1]
     if n <= 2:
         return _adjugate_inverse(A)

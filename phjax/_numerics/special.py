@@ -12,7 +12,7 @@ from phjax._core.namespace import on_numpy, xp
 
 _SERIES_RADIUS, _SERIES_TERMS = 0.1, 11  # the series then reaches rounding, in two derivatives too
 _LOG_SERIES_RADIUS = 0.02  # likewise, for one without factorials
-_FEW = 256
+_FEW = 256  # up to this many values, comparing with all is quicker than a binary search
 # Taylor's series, which reach rounding up to a right angle.
 _COSINE, _SINE = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(11)] for odd in (0, 1))
 
@@ -66,7 +66,7 @@ def normal_density(z: Array | float) -> Array:
 
 
 def rank(ordered: Array, x: Array) -> Array:
-    """How many of the rising values are at or below each x. A search of few is the slower."""
+    """How many of the rising values are at or below each x."""
     method = "compare_all" if len(ordered) <= _FEW else "scan"
     return xp.searchsorted(stop_gradient(ordered), stop_gradient(x), side="right", method=method)
 
@@ -82,7 +82,7 @@ def versine_and_sine(turns: Array) -> tuple[Array, Array]:
 
 
 def times_in_parts(a: Any, b: Any) -> tuple[Array, ...]:
-    """The product of two numbers that are given by their parts."""
+    """The product of two numbers, each given as its real part and any imaginary part."""
     if len(a) == 1:
         return (a[0] * b[0],)
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
@@ -93,7 +93,7 @@ def from_parts(parts: Any) -> Array:
 
 
 def polynomial(coefficients: list[Any], x: Array) -> Array:
-    """By Estrin's scheme, whose chains are shorter than Horner's."""
+    """A polynomial by Estrin's scheme, whose chains of dependent operations are shorter than Horner's."""
     while len(coefficients) > 1:
         pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
         coefficients, x = pairs + coefficients[2 * len(pairs) :], x * x
@@ -101,7 +101,7 @@ def polynomial(coefficients: list[Any], x: Array) -> Array:
 
 
 def product_of_series(series: Array, axis: int = 0) -> Array:
-    """Of power series along an axis, whose coefficients lie on the last one, to the same order."""
+    """The product of power series along an axis, to the same order. Coefficients lie on the last axis."""
     series = xp.moveaxis(series, axis, 0)
     gaps = np.subtract.outer(*[np.arange(series.shape[-1])] * 2)
 

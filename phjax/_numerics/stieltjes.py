@@ -29,7 +29,7 @@ _FINE, _COARSE = _weights(_DEGREE), _weights(_DEGREE // 2)
 
 
 def stieltjes(f: Callable[[Array], Array], g: Callable[[Array], Array], edges: Array) -> tuple[Array, Array]:
-    """The matrix and its errors. Each function maps a vector of points to matrices on the last two axes."""
+    """The integral and its error. Each function maps a vector of points to matrices on the last two axes."""
     points = edges[:-1, None] * (1 - _NODES) + edges[1:, None] * _NODES
     left, right = (
         values.reshape(*points.shape, *values.shape[1:]) for values in (f(points.ravel()), g(points.ravel()))
@@ -48,12 +48,12 @@ def stieltjes(f: Callable[[Array], Array], g: Callable[[Array], Array], edges: A
 def graded(
     start: Array, end: Array, finest: Array, count: int, marks: Array, *, both_ends: bool = False
 ) -> Array:
-    """Edges that crowd towards the start or both ends, with the marks between them as edges too."""
+    """Edges that get closer towards the start or both ends. The `marks` in between become edges too."""
     shares = geometric_edges(*stop_gradient((finest / (end - start), xp.ones(()))), count // (1 + both_ends))
     if both_ends:
         shares = xp.append(shares / 2, 1 - shares[-2::-1] / 2)
     inner = xp.where((marks > start) & (marks < end), marks, start)
     edges = xp.append(start * (1 - shares) + end * shares, inner)
-    # Where the range is empty the order still holds, and with it the derivative in its ends.
+    # Sorting by fraction keeps the order even for an empty range, and with it the derivative in its ends.
     places = xp.append(shares, xp.where(inner > start, (inner - start) / (end - start), 0))
     return edges[xp.argsort(stop_gradient(places))]

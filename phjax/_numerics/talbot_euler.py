@@ -17,8 +17,8 @@ from phjax._core.namespace import xp
 # The real part of Euler's nodes, which balances aliasing against rounding in float64.
 _DIGITS = 16
 _SHIFT = _DIGITS * math.log(10) / 3
-_OTHER_LINE = 1.03  # the check has its own nodes, and so its own aliasing and rounding
-_CHECK_OF_TALBOT = (64, 16)  # plain and averaged terms; docs/accuracy.md says what they see
+_OTHER_LINE = 1.03  # the check's shift over the rule's, so that it has its own aliasing and rounding
+_CHECK_OF_TALBOT = (64, 16)  # the plain and the averaged terms of the Euler rule that checks Talbot's
 
 
 class Rule(NamedTuple):

@@ -1,4 +1,7 @@
-"""The trapezoid rule in log x, which converges geometrically on an analytic integrand."""
+"""The trapezoid rule in log x, which converges geometrically on an analytic integrand.
+
+Trefethen and Weideman (2014) give the theory.
+"""
 
 from typing import NamedTuple
 
@@ -18,7 +21,7 @@ class Trapezoid(NamedTuple):
 
 
 def trapezoid(terms: Array, unknown: Array | None) -> Trapezoid:
-    """The sum over the last axis of terms that include their weights, with what says if it is right."""
+    """The sum over the last axis of terms that include their weights, with the means to check it."""
     total = terms.sum(-1)
     gap = abs(2 * terms[..., ::2].sum(-1) - total)
     return Trapezoid(

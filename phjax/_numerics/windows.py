@@ -1,9 +1,9 @@
 """A damped Fourier series on a window of points, and the test of when it is long enough.
 
-The trapezoid rule on the Bromwich line gives the function plus damped copies of it, one period
-apart. A smooth filter on the terms removes the effect of the jump at the origin, as Euler
-summation does, but over a whole window of points, which so share their transform values. The
-series grows, a block at a time, until two filters of different lengths agree.
+The trapezoid rule on the Bromwich line gives the function plus damped copies of it, one period apart (Abate
+and Whitt, 1992). A smooth filter on the terms removes the effect of the jump at the origin, as Euler
+summation does, but over a whole window of points, which so share their transform values. The series grows, a
+block at a time, until two filters of different lengths agree.
 """
 
 import functools
@@ -23,15 +23,16 @@ BLOCK = 128  # terms; one block serves most smooth laws
 MOST_BLOCKS = 32
 # The next copy weighs exp(-DAMPING), and rounding is amplified by exp(DAMPING t / period).
 DAMPING = 27.0
-# The window, in periods: nearer the origin the filter is weak, and further out rounding grows.
-NEAREST, ANCHOR, FARTHEST = 0.16, 0.2, 0.42
+NEAREST = 0.16  # a window's start, as a fraction of the period; nearer the origin the filter is weak
+ANCHOR = 0.2  # the position of the point for which a window is planned
+FARTHEST = 0.42  # a window's end; further out rounding grows
 # The numbers of blocks after which a series may stop, each with its filter and a shorter check.
 STOPS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, MOST_BLOCKS])
 
-_FINE = 16  # a block's waves are products of this many fine ones and a few coarse ones
+_FINE = 16  # a block's waves are products of this many consecutive powers and a few coarse ones
 _KAISER_SHAPE = 30.0  # its side lobes are near exp(-30), below the damped copies
 ROUNDINGS_PER_TERM = 3
-_WITHIN_ROUNDING = 8  # two filters that differ by this many times the noise cannot do better
+_WITHIN_ROUNDING = 8  # more terms cannot help once two filters agree to this many times the rounding
 
 
 @functools.cache
@@ -46,7 +47,7 @@ _FILTERS = np.array([[taper(BLOCK * n), taper(BLOCK * n * 3 // 4)] for n in STOP
 
 
 def filters(blocks: Array, block: Array, length: int = BLOCK) -> Array:
-    """One block, or one piece of another length, of the filter for so many blocks and of its check."""
+    """One block, or a segment of another length, of the filter for a series of `blocks` and of its check."""
     pieces = _FILTERS.reshape(len(STOPS), 2, -1, length)
     return xp.asarray(pieces)[xp.sum(blocks > STOPS[:-1]), :, block]
 
@@ -101,7 +102,7 @@ class Window(NamedTuple):
         return total.real.T
 
     def sum_at_one_point(self, terms: Array, t: Array) -> "Sums":
-        """A whole series of a length fixed in advance, with the terms on the first axis.
+        """The sum at one t of a series of fixed length, with the terms on the first axis.
 
         The scan for the best barrier looks up hundreds of points in a table of windows, each in
         its own. A search for each would repeat the transform.
@@ -132,7 +133,7 @@ class Sums(NamedTuple):
 
 
 class Recipe(NamedTuple):
-    """All that it takes to sum a series again; for many points, each field has an entry for each."""
+    """The parameters that are needed to sum a series again. For many points, each field is a vector."""
 
     window: Window
     blocks: Array
@@ -157,7 +158,7 @@ class Series(NamedTuple):
 
     @property
     def is_resolved(self) -> Array:
-        """Whether it reaches the frequencies at which the transform may revive."""
+        """Whether the series covers the frequencies at which the transform may rise again after decaying."""
         return self.recipe.window.resolves(self.recipe.blocks)
 
     @property
@@ -187,7 +188,7 @@ class Series(NamedTuple):
         return Sums(value * envelope, abs(value - check) * envelope, self.noise * envelope)
 
     def has_converged(self, sums: Sums, aim: Array) -> Array:
-        """For each point, whether more terms are needless, useless or not to be had."""
+        """For each point, whether to stop: the aim is met, rounding dominates, or no terms are left."""
         is_short = xp.any(sums.gap > xp.maximum(aim, _WITHIN_ROUNDING * sums.floor), axis=1)
         return self.may_stop & (~is_short | self.is_exhausted)
 

@@ -1,8 +1,8 @@
 """Problems on a band [0, b], for any claims.
 
-Every solution that vanishes on ruin is (exp(-K(b - u)) - Phi(u) exp(-Kb)) d for some vector d,
-where Phi is the transform of ruin followed by the way back up. Each exponential in it decays, so
-no barrier is too high.
+Every solution that vanishes on ruin is (exp(-K(b - u)) - Phi(u) exp(-Kb)) d for some vector d, where Phi is
+the transform of ruin followed by the return to zero. K is the passage matrix of Bergel (2013). Each
+exponential here decays, so no barrier is too high.
 """
 
 from collections.abc import Callable
@@ -26,12 +26,14 @@ FAILURE = (
     "Rounding or the inversion spoils the result: the claims may be nearly constant, or delta and "
     "the loading both nearly zero. Phase-type claims, from phjax.approximate, have a wider range."
 )
-LARGEST_ERROR = 1e-5  # of a bound that overstates the error by several digits
-# Around zero loading, in units of a radius, which is so much over the number of claims across the band.
-# Inversion has fewer digits than matrices, and must keep further from zero.
-_RADIUS_BY_MATRICES, _RADIUS_BY_INVERSION = 0.02, 0.1
-_NEAR, _NEAR_IN_FORCE = 0.19, 0.1  # between the two middle loadings; a force acts as its square root does
-_LOADINGS = np.array([-1.0, -0.6, -0.2, 0.2, 0.6, 1.0])
+LARGEST_ERROR = 1e-5  # the error bound that passes; the bound overstates the error by several digits
+# Near zero loading, results are interpolated over loadings up to this over the number of claims in the band.
+_RADIUS_BY_MATRICES = 0.02
+_RADIUS_BY_INVERSION = 0.1  # inversion has fewer digits than matrices, and must keep further from zero
+# Interpolate if the loading is below this fraction of the radius: between the two middle loadings.
+_NEAR = 0.19
+_NEAR_IN_FORCE = 0.1  # the square root of the force per wait must also be below this fraction of the radius
+_LOADINGS = np.array([-1.0, -0.6, -0.2, 0.2, 0.6, 1.0])  # the interpolation nodes, as fractions of the radius
 
 
 def passages(surplus: Surplus) -> Passages:

@@ -22,17 +22,20 @@ from phjax._surplus.lundberg_system import solve_lundberg
 from phjax._surplus.problem import AtRuin, Surplus
 from phjax.laws.tabulated import Tabulated
 
-# A table has windows in geometric progression, each with two blocks of terms and so a wider range.
-_WINDOWS, RATIO, FARTHEST_POSITION, _BLOCKS = 44, 2.4, 0.27, 2
+_WINDOWS = 44  # a table has this many windows, in geometric progression
+RATIO = 2.4  # of one window's period to the next
+FARTHEST_POSITION = 0.27  # a window's end, as a fraction of its period
+_BLOCKS = 2  # of terms in each window; two give a wider range than one
 _NEAREST_POSITION = 1 / 8
 _ON_THE_EDGE = 1e-9  # rounding must not push the farthest point out of the first window
 _NEAREST_IN_TABLE = 1e-8  # in typical claims: nearer zero, a straight line is exact to rounding
 ERROR_AT_ZERO = 1e-14  # that of the matrices K and R
-_OCTAVES_CHECKED = 12  # below the start; nearer zero than that is too short a stretch to count
+# The error is checked at the start and at this many halvings of it; the rest is too short to count.
+_OCTAVES_CHECKED = 12
 
 
 def _ripples(surplus: Surplus) -> Callable[[Array], Array]:
-    """The premium earned between claims is random, and smooths what nearly constant claims would leave."""
+    """The highest frequency near x. The random premium between claims damps the ripples of their sums."""
     frozen = stop_gradient(surplus)
     return frozen.claims.ripples(lambda w: frozen.chain.wait.transforms(1j * frozen.premium * w)[0])
 
@@ -54,7 +57,7 @@ class TransformPassages(NamedTuple):
     K: Array
     surplus: Surplus
     from_zero: Array  # the columns of `AtRuin` at a surplus of zero
-    from_claim: Array  # and for a claim that comes at zero
+    from_claim: Array  # the same, given that a claim comes at a surplus of zero
     table: Any
 
     def at_ruin(self, x: Array) -> AtRuin:
@@ -94,7 +97,10 @@ class TransformPassages(NamedTuple):
         return self._slope(self.from_zero, self._after_claim_at_zero()[None])
 
     def _by_series(self, x: Array) -> tuple[Array, Array]:
-        """The function by phase, then after a claim, then the slope of that; and the error."""
+        """In rows: the function by phase, its value just after a claim, and the slope of that.
+
+        Also the error.
+        """
         n, frozen = len(self.K), stop_gradient(x)
         if self.table is None and len(x) <= _WINDOWS:
             table = self._tabulate(frozen / ANCHOR)
@@ -152,7 +158,7 @@ class TransformPassages(NamedTuple):
         return xp.append(restart, xp.array([1, 0.0])) - restart @ self.from_zero
 
     def _after_claim_at_zero(self) -> Array:
-        """A claim of zero does not ruin."""
+        """The function just after a claim at a surplus of zero. A claim of size zero does not ruin."""
         claims = self.surplus.claims.table
         return self.from_claim if claims is None else self.from_claim - (1 - claims.positive) * self.jump
 
@@ -194,7 +200,10 @@ def passages(surplus: Surplus) -> TransformPassages:
 
 
 def assembled(surplus: Surplus, R: Array, K: Array, way_back: Array) -> TransformPassages:
-    """The way back up, which is K and its transform after a claim, may be that of another premium."""
+    """The passages from R, K and `way_back`, which is restart L(K).
+
+    Those two may belong to another premium.
+    """
     ruin, deficit, _ = from_zero(surplus, R)
     mean = surplus.finite_mean_claim
     at_zero = xp.column_stack([ladder.return_from_zero(surplus, R, K), ruin, deficit])
@@ -206,7 +215,7 @@ def assembled(surplus: Surplus, R: Array, K: Array, way_back: Array) -> Transfor
 def occupation_density(
     surplus: Surplus, source: Array, farthest: Array
 ) -> Callable[[Array], tuple[Any, Any, Array]]:
-    """As for phase-type claims: the time at each level without ruin, less the time after ruin."""
+    """`by_matrices.occupation_density` for any claims: the time at each level, less the time after ruin."""
     found = passages(surplus).tabulated(farthest)
     K, entry, n = found.K, surplus.chain.entry, len(source)
     visits = inverse(identity(K) - found.from_zero[:, :n])

@@ -1,4 +1,7 @@
-"""First passages with phase-type claims, from the Riccati equation of the surplus as a fluid."""
+"""First passages with phase-type claims, from the Riccati equation of the surplus as a fluid.
+
+See Asmussen and Albrecher, Ruin Probabilities (2010), chapter IX.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -81,7 +84,7 @@ class MatrixPassages(NamedTuple):
         return AtRuin(value, slope, curvature, xp.full_like(x, 4 * epsilon()))
 
     def given_ruin(self, phases: Array, z: Array) -> tuple[Array, Array]:
-        """The way back to zero from the first claim that goes z below zero, and from ruin itself."""
+        """The transform of the return to zero: from the first claim that goes z below zero, and from ruin."""
         recovery = self.payoffs[:, :-2]
         deeper = matmul(
             phases[:, None], propagate(identity(self.descent.generator), self.descent.generator, z)

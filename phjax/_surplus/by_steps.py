@@ -1,9 +1,9 @@
 """Ruin by a horizon for claims on a lattice, in the steps of time in which the premium earns one point.
 
-With atoms in the claims, the probability has corners in time that no inversion there resolves. The
-recursion is exact for claims on the lattice, and otherwise errs as the square of the span, so three
-spans give an extrapolation and its error. It runs on generating functions in the surplus, where a
-step is a product at each node.
+With atoms in the claims, the probability has corners in time that no inversion in time resolves. The
+recursion of De Vylder and Goovaerts (1988) is exact for claims on the lattice, and otherwise errs as the
+square of the span. So three spans give Richardson's extrapolation and its error. The recursion runs on
+generating functions in the surplus, where a step is a product at each node.
 """
 
 from typing import Any, NamedTuple
@@ -21,11 +21,14 @@ from phjax._surplus.problem import Surplus
 from phjax.counting import Step, counter
 
 _SIZE = 2**13
-_LEVELS = 2816  # of the finest lattice, up to the surplus that the horizon could bring
-_COARSER = np.array([1.0, 2.0, 4.0])
-_SHARES = np.array([0, 1 / 2, 1])  # of a step, between which the first and the last are interpolated
-_UNEXPLAINED = 0.02  # of the extrapolation, which counts as error in case two of them agree by chance
-_MOST_WINDOWS, _RATIO = 16, 2.0
+_LEVELS = 2816  # points of the finest lattice, up to the highest surplus that is possible by the horizon
+_COARSER = np.array([1.0, 2.0, 4.0])  # the three spans, as multiples of the finest
+# The first and the last step are partial, and are interpolated between these fractions of a step.
+_SHARES = np.array([0, 1 / 2, 1])
+# This fraction of the extrapolation is added to the error, in case two results agree by chance.
+_UNEXPLAINED = 0.02
+_MOST_WINDOWS = 16
+_RATIO = 2.0  # one lattice serves the starts whose highest surplus is within this ratio
 
 
 def _ruin(surplus: Surplus, horizon: Array, u: Array, span: Array) -> Array:

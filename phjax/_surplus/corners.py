@@ -1,7 +1,8 @@
 """The jumps and corners that a claim law leaves in a function of the surplus, in closed form.
 
-Just after a claim, the function jumps as the claims' survival function does, and bends as their
-limited mean does, and as that of two atoms in a row. Less those, it is smooth enough to invert.
+Just after a claim, the function jumps where the claims' survival function does. It has corners where their
+limited mean does, and where that of a sum of two atoms does. With these three shapes subtracted, it is smooth
+enough to invert.
 """
 
 from collections.abc import Callable
@@ -16,14 +17,15 @@ from phjax._numerics.lattice import spread
 from phjax._surplus.problem import Surplus
 from phjax.laws.tabulated import Tabulated
 
-_HEAVIEST = 8  # atoms, whose pairs are taken out. A pair of lighter ones weighs under a hundredth.
-LANDMARKS = 64  # atoms; a lighter one bends a function too little to need an edge of a mesh
-_RESOLVED = 0.5  # claims to expect per point of the lattice, up to which a corner is seen as one
+# The pairs among this many atoms are subtracted; a pair of lighter ones weighs under a hundredth.
+_HEAVIEST = 8
+LANDMARKS = 64  # this many atoms get an edge in a mesh; a lighter one bends a function too little to need it
+_RESOLVED = 0.5  # a corner is subtracted only if fewer claims than this are expected per lattice point
 _ROUNDINGS = 1e-15  # relative: a sum of two atoms so near to x is at x
 
 
 class Shapes(NamedTuple):
-    """Of the surplus: at points, or as transforms."""
+    """The three shapes that are subtracted, as values at points or as transforms."""
 
     sf: Array
     limited_mean: Array
@@ -43,12 +45,12 @@ def pairs(claims: Tabulated) -> tuple[Array, Array]:
 
 
 def landmarks(claims: Tabulated) -> Array:
-    """Where a mesh needs an edge."""
+    """The points at which a mesh needs an edge: the heaviest atoms, and the density's corners."""
     return xp.append(heaviest_atoms(claims, LANDMARKS)[0], claims.corners)
 
 
 def is_resolved(surplus: Surplus, period: Array) -> Array:
-    """On a coarser lattice a corner is over within a point, and taking it out would leave one."""
+    """Whether the lattice resolves a corner. If not, subtracting the corner would itself leave one."""
     return stop_gradient(abs(surplus.chain.T).max() / surplus.premium) * period / dense.SIZE < _RESOLVED
 
 
@@ -61,7 +63,7 @@ def transforms(claims: Tabulated, period: Array) -> tuple[Array, Array, Shapes]:
 
 
 def shapes(claims: Tabulated, x: Array) -> tuple[Shapes, Shapes]:
-    """Their values, and their slopes from the right."""
+    """The shapes' values, and their slopes from the right."""
     sums, masses = pairs(claims)
     sf, is_ahead = claims.above(x)[0], sums * (1 - _ROUNDINGS) > x[:, None]
     return (
@@ -73,7 +75,7 @@ def shapes(claims: Tabulated, x: Array) -> tuple[Shapes, Shapes]:
 def inverted(
     surplus: Surplus, claims: Tabulated, terms: Callable[[Array, Array], Array], jumps: Array, u: Array
 ) -> dense.Inverse:
-    """From `terms(s, 1 - L)`, with a column for each function, and each with its jump as in `weights`."""
+    """The inverse of `terms(s, 1 - L)`, with a column for each function. `jumps` are as in `weights`."""
     bends = surplus.chain.entry @ surplus.chain.exits / surplus.premium * jumps
 
     def smooth_terms(period: Array) -> Array:
@@ -89,12 +91,12 @@ def inverted(
 
 
 class Weights(NamedTuple):
-    """Of the shapes, in the function after a claim, with an entry for each of its columns."""
+    """The coefficients of the shapes in the function just after a claim, for each of its columns."""
 
     jump: Array
     bend: Array
     pair_bend: Array
-    of_value: Array  # by phase too: that of the limited mean in the function itself
+    of_value: Array  # the coefficient of the limited mean in the function itself, by phase too
 
     def after_claim(self, shapes: Shapes, is_resolved: Array) -> Array:
         bends = shapes.limited_mean[:, None] * self.bend + shapes.pair_limited_mean[:, None] * self.pair_bend

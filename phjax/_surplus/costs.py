@@ -35,20 +35,24 @@ FAILURE = (
     "The quadrature missed its tolerance: the function may have too many jumps, or grow about as fast "
     "as the tail falls. Claims that are not phase-type also need a loading or a delta clear of zero."
 )
-TOLERANCE = 1e-6  # the promise; the estimates that are held to it overstate the error
+TOLERANCE = 1e-6  # the documented tolerance; the estimates that are held to it overstate the error
 _AIM_BY_MATRICES, _AIM_BY_INVERSION = 1e-9, 1e-8  # the second stays above the noise of an inversion
 _AIM_AT_AN_ATOM = 1e-7  # the time at each level has a faint corner for every other atom
 _PENALTY_AIM, _TABLE_AIM = 1e-10, 1e-9  # each a tenth of the aim of what is built on it
-_NOISE_FLOOR = 1e-10  # of a typical cost, below which an inverted density has no digit
+# An absolute error that passes, as a fraction of a typical cost: the noise of an inverted density.
+_NOISE_FLOOR = 1e-10
 _FARTHEST = 1e13  # in typical claims; it stands for infinity
-# The survival probabilities down to which the penalty is tabulated, and integrated.
-_LAST_TABULATED, _LAST_INTEGRATED = 1e-120, 1e-290
-_LAST_FITTED = 1e-16  # the same for a tabulated law, whose own last edge lies far enough beyond
-_PROBES = 2.0 ** np.arange(0, 64, 1 / 8)  # in typical claims, to find those two points
+_LAST_TABULATED = 1e-120  # the penalty is tabulated down to this survival probability
+_LAST_INTEGRATED = 1e-290  # the penalty is integrated down to this survival probability
+_LAST_FITTED = 1e-16  # for a tabulated law it is tabulated down to this, well inside that law's own last edge
+# In typical claims, to find where the survival function reaches those.
+_PROBES = 2.0 ** np.arange(0, 64, 1 / 8)
 _FAR_OUT = 1e3  # in typical claims; beyond, the deficit's own scale grows with the surplus
-_EDGES, _EDGES_NEAR_AN_END = 32, 8  # that seed a quadrature's mesh
+_EDGES = 32  # a quadrature's mesh starts with this many edges
+_EDGES_NEAR_AN_END = 8
 _COSTS_AT_ONCE = 40
-FINEST_CLAIM = 1e-3  # of a typical one, for a law that states no rates
+# The finest scale that is assumed for a law without rates, as a fraction of a typical claim.
+FINEST_CLAIM = 1e-3
 
 
 def present_value(
@@ -102,7 +106,7 @@ def present_value(
 def _at_atoms(
     claims: Tabulated, below: Any, above: Any, penalty: Penalty, u: Array, finest: Array
 ) -> Integral:
-    """Atom by atom, over the surplus that it would ruin. Their sum would be a cost with a jump at each."""
+    """The atoms' part of the present value, one at a time. Together they would be a cost with many jumps."""
     values, masses = claims.atoms
     counts = (values > 0) & (masses > 0)
 
@@ -128,7 +132,7 @@ def _at_atoms(
 
 
 def _over_panels(claims: Tabulated, penalty: Penalty, x: Array) -> Integral:
-    """E[penalty(x, claim - x); claim > x] over the density, at a vector of x. A panel is a unit of range."""
+    """E[penalty(x, claim - x); claim > x] over the density alone. Each panel maps to a unit interval."""
     panels, scale = claims.panels, claims.scale
     first, passed = panels.locate(x)
 
@@ -155,10 +159,10 @@ def _for_each(x: Array, edges: Array) -> Array:
 def expected_penalty(
     claims: Formulas, finest: Array, penalty: Penalty
 ) -> tuple[Callable[[Array], Array], Array]:
-    """x -> E[penalty(x, claim - x); claim > x], and 0, or else the inf or NaN that spoils it.
+    """x -> E[penalty(x, claim - x); claim > x], and a term to add to results: 0, or else inf or NaN.
 
-    It is the same for every u, premium and delta, so it is tabulated once: over the survival
-    function, which keeps it of one size, and against log(1 + x / finest).
+    It is the same for every u, premium and delta, so it is tabulated once. The table holds it divided by the
+    survival function, which keeps it of one size, against log(1 + x / finest).
     """
     if (whole := claims.table) is not None:
         if not whole.has_density:

@@ -23,11 +23,11 @@ from phjax.laws.tabulated import Tabulated
 _FARTHEST = 1e10  # in typical claims; beyond, the time spent at each level no longer changes
 _PANELS = 384
 _POINTS_AT_ONCE = 8
-_ROUNDINGS = 4  # in the chance of ruin from zero
+_ROUNDINGS = 4  # the rounding in the chance of ruin from zero
 
 
 def injections(surplus: Surplus, u: Array) -> Array:
-    """Each deficit is made good, and the surplus starts afresh from zero. The result must be finite."""
+    """The present value of capital injections, if it is finite. After each the surplus restarts from zero."""
     if surplus.links is not None:
         return _injections_by_phase(surplus, u)
     found, chain, noise = barrier.passages(surplus), surplus.chain, xp.zeros(())
@@ -42,7 +42,7 @@ def injections(surplus: Surplus, u: Array) -> Array:
 
 
 def _injections_by_phase(surplus: Surplus, u: Array) -> Array:
-    """The fresh start is in the phase that follows the claim."""
+    """`injections` under Markovian arrivals, where the restart is in the phase that follows the claim."""
     claims: Any = surplus.claims.phases
     down, times = by_matrices.descent(surplus), dominant_inverse(-claims.T)
     following, deficits = times @ surplus.falls.returns, times.sum(1)
@@ -73,7 +73,7 @@ def tail(surplus: Surplus, u: Array, y: Array) -> Array:
 
 
 def _by_steps(surplus: Surplus, claims: Tabulated, u: Array) -> Callable[[Array], tuple[Array, Array]]:
-    """The survival function jumps at each atom, but the limited mean, which is its integral, does not."""
+    """The tail for tabulated claims, as a Stieltjes integral against their continuous limited mean."""
     scale, finest, marks = surplus.claims.scale(), surplus.finest_scale() / 4, corners.landmarks(claims)
     below, above, noise = by_inversion.occupation_density(surplus, surplus.chain.exits, u + scale)(u)
     end = u + stop_gradient(xp.minimum(claims.far + scale, _FARTHEST * scale))

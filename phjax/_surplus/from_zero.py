@@ -26,12 +26,15 @@ from phjax._numerics.special import exp_remainder
 from phjax._surplus import ladder
 from phjax._surplus.problem import Surplus
 
-_SMALL_ROOT = 1e-3  # per mean claim. Above it, R alone keeps 13 digits of a value and 10 of a slope
-_NUDGE = 1e-4  # relative, for the slope in Newton's method
-_LARGEST_MOVE, _MOST_NEWTON_STEPS = 1e-9, 60  # the first is relative; what is left is that times the nudge
-_ROUNDINGS = 16  # in the drift, which is a difference
-_NEGLIGIBLE = 1e-10  # the share of a moment that may lie beyond the last node
-_MEAN_ROUNDING = 1e-14  # a smaller share of the mean beyond the last node is not known
+# A root below this, per mean claim, is found apart. Above it R alone keeps 13 digits of a value and 10 of a
+# slope.
+_SMALL_ROOT = 1e-3
+_NUDGE = 1e-4  # the relative step of the difference that gives Newton's method its slope
+_LARGEST_MOVE = 1e-9  # a last relative move below this passes; the error left is that times the nudge
+_MOST_NEWTON_STEPS = 60
+_ROUNDINGS = 16  # the noise in the residual, which is a difference
+_NEGLIGIBLE = 1e-10  # the fraction of a moment that may lie beyond the last node
+_MEAN_ROUNDING = 1e-14  # a smaller fraction of the mean beyond the last node is rounding
 _HIGHER_MOMENTS = np.array([3, 4, 5])  # each allows one more derivative at delta = 0
 
 
@@ -40,7 +43,7 @@ class FromZero(NamedTuple):
 
     ruin: Array
     deficit: Array  # meaningless where the moment that it needs is infinite
-    magnification: Array  # of an error in `ruin`, in the deficit
+    magnification: Array  # the factor by which an error in `ruin` grows in `deficit`
 
 
 class _SmallestRoot(NamedTuple):
@@ -68,7 +71,10 @@ def from_zero(surplus: Surplus, R: Array) -> FromZero:
 
 
 def _has_small_root(surplus: Surplus) -> Array:
-    """The second bound keeps the search for it clear of the pole in the transform of the waits."""
+    """Whether to find the smallest root apart.
+
+    The bound by the longest wait avoids a pole of their transform.
+    """
     longest_wait = dominant_inverse(-surplus.chain.T).sum(1).max()
     largest_delta = xp.minimum(_SMALL_ROOT / surplus.mean_wait, 1 / (2 * longest_wait)) * (
         1 - surplus.net_premium / surplus.premium
@@ -79,7 +85,7 @@ def _has_small_root(surplus: Surplus) -> Array:
 def _smallest_root(surplus: Surplus, is_small: Array) -> _SmallestRoot:
     """Lundberg's equation, divided by its root s, says that delta / (premium s) is `survival`."""
     chain, mean = surplus.chain, surplus.finite_mean_claim
-    # Elsewhere a comfortable problem stands in, to keep the derivatives finite.
+    # Where the root is not small, a well-conditioned problem is solved instead, to keep derivatives finite.
     delta = xp.where(is_small, surplus.delta, 0)[..., None]
     premium = xp.where(is_small, surplus.premium, surplus.premium + 2 * mean / surplus.mean_wait)[..., None]
 
@@ -106,7 +112,7 @@ def _smallest_root(surplus: Surplus, is_small: Array) -> _SmallestRoot:
 
 
 def _newton(residual: Callable[[Array], Array], start: Array) -> Array:
-    """Elementwise, with a slope from differences, which serves complex roots too."""
+    """Newton's method, elementwise. Its slope is a difference, which serves complex roots too."""
 
     def step(s: Array) -> tuple[Array, Array]:
         value, nudged = control.vmap(residual)(xp.stack([s, s * (1 + _NUDGE)]))
@@ -142,7 +148,10 @@ def _second_order_transform(surplus: Surplus, s: Array) -> Array:
 
 
 def _nan_where_unresolved(surplus: Surplus, delta: Array, root: Array) -> Array:
-    """Otherwise zero. At delta = 0, each derivative in delta needs one more moment of the claims."""
+    """A zero that turns NaN, in value or derivative, where the nodes miss a moment that is needed.
+
+    At delta = 0, each derivative in delta needs one more moment of the claims.
+    """
     nodes = ladder.claim_nodes(surplus)
     derivatives = xp.where(surplus.claims.finite_moments(2)[1], 0, 1 + _resolved_moments(nodes))
     is_covered = (root * nodes.end > -np.log(_NEGLIGIBLE)) | (

@@ -1,4 +1,4 @@
-"""A grid of premiums, horizons and points, cut into pieces whose horizons can share their work."""
+"""A grid of premiums, horizons and points, cut into tiles whose horizons can share their work."""
 
 from collections.abc import Callable
 
@@ -15,11 +15,11 @@ from phjax.model import Model
 Kernel = Callable[[Surplus, Array | None, Array], Array]
 
 _POINTS_AT_ONCE, _HORIZONS_AT_ONCE = 128, 1024
-_OWN_POINTS_AT_ONCE = 64  # each is taken at the horizons of all the others too
+_OWN_POINTS_AT_ONCE = 64  # few, since each horizon's points are evaluated at all the other horizons too
 
 
 def rows_at_once(model: Model) -> int:
-    """Matrices are small and batch well; a row by inversion fills the cache alone."""
+    """How many premiums to take at once. Matrices batch well, but one inversion already fills the cache."""
     return 512 if all(Formulas(law).phases for law in laws_of(model.claims)) else 8
 
 
@@ -32,7 +32,10 @@ def over_horizons(
     *,
     has_own_points: bool = False,
 ) -> Array:
-    """With `has_own_points`, the kernel inverts at other points for each horizon, whatever it is given."""
+    """The kernel over the grid.
+
+    With `has_own_points` it picks different points for each horizon, as roots do.
+    """
     if horizon is None:
         return over_surpluses(
             model,

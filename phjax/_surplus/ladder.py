@@ -1,8 +1,9 @@
 """The matrices K and R for any claim law, which need its transform at a matrix argument.
 
-L(M) is the integral of exp(-Mx) against the density, by the trapezoid rule in log x. Each octave of
-nodes is then the square of the one before, and no eigenvalue is needed, repeated or not.
-The nodes must double exactly, so the rule is checked against a coarser one and not by `trapezoid`.
+They solve the matrix form of Lundberg's equation (Feng, 2009), by Newton's method. L(M) is the integral of
+exp(-Mx) against the density, by the trapezoid rule in log x. Each octave of nodes is then the square of the
+one before, and no eigenvalue is needed, repeated or not. The nodes must double exactly, so the rule is
+checked against a coarser one and not by `trapezoid`.
 """
 
 import functools
@@ -29,16 +30,21 @@ from phjax.laws.formulas import Formulas
 from phjax.laws.parts import sums_from
 from phjax.laws.tabulated import Tabulated
 
-_OCTAVES_BELOW, _OCTAVES = 56, 64  # around the unit; what lies further below is lost in rounding
-# To the octave. A complex force makes exp(-Mx) oscillate some thirty times faster than it decays.
-_NODES, _COMPLEX_NODES = 64, 160
-# For a tabulated law: how far the unit may lie below its scale, and how its masses are shared out.
-_SPARE_OCTAVES, _STENCIL, _NODES_TO_A_CUT = 40, 12, 32
-_RULE_ERROR = 1e-9  # of a rule with three quarters of the nodes; the full one has far more digits
-_NEGLIGIBLE = 1e-24  # what the octaves to come could add, even when weighted by x
-_NUDGE = 1e-8  # of the differences for the Jacobian: the square root of rounding
-_NEWTON_AIM, _LARGEST_MOVE, _MOST_NEWTON_STEPS = 1e-13, 1e-10, 60  # near no loading it converges linearly
-_NEAR_THE_PIN = 0.99
+_OCTAVES_BELOW = 56  # octaves of nodes below the unit; what lies further below is lost in rounding
+_OCTAVES = 64  # octaves of nodes above the unit
+_NODES = 64  # in each octave
+_COMPLEX_NODES = 160  # a complex force makes exp(-Mx) oscillate some thirty times faster than it decays
+_SPARE_OCTAVES = 40  # for a tabulated law: how far the unit may lie below its scale
+_STENCIL = 12  # the number of nodes among which each of its masses is split
+_NODES_TO_A_CUT = 32  # its panels are cut after every so many nodes
+# The gap allowed to a rule with three quarters of the nodes; the full one has far more digits.
+_RULE_ERROR = 1e-9
+_NEGLIGIBLE = 1e-24  # the sum stops when the remaining octaves can add no more than this
+_NUDGE = 1e-8  # the step of the differences for the Jacobian: the square root of rounding
+_NEWTON_AIM = 1e-13
+_LARGEST_MOVE = 1e-10  # a last move below this passes
+_MOST_NEWTON_STEPS = 60  # near zero loading the convergence is only linear
+_NEAR_THE_PIN = 0.99  # the zero eigenvalue is enforced once the iterate's mass is this near to 1
 # Rounding in a zero eigenvalue grows with x, so the squaring stops at this multiple of 1 / |M|.
 _FARTHEST = 2.0**36
 
@@ -82,7 +88,7 @@ def _rule(claims: Formulas, bound: Array, nodes: int) -> _Rule:
 
 
 def _spread_weights(claims: Tabulated, unit: Array, nodes: int) -> tuple[Array, Array, Array]:
-    """A unit, the weights and the mass beyond them, where each mass is shared among the nodes around it.
+    """A unit, the weights and the mass beyond them. Each of the law's masses is split among nearby nodes.
 
     The unit is a power of two times the scale, so that one set of weights serves every force.
     """
@@ -201,11 +207,11 @@ def _solve(surplus: Surplus, T: Array, column: Array, row: Array) -> tuple[Array
         return (image * weights).sum(-1, keepdims=True)
 
     def along_each(directions: Array) -> Array:
-        """Each row as a change of the images at all the forces."""
+        """Each row as a direction of change in L(M) column, for all the forces at once."""
         return directions.reshape(len(directions), *(1,) * (pin.ndim - 1), n) + xp.zeros_like(pin)
 
     def is_held(image: Array) -> Array:
-        # From afar the pinned method can diverge, while the plain one rises steadily from zero.
+        # Far from the root the pinned method can diverge, while the plain one rises steadily from zero.
         return pinned & (mass(image).real > _NEAR_THE_PIN)
 
     def newton(function: Callable[[Array], Array], start: Array) -> Array:
@@ -215,7 +221,8 @@ def _solve(surplus: Surplus, T: Array, column: Array, row: Array) -> tuple[Array
             values = control.vmap(function)(trials) + (mass(trials) - 1) * pin * is_held(image)
             move = matvec(inverse(xp.moveaxis(values[0] - values[1:], 0, -1) / nudge), values[0])
             settled = abs(values[0]).max(-1, keepdims=True) <= epsilon() * scale
-            # A step that left the zero eigenvalue a hair negative would blow up against a heavy tail.
+            # Rescale, since a zero eigenvalue that came out slightly negative would blow up against a heavy
+            # tail.
             moved = (image - move) / xp.where(is_held(image - move), mass(image - move), 1)
             return moved, xp.where(settled, 0, abs(move) / scale).max()
 
@@ -253,7 +260,7 @@ def ladder_matrix(surplus: Surplus) -> Array:
 
 @done_once
 def passage_and_return(surplus: Surplus) -> tuple[Array, Array]:
-    """K, and restart L(K): the way back up from a fresh claim."""
+    """K, and restart L(K), which is the transform of the time to earn back one claim."""
     chain = surplus.chain
     transposed, image = _solve(surplus, chain.T.T, chain.restart, chain.exits)
     return nan_unless(_resolved(surplus, transposed), transposed.T), image
@@ -264,7 +271,7 @@ def passage_matrix(surplus: Surplus) -> Array:
 
 
 def return_from_zero(surplus: Surplus, R: Array, K: Array) -> Array:
-    """From a surplus of zero, the transform of ruin followed by the way back up to zero."""
+    """From a surplus of zero, the transform of ruin followed by the return to zero."""
     n, jump = len(R), surplus.chain.jumps / surplus.premium
     rule = _rule(surplus.claims, 2 * _bound(surplus), _nodes(surplus))
     transform, growth = _transform_less_identity(rule, block_triangular(R, -jump, K))

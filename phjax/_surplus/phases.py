@@ -17,11 +17,14 @@ from phjax.laws.phase_type import unchecked_phase_type
 
 class Links(NamedTuple):
     onsets: Array  # the rates from the phases of the chain into those of a claim
-    returns: Array  # and back
+    returns: Array  # and from those of a claim back into the chain
 
 
 def falling_phases(chain: Arrivals, claims: Any) -> tuple[Formulas, Links]:
-    """The law of a claim in the long run, on all those phases, and how they are entered and left."""
+    """Phase-type claims under Markovian arrivals as one law, and the rates into and out of its phases.
+
+    Each of its phases is a claim's phase, with the claim's mark and the chain's phase after the claim.
+    """
     laws, eye = [law.phases for law in claims.marks], np.eye(len(chain.T))
     onsets = [xp.kron(mark, law.alpha[None]) for mark, law in zip(chain.by_mark, laws, strict=True)]
     links = Links(xp.hstack(onsets), xp.vstack([xp.kron(eye, law.exit_rates[:, None]) for law in laws]))

@@ -19,7 +19,7 @@ from phjax.model import Model
 
 # A loading below this is the rounding of a loading of zero.
 NO_LOADING = 2e-14
-_ENTRIES_AT_ONCE = 2**20  # of matrices
+_ENTRIES_AT_ONCE = 2**20  # entries of matrices, to stay in the cache
 
 
 class Surplus(NamedTuple):
@@ -70,7 +70,7 @@ class Surplus(NamedTuple):
 
     @property
     def falls(self) -> Links:
-        """For phase-type claims."""
+        """The rates into and out of the phases of a phase-type claim."""
         chain, claims = self.chain, self.claims.phases
         assert claims is not None
         return self.links or Links(
@@ -78,14 +78,14 @@ class Surplus(NamedTuple):
         )
 
     def rate_of_ruin(self, u: Array) -> Array:
-        """At time 0, from these surpluses."""
+        """The rate of ruin at time 0, from these surpluses."""
         if self.links is None:
             return self.chain.entry @ self.chain.exits * self.claims.sf(u)
         claims: Any = self.claims.phases
         return expm_action(self.chain.entry @ self.links.onsets, claims.T, u, xp.ones(claims.order))
 
     def at_ease(self, needed: Array) -> "Surplus":
-        """Where the answer is known, a comfortable premium stands in, to keep the derivatives finite."""
+        """The surplus, with a loading of 100% where it is not `needed`, to keep derivatives finite."""
         net = stop_gradient(self.net_premium)
         stand_in = xp.where(xp.isinf(net), stop_gradient(self.premium), 2 * net)
         return self._replace(premium=xp.where(needed, self.premium, stand_in))
@@ -105,7 +105,7 @@ def surplus_of(model: Model, premium: Array, delta: Array | float = 0.0) -> Surp
 
 
 def over_surpluses(model: Model, kernel: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    """`over_grid`. A lattice fills the cache alone, so its rows go one by one, as large matrices do."""
+    """`over_grid`, with fewer rows at once for lattices and large matrices, which fill the cache."""
     if Formulas(model.claims).table is not None:
         options["rows_at_once"] = 1
     elif isinstance(model, CompoundMarkov):
@@ -117,8 +117,8 @@ def over_surpluses(model: Model, kernel: Callable[..., Any], *arguments: Any, **
 class AtRuin(NamedTuple):
     """Discounted functionals of the deficit Y at ruin, by starting point and starting phase.
 
-    The columns are the n entries of restart exp(-K Y), which is the way back up to zero, then 1,
-    then Y. Each array has shape (points, n, n + 2).
+    The columns are the n entries of restart exp(-K Y), the transform of the return to zero, then 1, then Y.
+    Each array has shape (points, n, n + 2).
     """
 
     value: Array

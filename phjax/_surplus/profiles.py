@@ -15,7 +15,8 @@ from phjax._surplus import corners
 from phjax._surplus.by_inversion import ERROR_AT_ZERO, FARTHEST_POSITION, RATIO, TransformPassages, Windows
 from phjax._surplus.problem import Surplus
 
-_TERMS, _LAST = 48, 4  # of a polynomial on a window; the last few tell its error
+_TERMS = 48  # of the Chebyshev series on each window
+_LAST = 4  # the last few give its error
 _MIDDLE, _HALF_WIDTH = FARTHEST_POSITION * (1 + 1 / RATIO) / 2, FARTHEST_POSITION * (1 - 1 / RATIO) / 2
 _POINTS = chebyshev.chebpts1(_TERMS)
 _FROM_VALUES = np.linalg.inv(chebyshev.chebvander(_POINTS, _TERMS - 1))
@@ -44,7 +45,7 @@ class Profile(NamedTuple):
     from_zero: Array
     slope_at_zero: Array
     nearest: Array
-    bend: Array  # the weight of the claims' limited mean, which a lattice leaves out
+    bend: Array  # the coefficient of the claims' limited mean, which was subtracted before the inversion
     table: _Polynomials | dense.Table
 
     def at(self, surplus: Surplus, x: Array) -> tuple[Array, Array]:

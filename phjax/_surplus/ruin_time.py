@@ -15,19 +15,22 @@ from phjax._surplus import by_matrices, by_steps, ruin_transform
 from phjax._surplus.problem import Surplus
 from phjax.laws.formulas import Formulas
 
-_AIM = 1e-9  # a tenth of the promise: relative, and for other claims absolute too
-_TOLERANCE, TOLERANCE_ON_LATTICE, _AIM_ON_LATTICE = 1e-8, 1e-6, 2e-7
-_FEW_CLAIMS = 3
-# How far past its anchor a window serves. It magnifies an inner error, so it then starts before it.
-_WIDEST, _WIDEST_IF_NESTED, _LEAD_IF_NESTED = 1.7, 1.25, 1.2
+_AIM = 1e-9  # a tenth of the tolerance: relative, and for claims that are not phase-type absolute too
+_TOLERANCE = 1e-8  # the documented error of a probability
+TOLERANCE_ON_LATTICE = 1e-6  # the same for tabulated claims
+_AIM_ON_LATTICE = 2e-7
+_FEW_CLAIMS = 3  # with fewer expected by the horizon, an inversion in time would not beat the recursion
+_WIDEST = 1.7  # a window serves horizons up to this multiple of its anchor
+_WIDEST_IF_NESTED = 1.25  # less if the transform is itself an inversion, whose error the window magnifies
+_LEAD_IF_NESTED = 1.2  # the anchor then lies this much after the first horizon
 _FLOOR = 1e-14  # the rounding of a series whose transform is exact
-_INNER_ERROR = 1e-10  # of an inversion in the surplus, which the one in time magnifies
+_INNER_ERROR = 1e-10  # the error allowed in an inversion in the surplus, which the one in time magnifies
 
 
 def time_transform(surplus: Surplus, u: Array) -> tuple[Array, Array]:
     """E[exp(-delta tau); tau < inf] at a vector of u, which is exactly 1 if ruin is certain."""
     certain = (surplus.delta == 0) & surplus.is_doomed
-    # Where the answer is known, a comfortable problem stands in, to keep the derivatives finite.
+    # Where ruin is certain, a problem with a positive force is solved instead, to keep derivatives finite.
     stand_in = stop_gradient(1 / surplus.mean_wait)
     surplus = surplus._replace(delta=xp.where(certain & ~surplus.is_losing, stand_in, surplus.delta))
     if surplus.has_phase_type_claims:
@@ -71,7 +74,7 @@ def by_horizons(
     times = xp.where(finite, horizons, stop_gradient(surplus.mean_wait))
     if surplus.claims.table is None:
         return when_needed(finite[:, None], lambda: _inverted(surplus, times, u, finite), found)
-    # Lattices share nothing, and are given one horizon.
+    # Lattices share no work among horizons, so they are given one at a time.
     return when_needed(
         finite[:, None],
         lambda: tuple(part[None] for part in _on_lattices(surplus, times.reshape(()), u.ravel())),
@@ -85,7 +88,7 @@ def tolerance(claims: Formulas) -> float:
 
 
 def _on_lattices(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Array]:
-    """Steps serve few claims. Many are too small for their lattice, but leave no corners in time."""
+    """The recursion in time steps, or an inversion in time where many claims make that more accurate."""
     table: Any = surplus.claims.table
     value, error = by_steps.by_horizon(surplus, horizon, u)
     is_wanted = ~(error <= _AIM_ON_LATTICE) & (horizon * table.positive > _FEW_CLAIMS * surplus.mean_wait)
@@ -107,7 +110,7 @@ def _on_lattices(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Arr
 
 
 def _inverted(surplus: Surplus, horizons: Array, u: Array, wanted: Array) -> tuple[Array, Array]:
-    """Horizons that lie near each other share the transform. It is taken at all u, whoever's they are."""
+    """An inversion in time. Nearby horizons share the transform, which is taken at every horizon's u."""
     points, count, is_exact = u.ravel(), len(horizons), surplus.has_phase_type_claims
     own = np.arange(u.size).reshape(-1, u.shape[-1]) + np.zeros((count, 1), int)
     is_own = np.zeros((count, u.size), bool)
@@ -134,5 +137,5 @@ def _inverted(surplus: Surplus, horizons: Array, u: Array, wanted: Array) -> tup
 
     found = fourier.invert(transform, horizons, aim, plan, wanted)
     value, error = (xp.take_along_axis(part, own, axis=1) for part in found)
-    # The nearest image in time is at most 1, damped.
+    # The aliasing error is at most a probability of 1, damped.
     return value, error + xp.exp(-DAMPING)

@@ -15,15 +15,17 @@ from phjax._surplus.problem import Surplus
 from phjax.laws.tabulated import Tabulated
 
 STRAIGHT = 1e-9  # in typical claims: nearer zero, a straight line is exact to rounding
-_SERIES_FOR_SLOPES = 1e-4  # of the finest scale; there the series and the inversion err alike
-_AIM = 1e-12  # of a probability; a second inversion magnifies it to 1e-9
-_WIDEST, _WIDEST_IF_NESTED = 1.7, 1.2  # how far past its anchor a window serves
+# Below this fraction of the finest scale, Taylor's series gives better derivatives than the inversion.
+_SERIES_FOR_SLOPES = 1e-4
+_AIM = 1e-12  # the error to aim at in a probability; a second inversion magnifies it to 1e-9
+_WIDEST = 1.7  # a window serves points up to this multiple of its anchor
+_WIDEST_IF_NESTED = 1.2  # less if the result goes into a second inversion
 
 
 def _time_terms(
     surplus: Surplus, starts: Array, s: Array, complement: Array, one_by_one: bool = False
 ) -> Array:
-    """With a column for each force."""
+    """The transform in u at the nodes s, with a column for each force."""
     forces, chain = surplus.delta, surplus.chain
 
     def at(delta: Array, start: Array) -> Array:
@@ -72,14 +74,14 @@ def _near_zero(surplus: Surplus, starts: Array, u: Array) -> tuple[Array, Array]
 def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple[Array, Array]:
     """E[exp(-delta tau); ruin] and its error, with shape (u, delta), for a vector of forces.
 
-    A `nested` result goes into a second inversion, so it keeps to the quiet part of each window. For
-    tabulated claims its error then has a sign, and is a transform itself.
+    A `nested` result goes into a second inversion, so it uses only the part of each window with little
+    rounding. For tabulated claims its error is then signed, so that it can be inverted too.
     """
     starts, scale = from_zero(surplus, ladder.ladder_matrix(surplus)).ruin, surplus.claims.scale()
     inside = u > STRAIGHT * scale
     points = xp.where(inside, u, scale)
     if surplus.claims.table is None:
-        # Not `_ripples`: a complex force turns with the time of ruin, and can undo the premium's smoothing.
+        # At a complex force the premium between claims need not damp the ripples, so no damping is assumed.
         plan = fourier.plain_plan(surplus.claims.ripples(), _WIDEST_IF_NESTED if nested else _WIDEST)
         value, error = fourier.invert(
             lambda s: _time_terms(surplus, starts, s, surplus.claims.transforms(s)[1]),

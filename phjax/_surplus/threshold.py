@@ -1,7 +1,8 @@
 """Dividends at a bounded rate above a threshold b, for any claims.
 
-Below b the value has the form that it has on a band. Above b the surplus earns a lower premium until it
-falls back, and the value where it lands fixes the unknown vector.
+This is the threshold strategy of Gerber and Shiu (2006). Below b the value has the form that it has on a
+band. Above b the surplus earns a lower premium until it falls back, and the value where it lands fixes the
+unknown vector.
 """
 
 from collections.abc import Callable
@@ -26,23 +27,25 @@ from phjax._surplus.by_inversion import TransformPassages
 from phjax._surplus.problem import Surplus
 from phjax._surplus.profiles import Profile, profile
 
-_E_FOLDS = 40.0  # of the time spent at a level, past which it is below rounding
+# The time spent at a level falls exponentially, and after this many factors of e is below rounding.
+_E_FOLDS = 40.0
 _PANELS, _PANELS_WITH_CORNERS = 28, 112
-_FINEST = 1e-3  # of the surplus's finest scale, since a density may be infinite at zero
-_POINTS_AT_ONCE = 4  # each is thousands of nodes
+# The first panel, as a fraction of the surplus's finest scale; a density may be infinite at zero.
+_FINEST = 1e-3
+_POINTS_AT_ONCE = 4  # each takes thousands of nodes
 
 
 class Fall(NamedTuple):
     """Discounted functionals of the first fall below b, by point and starting phase."""
 
-    onward: Array  # of rising to b again, ruined or not
+    onward: Array  # the transform of the time to rise to b again, ruined or not
     chance: Array
     at_ruin: Array  # the columns of `AtRuin` from where it lands
     error: Array  # for each point
 
 
 class _ByPhase(NamedTuple):
-    """Falls under phase-type claims, whose rest below b is phase-type too."""
+    """Falls under phase-type claims, where the undershoot of b is phase-type too."""
 
     upper: Surplus
     descent: by_matrices.Descent
@@ -62,13 +65,14 @@ class _ByPhase(NamedTuple):
 class _ByIntegrals(NamedTuple):
     """Falls under other claims.
 
-    What holds below b fails above it by the rate times its slope. That is a running cost, and so an
-    integral against the time spent at each level.
+    The solution for below b misses the equation above b by the dividend rate times its slope. That residual
+    acts as a running cost, and so is integrated against the time spent at each level.
     """
 
     upper: Surplus
     K: Array  # above b
-    profiles: Profile  # stacked: below b, above it, and above it with the way back up of below
+    # Stacked: below b; above it; and above it, with the return to zero at the premium below b.
+    profiles: Profile
 
     def falls(self, _: Passages, heights: Array, b: Array) -> tuple[Fall, Fall]:
         starts, levels, one = xp.append(0 * b, heights), xp.tile(b, 2), control.checkpoint(self._fall)
@@ -129,7 +133,7 @@ class Threshold(NamedTuple):
 
 
 def threshold(surplus: Surplus, below: Passages, rate: Array, farthest: Array) -> Threshold:
-    """For starts and thresholds up to `farthest`."""
+    """The threshold strategy, prepared for starts and thresholds up to `farthest`."""
     upper = surplus._replace(premium=surplus.premium - rate)
     if not isinstance(below, TransformPassages):
         return Threshold(rate, below, _ByPhase(upper, by_matrices.descent(upper)))

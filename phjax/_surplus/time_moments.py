@@ -27,18 +27,22 @@ from phjax._surplus.problem import Surplus
 from phjax._surplus.ruin_transform import STRAIGHT
 from phjax.laws.phase_type import surviving_phases
 
-_AIM, _LARGEST_ERROR, _LARGEST_ERROR_ON_LATTICE = 1e-11, 1e-6, 3e-5  # relative; the estimates overstate
-_WIDEST = 1.2  # how far past its anchor a window serves
-# Two circles around the spectrum of R, whose results check each other: they cross the real axis at these
-# shares of its least real part, and at these multiples of a bound on it.
-_NEAR_SIDES, _FAR_SIDES, _PANELS = np.array([1 / 2, 1 / 3]), np.array([8.0, 10.0]), 48
+_AIM = 1e-11  # relative
+_LARGEST_ERROR = 1e-6  # the relative error estimate that passes, which overstates the error
+_LARGEST_ERROR_ON_LATTICE = 3e-5
+_WIDEST = 1.2  # a window serves points up to this multiple of its anchor
+# Two circles around the spectrum of R check each other. They cross the real axis at these fractions of its
+# least real part.
+_NEAR_SIDES = np.array([1 / 2, 1 / 3])
+_FAR_SIDES = np.array([8.0, 10.0])  # on the right they cross it at these multiples of a bound on the spectrum
+_PANELS = 48  # of Gauss nodes on the upper half of a circle
 _PROBES, _UNDERFLOWING = 2.0 ** np.arange(60), 1e-200
 
 
 def moment(surplus: Surplus, k: int, u: Array) -> Array:
     """E[tau^k | ruin] at a vector of u, for k of 1 or more and a loading that is not zero."""
     frozen = stop_gradient(surplus)
-    # About the time that a fall lasts, in which the coefficients keep one size.
+    # The unit of time is about the time to ruin, so that the coefficients of all orders have a like size.
     unit = frozen.mean_wait * (1 + 1 / frozen.loading**2) / xp.maximum(1 + frozen.loading, 1)
     ratio = (_by_matrices if surplus.has_phase_type_claims else _by_inversion)(surplus, k, unit, u)
     return ratio * float(math.factorial(k)) * unit**k

@@ -43,7 +43,7 @@ _OF_A_PORTFOLIO = Requires(
 
 
 def discounted(**rules: Any) -> Callable[..., Any]:
-    """A rule of None drops that argument."""
+    """`public`, with the rules for `model`, `t` and `delta`. A rule of None drops that argument."""
     shared: dict[str, Any] = {"model": markov_lines, "t": UP_TO_INFINITY, "delta": FORCE}
     rules = {name: rule for name, rule in (shared | rules).items() if rule is not None}
     name, few_changes = ("model", _OF_A_MODEL) if "model" in rules else ("portfolio", _OF_A_PORTFOLIO)

@@ -34,9 +34,12 @@ _FAILURE = (
     "The differential equation could not be followed: s may be near a pole of the claims' transform, "
     "or left of the half-plane on which that is known."
 )
-_POINTS_AT_ONCE, _CELLS_AT_ONCE = 128, 2**18  # of s, and of s by t, to stay in the cache
-# Cauchy's formula: on a circle so much wider M has grown by three digits at most, which bounds the aliasing.
-_RADII, _MARGIN, _MOST_GROWTH, _ON_THE_CIRCLE = 1.2 * 0.7 ** np.arange(40), 1.4, 1e3, 128
+_POINTS_AT_ONCE = 128  # values of s, to stay in the cache
+_CELLS_AT_ONCE = 2**18  # values of s by t
+_RADII = 1.2 * 0.7 ** np.arange(40)  # the radii to try for Cauchy's formula
+_MARGIN = 1.4  # a radius is tested on a circle this much wider
+_MOST_GROWTH = 1e3  # there the mgf may have grown by at most this factor, which bounds the aliasing
+_ON_THE_CIRCLE = 128  # points on the circle
 
 _by_passes = discounted(s=COMPLEX, failure=_FAILURE, uses_the_cores=True)
 
@@ -204,7 +207,7 @@ def _transform(
 
 
 def _is_past_the_pole(process: Process, s: Array, wanted: Array) -> Array:
-    """Of the gamma factor's moment generating function, at real s."""
+    """Whether real s lies past the pole of the gamma factor's moment generating function."""
     chain: Any = process.chain
     logs = log_table(process._replace(chain=chain._replace(mixing=None)), s, None, wanted)[..., 0]
     return chain.mixing**2 * logs >= 1

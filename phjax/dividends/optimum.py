@@ -1,4 +1,4 @@
-"""The best barrier. The value can have several local maxima, so a scan comes before the polish."""
+"""The best barrier. The value can have several local maxima, so a scan comes before the root search."""
 
 from typing import Any, NamedTuple
 
@@ -21,17 +21,17 @@ from phjax.dividends.strategies import over_strategies, under_any_strategy, valu
 from phjax.laws.tabulated import Tabulated
 from phjax.model import ModelLike
 
-# Barriers in the scan. More phases allow sharper laws, and so more and narrower maxima.
-_LEVELS, _LEVELS_PER_PHASE, _MOST_LEVELS = 24, 4, 192
-_PHASES_OF_OTHER_CLAIMS = 24
-_SPARE_E_FOLDS = 10.0  # of discount, past where the last maximum can lie
-_BULK_OF_A_CLAIM, _BULK_OF_THE_RANGE, _FINEST = (
-    1 / 5,
-    1 / 100,
-    1 / 10,
-)  # where the two parts of the scan begin
-_LOST = 1e-8  # relative: a polish that falls so far short of the scan went astray
-_MOST_ATOMS, _BESIDE = 4096, 1e-9  # that are tried as barriers, and the step to just short of each
+_LEVELS = 24  # barriers in the scan
+_LEVELS_PER_PHASE = 4  # more phases allow sharper laws, and so more and narrower maxima
+_MOST_LEVELS = 192
+_PHASES_OF_OTHER_CLAIMS = 24  # claims that are not phase-type count as this many phases
+_SPARE_E_FOLDS = 10.0  # the scan goes this much log discount past where the last maximum can lie
+_BULK_OF_A_CLAIM = 1 / 5  # the main part of the scan begins at this fraction of a claim
+_BULK_OF_THE_RANGE = 1 / 100  # it begins at this fraction of its end, if that is less
+_FINEST = 1 / 10  # a few levels before it begin at this fraction of the finest scale
+_LOST = 1e-8  # a refined value this much below the scan's best, relatively, means that the root search failed
+_MOST_ATOMS = 4096  # atoms that are tried as barriers
+_BESIDE = 1e-9  # a barrier this much below each is tried too, relatively
 
 
 class OptimalBarrier(NamedTuple):

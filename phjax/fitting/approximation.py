@@ -20,15 +20,17 @@ from phjax.laws.outline import mass_at
 from phjax.laws.phase_type import PhaseType
 from phjax.model import LARGEST_ATOM
 
-_NOMINAL_SAMPLE = 10_000
-_WIDEST_RANGE = 1e10
-# The logits of the first and last level, and the number of levels, which fills one page of terms.
-_LOWEST_LOGIT, _HIGHEST_LOGIT, _LEVELS = 16, 21, 1536
+_NOMINAL_SAMPLE = 10_000  # the law is fitted as if it were a sample of this size
+_WIDEST_RANGE = 1e10  # in medians; a larger quantile is left out
+_LOWEST_LOGIT = 16  # minus the logit of the first level
+_HIGHEST_LOGIT = 21  # the logit of the last
+_LEVELS = 1536  # their number, which fills one page of terms
 _LEVEL_ROUNDINGS = 100  # the last level stays so far below 1, in float32 too
 _LEAST_X = 1e-200  # in medians; a smaller quantile would underflow in the search
 _LAST_COMPARED = 1 - 1e-4  # the level up to which the tail's error is reported
-# Moments that agree to these are equal but for rounding; two branches need a gap of the last.
-_SECOND_ROUNDING, _THIRD_ROUNDING, _CLEAR_GAP = 1e-12, 1e-11, 1e-9
+_SECOND_ROUNDING = 1e-12  # second moments that agree to this are equal but for rounding
+_THIRD_ROUNDING = 1e-11  # the same for third moments
+_CLEAR_GAP = 1e-9  # two branches need moments that differ from one Erlang law's by this
 
 
 class Approximation(NamedTuple):
@@ -114,7 +116,7 @@ def match_moments(moments: Numeric) -> PhaseType:
 
 
 def _two_moments(mean: float, spread: float) -> PhaseType:
-    """`spread` is the squared coefficient of variation."""
+    """A law with this mean and this squared coefficient of variation (Tijms, 2003, appendix B)."""
     if spread > 1 + _SECOND_ROUNDING:
         rare = 1 / (spread + 1) / (1 + math.sqrt((spread - 1) / (spread + 1)))
         probs = np.array([1 - rare, rare])
@@ -134,7 +136,7 @@ def _three_moments(mean: float, second: float, third: float, raw: np.ndarray) ->
             "the first times the third must exceed the square of the second."
         )
     for n in range(1, limits.ORDER // 2 + 1):
-        # These are the moments of the branches' means, if each branch is Erlang(n).
+        # The moments of the branches' means, if each branch is Erlang(n) (Johnson and Taaffe, 1989).
         m2, m3 = second * n / (n + 1), third * n * n / ((n + 1) * (n + 2))
         if abs(m2 - 1) < _SECOND_ROUNDING and abs(m3 - 1) < _THIRD_ROUNDING:
             return erlang(n, n / mean)

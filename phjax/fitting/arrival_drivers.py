@@ -1,4 +1,4 @@
-"""`fit_arrivals`, and the arrivals of `fit_claims` that are no renewal process."""
+"""From claim times to a fit of Markovian arrivals, or of the yearly counts."""
 
 import dataclasses
 from collections.abc import Sequence

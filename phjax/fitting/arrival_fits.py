@@ -94,7 +94,7 @@ class ArrivalsFit(_Likelihood):
 
     @property
     def correlation(self) -> float:
-        """Between one wait and the next, which is 0 in a renewal model."""
+        """The correlation of one wait with the next, which is 0 in a renewal model."""
         times = np.linalg.inv(-self.D0)
         row, means = self._after_a_claim @ times, times.sum(1)
         return float((row @ times @ self.D1 @ means - row.sum() ** 2) / (2 * row @ means - row.sum() ** 2))
@@ -178,7 +178,7 @@ class CountsFit(_Likelihood):
         return 1 + self.mixing**2 * float(yearly.claims.mean())
 
     def _model(self, claims: Law, parameters: Any = None) -> CompoundPoisson:
-        """Its time begins where the period ends."""
+        """The fitted model, whose time 0 is the end of the period."""
         rate, mixing = parameters or (self.rate, self.mixing)
         if self.exposure is not None:
             times, values, period = rates.from_the_end(self.exposure, float(self.counts.years.sum()))

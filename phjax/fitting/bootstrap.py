@@ -1,4 +1,4 @@
-"""Parameter uncertainty, as a batch of refitted laws."""
+"""Parameter uncertainty, as a batch of refitted laws (Efron and Tibshirani, 1993)."""
 
 from typing import Any
 
@@ -73,7 +73,7 @@ def _from_counts(fit: Fit, counts: Counts, rng: np.random.Generator, draws: int)
 
 
 def _from_histories(fit: ArrivalsFit, rng: np.random.Generator, draws: int, progress: bool) -> Any:
-    """Resampling would break the order of the waits, which is what was fitted."""
+    """A parametric bootstrap, since resampling would break the order of the waits that was fitted."""
     centre, found = Found(fit.D0, fit.D1, fit.loglik, fit.converged, fit.parameters), list[Found]()
     at_once = max(1, _ROWS_AT_ONCE // int(fit.observations.total))
     with progress_bar(draws, "Bootstrap", progress) as bar:

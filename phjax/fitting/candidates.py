@@ -34,7 +34,7 @@ class Candidate(NamedTuple):
         return structures.shares(roots), np.exp(log_means)
 
     def chain(self) -> tuple[np.ndarray, np.ndarray]:
-        """The entry probabilities and rising rates of the canonical form."""
+        """The entry probabilities and rising rates of the canonical form (Cumani, 1982)."""
         if self.form == "acyclic":
             alpha, T = self.matrices()
             return alpha, -np.diag(T)
@@ -55,7 +55,7 @@ class Candidate(NamedTuple):
         return self._replace(parameters=parameters)
 
     def no_faster_than(self, rate: float) -> "Candidate":
-        """With any higher rate lowered to this one; itself if there is none."""
+        """The candidate with no rate above this one. It is the same object if nothing changes."""
         n, parameters = self.order, self.parameters.copy()
         if self.form == "hypererlang":
             log_means = parameters[len(self.shapes) :]
@@ -95,7 +95,7 @@ def network_of(alpha: np.ndarray, T: np.ndarray) -> Candidate:
 
 
 def sorted_chain(alpha: np.ndarray, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same law with its rates rising: a slow phase is a mixture of a fast one and of both."""
+    """The same law with rising rates. Two neighbours swap by moving some of the entry probability."""
     alpha, rates = np.array(alpha, float), np.array(rates, float)
     for end in range(len(rates) - 1, 0, -1):
         for i in range(end):
@@ -127,7 +127,8 @@ def embedded(candidate: Candidate, form: str, order: int) -> Candidate:
 def padding(candidate: Candidate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A longer parameter vector, the places of the candidate's own in it, and the padded shapes.
 
-    Few sizes means few compilations. The padding's roots are zero, so its gradient is zero too.
+    Candidates are padded to one of a few sizes, to limit recompilation. The padding has probability zero, and
+    its gradient is zero too.
     """
     n = candidate.order
     size = next(

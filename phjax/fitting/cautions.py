@@ -18,17 +18,22 @@ from phjax.laws.base import Law
 from phjax.laws.modified import Truncated
 from phjax.laws.residual import Residual
 
-_MEAN_FACTOR = 2.0  # between the fit's mean and the sample's; even heavy tails seldom leave more
+# The ratio of the fitted mean to the sample's that draws a warning; heavy tails seldom leave more.
+_MEAN_FACTOR = 2.0
 _MOST_PER_ROW = 10  # fractional weights that average more look like amounts of exposure, and not like counts
-_PERCENT, _ROUNDED_PERCENT = 100, 0.5
-# Ties mark a limit if they are so many, stand so far above their neighbours, and stop this share of the rest.
-_LEAST_TIES, _LEAST_TIES_INSIDE, _ABOVE_NEIGHBOURS, _NEIGHBOURS, _STOPPED = 3, 5, 3, 5, 0.25
-_SAME_WIDTH = 1.01  # rounded values have intervals of one width, and bands need not
+_PERCENT = 100  # weights that sum to this may be percentages
+_ROUNDED_PERCENT = 0.5  # the rounding allowed in that sum
+_LEAST_TIES = 3  # ties suggest a policy limit if there are this many at the largest value
+_LEAST_TIES_INSIDE = 5  # the number of ties that suggests a limit at a smaller value
+_ABOVE_NEIGHBOURS = 3  # the ties at a limit are at least this many times those at each neighbour
+_NEIGHBOURS = 5  # the number of values just below that count as neighbours
+_STOPPED = 0.25  # the ties at a limit make up at least this fraction of the values from there on
+_SAME_WIDTH = 1.01  # intervals within this ratio of the median width are rounded values, and not bands
 _LEAST_GAIN = 0.02  # in log-likelihood: less is the noise of two searches
 
 
 class Means(NamedTuple):
-    """Of the values above the lowest truncation point."""
+    """The means of the values above the lowest truncation point."""
 
     sample: float
     fitted: float
@@ -36,7 +41,10 @@ class Means(NamedTuple):
 
 
 def means_of(law: Law, rows: Observations, minimum: float) -> Means:
-    """The sample's is the area under Kaplan and Meier's curve, with each interval at its middle."""
+    """Both means.
+
+    The sample's is the area under Kaplan and Meier's curve, with intervals at their middles.
+    """
     floor = float(rows.truncated_at.min())
     is_censored = np.isinf(rows.upper)
     middles = np.where(is_censored, rows.lower, rows.centres)
@@ -103,7 +111,7 @@ def ties_at_a_limit(rows: Observations) -> str | None:
 
 
 def peaks_as_truncation(rows: Observations, minimum: float, loglik: float) -> str | None:
-    """A power tail fitted from zero has a scale above shape times threshold, and peaks need not."""
+    """Warn if peaks over a threshold were passed as truncated data, which constrains the tail's scale."""
     floor = float(rows.truncated_at.min())
     if floor <= minimum or not has_a_tail(rows.as_frequencies()):
         return None

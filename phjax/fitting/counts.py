@@ -10,13 +10,11 @@ import scipy
 from phjax.fitting.candidates import Candidate, mixture_of
 from phjax.fitting.timeline import Timeline
 
-# Poisson counts are taken for more, or for less, variable this seldom.
-_NOT_POISSON = 0.005
-# A span shorter than this share of the longest was cut by the period. February is just longer.
-_WHOLE = 0.89
+_NOT_POISSON = 0.005  # the level of each one-sided test of Poisson counts
+_WHOLE = 0.89  # a span below this fraction of the longest was cut by the period; February is just longer
 # The variance of counts that alternate between two neighbours.
 _ROUNDING = 0.25
-# The share of the mean wait that passes inside bursts: small, so that a burst stays within its step.
+# The fraction of the mean wait that passes inside bursts: small, so that a burst stays in its step.
 _INSIDE_BURSTS = 1e-3
 
 
@@ -31,7 +29,7 @@ class Counts(NamedTuple):
         return float(self.claims.sum() / self.years.sum())
 
     def whole(self) -> "Counts":
-        """Without the spans that the period cut short, whose lengths are less sure."""
+        """The counts without the spans that the period cut short, whose lengths are less sure."""
         kept = self.years >= _WHOLE * self.years.max()
         return Counts(self.claims[kept], self.years[kept])
 
@@ -42,7 +40,7 @@ class Counts(NamedTuple):
         return float(np.sum((self.claims - expected) ** 2 / expected) / (len(expected) - 1))
 
     def chances(self, dispersion: float) -> tuple[float, float]:
-        """How often a model with this dispersion gives counts as even as these, and as uneven."""
+        """The p-values of Fisher's test against this dispersion: for too even, and too uneven, counts."""
         spans, mean = len(self.claims), self.claims.mean()
         # Few claims, or bursts of them, have a kurtosis that widens the chi-squared law.
         kurtosis = max(3 * dispersion**2 - 1, 0) / (2 * dispersion * mean)
@@ -61,7 +59,7 @@ def counts_by_step(times: Timeline) -> Counts:
 
 
 def counts_by_year(times: Timeline) -> Counts:
-    """In the equal spans nearest to a year that the period and the step allow."""
+    """The counts in the equal spans nearest to a year that the period and the step allow."""
     start, stop = times.extent
     spans = max(round((stop - start) * times.years_per_tick), 1)
     edges = np.linspace(start, stop, spans + 1)[1:-1]

@@ -15,8 +15,7 @@ DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 DAYS_A_YEAR = 365.25
 LONGEST_MONTH = 31
 EPOCH_YEAR = 1970
-# Smaller numbers are taken for time elapsed, where 10 is an instant and not a whole year.
-FIRST_CALENDAR_YEAR = 1000
+FIRST_CALENDAR_YEAR = 1000  # a smaller number is time elapsed, where 10 is an instant and not a whole year
 _LATEST_YEAR = 3000
 _MISSING = "the date is missing. Fill it in or drop the row."
 _NOT_ISO = (
@@ -28,7 +27,7 @@ _SPANS_OF_UNITS = {"Y": (12, 0), "M": (1, 0), "W": (0, 7)}
 
 
 class Dates(NamedTuple):
-    """Readings of the local clock. A label such as "1997Q1" has its start here, and says what it spans."""
+    """Dates in local time. A label such as "1997Q1" is held as its start and the months or days it spans."""
 
     clock: np.ndarray
     ahead_of_utc: np.ndarray

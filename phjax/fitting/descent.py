@@ -19,7 +19,8 @@ from phjax.fitting.objective import negative_loglik
 from phjax.fitting.optimisers import Run, descend_by
 from phjax.fitting.terms import DENSITY, Page
 
-_BATCH, _WIDE_BATCH = 8, 64  # runs in one call: a CPU takes them in turn, and an accelerator side by side
+_BATCH = 8  # runs in one compiled call on a CPU, which takes them in turn
+_WIDE_BATCH = 64  # on an accelerator, which takes them side by side
 
 
 def reads_densities_alone(page: Page) -> bool:

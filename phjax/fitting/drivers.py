@@ -1,4 +1,4 @@
-"""`fit`, `fit_law` and `fit_claims`."""
+"""The public fitting functions: `fit`, `fit_law`, `fit_claims` and `fit_arrivals`."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -156,7 +156,10 @@ def _rows(data: Numeric, minimum: float, columns: dict[str, Any]) -> Observation
 
 
 def _in_own_weights(found: Fit, rows: Observations) -> Fit:
-    """Shares are fitted as counts. The log-likelihood is reported for the weights that were given."""
+    """Weights that are proportions were fitted as counts.
+
+    Report the log-likelihood for the weights as given.
+    """
     if rows.are_frequencies:
         return found
     per_weight = rows.count_per_weight

@@ -31,9 +31,9 @@ from phjax.fitting.structures import STRUCTURES
 from phjax.fitting.terms import PAGE, Terms, density_weight, terms_of
 from phjax.laws.phase_type import PhaseType
 
-# Bounds on a fitted rate. Times the smallest value, a phase is over at once, and the likelihood is flat.
-# Times the largest, a faster phase would leave the law's methods no digits for the slow ones.
-_INSTANT, _MOST_STEPS = 1e6, 1e12
+_INSTANT = 1e6  # a bound on a rate times the smallest value; a faster phase leaves the likelihood unchanged
+# A bound on a rate times the largest value; a faster phase would cost the slow ones their digits.
+_MOST_STEPS = 1e12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,7 +164,10 @@ def _fit_one(rows: Observations, search: Search, exact: Terms, order: int, reque
 def _searched(
     search: Search, exact: Terms, structure: str, order: int
 ) -> tuple[Candidate | None, list[float]]:
-    """The best stage's winner, polished. One under which any value of the data underflows is passed over."""
+    """The best candidate of all stages, polished.
+
+    One under which a value of the data underflows is skipped.
+    """
     winners = [found for stage in stages(structure, [order]) if (found := search.best(*stage))]
     losses = [winner.loss for winner in winners]
     for candidate in winners[-1:] + sorted(winners[:-1], key=lambda c: c.loss):
@@ -175,7 +178,7 @@ def _searched(
 
 
 def settled(candidate: Candidate, search: Search, exact: Terms) -> tuple[Candidate, list[float]]:
-    """Polished, after a longer descent if that does not leave it flat, with the losses on the way."""
+    """The candidate polished, after a longer descent if need be, and the losses on the way."""
     winner, losses = polish(candidate, exact)
     if np.isfinite(winner.loss) and not is_flat(winner):
         again, further = polish(search.persist(winner), exact)

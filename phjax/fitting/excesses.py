@@ -17,13 +17,15 @@ from phjax.laws.formulas import Formulas
 from phjax.laws.pareto import GeneralizedPareto
 
 LEAST_EXCESSES = 10  # fewer say nothing of a tail's shape
-# The shares of the values that a chosen threshold may leave above it, tried in this order.
+# The fractions of the values that a chosen threshold may leave above it, tried in this order.
 _SHARES = (0.1, 0.07, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001)
-_SHARES_IF_FEW, _ENOUGH = (0.5, 0.3, 0.2), 30
+_SHARES_IF_FEW = (0.5, 0.3, 0.2)  # larger ones, for a small sample
+_ENOUGH = 30  # the number of values that a threshold should leave above it
 _GOOD_FIT = 0.85  # Kolmogorov's statistic, which fitted parameters exceed about one time in ten
 _MOST_SHAPE, _LOG_SCALE_RANGE = 20.0, 40.0
-_FLAT, _MOST_STEPS = 1e-7, 500  # the slope at which the fit stops, and a bound that it never needs
-_JUST_ABOVE = 4  # roundings
+_FLAT = 1e-7  # the slope at which the fit stops
+_MOST_STEPS = 500
+_JUST_ABOVE = 4  # a threshold that equals a value is raised by this many roundings
 
 
 class Excess(NamedTuple):
@@ -33,7 +35,7 @@ class Excess(NamedTuple):
 
     @property
     def law(self) -> GeneralizedPareto:
-        """Built without checks and without a copy to the device, for the many trials of a search."""
+        """The law, built without checks or a copy to the device, since a search makes many."""
         shape, scale, location = map(np.float64, (self.shape, self.scale, self.threshold))
         return GeneralizedPareto._unchecked(shape=shape, scale=scale, location=location)
 
@@ -45,7 +47,7 @@ class Excess(NamedTuple):
 
 
 def rows_above(rows: Observations, threshold: float, shares: np.ndarray | float = 0.0) -> Observations:
-    """The values known to exceed the threshold, and these shares of the intervals that hold it."""
+    """The values known to exceed the threshold, and these fractions of the intervals that straddle it."""
     is_shared = rows.straddles(threshold) & (rows.upper < np.inf)
     clipped = rows._replace(
         lower=np.maximum(rows.lower, threshold), truncated_at=np.maximum(rows.truncated_at, threshold)
@@ -54,7 +56,7 @@ def rows_above(rows: Observations, threshold: float, shares: np.ndarray | float 
 
 
 def fit_excess(above: Observations, threshold: float, least_shape: float = 0.0) -> Excess:
-    """A bounded tail is no basis for capital, so the shape is zero or more."""
+    """The maximum likelihood fit. The shape is zero or more, since a bounded tail is no basis for capital."""
     excesses = less_minimum(above, threshold)
     logs = np.log(np.maximum(above.centres - threshold, np.spacing(threshold)))
     unit = float(np.exp(np.average(logs, weights=above.weights)))
@@ -77,7 +79,7 @@ def observed_above(above: Observations) -> float:
 
 
 def thresholds_leaving(rows: Observations, shares: np.ndarray) -> np.ndarray:
-    """The observed values with about these shares above them, where enough are left to fit."""
+    """The observed values with about these fractions above them, where enough are left to fit."""
     times, survival = product_limit(rows)
     found = np.unique(times[np.minimum(np.searchsorted(-survival, -shares), len(times) - 1)])
     return np.array([x for x in found if x > times[0] and has_a_tail(rows_above(rows, x))])
@@ -88,7 +90,7 @@ def has_a_tail(above: Observations) -> bool:
 
 
 def chosen_threshold(rows: Observations) -> float | None:
-    """The lowest above which the law fits and accounts for the largest value, or else the nearest to that."""
+    """The lowest threshold above which the law fits and allows for the largest value, or else the best."""
     shares = [
         share
         for share in _SHARES_IF_FEW

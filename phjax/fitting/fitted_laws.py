@@ -14,7 +14,7 @@ from phjax.laws.pareto import GeneralizedPareto, MatrixPareto, Pareto
 from phjax.laws.phase_type import PhaseType
 
 TAILS = ("exponential", "pareto", "spliced", "lognormal", "weibull")
-MIXTURE = "mixture"  # the structure of the last two
+MIXTURE = "mixture"  # the `structure` of a fit with a lognormal or Weibull tail
 
 
 def from_minimum(law: Law, minimum: float) -> Law:

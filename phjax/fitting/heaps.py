@@ -18,16 +18,14 @@ from phjax.fitting.dates import (
     months_as_days,
 )
 
-# Heaps that hold less than this share of the claims hardly move a fit.
-_EXCESS = 0.02
-# How seldom exact dates may make such heaps by chance.
-_BY_CHANCE = 1e-4
-# A storm can strike on any day, so a lone heap must be this many times the next, at the turn of a year.
+_EXCESS = 0.02  # heaps that hold less than this fraction of the claims hardly move a fit
+_BY_CHANCE = 1e-4  # a heap is reported only if exact dates would make it with less than this probability
+# A storm can strike on any day, so a single heap at the turn of a year must be this many times the next.
 _LONE_RATIO = 8
 
 
 class _Cycle(NamedTuple):
-    """Where each distinct date falls."""
+    """A calendar cycle, such as the week: which cycle each distinct date is in, and its place there."""
 
     name: str
     chance: float  # that an exact date is at a given place
@@ -71,7 +69,7 @@ def _cycles(days: np.ndarray, years_per_step: float) -> list[_Cycle]:
 
 
 def _recurring(cycle: _Cycle, counts: np.ndarray) -> np.ndarray | None:
-    """The dates at a place that has twice its share, and tops its cycle more often than chance allows."""
+    """The dates at a place in the cycle that has twice its due, and is the busiest too often for chance."""
     anchor = np.argmax(np.bincount(cycle.place, counts))
     heap = cycle.place == anchor
     if counts[heap].sum() / counts.sum() - cycle.chance <= max(cycle.chance, _EXCESS):
@@ -92,7 +90,7 @@ def _stretch(cycle: _Cycle, days: np.ndarray, counts: np.ndarray, years_per_step
     if ties.max() <= _EXCESS * counts.sum():
         return None
     heap = run == np.argmax(ties)
-    # Were the gaps geometric, this share would be whole cycles.
+    # If the gaps were geometric, this fraction of them would be whole cycles.
     ending = min(years_per_step * DAYS_A_YEAR / np.diff(in_days(days)).mean(), 1)
     steps = 1 / cycle.chance
     whole = ending * (1 - ending) ** (steps - 1) / (1 - (1 - ending) ** steps)

@@ -6,7 +6,7 @@ import numpy as np
 
 from phjax.fitting.timeline import Timeline
 
-_SAME_WIDTH = 6  # digits
+_SAME_WIDTH = 6  # widths of steps that agree to this many digits are equal
 
 
 class History(NamedTuple):
@@ -25,7 +25,7 @@ class History(NamedTuple):
 
     @property
     def starts_at_a_claim(self) -> bool:
-        """As a list of waits does. Any other history starts at a moment that says nothing of the phase."""
+        """True for a list of waits. Any other history starts at a moment that says nothing of the phase."""
         return not self.is_rounded and bool(self.claims[-1])
 
     @property
@@ -40,11 +40,11 @@ class History(NamedTuple):
         return History(self.gaps / unit, self.widths / unit, self.claims)
 
     def blocks(self, count: int, size: int) -> "History":
-        """Evenly spaced runs of rows, so that a search on few still sees each regime."""
+        """A subsample of evenly spaced runs of rows, so that a quick search still sees each regime."""
         if len(self.gaps) <= count * size:
             return self
         starts = np.linspace(0, len(self.gaps) - size, count).astype(int)
-        # A start that never met the longest gap or the busiest step may give it no chance at all.
+        # The longest gap and the busiest step are included, or a fit might give them no probability at all.
         for row in (self.gaps.argmax(), self.claims.argmax()):
             starts[np.argmin(abs(starts + size / 2 - row))] = np.clip(
                 row - size // 2, 0, len(self.gaps) - size
@@ -74,7 +74,7 @@ def of_timeline(times: Timeline) -> History:
 
 
 def of_steps(ticks: np.ndarray, width: float, steps: int) -> History:
-    """For claims in these of so many equal steps."""
+    """The history of claims that fell in the steps `ticks`, out of `steps` steps of this width."""
     cells, claims = np.unique(ticks, return_counts=True)
     gaps = (np.diff(cells, prepend=-1, append=steps) - 1) * width
     return History(gaps, np.append(np.full(len(cells), width), 0), np.append(claims, 0.0))
@@ -83,7 +83,7 @@ def of_steps(ticks: np.ndarray, width: float, steps: int) -> History:
 def simulated(
     like: History, D0: np.ndarray, D1: np.ndarray, rng: np.random.Generator, count: int
 ) -> list[History]:
-    """Histories of the same kind: as many waits, or as long a period. A bootstrap has no use for JAX here."""
+    """Simulated histories like this one, with as many waits or as long a period. NumPy needs no compiling."""
     n, rates, stationary = len(D0), -np.diag(D0), stationary_phases(D0, D1)
     thresholds = np.cumsum(np.hstack([D0 + np.diag(rates), D1]) / rates[:, None], axis=1)[:, :-1]
     entry = stationary @ D1 if like.starts_at_a_claim else stationary

@@ -86,7 +86,7 @@ def _log_likelihood(
 
 
 def _ends(data: Array, censored: Any, upper: Any, resolution: Any) -> tuple[Array, Array]:
-    """Of the interval in which each value lies."""
+    """The ends of the interval in which each value lies."""
     where = library(data, censored, upper, resolution).where
     top = data if upper is None else upper
     top = top if censored is None else where(censored == 1, np.inf, top)
@@ -95,7 +95,7 @@ def _ends(data: Array, censored: Any, upper: Any, resolution: Any) -> tuple[Arra
 
 
 def loglik_of(law: Law, rows: Observations) -> float:
-    """For the fits. It runs on NumPy, since each threshold or resample has its own number of rows."""
+    """The log-likelihood for the fits. It runs on NumPy, since each resample has its own number of rows."""
     top = None if np.array_equal(rows.lower, rows.upper) else rows.upper
     floors = rows.truncated_at[: 1 if np.all(rows.truncated_at == rows.truncated_at[0]) else None]
     return float(
@@ -113,7 +113,7 @@ def row_terms(law: Law, low: Array, top: Array | None, truncated_at: Array | Non
 
 
 def _interval_terms(law: Law, low: Array, top: Array) -> Array:
-    # So narrow that the difference of two survival probabilities would lose more than the midpoint does.
+    # In a narrow interval, the density at the middle is more accurate than a difference of survivals.
     width, typical = xp.where(top < xp.inf, top - low, xp.inf), Formulas(law).typical()
     narrow = width <= epsilon() ** (1 / 3) * low
     density = law.logpdf(xp.where(narrow, low + xp.where(narrow, width, 0) / 2, typical)) + xp.log(

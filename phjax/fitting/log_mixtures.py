@@ -17,12 +17,14 @@ from phjax.laws.base import Law
 from phjax.laws.heavy_tailed import LogNormal, Weibull
 from phjax.laws.mixed import Mixture
 
-# In standard deviations of log x. A narrower component would fit a heap of ties and not a spread of claims.
-_NARROWEST, _WIDEST, _FARTHEST = 0.2, 20.0, 50.0
+# The least scale, in standard deviations of log x; a narrower component would fit a heap of ties.
+_NARROWEST = 0.2
+_WIDEST = 20.0  # the greatest scale, likewise
+_FARTHEST = 50.0  # how far a location may lie from the mean, likewise
 _LOGIT_RANGE = 20.0  # a rarer component holds none of any sample
 _NARROW_INTERVAL = 1e-5  # in log x, below which the density at the middle is more accurate than a difference
-# For the search, more rows than this are rounded to this step in log x.
-_MOST_SEARCHED_ROWS, _SEARCH_STEP = 2000, 1 / 256
+_MOST_SEARCHED_ROWS = 2000  # with more rows, the search rounds them
+_SEARCH_STEP = 1 / 256  # the step of that rounding, in standard deviations of log x
 _MOST_STEPS = 500
 _FARTHEST_DEVIATE = 600.0  # keeps Gumbel's exponential finite
 
@@ -72,7 +74,7 @@ class LogMixture(NamedTuple):
 
 
 class _Likelihood:
-    """Of rows in log x. A truncation point is a censored row with a negative weight."""
+    """The likelihood of rows in log x. A truncation point is a censored row with a negative weight."""
 
     def __init__(self, tail: str, rows: Observations, step: float = 0.0) -> None:
         self.family, self.total = FAMILIES[tail], rows.total
@@ -149,7 +151,10 @@ class _Likelihood:
         return LogMixture(found.x, loglik, bool(abs(free_slope).max() <= FLAT))
 
     def is_supported(self, found: LogMixture) -> bool:
-        """A component that holds only a few outliers, or lies below the deductible, describes no tail."""
+        """Whether each component holds enough values.
+
+        One of a few outliers, or below the deductible, is no tail.
+        """
         logits = found.parameters[: found.order, None]
         seen = scipy.special.softmax(logits) * np.exp(
             self.family.logsf(self._deviates(self.floors.lower, found.parameters))
@@ -189,5 +194,5 @@ def mixtures_up_to(tail: str, rows: Observations, order: int) -> list[LogMixture
 
 
 def refitted(tail: str, rows: Observations, start: np.ndarray) -> LogMixture:
-    """For a resample, whose error dwarfs that of rounding its rows."""
+    """The fit to a resample. Its rows are rounded, since the sampling error is far larger than that."""
     return _Likelihood(tail, rows, _SEARCH_STEP * (len(rows.weights) > _MOST_SEARCHED_ROWS)).descend(start)

@@ -1,7 +1,8 @@
 """The likelihood of a history under Markovian arrivals, at a cost that is linear in its rows.
 
-It is a product of a matrix for each row. exp(D0 x) is tabulated at nodes that double from octave to
-octave, and the logarithms of its entries are interpolated, so a row costs little more than a look-up.
+It is a product of one matrix for each row (Rydén, 1996). exp(D0 x) is tabulated at nodes that double from
+octave to octave, and the logarithms of its entries are interpolated, so a row costs little more than a
+look-up.
 """
 
 import math
@@ -17,11 +18,14 @@ from phjax._numerics.small import inverse
 from phjax.fitting.histories import History
 from phjax.fitting.step_matrices import SPARE_HALVINGS, room_for, step_matrices, times
 
-_NODES, _STENCIL = 16, 8  # to an octave, and around a gap
-# The first node lies so far below the least gap, or below a step over its claims. That bounds the rates.
-_BELOW_A_GAP, _BELOW_A_STEP = 2.0**-8, 0.5**SPARE_HALVINGS
+_NODES = 16  # in each octave
+_STENCIL = 8  # nodes from which a gap is interpolated
+# The first node, as a fraction of the least gap. It bounds the rates that can be fitted.
+_BELOW_A_GAP = 2.0**-8
+_BELOW_A_STEP = 0.5**SPARE_HALVINGS  # for rounded times, as a fraction of a step over its largest count
 _MOST_OCTAVES, _MOST_CLAIMS_IN_A_STEP = 96, 10_000
-_TINY, _LEAST = 1e-300, 1e-290  # added to keep a log finite; and the least entry that it leaves alone
+_TINY = 1e-300  # added to an entry to keep its log finite
+_LEAST = 1e-290  # the least entry that this leaves unchanged
 _AT_ONCE = 16  # matrices that one loop multiplies
 
 
@@ -30,7 +34,7 @@ class Shape(NamedTuple):
 
     order: int
     octaves: int
-    counts: int  # that have a matrix, or 0 for exact times
+    counts: int  # how many counts in a step have a matrix; 0 for exact times
     by_fft: bool
     starts_at_a_claim: bool
 
@@ -40,7 +44,7 @@ class Rows(NamedTuple):
     places: np.ndarray  # in the table, of the first node around each gap
     weights: np.ndarray  # on those nodes; all zero for no gap
     widths: np.ndarray  # the distinct ones
-    steps: np.ndarray  # each row's place among the identity, and then the matrices by width and count
+    steps: np.ndarray  # each row's index into a list of the identity, then the matrices by width and count
     total: np.ndarray
 
 
@@ -86,9 +90,9 @@ def _rows(history: History, shape: Shape, first: float, widths: np.ndarray, size
 
 
 def matrices(parameters: Array, order: int, rows: Rows) -> tuple[Array, Array]:
-    """D0 and D1. A row holds the square roots of weights on its moves, with the log of its rate between.
+    """D0 and D1. A phase's parameters are the square roots of weights on its moves, and the log of its rate.
 
-    The rates level off short of what the table can hold, since claims that share a step may be best
+    The rates are capped smoothly at what the table can hold, since claims that share a step may be best
     explained by a burst of no length at all.
     """
     library = np if isinstance(parameters, np.ndarray) else jnp
@@ -100,7 +104,7 @@ def matrices(parameters: Array, order: int, rows: Rows) -> tuple[Array, Array]:
 
 
 def parameters_of(rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """From each phase's rate, and its weights on the columns of D0 and then D1."""
+    """The parameters, from each phase's rate and its weights on the columns of D0 and then D1."""
     diagonal = np.eye(len(rates), 2 * len(rates), dtype=bool)
     weights = np.where(diagonal, 0, weights)
     return np.where(
@@ -109,7 +113,7 @@ def parameters_of(rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def mean_loss(shape: Shape, parameters: Array, rows: Rows) -> Array:
-    """Minus the log-likelihood for each claim; inf where a row has no digits."""
+    """Minus the log-likelihood per claim; inf if the chance of some row is lost in rounding."""
     D0, D1 = matrices(parameters, shape.order, rows)
     logs = _quiet_spells(shape, D0, rows)
     largest = lax.stop_gradient(logs.max((0, 1)))
@@ -144,7 +148,7 @@ def _steps(shape: Shape, D0: Array, D1: Array, rows: Rows) -> tuple[Array, Array
 
 
 def _product(factors: Array) -> tuple[Array, Array]:
-    """In their order on the last axis, scaled to a largest entry of 1; and the log of the scale."""
+    """The ordered product of matrices on the last axis, scaled to a largest entry of 1; and the log scale."""
     eye, log_size = jnp.eye(len(factors))[..., None], jnp.zeros(())
 
     def multiply(product: Array, factor: Array) -> tuple[Array, Array]:

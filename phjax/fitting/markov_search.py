@@ -17,13 +17,16 @@ from phjax.fitting.markov_likelihood import Rows, Shape, laid_out, matrices, mea
 from phjax.fitting.optimisers import FLAT, Round, Run, descend_by, distinct, race
 
 _STARTS_PER_PHASE = 12
-_BLOCKS, _BLOCK = 8, 128  # the rows on which the starts race
+_BLOCKS = 8  # the starts race on this many runs of rows
+_BLOCK = 128  # rows in each of those runs
 _HEATS = ((30, 1e-5), (100, 1e-6))  # the evaluations and the tolerance in each round of the race
-_FINALISTS, _BUDGET, _TOLERANCE = 3, 600, 1e-9
+_FINALISTS = 3  # runs that go on to the whole history
+_BUDGET = 600  # evaluations for each of them
+_TOLERANCE = 1e-9
 _RESTARTS = 3
 _SAME_LOSS = 1e-5  # runs so close have found one optimum
-_FAINT = 1e-3  # the weight of a move that a start does not mean; at zero it could never grow
-_CROWDED = 10  # claims in one step, from which the waits are a poor guide to the rates
+_FAINT = 1e-3  # the weight of the moves that a start leaves out; at zero they could never grow
+_CROWDED = 10  # with more claims than this in one step, the waits are a poor guide to the rates
 STAGES = 2  # the race and the final
 
 
@@ -63,7 +66,7 @@ def search(history: History, order: int, rng: np.random.Generator, on_stage: Cal
 
 
 def refits(found: Found, like: History, histories: list[History], slope: float) -> list[Found]:
-    """Each by descent from a fit to `like`."""
+    """A fit to each history, by descent from the fit to `like`."""
     order, unit = len(found.D0), like.length / like.total
     if order == 1:
         return list(map(poisson, histories))
@@ -88,7 +91,10 @@ def _found(run: Run, rows: Rows, history: History, unit: float, slope: float) ->
 
 
 def _start(history: History, order: int, rng: np.random.Generator, number: int) -> np.ndarray:
-    """In turn: regimes that last, chains of phases as in an Erlang law, and moves of any kind."""
+    """A start.
+
+    By its number: regimes that last, chains of phases as in an Erlang law, or moves of any kind.
+    """
     is_claim = history.claims > 0
     if history.is_rounded and number % 2 and history.claims.max() > _CROWDED:
         return _spanning(history, order, rng)
@@ -133,7 +139,10 @@ def _begun(parameters: np.ndarray) -> Run:
 
 
 def _finished(shape: Shape, jobs: list[tuple[Run, Rows]]) -> list[Run]:
-    """A rate that has levelled off swells the inverse Hessian until no step moves, so such runs restart."""
+    """Run to convergence.
+
+    A rate at its cap inflates the inverse Hessian, so runs that stall are restarted.
+    """
     runs = _carried_on(shape, jobs, _BUDGET, _TOLERANCE)
     for _ in range(_RESTARTS):
         stalled = [i for i, run in enumerate(runs) if abs(run.gradient).max() > FLAT]

@@ -15,24 +15,24 @@ from phjax.fitting.dates import (
     in_months,
 )
 
-# A void is a gap between dates that is this many times the others, of which there may be a few,
-_VOID_RATIO, _MOST_VOIDS = 8, 5
-# is over a year, and would hold this many claims at the rate of the rest.
-_MISSING_CLAIMS = 25
+_VOID_RATIO = 8  # a void is a gap of over a year between dates that is this many times the other gaps
+_MOST_VOIDS = 5  # there may be this many
+_MISSING_CLAIMS = 25  # it is reported if it would hold this many claims at the rate of the rest
 _CENTURY = 100
 # Counts of seconds or milliseconds, read as nanoseconds, all fall in the first hour of 1970, and
 # counts of microseconds in its first month.
 _NANOSECOND_DAYS = 31
 # No table of claims covers this many years of time elapsed, so its whole numbers count something shorter.
 _MOST_ELAPSED_YEARS = 200
-# The largest that a label after the point can be: a month, a month and a day, and then a week or a quarter.
-_LAST_MONTH_LABEL, _LAST_LABEL = 0.1232, 0.54
-_LEAST_LABELLED = 12  # so many true fractions all lie in the first half of a year once in 1,600 tables
-_OFF_THE_DIGITS = 0.02  # of the last digit: the rounding of float32 in hundredths of a year
+# The largest fraction that could be a label for a month, or a month and a day, as in 2010.1231.
+_LAST_MONTH_LABEL = 0.1232
+_LAST_LABEL = 0.54  # the largest that could be a label for a week or a quarter
+_LEAST_LABELLED = 12  # this many true fractions all lie in the first half of a year once in 1,600 tables
+_OFF_THE_DIGITS = 0.02  # how far float32 may move a label, in units of its last digit
 
 
 def check_dates(dates: Dates | np.ndarray, shown: np.ndarray, *, has_exposure: bool) -> None:
-    """Under an exposure, voids are left to `check_voids`."""
+    """Warn of dates that look misread. Under an exposure, long gaps are left to `check_voids`."""
     years = EPOCH_YEAR + in_months(dates.clock) / 12 if isinstance(dates, Dates) else dates
     doubts = [None if has_exposure else _void(years), _counted_days(years)]
     if isinstance(dates, Dates):
@@ -43,7 +43,7 @@ def check_dates(dates: Dates | np.ndarray, shown: np.ndarray, *, has_exposure: b
 
 
 def check_voids(years: np.ndarray, exposure: Curve, shown: np.ndarray) -> None:
-    """`years` count from the start of the period. Time passes as fast as there is exposure."""
+    """Warn of long gaps, measured in exposure and not in time. `years` count from the start of the period."""
     exposed = np.asarray(exposure.integral(np.maximum(years, 0)), float)
     if np.ptp(exposed):
         _report([_void(exposed * np.ptp(years) / np.ptp(exposed))], shown)
@@ -55,7 +55,7 @@ def _report(doubts: list[tuple[int, str] | None], shown: np.ndarray) -> None:
 
 
 def _labels_after_the_point(years: np.ndarray) -> tuple[int, str] | None:
-    """Such as 2010.01 for January or 2010.4 for a quarter: they start at 1, and never fill the year."""
+    """Find labels such as 2010.01 for January or 2010.4 for a quarter, which never fill the year."""
     fractions = years % 1
     is_short = any(
         np.all(abs(digits - digits.round()) < _OFF_THE_DIGITS)

@@ -19,12 +19,13 @@ from phjax._numerics.special import powers
 from phjax.fitting import structures
 from phjax.fitting.terms import DENSITY, SURVIVAL, Page
 
-_MOST_DIGITS = 56
+_MOST_DIGITS = 56  # binary digits in a number of steps
 # Terms of the series beyond those that first reach the last phase, which then has ten digits.
 _SPARE_TERMS = 6
-# Up to this share of an Erlang law's mean, so many terms give its cdf to 1e-11 at any shape up to 50.
-# Beyond it the cdf is above 1e-3, and the survival function serves as well.
-_TAIL_REACH, _TAIL_TERMS = 0.62, 32
+# An Erlang cdf comes from its series up to this fraction of the mean; beyond, it is above 1e-3 and 1 - sf
+# serves.
+_TAIL_REACH = 0.62
+_TAIL_TERMS = 32  # terms that give it to 1e-11 at any shape up to 50
 _STEP = 0.125  # in visits to the fastest phase, so that the short series suffices
 _BESIDE_ZERO, _LARGEST_LOG = 1e-300, 200  # keep a logarithm and an exponential finite
 
@@ -32,7 +33,7 @@ _BESIDE_ZERO, _LARGEST_LOG = 1e-300, 200  # keep a logarithm and an exponential 
 def negative_loglik(
     structure: str, plain: bool, parameters: Array, shapes: Array, page: Page
 ) -> tuple[Array, Array]:
-    """Minus the page's share of the log-likelihood, and its gradient. `plain` means densities alone."""
+    """Minus the page's part of the log-likelihood, and its gradient. `plain` means densities alone."""
 
     def add_chunk(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
         chunk = Page._make([*(jnp.asarray(column)[i] for column in page[:5]), page.chunks])
@@ -51,11 +52,12 @@ def negative_loglik(
 
 
 def _combined(from_above: Array, from_below: Array, chunk: Page) -> Array:
-    """The log of each term, from the logs of its points' readings on the last axis.
+    """The log of each term, from the logs of the values at its points on the last axis.
 
-    A difference of survival probabilities cancels near zero. There the same term comes from the
-    readings below x, which differ from those above by a straight line: minus the cdf, and
-    E max(x - X, 0). Whichever readings are the smaller lose the fewer digits.
+    A difference of survival probabilities cancels near zero. There the same term comes from the left tail:
+    minus the cdf in place of the survival function, and E max(x - X, 0) in place of E max(X - x, 0). Each
+    pair differs by a straight line, which the term's differences remove. The smaller values are used, since
+    they lose fewer digits.
     """
 
     def members(values: Array) -> Array:
@@ -124,7 +126,7 @@ def _chain_logs(alpha: Array, T: Array, exits: Array, chunk: Page, plain: bool) 
     terms = len(T) + _SPARE_TERMS
     if plain:
         return jnp.log(jnp.where(chunk.weights != 0, _rows_at(alpha, T, chunk.x, terms) @ exits, 1))
-    # Two more phases gather the cdf and its integral, the second at a rate that the step can follow.
+    # Two extra phases accumulate the cdf and its integral. The second is scaled by the fastest rate.
     n, pace = len(T), lax.stop_gradient(abs(jnp.diagonal(T)).max())
     gathering = jnp.pad(T, (0, 2)).at[:n, n].set(exits).at[n, n + 1].set(pace)
     rows = _rows_at(jnp.pad(alpha, (0, 2)), gathering, chunk.x, terms)
@@ -162,7 +164,10 @@ def _advance(rows: Array, less_identity: Array, steps: Array) -> Array:
 
 
 def _moves(steps: Array, level: Array, n: int) -> Array:
-    """Which rows take this digit's power. The power itself is stacked below them, and always does."""
+    """Which rows are multiplied by this digit's power.
+
+    The power itself is stacked below them, and always is.
+    """
     return (jnp.append(steps.astype(jnp.int64), np.full(n, -1)) >> level & 1 > 0)[:, None]
 
 
@@ -186,7 +191,7 @@ def _advance_forward(rows: Array, less_identity: Array, steps: Array) -> tuple[A
         jnp.diagonal(less_identity),
         jnp.zeros((_MOST_DIGITS, n, count + n)),
     )
-    # Runs side by side all take the digits of the longest, so that they write to one place in the history.
+    # Under `vmap` all runs loop as long as the longest, so that they write to one place in the history.
     taken, stack, _, history = control.while_loop(lambda now: batch_any(now[0] < levels), apply_digit, start)
     return stack[:count], (history, steps, taken)
 

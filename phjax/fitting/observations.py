@@ -9,14 +9,14 @@ import numpy as np
 from phjax.fitting.columns import numeric_column, refuse_rows
 from phjax.fitting.timeline import Timeline
 
-LEAST_SEEN = 1e-9  # no deductible hides all but this share of the losses
+LEAST_SEEN = 1e-9  # a fit that puts less than this mass above the deductible is not credible
 
 
 class Kind(IntEnum):
     PLAIN = 0  # the value lies in (lower, upper], or is exact if they are equal
     GAP = 1  # a difference of two rounded times: its error is triangular on (lower, upper)
     FIRST_GAP = 2  # the time from the start of observation to the first event
-    GIVEN = 3  # no value: so many of the other rows could be seen only between lower and upper
+    GIVEN = 3  # not a value: a condition that this many of the other rows lie between lower and upper
 
 
 class Observations(NamedTuple):
@@ -32,12 +32,15 @@ class Observations(NamedTuple):
 
     @property
     def are_frequencies(self) -> bool:
-        """Whether the weights could be counts. Shares and rates sum to far less than the number of rows."""
+        """Whether the weights could be counts.
+
+        Proportions and rates sum to far less than the number of rows.
+        """
         return self.total >= max(2, len(self.weights) / 2)
 
     @property
     def count_per_weight(self) -> float:
-        """1 for frequencies. Shares or rates are scaled by it to Kish's effective sample size."""
+        """The factor from weights to counts: 1 for frequencies, else that to Kish's effective size."""
         if self.are_frequencies:
             return 1.0
         weights = self.weights / self.weights.max()
@@ -60,7 +63,7 @@ class Observations(NamedTuple):
         return (self.lower >= threshold) & (self.upper > threshold)
 
     def straddles(self, threshold: float) -> np.ndarray:
-        """Which rows may lie on either side."""
+        """Which rows may lie on either side of the threshold."""
         return (self.lower < threshold) & (self.upper > threshold)
 
     def with_weights(self, weights: np.ndarray) -> "Observations":

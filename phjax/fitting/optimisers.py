@@ -21,10 +21,10 @@ Entrant = TypeVar("Entrant", bound=Any)  # anything with a `loss` and `shapes`
 FLAT = 1e-4  # a fit has converged when no slope of the mean log-likelihood exceeds this
 _LEAST_GAIN = 1e-14  # relative; so small that the gradient decides when SciPy stops
 _MEMORY = 30  # steps that L-BFGS keeps
-_PATIENCE = 12
-_SUFFICIENT = 1e-4  # Armijo's share of the promised fall
+_PATIENCE = 12  # evaluations without a gain, after which a run stops
+_SUFFICIENT = 1e-4  # Armijo's condition: a step must gain this fraction of what its slope predicts
 _LEAST_SHRINK, _MOST_SHRINK = 0.1, 0.5  # safeguards on the parabola's minimum
-_STATIONARY = 1e-8  # a slope that can gain no more than rounding
+_STATIONARY = 1e-8  # a smaller slope can gain no more than rounding
 
 
 class Run(NamedTuple):
@@ -112,7 +112,7 @@ def race(
     descend: Callable[[Sequence[Entrant], int, float], list[Entrant]],
     same_loss: float,
 ) -> list[Entrant]:
-    """Successive halving: `descend(field, evaluations, tolerance)` carries all on, and only the best stay."""
+    """Successive halving (Jamieson and Talwalkar, 2016): in each round all descend, and the best stay."""
     for evaluations, tolerance, survivors in rounds:
         field = distinct(descend(field, evaluations, tolerance), survivors, same_loss) if field else []
     return list(field)

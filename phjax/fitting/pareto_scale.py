@@ -1,4 +1,7 @@
-"""The matrix-Pareto fit: a phase-type fit to log(1 + x / scale), with a search over the scale."""
+"""The matrix-Pareto fit: a phase-type fit to log(1 + x / scale), with a search over the scale.
+
+The law is that of Albrecher and Bladt (2019). The search maximises the profile likelihood of the scale.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,13 +15,15 @@ from phjax.fitting.observations import Observations
 from phjax.fitting.search import FORMS, Search
 from phjax.fitting.terms import density_weight, terms_of
 
-_FIRST_LOG_SCALES = np.arange(-5.0, 4.5, 1.5)  # from the median
-_LOG_RANGE = 12.0  # from the median; at the far end the law is phase-type
-_ORDER_OF_THE_SCAN = 5
+# The scales of the first scan, as logs of their ratio to the median.
+_FIRST_LOG_SCALES = np.arange(-5.0, 4.5, 1.5)
+_LOG_RANGE = 12.0  # a bound on that log; at the upper end the law is phase-type
+_ORDER_OF_THE_SCAN = 5  # the scan fits at most this many phases
 _FIRST_STEP, _LEAST_STEP, _MOST_ROUNDS = 0.4, 0.02, 24  # of the log scale
 _BUDGET, _TOLERANCE, _CHUNKS = 150, 1e-9, 4
-_ENOUGH, _ROUGHLY_ENOUGH = 1e-3, 0.02  # gains in log-likelihood not worth a round, to a fit and a resample
-_UNUSED = 1e-3  # observations to expect from a phase, below which it is dropped
+_ENOUGH = 1e-3  # a smaller gain in log-likelihood is not worth another round
+_ROUGHLY_ENOUGH = 0.02  # the same for a resample or a first scan
+_UNUSED = 1e-3  # a phase from which fewer observations than this are expected is dropped
 
 
 class Scaled(NamedTuple):
@@ -30,7 +35,7 @@ class Scaled(NamedTuple):
 
 
 def logarithms(rows: Observations, scale: float) -> tuple[Observations, float]:
-    """The rows of log(1 + x / scale), and what their log-likelihood lacks of that of x."""
+    """The rows of log(1 + x / scale), and the log Jacobian to add to their log-likelihood."""
     lower, upper, floor = (np.log1p(column / scale) for column in rows[:3])
     is_exact = rows.lower == rows.upper
     jacobian = -float(rows.weights[is_exact] @ np.log(scale + rows.lower[is_exact]))
@@ -61,7 +66,7 @@ def _mean(rows: Observations) -> float:
 def follow_scale(
     begun: Sequence[tuple[Observations, float, Candidate]], chunks: int = _CHUNKS, *, is_rough: bool = False
 ) -> list[Scaled]:
-    """From each fit uphill in the scale, by parabolas through three refits. The fits advance together."""
+    """Improve each fit's scale, by parabolas through three refits. All the fits advance together."""
 
     def trial(i: int, origin: Scaled, step: float) -> tuple[Observations, float, Candidate]:
         rows = begun[i][0]
@@ -92,7 +97,7 @@ def follow_scale(
                 best[i], steps[i] = better, steps[i] * (2 if curvature < better.loglik - middle else 1)
                 is_done = gain < enough or abs(np.log(better.scale / medians[i])) > _LOG_RANGE
             else:
-                # The parabola's top is so far away, and so much higher.
+                # The distance to the parabola's top, from which follows what is left to gain.
                 offset = (
                     steps[i] * abs(right.loglik - left.loglik) / (2 * curvature)
                     if 0 < curvature < np.inf
@@ -118,7 +123,7 @@ def median(rows: Observations) -> float:
 def promising_scales(
     rows: Observations, structure: str, order: int, seed: Sequence[int], count: int
 ) -> list[Scaled]:
-    """The best few of a quick fit at each of a wide range of scales, each moved uphill.
+    """The best few of quick fits at a wide range of scales, each with its scale then improved.
 
     Where one is asked for, every other scale is tried, and the best is taken as it is.
     """
@@ -141,7 +146,7 @@ def promising_scales(
 
 
 def pruned(candidate: Candidate, total: float) -> Candidate:
-    """A slow phase that is all but never entered would decide the tail index, and which moments exist."""
+    """Drop the phases that are all but never entered, since a slow one would still decide the tail index."""
     parameters = candidate.parameters.copy()
     roots = parameters[: len(candidate.shapes) or candidate.order]
     roots[roots**2 * total < _UNUSED * (roots @ roots)] = 0

@@ -20,7 +20,8 @@ from phjax.fitting.optimisers import FLAT, minimise
 from phjax.fitting.terms import Page, Terms
 
 _MOST_POLISHING_STEPS = 100
-_WELL_FLAT, _QUITE_FLAT = FLAT / 10, FLAT / 100  # where polishing, and a user's optimiser, may stop
+_WELL_FLAT = FLAT / 10  # the slope at which polishing stops
+_QUITE_FLAT = FLAT / 100  # the slope at which a user's optimiser stops
 _CURVATURES = (1e-3, 1e4)  # bounds on the search's inverse Hessian, which is noise along flat directions
 _OVERFLOW = 1.0  # added to the best loss at a point without a likelihood, since SciPy would stop at inf
 
@@ -42,7 +43,7 @@ def is_flat(candidate: Candidate, slope: float = FLAT) -> bool:
 
 
 def polish(candidate: Candidate, terms: Terms) -> tuple[Candidate, list[float]]:
-    """L-BFGS on the exact terms, in the coordinates in which the search found the loss to be round."""
+    """L-BFGS on the exact terms, preconditioned by the inverse Hessian from the search."""
     best = evaluate(candidate, terms)
     losses = [best.loss]
     if is_flat(best, _WELL_FLAT) or not np.isfinite(best.loss):

@@ -9,11 +9,10 @@ import scipy.special
 from phjax.curves import Curve
 from phjax.fitting.counts import Counts
 
-_SPREADS = np.geomspace(
-    1e-8, 1e3, 45
-)  # of the squared mixing, among which the likelihood's peak is bracketed
-_RATE_STEPS = 50  # of an iteration that gains digits from the first step
-_LEAP_DAYS = 3 / 365.25  # as a share of a year: what leap days and rounding can move its edges by
+# Values of the squared mixing, among which the likelihood's peak is bracketed.
+_SPREADS = np.geomspace(1e-8, 1e3, 45)
+_RATE_STEPS = 50  # of a fixed-point iteration, which converges quickly
+_LEAP_DAYS = 3 / 365.25  # how far leap days and rounding can move the edges of a year, as a fraction of it
 _SLIVER = 1e-9  # years; a change so near the end of the period is at its end
 
 
@@ -29,7 +28,7 @@ def checked_exposure(exposure: Any) -> Curve | None:
 
 
 def exposed(yearly: Counts, exposure: Curve | None) -> Counts:
-    """With the integral of the exposure in place of the length of each year, and no year that has none."""
+    """The counts with each year's exposure in place of its length, and without the years that have none."""
     if exposure is None:
         return yearly
     edges = np.append(0, np.cumsum(yearly.years))
@@ -42,7 +41,7 @@ def exposed(yearly: Counts, exposure: Curve | None) -> Counts:
     is_open = Curve._unchecked(**exposure._fields() | {"values": np.sign(np.asarray(exposure.values))})
     is_stub = np.diff(np.asarray(is_open.integral(edges), float)) < _LEAP_DAYS * yearly.years
     kept = np.flatnonzero((sizes > 0) & (~is_stub | is_stub.all()))
-    # The days by which a closed year misses the calendar are no year of their own.
+    # A year that is open for only a few days, by rounding, is merged into its nearest neighbour.
     nearest = abs(np.arange(len(sizes))[:, None] - kept).argmin(1)
     return Counts(np.bincount(nearest, yearly.claims), np.bincount(nearest, sizes))
 

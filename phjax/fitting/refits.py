@@ -24,7 +24,9 @@ from phjax.laws.base import Law
 from phjax.laws.phase_type import unchecked_phase_type
 
 _DRAWS_AT_ONCE = 16
-_SHAKE, _BUDGET, _TOLERANCE = 0.01, 2000, 1e-10  # a refit starts near its optimum, and has no second race
+_SHAKE = 0.01  # the noise on a refit's start, which is the fit itself and so needs no race
+_BUDGET = 2000
+_TOLERANCE = 1e-10
 STALLED = 10 * FLAT  # refits are not polished, so they may be less flat than a fit
 _DRAWS_FOR_AN_INTERVAL, _LEVELS = 200, (0.025, 0.975)
 _MOST_REDRAWS = 1000
@@ -81,7 +83,7 @@ def index_interval(fit: Any) -> tuple[float, float]:
 
 
 def _resamples(fit: Any, rng: np.random.Generator, count: int) -> np.ndarray:
-    """The weights of the rows in each. A splice needs values on both sides of its threshold."""
+    """The weights of the rows in each resample. A splice needs values on both sides of its threshold."""
     rows = fit.observations
     counts = rng.multinomial(round(rows.total), rows.weights / rows.total, count).astype(float)
     if fit.tail == "spliced":

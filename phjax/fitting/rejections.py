@@ -14,15 +14,17 @@ from phjax.fitting.observations import Observations
 
 # The largest, the second largest and so on, each tested at `_LEVEL`.
 _RANKS = np.array([1, 2, 3, 5, 10])
-_COUNT_DIGITS = 6  # shares that were scaled to counts are whole only to rounding
-_LEVEL = 0.002
+_COUNT_DIGITS = 6  # proportions that were scaled to counts are whole only to this many digits
+_LEVEL = 0.002  # the significance level of each test
 # In a large sample any gap is significant, and a count must be off by this factor to matter.
 _MATERIAL = 1.5
 _MATERIAL_GAP = 0.08  # the same for a probability in the body
-_BODY_LEVELS = np.linspace(0, 1, 257)  # quantiles of the data; between two, the gap changes by little
-# Ten years can hardly reach `_LEVEL`, and a model with half their variance gives far too little capital.
-_WIDE_SPREAD, _LEVEL_IF_WIDE = 2.0, 0.01
-_PLAUSIBLE = 0.02  # values to expect as large as the largest; under the true law, one sample in 50 has fewer
+# The quantiles of the data at which the body is tested; between two, the gap changes little.
+_BODY_LEVELS = np.linspace(0, 1, 257)
+_WIDE_SPREAD = 2.0  # counts with this many times the model's variance mean far too little capital
+_LEVEL_IF_WIDE = 0.01  # such counts are tested at this level, since ten years can hardly reach `_LEVEL`
+# A law must expect this many values as large as the largest; the true law fails in one sample of 50.
+_PLAUSIBLE = 0.02
 
 LogSurvival = Callable[[np.ndarray], np.ndarray]
 
@@ -67,7 +69,10 @@ def body_rejection(rows: Observations, logsf: LogSurvival) -> str | None:
 
 
 def tail_rejection(rows: Observations, logsf: LogSurvival, *, was_chosen: bool = False) -> str | None:
-    """Counts beyond a point are at most as variable as Poisson ones, so both tests err on the safe side."""
+    """Test the counts beyond the largest values.
+
+    They vary less than Poisson ones, so the tests are cautious.
+    """
     values, index = np.unique(rows.lower, return_inverse=True)
     values, seen = values[::-1], np.cumsum(np.bincount(index, rows.weights)[::-1])
     chosen = np.unique(np.minimum(np.searchsorted(seen.round(_COUNT_DIGITS), _RANKS), len(values) - 1))
@@ -103,12 +108,15 @@ def expects_largest(rows: Observations, logsf: LogSurvival) -> bool:
 
 
 def accepts_tail(rows: Observations, logsf: LogSurvival) -> bool:
-    """Stricter than the warning, since here there are other tails to choose from."""
+    """Whether a tail may be chosen.
+
+    It is stricter than the warning, since there are others to choose from.
+    """
     return expects_largest(rows, logsf) and tail_rejection(rows, logsf) is None
 
 
 def spread_rejection(yearly: Counts, dispersion: float, wait_order: int | None) -> str | None:
-    """`dispersion` is the model's variance of a year's count over its mean. `wait_order` is for renewals."""
+    """Test the spread of the yearly counts. `dispersion` is the model's variance of a count over its mean."""
     if len(yearly.claims) < 2:
         return None
     as_even, as_uneven = yearly.chances(dispersion)
@@ -130,7 +138,7 @@ def spread_rejection(yearly: Counts, dispersion: float, wait_order: int | None) 
 
 
 def trend_rejection(yearly: Counts, dispersion: float, *, has_exposure: bool = False) -> str | None:
-    """A straight line through the yearly rates, judged by their scatter about it and by the model's."""
+    """Test the slope of a line through the yearly rates, against their own scatter and the model's."""
     spans = len(yearly.claims)
     if spans < 3:
         return None

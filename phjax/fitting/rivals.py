@@ -6,7 +6,7 @@ import jax
 
 from phjax.fitting.observations import Observations
 
-_BEYOND_THE_SAMPLE = 10  # the far quantile is passed once in so many samples of this size
+_BEYOND_THE_SAMPLE = 10  # the far quantile is exceeded once in this many samples of the same size
 _LARGE_GAP = 2.0  # the factor between two far quantiles that is worth a warning
 
 
@@ -37,7 +37,7 @@ class Rival:
 
 
 def return_period(rows: Observations) -> int:
-    """Of the far quantile, in observations."""
+    """The return period of the far quantile, in observations."""
     return _BEYOND_THE_SAMPLE * round(rows.total)
 
 

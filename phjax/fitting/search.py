@@ -34,13 +34,16 @@ FORMS = {
     "acyclic": "acyclic",
     "general": "general",
 }
-# A gain in the total log-likelihood that counts, and bounds on it per observation.
-_GAIN, _LEAST_GAIN, _MOST_GAIN = 2e-5, 2e-10, 1e-7
-# Multiples of that tolerance: along a valley, on coarse terms, and for a hop to have paid.
-_IN_A_VALLEY, _WHILE_PRUNING, _FOR_A_HOP = 1 / 100, 10, 1000
+_GAIN = 2e-5  # the least gain in the total log-likelihood that counts
+_LEAST_GAIN = 2e-10  # bounds on that gain per observation, which is the search's tolerance
+_MOST_GAIN = 1e-7
+_IN_A_VALLEY = 1 / 100  # the factor on the tolerance for a long descent
+_WHILE_PRUNING = 10  # the factor for the rounds on coarse terms
+_FOR_A_HOP = 1000  # the factor for the gain after which another hop between optima is tried
 _SAME_LOSS = 1e-7  # runs whose mean log-likelihoods are this close have found one optimum
 _MOST_SHAPES, _FINAL_BUDGET = 24, 30
-_PHASES_PER_CHUNK = 12  # a law with more phases can tell more points apart
+# Each so many phases get one more chunk of terms, since they can tell more points apart.
+_PHASES_PER_CHUNK = 12
 
 
 class Search:
@@ -128,7 +131,7 @@ class Search:
         return leaders
 
     def race(self, field: list[Candidate], order: int, rounds: str) -> list[Candidate]:
-        """Prune on coarse terms, then polish what is left on finer ones."""
+        """Race the starts on coarse terms, then carry the survivors on with finer ones."""
         field = [start for start in field if np.all(np.isfinite(start.parameters))]
         coarse, fine = 1 + (order - 1) // _PHASES_PER_CHUNK, 4 + 4 * (order > 2 * _PHASES_PER_CHUNK)
         pruning = [Round(budget, _WHILE_PRUNING * self.tolerance, count) for budget, count in _ROUNDS[rounds]]

@@ -23,9 +23,11 @@ _HEAVIER_BY = 0.05  # each step by which a shape is raised to account for the la
 _MOST_HEAVIER = 200
 _IN_THE_TABLE = TAILS[:3]  # the rows of `Fit.tails`
 _CLOSE = 2.0  # in the criterion: Kass and Raftery (1995) count a smaller difference as no evidence
-# The criterion is decided by the body. By this much log-likelihood, the largest values can overrule it.
+# The criterion is decided by the body; a rival this much likelier on the largest values is plausible too.
 _BETTER_IN_THE_TAIL = 4.0
-_FARTHEST, _POINTS, _PASSES = 1e30, 64, 3  # times the largest value; each pass narrows the bracket 63-fold
+_FARTHEST = 1e30  # the search for a far quantile reaches this many times the largest value
+_POINTS = 64  # each pass narrows its bracket 63-fold
+_PASSES = 3
 
 
 def fit_observations(rows: Observations, request: Request) -> Fit:
@@ -116,7 +118,7 @@ def _rivals_of(leaders: list[Fit], chosen: Fit, criterion: str) -> tuple[Rival, 
 
 
 def _largest_alone(rows: Observations) -> Observations:
-    """The 2 sqrt(n) largest values as they are. The rest are known only to lie below them."""
+    """The rows with all but the 2 sqrt(n) largest values censored from the left."""
     level = max(1 - 2 / np.sqrt(rows.total), 0)
     cut = np.quantile(rows.upper, level, weights=rows.weights, method="inverted_cdf")
     is_below = (rows.upper <= cut) & (rows.truncated_at < cut) & np.isfinite(cut)
@@ -128,7 +130,10 @@ def _largest_alone(rows: Observations) -> Observations:
 
 
 def _far_quantile(rows: Observations, logsf: LogSurvival) -> float:
-    """From the logarithm of the survival function, since under a high deductible the level rounds to 1."""
+    """The far quantile.
+
+    It is found from the log survival, since under a high deductible the level rounds to 1.
+    """
     target = logsf(rows.truncated_at.min(keepdims=True))[0] - np.log(return_period(rows))
     low, high = rows.centres.min(), rows.centres.max() * _FARTHEST
     for _ in range(_PASSES):

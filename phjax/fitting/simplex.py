@@ -1,6 +1,7 @@
 """Maximum likelihood in a named family.
 
-With two parameters the simplex method needs no derivative, and is not put off by the edge of a support.
+The simplex method (Nelder and Mead, 1965) suits two parameters. It needs no derivative, and copes with the
+edge of a support.
 """
 
 import functools
@@ -24,13 +25,14 @@ from phjax.laws.heavy_tailed import LogNormal, Lomax, Weibull
 from phjax.laws.light_tailed import FoldedNormal, Gamma, InverseGaussian
 from phjax.laws.pareto import GeneralizedPareto, Pareto, Uniform
 
-_RANGE = 30.0  # of a free parameter, from its start; a fit that ends near there is leaving its family
+# How far a free parameter may move from its start; a fit that ends near there is leaving its family.
+_RANGE = 30.0
 _STEP, _PRECISION, _FLAT, _MOST_EVALUATIONS = 0.3, 1e-8, 1e-13, 2000
 _RESTARTS = 3
 
 
 class _Summary(NamedTuple):
-    """Of the rows, in units of their mean."""
+    """Statistics of the rows, in units of their mean."""
 
     spread: Any  # of the logarithms
     median: Any
@@ -94,7 +96,7 @@ def fit_family(
     start: np.ndarray | None = None,
     weights: np.ndarray | None = None,
 ) -> Fitted:
-    """`weights` replace those of the rows, and may be zero, so that every resample has one shape."""
+    """The fit. `weights` replace those of the rows and may be zero, so that every resample has one shape."""
     is_own = family in _STARTS_AT_THE_MINIMUM
     data = rows if is_own else less_minimum(rows, minimum)
     unit = float(np.average(data.centres, weights=data.weights))

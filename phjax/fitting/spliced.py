@@ -1,7 +1,8 @@
 """A phase-type body up to a threshold, and a generalised Pareto tail above it.
 
-Given which side each value is on, the likelihood splits into the body's, the tail's and that of the
-tail's probability. An interval or a censored value that may be on either is shared between them.
+Given which side each value is on, the likelihood splits into the body's, the tail's and that of the tail's
+probability. An interval or a censored value that may be on either side is divided between them by the EM
+algorithm (Reynkens, Verbelen, Beirlant and Antonio, 2017).
 """
 
 from collections.abc import Callable
@@ -14,9 +15,9 @@ from phjax.fitting.candidates import Candidate
 from phjax.fitting.excesses import Excess, fit_excess, rows_above
 from phjax.fitting.observations import Kind, Observations, less_minimum, merged
 
-_ROUNDS = 3  # of sharing out, each of which changes the fit by a small part of the last
-_EXACT_POINTS = 256  # at which the body's cdf is computed; more are interpolated between so many
-_LOGIT_RANGE = 30.0  # either side of even odds among the values seen, which no sample leaves
+_ROUNDS = 3  # of EM, each of which changes the fit by a small part of the last
+_EXACT_POINTS = 256  # the body's cdf is computed at this many points, and interpolated between them
+_LOGIT_RANGE = 30.0  # the bracket for the log odds of the tail among the values seen, which no sample leaves
 _LOGIT_TOLERANCE = 1e-9  # relative, in the tail's odds: far inside their sampling error
 
 
@@ -56,7 +57,10 @@ def body_rows(rows: Observations, minimum: float, threshold: float, shares: np.n
 
 
 def _body_survival(body: Candidate, x: np.ndarray, end: float) -> np.ndarray:
-    """Given that the value is at most `end`. Under a deductible it may be minute, and keeps its digits."""
+    """The body's survival function, given X <= `end`.
+
+    It keeps its digits even when tiny, under a deductible.
+    """
     points = np.unique(np.clip(np.append(x, [0, end]), 0, end))
     points = points[np.unique(np.linspace(0, len(points) - 1, _EXACT_POINTS).round().astype(int))]
     alpha, T = body.matrices()
@@ -70,7 +74,7 @@ def _body_survival(body: Candidate, x: np.ndarray, end: float) -> np.ndarray:
 def _probability(
     rows: Observations, body: Candidate, minimum: float, excess: Excess
 ) -> tuple[float, np.ndarray]:
-    """That of the tail, and for each row that may be on either side, the chance that it is in the tail."""
+    """The tail's probability, and each straddling row's chance of being in the tail."""
     threshold = excess.threshold
     straddles = rows.straddles(threshold)
     floors, index = np.unique(np.minimum(rows.truncated_at, threshold), return_inverse=True)
@@ -82,7 +86,7 @@ def _probability(
     above = rows.weights[rows.exceeds(threshold)].sum()
 
     def slope(logit: float) -> float:
-        """Of the log-likelihood in the logit: the weight seen in the tail, less that expected there."""
+        """The score in the logit: the weight seen in the tail, less that expected there."""
         odds = np.exp(logit)
         shared = rows.weights[straddles] @ (odds * in_tail / (in_body + odds * in_tail))
         return float(above + shared - floor_weights @ (odds / (at_floors + odds)))

@@ -8,16 +8,17 @@ import numpy as np
 from phjax.fitting.candidates import Candidate, chain_of, embedded, mixture_of, network_of, sorted_chain
 from phjax.fitting.observations import Kind, Observations
 
-# Starts need only be varied and sensible, so no number here is sharp.
-# Shakes move a start off the saddle that its parent's symmetry leaves it on.
+# Starts need only be varied and sensible, so no number here is critical. A shake is noise that moves a start
+# off the saddle point on which its parent's symmetry leaves it.
 FAINT_SHAKE, LIGHT_SHAKE, SHAKE, HARD_SHAKE = 0.02, 0.03, 0.04, 0.05
 _LEAST_SHARE = 1e-4  # keeps a branch alive, since one without weight has no slope
-_LEAST_PLACE = 1e-12  # of the mean; a faster phase than that would leave the slow ones no digits
-_SAME_RATE = 0.2  # of logarithms, for phases that act as one Erlang block
+# The least value, as a fraction of the mean; a faster phase would cost the slow ones their digits.
+_LEAST_PLACE = 1e-12
+_SAME_RATE = 0.2  # phases whose log rates are this close act as one Erlang block
 
 
 class Sketch:
-    """The rough shape of the data, in units of their mean."""
+    """The quantiles of the data, in units of their mean."""
 
     def __init__(self, rows: Observations) -> None:
         rows = rows.with_weights(np.where(rows.kind == Kind.GIVEN, 0, rows.weights))
@@ -73,7 +74,10 @@ def by_quantiles(sketch: Sketch, order: int, branches: int, rng: np.random.Gener
 
 
 def shaken(candidate: Candidate, size: float, rng: np.random.Generator) -> Candidate:
-    """A root at zero has no gradient, so a start must not have any."""
+    """The candidate plus noise.
+
+    Probabilities are squares, so one that starts at zero would have no gradient.
+    """
     noise = size * rng.uniform(0.3, 1, len(candidate.parameters))
     return Candidate(
         candidate.form,
@@ -101,9 +105,9 @@ def longer_chains(parent: Candidate, sketch: Sketch, rng: np.random.Generator) -
 
 
 def rearranged_chains(parent: Candidate, rng: np.random.Generator) -> list[Candidate]:
-    """Optima tend to be Erlang blocks in series, entered at their first phases.
+    """Starts near a chain. Optima tend to be Erlang blocks in series, entered at their first phases.
 
-    Their neighbours keep each block's mean and weight, and trade phases or cut a block in two.
+    These starts keep each block's mean and weight, and move a phase between blocks or cut a block in two.
     """
     alpha, rates = parent.chain()
     n = len(rates)

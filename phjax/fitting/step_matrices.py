@@ -12,16 +12,19 @@ from jax import Array, lax
 
 from phjax._core import control
 
-# The step is halved so often, beyond the log of its largest count. That bounds the rates.
+# A step is halved this often, plus log2 of its largest count. That bounds the rates that can be fitted.
 SPARE_HALVINGS = 8
-_MOST_PRODUCTS = 160**2  # squaring polynomials keeps the digits of a freak day, at the square of their length
-_PERIODS, _DAMPING = 2.5, 20.0  # of the FFT that serves beyond: its length in largest counts, and its circle
+# Up to this cost, polynomials are squared directly, which keeps the digits of an extreme count.
+_MOST_PRODUCTS = 160**2
+_PERIODS = 2.5  # beyond it an FFT serves, whose length is this many times the largest count
+_DAMPING = 20.0  # minus the log of the weight of its aliased terms
 _TERMS = 14  # of the series for a matrix of norm 1 / 2
-_UNDERFLOW, _NOISE = 1e-290, 1e-12  # the least chance that has digits: by polynomials, and beside a unit FFT
+_UNDERFLOW = 1e-290  # the least chance that the polynomials resolve
+_NOISE = 1e-12  # the least that the FFT resolves, relative to its largest value
 
 
 def room_for(most: int, widths: int) -> tuple[int, bool]:
-    """How many counts to take, from few sizes, if this is the largest; and whether by an FFT."""
+    """The number of counts to compute, padded to limit recompilation, and whether to use an FFT."""
     size = 16 * (most // 16 + 1)
     if size**2 * widths <= _MOST_PRODUCTS:
         return size, False
@@ -33,7 +36,7 @@ def times(left: Array, right: Array) -> Array:
 
 
 def step_matrices(D0: Array, D1: Array, widths: Array, size: int, by_fft: bool) -> tuple[Array, Array]:
-    """With one last axis for width and count; and whether each is clear of rounding."""
+    """The matrices, with one last axis for width and count; and whether each is clear of rounding."""
     squarings = size.bit_length() + SPARE_HALVINGS
     silent, claiming = (rates[..., None, None] * widths[:, None] * 0.5**squarings for rates in (D0, D1))
     chances, least = (_by_fft if by_fft else _by_polynomials)(silent, claiming, size, squarings)
@@ -48,7 +51,7 @@ def _by_polynomials(silent: Array, claiming: Array, size: int, squarings: int) -
         return eye + (times(silent, tail) + times(claiming, shifted)) / degree, None
 
     def square(power: Array, _: None) -> tuple[Array, None]:
-        # Rows of twice the length, read at one less, are each shifted by one more place.
+        # Build the Toeplitz matrix by reshaping: each padded row starts one place later than the last.
         padded = jnp.tile(jnp.concatenate([power, 0 * power], axis=-1), size)[..., : size * (2 * size - 1)]
         toeplitz = padded.reshape(*power.shape[:3], size, -1)[..., :size]
         return jnp.einsum("ijwa,jkwab->ikwb", power, toeplitz), None

@@ -19,10 +19,9 @@ STEPS = {
     "year": ("month", 12),
 }
 
-# The share of rows on the anchor that makes a step. Half of all quarters are also half-years, so a
-# multiple of a step needs more than the step itself.
-_MAJORITY, _NEARLY_ALL = 0.6, 0.9
-# How seldom finer dates may keep to an anchor as closely by chance.
+_MAJORITY = 0.6  # the fraction of rows on the anchor that establishes a step
+_NEARLY_ALL = 0.9  # a multiple of a step needs more, since half of all quarters are also half-years
+# A step is accepted only if finer dates would keep to its anchor with less than this probability.
 _BY_CHANCE = 0.002
 # An anchor moves over this many days when it avoids weekends and holidays.
 _ROLLING_DAYS = 5
@@ -96,7 +95,7 @@ def clock_step(instants: np.ndarray) -> tuple[np.timedelta64, str]:
 
 
 def _labelled(dates: Dates, step: str | None) -> Cells:
-    """Labels say what they span, and the longest one holds for all."""
+    """The cells of labelled dates, such as "1997Q1". The longest span of a label holds for all."""
     unit, spans = ("month", dates.months) if dates.months.any() else ("day", dates.days)
     span, is_longest = int(spans.max()), spans == spans.max()
     positions = (in_months if unit == "month" else in_days)(dates.clock)
@@ -163,11 +162,14 @@ def _multiple(positions: np.ndarray, size: int, usual: tuple[int, ...]) -> int:
 
 
 def _recurs(cycle: np.ndarray, on_anchor: np.ndarray, chance: float, anchors: float, share: float) -> bool:
-    """Whether this share of the rows is on the anchor, which was the best of so many, beyond chance."""
+    """Whether this fraction of the rows is on the anchor, beyond chance.
+
+    It was the best of so many `anchors`.
+    """
     heaps = np.sort(np.unique(cycle[on_anchor], return_counts=True)[1])
     if len(heaps) < 2:
         return False
-    # One storm makes no calendar, so the largest heap counts as the next one does.
+    # One storm must not set the step, so the largest heap counts only as much as the next.
     hits = heaps[:-1].sum() + heaps[-2]
     rows = hits + np.count_nonzero(~on_anchor)
     return bool(hits >= share * rows and anchors * scipy.special.bdtrc(hits - 1, rows, chance) < _BY_CHANCE)

@@ -85,7 +85,7 @@ def _table_of_tails(fit: "Fit") -> list[str]:
 
 
 def _table_of_three_tails(tails: np.ndarray, chosen: str) -> list[str]:
-    """All that a file of format version 5 or less holds."""
+    """The table for a fit from a file of format version 5 or less, which holds no rivals."""
     return [f"  {'tail':<12}{'log-likelihood':>15}{'AIC':>12}{'BIC':>12}"] + [
         f"  {tail:<12}{loglik:>15.3f}{aic:>12.2f}{bic:>12.2f}"
         + "  chosen" * (tail == chosen)
@@ -141,7 +141,7 @@ def _tail_rows(fit: "Fit") -> list[tuple[float, float, float]]:
 
 
 def excess_note(claims: "Fit") -> list[str]:
-    """The law above is that of whole losses, and the model's claims are not."""
+    """A note that under a deductible the model's claims are excesses, unlike the law that is printed."""
     deductible = claims.observations.truncated_at[0]
     text = (
         f"The model's claims are the EXCESSES over truncated_at = {deductible:,.6g}. Subtract it from a "

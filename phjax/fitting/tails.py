@@ -30,9 +30,11 @@ from phjax.fitting.search import FORMS, Search
 from phjax.fitting.spliced import Splice, fit_splice
 from phjax.fitting.terms import terms_of
 
-_SCALES_TRIED, _APART = 3, 0.5  # the second of their logarithms, for a search at each to be worth its time
-_HOPELESS = 0.1  # of the mean log-likelihood: more phases will not close such a gap between two scales
-_NO_LOSS = 0.1  # of the log-likelihood, which dropping unused phases may cost
+_SCALES_TRIED = 3  # scales of a matrix-Pareto law that get a full search
+_APART = 0.5  # their logs must differ by this, or the searches would repeat each other
+# A scale whose mean log-likelihood trails by this over sqrt(n) will not catch up with more phases.
+_HOPELESS = 0.1
+_NO_LOSS = 0.1  # the log-likelihood that dropping unused phases may cost
 
 Progress = Callable[[], object]
 
@@ -43,7 +45,7 @@ def searches_for(request: Request) -> int:
 
 
 def _scales_tried(request: Request) -> int:
-    """Among other tails, the Pareto one gets one search as they do."""
+    """Under `tail="auto"` the Pareto tail gets one search, as the other kinds do."""
     return 1 if request.tail == "auto" else _SCALES_TRIED
 
 
@@ -57,7 +59,10 @@ def exponential_fits(rows: Observations, request: Request, progress: Progress) -
 
 
 def mixture_fits(tail: str, rows: Observations, request: Request, _: Progress) -> list[Fit]:
-    """An order that the data do not support gives way to the highest that they do."""
+    """The mixtures of each order.
+
+    An order that the data do not support is replaced by the highest they do.
+    """
     found = log_mixtures.mixtures_up_to(tail, less_minimum(rows, request.minimum), max(request.orders))
     wanted = {min(order, len(found)) for order in request.orders}
     return [
@@ -161,7 +166,10 @@ def spliced_fits_at(
     hints: dict[int, Candidate],
     least_shape: float = 0.0,
 ) -> list[Fit]:
-    """`hints` are fits to all of the data, by order. They spare the body a search of its own."""
+    """The spliced fits at one threshold.
+
+    `hints` are fits to all the data by order, from which a body starts.
+    """
     searches: dict[str, Search] = {}  # the first is kept, since each order builds on the ones below
 
     def at_order(order: int) -> Fit:

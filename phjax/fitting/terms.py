@@ -11,18 +11,25 @@ import numpy as np
 
 from phjax.fitting.observations import Kind, Observations
 
-CHUNK = 96
-PAGE = 16
+CHUNK = 96  # points that the objective takes at once
+PAGE = 16  # chunks in one compiled call
 DENSITY, SURVIVAL, EXCESS = 0, 1, 2
 _NODES_PER_BIN = 3
-# Narrower than this, differences cancel, and the density at the middle is the more accurate.
-_NARROW, _NARROW_GAP = 1e-5, 2e-3
-# The bits that are kept: fewer than a change of unit leaves alone, and more than the fit can feel.
-_X_BITS, _WIDTH_BITS, _WEIGHT_BITS, _SAME_WIDTH_BITS = 28, 22, 30, 16
-_LEAST_TERMS = 12  # of a family, which so has four bins
-_BY_POSITION, _BY_MASS = 0.7, 0.3  # the shares in which log x and the mass place the bins' edges
+# In an interval narrower than this, relatively, the density at the middle is more accurate than a difference.
+_NARROW = 1e-5
+_NARROW_GAP = 2e-3  # the same for a gap between rounded dates, whose term is a second difference
+# Values are rounded to these numbers of bits, so that a change of unit does not change the search.
+_X_BITS = 28
+_WIDTH_BITS = 22
+_WEIGHT_BITS = 30
+_SAME_WIDTH_BITS = 16
+_LEAST_TERMS = 12  # for a group of terms, which so has four bins
+_BY_POSITION = 0.7  # the weight of log x in placing the bins' edges
+_BY_MASS = 0.3  # the weight of the cumulative mass in placing them
 _INSIDE_THE_BIN = 1 - 1e-7  # so that rounding cannot move a point on an edge
-_LEAST_COUPLING, _LEAST_NODE = 1e-6, 1e-20  # below these a bin has no further distinct point
+# Below this off-diagonal entry of the Jacobi matrix, a bin has no further distinct point.
+_LEAST_COUPLING = 1e-6
+_LEAST_NODE = 1e-20  # a node with less weight is dropped
 _TINY = 1e-300
 
 
@@ -123,7 +130,7 @@ def _rounded(values: np.ndarray, bits: int) -> np.ndarray:
 
 
 def _compressed(families: list[_Family], points: int) -> list[_Family]:
-    """Small families stay whole, and the others share what is left of the points."""
+    """Compress to about this many points. Small groups stay whole, and the others divide what is left."""
     result = []
     for i, family in enumerate(sorted(families, key=lambda f: len(f.x) * len(f.reads))):
         terms = max(points // (len(families) - i) // len(family.reads), _LEAST_TERMS)

@@ -25,15 +25,15 @@ from phjax.fitting.dates import (
 from phjax.fitting.heaps import check_heaps
 from phjax.fitting.steps import STEPS, Cells, calendar_cells, clock_step, commonest, decimal_cells
 
-# Only gaps of more than one step tell shapes apart. With this many claims to a step, 6% are that long.
+# Only gaps of over one step tell the waits' shape; at this many claims a step, 6% are that long.
 _CROWDED = 2.0
-# In months: an end of the period this near the anchor is written like the dates, and stands for its step.
+# In months: an end of the period this near the dates' anchor stands for its whole step, as they do.
 _ON_ANCHOR = 0.05
 # Decimal years closer than this differ by rounding alone.
 _SAME_YEAR = 1e-11
 # In steps: what rounding may leave of a position that is on an edge.
 _ON_EDGE = 1e-6
-_TIED_MAJORITY = 0.9
+_TIED_MAJORITY = 0.9  # if this fraction of the years is tied, the others are exact dates among rounded ones
 _NAMES = {size: name for name, size in STEPS.items()} | {("month", 6): "half-year"}
 
 
@@ -45,7 +45,8 @@ class Timeline(NamedTuple):
     step: str
     show: Callable[[float, float], tuple[str, str]]
     period: tuple[float, float] | None = None  # in ticks; None counts only the time between claims
-    duration: Callable[[np.ndarray], np.ndarray] = np.asarray  # ticks in a unit of equal lengths
+    # From ticks to elapsed time, since months differ in length.
+    duration: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     @property
     def width(self) -> int:
@@ -123,7 +124,7 @@ def _of_dates(dates: Dates, period: Any, step: str | None) -> list[Timeline]:
 
 
 def _spans(ends: Dates) -> _Period:
-    """A year, a month or a day is all of it, and midnight names its day."""
+    """The span of each end of the period. A year, a month or a day means all of it, and midnight its day."""
     clock = ends.clock.astype("datetime64[us]")
     is_day = clock == clock.astype("datetime64[D]")
     stops = np.where(
@@ -185,7 +186,7 @@ def _day(number: float) -> str:
 
 
 def _of_instants(dates: Dates, period: _Period | None) -> Timeline:
-    """Finer than days. The gaps are taken in UTC, and the period on the clock of the nearest claim."""
+    """The timeline of dates finer than days. Gaps are in UTC, and the period in the nearest claim's zone."""
     instants = dates.clock - dates.ahead_of_utc
     origin, offsets = instants.min(), dates.ahead_of_utc[[instants.argmin(), instants.argmax()]]
     step, name = clock_step(instants)
@@ -252,7 +253,10 @@ def _declared_ticks(years: np.ndarray, days: int) -> tuple[np.ndarray, float]:
 
 
 def _tied_ticks(years: np.ndarray) -> tuple[np.ndarray, float]:
-    """Ties show that the years were rounded, and the smallest gap shows to what. Without ties it is 0."""
+    """Ticks and their size.
+
+    Ties show rounding, and the smallest gap shows its step. Without ties the size is 0.
+    """
     ordered = np.sort(years)
     opens = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > _SAME_YEAR)
     values, counts = ordered[opens], np.diff(opens, append=len(years))

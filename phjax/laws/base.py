@@ -27,8 +27,7 @@ from phjax.laws.methods import LEVEL, is_built_in, publish_methods, risk_measure
 from phjax.laws.outline import Outline, Tail, as_stated
 from phjax.laws.parts import Parts, parts_of_plain
 
-# In units of one over the median: exp(-s x) then leaves all but the far tail in view.
-_SPANNING = 0.1
+_SPANNING = 0.1  # a real s, times the median, at which the transform depends on all but the far tail
 
 
 class Law(Immutable):
@@ -150,7 +149,7 @@ class Law(Immutable):
             retention < (xp.inf if self._holds_everywhere else self._outline().highest)
         )
         excess = self._excess_moment(xp.where(inside, retention, stop_gradient(self._typical())), 1)
-        # Zero, and there for the derivatives, which the midpoint rule gives to the second order.
+        # This is zero. It carries the derivatives at a retention of 0, to second order by the midpoint rule.
         nothing = xp.where(retention > 0, 0, retention)
         at_zero = self._bare().mean() - nothing * self._everywhere("sf", nothing / 2)
         return xp.where(inside, not_negative(excess), xp.where(retention > 0, 0, at_zero))
@@ -262,7 +261,7 @@ class Law(Immutable):
         if self._is_rough():
             return rough.transforms(self._parts(), s)
         contour = _contour_of(stop_gradient(self)._bare())
-        # Off the real axis a jump or a corner can go unseen, so a real s that spans the law is tried too.
+        # Off the real axis a jump or a corner can go unseen, so the rule is also checked at one real s.
         points = xp.append(s, _SPANNING * xp.exp(-contour.median))
         both = contour_transforms(
             lambda log_x: self._analytic_logpdf(xp.exp(log_x)),

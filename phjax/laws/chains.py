@@ -75,7 +75,7 @@ def checked_generator(name: str, T: Any, row_bound: int) -> Any:
 
 
 def admissible(alpha: Array, T: Array) -> Array:
-    """The same conditions as an array, for traced parameters."""
+    """The conditions of the two checks above as an array, for traced parameters."""
     room = SLACK * abs(xp.diagonal(T))
     rows = xp.all(T + 2 * xp.diag(abs(xp.diagonal(T))) >= -room[:, None]) & xp.all(T.sum(1) <= room)
     entry = xp.all(alpha >= -SLACK) & (alpha.sum() <= 1 + SLACK) & (alpha.sum() > 0)

@@ -1,4 +1,7 @@
-"""Operations under which phase-type laws are closed. Two of them take any other law too."""
+"""Operations under which phase-type laws are closed. Two of them take any other law too.
+
+The constructions are in Bladt and Nielsen, Matrix-Exponential Distributions in Applied Probability.
+"""
 
 import functools
 import math

@@ -74,7 +74,7 @@ class Composite(Law):
 @done_once
 @control.traced_once
 def _parts(law: Composite) -> Parts:
-    """Each level of a nest asks for those below it several times."""
+    """A law's parts, cached, since each level of a nested law asks for those below it several times."""
     return law._build()
 
 

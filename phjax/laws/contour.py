@@ -22,19 +22,24 @@ from phjax.laws.outline import Number
 NODES = 192  # enough for twelve digits where the ray may turn freely
 CUTOFF = 45.0  # exp(-45) is far below rounding
 
-_SHARE_OF_RANGE = 0.9  # of floating point, within which the nodes stay
-_LEAST_STRETCH = 7.0  # factors of e below the cutoff, over which exp(-sx) goes from 1 to nothing
-_GAP_POWER = 0.25  # halving the step at least squares the error, and mostly does far better
-_END_ROUNDINGS, _END_FLOOR_POWER = 1e3, 1.2  # the terms fall so fast that the last bounds all beyond
-# For a law known by its quantiles. Distances are on the axis of log x.
-_OUTER_LEVEL, _LAST_LEVEL = 1e-4, 64  # the second in units of rounding below 1
-_DECILES_APART = 2.5  # in standard deviations of a normal law
-_MOST_BELOW, _MOST_ABOVE = 6.0, 30.0  # beyond these the nodes may thin out
-_REACH_BELOW = 20.0  # a power law at zero falls from the outer level to nothing within five times as far
+_SHARE_OF_RANGE = 0.9  # the nodes stay within this fraction of the range of floating point, in logs
+_LEAST_STRETCH = 7.0  # the least length in log x of the even nodes; over it exp(-sx) goes from 1 to nothing
+# The rule with twice the step must agree to this power of rounding; halving at least squares the error.
+_GAP_POWER = 0.25
+# The first and last terms must be within this many roundings of the sum, which bounds all beyond.
+_END_ROUNDINGS = 1e3
+_END_FLOOR_POWER = 1.2  # end terms below this power of rounding always pass
+_OUTER_LEVEL = 1e-4  # for a law known by its quantiles: the tail probability that bounds the even nodes
+_LAST_LEVEL = 64  # the highest level, in roundings below 1
+_DECILES_APART = 2.5  # the distance from the first to the last decile of a normal law, in standard deviations
+_MOST_BELOW = 6.0  # the nodes thin out from this far below the median, in log x
+_MOST_ABOVE = 30.0  # the nodes end this far above the median, in log x
+# How many times further than the outer level the nodes reach to the left; a power law needs five.
+_REACH_BELOW = 20.0
 
 
 class Contour(NamedTuple):
-    """Where a density lives, on the axis of log x. The nodes thin out rapidly beyond low and high."""
+    """The extent of a density, on the axis of log x. The nodes thin out rapidly beyond low and high."""
 
     median: Number
     low: Number
@@ -43,7 +48,7 @@ class Contour(NamedTuple):
     width: Number  # the scale of the density's features, at most 1
     reach_low: Number  # how far below low, and above high, the density still counts
     reach_high: Number
-    angle: Number  # the turn for imaginary s: half the sector in which the density stays tame
+    angle: Number  # the ray's angle for imaginary s: half the sector in which the density stays bounded
     cutoff: Number = CUTOFF  # the value of s x beyond which nothing is left
 
 
@@ -67,7 +72,7 @@ def contour_transforms(
 
 
 def contour_by_quantiles(quantile: Callable[[Array], Array]) -> Contour:
-    """For a density that is known only through its quantiles."""
+    """The contour for a density that is known only through its quantiles."""
     levels = xp.array([_OUTER_LEVEL, 1 / 10, 1 / 2, 9 / 10, 1 - _OUTER_LEVEL, 1 - _LAST_LEVEL * epsilon()])
     low, tenth, median, ninth, high, far = xp.log(quantile(levels))
     width = xp.minimum((ninth - tenth) / _DECILES_APART, 1)

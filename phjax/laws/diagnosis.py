@@ -26,7 +26,7 @@ _BY_QUADRATURE = {
 
 
 def faults_of(name: str, law: Any, base: type) -> list[Cause]:
-    """`base` is the class whose defaults the law inherits."""
+    """The parts of a law that are NaN. `base` is the class whose defaults the law inherits."""
     title = type(law).__name__ + (f" ({name})" if name != "self" else "")
 
     def fault(part: str, method: str, *, is_likely: bool = True) -> Cause:
@@ -35,7 +35,7 @@ def faults_of(name: str, law: Any, base: type) -> list[Cause]:
             remedy = f": {_BY_QUADRATURE[method]}. {STATE_THE_OUTLINE} Or define {method} in the law."
         return Cause(f"The {part} of {title} is NaN{remedy}", is_likely)
 
-    # The defaults rest on these two, so their faults would only repeat the cause.
+    # All the defaults rest on these two methods, so a fault here is the only one worth reporting.
     for part, method in (("survival function", "sf"), ("density", "pdf")):
         if _is_nan(law, method).any():
             return [Cause(f"The {part} of {title} is NaN within its range. Check that formula.")]

@@ -14,15 +14,16 @@ from phjax._numerics.trapezoid import trapezoid
 
 _NODES = 1537  # odd, so that every other one spans the same range
 _E_FOLDS_BELOW = 40.0  # a smaller excess adds less than rounding
-_SHARE_OF_RANGE = 0.8  # of floating point, up to which the excess goes
-_GAP_POWER = 0.4  # the coarse sum needs under half the digits
-_LAST_TERM = 1e-9  # of the total: the tail has then died away
-_LOOK_BACK, _FLAT = 8, 1e-6  # a log term that has not fallen by this over so many nodes never will
-_FAR_TAIL = 1e4  # in units of rounding: 1 - cdf, on a coarse grid, may vanish from a value this large
+_SHARE_OF_RANGE = 0.8  # the excess reaches this fraction of the range of floating point, in logs
+_GAP_POWER = 0.4  # the sum over every other node must agree to this power of rounding
+_LAST_TERM = 1e-9  # the tail has died away if the last term is below this fraction of the total
+_LOOK_BACK = 8  # the number of last nodes over which the tail's fall is measured
+_FLAT = 1e-6  # the integral diverges if the log term falls by less than this there
+_FAR_TAIL = 1e4  # a survival function written as 1 - cdf may drop to zero from this many roundings
 
 
 def excess_moment(law: Any, x: Array, k: int) -> Array:
-    """For a law whose methods are bare. It is inf if the tail does not fall, and NaN if that is unclear."""
+    """E max(X - x, 0)^k for a bare law. It is inf if the tail does not fall, and NaN if that is unclear."""
     frozen, span = stop_gradient(law), -_SHARE_OF_RANGE * np.log(tiny())
     quartiles = xp.log(frozen.quantile(xp.array([1 / 4, 3 / 4])))
     centre, width = quartiles.mean(), xp.minimum(quartiles[1] - quartiles[0], 1)

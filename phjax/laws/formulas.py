@@ -19,8 +19,9 @@ from phjax.laws.ripples import SMOOTH_ORDER, ripple_frequency
 from phjax.laws.stacks import Stacks
 from phjax.laws.tabulated import Tabulated
 
-_LEAST_JUMP = 1e-10
-_CLEARLY_WIDER = 3  # a skewed law is narrower at its peak than its variance says
+_LEAST_JUMP = 1e-10  # an atom of less mass is below every tolerance
+# A margin on the variance, since a skewed law is narrower at its peak than its variance says.
+_CLEARLY_WIDER = 3
 
 
 class Formulas(NamedTuple):
@@ -60,7 +61,7 @@ class Formulas(NamedTuple):
 
     @property
     def is_tabulated(self) -> bool:
-        """Also for the laws of a portfolio or of several marks, which are tabulated all or none."""
+        """Whether the law is tabulated. Those of a portfolio or of several marks are so all or none."""
         if isinstance(self.law, Stacks | Marks):
             return Formulas(self.law.laws[0]).is_tabulated
         return isinstance(self.law, Tabulated)
@@ -71,7 +72,7 @@ class Formulas(NamedTuple):
 
     @property
     def marks(self) -> tuple["Formulas"]:
-        """With this and the next two, one law serves where `MarkedClaims` do."""
+        """With this method and the next two, one law can be used wherever `MarkedClaims` are."""
         return (self,)
 
     def by_mark(self, function: Callable[["Formulas"], Array]) -> Array:
@@ -155,7 +156,7 @@ class Formulas(NamedTuple):
         return None if tilted is None else Formulas(tilted)
 
     def ripples(self, between: Callable[[Array], Array] | None = None) -> Callable[[Array], Array]:
-        """The highest frequency still alive near x in sums of draws, as a function of x."""
+        """The highest frequency in the density of sums of draws near x, as a function of x."""
         if self.phases is not None and self.phases.order <= SMOOTH_ORDER:
             return xp.zeros_like
         frozen = stop_gradient(self)
@@ -169,7 +170,7 @@ class Formulas(NamedTuple):
         return lambda x: xp.where(has_jumps, xp.inf, smooth(x))
 
     def _may_ripple(self) -> Array:
-        """A named law has one peak, and if that is as wide as Erlang's of `SMOOTH_ORDER`, it cannot."""
+        """False for a named law whose one peak is as wide as an Erlang law's of order `SMOOTH_ORDER`."""
         if not isinstance(self.law, Parametric):
             return xp.array(True)
         return ~(self.var() * SMOOTH_ORDER > _CLEARLY_WIDER * self.mean() ** 2)

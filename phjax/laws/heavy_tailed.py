@@ -18,15 +18,16 @@ from phjax.laws.light_tailed import log_normal_sf
 from phjax.laws.outline import Tail
 from phjax.laws.parametric import Parametric, power_law_derivatives, power_law_near_zero
 
-# Factors of e by which a density has fallen below rounding: alone, and times a power of x or exp(sx).
-_GONE, _LOMAX_GONE, _WELL_GONE = 40.0, 50.0, 60.0
+_GONE = 40.0  # a density that has fallen by this many factors of e is below rounding
+_LOMAX_GONE = 50.0  # the same with a margin for a power of x
+_WELL_GONE = 60.0  # the same with a margin for exp(sx)
 _END_ITERATIONS = 40  # of a fixed point that only places the last node
 _LOG_CAP_PER_BIT = 0.6  # a little under log 2, so that the exponential stays finite
-_POWER_LAW_BELOW = 1e-17  # of s times the scale
+_POWER_LAW_BELOW = 1e-17  # below this s times the scale, a Lomax law's 1 - L(s) is a power of s
 
 
 class ByContour(Parametric):
-    """A law that gives its log density as a function of log x, and says where that lives."""
+    """A law that gives its log density as a function of log x, and the `Contour` that covers it."""
 
     _nodes: ClassVar[int] = NODES
 

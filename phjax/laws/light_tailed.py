@@ -17,13 +17,17 @@ from phjax.laws.parametric import Parametric, power_law_derivatives, power_law_n
 
 _ROOT_2 = math.sqrt(2)
 _LOG_ROOT_2_PI = math.log(2 * math.pi) / 2
-# So far above the mean, so many levels of the gamma tail's continued fraction reach rounding.
-_FRACTION_DEVIATIONS, _FRACTION_MARGIN, _FRACTION_LEVELS = 6, 20, 24
+# The gamma tail uses a continued fraction from this many standard deviations above the mean.
+_FRACTION_DEVIATIONS = 6
+_FRACTION_MARGIN = 20  # a margin on top of those deviations, for small shapes
+_FRACTION_LEVELS = 24  # levels of the fraction, which then reaches rounding
 _ASYMPTOTIC = 300.0  # from here two terms of erfcx's series have more digits than its differences
-# For the folded normal.
-_SHORT = 0.01  # in standard deviations, where two Gauss nodes and the difference have the same digits
-_SERIES_RADIUS, _SERIES_TERMS = 0.1, 14  # of 1 - L, which then reaches rounding
-_FARTHEST_TILT = 20.0  # the transform is entire, but overflows not far beyond
+# Below this x, in standard deviations, a folded normal's cdf is better from two Gauss nodes than from a
+# difference.
+_SHORT = 0.01
+_SERIES_RADIUS = 0.1  # within this |s| times its size, its 1 - L comes from a Taylor series
+_SERIES_TERMS = 14  # terms of that series, which then reaches rounding
+_FARTHEST_TILT = 20.0  # its transform is entire, but overflows not far beyond this
 
 
 class Gamma(Parametric):

@@ -12,7 +12,7 @@ from phjax._core.pytree import Immutable
 
 
 class SeveralLaws(Immutable):
-    """They take the place of one law while a method is chosen."""
+    """The base of collections of laws, which answer as one law while a method is chosen."""
 
     laws: tuple[Any, ...]
 
@@ -56,7 +56,10 @@ def laws_of(claims: Any) -> tuple[Any, ...]:
 
 
 class MarkedClaims(NamedTuple):
-    """In place of `Formulas`. Results come from `marks`, law by law; the rest serves to plan a method."""
+    """`Formulas` for several marks.
+
+    Results come from `marks`, law by law; the other methods are for planning.
+    """
 
     marks: tuple[Any, ...]  # `Formulas`
     shares: Array  # among the claims, in the long run
@@ -74,7 +77,7 @@ class MarkedClaims(NamedTuple):
         return any(law.may_be_heavy for law in self.marks)
 
     def mean(self) -> Array:
-        """In the long run."""
+        """The mean claim in the long run."""
         means = self.by_mark(lambda law: law.mean())
         finite = self.shares @ xp.where(xp.isinf(means), 0, means)
         return xp.where(xp.any(xp.isinf(means) & self.occurs), xp.inf, finite)
@@ -90,11 +93,11 @@ class MarkedClaims(NamedTuple):
         return self.by_mark(lambda law: law.tail_rate()).min()
 
     def mgf(self, s: Array) -> Array:
-        """The greatest, which tells whether all are finite."""
+        """The greatest of the marks' mgfs, which tells whether all are finite."""
         return self.by_mark(lambda law: law.mgf(s)).max(0)
 
     def quantile(self, p: Array) -> Array:
-        """The greatest."""
+        """The greatest of the marks' quantiles."""
         return self.by_mark(lambda law: law.quantile(p)).max(0)
 
     def ripples(self) -> Callable[[Array], Array]:

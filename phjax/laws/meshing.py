@@ -23,36 +23,36 @@ from phjax._numerics.special import rank
 from phjax.laws.parts import Atoms, Parts, sums_from
 from phjax.laws.pieces import LawTable, law_table
 
-_PANELS, _CORNERS_AT_ONCE = 144, 32  # corners add panels in steps, so that most laws have one shape
+_PANELS = 144
+_CORNERS_AT_ONCE = 32  # corners add panels in multiples of this, so that most laws have one shape
 _COARSE_PANELS = 26  # enough for a layer, and for most laws without an infinite density
 _OCTAVES_AT_ONCE = 32
 # In medians. A density may be smooth at its start while its slope in a shape has a logarithm there.
 _FIRST_PANELS = np.array([2.0**-7, 2.0**-3])
 _LEAST_ATOMS = 8  # they are padded to a power of two, so that laws share compiled solvers
-# As powers of rounding, of the mass above a panel: the misfit that is aimed at, and that is accepted.
-_AIM_POWER, _ACCEPTED_POWER = 0.65, 0.5
-# As powers of rounding, of the mass above zero: the speck left beyond, and the tail that must be fitted.
-_SPECK_POWER, _FITTED_POWER = 1.9, 0.4
-_MASS_ROUNDINGS = 64  # a difference of two cdfs has no more digits, of the smaller tail
-_LEAST_WIDTH = (
-    2**10
-)  # in roundings of a panel's position, below which its nodes would not be where they should
-_MOST_ROUNDS = 120  # a peak as narrow as rounding is cornered in half of them
-_WIDE, _TOWARDS_A_CORNER = (
-    8,
-    1 / 4,
-)  # a panel of this ratio is cut at its geometric middle; one by a corner nearer it
-_SHARE_OF_RANGE = 0.45  # of floating point, either side of 1, so that squares stay finite
-_UNSTATED_ATOM_POWER = 0.6  # of rounding: a mass above this on a panel of no width is an atom
-_NARROW_RANGE = (-45.0, 15.0)  # in standard deviations of log x; a Weibull law's left tail is long
-_NARROW_NOISE = 1e-5  # in its mass: so narrow a density is a difference of vast logarithms
+_AIM_POWER = 0.65  # a panel's misfit should be below this power of rounding, times the mass above the panel
+_ACCEPTED_POWER = 0.5  # the misfit that is still accepted, likewise
+_SPECK_POWER = 1.9  # the table ends where the mass above is this power of rounding, times the mass above zero
+_FITTED_POWER = 0.4  # below this power, the tail need no longer be fitted to relative accuracy
+_MASS_ROUNDINGS = 64  # the noise in a difference of two cdfs, in roundings of the smaller tail
+_LEAST_WIDTH = 2**10  # a panel narrower than this many roundings of its position would have misplaced nodes
+_MOST_ROUNDS = 120  # of splitting; a peak as narrow as rounding is found in half of them
+_WIDE = 8  # a panel whose ends differ by this ratio is cut at its geometric middle
+_TOWARDS_A_CORNER = 1 / 4  # a panel beside a corner is cut at this fraction from it
+# The table stays within this fraction of the range of floating point, so that squares are finite.
+_SHARE_OF_RANGE = 0.45
+_UNSTATED_ATOM_POWER = 0.6  # a mass above this power of rounding, on a panel of no width, is an atom
+# The extent of a nearly constant law, in standard deviations of log x; a Weibull law's left tail is long.
+_NARROW_RANGE = (-45.0, 15.0)
+# The error allowed in its total mass; so narrow a density is a difference of huge logarithms.
+_NARROW_NOISE = 1e-5
 
 
 class _Mesh(NamedTuple):
     edges: Array
     masses: Array
     exact: Array
-    misfits: Array  # as shares of what is accepted
+    misfits: Array  # as fractions of what is accepted
     is_settled: Array
     rounds: Array
 
@@ -62,10 +62,10 @@ def room_for(corners: Array) -> int:
 
 
 def _sample(parts: Parts, edges: Array) -> tuple[Array, Array]:
-    """The masses at the nodes by the density, and by the cdf those of the panels and of the speck."""
+    """The masses at the nodes from the density; and from the cdf, those of the panels and beyond them."""
     widths, dtype = xp.diff(edges)[:, None], edges.dtype
     points = edges[:-1, None] + widths * NODES.astype(dtype)
-    # A spare panel sits on a corner, where the density may be infinite.
+    # A padding panel has no width and sits on a corner, where the density may be infinite.
     is_inside = (points > edges[:-1, None]) & (points < edges[1:, None])
     density = parts.pdf(xp.where(is_inside, points, -1))
     return density * widths * WEIGHTS.astype(dtype), parts.continuous_mass(
@@ -97,7 +97,7 @@ def _extent(parts: Parts, corners: Array) -> tuple[Array, Array, Array]:
 
 
 def _first_octaves(has_passed: Callable[[Array], Array], dtype: Any) -> Array:
-    """The least of zero and the powers of two at which each of two tests holds: roughly, then finely."""
+    """For each of two tests, the first of 0 and the powers of two at which it holds, found in two passes."""
     bound = _SHARE_OF_RANGE * -np.log2(tiny())
     probes = xp.asarray(np.append(0, 2.0 ** np.arange(-bound, bound)), dtype)
 
@@ -123,7 +123,7 @@ def _refined(parts: Parts, corners: Array, scale: Array, far: Array, positive: A
         aim = epsilon() ** _AIM_POWER * (above + epsilon() ** _SPECK_POWER * positive)
         accepted = epsilon() ** _ACCEPTED_POWER * (above + epsilon() ** _FITTED_POWER * positive) + tiny()
         is_wide = right - left > _LEAST_WIDTH * epsilon() * right
-        # Spare panels go to the worst first, so that a far tail cannot use up what the body needs.
+        # The worst panels are split first, so that a far tail cannot use up the panels that the body needs.
         needs = xp.where((misfits > aim) & is_wide, misfits, 0)
         spare = xp.sum(left == far)
         urgent = (misfits > accepted) & is_wide
@@ -161,7 +161,7 @@ def _middles(left: Array, right: Array, corners: Array, scale: Array) -> Array:
 
 
 def _following(edges: Array, corners: Array) -> Array:
-    """The edges, moving with the corners on either side, so that no panel ever holds one."""
+    """The edges, with derivatives that follow the corners on either side, so that no panel ever holds one."""
     ordered = corners[xp.argsort(stop_gradient(corners))]
     frozen = stop_gradient(ordered)
     before = xp.clip(rank(frozen, edges) - 1, 0, len(corners) - 1)
@@ -179,7 +179,7 @@ def _padded(atoms: Atoms) -> Atoms:
 @done_once
 @functools.partial(control.traced_once, static_argnums=1)
 def table_of_parts(parts: Parts, is_coarse: bool = False) -> LawTable:
-    """The masses are NaN if the density cannot be fitted, or does not account for the cdf."""
+    """A law's table. Its masses are NaN if the density cannot be fitted, or does not account for the cdf."""
     frozen, atoms, zero = stop_gradient(parts), _padded(parts.atoms), xp.zeros(())
     if not parts.stretches:
         values, masses = stop_gradient(atoms)
@@ -220,7 +220,7 @@ def table_of_parts(parts: Parts, is_coarse: bool = False) -> LawTable:
 
 
 def table_of_narrow(law: Any) -> LawTable:
-    """For a smooth law that is nearly constant. Its cdf is costly there, and even panels do as well."""
+    """The table of a smooth law that is nearly constant. Even panels do, and spare its costly cdf."""
     frozen, size = stop_gradient(law)._bare(), _PANELS + _CORNERS_AT_ONCE
     mean = frozen.moment(1)
     edges = mean * xp.exp(xp.minimum(xp.sqrt(frozen.var()) / mean, 1) * np.linspace(*_NARROW_RANGE, size + 1))
@@ -239,7 +239,7 @@ def table_of_narrow(law: Any) -> LawTable:
 def _has_unstated_atom(
     edges: Array, corners: Array, missing: Array, exact: Array, positive: Array, scale: Array
 ) -> Array:
-    """A panel that was cut to nothing, whose mass the density does not show and its neighbours lack."""
+    """Whether a very narrow panel has mass by the cdf that its density and its neighbours do not show."""
     is_slim = xp.diff(edges) < epsilon() ** (1 / 4) * xp.maximum(edges[1:], scale)
     is_inner = ~((edges[:-1, None] == corners) | (edges[1:, None] == corners)).any(1)
     beside = xp.maximum(xp.append(exact[1:], 0), xp.append(0, exact[:-1]))

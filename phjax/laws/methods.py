@@ -178,7 +178,7 @@ def publish_methods(cls: type) -> None:
 
 
 def risk_measure(**rules: Any) -> Callable[[Formula], Formula]:
-    """For a method that follows from the others. A user's method of the same name is left as it is."""
+    """Publish a method of `Law` that is derived from the others. A user's override is left as it is."""
     return lambda formula: _checked_unless_bare(public(x64=False, **rules)(formula), formula)
 
 

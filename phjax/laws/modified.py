@@ -18,7 +18,7 @@ from phjax.laws.parts import Atoms, Parts, joined
 
 LIMIT = Domain("positive, or inf for none", lambda x: x > 0)
 _LOWER_END = NON_NEGATIVE.to_first_order_at(0)
-_MOST_REDRAWS = 16  # after which inversion is the quicker way to the draws still missing
+_MOST_REDRAWS = 16  # rounds of rejection, after which inversion is the quicker way to the draws still missing
 
 
 @builder

@@ -16,7 +16,7 @@ class Tail(enum.Enum):
 
     LIGHT = enum.auto()
     HEAVY = enum.auto()
-    BY_PARAMETERS = enum.auto()  # as for Weibull, whose shape may be traced
+    BY_PARAMETERS = enum.auto()  # it depends on the parameters, as for Weibull, whose shape may be traced
     UNSTATED = enum.auto()
 
 

@@ -61,7 +61,7 @@ class Parametric(Law):
         return xp.array(ANY_ORDER)
 
     def _density_near_zero(self, x: Array) -> Array:
-        """For x = 0 alone. It is a function of x for the sake of its slope."""
+        """The density at x = 0. It takes x so that its derivatives there are right too."""
         return xp.zeros_like(x)
 
     def _has_mgf(self, s: Array) -> Array:
@@ -88,6 +88,6 @@ def power_law_near_zero(x: Array, shape: Array, rate: Array, if_linear: float) -
 
 
 def power_law_derivatives(shape: Array) -> Array:
-    """The derivatives below the order shape - 1 are zero."""
+    """How many derivatives of `power_law_near_zero` are right. Those below the order shape - 1 are zero."""
     below = xp.clip(to_index(xp.ceil(stop_gradient(shape))) - 2, 0, ANY_ORDER)
     return xp.where(shape == 1, ANY_ORDER, xp.where(shape == 2, 1, below))

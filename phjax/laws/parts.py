@@ -14,13 +14,14 @@ from phjax._numerics.roots import implicit_root
 from phjax._numerics.special import rank
 from phjax.laws.outline import Number, Outline
 
-# A level so many roundings above the top of an atom's jump still belongs to it, as 0.3 does to 3 in 10.
+# A level this many roundings above the top of an atom's jump still belongs to it, as 0.3 does to 3 in 10.
 TIE_ROUNDINGS = 8
-_TRIAL_WEIGHT = 0.01  # of the largest weight: enough to be resolved, and too little to move the median far
+# A fraction of the largest weight that is enough to be meshed, and too little to move the median far.
+_TRIAL_WEIGHT = 0.01
 
 
 class Atoms(NamedTuple):
-    """In rising order. Some may repeat, or have no mass."""
+    """Point masses, in rising order. Some may repeat, or have no mass."""
 
     values: Array
     masses: Array
@@ -95,7 +96,7 @@ class Stretch(NamedTuple):
         )
 
     def logpdf(self, y: Array) -> Array:
-        """Without the weight, which `Parts` applies."""
+        """The log density without the weight, which `Parts` applies."""
         inside, logarithm = self._at("logpdf", y)
         return xp.where(inside, logarithm - xp.log(self.factor), -xp.inf)
 
@@ -111,18 +112,18 @@ def _log_complement(log_share: Array) -> Array:
 
 
 def _clipped(y: Array, low: Array, high: Array) -> Array:
-    """At a tie the derivative is that from the right, where `clip` would take half of each side."""
+    """`clip`, but at a tie the derivative is that from the right, and not half of each side."""
     return xp.where(y < low, low, xp.where(y >= high, high, y))
 
 
 def _raised(y: Array, low: Array, high: Array) -> Array:
-    """The same for a start or a corner, which at a tie moves with `low`."""
+    """`_clipped` for a start or a corner, which at a tie takes the derivative of `low`."""
     return xp.where(y == low, low, _clipped(y, low, high))
 
 
 @control.traced_once
 def _continuous_mass(law: Any, ends: Array) -> Array:
-    """Between a pair of ends, from whichever tail is the smaller."""
+    """The mass between two ends without the atoms, from whichever tail is smaller."""
     outline = law._outline()
     inside = (ends > outline.lowest) & (ends < outline.highest)
     cdf, sf = law._tails(xp.where(inside, ends, stop_gradient(law._typical())))
@@ -180,7 +181,7 @@ class Parts(NamedTuple):
         return xp.where(is_plain, largest + xp.log(xp.where(is_plain, total, 1)), largest)
 
     def with_every_stretch(self) -> "Parts":
-        """Those without weight get a little, so that a mesh for the result serves their derivatives too."""
+        """The parts with a little weight on each empty stretch, so that a mesh serves its derivatives."""
         weights = xp.array([stretch.weight for stretch in self.stretches], float)
         little = _TRIAL_WEIGHT * xp.append(weights, self.atoms.masses).max()
         raised = xp.where(weights > 0, weights, little)
@@ -203,7 +204,7 @@ class Parts(NamedTuple):
         return xp.concatenate(found)
 
     def outline(self) -> Outline:
-        """An empty stretch and an atom without mass are no part of the support."""
+        """The outline. An empty stretch and an atom without mass are no part of the support."""
         is_filled = [(stretch.high > stretch.low) & (stretch.weight > 0) for stretch in self.stretches]
         counts = xp.append(xp.array(is_filled, bool), self.atoms.masses > 0)
         lows, highs = (
@@ -245,7 +246,7 @@ class Parts(NamedTuple):
         return kept.weighted(1 / kept.total())
 
     def quantile(self, p: Array) -> Array:
-        """By bisection on the bits of a number, which ends on an atom exactly, and passes over gaps."""
+        """The quantile, by bisection on a float's bits, which ends exactly on an atom and skips gaps."""
         frozen, level = stop_gradient((self, p))
         bits = xp.dtype(f"int{8 * p.dtype.itemsize}")
 

@@ -23,10 +23,10 @@ from phjax.laws import chains
 from phjax.laws.base import Law
 from phjax.laws.outline import Outline, Tail
 
-_SIGN_ROUNDING = 1e-6  # of the longest expected time, by which another may come out below zero
+_SIGN_ROUNDING = 1e-6  # an expected time may come out below zero by this fraction of the longest
 _POWER_SQUARINGS = 14  # the power method then has the decay rate to a few percent even for an Erlang law
-_DIED_AWAY = 1e3  # e-folds, after which a tail underflows
-_ENTRIES_AT_ONCE = 2**18  # of matrices, to stay in the cache
+_DIED_AWAY = 1e3  # a tail underflows after this many factors of e
+_ENTRIES_AT_ONCE = 2**18  # entries of matrices, to stay in the cache
 
 
 class PhaseType(Law):
@@ -171,7 +171,7 @@ class PhaseType(Law):
         return xp.append(self.alpha, self._atom()), generator
 
     def _within_reach(self, x: Array) -> Array:
-        """Farther out the tail has died away, unless the rates differ so much that it is NaN."""
+        """x, capped at the farthest that can be computed. It is NaN if a slow phase is still alive there."""
         reach = farthest(self.T)
         return nan_unless((x <= reach) | (reach * self._slowest_rate() >= _DIED_AWAY), xp.minimum(x, reach))
 
@@ -203,7 +203,7 @@ class PhaseType(Law):
 
 
 def unchecked_phase_type(alpha: Numeric, T: Numeric) -> PhaseType:
-    """For parameters that a solver has made, or a batch of them."""
+    """A law without checks, for parameters that a solver has made, or a batch of them."""
     return PhaseType._unchecked(alpha=alpha, T=T)
 
 

@@ -14,8 +14,8 @@ from phjax._core.pytree import Immutable
 from phjax._numerics.panels import Panels, exponential_sums
 from phjax.laws.parts import Atoms, sums_from
 
-_ENTRIES_AT_ONCE = 2**18  # of points by nodes, to stay in the cache
-# The misfits overstate the error of a smooth integral by far, so this share of the digits is plenty.
+_ENTRIES_AT_ONCE = 2**18  # points times nodes, to stay in the cache
+# The misfits may be this power of rounding, since they far overstate the error of a smooth integral.
 _MISFIT_POWER = 0.35
 
 
@@ -24,7 +24,7 @@ class LawTable(Immutable):
 
     panels: Panels
     atoms: Atoms
-    beyond: Array  # the mass past the last edge, which is at most a speck
+    beyond: Array  # the mass past the last edge, which is far below rounding
     misfits: Array  # by panel, a bound on the mass that its polynomial puts in the wrong place
     scale: Array  # about the median of the values above zero
 
@@ -59,7 +59,7 @@ class LawTable(Immutable):
         return over_points(at, x)
 
     def above(self, x: Array) -> tuple[Array, Array]:
-        """P(X > x), and E[X; X > x] with the speck placed at the last edge."""
+        """P(X > x) and E[X; X > x], with the truncated mass placed at the last edge."""
 
         def at(points: Array) -> tuple[Array, Array]:
             panel, share = self.panels.locate(points)
@@ -130,7 +130,7 @@ class LawTable(Immutable):
                 self.panels.transforms(points),
                 exponential_sums(points[:, None], values, masses),
             )
-            # exp(-sx) may magnify panels that were too slight to be fitted well.
+            # For negative s, exp(-sx) may magnify panels that were too light to be fitted well.
             growth = stop_gradient(xp.minimum(points.real, 0))[:, None]
             doubt = exponential_sums(growth, self.panels.edges[1:], self.misfits)[0]
             size = exponential_sums(growth, *self.nodes())[0]

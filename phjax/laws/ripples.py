@@ -1,7 +1,7 @@
 """How fine a Fourier series must be to see the ripples that nearly constant terms leave in a sum.
 
-The transform of such a sum falls to nothing and then revives, so a series that stopped when it
-seemed to have converged would be wrong without a sign of it.
+The transform of such a sum decays to nothing, and then rises again near multiples of 2 pi over a term's size.
+A series that stopped when it seemed to have converged would be wrong without a sign of it.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from phjax._core.precision import tiny
 SMOOTH_ORDER = 6
 _FREQUENCIES = np.geomspace(0.5, 2e4, 48)  # in units of one over a typical draw
 _NUDGE = 1e-5  # the relative step of the difference that gives the group delay
-_LEAST_TURN = 1.5 * np.pi  # a revival needs most of a whole turn per draw
+_LEAST_TURN = 1.5 * np.pi  # a ripple needs a phase of most of a whole turn for each draw
 _LOG_FAINTEST = np.log(1e-11)  # a ripple below this is under every tolerance
 
 
@@ -27,7 +27,7 @@ def ripple_frequency(
     between: Callable[[Array], Array],
     may_ripple: Array,
 ) -> Callable[[Array], Array]:
-    """The highest frequency still alive near x, in sums of draws from a law, as a function of x.
+    """The highest frequency in the density of sums of draws from a law near x, as a function of x.
 
     `between` is the characteristic function of anything taken off the sum between two draws.
     """
@@ -41,7 +41,7 @@ def ripple_frequency(
     def highest(x: Array) -> Array:
         draws = xp.maximum(x * frequency / turns, 1)
         alive = (turns > _LEAST_TURN) & (decay * draws + smoothing * (draws - 1) > _LOG_FAINTEST)
-        # If the transform is lost while ripples are still alive, nothing says where they end.
+        # If the transform is NaN while ripples remain, their highest frequency is unknown.
         is_lost = xp.any(alive[:-1] & xp.isnan(decay[1:]))
         return xp.where(is_lost, xp.inf, xp.max(xp.where(alive, frequency, 0)))
 

@@ -1,4 +1,7 @@
-"""The defaults for a law with atoms, corners or a bounded support, which rest on its `LawTable`."""
+"""The defaults for a law with atoms, corners or a bounded support, which rest on its `LawTable`.
+
+Such a law is called rough. Any other is smooth.
+"""
 
 from jax import Array
 
@@ -9,8 +12,9 @@ from phjax._core.primitives import nan_unless, no_slope_where, not_negative
 from phjax.laws.meshing import table_of_parts
 from phjax.laws.parts import Parts, Stretch
 
-_SPECK_POWER = 0.8  # of rounding: the share of a limited mean that the speck may have
-_LOOK_AHEAD, _TAIL_ERROR = 1.5, 1e-8  # to a second point of the far tail, and what the two may disagree by
+_SPECK_POWER = 0.8  # the truncated mass may add this power of rounding to a limited mean, relatively
+_LOOK_AHEAD = 1.5  # the far tail's hazard is taken at the last edge, and at this multiple of it
+_TAIL_ERROR = 1e-8  # the relative gap allowed between the transforms that those two give
 
 
 def overshoot(parts: Parts, y: Array, k: int) -> Array:
@@ -25,7 +29,7 @@ def overshoot(parts: Parts, y: Array, k: int) -> Array:
 
 
 def weighted_moment(weight: Array, moment: Array) -> Array:
-    """Their product. An infinite moment without weight adds nothing, and has no slope in the weight."""
+    """weight * moment. An infinite moment without weight adds nothing, and has no slope in the weight."""
     is_infinite = xp.isinf(moment)
     finite = weight * xp.where(is_infinite, 0, moment) + no_slope_where(is_infinite & (weight == 0), weight)
     return xp.where(is_infinite & (weight > 0), xp.inf, finite)
@@ -45,7 +49,7 @@ def limited_mean(parts: Parts, cap: Array) -> Array:
     table = table_of_parts(parts)
     speck = xp.where(cap > table.far, table.beyond, 0)
     total = table.size_below(cap) + cap * parts.tails(cap)[1] + speck * table.far
-    # Only an infinite or nearly infinite mean makes the speck count, and only under a vast cap.
+    # The truncated mass matters only for a mean that is infinite or nearly so, and under a huge cap.
     return nan_unless(speck * table.far <= epsilon() ** _SPECK_POWER * total, total)
 
 
@@ -54,8 +58,8 @@ def transforms(parts: Parts, s: Array) -> tuple[Array, Array]:
     transform, complement = table.transforms(s)
     if not parts.stretches:
         return transform, complement
-    # Left of the axis exp(-sx) magnifies the speck. Its hazard makes it an exponential law, and the
-    # change in that hazard says how well.
+    # For negative s, exp(-sx) magnifies the truncated mass. That mass is taken as exponential with the hazard
+    # at the last edge, and the change in the hazard gives the error.
     counts = (s.real < 0) & (table.beyond > 0)
     points = stop_gradient(table.far) * xp.array([1, _LOOK_AHEAD])
     here, later = xp.exp(parts.logpdf(points) - parts.far_logsf(points))
@@ -70,7 +74,10 @@ def transforms(parts: Parts, s: Array) -> tuple[Array, Array]:
 
 
 def has_mgf(parts: Parts, s: Array) -> Array:
-    """For s >= 0. It is true where that is unknown, and the transform then decides or is NaN."""
+    """Whether E exp(sX) is finite, for s >= 0.
+
+    Where that is unknown it is true, and the transform decides.
+    """
     converges = xp.ones(s.shape, bool)
     for stretch in stop_gradient(parts).stretches:
         converges = converges & ~(

@@ -91,7 +91,7 @@ def from_scipy(frozen: Any) -> Law:
 
 
 def _from_random_variable(variable: Any) -> Law:
-    """For the classes of SciPy 1.15 on. They do not say in public which family they belong to."""
+    """For the random variables of SciPy 1.15 on, whose family is not public and must be inferred."""
     if hasattr(variable, "components"):
         return mixture(variable.weights, [_from_random_variable(one) for one in variable.components])
     if any(np.ndim(end) for end in variable.support()):

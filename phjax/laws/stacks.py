@@ -18,7 +18,7 @@ from phjax.laws.tabulated import Tabulated, tabulate_any
 
 
 class Stacks(SeveralLaws, Law):
-    """It is no law itself, but a batch of them for each kind."""
+    """A batch of laws for each kind. It subclasses `Law` only to stand in a model."""
 
     _static = ("sizes",)
     sizes: tuple[int, ...]  # a law without parameters has no array that would tell
@@ -43,14 +43,14 @@ class Stacks(SeveralLaws, Law):
 
 @on_either_engine
 def tabulate_all(laws: Any) -> Any:
-    """For `Stacks` or `Marks`, or a law among them."""
+    """Tabulate each law in `Stacks` or `Marks`, or one law among them."""
     if isinstance(laws, Stacks):
         return Stacks(laws.each(tabulate_all), laws.sizes)
     return laws.mapped(tabulate_all) if isinstance(laws, Marks) else tabulate_any(laws)
 
 
 class _Pool(Tabulated):
-    """The panels of several laws laid end to end. They are in no order, so these go by the nodes."""
+    """The panels of several laws laid end to end. They are not sorted, so sums run over all the nodes."""
 
     def above(self, x: Array) -> tuple[Array, Array]:
         points, masses = self.nodes()

@@ -28,12 +28,12 @@ from phjax.laws.pieces import LawTable
 
 # Below this coefficient of variation, transforms may fail to resolve sums of claims.
 NARROW = 0.05
-_MOST_MULTIPLE, _FINEST_UNIT = 2**14, 2.0**-22  # in one round, and in all, as a share of the heaviest atom
-_WHOLE_ROUNDINGS = 8  # within which a ratio of two atoms is a whole number
-_CLUSTER, _OVERTONES = (
-    0.03,
-    12,
-)  # the relative width of a cluster, and the fractions of it that others may fit
+# The atoms' common unit is sought by dividing the heaviest by up to this, in each round.
+_MOST_MULTIPLE = 2**14
+_FINEST_UNIT = 2.0**-22  # the finest unit that is sought, as a fraction of the heaviest atom
+_WHOLE_ROUNDINGS = 8  # a ratio of two atoms within this many roundings of a whole number is one
+_CLUSTER = 0.03  # the relative width of a cluster of claims
+_OVERTONES = 12  # ripples are sought at a cluster's size divided by 1 up to this
 
 
 class Tabulated(LawTable, Law):
@@ -85,7 +85,7 @@ class Tabulated(LawTable, Law):
         return spread_panels(panels, xp.append(values, self.far) * zoom, xp.append(masses, self.beyond), size)
 
     def capped_mean(self, x: Array) -> Array:
-        """E min(X, x) for a finite x, with the speck placed at the last edge."""
+        """E min(X, x) for a finite x, with the truncated mass placed at the last edge."""
         speck = xp.where(x >= self.far, self.beyond * self.far, 0)
         return self.size_below(x) + x * self.above(x)[0] + speck
 
@@ -102,7 +102,7 @@ class Tabulated(LawTable, Law):
         return _moment(self, k)
 
     def _excess_moment(self, x: Array, k: int) -> Array:
-        """Beyond the last edge the tail is taken for the power that has the right mean."""
+        """E max(X - x, 0)^k. Beyond the last edge the tail is taken as the power law with the right mean."""
         beyond, far, is_finite = self.beyond, self.far, ~xp.isinf(self.overshoot)
         counts = (beyond > 0) & is_finite & (self.overshoot > 0)
         index = 1 + xp.where(counts, far * beyond, 1) / xp.where(counts, self.overshoot, 1)
@@ -147,12 +147,12 @@ def _moment(table: Tabulated, k: int) -> Array:
 
 @functools.partial(on_either_engine, static_argnums=(1,))
 def tabulate(law: Law, is_coarse: bool = False) -> Tabulated:
-    """Inadmissible parameters make all of it NaN. A coarse table has few panels, which may not be enough."""
+    """A claim law's table, NaN for inadmissible parameters. A coarse one has few panels, perhaps too few."""
     return _tabulated(law, is_narrow=isinstance(law, Parametric), is_coarse=is_coarse)
 
 
 def tabulate_any(law: Law) -> Tabulated:
-    """Also for a smooth law that is not nearly constant, as it must be beside laws with corners."""
+    """`tabulate` for any law. A smooth one needs a table too when it stands beside rough ones."""
     if not isinstance(law, Parametric):
         return tabulate(law)
 
@@ -178,7 +178,7 @@ def _tabulated(law: Law, *, is_narrow: bool, is_coarse: bool = False) -> Tabulat
 
 
 def _ripples(points: Array, masses: Array, unit: Array) -> tuple[Array, Array]:
-    """The wavelengths to watch are the heaviest cluster of claims, its fractions, and the atoms' unit."""
+    """Likely wavelengths of ripples, from the heaviest cluster and the atoms' unit, and their log moduli."""
     masses = xp.where(points > 0, masses, 0)
     near = xp.where(abs(points / points[xp.argmax(masses)] - 1) < _CLUSTER, masses, 0)
     centre = xp.where(masses.sum() > 0, near @ points / near.sum(), 1)
@@ -192,7 +192,7 @@ def _ripples(points: Array, masses: Array, unit: Array) -> tuple[Array, Array]:
 
 
 def _unit(values: Array, masses: Array) -> Array:
-    """Each round finds the least multiple of one more atom's ratio that is whole."""
+    """The atoms' common unit. Each round finds the least multiple that makes one more atom's ratio whole."""
     counts = (values > 0) & (masses > epsilon() * masses.max())
     heaviest = xp.where(counts.any(), values[xp.argmax(xp.where(counts, masses, 0))], 1)
     ratios, multiples = xp.where(counts, values / heaviest, 1), xp.arange(1.0, _MOST_MULTIPLE + 1)

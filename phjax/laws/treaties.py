@@ -19,16 +19,16 @@ TERMS = {"retention": UP_TO_INFINITY.to_first_order_at(0), "limit": LIMIT, "shar
 
 
 class _Band(NamedTuple):
-    """The losses just above `low`, on which this side pays `level` and a share of the excess."""
+    """A band of losses above `low`, on which this side pays `level` plus `slope` times the excess."""
 
     low: Array
     width: Array
-    slope: Array | float | None  # None where it is zero for good
+    slope: Array | float | None  # None if it is the constant zero
     level: Array
 
 
 class Side(Composite):
-    """A limit or a share that is None is inf or 1 for good, which spares the stretches that it would add."""
+    """One side of a treaty. A `limit` of None is inf and a `share` of None is 1, which saves their parts."""
 
     law: Law
     retention: Array
@@ -51,7 +51,7 @@ class Side(Composite):
         return self._paid(self.law._bare().sample(key, shape))
 
     def _slopes(self) -> tuple[Array | float | None, ...]:
-        """Below, within and above the layer."""
+        """The slope of the payment in the loss: below, within and above the layer."""
         raise NotImplementedError
 
     def _bands(self) -> list[_Band]:
@@ -64,7 +64,7 @@ class Side(Composite):
         return bands
 
     def _paid(self, loss: Array) -> Array:
-        """Band by band, so that a retention or a limit comes out exactly."""
+        """The payment on a loss, band by band, so that a retention or a limit comes out exactly."""
         paid = xp.zeros_like(loss)
         for low, _, slope, level in self._bands():
             paid = xp.where(
@@ -83,7 +83,7 @@ class Side(Composite):
         inside, mass = density.within(*ends), density.continuous_mass(*ends)
         if band.slope is None:
             return Parts((), Atoms(level[None], mass[None]))
-        if type(band.slope) is float:  # 1 for good; a NumPy number would pass for an instance
+        if type(band.slope) is float:  # the constant 1; `isinstance` would also accept a NumPy float
             return inside.mapped(offset=-start).mapped(offset=level)
         excess, is_flat = inside.mapped(offset=-start), band.slope == 0
         # As the slope leaves zero the atom spreads out, and to first order it moves by its mean.
@@ -110,5 +110,5 @@ class Retained(Side):
 
 
 def _finite(x: Array) -> Array:
-    """A stand-in for an edge that no loss reaches."""
+    """x, with 0 in place of an infinite edge, which no loss reaches."""
     return xp.where(x < xp.inf, x, 0)

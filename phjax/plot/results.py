@@ -33,8 +33,10 @@ from phjax.plot.canvas import (
 )
 from phjax.portfolio import lines_of
 
-_LEAST_ATOM, _NOISE = 5e-4, 2e-6  # probabilities: that is drawn, and that the cdf cannot tell from none
-_MARGIN, _JUST_BELOW = 0.0123, 1e-9  # relative; the first is odd, to keep the cells' ends off round numbers
+_LEAST_ATOM = 5e-4  # a smaller atom is not drawn
+_NOISE = 2e-6  # a smaller probability is within the cdf's error
+_MARGIN = 0.0123  # around the range of x; an odd number keeps the cells' ends off round ones, where atoms lie
+_JUST_BELOW = 1e-9  # the relative step to just below an atom
 
 
 def loss_distribution(

@@ -11,7 +11,7 @@ from phjax.fitting.results import ClaimsFit, Fit
 from phjax.plot.canvas import BLUE, GREY, ORANGE, axes_of, labelled
 
 _THRESHOLDS, _MOST_MARKS = 40, 1500
-_WIDEST_SHARE = 0.5  # of the values above the lowest threshold
+_WIDEST_SHARE = 0.5  # the fraction of the values above the lowest threshold
 _NORMAL_95 = 1.96
 _HIGHEST_INDEX = 10.0  # that is shown; a lighter tail is as good as exponential
 

@@ -18,9 +18,11 @@ from phjax.portfolio import lines_of
 
 SCANNED = 64  # retentions
 _PROBES = 2.0 ** np.arange(0, 44, 1 / 4)  # in typical claims
-_EVEN_BELOW = 1 / 16  # of a typical claim; above it the retentions are spaced by their logarithms
-# The chances of the claims up to which the scan is fine, and at which it ends, with the share then ceded.
-_USUAL, _RAREST, _LEAST_CEDED = 1e-4, 1e-9, 1e-6
+# Retentions are evenly spaced below this fraction of a typical claim, and geometrically above it.
+_EVEN_BELOW = 1 / 16
+_USUAL = 1e-4  # the scan is fine up to the claim that is exceeded with this chance
+_RAREST = 1e-9  # it ends at the claim that is exceeded with this chance
+_LEAST_CEDED = 1e-6  # it goes on until only this fraction of the mean is ceded
 _STRETCH = 6  # the power that spends about a quarter of the scan on the rare claims
 
 
@@ -50,7 +52,7 @@ class Market(NamedTuple):
 
 
 def market_of(model: Model, limit: Array | None) -> Market:
-    """The tables come from the law that the net models have, whose code is then compiled once."""
+    """The market. Its tables are those of a net law that cedes nothing, so that one shape is compiled."""
     lines, width = lines_of(model), None if limit is None else 1.0
     tables = tuple(table_of(Retained(law, np.inf, width)) for line in lines for law in laws_of(line.claims))
     return Market(tables, tuple(rate for line in lines for rate in _rates(line._with_claims(None))), limit)
@@ -67,7 +69,7 @@ def net_premium(market: Market, retention: Array, premium: Array, loading: Array
 
 
 class Scale(NamedTuple):
-    """From the positions of a search to retentions. It rests on the claims alone, so prices can share it."""
+    """The map from a search's positions to retentions. It depends on the claims alone, so prices share it."""
 
     unit: Array
     usual: Array

@@ -1,4 +1,4 @@
-"""The choice of a retention as a problem, and from where its search ended to results with derivatives."""
+"""The choice of a retention: the problem, and the results with their derivatives once a search has ended."""
 
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from phjax.reinsurance.market import SCANNED, Market, Scale, market_of, net_prem
 
 
 def on_net_model(objective: Any, model: Model, limit: Array | None, retention: Array, premium: Any) -> Array:
-    """Every net model has one form, even without cover, so the objective compiles once."""
+    """The objective at a retention. Every net model has one form, even without cover, so it compiles once."""
     value = objective(model._mapping_claims(lambda law: Retained(law, retention, limit)), premium)
     value = library(value).asarray(value)
     if value.shape or xp.iscomplexobj(value):
@@ -64,9 +64,11 @@ def problem_of(model: Model, premium: Any, loading: Any, limit: Any) -> Problem:
 
 
 def value_on_the_host(problem: Problem, objective: Any, retention: Any, *, is_optional: bool = False) -> Any:
-    """As `allowed_value`. Where it is optional, an objective that refuses the model is NaN.
+    """`Problem.allowed_value` in a plain call.
 
-    So does an adjustment coefficient, which a heavy tail has only under a cover.
+    If `is_optional`, an objective that refuses the model gives NaN.
+
+    An adjustment coefficient refuses a heavy tail without cover, for example.
     """
     left = np.asarray(problem.left(retention))
     if not left > 0:
@@ -83,7 +85,7 @@ def value_on_the_host(problem: Problem, objective: Any, retention: Any, *, is_op
 class Settled(NamedTuple):
     results: Array  # the retention and the value
     least: sampling.Least
-    corner: Array  # the one that holds the retention, or -1
+    corner: Array  # the index of the corner at which the retention lies, or -1
     is_at_no_premium: Array
     has_derivatives: Array
     is_blank: Array
@@ -117,7 +119,7 @@ def settled(problem: Problem, least: sampling.Least, scan: Array) -> Settled:
 
 @on_either_engine
 def retentions_to_replay(problem: Problem, end: Settled) -> Array:
-    """The last stencil, or else the retention itself, moving with what pins it."""
+    """The retentions to differentiate at: the last stencil, or the optimum, moving with what fixes it."""
 
     def premium_left(given: tuple[Problem, Array], retention: Array) -> Array:
         return xp.where(given[1], given[0].left(xp.where(given[1], retention, xp.inf)), retention)
@@ -132,7 +134,7 @@ def retentions_to_replay(problem: Problem, end: Settled) -> Array:
 
 @on_either_engine
 def moving(problem: Problem, end: Settled, retentions: Array, values: Array) -> Array:
-    """The results as functions of the values there, so that a slope needs no curvature of the objective."""
+    """The results as functions of the objective's values there, which needs no second derivative of it."""
     stencil, is_smooth = end.least.stencil, end.least.is_smooth
     offset, value = sampling.vertex_of(stencil._replace(values=values), sampling.best_of(stencil), is_smooth)
     smooth = xp.stack([problem.scale.retention(stencil.centre + stencil.spacing * offset), value])

@@ -105,7 +105,7 @@ def premium(
 
 
 def _on_the_host(layer: Any, grid: Grid) -> Any:
-    """A layer that is concrete shares the compiled code of every other."""
+    """The grid of layers, one plain call for each. All concrete layers share their compiled code."""
     if not grid.rows * grid.columns:
         return np.zeros((*grid.shape, 3))
     tables = (np.broadcast_to(table, (grid.rows, grid.columns)) for table in grid.inner)
@@ -130,7 +130,7 @@ def _without_aggregate_terms(model: Model, t: Array) -> Array:
 
 @jit
 def _balanced(excess: Array, limit: Array, share: Array, rate: Array) -> Array:
-    """The premium, with those expected for reinstatements, meets the expected recoveries."""
+    """The premium that meets the expected recoveries, with reinstatement premiums (Sundt, 1991)."""
     is_endless = xp.isinf(excess[..., 0])
     excess = xp.where(is_endless[..., None], 0, excess)
     restored, recovered = (not_negative(excess[..., 0] - excess[..., i]) for i in (1, 2))

@@ -41,7 +41,8 @@ from phjax.reinsurance.outcomes import (
 )
 
 LOADING = Domain("finite and above -1 (write 20% as 0.2)", lambda x: (x > -1) & (x < np.inf), percent_from=10)
-_MOST_ON_THE_HOST = 8  # problems; more are worth one compiled search, in which they share the scan
+# With more problems than this, one compiled search is quicker, since they share the scan.
+_MOST_ON_THE_HOST = 8
 _PRICES_AT_ONCE, _RETENTIONS_AT_ONCE = 256, 16
 
 _begin, _advance = on_either_engine(sampling.start), on_either_engine(sampling.advance)
@@ -149,7 +150,7 @@ def _side_by_side(
 def _search(problem: Problem, objective: Any) -> tuple[tuple[Array, ...], Array]:
     frozen, function = stop_gradient((problem, objective))
     retentions = frozen.scanned()
-    # The lowest cost the most, as they make the claims nearly constant, and often no price affords them.
+    # Retentions that no premium can afford are skipped. They are the slowest, with nearly constant claims.
     is_needed = control.map_rows(batch_any, ~(frozen.left(retentions) <= 0))
     tried = xp.where(is_needed, retentions, retentions[SCANNED // 2])
     values = map_elements(lambda one: frozen.allowed_value(function, one), tried, _RETENTIONS_AT_ONCE)
@@ -172,7 +173,10 @@ def _replayed(problem: Problem, objective: Any, end: Settled) -> Array:
 
 
 def _one_by_one(model: Model, objective: Any, cells: tuple[int, ...], *terms: Any) -> tuple[Any, Any]:
-    """The objective then sees concrete models, and makes plain calls."""
+    """One search on the host for each cell.
+
+    The objective then sees concrete models, and makes plain calls.
+    """
     function, found = functools.partial(on_net_model, objective), []
     for cell in np.ndindex(cells):
         premium, loading, limit = (
@@ -202,7 +206,7 @@ def _search_on_the_host(problem: Problem, objective: Any) -> Settled:
         values = [at(retention) for retention in retentions[:-1]]
         values.append(at(retentions[-1], is_optional=any(np.isfinite(values))))
         search = _begin(np.array(values[:-1]), values[-1])
-        with last_repeats():  # about as many as the scan made
+        with last_repeats():  # only about as many calls are left as the scan made
             while not search.is_done:
                 search = _advance(search, at(np.asarray(problem.scale.retention(search.wanted))))
     return settled(problem, search.least, np.array(values))

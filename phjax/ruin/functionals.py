@@ -104,7 +104,7 @@ def claims_until_ruin(
 
 
 def _as_a_running_cost(model: Model, premium: Array, delta: Array, u: Array) -> Array:
-    """In each phase the claims accrue at their expected rate."""
+    """The claims until ruin as a running cost: in each phase they accrue at their expected rate."""
     surplus = surplus_of(model, premium, delta)
     rates = model._claims().by_mark(Formulas.mean) @ surplus.chain.outflows()
     is_endless = (delta == 0) & ~surplus.is_losing & ~xp.isnan(surplus.loading)
@@ -158,7 +158,7 @@ def _present_values(
     penalty: costs.Penalty | None = None,
     mark: int | None = None,
 ) -> Array:
-    """Of a cost that runs all the time, or that falls due at the claims of one mark."""
+    """The present values of a cost that runs all the time, or that falls due at the claims of one mark."""
 
     def row(rate: Array, force: Array, starts: Array) -> Array:
         surplus = surplus_of(model, rate, force)

@@ -30,8 +30,9 @@ from phjax.ruin.rules import with_premium
 
 _JUST_RIGHT_OF_ZERO = 1e-9  # in units of one over a typical claim
 _LOG_FIRST_GUESS = -2.0  # in those units, the coefficient for a loading of about 15%
-_PAST_THE_ROOT = 1e-13  # a few times the tolerance of the search
-_SQUARINGS = 64  # of the power method, which so parts eigenvalues that differ by a rounding
+# A few times the tolerance of the search, to check that the function is finite past the root.
+_PAST_THE_ROOT = 1e-13
+_SQUARINGS = 64  # of the power method, enough to separate eigenvalues that differ by a rounding
 
 
 def _light_tailed_model(name: str, value: Any) -> Model:
@@ -123,7 +124,7 @@ def _dominant_rate(chain: Arrivals, claims: Any, r: Array) -> Array:
         squared = matmul(power, power)
         return squared / squared.sum((-1, -2), keepdims=True)
 
-    # The phases that are left for good could dominate. With the vector found, nothing below cancels.
+    # Transient phases are dropped, since they could dominate. Given the eigenvector, nothing below cancels.
     column = control.fori_loop(0, _SQUARINGS, square, power * (stationary > 0)[:, None]).sum(-1)
     return matvec(gains, column) @ stationary / (column @ stationary)
 

@@ -37,9 +37,13 @@ from phjax.routing import either_way, interpolated_on_lattices, surplus_model
 from phjax.ruin.rules import with_premium
 
 _HORIZON = UP_TO_INFINITY.with_shortcut(np.inf).to_first_order_at(0)
-_ROOT_TOLERANCE, _ROOT_TOLERANCE_IN_NOISE = 1e-11, 1e-8  # of the log of a capital or premium
-_ROOT_NOISE = 1e-4  # of the target, or of the distance from it: a larger error could move the root
-_FAR_BELOW = 1e-3  # of the target; a smaller probability may be all noise
+_ROOT_TOLERANCE = 1e-11  # in the log of a capital or a premium
+# The same where the probability is noisier: on a lattice, or by a double inversion.
+_ROOT_TOLERANCE_IN_NOISE = 1e-8
+# The error allowed in a probability, as a fraction of the target or of the distance from it.
+_ROOT_NOISE = 1e-4
+# A probability is floored at this fraction of the target, since a smaller one may be all noise.
+_FAR_BELOW = 1e-3
 _FAILURE = (
     "The inversion missed its tolerance: the time of ruin may be too sharply defined, the claims "
     "nearly constant, or the target probability too small."
@@ -225,7 +229,10 @@ def _log_gap(target: Array, value: Array, error: Array) -> Array:
 
 
 def _root_tolerance(model: Model, horizons: int = 1) -> float:
-    """Horizons that share a double inversion move each other's windows, and so its noise."""
+    """A root's tolerance.
+
+    Horizons that share a double inversion move each other's windows, which adds noise.
+    """
     claims = Formulas(laws_of(model.claims)[0])
     is_noisy = claims.table is not None or (horizons > 1 and claims.phases is None)
     return _ROOT_TOLERANCE_IN_NOISE if is_noisy else _ROOT_TOLERANCE

@@ -29,8 +29,9 @@ from phjax.model import Model, ModelLike
 from phjax.ruin.rules import GIVEN_RUIN_FAILURE, with_premium
 
 _FARTHEST = 1e8  # in typical claims, up to which other claims' passages are tabulated
-_EDGES, _PROBES = 24, 64  # that seed a quadrature's mesh, and that find where a tail ends
-_SLACK = 100  # by which a quadrature's cautious estimate may miss its aim
+_EDGES = 24  # a quadrature's mesh starts with this many edges
+_PROBES = 64  # points at which the end of a tail is sought
+_SLACK = 100  # a quadrature's cautious error estimate may be this many times its aim
 _UNDERFLOWING = 1e-200  # an excess this small has lost its digits
 _GONE = 45.0  # factors of e by which a phase-type tail is below rounding, with two more for each phase
 
@@ -169,7 +170,7 @@ def _moments(model: Model, u: Array, premium: Array, highest: int) -> tuple[Arra
 
 
 def _remainders(surplus: Surplus, end: Array, u: Array, highest: int) -> Array:
-    """The moments beyond `end`, per unit of tail there: a heavy tail follows the claims' integrated one."""
+    """The moments beyond `end`, per unit of tail there. A heavy tail follows the claims' integrated tail."""
     excess = [surplus.claims.excess_moment(end + u, k) / math.factorial(k) for k in range(1, highest + 2)]
     usable = ~((excess[0] <= _UNDERFLOWING) | xp.isinf(excess[-1]))
     ratios = [xp.where(usable, e, 0) / xp.where(usable, excess[0], 1) for e in excess[1:]]

@@ -207,7 +207,7 @@ def _check_law(fit: Fit) -> None:
 
 
 def _check_parameters(fit: Fit) -> None:
-    """A bootstrap starts from them."""
+    """Check the number of free parameters, since a bootstrap starts from them."""
     if fit.tail == "family":
         size = 1 if fit.structure in ("Pareto", "Uniform") else 2
     elif fit.structure == MIXTURE:

@@ -33,7 +33,7 @@ def built_law(kind: type, fields: dict[str, Any]) -> Any:
 
 
 def _law(kind: Any, fields: dict[str, np.ndarray]) -> Any:
-    """The constructor checks the numbers, but its repairs of rounding must not alter them."""
+    """Build a law. Its constructor checks the numbers, but its repairs of rounding must not alter them."""
     first = next(iter(fields.values()))
     batch = first.shape[: max(first.ndim - (kind in WITH_VECTORS), 0)]
     if 0 in batch or any(array.shape[: len(batch)] != batch for array in fields.values()):

@@ -28,7 +28,7 @@ def _array(name: str, value: Any) -> Any:
 
 
 def _checked(whole: Any, batch: tuple[int, ...], build: Callable[[Any], Any]) -> Any:
-    """`build` puts each of a batch through its constructor."""
+    """Check a model or a batch of them, by passing each member through its constructor with `build`."""
     if 0 in batch or any(leaf.shape[: len(batch)] != batch for leaf in jax.tree.leaves(whole)):
         raise ValueError(f"the shapes in {type(whole).__name__} disagree.")
     for one in members(whole, batch):

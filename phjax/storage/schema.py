@@ -109,7 +109,7 @@ _TYPES = {kind.__name__: kind for kind in FIELDS}
 
 
 def check_depth(nest: Any) -> None:
-    """Level by level, before anything recurses into a record or a law."""
+    """Refuse a nest that is too deep. It works level by level, before anything recurses into it."""
 
     def parts(item: Any) -> list[Any]:
         fields = item._fields() if isinstance(item, Immutable) else item

@@ -18,7 +18,7 @@ from phjax._losses.protocol import Totals
 from phjax._losses.solver import Answer, Measure
 from phjax._losses.terms import COLUMNS
 
-_MOST_REPLAYED = 1024  # pieces
+_MOST_REPLAYED = 1024  # segments, in a forward or second derivative
 _SCALED = functools.partial(readings.scaled, ACCURACY)
 _PULL_BACK = functools.partial(adjoint.pull_back_readings, ACCURACY)
 
@@ -31,7 +31,7 @@ def evaluate(span: Span, measure: Measure, asked: Array) -> Array:
 
 
 def _flattened(totals: Totals, answer: Answer) -> tuple[Totals, Answer]:
-    """Both with one axis of cells, as the measures take them."""
+    """The totals and the answer with one axis of cells, as `finish` takes them."""
     return (
         jax.tree.map(lambda field: xp.repeat(field, answer.x.shape[1]), totals),
         jax.tree.map(lambda field: field.reshape(answer.x.size, *field.shape[2:]), answer),
@@ -54,7 +54,7 @@ def _onward(place: Place, recipes: Recipe) -> Place:
 
 
 def _share(place: Place, span: Span, by_cell: Totals, x: Array, recipes: Recipe) -> Array:
-    """What one piece adds to each cell."""
+    """What one segment of a series adds to each cell."""
     shape, piece = (len(span.times), -1), place.turn
     members, first = _members(place, recipes).reshape(shape), jax.tree.map(lambda f: f[place.first], recipes)
     rows, totals = members.any(1), jax.tree.map(lambda field: field.reshape(shape)[:, 0], by_cell)
@@ -65,7 +65,7 @@ def _share(place: Place, span: Span, by_cell: Totals, x: Array, recipes: Recipe)
     frame: Frame = first.frame._replace(
         origin=of_rows(recipes.frame.origin), log_unit=of_rows(recipes.frame.log_unit)
     )
-    # The same real s as in the search make the same steps.
+    # With the same real s as in the search, the ODE solver takes the same steps.
     s = frame.with_references(piece)
     arguments = span.march(s, rows), frame.readings(xp.where(rows, span.times, 0), span.column, s)
     frozen = stop_gradient(arguments)

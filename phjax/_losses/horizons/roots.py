@@ -12,11 +12,11 @@ from phjax._losses.horizons.series import Estimate, Series
 from phjax._losses.protocol import Totals
 from phjax._losses.terms import COLUMNS, PDF, SF
 
-_SCAN = 32  # points in a period, at which all horizons are summed in one product
+_SCAN = 32  # points in a period at which all horizons are summed, to bracket the roots
 _MOST_STEPS = 8
-_AIM = 1e-12  # of a root, relative; far inside the promise, so that differences of roots are smooth
-_CLEAR = 8  # a value so many errors from the target is on its side of it
-_NEAREST = 0.1  # of the scan's first point; a root nearer the origin needs a shorter period
+_AIM = 1e-12  # relative error of a root; far below the tolerance, so that differences of roots are smooth
+_CLEAR = 8  # a value that lies this many error estimates from the target is surely on its side of it
+_NEAREST = 0.1  # the least root, as a fraction of the scan's step; a smaller one needs a shorter period
 
 
 class _Newton(NamedTuple):

@@ -1,8 +1,8 @@
 """The search that settles a table of horizons by points or levels, a window at a time.
 
-A window is planned for the earliest cell that is pending, and settles every cell that it serves well.
-Only the plan is a guess: all that a result rests on is measured in the pass. The search may give a cell
-up, which then goes to the solver for one horizon. Nothing here carries a derivative.
+Each window is planned for a target cell, the earliest that is pending, and settles every cell in which it is
+accurate. The plan is only a guess: accuracy is judged from the series itself. A cell that the search gives up
+goes to the solver for one horizon. Nothing here carries a derivative.
 """
 
 from typing import NamedTuple
@@ -35,24 +35,32 @@ from phjax._losses.stretches import weighty_claims
 from phjax._losses.terms import COLUMNS, SF
 from phjax._numerics.windows import DAMPING
 
-_MARGIN = 30  # errors must be so much smaller than those that pass for one horizon, which aims higher
-_WITHIN_ROUNDING, _ROUGH_AIM = 8, 0.01  # more terms are useless; they are needless for a root elsewhere
-# With many claims: the least period, in distances from the origin to the centre, and the leader's place.
-_WIDTHS, _FAR_POSITION = 5.0, 0.6
-_LOG_MILDER = 6.0  # a tilt may cost the leader so much rounding, to serve wider laws too
-# How far a pass goes beyond its leader: in expected claims, and in the factor of a negative force.
-_MORE_CLAIMS, _LARGER_CLAIMS, _OF_TAIL_RATE = 40.0, 8.0, 0.9
-_MOST_TRIES, _SAME_GUESS = 5, 0.05  # for one leader; a guess that moves less would give the same window
-_TOO_NEAR = 0.05  # of the period; for a root nearer the origin, a shorter period is cheaper than more terms
-_BEYOND = 1.5  # periods, the least that a root outside its window is taken for
-_NEAR_POSITION = 0.15  # with few claims, the leader's place, so that later horizons fit in too
-_LOOK_AHEAD = 4.0  # a bound at so many times the leader's horizon may show that all up to it are zero
-_LIKE_HORIZONS = 2.0  # within this ratio of one that was given up, the same column is given up too
-_SPARE_PIECES, _PIECES_PER_HORIZON = 256, 4  # past these, one horizon at a time is no slower
+# Errors must be this much smaller than the solver for one horizon accepts, which aims lower still.
+_MARGIN = 30
+_WITHIN_ROUNDING = 8  # more terms cannot help once the truncation error is within this factor of the rounding
+_ROUGH_AIM = 0.01  # for a root outside the window, an error of this fraction of the miss is enough
+_WIDTHS = 5.0  # with many claims: the least period, in distances from the origin to the centre of the total
+_FAR_POSITION = 0.6  # with many claims: the target's position, as a fraction of the period
+# A milder tilt, which also serves later horizons, may raise the target's log rounding by this.
+_LOG_MILDER = 6.0
+_MORE_CLAIMS = 40.0  # one pass serves horizons with up to this many times the target's expected claims
+# Under a negative force, a pass serves up to this many times the target's discount factor.
+_LARGER_CLAIMS = 8.0
+_OF_TAIL_RATE = 0.9  # a pass serves only horizons whose tilt is within this fraction of the claims' tail rate
+_MOST_TRIES = 5  # windows for one target cell
+_SAME_GUESS = 0.05  # a guess at a root that moves by less than this would give the same window again
+_TOO_NEAR = 0.05  # for a root below this fraction of the period, a shorter period is cheaper than more terms
+_BEYOND = 1.5  # a root outside its window is taken to lie at least this many periods out
+_NEAR_POSITION = 0.15  # with few claims: the target's position, early enough that later horizons fit in too
+_LOOK_AHEAD = 4.0  # a tail bound at this many times the target's horizon may settle all earlier ones as zero
+# When a cell is too fine to resolve, its column is given up for horizons within this ratio.
+_LIKE_HORIZONS = 2.0
+_SPARE_PIECES = 256  # segments that the search may compute, besides those for each horizon
+_PIECES_PER_HORIZON = 4  # with more segments than this for each horizon, one horizon at a time is no slower
 
 
 class Recipe(NamedTuple):
-    """For each cell, all that it takes to sum its series again."""
+    """For each cell, the parameters that are needed to sum its series again."""
 
     frame: Frame
     pieces: Array
@@ -72,9 +80,9 @@ class _Trial(NamedTuple):
 class _Progress(NamedTuple):
     answer: Answer
     pending: Array
-    guess: Array  # of each root's distance from its origin, as the last window saw it, or less a bound on it
+    guess: Array  # each root's distance from its origin; if negative, minus a lower bound on it
     tries: Array
-    pieces: Array  # that have been spent
+    pieces: Array  # the number computed so far
     looks_ahead: Array
 
 
@@ -99,7 +107,7 @@ class _Search:
             pending, is_beyond = has_root(asked, self.by_cell.any_claim), asked == 1
         else:
             pending, is_beyond = (asked > 0) & (asked < xp.inf) & (self.times[:, None] > 0), asked == xp.inf
-        # What is not used gets stand-ins, which keep the derivatives of the rest finite.
+        # Unused cells get harmless values, which keep the derivatives of the rest finite.
         never = xp.zeros_like(pending)
         recipe = Recipe(Frame(ones, 0 * ones, 0 * ones, 0 * ones), never.astype(int), never)
         is_known = ~pending & ~xp.isnan(asked + self.by_cell.any_claim)
@@ -113,7 +121,10 @@ class _Search:
         return answer._replace(is_inside=answer.is_inside | ~answer.is_accurate)
 
     def _advance(self, now: _Progress) -> _Progress:
-        """Settle the points that a bound puts beyond all mass, and if the leader is left, try a window."""
+        """Settle the points whose tail bound underflows.
+
+        If the target cell is still pending, try a window.
+        """
         row = xp.argmin(xp.where(now.pending.any(1), self.times, xp.inf))
         column = xp.argmin(xp.where(now.pending[row], self.asked[row], xp.inf))
         time = self.times[row] * xp.where(now.looks_ahead, _LOOK_AHEAD, 1)
@@ -154,7 +165,7 @@ class _Search:
         is_too_fine = trial.is_short[row, column]
         has_stalled = (now.tries > 0) & (abs(trial.guess / now.guess - 1)[row, column] < _SAME_GUESS)
         gives_up = has_failed & ((now.tries + 1 == _MOST_TRIES) | is_too_fine | has_stalled)
-        # Rounding defeats a cell here and there, but fine features are shared by its neighbours.
+        # A failure by rounding concerns one cell, but detail too fine to resolve affects nearby horizons too.
         is_near = is_too_fine & (self.times <= _LIKE_HORIZONS * self.times[row])
         is_like = set_at(is_near, row, True)[:, None] & (np.arange(self.asked.shape[1]) == column)
         return now._replace(
@@ -195,7 +206,7 @@ class _Search:
     def _grow(
         self, frame: Frame, bounds: Bounds, wanted: Array, leader: tuple[Array, Array]
     ) -> tuple[Series, _Trial]:
-        """Add pieces to the series for as long as they would help the leader."""
+        """Add segments to the series for as long as they would help the target cell."""
         span, rows, any_claim = self.span, wanted.any(1), self.totals.any_claim
         times = xp.where(rows, self.times, 0)
 

@@ -1,8 +1,8 @@
 """One Fourier series for each horizon, all on the same nodes.
 
-A horizon's series starts where its own mass does, so the period need only hold the widest law, and
-not the distance between them. The step at that origin is summed in closed form. What is left dies
-away with many claims, and then needs no filter.
+Each horizon's series has its own origin, where its mass begins. So the period need only hold the widest law,
+and not the distance between the laws. The jump at the origin is summed in closed form. With many claims the
+remaining terms decay quickly, and need no filter.
 """
 
 from typing import NamedTuple
@@ -22,18 +22,22 @@ from phjax._numerics.small import magnitude
 from phjax._numerics.special import versine_and_sine
 from phjax._numerics.windows import BLOCK, DAMPING, ROUNDINGS_PER_TERM, STOPS, filters
 
-PIECE, MOST_PIECES = BLOCK // 2, 16  # terms; with many claims one piece is enough
-# Real values of s, times the period, whose bounds on the left tails give the origins.
+PIECE = BLOCK // 2  # terms that are added at a time; with many claims one segment is enough
+MOST_PIECES = 16
+# Real values of s, times the period, at which Chernoff's bound on the left tail gives the origins.
 LEFT = np.array([60.0, 160.0, 420.0])
-_LAST = 16  # the terms whose sizes say what a series without a filter leaves out
-_DIED_AWAY = 1e-9  # of all the terms' sizes
-_FEW_CLAIMS = 0.5  # with a smaller chance of any, the terms come from the transform's distance from 1
-_EXACT_BITS = 2.0**32  # of a position, so that its multiples are exact
-_WHOLE_ROW_ROUNDINGS = 30  # a transform that is not read as a mass has absolute accuracy only
+_LAST = 16  # the truncation error of an unfiltered series is estimated from this many last terms
+# A series needs no filter if that error is below this fraction of the sum of the terms' sizes.
+_DIED_AWAY = 1e-9
+# If a claim is less likely than this, the terms come from the transform less 1, which keeps digits.
+_FEW_CLAIMS = 0.5
+# A position is split at this precision, so that its multiples by the frequencies are exact.
+_EXACT_BITS = 2.0**32
+_WHOLE_ROW_ROUNDINGS = 30  # extra rounding for the shot noise, whose transform has absolute accuracy only
 
 
 class Frame(NamedTuple):
-    """The nodes, and for each horizon where its series starts and the log of its terms' unit."""
+    """A window that all horizons share, with each horizon's origin and the log of its terms' unit."""
 
     period: Array
     tilt: Array
@@ -48,7 +52,7 @@ class Frame(NamedTuple):
         return self.abscissa + 2j * np.pi * _frequencies(piece) / self.period
 
     def with_references(self, piece: Array) -> Array:
-        """The nodes, and then the real s: the left ones, the tilt and the abscissa."""
+        """The nodes of a segment, then the real s: those for the origins, the tilt and the abscissa."""
         return xp.concatenate([self.nodes(piece), LEFT / self.period, xp.stack([self.tilt, self.abscissa])])
 
     def placed(self, log_references: Array, any_claim: Array) -> "Frame":
@@ -62,13 +66,16 @@ class Frame(NamedTuple):
         return Readings(times, s * self.origin[:, None] - self.log_unit[:, None], column)
 
     def atom(self, any_claim: Array) -> Array:
-        """The chance of no claim, in the terms' unit. Past an origin it is lost with the rest."""
+        """The chance of no claim, in the terms' unit.
+
+        It is 0 if the origin is above zero, and so cuts it off.
+        """
         return xp.where(self.origin > 0, 0, 1 - any_claim) * xp.exp(
             xp.where(self.origin > 0, 0, -self.log_unit)
         )
 
     def terms(self, readings: Readings, logs: Array, gains: Array, any_claim: Array) -> Array:
-        """The transforms at one piece of nodes, without their atoms."""
+        """The transforms at one segment of nodes, without the atom at zero."""
         is_few = any_claim[:, None] < _FEW_CLAIMS
         exponent, gains = (logs + readings.log_factor)[:, :PIECE], gains[:, :PIECE]
         versine, sine = versine_and_sine(exponent.imag / (2 * np.pi))
@@ -82,18 +89,18 @@ class Frame(NamedTuple):
         return to_complex(real, whole.imag) + whole * gains
 
     def weights(self, piece: Array) -> Array:
-        """What turns a transform into that of each column, by node."""
+        """By node, the factors from the total's transform to those of sf, pdf and the stop-loss premium."""
         inverse = 1 / self.nodes(piece)
         return xp.stack([-inverse, xp.ones_like(inverse), inverse**2], axis=1)
 
     def sums(self, terms: Array, y: Array, piece: Array, weights: Array) -> Array:
-        """The real part of one piece's sum under each column of weights, by horizon and point."""
+        """The real part of one segment's sum under each column of weights, by horizon and point."""
         position, frequencies = y[..., None] / self.period, _frequencies(piece)
         coarse = xp.round(stop_gradient(position) * _EXACT_BITS) / _EXACT_BITS
         turns = coarse * frequencies
         versine, sine = versine_and_sine(turns - xp.round(turns) + (position - coarse) * frequencies)
         if y.ndim == 1:
-            # All horizons have these points, so the waves join the weights.
+            # All horizons have the same points, so the waves can be multiplied into the weights once.
             weights = (to_complex(1 - versine, sine).T[:, :, None] * weights[:, None]).reshape(PIECE, -1)
             return _real_product(terms.real, terms.imag, weights).reshape(len(terms), len(y), -1)
         real, imaginary, cosine = terms.real[:, None], terms.imag[:, None], 1 - versine
@@ -103,7 +110,7 @@ class Frame(NamedTuple):
         return 2 / self.period * xp.exp(self.abscissa * y + self.log_unit[:, None])[..., None]
 
     def steps(self, totals: Totals, y: Array) -> Array:
-        """What the step at the origin gives each column, with all its damped copies."""
+        """What the jump at the origin adds to each column, with all its aliased copies."""
         damping = self.abscissa * self.period
         share, rest = sigmoid(damping), sigmoid(-damping)
         height = xp.where(self.origin > 0, 1, totals.any_claim)[:, None]
@@ -120,7 +127,7 @@ def _real_product(real: Array, imaginary: Array, weights: Array) -> Array:
 
 
 def tapers(pieces: Array, piece: Array) -> Array:
-    """One piece of the filter and of its check, which exist only where `has_filter`."""
+    """One segment of the filter and of its shorter check. They exist only where `has_filter`."""
     return filters(pieces * PIECE // BLOCK, piece, PIECE)
 
 
@@ -129,11 +136,11 @@ def has_filter(pieces: Array) -> Array:
 
 
 class Estimate(NamedTuple):
-    """By horizon, point and column."""
+    """The sums and their errors, by horizon, point and column."""
 
     value: Array
     truncation: Array
-    floor: Array  # rounding and the damped copies, which more terms cannot lower
+    floor: Array  # rounding and aliasing, which more terms cannot lower
 
     @property
     def error(self) -> Array:
@@ -145,9 +152,9 @@ class Series(NamedTuple):
 
     frame: Frame
     pieces: Array
-    terms: Array  # by piece, horizon and node
-    sizes: Array  # of all the terms and what cancelled in them, by horizon and column
-    left_out: Array  # without a filter
+    terms: Array  # by segment, horizon and node
+    sizes: Array  # the sum of the terms' magnitudes before cancellation, by horizon and column
+    left_out: Array  # the truncation error if no filter is used
     log_at_tilt: Array
 
     @classmethod
@@ -168,7 +175,7 @@ class Series(NamedTuple):
             pieces=piece + 1,
             terms=set_slice_at(self.terms, piece, terms[None]),
             sizes=xp.where(piece == 0, 0, self.sizes) + rounded @ weights,
-            # As if they fell no faster than an inverse square.
+            # The remaining terms are assumed to fall no faster than an inverse square.
             left_out=sizes[:, -_LAST:] @ weights[-_LAST:] * ((piece + 1) * PIECE / _LAST),
         )
 
@@ -179,11 +186,11 @@ class Series(NamedTuple):
 
     @property
     def highest_frequency(self) -> Array:
-        """Up to which a revival of the transform would show."""
+        """The highest frequency that the series covers."""
         return np.pi * PIECE * self.pieces / self.frame.period
 
     def at(self, totals: Totals, y: Array, columns: int = COLUMNS) -> Estimate:
-        """At distances from the origins, inside the period: a row for each horizon, or a vector for all."""
+        """The sums at distances y from the origins: a row of y for each horizon, or one vector for all."""
         frame, is_plain = self.frame, self.is_plain[:, None, None]
 
         def add_piece(piece: Array, total: Array) -> Array:
@@ -202,7 +209,7 @@ class Series(NamedTuple):
         return Estimate(value, truncation, rounding + self._copies(value, y)[..., :columns])
 
     def _copies(self, value: Array, y: Array) -> Array:
-        """Bounds on the nearest damped copies: Chernoff's, or on the right that a tail only falls."""
+        """A bound on the aliasing error, from Chernoff's bound or from the fact that a tail only falls."""
         period, tilt, origin, _ = self.frame
         damping, rate = self.frame.abscissa * period, 1 / period - tilt
         chernoff = xp.exp(self.log_at_tilt[:, None] + tilt * (origin[:, None] + y) - DAMPING)[..., None]

@@ -1,4 +1,4 @@
-"""The totals at a vector of horizons, as one pass in time sees them."""
+"""The total at a vector of horizons, as the ODE whose one pass in time serves them all."""
 
 from typing import NamedTuple
 
@@ -11,11 +11,12 @@ from phjax._losses.process import FORGOTTEN, Process, process_of
 from phjax._numerics.exponential import expm
 from phjax.model import Model
 
-# What is left of an error in the pass is smooth in s, so an inversion hardly magnifies it.
+# The ODE's remaining error is smooth in s, so an inversion hardly magnifies it.
 ACCURACY = Accuracy(step=3e-7, stages=1e-13, last_is_reference=True, inside=1e-9)
 # Shots that have decayed by more factors of e than this are left out; it must cover heavy tails.
 _MEMORY = 80.0
-_OVERHANG = 1e-12  # of the pass, so that rounding cannot put a horizon past its last step
+# The pass runs this fraction longer, so that rounding cannot put a horizon past its last step.
+_OVERHANG = 1e-12
 
 
 class Span(NamedTuple):
@@ -29,7 +30,7 @@ class Span(NamedTuple):
 
     @property
     def column(self) -> Array | None:
-        """What the row of the pass is multiplied by, if it is not its mass that is wanted."""
+        """The vector that turns the ODE's row into the transform, or None if that is the row's sum."""
         return None
 
     def march(self, s: Array, wanted: Array) -> March:
@@ -39,7 +40,7 @@ class Span(NamedTuple):
 
 
 class Decaying(Span):
-    """The shot noise, with the decay as the force. Its pass runs in the age of a shot, on a column.
+    """The shot noise, with the decay as the force. Its ODE runs backwards in time, in the age of a shot.
 
     The discounted claims at that force have nearly its law, which is enough to plan the windows.
     """

@@ -31,11 +31,11 @@ from phjax._losses.solver import Measure
 from phjax._numerics.lattice import BELOW_ZERO, exponents, interpolate, undamped
 from phjax._numerics.small import magnitude
 
-_TOLERANCE = PROMISED[Measure.TVAR]  # of the TVaR, in each share
-_AIM = 0.25  # of that tolerance, for as long as a finer lattice is to be had
-# Of a period, around a line's part of the origin: the positions that its transform is taken to stand for.
+_TOLERANCE = PROMISED[Measure.TVAR]  # the error allowed in each share, as a fraction of the TVaR
+_AIM = 0.25  # the fraction of that tolerance to aim at, while a finer lattice is available
+# An inverse FFT gives positions modulo the period; they are read from this fraction of it on.
 _LOWEST_POSITION = -0.35
-# Of the finest period, tried in turn. Two sums of atoms that share a point on one lattice part on another.
+# Factors on the finest period, tried in turn to separate two sums of atoms that fall on one point.
 _STRETCHES = np.array([1, 1.13, 1.29, 1.41])
 _VANISHED = 1e-100  # a transform below it counts as zero, since the derivative of its inverse could overflow
 
@@ -49,7 +49,7 @@ class _Attempt(NamedTuple):
 
 
 def shares(lines: Lines, p: Array, *, is_discounted: bool) -> Array:
-    """At one level; NaN where they miss their tolerance."""
+    """The lines' shares at one level; NaN where they miss their tolerance."""
     plan, hunt = prepare(lines, Measure.TVAR, p[None], is_discounted)
     found, means, (is_inside,) = settle(plan, Measure.TVAR, hunt, ORDINARY), lines.means(), plan.is_inside
     frozen = stop_gradient(plan)
@@ -62,7 +62,7 @@ def shares(lines: Lines, p: Array, *, is_discounted: bool) -> Array:
 
 
 def _refined(total: Total, means: Array, p: Array, any_claim: Array, found: Found, tvar: Array) -> _Attempt:
-    """From the lattice that settled the TVaR on to finer ones: mass that moves between lines leaves it be."""
+    """The shares on ever finer lattices. They may need more than the TVaR, in which their errors cancel."""
     first = Frame(*(field[0] for field in found.frame))
 
     def attempt(size: int, frame: Frame) -> _Attempt:
@@ -98,7 +98,7 @@ def _refined(total: Total, means: Array, p: Array, any_claim: Array, found: Foun
 
 
 def _replayed(total: Total, means: Array, p: Array, any_claim: Array, best: _Attempt) -> Array:
-    """The shares on the lattice that settled them, as a function of all that can move."""
+    """The shares on the lattice that settled them, as a function to differentiate."""
     frame = for_slopes(best.frame)
 
     def on_lattice(size: int) -> Array:
@@ -108,7 +108,7 @@ def _replayed(total: Total, means: Array, p: Array, any_claim: Array, best: _Att
         var = moving_quantile(picture, start, picture.nearest_jump(start)[0], p)
         return _read(total, means, p, frame, size, picture, var)[0]
 
-    branches: list[Callable[[], Array]] = [lambda: 0 * means]  # if no lattice did
+    branches: list[Callable[[], Array]] = [lambda: 0 * means]  # if no lattice was accurate
     branches.extend(control.checkpoint(functools.partial(on_lattice, SIZES[i])) for i in ORDINARY)
     return control.switch(xp.where(best.size < 0, 0, best.size - ORDINARY[0] + 1), branches)
 
@@ -116,7 +116,7 @@ def _replayed(total: Total, means: Array, p: Array, any_claim: Array, best: _Att
 def _read(
     total: Total, means: Array, p: Array, frame: Frame, size: int, picture: Picture, var: Array
 ) -> tuple[Array, Array]:
-    """The shares, and what may be wrong in them that a second lattice need not show."""
+    """The shares on one lattice, and an estimate of the error that a second lattice might not reveal."""
     span, s, sums = picture.span, exponents(size), picture.jumps
     assert sums is not None
     rounding, at_the_var = jumps.rounding_of(total, span), picture.at(var).sf
@@ -152,12 +152,12 @@ def _read(
 class _Line(NamedTuple):
     """Transforms, with a row for each way of putting the claims on the lattice."""
 
-    own: Array  # up to a constant
-    shifts: Array  # the positions from which that is taken
-    others: Array  # of the sum of the other lines, from what is left of the lattice's origin
+    own: Array  # of this line, up to an added constant
+    shifts: Array  # the origin from which `own` is taken, in points
+    others: Array  # of the sum of the other lines, from the rest of the lattice's origin
 
     def times_position(self, power: int) -> Array:
-        """Of the masses times a power of their positions, for the first two rows."""
+        """The transform of the masses times a power of their positions, for the first two rows."""
         size = 2 * (self.own.shape[1] - 1)
         lowest = round(_LOWEST_POSITION * size)
         positions = xp.roll(xp.arange(size + 0.0) + lowest, lowest) + self.shifts[:2]
@@ -198,7 +198,7 @@ def _each_line(
 
     def of_line(pair: Any) -> Any:
         shifts, transform, defect = transforms(*pair)
-        # The defect keeps the digits of a rare claim, and the 1 that it lacks lies at position zero.
+        # 1 - L keeps the digits of a rare claim. The 1 that it lacks lies at position zero, and adds nothing.
         own, is_alive = xp.where(shifts == 0, -defect, transform), ~(magnitude(transform) <= _VANISHED)
         return read(_Line(own, shifts, xp.where(is_alive, product / xp.where(is_alive, transform, 1), 0)))
 

@@ -37,10 +37,11 @@ from phjax._numerics.special import rank
 from phjax.laws.tabulated import Tabulated
 
 _NEWTON_STEPS = 2  # each doubles the order up to which a quantile's derivatives are right
-_SLICES_FOR_A_SLOPE = 24  # the value at no interest needs one slice, but its slope in the interest many
+# Without interest the value needs one time slice, but its slope in the interest needs many.
+_SLICES_FOR_A_SLOPE = 24
 _COARSE_AT_ONCE = 16
-_MOST_REPLAYED = 64  # lattices
-_SAME = 1e-9  # relative: a jump so near to an atom or to a multiple of their unit is that
+_MOST_REPLAYED = 64  # lattices, in a forward or second derivative
+_SAME = 1e-9  # a point within this relative distance of an atom, or of a multiple of their unit, is set to it
 
 
 class Plan(NamedTuple):
@@ -48,7 +49,7 @@ class Plan(NamedTuple):
     totals: Totals
     question: Question
     asked: Array
-    safe: Array  # with stand-ins where the result is known
+    safe: Array  # `asked`, with harmless values where the result is known without a lattice
     is_inside: Array
 
 
@@ -78,7 +79,7 @@ def _finish_any_measure(plan: Plan, found: Found) -> Array:
 
 
 def _worth_compiling(sizes: range, claims: Tabulated) -> range:
-    """Every traced smooth law carries this code in case it is nearly constant, so it gets one lattice."""
+    """A traced smooth law needs a lattice only if it is nearly constant, so it compiles only the finest."""
     return sizes[-1 if claims.is_smooth and not on_numpy() else 0 :]
 
 
@@ -100,7 +101,7 @@ def at_once(sizes: range) -> int:
 
 
 def _with_derivatives(plan: Plan, measure: Measure, found: Found, sizes: range) -> Array:
-    """`sizes` are the indexes of the lattices, among which the search has settled everything."""
+    """The measure with its derivatives. `sizes` are the indexes of the lattices that the search used."""
     known = with_shares(
         known_from(plan, found),
         functools.partial(_share, measure, sizes),
@@ -190,7 +191,7 @@ def _members(place: Place, found: Found) -> Array:
 
 
 def _share(measure: Measure, sizes: range, place: Place, total: Total, asked: Array, found: Found) -> Array:
-    """The point and the value for those that one lattice settled, as functions of all that can move."""
+    """The point and the value of the cells that one lattice settled, as functions to differentiate."""
     first, members = place.first, _members(place, found)
     frame = for_slopes(Frame(*(field[first] for field in found.frame)))
     start, is_jump = (xp.where(members, part, part[first]) for part in (found.x, found.is_jump))
@@ -225,5 +226,5 @@ def moving_quantile(picture: Picture, quantile: Array, is_jump: Array, p: Array)
 
 
 def between_horizons(measure: Measure) -> Allowed:
-    """For any measure but the density, which may spike between two horizons."""
+    """The error allowed when interpolating in t. It does not serve the density, which may spike."""
     return Allowed(PROMISED[measure], is_probability=measure <= Measure.CDF)

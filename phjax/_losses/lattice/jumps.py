@@ -1,8 +1,8 @@
 """The part of the total in which every claim is an atom, with its jumps in their exact places.
 
-Each atom goes to its nearest point. Two more passes weight it by an exponential of what was rounded
-away, and so give the mean and variance of that remainder among the sums that land on each point.
-No variance means a single jump. Several that share a point count as a normal law.
+Each atom is rounded to its nearest lattice point. Two more transforms weight it by an exponential of the
+rounding error, which gives the mean and variance of that error among the sums that land on each point. A
+variance of zero means a single jump. Several jumps that share a point are taken as a normal law.
 """
 
 from typing import NamedTuple
@@ -20,19 +20,21 @@ from phjax._losses.lattice.totals import Total
 from phjax._numerics.lattice import BELOW_ZERO, DAMPING, Spread, roughness, scattered, undamped
 from phjax._numerics.special import normal_density
 
-MOST_CLAIMS = 1000  # with more, the remainders reach further than the points that are looked at
-_NEAR = np.arange(-80, 81)
-_TILT = 0.05  # over the remainders' spread: the variance keeps its digits, and higher cumulants stay out
-_NOISE_ROUNDINGS, _CLEAR = 4, 30  # of a mass, and the multiple of that above which a difference is real
+MOST_CLAIMS = 1000  # with more, the summed rounding errors reach beyond the points in `_NEAR`
+_NEAR = np.arange(-80, 81)  # the offsets of the lattice points around x that are examined
+_TILT = 0.05  # the exponent, over the spread of the rounding errors; a larger one lets higher cumulants in
+_NOISE_ROUNDINGS = 4  # the noise in a mass, in roundings
+_CLEAR = 30  # a difference above this many times the noise is real
 _SAME = 1e-12  # relative: a sum of atoms this near to x is at x
-_SURE = 1e-7  # relative: a jump whose place is known less well is too faint to hold a quantile
-_TIED = 1e-6  # relative: sums of atoms that no lattice tells apart, and that lie so near, are equal
-_GRAIN = 0.3  # of the unevenness of the masses, the error of a cdf within one of them
+_SURE = 1e-7  # relative: a jump whose position is less certain than this is too small to hold a quantile
+_TIED = 1e-6  # relative: sums of atoms this close, which no lattice separates, count as equal
+_GRAIN = 0.3  # the error of the cdf inside one point's mass, as a fraction of the masses' `roughness`
 
 
 class Rounding(NamedTuple):
     span: Array  # to a multiple of which each atom is rounded
-    step: Array  # the amount that a point stands for, such that the remainders have a mean of zero
+    # The amount that one point stands for, chosen so that the rounding errors have a mean of zero.
+    step: Array
     is_exact: Array
 
 
@@ -52,7 +54,7 @@ def tilt_of(total: Total, rounding: Rounding) -> Array:
 
 
 def rounded_claims(total: Total, rounding: Rounding, tilt: Array, size: int) -> Complements:
-    """Three complements in a row: without a tilt, and with one of each sign."""
+    """1 - L of the rounded atoms, three times in a row: without a tilt, and with one of each sign."""
     values, masses = total.claims.atoms
     places = stop_gradient(xp.round(values / rounding.span))
     fits = places < size - BELOW_ZERO
@@ -72,12 +74,12 @@ def rounded_claims(total: Total, rounding: Rounding, tilt: Array, size: int) -> 
 
 
 class Jumps(NamedTuple):
-    """By point of the lattice. The first mass is less 1, so that rare claims keep their digits."""
+    """The jumps, by lattice point. The first mass is stored less 1, so that rare claims keep their digits."""
 
     masses: Array
-    offsets: Array  # of the mean from the point
+    offsets: Array  # of the mean position from the point
     deviations: Array  # zero for a single jump
-    slack: Array  # by how much the offset may be out
+    slack: Array  # the error of the offset
     noise: Array  # of the mass, relative
     grain: Array
     before: Array  # the mass of the earlier points, and its moment about the origin
@@ -96,7 +98,7 @@ class Jumps(NamedTuple):
         )
 
     def _passed(self, x: Array, points: Array, gaps: Array) -> tuple[Array, Array]:
-        """The share of each point's mass that is at or below x, and the normal deviate of x there."""
+        """The fraction of each point's mass that is at or below x, and the normal deviate of x there."""
         is_single = self.deviations[points] == 0
         z = gaps / xp.where(is_single, 1, self.deviations[points])
         return xp.where(is_single, gaps >= -(self.slack[points] + _SAME * x[:, None]), ndtr(z)), z
@@ -106,7 +108,7 @@ class Jumps(NamedTuple):
         return (self.deviations[points] == 0) & (abs(gaps) <= 2 * (self.slack[points] + _SAME * x[:, None]))
 
     def at(self, x: Array) -> tuple[Array, Array, Array]:
-        """P(Z > x) and E min(Z, x) over this part, and the doubt in the first."""
+        """P(Z > x) and E min(Z, x) over this part, and an estimate of the error in the first."""
         points, exists, gaps = self._near(x)
         masses, deviations = xp.where(exists, self.masses[points], 0), self.deviations[points]
         is_single, (passed, z) = deviations == 0, self._passed(x, points, gaps)
@@ -131,7 +133,7 @@ class Jumps(NamedTuple):
         return below, xp.where(mass > 0, size / xp.where(mass > 0, mass, 1), 0)
 
     def doubt_up_to(self, x: Array, places: Array, squares: Array, tilt: Array) -> Array:
-        """How far `mean_up_to` may be out, where x cuts through sums that share a point and differ in Y.
+        """The error of `mean_up_to`, where x falls among sums that share a point but differ in Y.
 
         It is the uneven part of their mass times the deviation of Y among them. `places` and `squares`
         are like `sized`, for Y in steps and for its square.
@@ -147,7 +149,7 @@ class Jumps(NamedTuple):
         is_cut = xp.where(is_single, self._is_at(x, points, gaps) & may_hide_several, nearness)
         uneven = xp.minimum(masses, self.grain[points] / _GRAIN)
         within = xp.where(exists & (masses > 0), is_cut * uneven * xp.sqrt(variance) / 2, 0).max(1)
-        # A faint jump may be placed too roughly to tell on which side of x it lies.
+        # A small jump's position may be too uncertain to tell on which side of x it lies.
         is_here = exists & (masses > 0) & self._is_at(x, points, gaps)
         at_x = xp.take_along_axis(
             mean, xp.argmax(xp.where(is_here, masses, -1), axis=1, keepdims=True), axis=1
@@ -187,7 +189,7 @@ def no_jumps(count: int) -> Jumps:
 def jumps_of(
     total: Total, rounding: Rounding, origin: Array, defects: Array, other: Array, count: int
 ) -> Jumps:
-    """From the defects for the three complements of `rounded_claims`."""
+    """The jumps, from 1 less the total's transform for each of the three rows of `rounded_claims`."""
     plain, up, down = undamped(-defects, count)
     size, tilt, first = 2 * (defects.shape[1] - 1), tilt_of(total, rounding), xp.arange(count) == 0
     rounding_noise = (
@@ -201,7 +203,7 @@ def jumps_of(
         xp.log1p(xp.maximum(xp.where(is_clear, other_pass - plain, 0) / mass, -1 / 2))
         for other_pass in (up, down)
     )
-    # A sum one period further on has other remainders, and adds a trace of variance to a single jump.
+    # An aliased sum from the next period has other rounding errors, and adds some variance to a single jump.
     noise = stop_gradient((whole * rounding_noise + _TILT**2 * images) / mass)
     # Where nothing was rounded away the passes differ by noise alone, which must not move a jump.
     is_in_place = rounding.is_exact & (total.e_folds == 0)

@@ -1,4 +1,4 @@
-"""The distribution of the total over one window, from one lattice, with what may be wrong in it."""
+"""The distribution of the total over one window, from one lattice, with an estimate of its error."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -25,19 +25,22 @@ from phjax._numerics.lattice import (
     undamped,
 )
 
-COARSE_SIZE = 2**10  # a lattice this short spreads the sums of atoms like all other mass
-FARTHEST = 0.38  # of a period; further out rounding grows
-_KEPT = 0.42
-_UNDISCOUNTED = 1e-6  # e-folds that move an atom by less than any tolerance
-_LEAST_JUMPS = 1e-13  # the chance of atoms alone, over that of any claim, below which they are not set apart
-_NOISE_ROUNDINGS = 4
+# A lattice this short does not keep the sums of atoms apart, but spreads them like all other mass.
+COARSE_SIZE = 2**10
+FARTHEST = 0.38  # the usable fraction of a period; further out, undoing the damping magnifies rounding
+_KEPT = 0.42  # the fraction of a period that the table holds, with a margin for interpolation
+_UNDISCOUNTED = 1e-6  # a log discount this small moves an atom by less than any tolerance
+# Sums of atoms are kept apart only if their chance is at least this fraction of that of any claim.
+_LEAST_JUMPS = 1e-13
+_NOISE_ROUNDINGS = 4  # the noise of an FFT, in roundings
 _KINK_ERROR = 0.7  # the error beside a corner, over its `roughness`
-# The share of a ripple that a claim loses on a lattice is this times the sixth power of its turn per point.
-_LOSS, _MOST_LOST = 0.005, 0.3
-_CLEAR_OF_A_CORNER = 10  # points, beyond which the lattice no longer feels it
-# From four values at equal steps to the one before them, by a cubic, and its gap to a parabola.
-_EXTRAPOLATION, _ITS_ERROR = np.array([4.0, -6, 4, -1]), np.array([1.0, -3, 3, -1])
-_ROUNDED_OFF = 5  # times the doubt: a larger change is not that of one corner
+_LOSS = 0.005  # each claim damps a ripple by this times the sixth power of its angle per lattice point
+_MOST_LOST = 0.3  # if all the claims damp it by more than this, the lattice hides it
+_CLEAR_OF_A_CORNER = 10  # a corner does not affect the lattice this many points away
+# Weights that extrapolate four equally spaced values one step back, by a cubic.
+_EXTRAPOLATION = np.array([4.0, -6, 4, -1])
+_ITS_ERROR = np.array([1.0, -3, 3, -1])  # weights that give the difference between that cubic and a parabola
+_ROUNDED_OFF = 5  # a correction above this many error estimates cannot come from a single corner
 
 
 class Frame(NamedTuple):
@@ -55,7 +58,7 @@ class Values(NamedTuple):
 
 
 class Picture(NamedTuple):
-    """The tables hold what is not among the jumps, from the point -BELOW_ZERO on."""
+    """The distribution from the point -BELOW_ZERO on. `sf` and `limited_mean` leave out the `jumps`."""
 
     sf: Array  # halfway to the next point
     limited_mean: Array  # at the next point
@@ -90,7 +93,10 @@ class Picture(NamedTuple):
         return when_needed(is_wanted, lambda: self._across_a_corner(plain, x), plain)
 
     def _across_a_corner(self, plain: Values, x: Array) -> Values:
-        """Where the density jumps, the lattice rounds off a corner of sf, in which its two sides meet."""
+        """A jump in the density is a corner in sf, which the lattice rounds off.
+
+        Extrapolate from both sides.
+        """
         direct = self.continuous_sf(x)
         points = x + self.span * _CLEAR_OF_A_CORNER * np.outer([-1, 1], [1, 2, 3, 4])[..., None]
         sides, noise = (
@@ -163,7 +169,7 @@ def at_midpoints(sums: Array) -> Array:
 def atom_complements(
     total: Total, rounding: jumps.Rounding, span: Array, size: int
 ) -> Callable[[Total], Complements]:
-    """A line's atoms in a row: spread, then the three of `rounded_claims`, then the mass that is no atom."""
+    """1 - L of a line's atoms in a row: spread, the three of `rounded_claims`, and the continuous mass."""
     tilt = jumps.tilt_of(total, rounding)
 
     def complements(line: Total) -> Complements:
@@ -180,7 +186,7 @@ def atom_complements(
 
 
 def has_jumps(total: Total, rounding: jumps.Rounding) -> Array:
-    """By the chance that all claims are atoms. Bursts raise it, which the cautious exponent allows for."""
+    """Whether to keep the sums of atoms apart, by the chance that all claims are atoms. Bursts raise it."""
     claims = stop_gradient(total.claims)
     share = claims.continuous / claims.positive
     is_likely = (claims.unit > 0) & (total.draws * share / total.bursts < -np.log(_LEAST_JUMPS))
@@ -194,15 +200,15 @@ def has_jumps(total: Total, rounding: jumps.Rounding) -> Array:
 def unseen_ripple(total: Total, picture: Picture, x: Array) -> Array:
     """The distance by which ripples too fine for the lattice could move a quantile at x.
 
-    Claims near the multiples of one amount leave them in the total, and a lattice that smooths
-    them away shows no sign of it.
+    Claims that cluster at multiples of one amount leave ripples in the total's density. A lattice that
+    smooths them away shows no sign of it.
     """
     claims = total.claims
     points, masses = claims.nodes()
     size = masses @ xp.minimum(points, picture.origin + picture.span * len(picture.sf)) / claims.positive
     draws = xp.maximum(x[:, None] / xp.maximum(size, claims.wavelengths), 1)
     turn = 2 * np.pi / claims.wavelengths
-    # Discounts blur them, though less if the claims come at regular times.
+    # Discounting blurs the ripples, though less so if the claims come at regular times.
     regularity = xp.minimum(total.variations.min(), 1) if total.is_sliced else 1
     blur = xp.log1p((turn * size * total.e_folds) ** 2 * regularity / 12) / 2
     is_unseen = (draws * _LOSS * (turn * picture.span) ** 6 > _MOST_LOST) & ~picture.is_exact

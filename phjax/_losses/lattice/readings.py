@@ -1,4 +1,4 @@
-"""A measure read off a lattice, and how far a second lattice and the doubts put it from the truth."""
+"""A measure read off a lattice, and its error, by a second lattice and by the first one's own estimate."""
 
 from typing import NamedTuple
 
@@ -11,22 +11,24 @@ from phjax._losses.lattice.picture import FARTHEST, Frame, Picture, unseen_rippl
 from phjax._losses.lattice.totals import Total
 from phjax._losses.solver import Measure
 
-NEAREST = 0.06  # of a period; nearer the origin a lattice resolves too little
-# What is promised, for each measure: absolute, of a typical density, of the mean, and then relative.
+NEAREST = 0.06  # the least usable fraction of a period; nearer the origin a lattice is too coarse
+# The documented tolerance of each `Measure`: absolute for sf and cdf, of a typical density for pdf, of the
+# mean for the stop-loss premium, and relative for the quantile and TVaR.
 PROMISED = (1e-6, 1e-6, 1e-4, 1e-6, 1e-5, 1e-5)
 _HALVINGS = 52
-_ROUGHLY = 100  # a TVaR is stationary in its quantile, which may so be out by this many promises
-_CLEARLY = 100  # a gap between the lattices so many times the doubt is not one of resolution
-_TIE = 1e-9  # of the nearer tail: a level so near the top of a jump belongs to it
-_BESIDE = 2e-5  # of x. Among jumps too dense for the finest lattice, the value is that of a point so near.
+_ROUGHLY = 100  # a TVaR is stationary in its quantile, which may therefore be out by this many tolerances
+_CLEARLY = 100  # a gap between the two lattices above this many error estimates comes from the time slices
+_TIE = 1e-9  # a level within this fraction of the nearer tail from the top of a jump belongs to that jump
+# Among jumps too dense for the finest lattice, the value may be that of a point this close, relatively.
+_BESIDE = 2e-5
 
 
 class Reading(NamedTuple):
     x: Array
     value: Array  # sf, the density or the limited mean, as the measure needs
     is_jump: Array
-    is_good: Array  # within the share of the promise that was asked
-    lacks_slices: Array  # else the fault is the span's
+    is_good: Array  # within the fraction of the tolerance that was asked
+    lacks_slices: Array  # whether more time slices would help, and not a finer span
 
 
 def value_at(picture: Picture, measure: Array | Measure, x: Array) -> Array:
@@ -72,7 +74,7 @@ class Question(NamedTuple):
     def read(
         self, pictures: Picture, x: Array, share: Array, is_finest: Array, could_be_exact: Array
     ) -> Reading:
-        """`pictures` holds the lattice and its check. The error may be this share of the promise."""
+        """`cdf_tables` holds the lattice and its check. The error may be this fraction of the tolerance."""
         measure, fine = self.measure, jax.tree.map(lambda both: both[0], pictures)
         allowed = share * xp.array(PROMISED)[measure]
         is_jump, place = fine.nearest_jump(x)
@@ -96,7 +98,7 @@ class Question(NamedTuple):
             error(limited[:, 1], doubt[0, 1] * fine.span),
         )
         has_atoms = is_finest & (self.total.claims.unit > 0)
-        # A ripple of a given height is the steeper, the shorter it is.
+        # For a given height, a shorter ripple is steeper.
         of_density = error(
             density,
             fine.continuous_doubt(x) / fine.span
@@ -121,7 +123,7 @@ class Question(NamedTuple):
             <= allowed * (x * self.target + self.mean - limited[0, 1]),
         )
         is_good = is_good & (brackets | ~self.seeks)
-        # A quantile that is a multiple of the atoms' unit is worth the lattice that shows it as one.
+        # If a finer lattice would give the quantile exactly, as a multiple of the atoms' unit, go on to it.
         is_good = is_good & (~self.seeks | is_finest | fine.is_exact | ~could_be_exact)
         value = _needed(measure, sf[0, 1], density[0], limited[0, 1])
         is_smooth = doubt[0, 1] * _CLEARLY < abs(sf[0, 1] - sf[1, 1])

@@ -24,24 +24,30 @@ from phjax.laws.tabulated import Tabulated
 
 SIZES = (COARSE_SIZE, 2**12, 2**15, 2**19)
 COARSE, ORDINARY = range(1), range(1, len(SIZES))  # the indexes of the sizes that a method tries in turn
-# Shares of the promise; the dearer the next lattice, the less is asked. The first is for a sketch,
-# whose jumps are not set apart, and may leave ripples thirty times its doubt.
+# Allowed error for each lattice size, as a fraction of the documented tolerance. The coarse one is strictest,
+# since it blurs the jumps and may leave ripples of thirty times its error estimate.
 _AIMS = (0.02, 0.1, 0.5, 1.0)
-_POSITION, _LOWEST_POSITION, _WELL_PLACED = 0.33, 0.1, 0.75  # in the period, and a share of that
-_QUIET = 1e-7  # of a level, the rounding at the position that is chosen for it
-_STRETCH = 1.5  # of the check's period
-_FIRST_SLICES, _MORE_SLICES, _MOST_SLICES = 8, 3, 648
+_POSITION = 0.33  # where a point is placed in its window, as a fraction of the period
+_LOWEST_POSITION = 0.1  # an extreme level is placed earlier, down to this, since rounding is less there
+# A point within this ratio of its intended position counts as a fair trial of the lattice.
+_WELL_PLACED = 0.75
+_QUIET = 1e-7  # the rounding allowed at a level's position, as a fraction of its tail probability
+_STRETCH = 1.5  # the check's period, over that of the lattice that it checks
+_FIRST_SLICES = 8  # time slices at the first try
+_MORE_SLICES = 3  # the factor by which they grow
+_MOST_SLICES = 648
 _MOST_COARSE_SLICES = 72
 _MOST_WORK = 2**25  # points times slices
-_LEAP, _MOST_WINDOWS = 4.0, 120  # for one point
+_LEAP = 4.0  # the factor by which a window moves out when the quantile lies beyond it
+_MOST_WINDOWS = 120  # for one point
 _PROBES = 2.0 ** np.arange(-4, 60)  # in typical claims
-_MANY = 200  # claims, from which a lattice does better to start near the total than at zero
+_MANY = 200  # with more claims than this, a lattice starts near the total and not at zero
 _BINS = 128
-_PAST_A_CORNER = 10  # points
+_PAST_A_CORNER = 10  # at a jump in the density, it is read this many points to the right
 
 
 class Found(NamedTuple):
-    """For each point or level."""
+    """What the search found for each point or level."""
 
     x: Array
     value: Array
@@ -86,7 +92,7 @@ def _binned(claims: Tabulated) -> _Binned:
 
 
 def origin_and_start(total: Total) -> tuple[Array, Array]:
-    """As in `Bounds`, or zeros where there are too few claims for it to matter."""
+    """`Bounds.origin` and `Bounds.start`, or zeros where there are too few claims for them to matter."""
     total = stop_gradient(total)
 
     def log_transform(line: Total, s: Array) -> Array:
@@ -101,7 +107,7 @@ def origin_and_start(total: Total) -> tuple[Array, Array]:
 
 
 def _first_guess(question: Question, start: Array) -> Array:
-    """One large claim, and the rest at their usual total."""
+    """A first guess at each quantile: one large claim, plus the usual total of the others."""
     total, claims = question.total, question.total.claims
     probes = claims.scale * _PROBES
     above, count = claims.above(probes)[0] / claims.positive, total.draws
@@ -185,7 +191,7 @@ def is_affordable(total: Total, frame: Frame, size: int) -> Array:
 
 
 def with_its_check(frame: Frame) -> Frame:
-    """Two frames: this one, and one with a longer span and fewer slices."""
+    """Two windows: this one, and a check with a longer span and fewer slices."""
     return Frame(
         xp.full(2, frame.origin),
         frame.period * np.array([1, _STRETCH]),
@@ -198,7 +204,7 @@ def _look(index: int, question: Question, frame: Frame, x: Array, is_finest: Arr
         lambda one: picture_of(question.total, one, SIZES[index]), with_its_check(frame)
     )
     fine = jax.tree.map(lambda both: both[0], pictures)
-    # Only a jump in the density brings it to the finest lattice, and it is then taken just to the right.
+    # Only a jump brings the density to the finest lattice, and it is then read just right of the jump.
     x = x + xp.where(is_finest & (question.measure == Measure.PDF), _PAST_A_CORNER * fine.span, 0)
     x = control.cond(
         question.seeks, lambda: root(fine, frame, question.target, question.any_claim), lambda: x

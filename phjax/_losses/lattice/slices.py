@@ -1,8 +1,8 @@
 """The transform of the total on a lattice. Under discounting, time goes by in slices.
 
-Within a slice a claim's law is averaged exactly over its discounts, which no rule with a few nodes
-could do for an atom. For Poisson arrivals that is all. Phase-type waits also need the law's trend
-within the slice, and take two half steps (the commutator-free Magnus rule of fourth order).
+Within a slice, a claim's law is averaged exactly over its discount factors, which no rule with a few nodes
+could do for an atom. That is enough for Poisson arrivals. Phase-type waits also need the law's trend within
+the slice, and take two half steps: the commutator-free Magnus rule of order 4 (Blanes and Moan, 2006).
 """
 
 from collections.abc import Callable
@@ -24,16 +24,21 @@ from phjax._numerics.lattice import Spread
 from phjax._numerics.special import annuity
 from phjax.counting import counter
 
-# The e-folds of discount in a slice. Claims that it brings onto the lattice then land past the window,
-# and half of it is a factor that `Spread.rescaled` takes.
+# The most log discount in one slice. Claims that it moves onto the lattice then land past the usable window,
+# and half of it is a factor that `Spread.rescaled` accepts.
 _WIDEST = 0.6
-_EVEN = 2.0  # e-folds over which slices are equal; later claims weigh less, and their slices grow
-MOST_SLICES, _MOST_STATES = 2048, 2**27  # the second is of slices times values of s
-SLICES_FOR_ONE_A_PIECE = 4  # of a curve
-_GRADED, _MOST_GRADING = 12, 1024  # slices at which the graded ones double, and by how much they may shrink
-# A discount is uniform in its logarithm, and so a sum of halvings. What the last leaves out, in
-# e-folds and in points of the lattice, changes a variance by 1e-9 and a corner by nothing.
-_LAST_E_FOLDS, _LAST_POINTS, _MOST_HALVINGS = 1e-4, 1 / 16, 28
+_EVEN = 2.0  # slices are equal up to this log discount; later claims weigh less, and their slices grow
+MOST_SLICES = 2048
+_MOST_STATES = 2**27  # slices times values of s, which a reverse pass may have to store
+SLICES_FOR_ONE_A_PIECE = 4  # each piece of a curve gets one slice for every so many that are asked for
+# Near either end slices grow geometrically, and double in each step when this many are asked for.
+_GRADED = 12
+_MOST_GRADING = 1024  # the most by which they may be shorter than the even ones
+# The average over a slice is built by doubling a log discount this small, which changes a variance by 1e-9.
+_LAST_E_FOLDS = 1e-4
+# That first log discount must also move no claim by more than this fraction of a lattice point.
+_LAST_POINTS = 1 / 16
+_MOST_HALVINGS = 28
 
 
 # From a slice's start and length to 1 - L, with a row for each step in it.
@@ -41,7 +46,7 @@ Complements = Callable[[Array, Array], Array]
 
 
 class _Passing(NamedTuple):
-    done: Array  # as a share of the horizon
+    done: Array  # as a fraction of the horizon
     row: Array
     defect: Array  # for a rate that varies or is mixed, minus the log of the transform before mixing
 
@@ -110,9 +115,9 @@ def _by_mark(total: Total, complements_of: Callable[[Total], Complements]) -> Co
 def _counted(
     total: Total, now: _Passing, rows: Array, time: tuple[Array, Array], log_factor: Array
 ) -> tuple[Array, Array]:
-    """The row and the defect after the slice with this start and length."""
+    """The row of transforms by phase, and 1 less its sum, after the slice with this start and length."""
     counting, local = counter(total.chain, time[1] / len(rows)), total.discount.around(time[0])
-    # The factor is spent as the claims come, so that nothing overflows on the way.
+    # The factor exp(log_factor) is applied bit by bit as the claims come, so that nothing overflows.
     spent = stop_gradient(local.factor(time[0]) * annuity(local.force, time[1]) / total.extent.annuity)
 
     def half_step(state: tuple[Array, Array], complement: Array) -> tuple[tuple[Array, Array], None]:
@@ -124,7 +129,7 @@ def _counted(
 
 
 def _end_of_slice(total: Total, done: Array, slices: Array) -> Array:
-    """As a share of the horizon. It moves with a change of a curve, at which every slice ends."""
+    """The end of the next slice, as a fraction of the horizon. A slice always ends where a curve changes."""
     change = next_change(total.chain, total.discount, done * total.t)
     cut = xp.where(change < total.t, change, 1) / xp.where(change < total.t, total.t, 1)
     share = _next_share(*stop_gradient((total, done, cut, slices)))
@@ -145,7 +150,7 @@ def _next_share(total: Total, done: Array, cut: Array, slices: Array) -> Array:
         even = xp.minimum(even, piece * SLICES_FOR_ONE_A_PIECE / slices)
     faded = xp.log(discount.extremes(total.t)[1] / discount.factor(time)) - _WIDEST * (force < 0)
     even = even * xp.exp(xp.fmax(faded - _EVEN, 0) / 2)
-    # A fast phase settles within one slice, and at either end would see the discount of its middle.
+    # A fast phase settles within one slice, so the slices at both ends must be shorter.
     growth, fastest = xp.minimum(_GRADED / slices, 1), abs(total.chain.T).max() * total.t
     finest = xp.maximum(growth / fastest / 2, even / _MOST_GRADING)
     graded = xp.maximum(finest, growth * xp.minimum(done, (1 - done) / (1 + growth)))
@@ -175,7 +180,7 @@ def spread_claims(total: Total, span: Array, size: int, *, atoms_alone: bool = F
         first = total.claims.on_lattice(span, size, greatest * xp.exp(-last / 2), atoms_alone=atoms_alone)
 
         def doubled(i: Array, both: Spread) -> Spread:
-            """The mean law over twice the time and, if it is wanted, its moment about the middle."""
+            """The mean law over twice the time and, for phase-type waits, its trend about the middle."""
             later = control.vmap(lambda one: one.rescaled(xp.exp(-last * 2.0**i)))(both)
 
             def joined(a: Array, b: Array) -> Array:

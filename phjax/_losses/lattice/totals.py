@@ -21,14 +21,15 @@ from phjax.laws.tabulated import Tabulated
 
 # Claims discounted by more than exp(-_FORGOTTEN) add nothing, down to a tail index of a third.
 _FORGOTTEN = 70.0
-_USUAL = 10.0  # standard deviations of a count, in claims: a larger claim leaves the left of the total alone
-_LEAST_SHARE = 1e-3  # in the plan, of a mark that comes only at the start
+# Claims are capped at this many standard deviations of the total when the lines' shares are estimated.
+_USUAL = 10.0
+_LEAST_SHARE = 1e-3  # the weight, when planning, of a mark that occurs only at the start
 
 
 class Extent(NamedTuple):
-    """Of the time up to the horizon. Nothing here carries a derivative."""
+    """A summary of the time up to the horizon, for planning. Nothing here carries a derivative."""
 
-    claims: Array  # that weigh in the total
+    claims: Array  # their expected number, each weighted by its discount factor over the greatest
     e_folds: Array  # between the greatest and the least discount factor
     annuity: Array  # the integral of that factor
     changes: Array  # of the curves
@@ -43,12 +44,12 @@ class Total(NamedTuple):
 
     chain: Arrivals
     claims: Tabulated  # for several `marks`, their mixture, which likewise serves only to plan
-    interest: AnyDiscount | None  # None spares the slices
+    interest: AnyDiscount | None  # None if there is no discounting, and so no need for time slices
     t: Array
     extent: Extent
     marks: tuple[Tabulated, ...] = ()
     lines: tuple["Total", ...] = ()  # a batch for each kind
-    shares: tuple[Array, ...] = ()  # roughly those of the lines in the total
+    shares: tuple[Array, ...] = ()  # the lines' approximate shares of the total
 
     @property
     def discount(self) -> AnyDiscount:
@@ -70,7 +71,7 @@ class Total(NamedTuple):
 
     @property
     def bursts(self) -> Array:
-        """A bound on the factor by which the rarity of a quiet spell falls short of a Poisson one's."""
+        """A bound on log P(no claim) for Poisson arrivals over that for these, which bursts raise."""
 
         def of_line(line: Total) -> Array:
             chain = line.chain
@@ -83,7 +84,7 @@ class Total(NamedTuple):
         return stop_gradient(self).each(of_line).max()
 
     def each(self, function: Callable[["Total"], Array]) -> Array:
-        """With the lines on a new first axis."""
+        """The function of each line, with the lines on a new first axis."""
         if not self.lines:
             return function(self)[None]
         return xp.concatenate([control.vmap(function)(stack) for stack in self.lines])
@@ -125,7 +126,7 @@ def total_of(losses: Process | Lines, is_discounted: bool) -> Total:
 
 
 def _mixture(tables: tuple[Tabulated, ...], claims: MarkedClaims) -> Tabulated:
-    """With the ripples of each mark too, since a regime may last long enough to leave them."""
+    """The mixture of the marks' laws. It keeps each mark's own ripples, since a regime may last long."""
     shares = claims.shares + _LEAST_SHARE * claims.occurs
     whole = pooled(jax.tree.map(lambda leaf: leaf[None], tables), list(shares[:, None] / shares.sum()))
     ripples = {
