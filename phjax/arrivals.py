@@ -29,7 +29,7 @@ class Arrivals(NamedTuple):
     """The chain starts from `entry`, and moves by `T` between claims, which come at the rates `exits`.
 
     Without `marks` each claim is followed by a fresh start from `restart`. With them, that is only the
-    long-run law of the phase after a claim. An `intensity` or a `mixing` needs a single phase.
+    long-run law of the phase after a claim. An `expected_claims` or a `mixing` needs a single phase.
     """
 
     entry: Array
@@ -37,7 +37,7 @@ class Arrivals(NamedTuple):
     exits: Array
     restart: Array
     marks: Array | None = None  # for each claim law, the rates of the transitions that bring it
-    pace: Curve | None = None  # a factor on the rate that varies with time
+    intensity: Curve | None = None  # a factor on the rate that varies with time
     mixing: Array | None = None  # the coefficient of variation of a gamma factor on it
 
     @property
@@ -55,7 +55,7 @@ class Arrivals(NamedTuple):
 
     @property
     def is_steady(self) -> bool:
-        return self.pace is None and self.mixing is None
+        return self.intensity is None and self.mixing is None
 
     @property
     def wait(self) -> Formulas:
@@ -72,7 +72,7 @@ class Arrivals(NamedTuple):
         return occupation(self.restart, self.T)
 
     @property
-    def shares(self) -> Array:
+    def proportions(self) -> Array:
         """The long-run proportion of each mark among the claims."""
         return self.outflows() @ self.occupation
 
@@ -92,8 +92,8 @@ class Arrivals(NamedTuple):
         marks = xp.expand_dims(self.by_mark, range(factors.ndim - 1))
         return (factors[..., None, None] * marks).sum(-3)
 
-    def pace_at(self, time: Array) -> Array | float:
-        return 1.0 if self.pace is None else self.pace._at(time)
+    def intensity_at(self, time: Array) -> Array | float:
+        return 1.0 if self.intensity is None else self.intensity._at(time)
 
     def mixed(self, logs: Array) -> Array:
         """From a log transform without mixing, to the one with the gamma factor; NaN where that diverges."""
@@ -102,16 +102,16 @@ class Arrivals(NamedTuple):
         spread = -(self.mixing**2) * logs
         return nan_unless(spread.real > -1, logs * log1p_ratio(xp.where(spread.real > -1, spread, 0)))
 
-    def intensity(self, t: Array) -> Array:
+    def expected_claims(self, t: Array) -> Array:
         """For a single phase: the expected number of claims up to t, which may be inf."""
-        finite = xp.where(t < xp.inf, t, 0 if self.pace is None else self.pace.times[-1])
-        count = self.exits[0] * (finite if self.pace is None else self.pace._integral(finite))
-        goes_on = (self.exits[0] > 0) & (self.pace is None or self.pace._long_run_mean > 0)
+        finite = xp.where(t < xp.inf, t, 0 if self.intensity is None else self.intensity.times[-1])
+        count = self.exits[0] * (finite if self.intensity is None else self.intensity._integral(finite))
+        goes_on = (self.exits[0] > 0) & (self.intensity is None or self.intensity._long_run_mean > 0)
         return xp.where(xp.isinf(t) & goes_on, xp.inf, count)
 
     def log_no_claim(self, t: Array) -> Array:
         """log P(no claim up to t), for a single phase."""
-        count = self.intensity(t)
+        count = self.expected_claims(t)
         return xp.where(xp.isinf(count), -xp.inf, self.mixed(-xp.where(xp.isinf(count), 0, count)))
 
     def any_claim_ever(self) -> Array:
@@ -122,11 +122,11 @@ class Arrivals(NamedTuple):
         absorbing = xp.pad(xp.column_stack([self.T, self.exits]), ((0, 1), (0, 0)))
         return self.entry @ _squares(absorbing)[1][-1, :-1, -1]
 
-    def thinned(self, shares: Array) -> "Arrivals":
+    def thinned(self, kept: Array) -> "Arrivals":
         """The arrivals of the claims that are kept, each with the probability `kept` of its mark."""
-        others = (self.T + self.weighted_jumps(1 - shares)) * (1 - identity(self.T))
-        exits = shares @ self.outflows()
-        marks = None if self.marks is None else shares[:, None, None] * self.marks
+        others = (self.T + self.weighted_jumps(1 - kept)) * (1 - identity(self.T))
+        exits = kept @ self.outflows()
+        marks = None if self.marks is None else kept[:, None, None] * self.marks
         return self._replace(T=others - xp.diag(others.sum(1) + exits), exits=exits, marks=marks)
 
     def transposed(self) -> "Arrivals":

@@ -35,8 +35,8 @@ class Book(Model):
         """A dict by line name, from a last axis that is in the order of the stacks."""
         return {name: values[..., place] for name, place in zip(self.names, self.places, strict=True)}
 
-    def _paces(self) -> list[Curve | None]:
-        return [line._pace for line in self.timings]
+    def _intensities(self) -> list[Curve | None]:
+        return [line._intensity for line in self.timings]
 
     def _is_steady(self) -> bool:
         return all(line._is_steady() for line in self.timings)

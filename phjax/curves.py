@@ -26,7 +26,7 @@ _CALENDAR = 1900, 2200
 _ROUNDINGS = 8  # a time within this many roundings before a change counts as that change
 
 
-class Place(NamedTuple):
+class CurvePosition(NamedTuple):
     cycles: Array | float  # whole periods before it
     entry: Array  # the index of the value that holds
     start: Array  # the time from which it holds
@@ -82,9 +82,9 @@ class Curve(Immutable):
             refuse("maturities", ends, np.diff(ends, prepend=0) > 0, "positive and rising")
             _check_maturities(ends)
         forces = lib.diff(ends * lib.log1p(spot), prepend=0.0) / lengths
-        spoilt = lib.where(_SPOT_RATE.holds(spot) & (lengths > 0), 1, np.nan)
+        one_or_nan = lib.where(_SPOT_RATE.holds(spot) & (lengths > 0), 1, np.nan)
         with muted(FitWarning):
-            return cls((xp if is_traced(ends) else np).append(0, ends[:-1]), forces * spoilt)
+            return cls((xp if is_traced(ends) else np).append(0, ends[:-1]), forces * one_or_nan)
 
     @public(t=NON_NEGATIVE, x64=False)
     def at(self, t: Numeric) -> Array:
@@ -107,14 +107,14 @@ class Curve(Immutable):
         edges = self._starts if self.period is None else xp.append(self._starts, self.period)
         return xp.append(0, xp.cumsum(self.values[: len(edges) - 1] * xp.diff(edges)))
 
-    def _place(self, t: Array) -> Place:
+    def _place(self, t: Array) -> CurvePosition:
         late = stop_gradient(t) * (1 + _ROUNDINGS * epsilon())
         if self.period is None:
             index = xp.maximum(rank(self.times, late) - 1, 0)
-            return Place(0.0, index, self._starts[index])
+            return CurvePosition(0.0, index, self._starts[index])
         cycles = xp.floor(late / stop_gradient(self.period))
         index = xp.maximum(rank(self.times, late - cycles * self.period) - 1, 0)
-        return Place(cycles, index, cycles * self.period + self._starts[index])
+        return CurvePosition(cycles, index, cycles * self.period + self._starts[index])
 
     def _at(self, t: Array) -> Array:
         return self.values[self._place(t).entry]

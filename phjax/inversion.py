@@ -14,7 +14,7 @@ from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._core.snapshots import user_function
 from phjax._core.user_code import called_at_each
-from phjax._numerics.talbot_euler import Rule, euler_rule, talbot_rule
+from phjax._numerics.talbot_euler import InversionRule, euler_rule, talbot_rule
 
 __all__ = ["euler", "talbot"]
 
@@ -72,7 +72,7 @@ def euler(F: Transform, t: Numeric, *, terms: int = 16, tolerance: float = 1e-7)
     return _invert(F, t, euler_rule(terms), tolerance)
 
 
-def _invert(F: Transform, t: Array, rule: Rule, tolerance: float) -> Array:
+def _invert(F: Transform, t: Array, rule: InversionRule, tolerance: float) -> Array:
     def at(time: Array) -> Array:
         at_zero = time == 0
         time = xp.where(at_zero, 1 / _FAR, time)

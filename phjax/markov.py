@@ -93,11 +93,11 @@ class CompoundMarkov(Model):
         if not isinstance(self.claims, Marks):
             return proper(self.claims)
         chain = self._arrivals()
-        return MarkedClaims(tuple(map(proper, self.claims)), chain.shares, chain.occurs)
+        return MarkedClaims(tuple(map(proper, self.claims)), chain.proportions, chain.occurs)
 
     def _long_run_rates(self) -> Array:
         chain = self._arrivals()
-        return chain.shares / chain.occupation.sum()
+        return chain.proportions / chain.occupation.sum()
 
     def _mapping_claims(self, function: Callable[[Law], Law]) -> Self:
         return self._with_claims(
@@ -105,16 +105,21 @@ class CompoundMarkov(Model):
         )
 
     def _valid(self) -> Array:
-        marks, room = self._marks, SLACK * abs(xp.diagonal(self.D0))[:, None]
+        marks, slack = self._marks, SLACK * abs(xp.diagonal(self.D0))[:, None]
         silent, exits = self.D0 - xp.diag(xp.diagonal(self.D0)), marks.sum((0, 2))
-        signs = xp.all(silent >= -room) & xp.all(marks >= -room[None])
-        rows = xp.all(abs(self.D0.sum(1) + exits) <= room[:, 0]) & xp.all(reachable(silent.T, exits > 0))
+        signs = xp.all(silent >= -slack) & xp.all(marks >= -slack[None])
+        rows = xp.all(abs(self.D0.sum(1) + exits) <= slack[:, 0]) & xp.all(reachable(silent.T, exits > 0))
         if self.initial is None:
             start = self._has_one_long_run()
         else:
             start = xp.all(self.initial >= -SLACK) & (abs(self.initial.sum() - 1) <= SLACK)
         return (
-            super()._valid() & signs & rows & xp.isfinite(room).all() & start & are_proper_claims(self.claims)
+            super()._valid()
+            & signs
+            & rows
+            & xp.isfinite(slack).all()
+            & start
+            & are_proper_claims(self.claims)
         )
 
     def _is_batched(self) -> bool:

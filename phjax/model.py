@@ -78,11 +78,11 @@ class Model(Immutable):
         return len(control.eval_shape(lambda model: model._arrivals().T, self))
 
     @property
-    def _pace(self) -> Curve | None:
+    def _intensity(self) -> Curve | None:
         return None
 
-    def _paces(self) -> list[Curve | None]:
-        return [self._pace]
+    def _intensities(self) -> list[Curve | None]:
+        return [self._intensity]
 
     def _is_steady(self) -> bool:
         """Whether the claims have one long-run rate, and no seasons."""

@@ -43,11 +43,11 @@ class CompoundPoisson(Model):
         return 0.0 if self._mixing is None else self._mixing
 
     @property
-    def _pace(self) -> Curve | None:
+    def _intensity(self) -> Curve | None:
         return self.rate if isinstance(self.rate, Curve) else None
 
     def _is_steady(self) -> bool:
-        return self._pace is None and self._mixing is None
+        return self._intensity is None and self._mixing is None
 
     def _as_one(self) -> Model:
         return self._derived("renewal", _as_renewal) if self._is_steady() else self
@@ -55,7 +55,7 @@ class CompoundPoisson(Model):
     def _arrivals(self) -> Arrivals:
         one = xp.ones(1)
         rate = one if isinstance(self.rate, Curve) else self.rate * one
-        return Arrivals(one, -rate[None], rate, one, pace=self._pace, mixing=self._mixing)
+        return Arrivals(one, -rate[None], rate, one, intensity=self._intensity, mixing=self._mixing)
 
     def _long_run_rates(self) -> Array:
         return (self.rate._long_run_mean if isinstance(self.rate, Curve) else self.rate)[None]
@@ -69,7 +69,7 @@ class CompoundPoisson(Model):
         return (
             super()._is_batched()
             or np.ndim(self.mixing) > 0
-            or (self._pace is None and np.ndim(self.rate) > 0)
+            or (self._intensity is None and np.ndim(self.rate) > 0)
         )
 
     def __repr__(self) -> str:

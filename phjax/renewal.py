@@ -20,7 +20,7 @@ from phjax._numerics.action import expm_action, propagate
 from phjax._numerics.lattice import exponents, undamped
 from phjax.arrivals import Arrivals
 from phjax.book import Book, each_line, over_lines
-from phjax.counting import counter
+from phjax.counting import count_transform
 from phjax.laws.formulas import Formulas
 from phjax.model import CompoundRenewal, ModelLike, proper
 from phjax.portfolio import any_lines
@@ -35,20 +35,20 @@ _PMF_AIM = 1e-12  # the same for a probability, absolute
 _PMF_ERROR = 1e-9
 
 
-class _Counts(NamedTuple):
+class _StaticCounts(NamedTuple):
     """An array of counts in a form that can be hashed."""
 
     values: tuple[int, ...]
     grid_shape: tuple[int, ...]
 
 
-def _counts(name: str, value: Any) -> _Counts:
+def _counts(name: str, value: Any) -> _StaticCounts:
     if is_traced(value):
         raise TypeError(f"{name} sets array sizes and cannot be traced. Pass Python or NumPy integers.")
     counts = as_array(name, value)
     refuse(name, counts, (counts >= 0) & (counts == np.floor(counts)), "a whole number, zero or more")
     refuse(name, counts, counts <= limits.COUNT, f"at most the limit of {limits.COUNT:,}")
-    return _Counts(tuple(counts.astype(int).ravel().tolist()), counts.shape)
+    return _StaticCounts(tuple(counts.astype(int).ravel().tolist()), counts.shape)
 
 
 @public(model=any_lines, t=UP_TO_INFINITY, failure=moments.FAILURE)
@@ -61,7 +61,7 @@ def function(model: ModelLike, t: Numeric) -> Array:
     9.7500
     """
     if not model._is_steady():
-        return model._arrivals().intensity(t)
+        return model._arrivals().expected_claims(t)
     mean = moments.moment(model, 1, xp.where(xp.isinf(t), 0, t), xp.zeros(()), claims=moments.Units())
     return xp.where(xp.isinf(t), xp.inf, mean)
 
@@ -77,7 +77,7 @@ def var(model: ModelLike, t: Numeric) -> Array:
     """
     if not model._is_steady():
         chain = model._arrivals()
-        mean = chain.intensity(t)
+        mean = chain.expected_claims(t)
         finite = xp.where(xp.isinf(mean), 0, mean)
         return mean if chain.mixing is None else mean + (chain.mixing * finite) ** 2
     times = xp.where(xp.isinf(t), 0, t)
@@ -96,7 +96,7 @@ def density(model: ModelLike, t: Numeric) -> Array:
     """
     if not model._is_steady():
         chain = model._arrivals()
-        rate = chain.exits[0] * chain.pace_at(xp.where(xp.isinf(t), 0, t))
+        rate = chain.exits[0] * chain.intensity_at(xp.where(xp.isinf(t), 0, t))
         return xp.where(xp.isinf(t), model._long_run_rates()[0], rate)
     if model._has_phase_type_waits():
         chain = model._arrivals()
@@ -186,7 +186,7 @@ def _pmf(model: Any, counts: np.ndarray, t: Array) -> Array:
 
 def _poisson_pmf(chain: Arrivals, counts: np.ndarray, t: Array) -> Array:
     """Poisson probabilities, or under mixing negative binomial ones, in a form that is smooth at 0."""
-    mean, spread = chain.intensity(t), 0 if chain.mixing is None else chain.mixing**2
+    mean, spread = chain.expected_claims(t), 0 if chain.mixing is None else chain.mixing**2
     rising = xp.append(0, xp.cumsum(xp.log1p(spread * xp.arange(counts.max(initial=0)))))
     each = xp.log(xp.where(mean > 0, mean, 1)) - xp.log1p(spread * mean)
     logs = chain.mixed(-mean) + counts * each + rising[counts.astype(int)] - scipy.special.gammaln(counts + 1)
@@ -198,7 +198,7 @@ def _by_generating_function(chain: Arrivals, t: Array, levels: int) -> Array:
     size = _PERIODS * levels
     s = exponents(size)
     entry = xp.broadcast_to(chain.entry + 0j, (len(s), len(chain.T)))
-    rows = counter(chain._replace(marks=chain.jumps[None]), t).advance(entry, -xp.expm1(-s), 0 * s)[0]
+    rows = count_transform(chain._replace(marks=chain.jumps[None]), t).advance(entry, -xp.expm1(-s), 0 * s)[0]
     return undamped(rows.sum(1), levels)
 
 

@@ -78,7 +78,7 @@ def _routed(model: Any, *, is_aggregate: bool) -> Any:
     return deferred(Tabulation.COARSE_FIRST if starts_coarse else Tabulation.ALWAYS)
 
 
-def either_way(kernel: Callable[..., Any]) -> Callable[..., Any]:
+def with_routed_claims(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """Wrap a kernel behind `surplus_model`, so that it sees claims that are either smooth or tabulated."""
 
     @functools.wraps(kernel)

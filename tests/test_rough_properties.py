@@ -148,11 +148,11 @@ KINDS = {
     "layer of a splice": layer(splice(lognormal)),
     "mixture with atoms": mixture(layer(mixture(uniform, empirical)), pareto),
 }
-# In the last, a speck of a jump lies just past the quantile.
+# In the last, a tiny jump lies just past the quantile.
 SEEDS = sorted({*range(4 * len(KINDS) * SCALE), 263})
 
 
-class Tally:
+class Checks:
     """NaN is allowed, and counted. Every other value must be right."""
 
     def __init__(self):
@@ -181,7 +181,7 @@ def paths(rng, drawn, order, count):
     return times, np.where(times <= 1, drawn.sample(rng, shape[0] * shape[1]).reshape(shape), 0)
 
 
-def check_model(rng, drawn, tally):
+def check_model(rng, drawn, checks):
     order, count, delta = rng.choice([1, 2]), spread(rng, 0.05, 60), rng.choice([0, spread(rng, 0.01, 0.3)])
     model, when = (
         ph.CompoundRenewal(ph.erlang(int(order), order * count), drawn.law),
@@ -193,42 +193,42 @@ def check_model(rng, drawn, tally):
         np.asarray(measure(model, LEVELS, **when)) for measure in (ph.aggregate.quantile, ph.aggregate.tvar)
     )
     x = np.nan_to_num(var)
-    tally.is_plausible(totals <= x * (1 + 1e-5), LEVELS + 0 * var, 1)
-    tally.is_plausible(totals < x * (1 - 1e-5), 0, LEVELS + 0 * var)
+    checks.is_plausible(totals <= x * (1 + 1e-5), LEVELS + 0 * var, 1)
+    checks.is_plausible(totals < x * (1 - 1e-5), 0, LEVELS + 0 * var)
     excess = np.asarray(ph.aggregate.stop_loss(model, x, **when))
-    tally.holds(
+    checks.holds(
         abs(var + excess / (1 - LEVELS) - tvar) <= 2e-5 * tvar + 1e-6 * tvar[0] / (1 - LEVELS),
         var,
         tvar,
         excess,
     )
     sf = np.asarray(ph.aggregate.sf(model, 0.83 * x, **when))
-    tally.is_plausible(totals > 0.83 * x, sf, sf)
+    checks.is_plausible(totals > 0.83 * x, sf, sf)
 
     limit = point_of(rng, drawn, 0.5, 0.99) + 0.01
     layers = ph.layer(drawn.law, 0.0, limit), ph.layer(drawn.law, limit, INF)
     limited, above = (ph.CompoundRenewal(model.wait, law) for law in layers)
     lower = np.asarray(ph.aggregate.quantile(limited, LEVELS, **when))
-    tally.holds(lower <= var * (1 + 2e-5), lower, var)
+    checks.holds(lower <= var * (1 + 2e-5), lower, var)
     means = [float(ph.aggregate.tvar(one, 0.0, **when)) for one in (model, limited, above)]
-    tally.holds(abs(means[1] + means[2] - means[0]) <= 1e-8 * means[0], *means)
+    checks.holds(abs(means[1] + means[2] - means[0]) <= 1e-8 * means[0], *means)
 
     mean = float(ph.aggregate.tvar(model, 0.0, t=1.0) / ph.renewal.function(model, 1.0))
     u, premium = mean * spread(rng, 0.3, 10), count * mean * (1 + spread(rng, 0.03, 1))
     ruin, less = (float(ph.ruin.probability(one, u, premium=premium)) for one in (model, limited))
-    tally.holds(less <= ruin + 1e-6, less, ruin)
+    checks.holds(less <= ruin + 1e-6, less, ruin)
     soon = float(ph.ruin.probability(model, u, 1.0, premium=premium))
-    tally.holds(soon <= ruin + 1e-6, soon, ruin)
-    tally.is_plausible((u + premium * times < sizes.cumsum(1)).any(1), soon, soon)
+    checks.holds(soon <= ruin + 1e-6, soon, ruin)
+    checks.is_plausible((u + premium * times < sizes.cumsum(1)).any(1), soon, soon)
 
 
 def test_random_claims_agree_with_simulation_and_the_identities():
-    tally = Tally()
+    checks = Checks()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ph.AccuracyWarning)
         for seed in SEEDS:
             kind = list(KINDS.values())[seed % len(KINDS)]
-            rng, tally.models = np.random.default_rng(seed), seed
-            check_model(rng, kind(rng), tally)
-    print(f"NaN in {len(set(tally.lost))} of {len(SEEDS)} models: {sorted(set(tally.lost))}")
-    assert len(set(tally.lost)) < max(0.01 * len(SEEDS), 1)
+            rng, checks.models = np.random.default_rng(seed), seed
+            check_model(rng, kind(rng), checks)
+    print(f"NaN in {len(set(checks.lost))} of {len(SEEDS)} models: {sorted(set(checks.lost))}")
+    assert len(set(checks.lost)) < max(0.01 * len(SEEDS), 1)

@@ -96,7 +96,7 @@ def _floats(tree: Any) -> list[Array]:
 
 
 @dataclass(frozen=True)
-class _Pass:
+class _Direction:
     """One direction of the derivative, as a function of the leaves and then of the linear inputs."""
 
     like: Callable[..., Any]
@@ -168,7 +168,7 @@ class _Tangent:
 
     def __call__(self, values: list[Array], leaves: list[Array], tangents: list[Array | None]) -> list[Array]:
         places = tuple(i for i, tangent in enumerate(tangents) if tangent is not None)
-        forward = _Pass(self.like, self.pullback, self.structure, places, self.at_once)
+        forward = _Direction(self.like, self.pullback, self.structure, places, self.at_once)
         operands: list[Any] = [*leaves, *(tangents[i] for i in places)]
         if jax.sharding.get_abstract_mesh().manual_axes:
             # Inside shard_map a cotangent may need a sum over devices, which only JAX's own rules know.
@@ -211,18 +211,18 @@ ad.primitive_jvps[_known] = _known_jvp
 batching.fancy_primitive_batchers[_known] = _known_batched
 
 
-def _run(*operands: Array, run: _Pass, kinds: Any) -> list[Array]:
+def _run(*operands: Array, run: _Direction, kinds: Any) -> list[Array]:
     return run(*operands)
 
 
 _compiled = jit(_run, static_argnames=("run", "kinds"))
 
 
-def _interpreted(*operands: Any, run: _Pass, kinds: Any) -> list[Array]:
+def _interpreted(*operands: Any, run: _Direction, kinds: Any) -> list[Array]:
     return interpret(functools.partial(_compiled, run=run, kinds=kinds), *operands)
 
 
-def _on_either_engine(*operands: Array, run: _Pass, kinds: Any) -> list[Array]:
+def _on_either_engine(*operands: Array, run: _Direction, kinds: Any) -> list[Array]:
     """Outside `jit` a derivative has concrete operands, and chooses its engine as any plain call does."""
     return plain_call(
         lambda arrays: _interpreted(*arrays, run=run, kinds=kinds),
@@ -233,12 +233,12 @@ def _on_either_engine(*operands: Array, run: _Pass, kinds: Any) -> list[Array]:
     )
 
 
-def _linear_jvp(primals: Any, tangents: Any, *, run: _Pass, kinds: Any) -> Any:
+def _linear_jvp(primals: Any, tangents: Any, *, run: _Direction, kinds: Any) -> Any:
     exact = functools.partial(_compiled, run=replace(run, pullback=None), kinds=kinds)
     return sparse_jvp(exact, list(primals), list(tangents))
 
 
-def _linear_transposed(cotangents: Any, *operands: Any, run: _Pass, kinds: Any) -> list[Any]:
+def _linear_transposed(cotangents: Any, *operands: Any, run: _Direction, kinds: Any) -> list[Any]:
     count = run.structure.num_leaves
     unknown = [ad.is_undefined_primal(operand) for operand in operands[count:]]
     found = _linear.bind(
@@ -252,7 +252,7 @@ def _linear_transposed(cotangents: Any, *operands: Any, run: _Pass, kinds: Any) 
     return [None] * count + [x if is_unknown else None for x, is_unknown in zip(found, unknown, strict=True)]
 
 
-def _linear_batched(batch: Any, operands: Any, axes: Any, *, run: _Pass, kinds: Any) -> Any:
+def _linear_batched(batch: Any, operands: Any, axes: Any, *, run: _Direction, kinds: Any) -> Any:
     if all(axis is None for axis in axes):
         return _linear.bind(*operands, run=run, kinds=kinds), [None] * len(kinds)
     count = run.structure.num_leaves

@@ -25,17 +25,17 @@ def map_in_chunks(
         size = width(function, arguments, size)
     if count <= size:
         return function(*arguments)
-    pieces = -(-count // size)
-    size = -(-count // pieces)
+    chunks = -(-count // size)
+    size = -(-count // chunks)
 
     def split(array: Array) -> Array:
-        padding = [(0, pieces * size - count)] + [(0, 0)] * (array.ndim - 1)
-        return xp.pad(array, padding, mode="edge").reshape(pieces, size, *array.shape[1:])
+        padding = [(0, chunks * size - count)] + [(0, 0)] * (array.ndim - 1)
+        return xp.pad(array, padding, mode="edge").reshape(chunks, size, *array.shape[1:])
 
     results = control.map_rows(
-        control.checkpoint(lambda piece: function(*piece)), jax.tree.map(split, arguments)
+        control.checkpoint(lambda chunk: function(*chunk)), jax.tree.map(split, arguments)
     )
-    return jax.tree.map(lambda r: r.reshape(pieces * size, *r.shape[2:])[:count], results)
+    return jax.tree.map(lambda r: r.reshape(chunks * size, *r.shape[2:])[:count], results)
 
 
 def map_elements(function: Callable[[Any], Any], elements: Any, at_once: int = 1) -> Any:

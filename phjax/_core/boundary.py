@@ -42,7 +42,7 @@ R = TypeVar("R")
 Arguments = dict[str, Any]
 
 
-Rule = Domain | Static | Callable[[str, Any], Any]
+ArgumentRule = Domain | Static | Callable[[str, Any], Any]
 
 _UNCHECKED = Known(is_checked=False, general=())
 
@@ -71,7 +71,7 @@ class _Options:
 
 
 def public(*requirements: Requires, **rules: Any) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Turn a kernel into a public function, given a `Rule` for each argument and any of the `_Options`.
+    """Turn a kernel into a public function, given a rule for each argument and any of the `_Options`.
 
     Concrete arguments are checked on the host. Traced ones are checked in the compiled code, where a bad
     element makes only its own result NaN.
@@ -113,7 +113,7 @@ class _Boundary:
     def __init__(
         self,
         kernel: Callable[..., Any],
-        rules: dict[str, Rule],
+        rules: dict[str, ArgumentRule],
         requirements: Sequence[Requires],
         options: _Options,
     ) -> None:
@@ -243,7 +243,7 @@ def _title(kernel: Callable[..., Any]) -> str:
     )
 
 
-def _admit(name: str, value: Any, rule: Rule | None, x64: bool) -> Any:
+def _admit(name: str, value: Any, rule: ArgumentRule | None, x64: bool) -> Any:
     if isinstance(rule, Domain) and not isinstance(value, rule.alternative or ()):
         if value is None and rule.is_optional:
             return None

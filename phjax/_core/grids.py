@@ -75,7 +75,7 @@ def over_grid(
         scalars, vectors = arguments[:count], arguments[count:]
         if not vectors:
             return jax.tree.map(lambda r: r[None], kernel(*scalars))
-        return map_in_chunks(lambda *piece: kernel(*scalars, *piece), vectors, points_at_once)
+        return map_in_chunks(lambda *chunk: kernel(*scalars, *chunk), vectors, points_at_once)
 
     if grid.rows * grid.columns == 0:
         example = [xp.ones((), a.dtype) for a in outer] + [xp.ones(1, a.dtype) for a in inner]
@@ -107,18 +107,18 @@ def over_points(kernel: Callable[[Array], Any], x: Array, *, points_at_once: int
     return jax.tree.map(lambda r: r.reshape(x.shape + r.shape[1:]), results)
 
 
-def over_slices(kernel: Callable[..., Array], leader: Array, *others: Array) -> Array:
+def over_slices(kernel: Callable[..., Array], scalars: Array, *others: Array) -> Array:
     """`kernel(scalar, *arrays)` for each of the `scalars`, with the slices that broadcast against it."""
-    shape = xp.broadcast_shapes(leader.shape, *(a.shape for a in others))
-    axes = [i + len(shape) - leader.ndim for i, n in enumerate(leader.shape) if n > 1]
+    shape = xp.broadcast_shapes(scalars.shape, *(a.shape for a in others))
+    axes = [i + len(shape) - scalars.ndim for i, n in enumerate(scalars.shape) if n > 1]
 
     def stacked(array: Array) -> Array:
         padded = array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
         spread = xp.broadcast_to(padded, [shape[i] if i in axes else n for i, n in enumerate(padded.shape)])
         moved = xp.moveaxis(spread, axes, range(len(axes)))
-        return moved.reshape(leader.size, *moved.shape[len(axes) :])
+        return moved.reshape(scalars.size, *moved.shape[len(axes) :])
 
-    results = map_elements(lambda slices: kernel(*slices), (leader.ravel(), *map(stacked, others)))
+    results = map_elements(lambda slices: kernel(*slices), (scalars.ravel(), *map(stacked, others)))
     return xp.moveaxis(
         results.reshape((*(shape[i] for i in axes), *results.shape[1:])), range(len(axes)), axes
     )

@@ -36,14 +36,14 @@ def run_guarded(
         link = None if on_numpy() else _link_to_inputs(given, domains, ok)
     leading = len(arguments.get("shape", ()))
 
-    def spoil(result: Array) -> Array:
+    def set_to_nan(result: Array) -> Array:
         if not xp.issubdtype(result.dtype, xp.inexact):
             return result
         shape = ok.shape + (1,) * (result.ndim - leading - ok.ndim)
         linked = result if link is None else result + link.reshape(shape).astype(result.dtype)
         return nan_unless(ok.reshape(shape), linked)
 
-    return jax.tree.map(spoil, kernel(**arguments))
+    return jax.tree.map(set_to_nan, kernel(**arguments))
 
 
 def _link_to_inputs(arguments: dict[str, Any], domains: dict[str, Domain], ok: Array) -> Array:

@@ -50,10 +50,10 @@ class Interpolation(NamedTuple):
         assert allowed is not None
 
         def solve(times: np.ndarray) -> np.ndarray:
-            pieces = (
+            chunks = (
                 [times] if any_shape else np.pad(times, (0, -len(times) % _AT_ONCE)).reshape(-1, _AT_ONCE)
             )
-            found = [call(arguments | {self.name: piece.reshape(-1, *[1] * rank)}) for piece in pieces]
+            found = [call(arguments | {self.name: chunk.reshape(-1, *[1] * rank)}) for chunk in chunks]
             return np.concatenate(found)[: len(times)]
 
         times, places = np.unique(given, return_inverse=True)

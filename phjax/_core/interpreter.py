@@ -28,7 +28,7 @@ class _Instruction(NamedTuple):
     last_uses: list[int]  # the values that can be freed after it
 
 
-class _Plan(NamedTuple):
+class _Schedule(NamedTuple):
     """The equations of a jaxpr that its results need, with each variable as a place in a list."""
 
     literals: list[Any]  # None in the place of a variable
@@ -37,7 +37,7 @@ class _Plan(NamedTuple):
     results: list[int]
 
 
-_plans: weakref.WeakKeyDictionary[Any, _Plan] = weakref.WeakKeyDictionary()
+_schedules: weakref.WeakKeyDictionary[Any, _Schedule] = weakref.WeakKeyDictionary()
 
 
 def interpret(function: Callable[..., Any], *arrays: Any) -> list[Any]:
@@ -48,17 +48,21 @@ def interpret(function: Callable[..., Any], *arrays: Any) -> list[Any]:
 
 
 def _run(traced: Any, arguments: Sequence[Any]) -> list[Any]:
-    plan = _plans.get(traced) or _plans.setdefault(traced, _plan_of(getattr(traced, "jaxpr", traced)))
-    values = plan.literals.copy()
-    for (place, dtype), value in zip(plan.inputs, (*getattr(traced, "consts", ()), *arguments), strict=True):
+    schedule = _schedules.get(traced) or _schedules.setdefault(
+        traced, _schedule_of(getattr(traced, "jaxpr", traced))
+    )
+    values = schedule.literals.copy()
+    for (place, dtype), value in zip(
+        schedule.inputs, (*getattr(traced, "consts", ()), *arguments), strict=True
+    ):
         values[place] = _as_array(value, dtype)
-    for apply, inputs, outputs, has_many_outputs, last_uses in plan.instructions:
+    for apply, inputs, outputs, has_many_outputs, last_uses in schedule.instructions:
         results = apply(*[values[place] for place in inputs])
         for (place, dtype), value in zip(outputs, results if has_many_outputs else [results], strict=True):
             values[place] = _as_array(value, dtype)
         for place in last_uses:
             values[place] = None
-    return [values[place] for place in plan.results]
+    return [values[place] for place in schedule.results]
 
 
 def _as_array(value: Any, dtype: Any) -> Any:
@@ -71,7 +75,7 @@ def _dtype_of(atom: Any) -> Any:
     return dtype if isinstance(dtype, np.dtype) and dtype.kind in "biufc" else None
 
 
-def _plan_of(jaxpr: Any) -> _Plan:
+def _schedule_of(jaxpr: Any) -> _Schedule:
     literals: list[Any] = []
     places: dict[Any, int] = {}
 
@@ -95,7 +99,7 @@ def _plan_of(jaxpr: Any) -> _Plan:
             instructions.append(_Instruction(_rule_for(equation), inputs, outputs, has_many, last_uses))
             needed.update(inputs)
     given = [(place_of(variable), _dtype_of(variable)) for variable in (*jaxpr.constvars, *jaxpr.invars)]
-    return _Plan(literals, given, instructions[::-1], results)
+    return _Schedule(literals, given, instructions[::-1], results)
 
 
 def _rule_for(equation: Any) -> Callable[..., Any]:

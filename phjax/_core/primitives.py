@@ -47,7 +47,7 @@ def batch_any(flags: Array) -> Array:
     return xp.asarray(flags).any() if on_numpy() else _batch_any.bind(xp.any(flags))
 
 
-def _spoil(x: Array, ok: Array, *, transposed: bool) -> Array:
+def _set_to_nan(x: Array, ok: Array, *, transposed: bool) -> Array:
     # A zero cotangent means that the caller left the bad element out, so it must not make the gradient NaN.
     return xp.where(ok | (x == 0) if transposed else ok, x, xp.nan)
 
@@ -62,24 +62,24 @@ def _aligned(operands: Any, axes: Any) -> list[Array]:
     return [in_front(a, axis, size) for a, axis in zip(operands, axes, strict=True)]
 
 
-def _spoil_batched(operands: Any, axes: Any, *, transposed: bool) -> tuple[Array, int]:
-    return _spoiled.bind(*_aligned(operands, axes), transposed=transposed), 0
+def _nan_unless_batched(operands: Any, axes: Any, *, transposed: bool) -> tuple[Array, int]:
+    return _nan_unless.bind(*_aligned(operands, axes), transposed=transposed), 0
 
 
-def _spoil_transposed(cotangent: Any, x: Any, ok: Array, *, transposed: bool) -> list[Any]:
-    return [_spoiled.bind(ad.instantiate_zeros(cotangent), ok, transposed=True), None]
+def _nan_unless_transposed(cotangent: Any, x: Any, ok: Array, *, transposed: bool) -> list[Any]:
+    return [_nan_unless.bind(ad.instantiate_zeros(cotangent), ok, transposed=True), None]
 
 
-_spoiled = primitive("spoiled", _spoil, lambda x, ok, transposed: x, _spoil_batched)
-ad.defjvp(_spoiled, lambda dx, x, ok, transposed: _spoiled.bind(dx, ok, transposed=transposed), None)
-ad.primitive_transposes[_spoiled] = _spoil_transposed
+_nan_unless = primitive("nan_unless", _set_to_nan, lambda x, ok, transposed: x, _nan_unless_batched)
+ad.defjvp(_nan_unless, lambda dx, x, ok, transposed: _nan_unless.bind(dx, ok, transposed=transposed), None)
+ad.primitive_transposes[_nan_unless] = _nan_unless_transposed
 
 
 def nan_unless(ok: Array, x: Array) -> Array:
     """`x` where `ok`, elsewhere NaN with a NaN derivative; `where` would report a derivative of 0."""
     if on_numpy():
         return xp.where(ok, x, xp.nan)
-    return _spoiled.bind(*varying(xp.broadcast_arrays(x, ok)), transposed=False)
+    return _nan_unless.bind(*varying(xp.broadcast_arrays(x, ok)), transposed=False)
 
 
 def with_value(value: Array, like: Array) -> Array:
@@ -112,8 +112,8 @@ def _zero_or_nan(order: Array | int, x: Array | float) -> Array:
 
 def _tangent_up_to(tangent: Array, order: Array, x: Array) -> Array:
     # A tangent of zero in x gives no NaN.
-    spoiled = xp.where(order > 0, 0, _spoiled.bind(tangent, order > 0, transposed=True))
-    return _up_to.bind(xp.maximum(order - 1, 0), x) * tangent + spoiled
+    nan_if_singular = xp.where(order > 0, 0, _nan_unless.bind(tangent, order > 0, transposed=True))
+    return _up_to.bind(xp.maximum(order - 1, 0), x) * tangent + nan_if_singular
 
 
 _up_to: Primitive = primitive(

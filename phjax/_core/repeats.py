@@ -19,12 +19,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _MOST_KEPT = 64  # results in the cache; a portfolio may have a thousand laws, each needed only in its turn
 
 
-class _OfThisThread(threading.local):
+class _KeptResults(threading.local):
     def __init__(self) -> None:
         self.results: dict[Hashable, Any] = {}
 
 
-_kept = _OfThisThread()
+_kept = _KeptResults()
 
 
 @contextlib.contextmanager

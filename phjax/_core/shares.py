@@ -17,7 +17,7 @@ from phjax._core.namespace import on_numpy, xp
 from phjax._core.primitives import nan_unless
 
 
-class Place(NamedTuple):
+class ReplayCursor(NamedTuple):
     pending: Array  # the rows of the value that still lack a contribution
     turn: Array  # which contribution of the current rows comes next
 
@@ -30,16 +30,16 @@ class Place(NamedTuple):
         same = xp.all(xp.stack([field == field[self.first] for field in fields]), axis=0)
         return self.pending & (same | (xp.arange(len(same)) == self.first))
 
-    def onward(self, members: Array, turns: Array) -> "Place":
+    def onward(self, members: Array, turns: Array) -> "ReplayCursor":
         """The next of these rows' `turns` contributions, or else the first of the next rows."""
         is_last = self.turn + 1 >= turns[self.first]
-        return Place(self.pending & ~(members & is_last), xp.where(is_last, 0, self.turn + 1))
+        return ReplayCursor(self.pending & ~(members & is_last), xp.where(is_last, 0, self.turn + 1))
 
 
-def with_shares(
+def with_replay(
     value: Array,
-    share: Callable[..., Array],
-    onward: Callable[[Place, Any], Place],
+    contribution: Callable[..., Array],
+    onward: Callable[[ReplayCursor, Any], ReplayCursor],
     arguments: tuple[Any, ...],
     wanted: Array,
     *,
@@ -56,23 +56,25 @@ def with_shares(
         return value
     shape = value.shape
 
-    def walk(loop: Any, part: Callable[[Place], Any], record: Any, pending: Array, zero: Any) -> Any:
+    def walk(loop: Any, part: Callable[[ReplayCursor], Any], record: Any, pending: Array, zero: Any) -> Any:
         return loop(
             lambda now: now[0].pending.any(),
             lambda now: (onward(now[0], record), jax.tree.map(xp.add, now[1], part(now[0]))),
-            (Place(pending, xp.array(0)), zero),
+            (ReplayCursor(pending, xp.array(0)), zero),
         )
 
     def forwards(wanted: Array, *given: Any) -> Array:
         def loop(*parts: Any) -> Any:
             return bounded_while(*parts, most=most, group_size=1)
 
-        end, total = walk(loop, lambda place: share(place, *given), given[-1], wanted, xp.zeros(shape))
+        end, total = walk(
+            loop, lambda cursor: contribution(cursor, *given), given[-1], wanted, xp.zeros(shape)
+        )
         return nan_unless(~end.pending[:, None], total)
 
     def backwards(moving: Moving, cotangent: Array) -> list[Array]:
-        def part(place: Place) -> list[Array]:
-            return moving.pull(lambda _, *given: share(place, *given), cotangent)
+        def part(cursor: ReplayCursor) -> list[Array]:
+            return moving.pull(lambda _, *given: contribution(cursor, *given), cotangent)
 
         wanted, *_, record = moving.arguments
         counts = wanted & xp.any(cotangent != 0, axis=1)

@@ -31,17 +31,17 @@ def on_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> list[
         return list(pool.map(run, items))
 
 
-def dealt_to_cores(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
+def split_over_cores(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
     """Call a function that broadcasts on several cores, each with every n-th entry of the first array."""
     axis = int(np.argmax(arrays[0].shape)) - arrays[0].ndim
     count = arrays[0].shape[axis]
-    hands = np.pad(np.arange(count), (0, -count % WORKERS), "edge").reshape(-1, WORKERS).T
+    portions = np.pad(np.arange(count), (0, -count % WORKERS), "edge").reshape(-1, WORKERS).T
 
-    def play(hand: np.ndarray) -> np.ndarray:
-        own = (np.take(a, hand, axis) if a.ndim >= -axis and a.shape[axis] == count else a for a in arrays)
+    def run(portion: np.ndarray) -> np.ndarray:
+        own = (np.take(a, portion, axis) if a.ndim >= -axis and a.shape[axis] == count else a for a in arrays)
         return np.asarray(function(*own))
 
-    found = on_cores(play, hands)
+    found = on_cores(run, portions)
     shape = list(found[0].shape)
-    shape[axis] = hands.size
+    shape[axis] = portions.size
     return np.stack(found, axis).reshape(shape).take(np.arange(count), axis)

@@ -34,12 +34,12 @@ def called_on_array(function: Partial, x: Array) -> Array:
     """`function(x)`, for a function that acts on each element alone."""
     if not on_numpy():
         return function(x)
-    return _in_pieces(_on_vector, function, np.ravel(x)).reshape(np.shape(x))
+    return _in_chunks(_on_vector, function, np.ravel(x)).reshape(np.shape(x))
 
 
 def called_at_each(function: Any, *vectors: Array) -> Array:
     """A function of single numbers, at each entry of some vectors of one length. Its own axes come last."""
-    return _in_pieces(_at_each, function, *vectors) if on_numpy() else _mapped(function, *vectors)
+    return _in_chunks(_at_each, function, *vectors) if on_numpy() else _mapped(function, *vectors)
 
 
 def _mapped(function: Partial, *vectors: Array) -> Array:
@@ -59,14 +59,14 @@ def _whole(function: Partial, static: tuple[Any, ...]) -> Any:
     return function(*static)
 
 
-def _in_pieces(compiled: Callable[..., Array], function: Partial, *vectors: Any) -> Any:
+def _in_chunks(compiled: Callable[..., Array], function: Partial, *vectors: Any) -> Any:
     count = len(vectors[0])
     length = _LENGTHS[count > _LENGTHS[0]]
     # The padding repeats the last point, which is one that the function was meant to see.
     places = np.minimum(np.arange(max(-(-count // length), 1) * length), count - 1).reshape(-1, length)
     columns = vectors if count else [np.ones(1, vector.dtype) for vector in vectors]
-    pieces = [_on_jax(compiled, function, *(column[piece] for column in columns)) for piece in places]
-    return np.concatenate(pieces)[:count]
+    chunks = [_on_jax(compiled, function, *(column[chunk] for column in columns)) for chunk in places]
+    return np.concatenate(chunks)[:count]
 
 
 def _on_jax(compiled: Callable[..., Any], *arguments: Any) -> Any:

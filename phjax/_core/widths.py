@@ -13,7 +13,7 @@ from jax.extend.core import jaxprs_in_params
 from phjax._core.namespace import on_numpy
 
 _VARIABLE = "PHJAX_BATCH_BYTES"
-_SHARE_OF_DEVICE = 1 / 8  # derivatives and the user's own arrays need the rest
+_FRACTION_OF_DEVICE = 1 / 8  # derivatives and the user's own arrays need the rest
 _WITHOUT_A_REPORT = 1e9
 _LARGEST_ARRAYS = 16  # about so many of a kernel's largest arrays are alive at once
 
@@ -32,7 +32,7 @@ def batch_bytes() -> float | None:
     if jax.default_backend() == "cpu":
         return None
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    return _WITHOUT_A_REPORT if limit is None else _SHARE_OF_DEVICE * limit
+    return _WITHOUT_A_REPORT if limit is None else _FRACTION_OF_DEVICE * limit
 
 
 def is_wide() -> bool:

@@ -43,7 +43,7 @@ class Meter:
             raise TooMuchWork
 
 
-class _OfThisThread(threading.local):
+class _ThreadMeter(threading.local):
     def __init__(self) -> None:
         self.current = Meter()
 
@@ -53,7 +53,7 @@ class _OfThisThread(threading.local):
         current.entries += entries
 
 
-meter = _OfThisThread()
+meter = _ThreadMeter()
 
 
 def rounds(items: Iterable[Item], alike: int = 0) -> Iterator[Item]:

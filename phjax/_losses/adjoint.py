@@ -22,7 +22,7 @@ from phjax._core.loops import retrace, when_needed
 from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._losses import radau
-from phjax._losses.march import Accuracy, March, State, Step, advance, is_unfinished, only_where
+from phjax._losses.march import Accuracy, OdeState, OdeStep, TransformOde, advance, is_unfinished, only_where
 from phjax._losses.readings import Readings
 from phjax._losses.stages import StageSystem, solve_adjoint
 from phjax._numerics.small import matmul
@@ -36,7 +36,7 @@ class _Adjoint(NamedTuple):
     gradient: list[Array]
 
 
-class _Read(NamedTuple):
+class _ReadingCotangents(NamedTuple):
     """What the values read inside a step add to its adjoint, for each s."""
 
     rates: Array | float = 0.0  # the cotangent of the rate of the mass, at the stages
@@ -47,14 +47,14 @@ class _Read(NamedTuple):
 
 def pull_back(accuracy: Accuracy, moving: Moving, cotangent: Array) -> list[Array]:
     """The gradient of exp(log_mass + log_factor) at all s but the last, in (ode, log_factor)."""
-    march, log_factor = moving.arguments
+    ode, log_factor = moving.arguments
 
-    def seed(final: State) -> _Adjoint:
+    def seed(final: OdeState) -> _Adjoint:
         level, gradient = seeded(moving, nan_unless(final.finished, final.log_mass), log_factor, cotangent)
-        return _Adjoint(level, xp.zeros_like(final.q), level * (march.chain.outflows() @ final.q), gradient)
+        return _Adjoint(level, xp.zeros_like(final.q), level * (ode.chain.outflows() @ final.q), gradient)
 
-    def undo(adjoint: _Adjoint, step: Step) -> _Adjoint:
-        return _step_back(moving, adjoint, step, _Read())
+    def undo(adjoint: _Adjoint, step: OdeStep) -> _Adjoint:
+        return _step_back(moving, adjoint, step, _ReadingCotangents())
 
     return _back_and_forth(accuracy, moving, seed, undo)
 
@@ -72,27 +72,31 @@ def seeded(moving: Moving, logs: Array, log_factor: Array, cotangent: Array) -> 
 def pull_back_readings(accuracy: Accuracy, moving: Moving, cotangent: Array) -> list[Array]:
     """The gradient of `dense_output.scaled`, for the arguments (ode, readings)."""
 
-    def seed(final: State) -> _Adjoint:
+    def seed(final: OdeState) -> _Adjoint:
         level = xp.where(final.finished, 0, xp.nan) * xp.ones_like(final.log_mass)
         flux = xp.zeros((len(moving.arguments[0].chain.by_mark), len(level)), level.dtype)
         return _Adjoint(level, xp.zeros_like(final.q) + level, flux, moving.zeros())
 
-    def undo(adjoint: _Adjoint, step: Step) -> _Adjoint:
+    def undo(adjoint: _Adjoint, step: OdeStep) -> _Adjoint:
         readings: Readings = moving.arguments[1]
         is_inside, fraction = readings.place_in(step)
         counts = is_inside[:, None] & step.alive
         pulled = xp.where(counts, cotangent, 0)
 
-        def read(_: March, readings: Readings) -> Array:
+        def read(_: TransformOde, readings: Readings) -> Array:
             logs, gain = readings.inside(step)
             return xp.sum(pulled * readings.exponential(xp.where(counts, logs, -xp.inf)) * (1 + gain)).real
 
         seeds = pulled * readings.exponential(xp.where(counts, readings.inside(step)[0], -xp.inf))
         if readings.column is None:
-            inside = _Read(rates=_mixed(radau.integral_weights(fraction), seeds), level=seeds.sum(0))
+            inside = _ReadingCotangents(
+                rates=_mixed(radau.integral_weights(fraction), seeds), level=seeds.sum(0)
+            )
         else:
             stages, column = _mixed(radau.change_weights(fraction), seeds), readings.column[:, None]
-            inside = _Read(rows=stages[:, None] * column, deviation=(seeds.sum(0) - stages.sum(0)) * column)
+            inside = _ReadingCotangents(
+                rows=stages[:, None] * column, deviation=(seeds.sum(0) - stages.sum(0)) * column
+            )
         gradient = jax.tree.map(xp.add, adjoint.gradient, moving.pull(read, 1.0))
         return _step_back(moving, adjoint._replace(gradient=gradient), step, inside)
 
@@ -106,44 +110,42 @@ def _mixed(weights: Array, seeds: Array) -> Array:
 def _back_and_forth(
     accuracy: Accuracy,
     moving: Moving,
-    seed: Callable[[State], _Adjoint],
-    undo: Callable[[_Adjoint, Step], _Adjoint],
+    seed: Callable[[OdeState], _Adjoint],
+    undo: Callable[[_Adjoint, OdeStep], _Adjoint],
 ) -> list[Array]:
-    march: March = moving.arguments[0]
+    ode: TransformOde = moving.arguments[0]
     first = retrace(
         is_unfinished,
-        functools.partial(advance, march, accuracy),
-        march.start(),
+        functools.partial(advance, ode, accuracy),
+        ode.start(),
         seed,
         lambda adjoint, step: when_needed(step.is_accepted, lambda: undo(adjoint, step), adjoint),
-        most=march.most_steps,
+        most=ode.most_steps,
     )
-    if march.conserved is not None:
+    if ode.conserved is not None:
         return first.gradient
-    of_entry = moving.pull(lambda march, _: xp.sum(march.start().q * first.deviation).real, 1.0)
+    of_entry = moving.pull(lambda ode, _: xp.sum(ode.start().q * first.deviation).real, 1.0)
     return jax.tree.map(xp.add, first.gradient, of_entry)
 
 
-def _step_back(moving: Moving, adjoint: _Adjoint, step: Step, read: _Read) -> _Adjoint:
-    march: March = moving.arguments[0]
-    chain, rows = march.chain, step.start.q + step.change
-    mass = march.weights @ rows[-1]
+def _step_back(moving: Moving, adjoint: _Adjoint, step: OdeStep, read: _ReadingCotangents) -> _Adjoint:
+    ode: TransformOde = moving.arguments[0]
+    chain, rows = ode.chain, step.start.q + step.change
+    mass = ode.weights @ rows[-1]
     level, deviation = (xp.where(step.alive, part / mass, 0) for part in (adjoint.level, adjoint.deviation))
     of_rates = level * radau.WEIGHTS[:, None] + read.rates
 
-    def claims_of(march: March, _: Array) -> tuple[Array, Array]:
-        return only_where(step.alive, *march.claim_transforms(step.start.tau, step.h, first_order=True))
+    def claims_of(ode: TransformOde, _: Array) -> tuple[Array, Array]:
+        return only_where(step.alive, *ode.claim_transforms(step.start.tau, step.h, first_order=True))
 
     claims, pull_claims = moving.linearised(claims_of)
-    columns = _deviations(
-        march, step, claims, of_rates, set_at(xp.zeros_like(rows), -1, deviation) + read.rows
-    )
+    columns = _deviations(ode, step, claims, of_rates, set_at(xp.zeros_like(rows), -1, deviation) + read.rows)
     integrand = _integrand(step, rows, columns, of_rates, adjoint.flux)
-    of_claims = pull_claims(jax.grad(functools.partial(integrand, march))(claims))
-    of_chain = moving.pull(lambda march, _: integrand(march, claims), 1.0)
+    of_claims = pull_claims(jax.grad(functools.partial(integrand, ode))(claims))
+    of_chain = moving.pull(lambda ode, _: integrand(ode, claims), 1.0)
     deviation = radau.adjoint_at_start(columns) + read.deviation
     # The part of the deviation that a fresh wait would see moves into the level.
-    common = chain.restart @ deviation if march.conserved is None else 0
+    common = chain.restart @ deviation if ode.conserved is None else 0
     return _Adjoint(
         level=level + common + read.level,
         deviation=deviation - common,
@@ -153,34 +155,34 @@ def _step_back(moving: Moving, adjoint: _Adjoint, step: Step, read: _Read) -> _A
 
 
 def _deviations(
-    march: March, step: Step, claims: tuple[Array, Array], of_rates: Array, of_rows: Array
+    ode: TransformOde, step: OdeStep, claims: tuple[Array, Array], of_rates: Array, of_rows: Array
 ) -> Array:
     """The deviation at the stages, times their weights. The level drives it through A 1 = -(1 - L) D 1."""
     transform, complement = claims
-    if len(march.chain.T) == 1:
+    if len(ode.chain.T) == 1:
         return xp.zeros_like(step.change)
-    gaps = step.rate[:, None] - march.chain.outflows()[..., None]
+    gaps = step.rate[:, None] - ode.chain.outflows()[..., None]
     forcing = (step.h * of_rates)[:, None] * (complement[:, :, None] * gaps).sum(1)
-    system = StageSystem(march.chain.transposed(), step.h, transform, -(complement * step.rate).sum(1))
+    system = StageSystem(ode.chain.transposed(), step.h, transform, -(complement * step.rate).sum(1))
     return solve_adjoint(system, forcing + of_rows, step.tolerance)
 
 
 def _integrand(
-    step: Step, rows: Array, columns: Array, of_rates: Array, flux: Array
-) -> Callable[[March, tuple[Array, Array]], Array]:
+    step: OdeStep, rows: Array, columns: Array, of_rates: Array, flux: Array
+) -> Callable[[TransformOde, tuple[Array, Array]], Array]:
     """The step's part of the integral of p A r with p and r fixed, plus the term for a moving horizon."""
     pairs = (
         rows.swapaxes(0, 1).reshape(len(rows[0]), -1) @ columns.swapaxes(0, 1).reshape(len(rows[0]), -1).T
     ).real
 
-    def share(march: March, claims: tuple[Array, Array]) -> Array:
-        chain, (transform, complement) = march.chain, claims
+    def contribution(ode: TransformOde, claims: tuple[Array, Array]) -> Array:
+        chain, (transform, complement) = ode.chain, claims
         leaving = matmul(chain.outflows(), rows)
         at_claims = transform * _across(chain, rows, columns) - complement * leaving * of_rates[:, None]
-        at_the_end = -xp.sum(stop_gradient(complement[-1]) * flux).real * march.ends
+        at_the_end = -xp.sum(stop_gradient(complement[-1]) * flux).real * ode.ends
         return step.h * (xp.sum(chain.T * pairs) + xp.sum(at_claims).real) + at_the_end
 
-    return share
+    return contribution
 
 
 def _across(chain: Arrivals, rows: Array, columns: Array) -> Array:

@@ -15,7 +15,7 @@ from phjax._losses import measures
 from phjax._losses.lines import Lines
 from phjax._losses.solver import Measure, solve
 from phjax._numerics import fourier, replay
-from phjax._numerics.windows import Recipe
+from phjax._numerics.windows import SeriesParameters
 
 _ON_THE_CIRCLE = np.exp(2j * np.pi * np.arange(6) / 6)
 # Of the circle, times the period; Cauchy's formula then errs by 1e-11, and rounding grows twentyfold.
@@ -36,21 +36,23 @@ def shares(lines: Lines, p: Array) -> Array:
     (tvar,) = measures.from_answer(frozen_lines, frozen_totals, Measure.TVAR, frozen_level, answer)
 
     # The window that settled the VaR suits these functions too.
-    recipe, wanted = answer.recipe.of_point(0), answer.is_inside & answer.is_accurate
+    series_parameters, wanted = answer.series_parameters.of_point(0), answer.is_inside & answer.is_accurate
     excess = tvar * (1 - frozen_level[0])
     task = fourier.AtPoints(
         answer.x,
-        lambda *_: (recipe.window, wanted),
+        lambda *_: (series_parameters.window, wanted),
         lambda values: _AIM * abs(values) + _AIM_OF_TVAR * excess,
     )
     found = fourier.search(
-        lambda _, s: (_terms((frozen_lines, frozen_means), recipe, s), recipe.log_unit),
+        lambda _, s: (_terms((frozen_lines, frozen_means), series_parameters, s), series_parameters.log_unit),
         len(means),
         task,
         task.start(wanted, len(means)),
     ).found
     point = xp.where(wanted, var, answer.x)
-    (beyond,) = replay.differentiable(found.value, _terms, (lines, means), point, found.recipe)
+    (beyond,) = replay.with_series_derivatives(
+        found.value, _terms, (lines, means), point, found.series_parameters
+    )
     is_accurate = totals.has_mean & (~answer.is_inside[0] | xp.all(found.error <= _LARGEST_ERROR * excess))
     return adding_up(xp.where(wanted, beyond, means) / (1 - p), tvar, is_accurate, _LARGEST_ERROR)
 
@@ -62,9 +64,9 @@ def adding_up(shares: Array, tvar: Array, is_accurate: Array, tolerance: float) 
     return nan_unless(is_sound, with_value(shares * xp.where(total > 0, tvar / total, 1), shares))
 
 
-def _terms(given: tuple[Lines, Array], recipe: Recipe, s: Array) -> Array:
+def _terms(given: tuple[Lines, Array], series_parameters: SeriesParameters, s: Array) -> Array:
     """The transform of E[Z_i; Z > x] from the window's origin on, with a column for each line."""
-    (lines, means), window = given, recipe.window
+    (lines, means), window = given, series_parameters.window
     steps, centres = _RADIUS / window.period * _ON_THE_CIRCLE, xp.append(s, window.abscissa)
     points = (xp.append(0, steps)[:, None] + centres).ravel()
     logs = lines.each(lambda line: line.log_transform(points, window.abscissa)[:-1])
@@ -75,5 +77,5 @@ def _terms(given: tuple[Lines, Array], recipe: Recipe, s: Array) -> Array:
     drifts = stop_gradient(-(changes[..., -1] / steps).mean(1).real)[:, None]
     gains = xp.expm1(changes[..., :-1] + (drifts * steps)[..., None])
     log_slopes = (gains / steps[:, None]).mean(1) - drifts
-    transform = xp.exp(logs[:, 0, :-1].sum(0) + s * window.origin - recipe.log_unit)
-    return ((means[:, None] * xp.exp(-recipe.log_unit) + log_slopes * transform) / s).T
+    transform = xp.exp(logs[:, 0, :-1].sum(0) + s * window.origin - series_parameters.log_unit)
+    return ((means[:, None] * xp.exp(-series_parameters.log_unit) + log_slopes * transform) / s).T

@@ -15,12 +15,12 @@ from phjax._core.namespace import xp
 from phjax._losses import allocation as fourier_allocation
 from phjax._losses import measures as fourier_evaluation
 from phjax._losses.horizons import derivatives as horizons
-from phjax._losses.horizons.span import Decaying, Span, shot_noise_as_claims
+from phjax._losses.horizons.span import ClaimsAtHorizons, ShotNoiseAtHorizons, shot_noise_as_claims
 from phjax._losses.lattice import allocation as lattice_allocation
 from phjax._losses.lattice import evaluation as lattice_evaluation
 from phjax._losses.lines import losses_of
 from phjax._losses.process import process_of
-from phjax._losses.solver import Measure, idle, takes_levels
+from phjax._losses.solver import Measure, takes_levels, trivial_point
 from phjax.book import Book
 from phjax.laws.formulas import Formulas
 from phjax.laws.screening import screen, table_of
@@ -28,7 +28,7 @@ from phjax.laws.tabulated import tabulate
 from phjax.model import Model, Tabulation
 
 
-class Request(NamedTuple):
+class MeasureRequest(NamedTuple):
     """What is asked of the total, as far as that is fixed at compile time."""
 
     measure: Measure
@@ -38,14 +38,16 @@ class Request(NamedTuple):
     is_discounted: bool = True
 
 
-def distribution(request: Request, model: Model, points: Any, t: Any, rate: Any) -> Array:
+def distribution(request: MeasureRequest, model: Model, points: Any, t: Any, rate: Any) -> Array:
     """The measure at these points or levels. `rate` is as `Domain.with_shortcut` leaves it: None for zero."""
     request = request._replace(is_discounted=rate is not None)
     rate = np.zeros(()) if rate is None else rate.value if isinstance(rate, NoShortcut) else rate
-    return solve_grid(choose_methods(request, model), rate, t, points, trivial_point=idle(request.measure))
+    return solve_grid(
+        choose_methods(request, model), rate, t, points, trivial_point=trivial_point(request.measure)
+    )
 
 
-def choose_methods(request: Request, model: Model) -> list[Method]:
+def choose_methods(request: MeasureRequest, model: Model) -> list[Method]:
     """The methods in the order in which they are tried. The model comes from a rule in `routing`."""
     claims, tabulation, is_forced = model.claims, model._tabulation, request.inversion != "auto"
 
@@ -68,7 +70,7 @@ def choose_methods(request: Request, model: Model) -> list[Method]:
     return [_on_lattices(request, tabulated if tabulation else lambda: model)]
 
 
-def _by_fourier(request: Request, model: Model) -> list[Method]:
+def _by_fourier(request: MeasureRequest, model: Model) -> list[Method]:
     """One pass in time serves many horizons, if the claims come from one line at a steady rate."""
     # A force of zero runs the same code as any other.
     request, smooth = request._replace(is_discounted=True), model._with_claims(model.claims)
@@ -79,12 +81,12 @@ def _by_fourier(request: Request, model: Model) -> list[Method]:
     return [Method(solve, lambda: smooth, most_rows=512, most_columns=256, shares_horizons=True), singly]
 
 
-def _on_lattices(request: Request, problem: Any) -> Method:
+def _on_lattices(request: MeasureRequest, problem: Any) -> Method:
     solve = functools.partial(_search_lattices, request, lattice_evaluation.ORDINARY)
     return Method(solve, problem, most_rows=1, most_columns=1024, least_columns=8)
 
 
-def _on_a_coarse_lattice(request: Request, model: Model) -> Method:
+def _on_a_coarse_lattice(request: MeasureRequest, model: Model) -> Method:
     """Each law of a batch needs a table and a lattice of its own, and small ones are often enough."""
     table = tabulate(model.claims, True)
     return Method(
@@ -97,18 +99,24 @@ def _on_a_coarse_lattice(request: Request, model: Model) -> Method:
 
 
 @functools.partial(jit, static_argnums=0)
-def _invert_at_many_horizons(request: Request, model: Model, rate: Array, t: Array, points: Array) -> Array:
-    span = (Decaying if request.is_shot_noise else Span)(process_of(model, t, rate))
-    return horizons.evaluate(span, request.measure, points)
+def _invert_at_many_horizons(
+    request: MeasureRequest, model: Model, rate: Array, t: Array, points: Array
+) -> Array:
+    at_horizons = (ShotNoiseAtHorizons if request.is_shot_noise else ClaimsAtHorizons)(
+        process_of(model, t, rate)
+    )
+    return horizons.evaluate(at_horizons, request.measure, points)
 
 
 @functools.partial(jit, static_argnums=0)
-def _invert(request: Request, model: Model, rate: Array, t: Array, points: Array) -> Array:
+def _invert(request: MeasureRequest, model: Model, rate: Array, t: Array, points: Array) -> Array:
     evaluate = functools.partial(fourier_evaluation.evaluate, method=request.inversion)
     return _at_one_horizon(evaluate, fourier_allocation.shares, request, model, (rate, t, points))
 
 
-def _search_lattices(request: Request, sizes: range, model: Model, rate: Any, t: Any, points: Any) -> Array:
+def _search_lattices(
+    request: MeasureRequest, sizes: range, model: Model, rate: Any, t: Any, points: Any
+) -> Array:
     if is_at_top_level():
         # The measure is a number here, so that all measures share the compiled code.
         prepared = _prepare(request.is_discounted, np.int64(request.measure), model, rate, t, points)
@@ -126,7 +134,7 @@ def _prepare(is_discounted: bool, measure: Array, model: Model, rate: Array, t: 
 
 
 def _at_one_horizon(
-    evaluate: Any, shares: Any, request: Request, model: Model, row: tuple[Array, ...]
+    evaluate: Any, shares: Any, request: MeasureRequest, model: Model, row: tuple[Array, ...]
 ) -> Array:
     """One row of the grid, by a method's `evaluate` for a measure or its `shares` for an allocation."""
     (rate, t, points), measure = row, request.measure

@@ -57,7 +57,7 @@ class Discount(NamedTuple):
         return abs(self.force) * t
 
 
-class Stretch(NamedTuple):
+class LocalDiscount(NamedTuple):
     """The discount on one piece of a curve. At its `start`, the log of the factor is minus `fallen`."""
 
     force: Array
@@ -97,8 +97,8 @@ class CurveDiscount(NamedTuple):
         force, _, fallen = self.around(time)
         return (_E_FOLDS_PER_STEP + xp.where(force > 0, xp.maximum(fallen, 0), 0)) / abs(force)
 
-    def around(self, time: Array) -> Stretch:
-        return Stretch(self.curve._at(time), time, self.curve._integral(time))
+    def around(self, time: Array) -> LocalDiscount:
+        return LocalDiscount(self.curve._at(time), time, self.curve._integral(time))
 
     def next_change(self, time: Array) -> Array:
         return self.curve._next_change(time)

@@ -27,7 +27,7 @@ class Source(NamedTuple):
 
 class _Clock(NamedTuple):
     time: Array
-    intensity: Array  # up to that time
+    expected_claims: Array  # up to that time
 
 
 def source_of(model: Model, key: Array, shape: tuple[int, ...]) -> Source:
@@ -55,12 +55,12 @@ def _poisson(chain: Arrivals, claims: Any, key: Array, shape: tuple[int, ...]) -
     def draw(clock: _Clock, for_waits: Array, for_claims: Array, count: int) -> tuple[_Clock, Array, Array]:
         steps = xp.minimum(jax.random.exponential(for_waits, (count, *shape)) / rate[None], _NEVER)
         sizes = claims.sample(for_claims, steps.shape)
-        if chain.pace is None:
+        if chain.intensity is None:
             return clock, steps, sizes
-        intensities = clock.intensity[None] + xp.cumsum(steps, axis=0)
-        times = xp.minimum(chain.pace._time_of(intensities), _NEVER)
+        expected_claims = clock.expected_claims[None] + xp.cumsum(steps, axis=0)
+        times = xp.minimum(chain.intensity._time_of(expected_claims), _NEVER)
         waits = xp.where(times < _NEVER, xp.diff(times, axis=0, prepend=clock.time[None]), _NEVER)
-        return _Clock(times[-1], intensities[-1]), waits, sizes
+        return _Clock(times[-1], expected_claims[-1]), waits, sizes
 
     return Source(_Clock(xp.zeros(shape), xp.zeros(shape)), draw)
 

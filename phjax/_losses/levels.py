@@ -11,15 +11,15 @@ from jax import Array
 from phjax._core.namespace import xp
 from phjax._losses.protocol import Bounds
 from phjax._losses.terms import COLUMNS, PDF, SF
-from phjax._numerics.fourier import Found, nothing_found
+from phjax._numerics.fourier import Inverted, nothing_found
 from phjax._numerics.roots import Probe, find_root
-from phjax._numerics.windows import ANCHOR, FARTHEST, NEAREST, Series, Sums, Window
+from phjax._numerics.windows import ANCHOR, FARTHEST, NEAREST, Series, SeriesSums, Window
 
 # A single point's position in its window, where the filter is strong and a tilt keeps rounding low.
 MIDDLE = 0.3
 
 _AIM = 1e-10  # relative error of a root; far below the tolerance, so that differences of roots are smooth
-_ROUGH_AIM = 0.01  # for a root outside the window, an error of this fraction of the miss is enough
+_LOOSE_AIM = 0.01  # for a root outside the window, an error of this fraction of the miss is enough
 _CLEAR_MISS = 10  # a miss of this many error estimates tells on which side the root lies
 # Within this log distance of the chosen position, moving the window would not lower the rounding.
 _CENTRED = 0.05
@@ -35,8 +35,8 @@ _LEAST_CHANCE = 1e-15  # below it, 1 - chance rounds to 1
 _TOWARDS_TYPICAL = 0.2
 
 
-class Hunt(NamedTuple):
-    found: Found
+class QuantileSearch(NamedTuple):
+    found: Inverted
     pending: Array
     guess: Array
     low: Array
@@ -51,9 +51,9 @@ class AtLevels(NamedTuple):
     any_claim: Array
     target: Array
 
-    def start(self, wanted: Array) -> Hunt:
+    def start(self, wanted: Array) -> QuantileSearch:
         unbounded = xp.full_like(self.target, xp.inf)
-        return Hunt(
+        return QuantileSearch(
             found=nothing_found(len(wanted), COLUMNS),
             pending=wanted,
             guess=xp.log(self.first_guess(wanted) - self.bounds.origin),
@@ -75,29 +75,29 @@ class AtLevels(NamedTuple):
             guess = xp.where(bounds.light, guess, bounds.centre + bounds.largest_claim(target))
         return xp.where((guess > bounds.start) & (guess < xp.inf), guess, bounds.start + bounds.claim_size)
 
-    def points(self, state: Hunt) -> Array:
+    def points(self, state: QuantileSearch) -> Array:
         return self.bounds.origin + xp.exp(state.guess)
 
-    def is_unfinished(self, state: Hunt) -> Array:
+    def is_unfinished(self, state: QuantileSearch) -> Array:
         return xp.any(state.pending)
 
-    def next_window(self, state: Hunt) -> Window:
+    def next_window(self, state: QuantileSearch) -> Window:
         return self.bounds.window(self.points(state)[xp.argmax(state.pending)], self._position())
 
-    def update(self, state: Hunt, series: Series) -> tuple[Hunt, Array]:
+    def update(self, state: QuantileSearch, series: Series) -> tuple[QuantileSearch, Array]:
         """The window was chosen for the first pending level, and has served once that has converged."""
-        window = series.recipe.window
-        leads = xp.arange(len(self.target)) == xp.argmax(state.pending)
+        window = series.series_parameters.window
+        is_current = xp.arange(len(self.target)) == xp.argmax(state.pending)
         root, sums, outside = self._solve_in_window(state, series)
         miss, x = sums.value[:, SF] - self.target, window.origin + xp.exp(root)
-        aim = xp.where(outside, _ROUGH_AIM * abs(miss), _AIM * sums.value[:, PDF] * x)
-        of_sf = Sums(*(part[:, SF, None] for part in sums))
+        aim = xp.where(outside, _LOOSE_AIM * abs(miss), _AIM * sums.value[:, PDF] * x)
+        of_sf = SeriesSums(*(part[:, SF, None] for part in sums))
         converged = state.pending & series.has_converged(of_sf, aim[:, None])
 
         is_quiet = (abs(root - xp.log(self._position() * window.period)) < _CENTRED) | (
             sums.floor[:, SF] <= aim
         )
-        is_hopeless = leads & (xp.isnan(miss) | series.is_exhausted & ~outside)
+        is_hopeless = is_current & (xp.isnan(miss) | series.is_exhausted & ~outside)
         settled = converged & (is_hopeless | ~outside & is_quiet)
         error = sums.error + abs(miss)[:, None] * (xp.arange(COLUMNS) == SF)
 
@@ -107,12 +107,12 @@ class AtLevels(NamedTuple):
             xp.where(is_bound & (miss < 0), root, state.high),
         )
         beyond = _within(root + self._leap(root, sums.value, state.leaps), low, high)
-        has_served = xp.any(converged & leads)
-        leaps = xp.where(xp.any(settled & leads), 0, state.leaps + has_served)
-        following = Hunt(
+        has_served = xp.any(converged & is_current)
+        leaps = xp.where(xp.any(settled & is_current), 0, state.leaps + has_served)
+        following = QuantileSearch(
             found=state.found.settle(settled, series, sums.value, error),
-            pending=state.pending & ~settled & ~(leads & (leaps > _MOST_LEAPS)),
-            guess=xp.where(converged & (leads | ~outside), xp.where(outside, beyond, root), state.guess),
+            pending=state.pending & ~settled & ~(is_current & (leaps > _MOST_LEAPS)),
+            guess=xp.where(converged & (is_current | ~outside), xp.where(outside, beyond, root), state.guess),
             low=low,
             high=high,
             leaps=xp.where(leaps > _MOST_LEAPS, 0, leaps),
@@ -123,9 +123,9 @@ class AtLevels(NamedTuple):
         # No tilt lifts a heavy tail clear of rounding, so there the root sits where rounding is least.
         return xp.where(self.bounds.light, MIDDLE, ANCHOR)
 
-    def _solve_in_window(self, state: Hunt, series: Series) -> tuple[Array, Sums, Array]:
+    def _solve_in_window(self, state: QuantileSearch, series: Series) -> tuple[Array, SeriesSums, Array]:
         """Each root, or the end of the window beyond which it lies; the sums there; whether it is beyond."""
-        window = series.recipe.window
+        window = series.series_parameters.window
         near, far = xp.log(NEAREST * window.period), xp.log(FARTHEST * window.period)
 
         def probe(trial: Array) -> Probe:

@@ -14,7 +14,7 @@ from phjax._core.primitives import with_value
 from phjax._losses.discount import AnyDiscount, discount_of
 from phjax._losses.process import Process, process_of
 from phjax._losses.protocol import Bounds, Totals
-from phjax._losses.survey import Outlook, survey
+from phjax._losses.survey import BoundInputs, chernoff_bounds
 from phjax.book import Book, kinds_of
 from phjax.model import Model
 
@@ -44,24 +44,24 @@ class Lines(NamedTuple):
 
     def bounds(self) -> Bounds:
         frozen = stop_gradient(self)
-        sizes = frozen.each(lambda line: line.outlook().size)
-        scales = frozen.each(lambda line: line.outlook().claim_size)
+        sizes = frozen.each(lambda line: line.bound_inputs().size)
+        scales = frozen.each(lambda line: line.bound_inputs().claim_size)
 
-        def greatest(part: Callable[[Outlook], Any]) -> Callable[[Array], Array]:
+        def greatest(part: Callable[[BoundInputs], Any]) -> Callable[[Array], Array]:
             def of_line(line: Process, x: Array) -> Array:
-                function = part(line.outlook())
+                function = part(line.bound_inputs())
                 return 0 * x if function is None else function(x)
 
             return lambda x: frozen.each(lambda line: of_line(line, x)).max(0)
 
-        return survey(
-            Outlook(
+        return chernoff_bounds(
+            BoundInputs(
                 size=sizes.sum(),
                 claim_size=scales[xp.argmax(sizes / scales)],
-                tail_rate=frozen.each(lambda line: line.outlook().tail_rate).min(),
-                log_transform=lambda s: frozen.each(lambda line: line.outlook().log_transform(s)).sum(0),
-                ripples=greatest(lambda outlook: outlook.ripples),
-                largest_claim=greatest(lambda outlook: outlook.largest_claim),
+                tail_rate=frozen.each(lambda line: line.bound_inputs().tail_rate).min(),
+                log_transform=lambda s: frozen.each(lambda line: line.bound_inputs().log_transform(s)).sum(0),
+                ripples=greatest(lambda bound_inputs: bound_inputs.ripples),
+                largest_claim=greatest(lambda bound_inputs: bound_inputs.largest_claim),
             )
         )
 

@@ -59,7 +59,7 @@ class Accuracy(NamedTuple):
     inside: float = 0.0  # in place of `step` for a step that is read inside, where the error is not squared
 
 
-class State(NamedTuple):
+class OdeState(NamedTuple):
     tau: Array
     h: Array  # of the next attempt
     q: Array  # p over its mass
@@ -67,10 +67,10 @@ class State(NamedTuple):
     finished: Array
 
 
-class Step(NamedTuple):
+class OdeStep(NamedTuple):
     """An attempted step. If it is accepted, the solution anywhere inside it follows."""
 
-    start: State
+    start: OdeState
     h: Array
     is_accepted: Array
     alive: Array  # the s that are still followed
@@ -81,7 +81,7 @@ class Step(NamedTuple):
     tolerance: Array  # of the stage equations
 
 
-class March(NamedTuple):
+class TransformOde(NamedTuple):
     """The ODE at a vector of s, each of which is followed up to its own end."""
 
     chain: Arrivals
@@ -105,10 +105,10 @@ class March(NamedTuple):
     def most_steps(self) -> int:
         return _MOST_STEPS + most_changes(self.chain, self.discount)
 
-    def start(self) -> State:
+    def start(self) -> OdeState:
         mass, zero = self.chain.entry @ self.weights, xp.zeros(())
         q = xp.broadcast_to((self.chain.entry / mass)[:, None], (len(self.chain.T), len(self.s)))
-        return State(
+        return OdeState(
             tau=zero,
             h=xp.minimum(self.longest_step(zero), stop_gradient(xp.max(self.ends))),
             q=q.astype(self.s.dtype),
@@ -129,60 +129,56 @@ class March(NamedTuple):
         return claim_transforms(self.claims, factors, self.s, local.force != 0, first_order=first_order)
 
 
-class Pass(NamedTuple):
-    state: State
+class OdeSolution(NamedTuple):
+    state: OdeState
     outputs: Any
 
 
-def is_unfinished(state: State) -> Array:
+def is_unfinished(state: OdeState) -> Array:
     return ~state.finished & (state.h >= 0)
 
 
-def run(
-    march: March,
+def integrate_ode(
+    ode: TransformOde,
     accuracy: Accuracy,
-    record: Callable[[Step, Any], Any] = lambda *_: None,
+    record: Callable[[OdeStep, Any], Any] = lambda *_: None,
     outputs: Any = None,
-) -> Pass:
+) -> OdeSolution:
     """The final state, and the outputs as `record` has left them after each step, accepted or not."""
 
-    def recorded(now: Pass) -> Pass:
-        state, step = advance(march, accuracy, now.state)
-        return Pass(state, record(step, now.outputs))
+    def recorded(now: OdeSolution) -> OdeSolution:
+        state, step = advance(ode, accuracy, now.state)
+        return OdeSolution(state, record(step, now.outputs))
 
     return bounded_while(
-        lambda now: is_unfinished(now.state), recorded, Pass(march.start(), outputs), most=march.most_steps
+        lambda now: is_unfinished(now.state), recorded, OdeSolution(ode.start(), outputs), most=ode.most_steps
     )
 
 
-def advance(march: March, accuracy: Accuracy, state: State) -> tuple[State, Step]:
+def advance(ode: TransformOde, accuracy: Accuracy, state: OdeState) -> tuple[OdeState, OdeStep]:
     """Attempt one step, take it if it is accurate, and choose the size of the next attempt."""
-    end, change = xp.max(march.ends), next_change(march.chain, march.discount, state.tau)
+    end, change = xp.max(ode.ends), next_change(ode.chain, ode.discount, state.tau)
     stop = xp.where(change < end, change, end)
     reaches = state.h * _STRETCH >= stop - state.tau
-    h, weight = xp.where(reaches, stop - state.tau, state.h), _weight(march, state, accuracy)
-    transform, complement = march.claim_transforms(state.tau, h)
-    alive = (weight > 0) & (state.tau <= march.ends)
+    h, weight = xp.where(reaches, stop - state.tau, state.h), _weight(ode, state, accuracy)
+    transform, complement = ode.claim_transforms(state.tau, h)
+    alive = (weight > 0) & (state.tau <= ode.ends)
     broken = alive & ~xp.all(xp.isfinite(complement), axis=(0, 1))
     alive = alive & ~broken
     claims = only_where(alive, transform, complement)
-    step, stages = _attempt(march, state, h, claims, alive, accuracy.stages / weight)
+    step, stages = _attempt(ode, state, h, claims, alive, accuracy.stages / weight)
 
     aim: Array | float = accuracy.step
-    if march.first_reading is not None:
-        aim = xp.where(state.tau + h > march.first_reading, accuracy.inside, aim)
-    excess = _excess(*stop_gradient((march, step)), stages, aim / xp.sqrt(weight))
+    if ode.first_reading is not None:
+        aim = xp.where(state.tau + h > ode.first_reading, accuracy.inside, aim)
+    excess = _excess(*stop_gradient((ode, step)), stages, aim / xp.sqrt(weight))
     is_accepted = (excess <= 1) & is_unfinished(state)
-    q, log_gain = _end_of(step, march.weights, is_accepted)
+    q, log_gain = _end_of(step, ode.weights, is_accepted)
     log_mass = xp.where(broken, xp.nan, state.log_mass + xp.where(weight > 0, log_gain, VANISHED))
     h = stop_gradient(h)
     is_cut = reaches & (change < end)
-    tau = (
-        xp.where(is_cut, change, state.tau + h)
-        if most_changes(march.chain, march.discount)
-        else state.tau + h
-    )
-    following = select(is_accepted, State(tau, h, q, log_mass, finished=reaches & ~is_cut), state)
+    tau = xp.where(is_cut, change, state.tau + h) if most_changes(ode.chain, ode.discount) else state.tau + h
+    following = select(is_accepted, OdeState(tau, h, q, log_mass, finished=reaches & ~is_cut), state)
 
     most = xp.where(stages.sweeps > MOST_SWEEPS - _SPARE_SWEEPS, 1, _MOST_FACTOR)
     size = next_size(h, excess, most)
@@ -190,7 +186,7 @@ def advance(march: March, accuracy: Accuracy, state: State) -> tuple[State, Step
     # A step that ended early at a change of a curve is no reason to shrink the planned size.
     h = xp.maximum(size, xp.where(is_cut & (size >= h), state.h, 0))
     return (
-        following._replace(h=xp.minimum(h, march.longest_step(stop_gradient(following.tau)))),
+        following._replace(h=xp.minimum(h, ode.longest_step(stop_gradient(following.tau)))),
         step._replace(start=start, is_accepted=is_accepted),
     )
 
@@ -200,16 +196,16 @@ def only_where(alive: Array, transform: Array, complement: Array) -> tuple[Array
 
 
 def _attempt(
-    march: March, state: State, h: Array, claims: tuple[Array, Array], alive: Array, aim: Array
-) -> tuple[Step, Stages]:
+    ode: TransformOde, state: OdeState, h: Array, claims: tuple[Array, Array], alive: Array, aim: Array
+) -> tuple[OdeStep, Stages]:
     """Solve the stage equations, with the rate of claims at the start factored out."""
-    chain, w, q, (transform, complement) = march.chain, march.weights, state.q, claims
+    chain, w, q, (transform, complement) = ode.chain, ode.weights, state.q, claims
     # Summing rows gives d(mass)/d(tau) = -(1 - L) (q . outflow) for each mark, free of cancellation.
     outflows, sizes = chain.outflows(w), stop_gradient(magnitude(q))
-    noise = _STAGE_ROUNDINGS * epsilon() * (sizes.sum(0) + stop_gradient(h) * (march.rates @ sizes))
+    noise = _STAGE_ROUNDINGS * epsilon() * (sizes.sum(0) + stop_gradient(h) * (ode.rates @ sizes))
     tolerance = xp.where(alive, noise + aim * sizes.sum(0), xp.inf)
     if len(w) == 1:
-        rate, mass_rate = outflows / w[0] * chain.pace_at(state.tau), xp.zeros_like(complement[:, 0])
+        rate, mass_rate = outflows / w[0] * chain.intensity_at(state.tau), xp.zeros_like(complement[:, 0])
         stages = Stages(mass_rate[:, None], alive, xp.array(0))
     else:
         # Near a zero of the mass the rate is meaningless, and any shift is as exact as another.
@@ -217,7 +213,7 @@ def _attempt(
         stages = collocate(StageSystem(chain, h, transform, -(complement * rate).sum(1)), q, tolerance)
         rows = q + stages.change
         mass_rate = h * (complement * (rate * matmul(w[None], rows) - matmul(outflows, rows))).sum(1)
-    step = Step(
+    step = OdeStep(
         start=state,
         h=h,
         is_accepted=xp.array(False),
@@ -231,7 +227,7 @@ def _attempt(
     return step, stages
 
 
-def _excess(march: March, step: Step, stages: Stages, tolerance: Array) -> Array:
+def _excess(ode: TransformOde, step: OdeStep, stages: Stages, tolerance: Array) -> Array:
     """The largest ratio of estimated to allowed error. The estimate is the last Legendre coefficients."""
     q, total_rate = step.start.q, step.shift + step.mass_rate
     remaining = xp.minimum(magnitude(q).sum(0), magnitude(q + step.change[-1]).sum(0))
@@ -239,14 +235,14 @@ def _excess(march: March, step: Step, stages: Stages, tolerance: Array) -> Array
     distance = xp.clip(magnitude(step.start.log_mass) + magnitude(total_rate).max(0), _LEAST_DISTANCE, 1)
     error = radau.unresolved(radau.rate_of(step.change)).sum(0) / remaining
     error = error + (radau.unresolved(total_rate) / distance + radau.unresolved(step.shift))
-    stiffness = step.h * march.rates.max() if len(q) > 1 else 0
+    stiffness = step.h * ode.rates.max() if len(q) > 1 else 0
     rounding = _STEP_ROUNDINGS * epsilon() * (magnitude(step.shift).max(0) + stiffness)
     allowed = xp.minimum(tolerance, _LOOSEST) + rounding
     ratio = xp.where(stages.converged & (error < xp.inf), error / allowed, _FAILED)
     return xp.max(xp.where(step.alive, ratio, 0))
 
 
-def _end_of(step: Step, weights: Array, is_accepted: Array) -> tuple[Array, Array]:
+def _end_of(step: OdeStep, weights: Array, is_accepted: Array) -> tuple[Array, Array]:
     """The row after the step with a mass of 1, and the log of the mass that was taken out."""
     moved, gain = step.start.q + step.change[-1], radau.integral(step.mass_rate)
     mass = xp.where(is_accepted, weights @ moved, 1)
@@ -260,9 +256,9 @@ def next_size(h: Array, excess: Array, most: Array | float = _MOST_FACTOR) -> Ar
     return h * xp.clip(_SAFETY * excess ** (-1 / radau.STAGES), _LEAST_FACTOR, most)
 
 
-def _weight(march: March, state: State, accuracy: Accuracy) -> Array:
+def _weight(ode: TransformOde, state: OdeState, accuracy: Accuracy) -> Array:
     log_size = xp.log(magnitude(stop_gradient(state.q)).sum(0))
-    return importance(march.chain, state.log_mass, log_size, march.s, accuracy.last_is_reference)
+    return importance(ode.chain, state.log_mass, log_size, ode.s, accuracy.last_is_reference)
 
 
 def importance(

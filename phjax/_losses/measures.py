@@ -105,7 +105,9 @@ def _of_levels(totals: Totals, p: Array, answer: Answer, x: Array, excess: Array
 
 
 def _by_series(losses: Losses, totals: Totals, x: Array, answer: Answer) -> Array:
-    return replay.differentiable(answer.values, replayed_terms, (losses, totals), x, answer.recipe)
+    return replay.with_series_derivatives(
+        answer.values, replayed_terms, (losses, totals), x, answer.series_parameters
+    )
 
 
 def _by_rule(method: str, losses: Losses, totals: Totals, x: Array, answer: Answer) -> Array:

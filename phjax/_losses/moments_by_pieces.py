@@ -10,7 +10,7 @@ from phjax._core.arrays import set_at, stop_gradient
 from phjax._core.namespace import xp
 from phjax._losses.discount import AnyDiscount
 from phjax._losses.moments_by_matrices import SETTLED, in_units, moment_system
-from phjax._losses.stretches import Piece, discounted_times, over_pieces
+from phjax._losses.stretches import TimePiece, discounted_times, over_pieces
 from phjax._numerics.exponential import expm
 from phjax.arrivals import Arrivals
 
@@ -62,7 +62,7 @@ def _by_phase(
 ) -> Array:
     """The moments from the first on, each over its factorial."""
 
-    def advance(rows: Array, piece: Piece) -> Array:
+    def advance(rows: Array, piece: TimePiece) -> Array:
         return rows @ expm(moment_system(chain, moments, piece.force, xp.zeros(()), drift) * piece.length)
 
     rows = xp.pad(xp.kron(np.eye(moments.shape[1] - 1), chain.entry[None]), ((0, 0), (1, 0)))

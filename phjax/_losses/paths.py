@@ -22,13 +22,13 @@ _DRAWS_AT_ONCE, _MOST_CLAIMS_AT_ONCE = 16_384, 256
 _FOR_THE_START = 2**31 - 1  # folded into the key; a small number would repeat one of its splits
 
 
-class _Run(NamedTuple):
+class _PathBatch(NamedTuple):
     key: Array
     memory: Any
     paths: Any
 
 
-class _Sum(NamedTuple):
+class _RunningTotal(NamedTuple):
     time: Array
     total: Array
 
@@ -53,14 +53,14 @@ def run_paths(
         alive = running(state)
         return jax.tree.map(lambda new, old: xp.where(alive, new, old), step(state, *drawn), state), None
 
-    def claims_from(draw: Draw, count: int, run: _Run) -> _Run:
+    def claims_from(draw: Draw, count: int, run: _PathBatch) -> _PathBatch:
         key, for_waits, for_claims = jax.random.split(run.key, 3)
         memory, *drawn = draw(run.memory, for_waits, for_claims, count)
         drawn = [part.reshape(count, *shape, *grid) for part in drawn]
-        return _Run(key, memory, control.scan(one_claim, run.paths, drawn)[0])
+        return _PathBatch(key, memory, control.scan(one_claim, run.paths, drawn)[0])
 
     source = source_of(model, jax.random.fold_in(key, _FOR_THE_START), shape)
-    run, valid = _Run(key, source.memory, state), model._valid()
+    run, valid = _PathBatch(key, source.memory, state), model._valid()
     if source.first_draw is not None:
         run = claims_from(source.first_draw, 1, run)
     return control.while_loop(
@@ -78,15 +78,15 @@ def discounted_sum(
 ) -> Array:
     """The sum of the claims up to a finite t, each times exp(-delta (its time - origin))."""
 
-    def step(path: _Sum, wait: Array, claim: Array) -> _Sum:
+    def step(path: _RunningTotal, wait: Array, claim: Array) -> _RunningTotal:
         time = path.time + wait
-        return _Sum(
+        return _RunningTotal(
             time, path.total + xp.where(time > t, 0, claim * discount_of(model, delta).factor(time - origin))
         )
 
     zeros = xp.zeros(shape + xp.broadcast_shapes(t.shape, delta.shape))
     return run_paths(
-        model, key, shape, _Sum(time=zeros, total=zeros), step, lambda path: path.time <= t
+        model, key, shape, _RunningTotal(time=zeros, total=zeros), step, lambda path: path.time <= t
     ).total
 
 

@@ -13,11 +13,11 @@ from phjax._core.namespace import xp
 from phjax._core.primitives import as_probability, nan_unless
 from phjax._losses import adjoint, moments_by_pieces, tally
 from phjax._losses.discount import AnyDiscount, Discount, discount_of
-from phjax._losses.march import Accuracy, March, run
+from phjax._losses.march import Accuracy, TransformOde, integrate_ode
 from phjax._losses.moments_by_matrices import SETTLED, in_units, moment_system
 from phjax._losses.protocol import Bounds, Totals
-from phjax._losses.stretches import Piece, discounted_times, most_changes, over_pieces
-from phjax._losses.survey import Outlook, outlook, survey
+from phjax._losses.stretches import TimePiece, discounted_times, most_changes, over_pieces
+from phjax._losses.survey import BoundInputs, bound_inputs, chernoff_bounds
 from phjax._numerics.action import propagate
 from phjax._numerics.exponential import block_triangular, expm
 from phjax._numerics.small import identity
@@ -41,24 +41,24 @@ class Process(NamedTuple):
 
     def log_transform(self, s: Array, reference: Array | None = None) -> Array:
         points = s if reference is None else xp.append(s, reference)
-        if self._is_a_tally:
-            return tally.log_transform(self._tally(points), reference is not None)
-        return _log_mass(_FOR_INVERSION if reference is None else _BESIDE_A_REFERENCE, self._march(points))
+        if self._is_by_quadrature:
+            return tally.log_transform(self._quadrature(points), reference is not None)
+        return _log_mass(_FOR_INVERSION if reference is None else _BESIDE_A_REFERENCE, self._ode(points))
 
     def scaled_transform(self, s: Array, reference: Array, log_factor: Array) -> Array:
         points, log_factor = stop_gradient((xp.append(s, reference), log_factor))
-        if self._is_a_tally:
-            return tally.scaled_transform(self._tally(points), log_factor)
-        arguments = (self._march(points), log_factor)
+        if self._is_by_quadrature:
+            return tally.scaled_transform(self._quadrature(points), log_factor)
+        arguments = (self._ode(points), log_factor)
         pull_back = functools.partial(adjoint.pull_back, _BESIDE_A_REFERENCE)
         return with_adjoint(_scaled(*stop_gradient(arguments)), _scaled, arguments, pull_back)
 
     def bounds(self) -> Bounds:
-        return survey(self.outlook())
+        return chernoff_bounds(self.bound_inputs())
 
-    def outlook(self) -> Outlook:
+    def bound_inputs(self) -> BoundInputs:
         chain, claims, discount, t = stop_gradient(self)
-        return outlook(chain, claims, discount, discount.horizon(t, FORGOTTEN))
+        return bound_inputs(chain, claims, discount, discount.horizon(t, FORGOTTEN))
 
     def totals(self, with_mean: bool) -> Totals:
         """The chance of any claim, and the mean.
@@ -73,7 +73,7 @@ class Process(NamedTuple):
             chance, mean = self._at_a_constant_force(chain, means, self.discount)
         else:
             chance, mean = self._any_claim(chain), self._mean(means) if with_mean else xp.zeros_like(self.t)
-        may_claim = self.t > 0 if chain.is_steady else self.chain.intensity(self.t) > 0
+        may_claim = self.t > 0 if chain.is_steady else self.chain.expected_claims(self.t) > 0
         if chain.is_steady:
             chance = xp.where(xp.isinf(self.t), self._any_claim_ever(chain), as_probability(chance))
         return Totals(chance, mean, has_mean=~(is_infinite & may_claim), is_unbounded=may_claim)
@@ -136,11 +136,11 @@ class Process(NamedTuple):
         chain, n = self._above_zero(), len(self.chain.T)
         if not chain.is_steady:
             spread = 0 if chain.mixing is None else chain.mixing**2
-            none = xp.exp(chain.log_no_claim(t)) / (1 + spread * chain.intensity(t))
+            none = xp.exp(chain.log_no_claim(t)) / (1 + spread * chain.expected_claims(t))
             return none * self.chain.exits * discounted_times(chain, self.discount, t, [-1])
 
         def of_mark(jumps: Array) -> Array:
-            def advance(row: Array, piece: Piece) -> Array:
+            def advance(row: Array, piece: TimePiece) -> Array:
                 system = block_triangular(chain.T + piece.force * identity(jumps), jumps, chain.T)
                 return row @ expm(system * piece.length)
 
@@ -155,16 +155,18 @@ class Process(NamedTuple):
         return self.chain.thinned(self.claims.by_mark(lambda law: law.table.positive))
 
     @property
-    def _is_a_tally(self) -> bool:
+    def _is_by_quadrature(self) -> bool:
         return len(self.chain.T) == 1 and most_changes(self.chain, self.discount) > 0
 
-    def _tally(self, s: Array) -> tally.Tally:
-        return tally.Tally(
+    def _quadrature(self, s: Array) -> tally.PoissonQuadrature:
+        return tally.PoissonQuadrature(
             self.chain, self.claims, self.discount, s, self.discount.horizon(self.t, FORGOTTEN)
         )
 
-    def _march(self, s: Array) -> March:
-        return March(self.chain, self.claims, self.discount, s, self.discount.horizon(self.t, FORGOTTEN))
+    def _ode(self, s: Array) -> TransformOde:
+        return TransformOde(
+            self.chain, self.claims, self.discount, s, self.discount.horizon(self.t, FORGOTTEN)
+        )
 
 
 def process_of(model: Model, t: Array, delta: Array) -> Process:
@@ -177,10 +179,10 @@ def _first_claim(chain: Arrivals) -> Array:
 
 
 @functools.partial(control.traced_once, static_argnums=0)
-def _log_mass(accuracy: Accuracy, march: March) -> Array:
-    final = run(march, accuracy).state
-    return nan_unless(final.finished, march.chain.mixed(final.log_mass))
+def _log_mass(accuracy: Accuracy, ode: TransformOde) -> Array:
+    final = integrate_ode(ode, accuracy).state
+    return nan_unless(final.finished, ode.chain.mixed(final.log_mass))
 
 
-def _scaled(march: March, log_factor: Array) -> Array:
-    return xp.exp(_log_mass(_BESIDE_A_REFERENCE, march)[:-1] + log_factor)
+def _scaled(ode: TransformOde, log_factor: Array) -> Array:
+    return xp.exp(_log_mass(_BESIDE_A_REFERENCE, ode)[:-1] + log_factor)

@@ -38,7 +38,7 @@ class Bounds(NamedTuple):
     def light(self) -> Array:
         return xp.any(self.log_transforms[1:] < xp.inf)
 
-    def beyond(self, log_chance: float) -> Array:
+    def end_of_mass(self, log_chance: float) -> Array:
         """The x from which Chernoff's bound on P(Z > x) is below this chance; inf for a heavy tail."""
         ends = (self.log_transforms[1:] - log_chance) / abs(self.tilts[1:])
         return xp.min(xp.where(xp.isnan(ends), xp.inf, ends))

@@ -18,7 +18,7 @@ from phjax._numerics.small import magnitude
 
 STAGES = 12  # of order 23; fewer take more steps, and with more the modes are ill-conditioned
 # The weight of the second last coefficient in the error, in case the last vanishes by chance.
-_SECOND_LAST_SHARE = 0.05
+_SECOND_LAST_WEIGHT = 0.05
 
 
 def _radau_nodes() -> np.ndarray:
@@ -93,7 +93,7 @@ def lagrange_basis(fraction: Array) -> Array:
 def unresolved(rate: Array) -> Array:
     """The size of the last Legendre coefficients of the integral of a rate over the step."""
     second_last, last = magnitude(across_stages(_INTEGRAL[-2:], rate))
-    return last + _SECOND_LAST_SHARE * second_last
+    return last + _SECOND_LAST_WEIGHT * second_last
 
 
 def rate_of(change: Array) -> Array:

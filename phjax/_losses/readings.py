@@ -13,10 +13,10 @@ from phjax._core.loops import select
 from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._losses import radau
-from phjax._losses.march import Accuracy, March, Step, run
+from phjax._losses.march import Accuracy, OdeStep, TransformOde, integrate_ode
 from phjax._numerics.special import versine_and_sine
 
-Table = tuple[Array, ...]
+LogsAndGains = tuple[Array, ...]
 
 _TIMES_AT_ONCE = 64
 
@@ -28,14 +28,14 @@ class Readings(NamedTuple):
     log_factor: Array  # by time and s
     column: Array | None = None  # the vector that turns the row into the transform; None for the row's sum
 
-    def place_in(self, step: Step) -> tuple[Array, Array]:
+    def place_in(self, step: OdeStep) -> tuple[Array, Array]:
         """Which times the step holds, and at what fraction of it."""
         is_inside = step.is_accepted & (self.times > step.start.tau) & (self.times <= step.start.tau + step.h)
         return is_inside, xp.where(is_inside, self.times - step.start.tau, 0) / xp.where(
             step.h > 0, step.h, 1
         )
 
-    def inside(self, step: Step) -> tuple[Array, Array]:
+    def inside(self, step: OdeStep) -> tuple[Array, Array]:
         """The logs and the gains at the times that the step holds."""
         if self.column is None:
             start, rate = xp.zeros_like(step.start.log_mass), step.mass_rate
@@ -52,12 +52,12 @@ class Readings(NamedTuple):
         return to_complex(xp.exp(exponent.real) * (1 - versine), xp.exp(exponent.real) * sine)
 
 
-def read(accuracy: Accuracy, march: March, readings: Readings) -> Table:
+def read(accuracy: Accuracy, ode: TransformOde, readings: Readings) -> LogsAndGains:
     """The logs and the gains at every time; NaN if the pass failed. It is quickest for times in order."""
     size = min(_TIMES_AT_ONCE, len(readings.times))
 
-    def record(step: Step, table: Table) -> Table:
-        def add_slab(state: tuple[Array, Table]) -> tuple[Array, Table]:
+    def record(step: OdeStep, table: LogsAndGains) -> LogsAndGains:
+        def add_slab(state: tuple[Array, LogsAndGains]) -> tuple[Array, LogsAndGains]:
             waiting, whole = state
             first = xp.minimum(xp.argmax(waiting), len(waiting) - size)
             times, *old = (slice_at(part, first, size) for part in (readings.times, *whole))
@@ -69,22 +69,25 @@ def read(accuracy: Accuracy, march: March, readings: Readings) -> Table:
             lambda state: state[0].any(), add_slab, (readings.place_in(step)[0], table)
         )[1]
 
-    return _table(accuracy, march, readings, record)
+    return _table(accuracy, ode, readings, record)
 
 
-def scaled(accuracy: Accuracy, march: March, readings: Readings) -> Array:
+def scaled(accuracy: Accuracy, ode: TransformOde, readings: Readings) -> Array:
     """The transforms times exp(log_factor), in a form that JAX can differentiate."""
-    logs, gains = _table(accuracy, march, readings, functools.partial(_recorded, readings))
+    logs, gains = _table(accuracy, ode, readings, functools.partial(_recorded, readings))
     return readings.exponential(logs) * (1 + gains)
 
 
-def _recorded(readings: Readings, step: Step, table: Table) -> Table:
+def _recorded(readings: Readings, step: OdeStep, table: LogsAndGains) -> LogsAndGains:
     return select(readings.place_in(step)[0][:, None], readings.inside(step), table)
 
 
 def _table(
-    accuracy: Accuracy, march: March, readings: Readings, record: Callable[[Step, Table], Table]
-) -> Table:
-    blank = xp.zeros((len(readings.times), len(march.s)), complex)
-    final, (logs, gains) = run(march, accuracy, record, (blank, blank))
+    accuracy: Accuracy,
+    ode: TransformOde,
+    readings: Readings,
+    record: Callable[[OdeStep, LogsAndGains], LogsAndGains],
+) -> LogsAndGains:
+    blank = xp.zeros((len(readings.times), len(ode.s)), complex)
+    final, (logs, gains) = integrate_ode(ode, accuracy, record, (blank, blank))
     return nan_unless(final.finished, logs), gains

@@ -9,13 +9,13 @@ from jax import Array
 
 from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
-from phjax._losses.levels import MIDDLE, AtLevels, Hunt
+from phjax._losses.levels import MIDDLE, AtLevels, QuantileSearch
 from phjax._losses.protocol import Bounds, Losses, Totals
 from phjax._losses.terms import COLUMNS, PDF, SF, STOP_LOSS, by_rule, window_terms
 from phjax._numerics import fourier
-from phjax._numerics.fourier import AtPoints, Found, Progress
+from phjax._numerics.fourier import AtPoints, Inverted, PointSearch
 from phjax._numerics.roots import Probe, find_root
-from phjax._numerics.windows import ANCHOR, blank_recipe
+from phjax._numerics.windows import ANCHOR, blank_parameters
 
 _AIM = 1e-8  # the error at which a series may stop, relative to the value
 _AIM_OF_TOTAL = 1e-10  # a series' error must also be below this fraction of the greatest value
@@ -53,7 +53,7 @@ class Answer(NamedTuple):
 
     x: Array
     values: Array  # the survival function, the density and the stop-loss premium at x
-    recipe: Any  # kept for the derivatives
+    series_parameters: Any  # kept for the derivatives
     is_inside: Array  # else the result is a constant, known without a series
     is_beyond: Array
     is_accurate: Array
@@ -63,7 +63,7 @@ def takes_levels(measure: Measure) -> bool:
     return measure in (Measure.QUANTILE, Measure.TVAR)
 
 
-def idle(measure: Measure) -> float:
+def trivial_point(measure: Measure) -> float:
     """A point or level at which the measure is known without any work."""
     return 0.0 if takes_levels(measure) else -1.0
 
@@ -110,7 +110,7 @@ class _Points:
     def __init__(self, bounds: Bounds, totals: Totals, measure: Measure, x: Array) -> None:
         self.bounds, self.totals = bounds, totals
         self.column = column_of(measure)
-        self.is_beyond = x >= bounds.beyond(LOG_NOTHING)
+        self.is_beyond = x >= bounds.end_of_mass(LOG_NOTHING)
         self.is_inside = ~((x <= bounds.start) | self.is_beyond)
         self.x = xp.where(self.is_inside, x, bounds.origin + bounds.claim_size)
         position = MIDDLE if len(x) == 1 else ANCHOR
@@ -120,14 +120,14 @@ class _Points:
             self._aim,
         )
 
-    def start(self) -> Progress:
+    def start(self) -> PointSearch:
         return self.task.start(self.is_inside, COLUMNS)
 
-    def answer(self, progress: Progress) -> Answer:
-        return self._judged(progress.found, slack=1, is_relative=self.bounds.light)
+    def answer(self, search_state: PointSearch) -> Answer:
+        return self._judged(search_state.found, slack=1, is_relative=self.bounds.light)
 
     def by_rule(self, losses: Losses, method: str) -> Answer:
-        found = Found(*by_rule(losses, self.totals, self.x, method), blank_recipe(self.x.shape))
+        found = Inverted(*by_rule(losses, self.totals, self.x, method), blank_parameters(self.x.shape))
         return self._judged(found, slack=_RULE_SLACK, is_relative=False)
 
     def _aim(self, values: Array) -> Array:
@@ -136,11 +136,13 @@ class _Points:
         aim = aim + _AIM_FLOOR * xp.minimum(sizes, 1 / self.bounds.claim_size)
         return xp.where(np.arange(COLUMNS) == self.column, aim, xp.inf)
 
-    def _judged(self, found: Found, slack: float, is_relative: Array | bool) -> Answer:
+    def _judged(self, found: Inverted, slack: float, is_relative: Array | bool) -> Answer:
         size = self.bounds.centre + self.bounds.claim_size
         allowed = slack * allowed_at_points(found.value, self.totals, size, is_relative)[:, self.column]
         is_accurate = xp.where(self.is_inside, found.error[:, self.column], 0) <= allowed
-        return Answer(self.x, found.value, found.recipe, self.is_inside, self.is_beyond, is_accurate)
+        return Answer(
+            self.x, found.value, found.series_parameters, self.is_inside, self.is_beyond, is_accurate
+        )
 
 
 class _Levels:
@@ -151,11 +153,11 @@ class _Levels:
         self.is_inside, self.is_beyond = has_root(p, totals.any_claim), p == 1
         self.task = AtLevels(bounds, totals.any_claim, 1 - p)
 
-    def start(self) -> Hunt:
+    def start(self) -> QuantileSearch:
         return self.task.start(self.is_inside)
 
-    def answer(self, hunt: Hunt) -> Answer:
-        return self._judged(self.task.points(hunt), hunt.found, slack=1)
+    def answer(self, search_state: QuantileSearch) -> Answer:
+        return self._judged(self.task.points(search_state), search_state.found, slack=1)
 
     def by_rule(self, losses: Losses, method: str) -> Answer:
         def shortfall(log_x: Array) -> Probe:
@@ -167,20 +169,22 @@ class _Levels:
             shortfall, start, first_step=_RULE_FIRST_STEP, tolerance=_RULE_ROOT_TOLERANCE
         )
         return self._judged(
-            xp.exp(log_x), Found(values, errors, blank_recipe(start.shape)), _RULE_ROOT_ERROR / _ROOT_ERROR
+            xp.exp(log_x),
+            Inverted(values, errors, blank_parameters(start.shape)),
+            _RULE_ROOT_ERROR / _ROOT_ERROR,
         )
 
-    def _judged(self, x: Array, found: Found, slack: float) -> Answer:
+    def _judged(self, x: Array, found: Inverted, slack: float) -> Answer:
         allowed = allowed_at_levels(found.value, self.measure, x, self.task.target, self.bounds.claim_size)
         is_accurate = xp.all((found.error <= slack * allowed) | (allowed == xp.inf), axis=1)
         # Unused cells get harmless values, which keep the derivatives of the rest finite. A failed cell keeps
         # one block, through which its NaN reaches a gradient.
         is_used = is_accurate & self.is_inside
         return Answer(
-            x=xp.where(is_used, x, found.recipe.window.anchor),
+            x=xp.where(is_used, x, found.series_parameters.window.anchor),
             values=xp.where(is_used[:, None], found.value, 1),
-            recipe=found.recipe._replace(
-                blocks=xp.where(is_used, found.recipe.blocks, self.is_inside.astype(int))
+            series_parameters=found.series_parameters._replace(
+                blocks=xp.where(is_used, found.series_parameters.blocks, self.is_inside.astype(int))
             ),
             is_inside=self.is_inside,
             is_beyond=self.is_beyond,

@@ -20,15 +20,15 @@ GROUP = 8  # steps that `bounded_while` checkpoints together; a loop's bound is 
 _SAME_TIME = 1 - 1e-15
 
 
-class Piece(NamedTuple):
+class TimePiece(NamedTuple):
     start: Array
     length: Array
     force: Array
     factor: Array  # of discount, at the start
-    pace: Array | float
+    intensity: Array | float
 
 
-class _Walk(NamedTuple):
+class _PieceLoop(NamedTuple):
     time: Array
     is_done: Array
     state: Any
@@ -36,7 +36,7 @@ class _Walk(NamedTuple):
 
 def most_changes(chain: Arrivals, discount: AnyDiscount) -> int:
     """A static bound on the number of changes of the two curves. It is 0 where neither is a curve."""
-    curves = (chain.pace, discount.curve if isinstance(discount, CurveDiscount) else None)
+    curves = (chain.intensity, discount.curve if isinstance(discount, CurveDiscount) else None)
     counts = [c.times.shape[-1] if c.period is None else limits.CHANGES for c in curves if c is not None]
     return -(-sum(counts) // GROUP) * GROUP + GROUP * bool(counts)
 
@@ -51,29 +51,33 @@ def group_for(most: int) -> int:
 
 def next_change(chain: Arrivals, discount: AnyDiscount, time: Array) -> Array:
     first = xp.asarray(discount.next_change(time))
-    second = xp.inf if chain.pace is None else chain.pace._next_change(time)
+    second = xp.inf if chain.intensity is None else chain.intensity._next_change(time)
     # At a tie the intensity's change is taken, since the derivative in its time needs a step that ends there.
     return xp.where(first < second * _SAME_TIME, first, second)
 
 
 def over_pieces(
-    chain: Arrivals, discount: AnyDiscount, t: Array, advance: Callable[[State, Piece], State], state: State
+    chain: Arrivals,
+    discount: AnyDiscount,
+    t: Array,
+    advance: Callable[[State, TimePiece], State],
+    state: State,
 ) -> State:
     """`advance(state, piece)` for each piece up to one finite t."""
 
-    def piece(start: Array, end: Array) -> Piece:
+    def piece(start: Array, end: Array) -> TimePiece:
         local = discount.around(start)
-        return Piece(start, end - start, local.force, local.factor(start), chain.pace_at(start))
+        return TimePiece(start, end - start, local.force, local.factor(start), chain.intensity_at(start))
 
     if not (most := most_changes(chain, discount)):
         return advance(state, piece(xp.zeros(()), t))
 
-    def step(now: _Walk) -> _Walk:
+    def step(now: _PieceLoop) -> _PieceLoop:
         change = next_change(chain, discount, now.time)
         end = xp.where(change < t, change, t)
-        return _Walk(end, ~(change < t), advance(now.state, piece(now.time, end)))
+        return _PieceLoop(end, ~(change < t), advance(now.state, piece(now.time, end)))
 
-    start, group = _Walk(xp.zeros(()), xp.array(False), state), group_for(most)
+    start, group = _PieceLoop(xp.zeros(()), xp.array(False), state), group_for(most)
     final = bounded_while(lambda now: ~now.is_done, step, start, most=most + group, group_size=group)
     return jax.tree.map(lambda part: nan_unless(final.is_done, part), final.state)
 
@@ -82,8 +86,8 @@ def discounted_times(chain: Arrivals, discount: AnyDiscount, t: Array, powers: A
     """The integrals up to each finite t of the intensity times these powers of the factor, on a last axis."""
     powers = np.asarray(powers, float)
 
-    def add(total: Array, piece: Piece) -> Array:
-        return total + piece.pace * piece.factor**powers * annuity(powers * piece.force, piece.length)
+    def add(total: Array, piece: TimePiece) -> Array:
+        return total + piece.intensity * piece.factor**powers * annuity(powers * piece.force, piece.length)
 
     def up_to(end: Array) -> Array:
         return over_pieces(chain, discount, end, add, xp.zeros(len(powers)))
@@ -93,7 +97,7 @@ def discounted_times(chain: Arrivals, discount: AnyDiscount, t: Array, powers: A
 
 def weighty_claims(chain: Arrivals, discount: AnyDiscount, t: Array) -> Array:
     """About how many claims there are up to t, each weighted by its factor over the greatest."""
-    if isinstance(discount, CurveDiscount) or chain.pace is not None:
+    if isinstance(discount, CurveDiscount) or chain.intensity is not None:
         time = discounted_times(chain, discount, t, [1])[..., 0] / discount.extremes(t)[1]
     else:
         time = discount.effective_time(t)

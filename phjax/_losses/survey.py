@@ -16,7 +16,7 @@ from phjax._core.namespace import xp
 from phjax._losses.claim_transforms import claim_transforms
 from phjax._losses.discount import AnyDiscount, CurveDiscount
 from phjax._losses.protocol import Bounds
-from phjax._losses.stretches import Piece, over_pieces, weighty_claims
+from phjax._losses.stretches import TimePiece, over_pieces, weighty_claims
 from phjax._numerics.exponential import dominant_expm
 from phjax._numerics.small import vecmat
 from phjax._numerics.special import annuity
@@ -33,7 +33,7 @@ _RIGHT = 1 / (1 + np.exp(-np.arange(-10, 6.5, 0.5)))
 LOG_BELOW_ORIGIN = -50.0  # the log of the mass below `Bounds.origin`
 _LOG_BELOW_START = -33.0  # the log of the mass below `Bounds.start`
 _RANGE = 1e100  # a larger transform, or a mass below its inverse, could overflow in products
-_LEAST_SHARE = 1e-15  # a positive floor on a probability, or on a size as a fraction of a claim
+_LEAST_FRACTION = 1e-15  # a positive floor on a probability, or on a size as a fraction of a claim
 # Gamma mixing gives the transform a pole, which is sought at these fractions of a bound.
 _POLE_PROBES = np.geomspace(0.02, 1, 96)
 _POLE_MARGIN = 2.0  # that bound, as a multiple of the pole's position for small claims
@@ -42,7 +42,7 @@ _NEAR_THE_POLE = 0.97  # the transform is used up to this fraction of the way to
 _LEAST_VARIANCE = 1e-7
 
 
-class Outlook(NamedTuple):
+class BoundInputs(NamedTuple):
     """What `chernoff_bounds` needs to know of a total. Those of independent lines can be combined."""
 
     size: Array  # about that of the total, or of one claim if that is more
@@ -53,10 +53,10 @@ class Outlook(NamedTuple):
     largest_claim: Callable[[Array], Array] | None
 
 
-def outlook(chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array) -> Outlook:
+def bound_inputs(chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array) -> BoundInputs:
     scale, largest = claims.scale(), discount.extremes(t)[1]
     count, ripples = weighty_claims(chain, discount, t), claims.ripples()
-    log_transform = functools.partial(rough_log_transform, chain, claims, discount, t)
+    log_transform = functools.partial(approximate_log_transform, chain, claims, discount, t)
     tail_rate = claims.tail_rate() / largest
     if chain.mixing is not None:
         # The gamma factor has a tail of its own, which ends the transform earlier.
@@ -67,9 +67,9 @@ def outlook(chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array) -> Ou
 
     def largest_claim(chance: Array) -> Array:
         level = 1 - chance / xp.maximum(count, chance)
-        return claims.quantile(xp.clip(level, 1 / 2, 1 - _LEAST_SHARE)) * largest
+        return claims.quantile(xp.clip(level, 1 / 2, 1 - _LEAST_FRACTION)) * largest
 
-    return Outlook(
+    return BoundInputs(
         size=scale * largest * (1 + count),
         claim_size=scale * largest,
         tail_rate=tail_rate,
@@ -79,14 +79,14 @@ def outlook(chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array) -> Ou
     )
 
 
-def survey(total: Outlook) -> Bounds:
+def chernoff_bounds(total: BoundInputs) -> Bounds:
     left, right = _LEFT / total.size, -_RIGHT * total.tail_rate
     logs = total.log_transform(xp.concatenate([left, right]))
     origin, start = _chernoff(left[1:], logs[1 : len(left)])
     return Bounds(
         origin=origin,
         start=start,
-        centre=xp.maximum(-logs[0] / left[0], _LEAST_SHARE * total.claim_size),
+        centre=xp.maximum(-logs[0] / left[0], _LEAST_FRACTION * total.claim_size),
         claim_size=total.claim_size,
         tilts=xp.append(0, right),
         log_transforms=xp.append(0, logs[len(left) :]),
@@ -108,7 +108,7 @@ def _chernoff(s: Array, logs: Array) -> tuple[Array, Array]:
     return origin, start
 
 
-class _Rule(NamedTuple):
+class _TimeRule(NamedTuple):
     """A quadrature rule for the mean of a function of the discount factor, over each piece of time."""
 
     factors: Array  # by piece and node, as are the weights
@@ -117,23 +117,23 @@ class _Rule(NamedTuple):
     idle: Array  # the time before the first piece
 
 
-def _rule(chain: Arrivals, discount: AnyDiscount, t: Array) -> _Rule:
-    if isinstance(discount, CurveDiscount) or chain.pace is not None:
+def _rule(chain: Arrivals, discount: AnyDiscount, t: Array) -> _TimeRule:
+    if isinstance(discount, CurveDiscount) or chain.intensity is not None:
         return _two_point_rule(chain, discount, discount.horizon(t, _E_FOLDS))
     idle, active = discount.weightiest(t, _E_FOLDS)
     times = idle + active / _PIECES * (np.arange(_PIECES)[:, None] + (_GAUSS_NODES + 1) / 2)
     weights = xp.broadcast_to(_GAUSS_WEIGHTS / 2, times.shape)
-    return _Rule(discount.factor(times), weights, xp.full(_PIECES, active / _PIECES), idle)
+    return _TimeRule(discount.factor(times), weights, xp.full(_PIECES, active / _PIECES), idle)
 
 
-def _two_point_rule(chain: Arrivals, discount: AnyDiscount, t: Array) -> _Rule:
+def _two_point_rule(chain: Arrivals, discount: AnyDiscount, t: Array) -> _TimeRule:
     """The two-point Gauss rule, from three moments of the factor. With many claims its mean must be exact."""
     edges, powers = t * np.linspace(0, 1, _PIECES + 1), np.arange(4.0)[:, None]
 
-    def add(sums: Array, piece: Piece) -> Array:
+    def add(sums: Array, piece: TimePiece) -> Array:
         ends = xp.clip(edges - piece.start, 0, piece.length)[None]
         factors = piece.factor * xp.exp(-piece.force * ends[:, :-1])
-        return sums + piece.pace * factors**powers * annuity(powers * piece.force, xp.diff(ends))
+        return sums + piece.intensity * factors**powers * annuity(powers * piece.force, xp.diff(ends))
 
     sums = over_pieces(chain, discount, t, add, xp.zeros((len(powers), _PIECES)))
     _, mean, second, third = xp.where(sums[:1] > 0, sums / sums[:1], 1)
@@ -142,10 +142,12 @@ def _two_point_rule(chain: Arrivals, discount: AnyDiscount, t: Array) -> _Rule:
     low, high = (skew / 2 + sign * xp.hypot(skew / 2, 1) for sign in (-1, 1))
     factors = mean[:, None] * (1 + xp.sqrt(variance)[:, None] * xp.stack([low, high], axis=1))
     weights = xp.stack([high, -low], axis=1) / (high - low)[:, None]
-    return _Rule(xp.maximum(factors, _LEAST_SHARE * mean[:, None]), weights, sums[0], xp.zeros(()))
+    return _TimeRule(xp.maximum(factors, _LEAST_FRACTION * mean[:, None]), weights, sums[0], xp.zeros(()))
 
 
-def rough_log_transform(chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array, s: Array) -> Array:
+def approximate_log_transform(
+    chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array, s: Array
+) -> Array:
     """log E exp(-sZ), with the claims' transform averaged over each piece of time; inf if unusable."""
     rule = _rule(chain, discount, t)
     factors = rule.factors.ravel()

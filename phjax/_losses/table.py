@@ -8,7 +8,7 @@ from jax import Array
 from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
 from phjax._losses import radau
-from phjax._losses.march import Accuracy, March, Step, run
+from phjax._losses.march import Accuracy, OdeStep, TransformOde, integrate_ode
 from phjax._losses.process import FORGOTTEN, Process
 
 # Inside a step the error is that of the last coefficients, not its square.
@@ -38,7 +38,7 @@ def log_table(process: Process, s: Array, conserved: Array | None, wanted: Array
     """The transform in two parts on a last axis: the log of a factor before mixing, and the rest."""
     times = process.discount.horizon(process.t, FORGOTTEN)
 
-    def record(step: Step, table: Array) -> Array:
+    def record(step: OdeStep, table: Array) -> Array:
         if conserved is None:
             rest, rate = xp.ones_like(s)[None], step.mass_rate[:, None]
         else:
@@ -58,6 +58,6 @@ def log_table(process: Process, s: Array, conserved: Array | None, wanted: Array
     channels = 2 if conserved is None else 1 + len(conserved)
     blank = xp.full((times.shape[1], 2, channels, len(s)), xp.nan)
     ends = stop_gradient(xp.where(wanted, times, 0).max(1) + _HAIR / abs(process.chain.T).max())
-    march = March(process.chain, process.claims, process.discount, s, ends, conserved)
-    parts = run(march, _OF_THE_MASS if conserved is None else _OF_THE_ROW, record, blank).outputs
+    ode = TransformOde(process.chain, process.claims, process.discount, s, ends, conserved)
+    parts = integrate_ode(ode, _OF_THE_MASS if conserved is None else _OF_THE_ROW, record, blank).outputs
     return radau.join(parts.swapaxes(0, 1), s).transpose(2, 0, 1)

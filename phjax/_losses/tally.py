@@ -24,7 +24,7 @@ from phjax._losses.adjoint import seeded
 from phjax._losses.claim_transforms import claim_transforms
 from phjax._losses.discount import AnyDiscount
 from phjax._losses.march import VANISHED, importance, next_size
-from phjax._losses.stretches import Piece, over_pieces
+from phjax._losses.stretches import TimePiece, over_pieces
 from phjax._numerics.small import magnitude
 from phjax.arrivals import Arrivals
 
@@ -39,7 +39,7 @@ _LEAST_DISTANCE = 1e-6  # 1 less the transform has relative accuracy down to thi
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(radau.STAGES // 2)
 
 
-class Tally(NamedTuple):
+class PoissonQuadrature(NamedTuple):
     chain: Arrivals
     claims: Any
     discount: AnyDiscount
@@ -55,7 +55,7 @@ class Tally(NamedTuple):
     def weights(self, edges: Array) -> Array:
         """The nodes' weights: the time integrals of the intensity times their polynomials."""
 
-        def add(sums: Array, piece: Piece) -> Array:
+        def add(sums: Array, piece: TimePiece) -> Array:
             start = -xp.log(piece.factor)
             y, force, length = stop_gradient((start, piece.force, piece.length))
             is_before, is_past = (edges > y) == (force < 0), (edges > y + force * length) != (force < 0)
@@ -64,13 +64,13 @@ class Tally(NamedTuple):
             times = ends[0] + (ends[1] - ends[0]) * (_GAUSS_NODES + 1) / 2
             is_met = (is_before[0] != is_before[1]) | (is_past[0] != is_past[1]) | (ends[0] != ends[1])
             places = xp.where(is_met, (start + piece.force * times - edges[0]) / (edges[1] - edges[0]), 0)
-            span = xp.where(force < 0, -1, 1) * (ends[1] - ends[0]) * piece.pace / 2
+            span = xp.where(force < 0, -1, 1) * (ends[1] - ends[0]) * piece.intensity / 2
             return sums + span * (_GAUSS_WEIGHTS @ radau.lagrange_basis(places))
 
         return over_pieces(self.chain, self.discount, self.t, add, xp.zeros(radau.STAGES))
 
 
-class _State(NamedTuple):
+class _QuadratureState(NamedTuple):
     y: Array
     width: Array  # of the next attempt
     logs: Array
@@ -84,25 +84,29 @@ class _Panel(NamedTuple):
     is_accepted: Array
 
 
-def _range(tally: Tally) -> tuple[Array, Array]:
-    least, greatest = stop_gradient(tally.discount.extremes(tally.t))
+def _range(quadrature: PoissonQuadrature) -> tuple[Array, Array]:
+    least, greatest = stop_gradient(quadrature.discount.extremes(quadrature.t))
     return -xp.log(greatest) - _MARGIN, -xp.log(least) + _MARGIN
 
 
-def _start(tally: Tally) -> _State:
-    return _State(_range(tally)[0], xp.array(_FIRST_WIDTH), xp.zeros_like(tally.s), xp.array(False))
+def _start(quadrature: PoissonQuadrature) -> _QuadratureState:
+    return _QuadratureState(
+        _range(quadrature)[0], xp.array(_FIRST_WIDTH), xp.zeros_like(quadrature.s), xp.array(False)
+    )
 
 
-def _is_unfinished(state: _State) -> Array:
+def _is_unfinished(state: _QuadratureState) -> Array:
     return ~state.is_done & (state.width > 0)
 
 
-def _advance(tally: Tally, has_reference: bool, state: _State) -> tuple[_State, _Panel]:
-    low, high = _range(tally)
+def _advance(
+    quadrature: PoissonQuadrature, has_reference: bool, state: _QuadratureState
+) -> tuple[_QuadratureState, _Panel]:
+    low, high = _range(quadrature)
     is_last = state.y + state.width >= high
     edges = xp.stack([state.y, xp.where(is_last, high, state.y + state.width)])
-    weight = importance(tally.chain, state.logs, 0.0, tally.s, has_reference)
-    rates, weights = tally.rates(edges), tally.weights(edges)
+    weight = importance(quadrature.chain, state.logs, 0.0, quadrature.s, has_reference)
+    rates, weights = quadrature.rates(edges), quadrature.weights(edges)
     alive = (weight > 0) & xp.isfinite(rates).all(0)
     rates = xp.where(alive, rates, 0)
     gains, earlier = stop_gradient((weights.sum() * rates, state.logs))
@@ -112,51 +116,54 @@ def _advance(tally: Tally, has_reference: bool, state: _State) -> tuple[_State, 
     excess = xp.max(xp.where(alive, radau.unresolved(gains) / allowed, 0))
     is_accepted = (excess <= 1) & _is_unfinished(state)
     logs = state.logs + xp.where(alive, -weights @ rates, xp.where(weight > 0, xp.nan, VANISHED))
-    following = select(is_accepted, _State(edges[1], state.width, logs, is_last), state)
+    following = select(is_accepted, _QuadratureState(edges[1], state.width, logs, is_last), state)
     width = xp.minimum(next_size(edges[1] - edges[0], excess), _FIRST_WIDTH + following.y - low)
     return following._replace(width=width), _Panel(edges, rates, alive, is_accepted)
 
 
 @functools.partial(control.traced_once, static_argnums=1)
-def log_transform(tally: Tally, has_reference: bool) -> Array:
+def log_transform(quadrature: PoissonQuadrature, has_reference: bool) -> Array:
     """With `has_reference`, errors are judged against the transform at the last s."""
     final = bounded_while(
-        _is_unfinished, lambda now: _advance(tally, has_reference, now)[0], _start(tally), most=_MOST_PANELS
+        _is_unfinished,
+        lambda now: _advance(quadrature, has_reference, now)[0],
+        _start(quadrature),
+        most=_MOST_PANELS,
     )
-    return nan_unless(final.is_done, tally.chain.mixed(final.logs))
+    return nan_unless(final.is_done, quadrature.chain.mixed(final.logs))
 
 
-def scaled_transform(tally: Tally, log_factor: Array) -> Array:
+def scaled_transform(quadrature: PoissonQuadrature, log_factor: Array) -> Array:
     """The transform times exp(log_factor), at all s but the last, which is the reference."""
     return with_adjoint(
-        _scaled(*stop_gradient((tally, log_factor))), _scaled, (tally, log_factor), _pull_back
+        _scaled(*stop_gradient((quadrature, log_factor))), _scaled, (quadrature, log_factor), _pull_back
     )
 
 
-def _scaled(tally: Tally, log_factor: Array) -> Array:
-    return xp.exp(log_transform(tally, True)[:-1] + log_factor)
+def _scaled(quadrature: PoissonQuadrature, log_factor: Array) -> Array:
+    return xp.exp(log_transform(quadrature, True)[:-1] + log_factor)
 
 
 def _pull_back(moving: Moving, cotangent: Array) -> list[Array]:
     """The panels stay in place, so a gradient in the curves needs the claims' transform only once."""
-    tally, log_factor = moving.arguments
+    quadrature, log_factor = moving.arguments
 
-    def seed(final: _State) -> tuple[Array, list[Array]]:
+    def seed(final: _QuadratureState) -> tuple[Array, list[Array]]:
         return seeded(moving, nan_unless(final.is_done, final.logs), log_factor, cotangent)
 
     def undo(adjoint: tuple[Array, list[Array]], panel: _Panel) -> tuple[Array, list[Array]]:
         level, gradient = adjoint
 
-        def share(moved: Tally, _: Array) -> Array:
+        def contribution(moved: PoissonQuadrature, _: Array) -> Array:
             rates = with_value(panel.rates, xp.where(panel.alive, moved.rates(panel.edges), 0))
             return -(moved.weights(panel.edges) @ rates @ xp.where(panel.alive, level, 0)).real
 
-        return level, jax.tree.map(xp.add, gradient, moving.pull(share, 1.0))
+        return level, jax.tree.map(xp.add, gradient, moving.pull(contribution, 1.0))
 
     return retrace(
         _is_unfinished,
-        functools.partial(_advance, tally, True),
-        _start(tally),
+        functools.partial(_advance, quadrature, True),
+        _start(quadrature),
         seed,
         lambda adjoint, panel: when_needed(panel.is_accepted, lambda: undo(adjoint, panel), adjoint),
         most=_MOST_PANELS,

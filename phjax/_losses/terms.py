@@ -8,7 +8,7 @@ from phjax._core.namespace import xp
 from phjax._core.primitives import with_value
 from phjax._losses.protocol import Losses, Totals
 from phjax._numerics.talbot_euler import euler_rule, talbot_rule
-from phjax._numerics.windows import Recipe, Window
+from phjax._numerics.windows import SeriesParameters, Window
 
 # The columns of terms, values and errors.
 SF, PDF, STOP_LOSS = range(3)
@@ -26,13 +26,13 @@ def window_terms(losses: Losses, totals: Totals, window: Window, s: Array) -> tu
     return _columns(totals, s, less_one, window.origin, log_unit), log_unit
 
 
-def replayed_terms(given: tuple[Losses, Totals], recipe: Recipe, s: Array) -> Array:
+def replayed_terms(given: tuple[Losses, Totals], series_parameters: SeriesParameters, s: Array) -> Array:
     """The same terms for derivatives. They are linear in the transform, so a gradient needs no value."""
-    (losses, totals), window = given, recipe.window
-    scaled = losses.scaled_transform(s, window.abscissa, s * window.origin - recipe.log_unit)
+    (losses, totals), window = given, series_parameters.window
+    scaled = losses.scaled_transform(s, window.abscissa, s * window.origin - series_parameters.log_unit)
     logs = stop_gradient(losses).log_transform(s, window.abscissa)
-    less_one = _less_one(logs[:-1] + s * window.origin, recipe.log_unit)
-    return _columns(totals, s, with_value(less_one, scaled), window.origin, recipe.log_unit)
+    less_one = _less_one(logs[:-1] + s * window.origin, series_parameters.log_unit)
+    return _columns(totals, s, with_value(less_one, scaled), window.origin, series_parameters.log_unit)
 
 
 def by_rule(losses: Losses, totals: Totals, x: Array, method: str) -> tuple[Array, Array]:

@@ -103,19 +103,25 @@ def expm_action(row: Array, A: Array, x: Array, column: Array) -> Array:
         return sharing_points(_point_by_point, row, A, x, column)
     size, h = min(1 << (x.size // _POINTS_PER_ENTRY).bit_length(), _LARGEST_TABLE), base_step(A)
     filled = stop_gradient(xp.max(xp.where(x > 0, x, 0)) / (size * h))
-    share = xp.ldexp(xp.ones_like(h), xp.clip(xp.frexp(filled)[1], _FINEST_CELL, 0))
+    cell_size = xp.ldexp(xp.ones_like(h), xp.clip(xp.frexp(filled)[1], _FINEST_CELL, 0))
     return control.cond(
-        batch_any(filled >= 1), _point_by_point, functools.partial(_by_table, size, share), row, A, x, column
+        batch_any(filled >= 1),
+        _point_by_point,
+        functools.partial(_by_table, size, cell_size),
+        row,
+        A,
+        x,
+        column,
     )
 
 
 def _point_by_point(row: Array, A: Array, x: Array, column: Array) -> Array:
-    return over_points(lambda piece: vecmat(column, _propagated(row, A, piece)), x)
+    return over_points(lambda chunk: vecmat(column, _propagated(row, A, chunk)), x)
 
 
-def _by_table(size: int, share: Array, row: Array, A: Array, x: Array, column: Array) -> Array:
+def _by_table(size: int, cell_size: Array, row: Array, A: Array, x: Array, column: Array) -> Array:
     """A polynomial on each cell of `cell_size` base steps. A point then costs O(n) at most."""
-    h = base_step(A) * share
+    h = base_step(A) * cell_size
     rows, series = _at_whole_steps(row, first_power(A * h, len(A) - 1), size), series_of(column, A.T * h)
     series = xp.pad(series, ((0, -len(series) % _TERMS_AT_ONCE), (0, 0)))
     whole = xp.floor(stop_gradient(x / h))
@@ -123,7 +129,7 @@ def _by_table(size: int, share: Array, row: Array, A: Array, x: Array, column: A
 
     # A term may vanish while its derivatives do not, so an a priori bound on the terms counts too.
     sizes, degrees = magnitude(stop_gradient(series)), np.arange(len(series))
-    bounds = xp.cumprod(share / np.maximum(degrees, 1).astype(h.dtype)) / share
+    bounds = xp.cumprod(cell_size / np.maximum(degrees, 1).astype(h.dtype)) / cell_size
     counts = xp.any(sizes > epsilon() * sizes[:1], axis=1) | (bounds > epsilon())
     groups = xp.max(xp.where(counts, degrees, 0)) // _TERMS_AT_ONCE + 1
 

@@ -29,7 +29,7 @@ _WAVE = 9  # the gap between the filters oscillates, so its maximum over this ma
 _ON_THE_EDGE = 1e-9
 
 # From a period to the terms at its `nodes`, with a column for each function.
-Terms = Callable[[Array], Array]
+TermsOfPeriod = Callable[[Array], Array]
 
 
 def nodes(period: Array) -> Array:
@@ -40,7 +40,7 @@ def nodes(period: Array) -> Array:
 def complement(claims: Spread) -> Array:
     """1 - L at the nodes, for masses on a lattice of SIZE points to the period."""
     tails = claims.damped_tails() * xp.exp(-1j * np.pi / SIZE * claims.cyclic_points())
-    return -xp.expm1(-nodes(xp.asarray(SIZE, float))) * xp.fft.fft(tails)[:_TERMS] + claims.beyond
+    return -xp.expm1(-nodes(xp.asarray(SIZE, float))) * xp.fft.fft(tails)[:_TERMS] + claims.truncated_mass
 
 
 class Inverse(NamedTuple):
@@ -83,7 +83,7 @@ class _Inverting(NamedTuple):
     periods: Array
 
 
-def invert(terms: Terms, columns: int, x: Array) -> tuple[Inverse, Array]:
+def invert(terms: TermsOfPeriod, columns: int, x: Array) -> tuple[Inverse, Array]:
     """The inverse at a vector of x > 0, and the period on which each was found."""
 
     def advance(now: _Inverting) -> _Inverting:
@@ -106,7 +106,7 @@ def invert(terms: Terms, columns: int, x: Array) -> tuple[Inverse, Array]:
     return final.found, final.periods
 
 
-class Table(NamedTuple):
+class WindowTable(NamedTuple):
     """Windows in geometric progression, for points that are not known beforehand."""
 
     periods: Array
@@ -128,8 +128,8 @@ class Table(NamedTuple):
 
 
 def tabulate(
-    terms: Terms, columns: int, nearest: Array, farthest: Array, worst: Callable[[Array], Array]
-) -> Table:
+    terms: TermsOfPeriod, columns: int, nearest: Array, farthest: Array, worst: Callable[[Array], Array]
+) -> WindowTable:
     """The inverse from `nearest` to `farthest`. `worst` turns the errors of the columns into one."""
     periods = _period_for(farthest) / _RATIO ** np.arange(_WINDOWS)
     blank = (
@@ -145,4 +145,4 @@ def tabulate(
 
         return when_needed(period >= nearest, compute, blank)
 
-    return Table(periods, *control.map_rows(window, periods))
+    return WindowTable(periods, *control.map_rows(window, periods))

@@ -14,13 +14,13 @@ from phjax._core import control
 from phjax._core.arrays import stop_gradient
 from phjax._core.loops import hoisted, select
 from phjax._core.namespace import xp
-from phjax._numerics.replay import differentiable
+from phjax._numerics.replay import with_series_derivatives
 from phjax._numerics.windows import (
     BLOCK,
-    Recipe,
     Series,
+    SeriesParameters,
     Window,
-    blank_recipe,
+    blank_parameters,
     empty_series,
     plain_window,
 )
@@ -30,23 +30,23 @@ State = TypeVar("State")
 Terms = Callable[[Window, Array], tuple[Array, Array]]
 
 
-class Found(NamedTuple):
+class Inverted(NamedTuple):
     """By point and column: the values, and their errors, which are inf on failure."""
 
     value: Array
     error: Array
-    recipe: Recipe
+    series_parameters: SeriesParameters
 
-    def settle(self, which: Array, series: Series, value: Array, error: Array) -> "Found":
-        return Found(
+    def settle(self, which: Array, series: Series, value: Array, error: Array) -> "Inverted":
+        return Inverted(
             xp.where(which[:, None], value, self.value),
             xp.where(which[:, None] & series.is_resolved, error, self.error),
-            select(which, series.recipe, self.recipe),
+            select(which, series.series_parameters, self.series_parameters),
         )
 
 
-def nothing_found(points: int, width: int) -> Found:
-    return Found(xp.zeros((points, width)), xp.full((points, width), xp.inf), blank_recipe((points,)))
+def nothing_found(points: int, width: int) -> Inverted:
+    return Inverted(xp.zeros((points, width)), xp.full((points, width), xp.inf), blank_parameters((points,)))
 
 
 class Task(Protocol[State]):
@@ -69,19 +69,21 @@ def search(terms: Terms, width: int, task: Task[State], state: State) -> State:
     """Add a block at a time, on one window after another, until the task is finished."""
 
     def advance(now: _Searching) -> _Searching:
-        recipe = now.series.recipe
-        window = select(recipe.blocks == 0, task.next_window(now.state), recipe.window)
-        series = now.series.extended(window, *terms(window, window.nodes(recipe.blocks)))
+        series_parameters = now.series.series_parameters
+        window = select(series_parameters.blocks == 0, task.next_window(now.state), series_parameters.window)
+        series = now.series.extended(window, *terms(window, window.nodes(series_parameters.blocks)))
         state, has_served = task.update(now.state, series)
-        blocks = xp.where(has_served, 0, series.recipe.blocks)
-        return _Searching(state, series._replace(recipe=series.recipe._replace(blocks=blocks)))
+        blocks = xp.where(has_served, 0, series.series_parameters.blocks)
+        return _Searching(
+            state, series._replace(series_parameters=series.series_parameters._replace(blocks=blocks))
+        )
 
     start = _Searching(state, empty_series(width))
     return control.while_loop(lambda now: task.is_unfinished(now.state), advance, start).state
 
 
-class Progress(NamedTuple):
-    found: Found
+class PointSearch(NamedTuple):
+    found: Inverted
     pending: Array
     served: Array  # the points that still wait for the present window
 
@@ -97,27 +99,27 @@ class AtPoints(NamedTuple):
     plan: Callable[[Array, Array], tuple[Window, Array]]
     aim: Callable[[Array], Array]
 
-    def start(self, wanted: Array, width: int) -> Progress:
-        return Progress(nothing_found(len(self.t), width), wanted, xp.zeros_like(wanted))
+    def start(self, wanted: Array, width: int) -> PointSearch:
+        return PointSearch(nothing_found(len(self.t), width), wanted, xp.zeros_like(wanted))
 
-    def is_unfinished(self, state: Progress) -> Array:
+    def is_unfinished(self, state: PointSearch) -> Array:
         return xp.any(state.pending)
 
-    def next_window(self, state: Progress) -> Window:
+    def next_window(self, state: PointSearch) -> Window:
         return stop_gradient(self.plan(self.t[self._first(state)], self.t)[0])
 
-    def update(self, state: Progress, series: Series) -> tuple[Progress, Array]:
-        first, window = self._first(state), series.recipe.window
+    def update(self, state: PointSearch, series: Series) -> tuple[PointSearch, Array]:
+        first, window = self._first(state), series.series_parameters.window
         may_use = window.covers(self.t) & self.plan(self.t[first], self.t)[1] | (
             xp.arange(len(self.t)) == first
         )
-        served = xp.where(series.recipe.blocks == 1, state.pending & may_use, state.served)
+        served = xp.where(series.series_parameters.blocks == 1, state.pending & may_use, state.served)
         sums = series.at(xp.where(served, self.t, window.anchor))
         settled = served & series.has_converged(sums, stop_gradient(self.aim(sums.value)))
         found = state.found.settle(settled, series, sums.value, sums.error)
-        return Progress(found, state.pending & ~settled, served & ~settled), ~xp.any(served & ~settled)
+        return PointSearch(found, state.pending & ~settled, served & ~settled), ~xp.any(served & ~settled)
 
-    def _first(self, state: Progress) -> Array:
+    def _first(self, state: PointSearch) -> Array:
         """The point that the next window is for. Even a NaN is served, so that the search always ends."""
         return xp.argmin(xp.where(state.pending, xp.nan_to_num(self.t), xp.inf))
 
@@ -136,14 +138,14 @@ def invert(
     pure, captured, (kind,) = hoisted(lambda s: [transform(s)], control.varying([xp.zeros(BLOCK, complex)]))
     shape, width = (len(t), *kind.shape[1:]), math.prod(kind.shape[1:])
 
-    def replayed(parameters: list[Array], _: Recipe | None, s: Array) -> Array:
+    def replayed(parameters: list[Array], _: SeriesParameters | None, s: Array) -> Array:
         return pure(parameters, control.varying([s]))[0].reshape(BLOCK, width)
 
     frozen, task = stop_gradient(captured), AtPoints(stop_gradient(t), plan, aim)
     start = task.start(xp.ones(len(t), bool) if wanted is None else wanted, width)
     found = search(lambda _, s: (replayed(frozen, None, s), xp.zeros(())), width, task, start).found
     found = stop_gradient(found)
-    return differentiable(found.value, replayed, captured, t, found.recipe).reshape(
+    return with_series_derivatives(found.value, replayed, captured, t, found.series_parameters).reshape(
         shape
     ), found.error.reshape(shape)
 

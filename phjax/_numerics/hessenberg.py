@@ -16,7 +16,7 @@ from phjax._core.namespace import xp
 from phjax._numerics.small import identity, matmul, matvec, vecmat
 from phjax._numerics.special import times_in_parts
 
-Parts = tuple[Array, ...]  # the real part, and any imaginary one
+ComplexParts = tuple[Array, ...]  # the real part, and any imaginary one
 
 LEAST_ORDER = 8  # measured: below it, elimination on the full matrices is as quick
 
@@ -27,34 +27,42 @@ class Hessenberg(NamedTuple):
     H: Array
     Q: Array
 
-    def solve(self, shift: Parts, b: Parts, first_row: Parts | None = None) -> Parts:
+    def solve(
+        self, shift: ComplexParts, b: ComplexParts, first_row: ComplexParts | None = None
+    ) -> ComplexParts:
         """The solutions, with the phase on the first axis and the points on the second.
 
         `first_row` adds to H's.
         """
         return tuple(matmul(self.Q, part) for part in self._eliminated(shift, b, first_row))
 
-    def _eliminated(self, shift: Parts, b: Parts, first_row: Parts | None) -> Parts:
+    def _eliminated(
+        self, shift: ComplexParts, b: ComplexParts, first_row: ComplexParts | None
+    ) -> ComplexParts:
         """Each column clears the one entry below the diagonal in the column before it, from the last."""
         n, rows = len(self.H), np.arange(len(self.H))[:, None]
         added = first_row or tuple(xp.zeros((n, 1), part.dtype) for part in shift)
 
-        def column(k: Any) -> Parts:
+        def column(k: Any) -> ComplexParts:
             real, *rest = (
                 xp.where(rows == k, part, 0) - xp.where(rows == 0, more[k], 0)
                 for part, more in zip(shift, added, strict=True)
             )
             return real - self.H[:, k, None], *rest
 
-        def clear(state: tuple[Parts, Parts], k: Array) -> tuple[tuple[Parts, Parts], tuple[Parts, Parts]]:
+        def clear(
+            state: tuple[ComplexParts, ComplexParts], k: Array
+        ) -> tuple[tuple[ComplexParts, ComplexParts], tuple[ComplexParts, ComplexParts]]:
             last, rest = state
             inverse, before = _reciprocal([part[k] for part in last]), xp.maximum(k - 1, 0)
-            share = times_in_parts([part[k] for part in rest], inverse)
+            quotient = times_in_parts([part[k] for part in rest], inverse)
             multiple = tuple(-self.H[k, before] * part for part in inverse)
-            following = _less(column(before), multiple, last), _less(rest, share, last)
-            return following, (share, multiple)
+            following = _less(column(before), multiple, last), _less(rest, quotient, last)
+            return following, (quotient, multiple)
 
-        def restore(before: Parts, step: tuple[Parts, Parts]) -> tuple[Parts, Parts]:
+        def restore(
+            before: ComplexParts, step: tuple[ComplexParts, ComplexParts]
+        ) -> tuple[ComplexParts, ComplexParts]:
             return (_less(*step, before),) * 2
 
         start = column(n - 1), tuple(matmul(self.Q.T, part) for part in b)
@@ -78,12 +86,12 @@ def hessenberg(M: Array, column: Array) -> Hessenberg:
     return Hessenberg(xp.triu(H, -1), Q)
 
 
-def _reciprocal(z: Any) -> Parts:
+def _reciprocal(z: Any) -> ComplexParts:
     if len(z) == 1:
         return (1 / z[0],)
     size = z[0] ** 2 + z[1] ** 2
     return z[0] / size, -z[1] / size
 
 
-def _less(total: Parts, factor: Parts, term: Parts) -> Parts:
+def _less(total: ComplexParts, factor: ComplexParts, term: ComplexParts) -> ComplexParts:
     return tuple(a - b for a, b in zip(total, times_in_parts(factor, term), strict=True))

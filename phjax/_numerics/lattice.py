@@ -62,8 +62,8 @@ def _weight_at(gap: Array) -> Array:
     weight = xp.zeros_like(gap)
     for cell in reversed(range(half)):
         others = [k for k in range(cell + 1 - half, cell + 1 + half) if k]
-        piece = math.prod(distance - k for k in others) / math.prod(-k for k in others)
-        weight = xp.where((gap >= -cell - 1) & (gap < cell + 1), piece, weight)
+        weight_in_cell = math.prod(distance - k for k in others) / math.prod(-k for k in others)
+        weight = xp.where((gap >= -cell - 1) & (gap < cell + 1), weight_in_cell, weight)
     return weight
 
 
@@ -90,7 +90,7 @@ class Spread(NamedTuple):
     """Masses from the point -BELOW_ZERO on, and the mass that lies too far out to have a point."""
 
     masses: Array
-    beyond: Array
+    truncated_mass: Array
 
     def rescaled(self, factor: Array) -> "Spread":
         """The masses of `factor` times the variable, for a factor from `_LEAST_FACTOR` to 1; NaN below.
@@ -98,18 +98,22 @@ class Spread(NamedTuple):
         In compiled code, gathering into each point is several times quicker than scattering with `spread`.
         """
         kept, points = self.masses[:-STENCIL], xp.arange(len(self.masses) + 0.0) - BELOW_ZERO
-        beyond = nan_unless(factor >= _LEAST_FACTOR, self.beyond + self.masses[-STENCIL:].sum())
+        truncated_mass = nan_unless(
+            factor >= _LEAST_FACTOR, self.truncated_mass + self.masses[-STENCIL:].sum()
+        )
         if on_numpy():
-            return spread(points[:-STENCIL] * factor, kept, len(points))._replace(beyond=beyond)
+            return spread(points[:-STENCIL] * factor, kept, len(points))._replace(
+                truncated_mass=truncated_mass
+            )
         first = xp.ceil((points - STENCIL // 2) / stop_gradient(factor))
 
-        def share(source: Array) -> Array:
+        def gathered(source: Array) -> Array:
             index = to_index(source + BELOW_ZERO, np.int32)
             weight = xp.where((index >= 0) & (index < len(kept)), _weight_at(source * factor - points), 0)
             return weight * kept[xp.clip(index, 0, len(kept) - 1)]
 
-        masses = functools.reduce(xp.add, (share(first + i) for i in range(_SOURCES)))
-        return Spread(masses, beyond)
+        masses = functools.reduce(xp.add, (gathered(first + i) for i in range(_SOURCES)))
+        return Spread(masses, truncated_mass)
 
     def damped_tails(self) -> Array:
         """The mass above each point, less 1 below zero, damped and laid out for an FFT."""
@@ -131,7 +135,9 @@ class Spread(NamedTuple):
 
         It comes from the tail sums, which gives it relative accuracy.
         """
-        return -xp.expm1(-exponents(len(self.masses))) * xp.fft.rfft(self.damped_tails()) + self.beyond
+        return (
+            -xp.expm1(-exponents(len(self.masses))) * xp.fft.rfft(self.damped_tails()) + self.truncated_mass
+        )
 
 
 def exponents(size: int) -> Array:
@@ -175,8 +181,8 @@ def spread_panels(panels: Panels, points: Array, masses: Array, size: int) -> Sp
     panel, cell = cummax(starts[:-1]), xp.arange(cells + 0.0)
     is_whole = is_wide[panel] & (cell >= first[panel]) & (cell < end[panel])
     roots, doubled = np.polynomial.legendre.leggauss(_CELL_NODES)
-    shares = ((cell - panels.edges[panel])[:, None] + (roots + 1) / 2) / widths[panel, None]
-    density = on_needed_rows(is_whole, panels.height, panel, shares) / widths[panel, None]
+    fractions = ((cell - panels.edges[panel])[:, None] + (roots + 1) / 2) / widths[panel, None]
+    density = on_needed_rows(is_whole, panels.height, panel, fractions) / widths[panel, None]
     rows = density @ (lagrange(xp.asarray((roots + 1) / 2))[1] * doubled[:, None] / 2)
     before = BELOW_ZERO - (STENCIL // 2 - 1)
     return ends._replace(

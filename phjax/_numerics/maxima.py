@@ -33,16 +33,18 @@ def maximum(evaluate: Sloped, given: Any, levels: Array) -> Maximum:
     widths = xp.diff(levels)
     rising = slopes[:-1] > 0
     holds = xp.append(~rising[0], rising & ((slopes[1:] <= 0) | (values[1:] < values[:-1])))
-    promise = xp.append(
+    upper_bound = xp.append(
         values[0],
         xp.maximum(values[:-1], values[1:]) + widths * xp.minimum(slopes[:-1], abs(slopes[1:])) / 2,
     )
-    promise = xp.where(holds & (promise >= values.max() - _TIE * abs(values.max())), promise, -xp.inf)
-    top, cells = top_k(promise, _CANDIDATES)
+    upper_bound = xp.where(
+        holds & (upper_bound >= values.max() - _TIE * abs(values.max())), upper_bound, -xp.inf
+    )
+    top, cells = top_k(upper_bound, _CANDIDATES)
     cells = xp.where(top > -xp.inf, cells, xp.where(top[0] > -xp.inf, cells[0], xp.argmax(values)))
     before = xp.maximum(cells - 1, 0)
     low, high = levels[before], levels[cells]
-    share = xp.clip(
+    fraction = xp.clip(
         xp.nan_to_num(slopes[before] / (slopes[before] - slopes[cells])), _OFF_THE_EDGE, 1 - _OFF_THE_EDGE
     )
 
@@ -51,7 +53,7 @@ def maximum(evaluate: Sloped, given: Any, levels: Array) -> Maximum:
         return Probe(-slope, value)
 
     roots, heights = find_root(
-        descent, low + share * (high - low), low=low, high=high, tolerance=_TOLERANCE * high
+        descent, low + fraction * (high - low), low=low, high=high, tolerance=_TOLERANCE * high
     )
 
     def stationary(given: Any, x: Array) -> Array:

@@ -46,12 +46,12 @@ class Panels(NamedTuple):
         after = rank(self.edges, x)
         panel = xp.clip(after - 1, 0, len(self.masses) - 1)
         inside = (after > 0) & (after < len(self.edges))
-        share = xp.where(inside, x - self.edges[panel], 0) / xp.where(inside, self.widths[panel], 1)
-        return panel, xp.where(after == len(self.edges), 1, share)
+        fraction = xp.where(inside, x - self.edges[panel], 0) / xp.where(inside, self.widths[panel], 1)
+        return panel, xp.where(after == len(self.edges), 1, fraction)
 
-    def height(self, panel: Array, shares: Array) -> Array:
+    def height(self, panel: Array, fractions: Array) -> Array:
         """The density times the width, for a vector of panels with a row of fractions each (Clenshaw)."""
-        coefficients, z = times(self.masses, TO_COEFFICIENTS)[panel], 2 * shares - 1
+        coefficients, z = times(self.masses, TO_COEFFICIENTS)[panel], 2 * fractions - 1
         later = latest = xp.zeros_like(z)
         for k in reversed(range(POINTS)):
             later, latest = (
@@ -63,17 +63,20 @@ class Panels(NamedTuple):
     def portion(self, panel: Array, start: Array, end: Array) -> tuple[Array, Array]:
         """The Gauss nodes and masses between two fractions of each of a vector of panels."""
         length, dtype = (end - start)[:, None], self.edges.dtype
-        shares = start[:, None] + length * NODES.astype(dtype)
-        points = self.edges[panel, None] + self.widths[panel, None] * shares
-        return points, self.height(panel, shares) * length * WEIGHTS.astype(dtype)
+        fractions = start[:, None] + length * NODES.astype(dtype)
+        points = self.edges[panel, None] + self.widths[panel, None] * fractions
+        return points, self.height(panel, fractions) * length * WEIGHTS.astype(dtype)
 
     def cut_at(self, cuts: Array) -> tuple[Array, Array]:
         """The nodes and masses after these edges are added. In a derivative, each moves with its panel."""
-        panel, share = stop_gradient(self.locate(cuts))
-        panel, share = xp.append(panel, xp.arange(len(self.masses))), xp.pad(share, (0, len(self.masses)))
-        panel, share = sorted_pairs(panel, share)
-        ends = set_at(xp.where(xp.roll(panel, -1) == panel, xp.roll(share, -1), 1), -1, 1)
-        return self.portion(panel, share, ends)
+        panel, fraction = stop_gradient(self.locate(cuts))
+        panel, fraction = (
+            xp.append(panel, xp.arange(len(self.masses))),
+            xp.pad(fraction, (0, len(self.masses))),
+        )
+        panel, fraction = sorted_pairs(panel, fraction)
+        ends = set_at(xp.where(xp.roll(panel, -1) == panel, xp.roll(fraction, -1), 1), -1, 1)
+        return self.portion(panel, fraction, ends)
 
     def transforms(self, s: Array) -> tuple[Array, Array]:
         """The integrals of exp(-sx) and of 1 - exp(-sx), for a vector of s, however fast they oscillate."""

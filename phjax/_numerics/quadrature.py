@@ -55,7 +55,7 @@ class Integral(NamedTuple):
         return self.error <= tolerance * self.size
 
 
-class _Mesh(NamedTuple):
+class _QuadratureMesh(NamedTuple):
     left: Array
     right: Array
     values: Array
@@ -88,7 +88,7 @@ def _down(vector: Any, like: Array) -> Array:
     return vector.reshape(-1, *(1,) * (like.ndim - 1))
 
 
-class Table(NamedTuple):
+class PanelTable(NamedTuple):
     """A function as a polynomial on each of a sorted set of panels."""
 
     left: Array
@@ -105,14 +105,14 @@ class Table(NamedTuple):
         return xp.sum(xp.stack(polynomials, axis=1) * self.coefficients[panel], axis=1)
 
 
-def tabulate(f: Callable[[Array], Array], edges: Array, *, tolerance: float) -> Table:
+def tabulate(f: Callable[[Array], Array], edges: Array, *, tolerance: float) -> PanelTable:
     """A costly scalar function as a table, whose relative error averages `tolerance` or less."""
     f = control.traced_once(f)
     mesh = _refine(f, stop_gradient(edges), tolerance, relative=True)
     left = xp.where(mesh.right > mesh.left, mesh.left, xp.inf)
     order = xp.argsort(left)
     coefficients = _differentiable_values(f, mesh, mesh.left, mesh.right) @ _TO_COEFFICIENTS.T
-    return Table(
+    return PanelTable(
         left[order],
         mesh.right[order],
         coefficients[order],
@@ -120,7 +120,9 @@ def tabulate(f: Callable[[Array], Array], edges: Array, *, tolerance: float) -> 
     )
 
 
-def _differentiable_values(f: Callable[[Array], Array], mesh: _Mesh, left: Array, right: Array) -> Array:
+def _differentiable_values(
+    f: Callable[[Array], Array], mesh: _QuadratureMesh, left: Array, right: Array
+) -> Array:
     """The values that refinement found. They are sampled again only if a derivative is taken."""
     if on_numpy():
         return mesh.values
@@ -147,7 +149,9 @@ def _sample(f: Callable[[Array], Array], left: Array, right: Array) -> Array:
     return values.reshape(len(left), _POINTS, *values.shape[1:])
 
 
-def _refine(f: Callable[[Array], Array], seeds: Array, tolerance: float, *, relative: bool = False) -> _Mesh:
+def _refine(
+    f: Callable[[Array], Array], seeds: Array, tolerance: float, *, relative: bool = False
+) -> _QuadratureMesh:
     """Assess the seed panels in batches, then keep splitting the worst."""
     seeded = -(-(len(seeds) - 1) // _PANELS_AT_ONCE) * _PANELS_AT_ONCE
     capacity = -(-(seeded + (_PARTS - 1) * _SPLITS) // _PANELS_AT_ONCE) * _PANELS_AT_ONCE
@@ -155,7 +159,7 @@ def _refine(f: Callable[[Array], Array], seeds: Array, tolerance: float, *, rela
     chosen, columns = _PANELS_AT_ONCE // _PARTS, tuple(map(np.arange, batch))
     growth, shape = _PANELS_AT_ONCE - chosen, (_PANELS_AT_ONCE, *batch)
 
-    def step(mesh: _Mesh) -> _Mesh:
+    def step(mesh: _QuadratureMesh) -> _QuadratureMesh:
         seeding = mesh.panels < seeded
         worst = top_k(mesh.error.T, chosen)[1].T
         a, b = mesh.left[worst, *columns], mesh.right[worst, *columns]
@@ -172,7 +176,7 @@ def _refine(f: Callable[[Array], Array], seeds: Array, tolerance: float, *, rela
         size = xp.einsum("k,pk...->p...", _WEIGHTS, magnitude(values).sum(-1))
         if relative:
             error, size = xp.where(size == 0, 0, error / size), xp.ones_like(size)
-        return _Mesh(
+        return _QuadratureMesh(
             left=set_at(mesh.left, slots, left),
             right=set_at(mesh.right, slots, right),
             values=set_at(mesh.values, (slots[0], slice(None), *columns), xp.moveaxis(sampled, 1, left.ndim)),
@@ -181,7 +185,7 @@ def _refine(f: Callable[[Array], Array], seeds: Array, tolerance: float, *, rela
             panels=mesh.panels + xp.where(seeding, _PANELS_AT_ONCE, growth),
         )
 
-    def unfinished(mesh: _Mesh) -> Array:
+    def unfinished(mesh: _QuadratureMesh) -> Array:
         inaccurate = xp.any(mesh.error.sum(0) > tolerance * mesh.size.sum(0))
         return (mesh.panels < seeded) | (inaccurate & (mesh.panels + growth <= capacity))
 
@@ -192,7 +196,7 @@ def _refine(f: Callable[[Array], Array], seeds: Array, tolerance: float, *, rela
     )
     blank = xp.zeros((capacity, _POINTS, *example.shape[1:]), example.dtype)
     return control.while_loop(
-        unfinished, step, _Mesh(padded[:-1], padded[1:], blank, zeros, zeros, xp.array(0))
+        unfinished, step, _QuadratureMesh(padded[:-1], padded[1:], blank, zeros, zeros, xp.array(0))
     )
 
 

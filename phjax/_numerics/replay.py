@@ -7,39 +7,53 @@ from typing import Any
 from jax import Array
 
 from phjax._core.namespace import xp
-from phjax._core.shares import Place, with_shares
-from phjax._numerics.windows import MOST_BLOCKS, Recipe, filters
+from phjax._core.shares import ReplayCursor, with_replay
+from phjax._numerics.windows import MOST_BLOCKS, SeriesParameters, filters
 
 # From a transform's parameters, a series' parameters and its nodes, to the terms in that series' unit.
-ReplayedTerms = Callable[[Any, Recipe, Array], Array]
+ReplayedTerms = Callable[[Any, SeriesParameters, Array], Array]
 
 _MOST_REPLAYED = 512  # blocks, in a forward or second derivative
 
 
-def differentiable(value: Array, terms: ReplayedTerms, parameters: Any, t: Array, recipes: Recipe) -> Array:
+def with_series_derivatives(
+    value: Array, terms: ReplayedTerms, parameters: Any, t: Array, all_parameters: SeriesParameters
+) -> Array:
     """The values that a search found, with the derivatives of their series in the parameters and in t."""
-    return with_shares(
+    return with_replay(
         value,
-        functools.partial(_share, terms),
+        functools.partial(_contribution, terms),
         _onward,
-        (parameters, t, recipes),
-        recipes.blocks > 0,
+        (parameters, t, all_parameters),
+        all_parameters.blocks > 0,
         most=min(MOST_BLOCKS * len(t), _MOST_REPLAYED),
     )
 
 
-def _members(place: Place, recipes: Recipe) -> Array:
-    return place.members(recipes.window.period, recipes.window.tilt, recipes.blocks)
+def _members(cursor: ReplayCursor, all_parameters: SeriesParameters) -> Array:
+    return cursor.members(all_parameters.window.period, all_parameters.window.tilt, all_parameters.blocks)
 
 
-def _onward(place: Place, recipes: Recipe) -> Place:
-    return place.onward(_members(place, recipes), recipes.blocks)
+def _onward(cursor: ReplayCursor, all_parameters: SeriesParameters) -> ReplayCursor:
+    return cursor.onward(_members(cursor, all_parameters), all_parameters.blocks)
 
 
-def _share(terms: ReplayedTerms, place: Place, parameters: Any, t: Array, recipes: Recipe) -> Array:
+def _contribution(
+    terms: ReplayedTerms, cursor: ReplayCursor, parameters: Any, t: Array, all_parameters: SeriesParameters
+) -> Array:
     """What one block adds to each point."""
-    recipe, members = recipes.of_point(place.first), _members(place, recipes)
-    window, block, points = recipe.window, place.turn, xp.where(members, t, recipe.window.anchor)
-    filtered = terms(parameters, recipe, window.nodes(block)) * filters(recipe.blocks, block)[0, :, None]
-    part = window.sum_of_block(filtered, points, block) * window.envelope(points, recipe.log_unit)[:, None]
+    series_parameters, members = all_parameters.of_point(cursor.first), _members(cursor, all_parameters)
+    window, block, points = (
+        series_parameters.window,
+        cursor.turn,
+        xp.where(members, t, series_parameters.window.anchor),
+    )
+    filtered = (
+        terms(parameters, series_parameters, window.nodes(block))
+        * filters(series_parameters.blocks, block)[0, :, None]
+    )
+    part = (
+        window.sum_of_block(filtered, points, block)
+        * window.envelope(points, series_parameters.log_unit)[:, None]
+    )
     return xp.where(members[:, None], part, 0)

@@ -11,7 +11,7 @@ from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon, tiny
 from phjax._core.primitives import batch_any
-from phjax._numerics.hessenberg import LEAST_ORDER, Parts, hessenberg
+from phjax._numerics.hessenberg import LEAST_ORDER, ComplexParts, hessenberg
 from phjax._numerics.roots import converge
 from phjax._numerics.small import gauss_jordan, identity, magnitude, matmul, over_pivot
 from phjax._numerics.special import from_parts, times_in_parts
@@ -63,7 +63,7 @@ def _rotate(M: Array, s: Array, b: Array) -> Array:
     form = hessenberg(M, xp.ones(len(M), M.dtype))
     shift, target = ((z.real, z.imag)[: 1 + xp.iscomplexobj(b)] for z in (s.astype(b.dtype), b))
 
-    def refine(state: tuple[Parts, Parts]) -> tuple[tuple[Parts, Parts], Array]:
+    def refine(state: tuple[ComplexParts, ComplexParts]) -> tuple[tuple[ComplexParts, ComplexParts], Array]:
         x = tuple(map(xp.add, state[0], form.solve(shift, state[1])))
         terms = zip(target, times_in_parts(shift, x), x, strict=True)
         residual = tuple(given - shifted + matmul(M, part) for given, shifted, part in terms)

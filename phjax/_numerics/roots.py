@@ -35,7 +35,7 @@ class Probe(NamedTuple):
     newton: Array | None = None  # where Newton's method would go next, if the slope is at hand
 
 
-class _Search(NamedTuple):
+class _RootSearch(NamedTuple):
     x: Array
     low: Array
     high: Array
@@ -68,7 +68,7 @@ def find_root(
     def like(value: Array | float) -> Array:
         return xp.full_like(start, value)
 
-    initial = _Search(
+    initial = _RootSearch(
         x=start,
         low=like(low),
         high=like(high),
@@ -88,7 +88,7 @@ def find_root(
     return xp.where(final.done, final.x, xp.nan), final.extras
 
 
-def _step(s: _Search, probe: Probe, precision: Array | float) -> _Search:
+def _step(s: _RootSearch, probe: Probe, precision: Array | float) -> _RootSearch:
     value, small = probe.value, precision + 2 * epsilon() * abs(s.x)
     low, high = xp.where(value < 0, s.x, s.low), xp.where(value > 0, s.x, s.high)
     if probe.newton is None:
@@ -106,7 +106,7 @@ def _step(s: _Search, probe: Probe, precision: Array | float) -> _Search:
     settled = (abs(move) <= small) & (is_local | (move == stride))
     done = s.done | settled | (value == 0) | xp.isnan(move)
     move = xp.where(done | (abs(move) > small), move, -xp.sign(value) * small)
-    return _Search(
+    return _RootSearch(
         x=xp.where(s.done, s.x, s.x + move),
         low=low,
         high=high,

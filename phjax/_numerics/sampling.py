@@ -45,7 +45,7 @@ class Stencil(NamedTuple):
         return self.centre[..., None] + self.spacing[..., None] * OFFSETS
 
 
-class Least(NamedTuple):
+class Minimum(NamedTuple):
     position: Array
     value: Array  # inf if nothing beats the search's `rival`
     stencil: Stencil
@@ -53,28 +53,28 @@ class Least(NamedTuple):
     is_beside_nan: Array
 
 
-class Search(NamedTuple):
+class StencilSearch(NamedTuple):
     stencils: Stencil  # one for each dip
     rival: Array  # a value that is known already, and is preferred in a tie
     last: Array  # the position beyond which the function is unknown
-    least: Least
+    least: Minimum
     wanted: Array  # the position whose value is needed next
     is_final: Array  # whether that is the least one
     is_done: Array
 
 
-def start(scan: Array, rival: Array) -> Search:
+def start(scan: Array, rival: Array) -> StencilSearch:
     padded = xp.concatenate([xp.full(_REACH, xp.inf), scan, xp.full(_REACH, xp.nan)])
     windows = padded[np.arange(len(scan))[:, None] + np.arange(len(OFFSETS))]
     left, here, right = _ranked(windows[:, _REACH - 1 : _REACH + 2]).T
     is_dip = (here <= left) & (here < right)
-    hopes, places = top_k(xp.where(is_dip, _room(left, here, right) - here, -xp.inf), _DIPS)
+    hopes, places = top_k(xp.where(is_dip, _possible_gain(left, here, right) - here, -xp.inf), _DIPS)
     values = xp.where((hopes > -xp.inf)[:, None], windows[places], xp.inf)
     stencils = Stencil(places.astype(float), xp.ones(_DIPS), values, xp.zeros(values.shape, bool))
     return _planned(stencils, _ranked(rival), xp.asarray(len(scan) - 1.0))
 
 
-def advance(search: Search, value: Array) -> Search:
+def advance(search: StencilSearch, value: Array) -> StencilSearch:
     """The next state of the search, given the value at the position that it wanted."""
     stencils, least = search.stencils, search.least
     is_next = (xp.arange(stencils.values.size) == xp.argmax(stencils.is_missing)).reshape(_DIPS, -1)
@@ -117,14 +117,14 @@ def best_of(stencil: Stencil) -> Array:
     return len(OFFSETS) - 2 - xp.argmin(_ranked(stencil.values)[-2:0:-1])
 
 
-def _room(left: Array, here: Array, right: Array) -> Array:
+def _possible_gain(left: Array, here: Array, right: Array) -> Array:
     """How far a convex function could fall between these points."""
     rises = xp.stack([left, right]) - here
     is_finite = rises < xp.inf
     return xp.where(is_finite.any(0), xp.where(is_finite, rises, 0).max(0), xp.inf)
 
 
-def _judged(stencil: Stencil) -> tuple[Least, Array]:
+def _judged(stencil: Stencil) -> tuple[Minimum, Array]:
     """The least point that a stencil shows, and how much lower a finer one might go."""
     best, values = best_of(stencil), stencil.values
     around = values[best + np.arange(-1, 2)]
@@ -134,11 +134,13 @@ def _judged(stencil: Stencil) -> tuple[Least, Array]:
     is_smooth = xp.isfinite(values).all() & (misfit < _OF_THE_BEND * (left - 2 * here + right))
     is_smooth = is_smooth & ((misfit <= _OF_THE_VALUE * abs(values).max()) | (stencil.spacing <= _FINE))
     offset, value = vertex_of(stencil, best, is_smooth)
-    room = _room(left, here, right)
-    is_settled = is_smooth | (room <= _FLAT * abs(here)) | (stencil.spacing <= _FINEST) | xp.isinf(here)
+    possible_gain = _possible_gain(left, here, right)
+    is_settled = (
+        is_smooth | (possible_gain <= _FLAT * abs(here)) | (stencil.spacing <= _FINEST) | xp.isinf(here)
+    )
     position = xp.where(is_smooth, stencil.centre + stencil.spacing * offset, stencil.positions[best])
-    least = Least(position, xp.where(is_smooth, value, here), stencil, is_smooth, xp.isnan(around).any())
-    return least, xp.where(is_settled, 0, room)
+    least = Minimum(position, xp.where(is_smooth, value, here), stencil, is_smooth, xp.isnan(around).any())
+    return least, xp.where(is_settled, 0, possible_gain)
 
 
 def _shrunk(stencil: Stencil, last: Array) -> Stencil:
@@ -154,16 +156,16 @@ def _shrunk(stencil: Stencil, last: Array) -> Stencil:
     )
 
 
-def _planned(stencils: Stencil, rival: Array, last: Array) -> Search:
-    dips, room = control.vmap(_judged)(stencils)
+def _planned(stencils: Stencil, rival: Array, last: Array) -> StencilSearch:
+    dips, possible_gain = control.vmap(_judged)(stencils)
     least = jax.tree.map(lambda part: part[xp.argmin(dips.value)], dips)
     to_beat = xp.where(xp.isinf(rival), rival, rival - WORTHWHILE * abs(rival))
-    hopes = xp.where(room > 0, dips.value - room, xp.inf)
+    hopes = xp.where(possible_gain > 0, dips.value - possible_gain, xp.inf)
     is_open = hopes.min() < xp.minimum(to_beat, least.value)
     shrinks = is_open & ~stencils.is_missing.any() & (xp.arange(_DIPS) == xp.argmin(hopes))
     stencils = control.vmap(lambda one, does: select(does, _shrunk(one, last), one))(stencils, shrinks)
     is_final, gains = ~stencils.is_missing.any(), least.value < to_beat
-    return Search(
+    return StencilSearch(
         stencils,
         rival,
         last,

@@ -24,7 +24,7 @@ _DIGITS = 64
 _LOG_2 = math.log(2)
 
 
-class Scaled(NamedTuple):
+class ScaledNumbers(NamedTuple):
     """`digits` times 2 to the power of `exponent`, entry by entry."""
 
     digits: Array
@@ -39,7 +39,7 @@ class _Balanced(NamedTuple):
     columns: Array
 
 
-class _Step(NamedTuple):
+class _ScaledStep(NamedTuple):
     matrix: _Balanced
     diagonal_less_one: Array
     visits: Array  # each phase's rate times the length of the step
@@ -54,26 +54,29 @@ def propagate_scaled(row: Array, T: Array, whole_steps: Array) -> tuple[Array, A
     """row exp(T h k), with h = base_step(T), for a vector of whole k: digits, and a power of two each."""
     h, zeros = base_step(T), xp.zeros_like(row)
     power, start = first_power(T * h, len(T) - 1), xp.broadcast_to(row, (len(whole_steps), len(T)))
-    step = _Step(
+    step = _ScaledStep(
         _Balanced(power.matrix(), zeros, zeros),
         power.diagonal_less_one,
         stop_gradient(-xp.diagonal(T) * h),
     )
-    vectors = Scaled(start, xp.zeros_like(start))
+    vectors = ScaledNumbers(start, xp.zeros_like(start))
     return _level(
         *by_digits(whole_steps, vectors, step, lambda v, s: _product(v, s.matrix), _doubled, _DIGITS)
     )
 
 
-def _doubled(step: _Step) -> _Step:
+def _doubled(step: _ScaledStep) -> _ScaledStep:
     matrix, less_one, visits = step
     # As in `Power`, a diagonal entry near 1 is rebuilt from its distance to 1.
-    entries, eye = Scaled(matrix.digits, matrix.rows[:, None] + matrix.columns), identity(matrix.digits)
+    entries, eye = (
+        ScaledNumbers(matrix.digits, matrix.rows[:, None] + matrix.columns),
+        identity(matrix.digits),
+    )
     off = entries.digits * _two_to(entries.exponent) * (1 - eye)
     less_one = less_one * (2 + less_one) + xp.sum(off * off.T, axis=1)
     near_one = (eye > 0) & (less_one > -1 / 2)
-    square = select(near_one, Scaled(1 + less_one, xp.zeros_like(less_one)), _product(entries, matrix))
-    return _Step(_balanced(square, 2 * visits), less_one, 2 * visits)
+    square = select(near_one, ScaledNumbers(1 + less_one, xp.zeros_like(less_one)), _product(entries, matrix))
+    return _ScaledStep(_balanced(square, 2 * visits), less_one, 2 * visits)
 
 
 def scaled_action(row: Array, T: Array, x: Array, columns: Array) -> tuple[Array, Array, Array]:
@@ -111,12 +114,12 @@ def scaled_action(row: Array, T: Array, x: Array, columns: Array) -> tuple[Array
     return nan_unless(trusted, weights.sum(-1)), own, exponent * _LOG_2 - fraction
 
 
-def _product(left: Scaled, right: _Balanced) -> Scaled:
+def _product(left: ScaledNumbers, right: _Balanced) -> ScaledNumbers:
     weights, top = _level(left.digits, left.exponent + right.rows)
-    return Scaled(matmul(weights, right.digits), top[:, None] + right.columns)
+    return ScaledNumbers(matmul(weights, right.digits), top[:, None] + right.columns)
 
 
-def _balanced(matrix: Scaled, visits: Array) -> _Balanced:
+def _balanced(matrix: ScaledNumbers, visits: Array) -> _Balanced:
     """Scale rows and columns. In a chain of equal rates a row's entries differ by powers of x, and underflow.
 
     Only such columns are scaled up. One that is small because its phase is fast stays as it is, so that the

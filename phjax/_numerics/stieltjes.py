@@ -49,11 +49,13 @@ def graded(
     start: Array, end: Array, finest: Array, count: int, marks: Array, *, both_ends: bool = False
 ) -> Array:
     """Edges that get closer towards the start or both ends. The `marks` in between become edges too."""
-    shares = geometric_edges(*stop_gradient((finest / (end - start), xp.ones(()))), count // (1 + both_ends))
+    fractions = geometric_edges(
+        *stop_gradient((finest / (end - start), xp.ones(()))), count // (1 + both_ends)
+    )
     if both_ends:
-        shares = xp.append(shares / 2, 1 - shares[-2::-1] / 2)
+        fractions = xp.append(fractions / 2, 1 - fractions[-2::-1] / 2)
     inner = xp.where((marks > start) & (marks < end), marks, start)
-    edges = xp.append(start * (1 - shares) + end * shares, inner)
+    edges = xp.append(start * (1 - fractions) + end * fractions, inner)
     # Sorting by fraction keeps the order even for an empty range, and with it the derivative in its ends.
-    places = xp.append(shares, xp.where(inner > start, (inner - start) / (end - start), 0))
+    places = xp.append(fractions, xp.where(inner > start, (inner - start) / (end - start), 0))
     return edges[xp.argsort(stop_gradient(places))]

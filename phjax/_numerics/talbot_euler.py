@@ -21,7 +21,7 @@ _OTHER_LINE = 1.03  # the check's shift over the rule's, so that it has its own 
 _CHECK_OF_TALBOT = (64, 16)  # the plain and the averaged terms of the Euler rule that checks Talbot's
 
 
-class Rule(NamedTuple):
+class InversionRule(NamedTuple):
     nodes: np.ndarray
     weights: np.ndarray
     check_weights: np.ndarray
@@ -33,18 +33,18 @@ class Rule(NamedTuple):
 
 
 @functools.cache
-def talbot_rule(terms: int) -> Rule:
+def talbot_rule(terms: int) -> InversionRule:
     return _paired(_talbot(terms), _euler(*_CHECK_OF_TALBOT, _SHIFT))
 
 
 @functools.cache
-def euler_rule(terms: int) -> Rule:
+def euler_rule(terms: int) -> InversionRule:
     shift = min(terms / _DIGITS, 1) * _SHIFT
     return _paired(_euler(terms, terms, shift), _euler(3 * terms, terms, shift * _OTHER_LINE))
 
 
-def _paired(main: tuple[np.ndarray, np.ndarray], check: tuple[np.ndarray, np.ndarray]) -> Rule:
-    return Rule(
+def _paired(main: tuple[np.ndarray, np.ndarray], check: tuple[np.ndarray, np.ndarray]) -> InversionRule:
+    return InversionRule(
         np.concatenate([main[0], check[0]]),
         np.concatenate([main[1], np.zeros_like(check[1])]),
         np.concatenate([np.zeros_like(main[1]), check[1]]),

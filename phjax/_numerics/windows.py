@@ -48,8 +48,8 @@ _FILTERS = np.array([[taper(BLOCK * n), taper(BLOCK * n * 3 // 4)] for n in STOP
 
 def filters(blocks: Array, block: Array, length: int = BLOCK) -> Array:
     """One block, or a segment of another length, of the filter for a series of `blocks` and of its check."""
-    pieces = _FILTERS.reshape(len(STOPS), 2, -1, length)
-    return xp.asarray(pieces)[xp.sum(blocks > STOPS[:-1]), :, block]
+    segments = _FILTERS.reshape(len(STOPS), 2, -1, length)
+    return xp.asarray(segments)[xp.sum(blocks > STOPS[:-1]), :, block]
 
 
 class Window(NamedTuple):
@@ -101,7 +101,7 @@ class Window(NamedTuple):
         )[0]
         return total.real.T
 
-    def sum_at_one_point(self, terms: Array, t: Array) -> "Sums":
+    def sum_at_one_point(self, terms: Array, t: Array) -> "SeriesSums":
         """The sum at one t of a series of fixed length, with the terms on the first axis.
 
         The scan for the best barrier looks up hundreds of points in a table of windows, each in
@@ -111,7 +111,7 @@ class Window(NamedTuple):
         both = _FILTERS[np.searchsorted(STOPS, len(terms) // BLOCK), :, : len(terms)]
         weights = both * powers(xp.exp(turn), len(terms)) * xp.exp(turn / 2)
         value, check = (weights.real @ terms.real - weights.imag @ terms.imag) * self.envelope(t)
-        return Sums(value, *stop_gradient((abs(value - check), _rounding(terms) * self.envelope(t))))
+        return SeriesSums(value, *stop_gradient((abs(value - check), _rounding(terms) * self.envelope(t))))
 
 
 def plain_window(t: Array, least_frequency: Array | float = 0.0) -> Window:
@@ -120,7 +120,7 @@ def plain_window(t: Array, least_frequency: Array | float = 0.0) -> Window:
     return Window(t / ANCHOR, zero, zero, zero + least_frequency)
 
 
-class Sums(NamedTuple):
+class SeriesSums(NamedTuple):
     """A series at some points, with the two parts of its error."""
 
     value: Array
@@ -132,15 +132,15 @@ class Sums(NamedTuple):
         return self.gap + self.floor
 
 
-class Recipe(NamedTuple):
+class SeriesParameters(NamedTuple):
     """The parameters that are needed to sum a series again. For many points, each field is a vector."""
 
     window: Window
     blocks: Array
     log_unit: Array
 
-    def of_point(self, point: Array | int) -> "Recipe":
-        return Recipe(
+    def of_point(self, point: Array | int) -> "SeriesParameters":
+        return SeriesParameters(
             Window(*(field[point] for field in self.window)), self.blocks[point], self.log_unit[point]
         )
 
@@ -148,34 +148,34 @@ class Recipe(NamedTuple):
 class Series(NamedTuple):
     """The terms found so far on one window. Nothing here carries a derivative."""
 
-    recipe: Recipe
+    series_parameters: SeriesParameters
     terms: Array  # by block, term and column, in units of exp(log_unit)
     noise: Array
 
     @property
     def is_exhausted(self) -> Array:
-        return self.recipe.blocks == MOST_BLOCKS
+        return self.series_parameters.blocks == MOST_BLOCKS
 
     @property
     def is_resolved(self) -> Array:
         """Whether the series covers the frequencies at which the transform may rise again after decaying."""
-        return self.recipe.window.resolves(self.recipe.blocks)
+        return self.series_parameters.window.resolves(self.series_parameters.blocks)
 
     @property
     def may_stop(self) -> Array:
-        return xp.any(self.recipe.blocks == STOPS) & (self.is_resolved | self.is_exhausted)
+        return xp.any(self.series_parameters.blocks == STOPS) & (self.is_resolved | self.is_exhausted)
 
     def extended(self, window: Window, fresh: Array, log_unit: Array) -> "Series":
-        blocks = self.recipe.blocks
+        blocks = self.series_parameters.blocks
         return Series(
-            Recipe(window, blocks + 1, log_unit),
+            SeriesParameters(window, blocks + 1, log_unit),
             set_slice_at(self.terms, blocks, fresh[None]),
             xp.where(blocks == 0, 0, self.noise) + _rounding(fresh),
         )
 
-    def at(self, t: Array) -> Sums:
+    def at(self, t: Array) -> SeriesSums:
         """The sums at a vector of t, or zeros if the series may not stop here."""
-        (window, blocks, log_unit), width = self.recipe, self.terms.shape[-1]
+        (window, blocks, log_unit), width = self.series_parameters, self.terms.shape[-1]
 
         def add_block(block: Array, total: Array) -> Array:
             filtered = filters(blocks, block).T[:, :, None] * self.terms[block][:, None, :]
@@ -185,20 +185,20 @@ class Series(NamedTuple):
             0, xp.where(self.may_stop, blocks, 0), add_block, xp.zeros((len(t), 2 * width))
         )
         value, check, envelope = both[:, :width], both[:, width:], window.envelope(t, log_unit)[:, None]
-        return Sums(value * envelope, abs(value - check) * envelope, self.noise * envelope)
+        return SeriesSums(value * envelope, abs(value - check) * envelope, self.noise * envelope)
 
-    def has_converged(self, sums: Sums, aim: Array) -> Array:
+    def has_converged(self, sums: SeriesSums, aim: Array) -> Array:
         """For each point, whether to stop: the aim is met, rounding dominates, or no terms are left."""
         is_short = xp.any(sums.gap > xp.maximum(aim, _WITHIN_ROUNDING * sums.floor), axis=1)
         return self.may_stop & (~is_short | self.is_exhausted)
 
 
 def empty_series(width: int) -> Series:
-    return Series(blank_recipe(()), xp.zeros((MOST_BLOCKS, BLOCK, width), complex), xp.zeros(width))
+    return Series(blank_parameters(()), xp.zeros((MOST_BLOCKS, BLOCK, width), complex), xp.zeros(width))
 
 
-def blank_recipe(shape: tuple[int, ...]) -> Recipe:
-    return Recipe(plain_window(xp.ones(shape)), xp.zeros(shape, int), xp.zeros(shape))
+def blank_parameters(shape: tuple[int, ...]) -> SeriesParameters:
+    return SeriesParameters(plain_window(xp.ones(shape)), xp.zeros(shape, int), xp.zeros(shape))
 
 
 def _rounding(terms: Array) -> Array:

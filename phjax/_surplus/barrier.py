@@ -48,7 +48,7 @@ def ladder_matrix(surplus: Surplus) -> Array:
     return (by_matrices if surplus.has_phase_type_claims else ladder).ladder_matrix(surplus)
 
 
-class Band(NamedTuple):
+class BarrierBand(NamedTuple):
     """The solutions on [0, b], seen from a start u <= b, for vectors of u and b."""
 
     K: Array
@@ -72,14 +72,14 @@ class Band(NamedTuple):
         return nan_unless((growth * self.at_top.error <= LARGEST_ERROR)[:, None, None], inverted)
 
 
-def band(surplus: Surplus, found: Passages, u: Array, b: Array) -> Band:
+def band(surplus: Surplus, found: Passages, u: Array, b: Array) -> BarrierBand:
     n, count, entry = len(found.K), len(b), surplus.chain.entry
     both = found.at_ruin(xp.concatenate([u, b]))
     at_start = vecmat(entry, both.value[:count])
     at_top = AtRuin._make([*(part[count:] for part in both[:3]), both.error[count:] + both.error[:count]])
     rises = propagate(identity(found.K), -found.K, xp.concatenate([b - u, b]))
     from_start = vecmat(entry, rises[:count]) - vecmat(at_start[:, :n], rises[count:])
-    return Band(found.K, surplus.climb, from_start, at_start[:, -1], at_top, rises[count:])
+    return BarrierBand(found.K, surplus.climb, from_start, at_start[:, -1], at_top, rises[count:])
 
 
 def reach(surplus: Surplus, found: Passages, u: Array, b: Array) -> Array:

@@ -40,7 +40,7 @@ def _ripples(surplus: Surplus) -> Callable[[Array], Array]:
     return frozen.claims.ripples(lambda w: frozen.chain.wait.transforms(1j * frozen.premium * w)[0])
 
 
-class Windows(NamedTuple):
+class WindowStack(NamedTuple):
     periods: Array
     terms: Any  # by window, term and column
     resolved: Array
@@ -168,7 +168,7 @@ class TransformPassages(NamedTuple):
             - self.surplus.chain.exits[:, None] * after_claim / self.surplus.premium
         )
 
-    def _up_to(self, farthest: Array) -> Windows:
+    def _up_to(self, farthest: Array) -> WindowStack:
         return self._tabulate(farthest / FARTHEST_POSITION / RATIO ** np.arange(_WINDOWS))
 
     def _terms(self, s: Array, transform: Array, complement: Array) -> Array:
@@ -182,7 +182,7 @@ class TransformPassages(NamedTuple):
         after_claim_slope = s[:, None, None] * after_claim - self._after_claim_at_zero()
         return xp.concatenate([value, after_claim, after_claim_slope], axis=1)
 
-    def _tabulate(self, periods: Array) -> Windows:
+    def _tabulate(self, periods: Array) -> WindowStack:
         ripples = _ripples(self.surplus)
 
         def terms(period: Array) -> Array:
@@ -192,7 +192,7 @@ class TransformPassages(NamedTuple):
         resolved = plain_window(
             ANCHOR * periods, control.vmap(ripples)(periods * _NEAREST_POSITION)
         ).resolves(_BLOCKS)
-        return Windows(periods, control.map_rows(terms, periods), resolved)
+        return WindowStack(periods, control.map_rows(terms, periods), resolved)
 
 
 def passages(surplus: Surplus) -> TransformPassages:

@@ -18,13 +18,13 @@ from phjax._core.loops import bounded_for, bounded_while
 from phjax._core.namespace import xp
 from phjax._numerics.lattice import exponents, lagrange, undamped
 from phjax._surplus.problem import Surplus
-from phjax.counting import Step, counter
+from phjax.counting import CountMatrix, count_transform
 
 _SIZE = 2**13
 _LEVELS = 2816  # points of the finest lattice, up to the highest surplus that is possible by the horizon
 _COARSER = np.array([1.0, 2.0, 4.0])  # the three spans, as multiples of the finest
 # The first and the last step are partial, and are interpolated between these fractions of a step.
-_SHARES = np.array([0, 1 / 2, 1])
+_FRACTIONS = np.array([0, 1 / 2, 1])
 # This fraction of the extrapolation is added to the error, in case two results agree by chance.
 _UNEXPLAINED = 0.02
 _MOST_WINDOWS = 16
@@ -35,18 +35,18 @@ def _ruin(surplus: Surplus, horizon: Array, u: Array, span: Array) -> Array:
     claims: Any = surplus.claims.table
     complement, s = claims.on_lattice(span, _SIZE).from_zero().complement(), exponents(_SIZE)
     steps, duration = horizon * surplus.premium / span, span / surplus.premium
-    lengths = xp.append(_SHARES, xp.where(steps < 1, steps, 1)) * duration
-    parts = control.map_rows(lambda length: counter(surplus.chain, length).step(complement), lengths)
-    parts = Step(parts.matrix * xp.exp(s), parts.defect / -xp.expm1(-s))
+    lengths = xp.append(_FRACTIONS, xp.where(steps < 1, steps, 1)) * duration
+    parts = control.map_rows(lambda length: count_transform(surplus.chain, length).step(complement), lengths)
+    parts = CountMatrix(parts.matrix * xp.exp(s), parts.defect / -xp.expm1(-s))
     to_first = np.concatenate([[1], np.full(_SIZE // 2 - 1, 2), [1]]) / _SIZE
 
-    def earlier(part: Step, ruin: Array) -> Array:
+    def earlier(part: CountMatrix, ruin: Array) -> Array:
         """By phase and level: ruin within the step, or after it from one level higher less the claims."""
         lifted = ruin - (ruin.real @ to_first)[..., None]
         return part.defect + (part.matrix * lifted[..., None, :, :]).sum(-2)
 
     whole, count = (
-        jax.tree.map(lambda part: part[len(_SHARES) - 1], parts),
+        jax.tree.map(lambda part: part[len(_FRACTIONS) - 1], parts),
         xp.floor(stop_gradient(steps)),
     )
     last = parts.defect[:-1]
@@ -60,8 +60,8 @@ def _ruin(surplus: Surplus, horizon: Array, u: Array, span: Array) -> Array:
     level, final = (xp.floor(stop_gradient(x)) for x in (start, end))
     place, extra = xp.minimum(to_index(level), _LEVELS + 1), xp.clip(final - level - count, 0, 1)
     first_weights, last_weights = (
-        lagrange(2 * share, len(_SHARES), least=0, most=0)[1]
-        for share in (level + 1 - start, end - level - count - extra)
+        lagrange(2 * fraction, len(_FRACTIONS), least=0, most=0)[1]
+        for fraction in (level + 1 - start, end - level - count - extra)
     )
     value = xp.einsum("ufg,uf,ug->u", table[:, to_index(extra), :, place], first_weights, last_weights)
     within_a_step = undamped(surplus.chain.entry @ parts.defect[-1], _LEVELS + 2)[place]

@@ -19,7 +19,9 @@ from phjax.laws.tabulated import Tabulated
 
 # The pairs among this many atoms are subtracted; a pair of lighter ones weighs under a hundredth.
 _HEAVIEST = 8
-LANDMARKS = 64  # this many atoms get an edge in a mesh; a lighter one bends a function too little to need it
+_MESH_ATOMS = (
+    64  # this many atoms get an edge in a mesh; a lighter one bends a function too little to need it
+)
 _RESOLVED = 0.5  # a corner is subtracted only if fewer claims than this are expected per lattice point
 _ROUNDINGS = 1e-15  # relative: a sum of two atoms so near to x is at x
 
@@ -44,9 +46,9 @@ def pairs(claims: Tabulated) -> tuple[Array, Array]:
     return (values[:, None] + values).ravel(), xp.outer(masses, masses).ravel()
 
 
-def landmarks(claims: Tabulated) -> Array:
+def mesh_points(claims: Tabulated) -> Array:
     """The points at which a mesh needs an edge: the heaviest atoms, and the density's corners."""
-    return xp.append(heaviest_atoms(claims, LANDMARKS)[0], claims.corners)
+    return xp.append(heaviest_atoms(claims, _MESH_ATOMS)[0], claims.corners)
 
 
 def is_resolved(surplus: Surplus, period: Array) -> Array:

@@ -139,14 +139,14 @@ def _over_panels(claims: Tabulated, penalty: Penalty, x: Array) -> Integral:
     def integrand(z: Array) -> Array:
         panel = xp.minimum(to_index(z), len(panels.masses) - 1)
         start = xp.where(panel == first, passed, panel < first)
-        share = start + (z - panel) * (1 - start)
-        mass = panels.height(panel.ravel(), share.reshape(-1, 1)).reshape(z.shape) * (1 - start)
+        fraction = start + (z - panel) * (1 - start)
+        mass = panels.height(panel.ravel(), fraction.reshape(-1, 1)).reshape(z.shape) * (1 - start)
         gap = xp.where(panel == first, xp.maximum(panels.edges[0] - x, 0), panels.edges[panel] - x)
         deficit = gap + (z - panel) * (1 - start) * panels.widths[panel]
         return mass * penalty(x, xp.where((mass != 0) & (deficit > 0), deficit, scale))
 
     def by_deficit(y: Array) -> Array:
-        return xp.where(claims.beyond > 0, claims.density(x + y) * penalty(x, y), 0)
+        return xp.where(claims.truncated_mass > 0, claims.density(x + y) * penalty(x, y), 0)
 
     found = integrate(integrand, _for_each(x, xp.arange(len(panels.edges) + 0.0)), tolerance=_PENALTY_AIM)
     return with_tail(found, by_deficit, xp.maximum(claims.far * (1 - _PENALTY_AIM) - x, scale))
@@ -178,7 +178,7 @@ def expected_penalty(
         # A probe would fall short of the end of a bounded density.
         ends = xp.where(whole.panels.masses.any(1), whole.panels.edges[1:], 0).max()
         top = xp.max(xp.where(survival > _LAST_FITTED * survival[0], probes, scale))
-        top = stop_gradient(xp.where(whole.beyond > 0, top, xp.maximum(ends, finest)))
+        top = stop_gradient(xp.where(whole.truncated_mass > 0, top, xp.maximum(ends, finest)))
     top = xp.minimum(top, 2 * _FARTHEST * scale)
     edges = geometric_edges(finest / 4, farthest, _EDGES)
 
@@ -200,11 +200,11 @@ def expected_penalty(
         return quotient(nan_unless(found.meets(TOLERANCE), found.value), claims.sf(x))
 
     # A penalty with an infinite mean has one at every surplus.
-    trouble = stop_gradient(given_ruin(scale[None] * (whole is None))[0])
-    trouble = xp.where(xp.isinf(trouble), trouble, 0)
+    inf_or_nan = stop_gradient(given_ruin(scale[None] * (whole is None))[0])
+    inf_or_nan = xp.where(xp.isinf(inf_or_nan), inf_or_nan, 0)
 
     def sample(z: Array) -> Array:
-        return xp.where(trouble == 0, given_ruin(finest * xp.expm1(z)), 0)
+        return xp.where(inf_or_nan == 0, given_ruin(finest * xp.expm1(z)), 0)
 
     table = tabulate(
         sample, xp.linspace(0, xp.log1p(top / finest), _EDGES_NEAR_AN_END + 1), tolerance=_TABLE_AIM
@@ -218,7 +218,7 @@ def expected_penalty(
         )
 
     is_whole = ~hides_mass(xp.isnan(survival), survival)
-    return cost, xp.where(table.accurate & is_whole, trouble, xp.nan)
+    return cost, xp.where(table.accurate & is_whole, inf_or_nan, xp.nan)
 
 
 def expected_cost(claims: Formulas, finest: Array, cost: Penalty) -> Cost:

@@ -74,7 +74,7 @@ def tail(surplus: Surplus, u: Array, y: Array) -> Array:
 
 def _by_steps(surplus: Surplus, claims: Tabulated, u: Array) -> Callable[[Array], tuple[Array, Array]]:
     """The tail for tabulated claims, as a Stieltjes integral against their continuous limited mean."""
-    scale, finest, marks = surplus.claims.scale(), surplus.finest_scale() / 4, corners.landmarks(claims)
+    scale, finest, marks = surplus.claims.scale(), surplus.finest_scale() / 4, corners.mesh_points(claims)
     below, above, noise = by_inversion.occupation_density(surplus, surplus.chain.exits, u + scale)(u)
     end = u + stop_gradient(xp.minimum(claims.far + scale, _FARTHEST * scale))
 

@@ -49,7 +49,7 @@ _NEAR_THE_PIN = 0.99  # the zero eigenvalue is enforced once the iterate's mass 
 _FARTHEST = 2.0**36
 
 
-class _Rule(NamedTuple):
+class _OctaveRule(NamedTuple):
     unit: Array  # the first node of the first octave
     low_moments: Array  # of x / unit over the nodes below it, where a Taylor series serves
     weights: Array  # by octave and node
@@ -61,27 +61,27 @@ class _Rule(NamedTuple):
 
 @done_once
 @functools.partial(control.traced_once, static_argnums=2)
-def _rule(claims: Formulas, bound: Array, nodes: int) -> _Rule:
+def _rule(claims: Formulas, bound: Array, nodes: int) -> _OctaveRule:
     """Weights that serve every matrix with a norm up to `bound`."""
     unit = stop_gradient(xp.minimum(0.5 / bound, claims.scale()))
     x = 2.0 ** (np.arange(-_OCTAVES_BELOW * nodes, _OCTAVES * nodes) / nodes).reshape(-1, nodes)
     if claims.table is None:
         weights = claims.pdf(unit * x) * (unit * x) * (np.log(2) / nodes)
-        beyond = claims.sf(unit * 2.0**_OCTAVES)
+        mass_beyond = claims.sf(unit * 2.0**_OCTAVES)
     else:
-        unit, weights, beyond = _spread_weights(claims.table, unit, nodes)
+        unit, weights, mass_beyond = _spread_weights(claims.table, unit, nodes)
     low, high = weights[:_OCTAVES_BELOW], weights[_OCTAVES_BELOW:]
     low_moments = xp.einsum("jq,jqk->k", low, x[:_OCTAVES_BELOW, :, None] ** np.arange(1, SERIES_TERMS + 1))
-    tail_masses = sums_from(high.sum(1)) + beyond
+    tail_masses = sums_from(high.sum(1)) + mass_beyond
     head_means = unit * (low_moments[0] + xp.append(0, xp.cumsum((high * x[_OCTAVES_BELOW:]).sum(1))))
     mean = claims.mean()
     tail_means = xp.where(xp.isinf(mean), 0, mean - head_means)
-    return _Rule(
+    return _OctaveRule(
         unit,
         low_moments,
         high,
         tail_masses,
-        sums_from(abs(high).sum(1)) + abs(beyond),
+        sums_from(abs(high).sum(1)) + abs(mass_beyond),
         tail_means,
         xp.minimum(xp.log2(_FARTHEST / (unit * stop_gradient(bound))), _OCTAVES),
     )
@@ -97,16 +97,16 @@ def _spread_weights(claims: Tabulated, unit: Array, nodes: int) -> tuple[Array, 
     points, masses = claims.nodes(scale * 2.0 ** np.arange(-_OCTAVES_BELOW, _OCTAVES, 1 / cuts))
     size, counts = (below + _OCTAVES) * nodes, points > scale * 2.0 ** (1 - below)
     position = (xp.log2(xp.where(counts, points / scale, 1)) + below) * nodes
-    first, shares = lagrange(xp.minimum(position, size + _STENCIL), _STENCIL)
-    weights = scattered(first, shares * xp.where(counts, masses, 0)[:, None], size + 2 * _STENCIL)
+    first, stencil_weights = lagrange(xp.minimum(position, size + _STENCIL), _STENCIL)
+    weights = scattered(first, stencil_weights * xp.where(counts, masses, 0)[:, None], size + 2 * _STENCIL)
     lowered = xp.ceil(xp.log2(scale / unit))
     start = to_index(xp.maximum(_SPARE_OCTAVES - lowered, 0)) * nodes
     kept = slice_at(weights, start, (_OCTAVES_BELOW + _OCTAVES) * nodes)
-    beyond = xp.where(xp.arange(len(weights)) >= start + len(kept), weights, 0).sum()
-    return scale * 0.5**lowered, nan_unless(lowered <= _SPARE_OCTAVES, kept).reshape(-1, nodes), beyond
+    mass_beyond = xp.where(xp.arange(len(weights)) >= start + len(kept), weights, 0).sum()
+    return scale * 0.5**lowered, nan_unless(lowered <= _SPARE_OCTAVES, kept).reshape(-1, nodes), mass_beyond
 
 
-class _Sums(NamedTuple):
+class _OctaveSums(NamedTuple):
     power: Power
     total: Array
     earlier: Array  # exp(-Mx) - I at the first node of the octave before
@@ -118,7 +118,7 @@ def _less_identity(power: Power) -> Array:
 
 
 @control.traced_once
-def _transform_less_identity(rule: _Rule, M: Array) -> tuple[Array, Array]:
+def _transform_less_identity(rule: _OctaveRule, M: Array) -> tuple[Array, Array]:
     """L(M) - I, and what a linear growth of exp(-Mx) would add, over any leading axes."""
     nodes = rule.weights.shape[1]
     orders = np.arange(1.0, SERIES_TERMS + 1)
@@ -131,17 +131,17 @@ def _transform_less_identity(rule: _Rule, M: Array) -> tuple[Array, Array]:
     first = xp.tensordot(2.0 ** (np.arange(nodes)[:, None] / nodes * orders), series, 1)
     less_one = xp.diagonal(first, axis1=-2, axis2=-1)
 
-    def add_octave(s: _Sums) -> _Sums:
+    def add_octave(s: _OctaveSums) -> _OctaveSums:
         values = _less_identity(s.power)
         total = s.total + xp.tensordot(rule.weights[s.octave], values, 1)
-        return _Sums(power=s.power.squared(), total=total, earlier=values[0], octave=s.octave + 1)
+        return _OctaveSums(power=s.power.squared(), total=total, earlier=values[0], octave=s.octave + 1)
 
-    def unfinished(s: _Sums) -> Array:
+    def unfinished(s: _OctaveSums) -> Array:
         left = rule.tail_sizes[s.octave] * norm(Power(*(part[0] for part in s.power)).matrix())
         return (s.octave < rule.last_octave) & (left > _NEGLIGIBLE).any()
 
     low = xp.tensordot(rule.low_moments, series, 1)
-    start = _Sums(
+    start = _OctaveSums(
         Power(first * (1 - identity(M)), 1 + less_one, less_one), low, xp.zeros_like(M), xp.array(0)
     )
     final = bounded_while(unfinished, add_octave, start, most=_OCTAVES)

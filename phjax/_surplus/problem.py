@@ -55,7 +55,7 @@ class Surplus(NamedTuple):
         return self.premium / self.net_premium - 1
 
     @property
-    def is_doomed(self) -> Array:
+    def is_ruin_certain(self) -> Array:
         """Whether ruin is known to be certain. An unknown loading goes on to the solver, and gives NaN."""
         return self.loading <= NO_LOADING
 
@@ -84,7 +84,7 @@ class Surplus(NamedTuple):
         claims: Any = self.claims.phases
         return expm_action(self.chain.entry @ self.links.onsets, claims.T, u, xp.ones(claims.order))
 
-    def at_ease(self, needed: Array) -> "Surplus":
+    def with_safe_premium(self, needed: Array) -> "Surplus":
         """The surplus, with a loading of 100% where it is not `needed`, to keep derivatives finite."""
         net = stop_gradient(self.net_premium)
         stand_in = xp.where(xp.isinf(net), stop_gradient(self.premium), 2 * net)

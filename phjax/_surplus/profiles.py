@@ -12,7 +12,13 @@ from phjax._core.namespace import xp
 from phjax._numerics import dense
 from phjax._numerics.windows import ANCHOR, plain_window
 from phjax._surplus import corners
-from phjax._surplus.by_inversion import ERROR_AT_ZERO, FARTHEST_POSITION, RATIO, TransformPassages, Windows
+from phjax._surplus.by_inversion import (
+    ERROR_AT_ZERO,
+    FARTHEST_POSITION,
+    RATIO,
+    TransformPassages,
+    WindowStack,
+)
 from phjax._surplus.problem import Surplus
 
 _TERMS = 48  # of the Chebyshev series on each window
@@ -23,7 +29,7 @@ _FROM_VALUES = np.linalg.inv(chebyshev.chebvander(_POINTS, _TERMS - 1))
 
 
 class _Polynomials(NamedTuple):
-    windows: Windows  # without their terms
+    windows: WindowStack  # without their terms
     coefficients: Array  # by degree, window and column
     errors: Array
 
@@ -46,7 +52,7 @@ class Profile(NamedTuple):
     slope_at_zero: Array
     nearest: Array
     bend: Array  # the coefficient of the claims' limited mean, which was subtracted before the inversion
-    table: _Polynomials | dense.Table
+    table: _Polynomials | dense.WindowTable
 
     def at(self, surplus: Surplus, x: Array) -> tuple[Array, Array]:
         """The values at a vector of x, and their errors. Any premium will do for the surplus."""
@@ -67,7 +73,7 @@ class Profile(NamedTuple):
 
 def profile(found: TransformPassages, farthest: Array) -> Profile:
     n, claims = len(found.K), found.surplus.claims.table
-    table: _Polynomials | dense.Table
+    table: _Polynomials | dense.WindowTable
 
     def worst(errors: Array) -> Array:
         return errors.reshape(len(errors), n, n + 2)[..., :-1].max((1, 2))

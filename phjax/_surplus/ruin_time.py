@@ -29,7 +29,7 @@ _INNER_ERROR = 1e-10  # the error allowed in an inversion in the surplus, which 
 
 def time_transform(surplus: Surplus, u: Array) -> tuple[Array, Array]:
     """E[exp(-delta tau); tau < inf] at a vector of u, which is exactly 1 if ruin is certain."""
-    certain = (surplus.delta == 0) & surplus.is_doomed
+    certain = (surplus.delta == 0) & surplus.is_ruin_certain
     # Where ruin is certain, a problem with a positive force is solved instead, to keep derivatives finite.
     stand_in = stop_gradient(1 / surplus.mean_wait)
     surplus = surplus._replace(delta=xp.where(certain & ~surplus.is_losing, stand_in, surplus.delta))
@@ -46,9 +46,9 @@ def time_transform(surplus: Surplus, u: Array) -> tuple[Array, Array]:
 
 
 def ultimate(surplus: Surplus, u: Array) -> tuple[Array, Array]:
-    doomed = surplus.is_doomed
-    value, error = time_transform(surplus.at_ease(~doomed), u)
-    return xp.where(doomed, 1, value), xp.where(doomed, 0, error)
+    is_certain = surplus.is_ruin_certain
+    value, error = time_transform(surplus.with_safe_premium(~is_certain), u)
+    return xp.where(is_certain, 1, value), xp.where(is_certain, 0, error)
 
 
 def by_horizons(
@@ -83,7 +83,7 @@ def by_horizons(
 
 
 def tolerance(claims: Formulas) -> float:
-    """The error that is promised for a probability."""
+    """The documented error of a probability."""
     return _TOLERANCE if claims.table is None else TOLERANCE_ON_LATTICE
 
 
@@ -99,10 +99,10 @@ def _on_lattices(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Arr
 
     def inverted() -> tuple[Array, Array]:
         plan = fourier.plain_plan(lambda _: xp.zeros(()))
-        found, doubt = fourier.invert(
+        found, inversion_error = fourier.invert(
             transform, horizon[None], lambda v: xp.full_like(v, _AIM_ON_LATTICE), plan
         )
-        return found[0, : len(u)], doubt[0, : len(u)] + abs(stop_gradient(found[0, len(u) :]))
+        return found[0, : len(u)], inversion_error[0, : len(u)] + abs(stop_gradient(found[0, len(u) :]))
 
     other, other_error = when_needed(is_wanted.any(), inverted, (value, error))
     is_better = (other_error < error) | xp.isnan(error)

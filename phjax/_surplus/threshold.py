@@ -89,7 +89,7 @@ class _ByIntegrals(NamedTuple):
         n, u, table, eye = len(self.K), b + height, self.upper.claims.table, identity(self.K)
         rate, marks = (
             self.profiles.premium[0] - self.upper.premium,
-            xp.zeros(0) if table is None else corners.landmarks(table),
+            xp.zeros(0) if table is None else corners.mesh_points(table),
         )
         mesh = _FINEST * self.upper.finest_scale(), _PANELS if table is None else _PANELS_WITH_CORNERS
         below, above = (jax.tree.map(lambda part, i=i: part[i], self.profiles) for i in (0, 1))

@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from phjax._core.arguments import Domain, Numeric
-from phjax._losses.choose_method import Request, distribution
+from phjax._losses.choose_method import MeasureRequest, distribution
 from phjax._losses.measures import FAILURE
 from phjax._losses.solver import Measure
 from phjax.aggregate.rules import FORCE, discounted
@@ -43,4 +43,4 @@ def allocate(portfolio: Portfolio, p: Numeric, *, t: Numeric, delta: Numeric = 0
     {'motor': 23.24, 'storm': 73.57}
     """
     book: Any = portfolio
-    return book.by_name(distribution(Request(Measure.TVAR, is_by_line=True), book, p, t, delta))
+    return book.by_name(distribution(MeasureRequest(Measure.TVAR, is_by_line=True), book, p, t, delta))

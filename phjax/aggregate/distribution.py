@@ -20,7 +20,7 @@ from phjax._core.arguments import (
 from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless, not_negative
 from phjax._losses import paths
-from phjax._losses.choose_method import Request, distribution
+from phjax._losses.choose_method import MeasureRequest, distribution
 from phjax._losses.discount import discount_of
 from phjax._losses.lattice.evaluation import between_horizons
 from phjax._losses.measures import FAILURE
@@ -86,7 +86,7 @@ def pdf(model: ModelLike, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, metho
     >>> print(ph.aggregate.pdf(model, [0.0, 2.0], t=1.0).round(6))
     [0.270671 0.178751]
     """
-    return distribution(Request(Measure.PDF, method), model, x, t, delta)
+    return distribution(MeasureRequest(Measure.PDF, method), model, x, t, delta)
 
 
 @_inverted(Measure.SF, x=_AMOUNT)
@@ -99,7 +99,7 @@ def sf(model: ModelLike, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, method
     >>> print(f"{ph.aggregate.sf(model, 60.0, t=1.0):.5e}")
     7.13380e-20
     """
-    return distribution(Request(Measure.SF, method), model, x, t, delta)
+    return distribution(MeasureRequest(Measure.SF, method), model, x, t, delta)
 
 
 @_inverted(Measure.CDF, x=_AMOUNT)
@@ -110,7 +110,7 @@ def cdf(model: ModelLike, x: Numeric, *, t: Numeric, delta: Numeric = 0.0, metho
     >>> print(ph.aggregate.cdf(model, [0.0, 2.0], t=1.0).round(6))
     [0.135335 0.603501]
     """
-    return distribution(Request(Measure.CDF, method), model, x, t, delta)
+    return distribution(MeasureRequest(Measure.CDF, method), model, x, t, delta)
 
 
 @_inverted(Measure.STOP_LOSS, retention=_AMOUNT)
@@ -123,7 +123,7 @@ def stop_loss(
     >>> print(f"{ph.aggregate.stop_loss(model, 58_974.86, t=1.0, delta=0.04):.2f}")
     577.41
     """
-    return distribution(Request(Measure.STOP_LOSS, method), model, retention, t, delta)
+    return distribution(MeasureRequest(Measure.STOP_LOSS, method), model, retention, t, delta)
 
 
 @_inverted(Measure.QUANTILE, p=PROBABILITY)
@@ -136,7 +136,7 @@ def quantile(
     >>> print(f"{ph.aggregate.quantile(model, 0.95, t=1.0, delta=0.04):.2f}")
     63516.11
     """
-    return distribution(Request(Measure.QUANTILE, method), model, p, t, delta)
+    return distribution(MeasureRequest(Measure.QUANTILE, method), model, p, t, delta)
 
 
 @_inverted(Measure.TVAR, p=PROBABILITY)
@@ -147,7 +147,7 @@ def tvar(model: ModelLike, p: Numeric, *, t: Numeric, delta: Numeric = 0.0, meth
     >>> print(f"{ph.aggregate.tvar(model, 0.95, t=1.0, delta=0.04):.2f}")
     67604.91
     """
-    return distribution(Request(Measure.TVAR, method), model, p, t, delta)
+    return distribution(MeasureRequest(Measure.TVAR, method), model, p, t, delta)
 
 
 @discounted(model=any_lines, key=random_key, shape=Static(sample_shape))

@@ -23,7 +23,7 @@ def _discounts_for_good(delta: Any) -> Any:
 
 
 def _has_few_changes(model: Any, t: Any, delta: Any) -> Any:
-    changes = (changes_by(curve, t) for curve in [delta, *model._paces()])
+    changes = (changes_by(curve, t) for curve in [delta, *model._intensities()])
     return functools.reduce(lambda ok, count: ok & (count <= limits.CHANGES), changes, np.True_)
 
 

@@ -16,7 +16,7 @@ from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid, over_slices
 from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
-from phjax._core.threads import dealt_to_cores
+from phjax._core.threads import split_over_cores
 from phjax._losses.discount import discount_of
 from phjax._losses.moments_by_pieces import exponential_series
 from phjax._losses.process import Process
@@ -106,13 +106,13 @@ def mgf_series(model: ModelLike, s: Numeric, order: int, *, delta: Numeric = 0.0
     [1.       2.       2.       1.333333]
     """
     chain, claims, j = model._arrivals(), model._claims(), np.arange(order + 1)
-    pace = chain.pace_at(xp.zeros(()))
+    intensity = chain.intensity_at(xp.zeros(()))
 
     def at(point: Array, rate: Array) -> Array:
         finite = xp.isfinite(claims.mgf(stop_gradient(point)))
         force = discount_of(model, rate).around(xp.zeros(())).force
         series = claims.by_mark(lambda law: _claim_series(law, xp.where(finite, point, 0), order))
-        jumps = pace * series * xp.cumprod(xp.where(j > 0, -force, 1))
+        jumps = intensity * series * xp.cumprod(xp.where(j > 0, -force, 1))
         if not chain.is_steady:
             terms = exponential_series(chain.exits[0] * jumps[0] / (j + 1), chain.mixing)[:-1]
             return nan_unless(finite, terms)
@@ -159,7 +159,7 @@ def _laplace(model: Model, s: Array, t: Array, delta: Array) -> Array:
         return _of_lines(model, s, t, delta)
     if s.size <= _POINTS_AT_ONCE:
         return _compiled(model, s, t, delta)
-    return jax.device_put(dealt_to_cores(functools.partial(_compiled, model), s, t, delta))
+    return jax.device_put(split_over_cores(functools.partial(_compiled, model), s, t, delta))
 
 
 _compiled = jit(_laplace)
@@ -180,7 +180,7 @@ def _transform(
         grid = Grid((points,), (times,))
         (nodes,), (table,) = grid.outer, grid.inner
 
-        def piece(nodes: Array, table: Array = table) -> Array:
+        def chunk(nodes: Array, table: Array = table) -> Array:
             process = Process(chain, claims, discount_of(model, force), table)
             if xp.iscomplexobj(nodes):
                 return transform_table(process, nodes, conserved)
@@ -190,7 +190,7 @@ def _transform(
             diverges = (largest > 0) & xp.isinf(frozen_claims.mgf(xp.maximum(largest, 0)))
             never = xp.all(diverges | (table == 0), axis=1) & xp.any(diverges, axis=1)
             values = transform_table(process, xp.where(never, 0, nodes), conserved, ~diverges)
-            infinite = diverges & ((table if chain.is_steady else chain.intensity(table)) > 0)
+            infinite = diverges & ((table if chain.is_steady else chain.expected_claims(table)) > 0)
             if chain.mixing is not None:
                 infinite = infinite | _is_past_the_pole(
                     *stop_gradient((process, xp.where(never, 0, nodes), ~diverges))
@@ -198,7 +198,7 @@ def _transform(
             return xp.where(infinite if conserved is None else infinite[..., None], xp.inf, values)
 
         size = max(1, min(_POINTS_AT_ONCE, _CELLS_AT_ONCE // grid.columns))
-        return grid.restore(map_in_chunks(piece, (nodes,) if len(table) == 1 else (nodes, table), size))
+        return grid.restore(map_in_chunks(chunk, (nodes,) if len(table) == 1 else (nodes, table), size))
 
     shape = xp.broadcast_shapes(s.shape, t.shape, delta.shape)
     if 0 in shape:

@@ -107,7 +107,7 @@ def _optimum_among_corners(
     """The value jumps where the barrier passes an atom, and bends at a corner or a sum of two atoms."""
     atoms = claims.atoms.values
     if isinstance(found, Threshold):
-        marks = corners.landmarks(claims)  # it is smoother by one order, and only bends at an atom
+        marks = corners.mesh_points(claims)  # it is smoother by one order, and only bends at an atom
     else:
         heaviest, pairs = corners.heaviest_atoms(claims)[0], corners.pairs(claims)[0]
         marks = xp.concatenate([atoms[:: -(-len(atoms) // _MOST_ATOMS)], heaviest, pairs, claims.corners])

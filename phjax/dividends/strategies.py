@@ -16,7 +16,7 @@ from phjax._surplus.barrier import Passages
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax._surplus.threshold import Threshold
 from phjax.model import Model
-from phjax.routing import either_way, surplus_model
+from phjax.routing import surplus_model, with_routed_claims
 
 _DISCOUNT = Domain("positive and finite, since dividends are valued with a discount", POSITIVE.holds)
 _RATE = Domain("positive, or inf for a barrier", lambda x: x > 0, np.inf).with_shortcut(np.inf)
@@ -35,7 +35,7 @@ def under_barrier(*requirements: Requires, **rules: Any) -> Callable[..., Any]:
         "delta": _DISCOUNT,
         "failure": barrier.FAILURE,
     }
-    return lambda kernel: public(*requirements, **shared | rules)(either_way(kernel))
+    return lambda kernel: public(*requirements, **shared | rules)(with_routed_claims(kernel))
 
 
 def under_any_strategy(**rules: Any) -> Callable[..., Any]:

@@ -105,7 +105,7 @@ def moment(model: ModelLike, k: int, u: Numeric, b: Numeric, *, premium: Numeric
     return over_surpluses(model, row, (premium, delta), (u, b), points_at_once=8192)
 
 
-class _Path(NamedTuple):
+class _DividendPath(NamedTuple):
     time: Array
     level: Array
     paid: Array
@@ -133,9 +133,9 @@ def simulate(
     model, u, b, premium, delta, rate = paths.without_derivative((model, u, b, premium, delta, rate_of(rate)))
     ceiling, flow = xp.where(rate < xp.inf, xp.inf, b), xp.minimum(rate, premium)
 
-    def step(path: _Path, wait: Array, claim: Array) -> _Path:
+    def step(path: _DividendPath, wait: Array, claim: Array) -> _DividendPath:
         climb = xp.clip((b - path.level) / premium, 0, wait)
-        return _Path(
+        return _DividendPath(
             time=path.time + wait,
             level=xp.minimum(path.level + premium * climb + (premium - flow) * (wait - climb), ceiling)
             - claim,
@@ -143,7 +143,9 @@ def simulate(
         )
 
     zeros = xp.zeros(shape + xp.broadcast_shapes(u.shape, ceiling.shape, flow.shape, delta.shape))
-    start = _Path(time=zeros, level=zeros + xp.minimum(u, ceiling), paid=zeros + xp.maximum(u - ceiling, 0))
+    start = _DividendPath(
+        time=zeros, level=zeros + xp.minimum(u, ceiling), paid=zeros + xp.maximum(u - ceiling, 0)
+    )
     _, level, paid = paths.run_paths(
         model,
         key,

@@ -15,7 +15,7 @@ from phjax.fitting import histories, markov_search, rates
 from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
 from phjax.fitting.columns import numeric_column, refuse_rows
 from phjax.fitting.counts import Counts
-from phjax.fitting.estimation import Request, request_of, single_number
+from phjax.fitting.estimation import FitRequest, request_of, single_number
 from phjax.fitting.histories import History
 
 
@@ -62,7 +62,7 @@ def fit_arrivals(
     return fit_history(histories.of_steps(ticks, step, int(ticks[-1]) + 1), request, "order")
 
 
-def fit_history(history: History, request: Request, name: str) -> ArrivalsFit:
+def fit_history(history: History, request: FitRequest, name: str) -> ArrivalsFit:
     limits.check_size(name, max(request.orders), limits.MARKOV_FIT_ORDER, "Ask for less.")
     if history.total < max(request.orders) ** 2:
         raise ValueError(

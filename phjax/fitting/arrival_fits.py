@@ -18,7 +18,7 @@ from phjax.markov import CompoundMarkov
 from phjax.poisson import CompoundPoisson
 
 
-class _Likelihood:
+class _ArrivalsResult:
     loglik: float
 
     @property
@@ -56,7 +56,7 @@ class _Likelihood:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class ArrivalsFit(_Likelihood):
+class ArrivalsFit(_ArrivalsResult):
     """Fitted Markovian arrivals, for `CompoundMarkov(fit.D0, fit.D1, claims)`. Printing it gives `summary()`.
 
     Attributes:
@@ -137,7 +137,7 @@ class ArrivalsFit(_Likelihood):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class CountsFit(_Likelihood):
+class CountsFit(_ArrivalsResult):
     """A Poisson or negative binomial law fitted to yearly counts. Printing it gives `summary()`.
 
     Attributes:

@@ -13,7 +13,7 @@ from phjax.fitting.candidates import Candidate, embedded
 from phjax.fitting.counts import Counts, dispersion_of, redrawn, supported_waits
 from phjax.fitting.estimation import seed_of
 from phjax.fitting.histories import simulated
-from phjax.fitting.markov_search import Found, refits
+from phjax.fitting.markov_search import ChainFit, refits
 from phjax.fitting.refits import STALLED, resampled_laws, warn_of_stalled
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.search import FORMS
@@ -74,7 +74,7 @@ def _from_counts(fit: Fit, counts: Counts, rng: np.random.Generator, draws: int)
 
 def _from_histories(fit: ArrivalsFit, rng: np.random.Generator, draws: int, progress: bool) -> Any:
     """A parametric bootstrap, since resampling would break the order of the waits that was fitted."""
-    centre, found = Found(fit.D0, fit.D1, fit.loglik, fit.converged, fit.parameters), list[Found]()
+    centre, found = ChainFit(fit.D0, fit.D1, fit.loglik, fit.converged, fit.parameters), list[ChainFit]()
     at_once = max(1, _ROWS_AT_ONCE // int(fit.observations.total))
     with progress_bar(draws, "Bootstrap", progress) as bar:
         while len(found) < draws:

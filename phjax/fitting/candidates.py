@@ -31,7 +31,7 @@ class Candidate(NamedTuple):
     def branches(self) -> tuple[np.ndarray, np.ndarray]:
         """The probabilities and means of a hyper-Erlang candidate."""
         roots, log_means = np.split(self.parameters, 2)
-        return structures.shares(roots), np.exp(log_means)
+        return structures.probabilities(roots), np.exp(log_means)
 
     def chain(self) -> tuple[np.ndarray, np.ndarray]:
         """The entry probabilities and rising rates of the canonical form (Cumani, 1982)."""

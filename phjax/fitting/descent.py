@@ -16,7 +16,7 @@ from phjax._core.threads import WORKERS, on_cores
 from phjax._core.widths import is_wide
 from phjax.fitting.candidates import Candidate, padding
 from phjax.fitting.objective import negative_loglik
-from phjax.fitting.optimisers import Run, descend_by
+from phjax.fitting.optimisers import BfgsRun, descend_by
 from phjax.fitting.terms import DENSITY, Page
 
 _BATCH = 8  # runs in one compiled call on a CPU, which takes them in turn
@@ -34,32 +34,32 @@ def improve(
 
     On a CPU, batches go to a few threads, since one run is too small to keep more than a core busy.
     """
-    plain, room = all(map(reads_densities_alone, pages)), _WIDE_BATCH if is_wide() else _BATCH
+    plain, batch_size = all(map(reads_densities_alone, pages)), _WIDE_BATCH if is_wide() else _BATCH
 
     def page_of(i: int) -> Page:
         if len(pages) == 1 or not is_wide():
             return pages[i % len(pages)]
-        own = [*pages[i::count], *[pages[i]] * room][:room]
+        own = [*pages[i::count], *[pages[i]] * batch_size][:batch_size]
         return Page._make(map(np.stack, zip(*own, strict=True)))
 
     def run_batch(i: int) -> list[Candidate]:
         batch = candidates[i::count]
         padded = [padding(candidate) for candidate in batch]
         size = len(padded[0][0])
-        vectors, matrices = np.zeros((room, size)), np.zeros((room, size, size))
-        runs: Any = Run(
+        vectors, matrices = np.zeros((batch_size, size)), np.zeros((batch_size, size, size))
+        runs: Any = BfgsRun(
             vectors,
-            np.ones((room, len(padded[0][2]))),
+            np.ones((batch_size, len(padded[0][2]))),
             matrices,
-            np.zeros(room),
+            np.zeros(batch_size),
             0 * vectors,
-            np.zeros(room, np.int32),
+            np.zeros(batch_size, np.int32),
         )
         for j, (candidate, (parameters, places, shapes)) in enumerate(zip(batch, padded, strict=True)):
             runs.parameters[j], runs.shapes[j] = parameters, shapes
             known = candidate.inverse_hessian
             matrices[j][np.ix_(places, places)] = np.eye(len(places)) if known is None else known
-        runs = Run(
+        runs = BfgsRun(
             *map(np.asarray, _descend(batch[0].form, plain, runs, len(batch), page_of(i), budget, tolerance))
         )
         return [
@@ -73,25 +73,25 @@ def improve(
         ]
 
     if is_wide():
-        count = -(-len(candidates) // room)
+        count = -(-len(candidates) // batch_size)
     elif len(pages) > 1:
         count = len(pages)
     else:
-        count = min(WORKERS * -(-len(candidates) // (room * WORKERS)), len(candidates))
+        count = min(WORKERS * -(-len(candidates) // (batch_size * WORKERS)), len(candidates))
     batches = on_cores(run_batch, range(count))
     return [batches[i % count][i // count] for i in range(len(candidates))]
 
 
 @functools.partial(jit, static_argnums=(0, 1))
 def _descend(
-    structure: str, plain: bool, runs: Run, count: Array, page: Page, budget: Array, tolerance: Array
-) -> Run:
+    structure: str, plain: bool, runs: BfgsRun, count: Array, page: Page, budget: Array, tolerance: Array
+) -> BfgsRun:
     """Carry the first `count` runs on, each for `budget` evaluations or until it stops gaining.
 
     The page serves all the runs, or its fields have a leading axis with an entry for each.
     """
 
-    def carry_on(i: Array) -> Run:
+    def carry_on(i: Array) -> BfgsRun:
         run, own = jax.tree.map(lambda column: column[i], (runs, page if page.chunks.ndim else None))
 
         def objective(parameters: Array) -> tuple[Array, Array]:
@@ -99,7 +99,7 @@ def _descend(
 
         return descend_by(objective, run, jnp.where(i < count, budget, 0), tolerance)
 
-    def store(i: Array, done: Run) -> Run:
+    def store(i: Array, done: BfgsRun) -> BfgsRun:
         return jax.tree.map(lambda column, value: column.at[i].set(value), done, carry_on(i))
 
     if is_wide():

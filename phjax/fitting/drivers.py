@@ -14,7 +14,7 @@ from phjax.curves import Curve
 from phjax.fitting.arrival_drivers import fit_history, fit_yearly
 from phjax.fitting.columns import as_column, require_equal_lengths
 from phjax.fitting.counts import counts_by_step, counts_by_year
-from phjax.fitting.estimation import Request, fit_counts, request_of, single_number, with_tail
+from phjax.fitting.estimation import FitRequest, fit_counts, request_of, single_number, with_tail
 from phjax.fitting.histories import of_timeline
 from phjax.fitting.observations import (
     Observations,
@@ -280,7 +280,7 @@ def fit_claims(
     return _with_warnings(found)
 
 
-def _fit_waits(times: Timeline, request: Request) -> Fit:
+def _fit_waits(times: Timeline, request: FitRequest) -> Fit:
     gaps = waits_between(times)
     if not times.is_too_coarse:
         return fit_observations(require_information("The wait between dates", gaps), request)

@@ -26,9 +26,9 @@ from phjax.fitting.fitted_laws import TAILS
 from phjax.fitting.observations import LEAST_SEEN, Observations
 from phjax.fitting.polish import at_observed_rate, descend_with, evaluate, is_flat, polish
 from phjax.fitting.results import Fit
-from phjax.fitting.search import FORMS, Search, stages
+from phjax.fitting.search import FORMS, PhaseTypeSearch, stages
 from phjax.fitting.structures import STRUCTURES
-from phjax.fitting.terms import PAGE, Terms, density_weight, terms_of
+from phjax.fitting.terms import PAGE, LikelihoodTerms, density_weight, terms_of
 from phjax.laws.phase_type import PhaseType
 
 _INSTANT = 1e6  # a bound on a rate times the smallest value; a faster phase leaves the likelihood unchanged
@@ -37,7 +37,7 @@ _MOST_STEPS = 1e12
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class FitRequest:
     orders: tuple[int, ...]
     structure: str
     criterion: str
@@ -50,14 +50,14 @@ class Request:
     threshold: float | None = None
 
 
-def request_of(name: str, order: Any, structure: str, criterion: str, key: Any, progress: bool) -> Request:
+def request_of(name: str, order: Any, structure: str, criterion: str, key: Any, progress: bool) -> FitRequest:
     one_of(*STRUCTURES)("structure", structure)
     most = limits.GENERAL_FIT_ORDER if structure == "general" else limits.FIT_ORDER
     several = isinstance(order, list | tuple | range) or np.ndim(order) == 1
     orders = sorted({whole_number(name, n, 1, most) for n in (order if several else [order])})
     if not orders:
         raise ValueError(f"{name} must hold at least one order, got {order!r}.")
-    return Request(
+    return FitRequest(
         tuple(orders), structure, one_of("aic", "bic")("criterion", criterion), seed_of(key), progress
     )
 
@@ -67,7 +67,7 @@ def single_number(name: str, value: Numeric, domain: Domain) -> float:
         return float(parameter(name, value, domain))
 
 
-def with_tail(request: Request, minimum: Numeric, tail: str, threshold: Numeric) -> Request:
+def with_tail(request: FitRequest, minimum: Numeric, tail: str, threshold: Numeric) -> FitRequest:
     one_of(*TAILS, "auto")("tail", tail)
     if threshold is not None and tail not in ("spliced", "auto"):
         raise ValueError(f"threshold is where a spliced tail begins, got tail={tail!r}. Pass tail='spliced'.")
@@ -89,13 +89,13 @@ def seed_of(key: Any) -> tuple[int, ...]:
     return (0, 0) if key is None else tuple(np.asarray(jax.random.key_data(random_key("key", key))).tolist())
 
 
-def fit_each_order(rows: Observations, request: Request, on_stage: Callable[[], object]) -> list[Fit]:
-    search = Search(rows, request.seed, on_stage)
-    exact = terms_of(rows, search.sketch.unit)
+def fit_each_order(rows: Observations, request: FitRequest, on_stage: Callable[[], object]) -> list[Fit]:
+    search = PhaseTypeSearch(rows, request.seed, on_stage)
+    exact = terms_of(rows, search.data_summary.unit)
     return [found for order in request.orders if (found := _fit_one(rows, search, exact, order, request))]
 
 
-def best_order(fits: list[Fit], request: Request) -> Fit:
+def best_order(fits: list[Fit], request: FitRequest) -> Fit:
     if not fits:
         raise ValueError(
             "No law of this structure and order gives the data a likelihood that can be represented. "
@@ -104,13 +104,13 @@ def best_order(fits: list[Fit], request: Request) -> Fit:
     return with_orders(min(fits, key=lambda found: getattr(found, request.criterion)), fits, request)
 
 
-def with_orders(chosen: Fit, fits: list[Fit], request: Request) -> Fit:
+def with_orders(chosen: Fit, fits: list[Fit], request: FitRequest) -> Fit:
     if len(request.orders) == 1:
         return chosen
     return dataclasses.replace(chosen, orders=np.array([(f.order, f.loglik, f.aic, f.bic) for f in fits]))
 
 
-def require_convergence(found: Fit, request: Request) -> Fit:
+def require_convergence(found: Fit, request: FitRequest) -> Fit:
     if not found.converged:
         remedy = (
             "Try a lower order or another key."
@@ -128,7 +128,7 @@ def require_convergence(found: Fit, request: Request) -> Fit:
     return found
 
 
-def fit_counts(gaps: Observations, counts: Counts, request: Request) -> Fit:
+def fit_counts(gaps: Observations, counts: Counts, request: FitRequest) -> Fit:
     """The waits that the counts support, at the lowest of the orders that holds them."""
     unit = 1 / counts.rate
     exact = terms_of(gaps, unit)
@@ -138,13 +138,15 @@ def fit_counts(gaps: Observations, counts: Counts, request: Request) -> Fit:
     return dataclasses.replace(found, converged=True, degrees_of_freedom=min(winner.order, 2), counts=counts)
 
 
-def _fit_one(rows: Observations, search: Search, exact: Terms, order: int, request: Request) -> Fit | None:
-    unit = search.sketch.unit
+def _fit_one(
+    rows: Observations, search: PhaseTypeSearch, exact: LikelihoodTerms, order: int, request: FitRequest
+) -> Fit | None:
+    unit = search.data_summary.unit
     if request.optimizer is None:
         winner, losses = _searched(search, exact, request.structure, order)
     else:
         field = starts.from_scratch(
-            search.sketch, request.structure, order, np.random.default_rng(request.seed)
+            search.data_summary, request.structure, order, np.random.default_rng(request.seed)
         )
         winner, path = descend_with(request.optimizer, field, search.terms(PAGE // 4).pages[0], request.steps)
         winner = evaluate(winner, exact)
@@ -162,7 +164,7 @@ def _fit_one(rows: Observations, search: Search, exact: Terms, order: int, reque
 
 
 def _searched(
-    search: Search, exact: Terms, structure: str, order: int
+    search: PhaseTypeSearch, exact: LikelihoodTerms, structure: str, order: int
 ) -> tuple[Candidate | None, list[float]]:
     """The best candidate of all stages, polished.
 
@@ -177,7 +179,9 @@ def _searched(
     return None, losses
 
 
-def settled(candidate: Candidate, search: Search, exact: Terms) -> tuple[Candidate, list[float]]:
+def settled(
+    candidate: Candidate, search: PhaseTypeSearch, exact: LikelihoodTerms
+) -> tuple[Candidate, list[float]]:
     """The candidate polished, after a longer descent if need be, and the losses on the way."""
     winner, losses = polish(candidate, exact)
     if np.isfinite(winner.loss) and not is_flat(winner):
@@ -189,7 +193,7 @@ def settled(candidate: Candidate, search: Search, exact: Terms) -> tuple[Candida
 
 
 def logliks(
-    losses: Sequence[float] | np.ndarray, rows: Observations, exact: Terms, unit: float
+    losses: Sequence[float] | np.ndarray, rows: Observations, exact: LikelihoodTerms, unit: float
 ) -> np.ndarray:
     return (exact.constant - np.asarray(losses)) * rows.total - density_weight(rows) * np.log(unit)
 

@@ -18,8 +18,8 @@ from phjax.laws.pareto import GeneralizedPareto
 
 LEAST_EXCESSES = 10  # fewer say nothing of a tail's shape
 # The fractions of the values that a chosen threshold may leave above it, tried in this order.
-_SHARES = (0.1, 0.07, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001)
-_SHARES_IF_FEW = (0.5, 0.3, 0.2)  # larger ones, for a small sample
+_FRACTIONS = (0.1, 0.07, 0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001)
+_FRACTIONS_IF_FEW = (0.5, 0.3, 0.2)  # larger ones, for a small sample
 _ENOUGH = 30  # the number of values that a threshold should leave above it
 _GOOD_FIT = 0.85  # Kolmogorov's statistic, which fitted parameters exceed about one time in ten
 _MOST_SHAPE, _LOG_SCALE_RANGE = 20.0, 40.0
@@ -46,13 +46,13 @@ class Excess(NamedTuple):
         return np.exp(self.logsf(x))
 
 
-def rows_above(rows: Observations, threshold: float, shares: np.ndarray | float = 0.0) -> Observations:
+def rows_above(rows: Observations, threshold: float, fractions: np.ndarray | float = 0.0) -> Observations:
     """The values known to exceed the threshold, and these fractions of the intervals that straddle it."""
     is_shared = rows.straddles(threshold) & (rows.upper < np.inf)
     clipped = rows._replace(
         lower=np.maximum(rows.lower, threshold), truncated_at=np.maximum(rows.truncated_at, threshold)
     )
-    return clipped.with_weights(rows.weights * np.where(rows.exceeds(threshold), 1, is_shared * shares))
+    return clipped.with_weights(rows.weights * np.where(rows.exceeds(threshold), 1, is_shared * fractions))
 
 
 def fit_excess(above: Observations, threshold: float, least_shape: float = 0.0) -> Excess:
@@ -78,10 +78,10 @@ def observed_above(above: Observations) -> float:
     return float(above.weights[above.upper < np.inf].sum())
 
 
-def thresholds_leaving(rows: Observations, shares: np.ndarray) -> np.ndarray:
+def thresholds_leaving(rows: Observations, fractions: np.ndarray) -> np.ndarray:
     """The observed values with about these fractions above them, where enough are left to fit."""
     times, survival = product_limit(rows)
-    found = np.unique(times[np.minimum(np.searchsorted(-survival, -shares), len(times) - 1)])
+    found = np.unique(times[np.minimum(np.searchsorted(-survival, -fractions), len(times) - 1)])
     return np.array([x for x in found if x > times[0] and has_a_tail(rows_above(rows, x))])
 
 
@@ -91,14 +91,14 @@ def has_a_tail(above: Observations) -> bool:
 
 def chosen_threshold(rows: Observations) -> float | None:
     """The lowest threshold above which the law fits and allows for the largest value, or else the best."""
-    shares = [
-        share
-        for share in _SHARES_IF_FEW
-        if _SHARES[0] * rows.total < _ENOUGH and share * rows.total < 2 * _ENOUGH
+    fractions = [
+        fraction
+        for fraction in _FRACTIONS_IF_FEW
+        if _FRACTIONS[0] * rows.total < _ENOUGH and fraction * rows.total < 2 * _ENOUGH
     ]
-    shares += [share for share in _SHARES if share * rows.total >= _ENOUGH]
+    fractions += [fraction for fraction in _FRACTIONS if fraction * rows.total >= _ENOUGH]
     ranked = []
-    for threshold in thresholds_leaving(rows, np.array(shares or _SHARES[:1])):
+    for threshold in thresholds_leaving(rows, np.array(fractions or _FRACTIONS[:1])):
         above = rows_above(rows, threshold)
         law = fit_excess(above, threshold)
         statistic = np.sqrt(observed_above(above)) * kolmogorov_distance(above, law.sf)

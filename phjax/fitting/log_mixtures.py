@@ -29,7 +29,7 @@ _MOST_STEPS = 500
 _FARTHEST_DEVIATE = 600.0  # keeps Gumbel's exponential finite
 
 
-class _Family(NamedTuple):
+class _LogFamily(NamedTuple):
     """A standard law of log x, and the law of x for a location and a scale."""
 
     logpdf: Callable[[np.ndarray], np.ndarray]
@@ -40,7 +40,7 @@ class _Family(NamedTuple):
 
 
 FAMILIES = {
-    "lognormal": _Family(
+    "lognormal": _LogFamily(
         lambda z: -(z**2 + np.log(2 * np.pi)) / 2,
         np.negative,
         lambda z: scipy.special.log_ndtr(-z),
@@ -48,7 +48,7 @@ FAMILIES = {
         least_scale=0.0,
     ),
     # A scale below 1 is a shape above 1, whose tail is lighter than the exponential one.
-    "weibull": _Family(
+    "weibull": _LogFamily(
         lambda z: z - np.exp(z),
         lambda z: -np.expm1(z),
         lambda z: -np.exp(z),
@@ -73,7 +73,7 @@ class LogMixture(NamedTuple):
         return laws[0] if len(laws) == 1 else Mixture(scipy.special.softmax(logits), laws)
 
 
-class _Likelihood:
+class _MixtureLikelihood:
     """The likelihood of rows in log x. A truncation point is a censored row with a negative weight."""
 
     def __init__(self, tail: str, rows: Observations, step: float = 0.0) -> None:
@@ -83,14 +83,14 @@ class _Likelihood:
             lower, upper, floor, centres = map(np.log, (*rows[:3], rows.centres))
         self.centre = np.average(centres, weights=rows.weights)
         self.spread = np.sqrt(np.average((centres - self.centre) ** 2, weights=rows.weights)) or 1.0
-        self.centres, self.shares = centres, rows.weights / rows.total
+        self.centres, self.proportions = centres, rows.weights / rows.total
 
         def tidied(low: np.ndarray, high: np.ndarray) -> Observations:
             ends = (
                 np.round(end / (step * self.spread)) * step * self.spread if step else end
                 for end in (low, high)
             )
-            return merged(Observations(*ends, zeros, zeros, self.shares))  # type: ignore[call-arg]
+            return merged(Observations(*ends, zeros, zeros, self.proportions))  # type: ignore[call-arg]
 
         seen, self.floors = tidied(lower, upper), tidied(floor, zeros + np.inf)
         width = seen.upper - seen.lower
@@ -168,7 +168,7 @@ class _Likelihood:
         """Equal components at the quantiles of the data, then the fit one order below with one more."""
         log_spread = np.log(self.spread)
         locations = np.quantile(
-            self.centres, (np.arange(order) + 0.5) / order, weights=self.shares, method="inverted_cdf"
+            self.centres, (np.arange(order) + 0.5) / order, weights=self.proportions, method="inverted_cdf"
         )
         yield np.concatenate([np.zeros(order), locations, np.full(order, log_spread - np.log(order) / 2)])
         if parent is not None:
@@ -182,8 +182,10 @@ class _Likelihood:
 
 def mixtures_up_to(tail: str, rows: Observations, order: int) -> list[LogMixture]:
     """The best mixture of each order, for as long as the data support one more component."""
-    exact = _Likelihood(tail, rows)
-    rounded = exact if len(rows.weights) <= _MOST_SEARCHED_ROWS else _Likelihood(tail, rows, _SEARCH_STEP)
+    exact = _MixtureLikelihood(tail, rows)
+    rounded = (
+        exact if len(rows.weights) <= _MOST_SEARCHED_ROWS else _MixtureLikelihood(tail, rows, _SEARCH_STEP)
+    )
     found: list[LogMixture] = []
     for size in range(1, order + 1):
         ends = map(rounded.descend, rounded.starts(size, found[-1] if found else None))
@@ -195,4 +197,6 @@ def mixtures_up_to(tail: str, rows: Observations, order: int) -> list[LogMixture
 
 def refitted(tail: str, rows: Observations, start: np.ndarray) -> LogMixture:
     """The fit to a resample. Its rows are rounded, since the sampling error is far larger than that."""
-    return _Likelihood(tail, rows, _SEARCH_STEP * (len(rows.weights) > _MOST_SEARCHED_ROWS)).descend(start)
+    return _MixtureLikelihood(tail, rows, _SEARCH_STEP * (len(rows.weights) > _MOST_SEARCHED_ROWS)).descend(
+        start
+    )

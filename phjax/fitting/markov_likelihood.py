@@ -16,7 +16,7 @@ from phjax._core import control, limits
 from phjax._numerics.exponential import first_power
 from phjax._numerics.small import inverse
 from phjax.fitting.histories import History
-from phjax.fitting.step_matrices import SPARE_HALVINGS, room_for, step_matrices, times
+from phjax.fitting.step_matrices import SPARE_HALVINGS, padded_counts, step_matrices, times
 
 _NODES = 16  # in each octave
 _STENCIL = 8  # nodes from which a gap is interpolated
@@ -29,7 +29,7 @@ _LEAST = 1e-290  # the least entry that this leaves unchanged
 _AT_ONCE = 16  # matrices that one loop multiplies
 
 
-class Shape(NamedTuple):
+class KernelShape(NamedTuple):
     """What compiled code depends on, beside the number of rows."""
 
     order: int
@@ -39,7 +39,7 @@ class Shape(NamedTuple):
     starts_at_a_claim: bool
 
 
-class Rows(NamedTuple):
+class PaddedHistory(NamedTuple):
     first_node: np.ndarray
     places: np.ndarray  # in the table, of the first node around each gap
     weights: np.ndarray  # on those nodes; all zero for no gap
@@ -48,7 +48,7 @@ class Rows(NamedTuple):
     total: np.ndarray
 
 
-def laid_out(histories: list[History], order: int) -> tuple[Shape, list[Rows]]:
+def laid_out(histories: list[History], order: int) -> tuple[KernelShape, list[PaddedHistory]]:
     """Histories of one kind, padded to one of few shapes."""
     gaps, widths, claims = (np.concatenate(columns) for columns in zip(*histories, strict=True))
     most = int(claims.max())
@@ -60,8 +60,8 @@ def laid_out(histories: list[History], order: int) -> tuple[Shape, list[Rows]]:
         "log2 of the longest wait over the shortest", octaves, _MOST_OCTAVES, "Pass resolution=."
     )
     size, distinct = _padded_length(max(len(one.gaps) for one in histories)), np.unique(widths[widths > 0])
-    counts, by_fft = room_for(most, len(distinct)) if widths.any() else (0, False)
-    shape = Shape(order, octaves, counts, by_fft, histories[0].starts_at_a_claim)
+    counts, by_fft = padded_counts(most, len(distinct)) if widths.any() else (0, False)
+    shape = KernelShape(order, octaves, counts, by_fft, histories[0].starts_at_a_claim)
     return shape, [_rows(one, shape, first, distinct, size) for one in histories]
 
 
@@ -70,7 +70,7 @@ def _padded_length(rows: int) -> int:
     return -(-rows // step) * step
 
 
-def _rows(history: History, shape: Shape, first: float, widths: np.ndarray, size: int) -> Rows:
+def _rows(history: History, shape: KernelShape, first: float, widths: np.ndarray, size: int) -> PaddedHistory:
     gaps, own_widths, claims = (np.pad(column, (0, size - len(column))) for column in history)
     position = np.log2(np.where(gaps > 0, gaps / first, 2)) * _NODES
     places = np.floor(position) - (_STENCIL // 2 - 1)
@@ -79,7 +79,7 @@ def _rows(history: History, shape: Shape, first: float, widths: np.ndarray, size
         ((position - places)[:, None, None] - others) / (np.arange(_STENCIL)[:, None] - others), -1
     )
     steps = np.where(claims > 0, np.searchsorted(widths, own_widths) * shape.counts + claims, 0)
-    return Rows(
+    return PaddedHistory(
         np.array(first),
         places.astype(np.int32),
         weights * (gaps > 0)[:, None],
@@ -89,7 +89,7 @@ def _rows(history: History, shape: Shape, first: float, widths: np.ndarray, size
     )
 
 
-def matrices(parameters: Array, order: int, rows: Rows) -> tuple[Array, Array]:
+def matrices(parameters: Array, order: int, rows: PaddedHistory) -> tuple[Array, Array]:
     """D0 and D1. A phase's parameters are the square roots of weights on its moves, and the log of its rate.
 
     The rates are capped smoothly at what the table can hold, since claims that share a step may be best
@@ -112,7 +112,7 @@ def parameters_of(rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
     ).ravel()
 
 
-def mean_loss(shape: Shape, parameters: Array, rows: Rows) -> Array:
+def mean_loss(shape: KernelShape, parameters: Array, rows: PaddedHistory) -> Array:
     """Minus the log-likelihood per claim; inf if the chance of some row is lost in rounding."""
     D0, D1 = matrices(parameters, shape.order, rows)
     logs = _quiet_spells(shape, D0, rows)
@@ -127,7 +127,7 @@ def mean_loss(shape: Shape, parameters: Array, rows: Rows) -> Array:
     return jnp.where(is_sound, -loglik / rows.total, jnp.inf)
 
 
-def _quiet_spells(shape: Shape, D0: Array, rows: Rows) -> Array:
+def _quiet_spells(shape: KernelShape, D0: Array, rows: PaddedHistory) -> Array:
     """log exp(D0 gap), entry by entry, with the rows on the last axis."""
     nodes, n = rows.first_node * 2.0 ** (np.arange(_NODES) / _NODES), shape.order
     first = first_power(D0 * nodes[:, None, None], n - 1)
@@ -138,8 +138,8 @@ def _quiet_spells(shape: Shape, D0: Array, rows: Rows) -> Array:
     return jnp.where(rows.weights.any(1), found, np.log(np.eye(n) + _TINY)[..., None])
 
 
-def _steps(shape: Shape, D0: Array, D1: Array, rows: Rows) -> tuple[Array, Array]:
-    """The matrices that `Rows.steps` picks from, on a last axis, and whether each is clear of rounding."""
+def _steps(shape: KernelShape, D0: Array, D1: Array, rows: PaddedHistory) -> tuple[Array, Array]:
+    """The matrices that `rows.steps` picks from, on a last axis, and whether each is clear of rounding."""
     eye = jnp.eye(shape.order)[..., None]
     if not shape.counts:
         return jnp.concatenate([eye, D1[..., None]], axis=-1), jnp.ones(2, bool)

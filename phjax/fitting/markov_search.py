@@ -13,8 +13,15 @@ from jax import Array
 from phjax._core.compilation import jit
 from phjax._core.threads import on_cores
 from phjax.fitting.histories import History
-from phjax.fitting.markov_likelihood import Rows, Shape, laid_out, matrices, mean_loss, parameters_of
-from phjax.fitting.optimisers import FLAT, Round, Run, descend_by, distinct, race
+from phjax.fitting.markov_likelihood import (
+    KernelShape,
+    PaddedHistory,
+    laid_out,
+    matrices,
+    mean_loss,
+    parameters_of,
+)
+from phjax.fitting.optimisers import FLAT, BfgsRun, Round, descend_by, distinct, race
 
 _STARTS_PER_PHASE = 12
 _BLOCKS = 8  # the starts race on this many runs of rows
@@ -30,7 +37,7 @@ _CROWDED = 10  # with more claims than this in one step, the waits are a poor gu
 STAGES = 2  # the race and the final
 
 
-class Found(NamedTuple):
+class ChainFit(NamedTuple):
     D0: np.ndarray
     D1: np.ndarray
     loglik: float
@@ -38,7 +45,9 @@ class Found(NamedTuple):
     parameters: np.ndarray  # in the unit of the mean wait
 
 
-def search(history: History, order: int, rng: np.random.Generator, on_stage: Callable[[], object]) -> Found:
+def search(
+    history: History, order: int, rng: np.random.Generator, on_stage: Callable[[], object]
+) -> ChainFit:
     unit = history.length / history.total
     if order == 1:
         return poisson(history)
@@ -47,7 +56,7 @@ def search(history: History, order: int, rng: np.random.Generator, on_stage: Cal
     runs = [_begun(_start(whole, order, rng, i)) for i in range(_STARTS_PER_PHASE * order)]
     rounds = [Round(*heat, count) for heat, count in zip(_HEATS, (len(runs) // 3, _FINALISTS), strict=True)]
 
-    def descend(field: Sequence[Run], budget: int, tolerance: float) -> list[Run]:
+    def descend(field: Sequence[BfgsRun], budget: int, tolerance: float) -> list[BfgsRun]:
         return _carried_on(shape, [(run, rows) for run in field], budget, tolerance)
 
     finalists = race(runs, rounds, descend, _SAME_LOSS)
@@ -65,7 +74,7 @@ def search(history: History, order: int, rng: np.random.Generator, on_stage: Cal
     return _found(winners[0], rows, history, unit, FLAT)
 
 
-def refits(found: Found, like: History, histories: list[History], slope: float) -> list[Found]:
+def refits(found: ChainFit, like: History, histories: list[History], slope: float) -> list[ChainFit]:
     """A fit to each history, by descent from the fit to `like`."""
     order, unit = len(found.D0), like.length / like.total
     if order == 1:
@@ -75,19 +84,19 @@ def refits(found: Found, like: History, histories: list[History], slope: float) 
     return [_found(*parts, unit, slope) for parts in zip(runs, tables, histories, strict=True)]
 
 
-def poisson(history: History) -> Found:
+def poisson(history: History) -> ChainFit:
     rate, counts = history.total / history.length, history.claims[history.claims > 0]
     means = rate * (history.widths[history.claims > 0] if history.is_rounded else 1)
     loglik = np.sum(counts * np.log(means) - scipy.special.gammaln(counts + 1)) - history.total
-    return Found(np.array([[-rate]]), np.array([[rate]]), float(loglik), True, np.array([0.0, 1.0]))
+    return ChainFit(np.array([[-rate]]), np.array([[rate]]), float(loglik), True, np.array([0.0, 1.0]))
 
 
-def _found(run: Run, rows: Rows, history: History, unit: float, slope: float) -> Found:
+def _found(run: BfgsRun, rows: PaddedHistory, history: History, unit: float, slope: float) -> ChainFit:
     order = math.isqrt(len(run.parameters) // 2)
     D0, D1 = (np.asarray(part) / unit for part in matrices(run.parameters, order, rows))
     loglik = -history.total * (run.loss + (0 if history.is_rounded else np.log(unit)))
     converged = np.isfinite(loglik) and abs(run.gradient).max() <= slope
-    return Found(D0, D1, float(loglik), bool(converged), run.parameters)
+    return ChainFit(D0, D1, float(loglik), bool(converged), run.parameters)
 
 
 def _start(history: History, order: int, rng: np.random.Generator, number: int) -> np.ndarray:
@@ -134,11 +143,11 @@ def _spanning(history: History, order: int, rng: np.random.Generator) -> np.ndar
     )
 
 
-def _begun(parameters: np.ndarray) -> Run:
-    return Run(parameters, (), np.eye(len(parameters)), np.array(np.inf), 0 * parameters, np.array(0))
+def _begun(parameters: np.ndarray) -> BfgsRun:
+    return BfgsRun(parameters, (), np.eye(len(parameters)), np.array(np.inf), 0 * parameters, np.array(0))
 
 
-def _finished(shape: Shape, jobs: list[tuple[Run, Rows]]) -> list[Run]:
+def _finished(shape: KernelShape, jobs: list[tuple[BfgsRun, PaddedHistory]]) -> list[BfgsRun]:
     """Run to convergence.
 
     A rate at its cap inflates the inverse Hessian, so runs that stall are restarted.
@@ -154,8 +163,10 @@ def _finished(shape: Shape, jobs: list[tuple[Run, Rows]]) -> list[Run]:
     return runs
 
 
-def _carried_on(shape: Shape, jobs: list[tuple[Run, Rows]], budget: int, tolerance: float) -> list[Run]:
-    def carry_on(job: tuple[Run, Rows], evaluations: int = budget) -> Run:
+def _carried_on(
+    shape: KernelShape, jobs: list[tuple[BfgsRun, PaddedHistory]], budget: int, tolerance: float
+) -> list[BfgsRun]:
+    def carry_on(job: tuple[BfgsRun, PaddedHistory], evaluations: int = budget) -> BfgsRun:
         with jax.enable_x64(True):
             return jax.device_get(_descend(shape, *job, np.array(evaluations), np.array(tolerance)))
 
@@ -164,6 +175,8 @@ def _carried_on(shape: Shape, jobs: list[tuple[Run, Rows]], budget: int, toleran
 
 
 @functools.partial(jit, static_argnums=0)
-def _descend(shape: Shape, run: Run, rows: Rows, budget: Array, tolerance: Array) -> Run:
+def _descend(
+    shape: KernelShape, run: BfgsRun, rows: PaddedHistory, budget: Array, tolerance: Array
+) -> BfgsRun:
     objective = jax.value_and_grad(lambda parameters: mean_loss(shape, parameters, rows))
     return descend_by(objective, run, budget, tolerance)

@@ -34,12 +34,12 @@ _OFF_THE_DIGITS = 0.02  # how far float32 may move a label, in units of its last
 def check_dates(dates: Dates | np.ndarray, shown: np.ndarray, *, has_exposure: bool) -> None:
     """Warn of dates that look misread. Under an exposure, long gaps are left to `check_voids`."""
     years = EPOCH_YEAR + in_months(dates.clock) / 12 if isinstance(dates, Dates) else dates
-    doubts = [None if has_exposure else _void(years), _counted_days(years)]
+    suspicions = [None if has_exposure else _void(years), _counted_days(years)]
     if isinstance(dates, Dates):
-        doubts += [_fiscal_labels(dates), _nanoseconds(dates), _stray_label(dates)]
+        suspicions += [_fiscal_labels(dates), _nanoseconds(dates), _stray_label(dates)]
     else:
-        doubts.append(_labels_after_the_point(years))
-    _report(doubts, shown)
+        suspicions.append(_labels_after_the_point(years))
+    _report(suspicions, shown)
 
 
 def check_voids(years: np.ndarray, exposure: Curve, shown: np.ndarray) -> None:
@@ -49,9 +49,9 @@ def check_voids(years: np.ndarray, exposure: Curve, shown: np.ndarray) -> None:
         _report([_void(exposed * np.ptp(years) / np.ptp(exposed))], shown)
 
 
-def _report(doubts: list[tuple[int, str] | None], shown: np.ndarray) -> None:
-    for row, doubt in filter(None, doubts):
-        warn(f"{in_row('dates', shown, row)}: {doubt}", FitWarning)
+def _report(suspicions: list[tuple[int, str] | None], shown: np.ndarray) -> None:
+    for row, suspicion in filter(None, suspicions):
+        warn(f"{in_row('dates', shown, row)}: {suspicion}", FitWarning)
 
 
 def _labels_after_the_point(years: np.ndarray) -> tuple[int, str] | None:

@@ -91,7 +91,7 @@ def _erlang_mixture_logs(parameters: Array, shapes: Array, chunk: Page, plain: b
         per_rate = jnp.where(chunk.reads == SURVIVAL, 0, -log_rates)
         above = jnp.where(chunk.reads == DENSITY, logs, _poisson_head(k, log_z, chunk) - z + per_rate)
         logs = _combined(above, _poisson_tail(k, z, log_z, chunk) - z + per_rate, chunk)
-    probs = structures.shares(parameters[:count])[:, None]
+    probs = structures.probabilities(parameters[:count])[:, None]
     top = lax.stop_gradient(jnp.where(probs > 0, logs, -jnp.inf).max(0))
     return top + jnp.log(jnp.sum(probs * jnp.exp(jnp.minimum(logs - top, _LARGEST_LOG)), axis=0))
 
@@ -127,13 +127,15 @@ def _chain_logs(alpha: Array, T: Array, exits: Array, chunk: Page, plain: bool) 
     if plain:
         return jnp.log(jnp.where(chunk.weights != 0, _rows_at(alpha, T, chunk.x, terms) @ exits, 1))
     # Two extra phases accumulate the cdf and its integral. The second is scaled by the fastest rate.
-    n, pace = len(T), lax.stop_gradient(abs(jnp.diagonal(T)).max())
-    gathering = jnp.pad(T, (0, 2)).at[:n, n].set(exits).at[n, n + 1].set(pace)
+    n, fastest_rate = len(T), lax.stop_gradient(abs(jnp.diagonal(T)).max())
+    gathering = jnp.pad(T, (0, 2)).at[:n, n].set(exits).at[n, n + 1].set(fastest_rate)
     rows = _rows_at(jnp.pad(alpha, (0, 2)), gathering, chunk.x, terms)
     columns = jnp.stack([exits, jnp.ones(n), dominant_inverse(-T).sum(1)])
     above = jnp.sum(rows[:, :n] * columns[chunk.reads.astype(int)], axis=1)
     return _combined(
-        _log(above), _log(jnp.where(chunk.reads == SURVIVAL, rows[:, n], rows[:, n + 1] / pace)), chunk
+        _log(above),
+        _log(jnp.where(chunk.reads == SURVIVAL, rows[:, n], rows[:, n + 1] / fastest_rate)),
+        chunk,
     )
 
 

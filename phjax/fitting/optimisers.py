@@ -27,7 +27,7 @@ _LEAST_SHRINK, _MOST_SHRINK = 0.1, 0.5  # safeguards on the parabola's minimum
 _STATIONARY = 1e-8  # a smaller slope can gain no more than rounding
 
 
-class Run(NamedTuple):
+class BfgsRun(NamedTuple):
     parameters: Any
     shapes: Any
     inverse_hessian: Any
@@ -36,8 +36,8 @@ class Run(NamedTuple):
     evaluations: Any
 
 
-class _State(NamedTuple):
-    run: Run
+class _BfgsState(NamedTuple):
+    run: BfgsRun
     direction: Array
     step: Array
     milestone: Array  # the loss when it last fell by the tolerance
@@ -45,11 +45,11 @@ class _State(NamedTuple):
 
 
 def descend_by(
-    objective: Callable[[Array], tuple[Array, Array]], run: Run, budget: Array, tolerance: Array
-) -> Run:
+    objective: Callable[[Array], tuple[Array, Array]], run: BfgsRun, budget: Array, tolerance: Array
+) -> BfgsRun:
     """`objective` gives the loss and its gradient."""
 
-    def advance(s: _State) -> _State:
+    def advance(s: _BfgsState) -> _BfgsState:
         run, first = s.run, s.run.evaluations == 0
         move = s.step * s.direction
         loss, gradient = objective(run.parameters + move)
@@ -64,8 +64,8 @@ def descend_by(
             curvature > 0, run.inverse_hessian + outer + outer.T, run.inverse_hessian * jnp.where(first, 1, 2)
         )
         direction = -inverse_hessian @ gradient
-        moved = _State(
-            run=Run(run.parameters + move, run.shapes, inverse_hessian, loss, gradient, run.evaluations),
+        moved = _BfgsState(
+            run=BfgsRun(run.parameters + move, run.shapes, inverse_hessian, loss, gradient, run.evaluations),
             direction=direction,
             step=jnp.minimum(1, 1 / abs(direction).max()),
             milestone=s.milestone,
@@ -92,7 +92,7 @@ def descend_by(
     run = run._replace(
         loss=jnp.array(jnp.inf, float), gradient=0 * run.parameters, evaluations=0 * run.evaluations
     )
-    start = _State(
+    start = _BfgsState(
         run, direction=run.gradient, step=jnp.zeros(()), milestone=run.loss, idle=0 * run.evaluations
     )
     return control.while_loop(

@@ -12,7 +12,7 @@ from phjax.fitting import starts
 from phjax.fitting.candidates import Candidate, embedded
 from phjax.fitting.descent import improve
 from phjax.fitting.observations import Observations
-from phjax.fitting.search import FORMS, Search
+from phjax.fitting.search import FORMS, PhaseTypeSearch
 from phjax.fitting.terms import density_weight, terms_of
 
 # The scales of the first scan, as logs of their ratio to the median.
@@ -22,11 +22,11 @@ _ORDER_OF_THE_SCAN = 5  # the scan fits at most this many phases
 _FIRST_STEP, _LEAST_STEP, _MOST_ROUNDS = 0.4, 0.02, 24  # of the log scale
 _BUDGET, _TOLERANCE, _CHUNKS = 150, 1e-9, 4
 _ENOUGH = 1e-3  # a smaller gain in log-likelihood is not worth another round
-_ROUGHLY_ENOUGH = 0.02  # the same for a resample or a first scan
+_ENOUGH_IF_QUICK = 0.02  # the same for a resample or a first scan
 _UNUSED = 1e-3  # a phase from which fewer observations than this are expected is dropped
 
 
-class Scaled(NamedTuple):
+class ScaleFit(NamedTuple):
     """A law of log(1 + x / scale) in its own unit, and the mean log-likelihood that it gives x."""
 
     loglik: float
@@ -42,7 +42,7 @@ def logarithms(rows: Observations, scale: float) -> tuple[Observations, float]:
     return rows._replace(lower=lower, upper=upper, truncated_at=floor), jacobian
 
 
-def _refitted(problems: Sequence[tuple[Observations, float, Candidate]], chunks: int) -> list[Scaled]:
+def _refitted(problems: Sequence[tuple[Observations, float, Candidate]], chunks: int) -> list[ScaleFit]:
     """Each candidate, in units of the mean, descends on its own rows at its own scale."""
     pages, begun, units, constants = [], [], [], []
     for rows, scale, candidate in problems:
@@ -54,7 +54,7 @@ def _refitted(problems: Sequence[tuple[Observations, float, Candidate]], chunks:
         constants.append(terms.constant + (jacobian - density_weight(logs) * np.log(units[-1])) / rows.total)
     found = improve(begun, pages, _BUDGET, _TOLERANCE)
     return [
-        Scaled(np.nan_to_num(constant - one.loss, nan=-np.inf), problem[1], one.rescaled(unit))
+        ScaleFit(np.nan_to_num(constant - one.loss, nan=-np.inf), problem[1], one.rescaled(unit))
         for one, problem, unit, constant in zip(found, problems, units, constants, strict=True)
     ]
 
@@ -64,11 +64,11 @@ def _mean(rows: Observations) -> float:
 
 
 def follow_scale(
-    begun: Sequence[tuple[Observations, float, Candidate]], chunks: int = _CHUNKS, *, is_rough: bool = False
-) -> list[Scaled]:
+    begun: Sequence[tuple[Observations, float, Candidate]], chunks: int = _CHUNKS, *, is_quick: bool = False
+) -> list[ScaleFit]:
     """Improve each fit's scale, by parabolas through three refits. All the fits advance together."""
 
-    def trial(i: int, origin: Scaled, step: float) -> tuple[Observations, float, Candidate]:
+    def trial(i: int, origin: ScaleFit, step: float) -> tuple[Observations, float, Candidate]:
         rows = begun[i][0]
         return (
             rows,
@@ -77,9 +77,9 @@ def follow_scale(
         )
 
     best = _refitted(
-        [trial(i, Scaled(0, scale, candidate), 0) for i, (_, scale, candidate) in enumerate(begun)], chunks
+        [trial(i, ScaleFit(0, scale, candidate), 0) for i, (_, scale, candidate) in enumerate(begun)], chunks
     )
-    enough = _ROUGHLY_ENOUGH if is_rough else _ENOUGH
+    enough = _ENOUGH_IF_QUICK if is_quick else _ENOUGH
     steps, medians = dict.fromkeys(range(len(begun)), _FIRST_STEP), [median(rows) for rows, *_ in begun]
     for _ in range(_MOST_ROUNDS):
         if not steps:
@@ -108,21 +108,21 @@ def follow_scale(
                     or offset < _LEAST_STEP**2
                 )
                 # Over a long step the curve is no parabola, and may look level by chance.
-                is_done &= is_rough or steps[i] <= _FIRST_STEP / 4
-                steps[i] = max(offset, steps[i] / 4 * (not is_rough))
+                is_done &= is_quick or steps[i] <= _FIRST_STEP / 4
+                steps[i] = max(offset, steps[i] / 4 * (not is_quick))
             if is_done:
                 del steps[i]
     return best
 
 
 def median(rows: Observations) -> float:
-    sketch = starts.Sketch(rows)
-    return float(sketch.unit * sketch.quantile(0.5))
+    data_summary = starts.DataSummary(rows)
+    return float(data_summary.unit * data_summary.quantile(0.5))
 
 
 def promising_scales(
     rows: Observations, structure: str, order: int, seed: Sequence[int], count: int
-) -> list[Scaled]:
+) -> list[ScaleFit]:
     """The best few of quick fits at a wide range of scales, each with its scale then improved.
 
     Where one is asked for, every other scale is tried, and the best is taken as it is.
@@ -130,18 +130,20 @@ def promising_scales(
     order, rng, found = min(order, _ORDER_OF_THE_SCAN), np.random.default_rng(seed), []
     for scale in median(rows) * np.exp(_FIRST_LOG_SCALES[1::2] if count == 1 else _FIRST_LOG_SCALES):
         logs, jacobian = logarithms(rows, scale)
-        search = Search(logs, seed)
-        for one in search.race(starts.from_scratch(search.sketch, structure, order, rng), order, "scan")[:1]:
-            unit = search.sketch.unit
+        search = PhaseTypeSearch(logs, seed)
+        for one in search.race(
+            starts.from_scratch(search.data_summary, structure, order, rng), order, "scan"
+        )[:1]:
+            unit = search.data_summary.unit
             loglik = (
                 search.terms(_CHUNKS).constant
                 - one.loss
                 + (jacobian - density_weight(logs) * np.log(unit)) / rows.total
             )
-            found.append(Scaled(loglik, scale, embedded(one, FORMS[structure], order).rescaled(unit)))
+            found.append(ScaleFit(loglik, scale, embedded(one, FORMS[structure], order).rescaled(unit)))
     found = sorted(found, key=lambda one: -one.loglik)[:count]
     if len(found) > 1:
-        found = follow_scale([(rows, *one[1:]) for one in found], is_rough=True)
+        found = follow_scale([(rows, *one[1:]) for one in found], is_quick=True)
     return sorted(found, key=lambda one: -one.loglik)
 
 

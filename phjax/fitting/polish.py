@@ -17,7 +17,7 @@ from phjax.fitting.descent import improve, reads_densities_alone
 from phjax.fitting.objective import negative_loglik
 from phjax.fitting.observations import Kind, Observations
 from phjax.fitting.optimisers import FLAT, minimise
-from phjax.fitting.terms import Page, Terms
+from phjax.fitting.terms import LikelihoodTerms, Page
 
 _MOST_POLISHING_STEPS = 100
 _WELL_FLAT = FLAT / 10  # the slope at which polishing stops
@@ -26,7 +26,7 @@ _CURVATURES = (1e-3, 1e4)  # bounds on the search's inverse Hessian, which is no
 _OVERFLOW = 1.0  # added to the best loss at a point without a likelihood, since SciPy would stop at inf
 
 
-def evaluate(candidate: Candidate, terms: Terms) -> Candidate:
+def evaluate(candidate: Candidate, terms: LikelihoodTerms) -> Candidate:
     """The candidate with its loss and gradient over all pages."""
     parts = improve([candidate] * len(terms.pages), terms.pages, 1, 0.0)
     return candidate._replace(
@@ -42,7 +42,7 @@ def is_flat(candidate: Candidate, slope: float = FLAT) -> bool:
     )
 
 
-def polish(candidate: Candidate, terms: Terms) -> tuple[Candidate, list[float]]:
+def polish(candidate: Candidate, terms: LikelihoodTerms) -> tuple[Candidate, list[float]]:
     """L-BFGS on the exact terms, preconditioned by the inverse Hessian from the search."""
     best = evaluate(candidate, terms)
     losses = [best.loss]

@@ -112,7 +112,7 @@ def _descended(
 def _exponential(fit: Any, counts: np.ndarray, rng: np.random.Generator) -> list[Refit]:
     rows = less_minimum(fit.observations, fit.minimum)
     found = _descended(
-        fit._candidate(), [rows.with_weights(one) for one in counts], starts.Sketch(rows).unit, rng
+        fit._candidate(), [rows.with_weights(one) for one in counts], starts.DataSummary(rows).unit, rng
     )
     laws = [unchecked_phase_type(*one.matrices()) for one in found]
     return [
@@ -129,13 +129,13 @@ def _pareto(fit: Any, counts: np.ndarray, rng: np.random.Generator) -> list[Refi
             matrix_pareto(pareto_scale.pruned(one, rows.total).matrices(), scale, fit.minimum),
             is_flat(one, STALLED),
         )
-        for _, scale, one in pareto_scale.follow_scale(begun, 2 + fit.order // 10, is_rough=True)
+        for _, scale, one in pareto_scale.follow_scale(begun, 2 + fit.order // 10, is_quick=True)
     ]
 
 
 def _spliced(fit: Any, counts: np.ndarray, rng: np.random.Generator) -> list[Refit]:
     def fit_body(body: Observations, earlier: Candidate | None) -> Candidate:
-        return _descended(earlier or fit._candidate(), [body], starts.Sketch(body).unit, rng)[0]
+        return _descended(earlier or fit._candidate(), [body], starts.DataSummary(body).unit, rng)[0]
 
     splices = [
         fit_splice(fit.observations.with_weights(one), fit.minimum, fit.threshold, fit_body) for one in counts

@@ -44,12 +44,12 @@ def body_rejection(rows: Observations, logsf: LogSurvival) -> str | None:
     x = np.unique(np.quantile(ends, _BODY_LEVELS, weights=np.tile(rows.weights, 2), method="inverted_cdf"))
     expected = expected_beyond(rows, logsf, x) / rows.total
 
-    def share_beyond(column: np.ndarray, side: Literal["left", "right"]) -> np.ndarray:
+    def fraction_beyond(column: np.ndarray, side: Literal["left", "right"]) -> np.ndarray:
         order = np.argsort(column)
         beyond = np.append(rows.weights[order][::-1].cumsum()[::-1], 0) / rows.total
         return beyond[np.searchsorted(column[order], x, side)]
 
-    seen = np.stack([share_beyond(rows.lower, "left"), share_beyond(rows.upper, "right")])
+    seen = np.stack([fraction_beyond(rows.lower, "left"), fraction_beyond(rows.upper, "right")])
     gaps = np.nan_to_num(np.stack([seen[0] - expected, expected - seen[1]]))
     side, worst = np.unravel_index(gaps.argmax(), gaps.shape)
     if gaps.max() < _MATERIAL_GAP or scipy.special.kolmogorov(np.sqrt(rows.total) * gaps.max()) >= _LEVEL:

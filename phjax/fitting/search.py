@@ -14,7 +14,7 @@ from phjax.fitting.candidates import Candidate, embedded
 from phjax.fitting.descent import improve
 from phjax.fitting.observations import Observations
 from phjax.fitting.optimisers import Round, distinct, race
-from phjax.fitting.terms import PAGE, Terms, terms_of
+from phjax.fitting.terms import PAGE, LikelihoodTerms, terms_of
 
 # Rounds of (evaluations for each run, runs that go on).
 _ROUNDS = {
@@ -46,16 +46,21 @@ _MOST_SHAPES, _FINAL_BUDGET = 24, 30
 _PHASES_PER_CHUNK = 12
 
 
-class Search:
+class PhaseTypeSearch:
     """The best fits to one data set, in units of its mean, computed when first asked for."""
 
     def __init__(
         self, rows: Observations, seed: Sequence[int], on_stage: Callable[[], object] = lambda: None
     ) -> None:
-        self.sketch, self._rows, self._seed, self._on_stage = starts.Sketch(rows), rows, list(seed), on_stage
+        self.data_summary, self._rows, self._seed, self._on_stage = (
+            starts.DataSummary(rows),
+            rows,
+            list(seed),
+            on_stage,
+        )
         self.tolerance = float(np.float32(np.clip(_GAIN / rows.total, _LEAST_GAIN, _MOST_GAIN)))
         self._found: dict[tuple[str, int], list[Candidate]] = {}
-        self._terms: dict[int, Terms] = {}
+        self._terms: dict[int, LikelihoodTerms] = {}
 
     def best(self, structure: str, order: int) -> Candidate | None:
         """The winner, which may be of a simpler form or a lower order, or None if every start failed."""
@@ -67,9 +72,9 @@ class Search:
             [candidate], self.terms(PAGE // 2).pages[:1], _LONG_RUN, self.tolerance * _IN_A_VALLEY
         )[0]
 
-    def terms(self, chunks: int) -> Terms:
+    def terms(self, chunks: int) -> LikelihoodTerms:
         if chunks not in self._terms:
-            self._terms[chunks] = terms_of(self._rows, self.sketch.unit, chunks)
+            self._terms[chunks] = terms_of(self._rows, self.data_summary.unit, chunks)
         return self._terms[chunks]
 
     def _leaders(self, structure: str, order: int) -> list[Candidate]:
@@ -90,7 +95,7 @@ class Search:
         return self._found[structure, order]
 
     def _starts(self, structure: str, order: int, rng: np.random.Generator) -> list[Candidate]:
-        sketch = self.sketch
+        data_summary = self.data_summary
         if structure == "erlang" or order == 1:
             return [starts.erlang_start(order)] * (structure == "erlang")
 
@@ -99,25 +104,31 @@ class Search:
             return [embedded(c, form, phases) for c in found]
 
         if structure == "hyperexponential":
-            return list(starts.with_new_branch(leaders(structure, order - 1, "hypererlang", 1)[0], sketch))
+            return list(
+                starts.with_new_branch(leaders(structure, order - 1, "hypererlang", 1)[0], data_summary)
+            )
         if structure == "hypererlang":
             parents = leaders(structure, order - 1, "hypererlang", 3)
             found = [child for parent in parents for child in starts.with_other_shapes(parent)][:_MOST_SHAPES]
-            found += [child for parent in parents[:2] for child in starts.with_new_branch(parent, sketch)]
+            found += [
+                child for parent in parents[:2] for child in starts.with_new_branch(parent, data_summary)
+            ]
             return found + [
-                starts.by_quantiles(sketch, order, 2 + i % min(order - 1, 3), rng) for i in range(order)
+                starts.by_quantiles(data_summary, order, 2 + i % min(order - 1, 3), rng) for i in range(order)
             ]
         if structure == "acyclic":
-            found = list(starts.longer_chains(leaders(structure, order - 1, "acyclic", 1)[0], sketch, rng))
+            found = list(
+                starts.longer_chains(leaders(structure, order - 1, "acyclic", 1)[0], data_summary, rng)
+            )
             found += [
                 starts.shaken(c, starts.LIGHT_SHAKE, rng) for c in leaders("hypererlang", order, "acyclic", 2)
             ]
-            return found + [starts.spread_chain(sketch, order, rng) for _ in range(2)]
+            return found + [starts.spread_chain(data_summary, order, rng) for _ in range(2)]
         if order == 2:
             return []  # every law of order 2 is acyclic
         found = list(starts.larger_networks(leaders(structure, order - 1, "general", 1)[0], rng))
         found.append(starts.shaken(leaders("acyclic", order, "general", 1)[0], starts.HARD_SHAKE, rng))
-        return found + [starts.ring(sketch, order, slow, rng) for slow in range(min(3, order - 1))]
+        return found + [starts.ring(data_summary, order, slow, rng) for slow in range(min(3, order - 1))]
 
     def _rearrange(self, leaders: list[Candidate], order: int, rng: np.random.Generator) -> list[Candidate]:
         """Hop between neighbouring optima for as long as that pays."""

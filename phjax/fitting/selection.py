@@ -9,7 +9,7 @@ from phjax._core.alerts import FitWarning, warn
 from phjax._core.progress import progress_bar
 from phjax.fitting import log_mixtures, tails
 from phjax.fitting.candidates import Candidate
-from phjax.fitting.estimation import Request, best_order, require_convergence, with_orders
+from phjax.fitting.estimation import FitRequest, best_order, require_convergence, with_orders
 from phjax.fitting.excesses import fit_excess, rows_above
 from phjax.fitting.fitted_laws import TAILS
 from phjax.fitting.likelihood import loglik_of
@@ -30,7 +30,7 @@ _POINTS = 64  # each pass narrows its bracket 63-fold
 _PASSES = 3
 
 
-def fit_observations(rows: Observations, request: Request) -> Fit:
+def fit_observations(rows: Observations, request: FitRequest) -> Fit:
     searches = tails.searches_for(request) * len(stages(request.structure, request.orders))
     # A trial that overflows has no finite likelihood, and loses.
     with progress_bar(searches, "Fitting", request.progress) as bar, np.errstate(all="ignore"):
@@ -41,7 +41,7 @@ def fit_observations(rows: Observations, request: Request) -> Fit:
     return require_convergence(found, request)
 
 
-def _best_tail(rows: Observations, request: Request, progress: tails.Progress) -> Fit:
+def _best_tail(rows: Observations, request: FitRequest, progress: tails.OnProgress) -> Fit:
     """Of every kind at every order, the best by the criterion among those that the largest values accept."""
     threshold = tails.threshold_for(rows, request)
     fits = {tail: tails.FITTERS[tail](rows, request, progress) for tail in ("exponential", "pareto")}
@@ -73,7 +73,7 @@ def _best_tail(rows: Observations, request: Request, progress: tails.Progress) -
     )
 
 
-def _heavier(rows: Observations, request: Request, spliced: Fit, hints: dict[int, Candidate]) -> list[Fit]:
+def _heavier(rows: Observations, request: FitRequest, spliced: Fit, hints: dict[int, Candidate]) -> list[Fit]:
     """The spliced fits with the least shape under which the largest value is plausible."""
     threshold = float(spliced.law.threshold)
     above = rows_above(rows, threshold)

@@ -31,7 +31,7 @@ _STEP, _PRECISION, _FLAT, _MOST_EVALUATIONS = 0.3, 1e-8, 1e-13, 2000
 _RESTARTS = 3
 
 
-class _Summary(NamedTuple):
+class _RowStatistics(NamedTuple):
     """Statistics of the rows, in units of their mean."""
 
     spread: Any  # of the logarithms
@@ -41,7 +41,7 @@ class _Summary(NamedTuple):
 
 
 # From free parameters, which start at zero, to the law's own.
-_FAMILIES: dict[type, Callable[[Any, _Summary], dict[str, Any]]] = {
+_FAMILIES: dict[type, Callable[[Any, _RowStatistics], dict[str, Any]]] = {
     LogNormal: lambda p, s: {
         "mu": xp.log(s.median) + s.spread * p[0] * (1 + abs(p[0])),
         "sigma": s.spread * xp.exp(p[1]),
@@ -82,7 +82,7 @@ def degrees_of_freedom(family: type, minimum: float) -> int:
 
 
 @functools.partial(jit, static_argnums=(0, 1))
-def _loss(family: Any, are_exact: bool, point: Array, summary: _Summary, rows: Any) -> Array:
+def _loss(family: Any, are_exact: bool, point: Array, summary: _RowStatistics, rows: Any) -> Array:
     law = family._unchecked(**_FAMILIES[family](point, summary))
     terms = row_terms(law, rows.lower, None if are_exact else rows.upper, rows.truncated_at)
     loss = -xp.where(rows.weights > 0, terms, 0) @ rows.weights / rows.weights.sum()
@@ -109,7 +109,7 @@ def fit_family(
     data = data._replace(weights=data.weights if weights is None else weights)
     seen = data.with_weights(data.weights)
     least = minimum / unit or (seen.lower.min() or seen.centres.min() * (family is Pareto))
-    summary = _Summary(spread, math.exp(centre), least, seen.lower.max() * (1 + _FLAT))
+    summary = _RowStatistics(spread, math.exp(centre), least, seen.lower.max() * (1 + _FLAT))
     are_exact, point = (
         bool(np.all(data.lower == data.upper)),
         np.zeros(2 - is_own) if start is None else start,

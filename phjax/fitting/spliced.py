@@ -35,20 +35,22 @@ def fit_splice(
     rows: Observations, minimum: float, threshold: float, fit_body: BodyFitter, least_shape: float = 0.0
 ) -> Splice:
     straddles = rows.straddles(threshold)
-    shares, body = np.where(straddles, np.where(np.isinf(rows.upper), 1 / 4, 1 / 2), 0), None
+    tail_fractions, body = np.where(straddles, np.where(np.isinf(rows.upper), 1 / 4, 1 / 2), 0), None
     for _ in range(_ROUNDS if straddles.any() else 1):
-        body = fit_body(body_rows(rows, minimum, threshold, shares), body)
-        excess = fit_excess(rows_above(rows, threshold, shares), threshold, least_shape)
-        probability, shares = _probability(rows, body, minimum, excess)
+        body = fit_body(body_rows(rows, minimum, threshold, tail_fractions), body)
+        excess = fit_excess(rows_above(rows, threshold, tail_fractions), threshold, least_shape)
+        probability, tail_fractions = _probability(rows, body, minimum, excess)
     assert body is not None
     return Splice(body, excess, probability)
 
 
-def body_rows(rows: Observations, minimum: float, threshold: float, shares: np.ndarray) -> Observations:
+def body_rows(
+    rows: Observations, minimum: float, threshold: float, tail_fractions: np.ndarray
+) -> Observations:
     """The values up to the threshold, each known to lie between its truncation point and that."""
     is_below = ~rows.exceeds(threshold)
     clipped = rows._replace(upper=np.minimum(rows.upper, threshold))
-    seen = less_minimum(clipped.with_weights(rows.weights * is_below * (1 - shares)), minimum)
+    seen = less_minimum(clipped.with_weights(rows.weights * is_below * (1 - tail_fractions)), minimum)
     zeros = np.zeros(len(seen.lower))
     given = Observations(
         seen.truncated_at, zeros + threshold - minimum, zeros, zeros + Kind.GIVEN, seen.weights
@@ -94,6 +96,6 @@ def _probability(
     centre = np.log(max(at_floors[0], np.finfo(float).tiny))
     bracket = centre - _LOGIT_RANGE, centre + _LOGIT_RANGE
     odds = np.exp(scipy.optimize.brentq(slope, *bracket, xtol=_LOGIT_TOLERANCE))
-    shares = np.zeros(len(rows.lower))
-    shares[straddles] = odds * in_tail / (in_body + odds * in_tail)
-    return float(odds / (1 + odds)), shares
+    tail_fractions = np.zeros(len(rows.lower))
+    tail_fractions[straddles] = odds * in_tail / (in_body + odds * in_tail)
+    return float(odds / (1 + odds)), tail_fractions

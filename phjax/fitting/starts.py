@@ -11,13 +11,13 @@ from phjax.fitting.observations import Kind, Observations
 # Starts need only be varied and sensible, so no number here is critical. A shake is noise that moves a start
 # off the saddle point on which its parent's symmetry leaves it.
 FAINT_SHAKE, LIGHT_SHAKE, SHAKE, HARD_SHAKE = 0.02, 0.03, 0.04, 0.05
-_LEAST_SHARE = 1e-4  # keeps a branch alive, since one without weight has no slope
+_LEAST_WEIGHT = 1e-4  # keeps a branch alive, since one without weight has no slope
 # The least value, as a fraction of the mean; a faster phase would cost the slow ones their digits.
 _LEAST_PLACE = 1e-12
 _SAME_RATE = 0.2  # phases whose log rates are this close act as one Erlang block
 
 
-class Sketch:
+class DataSummary:
     """The quantiles of the data, in units of their mean."""
 
     def __init__(self, rows: Observations) -> None:
@@ -41,11 +41,11 @@ def erlang_start(order: int) -> Candidate:
     return mixture_of(np.ones(1), np.ones(1), (order,))
 
 
-def with_new_branch(parent: Candidate, sketch: Sketch) -> Iterator[Candidate]:
+def with_new_branch(parent: Candidate, data_summary: DataSummary) -> Iterator[Candidate]:
     probs, means = parent.branches()
-    for place, weight in zip(sketch.places(), (0.003, 0.03, 0.1, 0.1, 0.02, 0.002), strict=True):
+    for place, weight in zip(data_summary.places(), (0.003, 0.03, 0.1, 0.1, 0.02, 0.002), strict=True):
         yield mixture_of(
-            np.append(probs + _LEAST_SHARE, weight), np.append(means, place), (*parent.shapes, 1)
+            np.append(probs + _LEAST_WEIGHT, weight), np.append(means, place), (*parent.shapes, 1)
         )
 
 
@@ -54,22 +54,22 @@ def with_other_shapes(parent: Candidate) -> Iterator[Candidate]:
     probs, means = parent.branches()
     shapes = np.array(parent.shapes)
     for i in range(len(shapes)):
-        yield mixture_of(probs + _LEAST_SHARE, means, tuple(shapes + (np.arange(len(shapes)) == i)))
+        yield mixture_of(probs + _LEAST_WEIGHT, means, tuple(shapes + (np.arange(len(shapes)) == i)))
     ranks = np.argsort(means)
     for i, j in itertools.pairwise(ranks):
-        rest, pair = np.delete(np.arange(len(shapes)), [i, j]), probs[[i, j]] + _LEAST_SHARE
+        rest, pair = np.delete(np.arange(len(shapes)), [i, j]), probs[[i, j]] + _LEAST_WEIGHT
         yield mixture_of(
-            np.append(probs[rest] + _LEAST_SHARE, pair.sum()),
+            np.append(probs[rest] + _LEAST_WEIGHT, pair.sum()),
             np.append(means[rest], pair @ means[[i, j]] / pair.sum()),
             (*shapes[rest], shapes[i] + shapes[j] + 1),
         )
 
 
-def by_quantiles(sketch: Sketch, order: int, branches: int, rng: np.random.Generator) -> Candidate:
+def by_quantiles(data_summary: DataSummary, order: int, branches: int, rng: np.random.Generator) -> Candidate:
     """Branches of random shapes, on random slices of the data."""
     shapes = 1 + rng.multinomial(order - branches, rng.dirichlet(np.ones(branches)))
     probs = rng.dirichlet(np.ones(branches)) + 1e-3
-    means = sketch.quantile((np.cumsum(probs) - probs / 2) / probs.sum())
+    means = data_summary.quantile((np.cumsum(probs) - probs / 2) / probs.sum())
     return mixture_of(probs, means * rng.uniform(0.9, 1.1, branches), tuple(shapes))
 
 
@@ -86,14 +86,16 @@ def shaken(candidate: Candidate, size: float, rng: np.random.Generator) -> Candi
     )
 
 
-def longer_chains(parent: Candidate, sketch: Sketch, rng: np.random.Generator) -> Iterator[Candidate]:
+def longer_chains(
+    parent: Candidate, data_summary: DataSummary, rng: np.random.Generator
+) -> Iterator[Candidate]:
     alpha, rates = parent.chain()
     n = len(rates)
     # A phase that is never entered changes nothing, wherever sorting then puts it.
     for rate in (
         rates[0] / 3,
         *np.exp(rng.uniform(np.log(rates[0]), np.log(rates[-1] * 2), 2)),
-        max(3 * rates[-1], 1 / sketch.places()[0]),
+        max(3 * rates[-1], 1 / data_summary.places()[0]),
     ):
         entry, ordered = sorted_chain(np.append(0, alpha), np.append(rate, rates))
         yield shaken(chain_of(entry, ordered), SHAKE, rng)
@@ -122,8 +124,8 @@ def rearranged_chains(parent: Candidate, rng: np.random.Generator) -> list[Candi
     found = [_blocks(weights, means, trade) for trade in trades[: 1 + n // 2]]
     for i in np.argsort(-sizes, kind="stable")[:2]:
         for cut in {1, sizes[i] // 2} & set(range(1, sizes[i])):
-            share = 2 * cut / (cut + sizes[i])
-            split = np.concatenate([means[:i], means[i] * np.array([share, 1 - share]), means[i + 1 :]])
+            fraction = 2 * cut / (cut + sizes[i])
+            split = np.concatenate([means[:i], means[i] * np.array([fraction, 1 - fraction]), means[i + 1 :]])
             found.append(
                 _blocks(np.insert(weights, i + 1, 0), split, np.insert(sizes - cut * unit[i], i, cut))
             )
@@ -136,8 +138,8 @@ def _blocks(weights: np.ndarray, means: np.ndarray, sizes: np.ndarray) -> Candid
     return chain_of(alpha, np.repeat(sizes / means, sizes))
 
 
-def spread_chain(sketch: Sketch, order: int, rng: np.random.Generator) -> Candidate:
-    places = sketch.places()
+def spread_chain(data_summary: DataSummary, order: int, rng: np.random.Generator) -> Candidate:
+    places = data_summary.places()
     log_rates = np.sort(rng.uniform(-np.log(places[-1]), np.log(order / places[1]), order))
     log_rates[0] = -np.log(places[-1])
     return shaken(chain_of(rng.dirichlet(np.ones(order)), np.exp(log_rates)), SHAKE, rng)
@@ -156,11 +158,11 @@ def larger_networks(parent: Candidate, rng: np.random.Generator) -> Iterator[Can
         yield shaken(network_of(np.append(alpha, 0), split), FAINT_SHAKE, rng)
 
 
-def ring(sketch: Sketch, order: int, slow: int, rng: np.random.Generator) -> Candidate:
+def ring(data_summary: DataSummary, order: int, slow: int, rng: np.random.Generator) -> Candidate:
     """A chain that may start again, at once or through slow phases: a mode with a long tail."""
-    fast, places = order - slow, sketch.places()
+    fast, places = order - slow, data_summary.places()
     rates = np.append(
-        np.full(fast, fast / sketch.quantile(rng.uniform(0.2, 0.4))),
+        np.full(fast, fast / data_summary.quantile(rng.uniform(0.2, 0.4))),
         1 / np.geomspace(places[-1], places[3], slow + 2)[1:-1],
     )
     jumps = np.eye(order, k=1) * (np.arange(order) < fast - 1)[:, None]
@@ -170,13 +172,15 @@ def ring(sketch: Sketch, order: int, slow: int, rng: np.random.Generator) -> Can
     return shaken(network_of(np.eye(order)[0], rates[:, None] * (jumps - np.eye(order))), LIGHT_SHAKE, rng)
 
 
-def from_scratch(sketch: Sketch, structure: str, order: int, rng: np.random.Generator) -> list[Candidate]:
+def from_scratch(
+    data_summary: DataSummary, structure: str, order: int, rng: np.random.Generator
+) -> list[Candidate]:
     """Starts that need no earlier fit, for an optimiser of the user's choice."""
     if structure == "erlang" or order == 1:
         return [erlang_start(order)]
     branches = [order] * 4 if structure == "hyperexponential" else [min(i, order) for i in (1, 2, 3, order)]
-    mixtures = [by_quantiles(sketch, order, count, rng) for count in branches]
+    mixtures = [by_quantiles(data_summary, order, count, rng) for count in branches]
     if structure in ("hyperexponential", "hypererlang"):
         return mixtures
-    field = [*mixtures, spread_chain(sketch, order, rng), spread_chain(sketch, order, rng)]
+    field = [*mixtures, spread_chain(data_summary, order, rng), spread_chain(data_summary, order, rng)]
     return [shaken(embedded(candidate, structure, order), HARD_SHAKE, rng) for candidate in field]

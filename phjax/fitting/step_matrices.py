@@ -23,7 +23,7 @@ _UNDERFLOW = 1e-290  # the least chance that the polynomials resolve
 _NOISE = 1e-12  # the least that the FFT resolves, relative to its largest value
 
 
-def room_for(most: int, widths: int) -> tuple[int, bool]:
+def padded_counts(most: int, widths: int) -> tuple[int, bool]:
     """The number of counts to compute, padded to limit recompilation, and whether to use an FFT."""
     size = 16 * (most // 16 + 1)
     if size**2 * widths <= _MOST_PRODUCTS:

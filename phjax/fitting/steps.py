@@ -161,7 +161,7 @@ def _multiple(positions: np.ndarray, size: int, usual: tuple[int, ...]) -> int:
     return size
 
 
-def _recurs(cycle: np.ndarray, on_anchor: np.ndarray, chance: float, anchors: float, share: float) -> bool:
+def _recurs(cycle: np.ndarray, on_anchor: np.ndarray, chance: float, anchors: float, fraction: float) -> bool:
     """Whether this fraction of the rows is on the anchor, beyond chance.
 
     It was the best of so many `anchors`.
@@ -172,7 +172,9 @@ def _recurs(cycle: np.ndarray, on_anchor: np.ndarray, chance: float, anchors: fl
     # One storm must not set the step, so the largest heap counts only as much as the next.
     hits = heaps[:-1].sum() + heaps[-2]
     rows = hits + np.count_nonzero(~on_anchor)
-    return bool(hits >= share * rows and anchors * scipy.special.bdtrc(hits - 1, rows, chance) < _BY_CHANCE)
+    return bool(
+        hits >= fraction * rows and anchors * scipy.special.bdtrc(hits - 1, rows, chance) < _BY_CHANCE
+    )
 
 
 def _sized(unit: str, size: int, positions: np.ndarray, on_anchor: np.ndarray | None = None) -> Cells:

@@ -18,7 +18,7 @@ from phjax.laws.phase_type import PhaseType
 STRUCTURES = ("acyclic", "general", "hyperexponential", "hypererlang", "erlang")
 
 
-def shares(roots: Any) -> Any:
+def probabilities(roots: Any) -> Any:
     return roots**2 / (roots**2).sum(-1, keepdims=True)
 
 
@@ -26,14 +26,14 @@ def acyclic(parameters: Any, lib: Any = xp) -> tuple[Any, Any]:
     """Roots of alpha, the log of the first rate, and roots of the steps up to the other log rates."""
     n = len(parameters) // 2
     rates = lib.exp(parameters[n] + lib.tri(n, n - 1, -1) @ parameters[n + 1 :] ** 2)
-    return shares(parameters[:n]), rates[:, None] * (lib.eye(n, k=1) - lib.eye(n))
+    return probabilities(parameters[:n]), rates[:, None] * (lib.eye(n, k=1) - lib.eye(n))
 
 
 def general(parameters: Any, lib: Any = xp) -> tuple[Any, Any]:
     """Roots of alpha, log rates, and roots of the jump probabilities with the exits on the diagonal."""
     n = math.isqrt(len(parameters) + 1) - 1
-    jumps = shares(parameters[2 * n :].reshape(n, n))
-    return shares(parameters[:n]), lib.exp(parameters[n : 2 * n])[:, None] * (
+    jumps = probabilities(parameters[2 * n :].reshape(n, n))
+    return probabilities(parameters[:n]), lib.exp(parameters[n : 2 * n])[:, None] * (
         jumps * (1 - lib.eye(n)) - lib.eye(n)
     )
 
@@ -42,7 +42,9 @@ def exit_rates(structure: str, parameters: Any, T: Any) -> Any:
     """From the parameters, since the rounding in the sums of T would swamp a density near zero."""
     n = len(T)
     leaving = (
-        np.eye(n)[-1] if structure == "acyclic" else xp.diagonal(shares(parameters[2 * n :].reshape(n, n)))
+        np.eye(n)[-1]
+        if structure == "acyclic"
+        else xp.diagonal(probabilities(parameters[2 * n :].reshape(n, n)))
     )
     return -xp.diagonal(T) * leaving
 
@@ -52,7 +54,7 @@ def hypererlang(parameters: Any, shapes: Any, lib: Any = xp) -> tuple[Any, Any]:
     branch, n = np.repeat(np.arange(len(shapes)), shapes), int(np.sum(shapes))
     opens = np.diff(branch, prepend=-1) > 0
     rates = (np.asarray(shapes, parameters.dtype) * lib.exp(-parameters[len(shapes) :]))[branch]
-    return shares(parameters[: len(shapes)])[branch] * opens, rates[:, None] * (
+    return probabilities(parameters[: len(shapes)])[branch] * opens, rates[:, None] * (
         lib.eye(n, k=1) * ~opens - lib.eye(n)
     )
 

@@ -9,7 +9,7 @@ import numpy as np
 from phjax.fitting import log_mixtures, pareto_scale, starts
 from phjax.fitting.candidates import Candidate, embedded
 from phjax.fitting.estimation import (
-    Request,
+    FitRequest,
     fit_each_order,
     logliks,
     result_of,
@@ -26,7 +26,7 @@ from phjax.fitting.likelihood import loglik_of
 from phjax.fitting.observations import Observations, less_minimum
 from phjax.fitting.polish import evaluate, is_flat
 from phjax.fitting.results import Fit
-from phjax.fitting.search import FORMS, Search
+from phjax.fitting.search import FORMS, PhaseTypeSearch
 from phjax.fitting.spliced import Splice, fit_splice
 from phjax.fitting.terms import terms_of
 
@@ -36,20 +36,20 @@ _APART = 0.5  # their logs must differ by this, or the searches would repeat eac
 _HOPELESS = 0.1
 _NO_LOSS = 0.1  # the log-likelihood that dropping unused phases may cost
 
-Progress = Callable[[], object]
+OnProgress = Callable[[], object]
 
 
-def searches_for(request: Request) -> int:
+def searches_for(request: FitRequest) -> int:
     """How many searches report their progress."""
     return {"auto": 3, "pareto": _SCALES_TRIED}.get(request.tail, 1)
 
 
-def _scales_tried(request: Request) -> int:
+def _scales_tried(request: FitRequest) -> int:
     """Under `tail="auto"` the Pareto tail gets one search, as the other kinds do."""
     return 1 if request.tail == "auto" else _SCALES_TRIED
 
 
-def exponential_fits(rows: Observations, request: Request, progress: Progress) -> list[Fit]:
+def exponential_fits(rows: Observations, request: FitRequest, progress: OnProgress) -> list[Fit]:
     return [
         dataclasses.replace(
             found, law=from_minimum(found.law, request.minimum), observations=rows, minimum=request.minimum
@@ -58,7 +58,7 @@ def exponential_fits(rows: Observations, request: Request, progress: Progress) -
     ]
 
 
-def mixture_fits(tail: str, rows: Observations, request: Request, _: Progress) -> list[Fit]:
+def mixture_fits(tail: str, rows: Observations, request: FitRequest, _: OnProgress) -> list[Fit]:
     """The mixtures of each order.
 
     An order that the data do not support is replaced by the highest they do.
@@ -84,21 +84,23 @@ def mixture_fits(tail: str, rows: Observations, request: Request, _: Progress) -
     ]
 
 
-def pareto_fits(rows: Observations, request: Request, progress: Progress) -> list[Fit]:
+def pareto_fits(rows: Observations, request: FitRequest, progress: OnProgress) -> list[Fit]:
     excesses, structure = less_minimum(rows, request.minimum), request.structure
     scanned = pareto_scale.promising_scales(
         excesses, structure, max(request.orders), request.seed, _scales_tried(request)
     )
-    searches: dict[float, Search] = {}
+    searches: dict[float, PhaseTypeSearch] = {}
     for loglik, scale, _ in scanned:
         if loglik > scanned[0].loglik - _HOPELESS / np.sqrt(rows.total) and all(
             abs(np.log(scale / other)) > _APART for other in searches
         ):
-            searches[scale] = Search(pareto_scale.logarithms(excesses, scale)[0], request.seed, progress)
+            searches[scale] = PhaseTypeSearch(
+                pareto_scale.logarithms(excesses, scale)[0], request.seed, progress
+            )
     fits = []
     for order in request.orders:
         begun = [
-            (scale, found.rescaled(search.sketch.unit))
+            (scale, found.rescaled(search.data_summary.unit))
             for scale, search in searches.items()
             if (found := search.best(structure, order))
         ]
@@ -106,17 +108,17 @@ def pareto_fits(rows: Observations, request: Request, progress: Progress) -> lis
         if begun:
             problems = [(excesses, scale, embedded(found, FORMS[structure], order)) for scale, found in begun]
             followed = [
-                pareto_scale.follow_scale([problem], is_rough=request.tail == "auto")[0]
+                pareto_scale.follow_scale([problem], is_quick=request.tail == "auto")[0]
                 for problem in problems
             ]
             fits.append(_pareto_result(rows, request, max(followed, key=lambda one: one.loglik), order))
     return [found for found in fits if np.isfinite(found.loglik)]
 
 
-def _pareto_result(rows: Observations, request: Request, best: pareto_scale.Scaled, order: int) -> Fit:
+def _pareto_result(rows: Observations, request: FitRequest, best: pareto_scale.ScaleFit, order: int) -> Fit:
     logs, jacobian = pareto_scale.logarithms(less_minimum(rows, request.minimum), best.scale)
-    search = Search(logs, request.seed)
-    unit = search.sketch.unit
+    search = PhaseTypeSearch(logs, request.seed)
+    unit = search.data_summary.unit
     exact = terms_of(logs, unit)
     winner, losses = settled(best.candidate.rescaled(1 / unit), search, exact)
     kept = evaluate(pareto_scale.pruned(winner, rows.total), exact)
@@ -133,7 +135,7 @@ def _pareto_result(rows: Observations, request: Request, best: pareto_scale.Scal
     )
 
 
-def threshold_for(rows: Observations, request: Request) -> float | None:
+def threshold_for(rows: Observations, request: FitRequest) -> float | None:
     if request.threshold is None:
         return chosen_threshold(rows)
     threshold, above = request.threshold, rows_above(rows, request.threshold)
@@ -149,7 +151,7 @@ def threshold_for(rows: Observations, request: Request) -> float | None:
     return threshold
 
 
-def _spliced_fits(rows: Observations, request: Request, progress: Progress) -> list[Fit]:
+def _spliced_fits(rows: Observations, request: FitRequest, progress: OnProgress) -> list[Fit]:
     if (threshold := threshold_for(rows, request)) is None:
         raise ValueError(
             f"A spliced tail needs {LEAST_EXCESSES} values above a threshold, and as many below. "
@@ -160,9 +162,9 @@ def _spliced_fits(rows: Observations, request: Request, progress: Progress) -> l
 
 def spliced_fits_at(
     rows: Observations,
-    request: Request,
+    request: FitRequest,
     threshold: float,
-    progress: Progress,
+    progress: OnProgress,
     hints: dict[int, Candidate],
     least_shape: float = 0.0,
 ) -> list[Fit]:
@@ -170,19 +172,21 @@ def spliced_fits_at(
 
     `hints` are fits to all the data by order, from which a body starts.
     """
-    searches: dict[str, Search] = {}  # the first is kept, since each order builds on the ones below
+    searches: dict[str, PhaseTypeSearch] = {}  # the first is kept, since each order builds on the ones below
 
     def at_order(order: int) -> Fit:
         def fit_body(body: Observations, earlier: Candidate | None) -> Candidate:
-            search = Search(body, request.seed, progress)
-            unit, hint = search.sketch.unit, earlier or hints.get(order)
+            search = PhaseTypeSearch(body, request.seed, progress)
+            unit, hint = search.data_summary.unit, earlier or hints.get(order)
             if hint is None:
                 found = searches.setdefault(request.structure, search).best(request.structure, order)
                 field = [] if found is None else [found]
             else:
                 rng = np.random.default_rng(request.seed)
                 field = (
-                    [] if earlier else starts.from_scratch(search.sketch, request.structure, order, rng)[-2:]
+                    []
+                    if earlier
+                    else starts.from_scratch(search.data_summary, request.structure, order, rng)[-2:]
                 )
                 field = search.race(
                     [*field, starts.shaken(hint.rescaled(1 / unit), starts.FAINT_SHAKE, rng)],
@@ -207,7 +211,7 @@ def spliced_fits_at(
     return [at_order(order) for order in request.orders]
 
 
-def _spliced_result(rows: Observations, request: Request, splice: Splice, order: int) -> Fit:
+def _spliced_result(rows: Observations, request: FitRequest, splice: Splice, order: int) -> Fit:
     found = result_of(rows, splice.body, np.zeros(1), 1.0, request.structure, order)
     found = dataclasses.replace(
         found,
@@ -220,7 +224,7 @@ def _spliced_result(rows: Observations, request: Request, splice: Splice, order:
     return dataclasses.replace(found, loglik=loglik, history=np.array([loglik]))
 
 
-FITTERS: dict[str, Callable[[Observations, Request, Progress], list[Fit]]] = {
+FITTERS: dict[str, Callable[[Observations, FitRequest, OnProgress], list[Fit]]] = {
     "exponential": exponential_fits,
     "pareto": pareto_fits,
     "spliced": _spliced_fits,

@@ -49,13 +49,13 @@ class Page(NamedTuple):
     chunks: np.ndarray
 
 
-class Terms(NamedTuple):
+class LikelihoodTerms(NamedTuple):
     pages: list[Page]
     constant: float
     is_exact: bool
 
 
-class _Family(NamedTuple):
+class _TermGroup(NamedTuple):
     """Terms of one form, which differ in their position x and their width."""
 
     x: np.ndarray
@@ -65,16 +65,17 @@ class _Family(NamedTuple):
     sign: int = 1
 
 
-def terms_of(rows: Observations, unit: float, chunks: int | None = None) -> Terms:
+def terms_of(rows: Observations, unit: float, chunks: int | None = None) -> LikelihoodTerms:
     """The mean log-likelihood in this unit, on about `chunks` chunks, or exactly."""
-    families, constant = _families(rows, unit)
-    families = [family for family in families if len(family.x)]
-    exact = chunks is None or sum(len(f.x) * len(f.reads) for f in families) <= chunks * CHUNK
+    term_groups, constant = _term_groups(rows, unit)
+    term_groups = [term_group for term_group in term_groups if len(term_group.x)]
+    exact = chunks is None or sum(len(f.x) * len(f.reads) for f in term_groups) <= chunks * CHUNK
     if chunks is not None:
-        families = [
-            _quantised(family) for family in (families if exact else _compressed(families, chunks * CHUNK))
+        term_groups = [
+            _quantised(term_group)
+            for term_group in (term_groups if exact else _compressed(term_groups, chunks * CHUNK))
         ]
-    return Terms(list(_pages(families)), constant, exact)
+    return LikelihoodTerms(list(_pages(term_groups)), constant, exact)
 
 
 def density_weight(rows: Observations) -> float:
@@ -82,7 +83,7 @@ def density_weight(rows: Observations) -> float:
     return float(rows.weights[(rows.lower == rows.upper) | (rows.kind == Kind.FIRST_GAP)].sum())
 
 
-def _families(rows: Observations, unit: float) -> tuple[list[_Family], float]:
+def _term_groups(rows: Observations, unit: float) -> tuple[list[_TermGroup], float]:
     lower, upper, floor, weights = (
         rows.lower / unit,
         rows.upper / unit,
@@ -94,33 +95,35 @@ def _families(rows: Observations, unit: float) -> tuple[list[_Family], float]:
     narrow = ~censored & ~given & (width <= np.where(gap, _NARROW_GAP, _NARROW) * lower)
     width, zeros = np.where(gap, width / 2, width), np.zeros_like(lower)
 
-    def family(mask: np.ndarray, x: np.ndarray, reads: tuple[int, ...], sign: int = 1) -> _Family:
+    def term_group(mask: np.ndarray, x: np.ndarray, reads: tuple[int, ...], sign: int = 1) -> _TermGroup:
         widths = width if len(reads) > 1 else zeros
         if sign < 0 and len(reads) == 1:
             distinct, index = np.unique(x[mask], return_inverse=True)
-            return _Family(distinct, np.zeros_like(distinct), np.bincount(index, weights[mask]), reads, sign)
-        return _Family(x[mask], widths[mask], weights[mask], reads, sign)
+            return _TermGroup(
+                distinct, np.zeros_like(distinct), np.bincount(index, weights[mask]), reads, sign
+            )
+        return _TermGroup(x[mask], widths[mask], weights[mask], reads, sign)
 
-    families = [
-        family(narrow, (lower + upper) / 2, (DENSITY,)),
-        family(censored & (lower > 0), lower, (SURVIVAL,)),
-        family(floor > 0, floor, (SURVIVAL,), -1),
-        family(rows.kind == Kind.FIRST_GAP, zeros, (EXCESS,), -1),
-        family(~censored & ~narrow & ~gap & ~given, lower, (SURVIVAL, SURVIVAL)),
-        family(given, lower, (SURVIVAL, SURVIVAL), -1),
-        family(gap & ~narrow & (lower > -width / 2), np.maximum(lower, 0), (EXCESS, EXCESS, EXCESS)),
-        family(gap & (lower <= -width / 2), zeros, (SURVIVAL, EXCESS, EXCESS)),
+    term_groups = [
+        term_group(narrow, (lower + upper) / 2, (DENSITY,)),
+        term_group(censored & (lower > 0), lower, (SURVIVAL,)),
+        term_group(floor > 0, floor, (SURVIVAL,), -1),
+        term_group(rows.kind == Kind.FIRST_GAP, zeros, (EXCESS,), -1),
+        term_group(~censored & ~narrow & ~gap & ~given, lower, (SURVIVAL, SURVIVAL)),
+        term_group(given, lower, (SURVIVAL, SURVIVAL), -1),
+        term_group(gap & ~narrow & (lower > -width / 2), np.maximum(lower, 0), (EXCESS, EXCESS, EXCESS)),
+        term_group(gap & (lower <= -width / 2), zeros, (SURVIVAL, EXCESS, EXCESS)),
     ]
     per_width = np.where(narrow & (width > 0), 1, 0) - np.where(gap & ~narrow & (lower > -width / 2), 1, 0)
-    return families, float(weights @ (per_width * np.log(np.where(per_width != 0, width, 1))))
+    return term_groups, float(weights @ (per_width * np.log(np.where(per_width != 0, width, 1))))
 
 
-def _quantised(family: _Family) -> _Family:
+def _quantised(term_group: _TermGroup) -> _TermGroup:
     """Drop the last digits, so that the same data in another unit take the very same search."""
-    return family._replace(
-        x=_rounded(family.x, _X_BITS),
-        width=_rounded(family.width, _WIDTH_BITS),
-        weights=_rounded(family.weights, _WEIGHT_BITS),
+    return term_group._replace(
+        x=_rounded(term_group.x, _X_BITS),
+        width=_rounded(term_group.width, _WIDTH_BITS),
+        weights=_rounded(term_group.weights, _WEIGHT_BITS),
     )
 
 
@@ -129,37 +132,38 @@ def _rounded(values: np.ndarray, bits: int) -> np.ndarray:
     return np.ldexp(np.round(np.ldexp(mantissa, bits)), exponent - bits)
 
 
-def _compressed(families: list[_Family], points: int) -> list[_Family]:
+def _compressed(term_groups: list[_TermGroup], points: int) -> list[_TermGroup]:
     """Compress to about this many points. Small groups stay whole, and the others divide what is left."""
     result = []
-    for i, family in enumerate(sorted(families, key=lambda f: len(f.x) * len(f.reads))):
-        terms = max(points // (len(families) - i) // len(family.reads), _LEAST_TERMS)
-        result.append(family if len(family.x) <= terms else _compress(family, terms))
-        points -= len(result[-1].x) * len(family.reads)
+    for i, term_group in enumerate(sorted(term_groups, key=lambda f: len(f.x) * len(f.reads))):
+        terms = max(points // (len(term_groups) - i) // len(term_group.reads), _LEAST_TERMS)
+        result.append(term_group if len(term_group.x) <= terms else _compress(term_group, terms))
+        points -= len(result[-1].x) * len(term_group.reads)
     return result
 
 
-def _compress(family: _Family, terms: int) -> _Family:
-    widths, group = np.unique(_rounded(family.width, _SAME_WIDTH_BITS), return_inverse=True)
+def _compress(term_group: _TermGroup, terms: int) -> _TermGroup:
+    widths, group = np.unique(_rounded(term_group.width, _SAME_WIDTH_BITS), return_inverse=True)
     if len(widths) > 4:
         # Intervals of many widths fill a plane, and each cell of it keeps its centroid.
         side = max(int(terms**0.5), 2)
-        columns = _bins(family.x + family.width / 2, family.weights, 2 * side)
+        columns = _bins(term_group.x + term_group.width / 2, term_group.weights, 2 * side)
         cell = np.unique(
-            columns * side + _bins(family.width / (family.x + family.width), family.weights, side),
+            columns * side
+            + _bins(term_group.width / (term_group.x + term_group.width), term_group.weights, side),
             return_inverse=True,
         )[1]
-        mass = np.bincount(cell, family.weights)
-        x, width = (np.bincount(cell, family.weights * column) / mass for column in family[:2])
-        return family._replace(x=x, width=width, weights=mass)
+        mass = np.bincount(cell, term_group.weights)
+        x, width = (np.bincount(cell, term_group.weights * column) / mass for column in term_group[:2])
+        return term_group._replace(x=x, width=width, weights=mass)
     parts = []
     for i in range(len(widths)):
-        x, width, weights = (column[group == i] for column in family[:3])
-        bins = max(terms * len(x) // len(family.x) // _NODES_PER_BIN, 1)
+        x, width, weights = (column[group == i] for column in term_group[:3])
+        bins = max(terms * len(x) // len(term_group.x) // _NODES_PER_BIN, 1)
         nodes, masses = _gauss_nodes(x, weights, _bins(x + width / 2, weights, bins))
         parts.append((nodes, np.full_like(nodes, width.mean()), masses))
     x, width, weights = map(np.concatenate, zip(*parts, strict=True))
-    return family._replace(x=x, width=width, weights=weights)
+    return term_group._replace(x=x, width=width, weights=weights)
 
 
 def _bins(x: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
@@ -198,18 +202,18 @@ def _gauss_nodes(x: np.ndarray, weights: np.ndarray, bins: np.ndarray) -> tuple[
         current = current * np.divide(1, coupling, out=np.zeros_like(coupling), where=coupling > 0)[bins]
         jacobi[:, k + 1 : k + 2, k] = coupling[:, None]
     nodes, vectors = np.linalg.eigh(jacobi)
-    shares = vectors[:, 0] ** 2
-    kept = shares > _LEAST_NODE
-    return np.maximum(centre[:, None] + spread[:, None] * nodes, x.min())[kept], (mass[:, None] * shares)[
+    fractions = vectors[:, 0] ** 2
+    kept = fractions > _LEAST_NODE
+    return np.maximum(centre[:, None] + spread[:, None] * nodes, x.min())[kept], (mass[:, None] * fractions)[
         kept
     ]
 
 
-def _pages(families: list[_Family]) -> Iterator[Page]:
+def _pages(term_groups: list[_TermGroup]) -> Iterator[Page]:
     # Wider terms come first and are padded to whole groups, so that none straddles two chunks.
     blocks, used = [], 0
-    for family in sorted(families, key=lambda f: -len(f.reads)):
-        block, padding = _points(family), -used % len(family.reads)
+    for term_group in sorted(term_groups, key=lambda f: -len(f.reads)):
+        block, padding = _points(term_group), -used % len(term_group.reads)
         blocks.append(np.pad(block, ((0, 0), (padding, 0))))
         used += blocks[-1].shape[1]
     table = np.pad(np.concatenate(blocks, axis=1), ((0, 0), (0, -used % (PAGE * CHUNK))))
@@ -221,20 +225,20 @@ def _pages(families: list[_Family]) -> Iterator[Page]:
         yield Page._make([*columns, np.int32(min(PAGE, -(-(used - start) // CHUNK)))])
 
 
-def _points(family: _Family) -> np.ndarray:
-    size = len(family.reads)
-    block = np.zeros((6, len(family.x), size))
+def _points(term_group: _TermGroup) -> np.ndarray:
+    size = len(term_group.reads)
+    block = np.zeros((6, len(term_group.x), size))
     block[0], block[1], block[5] = (
-        family.x[:, None] + family.width[:, None] * np.arange(size),
-        family.reads,
+        term_group.x[:, None] + term_group.width[:, None] * np.arange(size),
+        term_group.reads,
         1,
     )
-    block[4, :, 0] = family.sign * family.weights
+    block[4, :, 0] = term_group.sign * term_group.weights
     if size == 2:
         block[2, :, 0] = -1
-    elif family.reads == (EXCESS,) * 3:
+    elif term_group.reads == (EXCESS,) * 3:
         block[2, :, 0], block[3, :, 0] = -2, 1
     elif size == 3:
-        block[0, :, 1:] -= family.width[:, None]
-        block[2, :, 0], block[3, :, 0] = -1 / family.width, 1 / family.width
+        block[0, :, 1:] -= term_group.width[:, None]
+        block[2, :, 0], block[3, :, 0] = -1 / term_group.width, 1 / term_group.width
     return block.reshape(6, -1)

@@ -76,8 +76,8 @@ def checked_generator(name: str, T: Any, row_bound: int) -> Any:
 
 def admissible(alpha: Array, T: Array) -> Array:
     """The conditions of the two checks above as an array, for traced parameters."""
-    room = SLACK * abs(xp.diagonal(T))
-    rows = xp.all(T + 2 * xp.diag(abs(xp.diagonal(T))) >= -room[:, None]) & xp.all(T.sum(1) <= room)
+    slack = SLACK * abs(xp.diagonal(T))
+    rows = xp.all(T + 2 * xp.diag(abs(xp.diagonal(T))) >= -slack[:, None]) & xp.all(T.sum(1) <= slack)
     entry = xp.all(alpha >= -SLACK) & (alpha.sum() <= 1 + SLACK) & (alpha.sum() > 0)
     return rows & entry & xp.all(xp.isfinite(T)) & xp.all(reachable(T.T, -T.sum(1) > _rounding(T)))
 
@@ -106,7 +106,7 @@ def shortfall(alpha: Any) -> Any:
     return with_value(cleaned, rest) if is_traced(rest) else cleaned
 
 
-class _Walk(NamedTuple):
+class _ChainWalk(NamedTuple):
     key: Array
     phase: Array
     time: Array
@@ -122,14 +122,14 @@ def absorption_times(
     thresholds = xp.where(thresholds > 1 - SUM_ROUNDINGS * n * epsilon(), 1, thresholds)
     means = xp.append(xp.ones(n) if rates is None else 1 / rates, 0)
 
-    def visit(walk: _Walk) -> _Walk:
+    def visit(walk: _ChainWalk) -> _ChainWalk:
         key, now = jax.random.split(walk.key)
         choice, length = jax.random.uniform(now, (2, *shape))
         phase = xp.sum(choice[..., None] >= thresholds[walk.phase], axis=-1, dtype=xp.int32)
-        return _Walk(key, phase, walk.time + means[phase] * (1 if rates is None else -xp.log1p(-length)))
+        return _ChainWalk(key, phase, walk.time + means[phase] * (1 if rates is None else -xp.log1p(-length)))
 
     valid = admissible(alpha, moves - xp.eye(n))
-    start = _Walk(key, phase=xp.full(shape, n + 1, xp.int32), time=xp.zeros(shape))
+    start = _ChainWalk(key, phase=xp.full(shape, n + 1, xp.int32), time=xp.zeros(shape))
     return control.while_loop(lambda walk: xp.any(walk.phase != n) & valid, visit, start).time
 
 

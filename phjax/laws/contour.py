@@ -22,7 +22,7 @@ from phjax.laws.outline import Number
 NODES = 192  # enough for twelve digits where the ray may turn freely
 CUTOFF = 45.0  # exp(-45) is far below rounding
 
-_SHARE_OF_RANGE = 0.9  # the nodes stay within this fraction of the range of floating point, in logs
+_FRACTION_OF_RANGE = 0.9  # the nodes stay within this fraction of the range of floating point, in logs
 _LEAST_STRETCH = 7.0  # the least length in log x of the even nodes; over it exp(-sx) goes from 1 to nothing
 # The rule with twice the step must agree to this power of rounding; halving at least squares the error.
 _GAP_POWER = 0.25
@@ -65,7 +65,7 @@ def contour_transforms(
     A trusted density is never NaN, which spares a test that costs a third of the time.
     """
     return over_points(
-        lambda piece: _transforms(log_density, contour, piece[:, None], nodes, is_trusted),
+        lambda chunk: _transforms(log_density, contour, chunk[:, None], nodes, is_trusted),
         s,
         points_at_once=256,
     )
@@ -122,7 +122,7 @@ def _transforms(
     step = (high + c.width * xp.log(c.reach_high / c.width) - first) / (nodes - 1)
     u = first + step * np.arange(nodes, dtype=angle.dtype)
     below, above = xp.exp((low - u) / c.width), xp.exp((u - high) / c.width)
-    limit = -_SHARE_OF_RANGE * np.log(tiny())
+    limit = -_FRACTION_OF_RANGE * np.log(tiny())
     log_x = xp.clip(u + c.width * (above - below), -limit, limit - xp.log(xp.maximum(abs(frozen), 1)))
     x = xp.exp(log_x)
     if xp.iscomplexobj(s):

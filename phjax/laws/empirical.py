@@ -36,22 +36,22 @@ class Empirical(Composite):
             "The number of values", points.size, limits.ATOMS, "Round them, and pass counts as weights."
         )
         points = parameter("values", points if points.ndim else points[None], NON_NEGATIVE, 1)
-        shares = np.ones(len(points), points.dtype) if weights is None else as_array("weights", weights)
-        shares = parameter("weights", shares if shares.ndim else shares[None], NON_NEGATIVE, 1)
+        masses = np.ones(len(points), points.dtype) if weights is None else as_array("weights", weights)
+        masses = parameter("weights", masses if masses.ndim else masses[None], NON_NEGATIVE, 1)
         if not len(points):
             raise ValueError("values must hold at least one number, got none.")
-        if len(shares) != len(points):
+        if len(masses) != len(points):
             raise ValueError(
-                f"weights must have one entry for each of the {len(points):,} values, got {len(shares):,}."
+                f"weights must have one entry for each of the {len(points):,} values, got {len(masses):,}."
             )
-        if is_traced(points, shares):
-            self.values, self.weights = in_order(xp.asarray(points), xp.asarray(shares))
+        if is_traced(points, masses):
+            self.values, self.weights = in_order(xp.asarray(points), xp.asarray(masses))
         else:
             order = np.argsort(points, kind="stable")
-            self.values, self.weights = points[order], shares[order]
-        if not is_traced(shares) and not 0 < shares.sum() < np.inf:
+            self.values, self.weights = points[order], masses[order]
+        if not is_traced(masses) and not 0 < masses.sum() < np.inf:
             raise ValueError(
-                f"weights must have a positive, finite sum, got {shares.sum()}. They cannot all be zero."
+                f"weights must have a positive, finite sum, got {masses.sum()}. They cannot all be zero."
             )
 
     def quantile(self, p: Numeric) -> Array:

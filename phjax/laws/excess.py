@@ -14,7 +14,7 @@ from phjax._numerics.trapezoid import trapezoid
 
 _NODES = 1537  # odd, so that every other one spans the same range
 _E_FOLDS_BELOW = 40.0  # a smaller excess adds less than rounding
-_SHARE_OF_RANGE = 0.8  # the excess reaches this fraction of the range of floating point, in logs
+_FRACTION_OF_RANGE = 0.8  # the excess reaches this fraction of the range of floating point, in logs
 _GAP_POWER = 0.4  # the sum over every other node must agree to this power of rounding
 _LAST_TERM = 1e-9  # the tail has died away if the last term is below this fraction of the total
 _LOOK_BACK = 8  # the number of last nodes over which the tail's fall is measured
@@ -24,7 +24,7 @@ _FAR_TAIL = 1e4  # a survival function written as 1 - cdf may drop to zero from 
 
 def excess_moment(law: Any, x: Array, k: int) -> Array:
     """E max(X - x, 0)^k for a bare law. It is inf if the tail does not fall, and NaN if that is unclear."""
-    frozen, span = stop_gradient(law), -_SHARE_OF_RANGE * np.log(tiny())
+    frozen, span = stop_gradient(law), -_FRACTION_OF_RANGE * np.log(tiny())
     quartiles = xp.log(frozen.quantile(xp.array([1 / 4, 3 / 4])))
     centre, width = quartiles.mean(), xp.minimum(quartiles[1] - quartiles[0], 1)
     u = xp.linspace(-xp.arcsinh(_E_FOLDS_BELOW / width), xp.arcsinh(span / width), _NODES)

@@ -62,7 +62,7 @@ class MarkedClaims(NamedTuple):
     """
 
     marks: tuple[Any, ...]  # `Formulas`
-    shares: Array  # among the claims, in the long run
+    proportions: Array  # among the claims, in the long run
     occurs: Array  # whether each can come at all
 
     def by_mark(self, function: Callable[[Any], Array]) -> Array:
@@ -79,7 +79,7 @@ class MarkedClaims(NamedTuple):
     def mean(self) -> Array:
         """The mean claim in the long run."""
         means = self.by_mark(lambda law: law.mean())
-        finite = self.shares @ xp.where(xp.isinf(means), 0, means)
+        finite = self.proportions @ xp.where(xp.isinf(means), 0, means)
         return xp.where(xp.any(xp.isinf(means) & self.occurs), xp.inf, finite)
 
     def moments_by_mark(self, k: int) -> tuple[Array, Array]:
@@ -87,7 +87,7 @@ class MarkedClaims(NamedTuple):
         return moments, xp.any(infinite & self.occurs)
 
     def scale(self) -> Array:
-        return stop_gradient(self.shares) @ self.by_mark(lambda law: law.scale())
+        return stop_gradient(self.proportions) @ self.by_mark(lambda law: law.scale())
 
     def tail_rate(self) -> Array:
         return self.by_mark(lambda law: law.tail_rate()).min()

@@ -32,7 +32,9 @@ _FIRST_PANELS = np.array([2.0**-7, 2.0**-3])
 _LEAST_ATOMS = 8  # they are padded to a power of two, so that laws share compiled solvers
 _AIM_POWER = 0.65  # a panel's misfit should be below this power of rounding, times the mass above the panel
 _ACCEPTED_POWER = 0.5  # the misfit that is still accepted, likewise
-_SPECK_POWER = 1.9  # the table ends where the mass above is this power of rounding, times the mass above zero
+_TRUNCATION_POWER = (
+    1.9  # the table ends where the mass above is this power of rounding, times the mass above zero
+)
 _FITTED_POWER = 0.4  # below this power, the tail need no longer be fitted to relative accuracy
 _MASS_ROUNDINGS = 64  # the noise in a difference of two cdfs, in roundings of the smaller tail
 _LEAST_WIDTH = 2**10  # a panel narrower than this many roundings of its position would have misplaced nodes
@@ -40,7 +42,7 @@ _MOST_ROUNDS = 120  # of splitting; a peak as narrow as rounding is found in hal
 _WIDE = 8  # a panel whose ends differ by this ratio is cut at its geometric middle
 _TOWARDS_A_CORNER = 1 / 4  # a panel beside a corner is cut at this fraction from it
 # The table stays within this fraction of the range of floating point, so that squares are finite.
-_SHARE_OF_RANGE = 0.45
+_FRACTION_OF_RANGE = 0.45
 _UNSTATED_ATOM_POWER = 0.6  # a mass above this power of rounding, on a panel of no width, is an atom
 # The extent of a nearly constant law, in standard deviations of log x; a Weibull law's left tail is long.
 _NARROW_RANGE = (-45.0, 15.0)
@@ -48,7 +50,7 @@ _NARROW_RANGE = (-45.0, 15.0)
 _NARROW_NOISE = 1e-5
 
 
-class _Mesh(NamedTuple):
+class _DensityMesh(NamedTuple):
     edges: Array
     masses: Array
     exact: Array
@@ -57,7 +59,7 @@ class _Mesh(NamedTuple):
     rounds: Array
 
 
-def room_for(corners: Array) -> int:
+def padded_size(corners: Array) -> int:
     return _CORNERS_AT_ONCE * -(-len(corners) // _CORNERS_AT_ONCE)
 
 
@@ -90,7 +92,7 @@ def _extent(parts: Parts, corners: Array) -> tuple[Array, Array, Array]:
         halves, ends = parts.continuous_mass(add_at(probes, 1, last), xp.array(xp.inf))
         # A user's formula may overflow to NaN far out, which is harmless once the tail has died away.
         above = xp.stack([halves + parts.atoms.above(probes[0]), ends])
-        return ~(above > positive * xp.array([[1 / 2], [epsilon() ** _SPECK_POWER]], above.dtype))
+        return ~(above > positive * xp.array([[1 / 2], [epsilon() ** _TRUNCATION_POWER]], above.dtype))
 
     scale, reach = _first_octaves(has_passed, corners.dtype)
     return positive, xp.where(positive > 0, scale, 1), last + reach
@@ -98,7 +100,7 @@ def _extent(parts: Parts, corners: Array) -> tuple[Array, Array, Array]:
 
 def _first_octaves(has_passed: Callable[[Array], Array], dtype: Any) -> Array:
     """For each of two tests, the first of 0 and the powers of two at which it holds, found in two passes."""
-    bound = _SHARE_OF_RANGE * -np.log2(tiny())
+    bound = _FRACTION_OF_RANGE * -np.log2(tiny())
     probes = xp.asarray(np.append(0, 2.0 ** np.arange(-bound, bound)), dtype)
 
     def narrow(first: Array, stride: Array) -> tuple[Array, None]:
@@ -111,16 +113,18 @@ def _first_octaves(has_passed: Callable[[Array], Array], dtype: Any) -> Array:
     return probes[xp.minimum(first, len(probes) - 1)]
 
 
-def _refined(parts: Parts, corners: Array, scale: Array, far: Array, positive: Array, size: int) -> _Mesh:
-    def split(mesh: _Mesh) -> _Mesh:
+def _refined(
+    parts: Parts, corners: Array, scale: Array, far: Array, positive: Array, size: int
+) -> _DensityMesh:
+    def split(mesh: _DensityMesh) -> _DensityMesh:
         left, right = mesh.edges[:-1], mesh.edges[1:]
-        masses, with_speck = _sample(parts, mesh.edges)
-        exact = xp.where(xp.isnan(with_speck), 0, with_speck)[:-1]
+        masses, with_tail = _sample(parts, mesh.edges)
+        exact = xp.where(xp.isnan(with_tail), 0, with_tail)[:-1]
         above = sums_from(exact)[:-1] + parts.atoms.above(left)
         # Mass that is misplaced within a short panel has not gone far.
         misfits = _misfits(masses, exact)[0] * xp.minimum((right - left) / scale, 1)
         misfits = xp.where(xp.isnan(misfits) & ~(above > epsilon() * positive), 0, misfits)
-        aim = epsilon() ** _AIM_POWER * (above + epsilon() ** _SPECK_POWER * positive)
+        aim = epsilon() ** _AIM_POWER * (above + epsilon() ** _TRUNCATION_POWER * positive)
         accepted = epsilon() ** _ACCEPTED_POWER * (above + epsilon() ** _FITTED_POWER * positive) + tiny()
         is_wide = right - left > _LEAST_WIDTH * epsilon() * right
         # The worst panels are split first, so that a far tail cannot use up the panels that the body needs.
@@ -131,10 +135,10 @@ def _refined(parts: Parts, corners: Array, scale: Array, far: Array, positive: A
         is_cut = (needs > 0) & (mesh.rounds < _MOST_ROUNDS) & ((needs[:, None] <= needs).sum(1) <= spare)
         cuts = xp.where(is_cut, _middles(left, right, corners, scale), far)
         edges = xp.sort(xp.append(mesh.edges, cuts))[: size + 1]
-        return _Mesh(
+        return _DensityMesh(
             edges,
             masses,
-            with_speck,
+            with_tail,
             xp.where(is_wide, misfits / accepted, 0),
             ~is_cut.any(),
             mesh.rounds + 1,
@@ -142,7 +146,7 @@ def _refined(parts: Parts, corners: Array, scale: Array, far: Array, positive: A
 
     first = corners.min() + scale * _FIRST_PANELS.astype(corners.dtype)
     seeds = xp.sort(xp.minimum(xp.concatenate([corners, first, xp.maximum(scale, corners.min())[None]]), far))
-    start = _Mesh(
+    start = _DensityMesh(
         xp.pad(seeds, (0, size + 1 - len(seeds)), constant_values=far),
         xp.zeros((size, POINTS)),
         xp.zeros(size + 1),
@@ -155,9 +159,9 @@ def _refined(parts: Parts, corners: Array, scale: Array, far: Array, positive: A
 
 def _middles(left: Array, right: Array, corners: Array, scale: Array) -> Array:
     starts, ends = ((edge[:, None] == corners).any(1) for edge in (left, right))
-    share = xp.where(starts == ends, 1 / 2, xp.where(starts, _TOWARDS_A_CORNER, 1 - _TOWARDS_A_CORNER))
+    fraction = xp.where(starts == ends, 1 / 2, xp.where(starts, _TOWARDS_A_CORNER, 1 - _TOWARDS_A_CORNER))
     base = xp.where(left > 0, left, scale)
-    return xp.where(right > _WIDE * base, xp.sqrt(base) * xp.sqrt(right), left + share * (right - left))
+    return xp.where(right > _WIDE * base, xp.sqrt(base) * xp.sqrt(right), left + fraction * (right - left))
 
 
 def _following(edges: Array, corners: Array) -> Array:
@@ -167,8 +171,8 @@ def _following(edges: Array, corners: Array) -> Array:
     before = xp.clip(rank(frozen, edges) - 1, 0, len(corners) - 1)
     after = xp.minimum(before + 1, len(corners) - 1)
     motion, gap = xp.where(frozen < xp.inf, ordered, 0), frozen[after] - frozen[before]
-    share = xp.where(gap > 0, (edges - frozen[before]) / gap, 0)
-    return with_value(edges, motion[before] * (1 - share) + motion[after] * share)
+    fraction = xp.where(gap > 0, (edges - frozen[before]) / gap, 0)
+    return with_value(edges, motion[before] * (1 - fraction) + motion[after] * fraction)
 
 
 def _padded(atoms: Atoms) -> Atoms:
@@ -191,15 +195,15 @@ def table_of_parts(parts: Parts, is_coarse: bool = False) -> LawTable:
     has_idle = xp.any(xp.array([(s.weight == 0) & (s.high > s.low) for s in frozen.stretches]))
     corners, frozen = frozen.corners(), frozen.with_every_stretch()
     positive, scale, far = _extent(frozen, corners)
-    size = _COARSE_PANELS + len(corners) if is_coarse else _PANELS + room_for(corners)
+    size = _COARSE_PANELS + len(corners) if is_coarse else _PANELS + padded_size(corners)
     mesh = _refined(frozen, corners, scale, far, positive, size)
     edges = _following(mesh.edges, parts.corners())
     # The law is sampled again only if a derivative is taken.
     sampled = when_needed(
         has_idle, lambda: _sample(stop_gradient(parts), mesh.edges), (mesh.masses, mesh.exact)
     )
-    masses, with_speck = map(with_value, sampled, _sample(parts, edges))
-    exact, beyond = with_speck[:-1], with_speck[-1]
+    masses, with_tail = map(with_value, sampled, _sample(parts, edges))
+    exact, truncated_mass = with_tail[:-1], with_tail[-1]
     is_lost = xp.isnan(masses.sum(1) + exact) & (mesh.misfits == 0)
     masses, exact = xp.where(is_lost[:, None], 0, masses), xp.where(is_lost, 0, exact)
     misfits, missing = stop_gradient(_misfits(masses, exact))
@@ -213,7 +217,7 @@ def table_of_parts(parts: Parts, is_coarse: bool = False) -> LawTable:
     return law_table(
         Panels(edges, nan_unless(is_fitted, masses)),
         atoms,
-        xp.where(xp.isnan(beyond), 0, beyond),
+        xp.where(xp.isnan(truncated_mass), 0, truncated_mass),
         misfits,
         scale,
     )

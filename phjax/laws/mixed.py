@@ -44,31 +44,34 @@ class Mixture(Composite):
 
     def moment(self, k: int) -> Array:
         moments = xp.stack([law._bare().moment(k) for law in self.laws])
-        return rough.weighted_moment(self._shares(), moments).sum()
+        return rough.weighted_moment(self._probabilities(), moments).sum()
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         for_choice, *keys = jax.random.split(key, len(self.laws) + 1)
-        choice = jax.random.choice(for_choice, len(self.laws), shape, p=self._shares())
+        choice = jax.random.choice(for_choice, len(self.laws), shape, p=self._probabilities())
         draws = [law._bare().sample(key, shape) for law, key in zip(self.laws, keys, strict=True)]
         return xp.select([choice == i for i in range(len(draws))], draws)
 
-    def _shares(self) -> Array:
+    def _probabilities(self) -> Array:
         return self.probs / self.probs.sum()
 
     def _build(self) -> Parts:
         return joined(
-            *(law._parts().weighted(share) for law, share in zip(self.laws, self._shares(), strict=True))
+            *(
+                law._parts().weighted(probability)
+                for law, probability in zip(self.laws, self._probabilities(), strict=True)
+            )
         )
 
     def _transforms(self, s: Array) -> tuple[Array, Array]:
-        def weighted(law: Law, share: Array) -> Array:
+        def weighted(law: Law, probability: Array) -> Array:
             # A law that is never chosen may have no transform at s.
-            is_skipped = (share == 0) & ~rough.has_mgf(law._parts(), xp.maximum(-s.real, 0))
+            is_skipped = (probability == 0) & ~rough.has_mgf(law._parts(), xp.maximum(-s.real, 0))
             both = xp.stack(law._transforms(xp.where(is_skipped, 0, s)))
-            is_skipped = is_skipped | (share == 0) & ~xp.isfinite(both)
-            return share * xp.where(is_skipped, 0, both) + no_slope_where(is_skipped, share)
+            is_skipped = is_skipped | (probability == 0) & ~xp.isfinite(both)
+            return probability * xp.where(is_skipped, 0, both) + no_slope_where(is_skipped, probability)
 
-        pairs = list(map(weighted, self.laws, self._shares()))
+        pairs = list(map(weighted, self.laws, self._probabilities()))
         transform, complement = sum(pairs[1:], pairs[0])
         return transform, complement
 

@@ -107,8 +107,8 @@ class Stretch(NamedTuple):
         return xp.where(inside, here + _log_complement(xp.where(inside, end - here, -1)), -xp.inf)
 
 
-def _log_complement(log_share: Array) -> Array:
-    return xp.log(-xp.expm1(xp.where(log_share < 0, log_share, -xp.inf)))
+def _log_complement(log_fraction: Array) -> Array:
+    return xp.log(-xp.expm1(xp.where(log_fraction < 0, log_fraction, -xp.inf)))
 
 
 def _clipped(y: Array, low: Array, high: Array) -> Array:
@@ -281,11 +281,11 @@ class Parts(NamedTuple):
         return with_value(y, xp.where(is_atom, atom, implicit_root(residual, (self, p, is_atom), y)))
 
 
-def joined(*pieces: Parts) -> Parts:
+def joined(*groups: Parts) -> Parts:
     values, masses = (
-        xp.concatenate(column) for column in zip(*(piece.atoms for piece in pieces), strict=True)
+        xp.concatenate(column) for column in zip(*(group.atoms for group in groups), strict=True)
     )
-    return Parts(sum((piece.stretches for piece in pieces), ()), in_order(values, masses))
+    return Parts(sum((group.stretches for group in groups), ()), in_order(values, masses))
 
 
 def parts_of_plain(law: Any) -> Parts:

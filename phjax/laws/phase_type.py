@@ -149,7 +149,7 @@ class PhaseType(Law):
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         rows = over_points(
-            lambda piece: propagate(*self._with_absorbing_phase(), piece), self._within_reach(x)
+            lambda chunk: propagate(*self._with_absorbing_phase(), chunk), self._within_reach(x)
         )
         return rows[..., -1], rows[..., :-1].sum(-1)
 
@@ -177,7 +177,7 @@ class PhaseType(Law):
 
     def _scaled(self, x: Array, columns: Array) -> tuple[Array, Array, Array]:
         return over_points(
-            lambda piece: scaled_action(self.alpha, self.T, piece, columns),
+            lambda chunk: scaled_action(self.alpha, self.T, chunk, columns),
             self._within_reach(x),
             points_at_once=4096,
         )

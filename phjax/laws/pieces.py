@@ -24,7 +24,7 @@ class LawTable(Immutable):
 
     panels: Panels
     atoms: Atoms
-    beyond: Array  # the mass past the last edge, which is far below rounding
+    truncated_mass: Array  # the mass past the last edge, which is far below rounding
     misfits: Array  # by panel, a bound on the mass that its polynomial puts in the wrong place
     scale: Array  # about the median of the values above zero
 
@@ -46,14 +46,14 @@ class LawTable(Immutable):
             points, masses = self.panels.cut_at(cuts)
         return (
             xp.concatenate([points.ravel(), self.atoms.values, self.far[None]]),
-            xp.concatenate([masses.ravel(), self.atoms.masses, self.beyond[None]]),
+            xp.concatenate([masses.ravel(), self.atoms.masses, self.truncated_mass[None]]),
         )
 
     def density(self, x: Array) -> Array:
         def at(points: Array) -> Array:
-            panel, share = self.panels.locate(points)
+            panel, fraction = self.panels.locate(points)
             inside = (points >= self.panels.edges[0]) & (points < self.far)
-            height = self.panels.height(panel, share[:, None])[:, 0]
+            height = self.panels.height(panel, fraction[:, None])[:, 0]
             return xp.where(inside, height / xp.where(inside, self.panels.widths[panel], 1), 0)
 
         return over_points(at, x)
@@ -62,13 +62,15 @@ class LawTable(Immutable):
         """P(X > x) and E[X; X > x], with the truncated mass placed at the last edge."""
 
         def at(points: Array) -> tuple[Array, Array]:
-            panel, share = self.panels.locate(points)
-            nodes, masses = self.panels.portion(panel, share, xp.ones_like(share))
+            panel, fraction = self.panels.locate(points)
+            nodes, masses = self.panels.portion(panel, fraction, xp.ones_like(fraction))
             whole, atoms, rank = self.panels, self.atoms, self.atoms.rank(points)
             mass = masses.sum(1) + sums_from(whole.masses.sum(1))[panel + 1] + sums_from(atoms.masses)[rank]
             size = (nodes * masses).sum(1) + sums_from((whole.masses * whole.points).sum(1))[panel + 1]
-            speck = xp.where(points < self.far, self.beyond, 0)
-            return mass + speck, size + sums_from(atoms.masses * atoms.values)[rank] + speck * self.far
+            truncated = xp.where(points < self.far, self.truncated_mass, 0)
+            return mass + truncated, size + sums_from(atoms.masses * atoms.values)[
+                rank
+            ] + truncated * self.far
 
         return over_points(at, x)
 
@@ -76,8 +78,8 @@ class LawTable(Immutable):
         """E[X; X <= x], for x up to the last edge."""
 
         def at(points: Array) -> Array:
-            panel, share = self.panels.locate(points)
-            nodes, masses = self.panels.portion(panel, xp.zeros_like(share), share)
+            panel, fraction = self.panels.locate(points)
+            nodes, masses = self.panels.portion(panel, xp.zeros_like(fraction), fraction)
             before = xp.append(0, xp.cumsum((self.panels.masses * self.panels.points).sum(1)))[panel]
             sizes = self.atoms._replace(masses=self.atoms.masses * self.atoms.values)
             return (nodes * masses).sum(1) + before + sizes.below(points)
@@ -91,8 +93,8 @@ class LawTable(Immutable):
             return size - x * mass + overshoots[0]
 
         def at(points: Array) -> Array:
-            panel, share = self.panels.locate(points)
-            nodes, masses = self.panels.portion(panel, share, xp.ones_like(share))
+            panel, fraction = self.panels.locate(points)
+            nodes, masses = self.panels.portion(panel, fraction, xp.ones_like(fraction))
             start, later = points[:, None], xp.arange(len(self.misfits)) > panel[:, None]
 
             def power_sum(values: Array, weights: Array) -> Array:
@@ -109,12 +111,12 @@ class LawTable(Immutable):
                 + power_sum(nodes - start, masses)
                 + power_sum(self.atoms.values - start, self.atoms.masses)
             )
-            doubt = power_sum(self.panels.edges[1:] - start, self.misfits * later)
-            for j, overshoot in enumerate([self.beyond, *overshoots]):
+            error_estimate = power_sum(self.panels.edges[1:] - start, self.misfits * later)
+            for j, overshoot in enumerate([self.truncated_mass, *overshoots]):
                 is_in_range = stop_gradient(self.far) ** (k - j) < xp.inf
                 gap = xp.where((is_in_range | (overshoot > 0)) & (overshoot < xp.inf), self.far - points, 1)
                 total = total + math.comb(k, j) * gap ** (k - j) * overshoot
-            return nan_unless(doubt <= epsilon() ** _MISFIT_POWER * total, total)
+            return nan_unless(error_estimate <= epsilon() ** _MISFIT_POWER * total, total)
 
         return over_points(at, x, points_at_once=self._at_once)
 
@@ -124,7 +126,7 @@ class LawTable(Immutable):
         def at(points: Array) -> tuple[Array, Array]:
             values, masses = (
                 xp.append(self.atoms.values, self.far),
-                xp.append(self.atoms.masses, self.beyond),
+                xp.append(self.atoms.masses, self.truncated_mass),
             )
             smooth, discrete = (
                 self.panels.transforms(points),
@@ -132,9 +134,9 @@ class LawTable(Immutable):
             )
             # For negative s, exp(-sx) may magnify panels that were too light to be fitted well.
             growth = stop_gradient(xp.minimum(points.real, 0))[:, None]
-            doubt = exponential_sums(growth, self.panels.edges[1:], self.misfits)[0]
+            error_estimate = exponential_sums(growth, self.panels.edges[1:], self.misfits)[0]
             size = exponential_sums(growth, *self.nodes())[0]
-            is_sound = (growth[:, 0] == 0) | (doubt <= epsilon() ** _MISFIT_POWER * size)
+            is_sound = (growth[:, 0] == 0) | (error_estimate <= epsilon() ** _MISFIT_POWER * size)
             return nan_unless(is_sound, smooth[0] + discrete[0]), nan_unless(
                 is_sound, smooth[1] + discrete[1]
             )
@@ -146,5 +148,7 @@ class LawTable(Immutable):
         return max(1, _ENTRIES_AT_ONCE // (self.panels.masses.size + self.atoms.masses.size))
 
 
-def law_table(panels: Panels, atoms: Atoms, beyond: Array, misfits: Array, scale: Array) -> LawTable:
-    return LawTable._unchecked(panels=panels, atoms=atoms, beyond=beyond, misfits=misfits, scale=scale)
+def law_table(panels: Panels, atoms: Atoms, truncated_mass: Array, misfits: Array, scale: Array) -> LawTable:
+    return LawTable._unchecked(
+        panels=panels, atoms=atoms, truncated_mass=truncated_mass, misfits=misfits, scale=scale
+    )

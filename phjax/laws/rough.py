@@ -12,7 +12,7 @@ from phjax._core.primitives import nan_unless, no_slope_where, not_negative
 from phjax.laws.meshing import table_of_parts
 from phjax.laws.parts import Parts, Stretch
 
-_SPECK_POWER = 0.8  # the truncated mass may add this power of rounding to a limited mean, relatively
+_TRUNCATION_POWER = 0.8  # the truncated mass may add this power of rounding to a limited mean, relatively
 _LOOK_AHEAD = 1.5  # the far tail's hazard is taken at the last edge, and at this multiple of it
 _TAIL_ERROR = 1e-8  # the relative gap allowed between the transforms that those two give
 
@@ -47,10 +47,10 @@ def excess_moment(parts: Parts, x: Array, k: int) -> Array:
 def limited_mean(parts: Parts, cap: Array) -> Array:
     """E min(X, cap) for a finite cap, as a sum of positive terms, so that it keeps its digits."""
     table = table_of_parts(parts)
-    speck = xp.where(cap > table.far, table.beyond, 0)
-    total = table.size_below(cap) + cap * parts.tails(cap)[1] + speck * table.far
+    truncated = xp.where(cap > table.far, table.truncated_mass, 0)
+    total = table.size_below(cap) + cap * parts.tails(cap)[1] + truncated * table.far
     # The truncated mass matters only for a mean that is infinite or nearly so, and under a huge cap.
-    return nan_unless(speck * table.far <= epsilon() ** _SPECK_POWER * total, total)
+    return nan_unless(truncated * table.far <= epsilon() ** _TRUNCATION_POWER * total, total)
 
 
 def transforms(parts: Parts, s: Array) -> tuple[Array, Array]:
@@ -60,12 +60,14 @@ def transforms(parts: Parts, s: Array) -> tuple[Array, Array]:
         return transform, complement
     # For negative s, exp(-sx) magnifies the truncated mass. That mass is taken as exponential with the hazard
     # at the last edge, and the change in the hazard gives the error.
-    counts = (s.real < 0) & (table.beyond > 0)
+    counts = (s.real < 0) & (table.truncated_mass > 0)
     points = stop_gradient(table.far) * xp.array([1, _LOOK_AHEAD])
     here, later = xp.exp(parts.logpdf(points) - parts.far_logsf(points))
-    left, rate = xp.where(counts, s, 0), xp.where(table.beyond > 0, here, 1)
-    speck = xp.exp(xp.log(xp.where(counts, table.beyond, 1)) - left * table.far)
-    more, other = (-speck * left / (hazard + left) for hazard in (rate, xp.where(table.beyond > 0, later, 1)))
+    left, rate = xp.where(counts, s, 0), xp.where(table.truncated_mass > 0, here, 1)
+    truncated = xp.exp(xp.log(xp.where(counts, table.truncated_mass, 1)) - left * table.far)
+    more, other = (
+        -truncated * left / (hazard + left) for hazard in (rate, xp.where(table.truncated_mass > 0, later, 1))
+    )
     is_sound = (xp.minimum(here, later) + s.real > 0) & (
         abs(more - other) <= _TAIL_ERROR * abs(transform + more)
     )

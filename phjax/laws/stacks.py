@@ -54,32 +54,32 @@ class _Pool(Tabulated):
 
     def above(self, x: Array) -> tuple[Array, Array]:
         points, masses = self.nodes()
-        beyond = xp.where(points > x[..., None], masses, 0)
-        return beyond.sum(-1), beyond @ points
+        masses_above = xp.where(points > x[..., None], masses, 0)
+        return masses_above.sum(-1), masses_above @ points
 
     def size_below(self, x: Array) -> Array:
         points, masses = self.nodes()
         return xp.where(points <= x[..., None], masses, 0) @ points
 
 
-def pooled(tables: Sequence[Tabulated], shares: Sequence[Array]) -> Tabulated:
+def pooled(tables: Sequence[Tabulated], weights: Sequence[Array]) -> Tabulated:
     """The mixture of batches of tables. Its atoms are exact, and the rest serves to plan a lattice."""
 
     def flat(part: Callable[[LawTable], Array], *, weighted: bool = False) -> Array:
         arrays = [
-            control.vmap(xp.multiply)(part(table), share) if weighted else part(table)
-            for table, share in zip(tables, shares, strict=True)
+            control.vmap(xp.multiply)(part(table), weight) if weighted else part(table)
+            for table, weight in zip(tables, weights, strict=True)
         ]
         return xp.concatenate([array.reshape(-1, *array.shape[2:]) for array in arrays])
 
     # An empty panel leads from the last edge of one law to the first of the next.
     masses = flat(lambda p: xp.pad(p.panels.masses, ((0, 0), (0, 1), (0, 0))), weighted=True)[:-1]
     claims = xp.concatenate([control.vmap(lambda one: one.positive)(table) for table in tables])
-    claims = claims * xp.concatenate(shares)
+    claims = claims * xp.concatenate(weights)
     table = law_table(
         Panels(flat(lambda p: p.panels.edges), masses),
         in_order(flat(lambda p: p.atoms.values), flat(lambda p: p.atoms.masses, weighted=True)),
-        flat(lambda p: p.beyond, weighted=True).sum(),
+        flat(lambda p: p.truncated_mass, weighted=True).sum(),
         xp.zeros(len(masses)),
         flat(lambda p: p.scale)[xp.argmax(claims)],
     )

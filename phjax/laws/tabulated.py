@@ -21,7 +21,7 @@ from phjax._numerics.special import versine_and_sine
 from phjax.laws import rough
 from phjax.laws.base import Law
 from phjax.laws.diagnosis import STATE_THE_OUTLINE, UNFITTED
-from phjax.laws.meshing import room_for, table_of_narrow, table_of_parts
+from phjax.laws.meshing import padded_size, table_of_narrow, table_of_parts
 from phjax.laws.parametric import Parametric
 from phjax.laws.parts import Atoms
 from phjax.laws.pieces import LawTable
@@ -56,7 +56,7 @@ class Tabulated(LawTable, Law):
             **table._fields(),
             is_smooth=is_smooth,
             overshoot=overshoot,
-            corners=xp.pad(xp.where(corners < xp.inf, corners, 0), (0, room_for(corners) - len(corners))),
+            corners=xp.pad(xp.where(corners < xp.inf, corners, 0), (0, padded_size(corners) - len(corners))),
             unit=unit,
             wavelengths=wavelengths,
             log_ripples=log_ripples,
@@ -65,7 +65,7 @@ class Tabulated(LawTable, Law):
     @property
     def continuous(self) -> Array:
         """The mass that is not in atoms."""
-        return self.panels.masses.sum() + self.beyond
+        return self.panels.masses.sum() + self.truncated_mass
 
     @property
     def positive(self) -> Array:
@@ -80,14 +80,16 @@ class Tabulated(LawTable, Law):
         (values, masses), zoom = self.atoms, factor / span
         if atoms_alone or not self.has_density:
             found = spread(values * zoom, masses, size)
-            return found._replace(beyond=found.beyond + self.continuous)
+            return found._replace(truncated_mass=found.truncated_mass + self.continuous)
         panels = self.panels._replace(edges=self.panels.edges * zoom)
-        return spread_panels(panels, xp.append(values, self.far) * zoom, xp.append(masses, self.beyond), size)
+        return spread_panels(
+            panels, xp.append(values, self.far) * zoom, xp.append(masses, self.truncated_mass), size
+        )
 
     def capped_mean(self, x: Array) -> Array:
         """E min(X, x) for a finite x, with the truncated mass placed at the last edge."""
-        speck = xp.where(x >= self.far, self.beyond * self.far, 0)
-        return self.size_below(x) + x * self.above(x)[0] + speck
+        truncated = xp.where(x >= self.far, self.truncated_mass * self.far, 0)
+        return self.size_below(x) + x * self.above(x)[0] + truncated
 
     def without_atoms(self) -> "Tabulated":
         return self.replacing(atoms=Atoms(xp.zeros(1), xp.zeros(1)))
@@ -103,9 +105,9 @@ class Tabulated(LawTable, Law):
 
     def _excess_moment(self, x: Array, k: int) -> Array:
         """E max(X - x, 0)^k. Beyond the last edge the tail is taken as the power law with the right mean."""
-        beyond, far, is_finite = self.beyond, self.far, ~xp.isinf(self.overshoot)
-        counts = (beyond > 0) & is_finite & (self.overshoot > 0)
-        index = 1 + xp.where(counts, far * beyond, 1) / xp.where(counts, self.overshoot, 1)
+        truncated_mass, far, is_finite = self.truncated_mass, self.far, ~xp.isinf(self.overshoot)
+        counts = (truncated_mass > 0) & is_finite & (self.overshoot > 0)
+        index = 1 + xp.where(counts, far * truncated_mass, 1) / xp.where(counts, self.overshoot, 1)
         overshoots = [self.overshoot]
         for j in range(2, k + 1):
             exists = ~counts | (index > j * (1 + math.sqrt(epsilon())))

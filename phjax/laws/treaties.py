@@ -18,7 +18,7 @@ SHARE = Domain("a share in [0, 1] (write 40% as 0.4)", lambda x: (x >= 0) & (x <
 TERMS = {"retention": UP_TO_INFINITY.to_first_order_at(0), "limit": LIMIT, "share": SHARE}
 
 
-class _Band(NamedTuple):
+class _LossBand(NamedTuple):
     """A band of losses above `low`, on which this side pays `level` plus `slope` times the excess."""
 
     low: Array
@@ -54,12 +54,12 @@ class Side(Composite):
         """The slope of the payment in the loss: below, within and above the layer."""
         raise NotImplementedError
 
-    def _bands(self) -> list[_Band]:
+    def _bands(self) -> list[_LossBand]:
         zero, endless = xp.zeros_like(self.retention), xp.full_like(self.retention, xp.inf)
         widths = [self.retention, endless] if self.limit is None else [self.retention, self.limit, endless]
         bands, low, level = [], zero, zero
         for width, slope in zip(widths, self._slopes(), strict=False):
-            bands.append(_Band(low, width, slope, level))
+            bands.append(_LossBand(low, width, slope, level))
             low, level = low + width, level if slope is None else level + slope * _finite(width)
         return bands
 
@@ -78,7 +78,7 @@ class Side(Composite):
         images = [self._image(density, band) for band in self._bands() if density.stretches]
         return joined(Parts((), whole.atoms._replace(values=self._paid(whole.atoms.values))), *images)
 
-    def _image(self, density: Parts, band: _Band) -> Parts:
+    def _image(self, density: Parts, band: _LossBand) -> Parts:
         ends, start, level = (band.low, band.low + band.width), _finite(band.low), band.level
         inside, mass = density.within(*ends), density.continuous_mass(*ends)
         if band.slope is None:

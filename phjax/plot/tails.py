@@ -11,7 +11,7 @@ from phjax.fitting.results import ClaimsFit, Fit
 from phjax.plot.canvas import BLUE, GREY, ORANGE, axes_of, labelled
 
 _THRESHOLDS, _MOST_MARKS = 40, 1500
-_WIDEST_SHARE = 0.5  # the fraction of the values above the lowest threshold
+_WIDEST_FRACTION = 0.5  # the fraction of the values above the lowest threshold
 _NORMAL_95 = 1.96
 _HIGHEST_INDEX = 10.0  # that is shown; a lighter tail is as good as exponential
 
@@ -62,8 +62,8 @@ def tail_index(data: Numeric | Fit | ClaimsFit, *, ax: Any = None) -> Any:
     'tail index'
     """
     rows, fit = _rows_and_fit(data)
-    least = min(2 * LEAST_EXCESSES / rows.total, _WIDEST_SHARE)
-    thresholds = thresholds_leaving(rows, np.geomspace(_WIDEST_SHARE, least, _THRESHOLDS))
+    least = min(2 * LEAST_EXCESSES / rows.total, _WIDEST_FRACTION)
+    thresholds = thresholds_leaving(rows, np.geomspace(_WIDEST_FRACTION, least, _THRESHOLDS))
     if not len(thresholds):
         raise ValueError(f"data has no threshold with {LEAST_EXCESSES} values above it.")
     tails = [rows_above(rows, threshold) for threshold in thresholds]

@@ -68,7 +68,7 @@ def net_premium(market: Market, retention: Array, premium: Array, loading: Array
     return premium - (1 + loading) * market.ceded(retention)
 
 
-class Scale(NamedTuple):
+class RetentionScale(NamedTuple):
     """The map from a search's positions to retentions. It depends on the claims alone, so prices share it."""
 
     unit: Array
@@ -77,12 +77,12 @@ class Scale(NamedTuple):
 
     @on_either_engine
     def retention(self, position: Array) -> Array:
-        share = position / (SCANNED - 1)
-        return self.unit * xp.sinh(self.usual * share + (self.farthest - self.usual) * share**_STRETCH)
+        fraction = position / (SCANNED - 1)
+        return self.unit * xp.sinh(self.usual * fraction + (self.farthest - self.usual) * fraction**_STRETCH)
 
 
 @on_either_engine
-def scale_of(market: Market) -> Scale:
+def scale_of(market: Market) -> RetentionScale:
     tables = stop_gradient(market.tables)
     unit = _EVEN_BELOW * xp.min(xp.stack([table.scale for table in tables]))
 
@@ -93,4 +93,4 @@ def scale_of(market: Market) -> Scale:
         has_passed = xp.stack([sf <= _USUAL * table.positive, is_spent])
         return probes[xp.argmax(set_at(has_passed, np.s_[:, -1], True), axis=1)]
 
-    return Scale(unit, *xp.arcsinh(xp.stack(list(map(reaches, tables))).max(0) / unit))
+    return RetentionScale(unit, *xp.arcsinh(xp.stack(list(map(reaches, tables))).max(0) / unit))

@@ -15,7 +15,7 @@ from phjax._numerics.roots import implicit_root
 from phjax.laws.chains import library
 from phjax.laws.treaties import Retained
 from phjax.model import Model
-from phjax.reinsurance.market import SCANNED, Market, Scale, market_of, net_premium, scale_of
+from phjax.reinsurance.market import SCANNED, Market, RetentionScale, market_of, net_premium, scale_of
 
 
 def on_net_model(objective: Any, model: Model, limit: Array | None, retention: Array, premium: Any) -> Array:
@@ -33,7 +33,7 @@ def on_net_model(objective: Any, model: Model, limit: Array | None, retention: A
 class Problem(NamedTuple):
     model: Model
     market: Market
-    scale: Scale
+    scale: RetentionScale
     premium: Array
     loading: Array
 
@@ -84,7 +84,7 @@ def value_on_the_host(problem: Problem, objective: Any, retention: Any, *, is_op
 
 class Settled(NamedTuple):
     results: Array  # the retention and the value
-    least: sampling.Least
+    least: sampling.Minimum
     corner: Array  # the index of the corner at which the retention lies, or -1
     is_at_no_premium: Array
     has_derivatives: Array
@@ -92,7 +92,7 @@ class Settled(NamedTuple):
 
 
 @on_either_engine
-def settled(problem: Problem, least: sampling.Least, scan: Array) -> Settled:
+def settled(problem: Problem, least: sampling.Minimum, scan: Array) -> Settled:
     gains, retention = least.value < xp.inf, problem.scale.retention(least.position)
     least = least._replace(is_smooth=least.is_smooth & gains)
     low, high = problem.scale.retention(least.position + least.stencil.spacing * xp.array([-1.0, 1.0]))

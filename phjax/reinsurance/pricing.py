@@ -14,7 +14,7 @@ from phjax._core.namespace import xp
 from phjax._core.primitives import not_negative
 from phjax._core.threads import on_cores
 from phjax._losses import moments
-from phjax._losses.choose_method import Request, distribution
+from phjax._losses.choose_method import MeasureRequest, distribution
 from phjax._losses.measures import FAILURE
 from phjax._losses.solver import Measure
 from phjax.book import over_lines
@@ -95,7 +95,9 @@ def premium(
         if not needs_the_total:
             return _without_aggregate_terms(any_lines("model", paid), time)
         horizons = time[:1] if t.size == 1 else time
-        return distribution(Request(Measure.STOP_LOSS), routed_lines("model", paid), points, horizons, None).T
+        return distribution(
+            MeasureRequest(Measure.STOP_LOSS), routed_lines("model", paid), points, horizons, None
+        ).T
 
     if is_at_top_level():
         excess = _on_the_host(layer, Grid(outer, inner))

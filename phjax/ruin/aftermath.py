@@ -28,8 +28,10 @@ def time_moment(model: ModelLike, k: int, u: Numeric, *, premium: Numeric) -> Ar
 
     def row(rate: Array, starts: Array) -> Array:
         surplus = surplus_of(model, rate)
-        is_infinite = ~surplus.is_losing & (surplus.is_doomed | surplus.claims.finite_moments(k + 1)[1])
-        return xp.where(is_infinite, xp.inf, time_moments.moment(surplus.at_ease(~is_infinite), k, starts))
+        is_infinite = ~surplus.is_losing & (surplus.is_ruin_certain | surplus.claims.finite_moments(k + 1)[1])
+        return xp.where(
+            is_infinite, xp.inf, time_moments.moment(surplus.with_safe_premium(~is_infinite), k, starts)
+        )
 
     return over_surpluses(model, row, (premium,), (u,), rows_at_once=8, points_at_once=1024)
 
@@ -63,7 +65,7 @@ def capital_injections(model: ModelLike, u: Numeric, delta: Numeric, *, premium:
 
     def row(rate: Array, force: Array, starts: Array) -> Array:
         surplus = surplus_of(model, rate, force)
-        is_endless = (force == 0) & (surplus.is_doomed | surplus.claims.finite_moments(2)[1])
+        is_endless = (force == 0) & (surplus.is_ruin_certain | surplus.claims.finite_moments(2)[1])
         is_infinite = is_endless | xp.isinf(surplus.mean_claim)
         stand_in = surplus._replace(delta=xp.where(is_infinite, 1 / surplus.mean_wait, force))
         return xp.where(is_infinite, xp.inf, not_negative(deficits.injections(stand_in, starts)))

@@ -52,8 +52,8 @@ def gerber_shiu(
     """
 
     def of_mark(mark: int, claims: Formulas) -> Array:
-        cost, trouble = costs.expected_penalty(claims, _finest(claims), costs.elementwise(penalty))
-        return _present_values(model, u, delta, premium, cost, costs.elementwise(penalty), mark) + trouble
+        cost, inf_or_nan = costs.expected_penalty(claims, _finest(claims), costs.elementwise(penalty))
+        return _present_values(model, u, delta, premium, cost, costs.elementwise(penalty), mark) + inf_or_nan
 
     return _over_marks(model, of_mark)
 

@@ -92,7 +92,7 @@ def adjustment_coefficient(model: ModelLike, *, premium: Numeric) -> Array:
     claims = model._claims()
     timing = proper(model.wait) if isinstance(model, CompoundRenewal) else model._arrivals()
     net, scale = claims.mean() * model._long_run_rates().sum(), claims.scale()
-    doomed = premium <= net * (1 + NO_LOADING)
+    is_certain = premium <= net * (1 + NO_LOADING)
 
     def growth_rate(given: tuple[Any, Any, Array, Array], log_r: Array) -> Array:
         timing, claims, rate, unit = given
@@ -105,13 +105,13 @@ def adjustment_coefficient(model: ModelLike, *, premium: Numeric) -> Array:
             growth = _log_transform(claims, -r) + _log_transform(timing, rate * r)
         return xp.where(finite, growth / xp.exp(log_r), xp.inf)
 
-    given = (timing, claims, xp.where(doomed, 2 * stop_gradient(net), premium), scale)
+    given = (timing, claims, xp.where(is_certain, 2 * stop_gradient(net), premium), scale)
     log_r = solve(growth_rate, given, xp.full_like(premium, _LOG_FIRST_GUESS))
     # Some transforms end at a finite value, and the search then stops at their end instead of a root.
     crosses = xp.isfinite(growth_rate(*stop_gradient((given, log_r + _PAST_THE_ROOT)))) | (
         all(law.phases for law in claims.marks)
     )
-    return xp.where(doomed, 0, nan_unless(crosses & ~xp.isnan(net), xp.exp(log_r) / scale))
+    return xp.where(is_certain, 0, nan_unless(crosses & ~xp.isnan(net), xp.exp(log_r) / scale))
 
 
 def _dominant_rate(chain: Arrivals, claims: Any, r: Array) -> Array:

@@ -33,7 +33,7 @@ from phjax.laws.marks import laws_of
 from phjax.laws.phase_type import PhaseType, unchecked_phase_type
 from phjax.markov import CompoundMarkov
 from phjax.model import Model, ModelLike, any_model, markov_model
-from phjax.routing import either_way, interpolated_on_lattices, surplus_model
+from phjax.routing import interpolated_on_lattices, surplus_model, with_routed_claims
 from phjax.ruin.rules import with_premium
 
 _HORIZON = UP_TO_INFINITY.with_shortcut(np.inf).to_first_order_at(0)
@@ -151,7 +151,7 @@ def required_capital(model: ModelLike, p: Numeric, horizon: Numeric = np.inf, *,
         targets = xp.broadcast_to(levels, (1 if time is None else len(time), levels.shape[-1]))
         unit, hopeless = (
             surplus.claims.scale(),
-            surplus.is_doomed & (time is None or time[:, None] == xp.inf),
+            surplus.is_ruin_certain & (time is None or time[:, None] == xp.inf),
         )
         y = solve(
             shortfall,
@@ -172,7 +172,7 @@ def required_capital(model: ModelLike, p: Numeric, horizon: Numeric = np.inf, *,
     failure=_FAILURE,
     interpolation=_BETWEEN_ROOTS,
 )
-@either_way
+@with_routed_claims
 def required_premium(model: ModelLike, p: Numeric, horizon: Numeric = np.inf, *, u: Numeric) -> Array:
     """The least premium rate at which the probability of ruin is at most p.
 
@@ -251,7 +251,7 @@ class RuinPaths(NamedTuple):
     deficit: Array
 
 
-class _Path(NamedTuple):
+class _SurplusPath(NamedTuple):
     """The time of the latest claim, and the surplus on either side of it."""
 
     time: Array
@@ -280,12 +280,14 @@ def simulate(
     """
     model, u, horizon, premium = paths.without_derivative((model, u, horizon, premium))
 
-    def step(path: _Path, wait: Array, claim: Array) -> _Path:
+    def step(path: _SurplusPath, wait: Array, claim: Array) -> _SurplusPath:
         before = path.after + premium * xp.minimum(wait, horizon - path.time)
-        return _Path(path.time + wait, before, after=before - xp.where(path.time + wait > horizon, 0, claim))
+        return _SurplusPath(
+            path.time + wait, before, after=before - xp.where(path.time + wait > horizon, 0, claim)
+        )
 
     start = xp.broadcast_to(u, shape + xp.broadcast_shapes(u.shape, horizon.shape, premium.shape))
-    first = _Path(time=xp.zeros_like(start), before=start, after=start)
+    first = _SurplusPath(time=xp.zeros_like(start), before=start, after=start)
     time, before, after = paths.run_paths(
         model, key, shape, first, step, lambda path: (path.time <= horizon) & (path.after >= 0)
     )

@@ -6,11 +6,11 @@ from typing import Any
 from phjax._core.arguments import POSITIVE
 from phjax._core.boundary import public
 from phjax._surplus.barrier import FAILURE
-from phjax.routing import either_way, surplus_model
+from phjax.routing import surplus_model, with_routed_claims
 
 GIVEN_RUIN_FAILURE = f"{FAILURE} With other claims, ruin itself must have a probability above about 1e-5."
 
 
 def with_premium(**rules: Any) -> Callable[..., Any]:
     shared: dict[str, Any] = {"model": surplus_model, "premium": POSITIVE, "failure": FAILURE}
-    return lambda kernel: public(**shared | rules)(either_way(kernel))
+    return lambda kernel: public(**shared | rules)(with_routed_claims(kernel))

@@ -122,7 +122,7 @@ def _tail(surplus: Surplus, found: Passages, start: Array, z: Array) -> Array:
     else:
         deeper, way_back = found.given_ruin(start, z)
     onward = matvec(solutions.whole_way, solutions.solver(0).sum(-1))
-    never_back = xp.where(surplus.is_doomed, 1 - way_back.sum(-1), 0)
+    never_back = xp.where(surplus.is_ruin_certain, 1 - way_back.sum(-1), 0)
     return never_back + dot(deeper - vecmat(way_back, solutions.at_top.value[..., :n]), onward)
 
 
@@ -132,8 +132,8 @@ def _moments(model: Model, u: Array, premium: Array, highest: int) -> tuple[Arra
     def row(rate: Array, starts: Array) -> tuple[Array, Array]:
         surplus = surplus_of(model, rate)
         deciding = surplus.claims.moment(highest + 1)
-        finite = ~(surplus.is_doomed | xp.isinf(deciding))
-        surplus = surplus.at_ease(finite)
+        finite = ~(surplus.is_ruin_certain | xp.isinf(deciding))
+        surplus = surplus.with_safe_premium(finite)
         found, scale = barrier.passages(surplus), surplus.claims.scale()
         if isinstance(found, TransformPassages):
             found, origins = found.tabulated(starts.max() + _FARTHEST * scale), starts
@@ -221,8 +221,8 @@ def _at_ruin_by_penalty(surplus: Surplus, u: Array) -> Array:
     def penalty(_: Array, deficit: Array) -> Array:
         return table(xp.minimum(xp.log1p(deficit / finest), end).ravel()).reshape(deficit.shape)
 
-    cost, trouble = costs.expected_penalty(surplus.claims, costs.FINEST_CLAIM * scale, penalty)
+    cost, inf_or_nan = costs.expected_penalty(surplus.claims, costs.FINEST_CLAIM * scale, penalty)
     ruin = found.at_ruin(u)
     chance = ruin.value[..., -2] @ surplus.chain.entry
-    value = (costs.present_value(surplus, surplus.chain.exits, cost, u, penalty) + trouble) / chance - 1
+    value = (costs.present_value(surplus, surplus.chain.exits, cost, u, penalty) + inf_or_nan) / chance - 1
     return nan_unless(table.accurate & (ruin.error <= costs.TOLERANCE * chance), value)

@@ -9,7 +9,7 @@ from jax import Array
 from phjax._core.arguments import PROBABILITY, REAL, Numeric
 from phjax._core.namespace import xp
 from phjax._losses import measures
-from phjax._losses.choose_method import Request, distribution
+from phjax._losses.choose_method import MeasureRequest, distribution
 from phjax._losses.lattice import evaluation
 from phjax._losses.solver import Measure
 from phjax.model import Model, ModelLike
@@ -54,4 +54,4 @@ def _left_of(initial: Array, t: Array, decay: Array) -> Array:
 
 
 def _of_the_shots(measure: Measure, model: Model, asked: Array, t: Array, decay: Array) -> Array:
-    return distribution(Request(measure, is_shot_noise=True), model, asked, t, decay)
+    return distribution(MeasureRequest(measure, is_shot_noise=True), model, asked, t, decay)

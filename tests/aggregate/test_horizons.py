@@ -101,8 +101,8 @@ def test_the_solver_for_one_horizon_has_nothing_to_do(monkeypatch):
     ],
 )
 def test_cells_that_the_search_gives_up_are_still_right(monkeypatch, engine, transformation):
-    monkeypatch.setattr(search, "_SPARE_PIECES", 4)
-    monkeypatch.setattr(search, "_PIECES_PER_HORIZON", 0)
+    monkeypatch.setattr(search, "_SPARE_SEGMENTS", 4)
+    monkeypatch.setattr(search, "_SEGMENTS_PER_HORIZON", 0)
     jax.clear_caches()
     with ph.engine(engine):
         var = transformation(lambda t: A.quantile(erlang_model(20.0), 0.9, t=t))(HORIZONS)

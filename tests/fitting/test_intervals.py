@@ -104,7 +104,7 @@ def test_an_erlang_law_whose_first_interval_underflows():
     "failing", [("erlang", 3), ("hyperexponential", 2), ("hypererlang", 4), ("acyclic", 3)]
 )
 def test_a_stage_whose_starts_all_fail_does_not_end_the_search(failing, monkeypatch):
-    x, sound = column("danish_fire.csv", "loss") - 0.99, search.Search._starts
+    x, sound = column("danish_fire.csv", "loss") - 0.99, search.PhaseTypeSearch._starts
     expected = ph.fit(x, 4).loglik
 
     def starts(self, structure, order, rng):
@@ -115,5 +115,5 @@ def test_a_stage_whose_starts_all_fail_does_not_end_the_search(failing, monkeypa
             else found
         )
 
-    monkeypatch.setattr(search.Search, "_starts", starts)
+    monkeypatch.setattr(search.PhaseTypeSearch, "_starts", starts)
     close(ph.fit(x, 4).loglik, expected, 0, 0.01)

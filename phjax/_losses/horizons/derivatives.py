@@ -9,11 +9,11 @@ from phjax._core.adjoints import with_adjoint
 from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
 from phjax._core.primitives import with_value
-from phjax._core.shares import Place, with_shares
+from phjax._core.shares import ReplayCursor, with_replay
 from phjax._losses import adjoint, measures, readings
-from phjax._losses.horizons.search import Recipe, search
-from phjax._losses.horizons.series import PIECE, Frame, tapers
-from phjax._losses.horizons.span import ACCURACY, Span
+from phjax._losses.horizons.search import CellParameters, search
+from phjax._losses.horizons.series import SEGMENT, SharedWindow, tapers
+from phjax._losses.horizons.span import ACCURACY, ClaimsAtHorizons
 from phjax._losses.protocol import Totals
 from phjax._losses.solver import Answer, Measure
 from phjax._losses.terms import COLUMNS
@@ -23,11 +23,11 @@ _SCALED = functools.partial(readings.scaled, ACCURACY)
 _PULL_BACK = functools.partial(adjoint.pull_back_readings, ACCURACY)
 
 
-def evaluate(span: Span, measure: Measure, asked: Array) -> Array:
+def evaluate(at_horizons: ClaimsAtHorizons, measure: Measure, asked: Array) -> Array:
     """For a table of horizons by points or levels; NaN where the search gave up."""
-    totals = span.process.totals(measures.needs_mean(measure))
-    by_cell, flat = _flattened(totals, search(span, totals, measure, asked))
-    return measures.finish(span, by_cell, measure, asked.ravel(), flat, _replayed).reshape(asked.shape)
+    totals = at_horizons.process.totals(measures.needs_mean(measure))
+    by_cell, flat = _flattened(totals, search(at_horizons, totals, measure, asked))
+    return measures.finish(at_horizons, by_cell, measure, asked.ravel(), flat, _replayed).reshape(asked.shape)
 
 
 def _flattened(totals: Totals, answer: Answer) -> tuple[Totals, Answer]:
@@ -38,45 +38,64 @@ def _flattened(totals: Totals, answer: Answer) -> tuple[Totals, Answer]:
     )
 
 
-def _replayed(span: Span, totals: Totals, x: Array, answer: Answer) -> Array:
-    recipes: Recipe = answer.recipe
-    return with_shares(
-        answer.values, _share, _onward, (span, totals, x, recipes), recipes.pieces > 0, most=_MOST_REPLAYED
+def _replayed(at_horizons: ClaimsAtHorizons, totals: Totals, x: Array, answer: Answer) -> Array:
+    all_parameters: CellParameters = answer.series_parameters
+    return with_replay(
+        answer.values,
+        _contribution,
+        _onward,
+        (at_horizons, totals, x, all_parameters),
+        all_parameters.segments > 0,
+        most=_MOST_REPLAYED,
     )
 
 
-def _members(place: Place, recipes: Recipe) -> Array:
-    return place.members(recipes.frame.period, recipes.frame.tilt, recipes.pieces)
+def _members(cursor: ReplayCursor, all_parameters: CellParameters) -> Array:
+    return cursor.members(all_parameters.window.period, all_parameters.window.tilt, all_parameters.segments)
 
 
-def _onward(place: Place, recipes: Recipe) -> Place:
-    return place.onward(_members(place, recipes), recipes.pieces)
+def _onward(cursor: ReplayCursor, all_parameters: CellParameters) -> ReplayCursor:
+    return cursor.onward(_members(cursor, all_parameters), all_parameters.segments)
 
 
-def _share(place: Place, span: Span, by_cell: Totals, x: Array, recipes: Recipe) -> Array:
+def _contribution(
+    cursor: ReplayCursor,
+    at_horizons: ClaimsAtHorizons,
+    by_cell: Totals,
+    x: Array,
+    all_parameters: CellParameters,
+) -> Array:
     """What one segment of a series adds to each cell."""
-    shape, piece = (len(span.times), -1), place.turn
-    members, first = _members(place, recipes).reshape(shape), jax.tree.map(lambda f: f[place.first], recipes)
+    shape, segment = (len(at_horizons.times), -1), cursor.turn
+    members, first = (
+        _members(cursor, all_parameters).reshape(shape),
+        jax.tree.map(lambda f: f[cursor.first], all_parameters),
+    )
     rows, totals = members.any(1), jax.tree.map(lambda field: field.reshape(shape)[:, 0], by_cell)
 
     def of_rows(field: Array) -> Array:
         return xp.where(rows, xp.where(members, field.reshape(shape), -xp.inf).max(1), 0)
 
-    frame: Frame = first.frame._replace(
-        origin=of_rows(recipes.frame.origin), log_unit=of_rows(recipes.frame.log_unit)
+    window: SharedWindow = first.window._replace(
+        origin=of_rows(all_parameters.window.origin), log_unit=of_rows(all_parameters.window.log_unit)
     )
     # With the same real s as in the search, the ODE solver takes the same steps.
-    s = frame.with_references(piece)
-    arguments = span.march(s, rows), frame.readings(xp.where(rows, span.times, 0), span.column, s)
+    s = window.with_references(segment)
+    arguments = (
+        at_horizons.ode(s, rows),
+        window.readings(xp.where(rows, at_horizons.times, 0), at_horizons.column, s),
+    )
     frozen = stop_gradient(arguments)
     logs, gains = readings.read(ACCURACY, *frozen)
     scaled = with_adjoint(frozen[1].exponential(logs) * (1 + gains), _SCALED, arguments, _PULL_BACK)
     terms = with_value(
-        frame.terms(frozen[1], logs, gains, totals.any_claim),
-        scaled[:, :PIECE] - frame.atom(totals.any_claim)[:, None],
+        window.terms(frozen[1], logs, gains, totals.any_claim),
+        scaled[:, :SEGMENT] - window.atom(totals.any_claim)[:, None],
     )
-    terms = terms * xp.where(of_rows(recipes.is_plain)[:, None] > 0, 1, tapers(first.pieces, piece)[0])
-    y = xp.where(members, x.reshape(shape) - frame.origin[:, None], 0)
-    part = frame.sums(terms, y, piece, frame.weights(piece)) * frame.envelope(y)
-    part = part + xp.where(piece == 0, frame.steps(totals, y), 0)
+    terms = terms * xp.where(
+        of_rows(all_parameters.is_plain)[:, None] > 0, 1, tapers(first.segments, segment)[0]
+    )
+    y = xp.where(members, x.reshape(shape) - window.origin[:, None], 0)
+    part = window.sums(terms, y, segment, window.weights(segment)) * window.envelope(y)
+    part = part + xp.where(segment == 0, window.steps(totals, y), 0)
     return xp.where(members[..., None], part, 0).reshape(-1, COLUMNS)

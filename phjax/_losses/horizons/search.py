@@ -17,8 +17,8 @@ from phjax._core.loops import select, when_needed
 from phjax._core.namespace import xp
 from phjax._losses import readings
 from phjax._losses.horizons import roots
-from phjax._losses.horizons.series import MOST_PIECES, PIECE, Frame, Series, has_filter
-from phjax._losses.horizons.span import ACCURACY, Span
+from phjax._losses.horizons.series import MOST_SEGMENTS, SEGMENT, SharedSeries, SharedWindow, has_filter
+from phjax._losses.horizons.span import ACCURACY, ClaimsAtHorizons
 from phjax._losses.levels import AtLevels
 from phjax._losses.protocol import Bounds, Totals
 from phjax._losses.solver import (
@@ -38,7 +38,7 @@ from phjax._numerics.windows import DAMPING
 # Errors must be this much smaller than the solver for one horizon accepts, which aims lower still.
 _MARGIN = 30
 _WITHIN_ROUNDING = 8  # more terms cannot help once the truncation error is within this factor of the rounding
-_ROUGH_AIM = 0.01  # for a root outside the window, an error of this fraction of the miss is enough
+_LOOSE_AIM = 0.01  # for a root outside the window, an error of this fraction of the miss is enough
 _WIDTHS = 5.0  # with many claims: the least period, in distances from the origin to the centre of the total
 _FAR_POSITION = 0.6  # with many claims: the target's position, as a fraction of the period
 # A milder tilt, which also serves later horizons, may raise the target's log rounding by this.
@@ -55,15 +55,15 @@ _NEAR_POSITION = 0.15  # with few claims: the target's position, early enough th
 _LOOK_AHEAD = 4.0  # a tail bound at this many times the target's horizon may settle all earlier ones as zero
 # When a cell is too fine to resolve, its column is given up for horizons within this ratio.
 _LIKE_HORIZONS = 2.0
-_SPARE_PIECES = 256  # segments that the search may compute, besides those for each horizon
-_PIECES_PER_HORIZON = 4  # with more segments than this for each horizon, one horizon at a time is no slower
+_SPARE_SEGMENTS = 256  # segments that the search may compute, besides those for each horizon
+_SEGMENTS_PER_HORIZON = 4  # with more segments than this for each horizon, one horizon at a time is no slower
 
 
-class Recipe(NamedTuple):
+class CellParameters(NamedTuple):
     """For each cell, the parameters that are needed to sum its series again."""
 
-    frame: Frame
-    pieces: Array
+    window: SharedWindow
+    segments: Array
     is_plain: Array
 
 
@@ -77,27 +77,27 @@ class _Trial(NamedTuple):
     guess: Array
 
 
-class _Progress(NamedTuple):
+class _SearchState(NamedTuple):
     answer: Answer
     pending: Array
     guess: Array  # each root's distance from its origin; if negative, minus a lower bound on it
     tries: Array
-    pieces: Array  # the number computed so far
+    segments: Array  # the number computed so far
     looks_ahead: Array
 
 
-def search(span: Span, totals: Totals, measure: Measure, asked: Array) -> Answer:
+def search(at_horizons: ClaimsAtHorizons, totals: Totals, measure: Measure, asked: Array) -> Answer:
     """`asked` has a row for each horizon, of points or levels. A cell that was given up is not accurate."""
-    return _Search(*stop_gradient((span, totals, asked)), measure).run()
+    return _HorizonSearch(*stop_gradient((at_horizons, totals, asked)), measure).run()
 
 
-class _Search:
-    def __init__(self, span: Span, totals: Totals, asked: Array, measure: Measure) -> None:
-        self.span, self.totals, self.asked, self.measure = span, totals, asked, measure
+class _HorizonSearch:
+    def __init__(self, at_horizons: ClaimsAtHorizons, totals: Totals, asked: Array, measure: Measure) -> None:
+        self.at_horizons, self.totals, self.asked, self.measure = at_horizons, totals, asked, measure
         self.seeks = takes_levels(measure)
-        chain, claims, discount, _ = span.process
+        chain, claims, discount, _ = at_horizons.process
         self.by_cell = jax.tree.map(lambda field: field[:, None], totals)
-        self.times, self.largest = span.times, discount.extremes(span.times)[1]
+        self.times, self.largest = at_horizons.times, discount.extremes(at_horizons.times)[1]
         self.count = weighty_claims(chain, discount, self.times)
         self.claim_size, self.ripples = claims.scale() * self.largest[:, None], claims.ripples()
 
@@ -109,18 +109,20 @@ class _Search:
             pending, is_beyond = (asked > 0) & (asked < xp.inf) & (self.times[:, None] > 0), asked == xp.inf
         # Unused cells get harmless values, which keep the derivatives of the rest finite.
         never = xp.zeros_like(pending)
-        recipe = Recipe(Frame(ones, 0 * ones, 0 * ones, 0 * ones), never.astype(int), never)
+        series_parameters = CellParameters(
+            SharedWindow(ones, 0 * ones, 0 * ones, 0 * ones), never.astype(int), never
+        )
         is_known = ~pending & ~xp.isnan(asked + self.by_cell.any_claim)
-        answer = Answer(ones, xp.ones((*asked.shape, COLUMNS)), recipe, never, is_beyond, is_known)
-        most = _SPARE_PIECES + _PIECES_PER_HORIZON * len(asked)
+        answer = Answer(ones, xp.ones((*asked.shape, COLUMNS)), series_parameters, never, is_beyond, is_known)
+        most = _SPARE_SEGMENTS + _SEGMENTS_PER_HORIZON * len(asked)
         answer = control.while_loop(
-            lambda now: now.pending.any() & (now.pieces < most),
+            lambda now: now.pending.any() & (now.segments < most),
             self._advance,
-            _Progress(answer, pending, 0 * ones, xp.array(0), xp.array(0), xp.array(False)),
+            _SearchState(answer, pending, 0 * ones, xp.array(0), xp.array(0), xp.array(False)),
         ).answer
         return answer._replace(is_inside=answer.is_inside | ~answer.is_accurate)
 
-    def _advance(self, now: _Progress) -> _Progress:
+    def _advance(self, now: _SearchState) -> _SearchState:
         """Settle the points whose tail bound underflows.
 
         If the target cell is still pending, try a window.
@@ -128,10 +130,12 @@ class _Search:
         row = xp.argmin(xp.where(now.pending.any(1), self.times, xp.inf))
         column = xp.argmin(xp.where(now.pending[row], self.asked[row], xp.inf))
         time = self.times[row] * xp.where(now.looks_ahead, _LOOK_AHEAD, 1)
-        bounds = self.span.process._replace(t=time).bounds()
+        bounds = self.at_horizons.process._replace(t=time).bounds()
         if self.seeks:
             return self._next_window(now, bounds, row, column)
-        is_beyond = now.pending & (self.times <= time)[:, None] & (self.asked >= bounds.beyond(LOG_NOTHING))
+        is_beyond = (
+            now.pending & (self.times <= time)[:, None] & (self.asked >= bounds.end_of_mass(LOG_NOTHING))
+        )
         answer = now.answer._replace(
             is_beyond=now.answer.is_beyond | is_beyond, is_accurate=now.answer.is_accurate | is_beyond
         )
@@ -142,22 +146,24 @@ class _Search:
             ~rest.looks_ahead & ~now.looks_ahead, lambda: self._next_window(rest, bounds, row, column), rest
         )
 
-    def _next_window(self, now: _Progress, bounds: Bounds, row: Array, column: Array) -> _Progress:
-        frame = self._plan(bounds, self._anchor(bounds, now, row, column), is_first_try=now.tries == 0)
-        wanted = now.pending & self._within_reach(row, frame.tilt)[:, None] & ~(abs(now.guess) > frame.period)
-        series, trial = self._grow(frame, bounds, wanted, (row, column))
+    def _next_window(self, now: _SearchState, bounds: Bounds, row: Array, column: Array) -> _SearchState:
+        window = self._plan(bounds, self._anchor(bounds, now, row, column), is_first_try=now.tries == 0)
+        wanted = (
+            now.pending & self._within_reach(row, window.tilt)[:, None] & ~(abs(now.guess) > window.period)
+        )
+        series, trial = self._grow(window, bounds, wanted, (row, column))
 
-        settled, origin = wanted & trial.is_accurate, series.frame.origin[:, None]
+        settled, origin = wanted & trial.is_accurate, series.window.origin[:, None]
         is_inside = settled & (trial.x > origin)
-        recipe = Recipe(
-            series.frame._replace(origin=origin, log_unit=series.frame.log_unit[:, None]),
-            series.pieces,
+        series_parameters = CellParameters(
+            series.window._replace(origin=origin, log_unit=series.window.log_unit[:, None]),
+            series.segments,
             series.is_plain[:, None],
         )
         answer = now.answer._replace(
             x=xp.where(is_inside, trial.x, now.answer.x),
             values=xp.where(is_inside[..., None], trial.values, now.answer.values),
-            recipe=select(is_inside, recipe, now.answer.recipe),
+            series_parameters=select(is_inside, series_parameters, now.answer.series_parameters),
             is_inside=now.answer.is_inside | is_inside,
             is_accurate=now.answer.is_accurate | settled,
         )
@@ -173,10 +179,10 @@ class _Search:
             pending=now.pending & ~settled & ~(gives_up & is_like),
             guess=xp.where(wanted & self.seeks, trial.guess, now.guess),
             tries=xp.where(has_failed & ~gives_up, now.tries + 1, 0),
-            pieces=now.pieces + series.pieces,
+            segments=now.segments + series.segments,
         )
 
-    def _anchor(self, bounds: Bounds, now: _Progress, row: Array, column: Array) -> Array:
+    def _anchor(self, bounds: Bounds, now: _SearchState, row: Array, column: Array) -> Array:
         asked = self.asked[row, column]
         if not self.seeks:
             return asked
@@ -184,7 +190,7 @@ class _Search:
         guess = now.guess[row, column]
         return xp.maximum(bounds.origin + abs(guess), xp.where(guess > 0, 0, first[0]))
 
-    def _plan(self, bounds: Bounds, anchor: Array, is_first_try: Array) -> Frame:
+    def _plan(self, bounds: Bounds, anchor: Array, is_first_try: Array) -> SharedWindow:
         distance = anchor - bounds.origin
         around_the_mass = xp.maximum(distance / _FAR_POSITION, _WIDTHS * (bounds.centre - bounds.origin))
         has_many = (bounds.start > 0) & (bounds.light & is_first_try | (anchor < bounds.centre))
@@ -194,32 +200,34 @@ class _Search:
         # A tilt that undoes the damping spreads the rounding evenly over the period.
         strongest = bounds.window(xp.maximum(anchor, bounds.origin + period / 2), _FAR_POSITION).tilt
         tilt = xp.minimum(mild, xp.where(is_first_try, xp.maximum(-DAMPING / period, strongest), 0))
-        return Frame(period, tilt, *xp.zeros((2, len(self.asked))))
+        return SharedWindow(period, tilt, *xp.zeros((2, len(self.asked))))
 
     def _within_reach(self, row: Array, tilt: Array) -> Array:
-        growth, tail_rate = self.largest / self.largest[row], self.span.process.claims.tail_rate()
+        growth, tail_rate = self.largest / self.largest[row], self.at_horizons.process.claims.tail_rate()
         is_finite = (growth <= 1) | (-tilt * self.largest <= _OF_TAIL_RATE * tail_rate)
         has_like_count = self.count <= _MORE_CLAIMS * xp.maximum(self.count[row], 1)
-        is_leader = np.arange(len(growth)) == row
-        return is_finite & (growth <= _LARGER_CLAIMS) & has_like_count | is_leader
+        is_target_row = np.arange(len(growth)) == row
+        return is_finite & (growth <= _LARGER_CLAIMS) & has_like_count | is_target_row
 
     def _grow(
-        self, frame: Frame, bounds: Bounds, wanted: Array, leader: tuple[Array, Array]
-    ) -> tuple[Series, _Trial]:
+        self, window: SharedWindow, bounds: Bounds, wanted: Array, target_cell: tuple[Array, Array]
+    ) -> tuple[SharedSeries, _Trial]:
         """Add segments to the series for as long as they would help the target cell."""
-        span, rows, any_claim = self.span, wanted.any(1), self.totals.any_claim
+        at_horizons, rows, any_claim = self.at_horizons, wanted.any(1), self.totals.any_claim
         times = xp.where(rows, self.times, 0)
 
-        def add_piece(state: tuple[Series, _Trial]) -> tuple[Series, _Trial]:
+        def add_segment(state: tuple[SharedSeries, _Trial]) -> tuple[SharedSeries, _Trial]:
             series, trial = state
-            s = frame.with_references(series.pieces)
-            logs, gains = readings.read(ACCURACY, span.march(s, rows), frame.readings(times, span.column, s))
-            references = logs[:, PIECE:].real + xp.log1p(gains[:, PIECE:].real)
-            placed = select(series.pieces == 0, frame.placed(references, any_claim), series.frame)
-            series = series._replace(frame=placed, log_at_tilt=references[:, -2]).extended(
-                placed.readings(times, span.column, s), logs, gains, any_claim
+            s = window.with_references(series.segments)
+            logs, gains = readings.read(
+                ACCURACY, at_horizons.ode(s, rows), window.readings(times, at_horizons.column, s)
             )
-            may_stop = has_filter(series.pieces) | series.is_plain[leader[0]]
+            references = logs[:, SEGMENT:].real + xp.log1p(gains[:, SEGMENT:].real)
+            placed = select(series.segments == 0, window.placed(references, any_claim), series.window)
+            series = series._replace(window=placed, log_at_tilt=references[:, -2]).extended(
+                placed.readings(times, at_horizons.column, s), logs, gains, any_claim
+            )
+            may_stop = has_filter(series.segments) | series.is_plain[target_cell[0]]
             return series, control.cond(may_stop, lambda: self._try(series, bounds, wanted), lambda: trial)
 
         blank = _Trial(
@@ -230,13 +238,13 @@ class _Search:
             xp.zeros_like(self.asked),
         )
         return control.while_loop(
-            lambda state: state[1].is_short[leader] & (state[0].pieces < MOST_PIECES),
-            add_piece,
-            (Series.empty(frame), blank),
+            lambda state: state[1].is_short[target_cell] & (state[0].segments < MOST_SEGMENTS),
+            add_segment,
+            (SharedSeries.empty(window), blank),
         )
 
-    def _try(self, series: Series, bounds: Bounds, wanted: Array) -> _Trial:
-        origin, period = series.frame.origin[:, None], series.frame.period
+    def _try(self, series: SharedSeries, bounds: Bounds, wanted: Array) -> _Trial:
+        origin, period = series.window.origin[:, None], series.window.period
         if self.seeks:
             target = 1 - self.asked
             y, estimate, is_held = roots.at_levels(series, self.totals, target, wanted)
@@ -262,6 +270,6 @@ class _Search:
             guess = xp.where(is_held, y, -_BEYOND * period)
         else:
             is_accurate, is_lost, guess = is_accurate | (x <= origin), ~is_held, x
-        useful = xp.maximum(xp.maximum(allowed / 2, _WITHIN_ROUNDING * estimate.floor), _ROUGH_AIM * miss)
+        useful = xp.maximum(xp.maximum(allowed / 2, _WITHIN_ROUNDING * estimate.floor), _LOOSE_AIM * miss)
         is_short = xp.any(estimate.truncation > useful, axis=-1) | ~is_resolved
         return _Trial(x, estimate.value, is_accurate, is_short & ~is_accurate & ~is_lost, guess)

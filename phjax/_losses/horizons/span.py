@@ -6,7 +6,7 @@ from jax import Array
 
 from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
-from phjax._losses.march import Accuracy, March
+from phjax._losses.march import Accuracy, TransformOde
 from phjax._losses.process import FORGOTTEN, Process, process_of
 from phjax._numerics.exponential import expm
 from phjax.model import Model
@@ -19,7 +19,7 @@ _MEMORY = 80.0
 _OVERHANG = 1e-12
 
 
-class Span(NamedTuple):
+class ClaimsAtHorizons(NamedTuple):
     """The discounted claims. `process.t` is the vector of horizons."""
 
     process: Process
@@ -33,13 +33,13 @@ class Span(NamedTuple):
         """The vector that turns the ODE's row into the transform, or None if that is the row's sum."""
         return None
 
-    def march(self, s: Array, wanted: Array) -> March:
+    def ode(self, s: Array, wanted: Array) -> TransformOde:
         (chain, claims, discount, _), times = self.process, stop_gradient(self.times)
         end, first = xp.max(xp.where(wanted, times, 0)), xp.min(xp.where(wanted, times, xp.inf))
-        return March(chain, claims, discount, s, end * (1 + _OVERHANG), first_reading=first)
+        return TransformOde(chain, claims, discount, s, end * (1 + _OVERHANG), first_reading=first)
 
 
-class Decaying(Span):
+class ShotNoiseAtHorizons(ClaimsAtHorizons):
     """The shot noise, with the decay as the force. Its ODE runs backwards in time, in the age of a shot.
 
     The discounted claims at that force have nearly its law, which is enough to plan the windows.
@@ -56,8 +56,8 @@ class Decaying(Span):
         # Poisson arrivals look the same backwards.
         return self.process.chain.entry if len(self.process.chain.T) > 1 else None
 
-    def march(self, s: Array, wanted: Array) -> March:
-        forwards, chain = super().march(s, wanted), self.process.chain
+    def ode(self, s: Array, wanted: Array) -> TransformOde:
+        forwards, chain = super().ode(s, wanted), self.process.chain
         if self.column is None:
             return forwards
         backwards = chain.transposed()._replace(entry=xp.ones_like(chain.entry))

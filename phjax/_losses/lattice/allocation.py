@@ -21,17 +21,23 @@ from phjax._core.namespace import xp
 from phjax._losses.allocation import adding_up
 from phjax._losses.lattice import jumps
 from phjax._losses.lattice.evaluation import finish, for_slopes, known_from, moving_quantile, prepare, settle
-from phjax._losses.lattice.picture import Frame, Picture, at_midpoints, atom_complements, picture_of
-from phjax._losses.lattice.readings import PROMISED, root
-from phjax._losses.lattice.search import ORDINARY, SIZES, Found, is_affordable, with_its_check
+from phjax._losses.lattice.picture import (
+    CdfTable,
+    LatticeWindow,
+    at_midpoints,
+    atom_complements,
+    cdf_table_of,
+)
+from phjax._losses.lattice.readings import TOLERANCES, root
+from phjax._losses.lattice.search import ORDINARY, SIZES, LatticeAnswer, is_affordable, with_its_check
 from phjax._losses.lattice.slices import Complements, line_transform, spread_claims
-from phjax._losses.lattice.totals import Total
+from phjax._losses.lattice.totals import LatticeTotal
 from phjax._losses.lines import Lines
 from phjax._losses.solver import Measure
 from phjax._numerics.lattice import BELOW_ZERO, exponents, interpolate, undamped
 from phjax._numerics.small import magnitude
 
-_TOLERANCE = PROMISED[Measure.TVAR]  # the error allowed in each share, as a fraction of the TVaR
+_TOLERANCE = TOLERANCES[Measure.TVAR]  # the error allowed in each share, as a fraction of the TVaR
 _AIM = 0.25  # the fraction of that tolerance to aim at, while a finer lattice is available
 # An inverse FFT gives positions modulo the period; they are read from this fraction of it on.
 _LOWEST_POSITION = -0.35
@@ -43,15 +49,19 @@ _VANISHED = 1e-100  # a transform below it counts as zero, since the derivative 
 class _Attempt(NamedTuple):
     shares: Array
     error: Array
-    frame: Frame
+    window: LatticeWindow
     size: Array  # an index into SIZES
     var: Array
 
 
 def shares(lines: Lines, p: Array, *, is_discounted: bool) -> Array:
     """The lines' shares at one level; NaN where they miss their tolerance."""
-    plan, hunt = prepare(lines, Measure.TVAR, p[None], is_discounted)
-    found, means, (is_inside,) = settle(plan, Measure.TVAR, hunt, ORDINARY), lines.means(), plan.is_inside
+    plan, search_state = prepare(lines, Measure.TVAR, p[None], is_discounted)
+    found, means, (is_inside,) = (
+        settle(plan, Measure.TVAR, search_state, ORDINARY),
+        lines.means(),
+        plan.is_inside,
+    )
     frozen = stop_gradient(plan)
     (tvar,) = finish(frozen, Measure.TVAR, found, known_from(frozen, found))
     given = (plan.question.total, means, plan.safe, plan.totals.any_claim)
@@ -61,23 +71,25 @@ def shares(lines: Lines, p: Array, *, is_discounted: bool) -> Array:
     return adding_up(xp.where(is_inside, moving, means / (1 - p)), tvar, is_accurate, _TOLERANCE)
 
 
-def _refined(total: Total, means: Array, p: Array, any_claim: Array, found: Found, tvar: Array) -> _Attempt:
+def _refined(
+    total: LatticeTotal, means: Array, p: Array, any_claim: Array, found: LatticeAnswer, tvar: Array
+) -> _Attempt:
     """The shares on ever finer lattices. They may need more than the TVaR, in which their errors cancel."""
-    first = Frame(*(field[0] for field in found.frame))
+    first = LatticeWindow(*(field[0] for field in found.window))
 
-    def attempt(size: int, frame: Frame) -> _Attempt:
-        def on_lattice(one: Frame) -> tuple[Array, Array, Array]:
-            picture = picture_of(total, one, SIZES[size])
-            var = root(picture, frame, 1 - p, any_claim)
-            return *_read(total, means, p, one, SIZES[size], picture, var), var
+    def attempt(size: int, window: LatticeWindow) -> _Attempt:
+        def on_lattice(one: LatticeWindow) -> tuple[Array, Array, Array]:
+            cdf_table = cdf_table_of(total, one, SIZES[size])
+            var = root(cdf_table, window, 1 - p, any_claim)
+            return *_read(total, means, p, one, SIZES[size], cdf_table, var), var
 
-        (fine, check), doubts, roots = control.map_rows(on_lattice, with_its_check(frame))
-        error = (abs(fine - check) + doubts[0]).max()
-        return _Attempt(fine, error, frame, xp.array(size), roots[0])
+        (fine, check), error_estimates, roots = control.map_rows(on_lattice, with_its_check(window))
+        error = (abs(fine - check) + error_estimates[0]).max()
+        return _Attempt(fine, error, window, xp.array(size), roots[0])
 
     def improved(size: int, best: _Attempt) -> _Attempt:
-        frame = first._replace(slices=first.slices * (1 + size - found.size[0]))
-        is_finer = (size > found.size[0]) & is_affordable(total, frame, size)
+        window = first._replace(slices=first.slices * (1 + size - found.size[0]))
+        is_finer = (size > found.size[0]) & is_affordable(total, window, size)
         is_wanted = found.is_accurate[0] & ((size == found.size[0]) | is_finer)
         stretches = xp.asarray(_STRETCHES if size == len(SIZES) - 1 else _STRETCHES[:1])
 
@@ -86,7 +98,7 @@ def _refined(total: Total, means: Array, p: Array, any_claim: Array, found: Foun
             return is_wanted & (now.steps < len(stretches)) & ~(now.state.error <= aim)
 
         def try_next(now: Counted) -> Counted:
-            new = attempt(size, frame._replace(period=frame.period * stretches[now.steps]))
+            new = attempt(size, window._replace(period=window.period * stretches[now.steps]))
             return Counted(select(new.error > now.state.error, now.state, new), now.steps + 1)
 
         return control.while_loop(is_open, try_next, Counted(best, xp.array(0))).state
@@ -97,16 +109,16 @@ def _refined(total: Total, means: Array, p: Array, any_claim: Array, found: Foun
     return best
 
 
-def _replayed(total: Total, means: Array, p: Array, any_claim: Array, best: _Attempt) -> Array:
+def _replayed(total: LatticeTotal, means: Array, p: Array, any_claim: Array, best: _Attempt) -> Array:
     """The shares on the lattice that settled them, as a function to differentiate."""
-    frame = for_slopes(best.frame)
+    window = for_slopes(best.window)
 
     def on_lattice(size: int) -> Array:
-        picture = picture_of(total, frame, size)
+        cdf_table = cdf_table_of(total, window, size)
         # With more slices than the search had, a jump may have moved by a rounding.
-        start = root(*stop_gradient((picture, frame, 1 - p, any_claim)))
-        var = moving_quantile(picture, start, picture.nearest_jump(start)[0], p)
-        return _read(total, means, p, frame, size, picture, var)[0]
+        start = root(*stop_gradient((cdf_table, window, 1 - p, any_claim)))
+        var = moving_quantile(cdf_table, start, cdf_table.nearest_jump(start)[0], p)
+        return _read(total, means, p, window, size, cdf_table, var)[0]
 
     branches: list[Callable[[], Array]] = [lambda: 0 * means]  # if no lattice was accurate
     branches.extend(control.checkpoint(functools.partial(on_lattice, SIZES[i])) for i in ORDINARY)
@@ -114,16 +126,22 @@ def _replayed(total: Total, means: Array, p: Array, any_claim: Array, best: _Att
 
 
 def _read(
-    total: Total, means: Array, p: Array, frame: Frame, size: int, picture: Picture, var: Array
+    total: LatticeTotal,
+    means: Array,
+    p: Array,
+    window: LatticeWindow,
+    size: int,
+    cdf_table: CdfTable,
+    var: Array,
 ) -> tuple[Array, Array]:
     """The shares on one lattice, and an estimate of the error that a second lattice might not reveal."""
-    span, s, sums = picture.span, exponents(size), picture.jumps
+    span, s, sums = cdf_table.span, exponents(size), cdf_table.jumps
     assert sums is not None
-    rounding, at_the_var = jumps.rounding_of(total, span), picture.at(var).sf
+    rounding, at_the_var = jumps.rounding_of(total, span), cdf_table.at(var).sf
 
     def up_to_var(sized: Array) -> Array:
-        totals = xp.cumsum(undamped(sized, len(picture.sf) - BELOW_ZERO, BELOW_ZERO))
-        return span * interpolate(at_midpoints(totals), picture.position(var) - 1 / 2)[0]
+        totals = xp.cumsum(undamped(sized, len(cdf_table.sf) - BELOW_ZERO, BELOW_ZERO))
+        return span * interpolate(at_midpoints(totals), cdf_table.position(var) - 1 / 2)[0]
 
     def of_all_claims(line: _Line) -> Array:
         return up_to_var(line.times_position(1)[0] * line.others[0])
@@ -134,18 +152,20 @@ def _read(
         own = xp.stack([rounded, (line.own[2] - line.own[3]) / (2 * tilt), line.times_position(2)[1]])
         places, remainders, squares = undamped(own * line.others[1], len(sums.masses))
         below, at_var = sums.mean_up_to(var, rounding.step * places + remainders)
-        doubt = xp.where(picture.is_exact, 0, sums.doubt_up_to(var, places, squares, tilt))
-        return (below - at_var * (1 - p - at_the_var))[0] - up_to_var(spread * line.others[0]), doubt[0]
+        error_estimate = xp.where(cdf_table.is_exact, 0, sums.error_up_to(var, places, squares, tilt))
+        return (below - at_var * (1 - p - at_the_var))[0] - up_to_var(
+            spread * line.others[0]
+        ), error_estimate[0]
 
     def apart() -> tuple[Array, Array]:
         origins = xp.append(points, xp.full(3, xp.round(sums.origin / sums.step)))
-        return _each_line(total, frame, s, origins, atom_complements(total, rounding, span, size), of_atoms)
+        return _each_line(total, window, s, origins, atom_complements(total, rounding, span, size), of_atoms)
 
-    points = xp.round(picture.origin / span)[None]
-    below = _each_line(total, frame, s, points, lambda line: spread_claims(line, span, size), of_all_claims)
-    more, doubts = control.cond(picture.has_jumps, apart, lambda: (xp.zeros_like(below),) * 2)
+    points = xp.round(cdf_table.origin / span)[None]
+    below = _each_line(total, window, s, points, lambda line: spread_claims(line, span, size), of_all_claims)
+    more, error_estimates = control.cond(cdf_table.has_jumps, apart, lambda: (xp.zeros_like(below),) * 2)
     return (means - below - more) / (1 - p), stop_gradient(
-        (doubts + picture.continuous_doubt(var) * var) / (1 - p)
+        (error_estimates + cdf_table.continuous_error(var) * var) / (1 - p)
     )
 
 
@@ -165,23 +185,23 @@ class _Line(NamedTuple):
 
 
 def _each_line(
-    total: Total,
-    frame: Frame,
+    total: LatticeTotal,
+    window: LatticeWindow,
     s: Array,
     origins: Array,
-    complements_of: Callable[[Total], Complements],
+    complements_of: Callable[[LatticeTotal], Complements],
     read: Callable[[_Line], Any],
 ) -> Any:
     """`read(line)` for each. Two passes over the lines keep only one of them in memory at a time."""
     rows = len(origins)
 
-    def transforms(line: Total, share: Array) -> tuple[Array, Array, Array]:
+    def transforms(line: LatticeTotal, share: Array) -> tuple[Array, Array, Array]:
         shifts = xp.round(share * origins)[:, None]
 
-        def complements(one: Total) -> Complements:
+        def complements(one: LatticeTotal) -> Complements:
             return lambda *time: complements_of(one)(*time)[..., : rows * len(s)]
 
-        transform, defect = line_transform(line, complements, (s * shifts).ravel(), frame.slices)
+        transform, defect = line_transform(line, complements, (s * shifts).ravel(), window.slices)
         return shifts, transform.reshape(rows, -1), defect.reshape(rows, -1)
 
     def multiply(so_far: tuple[Array, Array], pair: Any) -> tuple[tuple[Array, Array], None]:

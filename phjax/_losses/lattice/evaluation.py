@@ -14,20 +14,20 @@ from phjax._core.dispatch import on_either_engine
 from phjax._core.interpolation import Allowed
 from phjax._core.namespace import on_numpy, xp
 from phjax._core.primitives import as_probability, nan_unless, not_negative, with_value
-from phjax._core.shares import Place, with_shares
-from phjax._losses.lattice.picture import Frame, Picture, picture_of
-from phjax._losses.lattice.readings import PROMISED, Question, value_at
+from phjax._core.shares import ReplayCursor, with_replay
+from phjax._losses.lattice.picture import CdfTable, LatticeWindow, cdf_table_of
+from phjax._losses.lattice.readings import TOLERANCES, Question, value_at
 from phjax._losses.lattice.search import (
     COARSE,
     ORDINARY,
     SIZES,
-    Found,
-    Hunt,
+    LatticeAnswer,
+    LatticeSearch,
     origin_and_start,
     search,
-    start_hunt,
+    start_search,
 )
-from phjax._losses.lattice.totals import Total, total_of
+from phjax._losses.lattice.totals import LatticeTotal, total_of
 from phjax._losses.lines import Lines
 from phjax._losses.measures import beside_the_atom, mass_beside_the_atom
 from phjax._losses.process import Process
@@ -44,7 +44,7 @@ _MOST_REPLAYED = 64  # lattices, in a forward or second derivative
 _SAME = 1e-9  # a point within this relative distance of an atom, or of a multiple of their unit, is set to it
 
 
-class Plan(NamedTuple):
+class LatticePlan(NamedTuple):
     process: Process | Lines
     totals: Totals
     question: Question
@@ -57,24 +57,24 @@ def evaluate(
     process: Process | Lines, measure: Measure, asked: Array, *, sizes: range, is_discounted: bool
 ) -> Array:
     """A measure at a vector of points or levels; NaN where it misses its tolerance on all these lattices."""
-    plan, hunt = prepare(process, measure, asked, is_discounted)
+    plan, search_state = prepare(process, measure, asked, is_discounted)
     sizes = _worth_compiling(sizes, plan.question.total.claims)
-    return _with_derivatives(plan, measure, settle(plan, measure, hunt, sizes), sizes)
+    return _with_derivatives(plan, measure, settle(plan, measure, search_state, sizes), sizes)
 
 
-def evaluate_step_by_step(plan: Plan, hunt: Hunt) -> Array:
+def evaluate_step_by_step(plan: LatticePlan, search_state: LatticeSearch) -> Array:
     """`evaluate` on the host, after `prepare`. A lattice is compiled only if some point needs it."""
     for size in ORDINARY:
-        if np.asarray(hunt.pending).any():
-            hunt = _search_one_size(size, plan.question, hunt)
-    return _finish_any_measure(plan, hunt.found)
+        if np.asarray(search_state.pending).any():
+            search_state = _search_one_size(size, plan.question, search_state)
+    return _finish_any_measure(plan, search_state.found)
 
 
 _search_one_size = on_either_engine(search, static_argnums=(0,))
 
 
 @on_either_engine
-def _finish_any_measure(plan: Plan, found: Found) -> Array:
+def _finish_any_measure(plan: LatticePlan, found: LatticeAnswer) -> Array:
     return finish(plan, plan.question.measure, found, known_from(plan, found))
 
 
@@ -83,16 +83,20 @@ def _worth_compiling(sizes: range, claims: Tabulated) -> range:
     return sizes[-1 if claims.is_smooth and not on_numpy() else 0 :]
 
 
-def settle(plan: Plan, measure: Measure, hunt: Hunt, sizes: range) -> Found:
+def settle(plan: LatticePlan, measure: Measure, search_state: LatticeSearch, sizes: range) -> LatticeAnswer:
     """The search, on one lattice after another."""
-    hunt = hunt._replace(found=hunt.found._replace(size=xp.full_like(hunt.found.size, sizes[0])))
+    search_state = search_state._replace(
+        found=search_state.found._replace(size=xp.full_like(search_state.found.size, sizes[0]))
+    )
 
-    def on_each_lattice(question: Question, hunt: Hunt) -> Found:
+    def on_each_lattice(question: Question, search_state: LatticeSearch) -> LatticeAnswer:
         for size in sizes:
-            hunt = search(size, question._replace(measure=measure), hunt)
-        return hunt.found
+            search_state = search(size, question._replace(measure=measure), search_state)
+        return search_state.found
 
-    return few_at_a_time(on_each_lattice, *stop_gradient((plan.question, hunt)), at_once=at_once(sizes))
+    return few_at_a_time(
+        on_each_lattice, *stop_gradient((plan.question, search_state)), at_once=at_once(sizes)
+    )
 
 
 def at_once(sizes: range) -> int:
@@ -100,12 +104,12 @@ def at_once(sizes: range) -> int:
     return _COARSE_AT_ONCE if sizes == COARSE else 1
 
 
-def _with_derivatives(plan: Plan, measure: Measure, found: Found, sizes: range) -> Array:
+def _with_derivatives(plan: LatticePlan, measure: Measure, found: LatticeAnswer, sizes: range) -> Array:
     """The measure with its derivatives. `sizes` are the indexes of the lattices that the search used."""
-    known = with_shares(
+    known = with_replay(
         known_from(plan, found),
-        functools.partial(_share, measure, sizes),
-        lambda place, record: place._replace(pending=place.pending & ~_members(place, record)),
+        functools.partial(_contribution, measure, sizes),
+        lambda cursor, record: cursor._replace(pending=cursor.pending & ~_members(cursor, record)),
         (plan.question.total, plan.safe, found),
         found.is_accurate,
         most=min(len(found.x), _MOST_REPLAYED),
@@ -116,7 +120,7 @@ def _with_derivatives(plan: Plan, measure: Measure, found: Found, sizes: range) 
 
 def prepare(
     process: Process | Lines, measure: Measure | Array, asked: Array, is_discounted: bool
-) -> tuple[Plan, Hunt]:
+) -> tuple[LatticePlan, LatticeSearch]:
     total = total_of(process, is_discounted)
     claims, seeks, totals = total.claims, measure >= Measure.QUANTILE, process.totals(True)
     origin, start = origin_and_start(total)
@@ -133,18 +137,18 @@ def prepare(
     question = Question(
         total, xp.asarray(measure, int), 1 - safe, totals.any_claim, totals.mean, (origin, start)
     )
-    return Plan(process, totals, question, asked, safe, is_inside), start_hunt(
+    return LatticePlan(process, totals, question, asked, safe, is_inside), start_search(
         *stop_gradient((question, safe, is_inside))
     )
 
 
-def known_from(plan: Plan, found: Found) -> Array:
+def known_from(plan: LatticePlan, found: LatticeAnswer) -> Array:
     """The points and the values, as two columns."""
     x = _snapped(stop_gradient(plan.question.total), found.x)
     return xp.stack([x, found.value], axis=1)
 
 
-def _snapped(total: Total, x: Array) -> Array:
+def _snapped(total: LatticeTotal, x: Array) -> Array:
     """A jump's place has a few roundings in it, and 50 should not come out as 49.999999999999993."""
     values, unit = total.claims.atoms.values, total.claims.unit
     for exact in (unit * xp.round(x / unit), values[xp.maximum(rank(values, x * (1 + _SAME)) - 1, 0)]):
@@ -152,7 +156,7 @@ def _snapped(total: Total, x: Array) -> Array:
     return x
 
 
-def finish(plan: Plan, measure: Measure | Array, found: Found, known: Array) -> Array:
+def finish(plan: LatticePlan, measure: Measure | Array, found: LatticeAnswer, known: Array) -> Array:
     process, totals, question, asked, _, is_inside = plan
     x, value = (nan_unless(found.is_accurate | ~is_inside, column) for column in known.T)
     claims = question.total.claims
@@ -186,22 +190,29 @@ def finish(plan: Plan, measure: Measure | Array, found: Found, known: Array) -> 
     return nan_unless(~xp.isnan(any_claim), result)
 
 
-def _members(place: Place, found: Found) -> Array:
-    return place.members(found.size, *found.frame)
+def _members(cursor: ReplayCursor, found: LatticeAnswer) -> Array:
+    return cursor.members(found.size, *found.window)
 
 
-def _share(measure: Measure, sizes: range, place: Place, total: Total, asked: Array, found: Found) -> Array:
+def _contribution(
+    measure: Measure,
+    sizes: range,
+    cursor: ReplayCursor,
+    total: LatticeTotal,
+    asked: Array,
+    found: LatticeAnswer,
+) -> Array:
     """The point and the value of the cells that one lattice settled, as functions to differentiate."""
-    first, members = place.first, _members(place, found)
-    frame = for_slopes(Frame(*(field[first] for field in found.frame)))
+    first, members = cursor.first, _members(cursor, found)
+    window = for_slopes(LatticeWindow(*(field[first] for field in found.window)))
     start, is_jump = (xp.where(members, part, part[first]) for part in (found.x, found.is_jump))
     asked = xp.where(members, asked, asked[first])
 
     def on_lattice(size: int) -> Array:
-        picture = picture_of(total, frame, size)
+        cdf_table = cdf_table_of(total, window, size)
         seeks = measure >= Measure.QUANTILE
-        x = moving_quantile(picture, start, is_jump, asked) if seeks else with_value(start, asked)
-        value = value_at(picture, measure, x)
+        x = moving_quantile(cdf_table, start, is_jump, asked) if seeks else with_value(start, asked)
+        value = value_at(cdf_table, measure, x)
         return xp.where(members[:, None], xp.stack([x, value], axis=1), 0)
 
     # Without the checkpoints, every size would fill the memory that the largest needs for its reverse pass.
@@ -211,20 +222,20 @@ def _share(measure: Measure, sizes: range, place: Place, total: Total, asked: Ar
     )
 
 
-def for_slopes(frame: Frame) -> Frame:
-    return frame._replace(slices=xp.maximum(frame.slices, _SLICES_FOR_A_SLOPE))
+def for_slopes(window: LatticeWindow) -> LatticeWindow:
+    return window._replace(slices=xp.maximum(window.slices, _SLICES_FOR_A_SLOPE))
 
 
-def moving_quantile(picture: Picture, quantile: Array, is_jump: Array, p: Array) -> Array:
+def moving_quantile(cdf_table: CdfTable, quantile: Array, is_jump: Array, p: Array) -> Array:
     """A quantile that is known, with its derivatives: those of its jump, or else of Newton's steps."""
     x = quantile
     for _ in range(_NEWTON_STEPS):
-        sf, slope = jax.jvp(lambda y: picture.at(y).sf, (x,), (xp.ones_like(x),))
+        sf, slope = jax.jvp(lambda y: cdf_table.at(y).sf, (x,), (xp.ones_like(x),))
         step = with_value(xp.zeros_like(sf), sf + p) / xp.where(is_jump, 1, slope)
-        x = with_value(quantile, xp.where(is_jump, picture.nearest_jump(quantile)[1], x - step))
+        x = with_value(quantile, xp.where(is_jump, cdf_table.nearest_jump(quantile)[1], x - step))
     return x
 
 
 def between_horizons(measure: Measure) -> Allowed:
     """The error allowed when interpolating in t. It does not serve the density, which may spike."""
-    return Allowed(PROMISED[measure], is_probability=measure <= Measure.CDF)
+    return Allowed(TOLERANCES[measure], is_probability=measure <= Measure.CDF)

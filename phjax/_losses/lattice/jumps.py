@@ -16,7 +16,7 @@ from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._core.primitives import with_value
 from phjax._losses.lattice.slices import Complements, step_times
-from phjax._losses.lattice.totals import Total
+from phjax._losses.lattice.totals import LatticeTotal
 from phjax._numerics.lattice import BELOW_ZERO, DAMPING, Spread, roughness, scattered, undamped
 from phjax._numerics.special import normal_density
 
@@ -38,7 +38,7 @@ class Rounding(NamedTuple):
     is_exact: Array
 
 
-def rounding_of(total: Total, span: Array) -> Rounding:
+def rounding_of(total: LatticeTotal, span: Array) -> Rounding:
     claims = stop_gradient(total.claims)
     values, masses = claims.atoms
     span = xp.where(claims.unit >= span, claims.unit / xp.floor(claims.unit / span), span)
@@ -49,11 +49,11 @@ def rounding_of(total: Total, span: Array) -> Rounding:
     return Rounding(span, xp.where(is_exact | is_coarse, span, masses @ values / (masses @ places)), is_exact)
 
 
-def tilt_of(total: Total, rounding: Rounding) -> Array:
+def tilt_of(total: LatticeTotal, rounding: Rounding) -> Array:
     return _TILT / (rounding.step * xp.sqrt(1 + total.draws))
 
 
-def rounded_claims(total: Total, rounding: Rounding, tilt: Array, size: int) -> Complements:
+def rounded_claims(total: LatticeTotal, rounding: Rounding, tilt: Array, size: int) -> Complements:
     """1 - L of the rounded atoms, three times in a row: without a tilt, and with one of each sign."""
     values, masses = total.claims.atoms
     places = stop_gradient(xp.round(values / rounding.span))
@@ -120,8 +120,8 @@ class Jumps(NamedTuple):
             - moment_before
             + (masses * (gaps * passed + deviations * bell)).sum(1)
         )
-        doubt = (self.grain[points] * bell / normal_density(0.0)).max(1)
-        return sf, self.origin - x * self.other - short, stop_gradient(doubt)
+        error_estimate = (self.grain[points] * bell / normal_density(0.0)).max(1)
+        return sf, self.origin - x * self.other - short, stop_gradient(error_estimate)
 
     def mean_up_to(self, x: Array, sized: Array) -> tuple[Array, Array]:
         """Given E[Y; the sum lands there] for each point: E[Y; Z <= x], and E[Y | Z = x] if x is a jump."""
@@ -132,7 +132,7 @@ class Jumps(NamedTuple):
         below = before + (near * self._passed(x, points, gaps)[0]).sum(1)
         return below, xp.where(mass > 0, size / xp.where(mass > 0, mass, 1), 0)
 
-    def doubt_up_to(self, x: Array, places: Array, squares: Array, tilt: Array) -> Array:
+    def error_up_to(self, x: Array, places: Array, squares: Array, tilt: Array) -> Array:
         """The error of `mean_up_to`, where x falls among sums that share a point but differ in Y.
 
         It is the uneven part of their mass times the deviation of Y among them. `places` and `squares`
@@ -187,7 +187,7 @@ def no_jumps(count: int) -> Jumps:
 
 
 def jumps_of(
-    total: Total, rounding: Rounding, origin: Array, defects: Array, other: Array, count: int
+    total: LatticeTotal, rounding: Rounding, origin: Array, defects: Array, other: Array, count: int
 ) -> Jumps:
     """The jumps, from 1 less the total's transform for each of the three rows of `rounded_claims`."""
     plain, up, down = undamped(-defects, count)

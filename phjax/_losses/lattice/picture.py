@@ -13,7 +13,7 @@ from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._losses.lattice import jumps
 from phjax._losses.lattice.slices import Complements, defects, spread_claims
-from phjax._losses.lattice.totals import Total
+from phjax._losses.lattice.totals import LatticeTotal
 from phjax._numerics.lattice import (
     BELOW_ZERO,
     DAMPING,
@@ -43,7 +43,7 @@ _ITS_ERROR = np.array([1.0, -3, 3, -1])  # weights that give the difference betw
 _ROUNDED_OFF = 5  # a correction above this many error estimates cannot come from a single corner
 
 
-class Frame(NamedTuple):
+class LatticeWindow(NamedTuple):
     """Where a lattice lies. Nothing here carries a derivative."""
 
     origin: Array
@@ -51,18 +51,18 @@ class Frame(NamedTuple):
     slices: Array
 
 
-class Values(NamedTuple):
+class CdfValues(NamedTuple):
     sf: Array
     limited_mean: Array
-    doubt: Array  # in sf
+    error_estimate: Array  # in sf
 
 
-class Picture(NamedTuple):
+class CdfTable(NamedTuple):
     """The distribution from the point -BELOW_ZERO on. `sf` and `limited_mean` leave out the `jumps`."""
 
     sf: Array  # halfway to the next point
     limited_mean: Array  # at the next point
-    doubt: Array
+    error_estimate: Array
     origin: Array
     span: Array
     jumps: jumps.Jumps | None
@@ -78,21 +78,21 @@ class Picture(NamedTuple):
     def density(self, x: Array) -> Array:
         return -interpolated_slope(self.sf, self.position(x) - 1 / 2) / self.span
 
-    def continuous_doubt(self, x: Array) -> Array:
-        return self.doubt[xp.clip(to_index(self.position(x)), 0, len(self.doubt) - 1)]
+    def continuous_error(self, x: Array) -> Array:
+        return self.error_estimate[xp.clip(to_index(self.position(x)), 0, len(self.error_estimate) - 1)]
 
     def nearest_jump(self, x: Array) -> tuple[Array, Array]:
         return (xp.zeros(x.shape, bool), x) if self.jumps is None else self.jumps.nearest(x)
 
-    def at(self, x: Array) -> Values:
-        sf, limited_mean, doubt = (xp.zeros_like(x),) * 3 if self.jumps is None else self.jumps.at(x)
+    def at(self, x: Array) -> CdfValues:
+        sf, limited_mean, error_estimate = (xp.zeros_like(x),) * 3 if self.jumps is None else self.jumps.at(x)
         limited_mean = limited_mean + interpolate(self.limited_mean, self.position(x) - 1)
-        return Values(sf + self.continuous_sf(x), limited_mean, doubt + self.continuous_doubt(x))
+        return CdfValues(sf + self.continuous_sf(x), limited_mean, error_estimate + self.continuous_error(x))
 
-    def sharpened(self, plain: Values, x: Array, is_wanted: Array) -> Values:
+    def sharpened(self, plain: CdfValues, x: Array, is_wanted: Array) -> CdfValues:
         return when_needed(is_wanted, lambda: self._across_a_corner(plain, x), plain)
 
-    def _across_a_corner(self, plain: Values, x: Array) -> Values:
+    def _across_a_corner(self, plain: CdfValues, x: Array) -> CdfValues:
         """A jump in the density is a corner in sf, which the lattice rounds off.
 
         Extrapolate from both sides.
@@ -100,35 +100,37 @@ class Picture(NamedTuple):
         direct = self.continuous_sf(x)
         points = x + self.span * _CLEAR_OF_A_CORNER * np.outer([-1, 1], [1, 2, 3, 4])[..., None]
         sides, noise = (
-            read(points.ravel()).reshape(points.shape) for read in (self.continuous_sf, self.continuous_doubt)
+            read(points.ravel()).reshape(points.shape) for read in (self.continuous_sf, self.continuous_error)
         )
         left, right = xp.tensordot(_EXTRAPOLATION, sides, (0, 1))
         is_convex = sides[1, 1] - sides[1, 0] > sides[0, 0] - sides[0, 1]
         met = xp.where(is_convex, xp.maximum(left, right), xp.minimum(left, right))
-        doubt = (
+        error_estimate = (
             abs(xp.tensordot(_ITS_ERROR, sides, (0, 1))) + xp.tensordot(abs(_EXTRAPOLATION), noise, (0, 1))
         ).max(0)
-        own = self.continuous_doubt(x)
-        is_better = (doubt < own) & (abs(met - direct) <= _ROUNDED_OFF * own) & (points[0, -1] > self.origin)
+        own = self.continuous_error(x)
+        is_better = (
+            (error_estimate < own) & (abs(met - direct) <= _ROUNDED_OFF * own) & (points[0, -1] > self.origin)
+        )
         return plain._replace(
             sf=plain.sf + xp.where(is_better, met - direct, 0),
-            doubt=plain.doubt + xp.where(is_better, doubt - own, 0),
+            error_estimate=plain.error_estimate + xp.where(is_better, error_estimate - own, 0),
         )
 
 
-def picture_of(total: Total, frame: Frame, size: int) -> Picture:
-    span, count, s = frame.period / size, int(_KEPT * size), exponents(size)
-    points = xp.floor(frame.origin / span)
-    whole = defects(total, lambda line: spread_claims(line, span, size), s * points, frame.slices)
+def cdf_table_of(total: LatticeTotal, window: LatticeWindow, size: int) -> CdfTable:
+    span, count, s = window.period / size, int(_KEPT * size), exponents(size)
+    points = xp.floor(window.origin / span)
+    whole = defects(total, lambda line: spread_claims(line, span, size), s * points, window.slices)
     rounding = jumps.rounding_of(total, span)
 
     def apart() -> tuple[Array, Array, jumps.Jumps]:
-        first = xp.floor(frame.origin / rounding.step)
+        first = xp.floor(window.origin / rounding.step)
         found = defects(
             total,
             atom_complements(total, rounding, span, size),
             xp.concatenate([s * points, xp.tile(s * first, 3), xp.zeros(1)]),
-            frame.slices,
+            window.slices,
         )
         by_pass, other = found[:-1].reshape(4, -1), found[-1].real
         return (
@@ -147,11 +149,11 @@ def picture_of(total: Total, frame: Frame, size: int) -> Picture:
     areas = xp.cumsum(tails + second / 12 - second_difference(second) / 240)
     growth = xp.exp(DAMPING / size * xp.arange(-BELOW_ZERO, count + 0.0))
     noise = _NOISE_ROUNDINGS * epsilon() * growth * abs(stop_gradient(whole[0]))
-    doubt = _KINK_ERROR * roughness(tails) + noise
-    return Picture(
+    error_estimate = _KINK_ERROR * roughness(tails) + noise
+    return CdfTable(
         at_midpoints(tails),
         (points * mass + areas) * span,
-        doubt,
+        error_estimate,
         points * span,
         span,
         found,
@@ -167,12 +169,12 @@ def at_midpoints(sums: Array) -> Array:
 
 
 def atom_complements(
-    total: Total, rounding: jumps.Rounding, span: Array, size: int
-) -> Callable[[Total], Complements]:
+    total: LatticeTotal, rounding: jumps.Rounding, span: Array, size: int
+) -> Callable[[LatticeTotal], Complements]:
     """1 - L of a line's atoms in a row: spread, the three of `rounded_claims`, and the continuous mass."""
     tilt = jumps.tilt_of(total, rounding)
 
-    def complements(line: Total) -> Complements:
+    def complements(line: LatticeTotal) -> Complements:
         atoms = spread_claims(line, span, size, atoms_alone=True)
         rounded = jumps.rounded_claims(line, rounding, tilt, size)
 
@@ -185,11 +187,11 @@ def atom_complements(
     return complements
 
 
-def has_jumps(total: Total, rounding: jumps.Rounding) -> Array:
+def has_jumps(total: LatticeTotal, rounding: jumps.Rounding) -> Array:
     """Whether to keep the sums of atoms apart, by the chance that all claims are atoms. Bursts raise it."""
     claims = stop_gradient(total.claims)
-    share = claims.continuous / claims.positive
-    is_likely = (claims.unit > 0) & (total.draws * share / total.bursts < -np.log(_LEAST_JUMPS))
+    fraction = claims.continuous / claims.positive
+    is_likely = (claims.unit > 0) & (total.draws * fraction / total.bursts < -np.log(_LEAST_JUMPS))
     return (
         is_likely
         & (total.e_folds <= _UNDISCOUNTED)
@@ -197,7 +199,7 @@ def has_jumps(total: Total, rounding: jumps.Rounding) -> Array:
     )
 
 
-def unseen_ripple(total: Total, picture: Picture, x: Array) -> Array:
+def unseen_ripple(total: LatticeTotal, cdf_table: CdfTable, x: Array) -> Array:
     """The distance by which ripples too fine for the lattice could move a quantile at x.
 
     Claims that cluster at multiples of one amount leave ripples in the total's density. A lattice that
@@ -205,11 +207,13 @@ def unseen_ripple(total: Total, picture: Picture, x: Array) -> Array:
     """
     claims = total.claims
     points, masses = claims.nodes()
-    size = masses @ xp.minimum(points, picture.origin + picture.span * len(picture.sf)) / claims.positive
+    size = (
+        masses @ xp.minimum(points, cdf_table.origin + cdf_table.span * len(cdf_table.sf)) / claims.positive
+    )
     draws = xp.maximum(x[:, None] / xp.maximum(size, claims.wavelengths), 1)
     turn = 2 * np.pi / claims.wavelengths
     # Discounting blurs the ripples, though less so if the claims come at regular times.
     regularity = xp.minimum(total.variations.min(), 1) if total.is_sliced else 1
     blur = xp.log1p((turn * size * total.e_folds) ** 2 * regularity / 12) / 2
-    is_unseen = (draws * _LOSS * (turn * picture.span) ** 6 > _MOST_LOST) & ~picture.is_exact
+    is_unseen = (draws * _LOSS * (turn * cdf_table.span) ** 6 > _MOST_LOST) & ~cdf_table.is_exact
     return xp.where(is_unseen, xp.exp(draws * (claims.log_ripples - blur)) * claims.wavelengths / 2, 0).max(1)

@@ -12,12 +12,12 @@ from phjax._core.loops import select, when_needed
 from phjax._core.namespace import xp
 from phjax._core.precision import epsilon
 from phjax._losses.lattice.jumps import rounding_of
-from phjax._losses.lattice.picture import COARSE_SIZE, FARTHEST, Frame, has_jumps, picture_of
-from phjax._losses.lattice.readings import NEAREST, Question, Reading, root
+from phjax._losses.lattice.picture import COARSE_SIZE, FARTHEST, LatticeWindow, cdf_table_of, has_jumps
+from phjax._losses.lattice.readings import NEAREST, LatticeReading, Question, root
 from phjax._losses.lattice.slices import SLICES_FOR_ONE_A_PIECE
-from phjax._losses.lattice.totals import Total
+from phjax._losses.lattice.totals import LatticeTotal
 from phjax._losses.solver import Measure
-from phjax._losses.survey import lower_bounds, rough_log_transform
+from phjax._losses.survey import approximate_log_transform, lower_bounds
 from phjax._numerics.lattice import DAMPING
 from phjax._numerics.panels import exponential_sums
 from phjax.laws.tabulated import Tabulated
@@ -46,19 +46,19 @@ _BINS = 128
 _PAST_A_CORNER = 10  # at a jump in the density, it is read this many points to the right
 
 
-class Found(NamedTuple):
+class LatticeAnswer(NamedTuple):
     """What the search found for each point or level."""
 
     x: Array
     value: Array
     is_jump: Array
     is_accurate: Array
-    frame: Frame
+    window: LatticeWindow
     size: Array  # an index into SIZES
 
 
-class Hunt(NamedTuple):
-    found: Found  # for a pending point, the guess and the lattice to try next
+class LatticeSearch(NamedTuple):
+    found: LatticeAnswer  # for a pending point, the guess and the lattice to try next
     pending: Array
     windows: Array
 
@@ -91,13 +91,13 @@ def _binned(claims: Tabulated) -> _Binned:
     return _Binned(scale * xp.append(mean - deviation, mean + deviation), xp.tile(mass / 2, 2))
 
 
-def origin_and_start(total: Total) -> tuple[Array, Array]:
+def origin_and_start(total: LatticeTotal) -> tuple[Array, Array]:
     """`Bounds.origin` and `Bounds.start`, or zeros where there are too few claims for them to matter."""
     total = stop_gradient(total)
 
-    def log_transform(line: Total, s: Array) -> Array:
+    def log_transform(line: LatticeTotal, s: Array) -> Array:
         binned = _BinnedMarks(tuple(map(_binned, line.marks or [line.claims])))
-        return rough_log_transform(line.chain, binned, line.discount, line.t, s)
+        return approximate_log_transform(line.chain, binned, line.discount, line.t, s)
 
     def bounds() -> tuple[Array, Array]:
         size = total.claims.scale * (1 + total.draws) * total.discount.extremes(total.t)[1]
@@ -126,92 +126,98 @@ def _first_guess(question: Question, start: Array) -> Array:
     )
 
 
-def start_hunt(question: Question, x: Array, wanted: Array) -> Hunt:
+def start_search(question: Question, x: Array, wanted: Array) -> LatticeSearch:
     ones, no, (origin, start) = xp.ones_like(x), xp.zeros(x.shape, bool), question.bounds
     slices = ones * xp.where(question.total.e_folds > 0, _FIRST_SLICES, 1)
     guess = xp.where(question.seeks, _first_guess(question, start), x)
     zeros = xp.zeros(x.shape, int)
     size = zeros + ORDINARY[0]
-    return Hunt(Found(guess, 0 * ones, no, no, Frame(origin * ones, ones, slices), size), wanted, zeros)
+    return LatticeSearch(
+        LatticeAnswer(guess, 0 * ones, no, no, LatticeWindow(origin * ones, ones, slices), size),
+        wanted,
+        zeros,
+    )
 
 
-def search(size: int, question: Question, hunt: Hunt) -> Hunt:
+def search(size: int, question: Question, search_state: LatticeSearch) -> LatticeSearch:
     """Settle all that wait for the lattice of this index, or pass them on to the next."""
     quiet = xp.log(_QUIET * question.target / question.any_claim / epsilon()) / DAMPING
     positions = xp.where(question.seeks, xp.clip(quiet, _LOWEST_POSITION, _POSITION), _POSITION)
     origin, start = question.bounds
 
-    def advance(hunt: Hunt) -> Hunt:
-        old, waiting = hunt.found, hunt.waiting(size)
+    def advance(search_state: LatticeSearch) -> LatticeSearch:
+        old, waiting = search_state.found, search_state.waiting(size)
         first = xp.argmax(xp.where(waiting, xp.nan_to_num(old.x), -xp.inf))
-        leads = xp.arange(len(waiting)) == first
-        frame = Frame(origin, (old.x[first] - origin) / positions[first], old.frame.slices[first])
-        is_finest = ~is_affordable(question.total, frame, size + 1) & (size in ORDINARY)
-        reading = _look(size, question, frame, old.x, is_finest)
+        is_current = xp.arange(len(waiting)) == first
+        window = LatticeWindow(origin, (old.x[first] - origin) / positions[first], old.window.slices[first])
+        is_finest = ~is_affordable(question.total, window, size + 1) & (size in ORDINARY)
+        reading = _read_lattice(size, question, window, old.x, is_finest)
 
-        position = (reading.x - origin) / frame.period
+        position = (reading.x - origin) / window.period
         is_inside = (position >= NEAREST) & (position < FARTHEST * (1 - _QUIET))
         is_placed = waiting & is_inside & (abs(xp.log(position / positions)) <= -np.log(_WELL_PLACED))
         settled = waiting & reading.is_good & xp.where(is_finest, is_placed, is_inside)
-        failed = is_placed & ~reading.is_good & (old.frame.slices <= frame.slices)
+        failed = is_placed & ~reading.is_good & (old.window.slices <= window.slices)
         slices_help = reading.lacks_slices & (
-            frame.slices < (_MOST_SLICES if size in ORDINARY else _MOST_COARSE_SLICES)
+            window.slices < (_MOST_SLICES if size in ORDINARY else _MOST_COARSE_SLICES)
         )
-        windows = hunt.windows + leads
-        is_hopeless = failed & is_finest & ~slices_help | leads & (
+        windows = search_state.windows + is_current
+        is_hopeless = failed & is_finest & ~slices_help | is_current & (
             xp.isnan(reading.value) | (windows > _MOST_WINDOWS)
         )
         leap = origin + (reading.x - origin) * xp.where(is_inside | (position < NEAREST), 1, _LEAP)
         retry = old._replace(
-            x=xp.where(question.seeks & (leads | is_inside), xp.maximum(leap, start), old.x),
-            frame=old.frame._replace(
-                slices=xp.where(failed & slices_help, frame.slices * _MORE_SLICES, old.frame.slices)
+            x=xp.where(question.seeks & (is_current | is_inside), xp.maximum(leap, start), old.x),
+            window=old.window._replace(
+                slices=xp.where(failed & slices_help, window.slices * _MORE_SLICES, old.window.slices)
             ),
             size=xp.where(failed & ~slices_help & ~is_finest, size + 1, size),
         )
-        done = Found(reading.x, reading.value, reading.is_jump, settled, frame, old.size)
-        return Hunt(
+        done = LatticeAnswer(reading.x, reading.value, reading.is_jump, settled, window, old.size)
+        return LatticeSearch(
             select(settled, done, select(waiting, retry, old)),
-            hunt.pending & ~settled & ~is_hopeless,
+            search_state.pending & ~settled & ~is_hopeless,
             windows,
         )
 
-    return control.while_loop(lambda now: now.waiting(size).any(), advance, hunt)
+    return control.while_loop(lambda now: now.waiting(size).any(), advance, search_state)
 
 
-def _slices_taken(total: Total, frame: Frame) -> Array:
+def _slices_taken(total: LatticeTotal, window: LatticeWindow) -> Array:
     changes = 0 if total.interest is None else total.extent.changes
-    by_request = frame.slices * (1 + changes / SLICES_FOR_ONE_A_PIECE) if total.is_sliced else changes
+    by_request = window.slices * (1 + changes / SLICES_FOR_ONE_A_PIECE) if total.is_sliced else changes
     return 1 + 2 * total.e_folds + by_request
 
 
-def is_affordable(total: Total, frame: Frame, size: int) -> Array:
+def is_affordable(total: LatticeTotal, window: LatticeWindow, size: int) -> Array:
     """Whether there is a lattice of this index, and its slices are not too much work."""
-    return ~((*SIZES, np.inf)[size] * _slices_taken(total, frame) > _MOST_WORK)
+    return ~((*SIZES, np.inf)[size] * _slices_taken(total, window) > _MOST_WORK)
 
 
-def with_its_check(frame: Frame) -> Frame:
+def with_its_check(window: LatticeWindow) -> LatticeWindow:
     """Two windows: this one, and a check with a longer span and fewer slices."""
-    return Frame(
-        xp.full(2, frame.origin),
-        frame.period * np.array([1, _STRETCH]),
-        xp.ceil(frame.slices / np.array([1, 2])),
+    return LatticeWindow(
+        xp.full(2, window.origin),
+        window.period * np.array([1, _STRETCH]),
+        xp.ceil(window.slices / np.array([1, 2])),
     )
 
 
-def _look(index: int, question: Question, frame: Frame, x: Array, is_finest: Array) -> Reading:
-    pictures = control.map_rows(
-        lambda one: picture_of(question.total, one, SIZES[index]), with_its_check(frame)
+def _read_lattice(
+    index: int, question: Question, window: LatticeWindow, x: Array, is_finest: Array
+) -> LatticeReading:
+    cdf_tables = control.map_rows(
+        lambda one: cdf_table_of(question.total, one, SIZES[index]), with_its_check(window)
     )
-    fine = jax.tree.map(lambda both: both[0], pictures)
+    fine = jax.tree.map(lambda both: both[0], cdf_tables)
     # Only a jump brings the density to the finest lattice, and it is then read just right of the jump.
     x = x + xp.where(is_finest & (question.measure == Measure.PDF), _PAST_A_CORNER * fine.span, 0)
     x = control.cond(
-        question.seeks, lambda: root(fine, frame, question.target, question.any_claim), lambda: x
+        question.seeks, lambda: root(fine, window, question.target, question.any_claim), lambda: x
     )
-    x = xp.clip(x, frame.origin, frame.origin + FARTHEST * frame.period)
-    finest = rounding_of(question.total, _STRETCH * frame.period / SIZES[-1])
+    x = xp.clip(x, window.origin, window.origin + FARTHEST * window.period)
+    finest = rounding_of(question.total, _STRETCH * window.period / SIZES[-1])
     could_be_exact = (
         finest.is_exact & has_jumps(question.total, finest) & (question.total.claims.continuous == 0)
     )
-    return question.read(pictures, x, xp.where(is_finest, 1, _AIMS[index]), is_finest, could_be_exact)
+    return question.read(cdf_tables, x, xp.where(is_finest, 1, _AIMS[index]), is_finest, could_be_exact)

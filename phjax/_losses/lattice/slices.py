@@ -18,11 +18,11 @@ from phjax._core.loops import bounded_for, bounded_while
 from phjax._core.namespace import xp
 from phjax._core.primitives import nan_unless
 from phjax._losses.discount import CurveDiscount
-from phjax._losses.lattice.totals import Total
+from phjax._losses.lattice.totals import LatticeTotal
 from phjax._losses.stretches import next_change
 from phjax._numerics.lattice import Spread
 from phjax._numerics.special import annuity
-from phjax.counting import counter
+from phjax.counting import count_transform
 
 # The most log discount in one slice. Claims that it moves onto the lattice then land past the usable window,
 # and half of it is a factor that `Spread.rescaled` accepts.
@@ -45,18 +45,23 @@ _MOST_HALVINGS = 28
 Complements = Callable[[Array, Array], Array]
 
 
-class _Passing(NamedTuple):
+class _SliceState(NamedTuple):
     done: Array  # as a fraction of the horizon
     row: Array
     defect: Array  # for a rate that varies or is mixed, minus the log of the transform before mixing
 
 
 def defects(
-    total: Total, complements_of: Callable[[Total], Complements], log_factor: Array, slices: Array
+    total: LatticeTotal,
+    complements_of: Callable[[LatticeTotal], Complements],
+    log_factor: Array,
+    slices: Array,
 ) -> Array:
     """1 less the transform of the total times exp(log_factor), with relative accuracy if that is 0."""
 
-    def add_line(so_far: tuple[Array, Array], pair: tuple[Total, Array]) -> tuple[tuple[Array, Array], None]:
+    def add_line(
+        so_far: tuple[Array, Array], pair: tuple[LatticeTotal, Array]
+    ) -> tuple[tuple[Array, Array], None]:
         transform, defect = line_transform(pair[0], complements_of, log_factor * pair[1], slices)
         return (so_far[0] * transform, so_far[1] + so_far[0] * defect), None
 
@@ -69,26 +74,29 @@ def defects(
 
 
 def line_transform(
-    total: Total, complements_of: Callable[[Total], Complements], log_factor: Array, slices: Array
+    total: LatticeTotal,
+    complements_of: Callable[[LatticeTotal], Complements],
+    log_factor: Array,
+    slices: Array,
 ) -> tuple[Array, Array]:
     """For one line: its transform times the factor, and 1 less the transform if there is no factor."""
     chain, complements = total.chain, _by_mark(total, complements_of)
 
-    def advance(now: _Passing) -> _Passing:
+    def advance(now: _SliceState) -> _SliceState:
         done = xp.ones(()) if total.interest is None else _end_of_slice(total, now.done, slices)
         start, length = now.done * total.t, (done - now.done) * total.t
         rows = complements(start, length)
         if chain.is_steady:
-            return _Passing(done, *_counted(total, now, rows, (start, length), log_factor))
+            return _SliceState(done, *_counted(total, now, rows, (start, length), log_factor))
         expected = (
-            chain.intensity(length)
+            chain.expected_claims(length)
             if total.interest is None
-            else chain.exits[0] * chain.pace_at(start) * length
+            else chain.exits[0] * chain.intensity_at(start) * length
         )
-        return _Passing(done, now.row, now.defect + expected * rows[0])
+        return _SliceState(done, now.row, now.defect + expected * rows[0])
 
     entry = xp.broadcast_to(chain.entry + 0j, (len(log_factor), len(chain.T)))
-    start = _Passing(xp.zeros(()), entry, 0 * log_factor)
+    start = _SliceState(xp.zeros(()), entry, 0 * log_factor)
     if total.interest is None:
         final = advance(start)
     else:
@@ -105,7 +113,7 @@ def line_transform(
     return nan_unless(final.done == 1, transform), nan_unless(final.done == 1, defect)
 
 
-def _by_mark(total: Total, complements_of: Callable[[Total], Complements]) -> Complements:
+def _by_mark(total: LatticeTotal, complements_of: Callable[[LatticeTotal], Complements]) -> Complements:
     if not total.marks:
         return complements_of(total)
     each = [complements_of(total._replace(claims=table)) for table in total.marks]
@@ -113,10 +121,10 @@ def _by_mark(total: Total, complements_of: Callable[[Total], Complements]) -> Co
 
 
 def _counted(
-    total: Total, now: _Passing, rows: Array, time: tuple[Array, Array], log_factor: Array
+    total: LatticeTotal, now: _SliceState, rows: Array, time: tuple[Array, Array], log_factor: Array
 ) -> tuple[Array, Array]:
     """The row of transforms by phase, and 1 less its sum, after the slice with this start and length."""
-    counting, local = counter(total.chain, time[1] / len(rows)), total.discount.around(time[0])
+    counting, local = count_transform(total.chain, time[1] / len(rows)), total.discount.around(time[0])
     # The factor exp(log_factor) is applied bit by bit as the claims come, so that nothing overflows.
     spent = stop_gradient(local.factor(time[0]) * annuity(local.force, time[1]) / total.extent.annuity)
 
@@ -128,21 +136,21 @@ def _counted(
     return (half_step(state, rows[0]) if len(rows) == 1 else control.scan(half_step, state, rows))[0]
 
 
-def _end_of_slice(total: Total, done: Array, slices: Array) -> Array:
+def _end_of_slice(total: LatticeTotal, done: Array, slices: Array) -> Array:
     """The end of the next slice, as a fraction of the horizon. A slice always ends where a curve changes."""
     change = next_change(total.chain, total.discount, done * total.t)
     cut = xp.where(change < total.t, change, 1) / xp.where(change < total.t, total.t, 1)
-    share = _next_share(*stop_gradient((total, done, cut, slices)))
-    return xp.where(share * (1 + 1 / MOST_SLICES) >= cut - done, cut, done + share)
+    fraction = _next_fraction(*stop_gradient((total, done, cut, slices)))
+    return xp.where(fraction * (1 + 1 / MOST_SLICES) >= cut - done, cut, done + fraction)
 
 
-def _next_share(total: Total, done: Array, cut: Array, slices: Array) -> Array:
+def _next_fraction(total: LatticeTotal, done: Array, cut: Array, slices: Array) -> Array:
     discount, time = total.discount, done * total.t
     force = discount.around(time).force
     e_folds = abs(force) * total.t  # over the horizon, if this force held
-    share = _WIDEST / e_folds
+    fraction = _WIDEST / e_folds
     if not total.is_sliced:
-        return share
+        return fraction
     even = xp.minimum(_EVEN / e_folds, 1) / slices
     if isinstance(discount, CurveDiscount):
         # The check has half as many slices, and must differ however short the pieces are.
@@ -154,15 +162,15 @@ def _next_share(total: Total, done: Array, cut: Array, slices: Array) -> Array:
     growth, fastest = xp.minimum(_GRADED / slices, 1), abs(total.chain.T).max() * total.t
     finest = xp.maximum(growth / fastest / 2, even / _MOST_GRADING)
     graded = xp.maximum(finest, growth * xp.minimum(done, (1 - done) / (1 + growth)))
-    return xp.fmin(share, xp.where(slices > 1, xp.minimum(even, graded), even))
+    return xp.fmin(fraction, xp.where(slices > 1, xp.minimum(even, graded), even))
 
 
-def step_times(total: Total, start: Array, length: Array) -> Array:
+def step_times(total: LatticeTotal, start: Array, length: Array) -> Array:
     """The times at which the steps of a slice see a law that changes slowly."""
     return start + length * xp.array([1 / 6, 5 / 6] if total.is_sliced else [1 / 2])
 
 
-def spread_claims(total: Total, span: Array, size: int, *, atoms_alone: bool = False) -> Complements:
+def spread_claims(total: LatticeTotal, span: Array, size: int, *, atoms_alone: bool = False) -> Complements:
     def undiscounted(start: Array, length: Array) -> Array:
         return total.claims.on_lattice(span, size, atoms_alone=atoms_alone).complement()[None]
 

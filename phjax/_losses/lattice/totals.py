@@ -12,7 +12,7 @@ from phjax._core.namespace import xp
 from phjax._losses.discount import AnyDiscount, CurveDiscount, Discount
 from phjax._losses.lines import Lines
 from phjax._losses.process import Process
-from phjax._losses.stretches import Piece, over_pieces
+from phjax._losses.stretches import TimePiece, over_pieces
 from phjax._numerics.special import annuity
 from phjax.arrivals import Arrivals, unit_poisson
 from phjax.laws.marks import MarkedClaims
@@ -23,7 +23,7 @@ from phjax.laws.tabulated import Tabulated
 _FORGOTTEN = 70.0
 # Claims are capped at this many standard deviations of the total when the lines' shares are estimated.
 _USUAL = 10.0
-_LEAST_SHARE = 1e-3  # the weight, when planning, of a mark that occurs only at the start
+_LEAST_PROPORTION = 1e-3  # the weight, when planning, of a mark that occurs only at the start
 
 
 class Extent(NamedTuple):
@@ -35,7 +35,7 @@ class Extent(NamedTuple):
     changes: Array  # of the curves
 
 
-class Total(NamedTuple):
+class LatticeTotal(NamedTuple):
     """The claims up to a finite horizon.
 
     For several `lines`, the chain is a stand-in, and the claims are their mixture, by which the lattice
@@ -48,7 +48,7 @@ class Total(NamedTuple):
     t: Array
     extent: Extent
     marks: tuple[Tabulated, ...] = ()
-    lines: tuple["Total", ...] = ()  # a batch for each kind
+    lines: tuple["LatticeTotal", ...] = ()  # a batch for each kind
     shares: tuple[Array, ...] = ()  # the lines' approximate shares of the total
 
     @property
@@ -73,7 +73,7 @@ class Total(NamedTuple):
     def bursts(self) -> Array:
         """A bound on log P(no claim) for Poisson arrivals over that for these, which bursts raise."""
 
-        def of_line(line: Total) -> Array:
+        def of_line(line: LatticeTotal) -> Array:
             chain = line.chain
             if chain.mixing is not None:
                 return 1 + chain.mixing**2 * line.extent.claims
@@ -83,7 +83,7 @@ class Total(NamedTuple):
 
         return stop_gradient(self).each(of_line).max()
 
-    def each(self, function: Callable[["Total"], Array]) -> Array:
+    def each(self, function: Callable[["LatticeTotal"], Array]) -> Array:
         """The function of each line, with the lines on a new first axis."""
         if not self.lines:
             return function(self)[None]
@@ -104,16 +104,16 @@ def _variation(chain: Arrivals) -> Array:
 
 
 def _extent(chain: Arrivals, discount: AnyDiscount, t: Array) -> Extent:
-    def add(sums: Array, piece: Piece) -> Array:
+    def add(sums: Array, piece: TimePiece) -> Array:
         weight = piece.factor * annuity(piece.force, piece.length)
-        return sums + xp.stack([weight * piece.pace, weight, xp.ones(())])
+        return sums + xp.stack([weight * piece.intensity, weight, xp.ones(())])
 
-    paced, plain, pieces = over_pieces(chain, discount, t, add, xp.zeros(3))
-    count = paced / discount.extremes(t)[1] / chain.occupation.sum()
+    expected, plain, pieces = over_pieces(chain, discount, t, add, xp.zeros(3))
+    count = expected / discount.extremes(t)[1] / chain.occupation.sum()
     return Extent(count, discount.e_folds(t), plain, pieces - 1)
 
 
-def total_of(losses: Process | Lines, is_discounted: bool) -> Total:
+def total_of(losses: Process | Lines, is_discounted: bool) -> LatticeTotal:
     discount, t = losses.discount, losses.discount.horizon(losses.t, _FORGOTTEN)
     interest = discount if is_discounted or isinstance(discount, CurveDiscount) else None
     if isinstance(losses, Lines):
@@ -121,14 +121,18 @@ def total_of(losses: Process | Lines, is_discounted: bool) -> Total:
     tables = tuple(law.table for law in losses.claims.marks)
     extent = _extent(*stop_gradient((losses.chain, discount, t)))
     if len(tables) == 1:
-        return Total(losses.chain, tables[0], interest, t, extent)
-    return Total(losses.chain, _mixture(*stop_gradient((tables, losses.claims))), interest, t, extent, tables)
+        return LatticeTotal(losses.chain, tables[0], interest, t, extent)
+    return LatticeTotal(
+        losses.chain, _mixture(*stop_gradient((tables, losses.claims))), interest, t, extent, tables
+    )
 
 
 def _mixture(tables: tuple[Tabulated, ...], claims: MarkedClaims) -> Tabulated:
     """The mixture of the marks' laws. It keeps each mark's own ripples, since a regime may last long."""
-    shares = claims.shares + _LEAST_SHARE * claims.occurs
-    whole = pooled(jax.tree.map(lambda leaf: leaf[None], tables), list(shares[:, None] / shares.sum()))
+    proportions = claims.proportions + _LEAST_PROPORTION * claims.occurs
+    whole = pooled(
+        jax.tree.map(lambda leaf: leaf[None], tables), list(proportions[:, None] / proportions.sum())
+    )
     ripples = {
         name: xp.concatenate([getattr(table, name) for table in (whole, *tables)])
         for name in ("wavelengths", "log_ripples")
@@ -136,7 +140,7 @@ def _mixture(tables: tuple[Tabulated, ...], claims: MarkedClaims) -> Tabulated:
     return whole.replacing(**ripples)
 
 
-def _of_lines(losses: Lines, interest: AnyDiscount | None, t: Array) -> Total:
+def _of_lines(losses: Lines, interest: AnyDiscount | None, t: Array) -> LatticeTotal:
     lines = tuple(
         control.vmap(lambda line: total_of(line, interest is not None))(kind) for kind in losses.stacks
     )
@@ -145,10 +149,10 @@ def _of_lines(losses: Lines, interest: AnyDiscount | None, t: Array) -> Total:
     weights = [xp.where(count > 0, stack.extent.claims / count, 1) for stack in frozen]
     claims = pooled([stack.claims for stack in frozen], weights)
     extent = jax.tree.map(lambda *parts: xp.concatenate(parts).max(), *(stack.extent for stack in frozen))
-    whole = Total(unit_poisson(), claims, interest, t, extent._replace(claims=count), (), lines)
+    whole = LatticeTotal(unit_poisson(), claims, interest, t, extent._replace(claims=count), (), lines)
     cap = _USUAL * claims.scale * xp.sqrt(1 + whole.draws)
 
-    def size(line: Total) -> Array:
+    def size(line: LatticeTotal) -> Array:
         points, masses = line.claims.nodes()
         return masses @ xp.minimum(points, cap) * line.extent.claims
 
