@@ -4,23 +4,22 @@ from phjax import aggregate, dividends, inversion, linalg, plot, reinsurance, re
 from phjax._core.alerts import AccuracyWarning, ConvergenceWarning, FitWarning
 from phjax._core.cache import enable_cache
 from phjax._core.engines import engine
-from phjax._core.precision import enable_x64
+from phjax._core.settings import enable_x64
 from phjax.aggregate.moments import Normal
-from phjax.curves import Curve
 from phjax.dividends.optimum import OptimalBarrier
+from phjax.fitting.api import fit, fit_arrivals, fit_claims, fit_law
 from phjax.fitting.approximation import Approximation, approximate, match_moments
-from phjax.fitting.arrival_drivers import fit_arrivals
 from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
 from phjax.fitting.bootstrap import bootstrap
-from phjax.fitting.drivers import fit, fit_claims, fit_law
 from phjax.fitting.likelihood import log_likelihood
+from phjax.fitting.phase_type.structures import from_parameters
 from phjax.fitting.results import ClaimsFit, Fit
-from phjax.fitting.structures import from_parameters
 from phjax.laws.base import Law
-from phjax.laws.closure import compound, convolve, maximum, minimum, mixture, scale
 from phjax.laws.discrete import DiscretePhaseType
-from phjax.laws.empirical import Empirical
-from phjax.laws.families import (
+from phjax.laws.families.empirical import Empirical
+from phjax.laws.families.heavy_tailed import LogNormal, Lomax, Weibull
+from phjax.laws.families.light_tailed import FoldedNormal, Gamma, InverseGaussian
+from phjax.laws.families.named_phase_types import (
     canonical,
     coxian,
     erlang,
@@ -30,18 +29,18 @@ from phjax.laws.families import (
     hypoexponential,
     unicyclic,
 )
-from phjax.laws.heavy_tailed import LogNormal, Lomax, Weibull
-from phjax.laws.light_tailed import FoldedNormal, Gamma, InverseGaussian
-from phjax.laws.mixed import splice
-from phjax.laws.modified import layer, shift, truncate
+from phjax.laws.families.pareto import GeneralizedPareto, MatrixPareto, Pareto, Uniform
+from phjax.laws.families.scipy_laws import from_scipy
+from phjax.laws.operations.closure import compound, convolve, maximum, minimum, mixture, scale
+from phjax.laws.operations.mixed import splice
+from phjax.laws.operations.modified import layer, shift, truncate
 from phjax.laws.outline import Outline
-from phjax.laws.pareto import GeneralizedPareto, MatrixPareto, Pareto, Uniform
 from phjax.laws.phase_type import PhaseType
-from phjax.laws.scipy_laws import from_scipy
-from phjax.markov import CompoundMarkov
-from phjax.model import CompoundRenewal
-from phjax.poisson import CompoundPoisson
-from phjax.portfolio import Portfolio
+from phjax.models.compound_renewal import CompoundRenewal
+from phjax.models.curves import Curve
+from phjax.models.markov import CompoundMarkov
+from phjax.models.poisson import CompoundPoisson
+from phjax.models.portfolio import Portfolio
 from phjax.reinsurance.retention import OptimalRetention
 from phjax.ruin.probabilities import RuinPaths
 from phjax.shot_noise.simulation import Estimate

@@ -8,12 +8,11 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arguments import NON_NEGATIVE, Numeric, Static, whole_number
+from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.boundary import public
 from phjax._core.grids import over_points
 from phjax._core.namespace import xp
-from phjax._core.primitives import nan_unless
-from phjax._core.snapshots import user_function
-from phjax._core.user_code import called_at_each
+from phjax._core.user_code import called_at_each, user_function
 from phjax._numerics.talbot_euler import InversionRule, euler_rule, talbot_rule
 
 __all__ = ["euler", "talbot"]

@@ -8,17 +8,16 @@ from jax import Array
 from phjax._core import limits
 from phjax._core.arguments import COMPLEX, FINITE, NON_NEGATIVE, UP_TO_INFINITY, Numeric, checked
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.boundary import public
 from phjax._core.grids import over_grid
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon
-from phjax._core.primitives import nan_unless
-from phjax._core.snapshots import user_function
-from phjax._core.user_code import called_at_each
+from phjax._core.settings import epsilon
+from phjax._core.user_code import called_at_each, user_function
 from phjax._numerics import action, exponential
 from phjax._numerics.quadrature import TOLERANCE, geometric_edges, integrate
-from phjax._numerics.small import identity, inverse, matmul, norm
+from phjax._numerics.small_matrices import identity, inverse, matmul, norm
 
 __all__ = ["dickson_hipp", "expm", "expm_action", "kron_integral", "kron_sum"]
 

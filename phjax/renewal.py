@@ -9,21 +9,22 @@ from jax import Array
 
 from phjax._core import control, limits
 from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Numeric, Static, as_array, is_traced, refuse
+from phjax._core.autodiff.primitives import as_probability, nan_unless, not_negative
 from phjax._core.boundary import public
 from phjax._core.grids import over_grid, over_points
 from phjax._core.namespace import xp
-from phjax._core.precision import tiny
-from phjax._core.primitives import as_probability, nan_unless, not_negative
+from phjax._core.settings import tiny
 from phjax._losses import moments
 from phjax._numerics import fourier
 from phjax._numerics.action import expm_action, propagate
-from phjax._numerics.lattice import exponents, undamped
-from phjax.arrivals import Arrivals
-from phjax.book import Book, each_line, over_lines
-from phjax.counting import count_transform
+from phjax._numerics.lattice_masses import exponents, undamped
 from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal, ModelLike, proper
-from phjax.portfolio import any_lines
+from phjax.models.arrivals import Arrivals
+from phjax.models.base import ModelLike, proper
+from phjax.models.book import Book, each_line, over_lines
+from phjax.models.compound_renewal import CompoundRenewal
+from phjax.models.counting import count_transform
+from phjax.models.portfolio import any_lines
 
 __all__ = ["count_pmf", "density", "function", "var"]
 

@@ -19,7 +19,7 @@ from phjax._core.boundary import report_nan
 from phjax._core.compilation import jit
 from phjax._core.progress import progress_bar
 from phjax._core.pytree import Immutable
-from phjax._core.snapshots import Program, without_constants
+from phjax._core.user_code import Program, without_constants
 
 _TILES = "tiles"
 _MEMORY_PER_DEVICE = 2**28

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import phjax as ph
-from phjax.model import any_model, steady_model
+from phjax.models.base import any_model, steady_model
 from tests import catalogue
 from tests.catalogue import FUNCTIONS, KEY, TREATIES
 from tests.contract import flat_result

@@ -1,6 +1,8 @@
 """The rules that every public function follows. The tests walk the public names, so none can skip them."""
 
 import ast
+import collections
+import graphlib
 import inspect
 
 import jax
@@ -21,12 +23,11 @@ VIEWS = [name for name in FUNCTIONS if "." in name and not name.startswith("lina
 RESULTS = [path.rpartition(".")[2] for path in RESULT_PATHS]
 # Each layer may import only those before it.
 LAYERS = [
-    {"_core"}, {"_numerics"}, {"linalg", "inversion"}, {"laws"}, {"curves"}, {"arrivals"}, {"model"},
-    {"poisson", "markov", "book"}, {"portfolio"},
-    {"counting", "routing"}, {"_losses", "_surplus"},
+    {"_core"}, {"_numerics"}, {"linalg", "inversion"}, {"laws"}, {"models"}, {"_losses", "_surplus"},
     {"renewal", "aggregate", "ruin", "dividends", "shot_noise", "reinsurance"},
     {"fitting"}, {"plot", "storage", "sweeping"},
 ]  # fmt: skip
+SOURCES = {path: ast.parse(path.read_text()) for path in (ROOT / "phjax").rglob("*.py")}
 
 
 def numeric_arguments(name):
@@ -189,19 +190,40 @@ def test_two_large_batches_in_one_jit_finish():
 
 def test_imports_point_downward():
     rank = {name: i for i, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "phjax").rglob("*.py"):
+    for path, tree in SOURCES.items():
         home = path.relative_to(ROOT / "phjax").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())) if home != "__init__" else ():
+        for node in ast.walk(tree) if home != "__init__" else ():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("phjax"):
                 for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert target == home or rank[target] < rank[home], f"{path} imports {target}"
+
+
+def test_no_modules_import_each_other():
+    """A view's package imports its own modules, which is no cycle, so packages are left out."""
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): tree for path, tree in SOURCES.items()}
+
+    def imported(tree):
+        imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+        names = {f"{node.module}.{alias.name}" for node in imports for alias in node.names}
+        return (names | {node.module for node in imports}) & set(modules)
+
+    order = graphlib.TopologicalSorter(
+        {name: imported(tree) for name, tree in modules.items()}
+    ).static_order()
+    assert len(list(order)) == len(modules)
+
+
+def test_no_two_classes_have_one_name():
+    classes = [node for tree in SOURCES.values() for node in tree.body if isinstance(node, ast.ClassDef)]
+    counts = collections.Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_only_the_laws_reach_into_a_law():
     """What every `Immutable` has is open to all; the rest goes through `Formulas`."""
     kinds = [ph.Law, *(type(law) for law in (LAWS | ROUGH_LAWS).values())]
     private = {name for kind in kinds for name in dir(kind) if name[0] == "_"} - set(dir(ph.CompoundRenewal))
-    for path in set((ROOT / "phjax").rglob("*.py")) - set((ROOT / "phjax/laws").glob("*.py")):
-        for node in ast.walk(ast.parse(path.read_text())):
+    for path in set(SOURCES) - set((ROOT / "phjax/laws").rglob("*.py")):
+        for node in ast.walk(SOURCES[path]):
             if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self":
                 assert node.attr not in private, f"{path} uses {node.attr}"

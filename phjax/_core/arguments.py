@@ -14,9 +14,9 @@ from jax import Array
 from phjax._core import limits
 from phjax._core.alerts import FitWarning, warn
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import first_order_at_zero
 from phjax._core.namespace import on_numpy, xp
-from phjax._core.precision import complex_dtype, real_dtype
-from phjax._core.primitives import first_order_at_zero
+from phjax._core.settings import complex_dtype, real_dtype
 
 # Numbers, nested lists, NumPy or JAX arrays, pandas or polars columns.
 Numeric = Any

@@ -22,6 +22,7 @@ from phjax._core.arguments import (
     refuse,
     without_derivatives,
 )
+from phjax._core.batches import is_wide
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.devices import is_unplaced, on_any_mesh, returned_to_devices
 from phjax._core.dispatch import traced_call
@@ -30,12 +31,10 @@ from phjax._core.guards import Known, run_guarded
 from phjax._core.interpolation import Interpolation
 from phjax._core.labels import check_labels
 from phjax._core.namespace import on_numpy
-from phjax._core.precision import require_x64
 from phjax._core.progress import CompileNotice
 from phjax._core.pytree import Immutable
 from phjax._core.reports import report_nan, require_admitted
-from phjax._core.settings import own_settings
-from phjax._core.widths import is_wide
+from phjax._core.settings import own_settings, require_x64
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -9,10 +9,10 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 
 from phjax._core.arguments import is_traced
+from phjax._core.autodiff.primitives import as_invariant
 from phjax._core.control import varying, varying_axes
 from phjax._core.labels import check_labels_of_call
 from phjax._core.namespace import on_numpy
-from phjax._core.primitives import as_invariant
 from phjax._core.settings import own_settings
 
 P = ParamSpec("P")

@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 
-from phjax._core.adjoints import with_adjoint
 from phjax._core.arguments import is_traced, without_derivatives
+from phjax._core.autodiff.adjoints import with_adjoint
 from phjax._core.compilation import jit
 from phjax._core.devices import is_unplaced
 from phjax._core.engines import plain_call

@@ -14,11 +14,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from phjax._core.autodiff.primitives import moving_only_if, nan_unless
 from phjax._core.compilation import is_at_top_level
 from phjax._core.grids import Grid, over_grid, over_horizon_tiles
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._core.primitives import moving_only_if, nan_unless
 from phjax._core.threads import on_cores
 
 _FEWEST_SHARED_HORIZONS = 8  # fewer are not worth compiling a second solver

@@ -16,10 +16,10 @@ import jax
 import numpy as np
 
 from phjax._core.arguments import one_of
+from phjax._core.batches import is_wide
 from phjax._core.devices import beside, is_unplaced
 from phjax._core.namespace import using
 from phjax._core.repeats import keeping_repeats
-from phjax._core.widths import is_wide
 from phjax._core.work import Meter, TooMuchWork, meter
 
 _VARIABLE = "PHJAX_ENGINE"

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from phjax._core.arguments import Domain, NoShortcut, Requires, grid_shapes
+from phjax._core.autodiff.primitives import nan_unless, with_value
 from phjax._core.namespace import on_numpy, xp
-from phjax._core.primitives import nan_unless, with_value
 from phjax._core.pytree import Immutable
 
 

@@ -14,8 +14,7 @@ from phjax._core.devices import beside
 from phjax._core.dispatch import on_either_engine
 from phjax._core.labels import check_labels_of_call
 from phjax._core.namespace import on_numpy, xp
-from phjax._core.precision import real_dtype
-from phjax._core.settings import own_settings
+from phjax._core.settings import own_settings, real_dtype
 
 _SEALED, _MEMORY = "_sealed", "_memory"
 # The attribute that marks a law whose methods skip their checks. It is part of the pytree's structure.

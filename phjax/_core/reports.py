@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 
 from phjax._core.alerts import AccuracyWarning, Cause, explanation, warn
 from phjax._core.pytree import Immutable
-from phjax._core.snapshots import where_nan
+from phjax._core.user_code import where_nan
 
 _OUT_OF_RANGE = "The numbers involved are beyond the range of floating point."
 _AFTER_A_STEP = (

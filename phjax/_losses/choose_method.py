@@ -12,20 +12,24 @@ from phjax._core.dispatch import on_either_engine
 from phjax._core.driver import Method, solve_grid
 from phjax._core.grids import over_grid
 from phjax._core.namespace import xp
-from phjax._losses import allocation as fourier_allocation
-from phjax._losses import measures as fourier_evaluation
-from phjax._losses.horizons import derivatives as horizons
-from phjax._losses.horizons.span import ClaimsAtHorizons, ShotNoiseAtHorizons, shot_noise_as_claims
+from phjax._losses.fourier import allocation as fourier_allocation
+from phjax._losses.fourier import evaluation as fourier_evaluation
+from phjax._losses.fourier.horizons import evaluation as horizons
+from phjax._losses.fourier.horizons.processes import (
+    ClaimsAtHorizons,
+    ShotNoiseAtHorizons,
+    shot_noise_as_claims,
+)
 from phjax._losses.lattice import allocation as lattice_allocation
 from phjax._losses.lattice import evaluation as lattice_evaluation
 from phjax._losses.lines import losses_of
+from phjax._losses.measure import Measure, takes_levels, trivial_point
 from phjax._losses.process import process_of
-from phjax._losses.solver import Measure, takes_levels, trivial_point
-from phjax.book import Book
 from phjax.laws.formulas import Formulas
-from phjax.laws.screening import screen, table_of
-from phjax.laws.tabulated import tabulate
-from phjax.model import Model, Tabulation
+from phjax.laws.tables.screening import screen, table_of
+from phjax.laws.tables.tabulated import tabulate
+from phjax.models.base import Model, Tabulation
+from phjax.models.book import Book
 
 
 class MeasureRequest(NamedTuple):

@@ -7,8 +7,8 @@ from jax import Array
 from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
 from phjax._numerics.special import annuity
-from phjax.curves import Curve
-from phjax.model import Model
+from phjax.models.base import Model
+from phjax.models.curves import Curve
 
 _E_FOLDS_PER_STEP = 4.0  # of discount in one ODE step; twelve stages follow exp(-4 x) on [0, 1] to rounding
 

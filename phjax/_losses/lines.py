@@ -7,16 +7,16 @@ import jax
 from jax import Array
 
 from phjax._core import control
-from phjax._core.adjoints import Moving, with_adjoint
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.adjoints import Moving, with_adjoint
+from phjax._core.autodiff.primitives import with_value
 from phjax._core.namespace import xp
-from phjax._core.primitives import with_value
+from phjax._losses.chernoff import BoundInputs, chernoff_bounds
 from phjax._losses.discount import AnyDiscount, discount_of
 from phjax._losses.process import Process, process_of
 from phjax._losses.protocol import Bounds, Totals
-from phjax._losses.survey import BoundInputs, chernoff_bounds
-from phjax.book import Book, kinds_of
-from phjax.model import Model
+from phjax.models.base import Model
+from phjax.models.book import Book, kinds_of
 
 _ALMOST_ONE = 1 - 2.0**-53  # keeps the log of the chance of no claim finite
 

@@ -10,12 +10,12 @@ from typing import Any
 
 from jax import Array
 
+from phjax._core.autodiff.primitives import nan_unless, not_negative
 from phjax._core.grids import over_grid
 from phjax._core.namespace import xp
-from phjax._core.primitives import nan_unless, not_negative
 from phjax._losses import moments_by_inversion, moments_by_matrices, moments_by_pieces
 from phjax._losses.discount import discount_of
-from phjax.model import Model, with_phase_type_waits
+from phjax.models.base import Model, with_phase_type_waits
 
 FAILURE = (
     "The inversion in time missed its tolerance: the waits may be nearly constant or have atoms, or "

@@ -9,10 +9,11 @@ from jax import Array
 from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
 from phjax._numerics import fourier
+from phjax._numerics.fourier_windows import Window, plain_window
 from phjax._numerics.special import annuity, powers
-from phjax._numerics.windows import Window, plain_window
 from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal, proper
+from phjax.models.base import proper
+from phjax.models.compound_renewal import CompoundRenewal
 
 _AIM = 1e-11  # relative; a variance loses some of these digits to cancellation
 _WIDEST = 1.8  # a window serves times up to this multiple of its anchor

@@ -11,9 +11,9 @@ from phjax._core.namespace import xp
 from phjax._losses.discount import Discount
 from phjax._numerics.action import propagate
 from phjax._numerics.exponential import expm
-from phjax._numerics.small import identity, inverse
+from phjax._numerics.small_matrices import identity, inverse
 from phjax._numerics.special import annuity, powers
-from phjax.arrivals import Arrivals
+from phjax.models.arrivals import Arrivals
 
 # After so many factors of e of discount or decay, no moment changes any more.
 SETTLED = 100.0

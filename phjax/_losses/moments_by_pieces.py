@@ -10,9 +10,9 @@ from phjax._core.arrays import set_at, stop_gradient
 from phjax._core.namespace import xp
 from phjax._losses.discount import AnyDiscount
 from phjax._losses.moments_by_matrices import SETTLED, in_units, moment_system
-from phjax._losses.stretches import TimePiece, discounted_times, over_pieces
+from phjax._losses.time_pieces import TimePiece, discounted_times, over_pieces
 from phjax._numerics.exponential import expm
-from phjax.arrivals import Arrivals
+from phjax.models.arrivals import Arrivals
 
 
 def moment(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) -> Array:

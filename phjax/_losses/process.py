@@ -6,23 +6,24 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from phjax._core import control
-from phjax._core.adjoints import with_adjoint
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.adjoints import with_adjoint
+from phjax._core.autodiff.primitives import as_probability, nan_unless
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._core.primitives import as_probability, nan_unless
-from phjax._losses import adjoint, moments_by_pieces, tally
+from phjax._losses import moments_by_pieces
+from phjax._losses.chernoff import BoundInputs, bound_inputs, chernoff_bounds
 from phjax._losses.discount import AnyDiscount, Discount, discount_of
-from phjax._losses.march import Accuracy, TransformOde, integrate_ode
 from phjax._losses.moments_by_matrices import SETTLED, in_units, moment_system
 from phjax._losses.protocol import Bounds, Totals
-from phjax._losses.stretches import TimePiece, discounted_times, most_changes, over_pieces
-from phjax._losses.survey import BoundInputs, bound_inputs, chernoff_bounds
+from phjax._losses.time_pieces import TimePiece, discounted_times, most_changes, over_pieces
+from phjax._losses.transform import adjoint, poisson_quadrature
+from phjax._losses.transform.ode import Accuracy, TransformOde, integrate_ode
 from phjax._numerics.action import propagate
 from phjax._numerics.exponential import block_triangular, expm
-from phjax._numerics.small import identity
-from phjax.arrivals import Arrivals
-from phjax.model import Model
+from phjax._numerics.small_matrices import identity
+from phjax.models.arrivals import Arrivals
+from phjax.models.base import Model
 
 # Claims discounted by more than exp(-FORGOTTEN) add nothing, however heavy their tail.
 FORGOTTEN = 500.0
@@ -42,13 +43,13 @@ class Process(NamedTuple):
     def log_transform(self, s: Array, reference: Array | None = None) -> Array:
         points = s if reference is None else xp.append(s, reference)
         if self._is_by_quadrature:
-            return tally.log_transform(self._quadrature(points), reference is not None)
+            return poisson_quadrature.log_transform(self._quadrature(points), reference is not None)
         return _log_mass(_FOR_INVERSION if reference is None else _BESIDE_A_REFERENCE, self._ode(points))
 
     def scaled_transform(self, s: Array, reference: Array, log_factor: Array) -> Array:
         points, log_factor = stop_gradient((xp.append(s, reference), log_factor))
         if self._is_by_quadrature:
-            return tally.scaled_transform(self._quadrature(points), log_factor)
+            return poisson_quadrature.scaled_transform(self._quadrature(points), log_factor)
         arguments = (self._ode(points), log_factor)
         pull_back = functools.partial(adjoint.pull_back, _BESIDE_A_REFERENCE)
         return with_adjoint(_scaled(*stop_gradient(arguments)), _scaled, arguments, pull_back)
@@ -158,8 +159,8 @@ class Process(NamedTuple):
     def _is_by_quadrature(self) -> bool:
         return len(self.chain.T) == 1 and most_changes(self.chain, self.discount) > 0
 
-    def _quadrature(self, s: Array) -> tally.PoissonQuadrature:
-        return tally.PoissonQuadrature(
+    def _quadrature(self, s: Array) -> poisson_quadrature.PoissonQuadrature:
+        return poisson_quadrature.PoissonQuadrature(
             self.chain, self.claims, self.discount, s, self.discount.horizon(self.t, FORGOTTEN)
         )
 

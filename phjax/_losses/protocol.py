@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from jax import Array
 
 from phjax._core.namespace import xp
-from phjax._numerics.windows import Window
+from phjax._numerics.fourier_windows import Window
 
 # A floor on a log transform, at zero of which the survival function's transform would be 0 / 0.
 _LEAST_LOG = 1e-15

@@ -13,14 +13,14 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import slice_at, stop_gradient, take_rows, to_index
+from phjax._core.autodiff.primitives import batch_any, nan_unless
 from phjax._core.grids import over_points
 from phjax._core.loops import bounded_for, select
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon
-from phjax._core.primitives import batch_any, nan_unless
+from phjax._core.settings import epsilon
 from phjax._numerics.exponential import SERIES_TERMS, Power, base_step, by_digits, first_power, series_of
 from phjax._numerics.shared_points import sharing_points
-from phjax._numerics.small import magnitude, matmul, vecmat
+from phjax._numerics.small_matrices import magnitude, matmul, vecmat
 from phjax._numerics.special import polynomial
 
 Step = TypeVar("Step")

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 
 from phjax._core import control
-from phjax._core.adjoints import Moving, with_adjoint
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.adjoints import Moving, with_adjoint
+from phjax._core.autodiff.primitives import batch_any, nan_unless
 from phjax._core.loops import bounded_for, bounded_while, select
 from phjax._core.namespace import xp
-from phjax._core.precision import tiny
-from phjax._core.primitives import batch_any, nan_unless
-from phjax._numerics.small import identity, magnitude, matmul, norm, vecmat
+from phjax._core.settings import tiny
+from phjax._numerics.small_matrices import identity, magnitude, matmul, norm, vecmat
 
 # Taylor terms that bring exp of a matrix of norm 1 to rounding error.
 SERIES_TERMS = 18

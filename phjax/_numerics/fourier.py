@@ -4,6 +4,7 @@ The search carries no derivative. For each point it records the parameters of th
 the derivatives come from summing that series again.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -12,22 +13,28 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.replay import ReplayCursor, with_replay
 from phjax._core.loops import hoisted, select
 from phjax._core.namespace import xp
-from phjax._numerics.replay import with_series_derivatives
-from phjax._numerics.windows import (
+from phjax._numerics.fourier_windows import (
     BLOCK,
+    MOST_BLOCKS,
     Series,
     SeriesParameters,
     Window,
     blank_parameters,
     empty_series,
+    filters,
     plain_window,
 )
 
 State = TypeVar("State")
 # From a window and its nodes, to the terms with a column for each function, and the log of their unit.
 Terms = Callable[[Window, Array], tuple[Array, Array]]
+# From a transform's parameters, a series' parameters and its nodes, to the terms in that series' unit.
+ReplayedTerms = Callable[[Any, SeriesParameters, Array], Array]
+
+_MOST_REPLAYED = 512  # blocks, in a forward or second derivative
 
 
 class Inverted(NamedTuple):
@@ -158,3 +165,46 @@ def plain_plan(
     A window serves points up to `widest` times its anchor; the nearer, the less their rounding.
     """
     return lambda anchor, t: (plain_window(anchor, least_frequency(anchor)), t <= widest * anchor)
+
+
+def with_series_derivatives(
+    value: Array, terms: ReplayedTerms, parameters: Any, t: Array, all_parameters: SeriesParameters
+) -> Array:
+    """The values that a search found, with the derivatives of their series in the parameters and in t."""
+    return with_replay(
+        value,
+        functools.partial(_contribution, terms),
+        _onward,
+        (parameters, t, all_parameters),
+        all_parameters.blocks > 0,
+        most=min(MOST_BLOCKS * len(t), _MOST_REPLAYED),
+    )
+
+
+def _members(cursor: ReplayCursor, all_parameters: SeriesParameters) -> Array:
+    return cursor.members(all_parameters.window.period, all_parameters.window.tilt, all_parameters.blocks)
+
+
+def _onward(cursor: ReplayCursor, all_parameters: SeriesParameters) -> ReplayCursor:
+    return cursor.onward(_members(cursor, all_parameters), all_parameters.blocks)
+
+
+def _contribution(
+    terms: ReplayedTerms, cursor: ReplayCursor, parameters: Any, t: Array, all_parameters: SeriesParameters
+) -> Array:
+    """What one block adds to each point."""
+    series_parameters, members = all_parameters.of_point(cursor.first), _members(cursor, all_parameters)
+    window, block, points = (
+        series_parameters.window,
+        cursor.turn,
+        xp.where(members, t, series_parameters.window.anchor),
+    )
+    filtered = (
+        terms(parameters, series_parameters, window.nodes(block))
+        * filters(series_parameters.blocks, block)[0, :, None]
+    )
+    part = (
+        window.sum_of_block(filtered, points, block)
+        * window.envelope(points, series_parameters.log_unit)[:, None]
+    )
+    return xp.where(members[:, None], part, 0)

@@ -13,7 +13,7 @@ from jax import Array
 from phjax._core import control
 from phjax._core.arrays import add_at, stop_gradient
 from phjax._core.namespace import xp
-from phjax._numerics.small import identity, matmul, matvec, vecmat
+from phjax._numerics.small_matrices import identity, matmul, matvec, vecmat
 from phjax._numerics.special import times_in_parts
 
 ComplexParts = tuple[Array, ...]  # the real part, and any imaginary one

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from jax import Array, lax
 
-from phjax._core.derivatives import is_moving, keeping_its_rule
+from phjax._core.autodiff.custom_rules import is_moving, keeping_its_rule
 from phjax._core.namespace import on_numpy, xp
 from phjax._core.settings import own_settings
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from phjax._core.adjoints import with_adjoint
 from phjax._core.arrays import stop_gradient, top_k
+from phjax._core.autodiff.adjoints import with_adjoint
 from phjax._core.namespace import xp
 from phjax._numerics.roots import Probe, find_root, implicit_root
 

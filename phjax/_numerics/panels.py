@@ -8,7 +8,7 @@ from numpy.polynomial import legendre
 
 from phjax._core.arrays import set_at, sorted_pairs, stop_gradient
 from phjax._core.namespace import xp
-from phjax._numerics.small import matmul
+from phjax._numerics.small_matrices import matmul
 from phjax._numerics.special import rank
 
 POINTS = 16

@@ -13,10 +13,10 @@ from numpy.polynomial import legendre
 
 from phjax._core import control
 from phjax._core.arrays import set_at, set_slice_at, slice_at, stop_gradient, top_k
+from phjax._core.autodiff.primitives import with_value
 from phjax._core.loops import bounded_for
 from phjax._core.namespace import on_numpy, xp
-from phjax._core.primitives import with_value
-from phjax._numerics.small import magnitude
+from phjax._numerics.small_matrices import magnitude
 
 TOLERANCE = 1e-9  # of the last Legendre coefficients, which overstate the error
 _POINTS = 15  # in a panel

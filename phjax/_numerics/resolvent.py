@@ -6,14 +6,14 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import set_at, stop_gradient
-from phjax._core.derivatives import linear_solve
+from phjax._core.autodiff.custom_rules import linear_solve
+from phjax._core.autodiff.primitives import batch_any
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon, tiny
-from phjax._core.primitives import batch_any
+from phjax._core.settings import epsilon, tiny
 from phjax._numerics.hessenberg import LEAST_ORDER, ComplexParts, hessenberg
 from phjax._numerics.roots import converge
-from phjax._numerics.small import gauss_jordan, identity, magnitude, matmul, over_pivot
+from phjax._numerics.small_matrices import gauss_jordan, identity, magnitude, matmul, over_pivot
 from phjax._numerics.special import from_parts, times_in_parts
 
 _RESIDUAL_ROUNDINGS = 4  # refinement stops at a residual as small as elimination would leave

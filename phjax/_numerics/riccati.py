@@ -11,14 +11,13 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient
-from phjax._core.derivatives import CustomJvp, keeping_its_rule, linear_solve
+from phjax._core.autodiff.custom_rules import CustomJvp, keeping_its_rule, linear_solve
+from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.loops import Counted, when_needed
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon
-from phjax._core.primitives import nan_unless
-from phjax._core.settings import own_settings
+from phjax._core.settings import epsilon, own_settings
 from phjax._numerics.roots import converge
-from phjax._numerics.small import dominant_inverse, identity, magnitude, matmul, norm, vecmat
+from phjax._numerics.small_matrices import dominant_inverse, identity, magnitude, matmul, norm, vecmat
 
 _MOST_DOUBLINGS = 110  # 53 for rates that span all the digits, and as many where convergence is linear
 _SPENT = 1e-15  # doubling stops once the bound on its next correction is below this

@@ -12,11 +12,11 @@ import jax
 from jax import Array
 
 from phjax._core import control
-from phjax._core.adjoints import with_adjoint
 from phjax._core.arrays import stop_gradient
-from phjax._core.derivatives import system_root
+from phjax._core.autodiff.adjoints import with_adjoint
+from phjax._core.autodiff.custom_rules import system_root
 from phjax._core.namespace import on_numpy, xp
-from phjax._core.precision import epsilon
+from phjax._core.settings import epsilon
 
 _ROUNDINGS = 64  # the default tolerance, in units of rounding
 _MOST_STEPS = 200  # enough to stride across the range of floating point, and then to bisect

@@ -12,12 +12,12 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import bitcast, stop_gradient
+from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.loops import select
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon, tiny
-from phjax._core.primitives import nan_unless
+from phjax._core.settings import epsilon, tiny
 from phjax._numerics.exponential import SERIES_TERMS, base_step, by_digits, first_power
-from phjax._numerics.small import identity, matmul, matvec
+from phjax._numerics.small_matrices import identity, matmul, matvec
 from phjax._numerics.special import powers
 
 _DIGITS = 64

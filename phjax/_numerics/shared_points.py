@@ -12,13 +12,13 @@ import jax
 from jax import Array
 
 from phjax._core import control
-from phjax._core.derivatives import keeping_its_rule, sparse_jvp
+from phjax._core.autodiff.custom_rules import keeping_its_rule, sparse_jvp
+from phjax._core.autodiff.primitives import batch_any, in_front
 from phjax._core.loops import select
 from phjax._core.namespace import on_numpy, xp
-from phjax._core.primitives import batch_any, in_front
 from phjax._core.settings import own_settings
 from phjax._numerics.exponential import base_step, by_digits, first_power, series_of
-from phjax._numerics.small import matmul
+from phjax._numerics.small_matrices import matmul
 from phjax._numerics.special import powers
 
 Action = Callable[[Array, Array, Array, Array], Array]

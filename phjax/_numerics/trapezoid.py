@@ -9,8 +9,8 @@ from jax import Array
 
 from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon
-from phjax._numerics.small import magnitude
+from phjax._core.settings import epsilon
+from phjax._numerics.small_matrices import magnitude
 
 
 class Trapezoid(NamedTuple):

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.loops import bounded_for
 from phjax._core.namespace import xp
-from phjax._core.primitives import nan_unless
 from phjax._numerics.action import propagate
-from phjax._numerics.small import dot, identity, inverse, matmul, matvec, vecmat
+from phjax._numerics.small_matrices import dot, identity, inverse, matmul, matvec, vecmat
 from phjax._surplus import by_inversion, by_matrices, ladder
 from phjax._surplus.problem import AtRuin, Surplus
 

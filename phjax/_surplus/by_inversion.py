@@ -9,18 +9,17 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient, to_index
+from phjax._core.autodiff.primitives import differentiable_up_to
 from phjax._core.grids import over_points
 from phjax._core.namespace import xp
-from phjax._core.primitives import differentiable_up_to
-from phjax._numerics import dense
+from phjax._numerics import dense_inversion
 from phjax._numerics.action import propagate
-from phjax._numerics.small import identity, inverse, matmul, matvec, norm, vecmat
-from phjax._numerics.windows import ANCHOR, plain_window
+from phjax._numerics.fourier_windows import ANCHOR, plain_window
+from phjax._numerics.small_matrices import identity, inverse, matmul, matvec, norm, vecmat
 from phjax._surplus import corners, ladder
 from phjax._surplus.from_zero import from_zero
-from phjax._surplus.lundberg_system import solve_lundberg
-from phjax._surplus.problem import AtRuin, Surplus
-from phjax.laws.tabulated import Tabulated
+from phjax._surplus.problem import AtRuin, Surplus, solve_lundberg
+from phjax.laws.tables.tabulated import Tabulated
 
 _WINDOWS = 44  # a table has this many windows, in geometric progression
 RATIO = 2.4  # of one window's period to the next
@@ -85,7 +84,7 @@ class TransformPassages(NamedTuple):
             return self._replace(table=self._up_to(farthest))
         terms = functools.partial(self.smooth_terms, claims)
         return self._replace(
-            table=dense.tabulate(terms, (len(self.K) + 2) ** 2, self.nearest, farthest, self._worst)
+            table=dense_inversion.tabulate(terms, (len(self.K) + 2) ** 2, self.nearest, farthest, self._worst)
         )
 
     @property
@@ -121,7 +120,7 @@ class TransformPassages(NamedTuple):
 
     def _on_lattice(self, claims: Tabulated, x: Array) -> tuple[Array, Array]:
         if self.table is None:
-            found, periods = dense.invert(
+            found, periods = dense_inversion.invert(
                 functools.partial(self.smooth_terms, claims), (len(self.K) + 2) ** 2, x
             )
             values, errors = found.value, self._worst(found.error)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon
+from phjax._core.settings import epsilon
 from phjax._numerics.action import expm_action, propagate, sandwich_integral
 from phjax._numerics.riccati import Fluid, solve_riccati
-from phjax._numerics.small import dominant_inverse, dot, identity, matmul, matvec, vecmat
+from phjax._numerics.small_matrices import dominant_inverse, dot, identity, matmul, matvec, vecmat
 from phjax._surplus.problem import AtRuin, Surplus
 from phjax.laws.phase_type import occupation, surviving_phases
 

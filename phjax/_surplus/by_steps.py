@@ -16,9 +16,9 @@ from phjax._core import control
 from phjax._core.arrays import stop_gradient, to_index
 from phjax._core.loops import bounded_for, bounded_while
 from phjax._core.namespace import xp
-from phjax._numerics.lattice import exponents, lagrange, undamped
+from phjax._numerics.lattice_masses import exponents, lagrange, undamped
 from phjax._surplus.problem import Surplus
-from phjax.counting import CountMatrix, count_transform
+from phjax.models.counting import CountMatrix, count_transform
 
 _SIZE = 2**13
 _LEVELS = 2816  # points of the finest lattice, up to the highest surplus that is possible by the horizon

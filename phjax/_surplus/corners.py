@@ -12,10 +12,10 @@ from jax import Array
 
 from phjax._core.arrays import stop_gradient, top_k
 from phjax._core.namespace import xp
-from phjax._numerics import dense
-from phjax._numerics.lattice import spread
+from phjax._numerics import dense_inversion
+from phjax._numerics.lattice_masses import spread
 from phjax._surplus.problem import Surplus
-from phjax.laws.tabulated import Tabulated
+from phjax.laws.tables.tabulated import Tabulated
 
 # The pairs among this many atoms are subtracted; a pair of lighter ones weighs under a hundredth.
 _HEAVIEST = 8
@@ -53,14 +53,21 @@ def mesh_points(claims: Tabulated) -> Array:
 
 def is_resolved(surplus: Surplus, period: Array) -> Array:
     """Whether the lattice resolves a corner. If not, subtracting the corner would itself leave one."""
-    return stop_gradient(abs(surplus.chain.T).max() / surplus.premium) * period / dense.SIZE < _RESOLVED
+    return (
+        stop_gradient(abs(surplus.chain.T).max() / surplus.premium) * period / dense_inversion.SIZE
+        < _RESOLVED
+    )
 
 
 def transforms(claims: Tabulated, period: Array) -> tuple[Array, Array, Shapes]:
     """The nodes of a window, 1 - L there, and the shapes' transforms."""
-    s, span, (values, masses) = dense.nodes(period), period / dense.SIZE, heaviest_atoms(claims)
-    complement = dense.complement(claims.on_lattice(span, dense.SIZE))
-    heavy = dense.complement(spread(values / span, masses, dense.SIZE))
+    s, span, (values, masses) = (
+        dense_inversion.nodes(period),
+        period / dense_inversion.SIZE,
+        heaviest_atoms(claims),
+    )
+    complement = dense_inversion.complement(claims.on_lattice(span, dense_inversion.SIZE))
+    heavy = dense_inversion.complement(spread(values / span, masses, dense_inversion.SIZE))
     return s, complement, Shapes(complement / s, complement / s**2, heavy * (2 * masses.sum() - heavy) / s**2)
 
 
@@ -76,7 +83,7 @@ def shapes(claims: Tabulated, x: Array) -> tuple[Shapes, Shapes]:
 
 def inverted(
     surplus: Surplus, claims: Tabulated, terms: Callable[[Array, Array], Array], jumps: Array, u: Array
-) -> dense.Inverse:
+) -> dense_inversion.Inverse:
     """The inverse of `terms(s, 1 - L)`, with a column for each function. `jumps` are as in `weights`."""
     bends = surplus.chain.entry @ surplus.chain.exits / surplus.premium * jumps
 
@@ -87,7 +94,7 @@ def inverted(
             + xp.where(is_resolved(surplus, period), found.limited_mean, 0)[:, None] * bends
         )
 
-    smooth, periods = dense.invert(smooth_terms, len(jumps), u)
+    smooth, periods = dense_inversion.invert(smooth_terms, len(jumps), u)
     limited_mean = xp.where(is_resolved(surplus, periods), claims.capped_mean(u), 0)
     return smooth._replace(value=smooth.value - limited_mean[:, None] * bends)
 

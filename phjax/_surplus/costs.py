@@ -8,11 +8,11 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient, to_index
+from phjax._core.autodiff.primitives import first_order_at_zero, nan_unless, quotient
 from phjax._core.batches import map_in_chunks
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._core.precision import tiny
-from phjax._core.primitives import first_order_at_zero, nan_unless, quotient
+from phjax._core.settings import tiny
 from phjax._core.user_code import called_at_each
 from phjax._numerics.quadrature import (
     Integral,
@@ -26,7 +26,7 @@ from phjax._numerics.trapezoid import hides_mass
 from phjax._surplus import by_inversion, by_matrices
 from phjax._surplus.problem import Surplus
 from phjax.laws.formulas import Formulas
-from phjax.laws.tabulated import Tabulated
+from phjax.laws.tables.tabulated import Tabulated
 
 Cost = Callable[[Array], Array]
 Penalty = Callable[[Array, Array], Array]

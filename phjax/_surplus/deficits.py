@@ -6,19 +6,19 @@ from typing import Any
 from jax import Array
 
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import first_order_at_zero, nan_unless
 from phjax._core.batches import map_elements
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon
-from phjax._core.primitives import first_order_at_zero, nan_unless
+from phjax._core.settings import epsilon
 from phjax._numerics.action import expm_action, propagate
-from phjax._numerics.small import dominant_inverse, dot, identity, inverse, norm
+from phjax._numerics.small_matrices import dominant_inverse, dot, identity, inverse, norm
 from phjax._numerics.stieltjes import graded, stieltjes
 from phjax._surplus import barrier, by_inversion, by_matrices, corners, costs, ladder, ruin_time
 from phjax._surplus.barrier import LARGEST_ERROR
 from phjax._surplus.by_inversion import ERROR_AT_ZERO, TransformPassages
 from phjax._surplus.from_zero import from_zero
 from phjax._surplus.problem import Surplus
-from phjax.laws.tabulated import Tabulated
+from phjax.laws.tables.tabulated import Tabulated
 
 _FARTHEST = 1e10  # in typical claims; beyond, the time spent at each level no longer changes
 _PANELS = 384

@@ -14,14 +14,14 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient
-from phjax._core.derivatives import system_root
+from phjax._core.autodiff.custom_rules import system_root
+from phjax._core.autodiff.primitives import ANY_ORDER, differentiable_up_to
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon
-from phjax._core.primitives import ANY_ORDER, differentiable_up_to
 from phjax._core.repeats import done_once
+from phjax._core.settings import epsilon
 from phjax._numerics.roots import converge, solve_elementwise
-from phjax._numerics.small import dominant_inverse, identity, inverse, matvec, vecmat
+from phjax._numerics.small_matrices import dominant_inverse, identity, inverse, matvec, vecmat
 from phjax._numerics.special import exp_remainder
 from phjax._surplus import ladder
 from phjax._surplus.problem import Surplus

@@ -15,20 +15,20 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import slice_at, stop_gradient, to_index
-from phjax._core.derivatives import system_root
+from phjax._core.autodiff.custom_rules import system_root
+from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.loops import bounded_while
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon
-from phjax._core.primitives import nan_unless
 from phjax._core.repeats import done_once
+from phjax._core.settings import epsilon
 from phjax._numerics.exponential import SERIES_TERMS, Power, block_triangular
-from phjax._numerics.lattice import lagrange, scattered
+from phjax._numerics.lattice_masses import lagrange, scattered
 from phjax._numerics.roots import converge
-from phjax._numerics.small import dominant_inverse, identity, inverse, matmul, matvec, norm, vecmat
+from phjax._numerics.small_matrices import dominant_inverse, identity, inverse, matmul, matvec, norm, vecmat
 from phjax._surplus.problem import Surplus
 from phjax.laws.formulas import Formulas
 from phjax.laws.parts import sums_from
-from phjax.laws.tabulated import Tabulated
+from phjax.laws.tables.tabulated import Tabulated
 
 _OCTAVES_BELOW = 56  # octaves of nodes below the unit; what lies further below is lost in rounding
 _OCTAVES = 64  # octaves of nodes above the unit

@@ -3,23 +3,41 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
-from phjax._core.arrays import stop_gradient
+from phjax._core.arrays import add_at, block_diag, set_at, stop_gradient
 from phjax._core.grids import over_grid
 from phjax._core.namespace import xp
 from phjax._numerics.action import expm_action
-from phjax._numerics.small import identity
-from phjax._surplus.phases import Links, falling_phases
-from phjax.arrivals import Arrivals
+from phjax._numerics.small_matrices import identity, inverse, matmul
 from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of
-from phjax.markov import CompoundMarkov
-from phjax.model import Model
+from phjax.laws.phase_type import unchecked_phase_type
+from phjax.models.arrivals import Arrivals
+from phjax.models.base import Model
+from phjax.models.markov import CompoundMarkov
 
 # A loading below this is the rounding of a loading of zero.
 NO_LOADING = 2e-14
 _ENTRIES_AT_ONCE = 2**20  # entries of matrices, to stay in the cache
+
+
+class Links(NamedTuple):
+    onsets: Array  # the rates from the phases of the chain into those of a claim
+    returns: Array  # and from those of a claim back into the chain
+
+
+def falling_phases(chain: Arrivals, claims: Any) -> tuple[Formulas, Links]:
+    """Phase-type claims under Markovian arrivals as one law, and the rates into and out of its phases.
+
+    Each of its phases is a claim's phase, with the claim's mark and the chain's phase after the claim.
+    """
+    laws, eye = [law.phases for law in claims.marks], np.eye(len(chain.T))
+    onsets = [xp.kron(mark, law.alpha[None]) for mark, law in zip(chain.by_mark, laws, strict=True)]
+    links = Links(xp.hstack(onsets), xp.vstack([xp.kron(eye, law.exit_rates[:, None]) for law in laws]))
+    T = block_diag(*(xp.kron(eye, law.T) for law in laws))
+    return Formulas(unchecked_phase_type(chain.occupation @ links.onsets, T)), links
 
 
 class Surplus(NamedTuple):
@@ -125,3 +143,16 @@ class AtRuin(NamedTuple):
     slope: Array
     curvature: Array
     error: Array  # of the values, for each point
+
+
+def solve_lundberg(surplus: Surplus, s: Array, complement: Array, right_side: Array) -> Array:
+    """A(s)^-1 right_side, for Lundberg's matrix A.
+
+    A function V of the surplus and the phase, with expected penalty w(x) for a claim that comes at x, has the
+    transform A(s)^-1 (premium V(0) - exits w(s)). A's row sums cancel at small s, so they are taken from
+    their own formula.
+    """
+    chain, shift = surplus.chain, (surplus.premium * s - surplus.delta)[:, None]
+    A = shift[..., None] * identity(chain.T) + chain.generator - complement[:, None, None] * chain.jumps
+    solved = matmul(inverse(set_at(A, np.s_[:, :, 0], shift - complement[:, None] * chain.exits)), right_side)
+    return add_at(solved, np.s_[:, 1:], solved[:, :1])

@@ -9,8 +9,8 @@ from numpy.polynomial import chebyshev
 from phjax._core import control
 from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
-from phjax._numerics import dense
-from phjax._numerics.windows import ANCHOR, plain_window
+from phjax._numerics import dense_inversion
+from phjax._numerics.fourier_windows import ANCHOR, plain_window
 from phjax._surplus import corners
 from phjax._surplus.by_inversion import (
     ERROR_AT_ZERO,
@@ -52,7 +52,7 @@ class Profile(NamedTuple):
     slope_at_zero: Array
     nearest: Array
     bend: Array  # the coefficient of the claims' limited mean, which was subtracted before the inversion
-    table: _Polynomials | dense.WindowTable
+    table: _Polynomials | dense_inversion.WindowTable
 
     def at(self, surplus: Surplus, x: Array) -> tuple[Array, Array]:
         """The values at a vector of x, and their errors. Any premium will do for the surplus."""
@@ -73,7 +73,7 @@ class Profile(NamedTuple):
 
 def profile(found: TransformPassages, farthest: Array) -> Profile:
     n, claims = len(found.K), found.surplus.claims.table
-    table: _Polynomials | dense.WindowTable
+    table: _Polynomials | dense_inversion.WindowTable
 
     def worst(errors: Array) -> Array:
         return errors.reshape(len(errors), n, n + 2)[..., :-1].max((1, 2))
@@ -87,7 +87,7 @@ def profile(found: TransformPassages, farthest: Array) -> Profile:
         errors = sums.error.max(0).reshape(len(terms), -1) + abs(coefficients[-_LAST:]).sum(0)
         table = _Polynomials(windows._replace(terms=None), coefficients, stop_gradient(worst(errors)))
     else:
-        table = dense.tabulate(
+        table = dense_inversion.tabulate(
             lambda period: found.smooth_terms(claims, period)[:, : n * (n + 2)],
             n * (n + 2),
             found.nearest,

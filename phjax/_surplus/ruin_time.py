@@ -10,7 +10,7 @@ from phjax._core.arrays import stop_gradient
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
 from phjax._numerics import fourier
-from phjax._numerics.windows import DAMPING, Window, plain_window
+from phjax._numerics.fourier_windows import DAMPING, Window, plain_window
 from phjax._surplus import by_matrices, by_steps, ruin_transform
 from phjax._surplus.problem import Surplus
 from phjax.laws.formulas import Formulas

@@ -4,15 +4,14 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient, to_complex
+from phjax._core.autodiff.primitives import ANY_ORDER, differentiable_up_to, with_value
 from phjax._core.namespace import xp
-from phjax._core.primitives import ANY_ORDER, differentiable_up_to, with_value
-from phjax._numerics import dense, fourier
-from phjax._numerics.small import magnitude
+from phjax._numerics import dense_inversion, fourier
+from phjax._numerics.small_matrices import magnitude
 from phjax._surplus import corners, ladder
 from phjax._surplus.from_zero import from_zero
-from phjax._surplus.lundberg_system import solve_lundberg
-from phjax._surplus.problem import Surplus
-from phjax.laws.tabulated import Tabulated
+from phjax._surplus.problem import Surplus, solve_lundberg
+from phjax.laws.tables.tabulated import Tabulated
 
 STRAIGHT = 1e-9  # in typical claims: nearer zero, a straight line is exact to rounding
 # Below this fraction of the finest scale, Taylor's series gives better derivatives than the inversion.
@@ -103,11 +102,13 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
     return value + differentiable_up_to(orders, u)[:, None], xp.where(inside[:, None], error, 0)
 
 
-def _time_transform_on_lattice(surplus: Surplus, claims: Tabulated, starts: Array, u: Array) -> dense.Inverse:
+def _time_transform_on_lattice(
+    surplus: Surplus, claims: Tabulated, starts: Array, u: Array
+) -> dense_inversion.Inverse:
     def terms(s: Array, complement: Array) -> Array:
         return _time_terms(surplus, starts, s, complement, one_by_one=True)
 
     jumps = 1 - starts @ surplus.chain.restart
     columns = xp.append(jumps.real, jumps.imag) if xp.iscomplexobj(jumps) else jumps
     found = corners.inverted(surplus, claims, terms, columns, u)
-    return dense.Inverse(*(_rejoined(surplus, part) for part in found))
+    return dense_inversion.Inverse(*(_rejoined(surplus, part) for part in found))

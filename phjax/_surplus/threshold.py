@@ -13,13 +13,13 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.grids import over_points
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon
-from phjax._core.primitives import nan_unless
+from phjax._core.settings import epsilon
 from phjax._numerics.action import propagate
-from phjax._numerics.small import dot, identity, inverse, matmul, matvec, norm, vecmat
+from phjax._numerics.small_matrices import dot, identity, inverse, matmul, matvec, norm, vecmat
 from phjax._numerics.stieltjes import graded, stieltjes
 from phjax._surplus import barrier, by_inversion, by_matrices, corners, ladder
 from phjax._surplus.barrier import LARGEST_ERROR, Passages

@@ -12,18 +12,17 @@ from jax import Array
 
 from phjax._core import control, limits
 from phjax._core.arrays import add_at, set_at, stop_gradient
+from phjax._core.autodiff.primitives import ANY_ORDER, differentiable_up_to, nan_unless
 from phjax._core.namespace import xp
-from phjax._core.primitives import ANY_ORDER, differentiable_up_to, nan_unless
 from phjax._numerics import fourier
 from phjax._numerics.action import propagate
 from phjax._numerics.panels import NODES, WEIGHTS
 from phjax._numerics.quadrature import geometric_edges
 from phjax._numerics.riccati import solve_sylvester
-from phjax._numerics.small import identity, inverse, matmul, matvec, norm
+from phjax._numerics.small_matrices import identity, inverse, matmul, matvec, norm
 from phjax._surplus import by_matrices, corners, ladder
 from phjax._surplus.from_zero import from_zero
-from phjax._surplus.lundberg_system import solve_lundberg
-from phjax._surplus.problem import Surplus
+from phjax._surplus.problem import Surplus, solve_lundberg
 from phjax._surplus.ruin_transform import STRAIGHT
 from phjax.laws.phase_type import surviving_phases
 

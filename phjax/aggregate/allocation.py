@@ -6,11 +6,11 @@ from jax import Array
 
 from phjax._core.arguments import Domain, Numeric
 from phjax._losses.choose_method import MeasureRequest, distribution
-from phjax._losses.measures import FAILURE
-from phjax._losses.solver import Measure
+from phjax._losses.fourier.evaluation import FAILURE
+from phjax._losses.measure import Measure
 from phjax.aggregate.rules import FORCE, discounted
-from phjax.portfolio import Portfolio
-from phjax.routing import routed_lines
+from phjax.models.portfolio import Portfolio
+from phjax.models.routing import routed_lines
 
 _LEVEL = Domain("a probability in [0, 1) (write 99.5% as 0.995)", lambda p: (p >= 0) & (p < 1), 0.5)
 _FAILURE = (

@@ -17,21 +17,22 @@ from phjax._core.arguments import (
     random_key,
     sample_shape,
 )
+from phjax._core.autodiff.primitives import nan_unless, not_negative
 from phjax._core.namespace import xp
-from phjax._core.primitives import nan_unless, not_negative
 from phjax._losses import paths
 from phjax._losses.choose_method import MeasureRequest, distribution
 from phjax._losses.discount import discount_of
+from phjax._losses.fourier.evaluation import FAILURE
+from phjax._losses.fourier.measure_transforms import METHODS
 from phjax._losses.lattice.evaluation import between_horizons
-from phjax._losses.measures import FAILURE
-from phjax._losses.solver import Measure
-from phjax._losses.terms import METHODS
+from phjax._losses.measure import Measure
 from phjax.aggregate.rules import FORCE, discounted
-from phjax.arrivals import Arrivals
-from phjax.book import Book, each_line, over_lines
-from phjax.model import LARGEST_ATOM, CompoundRenewal, Model, ModelLike, proper
-from phjax.portfolio import any_lines
-from phjax.routing import interpolated_on_lattices, routed_lines
+from phjax.models.arrivals import Arrivals
+from phjax.models.base import LARGEST_ATOM, Model, ModelLike, proper
+from phjax.models.book import Book, each_line, over_lines
+from phjax.models.compound_renewal import CompoundRenewal
+from phjax.models.portfolio import any_lines
+from phjax.models.routing import interpolated_on_lattices, routed_lines
 
 _AMOUNT = REAL.to_first_order_at(0)
 

@@ -8,19 +8,20 @@ from jax import Array
 
 from phjax._core.arguments import FINITE, OPEN_PROBABILITY, REAL, Numeric, Static, moment_order, one_of
 from phjax._core.arrays import ndtr, ndtri
+from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.boundary import public
 from phjax._core.namespace import xp
-from phjax._core.primitives import nan_unless
 from phjax._losses import moments as kernels
 from phjax._losses.discount import discount_of
 from phjax._losses.moments_by_matrices import SETTLED, long_run
-from phjax._losses.stretches import discounted_times
+from phjax._losses.time_pieces import discounted_times
 from phjax._numerics.special import annuity, normal_density, product_of_series
 from phjax.aggregate.rules import discounted
-from phjax.arrivals import unit_poisson
-from phjax.book import Book, each_line, over_lines
-from phjax.model import CompoundRenewal, Model, ModelLike, proper
-from phjax.portfolio import any_lines
+from phjax.models.arrivals import unit_poisson
+from phjax.models.base import Model, ModelLike, proper
+from phjax.models.book import Book, each_line, over_lines
+from phjax.models.compound_renewal import CompoundRenewal
+from phjax.models.portfolio import any_lines
 
 _NO_SPREAD = "The standard deviation is zero or infinite, so there is no normal law."
 

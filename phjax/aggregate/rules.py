@@ -9,9 +9,9 @@ import numpy as np
 from phjax._core import limits
 from phjax._core.arguments import FINITE, UP_TO_INFINITY, Requires
 from phjax._core.boundary import public
-from phjax.curves import Curve, changes_by
 from phjax.laws.chains import library
-from phjax.portfolio import markov_lines
+from phjax.models.curves import Curve, changes_by
+from phjax.models.portfolio import markov_lines
 
 FORCE = FINITE.or_instance_of(Curve)
 

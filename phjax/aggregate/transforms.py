@@ -11,24 +11,25 @@ from jax import Array
 from phjax._core import control
 from phjax._core.arguments import COMPLEX, FINITE, NON_NEGATIVE, Numeric, Static, moment_order
 from phjax._core.arrays import set_at, stop_gradient
+from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.batches import map_in_chunks
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid, over_slices
 from phjax._core.namespace import xp
-from phjax._core.primitives import nan_unless
 from phjax._core.threads import split_over_cores
 from phjax._losses.discount import discount_of
 from phjax._losses.moments_by_pieces import exponential_series
 from phjax._losses.process import Process
-from phjax._losses.table import log_table, transform_table
+from phjax._losses.transform_table import log_table, transform_table
 from phjax._numerics.action import propagate
-from phjax._numerics.small import dominant_inverse, identity, vecmat
+from phjax._numerics.small_matrices import dominant_inverse, identity, vecmat
 from phjax._numerics.special import product_of_series
 from phjax.aggregate.rules import discounted
-from phjax.arrivals import Arrivals
-from phjax.book import over_lines
 from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal, Model, ModelLike, markov_model, renewal_model
+from phjax.models.arrivals import Arrivals
+from phjax.models.base import Model, ModelLike, markov_model
+from phjax.models.book import over_lines
+from phjax.models.compound_renewal import CompoundRenewal, renewal_model
 
 _FAILURE = (
     "The differential equation could not be followed: s may be near a pole of the claims' transform, "

@@ -7,19 +7,19 @@ from jax import Array
 from phjax._core import control
 from phjax._core.arguments import Numeric, Static, one_of
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.loops import select
 from phjax._core.namespace import xp
-from phjax._core.primitives import nan_unless
 from phjax._numerics.maxima import maximum
-from phjax._numerics.small import inverse
+from phjax._numerics.small_matrices import inverse
 from phjax._surplus import barrier, corners
 from phjax._surplus.barrier import Passages
 from phjax._surplus.by_inversion import TransformPassages
 from phjax._surplus.problem import Surplus
 from phjax._surplus.threshold import Threshold, threshold
 from phjax.dividends.strategies import over_strategies, under_any_strategy, value_and_slope
-from phjax.laws.tabulated import Tabulated
-from phjax.model import ModelLike
+from phjax.laws.tables.tabulated import Tabulated
+from phjax.models.base import ModelLike
 
 _LEVELS = 24  # barriers in the scan
 _LEVELS_PER_PHASE = 4  # more phases allow sharper laws, and so more and narrower maxima

@@ -10,13 +10,13 @@ from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Domain, NoShortcut, Re
 from phjax._core.boundary import public
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._numerics.small import dot, matvec
+from phjax._numerics.small_matrices import dot, matvec
 from phjax._surplus import barrier, threshold
 from phjax._surplus.barrier import Passages
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax._surplus.threshold import Threshold
-from phjax.model import Model
-from phjax.routing import surplus_model, with_routed_claims
+from phjax.models.base import Model
+from phjax.models.routing import surplus_model, with_routed_claims
 
 _DISCOUNT = Domain("positive and finite, since dividends are valued with a discount", POSITIVE.holds)
 _RATE = Domain("positive, or inf for a barrier", lambda x: x > 0, np.inf).with_shortcut(np.inf)

@@ -15,10 +15,10 @@ from phjax._core.arguments import (
     random_key,
     sample_shape,
 )
+from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.namespace import xp
-from phjax._core.primitives import nan_unless
 from phjax._losses import paths
-from phjax._numerics.small import dot, matvec
+from phjax._numerics.small_matrices import dot, matvec
 from phjax._numerics.special import annuity, powers
 from phjax._surplus import barrier
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
@@ -30,7 +30,7 @@ from phjax.dividends.strategies import (
     under_barrier,
     value_and_slope,
 )
-from phjax.model import Model, ModelLike, any_model
+from phjax.models.base import Model, ModelLike, any_model
 
 
 @under_any_strategy(b=NON_NEGATIVE)

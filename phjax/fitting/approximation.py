@@ -8,17 +8,22 @@ import numpy as np
 
 from phjax._core import limits
 from phjax._core.arguments import POSITIVE, Numeric, checked, is_traced
-from phjax._core.precision import epsilon
-from phjax._core.settings import own_settings
-from phjax.fitting.estimation import request_of
-from phjax.fitting.observations import observe
-from phjax.fitting.selection import fit_observations
+from phjax._core.settings import epsilon, own_settings
+from phjax.fitting.data.observations import observe
+from phjax.fitting.phase_type.estimation import request_of
+from phjax.fitting.tails.selection import fit_observations
 from phjax.laws.base import Law, require_law
-from phjax.laws.families import canonical, erlang, exponential, hypererlang, hyperexponential
+from phjax.laws.families.named_phase_types import (
+    canonical,
+    erlang,
+    exponential,
+    hypererlang,
+    hyperexponential,
+)
 from phjax.laws.formulas import Formulas
 from phjax.laws.outline import mass_at
 from phjax.laws.phase_type import PhaseType
-from phjax.model import LARGEST_ATOM
+from phjax.models.base import LARGEST_ATOM
 
 _NOMINAL_SAMPLE = 10_000  # the law is fitted as if it were a sample of this size
 _WIDEST_RANGE = 1e10  # in medians; a larger quantile is left out

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from phjax._core.pytree import describe
-from phjax.curves import Curve
-from phjax.fitting import rates
-from phjax.fitting.counts import Counts, dispersion_of
-from phjax.fitting.histories import History, stationary_phases
-from phjax.fitting.summaries import table_of_orders
+from phjax.fitting.arrivals import rates
+from phjax.fitting.arrivals.counts import Counts, dispersion_of
+from phjax.fitting.data.histories import History, stationary_phases
+from phjax.fitting.diagnostics.summaries import table_of_orders
 from phjax.laws.base import Law
-from phjax.markov import CompoundMarkov
-from phjax.poisson import CompoundPoisson
+from phjax.models.curves import Curve
+from phjax.models.markov import CompoundMarkov
+from phjax.models.poisson import CompoundPoisson
 
 
 class _ArrivalsResult:

@@ -7,16 +7,16 @@ import numpy as np
 
 from phjax._core.arguments import random_key, whole_number
 from phjax._core.progress import progress_bar
-from phjax.fitting import rates
 from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
-from phjax.fitting.candidates import Candidate, embedded
-from phjax.fitting.counts import Counts, dispersion_of, redrawn, supported_waits
-from phjax.fitting.estimation import seed_of
-from phjax.fitting.histories import simulated
-from phjax.fitting.markov_search import ChainFit, refits
+from phjax.fitting.arrivals import rates
+from phjax.fitting.arrivals.counts import Counts, dispersion_of, redrawn, supported_waits
+from phjax.fitting.arrivals.markov_search import ChainFit, refits
+from phjax.fitting.data.histories import simulated
+from phjax.fitting.phase_type.candidates import Candidate, embedded
+from phjax.fitting.phase_type.estimation import seed_of
+from phjax.fitting.phase_type.search import FORMS
 from phjax.fitting.refits import STALLED, resampled_laws, warn_of_stalled
 from phjax.fitting.results import ClaimsFit, Fit
-from phjax.fitting.search import FORMS
 from phjax.laws.phase_type import unchecked_phase_type
 
 _MOST_DRAWS = 100_000

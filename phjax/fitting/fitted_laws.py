@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from phjax.fitting.spliced import Splice
+from phjax.fitting.tails.spliced import Splice
 from phjax.laws.base import Law
 from phjax.laws.chains import reachable
-from phjax.laws.heavy_tailed import Lomax
-from phjax.laws.mixed import Spliced
-from phjax.laws.modified import Shifted
-from phjax.laws.pareto import GeneralizedPareto, MatrixPareto, Pareto
+from phjax.laws.families.heavy_tailed import Lomax
+from phjax.laws.families.pareto import GeneralizedPareto, MatrixPareto, Pareto
+from phjax.laws.operations.mixed import Spliced
+from phjax.laws.operations.modified import Shifted
 from phjax.laws.phase_type import PhaseType
 
 TAILS = ("exponential", "pareto", "spliced", "lognormal", "weibull")

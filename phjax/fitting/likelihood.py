@@ -11,9 +11,8 @@ from phjax._core.dispatch import on_either_engine
 from phjax._core.engines import on_the_host
 from phjax._core.labels import check_labels
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon
-from phjax._core.settings import own_settings
-from phjax.fitting.observations import Observations, optional_columns
+from phjax._core.settings import epsilon, own_settings
+from phjax.fitting.data.observations import Observations, optional_columns
 from phjax.laws.base import Law, require_law
 from phjax.laws.chains import library
 from phjax.laws.formulas import Formulas

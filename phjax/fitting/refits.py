@@ -9,17 +9,18 @@ import numpy as np
 
 from phjax._core.alerts import ConvergenceWarning, warn
 from phjax._core.progress import progress_bar
-from phjax.fitting import log_mixtures, pareto_scale, starts
-from phjax.fitting.candidates import Candidate
-from phjax.fitting.descent import improve
-from phjax.fitting.excesses import fit_excess, rows_above
+from phjax.fitting.data.observations import Observations, less_minimum
 from phjax.fitting.fitted_laws import core, from_minimum, matrix_pareto, spliced_law, tail_index
-from phjax.fitting.observations import Observations, less_minimum
+from phjax.fitting.named_families import FAMILIES, fit_family
 from phjax.fitting.optimisers import FLAT
-from phjax.fitting.polish import at_observed_rate, is_flat
-from phjax.fitting.simplex import FAMILIES, fit_family
-from phjax.fitting.spliced import fit_splice
-from phjax.fitting.terms import terms_of
+from phjax.fitting.phase_type import starts
+from phjax.fitting.phase_type.candidates import Candidate
+from phjax.fitting.phase_type.descent import improve
+from phjax.fitting.phase_type.polish import at_observed_rate, is_flat
+from phjax.fitting.phase_type.terms import terms_of
+from phjax.fitting.tails import log_mixtures, pareto_scale
+from phjax.fitting.tails.excesses import fit_excess, rows_above
+from phjax.fitting.tails.spliced import fit_splice
 from phjax.laws.base import Law
 from phjax.laws.phase_type import unchecked_phase_type
 

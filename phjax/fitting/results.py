@@ -11,8 +11,9 @@ import numpy as np
 from phjax._core.devices import builder
 from phjax._core.dispatch import on_either_engine
 from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
-from phjax.fitting.candidates import Candidate
-from phjax.fitting.cautions import (
+from phjax.fitting.arrivals.counts import Counts, dispersion_of
+from phjax.fitting.data.observations import Kind, Observations, kolmogorov_distance
+from phjax.fitting.diagnostics.cautions import (
     Means,
     far_mean,
     means_of,
@@ -20,18 +21,22 @@ from phjax.fitting.cautions import (
     peaks_as_truncation,
     ties_at_a_limit,
 )
-from phjax.fitting.counts import Counts, dispersion_of
+from phjax.fitting.diagnostics.rejections import (
+    body_rejection,
+    spread_rejection,
+    tail_rejection,
+    trend_rejection,
+)
+from phjax.fitting.diagnostics.summaries import excess_note, notes_on, table_of
 from phjax.fitting.fitted_laws import MIXTURE, core, tail_index
-from phjax.fitting.observations import Kind, Observations, kolmogorov_distance
+from phjax.fitting.phase_type.candidates import Candidate
+from phjax.fitting.phase_type.search import FORMS
 from phjax.fitting.refits import index_interval
-from phjax.fitting.rejections import body_rejection, spread_rejection, tail_rejection, trend_rejection
 from phjax.fitting.rivals import Rival, rival_caution
-from phjax.fitting.search import FORMS
-from phjax.fitting.summaries import excess_note, notes_on, table_of
 from phjax.laws.base import Law
-from phjax.laws.modified import Layer, Truncated
+from phjax.laws.operations.modified import Layer, Truncated
 from phjax.laws.phase_type import PhaseType, surviving_phases
-from phjax.model import CompoundRenewal
+from phjax.models.compound_renewal import CompoundRenewal
 
 
 @jax.tree_util.register_dataclass

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import jax
 
-from phjax.fitting.observations import Observations
+from phjax.fitting.data.observations import Observations
 
 _BEYOND_THE_SAMPLE = 10  # the far quantile is exceeded once in this many samples of the same size
 _LARGE_GAP = 2.0  # the factor between two far quantiles that is worth a warning

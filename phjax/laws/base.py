@@ -10,22 +10,22 @@ from jax.tree_util import Partial
 from phjax._core.alerts import Cause
 from phjax._core.arguments import UP_TO_INFINITY, Domain, Numeric, parameter
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import nan_unless, not_negative
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon
-from phjax._core.primitives import nan_unless, not_negative
 from phjax._core.pytree import BARE, Immutable
 from phjax._core.repeats import done_once
+from phjax._core.settings import epsilon
 from phjax._core.user_code import called_whole
 from phjax._numerics.roots import solve
-from phjax.laws import rough
 from phjax.laws.contour import NODES, Contour, contour_by_quantiles, contour_transforms
 from phjax.laws.diagnosis import UNFITTED, faults_of
 from phjax.laws.excess import excess_moment
-from phjax.laws.meshing import table_of_parts
 from phjax.laws.methods import LEVEL, is_built_in, publish_methods, risk_measure
 from phjax.laws.outline import Outline, Tail, as_stated
 from phjax.laws.parts import Parts, parts_of_plain
+from phjax.laws.tables import rough
+from phjax.laws.tables.meshing import table_of_parts
 
 _SPANNING = 0.1  # a real s, times the median, at which the transform depends on all but the far tail
 

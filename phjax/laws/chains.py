@@ -8,9 +8,9 @@ from jax import Array
 
 from phjax._core import control, limits
 from phjax._core.arguments import FINITE, Numeric, is_traced, parameter, refuse
+from phjax._core.autodiff.primitives import with_value
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon
-from phjax._core.primitives import with_value
+from phjax._core.settings import epsilon
 
 # Sums may exceed their bound by this much, as figures printed to six or seven digits do.
 SLACK = 2e-6

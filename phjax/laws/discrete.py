@@ -15,13 +15,13 @@ from phjax._core.arguments import (
     sample_shape,
 )
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import as_probability
 from phjax._core.boundary import public
 from phjax._core.grids import over_points
 from phjax._core.namespace import xp
-from phjax._core.primitives import as_probability
 from phjax._core.pytree import Immutable
 from phjax._numerics.exponential import by_digits
-from phjax._numerics.small import dominant_inverse, identity, inverse, matmul, matvec, vecmat
+from phjax._numerics.small_matrices import dominant_inverse, identity, inverse, matmul, matvec, vecmat
 from phjax.laws import chains
 
 _DIGITS = 64  # of a number of steps

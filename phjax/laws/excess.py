@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array
 
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.grids import over_points
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon, tiny
-from phjax._core.primitives import nan_unless
+from phjax._core.settings import epsilon, tiny
 from phjax._numerics.trapezoid import trapezoid
 
 _NODES = 1537  # odd, so that every other one spans the same range

@@ -8,16 +8,16 @@ from jax import Array
 from phjax._core.arrays import stop_gradient
 from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
-from phjax._core.precision import tiny
-from phjax.laws import rough
+from phjax._core.settings import tiny
 from phjax.laws.base import Law
+from phjax.laws.families.parametric import Parametric
 from phjax.laws.marks import Marks
 from phjax.laws.outline import Outline, Tail
-from phjax.laws.parametric import Parametric
 from phjax.laws.phase_type import PhaseType
 from phjax.laws.ripples import SMOOTH_ORDER, ripple_frequency
-from phjax.laws.stacks import Stacks
-from phjax.laws.tabulated import Tabulated
+from phjax.laws.tables import rough
+from phjax.laws.tables.stacks import Stacks
+from phjax.laws.tables.tabulated import Tabulated
 
 _LEAST_JUMP = 1e-10  # an atom of less mass is below every tolerance
 # A margin on the variance, since a skewed law is narrower at its peak than its variance says.

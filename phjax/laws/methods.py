@@ -24,11 +24,11 @@ from phjax._core.arguments import (
     sample_shape,
 )
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import slope_at_edge, with_value
 from phjax._core.boundary import public
 from phjax._core.namespace import on_numpy, xp
-from phjax._core.precision import epsilon
-from phjax._core.primitives import slope_at_edge, with_value
 from phjax._core.pytree import BARE
+from phjax._core.settings import epsilon
 from phjax._core.user_code import called_on_array, called_whole
 from phjax._numerics.roots import implicit_root
 from phjax.laws.outline import mass_at

@@ -7,9 +7,9 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import bitcast, cummax, cumsum_from_the_end, stop_gradient
+from phjax._core.autodiff.primitives import slope_at_edge, with_value
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon, tiny
-from phjax._core.primitives import slope_at_edge, with_value
+from phjax._core.settings import epsilon, tiny
 from phjax._numerics.roots import implicit_root
 from phjax._numerics.special import rank
 from phjax.laws.outline import Number, Outline

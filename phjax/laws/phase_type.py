@@ -8,17 +8,17 @@ from jax import Array
 from phjax._core import control
 from phjax._core.arguments import Numeric, is_traced
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import as_probability, nan_unless, not_negative
 from phjax._core.devices import builder
 from phjax._core.grids import over_points
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._core.precision import tiny
-from phjax._core.primitives import as_probability, nan_unless, not_negative
+from phjax._core.settings import tiny
 from phjax._numerics.action import expm_action, propagate
 from phjax._numerics.exponential import base_step
 from phjax._numerics.resolvent import resolvent_rows
 from phjax._numerics.scaled_action import farthest, propagate_scaled, scaled_action
-from phjax._numerics.small import dominant_inverse, identity, matmul, vecmat
+from phjax._numerics.small_matrices import dominant_inverse, identity, matmul, vecmat
 from phjax.laws import chains
 from phjax.laws.base import Law
 from phjax.laws.outline import Outline, Tail

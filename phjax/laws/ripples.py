@@ -11,7 +11,7 @@ from jax import Array
 
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._core.precision import tiny
+from phjax._core.settings import tiny
 
 # A phase-type law of this order or less varies too much for any sum of draws to ripple.
 SMOOTH_ORDER = 6

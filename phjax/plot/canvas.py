@@ -8,7 +8,7 @@ from phjax._core.arguments import (
     Numeric,
     as_array,
 )
-from phjax.curves import Curve
+from phjax.models.curves import Curve
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d1600a", "#8a8f98"
 

@@ -9,8 +9,8 @@ from phjax import renewal
 from phjax._core.arguments import OPEN_PROBABILITY, checked
 from phjax.fitting.arrival_fits import CountsFit
 from phjax.fitting.results import ClaimsFit
-from phjax.laws.families import exponential
-from phjax.model import CompoundRenewal
+from phjax.laws.families.named_phase_types import exponential
+from phjax.models.compound_renewal import CompoundRenewal
 from phjax.plot.canvas import BLUE, GREY, ORANGE, as_number, axes_of, labelled
 
 _DEVIATIONS = 12  # above the mean, up to which the law of a count is taken

@@ -8,8 +8,9 @@ from jax import Array
 
 from phjax import aggregate, reinsurance
 from phjax._core.arguments import NON_NEGATIVE, OPEN_PROBABILITY, Numeric, checked
-from phjax.curves import Curve
-from phjax.model import Model
+from phjax.models.base import Model
+from phjax.models.curves import Curve
+from phjax.models.portfolio import Portfolio
 from phjax.plot.canvas import (
     BLUE,
     GREY,
@@ -21,7 +22,6 @@ from phjax.plot.canvas import (
     force_label,
     labelled,
 )
-from phjax.portfolio import Portfolio
 from phjax.reinsurance.outcomes import problem_of, value_on_the_host
 
 _AROUND = np.geomspace(1 / 8, 16, 43)  # the retentions to draw, as multiples of the best

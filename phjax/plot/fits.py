@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from phjax.fitting.observations import product_limit
+from phjax.fitting.data.observations import product_limit
 from phjax.fitting.results import Fit
 from phjax.plot.canvas import BLUE, GREY, labelled, pyplot
 

@@ -15,10 +15,11 @@ from phjax._core.arguments import (
     whole_number,
 )
 from phjax._core.dispatch import on_either_engine
-from phjax.curves import Curve
 from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of
-from phjax.model import Model
+from phjax.models.base import Model
+from phjax.models.curves import Curve
+from phjax.models.portfolio import lines_of
 from phjax.plot.canvas import (
     BLUE,
     GREY,
@@ -31,7 +32,6 @@ from phjax.plot.canvas import (
     labelled,
     pyplot,
 )
-from phjax.portfolio import lines_of
 
 _LEAST_ATOM = 5e-4  # a smaller atom is not drawn
 _NOISE = 2e-6  # a smaller probability is within the cdf's error

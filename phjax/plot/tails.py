@@ -5,9 +5,15 @@ from typing import Any
 import numpy as np
 
 from phjax._core.arguments import Numeric
-from phjax.fitting.excesses import LEAST_EXCESSES, fit_excess, observed_above, rows_above, thresholds_leaving
-from phjax.fitting.observations import Observations, observe, product_limit, require_information
+from phjax.fitting.data.observations import Observations, observe, product_limit, require_information
 from phjax.fitting.results import ClaimsFit, Fit
+from phjax.fitting.tails.excesses import (
+    LEAST_EXCESSES,
+    fit_excess,
+    observed_above,
+    rows_above,
+    thresholds_leaving,
+)
 from phjax.plot.canvas import BLUE, GREY, ORANGE, axes_of, labelled
 
 _THRESHOLDS, _MOST_MARKS = 40, 1500

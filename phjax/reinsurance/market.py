@@ -10,11 +10,11 @@ from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
 from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of
-from phjax.laws.screening import table_of
-from phjax.laws.tabulated import Tabulated
-from phjax.laws.treaties import Retained
-from phjax.model import Model
-from phjax.portfolio import lines_of
+from phjax.laws.operations.treaties import Retained
+from phjax.laws.tables.screening import table_of
+from phjax.laws.tables.tabulated import Tabulated
+from phjax.models.base import Model
+from phjax.models.portfolio import lines_of
 
 SCANNED = 64  # retentions
 _PROBES = 2.0 ** np.arange(0, 44, 1 / 4)  # in typical claims

@@ -7,14 +7,14 @@ from jax import Array
 
 from phjax._core.arguments import without_derivatives
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import nan_unless, with_value
 from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
-from phjax._core.primitives import nan_unless, with_value
-from phjax._numerics import sampling
+from phjax._numerics import stencil_search
 from phjax._numerics.roots import implicit_root
 from phjax.laws.chains import library
-from phjax.laws.treaties import Retained
-from phjax.model import Model
+from phjax.laws.operations.treaties import Retained
+from phjax.models.base import Model
 from phjax.reinsurance.market import SCANNED, Market, RetentionScale, market_of, net_premium, scale_of
 
 
@@ -84,7 +84,7 @@ def value_on_the_host(problem: Problem, objective: Any, retention: Any, *, is_op
 
 class Settled(NamedTuple):
     results: Array  # the retention and the value
-    least: sampling.Minimum
+    least: stencil_search.Minimum
     corner: Array  # the index of the corner at which the retention lies, or -1
     is_at_no_premium: Array
     has_derivatives: Array
@@ -92,7 +92,7 @@ class Settled(NamedTuple):
 
 
 @on_either_engine
-def settled(problem: Problem, least: sampling.Minimum, scan: Array) -> Settled:
+def settled(problem: Problem, least: stencil_search.Minimum, scan: Array) -> Settled:
     gains, retention = least.value < xp.inf, problem.scale.retention(least.position)
     least = least._replace(is_smooth=least.is_smooth & gains)
     low, high = problem.scale.retention(least.position + least.stencil.spacing * xp.array([-1.0, 1.0]))
@@ -136,7 +136,9 @@ def retentions_to_replay(problem: Problem, end: Settled) -> Array:
 def moving(problem: Problem, end: Settled, retentions: Array, values: Array) -> Array:
     """The results as functions of the objective's values there, which needs no second derivative of it."""
     stencil, is_smooth = end.least.stencil, end.least.is_smooth
-    offset, value = sampling.vertex_of(stencil._replace(values=values), sampling.best_of(stencil), is_smooth)
+    offset, value = stencil_search.vertex_of(
+        stencil._replace(values=values), stencil_search.best_of(stencil), is_smooth
+    )
     smooth = xp.stack([problem.scale.retention(stencil.centre + stencil.spacing * offset), value])
     results = xp.where(is_smooth, smooth, xp.stack([retentions[0], values[0]]))
     return nan_unless(end.has_derivatives & ~xp.isnan(end.results), results)

@@ -7,22 +7,22 @@ import numpy as np
 from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, NoShortcut, Numeric, Requires
+from phjax._core.autodiff.primitives import not_negative
 from phjax._core.boundary import public
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid
 from phjax._core.namespace import xp
-from phjax._core.primitives import not_negative
 from phjax._core.threads import on_cores
 from phjax._losses import moments
 from phjax._losses.choose_method import MeasureRequest, distribution
-from phjax._losses.measures import FAILURE
-from phjax._losses.solver import Measure
-from phjax.book import over_lines
-from phjax.laws.modified import LIMIT
-from phjax.laws.treaties import SHARE, Ceded
-from phjax.model import Model, require_model
-from phjax.portfolio import any_lines
-from phjax.routing import routed_lines
+from phjax._losses.fourier.evaluation import FAILURE
+from phjax._losses.measure import Measure
+from phjax.laws.operations.modified import LIMIT
+from phjax.laws.operations.treaties import SHARE, Ceded
+from phjax.models.base import Model, require_model
+from phjax.models.book import over_lines
+from phjax.models.portfolio import any_lines
+from phjax.models.routing import routed_lines
 
 # Slips seldom ask more than 200% of the premium.
 _REINSTATEMENT_RATE = NON_NEGATIVE.likely_percent_from(5)

@@ -11,10 +11,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from phjax._core import control
-from phjax._core.adjoints import with_adjoint
 from phjax._core.alerts import AccuracyWarning, muted
 from phjax._core.arguments import POSITIVE, Domain, NoShortcut, Numeric, without_derivatives
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.adjoints import with_adjoint
+from phjax._core.autodiff.primitives import batch_any, with_value
 from phjax._core.batches import map_elements
 from phjax._core.boundary import public
 from phjax._core.compilation import is_at_top_level, jit
@@ -22,12 +23,11 @@ from phjax._core.dispatch import on_either_engine
 from phjax._core.engines import chosen_engine, last_repeats
 from phjax._core.grids import over_grid
 from phjax._core.namespace import xp
-from phjax._core.primitives import batch_any, with_value
-from phjax._core.snapshots import Program
-from phjax._numerics import sampling
+from phjax._core.user_code import Program
+from phjax._numerics import stencil_search
 from phjax.laws.chains import library
-from phjax.laws.modified import LIMIT
-from phjax.model import Model, require_model
+from phjax.laws.operations.modified import LIMIT
+from phjax.models.base import Model, require_model
 from phjax.reinsurance.market import SCANNED, market_of, scale_of
 from phjax.reinsurance.outcomes import (
     Problem,
@@ -45,7 +45,7 @@ LOADING = Domain("finite and above -1 (write 20% as 0.2)", lambda x: (x > -1) & 
 _MOST_ON_THE_HOST = 8
 _PRICES_AT_ONCE, _RETENTIONS_AT_ONCE = 256, 16
 
-_begin, _advance = on_either_engine(sampling.start), on_either_engine(sampling.advance)
+_begin, _advance = on_either_engine(stencil_search.start), on_either_engine(stencil_search.advance)
 
 
 class OptimalRetention(NamedTuple):
@@ -157,8 +157,10 @@ def _search(problem: Problem, objective: Any) -> tuple[tuple[Array, ...], Array]
     values = xp.where(is_needed, values, xp.inf)
     search = control.while_loop(
         lambda now: batch_any(~now.is_done),
-        lambda now: sampling.advance(now, frozen.allowed_value(function, frozen.scale.retention(now.wanted))),
-        sampling.start(values[:-1], values[-1]),
+        lambda now: stencil_search.advance(
+            now, frozen.allowed_value(function, frozen.scale.retention(now.wanted))
+        ),
+        stencil_search.start(values[:-1], values[-1]),
     )
     end = settled(frozen, search.least, values)
     both = with_adjoint(end.results, _replayed, (problem, objective, end))

@@ -8,9 +8,9 @@ import numpy as np
 from phjax._core.arguments import Numeric, checked, is_traced, parameter, without_derivatives
 from phjax._core.devices import builder
 from phjax.laws.base import Law
-from phjax.laws.closure import scale
-from phjax.laws.treaties import TERMS, Ceded, Retained, Side
-from phjax.model import Model, require_model
+from phjax.laws.operations.closure import scale
+from phjax.laws.operations.treaties import TERMS, Ceded, Retained, Side
+from phjax.models.base import Model, require_model
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 

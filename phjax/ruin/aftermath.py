@@ -3,11 +3,11 @@
 from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, Numeric, Static, moment_order
+from phjax._core.autodiff.primitives import as_probability, not_negative, with_value
 from phjax._core.namespace import xp
-from phjax._core.primitives import as_probability, not_negative, with_value
 from phjax._surplus import barrier, deficits, time_moments
 from phjax._surplus.problem import over_surpluses, surplus_of
-from phjax.model import ModelLike
+from phjax.models.base import ModelLike
 from phjax.ruin.rules import GIVEN_RUIN_FAILURE, with_premium
 
 

@@ -9,14 +9,15 @@ from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, Numeric
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._core.primitives import nan_unless
-from phjax._core.snapshots import user_function
+from phjax._core.user_code import user_function
 from phjax._surplus import barrier, costs, ruin_time
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal, Model, ModelLike, proper
+from phjax.models.base import Model, ModelLike, proper
+from phjax.models.compound_renewal import CompoundRenewal
 from phjax.ruin.rules import with_premium
 
 _ROUNDING = 1e-15  # of a difference of two transforms near 1

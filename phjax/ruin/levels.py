@@ -3,12 +3,12 @@
 from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, Numeric, Static, flag
+from phjax._core.autodiff.primitives import as_probability
 from phjax._core.namespace import xp
-from phjax._core.primitives import as_probability
 from phjax._numerics.action import expm_action
 from phjax._surplus import barrier
 from phjax._surplus.problem import over_surpluses, surplus_of
-from phjax.model import Model, ModelLike
+from phjax.models.base import Model, ModelLike
 from phjax.ruin.rules import with_premium
 
 

@@ -10,22 +10,23 @@ from jax import Array
 from phjax._core import control
 from phjax._core.arguments import COMPLEX, NON_NEGATIVE, RIGHT_HALF_PLANE, Numeric, is_traced
 from phjax._core.arrays import eigenvalues, stop_gradient
+from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.dispatch import on_either_engine
 from phjax._core.grids import over_grid
 from phjax._core.namespace import xp
-from phjax._core.precision import tiny
-from phjax._core.primitives import nan_unless
+from phjax._core.settings import tiny
 from phjax._numerics.roots import solve
-from phjax._numerics.small import identity, matmul, matvec, norm
+from phjax._numerics.small_matrices import identity, matmul, matvec, norm
 from phjax._surplus import barrier, by_matrices
 from phjax._surplus.problem import NO_LOADING, Surplus, surplus_of
-from phjax.arrivals import Arrivals
 from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of
 from phjax.laws.outline import Tail
-from phjax.markov import CompoundMarkov, with_one_long_run
-from phjax.model import CompoundRenewal, Model, ModelLike, any_model, markov_model, proper, steady_model
-from phjax.routing import surplus_model
+from phjax.models.arrivals import Arrivals
+from phjax.models.base import Model, ModelLike, any_model, markov_model, proper, steady_model
+from phjax.models.compound_renewal import CompoundRenewal
+from phjax.models.markov import CompoundMarkov, with_one_long_run
+from phjax.models.routing import surplus_model
 from phjax.ruin.rules import with_premium
 
 _JUST_RIGHT_OF_ZERO = 1e-9  # in units of one over a typical claim

@@ -19,21 +19,21 @@ from phjax._core.arguments import (
     sample_shape,
 )
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import as_probability, nan_unless
 from phjax._core.boundary import public
 from phjax._core.interpolation import Allowed, Interpolation
 from phjax._core.namespace import xp
-from phjax._core.primitives import as_probability, nan_unless
 from phjax._losses import paths
 from phjax._numerics.roots import solve
 from phjax._surplus import by_matrices, ruin_time
-from phjax._surplus.horizons import over_horizons, rows_at_once
+from phjax._surplus.horizon_grids import over_horizons, rows_at_once
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of
 from phjax.laws.phase_type import PhaseType, unchecked_phase_type
-from phjax.markov import CompoundMarkov
-from phjax.model import Model, ModelLike, any_model, markov_model
-from phjax.routing import interpolated_on_lattices, surplus_model, with_routed_claims
+from phjax.models.base import Model, ModelLike, any_model, markov_model
+from phjax.models.markov import CompoundMarkov
+from phjax.models.routing import interpolated_on_lattices, surplus_model, with_routed_claims
 from phjax.ruin.rules import with_premium
 
 _HORIZON = UP_TO_INFINITY.with_shortcut(np.inf).to_first_order_at(0)

@@ -6,7 +6,7 @@ from typing import Any
 from phjax._core.arguments import POSITIVE
 from phjax._core.boundary import public
 from phjax._surplus.barrier import FAILURE
-from phjax.routing import surplus_model, with_routed_claims
+from phjax.models.routing import surplus_model, with_routed_claims
 
 GIVEN_RUIN_FAILURE = f"{FAILURE} With other claims, ruin itself must have a probability above about 1e-5."
 

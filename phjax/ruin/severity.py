@@ -14,18 +14,18 @@ from jax import Array
 from phjax._core import control
 from phjax._core.arguments import NON_NEGATIVE, Numeric
 from phjax._core.arrays import set_at, stop_gradient
+from phjax._core.autodiff.primitives import as_probability, nan_unless
 from phjax._core.namespace import xp
-from phjax._core.primitives import as_probability, nan_unless
 from phjax._numerics.action import propagate
 from phjax._numerics.quadrature import TOLERANCE, geometric_edges, integrate, tabulate
-from phjax._numerics.small import dot, identity, matvec, vecmat
+from phjax._numerics.small_matrices import dot, identity, matvec, vecmat
 from phjax._surplus import barrier, by_matrices, costs
 from phjax._surplus.barrier import Passages
 from phjax._surplus.by_inversion import TransformPassages
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.laws.formulas import Formulas
 from phjax.laws.phase_type import unchecked_phase_type
-from phjax.model import Model, ModelLike
+from phjax.models.base import Model, ModelLike
 from phjax.ruin.rules import GIVEN_RUIN_FAILURE, with_premium
 
 _FARTHEST = 1e8  # in typical claims, up to which other claims' passages are tabulated

@@ -8,23 +8,23 @@ from jax import Array
 
 from phjax._core.arguments import PROBABILITY, REAL, Numeric
 from phjax._core.namespace import xp
-from phjax._losses import measures
 from phjax._losses.choose_method import MeasureRequest, distribution
-from phjax._losses.lattice import evaluation
-from phjax._losses.solver import Measure
-from phjax.model import Model, ModelLike
-from phjax.routing import interpolated_on_lattices, routed_model
+from phjax._losses.fourier.evaluation import FAILURE
+from phjax._losses.lattice.evaluation import between_horizons
+from phjax._losses.measure import Measure
+from phjax.models.base import Model, ModelLike
+from phjax.models.routing import interpolated_on_lattices, routed_model
 from phjax.shot_noise.rules import decaying
 
 
 def _inverted(measure: Measure, **rules: Any) -> Callable[..., Any]:
-    plain = interpolated_on_lattices("t", evaluation.between_horizons(measure))
+    plain = interpolated_on_lattices("t", between_horizons(measure))
     # As the initial value fades past x, the cdf may leap and fall again between two horizons.
     from_zero = plain._replace(
         allowed=lambda given: None if np.any(given["initial"]) else plain.allowed(given)
     )
     interpolation = from_zero if measure == Measure.CDF else plain
-    return decaying(model=routed_model, failure=measures.FAILURE, interpolation=interpolation, **rules)
+    return decaying(model=routed_model, failure=FAILURE, interpolation=interpolation, **rules)
 
 
 @_inverted(Measure.CDF, x=REAL)

@@ -14,7 +14,8 @@ from phjax._losses import moments as kernels
 from phjax._losses.moments_by_inversion import transform_terms
 from phjax._losses.moments_by_matrices import transform_in_time
 from phjax._numerics.special import powers
-from phjax.model import CompoundRenewal, ModelLike, steady_model
+from phjax.models.base import ModelLike, steady_model
+from phjax.models.compound_renewal import CompoundRenewal
 from phjax.shot_noise.rules import decaying
 
 _RIGHT_OF_THE_AXIS = Domain(

@@ -6,7 +6,7 @@ from typing import Any
 from phjax._core.arguments import NON_NEGATIVE, POSITIVE, UP_TO_INFINITY
 from phjax._core.boundary import public
 from phjax._losses.moments import FAILURE
-from phjax.model import steady_model
+from phjax.models.base import steady_model
 
 
 def decaying(**rules: Any) -> Callable[..., Any]:

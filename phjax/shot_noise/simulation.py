@@ -11,11 +11,12 @@ from phjax._core.arguments import Numeric, Static, random_key, sample_shape, who
 from phjax._core.grids import over_grid
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon
+from phjax._core.settings import epsilon
 from phjax._losses import paths
 from phjax._numerics.special import annuity
 from phjax.laws.formulas import Formulas
-from phjax.model import CompoundRenewal, ModelLike, proper, renewal_model
+from phjax.models.base import ModelLike, proper
+from phjax.models.compound_renewal import CompoundRenewal, renewal_model
 from phjax.shot_noise.rules import decaying
 
 _DRAWS_AT_ONCE = 32_768

@@ -9,9 +9,9 @@ from phjax._core.arguments import is_traced
 from phjax._core.pytree import Immutable
 from phjax.fitting.rivals import Rival
 from phjax.laws.marks import Marks
-from phjax.model import CompoundRenewal
-from phjax.poisson import CompoundPoisson
-from phjax.portfolio import Portfolio
+from phjax.models.compound_renewal import CompoundRenewal
+from phjax.models.poisson import CompoundPoisson
+from phjax.models.portfolio import Portfolio
 from phjax.storage.schema import FIELDS
 
 _PRIVATE = {

@@ -7,25 +7,25 @@ import numpy as np
 
 from phjax._core import limits
 from phjax._core.arguments import FINITE, NON_NEGATIVE, POSITIVE, checked, flag, one_of, whole_number
-from phjax.fitting import log_mixtures
 from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
-from phjax.fitting.counts import Counts
-from phjax.fitting.estimation import single_number
+from phjax.fitting.arrivals.counts import Counts
+from phjax.fitting.arrivals.rates import checked_exposure, exposed
+from phjax.fitting.data.histories import History
+from phjax.fitting.data.observations import Kind, Observations
 from phjax.fitting.fitted_laws import MIXTURE, TAILS, core
-from phjax.fitting.histories import History
-from phjax.fitting.observations import Kind, Observations
-from phjax.fitting.rates import checked_exposure, exposed
+from phjax.fitting.named_families import FAMILIES
+from phjax.fitting.phase_type.estimation import single_number
+from phjax.fitting.phase_type.structures import STRUCTURES
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.rivals import Rival
-from phjax.fitting.simplex import FAMILIES
-from phjax.fitting.structures import STRUCTURES
+from phjax.fitting.tails import log_mixtures
 from phjax.laws.base import require_law
-from phjax.laws.families import exponential
-from phjax.laws.heavy_tailed import LogNormal, Weibull
-from phjax.laws.mixed import Mixture, Spliced
-from phjax.laws.pareto import MatrixPareto
+from phjax.laws.families.heavy_tailed import LogNormal, Weibull
+from phjax.laws.families.named_phase_types import exponential
+from phjax.laws.families.pareto import MatrixPareto
+from phjax.laws.operations.mixed import Mixture, Spliced
 from phjax.laws.phase_type import PhaseType
-from phjax.markov import CompoundMarkov
+from phjax.models.markov import CompoundMarkov
 from phjax.storage import models
 from phjax.storage.laws import built_law
 from phjax.storage.schema import numbers_in, opened

@@ -9,7 +9,7 @@ import numpy as np
 from phjax._core.arguments import NON_NEGATIVE, checked
 from phjax._core.pytree import Immutable
 from phjax.laws.base import require_law
-from phjax.laws.residual import Equilibrium, Residual
+from phjax.laws.operations.residual import Equilibrium, Residual
 from phjax.storage.schema import LAWS, MAY_BE_NULL, NESTS, WITH_VECTORS, numbers_in, opened
 
 _REPAIR = 1e-12  # relative; a constructor may move saved parameters by no more than rounding

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from phjax._core.arguments import one_of
-from phjax.curves import Curve
 from phjax.laws.base import require_law
 from phjax.laws.marks import Marks, laws_of
-from phjax.markov import CompoundMarkov
-from phjax.model import CompoundRenewal
-from phjax.poisson import CompoundPoisson
-from phjax.portfolio import Portfolio
+from phjax.models.compound_renewal import CompoundRenewal
+from phjax.models.curves import Curve
+from phjax.models.markov import CompoundMarkov
+from phjax.models.poisson import CompoundPoisson
+from phjax.models.portfolio import Portfolio
 from phjax.storage.laws import ages_of, batch_shape, decoded_law, members
 from phjax.storage.schema import numbers_in, opened
 

@@ -5,27 +5,27 @@ from typing import Any
 import numpy as np
 
 from phjax._core.pytree import Immutable
-from phjax.curves import Curve
 from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
-from phjax.fitting.counts import Counts
-from phjax.fitting.histories import History
-from phjax.fitting.observations import Observations
+from phjax.fitting.arrivals.counts import Counts
+from phjax.fitting.data.histories import History
+from phjax.fitting.data.observations import Observations
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.rivals import Rival
 from phjax.laws.discrete import DiscretePhaseType
-from phjax.laws.empirical import Empirical
-from phjax.laws.heavy_tailed import LogNormal, Lomax, Weibull
-from phjax.laws.light_tailed import FoldedNormal, Gamma, InverseGaussian
-from phjax.laws.mixed import Mixture, Spliced
-from phjax.laws.modified import Layer, Scaled, Shifted, Truncated
-from phjax.laws.pareto import GeneralizedPareto, MatrixPareto, Pareto, Uniform
+from phjax.laws.families.empirical import Empirical
+from phjax.laws.families.heavy_tailed import LogNormal, Lomax, Weibull
+from phjax.laws.families.light_tailed import FoldedNormal, Gamma, InverseGaussian
+from phjax.laws.families.pareto import GeneralizedPareto, MatrixPareto, Pareto, Uniform
+from phjax.laws.operations.mixed import Mixture, Spliced
+from phjax.laws.operations.modified import Layer, Scaled, Shifted, Truncated
+from phjax.laws.operations.residual import Equilibrium, Residual
+from phjax.laws.operations.treaties import Ceded, Retained
 from phjax.laws.phase_type import PhaseType
-from phjax.laws.residual import Equilibrium, Residual
-from phjax.laws.treaties import Ceded, Retained
-from phjax.markov import CompoundMarkov
-from phjax.model import CompoundRenewal
-from phjax.poisson import CompoundPoisson
-from phjax.portfolio import Portfolio
+from phjax.models.compound_renewal import CompoundRenewal
+from phjax.models.curves import Curve
+from phjax.models.markov import CompoundMarkov
+from phjax.models.poisson import CompoundPoisson
+from phjax.models.portfolio import Portfolio
 
 FORMAT_VERSION = 6
 # Far more than any model needs, and far less than exhausts Python's stack.

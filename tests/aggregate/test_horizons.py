@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import phjax as ph
-from phjax._losses import measures
-from phjax._losses.horizons import search
+from phjax._losses.fourier import evaluation
+from phjax._losses.fourier.horizons import search
 from tests.oracles import erlang_renewal_sf
 
 A = ph.aggregate
@@ -82,9 +82,9 @@ def test_forces_by_horizons_with_an_endless_one():
 
 
 def test_the_solver_for_one_horizon_has_nothing_to_do(monkeypatch):
-    calls, evaluate = [], measures.evaluate
+    calls, evaluate = [], evaluation.evaluate
     monkeypatch.setattr(
-        measures, "evaluate", lambda *given, **named: calls.append(1) or evaluate(*given, **named)
+        evaluation, "evaluate", lambda *given, **named: calls.append(1) or evaluate(*given, **named)
     )
     A.quantile(erlang_model(20.0), [0.1, 0.5, 0.995], t=np.linspace(1, 5, 50)[:, None], delta=0.04)
     assert calls == []

@@ -9,10 +9,10 @@ import pytest
 from scipy import stats
 
 import phjax as ph
-from phjax._losses import measures
+from phjax._losses.fourier import evaluation
+from phjax._losses.measure import Measure
 from phjax._losses.process import Process, process_of
 from phjax._losses.protocol import Totals
-from phjax._losses.solver import Measure
 from tests import oracles
 from tests.helpers import INF, close, compilations, poisson
 
@@ -121,6 +121,6 @@ def test_a_sum_of_lines_is_one_more_implementation():
     def tvar(t):
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             lines = (process_of(poisson(rate, ph.exponential(1.0)), t, 0 * t + 0.5) for rate in (1.0, 2.0))
-            return measures.evaluate(TwoLines(*lines), Measure.TVAR, jnp.asarray(p))
+            return evaluation.evaluate(TwoLines(*lines), Measure.TVAR, jnp.asarray(p))
 
     close(tvar(1e3), 6 * stats.gamma.sf(stats.gamma.ppf(p, 6), 7) / (1 - p), 1e-8)

@@ -8,7 +8,7 @@ from jax import lax
 
 import phjax as ph
 from phjax._core import work
-from phjax._core.interpreter import interpret
+from phjax._core.autodiff.interpreter import interpret
 from phjax._core.namespace import using
 from tests.helpers import close, compilations, poisson
 

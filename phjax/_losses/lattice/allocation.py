@@ -13,29 +13,29 @@ import numpy as np
 from jax import Array
 
 from phjax._core import control
-from phjax._core.adjoints import with_adjoint
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.adjoints import with_adjoint
 from phjax._core.batches import few_at_a_time
 from phjax._core.loops import Counted, select
 from phjax._core.namespace import xp
-from phjax._losses.allocation import adding_up
+from phjax._losses.fourier.allocation import adding_up
 from phjax._losses.lattice import jumps
-from phjax._losses.lattice.evaluation import finish, for_slopes, known_from, moving_quantile, prepare, settle
-from phjax._losses.lattice.picture import (
+from phjax._losses.lattice.cdf_table import (
     CdfTable,
     LatticeWindow,
     at_midpoints,
     atom_complements,
     cdf_table_of,
 )
+from phjax._losses.lattice.evaluation import finish, for_slopes, known_from, moving_quantile, prepare, settle
 from phjax._losses.lattice.readings import TOLERANCES, root
 from phjax._losses.lattice.search import ORDINARY, SIZES, LatticeAnswer, is_affordable, with_its_check
 from phjax._losses.lattice.slices import Complements, line_transform, spread_claims
 from phjax._losses.lattice.totals import LatticeTotal
 from phjax._losses.lines import Lines
-from phjax._losses.solver import Measure
-from phjax._numerics.lattice import BELOW_ZERO, exponents, interpolate, undamped
-from phjax._numerics.small import magnitude
+from phjax._losses.measure import Measure
+from phjax._numerics.lattice_masses import BELOW_ZERO, exponents, interpolate, undamped
+from phjax._numerics.small_matrices import magnitude
 
 _TOLERANCE = TOLERANCES[Measure.TVAR]  # the error allowed in each share, as a fraction of the TVaR
 _AIM = 0.25  # the fraction of that tolerance to aim at, while a finer lattice is available

@@ -9,13 +9,14 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import as_probability, nan_unless, not_negative, with_value
+from phjax._core.autodiff.replay import ReplayCursor, with_replay
 from phjax._core.batches import few_at_a_time
 from phjax._core.dispatch import on_either_engine
 from phjax._core.interpolation import Allowed
 from phjax._core.namespace import on_numpy, xp
-from phjax._core.primitives import as_probability, nan_unless, not_negative, with_value
-from phjax._core.shares import ReplayCursor, with_replay
-from phjax._losses.lattice.picture import CdfTable, LatticeWindow, cdf_table_of
+from phjax._losses.fourier.evaluation import beside_the_atom, mass_beside_the_atom
+from phjax._losses.lattice.cdf_table import CdfTable, LatticeWindow, cdf_table_of
 from phjax._losses.lattice.readings import TOLERANCES, Question, value_at
 from phjax._losses.lattice.search import (
     COARSE,
@@ -29,12 +30,11 @@ from phjax._losses.lattice.search import (
 )
 from phjax._losses.lattice.totals import LatticeTotal, total_of
 from phjax._losses.lines import Lines
-from phjax._losses.measures import beside_the_atom, mass_beside_the_atom
+from phjax._losses.measure import Measure
 from phjax._losses.process import Process
 from phjax._losses.protocol import Totals
-from phjax._losses.solver import Measure
 from phjax._numerics.special import rank
-from phjax.laws.tabulated import Tabulated
+from phjax.laws.tables.tabulated import Tabulated
 
 _NEWTON_STEPS = 2  # each doubles the order up to which a quantile's derivatives are right
 # Without interest the value needs one time slice, but its slope in the interest needs many.

@@ -12,12 +12,12 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import ndtr, stop_gradient, to_index
+from phjax._core.autodiff.primitives import with_value
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon
-from phjax._core.primitives import with_value
+from phjax._core.settings import epsilon
 from phjax._losses.lattice.slices import Complements, step_times
 from phjax._losses.lattice.totals import LatticeTotal
-from phjax._numerics.lattice import BELOW_ZERO, DAMPING, Spread, roughness, scattered, undamped
+from phjax._numerics.lattice_masses import BELOW_ZERO, DAMPING, Spread, roughness, scattered, undamped
 from phjax._numerics.special import normal_density
 
 MOST_CLAIMS = 1000  # with more, the summed rounding errors reach beyond the points in `_NEAR`

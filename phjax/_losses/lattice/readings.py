@@ -7,9 +7,9 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.namespace import xp
-from phjax._losses.lattice.picture import FARTHEST, CdfTable, LatticeWindow, unseen_ripple
+from phjax._losses.lattice.cdf_table import FARTHEST, CdfTable, LatticeWindow, unseen_ripple
 from phjax._losses.lattice.totals import LatticeTotal
-from phjax._losses.solver import Measure
+from phjax._losses.measure import Measure
 
 NEAREST = 0.06  # the least usable fraction of a period; nearer the origin a lattice is too coarse
 # The documented tolerance of each `Measure`: absolute for sf and cdf, of a typical density for pdf, of the

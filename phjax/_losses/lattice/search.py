@@ -10,17 +10,17 @@ from phjax._core import control
 from phjax._core.arrays import segment_sum, set_at, stop_gradient, to_index
 from phjax._core.loops import select, when_needed
 from phjax._core.namespace import xp
-from phjax._core.precision import epsilon
+from phjax._core.settings import epsilon
+from phjax._losses.chernoff import approximate_log_transform, lower_bounds
+from phjax._losses.lattice.cdf_table import COARSE_SIZE, FARTHEST, LatticeWindow, cdf_table_of, has_jumps
 from phjax._losses.lattice.jumps import rounding_of
-from phjax._losses.lattice.picture import COARSE_SIZE, FARTHEST, LatticeWindow, cdf_table_of, has_jumps
 from phjax._losses.lattice.readings import NEAREST, LatticeReading, Question, root
 from phjax._losses.lattice.slices import SLICES_FOR_ONE_A_PIECE
 from phjax._losses.lattice.totals import LatticeTotal
-from phjax._losses.solver import Measure
-from phjax._losses.survey import approximate_log_transform, lower_bounds
-from phjax._numerics.lattice import DAMPING
+from phjax._losses.measure import Measure
+from phjax._numerics.lattice_masses import DAMPING
 from phjax._numerics.panels import exponential_sums
-from phjax.laws.tabulated import Tabulated
+from phjax.laws.tables.tabulated import Tabulated
 
 SIZES = (COARSE_SIZE, 2**12, 2**15, 2**19)
 COARSE, ORDINARY = range(1), range(1, len(SIZES))  # the indexes of the sizes that a method tries in turn

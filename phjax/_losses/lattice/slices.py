@@ -14,15 +14,15 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.loops import bounded_for, bounded_while
 from phjax._core.namespace import xp
-from phjax._core.primitives import nan_unless
 from phjax._losses.discount import CurveDiscount
 from phjax._losses.lattice.totals import LatticeTotal
-from phjax._losses.stretches import next_change
-from phjax._numerics.lattice import Spread
+from phjax._losses.time_pieces import next_change
+from phjax._numerics.lattice_masses import Spread
 from phjax._numerics.special import annuity
-from phjax.counting import count_transform
+from phjax.models.counting import count_transform
 
 # The most log discount in one slice. Claims that it moves onto the lattice then land past the usable window,
 # and half of it is a factor that `Spread.rescaled` accepts.

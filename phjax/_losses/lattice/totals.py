@@ -12,12 +12,12 @@ from phjax._core.namespace import xp
 from phjax._losses.discount import AnyDiscount, CurveDiscount, Discount
 from phjax._losses.lines import Lines
 from phjax._losses.process import Process
-from phjax._losses.stretches import TimePiece, over_pieces
+from phjax._losses.time_pieces import TimePiece, over_pieces
 from phjax._numerics.special import annuity
-from phjax.arrivals import Arrivals, unit_poisson
 from phjax.laws.marks import MarkedClaims
-from phjax.laws.stacks import pooled
-from phjax.laws.tabulated import Tabulated
+from phjax.laws.tables.stacks import pooled
+from phjax.laws.tables.tabulated import Tabulated
+from phjax.models.arrivals import Arrivals, unit_poisson
 
 # Claims discounted by more than exp(-_FORGOTTEN) add nothing, down to a tail index of a third.
 _FORGOTTEN = 70.0

@@ -1,0 +1,1 @@
+"""The Laplace transform of the discounted claims, and its gradient."""

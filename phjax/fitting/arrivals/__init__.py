@@ -1,0 +1,1 @@
+"""Fits of the claim times by their counts, or by a Markov chain."""

@@ -1,0 +1,1 @@
+"""From a user's columns and dates to the rows of a likelihood."""

@@ -1,0 +1,1 @@
+"""What is said of a fit: its tests, its cautions and its printed table."""

@@ -1,0 +1,1 @@
+"""Fits with each kind of tail, and the choice among them."""

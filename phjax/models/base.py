@@ -1,0 +1,194 @@
+"""What all models have in common, and the rules that admit a model as an argument."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from phjax._core import control, limits
+from phjax._core.alerts import Cause
+from phjax._core.arguments import is_traced
+from phjax._core.namespace import xp
+from phjax._core.pytree import Immutable, remembered
+from phjax._core.reports import require_admitted
+from phjax.laws.base import Law, require_law
+from phjax.laws.chains import SLACK, SUM_ROUNDINGS
+from phjax.laws.formulas import Formulas
+from phjax.laws.marks import laws_of
+from phjax.laws.outline import mass_at
+from phjax.laws.phase_type import PhaseType, unchecked_phase_type
+from phjax.laws.tables.screening import screen, table_of
+from phjax.models.arrivals import Arrivals
+from phjax.models.curves import Curve
+
+# An alpha that falls short of 1 by more than this has a typing error, not a rounding one.
+LARGEST_ATOM = 1e-9
+
+STEADY_INSTEAD = (
+    "Use phjax.ruin.simulate, phjax.dividends.simulate or phjax.aggregate, which take a rate that varies, "
+    "or let it vary between the regimes of a CompoundMarkov."
+)
+
+# Any model. The argument's rule converts it to the form that the kernel needs.
+ModelLike = Any
+
+
+@jax.tree_util.register_static
+class Tabulation(enum.Enum):
+    """When compiled code must tabulate a claim law that the host has left as it is."""
+
+    IF_NEEDED = enum.auto()  # it is smooth by its type, but may be nearly constant or hide a corner
+    ALWAYS = enum.auto()  # it has atoms, corners or ends, and traced parameters
+    COARSE_FIRST = enum.auto()  # the same, in what may be a batch of laws
+
+
+class Model(Immutable):
+    """What the views take."""
+
+    claims: Any
+    # A curve that was given as `delta` is stored in the model, so that grids hold numbers alone.
+    _interest: Curve | None = None
+    _tabulation: Tabulation | None = None
+
+    def _as_one(self) -> "Model":
+        """The same claims as one model of the simplest kind, or else a TypeError that says why not."""
+        return self
+
+    def _arrivals(self) -> Arrivals:
+        raise NotImplementedError
+
+    def _claims(self) -> Any:
+        """The claims, as `Formulas` or as `MarkedClaims`."""
+        return proper(self.claims)
+
+    def _long_run_rates(self) -> Array:
+        """The long-run rate of the claims of each mark."""
+        raise NotImplementedError
+
+    @property
+    def _order(self) -> int:
+        return len(control.eval_shape(lambda model: model._arrivals().T, self))
+
+    @property
+    def _intensity(self) -> Curve | None:
+        return None
+
+    def _intensities(self) -> list[Curve | None]:
+        return [self._intensity]
+
+    def _is_steady(self) -> bool:
+        """Whether the claims have one long-run rate, and no seasons."""
+        return True
+
+    def _has_phase_type_waits(self) -> bool:
+        return True
+
+    def _mapping_claims(self, function: Callable[[Law], Law]) -> Self:
+        """The same claim times, with each claim law replaced."""
+        return self._with_claims(function(self.claims))
+
+    def _with_claims(
+        self, claims: Any, *, is_admitted: bool = False, tabulation: Tabulation | None = None
+    ) -> Self:
+        fields = {name: value for name, value in self._fields().items() if name != "_tabulation"}
+        model = self._unchecked(
+            **fields | {"claims": claims} | ({"_tabulation": tabulation} if tabulation else {})
+        )
+        if is_admitted:
+            remembered(model, "admitted", lambda _: True)
+        return model
+
+    def _under(self, interest: Curve | None) -> Self:
+        return self if interest is None else self._unchecked(**self._fields() | {"_interest": interest})
+
+    def _derived(self, key: str, build: Callable[[Any], Any]) -> Any:
+        """`build(self)`, cached for a concrete model, so that the result keeps its tables."""
+        if self._is_batched():
+            raise ValueError(f"This {type(self).__name__} holds a batch. Map over it with jax.vmap.")
+        if is_traced(self):
+            return build(self)
+        with jax.core.eval_context():
+            self._require_admitted()
+            return remembered(self, key, build)
+
+    def _why_nan(self, name: str) -> list[Cause]:
+        was_tabulated = self._tabulation is Tabulation.IF_NEEDED and screen(self.claims).has_corners
+        return super()._why_nan(name) + (table_of(self.claims)._why_nan("claims") if was_tabulated else [])
+
+    def _require_admitted(self) -> None:
+        require_admitted("A function", self)
+
+
+def proper(law: Law) -> Formulas:
+    """A law of a model, for a solver: a phase-type alpha is read as relative weights, in derivatives too."""
+    return Formulas(normalised(law))
+
+
+def normalised(law: Any) -> Any:
+    if isinstance(law, PhaseType):
+        return unchecked_phase_type(law.alpha / law.alpha.sum(), law.T)
+    return law
+
+
+def are_proper_claims(claims: Any) -> Array:
+    """False if a phase-type claim has an atom at zero, which is a slip. A layer or data may have one."""
+    laws = [law for law in laws_of(claims) if isinstance(law, PhaseType)]
+    return xp.all(xp.array([mass_at(Formulas(law).outline, 0.0) for law in laws]) <= SLACK)
+
+
+def require_model(name: str, value: Any) -> Model:
+    if not isinstance(value, Model):
+        raise TypeError(
+            f"{name} must be a phjax.CompoundRenewal, CompoundPoisson, CompoundMarkov or Portfolio, got "
+            f"{value!r:.80}. After a fit, pass fit.model."
+        )
+    return value
+
+
+def any_model(name: str, value: Any) -> Any:
+    return require_model(name, value)._as_one()
+
+
+def steady_model(name: str, value: Any) -> Any:
+    model = any_model(name, value)
+    if not model._is_steady():
+        raise TypeError(f"This function needs a constant rate of claims and no mixing. {STEADY_INSTEAD}")
+    return model
+
+
+def with_phase_type_waits(model: Any) -> Any:
+    if not model._has_phase_type_waits():
+        culprit = model._first_wait if isinstance(model.wait, PhaseType) else model.wait
+        raise TypeError(
+            f"This function needs phase-type waits, got {type(culprit).__name__} waits. Replace them by "
+            "phjax.approximate(law, order).law, or use simulation, or moments at a constant force of "
+            "interest, which take any waits."
+        )
+    return model
+
+
+def markov_model(name: str, value: Any) -> Any:
+    return with_phase_type_waits(steady_model(name, value))
+
+
+def admitted(name: str, value: Any) -> Law:
+    law, is_claim = require_law(name, value), name.startswith("claims")
+    if isinstance(law, PhaseType):
+        limits.check_size(f"The order of {name}", law.order, limits.MODEL_ORDER, "Use fewer phases.")
+        atom = 0 if is_traced(law.alpha) else np.max(1 - np.asarray(law.alpha, float).sum(-1))
+        if atom > max(LARGEST_ATOM, SUM_ROUNDINGS * law.order * np.finfo(law.alpha.dtype).eps):
+            meaning = "a claim of zero is no claim" if is_claim else "claims cannot arrive together"
+            raise ValueError(
+                f"{name} has an atom of {atom:.3g} at zero, but in this model {meaning}. Make alpha sum to 1."
+            )
+    elif not is_claim and Formulas(law).is_rough and not is_traced(law) and not law._is_batched():
+        with jax.core.eval_context():
+            if (atom := float(law.cdf(0.0))) > SLACK:
+                raise ValueError(
+                    f"{name} has an atom of {atom:.3g} at zero, but in this model claims cannot "
+                    "arrive together. Remove it with phjax.truncate."
+                )
+    return law

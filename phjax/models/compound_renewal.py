@@ -1,0 +1,131 @@
+"""The compound renewal model."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from phjax._core.arguments import NON_NEGATIVE, Numeric, is_traced, parameter
+from phjax._core.devices import builder
+from phjax._core.dispatch import on_either_engine
+from phjax._core.namespace import xp
+from phjax._core.pytree import as_leaf, describe
+from phjax._numerics.exponential import block_triangular
+from phjax.laws.base import Law
+from phjax.laws.chains import SLACK
+from phjax.laws.formulas import Formulas
+from phjax.laws.operations.residual import equilibrium, residual
+from phjax.laws.outline import mass_at
+from phjax.laws.phase_type import PhaseType
+from phjax.models.arrivals import Arrivals
+from phjax.models.base import Model, admitted, any_model, are_proper_claims, normalised, proper
+
+_equilibrium, _residual = on_either_engine(equilibrium), on_either_engine(residual)
+
+
+class CompoundRenewal(Model):
+    """Independent claims from the law `claims`, separated by independent waits from `wait`.
+
+    The wait for the first claim follows `first_wait` if that is given, and `wait` if not.
+
+    >>> model = ph.CompoundRenewal(ph.erlang(2, 100.0), ph.exponential(0.001))
+    >>> print(f"{model.stationary().first_wait.mean():.4f}")
+    0.0150
+    """
+
+    # A stationary or aged start is kept as such, so that derivatives in `wait` pass through it.
+    _static = ("_start",)
+    wait: Law
+    claims: Law
+    _first_wait: Law | None
+    _age: Array | None
+    _start: str
+
+    def __init__(self, wait: Law, claims: Law, first_wait: Law | None = None) -> None:
+        self.wait, self.claims = admitted("wait", wait), admitted("claims", claims)
+        self._first_wait = None if first_wait is None else admitted("first_wait", first_wait)
+        self._age = None
+        self._start = "ordinary" if first_wait is None else "delayed"
+
+    @property
+    @builder
+    def first_wait(self) -> Law | None:
+        """The law of the first wait, or None for an ordinary start."""
+        if self._start == "stationary":
+            return _equilibrium(self.wait)
+        if self._age is not None:
+            return _residual(self.wait, self._age)
+        return self._first_wait
+
+    @builder
+    def stationary(self) -> "CompoundRenewal":
+        """The same model, observed from a moment long after it started."""
+        with jax.core.eval_context():
+            if (
+                not is_traced(self.wait)
+                and not isinstance(self.wait, PhaseType)
+                and np.isinf(self.wait.mean())
+            ):
+                raise ValueError(
+                    f"A stationary start needs a finite mean wait, got {self.wait!r}. Use aged(age)."
+                )
+        return self._restarted("stationary", None)
+
+    @builder
+    def aged(self, age: Numeric) -> "CompoundRenewal":
+        """The same model, given that the last claim was `age` ago."""
+        checked = parameter("age", age, NON_NEGATIVE)
+        return self._restarted("aged", as_leaf(checked))
+
+    def _restarted(self, start: str, age: Array | None) -> "CompoundRenewal":
+        return self._unchecked(wait=self.wait, claims=self.claims, _first_wait=None, _age=age, _start=start)
+
+    def _long_run_rates(self) -> Array:
+        return 1 / proper(self.wait).mean()[None]
+
+    def _first(self) -> Law:
+        return self.first_wait or self.wait
+
+    def _has_phase_type_waits(self) -> bool:
+        return isinstance(self.wait, PhaseType) and isinstance(self._first_wait or self.wait, PhaseType)
+
+    def _arrivals(self) -> Arrivals:
+        wait, first = normalised(self.wait), normalised(self._first())
+        if self._start != "delayed":
+            return Arrivals(first.alpha, wait.T, wait.exit_rates, wait.alpha)
+        return Arrivals(
+            xp.pad(first.alpha, (0, wait.order)),
+            block_triangular(first.T, xp.zeros((first.order, wait.order)), wait.T),
+            xp.concatenate([first.exit_rates, wait.exit_rates]),
+            xp.pad(wait.alpha, (first.order, 0)),
+        )
+
+    def _valid(self) -> Array:
+        atoms = xp.array(
+            [mass_at(Formulas(law).outline, 0.0) for law in (self.wait, self._first_wait) if law]
+        )
+        age = xp.zeros(()) if self._age is None else self._age
+        return (
+            super()._valid()
+            & xp.all(atoms <= SLACK)
+            & are_proper_claims(self.claims)
+            & NON_NEGATIVE.holds(age)
+        )
+
+    def __repr__(self) -> str:
+        text = describe(
+            "CompoundRenewal", {"wait": self.wait, "claims": self.claims, "first_wait": self._first_wait}
+        )
+        if self._age is not None:
+            return f"{text}.aged({self._age})"
+        return f"{text}.stationary()" if self._start == "stationary" else text
+
+
+def renewal_model(name: str, value: Any, instead: str) -> CompoundRenewal:
+    model = any_model(name, value)
+    if not isinstance(model, CompoundRenewal):
+        raise TypeError(
+            f"This function is defined for renewal models alone, got a {type(value).__name__}. {instead}"
+        )
+    return model
