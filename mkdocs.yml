@@ -21,6 +21,7 @@ nav:
   - Plots and files: tools.md
   - Accuracy and limits: accuracy.md
   - Performance: performance.md
+  - Methods: methods.md
   - Coming from R: from-r.md
   - Coming from gemact or aggregate: from-python.md
   - Architecture: architecture.md

@@ -1,7 +1,6 @@
 """From the Danish fire claims to capital, the best retention and dividends."""
 
 import csv
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,18 +10,19 @@ import phjax as ph
 
 ph.enable_x64()
 Path("output").mkdir(exist_ok=True)
-PREMIUM, CAPITAL, REINSURERS_LOADING = 800.0, 100.0, 0.5
+SMALLEST = 2.0  # the early years lack the fires below this
+PREMIUM, CAPITAL, REINSURERS_LOADING = 650.0, 200.0, 0.5
 
 with (Path(__file__).parent / "data/danish_fire.csv").open() as file:
-    dates, losses = zip(*((row["date"], float(row["loss"])) for row in csv.DictReader(file)), strict=True)
+    fires = [row for row in csv.DictReader(file) if float(row["loss"]) >= SMALLEST]
+dates, losses = [row["date"] for row in fires], [float(row["loss"]) for row in fires]
 
-print(f"{len(losses):,} Danish fire claims of 1980 to 1990, in million DKK\n")
-warnings.simplefilter("ignore", ph.FitWarning)  # the printed fit has them
-fit = ph.fit_claims(dates, losses, wait_order=1, claim_order=4, minimum=1.0, tail="spliced", threshold=10.0)
-model, light = fit.model, ph.fit(losses, 4, minimum=1.0)
+print(f"{len(losses):,} Danish fires of 1980 to 1990 that cost {SMALLEST:.0f} million DKK or more\n")
+fit = ph.fit_claims(dates, losses, wait_order=1, claim_order=3, minimum=SMALLEST, tail="auto")
+model, light = fit.model, ph.fit(losses, 3, minimum=SMALLEST)
 print(fit, flush=True)
 
-print(f"\nAt a premium of {PREMIUM:.0f} a year; the tutorial gives these figures their wide intervals")
+print(f"\nAt a premium of {PREMIUM:.0f} a year; the tail is the largest doubt in these figures")
 print(f"{'claims':<14}{'VaR 99.5% of a year':>22}{'capital for 0.5% ruin':>24}")
 choices = {"as observed": ph.Empirical(losses), "light tail": light.law, "heavy tail": model.claims}
 for name, claims in choices.items():

@@ -37,7 +37,8 @@ def engine(name: str) -> contextlib.AbstractContextManager[None]:
     """Choose how plain calls run inside a `with` block, in this thread: "numpy", "xla" or "auto".
 
     "auto" is the default, which the variable `PHJAX_ENGINE` changes. It answers on NumPy, and compiles
-    large grids and calls that are often repeated. Traced calls and random draws always run on JAX.
+    large grids and calls that are often repeated. Random draws, and calls under `jit` or `vmap`, always run
+    on JAX.
 
     >>> with ph.engine("numpy"):
     ...     print(f"{ph.erlang(2, 1.0).sf(1.0):.6f}")
