@@ -109,6 +109,10 @@ FIRST_CALLS = [
     "ph.aggregate.tvar(ph.CompoundPoisson(10, ph.layer(ph.LogNormal(0, 1), 1, 4)), 0.995, t=1)",
     "ph.aggregate.tvar(model, 0.995, t=10 * x, delta=0.04)",
     "ph.dividends.optimal_barrier(model, 1, premium=1.2, delta=0.04)",
+    "jax.grad(lambda m: ph.ruin.probability(m, 1, premium=1.2))(model)",
+    "jax.grad(lambda m: ph.aggregate.tvar(m, 0.995, t=10, delta=0.04))(model)",
+    "jax.grad(lambda limit: ph.aggregate.tvar("
+    "ph.CompoundPoisson(10, ph.layer(ph.LogNormal(0, 1), 1, limit)), 0.995, t=1))(4.0)",
 ]
 _MODEL = "from benchmarks.models import dense_model\nmodel, x = dense_model(4, 3), np.linspace(0.1, 0.9, 100)"
 

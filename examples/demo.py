@@ -62,7 +62,7 @@ best = ph.dividends.optimal_barrier(net, CAPITAL, **terms)
 print(f"  best barrier     {best.barrier:6,.0f}, with dividends worth {best.value:,.0f} at 5% interest")
 
 figure, axes = pyplot.subplots(2, 3, figsize=(14, 7.5), layout="constrained")
-figure.suptitle("Danish fire claims, 1980 to 1990, in million DKK")
+figure.suptitle(f"Danish fires of {SMALLEST:.0f} million DKK or more, 1980 to 1990")
 ph.plot.fit_diagnostics(fit.claims, axes[0])
 ph.plot.ruin_curves(net, np.linspace(0, 1.5 * CAPITAL, 100), premium=cover.premium, ax=axes[1, 0])
 axes[1, 0].set_title(f"Ultimate ruin at the best retention, {cover.retention:.1f}")

@@ -8,7 +8,7 @@ import pytest
 from jax.sharding import AxisType
 
 import phjax as ph
-from tests.helpers import close, poisson, python, succeeds
+from tests.helpers import close, compilations, poisson, python, succeeds
 
 CLASSICAL = poisson(1, ph.exponential(1))
 ON_DEVICES = """
@@ -73,30 +73,28 @@ def test_bad_axes(axes, message):
         ph.sweep(lambda **point: 0.0, **axes)
 
 
-def test_each_sweep_sees_the_function_as_it_is_now(caplog):
+def test_each_sweep_sees_the_function_as_it_is_now():
     def chance(premium):
         return factor * ph.ruin.probability(model, 5.0, premium=premium)
 
     premium = np.array([2.5, 3.0])
     for rate, factor, is_new in [(1.0, 1.0, True), (2.0, 1.0, False), (2.0, 3.0, True)]:
         model = poisson(rate, ph.exponential(1.0))
-        caplog.clear()
-        with jax.log_compiles(), caplog.at_level("WARNING"):
+        with compilations() as names:
             got = ph.sweep(chance, premium=premium)
         close(got, factor * rate / premium * np.exp(-5 * (1 - rate / premium)))
-        assert any("Compiling" in record.getMessage() for record in caplog.records) == is_new
+        assert bool(names) == is_new
 
 
-def test_each_call_sees_a_penalty_or_transform_as_it_is_now(caplog):
+def test_each_call_sees_a_penalty_or_transform_as_it_is_now():
     def transform(s):
         return jax.nn.relu(size[0]) / (s + rate)
 
     size = np.array([1.0])
     for rate, size[0], is_new in [(1.0, 1.0, True), (1.0, 1.0, False), (2.0, 1.0, True), (2.0, 5.0, True)]:
-        caplog.clear()
-        with jax.log_compiles(), caplog.at_level("WARNING"), jax.numpy_dtype_promotion("standard"):
+        with compilations() as names, jax.numpy_dtype_promotion("standard"):
             close(ph.inversion.talbot(transform, 1.0), size[0] * np.exp(-rate), 1e-9)
-        assert any("Compiling" in record.getMessage() for record in caplog.records) == is_new
+        assert bool(names) == is_new
 
 
 def test_any_callable():

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import phjax as ph
-from tests.helpers import ROOT, close, column
+from tests.helpers import ROOT, close, column, compilations
 
 pytestmark = pytest.mark.thorough
 
@@ -76,11 +76,11 @@ def test_ties_equal_weights_and_a_key_repeats_its_fit():
     assert first.bic == second.bic
 
 
-def test_a_new_length_compiles_nothing(caplog):
+def test_a_new_length_compiles_nothing():
     ph.fit(COAL, 3)
-    with jax.log_compiles(), caplog.at_level("WARNING"):
+    with compilations() as names:
         ph.fit(np.random.default_rng(0).gamma(2, size=4321), 3)
-    assert not [record for record in caplog.records if "descend" in record.getMessage()]
+    assert names == []
 
 
 def test_order_by_information_criterion():
