@@ -47,6 +47,22 @@ PROGRAMS = {
         MATRIX,
     ),
     "sums": (lambda x: (lax.cumsum(x, 1, reverse=True), x.sum((0, 2)), (x > 0).any(1), x.argmin(1)), CUBE),
+    "reductions of nothing": (
+        lambda x, i: (
+            x.max(1, initial=-1),
+            x.min(1, initial=1),
+            i.max(initial=-1),
+            i.min(initial=1),
+            x.sum(1),
+        ),
+        CUBE[:, :0],
+        PLACES[:0],
+    ),
+    "other operations on nothing": (
+        lambda x: (x @ x.T, jnp.pad(x, 1), jnp.sort(x), lax.cummax(x, 1), (x > 0).all(1), x.argmax(0)),
+        MATRIX[:, :0],
+    ),
+    "no indices": (jax.value_and_grad(lambda x, i: x[i].sum() + x.at[i].add(1.0).sum()), CUBE, PLACES[:0]),
     "scans": (lambda x: (running(x, False), running(x, True)), MATRIX),
     "a batch of loops": (jax.vmap(halvings), CUBE),
     "branches": (lambda i: lax.switch(i, [lambda: 1.0, lambda: 2.0, lambda: 3.0]), np.array(9)),

@@ -114,6 +114,19 @@ def _reduction(function: np.ufunc) -> Callable[..., Any]:
     return lambda x, *, axes, **_: function.reduce(x, tuple(axes))
 
 
+def _extreme(function: np.ufunc) -> Callable[..., Any]:
+    """The maximum of no entries is the least value of their type, and the minimum is the greatest."""
+
+    def reduce(x: Any, *, axes: Sequence[int], **_: Any) -> Any:
+        if x.dtype.kind in "iu":
+            least, greatest = np.iinfo(x.dtype).min, np.iinfo(x.dtype).max
+        else:
+            least, greatest = (False, True) if x.dtype == bool else (-np.inf, np.inf)
+        return function.reduce(x, tuple(axes), initial=least if function is np.maximum else greatest)
+
+    return reduce
+
+
 def _accumulation(function: np.ufunc) -> Callable[..., Any]:
     def accumulate(x: Any, *, axis: int, reverse: bool) -> Any:
         return (
@@ -272,8 +285,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "fft": _fft,
     "dot_general": _dot,
     "reduce_sum": _reduction(np.add),
-    "reduce_max": _reduction(np.maximum),
-    "reduce_min": _reduction(np.minimum),
+    "reduce_max": _extreme(np.maximum),
+    "reduce_min": _extreme(np.minimum),
     "reduce_and": _reduction(np.bitwise_and),
     "reduce_or": _reduction(np.bitwise_or),
     "cumsum": _accumulation(np.add),
