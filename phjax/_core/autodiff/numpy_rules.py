@@ -118,6 +118,8 @@ def _extreme(function: np.ufunc) -> Callable[..., Any]:
     """The maximum of no entries is the least value of their type, and the minimum is the greatest."""
 
     def reduce(x: Any, *, axes: Sequence[int], **_: Any) -> Any:
+        least: float
+        greatest: float
         if x.dtype.kind in "iu":
             least, greatest = np.iinfo(x.dtype).min, np.iinfo(x.dtype).max
         else:
