@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.extend.core import subjaxprs
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from phjax._core import limits
 from phjax._core.arguments import flag, is_traced, whole_number
+from phjax._core.batches import array_bytes
 from phjax._core.boundary import report_nan
 from phjax._core.compilation import jit
 from phjax._core.progress import progress_bar
 from phjax._core.pytree import Immutable
-from phjax._core.user_code import Program, without_constants
+from phjax._core.user_code import Program
 
 _TILES = "tiles"
 _MEMORY_PER_DEVICE = 2**28
@@ -216,19 +216,9 @@ def _empty_results(outputs: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _points_in_memory(traced: Any) -> int:
-    largest = _largest_array(without_constants(traced))
+    """A few arrays of the largest size are alive at once, so that size is a fair measure."""
+    largest = max([8, *array_bytes(traced)])
     return int(np.clip(_MEMORY_PER_DEVICE // (8 * largest), 1, _MOST_POINTS_PER_DEVICE))
-
-
-def _largest_array(jaxpr: Any) -> int:
-    """The bytes of the largest array. A few of this size are alive at once, so it is a fair measure."""
-    own = (
-        math.prod(v.aval.shape) * v.aval.dtype.itemsize
-        for eqn in jaxpr.eqns
-        for v in eqn.outvars
-        if hasattr(v.aval, "dtype")
-    )
-    return max([8, *own, *map(_largest_array, subjaxprs(jaxpr))])
 
 
 def _tile(shape: tuple[int, ...], points: int) -> list[int]:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.extend.core import jaxprs_in_params
 
 from phjax._core import control
+from phjax._core.compilation import without_constants
 from phjax._core.namespace import on_numpy, xp
 from phjax._core.settings import own_settings
 
@@ -112,13 +113,14 @@ def width(function: Callable[..., Any], arguments: Any, on_cpu: int) -> int:
     # A trial batch of one would hide the arrays that grow with the batch.
     trial = max(on_cpu, 2)
     example = jax.tree.map(lambda a: jax.ShapeDtypeStruct((trial, *a.shape[1:]), a.dtype), arguments)
-    largest = heapq.nlargest(_LARGEST_ARRAYS, _array_bytes(jax.make_jaxpr(function)(*example).jaxpr))
+    largest = heapq.nlargest(_LARGEST_ARRAYS, array_bytes(jax.make_jaxpr(function)(*example)))
     return max(on_cpu, int(budget * trial / max(sum(largest), 1)))
 
 
-def _array_bytes(jaxpr: Any) -> Iterator[int]:
-    for equation in jaxpr.eqns:
+def array_bytes(traced: Any) -> Iterator[int]:
+    """The size of each array that a traced function computes, in its loops and calls too."""
+    for equation in without_constants(traced).eqns:
         kinds = [result.aval for result in equation.outvars if hasattr(result.aval, "shape")]
         yield from (kind.size * kind.dtype.itemsize for kind in kinds)
         for inner in jaxprs_in_params(equation.params):
-            yield from _array_bytes(inner)
+            yield from array_bytes(inner)

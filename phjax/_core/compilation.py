@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import Jaxpr, get_opaque_trace_state
 
 from phjax._core.namespace import on_numpy
 from phjax._core.progress import compilation_begins
@@ -64,3 +64,8 @@ def _accepts(option: dict[str, Any]) -> bool:
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return jax.default_backend() == "cpu"
+
+
+def without_constants(traced: Any) -> Any:
+    """What `eval_jaxpr` takes. Up to JAX 0.10, `make_jaxpr` returns it in a wrapper."""
+    return traced if isinstance(traced, Jaxpr) else traced.jaxpr

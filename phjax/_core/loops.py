@@ -10,9 +10,9 @@ from phjax._core import control
 from phjax._core.arrays import set_at, set_slice_at
 from phjax._core.autodiff.custom_rules import sparse_jvp
 from phjax._core.autodiff.primitives import batch_any
+from phjax._core.compilation import without_constants
 from phjax._core.namespace import on_numpy, xp
 from phjax._core.settings import own_settings
-from phjax._core.user_code import without_constants
 
 State = TypeVar("State")
 Adjoint = TypeVar("Adjoint")

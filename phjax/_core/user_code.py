@@ -17,12 +17,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Literal
 from jax.tree_util import Partial
 
 from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
-from phjax._core.compilation import jit
+from phjax._core.compilation import jit, without_constants
 from phjax._core.engines import as_numpy
 from phjax._core.namespace import on_numpy, using
 from phjax._core.pytree import Immutable
@@ -101,11 +101,6 @@ class Program:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._fingerprint == other._fingerprint
-
-
-def without_constants(traced: Any) -> Any:
-    """What `eval_jaxpr` takes. Up to JAX 0.10, `make_jaxpr` returns it in a wrapper."""
-    return traced if isinstance(traced, Jaxpr) else traced.jaxpr
 
 
 class _Snapshot:

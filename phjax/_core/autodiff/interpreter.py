@@ -16,6 +16,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from phjax._core.autodiff.numpy_rules import RULES
+from phjax._core.compilation import without_constants
 from phjax._core.namespace import using
 from phjax._core.work import meter, rounds
 
@@ -49,7 +50,7 @@ def interpret(function: Callable[..., Any], *arrays: Any) -> list[Any]:
 
 def _run(traced: Any, arguments: Sequence[Any]) -> list[Any]:
     schedule = _schedules.get(traced) or _schedules.setdefault(
-        traced, _schedule_of(getattr(traced, "jaxpr", traced))
+        traced, _schedule_of(without_constants(traced))
     )
     values = schedule.literals.copy()
     for (place, dtype), value in zip(
