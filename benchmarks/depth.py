@@ -11,7 +11,7 @@ import numpy as np
 
 import phjax as ph
 from benchmarks.harness import benchmark, relative_error
-from phjax._core.batches import batch_bytes
+from phjax._core.chunks import batch_bytes
 
 _AS_ON_40_GB = "5e9"
 _CONTROL = ("while", "cond", "call", "end:")

@@ -14,8 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from phjax._core import limits
 from phjax._core.arguments import flag, is_traced, whole_number
-from phjax._core.batches import array_bytes
 from phjax._core.boundary import report_nan
+from phjax._core.chunks import array_bytes
 from phjax._core.compilation import jit
 from phjax._core.progress import progress_bar
 from phjax._core.pytree import Immutable
@@ -154,7 +154,7 @@ def _axis(name: str, axis: Any) -> Any:
     leaves = jax.tree.leaves(arrays)
     if any(leaf.dtype.kind not in "biufc" for leaf in leaves):
         raise TypeError(f"The axis {name} must be numeric, got {axis!r:.80}.")
-    if (is_batch and not is_list and not axis._is_batched()) or any(
+    if (is_batch and not is_list and not axis.batch_shape) or any(
         not leaf.ndim or not len(leaf) or len(leaf) != len(leaves[0]) for leaf in leaves
     ):
         raise ValueError(

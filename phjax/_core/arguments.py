@@ -1,7 +1,7 @@
 """What an argument may be, and its conversion from whatever the user holds to an array."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -62,6 +62,11 @@ class Domain:
         In a plain call any other single number arrives as a `NoShortcut`, so only one case is compiled.
         """
         return replace(self, shortcut=value)
+
+    def unless_shortcut(self, value: Any) -> Any:
+        """None for a single concrete number that is the shortcut."""
+        is_number = getattr(value, "ndim", None) == 0 and not is_traced(value)
+        return None if is_number and value == self.shortcut else value
 
     def or_complex(self) -> "Domain":
         return replace(self, allows_complex=True)
@@ -150,12 +155,26 @@ def checked(name: str, value: Numeric, domain: Domain) -> Any:
     return array
 
 
+def refused_elements(is_bad: Any, own_axes: int = 0) -> Iterator[tuple[tuple[int, ...], str]]:
+    """The index of the first bad entry, if there is one, and words that name its element of a batch."""
+    if np.any(is_bad):
+        index = tuple(int(i) for i in np.argwhere(np.asarray(is_bad))[0])
+        yield index, naming(index[: len(index) - own_axes])
+
+
+def naming(element: tuple[int, ...]) -> str:
+    """The opening of an error about this element of a batch."""
+    return f"At index {list(element)} of the batch: " if element else ""
+
+
 def parameter(name: str, value: Numeric, domain: Domain, ndim: int = 0) -> Array:
-    """A parameter of a law: an error when concrete and bad, NaN when traced and bad."""
+    """A parameter of a law: an error when concrete and bad, NaN when traced and bad.
+
+    It has `ndim` axes of its own, and any before those make a batch.
+    """
     array = checked(name, value, domain)
-    if array.ndim != ndim:
-        kind = ("a single number", "a vector", "a matrix")[ndim]
-        raise ValueError(f"{name} must be {kind}, got shape {array.shape}. For a batch of laws use jax.vmap.")
+    if array.ndim < ndim:
+        raise ValueError(f"{name} must be {('a vector', 'a matrix')[ndim - 1]}, got shape {array.shape}.")
     if domain.first_order_at and is_traced(array):
         array = array + domain.second_order_nan(array)
     # NaN is added, and not selected by `where`, so that the gradient in a bad parameter is NaN too.
@@ -237,8 +256,21 @@ class Requires:
 
 
 def grid_shapes(arguments: dict[str, Any], domains: dict[str, Domain]) -> dict[str, tuple[int, ...]]:
-    """The shapes that broadcast. An argument that is no array takes part by having a `grid_shape`."""
-    return {
-        name: np.shape(value) if name in domains else getattr(value, "grid_shape", ())
-        for name, value in arguments.items()
-    }
+    """The shapes that broadcast. What is no array takes part by its `batch_shape` or its `grid_shape`."""
+
+    def shape_of(name: str, value: Any) -> tuple[int, ...]:
+        if hasattr(type(value), "_parameters"):
+            return value.batch_shape
+        return getattr(value, "shape" if name in domains or name == "key" else "grid_shape", ())
+
+    return {name: shape_of(name, value) for name, value in arguments.items()}
+
+
+def common_shape(shapes: dict[str, tuple[int, ...]], what: str) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"{what} do not broadcast: {listed}. For a grid, add an axis, as in x[:, None]."
+        ) from None

@@ -1,126 +1,95 @@
-"""Maps in chunks, to bound memory. Chunks fit the cache on a CPU, and fill the memory of an accelerator."""
+"""The parameters of a batch of laws or models.
 
-import functools
-import heapq
-import math
-import os
-from collections.abc import Callable, Iterator
-from typing import Any
+Each parameter has the whole batch shape in front of its own axes, as `jax.vmap` takes and returns it. Its own
+axes are its event rank: none for a rate, two for a matrix. The compact form has an axis of one wherever a
+parameter is constant, so that work on it is done once.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import jax
-from jax import Array
-from jax.extend.core import jaxprs_in_params
+import numpy as np
 
-from phjax._core import control
-from phjax._core.compilation import without_constants
-from phjax._core.namespace import on_numpy, xp
-from phjax._core.settings import own_settings
-
-_VARIABLE = "PHJAX_BATCH_BYTES"
-_FRACTION_OF_DEVICE = 1 / 8  # derivatives and the user's own arrays need the rest
-_WITHOUT_A_REPORT = 1e9
-_LARGEST_ARRAYS = 16  # about so many of a kernel's largest arrays are alive at once
+from phjax._core import limits
+from phjax._core.arguments import common_shape, is_traced
+from phjax._core.devices import is_unplaced
+from phjax._core.namespace import xp
 
 
-def map_in_chunks(
-    function: Callable[..., Any], arguments: tuple[Any, ...], size: int, *, widens: bool = True
-) -> Any:
-    """Map a vectorised function over the leading axis. If it `widens`, an accelerator takes larger chunks.
+class Parameter(NamedTuple):
+    value: Any
+    event_rank: int
 
-    Unlike `lax.map(batch_size=...)`, it pads the last chunk and so compiles the function once.
-    """
-    count = len(jax.tree.leaves(arguments)[0])
-    if widens:
-        size = width(function, arguments, size)
-    if count <= size:
-        return function(*arguments)
-    chunks = -(-count // size)
-    size = -(-count // chunks)
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        shape = getattr(self.value, "shape", ())
+        return shape[: max(len(shape) - self.event_rank, 0)]
 
-    def split(array: Array) -> Array:
-        padding = [(0, chunks * size - count)] + [(0, 0)] * (array.ndim - 1)
-        return xp.pad(array, padding, mode="edge").reshape(chunks, size, *array.shape[1:])
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return np.shape(self.value)[len(self.batch_shape) :]
 
-    results = control.map_rows(
-        control.checkpoint(lambda chunk: function(*chunk)), jax.tree.map(split, arguments)
+    def compact(self, rank: int) -> "Parameter":
+        """With `rank` batch axes. Only concrete values on no chosen device can be seen to be constant."""
+        can_compare = not is_traced(self.value) and is_unplaced(self.value)
+        value = np.asarray(self.value) if can_compare else self.value
+        if missing := rank - len(self.batch_shape):
+            value = _on_the_host_unless_traced(value)[(None,) * missing]
+        for axis in range(rank if can_compare else 0):
+            first = value[(slice(None),) * axis + (slice(1),)]
+            if value.shape[axis] > 1 and (value.strides[axis] == 0 or np.all(value == first)):
+                value = first
+        return self._replace(value=value)
+
+    def spread(self, shape: tuple[int, ...]) -> Any:
+        """The value with this batch shape. Concrete repeats are a view, which takes no memory."""
+        if is_traced(self.value):
+            return xp.broadcast_to(self.value, shape + self.event_shape)
+        if self.batch_shape != shape:
+            return np.broadcast_to(self.value, shape + self.event_shape)
+        with jax.core.eval_context():
+            return self.value if isinstance(self.value, jax.Array) else jax.device_put(self.value)
+
+    def indexed(self, index: tuple[Any, ...]) -> "Parameter":
+        value = xp.asarray(self.value) if is_traced(index) else _on_the_host_unless_traced(self.value)
+        return self._replace(value=value[(*index, *[slice(None)] * self.event_rank)])
+
+
+def _on_the_host_unless_traced(value: Any) -> Any:
+    """Indexing a device's array would compile."""
+    return value if is_traced(value) else np.asarray(value)
+
+
+def without_batch_axes(tree: Any) -> Iterator[Parameter]:
+    """The parameters of a solver's own form, whose leading axes make no batch: they run over its lines."""
+    return (Parameter(leaf, np.ndim(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def batch_shape_of(parameters: Iterable[Parameter]) -> tuple[int, ...]:
+    shapes = {parameter.batch_shape for parameter in parameters}
+    return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+
+
+def common_batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The batch shape of a law or model, from those of its named parts."""
+    shape = common_shape(shapes, "The batch shapes of the parameters")
+    limits.check_grid(int(np.prod(shape, dtype=object)))
+    return shape
+
+
+def batch_index(index: Any, shape: tuple[int, ...]) -> tuple[Any, ...]:
+    """The index as a tuple that covers each batch axis. JAX would let one out of range pass."""
+    entries = index if isinstance(index, tuple) else (index,)
+    entries = tuple(
+        np.asarray(one) if isinstance(one, jax.Array) and not is_traced(one) else one for one in entries
     )
-    return jax.tree.map(lambda r: r.reshape(chunks * size, *r.shape[2:])[:count], results)
-
-
-def map_elements(function: Callable[[Any], Any], elements: Any, at_once: int = 1) -> Any:
-    """`lax.map`, with `at_once` elements vectorised in each step."""
-    at_once = width(control.vmap(function), (elements,), at_once)
-    if at_once == 1 or on_numpy():
-        return control.map_rows(function, elements)
-    return map_in_chunks(control.vmap(function), (elements,), at_once, widens=False)
-
-
-def few_at_a_time(function: Callable[..., Any], *arguments: Any, at_once: int = 1) -> Any:
-    """A call that `vmap` turns into a loop, for work whose memory or cost differs widely between elements.
-
-    The function reads its arguments alone, and is not differentiated.
-    """
-    if on_numpy():
-        return function(*arguments)
-    function = own_settings()(function)
-    call = jax.custom_batching.custom_vmap(function)
-
-    @call.def_vmap
-    def batched(_: int, is_batched: Any, *given: Any) -> Any:
-        mapped = functools.partial(_over_the_batch, function, jax.tree.leaves(is_batched), at_once)
-        results = few_at_a_time(mapped, *given)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return call(*arguments)
-
-
-def _over_the_batch(function: Callable[..., Any], is_batched: list[bool], at_once: int, *given: Any) -> Any:
-    structure: Any
-    leaves, structure = jax.tree.flatten(given)
-
-    def of_one(own: dict[int, Array]) -> Any:
-        return function(*structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
-    return map_elements(of_one, {i: leaf for i, leaf in enumerate(leaves) if is_batched[i]}, at_once)
-
-
-@functools.cache
-def batch_bytes() -> float | None:
-    """The memory that a batch may take, or None on a CPU, whose caches favour narrow batches."""
-    if (text := os.environ.get(_VARIABLE)) is not None:
-        try:
-            given = float(text)
-        except ValueError:
-            given = math.nan
-        if not 0 < given < math.inf:
-            raise ValueError(f"{_VARIABLE} must be a positive number of bytes, such as 2e9, got {text!r}.")
-        return given
-    if jax.default_backend() == "cpu":
-        return None
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    return _WITHOUT_A_REPORT if limit is None else _FRACTION_OF_DEVICE * limit
-
-
-def is_wide() -> bool:
-    return batch_bytes() is not None and not on_numpy()
-
-
-def width(function: Callable[..., Any], arguments: Any, on_cpu: int) -> int:
-    """How much of the arguments' leading axis a vectorised function should take at once."""
-    budget, count = batch_bytes(), len(jax.tree.leaves(arguments)[0])
-    if budget is None or on_numpy() or count <= on_cpu:
-        return on_cpu
-    # A trial batch of one would hide the arrays that grow with the batch.
-    trial = max(on_cpu, 2)
-    example = jax.tree.map(lambda a: jax.ShapeDtypeStruct((trial, *a.shape[1:]), a.dtype), arguments)
-    largest = heapq.nlargest(_LARGEST_ARRAYS, array_bytes(jax.make_jaxpr(function)(*example)))
-    return max(on_cpu, int(budget * trial / max(sum(largest), 1)))
-
-
-def array_bytes(traced: Any) -> Iterator[int]:
-    """The size of each array that a traced function computes, in its loops and calls too."""
-    for equation in without_constants(traced).eqns:
-        kinds = [result.aval for result in equation.outvars if hasattr(result.aval, "shape")]
-        yield from (kind.size * kind.dtype.itemsize for kind in kinds)
-        for inner in jaxprs_in_params(equation.params):
-            yield from array_bytes(inner)
+    entries = entries if any(one is ... for one in entries) else (*entries, ...)
+    stand_ins = tuple(
+        np.zeros(one.shape, int) if isinstance(one, jax.core.Tracer) else one for one in entries
+    )
+    try:
+        np.broadcast_to(False, shape)[stand_ins]
+    except IndexError as error:
+        raise IndexError(f"The batch has shape {shape}: {error}") from None
+    return entries

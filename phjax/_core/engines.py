@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from phjax._core.arguments import one_of
-from phjax._core.batches import is_wide
+from phjax._core.chunks import is_wide
 from phjax._core.devices import beside, is_unplaced
 from phjax._core.namespace import using
 from phjax._core.repeats import keeping_repeats
@@ -29,6 +29,7 @@ _MOST_KINDS = 4096  # kinds of call whose work is remembered
 
 _override: ContextVar[str | None] = ContextVar("phjax_engine", default=None)
 _is_ending: ContextVar[bool] = ContextVar("phjax_ending", default=False)
+_following: ContextVar[int] = ContextVar("phjax_following", default=0)
 _work_done: dict[int, float] = {}  # by kind of call; inf once it is compiled
 _lock = threading.Lock()
 
@@ -50,6 +51,11 @@ def engine(name: str) -> contextlib.AbstractContextManager[None]:
 def last_repeats() -> contextlib.AbstractContextManager[None]:
     """For the end of a loop, where too few calls are left to repay compiling. Their work still counts."""
     return _setting(_is_ending, True)
+
+
+def calls_to_follow(count: int) -> contextlib.AbstractContextManager[None]:
+    """For the first call of a loop. If compiling would repay itself over the others, it is done at once."""
+    return _setting(_following, count)
 
 
 @contextlib.contextmanager
@@ -91,7 +97,8 @@ def plain_call(
             counted = Meter(may_give_up=True)
             with contextlib.suppress(TooMuchWork):
                 result = _on_numpy(kernel, arguments, counted)
-                _add_work(key, counted.work, math.inf if _is_ending.get() else counted.price)
+                price = counted.price - counted.work * _following.get()
+                _add_work(key, counted.work, math.inf if _is_ending.get() else price)
                 return result
         _add_work(key, math.inf, 0)
     # The parts that the host calls one by one must not choose again.

@@ -10,7 +10,7 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient
-from phjax._core.batches import map_elements, map_in_chunks
+from phjax._core.chunks import map_elements, map_in_chunks
 from phjax._core.namespace import xp
 
 

@@ -18,6 +18,7 @@ class Known(NamedTuple):
 
     is_checked: bool
     general: tuple[str, ...]  # the single numbers that are not their domain's shortcut
+    is_screened: bool = False  # whether no element of a batch needs a method of its own
 
 
 def run_guarded(

@@ -35,11 +35,13 @@ class Interpolation(NamedTuple):
 
     def applies(self, arguments: dict[str, Any]) -> bool:
         """The horizons must be many, and on axes of their own."""
-        count = np.size(arguments[self.name])
-        if count < _WORTH * _AT_ONCE or self.allowed(arguments) is None:
+        if not self.has_many_horizons(arguments) or self.allowed(arguments) is None:
             return False
         others = _shape(arguments | {self.name: None})
-        return 0 < count * math.prod(others) == math.prod(_shape(arguments))
+        return 0 < np.size(arguments[self.name]) * math.prod(others) == math.prod(_shape(arguments))
+
+    def has_many_horizons(self, arguments: dict[str, Any]) -> bool:
+        return np.size(arguments[self.name]) >= _WORTH * _AT_ONCE
 
     def run(
         self, call: Callable[[dict[str, Any]], Any], arguments: dict[str, Any], *, any_shape: bool

@@ -1,7 +1,8 @@
 """The base of laws and models: immutable objects that JAX sees through."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -10,15 +11,19 @@ from jax import Array
 
 from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
+from phjax._core.batches import Parameter, batch_index, batch_shape_of, common_batch_shape
 from phjax._core.devices import beside
 from phjax._core.dispatch import on_either_engine
 from phjax._core.labels import check_labels_of_call
 from phjax._core.namespace import on_numpy, xp
+from phjax._core.printing import describe
 from phjax._core.settings import own_settings, real_dtype
 
 _SEALED, _MEMORY = "_sealed", "_memory"
 # The attribute that marks a law whose methods skip their checks. It is part of the pytree's structure.
 BARE = "_is_bare"
+# Also in the structure: the event ranks of the arrays in a user's law, whose class does not state them.
+FOUND_RANKS = "_found_event_ranks"
 
 
 class Immutable:
@@ -30,11 +35,90 @@ class Immutable:
     """
 
     _static: ClassVar[tuple[str, ...]] = ()
+    _event_ranks: ClassVar[dict[str, int]] = {}  # by field, the axes that are not those of a batch
 
     def __init_subclass__(cls) -> None:
         if "__init__" in vars(cls):
             cls.__init__ = _sealing(cls.__init__)  # type: ignore[method-assign]
         jax.tree_util.register_pytree_with_keys(cls, cls._keyed_leaves, cls._rebuild, cls._leaves)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape of a batch, which broadcasts with the other arguments of a call; () for a single one."""
+        return remembered(self, "batch shape", lambda item: batch_shape_of(item._parameters()))
+
+    def __getitem__(self, index: Any) -> Self:
+        """An element or a part of a batch, by any index that NumPy takes."""
+        entries = batch_index(index, self._shape_as_a_batch())
+        parts = [one.indexed(entries) for one in self._parameters()]
+        shape = batch_shape_of(parts)
+        return beside(self, self._of_parameters([part.compact(len(shape)) for part in parts], shape))
+
+    def __len__(self) -> int:
+        return self._shape_as_a_batch()[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def _shape_as_a_batch(self) -> tuple[int, ...]:
+        if not self.batch_shape:
+            raise TypeError(f"This {type(self).__name__} is no batch, so it has no length and no elements.")
+        return self.batch_shape
+
+    def _event_rank(self, name: str) -> int | None:
+        return self._event_ranks.get(name)
+
+    def _parameters(self, *, as_given: bool = False) -> Iterator[Parameter]:
+        """The leaves. With `as_given`, as they were before they were spread over the batch, if known."""
+        if as_given and "as given" in vars(self).get(_MEMORY, ()):
+            yield from vars(self)[_MEMORY]["as given"]
+            return
+        values, (names, static) = self._leaves()
+        found = iter(dict(static).get(FOUND_RANKS, ()))
+        for name, value in zip(names, values, strict=True):
+            for part in parts_of(value):
+                if isinstance(part, Immutable):
+                    yield from part._parameters(as_given=as_given)
+                else:
+                    rank = self._event_rank(name)
+                    yield Parameter(part, next(found, np.ndim(part)) if rank is None else rank)
+
+    def _with_leaves(self, leaves: Any) -> Self:
+        return jax.tree.unflatten(jax.tree.structure(self), leaves)
+
+    def _compact(self) -> Self:
+        """The same batch, with an axis of one wherever a parameter is known to be constant."""
+        rank = len(self.batch_shape)
+        return self._with_leaves(one.compact(rank).value for one in self._parameters(as_given=True))
+
+    def _spread(self, shape: tuple[int, ...] | None = None) -> Self:
+        """With each parameter spread over the whole batch, or over a larger shape."""
+        return self._of_parameters(list(self._parameters(as_given=True)), shape or self.batch_shape)
+
+    def _of_parameters(self, given: list[Parameter], shape: tuple[int, ...]) -> Self:
+        whole = self._with_leaves(one.spread(shape) for one in given)
+        # Nothing else could tell that a traced parameter repeats.
+        remembered(whole, "as given", lambda _: given)
+        return whole
+
+    def _read_as_a_batch(self) -> None:
+        """The last step of building. A subclass may first find out which of its arrays make a batch."""
+        if any(one.batch_shape for one in self._parameters()):
+            self._check_batch_shapes()
+            vars(self).update(vars(self._spread()))
+
+    def _check_batch_shapes(self) -> None:
+        """That the fields which are set so far broadcast."""
+        shapes = {}
+        for name, value in self._fields().items():
+            rank, parts = self._event_rank(name), [] if name in self._static else parts_of(value)
+            for i, part in enumerate(parts):
+                label = name.lstrip("_") + (f"[{i}]" if len(parts) > 1 else "")
+                if isinstance(part, Immutable) or rank is not None:
+                    shapes[label] = (
+                        part if isinstance(part, Immutable) else Parameter(part, rank or 0)
+                    ).batch_shape
+        common_batch_shape(**shapes)
 
     def _fields(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in (_SEALED, _MEMORY)}
@@ -42,7 +126,17 @@ class Immutable:
     def _leaves(self) -> tuple[list[Any], Any]:
         fields = self._fields()
         static = tuple((name, fields.pop(name)) for name in (*self._static, BARE) if name in fields)
+        if not is_built_in(type(self)):
+            ranks = fields.pop(FOUND_RANKS, None)
+            static += (
+                (FOUND_RANKS, tuple(map(np.ndim, self._unranked(fields))) if ranks is None else ranks),
+            )
         return list(fields.values()), (tuple(fields), static)
+
+    def _unranked(self, fields: dict[str, Any]) -> list[Any]:
+        """The arrays in these fields whose event rank the class does not state."""
+        parts = (parts_of(value) for name, value in fields.items() if self._event_rank(name) is None)
+        return [part for group in parts for part in group if not isinstance(part, Immutable)]
 
     def _keyed_leaves(self) -> tuple[list[Any], Any]:
         leaves, layout = self._leaves()
@@ -71,8 +165,13 @@ class Immutable:
         """What in these admissible parameters could make a result NaN."""
         return [cause for key, part in self._named_children() for cause in part._why_nan(key.lstrip("_"))]
 
-    def _is_batched(self) -> bool:
-        return any(child._is_batched() for child in self._children())
+    def _needs_its_own_method(self) -> Array:
+        """For a traced element of a batch: whether its values call for a method that is costly to compile."""
+        return xp.array(False)
+
+    def _as_screened(self) -> Self:
+        """A traced element that is known to need no such method."""
+        return self
 
     def _holds_float32(self) -> bool:
         return any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(self))
@@ -92,11 +191,38 @@ class Immutable:
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
 
+    def _text(self) -> str:
+        fields = {name: value for name, value in self._fields().items() if name != FOUND_RANKS}
+        return describe(type(self).__name__, fields)
+
     def __repr__(self) -> str:
-        return describe(type(self).__name__, self._fields())
+        # A Jacobian has the structure of a law, and shapes that are those of no batch.
+        with contextlib.suppress(ValueError, TypeError):
+            if self.batch_shape:
+                shortest = self._with_leaves(map(_without_leading_ones, self._compact()._parameters()))
+                return f"Batch of shape {self.batch_shape}: {shortest._text()}"
+        return self._text()
+
+    __repr__.states_the_batch = True  # type: ignore[attr-defined]
 
 
-def remembered(item: Immutable, key: str, compute: Callable[[Any], Any]) -> Any:
+def is_built_in(cls: type) -> bool:
+    return cls.__module__.startswith("phjax.")
+
+
+def parts_of(value: Any) -> list[Any]:
+    """The arrays, laws and models in a field."""
+    if isinstance(value, Immutable | np.ndarray):
+        return [value]
+    return [] if value is None else jax.tree.leaves(value, lambda part: isinstance(part, Immutable))
+
+
+def _without_leading_ones(parameter: Parameter) -> Any:
+    varying = np.flatnonzero(np.array(parameter.batch_shape) != 1)
+    return parameter.value[(0,) * min(varying, default=len(parameter.batch_shape)) + (...,)]
+
+
+def remembered(item: Immutable, key: Hashable, compute: Callable[[Any], Any]) -> Any:
     """`compute(item)`, cached on an object with concrete parameters."""
     memory = vars(item).setdefault(_MEMORY, {})
     if key not in memory:
@@ -107,32 +233,6 @@ def remembered(item: Immutable, key: str, compute: Callable[[Any], Any]) -> Any:
 @on_either_engine
 def _validity(item: Immutable) -> Array:
     return item._valid()
-
-
-def describe(name: str, fields: dict[str, Any]) -> str:
-    """`name(field=value, ...)`, on one line if it fits and on a line per field otherwise."""
-    parts = [_labelled(f"{key}=", value) for key, value in fields.items() if value is not None]
-    line = f"{name}({', '.join(parts)})"
-    if "\n" not in line and len(line) <= 80:
-        return line
-    body = "".join(f"\n{part}," for part in parts).replace("\n", "\n    ")
-    return f"{name}({body}\n)"
-
-
-def _labelled(label: str, value: Any) -> str:
-    if type(value) is tuple and value and all(isinstance(item, Immutable) for item in value):
-        items = "".join(f"\n{item!r}," for item in value).replace("\n", "\n    ")
-        return f"{label}[{items}\n]"
-    if not isinstance(value, jax.Array | np.ndarray) or is_traced(value):
-        return label + repr(value)
-    return label + np.array2string(
-        np.asarray(value),
-        separator=", ",
-        prefix=label,
-        threshold=144,
-        max_line_width=120,
-        formatter={"float_kind": "{:.6g}".format},
-    )
 
 
 def _sealing(initialise: Callable[..., None]) -> Callable[..., None]:
@@ -149,6 +249,8 @@ def _sealing(initialise: Callable[..., None]) -> Callable[..., None]:
                     value, int | float | list | np.ndarray | np.number
                 ):
                     vars(self)[name] = beside((args, kwargs), as_leaf(value))
+            vars(self).pop(_MEMORY, None)
+            self._read_as_a_batch()
             vars(self)[_SEALED] = True
 
     return sealed

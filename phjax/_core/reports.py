@@ -23,12 +23,18 @@ def require_admitted(title: str, value: Any) -> None:
         raise ValueError(f"{title} was given inadmissible parameters: {value!r}\n{_AFTER_A_STEP}")
 
 
-def report_nan(title: str, reason: str, result: Any, arguments: dict[str, Any]) -> None:
-    """Warn about the NaNs in a concrete result, with `reason` unless an argument explains them."""
+def report_nan(
+    title: str, reason: str, result: Any, arguments: dict[str, Any], first: tuple[int, ...] = ()
+) -> None:
+    """Warn about the NaNs in a concrete result, with `reason` unless an argument explains them.
+
+    For a batch, the arguments are those at the index of the `first` NaN.
+    """
     worst = max((np.isnan(np.asarray(leaf)) for leaf in jax.tree.leaves(result)), key=np.count_nonzero)
     if worst.any():
         causes = [cause for name, value in arguments.items() for cause in _why_nan(title, name, value)]
-        where = f"{title} is NaN at {np.count_nonzero(worst)} of {worst.size} points."
+        where = f"{title} is NaN at {np.count_nonzero(worst)} of {worst.size} points"
+        where += f", first at index {list(first)}." if first else "."
         warn(f"{where} {explanation(causes, reason or _OUT_OF_RANGE)}", AccuracyWarning)
 
 

@@ -35,13 +35,21 @@ def split_over_cores(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
     """Call a function that broadcasts on several cores, each with every n-th entry of the first array."""
     axis = int(np.argmax(arrays[0].shape)) - arrays[0].ndim
     count = arrays[0].shape[axis]
+
+    def run(portion: np.ndarray) -> Any:
+        own = (np.take(a, portion, axis) if a.ndim >= -axis and a.shape[axis] == count else a for a in arrays)
+        return function(*own)
+
+    return in_portions(run, count, axis)
+
+
+def in_portions(run: Callable[[np.ndarray], Any], count: int, axis: int) -> Any:
+    """`run(indexes)` on each core, for every n-th index below `count`. Its results have them on this axis."""
     portions = np.pad(np.arange(count), (0, -count % WORKERS), "edge").reshape(-1, WORKERS).T
 
-    def run(portion: np.ndarray) -> np.ndarray:
-        own = (np.take(a, portion, axis) if a.ndim >= -axis and a.shape[axis] == count else a for a in arrays)
-        return np.asarray(function(*own))
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        shape, place = list(parts[0].shape), axis % parts[0].ndim
+        shape[place] = portions.size
+        return np.stack(parts, place + 1).reshape(shape)[(slice(None),) * place + (slice(count),)]
 
-    found = on_cores(run, portions)
-    shape = list(found[0].shape)
-    shape[axis] = portions.size
-    return np.stack(found, axis).reshape(shape).take(np.arange(count), axis)
+    return jax.tree.map(joined, *on_cores(lambda portion: jax.device_get(run(portion)), portions))

@@ -9,7 +9,7 @@ from jax import Array
 from phjax._core import control
 from phjax._core.arrays import stop_gradient, to_index
 from phjax._core.autodiff.primitives import first_order_at_zero, nan_unless, quotient
-from phjax._core.batches import map_in_chunks
+from phjax._core.chunks import map_in_chunks
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
 from phjax._core.settings import tiny

@@ -7,7 +7,7 @@ from jax import Array
 
 from phjax._core.arrays import stop_gradient
 from phjax._core.autodiff.primitives import first_order_at_zero, nan_unless
-from phjax._core.batches import map_elements
+from phjax._core.chunks import map_elements
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
 from phjax._numerics.action import expm_action, propagate

@@ -31,7 +31,7 @@ def _portfolio(name: str, value: Any) -> Any:
     p=_LEVEL,
     delta=FORCE.with_shortcut(0.0),
     failure=_FAILURE,
-    finishing=lambda shares, given: {name: shares[name] for name in given["portfolio"].names},
+    finishing=lambda shares, given: {name: shares[name] for name in given["portfolio"].lines},
 )
 def allocate(portfolio: Portfolio, p: Numeric, *, t: Numeric, delta: Numeric = 0.0) -> dict[str, Array]:
     """Each line's Euler share of `tvar`: its mean loss in the worst 1 - p of outcomes. They add up to it.

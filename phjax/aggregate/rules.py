@@ -18,7 +18,7 @@ FORCE = FINITE.or_instance_of(Curve)
 
 def _discounts_for_good(delta: Any) -> Any:
     if isinstance(delta, Curve):
-        return delta.period is not None or library(delta.values).asarray(delta.values)[-1] > 0
+        return delta.period is not None or library(delta.values).asarray(delta.values)[..., -1] > 0
     return delta is not None and delta > 0
 
 

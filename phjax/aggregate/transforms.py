@@ -12,7 +12,7 @@ from phjax._core import control
 from phjax._core.arguments import COMPLEX, FINITE, NON_NEGATIVE, Numeric, Static, moment_order
 from phjax._core.arrays import set_at, stop_gradient
 from phjax._core.autodiff.primitives import nan_unless
-from phjax._core.batches import map_in_chunks
+from phjax._core.chunks import map_in_chunks
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.grids import Grid, over_grid, over_slices
 from phjax._core.namespace import xp

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from phjax._core.pytree import describe
+from phjax._core.printing import describe
 from phjax.fitting.arrivals import rates
 from phjax.fitting.arrivals.counts import Counts, dispersion_of
 from phjax.fitting.data.histories import History, stationary_phases

@@ -3,7 +3,6 @@
 from typing import Any, ClassVar, Self
 
 import jax
-import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -13,15 +12,17 @@ from phjax._core.arrays import stop_gradient
 from phjax._core.autodiff.primitives import nan_unless, not_negative
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._core.pytree import BARE, Immutable
+from phjax._core.pytree import BARE, FOUND_RANKS, Immutable, is_built_in
 from phjax._core.repeats import done_once
+from phjax._core.rows import elementwise
 from phjax._core.settings import epsilon
 from phjax._core.user_code import called_whole
 from phjax._numerics.roots import solve
 from phjax.laws.contour import NODES, Contour, contour_by_quantiles, contour_transforms
 from phjax.laws.diagnosis import UNFITTED, faults_of
+from phjax.laws.elementwise import is_elementwise
 from phjax.laws.excess import excess_moment
-from phjax.laws.methods import LEVEL, is_built_in, publish_methods, risk_measure
+from phjax.laws.methods import LEVEL, publish_methods, risk_measure
 from phjax.laws.outline import Outline, Tail, as_stated
 from phjax.laws.parts import Parts, parts_of_plain
 from phjax.laws.tables import rough
@@ -32,6 +33,9 @@ _SPANNING = 0.1  # a real s, times the median, at which the transform depends on
 
 class Law(Immutable):
     """A law on x >= 0. Every method broadcasts, compiles and differentiates.
+
+    A parameter with extra leading axes makes a batch of laws, which broadcasts like an array of its
+    `batch_shape`, and can be indexed like one.
 
     A subclass keeps its parameters as attributes, which become the leaves of a pytree, and defines
     `logpdf` or `pdf`, and one of `logsf`, `sf` and `cdf`, for x >= 0. The rest has defaults, which
@@ -163,20 +167,28 @@ class Law(Immutable):
 
     def outline(self) -> Outline:
         """The support, the atoms and the corners. A law of your own that has any overrides this."""
-        return self._outline()
+        return _outlines(self) if self.batch_shape else self._outline()
 
     # What follows is for `Formulas`, through which solvers see a law, and for other laws.
 
     def _set(self, **values: Numeric) -> None:
         for name, value in values.items():
             setattr(self, name, parameter(name, value, self._domains[name]))
+        self._check_batch_shapes()
 
     def _within_domains(self) -> Array:
         holds = [xp.all(domain.holds(getattr(self, name))) for name, domain in self._domains.items()]
         return xp.all(xp.array(holds, dtype=bool))
 
-    def _is_batched(self) -> bool:
-        return super()._is_batched() or any(np.ndim(getattr(self, name)) for name in self._domains)
+    def _event_rank(self, name: str) -> int | None:
+        return self._event_ranks.get(name, 0 if name in self._domains else None)
+
+    def _read_as_a_batch(self) -> None:
+        if not self._is_built_in():
+            ranks = dict(self._leaves()[1][1])[FOUND_RANKS]
+            if any(ranks) and is_elementwise(self):
+                vars(self)[FOUND_RANKS] = (0,) * len(ranks)
+        super()._read_as_a_batch()
 
     def _bare(self) -> Self:
         """This law, with public methods that are the plain formulas: no checks, and no compilation."""
@@ -313,8 +325,18 @@ def _stated_outline(law: Law) -> Outline:
     return called_whole(Partial(_as_arrays, law))
 
 
+@elementwise
+def _outlines(law: Law) -> Outline:
+    return as_stated(law._outline())
+
+
 def _as_arrays(law: Law) -> Outline:
     return as_stated(law.outline())
+
+
+def require_single(name: str, value: Any, remedy: str) -> None:
+    if isinstance(value, Immutable) and value.batch_shape:
+        raise ValueError(f"{name} is a batch of shape {value.batch_shape}. {remedy}")
 
 
 def require_law(name: str, value: Any) -> Law:

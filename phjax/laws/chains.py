@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from phjax._core import control, limits
-from phjax._core.arguments import FINITE, Numeric, is_traced, parameter, refuse
+from phjax._core.arguments import FINITE, Numeric, is_traced, parameter, refuse, refused_elements
 from phjax._core.autodiff.primitives import with_value
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
@@ -26,10 +26,10 @@ def library(*arrays: Any) -> Any:
 
 def entry_and_matrix(alpha: Numeric, name: str, matrix: Numeric) -> tuple[Any, Any]:
     """Parameters of matching shapes, with the rounding in a concrete alpha repaired."""
-    limits.check_order(len(matrix) if hasattr(matrix, "__len__") and np.ndim(matrix[:0]) else 0)
+    limits.check_order(_last_length(matrix))
     entry: Any = parameter("alpha", alpha, FINITE, 1)
-    square = parameter(name, matrix, FINITE, 2)
-    if square.shape != (len(entry), len(entry)) or not len(entry):
+    square, n = parameter(name, matrix, FINITE, 2), entry.shape[-1]
+    if square.shape[-2:] != (n, n) or not n:
         raise ValueError(
             f"The shapes disagree: alpha has shape {entry.shape} and {name} has shape {square.shape}. "
             f"{name} must be square, with a row for each entry of alpha, and at least one."
@@ -37,40 +37,51 @@ def entry_and_matrix(alpha: Numeric, name: str, matrix: Numeric) -> tuple[Any, A
     if not is_traced(entry):
         refuse("alpha", entry, entry >= -_SIGN_ROUNDINGS * epsilon(), "non-negative")
         entry = np.maximum(entry, 0)
-        total = entry.sum()
-        if not 0 < total <= 1 + SLACK:
+        total = entry.sum(-1)
+        for i, at in refused_elements((total <= 0) | (total > 1 + SLACK)):
             raise ValueError(
-                f"alpha must have a sum above 0 and at most 1, got {total}. Divide it by its sum."
+                f"{at}alpha must have a sum above 0 and at most 1, got {total[i]}. Divide it by its sum."
             )
-        single = getattr(alpha, "dtype", None) == np.float32
-        if abs(total - 1) > 4 * len(entry) * epsilon() and total > 1 - (SLACK if single else _SUM_ROUNDING):
-            entry = entry / total
+        least = 1 - (SLACK if getattr(alpha, "dtype", None) == np.float32 else _SUM_ROUNDING)
+        entry = entry / np.where((abs(total - 1) > 4 * n * epsilon()) & (total > least), total, 1)[..., None]
     return entry, square
+
+
+def _last_length(nested: Any) -> int:
+    """The length of the last axis, found without converting what may be too large."""
+    while isinstance(nested, list | tuple) and nested and hasattr(nested[0], "__len__"):
+        nested = nested[0]
+    return len(nested) if isinstance(nested, list | tuple) else (0, *getattr(nested, "shape", ()))[-1]
 
 
 def checked_generator(name: str, T: Any, row_bound: int) -> Any:
     """A concrete sub-generator with the rounding in its rows repaired, or a clear error."""
     if is_traced(T):
         return T
-    diagonal, eye = np.diag(T), np.eye(len(T), dtype=bool)
-    refuse(
-        name,
-        T,
-        eye | (-_SIGN_ROUNDINGS * epsilon() * abs(diagonal[:, None]) <= T),
-        "non-negative off the diagonal",
-    )
-    T = np.where(eye, T, np.maximum(T, 0))
-    sums = T.sum(1)
-    for i in np.flatnonzero(sums > SLACK * abs(diagonal))[:1]:
+    eye = np.eye(T.shape[-1], dtype=bool)
+    sizes = abs(np.diagonal(T, axis1=-2, axis2=-1))
+    if ((T < 0) & ~eye).any():
+        refuse(
+            name,
+            T,
+            eye | (-_SIGN_ROUNDINGS * epsilon() * sizes[..., None] <= T),
+            "non-negative off the diagonal",
+        )
+        T = np.where(eye, T, np.maximum(T, 0))
+    sums, rounding = _row_sums(T), _rounding(T)
+    for i, at in refused_elements(sums > SLACK * sizes, own_axes=1):
         raise ValueError(
-            f"{name} is no {'sub-stochastic matrix' if row_bound else 'sub-generator'}: row {i} sums to "
+            f"{at}{name} is no {'sub-stochastic matrix' if row_bound else 'sub-generator'}: row {i[-1]} sums to "
             f"{sums[i] + row_bound}, and no row may sum to more than {row_bound}."
         )
-    T = T - np.diag(np.where(sums > _rounding(T), sums, 0))
-    for i in np.flatnonzero(~reachable(T.T, -T.sum(1) > _rounding(T)))[:1]:
-        raise ValueError(
-            f"{name} never absorbs from phase {i}: give it, or a phase that it leads to, an exit."
-        )
+    if (sums > rounding).any():
+        T = T - eye * np.where(sums > rounding, sums, 0)[..., None]
+    has_exit = -sums > rounding
+    if not has_exit.all():
+        for i, at in refused_elements(~reachable(T.mT, has_exit[..., None, :])[..., 0, :], own_axes=1):
+            raise ValueError(
+                f"{at}{name} never absorbs from phase {i[-1]}: give it, or a phase that it leads to, an exit."
+            )
     return T
 
 
@@ -86,8 +97,8 @@ def reachable(T: Any, start: Any) -> Any:
     """The phases that can be reached from those marked in `start`."""
 
     lib = library(T, start)
-    paths = lib.where(lib.eye(len(T), dtype=bool) | (T > 0), 1.0, 0.0)
-    for _ in range((len(T) - 1).bit_length() - 1):
+    paths = lib.where(lib.eye(T.shape[-1], dtype=bool) | (T > 0), 1.0, 0.0)
+    for _ in range((T.shape[-1] - 1).bit_length() - 1):
         paths = lib.minimum(paths @ paths, 1)
     return lib.where(start, 1.0, 0.0) @ paths @ paths > 0
 
@@ -134,4 +145,9 @@ def absorption_times(
 
 
 def _rounding(T: Any) -> Any:
-    return 4 * epsilon() * abs(T).sum(-1)
+    return 4 * epsilon() * _row_sums(abs(T))
+
+
+def _row_sums(T: Any) -> Any:
+    """For a batch of small matrices, NumPy's own sum is several times slower."""
+    return np.einsum("...j->...", T) if isinstance(T, np.ndarray) and T.ndim > 2 else T.sum(-1)

@@ -1,5 +1,7 @@
 """The discrete phase-type law, for numbers of claims."""
 
+from typing import ClassVar
+
 import numpy as np
 from jax import Array
 
@@ -40,13 +42,14 @@ class DiscretePhaseType(Immutable):
 
     alpha: Array
     P: Array
+    _event_ranks: ClassVar[dict[str, int]] = {"alpha": 1, "P": 2}
 
     def __init__(self, alpha: Numeric, P: Numeric) -> None:
         self.alpha, matrix = chains.entry_and_matrix(alpha, "P", P)
         if not is_traced(matrix):
             refuse("P", matrix, matrix >= 0, "non-negative")
-            chains.checked_generator("P", matrix - np.eye(len(matrix)), 1)
-            sums = matrix.sum(1, keepdims=True)
+            chains.checked_generator("P", matrix - np.eye(matrix.shape[-1]), 1)
+            sums = matrix.sum(-1, keepdims=True)
             matrix = matrix / np.where(sums > 1 + _ROW_ROUNDING, sums, 1)
         self.P = matrix
 
@@ -115,9 +118,6 @@ class DiscretePhaseType(Immutable):
 
     def _valid(self) -> Array:
         return chains.admissible(self.alpha, self.P - identity(self.P)) & xp.all(self.P >= -chains.SLACK)
-
-    def _is_batched(self) -> bool:
-        return np.ndim(self.alpha) != 1 or np.ndim(self.P) != 2
 
     def _after(self, steps: Array, column: Array) -> Array:
         """alpha P^steps column, by the binary digits of the steps."""

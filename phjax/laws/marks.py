@@ -8,6 +8,7 @@ from jax import Array
 
 from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
+from phjax._core.printing import text_of
 from phjax._core.pytree import Immutable
 
 
@@ -41,8 +42,8 @@ class Marks(SeveralLaws):
     def __iter__(self) -> Iterator[Any]:
         return iter(self.laws)
 
-    def __repr__(self) -> str:
-        return repr(list(self.laws))
+    def _text(self) -> str:
+        return f"[{', '.join(map(text_of, self.laws))}]"
 
     def mapped(self, function: Callable[[Any], Any]) -> "Marks":
         return Marks([function(law) for law in self.laws])

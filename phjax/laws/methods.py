@@ -27,7 +27,7 @@ from phjax._core.arrays import stop_gradient
 from phjax._core.autodiff.primitives import slope_at_edge, with_value
 from phjax._core.boundary import public
 from phjax._core.namespace import on_numpy, xp
-from phjax._core.pytree import BARE
+from phjax._core.pytree import BARE, is_built_in
 from phjax._core.settings import epsilon
 from phjax._core.user_code import called_on_array, called_whole
 from phjax._numerics.roots import implicit_root
@@ -144,10 +144,6 @@ _ADAPTERS = dict.fromkeys(_OUTSIDE, _of_x) | {
     "var": _statistic,
     "sample": _sample,
 }
-
-
-def is_built_in(cls: type) -> bool:
-    return cls.__module__.startswith("phjax.")
 
 
 def _in_jax(name: str, formula: Formula) -> Formula:

@@ -1,6 +1,7 @@
 """The continuous phase-type law."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 from jax import Array
@@ -41,6 +42,7 @@ class PhaseType(Law):
 
     alpha: Array
     T: Array
+    _event_ranks: ClassVar[dict[str, int]] = {"alpha": 1, "T": 2}
     _tail = Tail.LIGHT
 
     def __init__(self, alpha: Numeric, T: Numeric) -> None:
@@ -106,9 +108,6 @@ class PhaseType(Law):
 
     def _valid(self) -> Array:
         return chains.admissible(self.alpha, self.T)
-
-    def _is_batched(self) -> bool:
-        return np.ndim(self.alpha) != 1 or np.ndim(self.T) != 2
 
     def _outline(self) -> Outline:
         return Outline(atoms=(0.0,), masses=(self._atom(),))

@@ -10,7 +10,7 @@ from jax import Array
 
 from phjax._core import control, limits
 from phjax._core.alerts import Cause
-from phjax._core.arguments import is_traced
+from phjax._core.arguments import is_traced, refused_elements
 from phjax._core.namespace import xp
 from phjax._core.pytree import Immutable, remembered
 from phjax._core.reports import require_admitted
@@ -46,12 +46,14 @@ class Tabulation(enum.Enum):
 
 
 class Model(Immutable):
-    """What the views take."""
+    """What the views take. Like laws, models come in batches."""
 
     claims: Any
     # A curve that was given as `delta` is stored in the model, so that grids hold numbers alone.
     _interest: Curve | None = None
     _tabulation: Tabulation | None = None
+    # The Poisson rates for which a model at a rate of 1 stands. They broadcast with the grid.
+    _volumes: Array | None = None
 
     def _as_one(self) -> "Model":
         """The same claims as one model of the simplest kind, or else a TypeError that says why not."""
@@ -104,10 +106,33 @@ class Model(Immutable):
     def _under(self, interest: Curve | None) -> Self:
         return self if interest is None else self._unchecked(**self._fields() | {"_interest": interest})
 
+    def _apart_from_volume(self) -> "tuple[Model, Array] | None":
+        """A compact batch at a Poisson rate of 1, and its rates, if along some axis nothing else varies."""
+        if (rates := self._poisson_rate()) is None:
+            return None
+        unit = self._with_poisson_rate(np.ones((1,) * rates.ndim))
+        return None if unit.batch_shape == self.batch_shape else (unit, rates)
+
+    def _poisson_rate(self) -> Array | None:
+        """The constant rate, if the arrivals are Poisson by their type."""
+        return None
+
+    def _with_poisson_rate(self, rate: Any) -> Self:
+        raise NotImplementedError
+
+    def _at_volumes(self, volumes: Array | None) -> Self:
+        return self if volumes is None else self._unchecked(**self._fields() | {"_volumes": volumes})
+
+    def _needs_its_own_method(self) -> Array:
+        if self._tabulation is Tabulation.IF_NEEDED:
+            return screen(self.claims).needs_table
+        return xp.array(self._tabulation is not None)
+
+    def _as_screened(self) -> Self:
+        return self._with_claims(self.claims) if self._tabulation else self
+
     def _derived(self, key: str, build: Callable[[Any], Any]) -> Any:
         """`build(self)`, cached for a concrete model, so that the result keeps its tables."""
-        if self._is_batched():
-            raise ValueError(f"This {type(self).__name__} holds a batch. Map over it with jax.vmap.")
         if is_traced(self):
             return build(self)
         with jax.core.eval_context():
@@ -178,17 +203,22 @@ def admitted(name: str, value: Any) -> Law:
     law, is_claim = require_law(name, value), name.startswith("claims")
     if isinstance(law, PhaseType):
         limits.check_size(f"The order of {name}", law.order, limits.MODEL_ORDER, "Use fewer phases.")
-        atom = 0 if is_traced(law.alpha) else np.max(1 - np.asarray(law.alpha, float).sum(-1))
-        if atom > max(LARGEST_ATOM, SUM_ROUNDINGS * law.order * np.finfo(law.alpha.dtype).eps):
+        atoms = (
+            np.zeros(()) if is_traced(law.alpha) else 1 - np.asarray(law.alpha, float) @ np.ones(law.order)
+        )
+        largest = max(LARGEST_ATOM, SUM_ROUNDINGS * law.order * np.finfo(law.alpha.dtype).eps)
+        for i, at in refused_elements(atoms > largest):
             meaning = "a claim of zero is no claim" if is_claim else "claims cannot arrive together"
             raise ValueError(
-                f"{name} has an atom of {atom:.3g} at zero, but in this model {meaning}. Make alpha sum to 1."
+                f"{at}{name} has an atom of {atoms[i]:.3g} at zero, but in this model {meaning}. "
+                "Make alpha sum to 1."
             )
-    elif not is_claim and Formulas(law).is_rough and not is_traced(law) and not law._is_batched():
+    elif not is_claim and Formulas(law).is_rough and not is_traced(law):
         with jax.core.eval_context():
-            if (atom := float(law.cdf(0.0))) > SLACK:
-                raise ValueError(
-                    f"{name} has an atom of {atom:.3g} at zero, but in this model claims cannot "
-                    "arrive together. Remove it with phjax.truncate."
-                )
+            atoms = np.asarray(law.cdf(0.0))
+        for i, at in refused_elements(atoms > SLACK):
+            raise ValueError(
+                f"{at}{name} has an atom of {atoms[i]:.3g} at zero, but in this model claims cannot "
+                "arrive together. Remove it with phjax.truncate."
+            )
     return law

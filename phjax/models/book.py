@@ -1,7 +1,7 @@
 """A portfolio as solvers take it: its lines stacked by kind, so that each kind compiles once."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 from phjax._core import control
 from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
+from phjax._core.batches import Parameter, without_batch_axes
 from phjax._core.namespace import xp
 from phjax.laws.tables.stacks import Stacks
 from phjax.models.base import Model
@@ -47,8 +48,8 @@ class Book(Model):
     def _valid(self) -> Array:
         return each_line(self, lambda line: line._valid()).all()
 
-    def _is_batched(self) -> bool:
-        return False
+    def _parameters(self, *, as_given: bool = False) -> Iterator[Parameter]:
+        return without_batch_axes(self)
 
     def _why_nan(self, name: str) -> list[Cause]:
         laws = self.claims.members()

@@ -1,27 +1,29 @@
 """The compound renewal model."""
 
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 from jax import Array
 
-from phjax._core.arguments import NON_NEGATIVE, Numeric, is_traced, parameter
+from phjax._core.arguments import NON_NEGATIVE, Numeric, is_traced, parameter, refused_elements
+from phjax._core.batches import common_batch_shape
 from phjax._core.devices import builder
-from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
-from phjax._core.pytree import as_leaf, describe
+from phjax._core.printing import describe, labelled
+from phjax._core.pytree import as_leaf
+from phjax._core.rows import elementwise
 from phjax._numerics.exponential import block_triangular
 from phjax.laws.base import Law
 from phjax.laws.chains import SLACK
 from phjax.laws.formulas import Formulas
 from phjax.laws.operations.residual import equilibrium, residual
 from phjax.laws.outline import mass_at
-from phjax.laws.phase_type import PhaseType
+from phjax.laws.phase_type import PhaseType, unchecked_phase_type
 from phjax.models.arrivals import Arrivals
 from phjax.models.base import Model, admitted, any_model, are_proper_claims, normalised, proper
 
-_equilibrium, _residual = on_either_engine(equilibrium), on_either_engine(residual)
+_equilibrium, _residual = elementwise(equilibrium), elementwise(residual)
 
 
 class CompoundRenewal(Model):
@@ -41,6 +43,7 @@ class CompoundRenewal(Model):
     _first_wait: Law | None
     _age: Array | None
     _start: str
+    _event_ranks: ClassVar[dict[str, int]] = {"_age": 0}
 
     def __init__(self, wait: Law, claims: Law, first_wait: Law | None = None) -> None:
         self.wait, self.claims = admitted("wait", wait), admitted("claims", claims)
@@ -61,14 +64,13 @@ class CompoundRenewal(Model):
     @builder
     def stationary(self) -> "CompoundRenewal":
         """The same model, observed from a moment long after it started."""
-        with jax.core.eval_context():
-            if (
-                not is_traced(self.wait)
-                and not isinstance(self.wait, PhaseType)
-                and np.isinf(self.wait.mean())
-            ):
+        if not is_traced(self.wait) and not isinstance(self.wait, PhaseType):
+            with jax.core.eval_context():
+                means = self.wait.mean()
+            for i, at in refused_elements(np.isinf(means)):
+                wait = self.wait[i] if i else self.wait
                 raise ValueError(
-                    f"A stationary start needs a finite mean wait, got {self.wait!r}. Use aged(age)."
+                    f"{at}A stationary start needs a finite mean wait, got {wait!r}. Use aged(age)."
                 )
         return self._restarted("stationary", None)
 
@@ -76,13 +78,23 @@ class CompoundRenewal(Model):
     def aged(self, age: Numeric) -> "CompoundRenewal":
         """The same model, given that the last claim was `age` ago."""
         checked = parameter("age", age, NON_NEGATIVE)
-        return self._restarted("aged", as_leaf(checked))
+        is_batch = common_batch_shape(model=self.batch_shape, age=checked.shape)
+        model = self._restarted("aged", as_leaf(checked))
+        return model._spread() if is_batch else model
 
     def _restarted(self, start: str, age: Array | None) -> "CompoundRenewal":
         return self._unchecked(wait=self.wait, claims=self.claims, _first_wait=None, _age=age, _start=start)
 
     def _long_run_rates(self) -> Array:
         return 1 / proper(self.wait).mean()[None]
+
+    def _poisson_rate(self) -> Array | None:
+        is_poisson = isinstance(self.wait, PhaseType) and self.wait.order == 1 and self._start == "ordinary"
+        return -self.wait.T[..., 0, 0] if is_poisson else None  # type: ignore[attr-defined]
+
+    def _with_poisson_rate(self, rate: Any) -> Self:
+        wait = unchecked_phase_type(self.wait.alpha, -rate[..., None, None])  # type: ignore[attr-defined]
+        return self._unchecked(**self._fields() | {"wait": wait})
 
     def _first(self) -> Law:
         return self.first_wait or self.wait
@@ -113,12 +125,12 @@ class CompoundRenewal(Model):
             & NON_NEGATIVE.holds(age)
         )
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         text = describe(
             "CompoundRenewal", {"wait": self.wait, "claims": self.claims, "first_wait": self._first_wait}
         )
         if self._age is not None:
-            return f"{text}.aged({self._age})"
+            return f"{text}.aged({labelled('', self._age) if np.ndim(self._age) else self._age})"
         return f"{text}.stationary()" if self._start == "stationary" else text
 
 

@@ -12,7 +12,7 @@ from jax import Array
 from phjax._core import control
 from phjax._core.arrays import cumsum_from_the_end, stop_gradient, to_complex
 from phjax._core.autodiff.primitives import nan_unless
-from phjax._core.batches import map_in_chunks
+from phjax._core.chunks import map_in_chunks
 from phjax._core.loops import bounded_for
 from phjax._core.namespace import xp
 from phjax._numerics.exponential import expm

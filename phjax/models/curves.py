@@ -1,14 +1,25 @@
 """A function of time that is constant between given times: a force of interest, or a rate of claims."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from phjax._core import limits
 from phjax._core.alerts import FitWarning, muted, warn
-from phjax._core.arguments import FINITE, NON_NEGATIVE, POSITIVE, Domain, Numeric, checked, is_traced, refuse
+from phjax._core.arguments import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    Domain,
+    Numeric,
+    checked,
+    is_traced,
+    refuse,
+    refused_elements,
+)
 from phjax._core.arrays import stop_gradient
+from phjax._core.batches import common_batch_shape
 from phjax._core.boundary import public
 from phjax._core.devices import builder
 from phjax._core.namespace import xp
@@ -49,20 +60,23 @@ class Curve(Immutable):
     times: Array
     values: Array
     period: Any
+    _event_ranks: ClassVar[dict[str, int]] = {"times": 1, "values": 1, "period": 0}
 
     def __init__(self, times: Numeric, values: Numeric, period: Numeric = None) -> None:
         self.times, self.values = _columns("times", times, "values", values, FINITE)
         self.period = None if period is None else checked("period", period, POSITIVE)
-        if np.ndim(self.period):
-            raise ValueError(f"period must be a single number, got shape {np.shape(self.period)}.")
+        self._check_batch_shapes()
         if not is_traced(self.times):
-            first, rest = self.times[:1] == 0, np.diff(self.times) > 0
-            refuse("times", np.asarray(self.times), np.append(first, rest), "rising, from a first time of 0")
-            _check_calendar_years(np.asarray(self.times[1:]))
-            if self.period is not None and not is_traced(self.period) and self.period <= self.times[-1]:
-                raise ValueError(
-                    f"period must be above the last of the times, {self.times[-1]}, got period = {period}."
-                )
+            times = np.asarray(self.times)
+            rises = np.concatenate([times[..., :1] == 0, np.diff(times) > 0], -1)
+            refuse("times", times, rises, "rising, from a first time of 0")
+            _check_calendar_years(times[..., 1:])
+            if self.period is not None and not is_traced(self.period):
+                last, end = np.broadcast_arrays(times[..., -1], self.period)
+                for i, at in refused_elements(end <= last):
+                    raise ValueError(
+                        f"{at}period must be above the last of the times, {last[i]}, got period = {end[i]}."
+                    )
 
     @classmethod
     @builder
@@ -80,11 +94,12 @@ class Curve(Immutable):
         lengths = lib.diff(ends, prepend=0.0)
         if not is_traced(ends):
             refuse("maturities", ends, np.diff(ends, prepend=0) > 0, "positive and rising")
-            _check_maturities(ends)
+            for row in np.unique(ends.reshape(-1, ends.shape[-1]), axis=0):
+                _check_maturities(row)
         forces = lib.diff(ends * lib.log1p(spot), prepend=0.0) / lengths
         one_or_nan = lib.where(_SPOT_RATE.holds(spot) & (lengths > 0), 1, np.nan)
         with muted(FitWarning):
-            return cls((xp if is_traced(ends) else np).append(0, ends[:-1]), forces * one_or_nan)
+            return cls((xp if is_traced(ends) else np).insert(ends[..., :-1], 0, 0, -1), forces * one_or_nan)
 
     @public(t=NON_NEGATIVE, x64=False)
     def at(self, t: Numeric) -> Array:
@@ -149,25 +164,23 @@ class Curve(Immutable):
         rises = xp.all(xp.diff(xp.append(self.times, end)) > 0)
         return (self.times[0] == 0) & rises & xp.all(xp.isfinite(self.values))
 
-    def _is_batched(self) -> bool:
-        return np.ndim(self.times) != 1 or np.ndim(self.values) != 1
-
 
 def _columns(name: str, times: Numeric, other: str, values: Numeric, domain: Domain) -> tuple[Any, Any]:
     first, second = checked(name, times, FINITE), checked(other, values, domain)
-    if first.ndim != 1 or first.shape != second.shape or not first.size:
+    if not first.ndim or first.shape[-1:] != second.shape[-1:] or not first.shape[-1]:
         raise ValueError(
             f"{name} and {other} must be vectors of one length, with at least one entry, got shapes "
-            f"{first.shape} and {second.shape}. For a batch of curves use jax.vmap."
+            f"{first.shape} and {second.shape}."
         )
-    limits.check_size(f"The length of {name}", len(first), limits.CHANGES, "Join neighbouring values.")
+    limits.check_size(f"The length of {name}", first.shape[-1], limits.CHANGES, "Join neighbouring values.")
+    common_batch_shape(**{name: first.shape[:-1], other: second.shape[:-1]})
     return first, second
 
 
 def _check_calendar_years(times: np.ndarray) -> None:
-    if len(times) and _CALENDAR[0] <= times[0] and times[-1] <= _CALENDAR[1]:
+    if times.size and _CALENDAR[0] <= times.min() and times.max() <= _CALENDAR[1]:
         warn(
-            f"times are counted from now, and {times[0]:g} looks like a calendar year. "
+            f"times are counted from now, and {times.min():g} looks like a calendar year. "
             "If it is one, subtract the year in which time starts.",
             FitWarning,
         )

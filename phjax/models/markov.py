@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from phjax._core import limits
-from phjax._core.arguments import FINITE, Numeric, checked, is_traced, parameter, refuse
+from phjax._core.arguments import FINITE, Numeric, checked, is_traced, parameter, refuse, refused_elements
 from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
-from phjax._core.pytree import describe
+from phjax._core.printing import describe
 from phjax.laws.base import Law
 from phjax.laws.chains import SLACK, library, reachable
 from phjax.laws.marks import MarkedClaims, Marks, laws_of
@@ -46,40 +46,51 @@ class CompoundMarkov(Model):
         self.initial = None if initial is None else parameter("initial", initial, FINITE, 1)
         self._check_shapes()
         if not is_traced(self.D0, self.D1):
-            _check_rates(np.asarray(self.D0), np.asarray(self.D1))
-            if initial is None and not self._has_one_long_run():
+            _check_rates(np.asarray(self.D0), np.asarray(self.D1), self._all_claims())
+            for _, at in refused_elements(initial is None and ~self._has_one_long_run()):
                 raise ValueError(
-                    "The stationary start is not unique: the chain has groups of phases that it never "
+                    f"{at}The stationary start is not unique: the chain has groups of phases that it never "
                     "leaves. Pass initial=, the chance of starting in each phase."
                 )
         if self.initial is not None and not is_traced(self.initial):
             refuse("initial", np.asarray(self.initial), np.asarray(self.initial >= 0), "non-negative")
-            if abs(self.initial.sum() - 1) > SLACK:
-                raise ValueError(f"initial must sum to 1, got {self.initial.sum()}. Divide it by its sum.")
+            total = self.initial.sum(-1)
+            for i, at in refused_elements(abs(total - 1) > SLACK):
+                raise ValueError(f"{at}initial must sum to 1, got {total[i]}. Divide it by its sum.")
+
+    def _event_rank(self, name: str) -> int | None:
+        return {"D0": 2, "D1": 2 + isinstance(self.claims, Marks), "initial": 1}.get(name)
 
     def _check_shapes(self) -> None:
-        n = len(self.D0)
+        n = self.D0.shape[-1]
         limits.check_size("The order of D0", n, limits.MODEL_ORDER, "Use fewer phases.")
-        if self.D0.shape != (n, n) or not n:
+        if self.D0.shape[-2:] != (n, n) or not n:
             raise ValueError(f"D0 must be square, with at least one row, got shape {self.D0.shape}.")
         marks = (len(self.claims),) if isinstance(self.claims, Marks) else ()
-        if self.D1.shape != (*marks, n, n):
+        if self.D1.shape[-2 - len(marks) :] != (*marks, n, n):
             raise ValueError(
                 f"D1 must have shape {(*marks, n, n)}, got {self.D1.shape}: one matrix like D0 for one law "
                 "of claims, or a list of them for a list of laws."
             )
-        if self.initial is not None and self.initial.shape != (n,):
-            raise ValueError(f"initial must have an entry for each of {n} phases, got {len(self.initial)}.")
+        if self.initial is not None and self.initial.shape[-1] != n:
+            raise ValueError(
+                f"initial must have an entry for each of {n} phases, got {self.initial.shape[-1]}."
+            )
+        self._check_batch_shapes()
 
     @property
     def _marks(self) -> Any:
         return self.D1.reshape(-1, *self.D0.shape)
 
+    def _all_claims(self) -> Any:
+        """D1, summed over the marks."""
+        D1 = library(self.D1).asarray(self.D1)
+        return D1.sum(-3) if isinstance(self.claims, Marks) else D1
+
     def _has_one_long_run(self) -> Any:
         """Whether some phase can be reached from every other."""
-        lib = library(self.D0, self.D1)
-        generator = lib.asarray(self.D0) + lib.asarray(self.D1).reshape(-1, *self.D0.shape).sum(0)
-        return reachable(generator, np.eye(len(generator), dtype=bool)).all(0).any()
+        generator = library(self.D0, self.D1).asarray(self.D0) + self._all_claims()
+        return reachable(generator, np.eye(generator.shape[-1], dtype=bool)).all(-2).any(-1)
 
     def _arrivals(self) -> Arrivals:
         return marked_arrivals(self.D0, self._marks, self.initial)
@@ -122,10 +133,7 @@ class CompoundMarkov(Model):
             & are_proper_claims(self.claims)
         )
 
-    def _is_batched(self) -> bool:
-        return super()._is_batched() or np.ndim(self.D0) != 2
-
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         claims = tuple(self.claims) if isinstance(self.claims, Marks) else self.claims
         return describe("CompoundMarkov", self._fields() | {"claims": claims})
 
@@ -139,19 +147,20 @@ def _claims_of(claims: Any) -> Law | Marks:
     return Marks([admitted(f"claims[{i}]", law) for i, law in enumerate(claims)])
 
 
-def _check_rates(D0: np.ndarray, D1: np.ndarray) -> None:
-    refuse("D0", D0, np.eye(len(D0), dtype=bool) | (D0 >= 0), "non-negative off the diagonal")
+def _check_rates(D0: np.ndarray, D1: np.ndarray, all_claims: np.ndarray) -> None:
+    refuse("D0", D0, np.eye(D0.shape[-1], dtype=bool) | (D0 >= 0), "non-negative off the diagonal")
     refuse("D1", D1, D1 >= 0, "non-negative")
-    exits = D1.reshape(-1, *D0.shape).sum((0, 2))
-    sums = D0.sum(1) + exits
-    for i in np.flatnonzero(abs(sums) > SLACK * abs(np.diag(D0)))[:1]:
+    diagonal, exits = np.broadcast_arrays(np.diagonal(D0, axis1=-2, axis2=-1), all_claims.sum(-1))
+    sums = D0.sum(-1) + exits
+    for index, at in refused_elements(abs(sums) > SLACK * abs(diagonal), own_axes=1):
+        i = index[-1]
         raise ValueError(
-            f"The rows of D0 + D1 must sum to zero, and row {i} sums to {sums[i]:.6g}. With its other "
-            f"rates, D0[{i}, {i}] should be {D0[i, i] - sums[i]:.12g}."
+            f"{at}The rows of D0 + D1 must sum to zero, and row {i} sums to {sums[index]:.6g}. With its other "
+            f"rates, D0[{i}, {i}] should be {diagonal[index] - sums[index]:.12g}."
         )
-    for i in np.flatnonzero(~reachable(D0.T, exits > 0))[:1]:
+    for index, at in refused_elements(~reachable(D0.mT, exits[..., None, :] > 0)[..., 0, :], own_axes=1):
         raise ValueError(
-            f"The chain never claims from phase {i}: give it, or a phase that it leads to, a rate in D1."
+            f"{at}The chain never claims from phase {index[-1]}: give it, or a phase that it leads to, a rate in D1."
         )
 
 
@@ -160,7 +169,7 @@ def with_one_long_run(model: CompoundMarkov) -> CompoundMarkov:
 
     A chain with several is refused, or NaN if it is traced.
     """
-    if model.initial is None or model._is_batched():
+    if model.initial is None:
         return model
     if is_traced(model.D0, model.D1):
         return model._unchecked(**model._fields() | {"D0": nan_unless(model._has_one_long_run(), model.D0)})

@@ -1,13 +1,21 @@
 """Poisson arrivals, with seasons, growth and an uncertain rate."""
 
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jax import Array
 
-from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Numeric, is_traced, parameter, refuse
+from phjax._core.arguments import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Numeric,
+    is_traced,
+    parameter,
+    refuse,
+    refused_elements,
+)
 from phjax._core.namespace import xp
-from phjax._core.pytree import describe
+from phjax._core.printing import describe
 from phjax.laws.base import Law
 from phjax.laws.families.named_phase_types import exponential
 from phjax.models.arrivals import Arrivals
@@ -32,11 +40,12 @@ class CompoundPoisson(Model):
     rate: Any  # an array or a `Curve`
     claims: Law
     _mixing: Array | None  # None if it is the constant zero, which ruin and dividends need
+    _event_ranks: ClassVar[dict[str, int]] = {"rate": 0, "_mixing": 0}
 
     def __init__(self, rate: Numeric | Curve, claims: Law, *, mixing: Numeric = 0.0) -> None:
         self.rate = _rate_curve(rate) if isinstance(rate, Curve) else parameter("rate", rate, POSITIVE)
         self.claims, spread = admitted("claims", claims), parameter("mixing", mixing, _MIXING)
-        self._mixing = None if not is_traced(spread) and spread == 0 else spread
+        self._mixing = None if not is_traced(spread) and not spread.ndim and spread == 0 else spread
 
     @property
     def mixing(self) -> Array | float:
@@ -53,6 +62,12 @@ class CompoundPoisson(Model):
     def _as_one(self) -> Model:
         return self._derived("renewal", _as_renewal) if self._is_steady() else self
 
+    def _poisson_rate(self) -> Array | None:
+        return None if isinstance(self.rate, Curve) else self.rate
+
+    def _with_poisson_rate(self, rate: Any) -> Self:
+        return self._unchecked(**self._fields() | {"rate": rate})
+
     def _arrivals(self) -> Arrivals:
         one = xp.ones(1)
         rate = one if isinstance(self.rate, Curve) else self.rate * one
@@ -66,14 +81,7 @@ class CompoundPoisson(Model):
         has_rate = xp.all(NON_NEGATIVE.holds(rates)) & xp.any(rates > 0)
         return super()._valid() & has_rate & NON_NEGATIVE.holds(self.mixing) & are_proper_claims(self.claims)
 
-    def _is_batched(self) -> bool:
-        return (
-            super()._is_batched()
-            or np.ndim(self.mixing) > 0
-            or (self._intensity is None and np.ndim(self.rate) > 0)
-        )
-
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         return describe("CompoundPoisson", {"rate": self.rate, "claims": self.claims, "mixing": self._mixing})
 
 
@@ -83,8 +91,8 @@ def _rate_curve(curve: Curve) -> Curve:
         refuse(
             "rate.values", values, values >= 0, "zero or positive, since a rate of claims cannot be negative"
         )
-        if not values.any():
-            raise ValueError("rate.values are all zero, so no claim would ever come.")
+        for _, at in refused_elements(~values.any(-1)):
+            raise ValueError(f"{at}rate.values are all zero, so no claim would ever come.")
     return curve
 
 

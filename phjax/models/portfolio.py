@@ -8,7 +8,9 @@ from jax import Array
 from phjax._core import limits
 from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
+from phjax._core.batches import common_batch_shape
 from phjax._core.namespace import xp
+from phjax._core.printing import text_of
 from phjax.laws.base import Law
 from phjax.laws.chains import library
 from phjax.laws.families.named_phase_types import exponential
@@ -18,6 +20,7 @@ from phjax.laws.phase_type import PhaseType
 from phjax.models.base import Model, any_model, markov_model, require_model, with_phase_type_waits
 from phjax.models.book import stacked
 from phjax.models.compound_renewal import CompoundRenewal
+from phjax.models.curves import Curve
 from phjax.models.markov import side_by_side
 
 
@@ -49,6 +52,7 @@ class Portfolio(Model):
                     f"The line {name!r} is a portfolio. Join two as Portfolio(a.lines | b.lines)."
                 )
             require_model(f"The line {name!r}", line)
+        common_batch_shape(**{f"the line {name!r}": line.batch_shape for name, line in lines.items()})
         self._names, self._models = tuple(map(str, lines)), tuple(lines.values())
 
     @property
@@ -66,6 +70,9 @@ class Portfolio(Model):
     def _mapping_claims(self, function: Callable[[Law], Law]) -> Self:
         models = tuple(line._mapping_claims(function) for line in self._models)
         return self._unchecked(_names=self._names, _models=models)
+
+    def _intensities(self) -> list[Curve | None]:
+        return [line._intensity for line in self._models]
 
     def _require_admitted(self) -> None:
         for name, line in self.lines.items():
@@ -85,8 +92,8 @@ class Portfolio(Model):
             for cause in line._why_nan(name)
         ]
 
-    def __repr__(self) -> str:
-        body = "".join(f"\n{name!r}: {line!r}," for name, line in self.lines.items())
+    def _text(self) -> str:
+        body = "".join(f"\n{name!r}: {text_of(line)}," for name, line in self.lines.items())
         return "Portfolio({" + body.replace("\n", "\n    ") + "\n})"
 
 

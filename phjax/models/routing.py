@@ -56,7 +56,7 @@ def routed_lines(name: str, value: Any) -> Model:
 def _routed(model: Any, *, is_aggregate: bool) -> Any:
     """The model with its claims tabulated if the host can do so, and else marked with a `Tabulation`."""
     law, is_concrete = model.claims, not is_traced(model)
-    if not Formulas(law).may_need_table or model._is_batched() or model._holds_float32():
+    if not Formulas(law).may_need_table or model._holds_float32():
         return model
     with jax.core.eval_context():
         if is_concrete and not model._is_admitted():

@@ -55,6 +55,7 @@ def _has_a_limit(limit: Any) -> Any:
     reinstatement_rate=_REINSTATEMENT_RATE,
     failure=FAILURE,
     uses_the_cores=True,
+    row_by_row=True,
 )
 def premium(
     model: Model,

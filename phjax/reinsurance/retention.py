@@ -16,8 +16,8 @@ from phjax._core.arguments import POSITIVE, Domain, NoShortcut, Numeric, without
 from phjax._core.arrays import stop_gradient
 from phjax._core.autodiff.adjoints import with_adjoint
 from phjax._core.autodiff.primitives import batch_any, with_value
-from phjax._core.batches import map_elements
 from phjax._core.boundary import public
+from phjax._core.chunks import map_elements
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.dispatch import on_either_engine
 from phjax._core.engines import chosen_engine, last_repeats
@@ -93,6 +93,7 @@ class _TracedObjective(NamedTuple):
         "Where a retention is not allowed, let the objective be inf."
     ),
     before_compiling=_traced,
+    row_by_row=True,
 )
 def optimal_retention(
     model: Model,

@@ -5,7 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from phjax._core.arguments import Numeric, checked, is_traced, parameter, without_derivatives
+from phjax._core.arguments import Numeric, is_traced, parameter, without_derivatives
+from phjax._core.batches import common_batch_shape
 from phjax._core.devices import builder
 from phjax.laws.base import Law
 from phjax.laws.operations.closure import scale
@@ -21,7 +22,8 @@ def ceded(
 ) -> AnyModel:
     """The reinsurer's model: each claim X cedes `share` * min(max(X - `retention`, 0), `limit`).
 
-    A retention of 0 makes it a quota share. For a portfolio, the treaty covers every line.
+    A retention of 0 makes it a quota share. For a portfolio, the treaty covers every line. Arrays of terms
+    give a batch of models.
 
     >>> gross = ph.CompoundRenewal(ph.exponential(10.0), ph.Pareto(2.0, 1.0))
     >>> layer = ph.reinsurance.ceded(gross, retention=2.0, limit=2.0, share=0.5)
@@ -49,17 +51,19 @@ def retained(
 
 def _side(side: type[Side], model: Any, **given: Numeric) -> Any:
     model = require_model("model", model)
-    for name, value in given.items():
-        if shape := checked(name, value, TERMS[name]).shape:
-            raise ValueError(
-                f"{name} must be a single number, got shape {shape}. For a batch of treaties use jax.vmap, "
-                "and for a tower one call for each layer."
-            )
-    retention, limit, share = (parameter(name, value, TERMS[name]) for name, value in given.items())
+    terms = {name: parameter(name, value, TERMS[name]) for name, value in given.items()}
+    shape = common_batch_shape(model=model.batch_shape, **{name: term.shape for name, term in terms.items()})
+    if not shape:
+        return _of_terms(side, model, *terms.values())
+    return _of_terms(side, model._compact(), *terms.values())._spread(shape)
+
+
+def _of_terms(side: type[Side], model: Any, retention: Any, limit: Any, share: Any) -> Any:
     if side is Retained and (_is(retention, np.inf) or _is(share, 0)):
         return model
     # A derivative at either end of the range needs the general law.
-    is_at_an_end = _is(without_derivatives(share), 0) or _is(without_derivatives(share), 1)
+    frozen = without_derivatives(share)
+    is_at_an_end = not is_traced(frozen) and np.isin(frozen, (0, 1)).any()
     is_quota_share = _is(retention, 0) and _is(limit, np.inf)
 
     def claims(gross: Law) -> Law:
@@ -69,10 +73,8 @@ def _side(side: type[Side], model: Any, **given: Numeric) -> Any:
             return gross
         return side(gross, retention, None if _is(limit, np.inf) else limit, None if _is(share, 1) else share)
 
-    if model._is_batched():
-        raise ValueError(f"This {type(model).__name__} holds a batch. Map over it with jax.vmap.")
     return model._mapping_claims(claims)
 
 
 def _is(term: Any, value: float) -> bool:
-    return not is_traced(term) and bool(np.asarray(term) == value)
+    return not is_traced(term) and bool(np.all(np.asarray(term) == value))

@@ -46,7 +46,7 @@ def _light_tailed_model(name: str, value: Any) -> Model:
 def _require_light_tail(claims: Formulas) -> None:
     tail = claims.tail
     heavy = tail is Tail.HEAVY
-    if claims.is_rough and not is_traced(claims) and not claims.law._is_batched():
+    if claims.is_rough and not is_traced(claims):
         with jax.core.eval_context():
             heavy = claims.is_known_to_be_heavy()
     elif tail in (Tail.BY_PARAMETERS, Tail.UNSTATED) and not is_traced(claims):

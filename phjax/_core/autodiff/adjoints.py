@@ -19,7 +19,7 @@ from phjax._core.autodiff.custom_rules import is_moving, sparse_jvp
 from phjax._core.autodiff.interpreter import interpret
 from phjax._core.autodiff.numpy_rules import RULES
 from phjax._core.autodiff.primitives import in_front
-from phjax._core.batches import few_at_a_time, map_elements
+from phjax._core.chunks import few_at_a_time, map_elements
 from phjax._core.compilation import jit
 from phjax._core.engines import plain_call
 from phjax._core.namespace import on_numpy

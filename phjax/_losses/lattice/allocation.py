@@ -15,7 +15,7 @@ from jax import Array
 from phjax._core import control
 from phjax._core.arrays import stop_gradient
 from phjax._core.autodiff.adjoints import with_adjoint
-from phjax._core.batches import few_at_a_time
+from phjax._core.chunks import few_at_a_time
 from phjax._core.loops import Counted, select
 from phjax._core.namespace import xp
 from phjax._losses.fourier.allocation import adding_up

@@ -11,7 +11,7 @@ from phjax._core import control
 from phjax._core.arrays import stop_gradient
 from phjax._core.autodiff.primitives import as_probability, nan_unless, not_negative, with_value
 from phjax._core.autodiff.replay import ReplayCursor, with_replay
-from phjax._core.batches import few_at_a_time
+from phjax._core.chunks import few_at_a_time
 from phjax._core.dispatch import on_either_engine
 from phjax._core.interpolation import Allowed
 from phjax._core.namespace import on_numpy, xp

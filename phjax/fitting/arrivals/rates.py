@@ -22,7 +22,7 @@ def checked_exposure(exposure: Any) -> Curve | None:
             "exposure must be a phjax.Curve, with times in years from the start of the period, such as "
             f"Curve([0, 1, 2], [100, 110, 125]), got {exposure!r:.80}."
         )
-    if exposure is not None and (exposure._is_batched() or np.any(np.asarray(exposure.values) < 0)):
+    if exposure is not None and (exposure.batch_shape or np.any(np.asarray(exposure.values) < 0)):
         raise ValueError(f"exposure must be one curve of values that are zero or positive, got {exposure!r}.")
     return exposure
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from phjax._core import control
-from phjax._core.batches import is_wide, map_elements
+from phjax._core.chunks import is_wide, map_elements
 from phjax._core.compilation import jit
 from phjax._core.threads import WORKERS, on_cores
 from phjax.fitting.optimisers import BfgsRun, descend_by

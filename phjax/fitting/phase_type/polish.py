@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from phjax._core import control
-from phjax._core.batches import map_elements
+from phjax._core.chunks import map_elements
 from phjax._core.compilation import jit
 from phjax.fitting.data.observations import Kind, Observations
 from phjax.fitting.optimisers import FLAT, minimise

@@ -7,12 +7,22 @@ import numpy as np
 from jax import Array
 
 from phjax._core import limits
-from phjax._core.arguments import NON_NEGATIVE, Domain, Numeric, as_array, is_traced, parameter
+from phjax._core.arguments import (
+    NON_NEGATIVE,
+    Domain,
+    Numeric,
+    as_array,
+    is_traced,
+    parameter,
+    refused_elements,
+)
 from phjax._core.arrays import stop_gradient
+from phjax._core.batches import common_batch_shape
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
+from phjax.laws.chains import library
 from phjax.laws.operations.composite import Composite
-from phjax.laws.parts import TIE_ROUNDINGS, Atoms, Parts, in_order
+from phjax.laws.parts import TIE_ROUNDINGS, Atoms, Parts
 
 
 class Empirical(Composite):
@@ -28,6 +38,7 @@ class Empirical(Composite):
     values: Array
     weights: Array
     _name = "Empirical"
+    _event_ranks: ClassVar[dict[str, int]] = {"values": 1, "weights": 1}
     _domains: ClassVar[dict[str, Domain]] = {"values": NON_NEGATIVE, "weights": NON_NEGATIVE}
 
     def __init__(self, values: Numeric, weights: Numeric = None) -> None:
@@ -36,23 +47,26 @@ class Empirical(Composite):
             "The number of values", points.size, limits.ATOMS, "Round them, and pass counts as weights."
         )
         points = parameter("values", points if points.ndim else points[None], NON_NEGATIVE, 1)
-        masses = np.ones(len(points), points.dtype) if weights is None else as_array("weights", weights)
+        count = points.shape[-1]
+        masses = np.ones(count, points.dtype) if weights is None else as_array("weights", weights)
         masses = parameter("weights", masses if masses.ndim else masses[None], NON_NEGATIVE, 1)
-        if not len(points):
+        if not count:
             raise ValueError("values must hold at least one number, got none.")
-        if len(masses) != len(points):
+        if masses.shape[-1] != count:
             raise ValueError(
-                f"weights must have one entry for each of the {len(points):,} values, got {len(masses):,}."
+                f"weights must have one entry for each of the {count:,} values, got {masses.shape[-1]:,}."
             )
-        if is_traced(points, masses):
-            self.values, self.weights = in_order(xp.asarray(points), xp.asarray(masses))
-        else:
-            order = np.argsort(points, kind="stable")
-            self.values, self.weights = points[order], masses[order]
-        if not is_traced(masses) and not 0 < masses.sum() < np.inf:
-            raise ValueError(
-                f"weights must have a positive, finite sum, got {masses.sum()}. They cannot all be zero."
-            )
+        if not is_traced(masses):
+            total = masses.sum(-1)
+            for i, at in refused_elements((total <= 0) | (total == np.inf)):
+                raise ValueError(
+                    f"{at}weights must have a positive, finite sum, got {total[i]}. They cannot all be zero."
+                )
+        rank = 1 + len(common_batch_shape(values=points.shape[:-1], weights=masses.shape[:-1]))
+        lib = library(points, masses)
+        points, masses = (array[(None,) * (rank - array.ndim)] for array in (points, masses))
+        order = xp.argsort(stop_gradient(points)) if is_traced(points) else np.argsort(points, kind="stable")
+        self.values, self.weights = (lib.take_along_axis(array, order, -1) for array in (points, masses))
 
     def quantile(self, p: Numeric) -> Array:
         totals = xp.cumsum(stop_gradient(self.weights))
@@ -69,13 +83,10 @@ class Empirical(Composite):
         return self._bare().quantile(1 - jax.random.uniform(key, shape))
 
     def _times(self, factor: Array) -> "Empirical":
-        return Empirical(self.values * factor, self.weights)
+        return Empirical(self.values * factor[..., None], self.weights)
 
     def _build(self) -> Parts:
         return Parts((), Atoms(self.values, self.weights / self.weights.sum()))
 
     def _is_coherent(self) -> Array:
         return xp.all(xp.diff(self.values) >= 0) & (self.weights.sum() > 0) & (self.weights.sum() < xp.inf)
-
-    def _is_batched(self) -> bool:
-        return np.ndim(self.values) != 1

@@ -12,8 +12,10 @@ from phjax._core.arguments import (
     Numeric,
     is_traced,
     parameter,
+    refused_elements,
     whole_number,
 )
+from phjax._core.batches import common_batch_shape
 from phjax._core.devices import builder
 from phjax.laws.chains import SLACK, library
 from phjax.laws.phase_type import PhaseType
@@ -37,7 +39,7 @@ def erlang(n: int, rate: Numeric) -> PhaseType:
     1.5
     """
     phases = whole_number("n", n, 1, limits.ORDER)
-    return hypoexponential(parameter("rate", rate, POSITIVE) * np.ones(phases, np.float32))
+    return hypoexponential(parameter("rate", rate, POSITIVE)[..., None] * np.ones(phases, np.float32))
 
 
 @builder
@@ -48,7 +50,7 @@ def hypoexponential(rates: Numeric) -> PhaseType:
     1.25
     """
     rates = _rates(rates)
-    return _chain(np.eye(len(rates))[0], rates, 1.0)
+    return _chain(np.eye(rates.shape[-1])[0], rates, 1.0)
 
 
 @builder
@@ -59,7 +61,7 @@ def hyperexponential(probs: Numeric, rates: Numeric) -> PhaseType:
     0.75
     """
     rates = _rates(rates)
-    return _chain(mixing_probabilities(probs, len(rates), "rates"), rates, 0.0)
+    return _chain(mixing_probabilities(probs, rates.shape[-1], "rates"), rates, 0.0)
 
 
 @builder
@@ -70,13 +72,16 @@ def hypererlang(probs: Numeric, shapes: Any, rates: Numeric) -> PhaseType:
     1.25
     """
     rates = _rates(rates)
-    if np.ndim(shapes) != 1 or len(shapes) != len(rates):
-        raise ValueError(f"shapes must have an entry for each of the {len(rates)} rates, got {shapes!r}.")
+    n = rates.shape[-1]
+    if np.ndim(shapes) != 1 or len(shapes) != n:
+        raise ValueError(f"shapes must have an entry for each of the {n} rates, got {shapes!r}.")
     lengths = [whole_number("shapes", shape, 1, limits.ORDER) for shape in shapes]
     limits.check_order(sum(lengths))
-    branch = np.repeat(np.arange(len(rates)), lengths)
+    branch = np.repeat(np.arange(n), lengths)
     opens = np.diff(branch, prepend=-1) > 0
-    return _chain(mixing_probabilities(probs, len(rates), "rates")[branch] * opens, rates[branch], ~opens[1:])
+    return _chain(
+        mixing_probabilities(probs, n, "rates")[..., branch] * opens, rates[..., branch], ~opens[1:]
+    )
 
 
 @builder
@@ -87,11 +92,13 @@ def coxian(rates: Numeric, continue_probs: Numeric) -> PhaseType:
     1.25
     """
     rates, onward = _rates(rates), parameter("continue_probs", continue_probs, PROBABILITY, 1)
-    if len(onward) != len(rates) - 1:
+    n = rates.shape[-1]
+    if onward.shape[-1] != n - 1:
         raise ValueError(
-            f"continue_probs must have one entry fewer than the {len(rates)} rates, got {len(onward)}."
+            f"continue_probs must have one entry fewer than the {n} rates, got {onward.shape[-1]}."
         )
-    return _chain(np.eye(len(rates))[0], rates, onward)
+    common_batch_shape(rates=rates.shape[:-1], continue_probs=onward.shape[:-1])
+    return _chain(np.eye(n)[0], rates, onward)
 
 
 @builder
@@ -117,39 +124,46 @@ def unicyclic(alpha: Numeric, rates: Numeric, feedback: Numeric) -> PhaseType:
     3.0
     """
     rates = _rates(rates)
-    n, is_vector = len(rates), isinstance(feedback, list | tuple) or np.ndim(feedback) > 0
+    n, is_vector = rates.shape[-1], isinstance(feedback, list | tuple) or np.ndim(feedback) > 0
     back: Any = parameter("feedback", feedback, NON_NEGATIVE, int(is_vector))
-    if is_vector and len(back) != n - 1:
+    if is_vector and back.shape[-1] != n - 1:
         raise ValueError(
-            f"feedback must be one number or have one entry fewer than the {n} rates, got {len(back)}."
+            f"feedback must be one number or have one entry fewer than the {n} rates, got {back.shape[-1]}."
         )
-    if not is_traced(back, rates) and back.sum() >= rates[-1]:
-        raise ValueError(f"feedback must sum to less than the last rate, {rates[-1]}, got {back.sum()}.")
     row = back @ np.eye(n)[:-1] if is_vector else back * np.eye(n)[0]
-    return PhaseType(alpha, _bidiagonal(rates, 1.0) + np.eye(n)[:, -1:] * row)
+    common_batch_shape(rates=rates.shape[:-1], feedback=row.shape[:-1])
+    if not is_traced(back, rates):
+        total, last = np.broadcast_arrays(row.sum(-1), rates[..., -1])
+        for i, at in refused_elements(total >= last):
+            raise ValueError(f"{at}feedback must sum to less than the last rate, {last[i]}, got {total[i]}.")
+    return PhaseType(alpha, _bidiagonal(rates, 1.0) + np.eye(n)[:, -1:] * row[..., None, :])
 
 
 def mixing_probabilities(probs: Numeric, count: int, of: str) -> Any:
     weights: Any = parameter("probs", probs, PROBABILITY, 1)
-    if len(weights) != count:
-        raise ValueError(f"probs must have an entry for each of the {count} {of}, got {len(weights)}.")
-    total = weights.sum()
-    if not is_traced(weights) and abs(total - 1) > SLACK:
-        raise ValueError(f"probs must sum to 1, got {total}. Divide them by their sum.")
-    return weights / library(weights).where(abs(total - 1) <= SLACK, total, np.nan)
+    if weights.shape[-1] != count:
+        raise ValueError(f"probs must have an entry for each of the {count} {of}, got {weights.shape[-1]}.")
+    total = weights.sum(-1)
+    if not is_traced(weights):
+        for i, at in refused_elements(abs(total - 1) > SLACK):
+            raise ValueError(f"{at}probs must sum to 1, got {total[i]}. Divide them by their sum.")
+    return weights / library(weights).where(abs(total - 1) <= SLACK, total, np.nan)[..., None]
 
 
 def _rates(rates: Numeric) -> Any:
     vector = parameter("rates", rates, POSITIVE, 1)
-    if not len(vector):
+    if not vector.shape[-1]:
         raise ValueError("rates must have at least one entry, got none.")
-    limits.check_order(len(vector))
+    limits.check_order(vector.shape[-1])
     return vector
 
 
 def _bidiagonal(rates: Any, onward: Any) -> Any:
-    xp = library(rates, onward)
-    return xp.diag(-rates) + xp.diag(rates[:-1] * onward, 1)
+    n, where = rates.shape[-1], library(rates, onward).where
+    into = (rates[..., :-1] * onward)[..., np.maximum(np.arange(n) - 1, 0)] if n > 1 else rates
+    return where(
+        np.eye(n, dtype=bool), -rates[..., None], where(np.eye(n, k=1, dtype=bool), into[..., None, :], 0)
+    )
 
 
 def _chain(alpha: Numeric, rates: Any, onward: Any) -> PhaseType:

@@ -6,7 +6,16 @@ from typing import ClassVar, Self
 import numpy as np
 from jax import Array
 
-from phjax._core.arguments import FINITE, NON_NEGATIVE, POSITIVE, Domain, Numeric, is_traced, parameter
+from phjax._core.arguments import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    Domain,
+    Numeric,
+    is_traced,
+    parameter,
+    refused_elements,
+)
 from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
@@ -145,11 +154,13 @@ class Uniform(_PowerLaw):
 
     def __init__(self, low: Numeric, high: Numeric) -> None:
         self._set(low=low, high=high)
-        if not is_traced(self.low, self.high) and self.low >= self.high:
-            raise ValueError(
-                f"low must be below high, got low = {self.low} and high = {self.high}."
-                " A constant is phjax.Empirical([value])."
-            )
+        if not is_traced(self.low, self.high):
+            low, high = np.broadcast_arrays(self.low, self.high)
+            for i, at in refused_elements(low >= high):
+                raise ValueError(
+                    f"{at}low must be below high, got low = {low[i]} and high = {high[i]}."
+                    " A constant is phjax.Empirical([value])."
+                )
 
     def cdf(self, x: Numeric) -> Array:
         return (x - self.low) / (self.high - self.low)
@@ -183,6 +194,7 @@ class MatrixPareto(Law):
     alpha: Array
     T: Array
     scale: Array
+    _event_ranks: ClassVar[dict[str, int]] = {"alpha": 1, "T": 2, "scale": 0}
     _tail = Tail.HEAVY
 
     def __init__(self, alpha: Numeric, T: Numeric, scale: Numeric) -> None:
@@ -245,9 +257,6 @@ class MatrixPareto(Law):
 
     def _valid(self) -> Array:
         return self._exponent()._valid() & POSITIVE.holds(self.scale)
-
-    def _is_batched(self) -> bool:
-        return np.ndim(self.alpha) != 1
 
     def _typical(self) -> Array:
         return self.scale * self._exponent()._scale()

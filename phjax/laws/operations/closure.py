@@ -13,6 +13,7 @@ import numpy as np
 
 from phjax._core import limits
 from phjax._core.arguments import POSITIVE, Numeric, is_traced, parameter
+from phjax._core.batches import common_batch_shape
 from phjax._core.devices import builder
 from phjax._numerics.small_matrices import dominant_inverse
 from phjax.laws.base import Law, require_law
@@ -36,8 +37,9 @@ def convolve(*laws: PhaseType) -> PhaseType:
 
     def add(first: Pair, second: Pair) -> Pair:
         (a, T), (b, S), lib = first, second, library(first, second)
-        matrix = lib.block([[T, lib.outer(exits(T), b)], [lib.zeros((len(b), len(a))), S]])
-        return lib.concatenate([a, shortfall(a) * b]), matrix
+        corner = _outer(exits(T), b)
+        matrix = lib.block([[T, corner], [lib.zeros_like(corner.mT), S]])
+        return lib.concatenate([a, shortfall(a)[..., None] * b], -1), matrix
 
     pairs = _parameters(laws)
     limits.check_order(sum(law.order for law in laws))
@@ -58,13 +60,15 @@ def mixture(probs: Numeric, laws: Sequence[Law]) -> Law:
         return Mixture(probs, laws)
     pairs = _parameters(laws)
     weights, lib = mixing_probabilities(probs, len(pairs), "laws"), library(probs, pairs)
-    ends = np.cumsum([len(a) for a, _ in pairs])
+    common_batch_shape(probs=weights.shape[:-1], laws=pairs[0][0].shape[:-1])
+    ends = np.cumsum([law.order for law in laws])
     limits.check_order(int(ends[-1]))
-    alpha = lib.concatenate([weights[i] * a for i, (a, _) in enumerate(pairs)])
+    alpha = lib.concatenate([weights[..., i, None] * a for i, (a, _) in enumerate(pairs)], -1)
     rows = [
-        lib.pad(T, ((0, 0), (end - len(T), ends[-1] - end))) for (_, T), end in zip(pairs, ends, strict=True)
+        _padded(T, (0, 0), (end - T.shape[-1], ends[-1] - end))
+        for (_, T), end in zip(pairs, ends, strict=True)
     ]
-    return PhaseType(alpha, lib.concatenate(rows))
+    return PhaseType(alpha, lib.concatenate(rows, -2))
 
 
 @builder
@@ -75,11 +79,12 @@ def scale(law: Law, factor: Numeric) -> Law:
     2000.0
     """
     multiplier = parameter("factor", factor, POSITIVE)
+    common_batch_shape(law=require_law("law", law).batch_shape, factor=multiplier.shape)
     if isinstance(law, PhaseType):
         ((alpha, T),) = _parameters([law])
-        return PhaseType(alpha, T / multiplier)
+        return PhaseType(alpha, T / multiplier[..., None, None])
     # Arithmetic on the device's arrays would compile.
-    plain = law if is_traced(require_law("law", law)) else jax.tree.map(np.asarray, law)
+    plain = law if is_traced(law) else jax.tree.map(np.asarray, law)
     return plain._times(multiplier) or Scaled(law, multiplier)
 
 
@@ -105,12 +110,13 @@ def maximum(*laws: PhaseType) -> PhaseType:
 
     def with_absorbing_phase(pair: Pair) -> Pair:
         (alpha, T), lib = pair, library(pair)
-        return lib.append(alpha, shortfall(alpha)), lib.pad(lib.column_stack([T, exits(T)]), ((0, 1), (0, 0)))
+        generator = _padded(lib.concatenate([T, exits(T)[..., None]], -1), (0, 1), (0, 0))
+        return lib.concatenate([alpha, shortfall(alpha)[..., None]], -1), generator
 
     pairs = _parameters(laws)
     limits.check_order(math.prod(law.order + 1 for law in laws) - 1)
     alpha, T = functools.reduce(_both_running, map(with_absorbing_phase, pairs))
-    return PhaseType(alpha[:-1], T[:-1, :-1])
+    return PhaseType(alpha[..., :-1], T[..., :-1, :-1])
 
 
 @builder
@@ -124,18 +130,35 @@ def compound(count: DiscretePhaseType, law: PhaseType) -> PhaseType:
         raise TypeError(f"count must be a phjax.DiscretePhaseType, got {count!r:.80}.")
     ((beta, S),) = _parameters([law])
     limits.check_order(count.order * law.order)
+    common_batch_shape(count=count.batch_shape, law=law.batch_shape)
     lib, eye = library(count, law), np.eye(count.order)
     alpha, P = lib.asarray(count.alpha), lib.asarray(count.P)
     # Terms that are zero take no time, so the count runs through any number of them at once.
-    skips = (dominant_inverse if is_traced(count, law) else np.linalg.inv)(eye - shortfall(beta) * P)
-    return PhaseType(
-        lib.kron(alpha @ skips, beta), lib.kron(eye, S) + lib.kron(P @ skips, lib.outer(exits(S), beta))
+    skips = (dominant_inverse if is_traced(count, law) else np.linalg.inv)(
+        eye - shortfall(beta)[..., None, None] * P
     )
+    entry = _kronecker(alpha[..., None, :] @ skips, beta[..., None, :])[..., 0, :]
+    return PhaseType(entry, _kronecker(eye, S) + _kronecker(P @ skips, _outer(exits(S), beta)))
 
 
 def _both_running(first: Pair, second: Pair) -> Pair:
-    (a, T), (b, S), lib = first, second, library(first, second)
-    return lib.kron(a, b), lib.kron(T, np.eye(len(b))) + lib.kron(np.eye(len(a)), S)
+    (a, T), (b, S) = first, second
+    entry = _kronecker(a[..., None, :], b[..., None, :])[..., 0, :]
+    return entry, _kronecker(T, np.eye(b.shape[-1])) + _kronecker(np.eye(a.shape[-1]), S)
+
+
+# NumPy's own `outer` and `kron` would take the axes of a batch into the product.
+def _outer(column: Any, row: Any) -> Any:
+    return column[..., :, None] * row[..., None, :]
+
+
+def _kronecker(A: Any, B: Any) -> Any:
+    blocks = A[..., :, None, :, None] * B[..., None, :, None, :]
+    return blocks.reshape(*blocks.shape[:-4], A.shape[-2] * B.shape[-2], A.shape[-1] * B.shape[-1])
+
+
+def _padded(matrix: Any, rows: tuple[int, int], columns: tuple[int, int]) -> Any:
+    return library(matrix).pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [rows, columns])
 
 
 def _parameters(laws: Sequence[Any]) -> list[Pair]:
@@ -146,5 +169,9 @@ def _parameters(laws: Sequence[Any]) -> list[Pair]:
             raise TypeError(
                 f"Only phase-type laws can be combined, got {law!r:.80}. Convert it with phjax.approximate."
             )
-    pairs = [(law.alpha, law.T) for law in laws]
-    return pairs if is_traced(pairs) else jax.tree.map(np.asarray, pairs)
+    shape = common_batch_shape(**{f"laws[{i}]": law.batch_shape for i, law in enumerate(laws)})
+    spread = library(laws).broadcast_to
+    return [
+        (spread(law.alpha, (*shape, law.order)), spread(law.T, (*shape, law.order, law.order)))
+        for law in laws
+    ]

@@ -3,17 +3,18 @@
 from typing import ClassVar
 
 import jax
+import numpy as np
 from jax import Array
 
 from phjax._core import control
-from phjax._core.arguments import Numeric, is_traced
+from phjax._core.arguments import Numeric, is_traced, refused_elements
 from phjax._core.arrays import stop_gradient
 from phjax._core.autodiff.primitives import as_probability
-from phjax._core.dispatch import on_either_engine
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._core.pytree import describe
+from phjax._core.printing import describe
 from phjax._core.repeats import done_once
+from phjax._core.rows import elementwise
 from phjax._core.settings import tiny
 from phjax.laws.base import Law
 from phjax.laws.outline import Outline, Tail
@@ -67,7 +68,7 @@ class Composite(Law):
         """What validity asks beyond the domain of each parameter."""
         return True
 
-    def __repr__(self) -> str:
+    def _text(self) -> str:
         return describe(self._name, self._fields())
 
 
@@ -82,11 +83,13 @@ def require_mass(law: Law, low: Numeric, high: Numeric, message: str) -> None:
     """Refuse a condition low < X <= high that cannot hold. Traced, it leaves the law invalid."""
     if not is_traced(law, low, high):
         with jax.core.eval_context():
-            if not float(_mass(law, low, high)) > 0:
-                raise ValueError(message)
+            masses = np.asarray(_mass(law._compact() if law.batch_shape else law, low, high))
+        masses, lows, highs = np.broadcast_arrays(masses, low, high)
+        for i, at in refused_elements(~(masses > 0)):
+            raise ValueError(at + message.format(low=lows[i], high=highs[i]))
 
 
-@on_either_engine
+@elementwise
 def _mass(law: Law, low: Array, high: Array) -> Array:
     return law._parts().within(low, high).total()
 

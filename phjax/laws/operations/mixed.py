@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import jax
-import numpy as np
 from jax import Array
 
 from phjax._core.arguments import NON_NEGATIVE, POSITIVE, PROBABILITY, Domain, Numeric
@@ -36,6 +35,7 @@ class Mixture(Composite):
     probs: Array
     laws: tuple[Law, ...]
     _name = "mixture"
+    _event_ranks: ClassVar[dict[str, int]] = {"probs": 1}
     _domains: ClassVar[dict[str, Domain]] = {"probs": NON_NEGATIVE}
 
     def __init__(self, probs: Numeric, laws: Sequence[Law]) -> None:
@@ -78,9 +78,6 @@ class Mixture(Composite):
     def _is_coherent(self) -> Array:
         return abs(self.probs.sum() - 1) <= SLACK
 
-    def _is_batched(self) -> bool:
-        return np.ndim(self.probs) != 1 or any(law._is_batched() for law in self.laws)
-
 
 class Spliced(Composite):
     body: Law
@@ -93,9 +90,11 @@ class Spliced(Composite):
     def __init__(self, body: Law, tail: Law, threshold: Numeric, tail_probability: Numeric) -> None:
         self.body, self.tail = require_law("body", body), require_law("tail", tail)
         self._set(threshold=threshold, tail_probability=tail_probability)
-        at = f"threshold = {self.threshold}. Move the threshold, or choose another law."
-        require_mass(body, -math.inf, self.threshold, f"body has no mass at or below {at}")
-        require_mass(tail, self.threshold, math.inf, f"tail has no mass above {at}")
+        remedy = ". Move the threshold, or choose another law."
+        require_mass(
+            body, -math.inf, self.threshold, "body has no mass at or below threshold = {high}" + remedy
+        )
+        require_mass(tail, self.threshold, math.inf, "tail has no mass above threshold = {low}" + remedy)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         for_choice, for_body, for_tail = jax.random.split(key, 3)

@@ -4,10 +4,11 @@ import math
 from typing import ClassVar, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from phjax._core import control
-from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Domain, Numeric, is_traced
+from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Domain, Numeric, is_traced, refused_elements
 from phjax._core.devices import builder
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
@@ -157,12 +158,13 @@ class Truncated(Composite):
         self.law = require_law("law", law)
         self._set(lower=lower, upper=upper)
         if not is_traced(self.lower, self.upper):
-            span = f"lower = {self.lower} and upper = {self.upper}"
-            if self.lower >= self.upper:
-                raise ValueError(f"lower must be below upper, got {span}.")
-            require_mass(
-                law, self.lower, self.upper, f"The law has no mass between {span}. Widen the interval."
-            )
+            low, high = np.broadcast_arrays(self.lower, self.upper)
+            for i, at in refused_elements(low >= high):
+                raise ValueError(
+                    f"{at}lower must be below upper, got lower = {low[i]} and upper = {high[i]}."
+                )
+            message = "The law has no mass between lower = {low} and upper = {high}. Widen the interval."
+            require_mass(law, self.lower, self.upper, message)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         return sample_within(self.law, self.lower, self.upper, key, shape)

@@ -1,5 +1,7 @@
 """The wait until the first claim, when observation starts in the middle of a wait."""
 
+from typing import ClassVar
+
 from jax import Array
 
 from phjax._core.arguments import Numeric
@@ -67,6 +69,8 @@ class Equilibrium(Law):
 
 class Residual(Law):
     """The law of X - age, given that X > age."""
+
+    _event_ranks: ClassVar[dict[str, int]] = {"age": 0}
 
     def __init__(self, law: Law, age: Array) -> None:
         self.law, self.age = law, age

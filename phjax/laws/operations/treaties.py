@@ -40,6 +40,9 @@ class Side(Composite):
         for name, value in zip(TERMS, (retention, limit, share), strict=True):
             setattr(self, name, None if value is None else parameter(name, value, TERMS[name]))
 
+    def _event_rank(self, name: str) -> int | None:
+        return 0 if name in TERMS else None
+
     @property
     def _domains(self) -> dict[str, Domain]:  # type: ignore[override]
         return {name: domain for name, domain in TERMS.items() if getattr(self, name) is not None}

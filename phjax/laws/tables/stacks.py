@@ -1,12 +1,13 @@
 """The claim laws of many lines, as one batch for each kind, and a table that pools them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 from jax import Array
 
 from phjax._core import control
+from phjax._core.batches import Parameter, without_batch_axes
 from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
 from phjax._numerics.panels import Panels
@@ -25,6 +26,9 @@ class Stacks(SeveralLaws, Law):
 
     def __init__(self, laws: Sequence[Law], sizes: Sequence[int]) -> None:
         self.laws, self.sizes = tuple(laws), tuple(sizes)
+
+    def _parameters(self, *, as_given: bool = False) -> Iterator[Parameter]:
+        return without_batch_axes(self)
 
     def each(self, function: Callable[[Law], Any]) -> list[Any]:
         """A batch of results for each kind."""

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import phjax as ph
-from phjax._core import batches
-from phjax._core.batches import map_elements
+from phjax._core import chunks
+from phjax._core.chunks import map_elements
 from tests.helpers import close, mostly_exhaustive
 
 SMOOTH = ph.CompoundRenewal(ph.erlang(2, 10.0), ph.erlang(2, 2.0))
@@ -24,7 +24,7 @@ LOSSES = np.random.default_rng(0).lognormal(0, 1, 300)
 @contextlib.contextmanager
 def batches_of(size):
     def forget():
-        batches.batch_bytes.cache_clear()
+        chunks.batch_bytes.cache_clear()
         jax.clear_caches()
 
     with pytest.MonkeyPatch.context() as patch:
