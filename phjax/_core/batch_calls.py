@@ -74,7 +74,8 @@ class BatchCall:
 
     def result(self) -> Any:
         boundary, options = self.boundary, self.boundary.options
-        is_screened = not any([self._needs_its_own_method(name) for name in self.names])
+        # Each is examined, since that also refuses its bad elements.
+        is_screened = not sum(map(self._needs_its_own_method, self.names))
         is_for_the_host = options.row_by_row or not is_screened or self._interpolates()
         if is_for_the_host and not boundary.draws_at_random and self._has_values():
             result = self._row_by_row()

@@ -19,7 +19,7 @@ class Grid:
 
     `outer` holds vectors with an entry per row. `inner` holds matrices, whose columns are the
     points that share a row's work; one that is the same in every row has a single row. The rows
-    come in `runs` of equal length, along each of which the first outer argument is constant.
+    come in `runs` of equal length, along each of which only the last outer argument varies.
     """
 
     def __init__(self, outer: tuple[Any, ...], inner: tuple[Any, ...]) -> None:
@@ -27,7 +27,7 @@ class Grid:
         lib, self.shape = self._library, np.broadcast_shapes(*(a.shape for a in outer + inner))
         rank = len(self.shape)
         outer_shape = np.broadcast_shapes((1,) * rank, *(a.shape for a in outer))
-        first_shape = np.broadcast_shapes((1,) * rank, *(a.shape for a in outer[:1]))
+        first_shape = np.broadcast_shapes((1,) * rank, *(a.shape for a in outer[:-1]))
         row_axes = sorted((i for i in range(rank) if outer_shape[i] != 1), key=lambda i: first_shape[i] == 1)
         column_axes = [i for i in range(rank) if outer_shape[i] == 1]
         self._axes = row_axes + column_axes
@@ -124,24 +124,24 @@ def over_slices(kernel: Callable[..., Array], scalars: Array, *others: Array) ->
     )
 
 
-def over_horizon_tiles(kernel: Callable[..., Array], grid: Grid, height: int, width: int) -> Array:
-    """`kernel(rate, horizons, points)` on tiles up to this size, for a grid with rows (rate, horizon).
+def over_tiles(kernel: Callable[..., Array], grid: Grid, height: int, width: int) -> Array:
+    """`kernel(*outer, points)` on tiles up to this size, in which only the last outer argument varies.
 
-    A tile has one rate, horizons in rising order, and a row of points for each horizon.
+    That one, such as the horizon, is a vector in rising order, with a row of points for each entry.
     """
-    rates, times = (part.reshape(grid.runs, -1) for part in grid.outer)
-    table = grid.table.reshape(*times.shape, -1)
+    *fixed, varying = (part.reshape(grid.runs, -1) for part in grid.outer)
+    table = grid.table.reshape(*varying.shape, -1)
 
-    def at_one_rate(rate: Array, run: Array) -> Array:
-        def band(horizons: Array, points: Array) -> Array:
+    def along_a_run(run: Array, *scalars: Array) -> Array:
+        def band(entries: Array, points: Array) -> Array:
             return map_in_chunks(
-                lambda own: kernel(rate, horizons, own.T).T, (points.T,), width, widens=False
+                lambda own: kernel(*scalars, entries, own.T).T, (points.T,), width, widens=False
             ).T
 
-        order = xp.argsort(stop_gradient(times[run]))
-        return map_in_chunks(band, (times[run, order], table[run, order]), height, widens=False)[
+        order = xp.argsort(stop_gradient(varying[run]))
+        return map_in_chunks(band, (varying[run, order], table[run, order]), height, widens=False)[
             xp.argsort(order)
         ]
 
-    values = over_grid(at_one_rate, (rates[:, 0], xp.arange(grid.runs)), rows_at_once=1)
+    values = over_grid(along_a_run, (xp.arange(grid.runs), *(part[:, 0] for part in fixed)), rows_at_once=1)
     return grid.restore(values.reshape(grid.rows, grid.columns))

@@ -24,7 +24,7 @@ _MOST_KEPT = 64  # parts of models that rows may share, each perhaps with a tabl
 
 
 class Rows:
-    """`shapes` has each argument's shape in the grid. The rows span the shapes of those named in `batches`."""
+    """`shapes` has each argument's shape in the grid. The rows span those of the `batches`."""
 
     def __init__(self, arguments: Arguments, shapes: dict[Any, Shape], batches: Collection[Any]) -> None:
         self.arguments, self.shapes, self.batches = arguments, shapes, batches
@@ -35,7 +35,7 @@ class Rows:
         self._kept: dict[Any, Any] = {}
 
     def map(self, function: Callable[[Arguments], Any], leading: int = 0) -> Any:
-        """The results on the whole grid, which comes after their `leading` axes. It runs on either engine."""
+        """The results on the whole grid, which comes after their `leading` axes."""
         structure: Any
         leaves, structure = jax.tree.flatten(self._each_leaf(self._by_row))
         own = {i: leaf for i, leaf in enumerate(leaves) if len(leaf) == self.count}
@@ -49,7 +49,7 @@ class Rows:
         return self.restore(map_in_cache(of_row, own), leading)
 
     def at(self, index: Shape) -> Arguments:
-        """One row, for the host. Rows share the parts of a model that they have in common, with their tables."""
+        """One row, for the host. Rows share the parts that they have in common, and so their tables."""
 
         def numbers(leaf: Any, rank: int) -> Any:
             padded = self._padded(leaf, rank)
@@ -127,7 +127,7 @@ class Rows:
         return leaf.reshape((1,) * (len(self.shape) - rank) + leaf.shape)
 
     def _in_a_row(self, shape: Shape) -> Shape:
-        """What is left of a padded shape in one row. Without leading ones, it shares a single model's code."""
+        """What is left of a padded shape in one row. Without leading ones, it shares plain code."""
         left = [1 if i in self._axes else size for i, size in enumerate(shape)]
         ones = next((i for i, size in enumerate(left[: len(self.shape)]) if size != 1), len(self.shape))
         return tuple(left[ones:])

@@ -9,7 +9,7 @@ from jax import Array
 from phjax._core.arguments import NoShortcut
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.dispatch import on_either_engine
-from phjax._core.driver import Method, solve_grid
+from phjax._core.driver import Method, run_length, solve_grid
 from phjax._core.grids import over_grid
 from phjax._core.namespace import xp
 from phjax._losses.fourier import allocation as fourier_allocation
@@ -17,6 +17,7 @@ from phjax._losses.fourier import evaluation as fourier_evaluation
 from phjax._losses.fourier.horizons import evaluation as horizons
 from phjax._losses.fourier.horizons.processes import (
     ClaimsAtHorizons,
+    ClaimsAtVolumes,
     ShotNoiseAtHorizons,
     shot_noise_as_claims,
 )
@@ -40,15 +41,30 @@ class MeasureRequest(NamedTuple):
     is_shot_noise: bool = False  # the rate is then that of decay, and not a force of interest
     is_by_line: bool = False  # for each line's share of a TVaR, on a last axis
     is_discounted: bool = True
+    shares_volumes: bool = False  # whether Poisson rates, and not horizons, share a pass in time
 
 
 def distribution(request: MeasureRequest, model: Model, points: Any, t: Any, rate: Any) -> Array:
     """The measure at these points or levels. `rate` is as `Domain.with_shortcut` leaves it: None for zero."""
     request = request._replace(is_discounted=rate is not None)
     rate = np.zeros(()) if rate is None else rate.value if isinstance(rate, NoShortcut) else rate
-    return solve_grid(
-        choose_methods(request, model), rate, t, points, trivial_point=trivial_point(request.measure)
-    )
+    solve = functools.partial(solve_grid, points=points, trivial_point=trivial_point(request.measure))
+    if (volumes := model._volumes) is None:
+        return solve(choose_methods(request, model), (rate, t))
+    by_horizon, by_volume = (rate, volumes, t), (rate, t, volumes)
+    request = request._replace(shares_volumes=run_length(by_volume) > run_length(by_horizon))
+    methods = [_taking_a_volume(request, one) for one in choose_methods(request, model._at_volumes(None))]
+    return solve(methods, by_volume if request.shares_volumes else by_horizon)
+
+
+def _taking_a_volume(request: MeasureRequest, method: Method) -> Method:
+    """The method for rows that hold a Poisson rate too, in place of the model's own."""
+
+    def solve(model: Model, rate: Any, middle: Any, last: Any, points: Any) -> Array:
+        t, volume = (middle, last) if request.shares_volumes else (last, middle)
+        return method.solve(model._with_poisson_rate(volume), rate, t, points)
+
+    return method if method.shares_rows and request.shares_volumes else method._replace(solve=solve)
 
 
 def choose_methods(request: MeasureRequest, model: Model) -> list[Method]:
@@ -75,14 +91,17 @@ def choose_methods(request: MeasureRequest, model: Model) -> list[Method]:
 
 
 def _by_fourier(request: MeasureRequest, model: Model) -> list[Method]:
-    """One pass in time serves many horizons, if the claims come from one line at a steady rate."""
+    """One pass in time serves many Poisson rates, or many horizons of one line at a steady rate."""
     # A force of zero runs the same code as any other.
     request, smooth = request._replace(is_discounted=True), model._with_claims(model.claims)
     singly = Method(functools.partial(_invert, request), lambda: smooth, most_rows=1, most_columns=4096)
-    if request.inversion != "auto" or isinstance(model, Book) or not model._is_steady():
+    can_share = request.shares_volumes or (not isinstance(model, Book) and model._is_steady())
+    if request.inversion != "auto" or not can_share:
         return [singly]
-    solve = functools.partial(_invert_at_many_horizons, request)
-    return [Method(solve, lambda: smooth, most_rows=512, most_columns=256, shares_horizons=True), singly]
+    solve = functools.partial(
+        _invert_at_many_volumes if request.shares_volumes else _invert_at_many_horizons, request
+    )
+    return [Method(solve, lambda: smooth, most_rows=512, most_columns=256, shares_rows=True), singly]
 
 
 def _on_lattices(request: MeasureRequest, problem: Any) -> Method:
@@ -110,6 +129,13 @@ def _invert_at_many_horizons(
         process_of(model, t, rate)
     )
     return horizons.evaluate(at_horizons, request.measure, points)
+
+
+@functools.partial(jit, static_argnums=0)
+def _invert_at_many_volumes(
+    request: MeasureRequest, model: Model, rate: Array, t: Array, volumes: Array, points: Array
+) -> Array:
+    return horizons.evaluate(ClaimsAtVolumes(process_of(model, t, rate), volumes), request.measure, points)
 
 
 @functools.partial(jit, static_argnums=0)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jax import Array
 
-from phjax._core.grids import Grid, over_grid, over_horizon_tiles
+from phjax._core.grids import Grid, over_grid, over_tiles
 from phjax._core.namespace import xp
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
 from phjax.laws.formulas import Formulas
@@ -63,4 +63,4 @@ def over_horizons(
     def tile(rate: Array, horizons: Array, own: Array) -> Array:
         return kernel(surplus_of(model, rate), horizons, own[0] if are_common else own)
 
-    return over_horizon_tiles(tile, grid, height, _POINTS_AT_ONCE)
+    return over_tiles(tile, grid, height, _POINTS_AT_ONCE)

@@ -45,6 +45,7 @@ def _inverted(measure: Measure, **rules: Any) -> Callable[..., Any]:
         method=Static(one_of(*METHODS)),
         failure=FAILURE,
         uses_the_cores=True,
+        shares_volumes=True,
         interpolation=None
         if measure == Measure.PDF
         else interpolated_on_lattices("t", between_horizons(measure)),

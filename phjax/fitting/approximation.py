@@ -12,7 +12,7 @@ from phjax._core.settings import epsilon, own_settings
 from phjax.fitting.data.observations import observe
 from phjax.fitting.phase_type.estimation import request_of
 from phjax.fitting.tails.selection import fit_observations
-from phjax.laws.base import Law, require_law
+from phjax.laws.base import Law, require_law, require_single
 from phjax.laws.families.named_phase_types import (
     canonical,
     erlang,
@@ -64,6 +64,7 @@ def approximate(
     >>> found.law.order, found.error < 0.005
     (5, True)
     """
+    require_single("law", law, "Approximate one element at a time, as in law[0].")
     atom = mass_at(Formulas(require_law("law", law)).outline, 0.0)
     if atom > LARGEST_ATOM:
         raise ValueError(

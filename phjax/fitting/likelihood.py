@@ -1,5 +1,6 @@
 """The log-likelihood of any law: for the fits, and for objectives of the user's own."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,8 @@ def log_likelihood(
     """The log-likelihood of any law, which may be traced and differentiated to any order.
 
     The columns mean what they do in `fit`. Only those given are compiled. An exact value on an atom
-    counts with that atom's probability.
+    counts with that atom's probability. A batch gives a total for each of its laws, except that a law of
+    your own whose arrays have the shape of the data pairs them with the values.
 
     >>> print(f"{ph.log_likelihood(ph.exponential(2.0), [1.0, 3.0], censored=[False, True]):.4f}")
     -7.3069
@@ -43,12 +45,20 @@ def log_likelihood(
     if censored is not None:
         check_labels({"data": data, "censored": censored})
         columns["censored"] = as_array("censored", (xp if is_traced(censored) else np).multiply(censored, 1))
-    return _total(_log_likelihood(law, data, **columns))
+    batch = require_law("law", law).batch_shape
+    if not batch or (not law._is_built_in() and batch == np.shape(data)):
+        return _total(_log_likelihood(law, data, **columns), 0)
+    rank = max(
+        as_array(name, column).ndim
+        for name, column in (columns | {"data": data}).items()
+        if column is not None
+    )
+    return _total(_log_likelihood(law[(..., *[None] * rank)], data, **columns), len(batch))
 
 
-@on_either_engine
-def _total(terms: Array) -> Array:
-    return terms.sum()
+@functools.partial(on_either_engine, static_argnums=(1,))
+def _total(terms: Array, batch_rank: int) -> Array:
+    return terms.sum(tuple(range(batch_rank, terms.ndim)))
 
 
 @public(

@@ -71,8 +71,8 @@ def checked_generator(name: str, T: Any, row_bound: int) -> Any:
     sums, rounding = _row_sums(T), _rounding(T)
     for i, at in refused_elements(sums > SLACK * sizes, own_axes=1):
         raise ValueError(
-            f"{at}{name} is no {'sub-stochastic matrix' if row_bound else 'sub-generator'}: row {i[-1]} sums to "
-            f"{sums[i] + row_bound}, and no row may sum to more than {row_bound}."
+            f"{at}{name} is no {'sub-stochastic matrix' if row_bound else 'sub-generator'}: row {i[-1]} "
+            f"sums to {sums[i] + row_bound}, and no row may sum to more than {row_bound}."
         )
     if (sums > rounding).any():
         T = T - eye * np.where(sums > rounding, sums, 0)[..., None]

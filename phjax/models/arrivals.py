@@ -12,7 +12,7 @@ from phjax._core.arrays import stop_gradient
 from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.namespace import xp
 from phjax._numerics.small_matrices import dominant_inverse, identity, matmul, norm
-from phjax._numerics.special import log1p_ratio
+from phjax._numerics.special import exprel, log1p_ratio
 from phjax.laws.chains import reachable
 from phjax.laws.formulas import Formulas
 from phjax.laws.phase_type import occupation, unchecked_phase_type
@@ -101,6 +101,14 @@ class Arrivals(NamedTuple):
             return logs
         spread = -(self.mixing**2) * logs
         return nan_unless(spread.real > -1, logs * log1p_ratio(xp.where(spread.real > -1, spread, 0)))
+
+    def unmixed(self, logs: Array) -> Array:
+        """The inverse of `mixed`."""
+        return logs if self.mixing is None else logs * exprel(-(self.mixing**2) * logs)
+
+    def times_as_fast(self, factor: Array) -> "Arrivals":
+        """For arrivals without marks."""
+        return self._replace(T=factor * self.T, exits=factor * self.exits)
 
     def expected_claims(self, t: Array) -> Array:
         """For a single phase: the expected number of claims up to t, which may be inf."""

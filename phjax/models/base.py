@@ -121,7 +121,10 @@ class Model(Immutable):
         raise NotImplementedError
 
     def _at_volumes(self, volumes: Array | None) -> Self:
-        return self if volumes is None else self._unchecked(**self._fields() | {"_volumes": volumes})
+        if volumes is self._volumes:
+            return self
+        fields = {name: value for name, value in self._fields().items() if name != "_volumes"}
+        return self._unchecked(**fields | ({} if volumes is None else {"_volumes": volumes}))
 
     def _needs_its_own_method(self) -> Array:
         if self._tabulation is Tabulation.IF_NEEDED:

@@ -155,12 +155,13 @@ def _check_rates(D0: np.ndarray, D1: np.ndarray, all_claims: np.ndarray) -> None
     for index, at in refused_elements(abs(sums) > SLACK * abs(diagonal), own_axes=1):
         i = index[-1]
         raise ValueError(
-            f"{at}The rows of D0 + D1 must sum to zero, and row {i} sums to {sums[index]:.6g}. With its other "
-            f"rates, D0[{i}, {i}] should be {diagonal[index] - sums[index]:.12g}."
+            f"{at}The rows of D0 + D1 must sum to zero, and row {i} sums to {sums[index]:.6g}. With its "
+            f"other rates, D0[{i}, {i}] should be {diagonal[index] - sums[index]:.12g}."
         )
     for index, at in refused_elements(~reachable(D0.mT, exits[..., None, :] > 0)[..., 0, :], own_axes=1):
         raise ValueError(
-            f"{at}The chain never claims from phase {index[-1]}: give it, or a phase that it leads to, a rate in D1."
+            f"{at}The chain never claims from phase {index[-1]}: give it, or a phase that it leads to, "
+            "a rate in D1."
         )
 
 

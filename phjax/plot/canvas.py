@@ -8,6 +8,7 @@ from phjax._core.arguments import (
     Numeric,
     as_array,
 )
+from phjax.laws.base import require_single
 from phjax.models.curves import Curve
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d1600a", "#8a8f98"
@@ -52,7 +53,14 @@ def as_vector(name: str, value: Numeric) -> np.ndarray:
     return array
 
 
+def require_one(name: str, value: Any) -> None:
+    require_single(
+        name, value, f"Draw one element, as in {name}[0], or a result for the batch with heat_map."
+    )
+
+
 def as_force(delta: Numeric | Curve) -> Any:
+    require_one("delta", delta)
     return delta if isinstance(delta, Curve) else as_number("delta", delta)
 
 

@@ -21,6 +21,7 @@ from phjax.plot.canvas import (
     axes_of,
     force_label,
     labelled,
+    require_one,
 )
 from phjax.reinsurance.outcomes import problem_of, value_on_the_host
 
@@ -46,6 +47,7 @@ def retention_curve(
     >>> ph.plot.retention_curve(model, ruin, premium=1.1, loading=0.15).get_xlabel()
     'retention'
     """
+    require_one("model", model)
     given = {"premium": premium, "loading": loading, "limit": limit}
     terms = {name: as_number(name, value) for name, value in given.items()}
     x = None if retention is None else checked("retention", as_vector("retention", retention), NON_NEGATIVE)
@@ -92,9 +94,11 @@ def treaty_losses(
     >>> ph.plot.treaty_losses(model, retention=0.0, share=0.3, t=1.0).get_ylabel()
     'probability of more'
     """
+    require_one("model", model)
     p = float(checked("p", as_number("p", p), OPEN_PROBABILITY))
     when = {"t": as_number("t", t), "delta": as_force(delta)}
-    terms = {"retention": retention, "limit": limit, "share": share}
+    given = {"retention": retention, "limit": limit, "share": share}
+    terms = {name: as_number(name, value) for name, value in given.items()}
     sides = {
         "gross": (model, GREY),
         "ceded": (reinsurance.ceded(model, **terms), ORANGE),
@@ -125,6 +129,7 @@ def allocation(
     >>> [label.get_text() for label in ax.get_yticklabels()]
     ['motor', 'storm']
     """
+    require_one("portfolio", portfolio)
     p, when = as_number("p", p), {"t": as_number("t", t), "delta": as_force(delta)}
     shares = {name: float(x) for name, x in aggregate.allocate(portfolio, p, **when).items()}
     if np.isnan(total := sum(shares.values())):

@@ -31,6 +31,7 @@ from phjax.plot.canvas import (
     force_label,
     labelled,
     pyplot,
+    require_one,
 )
 
 _LEAST_ATOM = 5e-4  # a smaller atom is not drawn
@@ -48,6 +49,7 @@ def loss_distribution(
     >>> ph.plot.loss_distribution(model, t=1.0).get_xlabel()
     'discounted claims'
     """
+    require_one("model", model)
     p, when = (
         float(checked("p", as_number("p", p), OPEN_PROBABILITY)),
         {"t": as_number("t", t), "delta": as_force(delta)},
@@ -119,6 +121,7 @@ def ruin_curves(
     >>> len(ph.plot.ruin_curves(model, np.linspace(0, 30, 50), premium=[1.1, 1.3]).lines)
     2
     """
+    require_one("model", model)
     starts, premiums = as_vector("u", u), as_vector("premium", premium)
     curves, ax = (
         np.asarray(ruin.probability(model, starts, as_number("horizon", horizon), premium=premiums[:, None])),
@@ -157,6 +160,7 @@ def dividend_curve(
     >>> ph.plot.dividend_curve(model, 1.0, premium=1.3, delta=0.01).get_xlabel()
     'barrier'
     """
+    require_one("model", model)
     u, given = as_number("u", u), {"premium": premium, "delta": delta, "rate": rate}
     terms = {name: as_number(name, value) for name, value in given.items()}
     level = "barrier" if rate == np.inf else "threshold"
@@ -202,6 +206,7 @@ def sample_paths(
     >>> ph.plot.sample_paths(model, jax.random.key(0), t=20.0, view="ruin", u=3.0, premium=1.2).get_ylabel()
     'surplus'
     """
+    require_one("model", model)
     one_of("aggregate", "ruin", "shot_noise")("view", view)
     shape = (whole_number("paths", paths, 1, 1000),)
     times = np.linspace(0, checked("t", as_number("t", t), NON_NEGATIVE), 1000)

@@ -22,6 +22,19 @@ _PRIVATE = {
 
 
 def encoded(obj: Any) -> dict[str, Any]:
+    return _record(_without_repeats(obj))
+
+
+def _without_repeats(obj: Any) -> Any:
+    """A batch with each constant parameter held once, unless that would lose its shape."""
+    if not isinstance(obj, Immutable) or is_traced(obj) or not obj.batch_shape:
+        return obj
+    if 0 in obj.batch_shape:
+        raise ValueError(f"it is an empty batch, of shape {obj.batch_shape}.")
+    return compact if (compact := obj._compact()).batch_shape == obj.batch_shape else obj
+
+
+def _record(obj: Any) -> dict[str, Any]:
     if type(obj) not in FIELDS:
         raise TypeError(
             f"obj must be a built-in law, a curve, a model or a fit, got {type(obj).__name__}. "
@@ -37,11 +50,11 @@ def encoded(obj: Any) -> dict[str, Any]:
 
 def _encode(value: Any) -> Any:
     if type(value) in (tuple, Marks) and any(isinstance(item, Immutable | Rival) for item in value):
-        return [encoded(item) for item in value]
+        return [_record(item) for item in value]
     if value is None or isinstance(value, str | bool | int) or type(value) is tuple:
         return value
     if not isinstance(value, float | np.generic | np.ndarray | jax.Array):
-        return encoded(value)
+        return _record(value)
     array = np.asarray(value)
     # JSON has no infinity, and the upper end of a censored row needs one.
     return (

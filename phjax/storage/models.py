@@ -3,19 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 
 from phjax._core.arguments import one_of
 from phjax.laws.base import require_law
-from phjax.laws.marks import Marks, laws_of
+from phjax.laws.marks import Marks
 from phjax.models.compound_renewal import CompoundRenewal
 from phjax.models.curves import Curve
 from phjax.models.markov import CompoundMarkov
 from phjax.models.poisson import CompoundPoisson
 from phjax.models.portfolio import Portfolio
-from phjax.storage.laws import ages_of, batch_shape, decoded_law, members
+from phjax.storage.laws import ages_of, decoded_law, whole
 from phjax.storage.schema import numbers_in, opened
 
 
@@ -27,22 +25,10 @@ def _array(name: str, value: Any) -> Any:
     return None if value is None else jnp.asarray(numbers_in(name, value))
 
 
-def _checked(whole: Any, batch: tuple[int, ...], build: Callable[[Any], Any]) -> Any:
-    """Check a model or a batch of them, by passing each member through its constructor with `build`."""
-    if 0 in batch or any(leaf.shape[: len(batch)] != batch for leaf in jax.tree.leaves(whole)):
-        raise ValueError(f"the shapes in {type(whole).__name__} disagree.")
-    for one in members(whole, batch):
-        build(one)
-    return whole
-
-
 def _curve(times: Any, values: Any, period: Any) -> Curve:
-    curve = Curve._unchecked(
-        times=_array("times", [] if times is None else times),
-        values=_array("values", values),
-        period=_array("period", period),
+    return Curve(
+        _array("times", [] if times is None else times), _array("values", values), _array("period", period)
     )
-    return _checked(curve, curve.times.shape[:-1], lambda one: Curve(**one._fields()))
 
 
 def _renewal(wait: Any, claims: Any, start: Any, first_wait: Any, age: Any) -> CompoundRenewal:
@@ -53,12 +39,8 @@ def _renewal(wait: Any, claims: Any, start: Any, first_wait: Any, age: Any) -> C
         decoded_law(wait), decoded_law(claims), None if first_wait is None else decoded_law(first_wait)
     )
     if start == "aged":
-        return model._restarted("aged", ages_of(age, model.wait))
-    if start == "stationary":
-        for one in members(model.wait):
-            CompoundRenewal(one, one).stationary()
-        return model._restarted("stationary", None)
-    return model
+        return model.aged(ages_of(age))
+    return model.stationary() if start == "stationary" else model
 
 
 def _poisson(rate: Any, claims: Any, mixing: Any) -> CompoundPoisson:
@@ -67,9 +49,8 @@ def _poisson(rate: Any, claims: Any, mixing: Any) -> CompoundPoisson:
         claims=require_law("claims", decoded_law(claims)),
         _mixing=_array("mixing", mixing),
     )
-    return _checked(
-        model, batch_shape(model.claims), lambda one: CompoundPoisson(one.rate, one.claims, mixing=one.mixing)
-    )
+    CompoundPoisson(model.rate, model.claims, mixing=model.mixing)
+    return whole(model)
 
 
 def _markov(D0: Any, D1: Any, claims: Any, initial: Any) -> CompoundMarkov:
@@ -77,10 +58,8 @@ def _markov(D0: Any, D1: Any, claims: Any, initial: Any) -> CompoundMarkov:
     model = CompoundMarkov._unchecked(
         D0=_array("D0", D0), D1=_array("D1", D1), claims=laws, initial=_array("initial", initial)
     )
-    batch = np.shape(model.D0)[:-2]
-    if any(batch_shape(law) != batch for law in laws_of(laws)):
-        raise ValueError("the shapes in CompoundMarkov disagree.")
-    return _checked(model, batch, lambda one: CompoundMarkov(**one._fields()))
+    CompoundMarkov(**model._fields())
+    return whole(model)
 
 
 def _portfolio(names: Any, models: Any) -> Portfolio:

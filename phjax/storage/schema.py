@@ -59,8 +59,6 @@ NESTS: dict[type, tuple[str, ...]] = {
     Retained: ("law", "retention", "limit", "share"),
 }
 MAY_BE_NULL = {(kind, name) for kind in (Ceded, Retained) for name in ("limit", "share")}
-# Those whose first field is a vector.
-WITH_VECTORS = (PhaseType, DiscretePhaseType, MatrixPareto, Empirical, Mixture)
 FIELDS: dict[type, tuple[str, ...]] = (
     LAWS
     | NESTS

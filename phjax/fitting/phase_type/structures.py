@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from phjax._core import limits
+from phjax._core import control, limits
 from phjax._core.arguments import FINITE, Numeric, Static, checked, one_of, whole_number
 from phjax._core.boundary import public
 from phjax._core.namespace import xp
@@ -61,8 +61,8 @@ def hypererlang(parameters: Any, shapes: Any, lib: Any = xp) -> tuple[Any, Any]:
 
 def _vector(name: str, value: Numeric) -> Any:
     array = checked(name, value, FINITE)
-    if array.ndim != 1 or not len(array):
-        raise ValueError(f"{name} must be a vector, got shape {array.shape}. For a batch use jax.vmap.")
+    if not array.ndim or not array.shape[-1]:
+        raise ValueError(f"{name} must be a vector, got shape {array.shape}.")
     return array
 
 
@@ -88,12 +88,13 @@ def from_parameters(parameters: Numeric, structure: str = "acyclic", shapes: Any
     "general". For "hypererlang" and "erlang", pass the branches' `shapes` and two entries for each.
     A fit's `parameters` and `shapes` give back its law. Start a descent from distinct entries, none of them
     zero, such as `jnp.linspace(0.5, 1.5, 2 * n)`: equal branches stay equal, so a vector of ones is a saddle.
+    Leading axes make a batch.
 
     >>> law = ph.from_parameters(jnp.array([1.0, 1.0, 0.0, 0.0]))
     >>> law.alpha.tolist(), law.T.tolist()
     ([0.5, 0.5], [[-1.0, 1.0], [0.0, -1.0]])
     """
-    size = len(parameters)
+    size = parameters.shape[-1]
     if structure == "general":
         fits, needed = math.isqrt(size + 1) ** 2 == size + 1, "n(n + 2) entries for n phases"
     elif structure in ("hypererlang", "erlang"):
@@ -107,8 +108,13 @@ def from_parameters(parameters: Numeric, structure: str = "acyclic", shapes: Any
         raise ValueError(
             f"The structure {structure!r} needs {needed}, got {size} parameters and shapes = {shapes}."
         )
-    if structure in ("acyclic", "general"):
-        alpha, T = (acyclic if structure == "acyclic" else general)(parameters)
-    else:
-        alpha, T = hypererlang(parameters, (1,) * (size // 2) if structure == "hyperexponential" else shapes)
+
+    def entry_and_matrix(free: Any) -> tuple[Any, Any]:
+        if free.ndim > 1:
+            return control.vmap(entry_and_matrix)(free)
+        if structure in ("acyclic", "general"):
+            return (acyclic if structure == "acyclic" else general)(free)
+        return hypererlang(free, (1,) * (size // 2) if structure == "hyperexponential" else shapes)
+
+    alpha, T = entry_and_matrix(parameters)
     return PhaseType(alpha, T)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from phjax._core.arguments import as_array, refuse, refused_elements
 from phjax._core.devices import builder
 from phjax.laws.base import Law
 from phjax.laws.families.heavy_tailed import LogNormal, Lomax, Weibull
@@ -31,7 +32,7 @@ _FAMILIES: dict[str, Callable[..., Law]] = {
     "genpareto": lambda scale, c: GeneralizedPareto(c, scale),
     "halfnorm": lambda scale: FoldedNormal(0.0, scale),
     "invgauss": lambda scale, mu: InverseGaussian(mu * scale, scale),
-    "lognorm": lambda scale, s: LogNormal(math.log(scale), s),
+    "lognorm": lambda scale, s: LogNormal(np.log(scale), s),
     "lomax": lambda scale, c: Lomax(c, scale),
     "pareto": lambda scale, b: Pareto(b, scale),
     "rayleigh": lambda scale: Weibull(2.0, math.sqrt(2) * scale),
@@ -70,24 +71,21 @@ def from_scipy(frozen: Any) -> Law:
         )
     names = [*(getattr(family, "shapes", None) or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
-    if any(np.ndim(value) for value in given.values()):
-        raise ValueError(
-            f"frozen must have single numbers as parameters, got {given}. For a batch of laws use jax.vmap."
-        )
-    *shapes, location, scale = (float(given[key]) for key in names)
-    if not scale > 0:
-        raise ValueError(f"scale must be positive, got scale = {scale}.")
-    if name == "pareto" and location:
+    *shapes, location, scale = (as_array(key, given[key]) for key in names)
+    refuse("scale", scale, scale > 0, "positive")
+    if name == "pareto" and location.any():
         # SciPy's own fit gives a negative location, with a support that still starts above zero.
         name, location = "lomax", location + scale
-    if not location >= 0:
-        raise ValueError(f"The law starts at {location}, and a claim cannot be negative. Fit it with floc=0.")
+    for i, at in refused_elements(~(location >= 0)):
+        raise ValueError(
+            f"{at}The law starts at {location[i]}, and a claim cannot be negative. Fit it with floc=0."
+        )
     if name == "genpareto":
         return GeneralizedPareto(shapes[0], scale, location)
     if name == "uniform":
         return Uniform(location, location + scale)
     law = _FAMILIES[name](scale, *shapes)
-    return shift(law, location) if location else law
+    return shift(law, location) if location.ndim or location else law
 
 
 def _from_random_variable(variable: Any) -> Law:
@@ -95,7 +93,9 @@ def _from_random_variable(variable: Any) -> Law:
     if hasattr(variable, "components"):
         return mixture(variable.weights, [_from_random_variable(one) for one in variable.components])
     if any(np.ndim(end) for end in variable.support()):
-        raise ValueError(f"frozen must have single numbers as parameters, got {variable}.")
+        raise ValueError(
+            f"frozen must have single numbers as parameters, got {variable}. For a batch, pass a frozen law."
+        )
     expected = np.asarray(variable.icdf(_LEVELS), float)
     for reading in _readings(variable):
         with contextlib.suppress(ValueError):

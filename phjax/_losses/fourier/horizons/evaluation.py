@@ -1,37 +1,29 @@
 """A measure at many horizons, with derivatives that share their passes in time as the values do."""
 
-import functools
-
 import jax
 from jax import Array
 
 from phjax._core.arrays import stop_gradient
-from phjax._core.autodiff.adjoints import with_adjoint
 from phjax._core.autodiff.primitives import with_value
 from phjax._core.autodiff.replay import ReplayCursor, with_replay
 from phjax._core.namespace import xp
 from phjax._losses.fourier import evaluation
-from phjax._losses.fourier.horizons.processes import ACCURACY, ClaimsAtHorizons
+from phjax._losses.fourier.horizons.processes import SharedTotals
 from phjax._losses.fourier.horizons.search import CellParameters, search
 from phjax._losses.fourier.horizons.series import SEGMENT, SharedWindow, tapers
 from phjax._losses.fourier.measure_transforms import COLUMNS
 from phjax._losses.fourier.search import Answer
 from phjax._losses.measure import Measure
 from phjax._losses.protocol import Totals
-from phjax._losses.transform import adjoint, dense_output
 
 _MOST_REPLAYED = 1024  # segments, in a forward or second derivative
-_SCALED = functools.partial(dense_output.scaled, ACCURACY)
-_PULL_BACK = functools.partial(adjoint.pull_back_readings, ACCURACY)
 
 
-def evaluate(at_horizons: ClaimsAtHorizons, measure: Measure, asked: Array) -> Array:
+def evaluate(shared: SharedTotals, measure: Measure, asked: Array) -> Array:
     """For a table of horizons by points or levels; NaN where the search gave up."""
-    totals = at_horizons.process.totals(evaluation.needs_mean(measure))
-    by_cell, flat = _flattened(totals, search(at_horizons, totals, measure, asked))
-    return evaluation.finish(at_horizons, by_cell, measure, asked.ravel(), flat, _replayed).reshape(
-        asked.shape
-    )
+    totals = shared.totals(evaluation.needs_mean(measure))
+    by_cell, flat = _flattened(totals, search(shared, totals, measure, asked))
+    return evaluation.finish(shared, by_cell, measure, asked.ravel(), flat, _replayed).reshape(asked.shape)
 
 
 def _flattened(totals: Totals, answer: Answer) -> tuple[Totals, Answer]:
@@ -42,13 +34,13 @@ def _flattened(totals: Totals, answer: Answer) -> tuple[Totals, Answer]:
     )
 
 
-def _replayed(at_horizons: ClaimsAtHorizons, totals: Totals, x: Array, answer: Answer) -> Array:
+def _replayed(shared: SharedTotals, totals: Totals, x: Array, answer: Answer) -> Array:
     all_parameters: CellParameters = answer.series_parameters
     return with_replay(
         answer.values,
         _contribution,
         _onward,
-        (at_horizons, totals, x, all_parameters),
+        (shared, totals, x, all_parameters),
         all_parameters.segments > 0,
         most=_MOST_REPLAYED,
     )
@@ -64,13 +56,13 @@ def _onward(cursor: ReplayCursor, all_parameters: CellParameters) -> ReplayCurso
 
 def _contribution(
     cursor: ReplayCursor,
-    at_horizons: ClaimsAtHorizons,
+    shared: SharedTotals,
     by_cell: Totals,
     x: Array,
     all_parameters: CellParameters,
 ) -> Array:
     """What one segment of a series adds to each cell."""
-    shape, segment = (len(at_horizons.times), -1), cursor.turn
+    shape, segment = (len(shared.exposures), -1), cursor.turn
     members, first = (
         _members(cursor, all_parameters).reshape(shape),
         jax.tree.map(lambda f: f[cursor.first], all_parameters),
@@ -85,15 +77,12 @@ def _contribution(
     )
     # With the same real s as in the search, the ODE solver takes the same steps.
     s = window.with_references(segment)
-    arguments = (
-        at_horizons.ode(s, rows),
-        window.readings(xp.where(rows, at_horizons.times, 0), at_horizons.column, s),
-    )
-    frozen = stop_gradient(arguments)
-    logs, gains = dense_output.read(ACCURACY, *frozen)
-    scaled = with_adjoint(frozen[1].exponential(logs) * (1 + gains), _SCALED, arguments, _PULL_BACK)
+    readings = window.readings(xp.where(rows, shared.exposures, 0), shared.column, s)
+    frozen = stop_gradient(readings)
+    logs, gains = stop_gradient(shared).read(s, frozen)
+    scaled = shared.scaled(s, readings, frozen.exponential(logs) * (1 + gains))
     terms = with_value(
-        window.terms(frozen[1], logs, gains, totals.any_claim),
+        window.terms(frozen, logs, gains, totals.any_claim),
         scaled[:, :SEGMENT] - window.atom(totals.any_claim)[:, None],
     )
     terms = terms * xp.where(

@@ -1,22 +1,31 @@
-"""The total at a vector of horizons, as the ODE whose one pass in time serves them all."""
+"""Totals that grow along a vector of exposures, horizons or Poisson rates, and share a pass in time."""
 
+import functools
 from typing import NamedTuple
 
 from jax import Array
 
+from phjax._core import control
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.adjoints import with_adjoint
 from phjax._core.namespace import xp
 from phjax._losses.process import FORGOTTEN, Process, process_of
+from phjax._losses.protocol import Bounds, Totals
+from phjax._losses.time_pieces import weighty_claims
+from phjax._losses.transform import adjoint, dense_output
+from phjax._losses.transform.dense_output import LogsAndGains, Readings
 from phjax._losses.transform.ode import Accuracy, TransformOde
 from phjax._numerics.exponential import expm
 from phjax.models.base import Model
 
 # The ODE's remaining error is smooth in s, so an inversion hardly magnifies it.
-ACCURACY = Accuracy(step=3e-7, stages=1e-13, last_is_reference=True, inside=1e-9)
+_ACCURACY = Accuracy(step=3e-7, stages=1e-13, last_is_reference=True, inside=1e-9)
 # Shots that have decayed by more factors of e than this are left out; it must cover heavy tails.
 _MEMORY = 80.0
 # The pass runs this fraction longer, so that rounding cannot put a horizon past its last step.
 _OVERHANG = 1e-12
+_SCALED = functools.partial(dense_output.scaled, _ACCURACY)
+_PULL_BACK = functools.partial(adjoint.pull_back_readings, _ACCURACY)
 
 
 class ClaimsAtHorizons(NamedTuple):
@@ -25,7 +34,7 @@ class ClaimsAtHorizons(NamedTuple):
     process: Process
 
     @property
-    def times(self) -> Array:
+    def exposures(self) -> Array:
         return self.process.discount.horizon(self.process.t, FORGOTTEN)
 
     @property
@@ -33,10 +42,84 @@ class ClaimsAtHorizons(NamedTuple):
         """The vector that turns the ODE's row into the transform, or None if that is the row's sum."""
         return None
 
-    def ode(self, s: Array, wanted: Array) -> TransformOde:
-        (chain, claims, discount, _), times = self.process, stop_gradient(self.times)
-        end, first = xp.max(xp.where(wanted, times, 0)), xp.min(xp.where(wanted, times, xp.inf))
-        return TransformOde(chain, claims, discount, s, end * (1 + _OVERHANG), first_reading=first)
+    def counts_and_factors(self) -> tuple[Array, Array]:
+        """For each exposure, about how many claims matter, and the largest discount factor."""
+        chain, _, discount, _ = self.process
+        return weighty_claims(chain, discount, self.exposures), discount.extremes(self.exposures)[1]
+
+    def bounds(self, exposure: Array) -> Bounds:
+        return self.process._replace(t=exposure).bounds()
+
+    def totals(self, with_mean: bool) -> Totals:
+        return self.process.totals(with_mean)
+
+    def read(self, s: Array, readings: Readings) -> LogsAndGains:
+        """The transforms at the readings' exposures, where 0 is not wanted. The last s is the reference."""
+        return dense_output.read(_ACCURACY, self._ode(s, readings.times), readings)
+
+    def scaled(self, s: Array, readings: Readings, value: Array) -> Array:
+        """The transforms times exp(log_factor), which have this value, with their derivatives."""
+        return with_adjoint(value, _SCALED, (self._ode(s, readings.times), readings), _PULL_BACK)
+
+    def _ode(self, s: Array, times: Array) -> TransformOde:
+        (chain, claims, discount, _), times = self.process, stop_gradient(times)
+        return TransformOde(
+            chain, claims, discount, s, times.max() * (1 + _OVERHANG), first_reading=_least_wanted(times)
+        )
+
+
+class ClaimsAtVolumes(NamedTuple):
+    """The discounted claims at many Poisson rates, to which the log of the transform is proportional."""
+
+    process: Process  # at a rate of 1
+    volumes: Array
+    column: None = None
+
+    @property
+    def exposures(self) -> Array:
+        return xp.where(self.process.t > 0, self.volumes, 0)
+
+    def counts_and_factors(self) -> tuple[Array, Array]:
+        count, largest = ClaimsAtHorizons(self.process).counts_and_factors()
+        return count * self.volumes, xp.broadcast_to(largest, self.volumes.shape)
+
+    def bounds(self, exposure: Array) -> Bounds:
+        return self._at(exposure).bounds()
+
+    def totals(self, with_mean: bool) -> Totals:
+        return control.vmap(lambda volume: self._at(volume).totals(with_mean))(self.volumes)
+
+    def read(self, s: Array, readings: Readings) -> LogsAndGains:
+        least = self._least(readings)
+        logs = self._for_each(readings, self._at(least).log_transform(s[:-1], s[-1]))
+        return logs, xp.zeros_like(logs)
+
+    def scaled(self, s: Array, readings: Readings, value: Array) -> Array:
+        process = self._at(self._least(readings))
+        # The real s only place the window, and one may lie past the end of the transform.
+        is_node = s.imag != 0
+        logs = xp.where(is_node, stop_gradient(process).log_transform(s[:-1], s[-1]), 0)
+        ones = xp.append(process.scaled_transform(s[:-1], s[-1], -logs[:-1]), 1)
+        moving = self._for_each(readings, logs + xp.log(xp.where(is_node, ones, 1)))
+        return xp.where(is_node, value, 0) * xp.exp(moving - stop_gradient(moving))
+
+    def _at(self, volume: Array) -> Process:
+        return self.process._replace(chain=self.process.chain.times_as_fast(volume))
+
+    def _least(self, readings: Readings) -> Array:
+        """The transform falls most slowly at the least rate, so its accuracy there serves the others."""
+        return stop_gradient(xp.minimum(_least_wanted(readings.times), self.volumes.max()))
+
+    def _for_each(self, readings: Readings, logs: Array) -> Array:
+        chain = self.process.chain
+        return chain.mixed((readings.times / self._least(readings))[:, None] * chain.unmixed(logs))
+
+
+SharedTotals = ClaimsAtHorizons | ClaimsAtVolumes
+
+
+def _least_wanted(exposures: Array) -> Array:
+    return xp.min(xp.where(exposures > 0, exposures, xp.inf))
 
 
 class ShotNoiseAtHorizons(ClaimsAtHorizons):
@@ -46,7 +129,7 @@ class ShotNoiseAtHorizons(ClaimsAtHorizons):
     """
 
     @property
-    def times(self) -> Array:
+    def exposures(self) -> Array:
         chain, _, discount, t = self.process
         settled = stop_gradient(_MEMORY / discount.around(t).force + chain.mixing_time())
         return xp.where(t > settled, settled, t)
@@ -56,8 +139,8 @@ class ShotNoiseAtHorizons(ClaimsAtHorizons):
         # Poisson arrivals look the same backwards.
         return self.process.chain.entry if len(self.process.chain.T) > 1 else None
 
-    def ode(self, s: Array, wanted: Array) -> TransformOde:
-        forwards, chain = super().ode(s, wanted), self.process.chain
+    def _ode(self, s: Array, times: Array) -> TransformOde:
+        forwards, chain = super()._ode(s, times), self.process.chain
         if self.column is None:
             return forwards
         backwards = chain.transposed()._replace(entry=xp.ones_like(chain.entry))

@@ -2,7 +2,8 @@
 
 Each window is planned for a target cell, the earliest that is pending, and settles every cell in which it is
 accurate. The plan is only a guess: accuracy is judged from the series itself. A cell that the search gives up
-goes to the solver for one horizon. Nothing here carries a derivative.
+goes to the solver for one horizon. Poisson rates may take the place of the horizons. Nothing here carries a
+derivative.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from phjax._core.arrays import set_at, stop_gradient
 from phjax._core.loops import select, when_needed
 from phjax._core.namespace import xp
 from phjax._losses.fourier.horizons import quantiles
-from phjax._losses.fourier.horizons.processes import ACCURACY, ClaimsAtHorizons
+from phjax._losses.fourier.horizons.processes import SharedTotals
 from phjax._losses.fourier.horizons.series import (
     MOST_SEGMENTS,
     SEGMENT,
@@ -36,8 +37,6 @@ from phjax._losses.fourier.search import (
 )
 from phjax._losses.measure import Measure, takes_levels
 from phjax._losses.protocol import Bounds, Totals
-from phjax._losses.time_pieces import weighty_claims
-from phjax._losses.transform import dense_output
 from phjax._numerics.fourier_windows import DAMPING
 
 # Errors must be this much smaller than the solver for one horizon accepts, which aims lower still.
@@ -91,19 +90,18 @@ class _SearchState(NamedTuple):
     looks_ahead: Array
 
 
-def search(at_horizons: ClaimsAtHorizons, totals: Totals, measure: Measure, asked: Array) -> Answer:
+def search(shared: SharedTotals, totals: Totals, measure: Measure, asked: Array) -> Answer:
     """`asked` has a row for each horizon, of points or levels. A cell that was given up is not accurate."""
-    return _HorizonSearch(*stop_gradient((at_horizons, totals, asked)), measure).run()
+    return _HorizonSearch(*stop_gradient((shared, totals, asked)), measure).run()
 
 
 class _HorizonSearch:
-    def __init__(self, at_horizons: ClaimsAtHorizons, totals: Totals, asked: Array, measure: Measure) -> None:
-        self.at_horizons, self.totals, self.asked, self.measure = at_horizons, totals, asked, measure
+    def __init__(self, shared: SharedTotals, totals: Totals, asked: Array, measure: Measure) -> None:
+        self.shared, self.totals, self.asked, self.measure = shared, totals, asked, measure
         self.seeks = takes_levels(measure)
-        chain, claims, discount, _ = at_horizons.process
+        claims, self.exposures = shared.process.claims, shared.exposures
         self.by_cell = jax.tree.map(lambda field: field[:, None], totals)
-        self.times, self.largest = at_horizons.times, discount.extremes(at_horizons.times)[1]
-        self.count = weighty_claims(chain, discount, self.times)
+        self.count, self.largest = shared.counts_and_factors()
         self.claim_size, self.ripples = claims.scale() * self.largest[:, None], claims.ripples()
 
     def run(self) -> Answer:
@@ -111,7 +109,10 @@ class _HorizonSearch:
         if self.seeks:
             pending, is_beyond = has_root(asked, self.by_cell.any_claim), asked == 1
         else:
-            pending, is_beyond = (asked > 0) & (asked < xp.inf) & (self.times[:, None] > 0), asked == xp.inf
+            pending, is_beyond = (
+                (asked > 0) & (asked < xp.inf) & (self.exposures[:, None] > 0),
+                asked == xp.inf,
+            )
         # Unused cells get harmless values, which keep the derivatives of the rest finite.
         never = xp.zeros_like(pending)
         series_parameters = CellParameters(
@@ -132,14 +133,16 @@ class _HorizonSearch:
 
         If the target cell is still pending, try a window.
         """
-        row = xp.argmin(xp.where(now.pending.any(1), self.times, xp.inf))
+        row = xp.argmin(xp.where(now.pending.any(1), self.exposures, xp.inf))
         column = xp.argmin(xp.where(now.pending[row], self.asked[row], xp.inf))
-        time = self.times[row] * xp.where(now.looks_ahead, _LOOK_AHEAD, 1)
-        bounds = self.at_horizons.process._replace(t=time).bounds()
+        exposure = self.exposures[row] * xp.where(now.looks_ahead, _LOOK_AHEAD, 1)
+        bounds = self.shared.bounds(exposure)
         if self.seeks:
             return self._next_window(now, bounds, row, column)
         is_beyond = (
-            now.pending & (self.times <= time)[:, None] & (self.asked >= bounds.end_of_mass(LOG_NOTHING))
+            now.pending
+            & (self.exposures <= exposure)[:, None]
+            & (self.asked >= bounds.end_of_mass(LOG_NOTHING))
         )
         answer = now.answer._replace(
             is_beyond=now.answer.is_beyond | is_beyond, is_accurate=now.answer.is_accurate | is_beyond
@@ -177,7 +180,7 @@ class _HorizonSearch:
         has_stalled = (now.tries > 0) & (abs(trial.guess / now.guess - 1)[row, column] < _SAME_GUESS)
         gives_up = has_failed & ((now.tries + 1 == _MOST_TRIES) | is_too_fine | has_stalled)
         # A failure by rounding concerns one cell, but detail too fine to resolve affects nearby horizons too.
-        is_near = is_too_fine & (self.times <= _LIKE_HORIZONS * self.times[row])
+        is_near = is_too_fine & (self.exposures <= _LIKE_HORIZONS * self.exposures[row])
         is_like = set_at(is_near, row, True)[:, None] & (np.arange(self.asked.shape[1]) == column)
         return now._replace(
             answer=answer,
@@ -208,7 +211,7 @@ class _HorizonSearch:
         return SharedWindow(period, tilt, *xp.zeros((2, len(self.asked))))
 
     def _within_reach(self, row: Array, tilt: Array) -> Array:
-        growth, tail_rate = self.largest / self.largest[row], self.at_horizons.process.claims.tail_rate()
+        growth, tail_rate = self.largest / self.largest[row], self.shared.process.claims.tail_rate()
         is_finite = (growth <= 1) | (-tilt * self.largest <= _OF_TAIL_RATE * tail_rate)
         has_like_count = self.count <= _MORE_CLAIMS * xp.maximum(self.count[row], 1)
         is_target_row = np.arange(len(growth)) == row
@@ -218,19 +221,17 @@ class _HorizonSearch:
         self, window: SharedWindow, bounds: Bounds, wanted: Array, target_cell: tuple[Array, Array]
     ) -> tuple[SharedSeries, _Trial]:
         """Add segments to the series for as long as they would help the target cell."""
-        at_horizons, rows, any_claim = self.at_horizons, wanted.any(1), self.totals.any_claim
-        times = xp.where(rows, self.times, 0)
+        shared, any_claim = self.shared, self.totals.any_claim
+        times = xp.where(wanted.any(1), self.exposures, 0)
 
         def add_segment(state: tuple[SharedSeries, _Trial]) -> tuple[SharedSeries, _Trial]:
             series, trial = state
             s = window.with_references(series.segments)
-            logs, gains = dense_output.read(
-                ACCURACY, at_horizons.ode(s, rows), window.readings(times, at_horizons.column, s)
-            )
+            logs, gains = shared.read(s, window.readings(times, shared.column, s))
             references = logs[:, SEGMENT:].real + xp.log1p(gains[:, SEGMENT:].real)
             placed = select(series.segments == 0, window.placed(references, any_claim), series.window)
             series = series._replace(window=placed, log_at_tilt=references[:, -2]).extended(
-                placed.readings(times, at_horizons.column, s), logs, gains, any_claim
+                placed.readings(times, shared.column, s), logs, gains, any_claim
             )
             may_stop = has_filter(series.segments) | series.is_plain[target_cell[0]]
             return series, control.cond(may_stop, lambda: self._try(series, bounds, wanted), lambda: trial)
