@@ -7,6 +7,7 @@ The methods are those of Bini, Iannazzo and Meini, Numerical Solution of Algebra
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from phjax._core import control
@@ -58,7 +59,7 @@ class Fluid(NamedTuple):
 def solve_riccati(fluid: Fluid) -> Array:
     """The minimal solution, by doubling and then Newton's method; NaN if they fail."""
     shifted = _shifted(fluid)
-    X, doublings = _doubling(shifted)
+    X, doublings = _doubling(shifted, _fastest(fluid.A), _fastest(fluid.D))
     conservative = (fluid.kill_a == 0) & (fluid.kill_d == 0)
 
     def newton(X: Array) -> tuple[Array, Array]:
@@ -120,27 +121,37 @@ def _linearised(f: Fluid, X: Array) -> tuple[Array, Array]:
 
 
 def _shifted(f: Fluid) -> Fluid:
-    """Without killing, move the zero eigenvalue away, which leaves the solution as it is."""
+    """Without killing, move the zero eigenvalue away, which leaves the solution as it is.
+
+    It goes to the mean rate of its side. If that side has one phase, doubling then has nothing left to do.
+    """
     weights_a, weights_d = f.weights_a[..., None, :], f.weights_d[..., None, :]
     mass_a, mass_d = weights_a.sum(-1, keepdims=True), weights_d.sum(-1, keepdims=True)
-    shift = xp.where(((f.kill_a == 0) & (f.kill_d == 0))[..., None, None], 1 / (mass_a + mass_d), 0)
     return_is_certain = mass_a.real <= mass_d.real
+    is_conservative = ((f.kill_a == 0) & (f.kill_d == 0))[..., None, None]
+    shift = xp.where(is_conservative, 1 / xp.where(return_is_certain, mass_d, mass_a), 0)
     # If return is certain then X 1 = 1, and otherwise weights_a X = weights_d.
     down = xp.where(return_is_certain, shift / mass_d, 0) * weights_d
     up = xp.where(return_is_certain, 0, shift / mass_a)
     return f._replace(A=f.A - up * weights_a, C=f.C + down + up * weights_d, D=f.D - down)
 
 
-def _cayley_parameter(P: Array, Q: Array) -> Array:
-    largest = (magnitude(xp.diagonal(M, axis1=-2, axis2=-1)).max(-1) for M in (P, Q))
-    return xp.maximum(*largest)[..., None, None]
+def _fastest(rates: Array) -> Array:
+    return magnitude(xp.diagonal(rates, axis1=-2, axis2=-1)).max(-1)[..., None, None]
 
 
-def _doubling(f: Fluid) -> tuple[Array, Array]:
-    """The structure-preserving doubling algorithm, which squares the error at each step; and its steps."""
-    n = f.A.shape[-1]
-    generator = xp.block([[f.A, f.C], [f.B, f.D]]) / _cayley_parameter(f.A, f.D)
-    cayley = 2 * dominant_inverse(identity(generator) - generator) - identity(generator)
+def _doubling(f: Fluid, rising: Array, falling: Array) -> tuple[Array, Array]:
+    """Doubling, which squares the error at each step; and its steps.
+
+    Each side's fastest rate sets its own Cayley transform, as in Wang, Wang and Li (2012).
+    """
+    n, generator = f.A.shape[-1], xp.block([[f.A, f.C], [f.B, f.D]])
+    if xp.iscomplexobj(generator):
+        # Far from the real axis only equal rates are sure to converge.
+        rising = falling = xp.maximum(rising, falling)
+    is_rising, eye = np.arange(generator.shape[-1]) < n, identity(generator)
+    own, other = xp.where(is_rising, rising, falling), xp.where(is_rising, falling, rising)
+    cayley = matmul(dominant_inverse(eye - generator / other.mT), (eye * own + generator) / other.mT)
 
     def double(now: Counted) -> Counted:
         E, X, Y, F, _ = now.state
@@ -161,14 +172,16 @@ def _doubling(f: Fluid) -> tuple[Array, Array]:
         return gains.any() & (now.steps < _MOST_DOUBLINGS)
 
     top, bottom = cayley[..., :n, :], cayley[..., n:, :]
-    start = (top[..., :n], top[..., n:], bottom[..., :n], bottom[..., n:], xp.full_like(f.C, xp.nan))
+    # Only the product of E and F matters, and this keeps the norm of each near 1 or below.
+    E, F = top[..., :n] * (falling / rising), bottom[..., n:] * (rising / falling)
+    start = (E, top[..., n:], bottom[..., :n], F, xp.full_like(f.C, xp.nan))
     final = control.while_loop(is_unfinished, double, Counted(start, xp.array(0)))
     return final.state[1], final.steps
 
 
 def _smith(P: Array, Q: Array, right_side: Array) -> Array:
     """Smith's doubling: the series for X after a Cayley transform, summed by squaring."""
-    gamma = _cayley_parameter(P, Q)
+    gamma = xp.maximum(_fastest(P), _fastest(Q))
     left, right = dominant_inverse(identity(P) - P / gamma), dominant_inverse(identity(Q) - Q / gamma)
 
     def double(parts: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:

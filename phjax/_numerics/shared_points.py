@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from phjax._core import control
@@ -17,16 +18,16 @@ from phjax._core.autodiff.primitives import batch_any, in_front
 from phjax._core.loops import select
 from phjax._core.namespace import on_numpy, xp
 from phjax._core.settings import own_settings
-from phjax._numerics.exponential import base_step, by_digits, first_power, series_of
-from phjax._numerics.small_matrices import matmul
+from phjax._numerics.exponential import SERIES_TERMS, base_step, by_digits
+from phjax._numerics.small_matrices import identity, matmul
 from phjax._numerics.special import powers
 
 Action = Callable[[Array, Array, Array, Array], Array]
 
 _FEWEST_MATRICES = 64  # measured: the sizes from which sharing pays
-_FEWEST_POINTS = 32
+_FEWEST_POINTS = 2
 _HIGHEST_ORDER = 6
-_TABLE_DIGITS = 7  # binary digits of a number of steps that the table covers
+_TABLE_DIGITS = 7  # the most binary digits of a number of steps that the table covers
 _DIGITS = 11  # binary digits that are covered in all; plain squaring loses one rounding for each step
 
 
@@ -73,15 +74,19 @@ def _derivatives(general: Action, primals: Any, tangents: Any) -> Any:
 
 def _together(rows: Array, Ah: Array, steps: Array, columns: Array) -> Array:
     """The table's entries lie two base steps apart, and a Taylor series covers one step on either side."""
-    whole, n = xp.round(steps / 2), Ah.shape[-1]
-    series = control.vmap(series_of, out_axes=-1)(columns, Ah.mT)
-    near = matmul(powers(steps - 2 * whole, len(series)), series.reshape(len(series), -1))
+    whole, n, small = xp.round(steps / 2), Ah.shape[-1], xp.moveaxis(Ah, 0, -1)
+    shares = 1 / np.arange(1, SERIES_TERMS + n + 1, dtype=Ah.dtype)
 
     def times(left: Array, right: Array) -> Array:
         return functools.reduce(xp.add, (left[:, k, None] * right[None, k] for k in range(n)))
 
-    table, step = rows.T[None], xp.moveaxis(first_power(Ah, n - 1).matrix(), 0, -1)
-    squares = control.scan(lambda last, _: (times(last, last),) * 2, step, length=_TABLE_DIGITS + 1)[1]
+    eye = xp.broadcast_to(identity(Ah)[..., None], small.shape)
+    terms = control.scan(lambda term, share: (times(small, term) * share, term), eye, shares)[1]
+    step = functools.reduce(xp.add, terms[::-1])
+    series = functools.reduce(xp.add, (terms[:, :, k] * columns[:, k] for k in range(n)))
+    near = matmul(powers(steps - 2 * whole, len(series)), series.reshape(len(series), -1))
+    table, digits = rows.T[None], min(len(steps).bit_length(), _TABLE_DIGITS)
+    squares = control.scan(lambda last, _: (times(last, last),) * 2, step, length=digits + 1)[1]
     for square in squares[:-1]:
         table = xp.concatenate([table, times(table, square)])
     high = xp.floor(whole / len(table))

@@ -6,8 +6,10 @@ arithmetic below about eight rows. These stay fast, and safe, under any `vmap`.
 
 import functools
 import math
+import operator
 from typing import Any
 
+import numpy as np
 from jax import Array, lax
 from jax.interpreters import ad
 
@@ -87,7 +89,14 @@ def magnitude(z: Array) -> Array:
 
 def norm(A: Array) -> Array:
     """A bound on the largest row sum of |A|, which carries no derivative."""
-    return magnitude(stop_gradient(A)).sum(-1).max(-1)
+    return row_sums(magnitude(stop_gradient(A))).max(-1)
+
+
+def row_sums(A: Array) -> Array:
+    """Over a batch, either library's own sum along a short last axis is several times slower."""
+    if not 1 < A.shape[-1] <= _UNROLLED or (isinstance(A, np.ndarray) and A.ndim <= 2):
+        return A.sum(-1)
+    return functools.reduce(operator.add, (A[..., k] for k in range(A.shape[-1])))
 
 
 def gauss_jordan(work: Array, *, trailing: int = 0, pivoting: bool = False) -> Array:

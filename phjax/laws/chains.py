@@ -11,6 +11,7 @@ from phjax._core.arguments import FINITE, Numeric, is_traced, parameter, refuse,
 from phjax._core.autodiff.primitives import with_value
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
+from phjax._numerics.small_matrices import row_sums
 
 # Sums may exceed their bound by this much, as figures printed to six or seven digits do.
 SLACK = 2e-6
@@ -68,7 +69,7 @@ def checked_generator(name: str, T: Any, row_bound: int) -> Any:
             "non-negative off the diagonal",
         )
         T = np.where(eye, T, np.maximum(T, 0))
-    sums, rounding = _row_sums(T), _rounding(T)
+    sums, rounding = row_sums(T), _rounding(T)
     for i, at in refused_elements(sums > SLACK * sizes, own_axes=1):
         raise ValueError(
             f"{at}{name} is no {'sub-stochastic matrix' if row_bound else 'sub-generator'}: row {i[-1]} "
@@ -88,9 +89,9 @@ def checked_generator(name: str, T: Any, row_bound: int) -> Any:
 def admissible(alpha: Array, T: Array) -> Array:
     """The conditions of the two checks above as an array, for traced parameters."""
     slack = SLACK * abs(xp.diagonal(T))
-    rows = xp.all(T + 2 * xp.diag(abs(xp.diagonal(T))) >= -slack[:, None]) & xp.all(T.sum(1) <= slack)
+    rows = xp.all(T + 2 * xp.diag(abs(xp.diagonal(T))) >= -slack[:, None]) & xp.all(row_sums(T) <= slack)
     entry = xp.all(alpha >= -SLACK) & (alpha.sum() <= 1 + SLACK) & (alpha.sum() > 0)
-    return rows & entry & xp.all(xp.isfinite(T)) & xp.all(reachable(T.T, -T.sum(1) > _rounding(T)))
+    return rows & entry & xp.all(xp.isfinite(T)) & xp.all(reachable(T.T, -row_sums(T) > _rounding(T)))
 
 
 def reachable(T: Any, start: Any) -> Any:
@@ -105,7 +106,7 @@ def reachable(T: Any, start: Any) -> Any:
 
 def exits(T: Any) -> Any:
     """-T 1, where a remainder of rounding is no exit: it would swamp the density near zero."""
-    rates = -T.sum(-1)
+    rates = -row_sums(T)
     cleaned = library(T).where(abs(rates) > _rounding(T), rates, 0)
     return with_value(cleaned, rates) if is_traced(T) else cleaned
 
@@ -145,9 +146,4 @@ def absorption_times(
 
 
 def _rounding(T: Any) -> Any:
-    return 4 * epsilon() * _row_sums(abs(T))
-
-
-def _row_sums(T: Any) -> Any:
-    """For a batch of small matrices, NumPy's own sum is several times slower."""
-    return np.einsum("...j->...", T) if isinstance(T, np.ndarray) and T.ndim > 2 else T.sum(-1)
+    return 4 * epsilon() * row_sums(abs(T))

@@ -14,6 +14,7 @@ from phjax._core.arguments import is_traced, refused_elements
 from phjax._core.namespace import xp
 from phjax._core.pytree import Immutable, remembered
 from phjax._core.reports import require_admitted
+from phjax._numerics.small_matrices import row_sums
 from phjax.laws.base import Law, require_law
 from phjax.laws.chains import SLACK, SUM_ROUNDINGS
 from phjax.laws.formulas import Formulas
@@ -207,7 +208,7 @@ def admitted(name: str, value: Any) -> Law:
     if isinstance(law, PhaseType):
         limits.check_size(f"The order of {name}", law.order, limits.MODEL_ORDER, "Use fewer phases.")
         atoms = (
-            np.zeros(()) if is_traced(law.alpha) else 1 - np.asarray(law.alpha, float) @ np.ones(law.order)
+            np.zeros(()) if is_traced(law.alpha) else 1 - row_sums(np.asarray(law.alpha, float))
         )
         largest = max(LARGEST_ATOM, SUM_ROUNDINGS * law.order * np.finfo(law.alpha.dtype).eps)
         for i, at in refused_elements(atoms > largest):

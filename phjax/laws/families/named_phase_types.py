@@ -159,11 +159,11 @@ def _rates(rates: Numeric) -> Any:
 
 
 def _bidiagonal(rates: Any, onward: Any) -> Any:
-    n, where = rates.shape[-1], library(rates, onward).where
-    into = (rates[..., :-1] * onward)[..., np.maximum(np.arange(n) - 1, 0)] if n > 1 else rates
-    return where(
-        np.eye(n, dtype=bool), -rates[..., None], where(np.eye(n, k=1, dtype=bool), into[..., None, :], 0)
-    )
+    n, lib = rates.shape[-1], library(rates, onward)
+    forward = rates[..., :-1] * onward
+    diagonal = lib.broadcast_to(-rates, (*forward.shape[:-1], n))
+    entries = lib.concatenate([lib.zeros_like(diagonal[..., :1]), diagonal, forward], axis=-1)
+    return entries.take(np.diag(1 + np.arange(n)) + np.diag(1 + n + np.arange(n - 1), 1), axis=-1)
 
 
 def _chain(alpha: Numeric, rates: Any, onward: Any) -> PhaseType:
