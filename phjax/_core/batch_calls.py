@@ -49,7 +49,7 @@ def over_cores(program: Callable[[Arguments], Any], rows: Rows, *, is_costly: bo
     """A compiled program of all the rows, with a portion of them on each core."""
     axis = int(np.argmax(rows.sizes))
     is_worth_it = rows.count >= (2 if is_costly else _FEWEST_FOR_THE_CORES) and rows.can_cut(axis)
-    if not is_worth_it or is_wide() or not jax.enable_x64.value:
+    if not is_worth_it:
         return program(rows.arguments)
     return jax.device_put(
         in_portions(lambda places: program(rows.portion(axis, places)), rows.sizes[axis], axis)

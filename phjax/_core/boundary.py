@@ -30,6 +30,7 @@ from phjax._core.chunks import is_wide
 from phjax._core.compilation import is_at_top_level, jit
 from phjax._core.devices import is_unplaced, on_any_mesh, returned_to_devices
 from phjax._core.dispatch import traced_call
+from phjax._core.draw_blocks import has_blocks, in_blocks
 from phjax._core.engines import plain_call
 from phjax._core.guards import Known, run_guarded
 from phjax._core.interpolation import Interpolation
@@ -171,9 +172,11 @@ class _Boundary:
 
         def on_jax(arguments: Arguments) -> Any:
             program = functools.partial(self.as_one_program, known, given)
+            if has_blocks(arguments) and not batches and _can_use_the_cores(given):
+                return in_blocks(program, arguments)
             if not batches:
                 return self.kernel(**arguments) if stays_on_host else program(arguments)
-            if self.draws_at_random or not is_unplaced(given):
+            if self.draws_at_random or not _can_use_the_cores(given):
                 return program(arguments)
             return over_cores(program, rows_of(arguments, self.domains), is_costly=options.uses_the_cores)
 
@@ -221,6 +224,8 @@ class _Boundary:
 
     def guarded(self, known: Known, arguments: Arguments) -> Any:
         if not (batches := batches_among(arguments)):
+            if has_blocks(arguments):
+                return in_blocks(functools.partial(self.guarded, known), arguments)
             return run_guarded(self.kernel, arguments, self.domains, self.requirements, known)
 
         def of_row(row: Arguments) -> Any:
@@ -279,6 +284,10 @@ class _Boundary:
         with jax.core.eval_context():
             tests += [value._is_admitted() for value in frozen.values() if isinstance(value, Immutable)]
         return all(map(np.all, tests + [requirement.test(frozen) for requirement in self.requirements]))
+
+
+def _can_use_the_cores(given: Arguments) -> bool:
+    return bool(jax.enable_x64.value) and not is_wide() and is_unplaced(given)
 
 
 def _title(kernel: Callable[..., Any]) -> str:

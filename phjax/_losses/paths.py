@@ -9,8 +9,11 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.autodiff.custom_rules import CustomJvp
+from phjax._core.autodiff.primitives import batch_any
+from phjax._core.loops import select, when_needed
 from phjax._core.namespace import xp
 from phjax._losses.discount import discount_of
+from phjax._numerics.draws import choose, depth_of, exponential, uniform
 from phjax._numerics.small_matrices import identity
 from phjax.models.arrivals import Arrivals
 from phjax.models.base import Model, proper
@@ -20,19 +23,25 @@ State = TypeVar("State")
 
 # Anything discounted by exp(-NEGLIGIBLE) is lost in the rounding of what came before.
 NEGLIGIBLE = 45.0
-_DRAWS_AT_ONCE, _MOST_CLAIMS_AT_ONCE = 16_384, 256
-_FOR_THE_START = 2**31 - 1  # folded into the key; a small number would repeat one of its splits
+_DRAWS_AT_ONCE = 32_768  # to stay in the cache
+# Claims for a path in one turn. More are wasted at its end, and fewer make the turns cost more.
+_FEWEST_CLAIMS_AT_ONCE, _MOST_CLAIMS_AT_ONCE = 4, 256
 # The wait once a rate has fallen to zero for good. It is finite, so that a rate of 0 times it is 0.
 _NEVER = 1e150
 
-# From the paths' state (such as the phase), two keys and a count, to the new state, waits and claims.
-Draw = Callable[[Any, Array, Array, int], tuple[Any, Array, Array]]
+# From the paths' state (such as the phase), two keys and a shape (claims, paths), to the new state, waits
+# and claims.
+Draw = Callable[[Any, Array, Array, tuple[int, int]], tuple[Any, Array, Array]]
 
 
-class _PathBatch(NamedTuple):
+class _Queue(NamedTuple):
+    """The paths that are still running wait for their turn in a ring."""
+
     key: Array
-    memory: Any
-    paths: Any
+    paths: Any  # the memory of the source and the state, for all paths
+    ring: Array
+    head: Array
+    length: Array
 
 
 class _RunningTotal(NamedTuple):
@@ -51,28 +60,50 @@ def run_paths(
     """Apply `step(state, wait, claim)` to each path for as long as it is `running`.
 
     The leaves of the state have `shape` followed by the axes of the grid, over which the draws are
-    shared, so that the results along those axes belong to one path.
+    shared, so that the results along those axes belong to one path. The functions get some of the paths
+    on one axis, so whatever differs between paths must be in the state.
     """
-    grid = (1,) * (jax.tree.leaves(state)[0].ndim - len(shape))
-    batch = max(1, min(_MOST_CLAIMS_AT_ONCE, _DRAWS_AT_ONCE // max(math.prod(shape), 1)))
+    if not (total := math.prod(shape)):
+        return state
+    flat = jax.tree.map(lambda leaf: leaf.reshape(total, *leaf.shape[len(shape) :]), state)
+    grid = (1,) * (jax.tree.leaves(flat)[0].ndim - 1)
+    count = min(max(_DRAWS_AT_ONCE // total, _FEWEST_CLAIMS_AT_ONCE), _MOST_CLAIMS_AT_ONCE)
+    seats = xp.arange(min(total, _DRAWS_AT_ONCE // count))
 
     def one_claim(state: State, drawn: tuple[Array, Array]) -> tuple[State, None]:
-        alive = running(state)
-        return jax.tree.map(lambda new, old: xp.where(alive, new, old), step(state, *drawn), state), None
+        return select(running(state), step(state, *drawn), state), None
 
-    def claims_from(draw: Draw, count: int, run: _PathBatch) -> _PathBatch:
-        key, for_waits, for_claims = jax.random.split(run.key, 3)
-        memory, *drawn = draw(run.memory, for_waits, for_claims, count)
-        drawn = [part.reshape(count, *shape, *grid) for part in drawn]
-        return _PathBatch(key, memory, control.scan(one_claim, run.paths, drawn)[0])
+    def claims_from(draw: Draw, size: tuple[int, int], key: Array, paths: Any) -> Any:
+        memory, *drawn = draw(paths[0], *jax.random.split(key), size)
+        return memory, control.scan(one_claim, paths[1], [part.reshape(*size, *grid) for part in drawn])[0]
 
-    source = source_of(model, jax.random.fold_in(key, _FOR_THE_START), shape)
-    run, valid = _PathBatch(key, source.memory, state), model._valid()
+    def around(places: Array) -> Array:
+        return xp.where(places < total, places, places - total)
+
+    def one_turn(now: _Queue) -> _Queue:
+        (key, for_turn), is_seated = jax.random.split(now.key), seats < now.length
+        chosen = xp.where(is_seated, now.ring[around(now.head + seats)], total)
+        some = jax.tree.map(lambda leaf: leaf.at[chosen].get(mode="clip"), now.paths)
+        some = claims_from(source.draw, (count, len(seats)), for_turn, some)
+        goes_on = is_seated & running(some[1]).any(tuple(range(1, 1 + len(grid))))
+        ranks, seated = xp.cumsum(goes_on), xp.minimum(now.length, len(seats))
+        places = xp.where(goes_on, around(around(now.head + now.length) + ranks - 1), total)
+        return _Queue(
+            key,
+            jax.tree.map(lambda leaf, new: leaf.at[chosen].set(new, mode="drop"), now.paths, some),
+            now.ring.at[places].set(chosen, mode="drop"),
+            around(now.head + seated),
+            now.length - seated + ranks[-1],
+        )
+
+    for_start, for_first, key = jax.random.split(key, 3)
+    source = source_of(model, for_start, total)
+    paths = source.memory, flat
     if source.first_draw is not None:
-        run = claims_from(source.first_draw, 1, run)
-    return control.while_loop(
-        lambda run: valid & xp.any(running(run.paths)), lambda run: claims_from(source.draw, batch, run), run
-    ).paths
+        paths = claims_from(source.first_draw, (1, total), for_first, paths)
+    start = _Queue(key, paths, xp.arange(total), xp.array(0), xp.where(model._valid(), total, 0))
+    flat = control.while_loop(lambda now: batch_any(now.length > 0), one_turn, start).paths[1]
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
 
 
 def discounted_sum(
@@ -84,12 +115,14 @@ def discounted_sum(
     origin: Array | float = 0.0,
 ) -> Array:
     """The sum of the claims up to a finite t, each times exp(-delta (its time - origin))."""
+    discount, is_discounted = discount_of(model, delta), xp.any(delta != 0) | (model._interest is not None)
 
     def step(path: _RunningTotal, wait: Array, claim: Array) -> _RunningTotal:
         time = path.time + wait
-        return _RunningTotal(
-            time, path.total + xp.where(time > t, 0, claim * discount_of(model, delta).factor(time - origin))
+        value = when_needed(
+            is_discounted, lambda: claim * discount.factor(time - origin), xp.broadcast_to(claim, time.shape)
         )
+        return _RunningTotal(time, path.total + xp.where(time > t, 0, value))
 
     zeros = xp.zeros(shape + xp.broadcast_shapes(t.shape, delta.shape))
     return run_paths(
@@ -118,62 +151,64 @@ class Source(NamedTuple):
 
 
 class _Clock(NamedTuple):
+    rate: Array
     time: Array
     expected_claims: Array  # up to that time
 
 
-def source_of(model: Model, key: Array, shape: tuple[int, ...]) -> Source:
+def source_of(model: Model, key: Array, paths: int) -> Source:
     if isinstance(model, CompoundRenewal):
-        first = None if model.first_wait is None else _renewals(model.first_wait, model, shape)
-        return Source(None, _renewals(model.wait, model, shape), first)
+        first = None if model.first_wait is None else _renewals(model.first_wait, model)
+        return Source(None, _renewals(model.wait, model), first)
     chain = model._arrivals()
-    return (_poisson if chain.marks is None else _markov)(chain, model._claims(), key, shape)
+    return (_poisson if chain.marks is None else _markov)(chain, model._claims(), key, paths)
 
 
-def _renewals(wait: Any, model: Model, shape: tuple[int, ...]) -> Draw:
-    def draw(_: None, for_waits: Array, for_claims: Array, count: int) -> tuple[None, Array, Array]:
-        size = (count, *shape)
+def _renewals(wait: Any, model: Model) -> Draw:
+    def draw(
+        _: None, for_waits: Array, for_claims: Array, size: tuple[int, int]
+    ) -> tuple[None, Array, Array]:
         return None, proper(wait).sample(for_waits, size), model._claims().sample(for_claims, size)
 
     return draw
 
 
-def _poisson(chain: Arrivals, claims: Any, key: Array, shape: tuple[int, ...]) -> Source:
-    rate = xp.full(shape, chain.exits[0])
+def _poisson(chain: Arrivals, claims: Any, key: Array, paths: int) -> Source:
+    rate = xp.full(paths, chain.exits[0])
     if chain.mixing is not None:
         spread = xp.where(chain.mixing > 0, chain.mixing**2, 1)
-        rate = rate * xp.where(chain.mixing > 0, jax.random.gamma(key, 1 / spread, shape) * spread, 1)
+        rate = rate * xp.where(chain.mixing > 0, jax.random.gamma(key, 1 / spread, (paths,)) * spread, 1)
 
-    def draw(clock: _Clock, for_waits: Array, for_claims: Array, count: int) -> tuple[_Clock, Array, Array]:
-        steps = xp.minimum(jax.random.exponential(for_waits, (count, *shape)) / rate[None], _NEVER)
-        sizes = claims.sample(for_claims, steps.shape)
+    def draw(
+        clock: _Clock, for_waits: Array, for_claims: Array, size: tuple[int, int]
+    ) -> tuple[_Clock, Array, Array]:
+        steps = xp.minimum(exponential(for_waits, size) / clock.rate[None], _NEVER)
+        sizes = claims.sample(for_claims, size)
         if chain.intensity is None:
             return clock, steps, sizes
         expected_claims = clock.expected_claims[None] + xp.cumsum(steps, axis=0)
         times = xp.minimum(chain.intensity._time_of(expected_claims), _NEVER)
         waits = xp.where(times < _NEVER, xp.diff(times, axis=0, prepend=clock.time[None]), _NEVER)
-        return _Clock(times[-1], expected_claims[-1]), waits, sizes
+        return _Clock(clock.rate, times[-1], expected_claims[-1]), waits, sizes
 
-    return Source(_Clock(xp.zeros(shape), xp.zeros(shape)), draw)
+    return Source(_Clock(rate, xp.zeros(paths), xp.zeros(paths)), draw)
 
 
-def _markov(chain: Arrivals, claims: Any, key: Array, shape: tuple[int, ...]) -> Source:
+def _markov(chain: Arrivals, claims: Any, key: Array, paths: int) -> Source:
     """A change of phase without a claim is drawn as a claim of zero."""
     n, rates = len(chain.T), -xp.diagonal(chain.T)
     moves = xp.concatenate([chain.T * (1 - identity(chain.T)), *chain.by_mark], axis=1)
 
-    def choose(weights: Array, uniform: Array) -> Array:
-        thresholds = xp.cumsum(weights, axis=-1)
-        return xp.sum(uniform[..., None] * thresholds[..., -1:] >= thresholds[..., :-1], axis=-1)
+    def move(phase: Array, levels: Array) -> tuple[Array, tuple[Array, Array]]:
+        mark, following = xp.divmod(choose(moves[phase], levels[0]), n)
+        return following, (depth_of(levels[1]) / rates[phase], mark)
 
-    def move(phase: Array, uniforms: Array) -> tuple[Array, tuple[Array, Array]]:
-        mark, following = xp.divmod(choose(moves[phase], uniforms[0]), n)
-        return following, (-xp.log1p(-uniforms[1]) / rates[phase], mark)
-
-    def draw(phase: Array, for_waits: Array, for_claims: Array, count: int) -> tuple[Array, Array, Array]:
-        phase, (waits, marks) = control.scan(move, phase, jax.random.uniform(for_waits, (count, 2, *shape)))
+    def draw(
+        phase: Array, for_waits: Array, for_claims: Array, size: tuple[int, int]
+    ) -> tuple[Array, Array, Array]:
+        phase, (waits, marks) = control.scan(move, phase, uniform(for_waits, (size[0], 2, size[1])))
         keys = jax.random.split(for_claims, len(claims.marks))
-        sizes = [law.sample(own, waits.shape) for law, own in zip(claims.marks, keys, strict=True)]
+        sizes = [law.sample(own, size) for law, own in zip(claims.marks, keys, strict=True)]
         return phase, waits, xp.select([marks == i + 1 for i in range(len(sizes))], sizes)
 
-    return Source(choose(xp.broadcast_to(chain.entry, (*shape, n)), jax.random.uniform(key, shape)), draw)
+    return Source(choose(chain.entry, uniform(key, (paths,))), draw)

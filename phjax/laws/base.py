@@ -15,8 +15,8 @@ from phjax._core.namespace import xp
 from phjax._core.pytree import BARE, FOUND_RANKS, Immutable, is_built_in
 from phjax._core.repeats import done_once
 from phjax._core.rows import elementwise
-from phjax._core.settings import epsilon
 from phjax._core.user_code import called_whole
+from phjax._numerics.draws import uniform
 from phjax._numerics.roots import solve
 from phjax.laws.contour import NODES, Contour, contour_by_quantiles, contour_transforms
 from phjax.laws.diagnosis import UNFITTED, faults_of
@@ -137,7 +137,7 @@ class Law(Immutable):
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         """Independent draws, with unbiased derivatives in the parameters."""
-        return self._bare().quantile(jax.random.uniform(key, shape, minval=epsilon() / 4))
+        return self._bare().quantile(uniform(key, shape))
 
     @risk_measure(cap=UP_TO_INFINITY, failure=UNFITTED)
     def limited_mean(self, cap: Numeric) -> Array:

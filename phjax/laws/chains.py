@@ -11,8 +11,10 @@ from phjax._core.arguments import FINITE, Numeric, is_traced, parameter, refuse,
 from phjax._core.autodiff.primitives import with_value
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
+from phjax._numerics.draws import depth_of, looked_up, uniform
 from phjax._numerics.small_matrices import row_sums
 
+_PHASES_AT_ONCE = 8  # in one pass over the draws
 # Sums may exceed their bound by this much, as figures printed to six or seven digits do.
 SLACK = 2e-6
 _SUM_ROUNDING = 1e-11  # an alpha that falls short of 1 by less has no atom
@@ -133,12 +135,27 @@ def absorption_times(
     # Rounding must not open an exit where there is none.
     thresholds = xp.where(thresholds > 1 - SUM_ROUNDINGS * n * epsilon(), 1, thresholds)
     means = xp.append(xp.ones(n) if rates is None else 1 / rates, 0)
+    leads_on = xp.append(xp.any(moves > 0, axis=1), False)
 
     def visit(walk: _ChainWalk) -> _ChainWalk:
         key, now = jax.random.split(walk.key)
-        choice, length = jax.random.uniform(now, (2, *shape))
-        phase = xp.sum(choice[..., None] >= thresholds[walk.phase], axis=-1, dtype=xp.int32)
-        return _ChainWalk(key, phase, walk.time + means[phase] * (1 if rates is None else -xp.log1p(-length)))
+        level = uniform(now, shape)
+
+        def past(found: tuple[Array, ...], column: Array) -> tuple[tuple[Array, ...], None]:
+            (phase, low, high), edge = found, looked_up(column, walk.phase)
+            is_past = level >= edge
+            return (
+                phase + is_past.astype(xp.int32),
+                xp.where(is_past, edge, low),
+                xp.where(is_past, high, xp.minimum(high, edge)),
+            ), None
+
+        whole = xp.zeros_like(walk.phase), xp.zeros(shape), xp.ones(shape)
+        phase, low, high = control.scan(past, whole, thresholds.T, unroll=_PHASES_AT_ONCE)[0]
+        # Within the interval that chose the phase the level is uniform again, and gives the length.
+        length = 1 if rates is None else depth_of((high - level) / (high - low))
+        following = xp.where(looked_up(leads_on, phase), phase, n)
+        return _ChainWalk(key, following, walk.time + looked_up(means, phase) * length)
 
     valid = admissible(alpha, moves - xp.eye(n))
     start = _ChainWalk(key, phase=xp.full(shape, n + 1, xp.int32), time=xp.zeros(shape))

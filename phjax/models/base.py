@@ -207,9 +207,7 @@ def admitted(name: str, value: Any) -> Law:
     law, is_claim = require_law(name, value), name.startswith("claims")
     if isinstance(law, PhaseType):
         limits.check_size(f"The order of {name}", law.order, limits.MODEL_ORDER, "Use fewer phases.")
-        atoms = (
-            np.zeros(()) if is_traced(law.alpha) else 1 - row_sums(np.asarray(law.alpha, float))
-        )
+        atoms = np.zeros(()) if is_traced(law.alpha) else 1 - row_sums(np.asarray(law.alpha, float))
         largest = max(LARGEST_ATOM, SUM_ROUNDINGS * law.order * np.finfo(law.alpha.dtype).eps)
         for i, at in refused_elements(atoms > largest):
             meaning = "a claim of zero is no claim" if is_claim else "claims cannot arrive together"

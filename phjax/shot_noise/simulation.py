@@ -13,6 +13,7 @@ from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
 from phjax._losses import paths
+from phjax._numerics.draws import exponential, uniform
 from phjax._numerics.special import annuity
 from phjax.laws.formulas import Formulas
 from phjax.models.base import ModelLike, proper
@@ -30,6 +31,7 @@ class Estimate(NamedTuple):
 
 
 class _Moments(NamedTuple):
+    gap: Array
     time: Array
     squares: Array
     total: Array
@@ -160,15 +162,15 @@ def _given_gap(
 
     def step(path: _Moments, wait: Array, _: Array) -> _Moments:
         time = path.time + wait
-        age, later = t - time, t - time - gap[:, None]
+        age, later = t - time, t - time - path.gap
         squares = path.squares + xp.where(age < 0, 0, shots[2] * xp.exp(-2 * decay * age))
         squares = squares + xp.where(later < 0, 0, pairs * xp.exp(-2 * decay * later))
-        return _Moments(time, squares, path.total + xp.where(age < 0, 0, shots[1] * xp.exp(-decay * age)))
+        total = path.total + xp.where(age < 0, 0, shots[1] * xp.exp(-decay * age))
+        return _Moments(path.gap, time, squares, total)
 
     zeros = xp.zeros((len(gap), len(t)))
-    final = paths.run_paths(
-        model, key, gap.shape, _Moments(zeros, zeros, zeros), step, lambda path: path.time <= t
-    )
+    start = _Moments(gap[:, None] + zeros, zeros, zeros, zeros)
+    final = paths.run_paths(model, key, gap.shape, start, step, lambda path: path.time <= t)
     return final.squares, final.total
 
 
@@ -180,7 +182,7 @@ def _gap_between_shots(
     def add_wait(draws: _Draws) -> _Draws:
         key, for_wait, for_stop = jax.random.split(draws.key, 3)
         total = draws.values + xp.where(draws.pending, _tilted_sample(wait, for_wait, size, decay), 0)
-        goes_on = (jax.random.uniform(for_stop, (size,)) >= stop_chance) & (total <= longest)
+        goes_on = (uniform(for_stop, (size,)) >= stop_chance) & (total <= longest)
         return _Draws(key, total, draws.pending & goes_on)
 
     # If the waits dwarf the decay time, pairs count for nothing and rejection would never end.
@@ -198,7 +200,7 @@ def _tilted_sample(law: Formulas, key: Array, size: int, decay: Array) -> Array:
         key, for_draw, for_test = jax.random.split(draws.key, 3)
         draw = law.sample(for_draw, (size,))
         # A draw that is NaN is kept, or the loop might never end.
-        rejected = jax.random.exponential(for_test, (size,)) < decay * draw
+        rejected = exponential(for_test, (size,)) < decay * draw
         return _Draws(key, xp.where(draws.pending, draw, draws.values), draws.pending & rejected)
 
     return _until_done(attempt, key, xp.ones(size, bool))

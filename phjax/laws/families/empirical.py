@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -20,6 +19,7 @@ from phjax._core.arrays import stop_gradient
 from phjax._core.batches import common_batch_shape
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
+from phjax._numerics.draws import uniform
 from phjax.laws.chains import library
 from phjax.laws.operations.composite import Composite
 from phjax.laws.parts import TIE_ROUNDINGS, Atoms, Parts
@@ -80,7 +80,7 @@ class Empirical(Composite):
         return xp.sum(self.weights * (self.values - self._bare().moment(1)) ** 2) / self.weights.sum()
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        return self._bare().quantile(1 - jax.random.uniform(key, shape))
+        return self._bare().quantile(uniform(key, shape))
 
     def _times(self, factor: Array) -> "Empirical":
         return Empirical(self.values * factor[..., None], self.weights)

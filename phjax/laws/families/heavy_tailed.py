@@ -3,7 +3,6 @@
 import math
 from typing import ClassVar
 
-import jax
 from jax import Array
 
 from phjax._core import control
@@ -11,6 +10,7 @@ from phjax._core.arguments import FINITE, POSITIVE, Domain, Numeric
 from phjax._core.arrays import gammaln, ndtr, ndtri, stop_gradient
 from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.namespace import xp
+from phjax._numerics.draws import normal
 from phjax._numerics.incomplete_gamma import gammaincc
 from phjax.laws.chains import library
 from phjax.laws.contour import CUTOFF, NODES, Contour, contour_transforms
@@ -73,7 +73,7 @@ class LogNormal(ByContour):
         return xp.expm1(self.sigma**2) * xp.exp(2 * self.mu + self.sigma**2)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        return xp.exp(self.mu + self.sigma * jax.random.normal(key, shape))
+        return xp.exp(self.mu + self.sigma * normal(key, shape))
 
     def _log_density(self, log_x: Array) -> Array:
         return (

@@ -11,6 +11,7 @@ from phjax._core.arguments import FINITE, POSITIVE, Domain, Numeric
 from phjax._core.arrays import gammaln, ndtr, stop_gradient, wofz
 from phjax._core.namespace import xp
 from phjax._core.settings import tiny
+from phjax._numerics.draws import normal, uniform
 from phjax._numerics.incomplete_gamma import gammainc, gammaincc
 from phjax.laws.families.parametric import Parametric, power_law_derivatives, power_law_near_zero
 from phjax.laws.outline import Tail
@@ -130,11 +131,9 @@ class InverseGaussian(Parametric):
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         # The two roots of Michael, Schucany and Haas, in a form that does not cancel.
         for_root, for_choice = jax.random.split(key)
-        y = jax.random.normal(for_root, shape) ** 2 * self.mu / (2 * self.lam)
+        y = normal(for_root, shape) ** 2 * self.mu / (2 * self.lam)
         larger = 1 + y + xp.sqrt(y * (2 + y))
-        return self.mu * xp.where(
-            jax.random.uniform(for_choice, shape) * (1 + larger) < 1, larger, 1 / larger
-        )
+        return self.mu * xp.where(uniform(for_choice, shape) * (1 + larger) < 1, larger, 1 / larger)
 
     def _analytic_logpdf(self, x: Array) -> Array:
         exponent = self.lam / (2 * self.mu) * (x / self.mu - 1) * (1 - self.mu / x)
@@ -207,7 +206,7 @@ class FoldedNormal(Parametric):
         return self._unit_moments(k)[k] * self._typical() ** k
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        return abs(self.loc + self.scale * jax.random.normal(key, shape))
+        return abs(self.loc + self.scale * normal(key, shape))
 
     def _centre(self) -> Array:
         """|loc| in standard deviations. The law is even in loc, so either sign serves at zero."""

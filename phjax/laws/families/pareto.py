@@ -20,6 +20,7 @@ from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
 from phjax._numerics.action import expm_action
+from phjax._numerics.draws import exponential
 from phjax._numerics.small_matrices import dominant_inverse, identity, matvec
 from phjax._numerics.special import exprel, log1p_ratio
 from phjax.laws import chains
@@ -47,7 +48,14 @@ class _PowerLaw(Law):
         return (1 + shape) * self._bare().logsf(x) - xp.log(scale)
 
     def quantile(self, p: Numeric) -> Array:
-        (shape, scale, location), depth = self._standard(), -xp.log1p(-p)
+        return self._at_depth(-xp.log1p(-p))
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        return self._at_depth(exponential(key, shape))
+
+    def _at_depth(self, depth: Array) -> Array:
+        """The point at which the survival function is exp(-depth)."""
+        shape, scale, location = self._standard()
         return location + scale * depth * exprel(shape * depth)
 
     def moment(self, k: int) -> Array:

@@ -11,6 +11,7 @@ from phjax._core.arguments import NON_NEGATIVE, POSITIVE, PROBABILITY, Domain, N
 from phjax._core.autodiff.primitives import no_slope_where
 from phjax._core.devices import builder
 from phjax._core.namespace import xp
+from phjax._numerics.draws import choose, uniform
 from phjax.laws.base import Law, require_law
 from phjax.laws.chains import SLACK
 from phjax.laws.families.named_phase_types import mixing_probabilities
@@ -48,7 +49,7 @@ class Mixture(Composite):
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         for_choice, *keys = jax.random.split(key, len(self.laws) + 1)
-        choice = jax.random.choice(for_choice, len(self.laws), shape, p=self._probabilities())
+        choice = choose(self._probabilities(), uniform(for_choice, shape))
         draws = [law._bare().sample(key, shape) for law, key in zip(self.laws, keys, strict=True)]
         return xp.select([choice == i for i in range(len(draws))], draws)
 
@@ -98,10 +99,11 @@ class Spliced(Composite):
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
         for_choice, for_body, for_tail = jax.random.split(key, 3)
+        in_tail = uniform(for_choice, shape) < self.tail_probability
         return xp.where(
-            jax.random.uniform(for_choice, shape) < self.tail_probability,
-            sample_within(self.tail, self.threshold, math.inf, for_tail, shape),
-            sample_within(self.body, -math.inf, self.threshold, for_body, shape),
+            in_tail,
+            sample_within(self.tail, self.threshold, math.inf, for_tail, in_tail),
+            sample_within(self.body, -math.inf, self.threshold, for_body, ~in_tail),
         )
 
     def _build(self) -> Parts:

@@ -1,18 +1,17 @@
 """What a contract does to a loss: a shift, a change of scale, a layer, a truncation."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from phjax._core import control
 from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Domain, Numeric, is_traced, refused_elements
 from phjax._core.devices import builder
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
-from phjax._core.settings import epsilon
+from phjax._numerics.draws import draw_where, uniform
 from phjax.laws.base import Law, require_law
 from phjax.laws.operations.composite import Composite, has_mass, require_mass
 from phjax.laws.parts import Atoms, Parts, joined
@@ -167,7 +166,7 @@ class Truncated(Composite):
             require_mass(law, self.lower, self.upper, message)
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        return sample_within(self.law, self.lower, self.upper, key, shape)
+        return sample_within(self.law, self.lower, self.upper, key, xp.ones(shape, bool))
 
     def _build(self) -> Parts:
         return self.law._parts().given(self.lower, self.upper)
@@ -176,26 +175,16 @@ class Truncated(Composite):
         return (self.lower < self.upper) & has_mass(self.law, self.lower, self.upper)
 
 
-class _Redrawing(NamedTuple):
-    draws: Array
-    is_missing: Array
-    rounds: Array
+def sample_within(law: Law, low: Numeric, high: Numeric, key: Array, wanted: Array) -> Array:
+    """Exact draws given low < X <= high, where wanted: by rejection, and by inversion for those it leaves."""
+    for_rejection, for_inversion = jax.random.split(key)
 
-
-def sample_within(law: Law, low: Numeric, high: Numeric, key: Array, shape: tuple[int, ...]) -> Array:
-    """Exact draws given low < X <= high: by rejection, and by inversion for those that it leaves."""
-
-    def redraw(now: _Redrawing) -> _Redrawing:
-        fresh = law._bare().sample(jax.random.fold_in(key, now.rounds), shape)
-        is_missing = now.is_missing & ~((fresh > low) & (fresh <= high))
-        return _Redrawing(xp.where(now.is_missing, fresh, now.draws), is_missing, now.rounds + 1)
+    def attempt(own: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        fresh = law._bare().sample(own, shape)
+        return fresh, (fresh > low) & (fresh <= high)
 
     def invert() -> Array:
-        levels = jax.random.uniform(jax.random.fold_in(key, _MOST_REDRAWS), shape, minval=epsilon() / 4)
-        return law._parts().given(low, high).quantile(levels)
+        return law._parts().given(low, high).quantile(uniform(for_inversion, wanted.shape))
 
-    start = _Redrawing(xp.zeros(shape), xp.ones(shape, bool), xp.array(0))
-    draws, is_missing, _ = control.while_loop(
-        lambda now: now.is_missing.any() & (now.rounds < _MOST_REDRAWS), redraw, start
-    )
-    return xp.where(is_missing, when_needed(is_missing.any(), invert, draws), draws)
+    draws, is_missing = draw_where(wanted, attempt, for_rejection, most_tries=_MOST_REDRAWS)
+    return when_needed(is_missing, invert, draws)
