@@ -20,6 +20,7 @@ from phjax._core.compilation import jit
 from phjax._core.progress import progress_bar
 from phjax._core.pytree import Immutable
 from phjax._core.user_code import Program
+from phjax.laws.phase_type import PhaseType, with_order
 
 _TILES = "tiles"
 _MEMORY_PER_DEVICE = 2**28
@@ -33,7 +34,8 @@ def sweep(
 
     Each result has one dimension per axis, in the order given, and then its own shape. `fn` may
     return any pytree. An axis is a vector of numbers or of random keys, a list of laws or models, or
-    a batch such as `bootstrap` returns. Work that does not depend on an axis is shared along it.
+    a batch such as `bootstrap` returns. Phase-type laws in a list get phases that they never enter, up
+    to the highest order. Work that does not depend on an axis is shared along it.
 
     The points go in chunks, split over all of `jax.devices()`, or over the automatic axes of the
     caller's mesh. Under `jax.distributed`, every process makes the same call and gets the whole
@@ -147,9 +149,7 @@ def _axis(name: str, axis: Any) -> Any:
         return _Keys(np.asarray(jax.random.key_data(axis)), jax.random.key_impl(axis))
     is_batch = isinstance(axis, Immutable)
     if is_list and isinstance(axis[0], Immutable):
-        if len({(jax.tree.structure(item), *map(np.shape, jax.tree.leaves(item))) for item in axis}) > 1:
-            raise ValueError(f"The laws or models on the axis {name} must all have one form and one order.")
-        axis, is_batch = jax.tree.map(lambda *leaves: np.stack(leaves), *axis), True
+        axis, is_batch = _stacked(name, axis), True
     arrays = jax.tree.map(np.asarray, axis) if is_batch else np.asarray(axis)
     leaves = jax.tree.leaves(arrays)
     if any(leaf.dtype.kind not in "biufc" for leaf in leaves):
@@ -162,6 +162,27 @@ def _axis(name: str, axis: Any) -> Any:
             "Fix a constant inside fn."
         )
     return arrays
+
+
+def _stacked(name: str, items: Any) -> Any:
+    """The laws or models as one batch. Phase-type laws among them take the highest order in their place."""
+
+    def is_phase_type(part: Any) -> bool:
+        return isinstance(part, PhaseType)
+
+    def stack(*parts: Any) -> Any:
+        if all(map(is_phase_type, parts)):
+            order = max(law.order for law in parts)
+            parts = tuple(with_order(law, order) for law in parts)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+
+    try:
+        return jax.tree.map(stack, *items, is_leaf=is_phase_type)
+    except ValueError:
+        raise ValueError(
+            f"The laws or models on the axis {name} must all have one form, and may differ only in their "
+            "numbers and in the orders of phase-type laws."
+        ) from None
 
 
 def _on_devices(at_point: Callable[..., Any], sharding: NamedSharding) -> Callable[..., Any]:

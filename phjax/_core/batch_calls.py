@@ -144,7 +144,7 @@ class BatchCall:
         first, *others = np.ndindex(self.rows.sizes)
         with calls_to_follow(len(others)):
             results = [solved(first)]
-        results += on_cores(solved, others) if is_at_top_level() else map(solved, others)
+        results.extend(on_cores(solved, others) if is_at_top_level() else map(solved, others))
         library = xp if is_traced(results) else np
         stacked = jax.tree.map(lambda *leaves: library.stack(leaves), *results)
         return jax.tree.map(_as_jax_array, self.rows.restore(stacked, shape=self.shape))

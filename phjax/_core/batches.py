@@ -66,8 +66,8 @@ def without_batch_axes(tree: Any) -> Iterator[Parameter]:
     return (Parameter(leaf, np.ndim(leaf)) for leaf in jax.tree.leaves(tree))
 
 
-def batch_shape_of(parameters: Iterable[Parameter]) -> tuple[int, ...]:
-    shapes = {parameter.batch_shape for parameter in parameters}
+def batch_shape_of(parts: Iterable[Any]) -> tuple[int, ...]:
+    shapes = {part.batch_shape for part in parts}
     return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
 
 

@@ -45,7 +45,7 @@ class Immutable:
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape of a batch, which broadcasts with the other arguments of a call; () for a single one."""
-        return remembered(self, "batch shape", lambda item: batch_shape_of(item._parameters()))
+        return remembered(self, "batch shape", lambda item: batch_shape_of(item._own_parts()))
 
     def __getitem__(self, index: Any) -> Self:
         """An element or a part of a batch, by any index that NumPy takes."""
@@ -73,14 +73,18 @@ class Immutable:
         if as_given and "as given" in vars(self).get(_MEMORY, ()):
             yield from vars(self)[_MEMORY]["as given"]
             return
+        for part in self._own_parts():
+            yield from part._parameters(as_given=as_given) if isinstance(part, Immutable) else [part]
+
+    def _own_parts(self) -> Iterator["Parameter | Immutable"]:
         values, (names, static) = self._leaves()
         found = iter(dict(static).get(FOUND_RANKS, ()))
         for name, value in zip(names, values, strict=True):
+            rank = self._event_rank(name)
             for part in parts_of(value):
                 if isinstance(part, Immutable):
-                    yield from part._parameters(as_given=as_given)
+                    yield part
                 else:
-                    rank = self._event_rank(name)
                     yield Parameter(part, next(found, np.ndim(part)) if rank is None else rank)
 
     def _with_leaves(self, leaves: Any) -> Self:
@@ -103,9 +107,11 @@ class Immutable:
 
     def _read_as_a_batch(self) -> None:
         """The last step of building. A subclass may first find out which of its arrays make a batch."""
-        if any(one.batch_shape for one in self._parameters()):
+        if any(one.batch_shape for one in self._own_parts()):
             self._check_batch_shapes()
             vars(self).update(vars(self._spread()))
+        else:
+            remembered(self, "batch shape", lambda _: ())
 
     def _check_batch_shapes(self) -> None:
         """That the fields which are set so far broadcast."""
@@ -128,9 +134,8 @@ class Immutable:
         static = tuple((name, fields.pop(name)) for name in (*self._static, BARE) if name in fields)
         if not is_built_in(type(self)):
             ranks = fields.pop(FOUND_RANKS, None)
-            static += (
-                (FOUND_RANKS, tuple(map(np.ndim, self._unranked(fields))) if ranks is None else ranks),
-            )
+            ranks = tuple(map(np.ndim, self._unranked(fields))) if ranks is None else ranks
+            static = (*static, (FOUND_RANKS, ranks))
         return list(fields.values()), (tuple(fields), static)
 
     def _unranked(self, fields: dict[str, Any]) -> list[Any]:

@@ -74,7 +74,8 @@ def run_paths(
         return select(running(state), step(state, *drawn), state), None
 
     def claims_from(draw: Draw, size: tuple[int, int], key: Array, paths: Any) -> Any:
-        memory, *drawn = draw(paths[0], *jax.random.split(key), size)
+        for_waits, for_claims = jax.random.split(key)
+        memory, *drawn = draw(paths[0], for_waits, for_claims, size)
         return memory, control.scan(one_claim, paths[1], [part.reshape(*size, *grid) for part in drawn])[0]
 
     def around(places: Array) -> Array:

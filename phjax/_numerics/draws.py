@@ -54,7 +54,7 @@ def depth_of(level: Array) -> Array:
     octaves = (bits - np.sqrt(0.5).view(np.int64)) >> 52
     near_one = lax.bitcast_convert_type(bits - (octaves << 52), np.float64)
     z = (1 - near_one) / (1 + near_one)
-    return z * polynomial(_ARTANH, z * z) - octaves.astype(np.int32) * math.log(2)
+    return z * polynomial(_ARTANH, z * z) - octaves.astype(np.int32).astype(z.dtype) * math.log(2)
 
 
 def looked_up(table: Array, index: Array) -> Array:
@@ -125,7 +125,7 @@ def draw_where(
         one_round,
         _Columns(xp.zeros(rows * columns), xp.zeros_like(own), xp.array(0)),
     )
-    draws, is_missing = kept.at[ranks * columns + own].get(mode="clip"), table & (ranks >= counts)
+    draws, is_missing = kept.at[ranks * columns + own[None]].get(mode="clip"), table & (ranks >= counts[None])
     return draws.ravel()[: wanted.size].reshape(wanted.shape), is_missing.ravel()[: wanted.size].reshape(
         wanted.shape
     )

@@ -92,7 +92,7 @@ def norm(A: Array) -> Array:
     return row_sums(magnitude(stop_gradient(A))).max(-1)
 
 
-def row_sums(A: Array) -> Array:
+def row_sums(A: Any) -> Any:
     """Over a batch, either library's own sum along a short last axis is several times slower."""
     if not 1 < A.shape[-1] <= _UNROLLED or (isinstance(A, np.ndarray) and A.ndim <= 2):
         return A.sum(-1)

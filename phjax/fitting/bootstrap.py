@@ -26,9 +26,9 @@ _ROWS_AT_ONCE = 2**21  # of simulated histories
 def bootstrap(
     fit: Fit | ClaimsFit | ArrivalsFit | CountsFit, key: jax.Array, draws: int = 200, *, progress: bool = True
 ) -> Any:
-    """Refit to resamples of the data, and return the laws, or the models, as one batched pytree.
+    """Refit to resamples of the data, and return the laws, or the models, as one batch.
 
-    `jax.vmap` then carries the uncertainty into any result. Each refit descends from the fit, with
+    Any function of it then shows the uncertainty. Each refit descends from the fit, with
     its order, structure, shapes, kind of tail and threshold; the tail's index is refitted.
     Weights count as frequencies. Waits that were fitted to counts
     are refitted to counts drawn with the fitted variance. Other arrivals are refitted to
@@ -36,7 +36,7 @@ def bootstrap(
 
     >>> data = ph.exponential(1.0).sample(jax.random.key(0), (400,))
     >>> laws = ph.bootstrap(ph.fit(data, 1), jax.random.key(1), 100)
-    >>> print(f"{jax.vmap(lambda law: law.mean())(laws).std():.2f}")
+    >>> print(f"{laws.mean().std():.2f}")
     0.05
     """
     draws, key = whole_number("draws", draws, 1, _MOST_DRAWS), random_key("key", key)

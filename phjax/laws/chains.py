@@ -141,7 +141,7 @@ def absorption_times(
         key, now = jax.random.split(walk.key)
         level = uniform(now, shape)
 
-        def past(found: tuple[Array, ...], column: Array) -> tuple[tuple[Array, ...], None]:
+        def past(found: Any, column: Array) -> tuple[Any, None]:
             (phase, low, high), edge = found, looked_up(column, walk.phase)
             is_past = level >= edge
             return (

@@ -206,6 +206,14 @@ def unchecked_phase_type(alpha: Numeric, T: Numeric) -> PhaseType:
     return PhaseType._unchecked(alpha=alpha, T=T)
 
 
+def with_order(law: PhaseType, order: int) -> PhaseType:
+    """The same concrete law, with phases that it never enters. At its fastest rate they change no scale."""
+    alpha, T, added = np.asarray(law.alpha), np.asarray(law.T), order - law.order
+    padding = [(0, 0)] * (alpha.ndim - 1) + [(0, added)]
+    idle = T.min((-2, -1), keepdims=True) * np.diag(np.arange(order) >= law.order)
+    return unchecked_phase_type(np.pad(alpha, padding), np.pad(T, [*padding, (0, added)]) + idle)
+
+
 def occupation(alpha: Array, T: Array) -> Array:
     """The expected time in each phase, alpha (-T)^-1."""
     return vecmat(alpha, dominant_inverse(-T))

@@ -48,7 +48,7 @@ class Book(Model):
     def _valid(self) -> Array:
         return each_line(self, lambda line: line._valid()).all()
 
-    def _parameters(self, *, as_given: bool = False) -> Iterator[Parameter]:
+    def _own_parts(self) -> Iterator[Parameter]:
         return without_batch_axes(self)
 
     def _why_nan(self, name: str) -> list[Cause]:

@@ -153,10 +153,11 @@ def _check_rates(D0: np.ndarray, D1: np.ndarray, all_claims: np.ndarray) -> None
     diagonal, exits = np.broadcast_arrays(np.diagonal(D0, axis1=-2, axis2=-1), all_claims.sum(-1))
     sums = D0.sum(-1) + exits
     for index, at in refused_elements(abs(sums) > SLACK * abs(diagonal), own_axes=1):
-        i = index[-1]
+        i, is_one_law = index[-1], D1.ndim == all_claims.ndim > D0.ndim
+        remedy = " If D1 lists kinds of claim and is no batch, give a list of laws too." if is_one_law else ""
         raise ValueError(
             f"{at}The rows of D0 + D1 must sum to zero, and row {i} sums to {sums[index]:.6g}. With its "
-            f"other rates, D0[{i}, {i}] should be {diagonal[index] - sums[index]:.12g}."
+            f"other rates, D0[{i}, {i}] should be {diagonal[index] - sums[index]:.12g}.{remedy}"
         )
     for index, at in refused_elements(~reachable(D0.mT, exits[..., None, :] > 0)[..., 0, :], own_axes=1):
         raise ValueError(

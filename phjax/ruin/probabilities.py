@@ -113,7 +113,7 @@ def _phase_type_model(name: str, value: Any) -> Model:
 def deficit(model: ModelLike, u: Numeric, delta: Numeric = 0.0, *, premium: Numeric) -> PhaseType:
     """The law of the deficit given ruin, with each ruin weighted by exp(-delta tau).
 
-    For array arguments the result is a batch of laws, to be used through `jax.vmap`.
+    For array arguments the result is a batch of laws.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.erlang(2, 2.0))
     >>> print(f"{ph.ruin.deficit(model, 0.0, premium=1.25).mean():.6f}")

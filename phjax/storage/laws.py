@@ -36,7 +36,7 @@ def _law(kind: Any, fields: dict[str, np.ndarray]) -> Any:
     built = kind(**fields)
     # Beyond float64's rounding, as in a file written in float32 or by hand, the repair stands.
     if all(np.allclose(getattr(built, name), array, rtol=_REPAIR, atol=0) for name, array in fields.items()):
-        return whole(kind._unchecked(**jax.tree.map(jax.numpy.asarray, fields)))
+        return whole(kind._unchecked(**{name: jax.numpy.asarray(array) for name, array in fields.items()}))
     return built
 
 

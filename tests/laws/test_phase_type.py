@@ -169,7 +169,7 @@ def test_discrete_phase_type_is_negative_binomial():
         (lambda: ph.PhaseType([1, 0], [[-1, 1], [-1]]), "rectangular"),
         (lambda: ph.PhaseType(["1"], [[-1]]), "must be numeric"),
         (lambda: ph.exponential(0), "rate must be positive"),
-        (lambda: ph.exponential([1, 2]), "jax.vmap"),
+        (lambda: ph.exponential([1, -2]), r"rate\[1\] = -2"),
         (lambda: ph.erlang(2.5, 1), "n must be an integer"),
         (lambda: ph.erlang(10**9, 1), "limit of 500"),
         (lambda: ph.minimum(*[ph.erlang(30, 1)] * 5), "limit of 500"),
@@ -182,7 +182,7 @@ def test_discrete_phase_type_is_negative_binomial():
         (lambda: WAIT.moment(-1), "at least 0"),
         (lambda: WAIT.moment(51), "limit of 50"),
         (lambda: WAIT.sample(0), "jax.random.key"),
-        (lambda: jax.vmap(ph.exponential)(jnp.ones(3)).mean(), "jax.vmap"),
+        (lambda: jax.vmap(ph.exponential)(jnp.ones(3)).sf([1, 2]), "do not broadcast"),
         (lambda: jax.tree.map(jnp.negative, WAIT).mean(), "inadmissible"),
     ],
 )

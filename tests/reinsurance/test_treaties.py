@@ -103,7 +103,7 @@ def test_simulated_premiums_meet_simulated_recoveries_also_under_jit():
         (lambda: ceded(MODEL, retention=1, share=40), r"share must be a share in \[0, 1\]"),
         (lambda: retained(MODEL, retention=1, share=-0.1), "share must be"),
         (lambda: premium(MODEL, retention=1, share=1.1, t=1), "share must be"),
-        (lambda: ceded(MODEL, retention=[1, 2]), "single number.*tower"),
+        (lambda: ceded(MODEL, retention=[1, 2], limit=[1, 2, 3]), "do not broadcast"),
         (
             lambda: premium(MODEL, retention=1, t=1, reinstatements=2),
             "reinstatements must be inf where there is no limit",

@@ -165,7 +165,7 @@ def test_version_5_fits_say_what_they_said_when_saved(tail, loglik, above_20):
     [
         ("portfolio", "[0.0, 0.25]", "[0.25, 0.0]", "rising"),
         ("portfolio", "[1.5, 0.0]", "[1.5, -1.0]", "cannot be negative"),
-        ("portfolio", '"mixing": 0.15', '"mixing": [0.15]', "single number"),
+        ("portfolio", '"mixing": 0.15', '"mixing": [0.15, -1]', r"mixing\[1\]"),
         ("portfolio", '"rate": 1.5', '"rate": null', "rate must be numeric"),
         ("portfolio", "[0.5, 2.5]", "[0.5, 2.6]", "sum to zero"),
         ("markov", "[3.0, 19.0, 4.0, 0.0]", "[3.0, 19.5, 4.0, 0.0]", "impossible row"),

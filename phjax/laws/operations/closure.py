@@ -61,7 +61,7 @@ def mixture(probs: Numeric, laws: Sequence[Law]) -> Law:
     pairs = _parameters(laws)
     weights, lib = mixing_probabilities(probs, len(pairs), "laws"), library(probs, pairs)
     common_batch_shape(probs=weights.shape[:-1], laws=pairs[0][0].shape[:-1])
-    ends = np.cumsum([law.order for law in laws])
+    ends = np.cumsum([T.shape[-1] for _, T in pairs])
     limits.check_order(int(ends[-1]))
     alpha = lib.concatenate([weights[..., i, None] * a for i, (a, _) in enumerate(pairs)], -1)
     rows = [

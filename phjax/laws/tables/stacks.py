@@ -27,7 +27,7 @@ class Stacks(SeveralLaws, Law):
     def __init__(self, laws: Sequence[Law], sizes: Sequence[int]) -> None:
         self.laws, self.sizes = tuple(laws), tuple(sizes)
 
-    def _parameters(self, *, as_given: bool = False) -> Iterator[Parameter]:
+    def _own_parts(self) -> Iterator[Parameter]:
         return without_batch_axes(self)
 
     def each(self, function: Callable[[Law], Any]) -> list[Any]:
