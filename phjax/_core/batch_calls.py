@@ -1,7 +1,7 @@
 """A call of a public function with batches of laws or models among its arguments.
 
 The rows go through one program, which maps the kernel for a single model. Where each needs a method of its
-own, such as a lattice, and the values are concrete, the host makes a plain call for each instead.
+own, such as a fine lattice, and the values are concrete, the host makes a plain call for each instead.
 """
 
 import contextlib
@@ -21,6 +21,7 @@ from phjax._core.arguments import (
     refused_elements,
     without_derivatives,
 )
+from phjax._core.batches import Need
 from phjax._core.chunks import is_wide
 from phjax._core.compilation import is_at_top_level
 from phjax._core.devices import beside, is_unplaced
@@ -34,6 +35,7 @@ from phjax._core.threads import in_portions, on_cores
 # The hidden argument that holds a batch's Poisson rates, for a kernel that shares its work among them.
 VOLUME = "volume"
 _FEWEST_FOR_THE_CORES = 1024  # rows of a cheap kernel; with fewer, starting the threads costs more
+_FEWEST_TO_TRY_TOGETHER = 8  # fewer rows save too little to pay for a program that may fail
 
 
 def batches_among(arguments: Arguments) -> list[str]:
@@ -73,19 +75,21 @@ class BatchCall:
         self.rows = rows_of(self.arguments, boundary.domains)
 
     def result(self) -> Any:
-        boundary, options = self.boundary, self.boundary.options
-        # Each is examined, since that also refuses its bad elements.
-        is_screened = not sum(map(self._needs_its_own_method, self.names))
-        is_for_the_host = options.row_by_row or not is_screened or self._interpolates()
-        if is_for_the_host and not boundary.draws_at_random and self._has_values():
+        need = max(map(self._need_of, self.names))
+        is_for_the_host = self.boundary.options.row_by_row or self._interpolates()
+        if not (need or is_for_the_host) or self.boundary.draws_at_random or not self._has_values():
+            result = self._together(is_screened=not need)
+        elif is_for_the_host or need is Need.OWN_METHOD or not self._may_try_together():
             result = self._row_by_row()
         else:
-            result = self._on_the_whole_grid(
-                boundary.solved(self.given, self.arguments, is_screened=is_screened)
-            )
+            result = self._with_the_rest(self._together(is_screened=True))
         if not is_traced(result):
             self._report_nan(result)
         return result
+
+    def _may_try_together(self) -> bool:
+        """A NaN that is replaced later would still reach a gradient."""
+        return self.rows.count >= _FEWEST_TO_TRY_TOGETHER and not is_traced(self.arguments)
 
     def _set_volumes_apart(self) -> None:
         if found := _remembered_if_concrete(
@@ -96,20 +100,20 @@ class BatchCall:
                 refuse("rate", volumes, POSITIVE.holds(volumes), POSITIVE.expected)
             self.arguments[VOLUME] = volumes
 
-    def _needs_its_own_method(self, name: str) -> bool:
-        """Whether some element of the batch may. A concrete one that is inadmissible is refused."""
+    def _need_of(self, name: str) -> Need:
+        """The most that an element of the batch may need. A concrete one that is inadmissible is refused."""
         batch, rule = self.arguments[name], self.boundary.rule_of(name)
         if is_traced(values := without_derivatives(batch)):
-            return True
+            return Need.OWN_METHOD
         with jax.core.eval_context():
             examine = _examination(rule, name)
-            is_valid, needs_table = remembered(
+            is_valid, needs = remembered(
                 values if is_traced(batch) else batch, examine, lambda one: jax.device_get(examine(one))
             )
             if not is_traced(self.arguments):
                 for index, _ in refused_elements(~is_valid):
                     self._admitted_row((0,) * (len(self.shape) - len(index)) + index)
-        return bool(needs_table.any())
+        return Need(needs.max(initial=0))
 
     def _interpolates(self) -> bool:
         """Whether each row may take many horizons from a few, which only a plain call can."""
@@ -134,29 +138,47 @@ class BatchCall:
                     require_admitted(self.boundary.title, row[name])
         return row
 
-    def _row_by_row(self) -> Any:
-        def solved(index: tuple[int, ...]) -> Any:
-            row = self._admitted_row(index)
-            with _naming(index):
-                result = self.boundary.solved(row, row)
-            return result if is_traced(result) else jax.device_get(result)
-
-        first, *others = np.ndindex(self.rows.sizes)
-        with calls_to_follow(len(others)):
-            results = [solved(first)]
-        results.extend(on_cores(solved, others) if is_at_top_level() else map(solved, others))
-        library = xp if is_traced(results) else np
-        stacked = jax.tree.map(lambda *leaves: library.stack(leaves), *results)
-        return jax.tree.map(_as_jax_array, self.rows.restore(stacked, shape=self.shape))
-
-    def _on_the_whole_grid(self, result: Any) -> Any:
-        """An axis along which all the elements are equal was solved once."""
+    def _together(self, *, is_screened: bool) -> Any:
+        """All the rows in one program. An axis along which all the elements are equal is solved once."""
+        result = self.boundary.solved(self.given, self.arguments, is_screened=is_screened)
 
         def spread(leaf: Any) -> Any:
             shape = leaf.shape[: self.leading] + self.shape + leaf.shape[self.leading + len(self.shape) :]
             return _as_jax_array((xp if is_traced(leaf) else np).broadcast_to(leaf, shape))
 
         return result if self.rows.shape == self.shape else beside(self.given, jax.tree.map(spread, result))
+
+    def _row_by_row(self) -> Any:
+        results = self._one_by_one(list(np.ndindex(self.rows.sizes)))
+        library = xp if is_traced(results) else np
+        stacked = jax.tree.map(lambda *leaves: library.stack(leaves), *results)
+        return jax.tree.map(_as_jax_array, self.rows.restore(stacked, shape=self.shape))
+
+    def _with_the_rest(self, result: jax.Array) -> jax.Array:
+        """The rows with a NaN are solved again, each by a plain call."""
+        values, sizes = np.array(result), self.rows.sizes
+        within_a_row = tuple(axis for axis, size in enumerate(sizes) if size == 1)
+        left = list(map(tuple, np.argwhere(np.isnan(values).any(within_a_row, keepdims=True)).tolist()))
+        for index, found in zip(left, self._one_by_one(left) if left else [], strict=True):
+            values[
+                tuple(
+                    slice(i, i + 1) if size > 1 else slice(None) for i, size in zip(index, sizes, strict=True)
+                )
+            ] = found
+        return _as_jax_array(values)
+
+    def _one_by_one(self, indexes: list[tuple[int, ...]]) -> list[Any]:
+        def solved(index: tuple[int, ...]) -> Any:
+            row = self._admitted_row(index)
+            with _naming(index):
+                result = self.boundary.solved(row, row)
+            return result if is_traced(result) else jax.device_get(result)
+
+        first, *others = indexes
+        with calls_to_follow(len(others)) as ran:
+            found = solved(first)
+        # Threads on NumPy would only wait for each other.
+        return [found, *(on_cores if is_at_top_level() and ran.compiled else map)(solved, others)]
 
     def _report_nan(self, result: Any) -> None:
         """The first row with a NaN gives the reason. It may raise, as a single model would have."""
@@ -182,7 +204,7 @@ def _remembered_if_concrete(batch: Immutable, key: str, compute: Callable[[Any],
 def _examination(rule: Callable[[str, Any], Any], name: str) -> Callable[[Immutable], Any]:
     def examine(element: Immutable) -> Any:
         admitted = rule(name, element)
-        return admitted._valid(), admitted._needs_its_own_method()
+        return admitted._valid(), admitted._need()
 
     return elementwise(examine)
 

@@ -5,6 +5,7 @@ axes are its event rank: none for a rate, two for a matrix. The compact form has
 parameter is constant, so that work on it is done once.
 """
 
+import enum
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -15,6 +16,14 @@ from phjax._core import limits
 from phjax._core.arguments import common_shape, is_traced
 from phjax._core.devices import is_unplaced
 from phjax._core.namespace import xp
+
+
+class Need(enum.IntEnum):
+    """What an element of a batch needs beyond the method that all can share in one small program."""
+
+    NOTHING = 0
+    FALLBACK = 1  # a costlier method, but only where the shared one gives NaN
+    OWN_METHOD = 2
 
 
 class Parameter(NamedTuple):

@@ -10,6 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -29,7 +30,7 @@ _MOST_KINDS = 4096  # kinds of call whose work is remembered
 
 _override: ContextVar[str | None] = ContextVar("phjax_engine", default=None)
 _is_ending: ContextVar[bool] = ContextVar("phjax_ending", default=False)
-_following: ContextVar[int] = ContextVar("phjax_following", default=0)
+_loop: ContextVar["Loop | None"] = ContextVar("phjax_loop", default=None)
 _work_done: dict[int, float] = {}  # by kind of call; inf once it is compiled
 _lock = threading.Lock()
 
@@ -53,9 +54,17 @@ def last_repeats() -> contextlib.AbstractContextManager[None]:
     return _setting(_is_ending, True)
 
 
-def calls_to_follow(count: int) -> contextlib.AbstractContextManager[None]:
+@dataclass
+class Loop:
+    calls_left: int
+    compiled: bool = False  # whether those calls will run compiled code
+
+
+@contextlib.contextmanager
+def calls_to_follow(count: int) -> Iterator[Loop]:
     """For the first call of a loop. If compiling would repay itself over the others, it is done at once."""
-    return _setting(_following, count)
+    with _setting(_loop, loop := Loop(count)):
+        yield loop
 
 
 @contextlib.contextmanager
@@ -85,22 +94,22 @@ def plain_call(
     Calls of one `kind` and the same shapes would share their compiled code. `given` are the arguments as
     the caller passed them, which may lie on a chosen device.
     """
-    choice = chosen_engine()
+    choice, loop = chosen_engine(), _loop.get() or Loop(0)
     if choice == "numpy":
         return beside(given, _on_numpy(kernel, arguments, Meter()))
-    if choice == "xla":
-        return compiled()
-    if not is_wide() and is_unplaced(given):
+    if choice == "auto" and not is_wide() and is_unplaced(given):
         leaves, structure = jax.tree.flatten(arguments)
         key = hash((kind, structure, *map(np.shape, leaves)))
         if _work_done.get(key) != math.inf and cells() <= _MOST_CELLS:
             counted = Meter(may_give_up=True)
             with contextlib.suppress(TooMuchWork):
                 result = _on_numpy(kernel, arguments, counted)
-                price = counted.price - counted.work * _following.get()
+                price = counted.price - counted.work * loop.calls_left
                 _add_work(key, counted.work, math.inf if _is_ending.get() else price)
+                loop.compiled = loop.compiled or _work_done.get(key) == math.inf
                 return result
         _add_work(key, math.inf, 0)
+    loop.compiled = True
     # The parts that the host calls one by one must not choose again.
     with _setting(_override, "xla"):
         return compiled()

@@ -11,7 +11,7 @@ from jax import Array
 
 from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
-from phjax._core.batches import Parameter, batch_index, batch_shape_of, common_batch_shape
+from phjax._core.batches import Need, Parameter, batch_index, batch_shape_of, common_batch_shape
 from phjax._core.devices import beside
 from phjax._core.dispatch import on_either_engine
 from phjax._core.labels import check_labels_of_call
@@ -170,12 +170,12 @@ class Immutable:
         """What in these admissible parameters could make a result NaN."""
         return [cause for key, part in self._named_children() for cause in part._why_nan(key.lstrip("_"))]
 
-    def _needs_its_own_method(self) -> Array:
-        """For a traced element of a batch: whether its values call for a method that is costly to compile."""
-        return xp.array(False)
+    def _need(self) -> Array:
+        """The `Need` of a traced element of a batch, by its values."""
+        return xp.array(Need.NOTHING.value)
 
     def _as_screened(self) -> Self:
-        """A traced element that is known to need no such method."""
+        """A traced element for the shared method alone."""
         return self
 
     def _holds_float32(self) -> bool:

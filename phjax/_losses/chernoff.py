@@ -21,6 +21,7 @@ from phjax._numerics.exponential import dominant_expm
 from phjax._numerics.small_matrices import vecmat
 from phjax._numerics.special import annuity
 from phjax.laws.chains import reachable
+from phjax.laws.outline import Tail
 from phjax.models.arrivals import Arrivals
 
 _E_FOLDS = 9.0  # claims with a larger log discount move no bound
@@ -51,6 +52,7 @@ class BoundInputs(NamedTuple):
     log_transform: Callable[[Array], Array]  # approximate, at real s
     ripples: Callable[[Array], Array]
     largest_claim: Callable[[Array], Array] | None
+    is_heavy: bool = False  # by the type of the claims, so that no tilt need be tried
 
 
 def bound_inputs(chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array) -> BoundInputs:
@@ -76,12 +78,16 @@ def bound_inputs(chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array) 
         log_transform=log_transform,
         ripples=lambda x: ripples(x / largest) / largest,
         largest_claim=largest_claim if claims.may_be_heavy else None,
+        is_heavy=len(claims.marks) == 1 and claims.marks[0].tail is Tail.HEAVY,
     )
 
 
 def chernoff_bounds(total: BoundInputs) -> Bounds:
     left, right = _LEFT / total.size, -_RIGHT * total.tail_rate
-    logs = total.log_transform(xp.concatenate([left, right]))
+    if total.is_heavy:
+        logs = xp.append(total.log_transform(left), xp.full_like(right, xp.inf))
+    else:
+        logs = total.log_transform(xp.concatenate([left, right]))
     origin, start = _chernoff(left[1:], logs[1 : len(left)])
     return Bounds(
         origin=origin,

@@ -85,6 +85,8 @@ def choose_methods(request: MeasureRequest, model: Model) -> list[Method]:
         raise ValueError(
             f"method must be 'auto' for claims with atoms, corners or ends, got {request.inversion!r}."
         )
+    if tabulation is Tabulation.COARSE_ALONE:
+        return [_on_a_coarse_lattice(request, model)]
     if tabulation is Tabulation.COARSE_FIRST:
         return [_on_a_coarse_lattice(request, model), _on_lattices(request, tabulated)]
     return [_on_lattices(request, tabulated if tabulation else lambda: model)]

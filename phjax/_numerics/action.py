@@ -21,12 +21,14 @@ from phjax._core.settings import epsilon
 from phjax._numerics.exponential import SERIES_TERMS, Power, base_step, by_digits, first_power, series_of
 from phjax._numerics.shared_points import sharing_points
 from phjax._numerics.small_matrices import magnitude, matmul, vecmat
-from phjax._numerics.special import polynomial
+from phjax._numerics.special import polynomial, powers
 
 Step = TypeVar("Step")
 
 _DIGITS = 96  # binary digits in a number of steps, which so reaches 4e28
-_POINTS_WORTH_A_TABLE = 8192
+_POINTS_WORTH_ROWS = 512  # with fewer, a table of rows costs more to compile than it saves
+_MOST_ROWS = 4096
+_POINTS_WORTH_A_TABLE = 8192  # of polynomials
 # The table has one entry for so many points, so building it costs less than reading it.
 _POINTS_PER_ENTRY = 32
 _LARGEST_TABLE = 8192
@@ -85,16 +87,22 @@ def _at_steps(
     double: Callable[[Step], Step],
 ) -> Array:
     """The series at the fraction of a step, then a doubled step for each binary digit of the rest."""
-    in_range = ~(steps >= 2.0 ** (_DIGITS - 1))
-    steps = xp.where(in_range, steps, 2.0 ** (_DIGITS - 1))
-    whole = xp.floor(stop_gradient(steps))
-    fraction = xp.expand_dims(steps - whole, range(series.ndim - 1))
+    in_range, whole, fraction = _in_steps(steps)
+    fraction = xp.expand_dims(fraction, range(series.ndim - 1))
     start = xp.zeros((*series.shape[1:], len(steps)), series.dtype)
     values = control.scan(
         lambda tail, term: (term + fraction * tail, None), start, series[..., None], reverse=True, unroll=8
     )[0]
     values = by_digits(whole, values, step, apply, double, _DIGITS, select)
     return nan_unless(in_range | (values == 0), values)
+
+
+def _in_steps(steps: Array) -> tuple[Array, Array, Array]:
+    """Whether the digits reach so far, and the whole part and the fraction of what they reach."""
+    in_range = ~(steps >= 2.0 ** (_DIGITS - 1))
+    steps = xp.where(in_range, steps, 2.0 ** (_DIGITS - 1))
+    whole = xp.floor(stop_gradient(steps))
+    return in_range, whole, steps - whole
 
 
 def expm_action(row: Array, A: Array, x: Array, column: Array) -> Array:
@@ -116,13 +124,34 @@ def expm_action(row: Array, A: Array, x: Array, column: Array) -> Array:
 
 
 def _point_by_point(row: Array, A: Array, x: Array, column: Array) -> Array:
-    return over_points(lambda chunk: vecmat(column, _propagated(row, A, chunk)), x)
+    if x.size < _POINTS_WORTH_ROWS:
+        return over_points(lambda chunk: vecmat(column, _propagated(row, A, chunk)), x)
+    # A table of the row after whole steps stands for the low digits, which are all that most points have.
+    h, size = base_step(A), min(1 << x.size.bit_length(), _MOST_ROWS)
+    rows, leap = _at_whole_steps(row, A * h, size, x / h)
+    series = series_of(column, A.T * h)
+
+    @control.checkpoint
+    def onward(starts: Array, leaps: Array, power: Power) -> Array:
+        return by_digits(
+            leaps, starts, power, lambda now, by: matmul(now, by.matrix()), Power.squared, _DIGITS
+        )
+
+    def at(chunk: Array) -> Array:
+        in_range, whole, fraction = _in_steps(chunk / h)
+        leaps = xp.floor(whole / size)
+        starts = take_rows(rows, xp.clip(to_index(whole - leaps * size, np.int32), 0, size - 1))
+        starts = control.cond(batch_any(leaps > 0), lambda: onward(starts, leaps, leap), lambda: starts)
+        values = xp.sum(starts * matmul(powers(fraction, len(series)), series), axis=-1)
+        return nan_unless(in_range | (values == 0), values)
+
+    return over_points(at, x)
 
 
 def _by_table(size: int, cell_size: Array, row: Array, A: Array, x: Array, column: Array) -> Array:
     """A polynomial on each cell of `cell_size` base steps. A point then costs O(n) at most."""
     h = base_step(A) * cell_size
-    rows, series = _at_whole_steps(row, first_power(A * h, len(A) - 1), size), series_of(column, A.T * h)
+    rows, series = _at_whole_steps(row, A * h, size, x / h)[0], series_of(column, A.T * h)
     series = xp.pad(series, ((0, -len(series) % _TERMS_AT_ONCE), (0, 0)))
     whole = xp.floor(stop_gradient(x / h))
     index, fraction = xp.clip(to_index(whole, np.int32), 0, size - 1), x / h - whole
@@ -142,12 +171,20 @@ def _by_table(size: int, cell_size: Array, row: Array, A: Array, x: Array, colum
     return bounded_for(groups, horner, start, most=len(series) // _TERMS_AT_ONCE)
 
 
-def _at_whole_steps(row: Array, power: Power, count: int) -> Array:
-    """The row after 0, 1, 2 and so on steps, for a count that is a power of two."""
-    rows = row[None]
-    squares = control.scan(
-        lambda now, _: (now.squared(), now.matrix()), power, length=count.bit_length() - 1
-    )[1]
+def _at_whole_steps(row: Array, Ah: Array, count: int, steps: Array) -> tuple[Array, Power]:
+    """The row after 0, 1, 2 and so on steps, for a count that is a power of two; and the power after all.
+
+    Both stop growing past the given steps, where an overflow would spoil the derivatives.
+    """
+    farthest, rows = xp.max(xp.where(steps > 0, stop_gradient(steps), 0)), row[None]
+
+    def doubled(now: Power, length: Array) -> tuple[Power, Array]:
+        return select(2 * length <= farthest, now.squared(), now), xp.where(
+            length <= farthest, now.matrix(), 0
+        )
+
+    lengths = 2 ** np.arange(count.bit_length() - 1, dtype=steps.dtype)
+    last, squares = control.scan(doubled, first_power(Ah, len(Ah) - 1), lengths)
     for square in squares:
         rows = xp.concatenate([rows, matmul(rows, square)], dtype=xp.result_type(row, square))
-    return rows
+    return rows, last

@@ -121,7 +121,7 @@ class AtPoints(NamedTuple):
             xp.arange(len(self.t)) == first
         )
         served = xp.where(series.series_parameters.blocks == 1, state.pending & may_use, state.served)
-        sums = series.at(xp.where(served, self.t, window.anchor))
+        sums = series.at_some(xp.where(served, self.t, window.anchor), served)
         settled = served & series.has_converged(sums, stop_gradient(self.aim(sums.value)))
         found = state.found.settle(settled, series, sums.value, sums.error)
         return PointSearch(found, state.pending & ~settled, served & ~settled), ~xp.any(served & ~settled)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from phjax._core import control
-from phjax._core.arrays import set_slice_at, stop_gradient, to_complex
+from phjax._core.arrays import set_slice_at, slice_at, stop_gradient, to_complex
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
 from phjax._numerics.small_matrices import magnitude
@@ -29,6 +29,7 @@ FARTHEST = 0.42  # a window's end; further out rounding grows
 # The numbers of blocks after which a series may stop, each with its filter and a shorter check.
 STOPS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, MOST_BLOCKS])
 
+_SLAB = 192  # points that are summed at once; with fewer, calls cost more than arithmetic
 _FINE = 16  # a block's waves are products of this many consecutive powers and a few coarse ones
 _KAISER_SHAPE = 30.0  # its side lobes are near exp(-30), below the damped copies
 ROUNDINGS_PER_TERM = 3
@@ -186,6 +187,21 @@ class Series(NamedTuple):
         )
         value, check, envelope = both[:, :width], both[:, width:], window.envelope(t, log_unit)[:, None]
         return SeriesSums(value * envelope, abs(value - check) * envelope, self.noise * envelope)
+
+    def at_some(self, t: Array, wanted: Array) -> SeriesSums:
+        """`at`, which skips long runs of points that are not wanted. It is quickest for t in order."""
+        if len(t) <= 2 * _SLAB:
+            return self.at(t)
+
+        def add_slab(state: tuple[Array, SeriesSums]) -> tuple[Array, SeriesSums]:
+            waiting, sums = state
+            first = xp.minimum(xp.argmax(waiting), len(t) - _SLAB)
+            fresh = self.at(slice_at(t, first, _SLAB))
+            parts = (set_slice_at(part, first, rows) for part, rows in zip(sums, fresh, strict=True))
+            return waiting & (np.arange(len(t)) >= first + _SLAB), SeriesSums(*parts)
+
+        blank = SeriesSums(*xp.zeros((3, len(t), self.terms.shape[-1])))
+        return control.while_loop(lambda state: state[0].any(), add_slab, (wanted, blank))[1]
 
     def has_converged(self, sums: SeriesSums, aim: Array) -> Array:
         """For each point, whether to stop: the aim is met, rounding dominates, or no terms are left."""

@@ -25,7 +25,10 @@ def trapezoid(terms: Array, unknown: Array | None) -> Trapezoid:
     total = terms.sum(-1)
     gap = abs(2 * terms[..., ::2].sum(-1) - total)
     return Trapezoid(
-        total, gap, abs(terms).sum(-1), xp.array(True) if unknown is None else ~hides_mass(unknown, terms)
+        total,
+        gap,
+        magnitude(terms).sum(-1),
+        xp.array(True) if unknown is None else ~hides_mass(unknown, terms),
     )
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from phjax._core import control, limits
 from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced, refused_elements
+from phjax._core.batches import Need
 from phjax._core.namespace import xp
 from phjax._core.pytree import Immutable, remembered
 from phjax._core.reports import require_admitted
@@ -44,6 +45,7 @@ class Tabulation(enum.Enum):
     IF_NEEDED = enum.auto()  # it is smooth by its type, but may be nearly constant or hide a corner
     ALWAYS = enum.auto()  # it has atoms, corners or ends, and traced parameters
     COARSE_FIRST = enum.auto()  # the same, in what may be a batch of laws
+    COARSE_ALONE = enum.auto()  # the same, where the host will redo what a coarse lattice leaves
 
 
 class Model(Immutable):
@@ -127,12 +129,15 @@ class Model(Immutable):
         fields = {name: value for name, value in self._fields().items() if name != "_volumes"}
         return self._unchecked(**fields | ({} if volumes is None else {"_volumes": volumes}))
 
-    def _needs_its_own_method(self) -> Array:
+    def _need(self) -> Array:
         if self._tabulation is Tabulation.IF_NEEDED:
-            return screen(self.claims).needs_table
-        return xp.array(self._tabulation is not None)
+            return xp.where(screen(self.claims).needs_table, Need.OWN_METHOD.value, Need.NOTHING.value)
+        needs = {None: Need.NOTHING, Tabulation.COARSE_FIRST: Need.FALLBACK}
+        return xp.array(needs.get(self._tabulation, Need.OWN_METHOD).value)
 
     def _as_screened(self) -> Self:
+        if self._tabulation is Tabulation.COARSE_FIRST:
+            return self._with_claims(self.claims, tabulation=Tabulation.COARSE_ALONE)
         return self._with_claims(self.claims) if self._tabulation else self
 
     def _derived(self, key: str, build: Callable[[Any], Any]) -> Any:

@@ -218,3 +218,14 @@ def test_a_curve_of_interest_is_a_batch_too():
     got = ph.aggregate.sf(model, [[1.0], [3.0]], t=2.0, delta=ph.Curve([0, 1], values))
     loop = [ph.aggregate.sf(model, [1.0, 3.0], t=2.0, delta=ph.Curve([0, 1], row)) for row in values]
     close(got, np.transpose(loop))
+
+
+def test_many_layers_try_a_coarse_lattice_together():
+    """With few claims the atoms matter, and those rows are solved again."""
+    rates, attachments = np.array([100.0] * 5 + [2.0] * 3), np.linspace(1, 3, 8)
+
+    def var(rate, attachment):
+        model = ph.CompoundPoisson(rate, ph.layer(ph.LogNormal(0.0, 1.5), attachment, 5.0))
+        return ph.aggregate.quantile(model, np.array([[0.95], [0.99]]), t=1.0)
+
+    close(var(rates, attachments), np.hstack(list(map(var, rates, attachments))), 1e-6)

@@ -5,14 +5,16 @@ rounding error, which gives the mean and variance of that error among the sums t
 variance of zero means a single jump. Several jumps that share a point are taken as a normal law.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import ndtr, stop_gradient, to_index
-from phjax._core.autodiff.primitives import with_value
+from phjax._core.autodiff.primitives import batch_any, with_value
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
 from phjax._losses.lattice.slices import Complements, step_times
@@ -22,6 +24,8 @@ from phjax._numerics.special import normal_density
 
 MOST_CLAIMS = 1000  # with more, the summed rounding errors reach beyond the points in `_NEAR`
 _NEAR = np.arange(-80, 81)  # the offsets of the lattice points around x that are examined
+_NEIGHBOURS = np.arange(-2, 3)
+_MANY_POINTS = 64  # fewer are not worth compiling a second reading
 _TILT = 0.05  # the exponent, over the spread of the rounding errors; a larger one lets higher cumulants in
 _NOISE_ROUNDINGS = 4  # the noise in a mass, in roundings
 _CLEAR = 30  # a difference above this many times the noise is real
@@ -87,9 +91,16 @@ class Jumps(NamedTuple):
     step: Array
     other: Array  # the chance that some claim is no atom
 
-    def _near(self, x: Array) -> tuple[Array, Array, Array]:
+    def _looking_around(self, read: Callable[[np.ndarray], Any], x: Array) -> Any:
+        """`read(offsets)`. Many points look only at their neighbours if no jump has left its own."""
+        if len(x) < _MANY_POINTS:
+            return read(_NEAR)
+        are_in_place = xp.all((self.deviations == 0) & (abs(self.offsets) + 2 * self.slack < self.step))
+        return control.cond(batch_any(~are_in_place), lambda: read(_NEAR), lambda: read(_NEIGHBOURS))
+
+    def _near(self, x: Array, offsets: np.ndarray = _NEAR) -> tuple[Array, Array, Array]:
         """The points around each x, whether they exist, and how far x lies above the mean of each."""
-        around = to_index(xp.round(stop_gradient(x - self.origin) / self.step))[:, None] + _NEAR
+        around = to_index(xp.round(stop_gradient(x - self.origin) / self.step))[:, None] + offsets
         points = xp.clip(around, 0, len(self.masses) - 1)
         return (
             points,
@@ -109,7 +120,10 @@ class Jumps(NamedTuple):
 
     def at(self, x: Array) -> tuple[Array, Array, Array]:
         """P(Z > x) and E min(Z, x) over this part, and an estimate of the error in the first."""
-        points, exists, gaps = self._near(x)
+        return self._looking_around(functools.partial(self._at, x), x)
+
+    def _at(self, x: Array, offsets: np.ndarray) -> tuple[Array, Array, Array]:
+        points, exists, gaps = self._near(x, offsets)
         masses, deviations = xp.where(exists, self.masses[points], 0), self.deviations[points]
         is_single, (passed, z) = deviations == 0, self._passed(x, points, gaps)
         bell = xp.where(is_single, 0, normal_density(z))
@@ -159,7 +173,10 @@ class Jumps(NamedTuple):
 
     def nearest(self, x: Array) -> tuple[Array, Array]:
         """Whether x is at a jump, and the place of that jump."""
-        points, exists, gaps = self._near(x)
+        return self._looking_around(functools.partial(self._nearest, x), x)
+
+    def _nearest(self, x: Array, offsets: np.ndarray) -> tuple[Array, Array]:
+        points, exists, gaps = self._near(x, offsets)
         is_here = exists & self._is_at(x, points, gaps)
         masses = xp.where(
             is_here & (self.slack[points] > 0) & (self.slack[points] <= _SURE * x[:, None]),

@@ -9,6 +9,7 @@ from jax import Array
 from phjax._core import control
 from phjax._core.batches import Parameter, without_batch_axes
 from phjax._core.dispatch import on_either_engine
+from phjax._core.grids import over_points
 from phjax._core.namespace import xp
 from phjax._numerics.panels import Panels
 from phjax.laws.base import Law
@@ -16,6 +17,8 @@ from phjax.laws.marks import Marks, SeveralLaws
 from phjax.laws.parts import in_order
 from phjax.laws.tables.law_table import LawTable, law_table
 from phjax.laws.tables.tabulated import Tabulated, tabulate_any
+
+_POINTS_AT_ONCE = 2  # each takes as much memory as the tables of all the lines
 
 
 class Stacks(SeveralLaws, Law):
@@ -58,12 +61,20 @@ class _Pool(Tabulated):
 
     def above(self, x: Array) -> tuple[Array, Array]:
         points, masses = self.nodes()
-        masses_above = xp.where(points > x[..., None], masses, 0)
-        return masses_above.sum(-1), masses_above @ points
+
+        def beyond(some: Array) -> tuple[Array, Array]:
+            masses_above = xp.where(points > some[:, None], masses, 0)
+            return masses_above.sum(-1), masses_above @ points
+
+        return over_points(beyond, x, points_at_once=_POINTS_AT_ONCE)
 
     def size_below(self, x: Array) -> Array:
         points, masses = self.nodes()
-        return xp.where(points <= x[..., None], masses, 0) @ points
+        return over_points(
+            lambda some: xp.where(points <= some[:, None], masses, 0) @ points,
+            x,
+            points_at_once=_POINTS_AT_ONCE,
+        )
 
 
 def pooled(tables: Sequence[Tabulated], weights: Sequence[Array]) -> Tabulated:
