@@ -17,6 +17,7 @@ nav:
       - Shot noise: shot-noise.md
   - Reinsurance: reinsurance.md
   - Portfolios: portfolios.md
+  - Batches: batches.md
   - jit, vmap, grad and devices: jax.md
   - Plots and files: tools.md
   - Accuracy and limits: accuracy.md

@@ -15,6 +15,7 @@ import phjax as ph
 from benchmarks import (  # noqa: F401
     aggregate,
     arrivals,
+    batches,
     decisions,
     depth,
     false_alarms,

@@ -49,15 +49,14 @@ def var_grid():
 
 @benchmark
 def var_layers():
-    """VaR 99.5% of a layer of 20 at 200 attachments, under vmap; Poisson(100), lognormal losses"""
+    """VaR 99.5% of a layer of 20 at 200 attachments, as a batch; Poisson(100), lognormal losses"""
     attachments, limit, top = np.linspace(2, 6, 200), 20.0, 640.0
 
     def var(attachment):
         ceded = ph.layer(ph.LogNormal(0.0, 1.5), attachment, limit)
         return ph.aggregate.quantile(ph.CompoundRenewal(ph.exponential(100.0), ceded), P, t=1.0)
 
-    batched = jax.jit(jax.vmap(var))
-    ours = timed(lambda: batched(attachments))
+    ours = timed(lambda: var(attachments))
     peak_memory()
 
     def by_fft(size):

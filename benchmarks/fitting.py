@@ -68,6 +68,27 @@ def likelihood():
 
 
 @benchmark
+def mixture_likelihood():
+    """the same for three exponentials, in their rates, as a sampler such as HMC asks for it"""
+    x, probs, rates = (
+        positive_column("danish_fire.csv", "loss"),
+        np.array([0.6, 0.39, 0.01]),
+        np.array([1, 0.3, 0.02]),
+    )
+
+    def with_gradient(loglik):
+        both = jax.jit(jax.value_and_grad(loglik))
+        return timed(lambda: both(rates))
+
+    ours = with_gradient(lambda rates: ph.log_likelihood(ph.hyperexponential(probs, rates), x))
+    theirs = with_gradient(
+        lambda rates: jax.nn.logsumexp(jnp.log(probs * rates) - rates * x[:, None], 1).sum()
+    )
+    race = Race(ours, lambda got: max(map(relative_error, got, theirs.result)), 1e-9)
+    race.against("the formula in JAX", theirs)
+
+
+@benchmark
 def fit_scaling():
     """an acyclic order-5 fit as the data grow"""
     data = np.random.default_rng(0).lognormal(0, 1.2, 1_000_000)

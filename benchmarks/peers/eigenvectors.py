@@ -74,3 +74,11 @@ def barrier_values(wait, claims, premiums, u, delta, sections):
         near, far = np.where(gains, near, far), np.where(gains, best, trial)
         best, height = np.where(gains, trial, best), np.maximum(found, height)
     return np.maximum(height, value(0 * premiums))
+
+
+def poisson_ruin(probs, rates, premium, u):
+    """Pollaczek and Khinchine's formula at a Poisson rate of 1, for a hyperexponential law in each row."""
+    ladder = probs / (rates * premium)
+    roots, vectors = np.linalg.eig(rates[..., None] * (ladder[:, None] - np.eye(len(probs))))
+    amounts = np.einsum("ki,kij->kj", ladder, vectors) * np.linalg.solve(vectors, np.ones(len(probs)))
+    return np.einsum("kj,kju->ku", amounts, np.exp(roots[..., None] * u)).real

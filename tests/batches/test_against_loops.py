@@ -5,6 +5,7 @@ import functools
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import phjax as ph
 from tests.catalogue import (
@@ -157,10 +158,6 @@ MODEL_OF = {
     "ceded": lambda a, b: ph.reinsurance.ceded(ph.CompoundPoisson(3.0, CLAIMS), retention=a, limit=b),
     "retained": lambda a, b: ph.reinsurance.retained(ph.CompoundPoisson(a, CLAIMS), retention=b),
     "quota share": lambda a, b: ph.reinsurance.ceded(ph.CompoundPoisson(a, CLAIMS), retention=0, share=b / 2),
-    # One element is nearly constant and needs a lattice, and the other does not.
-    "two methods": lambda a, b: ph.CompoundPoisson(
-        b, ph.Gamma(np.where(a > 1, 1e6, 2), np.where(a > 1, 1e6, 2))
-    ),
 }
 A, B = np.array([[0.8], [1.2]]), np.array([0.9, 1.1, 1.3])
 METHODS = {
@@ -229,3 +226,10 @@ def test_many_layers_try_a_coarse_lattice_together():
         return ph.aggregate.quantile(model, np.array([[0.95], [0.99]]), t=1.0)
 
     close(var(rates, attachments), np.hstack(list(map(var, rates, attachments))), 1e-6)
+
+
+def test_each_element_gets_the_method_that_its_values_need():
+    """The second law is nearly constant, so no Fourier series resolves its total."""
+    shapes, counts = np.array([2.0, 1e6]), np.arange(1, 40)[:, None]
+    exact = stats.poisson.pmf(counts[:, 0], 1.5) @ stats.gamma.sf(2.5 * shapes, counts * shapes)
+    close(ph.aggregate.sf(ph.CompoundPoisson(1.5, ph.Gamma(shapes, shapes)), 2.5, t=1.0), exact, 0, 1e-6)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from jax import Array
 
-from phjax._core import control
 from phjax._core.arrays import stop_gradient
 from phjax._core.autodiff.adjoints import with_adjoint
 from phjax._core.namespace import xp
@@ -87,7 +86,10 @@ class ClaimsAtVolumes(NamedTuple):
         return self._at(exposure).bounds()
 
     def totals(self, with_mean: bool) -> Totals:
-        return control.vmap(lambda volume: self._at(volume).totals(with_mean))(self.volumes)
+        (chain, _, _, t), unit = self.process, self.process.totals(with_mean)
+        log_none = chain._replace(exits=chain.exits[:, None] * self.volumes).log_no_claim(t)
+        varying = unit._replace(any_claim=-xp.expm1(log_none), mean=unit.mean * self.volumes)
+        return Totals(*(xp.broadcast_to(field, self.volumes.shape) for field in varying))
 
     def read(self, s: Array, readings: Readings) -> LogsAndGains:
         least = self._least(readings)
