@@ -187,7 +187,7 @@ class PhaseType(Law):
         plain = expm_action(self.alpha, self.T, self._within_reach(x), column / size)
         safe = plain > tiny() ** 0.5
         logarithm = xp.log(xp.where(safe, plain, 1)) + xp.log(size)
-        # Without the checkpoint, a reverse pass would fill the records of this branch even when it is skipped.
+        # Without the checkpoint, a reverse pass would fill the records of this branch even if skipped.
         scaled = control.checkpoint(PhaseType._scaled_log_action)
         return xp.where(
             safe, logarithm, when_needed(~xp.all(safe), lambda: scaled(self, x, column), logarithm)

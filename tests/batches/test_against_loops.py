@@ -59,16 +59,15 @@ def walk(name, run):
     given = arguments_of(name)
     rows = [{key: varied(given[key], f) for key in BATCHES if key in given} for f in FACTORS]
     point = next((key for key in POINTS if key in given), None)
+    shape, loop = None, None
     if name in SIMULATIONS:
         keys = jax.random.split(KEY, len(rows))
         loop = stacked([call(name, given | row | {"key": key}) for row, key in zip(rows, keys, strict=True)])
-        if "shape" in given:
-            loop = jax.tree.map(np.transpose, loop)
-        return agree(run(name, given, stacked(rows)), loop)
-    if point is None or name in ("reinsurance.ceded", "reinsurance.retained"):
-        return agree(run(name, given, stacked(rows)), stacked([call(name, given | row) for row in rows]))
-    given[point] = given[point] * np.array([0.9, 1.0, 0.95])
-    agree(run(name, given, stacked(rows, (2, 1))), stacked([call(name, given | row) for row in rows]))
+        loop = jax.tree.map(np.transpose, loop)
+    elif point is not None:
+        given[point], shape = given[point] * np.array([0.9, 1.0, 0.95]), (2, 1)
+    expected = stacked([call(name, given | row) for row in rows]) if loop is None else loop
+    agree(run(name, given, stacked(rows, shape)), expected)
 
 
 def plainly(name, given, batches):
