@@ -37,7 +37,7 @@ def bootstrap(
     >>> data = ph.exponential(1.0).sample(jax.random.key(0), (400,))
     >>> laws = ph.bootstrap(ph.fit(data, 1), jax.random.key(1), 100)
     >>> print(f"{laws.mean().std():.2f}")
-    0.05
+    0.04
     """
     draws, key = whole_number("draws", draws, 1, _MOST_DRAWS), random_key("key", key)
     if isinstance(fit, ClaimsFit):

@@ -46,7 +46,7 @@ def log_likelihood(
         check_labels({"data": data, "censored": censored})
         columns["censored"] = as_array("censored", (xp if is_traced(censored) else np).multiply(censored, 1))
     batch = require_law("law", law).batch_shape
-    if not batch or (not law._is_built_in() and batch == np.shape(data)):
+    if not batch or (not Formulas(law).is_built_in and batch == np.shape(data)):
         return _total(_log_likelihood(law, data, **columns), 0)
     rank = max(
         as_array(name, column).ndim
