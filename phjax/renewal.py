@@ -15,6 +15,7 @@ from phjax._core.grids import over_grid, over_points
 from phjax._core.namespace import xp
 from phjax._core.settings import tiny
 from phjax._losses import moments
+from phjax._losses.book_moments import covariances
 from phjax._numerics import fourier
 from phjax._numerics.action import expm_action, propagate
 from phjax._numerics.lattice_masses import exponents, undamped
@@ -23,7 +24,9 @@ from phjax.models.arrivals import Arrivals
 from phjax.models.base import ModelLike, proper
 from phjax.models.book import Book, each_line, over_lines
 from phjax.models.compound_renewal import CompoundRenewal
+from phjax.models.counted import Counted
 from phjax.models.counting import count_transform
+from phjax.models.mixing import mixed
 from phjax.models.portfolio import any_lines
 
 __all__ = ["count_pmf", "density", "function", "var"]
@@ -53,7 +56,6 @@ def _counts(name: str, value: Any) -> _StaticCounts:
 
 
 @public(model=any_lines, t=UP_TO_INFINITY, failure=moments.FAILURE)
-@over_lines(np.sum)
 def function(model: ModelLike, t: Numeric) -> Array:
     """The renewal function E N(t).
 
@@ -61,6 +63,13 @@ def function(model: ModelLike, t: Numeric) -> Array:
     >>> print(f"{ph.renewal.function(model, 10.0):.4f}")
     9.7500
     """
+    return _mean_count(model, t)
+
+
+@over_lines(np.sum)
+def _mean_count(model: Any, t: Array) -> Array:
+    if isinstance(model, Counted):
+        return xp.where(t > 0, model._counts().mean(), 0)
     if not model._is_steady():
         return model._arrivals().expected_claims(t)
     mean = moments.moment(model, 1, xp.where(xp.isinf(t), 0, t), xp.zeros(()), claims=moments.Units())
@@ -68,7 +77,6 @@ def function(model: ModelLike, t: Numeric) -> Array:
 
 
 @public(model=any_lines, t=UP_TO_INFINITY, failure=moments.FAILURE)
-@over_lines(np.sum)
 def var(model: ModelLike, t: Numeric) -> Array:
     """The variance of N(t).
 
@@ -76,6 +84,14 @@ def var(model: ModelLike, t: Numeric) -> Array:
     >>> print(f"{ph.renewal.var(model, 10.0):.4f}")
     5.0625
     """
+    shared = covariances(model, lambda line: _mean_count(line, t))
+    return _variance_of_count(model, t) + shared
+
+
+@over_lines(np.sum)
+def _variance_of_count(model: Any, t: Array) -> Array:
+    if isinstance(model, Counted):
+        return xp.where(t > 0, model._counts().var(), 0)
     if not model._is_steady():
         chain = model._arrivals()
         mean = chain.expected_claims(t)
@@ -95,6 +111,8 @@ def density(model: ModelLike, t: Numeric) -> Array:
     >>> print(ph.renewal.density(model, [0.0, float("inf")]).round(6))
     [0. 1.]
     """
+    if isinstance(model, Counted):
+        return xp.zeros_like(t)
     if not model._is_steady():
         chain = model._arrivals()
         rate = chain.exits[0] * chain.intensity_at(xp.where(xp.isinf(t), 0, t))
@@ -136,6 +154,8 @@ def count_pmf(model: ModelLike, k: Numeric, *, t: Numeric) -> Array:
     counts = np.array(k.values, float).reshape(k.grid_shape)
     if not isinstance(model, Book):
         return _pmf(model, counts, t)
+    if model._shared_mixing is not None:
+        return _poisson_pmf(_mean_count(model, t), model._shared_mixing, counts)
     every = np.arange(max(k.values, default=0) + 1.0)
     tables = each_line(model, lambda line: _pmf(line, every, t[..., None]))
     return _picked(_convolved(tables), counts)
@@ -159,8 +179,12 @@ def _convolved(tables: Array) -> Array:
 
 def _pmf(model: Any, counts: np.ndarray, t: Array) -> Array:
     levels = int(counts.max(initial=0)) + 1
+    if isinstance(model, Counted):
+        values, probabilities = model._counts()
+        later = xp.where(xp.asarray(counts)[..., None] == values, probabilities, 0).sum(-1)
+        return xp.where(t > 0, later, xp.asarray(counts == 0, float))
     if model._has_phase_type_waits() and model._order == 1:
-        return _poisson_pmf(model._arrivals(), counts, t)
+        return _poisson_pmf(model._arrivals().expected_claims(t), model._arrivals().mixing, counts)
     if (
         model._has_phase_type_waits()
         and levels * len((chain := model._arrivals()).T) <= _LARGEST_COUNTING_CHAIN
@@ -185,12 +209,14 @@ def _pmf(model: Any, counts: np.ndarray, t: Array) -> Array:
     )
 
 
-def _poisson_pmf(chain: Arrivals, counts: np.ndarray, t: Array) -> Array:
+def _poisson_pmf(mean: Array, mixing: Array | None, counts: np.ndarray) -> Array:
     """Poisson probabilities, or under mixing negative binomial ones, in a form that is smooth at 0."""
-    mean, spread = chain.expected_claims(t), 0 if chain.mixing is None else chain.mixing**2
+    spread = 0 if mixing is None else mixing**2
     rising = xp.append(0, xp.cumsum(xp.log1p(spread * xp.arange(counts.max(initial=0)))))
     each = xp.log(xp.where(mean > 0, mean, 1)) - xp.log1p(spread * mean)
-    logs = chain.mixed(-mean) + counts * each + rising[counts.astype(int)] - scipy.special.gammaln(counts + 1)
+    logs = (
+        mixed(-mean, mixing) + counts * each + rising[counts.astype(int)] - scipy.special.gammaln(counts + 1)
+    )
     return xp.where(mean > 0, xp.exp(logs), (counts == 0) * (1 - mean) + (counts == 1) * mean)
 
 

@@ -294,11 +294,8 @@ def _title(kernel: Callable[..., Any]) -> str:
     if "." in kernel.__qualname__:
         return kernel.__qualname__
     package = kernel.__module__.split(".")[1]
-    return (
-        f"phjax.{kernel.__name__.lstrip('_')}"
-        if package == "fitting"
-        else f"phjax.{package}.{kernel.__name__}"
-    )
+    name = kernel.__name__.lstrip("_")
+    return f"phjax.{name}" if package == "fitting" else f"phjax.{package}.{name}"
 
 
 def _admit(name: str, value: Any, rule: ArgumentRule | None, x64: bool) -> Any:

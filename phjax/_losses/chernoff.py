@@ -23,6 +23,7 @@ from phjax._numerics.special import annuity
 from phjax.laws.chains import reachable
 from phjax.laws.outline import Tail
 from phjax.models.arrivals import Arrivals
+from phjax.models.mixing import mixed
 
 _E_FOLDS = 9.0  # claims with a larger log discount move no bound
 _PIECES = 6  # the time up to there is cut into this many pieces
@@ -61,25 +62,40 @@ def bound_inputs(chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array) 
     log_transform = functools.partial(approximate_log_transform, chain, claims, discount, t)
     tail_rate = claims.tail_rate() / largest
     if chain.mixing is not None:
-        # The gamma factor has a tail of its own, which ends the transform earlier.
-        probes = xp.asarray(_POLE_PROBES) * xp.fmin(
-            tail_rate, _POLE_MARGIN / (chain.mixing**2 * count * scale * largest)
-        )
-        tail_rate = xp.min(xp.where(log_transform(-probes) < xp.inf, probes[-1], probes))
-
-    def largest_claim(chance: Array) -> Array:
-        level = 1 - chance / xp.maximum(count, chance)
-        return claims.quantile(xp.clip(level, 1 / 2, 1 - _LEAST_FRACTION)) * largest
-
+        tail_rate = before_the_pole(log_transform, tail_rate, chain.mixing, count * scale * largest)
     return BoundInputs(
         size=scale * largest * (1 + count),
         claim_size=scale * largest,
         tail_rate=tail_rate,
         log_transform=log_transform,
         ripples=lambda x: ripples(x / largest) / largest,
-        largest_claim=largest_claim if claims.may_be_heavy else None,
+        largest_claim=largest_of(claims, count, largest),
         is_heavy=len(claims.marks) == 1 and claims.marks[0].tail is Tail.HEAVY,
     )
+
+
+def before_the_pole(
+    log_transform: Callable[[Array], Array], tail_rate: Array, mixing: Array, size: Array
+) -> Array:
+    """The gamma factor has a tail of its own, which ends the transform of a total of this size earlier."""
+    probes = xp.asarray(_POLE_PROBES) * xp.fmin(tail_rate, _POLE_MARGIN / (mixing**2 * size))
+    return xp.min(xp.where(log_transform(-probes) < xp.inf, probes[-1], probes))
+
+
+def usable_when_mixed(logs: Array, mixing: Array | None) -> Array:
+    """A log transform at real s with the gamma factor, from the one without; inf near its pole."""
+    is_usable = xp.isfinite(logs) & (mixing is None or mixing**2 * logs < _NEAR_THE_POLE)
+    return xp.where(is_usable, mixed(logs, mixing), xp.inf)
+
+
+def largest_of(claims: Any, count: Array, factor: Array | float) -> Callable[[Array], Array] | None:
+    """`Bounds.largest_claim`, for about so many claims with at most this discount factor."""
+
+    def largest_claim(chance: Array) -> Array:
+        level = 1 - chance / xp.maximum(count, chance)
+        return claims.quantile(xp.clip(level, 1 / 2, 1 - _LEAST_FRACTION)) * factor
+
+    return largest_claim if claims.may_be_heavy else None
 
 
 def chernoff_bounds(total: BoundInputs) -> Bounds:
@@ -168,10 +184,7 @@ def approximate_log_transform(
     )
     usable = usable & xp.all(xp.any(complement != 0, axis=2), axis=1)
     if len(chain.T) == 1:
-        logs = -(complement @ chain.outflows()[:, 0]) @ rule.lengths
-        if chain.mixing is not None:
-            usable = usable & (chain.mixing**2 * logs < _NEAR_THE_POLE)
-        logs = chain.mixed(logs)
+        logs = usable_when_mixed(-(complement @ chain.outflows()[:, 0]) @ rule.lengths, chain.mixing)
     else:
         transform = xp.where(usable[:, None, None], transform, 1)
         transform = xp.pad(transform, ((0, 0), (1, 0), (0, 0)), constant_values=1)

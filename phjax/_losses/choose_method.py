@@ -23,7 +23,8 @@ from phjax._losses.fourier.horizons.processes import (
 )
 from phjax._losses.lattice import allocation as lattice_allocation
 from phjax._losses.lattice import evaluation as lattice_evaluation
-from phjax._losses.lines import losses_of
+from phjax._losses.lattice import line_losses
+from phjax._losses.lines import Lines, losses_of
 from phjax._losses.measure import Measure, takes_levels, trivial_point
 from phjax._losses.process import process_of
 from phjax.laws.formulas import Formulas
@@ -39,9 +40,11 @@ class MeasureRequest(NamedTuple):
     measure: Measure
     inversion: str = "auto"  # or the fixed rule that the caller forces
     is_shot_noise: bool = False  # the rate is then that of decay, and not a force of interest
-    is_by_line: bool = False  # for each line's share of a TVaR, on a last axis
+    # With a TVaR, each line's share, on a last axis. With an sf, E[Z_i; Z > x], after an axis for a check.
+    is_by_line: bool = False
     is_discounted: bool = True
     shares_volumes: bool = False  # whether Poisson rates, and not horizons, share a pass in time
+    leaves_out_jumps: bool = False  # for an sf inside a kernel: without the atoms that `listed_atoms` gives
 
 
 def distribution(request: MeasureRequest, model: Model, points: Any, t: Any, rate: Any) -> Array:
@@ -50,11 +53,19 @@ def distribution(request: MeasureRequest, model: Model, points: Any, t: Any, rat
     rate = np.zeros(()) if rate is None else rate.value if isinstance(rate, NoShortcut) else rate
     solve = functools.partial(solve_grid, points=points, trivial_point=trivial_point(request.measure))
     if (volumes := model._volumes) is None:
-        return solve(choose_methods(request, model), (rate, t))
+        values = solve(choose_methods(request, model), (rate, t))
+        is_bounded = takes_levels(request.measure) and model._highest is not None and not request.is_by_line
+        return _at_most(values, model._highest) if is_bounded else values
     by_horizon, by_volume = (rate, volumes, t), (rate, t, volumes)
     request = request._replace(shares_volumes=run_length(by_volume) > run_length(by_horizon))
     methods = [_taking_a_volume(request, one) for one in choose_methods(request, model._at_volumes(None))]
     return solve(methods, by_volume if request.shares_volumes else by_horizon)
+
+
+@jit
+def _at_most(values: Array, highest: Array) -> Array:
+    """The solvers give inf at a level of 1, though single losses may all be bounded."""
+    return xp.where(values == xp.inf, highest, values)
 
 
 def _taking_a_volume(request: MeasureRequest, method: Method) -> Method:
@@ -143,7 +154,17 @@ def _invert_at_many_volumes(
 @functools.partial(jit, static_argnums=0)
 def _invert(request: MeasureRequest, model: Model, rate: Array, t: Array, points: Array) -> Array:
     evaluate = functools.partial(fourier_evaluation.evaluate, method=request.inversion)
-    return _at_one_horizon(evaluate, fourier_allocation.shares, request, model, (rate, t, points))
+    by_line = _shares_of_tvar(fourier_allocation.shares) if takes_levels(request.measure) else _twice
+    return _at_one_horizon(evaluate, by_line, request, model, (rate, t, points))
+
+
+def _twice(lines: Lines, x: Array) -> Array:
+    """A series has met its tolerance, so it is its own check."""
+    return xp.stack([fourier_allocation.losses_beyond(lines, x)] * 2, axis=1)
+
+
+def _shares_of_tvar(shares: Any) -> Any:
+    return lambda lines, p: over_grid(functools.partial(shares, lines), (p,), rows_at_once=1)
 
 
 def _search_lattices(
@@ -154,10 +175,17 @@ def _search_lattices(
         prepared = _prepare(request.is_discounted, np.int64(request.measure), model, rate, t, points)
         return lattice_evaluation.evaluate_step_by_step(*prepared)
     evaluate = functools.partial(
-        lattice_evaluation.evaluate, sizes=sizes, is_discounted=request.is_discounted
+        lattice_evaluation.evaluate,
+        sizes=sizes,
+        is_discounted=request.is_discounted,
+        leaves_out_jumps=request.leaves_out_jumps,
     )
-    shares = functools.partial(lattice_allocation.shares, is_discounted=request.is_discounted)
-    return _at_one_horizon(evaluate, shares, request, model, (rate, t, points))
+    by_line = functools.partial(
+        lattice_allocation.shares if takes_levels(request.measure) else line_losses.losses_beyond,
+        is_discounted=request.is_discounted,
+    )
+    by_line = _shares_of_tvar(by_line) if takes_levels(request.measure) else by_line
+    return _at_one_horizon(evaluate, by_line, request, model, (rate, t, points))
 
 
 @functools.partial(on_either_engine, static_argnums=(0,))
@@ -166,9 +194,9 @@ def _prepare(is_discounted: bool, measure: Array, model: Model, rate: Array, t: 
 
 
 def _at_one_horizon(
-    evaluate: Any, shares: Any, request: MeasureRequest, model: Model, row: tuple[Array, ...]
+    evaluate: Any, by_line: Any, request: MeasureRequest, model: Model, row: tuple[Array, ...]
 ) -> Array:
-    """One row of the grid, by a method's `evaluate` for a measure or its `shares` for an allocation."""
+    """One row of the grid, by a method's `evaluate` for a measure or its `by_line` for an allocation."""
     (rate, t, points), measure = row, request.measure
     if request.is_shot_noise:
         process, unit = shot_noise_as_claims(model, t, rate)
@@ -176,6 +204,4 @@ def _at_one_horizon(
             return unit * evaluate(process, measure, points)
         return evaluate(process, measure, points / unit)
     losses = losses_of(model, t, rate)
-    if request.is_by_line:
-        return over_grid(functools.partial(shares, losses), (points,), rows_at_once=1)
-    return evaluate(losses, measure, points)
+    return by_line(losses, points) if request.is_by_line else evaluate(losses, measure, points)

@@ -1,4 +1,4 @@
-"""The claims of independent lines up to one horizon, as `Losses`: their log transforms add."""
+"""The claims of several lines up to one horizon, as `Losses`. If independent, their log transforms add."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,20 +11,24 @@ from phjax._core.arrays import stop_gradient
 from phjax._core.autodiff.adjoints import Moving, with_adjoint
 from phjax._core.autodiff.primitives import with_value
 from phjax._core.namespace import xp
-from phjax._losses.chernoff import BoundInputs, chernoff_bounds
+from phjax._losses.chernoff import BoundInputs, before_the_pole, chernoff_bounds, usable_when_mixed
+from phjax._losses.counted import CountedClaims, counted_claims
 from phjax._losses.discount import AnyDiscount, discount_of
 from phjax._losses.process import Process, process_of
 from phjax._losses.protocol import Bounds, Totals
 from phjax.models.base import Model
 from phjax.models.book import Book, kinds_of
+from phjax.models.counted import Counted
+from phjax.models.mixing import log_of_the_others, together, unmixed
 
 _ALMOST_ONE = 1 - 2.0**-53  # keeps the log of the chance of no claim finite
 
 
 class Lines(NamedTuple):
-    stacks: tuple[Process, ...]  # a batch for each kind
+    stacks: tuple[Process | CountedClaims, ...]  # a batch for each kind
     discount: AnyDiscount
     t: Array
+    mixing: Array | None  # of the gamma factor that they share
 
     def each(self, function: Callable[..., Any], *columns: Array) -> Any:
         """`function(line, *entries)`, with the lines on a new first axis."""
@@ -36,7 +40,7 @@ class Lines(NamedTuple):
         return jax.tree.map(lambda *parts: xp.concatenate(parts), *results)
 
     def log_transform(self, s: Array, reference: Array | None = None) -> Array:
-        return self.each(lambda line: line.log_transform(s, reference)).sum(0)
+        return together(self.each(lambda line: line.log_transform(s, reference)), self.mixing)
 
     def scaled_transform(self, s: Array, reference: Array, log_factor: Array) -> Array:
         arguments = (self, *stop_gradient((s, reference, log_factor)))
@@ -54,12 +58,19 @@ class Lines(NamedTuple):
 
             return lambda x: frozen.each(lambda line: of_line(line, x)).max(0)
 
+        def log_transform(s: Array) -> Array:
+            logs = frozen.each(lambda line: line.bound_inputs().log_transform(s))
+            return usable_when_mixed(unmixed(logs, frozen.mixing).sum(0), frozen.mixing)
+
+        tail_rate = frozen.each(lambda line: line.bound_inputs().tail_rate).min()
+        if frozen.mixing is not None:
+            tail_rate = before_the_pole(log_transform, tail_rate, frozen.mixing, (sizes - scales).sum())
         return chernoff_bounds(
             BoundInputs(
                 size=sizes.sum(),
                 claim_size=scales[xp.argmax(sizes / scales)],
-                tail_rate=frozen.each(lambda line: line.bound_inputs().tail_rate).min(),
-                log_transform=lambda s: frozen.each(lambda line: line.bound_inputs().log_transform(s)).sum(0),
+                tail_rate=tail_rate,
+                log_transform=log_transform,
                 ripples=greatest(lambda bound_inputs: bound_inputs.ripples),
                 largest_claim=greatest(lambda bound_inputs: bound_inputs.largest_claim),
             )
@@ -67,7 +78,7 @@ class Lines(NamedTuple):
 
     def totals(self, with_mean: bool) -> Totals:
         any_claim, mean, has_mean, is_unbounded = self.each(lambda line: line.totals(with_mean))
-        chance = -xp.expm1(_log_none(any_claim).sum())
+        chance = -xp.expm1(together(_log_none(any_claim), self.mixing))
         return Totals(
             with_value(xp.where(xp.any(any_claim == 1), 1, chance), chance),
             mean.sum(),
@@ -83,16 +94,24 @@ class Lines(NamedTuple):
         """The density near zero, where one line has a single claim and the others none."""
         any_claim = self.each(lambda line: line.totals(False).any_claim)
         none = xp.where(xp.eye(len(any_claim), dtype=bool), 1, 1 - any_claim).prod(1)
+        if self.mixing is not None:
+            logs = _log_none(any_claim)
+            none = xp.exp(log_of_the_others(together(logs, self.mixing), logs, self.mixing))
         return none @ self.each(lambda line: line.density_near_zero(x))
 
 
-def losses_of(model: Model, t: Array, delta: Array) -> Process | Lines:
-    return line_losses(model, t, delta) if isinstance(model, Book) else process_of(model, t, delta)
+AnyLosses = Process | CountedClaims | Lines
+
+
+def losses_of(model: Model, t: Array, delta: Array) -> Any:
+    if isinstance(model, Book):
+        return line_losses(model, t, delta)
+    return counted_claims(model, t) if isinstance(model, Counted) else process_of(model, t, delta)
 
 
 def line_losses(model: Book, t: Array, delta: Array) -> Lines:
     stacks = [
-        control.vmap(lambda one: process_of(one._under(model._interest), t, delta))(stack)
+        control.vmap(lambda one: losses_of(one._under(model._interest), t, delta))(stack)
         for stack in model.stacks
     ]
     # Laws of different kinds have tables of the same form, so their stacks can be joined.
@@ -100,7 +119,7 @@ def line_losses(model: Book, t: Array, delta: Array) -> Lines:
         jax.tree.map(lambda *parts: xp.concatenate(parts), *(stacks[i] for i in kind))
         for kind in kinds_of(stacks, are_batches=True)
     ]
-    return Lines(tuple(joined), discount_of(model, delta), t)
+    return Lines(tuple(joined), discount_of(model, delta), t, model._shared_mixing)
 
 
 def _log_none(any_claim: Array) -> Array:
@@ -108,7 +127,7 @@ def _log_none(any_claim: Array) -> Array:
 
 
 def _scaled(lines: Lines, s: Array, reference: Array, log_factor: Array) -> Array:
-    return xp.exp(lines.each(lambda line: line.log_transform(s, reference)).sum(0)[:-1] + log_factor)
+    return xp.exp(lines.log_transform(s, reference)[:-1] + log_factor)
 
 
 def _pull_back(moving: Moving, cotangent: Array) -> list[Array]:
@@ -116,7 +135,8 @@ def _pull_back(moving: Moving, cotangent: Array) -> list[Array]:
 
     def to_first_order(lines: Lines, s: Array, reference: Array, log_factor: Array) -> Array:
         logs = stop_gradient(lines).each(lambda line: line.log_transform(s, reference)[:-1])
-        others = logs.sum(0) - logs + log_factor
-        return lines.each(lambda line, rest: line.scaled_transform(s, reference, rest), others).sum(0)
+        others = stop_gradient(log_of_the_others(together(logs, lines.mixing), logs, lines.mixing))
+        moved = lines.each(lambda line, rest: line.scaled_transform(s, reference, rest), others + log_factor)
+        return moved.sum(0) + xp.exp(together(logs, lines.mixing) + log_factor)
 
     return moving.pull(to_first_order, cotangent)

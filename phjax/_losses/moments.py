@@ -14,8 +14,10 @@ from phjax._core.autodiff.primitives import nan_unless, not_negative
 from phjax._core.grids import over_grid
 from phjax._core.namespace import xp
 from phjax._losses import moments_by_inversion, moments_by_matrices, moments_by_pieces
+from phjax._losses.counted import counted_claims
 from phjax._losses.discount import discount_of
 from phjax.models.base import Model, with_phase_type_waits
+from phjax.models.counted import Counted
 
 FAILURE = (
     "The inversion in time missed its tolerance: the waits may be nearly constant or have atoms, or "
@@ -41,6 +43,8 @@ def moment(
     start = xp.zeros(()) if initial is None else initial
     if k == 0:
         return xp.ones(xp.broadcast_shapes(t.shape, force.shape, start.shape))
+    if isinstance(model, Counted):
+        return _after_the_start(counted_claims(model, xp.ones(())).moment(k), t, force)
     moments, infinite = (claims or model._claims()).moments_by_mark(k)
     decays = initial is not None
     if _varies(model):
@@ -58,6 +62,8 @@ def moment(
 
 
 def variance(model: Any, t: Array, force: Array, *, decays: bool, claims: Any = None) -> Array:
+    if isinstance(model, Counted):
+        return _after_the_start(counted_claims(model, xp.ones(())).variance(), t, force)
     moments, infinite = (claims or model._claims()).moments_by_mark(2)
     if _varies(model):
         return _by_pieces(moments_by_pieces.variance, model, moments, infinite, t, force)
@@ -74,6 +80,10 @@ def variance(model: Any, t: Array, force: Array, *, decays: bool, claims: Any = 
     else:
         value = over_grid(inverted, (force,), (t,), points_at_once=_TIMES_AT_ONCE)
     return xp.where(infinite & (t > 0), xp.inf, value)
+
+
+def _after_the_start(value: Array, t: Array, force: Array) -> Array:
+    return xp.where(t > 0, value, xp.zeros(xp.broadcast_shapes(t.shape, force.shape)))
 
 
 def _varies(model: Model) -> bool:

@@ -20,7 +20,7 @@ def moment(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) -> 
     k, (scaled, unit) = moments.shape[1] - 1, in_units(moments)
     if len(chain.T) == 1:
         factorials = np.array([float(math.factorial(j)) for j in range(1, k + 1)])
-        term = exponential_series(_cumulants(chain, scaled, discount, t) / factorials, chain.mixing)[k]
+        term = exponential_series(cumulants(chain, scaled, discount, t) / factorials, chain.mixing)[k]
     else:
         term = _by_phase(chain, scaled, discount, t)[k - 1]
     return term * float(math.factorial(k)) * unit**k
@@ -28,7 +28,7 @@ def moment(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) -> 
 
 def variance(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) -> Array:
     if len(chain.T) == 1:
-        first, second = _cumulants(chain, moments, discount, t)
+        first, second = cumulants(chain, moments, discount, t)
         return second if chain.mixing is None else second + (chain.mixing * first) ** 2
     scaled, unit = in_units(moments)
     # Any drift leaves the variance alone; the one that matches the mean avoids all cancellation.
@@ -50,7 +50,7 @@ def exponential_series(logs: Array, mixing: Array | None) -> Array:
     return xp.append(1, control.scan(next_term, set_at(xp.zeros(len(logs)), 0, 1), xp.asarray(orders))[1])
 
 
-def _cumulants(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) -> Array:
+def cumulants(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) -> Array:
     """The cumulants of Poisson claims before mixing, from the first on."""
     powers = np.arange(1, moments.shape[1])
     rates = (chain.outflows() * moments[:, 1:]).sum(0)

@@ -15,9 +15,12 @@ from phjax._core.namespace import xp
 from phjax._losses.discount import discount_of
 from phjax._numerics.draws import choose, depth_of, exponential, uniform
 from phjax._numerics.small_matrices import identity
+from phjax.laws.formulas import Formulas
 from phjax.models.arrivals import Arrivals
 from phjax.models.base import Model, proper
+from phjax.models.book import Book, each_line
 from phjax.models.compound_renewal import CompoundRenewal
+from phjax.models.counted import Counted
 
 State = TypeVar("State")
 
@@ -28,6 +31,7 @@ _DRAWS_AT_ONCE = 32_768  # to stay in the cache
 _FEWEST_CLAIMS_AT_ONCE, _MOST_CLAIMS_AT_ONCE = 4, 256
 # The wait once a rate has fallen to zero for good. It is finite, so that a rate of 0 times it is 0.
 _NEVER = 1e150
+_AT_ONCE = 1e-300  # the wait of a counted claim, which comes after time 0 and before any other
 
 # From the paths' state (such as the phase), two keys and a shape (claims, paths), to the new state, waits
 # and claims.
@@ -56,12 +60,14 @@ def run_paths(
     state: State,
     step: Callable[[State, Array, Array], State],
     running: Callable[[State], Array],
+    start_key: Array | None = None,
 ) -> State:
     """Apply `step(state, wait, claim)` to each path for as long as it is `running`.
 
     The leaves of the state have `shape` followed by the axes of the grid, over which the draws are
     shared, so that the results along those axes belong to one path. The functions get some of the paths
-    on one axis, so whatever differs between paths must be in the state.
+    on one axis, so whatever differs between paths must be in the state. Lines with one `start_key` draw the
+    same gamma factors.
     """
     if not (total := math.prod(shape)):
         return state
@@ -98,7 +104,7 @@ def run_paths(
         )
 
     for_start, for_first, key = jax.random.split(key, 3)
-    source = source_of(model, for_start, total)
+    source = source_of(model, for_start if start_key is None else start_key, total)
     paths = source.memory, flat
     if source.first_draw is not None:
         paths = claims_from(source.first_draw, (1, total), for_first, paths)
@@ -114,12 +120,14 @@ def discounted_sum(
     t: Array,
     delta: Array,
     origin: Array | float = 0.0,
+    paid: Callable[[Array], Array] = lambda claim: claim,
+    start_key: Array | None = None,
 ) -> Array:
-    """The sum of the claims up to a finite t, each times exp(-delta (its time - origin))."""
+    """The sum of what is `paid` on the claims up to a finite t, times exp(-delta (their time - origin))."""
     discount, is_discounted = discount_of(model, delta), xp.any(delta != 0) | (model._interest is not None)
 
     def step(path: _RunningTotal, wait: Array, claim: Array) -> _RunningTotal:
-        time = path.time + wait
+        time, claim = path.time + wait, paid(claim)
         value = when_needed(
             is_discounted, lambda: claim * discount.factor(time - origin), xp.broadcast_to(claim, time.shape)
         )
@@ -127,8 +135,33 @@ def discounted_sum(
 
     zeros = xp.zeros(shape + xp.broadcast_shapes(t.shape, delta.shape))
     return run_paths(
-        model, key, shape, _RunningTotal(time=zeros, total=zeros), step, lambda path: path.time <= t
+        model,
+        key,
+        shape,
+        _RunningTotal(time=zeros, total=zeros),
+        step,
+        lambda path: path.time <= t,
+        start_key,
     ).total
+
+
+def total_of_lines(
+    model: Model,
+    key: Array,
+    shape: tuple[int, ...],
+    t: Array,
+    delta: Array,
+    paid: Callable[[Array], Array] = lambda claim: claim,
+) -> Array:
+    """`discounted_sum` for one model or for a book."""
+    if not isinstance(model, Book):
+        return discounted_sum(model, key, shape, t, delta, paid=paid)
+    shared = None if model._shared_mixing is None else jax.random.fold_in(key, len(model.names))
+
+    def draws(line: Model, own: Array) -> Array:
+        return discounted_sum(line, own, shape, t, delta, paid=paid, start_key=shared)
+
+    return each_line(model, draws, jax.random.split(key, len(model.names))).sum(0)
 
 
 @CustomJvp
@@ -161,6 +194,8 @@ def source_of(model: Model, key: Array, paths: int) -> Source:
     if isinstance(model, CompoundRenewal):
         first = None if model.first_wait is None else _renewals(model.first_wait, model)
         return Source(None, _renewals(model.wait, model), first)
+    if isinstance(model, Counted):
+        return _counted(model, key, paths)
     chain = model._arrivals()
     return (_poisson if chain.marks is None else _markov)(chain, model._claims(), key, paths)
 
@@ -172,6 +207,16 @@ def _renewals(wait: Any, model: Model) -> Draw:
         return None, proper(wait).sample(for_waits, size), model._claims().sample(for_claims, size)
 
     return draw
+
+
+def _counted(model: Counted, key: Array, paths: int) -> Source:
+    def draw(left: Array, _: Array, for_claims: Array, size: tuple[int, int]) -> tuple[Array, Array, Array]:
+        waits = xp.where(xp.arange(size[0] + 0.0)[:, None] < left[None], _AT_ONCE, _NEVER)
+        return left - size[0], waits, model._claims().sample(for_claims, size)
+
+    return Source(
+        xp.ones(paths) if model.count is None else Formulas(model.count).sample(key, (paths,)), draw
+    )
 
 
 def _poisson(chain: Arrivals, claims: Any, key: Array, paths: int) -> Source:

@@ -31,7 +31,7 @@ FORGOTTEN = 500.0
 _FOR_INVERSION = Accuracy(step=3e-7, stages=1e-14)
 _BESIDE_A_REFERENCE = _FOR_INVERSION._replace(last_is_reference=True)
 # In typical claims: so near zero, two claims are a millionth as likely as one.
-_NEAR_ZERO = 1e-6
+NEAR_ZERO = 1e-6
 
 
 class Process(NamedTuple):
@@ -126,8 +126,8 @@ class Process(NamedTuple):
             self.claims.by_mark(lambda law: law.scale())[:, None],
             self._lone_claims(span)[:, None],
         )
-        is_flat = (sizes[1:] <= _NEAR_ZERO * scales) & (
-            abs(nearest - farthest) <= _NEAR_ZERO * (nearest + 1 / scales)
+        is_flat = (sizes[1:] <= NEAR_ZERO * scales) & (
+            abs(nearest - farthest) <= NEAR_ZERO * (nearest + 1 / scales)
         )
         density = (xp.where(weights > 0, nearest, 0) * weights).sum(0)
         return nan_unless(is_flat.all(0) & (self.t < xp.inf) | (x == 0), density)

@@ -3,6 +3,7 @@
 from phjax.aggregate.allocation import allocate
 from phjax.aggregate.distribution import atom, cdf, pdf, quantile, sample, sf, stop_loss, tvar
 from phjax.aggregate.moments import mean, moment, normal_approximation, var
+from phjax.aggregate.total import law
 from phjax.aggregate.transforms import f_star, laplace, mgf, mgf_series
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "cdf",
     "f_star",
     "laplace",
+    "law",
     "mean",
     "mgf",
     "mgf_series",

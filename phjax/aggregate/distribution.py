@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -21,6 +20,7 @@ from phjax._core.autodiff.primitives import nan_unless, not_negative
 from phjax._core.namespace import xp
 from phjax._losses import paths
 from phjax._losses.choose_method import MeasureRequest, distribution
+from phjax._losses.counted import counted_claims
 from phjax._losses.discount import discount_of
 from phjax._losses.fourier.evaluation import FAILURE
 from phjax._losses.fourier.measure_transforms import METHODS
@@ -29,8 +29,10 @@ from phjax._losses.measure import Measure
 from phjax.aggregate.rules import FORCE, discounted
 from phjax.models.arrivals import Arrivals
 from phjax.models.base import LARGEST_ATOM, Model, ModelLike, proper
-from phjax.models.book import Book, each_line, over_lines
+from phjax.models.book import each_line, over_lines
 from phjax.models.compound_renewal import CompoundRenewal
+from phjax.models.counted import Counted
+from phjax.models.mixing import mixed
 from phjax.models.portfolio import any_lines
 from phjax.models.routing import interpolated_on_lattices, routed_lines
 
@@ -54,7 +56,6 @@ def _inverted(measure: Measure, **rules: Any) -> Callable[..., Any]:
 
 
 @discounted(model=any_lines, failure="Claims that may be zero need phase-type waits here.")
-@over_lines(np.prod)
 def atom(model: ModelLike, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """P(Z(t) = 0), the chance of no claim above zero.
 
@@ -62,14 +63,27 @@ def atom(model: ModelLike, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     >>> print(f"{ph.aggregate.atom(model, t=1.0):.6f}")
     0.135335
     """
+    if model._shared_mixing is None:
+        return _atom(model, t) * xp.ones_like(delta)
+    count = each_line(model, lambda line: _expected_above_zero(line, t)).sum(0)
+    logs = mixed(-xp.where(xp.isinf(count), 0, count), model._shared_mixing)
+    return xp.where(xp.isinf(count), 0, xp.exp(logs)) * xp.ones_like(delta)
+
+
+@over_lines(np.prod)
+def _atom(model: Model, t: Array) -> Array:
+    if isinstance(model, Counted):
+        return xp.where(t > 0, counted_claims(model, xp.ones(())).no_claim(), 1)
     claims = model._claims()
     may_be_zero = any(law.is_rough or not law.is_built_in for law in claims.marks)
     positive = claims.by_mark(lambda law: law.law.sf(0.0) if may_be_zero else xp.ones(()))
     if isinstance(model, CompoundRenewal) and not (may_be_zero and model._has_phase_type_waits()):
-        none = nan_unless(positive[0] >= 1 - LARGEST_ATOM, proper(model._first()).law.sf(t))
-    else:
-        none = _no_claim(model._arrivals().thinned(positive), t)
-    return none * xp.ones_like(delta)
+        return nan_unless(positive[0] >= 1 - LARGEST_ATOM, proper(model._first()).law.sf(t))
+    return _no_claim(model._arrivals().thinned(positive), t)
+
+
+def _expected_above_zero(line: Model, t: Array) -> Array:
+    return line._arrivals().thinned(line._claims().law.sf(0.0)[None]).expected_claims(t)
 
 
 def _no_claim(chain: Arrivals, t: Array) -> Array:
@@ -166,10 +180,4 @@ def sample(
     """
     model, t, delta = paths.without_derivative((model, t, delta))
     horizon = discount_of(model, delta).horizon(t, paths.NEGLIGIBLE)
-
-    def draws(line: Model, own: Array) -> Array:
-        return paths.discounted_sum(line, own, shape, horizon, delta)
-
-    if isinstance(model, Book):
-        return each_line(model, draws, jax.random.split(key, len(model.names))).sum(0)
-    return draws(model, key)
+    return paths.total_of_lines(model, key, shape, horizon, delta)

@@ -1,6 +1,5 @@
 """Moments of the discounted claims, for any waits, and the normal law that has them."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +10,16 @@ from phjax._core.arrays import ndtr, ndtri
 from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.boundary import public
 from phjax._core.namespace import xp
+from phjax._losses import book_moments
 from phjax._losses import moments as kernels
 from phjax._losses.discount import discount_of
 from phjax._losses.moments_by_matrices import SETTLED, long_run
 from phjax._losses.time_pieces import discounted_times
-from phjax._numerics.special import annuity, normal_density, product_of_series
+from phjax._numerics.special import annuity, normal_density
 from phjax.aggregate.rules import discounted
 from phjax.models.arrivals import unit_poisson
 from phjax.models.base import Model, ModelLike, proper
-from phjax.models.book import Book, each_line, over_lines
+from phjax.models.book import over_lines
 from phjax.models.compound_renewal import CompoundRenewal
 from phjax.models.portfolio import any_lines
 
@@ -34,18 +34,10 @@ def moment(model: ModelLike, k: int, *, t: Numeric, delta: Numeric = 0.0) -> Arr
     >>> print(f"{ph.aggregate.moment(model, 3, t=1.0):.4f}")
     44.0000
     """
-    if not isinstance(model, Book):
-        return kernels.moment(model, k, t, delta)
-    factorials = np.array([float(math.factorial(j)) for j in range(k + 1)])
-    moments = each_line(
-        model, lambda line: xp.stack([kernels.moment(line, j, t, delta) for j in range(k + 1)], -1)
-    )
-    series = product_of_series(xp.where(xp.isinf(moments), 0, moments) / factorials)
-    return xp.where(xp.isinf(moments[..., k]).any(0), xp.inf, series[..., k] * factorials[k])
+    return book_moments.moment(model, k, t, delta)
 
 
 @discounted(model=any_lines, failure=kernels.FAILURE)
-@over_lines(np.sum)
 def mean(model: ModelLike, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """E Z(t), the net single premium.
 
@@ -53,11 +45,10 @@ def mean(model: ModelLike, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     >>> print(f"{ph.aggregate.mean(model, t=float('inf'), delta=0.05):.4f}")
     40.0000
     """
-    return kernels.moment(model, 1, t, delta)
+    return book_moments.mean(model, t, delta)
 
 
 @discounted(model=any_lines, failure=kernels.FAILURE)
-@over_lines(np.sum)
 def var(model: ModelLike, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     """The variance of Z(t). For the value at risk, see `quantile`.
 
@@ -65,7 +56,7 @@ def var(model: ModelLike, *, t: Numeric, delta: Numeric = 0.0) -> Array:
     >>> print(f"{ph.aggregate.var(model, t=1.0):.4f}")
     4.0000
     """
-    return kernels.variance(model, t, delta, decays=False)
+    return book_moments.variance(model, t, delta)
 
 
 class Normal(NamedTuple):
@@ -125,13 +116,16 @@ def normal_approximation(
     >>> print(f"{normal.mean:.0f} {normal.std**2:.0f} {normal.quantile(0.95):.0f}")
     200000 300000000 228490
     """
-    centre, variance = _two_moments(model, t, delta, moments == "exact")
+    if moments == "exact" or model._shared_mixing is not None:
+        centre, variance = book_moments.mean(model, t, delta), book_moments.variance(model, t, delta)
+    else:
+        centre, variance = _in_heavy_traffic(model, t, delta)
     return Normal(centre, xp.sqrt(variance))
 
 
 @over_lines(np.sum)
-def _two_moments(model: Model, t: Array, delta: Array, is_exact: bool) -> tuple[Array, Array]:
-    if is_exact or not model._is_steady():
+def _in_heavy_traffic(model: Model, t: Array, delta: Array) -> tuple[Array, Array]:
+    if not model._is_steady():
         return kernels.moment(model, 1, t, delta), kernels.variance(model, t, delta, decays=False)
     drift, spread = _long_run(model)
     if model._interest is None:

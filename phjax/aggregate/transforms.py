@@ -28,8 +28,10 @@ from phjax.aggregate.rules import discounted
 from phjax.laws.formulas import Formulas
 from phjax.models.arrivals import Arrivals
 from phjax.models.base import Model, ModelLike, markov_model
-from phjax.models.book import over_lines
+from phjax.models.book import each_line, over_lines
 from phjax.models.compound_renewal import CompoundRenewal, renewal_model
+from phjax.models.counted import Counted
+from phjax.models.mixing import mixed
 
 _FAILURE = (
     "The differential equation could not be followed: s may be near a pole of the claims' transform, "
@@ -98,7 +100,6 @@ def f_star(model: ModelLike, s: Numeric, *, t: Numeric, delta: Numeric = 0.0) ->
     order=Static(moment_order),
     failure="The claims' moment generating function diverges at or just beyond s.",
 )
-@over_lines(product_of_series)
 def mgf_series(model: ModelLike, s: Numeric, order: int, *, delta: Numeric = 0.0) -> Array:
     """The Taylor coefficients in t of E exp(s Z(t)), from t^0 to t^order, on a last axis.
 
@@ -106,6 +107,21 @@ def mgf_series(model: ModelLike, s: Numeric, order: int, *, delta: Numeric = 0.0
     >>> print(ph.aggregate.mgf_series(model, 0.5, 3).round(6))
     [1.       2.       2.       1.333333]
     """
+    if model._shared_mixing is None:
+        return _series_in_time(model, s, order, delta)
+
+    def at(point: Array, rate: Array) -> Array:
+        logs = each_line(model, lambda line: _series_in_time(line, point, order, rate, is_unmixed_log=True))
+        return nan_unless(~xp.isnan(logs).any(), exponential_series(logs.sum(0), model._shared_mixing)[:-1])
+
+    return over_grid(at, (s, delta))
+
+
+@over_lines(product_of_series)
+def _series_in_time(model: Model, s: Array, order: int, delta: Array, is_unmixed_log: bool = False) -> Array:
+    """With `is_unmixed_log`, the terms from t^1 on of the logarithm before mixing."""
+    if isinstance(model, Counted):
+        raise TypeError("A line that is a single loss jumps at t = 0, so there is no series in t.")
     chain, claims, j = model._arrivals(), model._claims(), np.arange(order + 1)
     intensity = chain.intensity_at(xp.zeros(()))
 
@@ -115,8 +131,8 @@ def mgf_series(model: ModelLike, s: Numeric, order: int, *, delta: Numeric = 0.0
         series = claims.by_mark(lambda law: _claim_series(law, xp.where(finite, point, 0), order))
         jumps = intensity * series * xp.cumprod(xp.where(j > 0, -force, 1))
         if not chain.is_steady:
-            terms = exponential_series(chain.exits[0] * jumps[0] / (j + 1), chain.mixing)[:-1]
-            return nan_unless(finite, terms)
+            logs = chain.exits[0] * jumps[0] / (j + 1)
+            return nan_unless(finite, logs if is_unmixed_log else exponential_series(logs, chain.mixing)[:-1])
 
         def next_term(rows: Array, i: Array) -> tuple[Array, Array]:
             """The rows are the terms so far, the latest first."""
@@ -166,16 +182,50 @@ def _laplace(model: Model, s: Array, t: Array, delta: Array) -> Array:
 _compiled = jit(_laplace)
 
 
+def _of_lines(model: Any, s: Array, t: Array, delta: Array) -> Array:
+    if (mixing := model._shared_mixing) is None:
+        return _of_independent_lines(model, s, t, delta)
+
+    def before_mixing(line: Model) -> Array:
+        return _transform(line, line._arrivals(), s, t, delta, is_unmixed_log=True)
+
+    logs = each_line(model, before_mixing).sum(0)
+    if xp.iscomplexobj(s):
+        return xp.exp(mixed(logs, mixing))
+    diverges = (logs == xp.inf) | (mixing**2 * logs >= 1)
+    return xp.where(diverges, xp.inf, xp.exp(mixed(xp.where(diverges, 0, logs), mixing)))
+
+
 @over_lines(np.prod)
-def _of_lines(model: Model, s: Array, t: Array, delta: Array) -> Array:
-    return _transform(model, model._arrivals(), s, t, delta)
+def _of_independent_lines(model: Model, s: Array, t: Array, delta: Array) -> Array:
+    if not isinstance(model, Counted):
+        return _transform(model, model._arrivals(), s, t, delta)
+    counts, transform = model._counts(), model.claims.laplace(s)
+    diverges = xp.isinf(transform)
+    transform = xp.where(diverges, 1, transform)
+    value = xp.where(
+        diverges & (counts.mean() > 0), xp.inf, xp.exp(counts.log_transform(transform, 1 - transform))
+    )
+    return xp.where(t > 0, value, xp.ones(xp.broadcast_shapes(s.shape, t.shape, delta.shape), s.dtype))
 
 
 def _transform(
-    model: Model, chain: Arrivals, s: Array, t: Array, delta: Array, conserved: Array | None = None
+    model: Model,
+    chain: Arrivals,
+    s: Array,
+    t: Array,
+    delta: Array,
+    conserved: Array | None = None,
+    *,
+    is_unmixed_log: bool = False,
 ) -> Array:
     """Each force has its own pass, in which the points of s share steps and the times share it all."""
     claims = model._claims()
+
+    def table_of(process: Process, nodes: Array, wanted: Array | bool = True) -> Array:
+        if is_unmixed_log:
+            return log_table(process, nodes, None, wanted)[..., 0]
+        return transform_table(process, nodes, conserved, wanted)
 
     def one_force(force: Array, points: Array, times: Array) -> Array:
         grid = Grid((points,), (times,))
@@ -184,13 +234,13 @@ def _transform(
         def chunk(nodes: Array, table: Array = table) -> Array:
             process = Process(chain, claims, discount_of(model, force), table)
             if xp.iscomplexobj(nodes):
-                return transform_table(process, nodes, conserved)
+                return table_of(process, nodes)
             frozen_claims, largest = stop_gradient(
                 (claims, -nodes[:, None] * process.discount.extremes(table)[1])
             )
             diverges = (largest > 0) & xp.isinf(frozen_claims.mgf(xp.maximum(largest, 0)))
             never = xp.all(diverges | (table == 0), axis=1) & xp.any(diverges, axis=1)
-            values = transform_table(process, xp.where(never, 0, nodes), conserved, ~diverges)
+            values = table_of(process, xp.where(never, 0, nodes), ~diverges)
             infinite = diverges & ((table if chain.is_steady else chain.expected_claims(table)) > 0)
             if chain.mixing is not None:
                 infinite = infinite | _is_past_the_pole(

@@ -286,6 +286,10 @@ class Law(Immutable):
         transform, complement = (nan_unless(is_sound, part[:-1].reshape(s.shape)) for part in both)
         return transform, complement
 
+    def _doubt(self, x: Array) -> Array | float:
+        """A bound on the relative error of the survival function, beyond rounding."""
+        return 0.0
+
     def _analytic_logpdf(self, x: Array) -> Array:
         return self._bare().logpdf(x)
 

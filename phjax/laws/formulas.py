@@ -3,16 +3,18 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 from jax import Array
 
 from phjax._core.arrays import stop_gradient
 from phjax._core.dispatch import on_either_engine
-from phjax._core.namespace import xp
-from phjax._core.settings import tiny
+from phjax._core.namespace import using, xp
+from phjax._core.settings import real_dtype, tiny
 from phjax.laws.base import Law
 from phjax.laws.families.parametric import Parametric
 from phjax.laws.marks import Marks
 from phjax.laws.outline import Outline, Tail
+from phjax.laws.parts import Parts
 from phjax.laws.phase_type import PhaseType
 from phjax.laws.ripples import SMOOTH_ORDER, ripple_frequency
 from phjax.laws.tables import rough
@@ -101,6 +103,22 @@ class Formulas(NamedTuple):
     def sf(self, x: Array) -> Array:
         return self.law._bare().sf(x)
 
+    def logsf_anywhere(self, x: Array) -> Array:
+        return self.law._everywhere("logsf", x)
+
+    @property
+    def parts(self) -> Parts:
+        return self.law._parts()
+
+    def atoms_and_stretches(self) -> tuple[int, int]:
+        """How many of each a rough law has by its type, and zeros for a smooth one. It may be a batch."""
+        if not self.is_rough:
+            return 0, 0
+        shapes = [jax.ShapeDtypeStruct(one.event_shape, real_dtype()) for one in self.law._parameters()]
+        with using(numpy=False):
+            parts = jax.eval_shape(lambda one: one._parts(), self.law._with_leaves(shapes))
+        return len(parts.atoms.values), len(parts.stretches)
+
     def atom_at(self, x: Array) -> Array:
         """P(X = x)."""
         atoms, x = self.law._parts().atoms, stop_gradient(x)
@@ -141,6 +159,9 @@ class Formulas(NamedTuple):
     def is_known_to_be_heavy(self) -> bool:
         """For concrete parameters: whether some unbounded part of the law has no mgf right of zero."""
         return not _has_some_mgf(self.law)
+
+    def has_some_mgf(self) -> Array:
+        return _has_some_mgf(self.law)
 
     def tail_rate(self) -> Array:
         """How far to the left of the imaginary axis `transforms` may be taken; 0 for a heavy tail."""

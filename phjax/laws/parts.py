@@ -1,5 +1,6 @@
 """A law of any nesting, laid flat: atoms, and stretches of the densities of plain laws."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,6 +166,12 @@ class Parts(NamedTuple):
 
     def far_logsf(self, y: Array) -> Array:
         return self._log_sum([stretch.far_logsf(y) for stretch in self.stretches], y)
+
+    def doubt(self, y: Array) -> Array:
+        """A bound on the relative error of the survival function, for a law that is itself a result."""
+        frozen, y = stop_gradient((self, y))
+        doubts = [xp.where(y < s.high, s.law._doubt(s.source(y)), 0) for s in frozen.stretches]
+        return functools.reduce(xp.maximum, doubts, xp.zeros_like(y))
 
     def _log_sum(self, logs: list[Array], like: Array) -> Array:
         """log sum(weight exp(log)) over the stretches, with a derivative of zero where that is -inf."""

@@ -9,14 +9,13 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient
-from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.namespace import xp
 from phjax._numerics.small_matrices import dominant_inverse, identity, matmul, norm
-from phjax._numerics.special import exprel, log1p_ratio
 from phjax.laws.chains import reachable
 from phjax.laws.formulas import Formulas
 from phjax.laws.phase_type import occupation, unchecked_phase_type
 from phjax.models.curves import Curve
+from phjax.models.mixing import mixed, unmixed
 
 _SQUARINGS = 80  # enough for the slowest rate to settle when rates are 1e22 apart
 # Waits for each phase until the start is forgotten; an Erlang chain, the slowest to mix, needs fewer.
@@ -96,15 +95,10 @@ class Arrivals(NamedTuple):
         return 1.0 if self.intensity is None else self.intensity._at(time)
 
     def mixed(self, logs: Array) -> Array:
-        """From a log transform without mixing, to the one with the gamma factor; NaN where that diverges."""
-        if self.mixing is None:
-            return logs
-        spread = -(self.mixing**2) * logs
-        return nan_unless(spread.real > -1, logs * log1p_ratio(xp.where(spread.real > -1, spread, 0)))
+        return mixed(logs, self.mixing)
 
     def unmixed(self, logs: Array) -> Array:
-        """The inverse of `mixed`."""
-        return logs if self.mixing is None else logs * exprel(-(self.mixing**2) * logs)
+        return unmixed(logs, self.mixing)
 
     def times_as_fast(self, factor: Array) -> "Arrivals":
         """For arrivals without marks."""

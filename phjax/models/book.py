@@ -12,9 +12,11 @@ from phjax._core import control
 from phjax._core.alerts import Cause
 from phjax._core.arguments import is_traced
 from phjax._core.batches import Parameter, without_batch_axes
+from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
 from phjax.laws.tables.stacks import Stacks
 from phjax.models.base import Model
+from phjax.models.counted import Counted
 from phjax.models.curves import Curve
 
 
@@ -69,19 +71,32 @@ def kinds_of(items: Sequence[Any], *, are_batches: bool = False) -> list[list[in
     return list(kinds.values())
 
 
-def stacked(lines: dict[str, Model], *, is_admitted: bool = False) -> Book:
+@functools.partial(on_either_engine, static_argnums=(1,))
+def _highest_total(stacks: list[Counted], sizes: tuple[int, ...]) -> Array:
+    def each(stack: Counted, size: int) -> Array:
+        return control.map_rows(lambda pair: pair[0]._support()[1], (stack, xp.arange(size)))
+
+    return xp.concatenate(list(map(each, stacks, sizes))).sum()
+
+
+def stacked(lines: dict[str, Model], mixing: Array | None = None, *, is_admitted: bool = False) -> Book:
+    """If the lines share a `mixing`, each must have it as its own too."""
+
     def stack(*leaves: Array) -> Array:
         return xp.stack(leaves) if is_traced(leaves) else jax.device_put(np.stack(leaves))
 
     models = [line._as_one() for line in lines.values()]
     kinds = kinds_of(models)
     stacks = [jax.tree.map(stack, *(models[i] for i in kind)) for kind in kinds]
+    sizes = tuple(map(len, kinds))
     book = Book._unchecked(
         names=tuple(lines),
         places=tuple(np.argsort(np.concatenate(kinds)).tolist()),
         timings=tuple(stack._with_claims(None) for stack in stacks),
+        _shared_mixing=mixing,
+        _highest=_highest_total(stacks, sizes) if all(isinstance(one, Counted) for one in stacks) else None,
     )
-    claims = Stacks([stack.claims for stack in stacks], list(map(len, kinds)))
+    claims = Stacks([stack.claims for stack in stacks], sizes)
     return book._with_claims(claims, is_admitted=is_admitted)
 
 

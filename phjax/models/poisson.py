@@ -22,8 +22,7 @@ from phjax.models.arrivals import Arrivals
 from phjax.models.base import Model, admitted, are_proper_claims
 from phjax.models.compound_renewal import CompoundRenewal
 from phjax.models.curves import Curve
-
-_MIXING = NON_NEGATIVE.likely_percent_from(10)  # a factor that varies so much is all but always zero
+from phjax.models.mixing import mixing_parameter
 
 
 class CompoundPoisson(Model):
@@ -44,8 +43,7 @@ class CompoundPoisson(Model):
 
     def __init__(self, rate: Numeric | Curve, claims: Law, *, mixing: Numeric = 0.0) -> None:
         self.rate = _rate_curve(rate) if isinstance(rate, Curve) else parameter("rate", rate, POSITIVE)
-        self.claims, spread = admitted("claims", claims), parameter("mixing", mixing, _MIXING)
-        self._mixing = None if not is_traced(spread) and not spread.ndim and spread == 0 else spread
+        self.claims, self._mixing = admitted("claims", claims), mixing_parameter(mixing)
 
     @property
     def mixing(self) -> Array | float:

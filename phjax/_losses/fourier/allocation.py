@@ -1,8 +1,8 @@
 """Each line's Euler share of a TVaR (Tasche, 1999) by Fourier inversion: E[Z_i; Z > VaR] / (1 - p).
 
-That mean has the transform (E Z_i - E[Z_i exp(-sZ)]) / s in x. The lines are independent, so the second
-term is minus the derivative of line i's transform, times the transforms of the others. A law need not know
-that derivative: Cauchy's formula gives it from values on a small circle around s (Lyness and Moler, 1967).
+That mean has the transform (E Z_i - E[Z_i exp(-sZ)]) / s in x. The second term is minus the
+derivative of line i's transform, times a factor for the others. A law need not know that derivative:
+Cauchy's formula gives it from values on a small circle around s (Lyness and Moler, 1967).
 """
 
 import numpy as np
@@ -12,11 +12,13 @@ from phjax._core.arrays import stop_gradient
 from phjax._core.autodiff.primitives import nan_unless, with_value
 from phjax._core.namespace import xp
 from phjax._losses.fourier import evaluation
-from phjax._losses.fourier.search import solve
+from phjax._losses.fourier.measure_transforms import log_unit_of
+from phjax._losses.fourier.search import LOG_NOTHING, solve
 from phjax._losses.lines import Lines
 from phjax._losses.measure import Measure
 from phjax._numerics import fourier
-from phjax._numerics.fourier_windows import SeriesParameters
+from phjax._numerics.fourier_windows import ANCHOR, SeriesParameters, Window
+from phjax.models.mixing import log_of_the_others, together
 
 _ON_THE_CIRCLE = np.exp(2j * np.pi * np.arange(6) / 6)
 # Of the circle, times the period; Cauchy's formula then errs by 1e-11, and rounding grows twentyfold.
@@ -58,6 +60,32 @@ def shares(lines: Lines, p: Array) -> Array:
     return adding_up(xp.where(wanted, beyond, means) / (1 - p), tvar, is_accurate, _LARGEST_ERROR)
 
 
+def losses_beyond(lines: Lines, x: Array) -> Array:
+    """E[Z_i; Z > x] at a vector of x, with the lines on a last axis."""
+    means = lines.means()
+    frozen_lines, frozen_means, bounds = *stop_gradient((lines, means)), lines.bounds()
+    is_past = x >= bounds.end_of_mass(LOG_NOTHING)
+    is_inside, mean = (x > bounds.start) & ~is_past, frozen_means.sum()
+    points = xp.where(is_inside, x, bounds.origin + bounds.claim_size)
+
+    def terms(window: Window, s: Array) -> tuple[Array, Array]:
+        log_unit = log_unit_of(window, frozen_lines.log_transform(s[:1], window.abscissa)[-1])
+        parameters = SeriesParameters(window, xp.array(0), log_unit)
+        return _terms((frozen_lines, frozen_means), parameters, s), log_unit
+
+    task = fourier.AtPoints(
+        stop_gradient(points),
+        lambda anchor, some: (bounds.window(anchor, ANCHOR), bounds.shares_tilt(anchor, some)),
+        lambda values: _AIM * abs(values) + _AIM_OF_TVAR * mean,
+    )
+    found = fourier.search(terms, len(means), task, task.start(is_inside, len(means))).found
+    values = fourier.with_series_derivatives(
+        found.value, _terms, (lines, means), points, found.series_parameters
+    )
+    values = nan_unless(~is_inside[:, None] | (found.error <= _AIM * mean), values)
+    return xp.where(is_inside[:, None], values, xp.where(is_past[:, None], 0, means[None]))
+
+
 def adding_up(shares: Array, tvar: Array, is_accurate: Array, tolerance: float) -> Array:
     """The shares, scaled to add up to the TVaR. That is computed separately, so a large gap gives NaN."""
     total = shares.sum()
@@ -78,5 +106,7 @@ def _terms(given: tuple[Lines, Array], series_parameters: SeriesParameters, s: A
     drifts = stop_gradient(-(changes[..., -1] / steps).mean(1).real)[:, None]
     gains = xp.expm1(changes[..., :-1] + (drifts * steps)[..., None])
     log_slopes = (gains / steps[:, None]).mean(1) - drifts
-    transform = xp.exp(logs[:, 0, :-1].sum(0) + s * window.origin - series_parameters.log_unit)
+    own, log_factor = logs[:, 0, :-1], (s * window.origin - series_parameters.log_unit)[None]
+    others = log_of_the_others(together(own, lines.mixing)[None], own, lines.mixing)
+    transform = xp.exp(own + others + log_factor)
     return ((means[:, None] * xp.exp(-series_parameters.log_unit) + log_slopes * transform) / s).T

@@ -1,14 +1,12 @@
 """Each line's share of a TVaR on lattices: its mean less E[Z_i; Z <= VaR], over 1 - p.
 
-Line i's masses, each times its position, are convolved with those of the other lines. That gives
-E[Z_i; Z = x] at every point. Where the VaR is a jump of the total, the level says how much of it counts.
+Where the VaR is a jump of the total, the level says how much of it counts.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -19,31 +17,23 @@ from phjax._core.chunks import few_at_a_time
 from phjax._core.loops import Counted, select
 from phjax._core.namespace import xp
 from phjax._losses.fourier.allocation import adding_up
-from phjax._losses.lattice import jumps
 from phjax._losses.lattice.cdf_table import (
     CdfTable,
     LatticeWindow,
-    at_midpoints,
-    atom_complements,
     cdf_table_of,
 )
 from phjax._losses.lattice.evaluation import finish, for_slopes, known_from, moving_quantile, prepare, settle
+from phjax._losses.lattice.line_losses import losses_up_to
 from phjax._losses.lattice.readings import TOLERANCES, root
 from phjax._losses.lattice.search import ORDINARY, SIZES, LatticeAnswer, is_affordable, with_its_check
-from phjax._losses.lattice.slices import Complements, line_transform, spread_claims
 from phjax._losses.lattice.totals import LatticeTotal
 from phjax._losses.lines import Lines
 from phjax._losses.measure import Measure
-from phjax._numerics.lattice_masses import BELOW_ZERO, exponents, interpolate, undamped
-from phjax._numerics.small_matrices import magnitude
 
 _TOLERANCE = TOLERANCES[Measure.TVAR]  # the error allowed in each share, as a fraction of the TVaR
 _AIM = 0.25  # the fraction of that tolerance to aim at, while a finer lattice is available
-# An inverse FFT gives positions modulo the period; they are read from this fraction of it on.
-_LOWEST_POSITION = -0.35
 # Factors on the finest period, tried in turn to separate two sums of atoms that fall on one point.
 _STRETCHES = np.array([1, 1.13, 1.29, 1.41])
-_VANISHED = 1e-100  # a transform below it counts as zero, since the derivative of its inverse could overflow
 
 
 class _Attempt(NamedTuple):
@@ -135,92 +125,9 @@ def _read(
     var: Array,
 ) -> tuple[Array, Array]:
     """The shares on one lattice, and an estimate of the error that a second lattice might not reveal."""
-    span, s, sums = cdf_table.span, exponents(size), cdf_table.jumps
-    assert sums is not None
-    rounding, at_the_var = jumps.rounding_of(total, span), cdf_table.at(var).sf
-
-    def up_to_var(sized: Array) -> Array:
-        totals = xp.cumsum(undamped(sized, len(cdf_table.sf) - BELOW_ZERO, BELOW_ZERO))
-        return span * interpolate(at_midpoints(totals), cdf_table.position(var) - 1 / 2)[0]
-
-    def of_all_claims(line: _Line) -> Array:
-        return up_to_var(line.times_position(1)[0] * line.others[0])
-
-    def of_atoms(line: _Line) -> tuple[Array, Array]:
-        """Where every claim is an atom, the sums in their exact places replace those that were spread."""
-        tilt, (spread, rounded) = jumps.tilt_of(total, rounding), line.times_position(1)
-        own = xp.stack([rounded, (line.own[2] - line.own[3]) / (2 * tilt), line.times_position(2)[1]])
-        places, remainders, squares = undamped(own * line.others[1], len(sums.masses))
-        below, at_var = sums.mean_up_to(var, rounding.step * places + remainders)
-        error_estimate = xp.where(cdf_table.is_exact, 0, sums.error_up_to(var, places, squares, tilt))
-        return (below - at_var * (1 - p - at_the_var))[0] - up_to_var(
-            spread * line.others[0]
-        ), error_estimate[0]
-
-    def apart() -> tuple[Array, Array]:
-        origins = xp.append(points, xp.full(3, xp.round(sums.origin / sums.step)))
-        return _each_line(total, window, s, origins, atom_complements(total, rounding, span, size), of_atoms)
-
-    points = xp.round(cdf_table.origin / span)[None]
-    below = _each_line(total, window, s, points, lambda line: spread_claims(line, span, size), of_all_claims)
-    more, error_estimates = control.cond(cdf_table.has_jumps, apart, lambda: (xp.zeros_like(below),) * 2)
-    return (means - below - more) / (1 - p), stop_gradient(
-        (error_estimates + cdf_table.continuous_error(var) * var) / (1 - p)
+    below, at_var, error_estimates = (
+        part[:, 0] for part in losses_up_to(total, window, size, cdf_table, var)
     )
-
-
-class _Line(NamedTuple):
-    """Transforms, with a row for each way of putting the claims on the lattice."""
-
-    own: Array  # of this line, up to an added constant
-    shifts: Array  # the origin from which `own` is taken, in points
-    others: Array  # of the sum of the other lines, from the rest of the lattice's origin
-
-    def times_position(self, power: int) -> Array:
-        """The transform of the masses times a power of their positions, for the first two rows."""
-        size = 2 * (self.own.shape[1] - 1)
-        lowest = round(_LOWEST_POSITION * size)
-        positions = xp.roll(xp.arange(size + 0.0) + lowest, lowest) + self.shifts[:2]
-        return xp.fft.rfft(xp.fft.irfft(self.own[:2], size) * positions**power)
-
-
-def _each_line(
-    total: LatticeTotal,
-    window: LatticeWindow,
-    s: Array,
-    origins: Array,
-    complements_of: Callable[[LatticeTotal], Complements],
-    read: Callable[[_Line], Any],
-) -> Any:
-    """`read(line)` for each. Two passes over the lines keep only one of them in memory at a time."""
-    rows = len(origins)
-
-    def transforms(line: LatticeTotal, share: Array) -> tuple[Array, Array, Array]:
-        shifts = xp.round(share * origins)[:, None]
-
-        def complements(one: LatticeTotal) -> Complements:
-            return lambda *time: complements_of(one)(*time)[..., : rows * len(s)]
-
-        transform, defect = line_transform(line, complements, (s * shifts).ravel(), window.slices)
-        return shifts, transform.reshape(rows, -1), defect.reshape(rows, -1)
-
-    def multiply(so_far: tuple[Array, Array], pair: Any) -> tuple[tuple[Array, Array], None]:
-        shifts, transform, _ = transforms(*pair)
-        return (so_far[0] * transform, so_far[1] - shifts), None
-
-    stacks, whole = (
-        list(zip(total.lines, total.shares, strict=True)),
-        (xp.ones((rows, len(s)), complex), origins[:, None]),
-    )
-    for stack in stacks:
-        whole = control.scan(control.checkpoint(multiply), whole, stack)[0]
-    product = whole[0] * xp.exp(s * whole[1])
-
-    def of_line(pair: Any) -> Any:
-        shifts, transform, defect = transforms(*pair)
-        # 1 - L keeps the digits of a rare claim. The 1 that it lacks lies at position zero, and adds nothing.
-        own, is_alive = xp.where(shifts == 0, -defect, transform), ~(magnitude(transform) <= _VANISHED)
-        return read(_Line(own, shifts, xp.where(is_alive, product / xp.where(is_alive, transform, 1), 0)))
-
-    results = [control.map_rows(control.checkpoint(of_line), stack) for stack in stacks]
-    return jax.tree.map(lambda *parts: xp.concatenate(parts), *results)
+    of_the_jump = at_var * (1 - p - cdf_table.at(var).sf)
+    error_estimates = error_estimates + cdf_table.continuous_error(var) * var
+    return (means - below + of_the_jump) / (1 - p), stop_gradient(error_estimates / (1 - p))

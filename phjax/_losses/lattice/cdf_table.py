@@ -29,7 +29,7 @@ from phjax._numerics.lattice_masses import (
 COARSE_SIZE = 2**10
 FARTHEST = 0.38  # the usable fraction of a period; further out, undoing the damping magnifies rounding
 _KEPT = 0.42  # the fraction of a period that the table holds, with a margin for interpolation
-_UNDISCOUNTED = 1e-6  # a log discount this small moves an atom by less than any tolerance
+UNDISCOUNTED = 1e-6  # a log discount this small moves an atom by less than any tolerance
 # Sums of atoms are kept apart only if their chance is at least this fraction of that of any claim.
 _LEAST_JUMPS = 1e-13
 _NOISE_ROUNDINGS = 4  # the noise of an FFT, in roundings
@@ -124,25 +124,19 @@ def cdf_table_of(total: LatticeTotal, window: LatticeWindow, size: int) -> CdfTa
     whole = defects(total, lambda line: spread_claims(line, span, size), s * points, window.slices)
     rounding = jumps.rounding_of(total, span)
 
-    def apart() -> tuple[Array, Array, jumps.Jumps]:
-        first = xp.floor(window.origin / rounding.step)
-        found = defects(
-            total,
-            atom_complements(total, rounding, span, size),
-            xp.concatenate([s * points, xp.tile(s * first, 3), xp.zeros(1)]),
-            window.slices,
-        )
-        by_pass, other = found[:-1].reshape(4, -1), found[-1].real
-        return (
-            other - by_pass[0],
-            other,
-            jumps.jumps_of(total, rounding, first * rounding.step, by_pass[1:], other, count),
-        )
-
     is_apart = has_jumps(total, rounding) & (size > COARSE_SIZE)
     change, mass, found = 0 * s, xp.ones(()), None
-    if size > COARSE_SIZE and not total.claims.is_smooth:
-        change, mass, found = control.cond(is_apart, apart, lambda: (change, mass, jumps.no_jumps(count)))
+    if total.leaves_out_jumps is not None:
+        change, mass = when_needed(
+            total.leaves_out_jumps, lambda: _spread_atoms(total, window, size), (change, mass)
+        )
+        is_apart = xp.array(False)
+    elif size > COARSE_SIZE and not total.claims.is_smooth:
+        change, mass, found = control.cond(
+            is_apart,
+            lambda: sums_of_atoms(total, window, size),
+            lambda: (change, mass, jumps.no_jumps(count)),
+        )
     tails = undamped((whole + change) / -xp.expm1(-s), count, BELOW_ZERO)
     # As in `at_midpoints`, these sums need Euler and Maclaurin's corrections.
     second = second_difference(tails)
@@ -160,6 +154,44 @@ def cdf_table_of(total: LatticeTotal, window: LatticeWindow, size: int) -> CdfTa
         is_apart,
         is_apart & rounding.is_exact,
     )
+
+
+def sums_of_atoms(total: LatticeTotal, window: LatticeWindow, size: int) -> tuple[Array, Array, jumps.Jumps]:
+    """The outcomes in which every claim is an atom.
+
+    The results are what leaving them out adds to 1 less the transform, the chance of the other outcomes, and
+    their jumps.
+    """
+    span, s = window.period / size, exponents(size)
+    rounding = jumps.rounding_of(total, span)
+    points, first = xp.floor(window.origin / span), xp.floor(window.origin / rounding.step)
+    found = defects(
+        total,
+        atom_complements(total, rounding, span, size),
+        xp.concatenate([s * points, xp.tile(s * first, 3), xp.zeros(1)]),
+        window.slices,
+    )
+    by_pass, other = found[:-1].reshape(4, -1), found[-1].real
+    sums = jumps.jumps_of(total, rounding, first * rounding.step, by_pass[1:], other, int(_KEPT * size))
+    return other - by_pass[0], other, sums
+
+
+def _spread_atoms(total: LatticeTotal, window: LatticeWindow, size: int) -> tuple[Array, Array]:
+    """The first two results of `sums_of_atoms`, at a quarter of the cost."""
+    span = window.period / size
+
+    def complements(line: LatticeTotal) -> Complements:
+        atoms = spread_claims(line, span, size, atoms_alone=True)
+
+        def in_slice(start: Array, length: Array) -> Array:
+            rows = atoms(start, length)
+            return xp.column_stack([rows, xp.full(len(rows), line.claims.continuous)])
+
+        return in_slice
+
+    log_factor = xp.append(exponents(size) * xp.floor(window.origin / span), 0)
+    found = defects(total, complements, log_factor, window.slices)
+    return found[-1].real - found[:-1], found[-1].real
 
 
 def at_midpoints(sums: Array) -> Array:
@@ -193,9 +225,7 @@ def has_jumps(total: LatticeTotal, rounding: jumps.Rounding) -> Array:
     fraction = claims.continuous / claims.positive
     is_likely = (claims.unit > 0) & (total.draws * fraction / total.bursts < -np.log(_LEAST_JUMPS))
     return (
-        is_likely
-        & (total.e_folds <= _UNDISCOUNTED)
-        & (rounding.is_exact | (total.draws <= jumps.MOST_CLAIMS))
+        is_likely & (total.e_folds <= UNDISCOUNTED) & (rounding.is_exact | (total.draws <= jumps.MOST_CLAIMS))
     )
 
 

@@ -16,7 +16,9 @@ from phjax._core.dispatch import on_either_engine
 from phjax._core.interpolation import Allowed
 from phjax._core.namespace import on_numpy, xp
 from phjax._losses.fourier.evaluation import beside_the_atom, mass_beside_the_atom
+from phjax._losses.lattice.atoms import keeps_jumps
 from phjax._losses.lattice.cdf_table import CdfTable, LatticeWindow, cdf_table_of
+from phjax._losses.lattice.jumps import snapped
 from phjax._losses.lattice.readings import TOLERANCES, Question, value_at
 from phjax._losses.lattice.search import (
     COARSE,
@@ -29,11 +31,9 @@ from phjax._losses.lattice.search import (
     start_search,
 )
 from phjax._losses.lattice.totals import LatticeTotal, total_of
-from phjax._losses.lines import Lines
+from phjax._losses.lines import AnyLosses
 from phjax._losses.measure import Measure
-from phjax._losses.process import Process
 from phjax._losses.protocol import Totals
-from phjax._numerics.special import rank
 from phjax.laws.tables.tabulated import Tabulated
 
 _NEWTON_STEPS = 2  # each doubles the order up to which a quantile's derivatives are right
@@ -41,11 +41,10 @@ _NEWTON_STEPS = 2  # each doubles the order up to which a quantile's derivatives
 _SLICES_FOR_A_SLOPE = 24
 _COARSE_AT_ONCE = 16
 _MOST_REPLAYED = 64  # lattices, in a forward or second derivative
-_SAME = 1e-9  # a point within this relative distance of an atom, or of a multiple of their unit, is set to it
 
 
 class LatticePlan(NamedTuple):
-    process: Process | Lines
+    process: AnyLosses
     totals: Totals
     question: Question
     asked: Array
@@ -54,10 +53,16 @@ class LatticePlan(NamedTuple):
 
 
 def evaluate(
-    process: Process | Lines, measure: Measure, asked: Array, *, sizes: range, is_discounted: bool
+    process: AnyLosses,
+    measure: Measure,
+    asked: Array,
+    *,
+    sizes: range,
+    is_discounted: bool,
+    leaves_out_jumps: bool,
 ) -> Array:
     """A measure at a vector of points or levels; NaN where it misses its tolerance on all these lattices."""
-    plan, search_state = prepare(process, measure, asked, is_discounted)
+    plan, search_state = prepare(process, measure, asked, is_discounted, leaves_out_jumps)
     sizes = _worth_compiling(sizes, plan.question.total.claims)
     return _with_derivatives(plan, measure, settle(plan, measure, search_state, sizes), sizes)
 
@@ -119,10 +124,16 @@ def _with_derivatives(plan: LatticePlan, measure: Measure, found: LatticeAnswer,
 
 
 def prepare(
-    process: Process | Lines, measure: Measure | Array, asked: Array, is_discounted: bool
+    process: AnyLosses,
+    measure: Measure | Array,
+    asked: Array,
+    is_discounted: bool,
+    leaves_out_jumps: bool = False,
 ) -> tuple[LatticePlan, LatticeSearch]:
     total = total_of(process, is_discounted)
     claims, seeks, totals = total.claims, measure >= Measure.QUANTILE, process.totals(True)
+    if leaves_out_jumps:
+        total = total._replace(leaves_out_jumps=keeps_jumps(total, totals.any_claim))
     origin, start = origin_and_start(total)
     is_inside = xp.where(
         seeks, (1 - asked < totals.any_claim) & (asked > 0) & (asked < 1), (asked > start) & (asked < xp.inf)
@@ -144,16 +155,8 @@ def prepare(
 
 def known_from(plan: LatticePlan, found: LatticeAnswer) -> Array:
     """The points and the values, as two columns."""
-    x = _snapped(stop_gradient(plan.question.total), found.x)
+    x = snapped(stop_gradient(plan.question.total), found.x)[0]
     return xp.stack([x, found.value], axis=1)
-
-
-def _snapped(total: LatticeTotal, x: Array) -> Array:
-    """A jump's place has a few roundings in it, and 50 should not come out as 49.999999999999993."""
-    values, unit = total.claims.atoms.values, total.claims.unit
-    for exact in (unit * xp.round(x / unit), values[xp.maximum(rank(values, x * (1 + _SAME)) - 1, 0)]):
-        x = xp.where(abs(exact - x) <= _SAME * x, exact, x)
-    return x
 
 
 def finish(plan: LatticePlan, measure: Measure | Array, found: LatticeAnswer, known: Array) -> Array:

@@ -20,7 +20,7 @@ from phjax._core.settings import epsilon
 from phjax._losses.lattice.slices import Complements, step_times
 from phjax._losses.lattice.totals import LatticeTotal
 from phjax._numerics.lattice_masses import BELOW_ZERO, DAMPING, Spread, roughness, scattered, undamped
-from phjax._numerics.special import normal_density
+from phjax._numerics.special import normal_density, rank
 
 MOST_CLAIMS = 1000  # with more, the summed rounding errors reach beyond the points in `_NEAR`
 _NEAR = np.arange(-80, 81)  # the offsets of the lattice points around x that are examined
@@ -30,6 +30,7 @@ _TILT = 0.05  # the exponent, over the spread of the rounding errors; a larger o
 _NOISE_ROUNDINGS = 4  # the noise in a mass, in roundings
 _CLEAR = 30  # a difference above this many times the noise is real
 _SAME = 1e-12  # relative: a sum of atoms this near to x is at x
+_NEARLY = 1e-9  # relative: a point this near an atom, or a multiple of their unit, is set to it
 _SURE = 1e-7  # relative: a jump whose position is less certain than this is too small to hold a quantile
 _TIED = 1e-6  # relative: sums of atoms this close, which no lattice separates, count as equal
 _GRAIN = 0.3  # the error of the cdf inside one point's mass, as a fraction of the masses' `roughness`
@@ -51,6 +52,18 @@ def rounding_of(total: LatticeTotal, span: Array) -> Rounding:
     is_exact = xp.all((abs(values - places * span) <= _SAME * values) | (masses == 0))
     is_coarse = masses @ places * span * 2 <= masses @ values
     return Rounding(span, xp.where(is_exact | is_coarse, span, masses @ values / (masses @ places)), is_exact)
+
+
+def snapped(total: LatticeTotal, x: Array) -> tuple[Array, Array]:
+    """A jump's place has a few roundings in it, and 50 should not come out as 49.999999999999993.
+
+    The second result says whether x was at an atom of the claims, or at a multiple of their unit.
+    """
+    values, unit, is_exact = total.claims.atoms.values, total.claims.unit, xp.zeros(x.shape, bool)
+    for exact in (unit * xp.round(x / unit), values[xp.maximum(rank(values, x * (1 + _NEARLY)) - 1, 0)]):
+        is_near = abs(exact - x) <= _NEARLY * x
+        x, is_exact = xp.where(is_near, exact, x), is_exact | is_near
+    return x, is_exact
 
 
 def tilt_of(total: LatticeTotal, rounding: Rounding) -> Array:

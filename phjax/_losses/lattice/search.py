@@ -21,13 +21,14 @@ from phjax._losses.measure import Measure
 from phjax._numerics.lattice_masses import DAMPING
 from phjax._numerics.panels import exponential_sums
 from phjax.laws.tables.tabulated import Tabulated
+from phjax.models.mixing import together
 
 SIZES = (COARSE_SIZE, 2**12, 2**15, 2**19)
 COARSE, ORDINARY = range(1), range(1, len(SIZES))  # the indexes of the sizes that a method tries in turn
 # Allowed error for each lattice size, as a fraction of the documented tolerance. The coarse one is strictest,
 # since it blurs the jumps and may leave ripples of thirty times its error estimate.
 _AIMS = (0.02, 0.1, 0.5, 1.0)
-_POSITION = 0.33  # where a point is placed in its window, as a fraction of the period
+POSITION = 0.33  # where a point is placed in its window, as a fraction of the period
 _LOWEST_POSITION = 0.1  # an extreme level is placed earlier, down to this, since rounding is less there
 # A point within this ratio of its intended position counts as a fair trial of the lattice.
 _WELL_PLACED = 0.75
@@ -94,14 +95,20 @@ def _binned(claims: Tabulated) -> _Binned:
 def origin_and_start(total: LatticeTotal) -> tuple[Array, Array]:
     """`Bounds.origin` and `Bounds.start`, or zeros where there are too few claims for them to matter."""
     total = stop_gradient(total)
+    shared = total.chain.mixing if total.lines else None
 
     def log_transform(line: LatticeTotal, s: Array) -> Array:
         binned = _BinnedMarks(tuple(map(_binned, line.marks or [line.claims])))
-        return approximate_log_transform(line.chain, binned, line.discount, line.t, s)
+        if line.counts is None:
+            return approximate_log_transform(line.chain, binned, line.discount, line.t, s)
+        # The bound of Poisson counts stays clear of the rounding in a small transform.
+        transform, complement = binned.marks[0].transforms(s)
+        logs = line.counts.log_transform(xp.maximum(transform, 0), complement)
+        return xp.maximum(logs, -line.extent.claims * complement)
 
     def bounds() -> tuple[Array, Array]:
         size = total.claims.scale * (1 + total.draws) * total.discount.extremes(total.t)[1]
-        return lower_bounds(lambda s: total.each(lambda line: log_transform(line, s)).sum(0), size)
+        return lower_bounds(lambda s: together(total.each(lambda line: log_transform(line, s)), shared), size)
 
     return when_needed(total.draws > _MANY, bounds, (xp.zeros(()), xp.zeros(())))
 
@@ -142,7 +149,7 @@ def start_search(question: Question, x: Array, wanted: Array) -> LatticeSearch:
 def search(size: int, question: Question, search_state: LatticeSearch) -> LatticeSearch:
     """Settle all that wait for the lattice of this index, or pass them on to the next."""
     quiet = xp.log(_QUIET * question.target / question.any_claim / epsilon()) / DAMPING
-    positions = xp.where(question.seeks, xp.clip(quiet, _LOWEST_POSITION, _POSITION), _POSITION)
+    positions = xp.where(question.seeks, xp.clip(quiet, _LOWEST_POSITION, POSITION), POSITION)
     origin, start = question.bounds
 
     def advance(search_state: LatticeSearch) -> LatticeSearch:

@@ -68,8 +68,13 @@ def defects(
     found = (1 + 0 * log_factor, 0 * log_factor)
     if not total.lines:
         found = line_transform(total, complements_of, log_factor, slices)
-    for stack in zip(total.lines, total.shares, strict=True):
-        found = control.scan(control.checkpoint(add_line), found, stack)[0]
+    elif total.chain.mixing is not None:
+        found = from_logs(
+            total.chain.mixed(unmixed_logs(total, complements_of, log_factor, slices)), log_factor
+        )
+    else:
+        for stack in zip(total.lines, total.shares, strict=True):
+            found = control.scan(control.checkpoint(add_line), found, stack)[0]
     return xp.where(log_factor == 0, found[1], 1 - found[0])
 
 
@@ -80,6 +85,44 @@ def line_transform(
     slices: Array,
 ) -> tuple[Array, Array]:
     """For one line: its transform times the factor, and 1 less the transform if there is no factor."""
+    if total.counts is not None:
+        (complement,) = complements_of(total)(xp.zeros(()), total.t)
+        return from_logs(total.counts.log_transform(1 - complement, complement), log_factor)
+    if not total.chain.is_steady:
+        return from_logs(
+            total.chain.mixed(unmixed_logs(total, complements_of, log_factor, slices)), log_factor
+        )
+    row, defect = _through_the_slices(total, complements_of, log_factor, slices)
+    return row.sum(1), defect
+
+
+def from_logs(logs: Array, log_factor: Array) -> tuple[Array, Array]:
+    return xp.exp(logs + log_factor), -xp.expm1(logs)
+
+
+def unmixed_logs(
+    total: LatticeTotal, complements_of: Callable[[LatticeTotal], Complements], like: Array, slices: Array
+) -> Array:
+    """The log transform before mixing, for a rate that varies or is mixed, or for lines with one mixing."""
+    if not total.lines:
+        return -_through_the_slices(total, complements_of, like, slices)[1]
+
+    def add_line(so_far: Array, line: LatticeTotal) -> tuple[Array, None]:
+        return so_far + unmixed_logs(line, complements_of, like, slices), None
+
+    logs = 0 * like
+    for stack in total.lines:
+        logs = control.scan(control.checkpoint(add_line), logs, stack)[0]
+    return logs
+
+
+def _through_the_slices(
+    total: LatticeTotal,
+    complements_of: Callable[[LatticeTotal], Complements],
+    log_factor: Array,
+    slices: Array,
+) -> tuple[Array, Array]:
+    """The row and the defect of the last `_SliceState`."""
     chain, complements = total.chain, _by_mark(total, complements_of)
 
     def advance(now: _SliceState) -> _SliceState:
@@ -106,11 +149,7 @@ def line_transform(
         final = bounded_while(
             lambda now: now.done < 1, control.checkpoint(advance), start, most=most, group_size=group
         )
-    transform, defect = final.row.sum(1), final.defect
-    if not chain.is_steady:
-        logs = chain.mixed(-defect)
-        transform, defect = xp.exp(logs + log_factor), -xp.expm1(logs)
-    return nan_unless(final.done == 1, transform), nan_unless(final.done == 1, defect)
+    return nan_unless(final.done == 1, final.row), nan_unless(final.done == 1, final.defect)
 
 
 def _by_mark(total: LatticeTotal, complements_of: Callable[[LatticeTotal], Complements]) -> Complements:

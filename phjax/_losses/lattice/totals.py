@@ -9,15 +9,16 @@ from jax import Array
 from phjax._core import control
 from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
+from phjax._losses.counted import CountedClaims
 from phjax._losses.discount import AnyDiscount, CurveDiscount, Discount
-from phjax._losses.lines import Lines
-from phjax._losses.process import Process
+from phjax._losses.lines import AnyLosses, Lines
 from phjax._losses.time_pieces import TimePiece, over_pieces
 from phjax._numerics.special import annuity
 from phjax.laws.marks import MarkedClaims
 from phjax.laws.tables.stacks import pooled
 from phjax.laws.tables.tabulated import Tabulated
 from phjax.models.arrivals import Arrivals, unit_poisson
+from phjax.models.counted import CountTable
 
 # Claims discounted by more than exp(-_FORGOTTEN) add nothing, down to a tail index of a third.
 _FORGOTTEN = 70.0
@@ -39,7 +40,7 @@ class LatticeTotal(NamedTuple):
     """The claims up to a finite horizon.
 
     For several `lines`, the chain is a stand-in, and the claims are their mixture, by which the lattice
-    is planned. Only the lines carry derivatives then.
+    is planned. Only the lines carry derivatives then, and the chain's mixing, which they share.
     """
 
     chain: Arrivals
@@ -50,6 +51,9 @@ class LatticeTotal(NamedTuple):
     marks: tuple[Tabulated, ...] = ()
     lines: tuple["LatticeTotal", ...] = ()  # a batch for each kind
     shares: tuple[Array, ...] = ()  # the lines' approximate shares of the total
+    counts: CountTable | None = None  # if given, they take the place of the chain
+    # If given, the sums of atoms are never kept apart: they are left out where this holds, and else spread.
+    leaves_out_jumps: Array | None = None
 
     @property
     def discount(self) -> AnyDiscount:
@@ -75,13 +79,16 @@ class LatticeTotal(NamedTuple):
 
         def of_line(line: LatticeTotal) -> Array:
             chain = line.chain
+            if line.counts is not None:
+                return xp.array(1.0 if len(line.counts.values) == 1 else xp.inf)
             if chain.mixing is not None:
                 return 1 + chain.mixing**2 * line.extent.claims
             if len(chain.T) == 1:
                 return xp.ones(())
             return xp.maximum(_variation(chain), 1) if chain.marks is None else xp.array(xp.inf)
 
-        return stop_gradient(self).each(of_line).max()
+        frozen = stop_gradient(self)
+        return frozen.each(of_line).max() if self.chain.mixing is None else of_line(frozen)
 
     def each(self, function: Callable[["LatticeTotal"], Array]) -> Array:
         """The function of each line, with the lines on a new first axis."""
@@ -113,7 +120,12 @@ def _extent(chain: Arrivals, discount: AnyDiscount, t: Array) -> Extent:
     return Extent(count, discount.e_folds(t), plain, pieces - 1)
 
 
-def total_of(losses: Process | Lines, is_discounted: bool) -> LatticeTotal:
+def total_of(losses: AnyLosses, is_discounted: bool) -> LatticeTotal:
+    if isinstance(losses, CountedClaims):
+        zero, table = xp.zeros(()), losses.claims.table
+        assert table is not None
+        extent = Extent(stop_gradient(losses.counts).mean(), zero, losses.t, zero)
+        return LatticeTotal(unit_poisson(), table, None, losses.t, extent, counts=losses.counts)
     discount, t = losses.discount, losses.discount.horizon(losses.t, _FORGOTTEN)
     interest = discount if is_discounted or isinstance(discount, CurveDiscount) else None
     if isinstance(losses, Lines):
@@ -149,7 +161,8 @@ def _of_lines(losses: Lines, interest: AnyDiscount | None, t: Array) -> LatticeT
     weights = [xp.where(count > 0, stack.extent.claims / count, 1) for stack in frozen]
     claims = pooled([stack.claims for stack in frozen], weights)
     extent = jax.tree.map(lambda *parts: xp.concatenate(parts).max(), *(stack.extent for stack in frozen))
-    whole = LatticeTotal(unit_poisson(), claims, interest, t, extent._replace(claims=count), (), lines)
+    chain = unit_poisson()._replace(mixing=losses.mixing)
+    whole = LatticeTotal(chain, claims, interest, t, extent._replace(claims=count), (), lines)
     cap = _USUAL * claims.scale * xp.sqrt(1 + whole.draws)
 
     def size(line: LatticeTotal) -> Array:

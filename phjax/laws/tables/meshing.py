@@ -126,6 +126,7 @@ def _refined(
         misfits = xp.where(xp.isnan(misfits) & ~(above > epsilon() * positive), 0, misfits)
         aim = epsilon() ** _AIM_POWER * (above + epsilon() ** _TRUNCATION_POWER * positive)
         accepted = epsilon() ** _ACCEPTED_POWER * (above + epsilon() ** _FITTED_POWER * positive) + tiny()
+        aim, accepted = (limit + above * parts.doubt(right) for limit in (aim, accepted))
         is_wide = right - left > _LEAST_WIDTH * epsilon() * right
         # The worst panels are split first, so that a far tail cannot use up the panels that the body needs.
         needs = xp.where((misfits > aim) & is_wide, misfits, 0)
@@ -164,7 +165,7 @@ def _middles(left: Array, right: Array, corners: Array, scale: Array) -> Array:
     return xp.where(right > _WIDE * base, xp.sqrt(base) * xp.sqrt(right), left + fraction * (right - left))
 
 
-def _following(edges: Array, corners: Array) -> Array:
+def following(edges: Array, corners: Array) -> Array:
     """The edges, with derivatives that follow the corners on either side, so that no panel ever holds one."""
     ordered = corners[xp.argsort(stop_gradient(corners))]
     frozen = stop_gradient(ordered)
@@ -197,7 +198,7 @@ def table_of_parts(parts: Parts, is_coarse: bool = False) -> LawTable:
     positive, scale, far = _extent(frozen, corners)
     size = _COARSE_PANELS + len(corners) if is_coarse else _PANELS + padded_size(corners)
     mesh = _refined(frozen, corners, scale, far, positive, size)
-    edges = _following(mesh.edges, parts.corners())
+    edges = following(mesh.edges, parts.corners())
     # The law is sampled again only if a derivative is taken.
     sampled = when_needed(
         has_idle, lambda: _sample(stop_gradient(parts), mesh.edges), (mesh.masses, mesh.exact)
@@ -214,6 +215,7 @@ def table_of_parts(parts: Parts, is_coarse: bool = False) -> LawTable:
         mesh.edges, corners, missing, exact, positive, scale
     )
     misfits = misfits * xp.minimum(xp.diff(mesh.edges) / scale, 1)
+    misfits = misfits + stop_gradient(exact * parts.doubt((mesh.edges[:-1] + mesh.edges[1:]) / 2))
     return law_table(
         Panels(edges, nan_unless(is_fitted, masses)),
         atoms,
