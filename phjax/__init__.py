@@ -1,11 +1,24 @@
 """Phase-type risk theory as jittable, differentiable JAX functions."""
 
-from phjax import aggregate, dividends, inversion, linalg, plot, reinsurance, renewal, ruin, shot_noise
+from phjax import (
+    aggregate,
+    dividends,
+    inversion,
+    linalg,
+    plot,
+    pricing,
+    reinsurance,
+    renewal,
+    ruin,
+    shot_noise,
+)
 from phjax._core.alerts import AccuracyWarning, ConvergenceWarning, FitWarning
 from phjax._core.cache import enable_cache
 from phjax._core.engines import engine
 from phjax._core.settings import enable_x64
+from phjax._core.table import Table
 from phjax.aggregate.moments import Normal
+from phjax.aggregate.sums import compound, convolve
 from phjax.dividends.optimum import OptimalBarrier
 from phjax.fitting.api import fit, fit_arrivals, fit_claims, fit_law
 from phjax.fitting.approximation import Approximation, approximate, match_moments
@@ -16,6 +29,8 @@ from phjax.fitting.phase_type.structures import from_parameters
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.laws.base import Law
 from phjax.laws.discrete import DiscretePhaseType
+from phjax.laws.families.burr import Burr
+from phjax.laws.families.damage_ratios import MBBEFD, Beta
 from phjax.laws.families.empirical import Empirical
 from phjax.laws.families.heavy_tailed import LogNormal, Lomax, Weibull
 from phjax.laws.families.light_tailed import FoldedNormal, Gamma, InverseGaussian
@@ -31,9 +46,10 @@ from phjax.laws.families.named_phase_types import (
 )
 from phjax.laws.families.pareto import GeneralizedPareto, MatrixPareto, Pareto, Uniform
 from phjax.laws.families.scipy_laws import from_scipy
-from phjax.laws.operations.closure import compound, convolve, maximum, minimum, mixture, scale
+from phjax.laws.operations.closure import maximum, minimum, mixture, scale
 from phjax.laws.operations.mixed import splice
 from phjax.laws.operations.modified import layer, shift, truncate
+from phjax.laws.operations.pooled import pool
 from phjax.laws.outline import Outline
 from phjax.laws.phase_type import PhaseType
 from phjax.models.compound_renewal import CompoundRenewal
@@ -41,18 +57,23 @@ from phjax.models.curves import Curve
 from phjax.models.markov import CompoundMarkov
 from phjax.models.poisson import CompoundPoisson
 from phjax.models.portfolio import Portfolio
+from phjax.models.scenarios import Scenarios
 from phjax.reinsurance.retention import OptimalRetention
 from phjax.ruin.probabilities import RuinPaths
 from phjax.shot_noise.simulation import Estimate
 from phjax.storage import load, save
+from phjax.summaries import summary
 from phjax.sweeping import sweep
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "MBBEFD",
     "AccuracyWarning",
     "Approximation",
     "ArrivalsFit",
+    "Beta",
+    "Burr",
     "ClaimsFit",
     "CompoundMarkov",
     "CompoundPoisson",
@@ -81,6 +102,8 @@ __all__ = [
     "PhaseType",
     "Portfolio",
     "RuinPaths",
+    "Scenarios",
+    "Table",
     "Uniform",
     "Weibull",
     "aggregate",
@@ -115,6 +138,8 @@ __all__ = [
     "minimum",
     "mixture",
     "plot",
+    "pool",
+    "pricing",
     "reinsurance",
     "renewal",
     "ruin",
@@ -123,6 +148,7 @@ __all__ = [
     "shift",
     "shot_noise",
     "splice",
+    "summary",
     "sweep",
     "truncate",
     "unicyclic",

@@ -295,7 +295,7 @@ def _title(kernel: Callable[..., Any]) -> str:
         return kernel.__qualname__
     package = kernel.__module__.split(".")[1]
     name = kernel.__name__.lstrip("_")
-    return f"phjax.{name}" if package == "fitting" else f"phjax.{package}.{name}"
+    return f"phjax.{name}" if package in ("fitting", "summaries") else f"phjax.{package}.{name}"
 
 
 def _admit(name: str, value: Any, rule: ArgumentRule | None, x64: bool) -> Any:

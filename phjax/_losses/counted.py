@@ -50,7 +50,7 @@ class CountedClaims(NamedTuple):
         def log_transform(s: Array) -> Array:
             transform, complement = (part.real for part in claims.transforms(s))
             logs = counts.log_transform(transform, complement)
-            is_usable = (transform > _LEAST_TRANSFORM) & (complement * s >= 0) & xp.isfinite(logs)
+            is_usable = (transform > _LEAST_TRANSFORM) & (complement * s > 0) & xp.isfinite(logs)
             return xp.where(is_usable, logs, xp.inf)
 
         def with_the_gaps(x: Array) -> Array:

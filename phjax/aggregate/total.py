@@ -1,10 +1,12 @@
 """The total of a model as a law."""
 
+import math
 from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
 
+from phjax._core import limits
 from phjax._core.alerts import AccuracyWarning, muted
 from phjax._core.arguments import (
     NoShortcut,
@@ -15,6 +17,7 @@ from phjax._core.arguments import (
     refused_elements,
     without_derivatives,
 )
+from phjax._core.batches import batch_shape_of
 from phjax._core.devices import builder
 from phjax._core.grids import over_grid
 from phjax._core.printing import describe
@@ -36,6 +39,7 @@ _FEW_ATOMS = 8  # in the one claim law of a model
 # The atoms that a total can hold: for a density with few atoms, and for other claims that have any.
 _SOME_ATOMS, _MANY_ATOMS = 2**14, 2**20
 _LEAST_ATOMS = 32  # they are kept in a power of two from this on, so that totals share compiled code
+_NUMBERS_IN_A_TABLE = 4000
 _FAILURE = (
     "The law of the total could not be tabulated to 1e-6. Either phjax.aggregate.sf is NaN somewhere, or "
     "there are more atoms or corners than the table holds, as for a few discounted claims from a long list "
@@ -67,12 +71,15 @@ class Total(SolvedLaw):
     _event_ranks: ClassVar[dict[str, int]] = SolvedLaw._event_ranks | {"t": 0, "delta": 0}
 
     def __init__(self, model: Model, t: Numeric, delta: Numeric) -> None:
-        capacity = _capacity(model, delta)
+        self.model, self.t = model, as_array("t", t)
+        self.delta = delta if isinstance(delta, Curve) else as_array("delta", delta)
+        self._check_batch_shapes()
+        count, capacity = math.prod(batch_shape_of(self._own_parts())), _capacity(model, delta)
+        most = limits.GRID // max(capacity, _NUMBERS_IN_A_TABLE)
+        limits.check_size("The number of totals of such claims", count, most, "Split the batch.")
         with muted(AccuracyWarning):
             solved = _law(model, model, t=t, delta=delta, capacity=capacity)
         vars(self).update(_trimmed(solved._fields()))
-        self.model, self.t = model, as_array("t", t)
-        self.delta = delta if isinstance(delta, Curve) else as_array("delta", delta)
 
     def moment(self, k: int) -> Array:
         return moments.moment(self.model, k, t=self.t, delta=self.delta)

@@ -34,7 +34,7 @@ from phjax.fitting.phase_type.search import FORMS
 from phjax.fitting.refits import index_interval
 from phjax.fitting.rivals import Rival, rival_caution
 from phjax.laws.base import Law
-from phjax.laws.operations.modified import Layer, Truncated
+from phjax.laws.operations.modified import Layered, Truncated
 from phjax.laws.phase_type import PhaseType, surviving_phases
 from phjax.models.compound_renewal import CompoundRenewal
 
@@ -234,7 +234,7 @@ class ClaimsFit:
         """`timing` is the law of the waits, or the parameters of other arrivals; None is the fitted ones."""
         deductible = self.claims.observations.truncated_at[0]
         if deductible > 0 and not isinstance(claims, PhaseType):
-            claims = Layer(Truncated(claims, deductible, np.inf), deductible, np.inf)
+            claims = Layered(Truncated(claims, deductible, np.inf), deductible, np.inf)
         elif deductible > 0 and isinstance(claims, PhaseType):
             claims = PhaseType(_phases_at(claims.alpha, claims.T, np.array(deductible)), claims.T)
         if self.arrivals is not None:

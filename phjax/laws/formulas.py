@@ -103,6 +103,9 @@ class Formulas(NamedTuple):
     def sf(self, x: Array) -> Array:
         return self.law._bare().sf(x)
 
+    def quantile_anywhere(self, p: Array) -> Array:
+        return self.law._everywhere("quantile", p)
+
     def logsf_anywhere(self, x: Array) -> Array:
         return self.law._everywhere("logsf", x)
 

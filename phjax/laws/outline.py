@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 from jax import Array
 
+from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
 
 Number = Array | float
+
+_SAME = 1e-9  # relative: corners this close are one
 
 
 class Tail(enum.Enum):
@@ -60,6 +63,17 @@ def mass_at(outline: Outline, x: Number) -> Array:
     if not len(outline.atoms):
         return xp.zeros(())
     return xp.sum(xp.where(xp.asarray(outline.atoms) == x, xp.asarray(outline.masses), 0))
+
+
+def distinct(values: Array, count: int) -> Array:
+    """The first so many corners that are positive, finite and different, padded with inf."""
+    values = xp.pad(values.ravel(), (0, count))
+    frozen = stop_gradient(values)
+    order = xp.argsort(frozen)
+    is_new = xp.append(True, xp.diff(frozen[order]) > _SAME * frozen[order][1:])[xp.argsort(order)]
+    is_kept = is_new & (frozen > 0) & (frozen < xp.inf)
+    first = xp.argsort(~is_kept)[:count]
+    return xp.where(is_kept[first], values[first], xp.inf)
 
 
 def as_stated(outline: Outline) -> Outline:

@@ -2,8 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
+from phjax._core import limits
+from phjax._core.arguments import is_traced, refuse
 from phjax._core.arrays import stop_gradient
 from phjax._core.grids import over_points
 from phjax._core.namespace import xp
@@ -75,6 +78,13 @@ class Counted(Model):
 
     def __init__(self, count: Empirical | None, claims: Law) -> None:
         self.count, self.claims = count, claims
+        if count is not None:
+            limits.check_size(
+                "The number of counts", count.values.shape[-1], limits.COUNT, "Join equal ones."
+            )
+        if count is not None and not is_traced(count.values):
+            values = np.asarray(count.values)
+            refuse("count", values, values == np.round(values), "on whole numbers")
 
     def _counts(self) -> CountTable:
         if self.count is None:

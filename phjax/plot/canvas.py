@@ -12,6 +12,7 @@ from phjax.laws.base import require_single
 from phjax.models.curves import Curve
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d1600a", "#8a8f98"
+_INCHES_PER_LINE = 0.3
 
 
 def pyplot() -> Any:
@@ -33,6 +34,18 @@ def labelled(ax: Any, title: str, x: str, y: str) -> Any:
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(framealpha=0.9, edgecolor="none")
+    return ax
+
+
+def line_bars(ax: Any, amounts: dict[str, float], label: str | None = None) -> Any:
+    """A bar for each line of business, from the top down."""
+    rows = np.arange(len(amounts))
+    if ax is None:
+        ax = axes_of(None)
+        ax.figure.set_figheight(max(ax.figure.get_figheight(), _INCHES_PER_LINE * len(rows)))
+    ax.barh(rows, list(amounts.values()), color=BLUE, alpha=0.8, label=label)
+    ax.set_yticks(rows, list(amounts), parse_math=False, usetex=False)
+    ax.set_ylim(len(rows) - 0.4, -0.6)
     return ax
 
 

@@ -21,13 +21,13 @@ from phjax.plot.canvas import (
     axes_of,
     force_label,
     labelled,
+    line_bars,
     require_one,
 )
 from phjax.reinsurance.outcomes import problem_of, value_on_the_host
 
 _AROUND = np.geomspace(1 / 8, 16, 43)  # the retentions to draw, as multiples of the best
 _RARER = 1 / 10  # how far past the level p the curves go
-_INCHES_PER_LINE = 0.3
 
 
 def retention_curve(
@@ -134,18 +134,12 @@ def allocation(
     shares = {name: float(x) for name, x in aggregate.allocate(portfolio, p, **when).items()}
     if np.isnan(total := sum(shares.values())):
         raise ValueError("The shares are NaN, as the warning explains, so there is nothing to draw.")
-    lines, rows = portfolio.lines, np.arange(len(shares))
-    if ax is None:
-        ax = axes_of(None)
-        ax.figure.set_figheight(max(ax.figure.get_figheight(), _INCHES_PER_LINE * len(rows)))
-    ax.barh(rows, [shares[name] for name in lines], color=BLUE, alpha=0.8, label="share")
+    lines, rows, ax = portfolio._marginals(), np.arange(len(shares)), line_bars(ax, shares, "share")
     ax.plot(
         [aggregate.mean(line, **when) for line in lines.values()], rows, "k|", markersize=12, label="mean"
     )
     alone = [aggregate.tvar(line, p, **when) for line in lines.values()]
     ax.plot(alone, rows, "o", color=ORANGE, label="TVaR alone")
-    ax.set_yticks(rows, list(lines), parse_math=False, usetex=False)
-    ax.set_ylim(len(rows) - 0.4, -0.6)
     return labelled(
         ax, f"TVaR {100 * p:g}% = {total:,.5g}, horizon {t:g}, {force_label(delta)}", "discounted claims", ""
     )

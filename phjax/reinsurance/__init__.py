@@ -1,7 +1,10 @@
-"""Treaties on each claim: the ceded and the net model, the price of a layer, and the best retention."""
+"""Treaties: the ceded and the net model, layers and their quotes, a tower's result, the best retention."""
 
+from phjax.reinsurance.layers import Layer
 from phjax.reinsurance.pricing import premium
+from phjax.reinsurance.quotes import quote, recoveries
 from phjax.reinsurance.retention import optimal_retention
 from phjax.reinsurance.sides import ceded, retained
+from phjax.reinsurance.simulation import scenarios
 
-__all__ = ["ceded", "optimal_retention", "premium", "retained"]
+__all__ = ["Layer", "ceded", "optimal_retention", "premium", "quote", "recoveries", "retained", "scenarios"]

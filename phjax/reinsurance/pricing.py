@@ -23,9 +23,7 @@ from phjax.models.base import Model, require_model
 from phjax.models.book import over_lines
 from phjax.models.portfolio import any_lines
 from phjax.models.routing import routed_lines
-
-# Slips seldom ask more than 200% of the premium.
-_REINSTATEMENT_RATE = NON_NEGATIVE.likely_percent_from(5)
+from phjax.reinsurance.layers import REINSTATEMENT_RATE
 
 
 def _has_a_limit(limit: Any) -> Any:
@@ -52,7 +50,7 @@ def _has_a_limit(limit: Any) -> Any:
     t=NON_NEGATIVE,
     aggregate_deductible=NON_NEGATIVE.with_shortcut(0.0).to_first_order_at(0),
     reinstatements=UP_TO_INFINITY.with_shortcut(np.inf),
-    reinstatement_rate=_REINSTATEMENT_RATE,
+    reinstatement_rate=REINSTATEMENT_RATE,
     failure=FAILURE,
     uses_the_cores=True,
     row_by_row=True,

@@ -7,17 +7,21 @@ import numpy as np
 
 from phjax._core.arguments import is_traced
 from phjax._core.pytree import Immutable
+from phjax._core.table import Table
 from phjax.fitting.rivals import Rival
 from phjax.laws.marks import Marks
 from phjax.models.compound_renewal import CompoundRenewal
 from phjax.models.poisson import CompoundPoisson
 from phjax.models.portfolio import Portfolio
-from phjax.storage.schema import FIELDS
+from phjax.models.scenarios import Scenarios
+from phjax.storage.schema import FIELDS, NAMES
 
 _PRIVATE = {
     CompoundRenewal: ("start", "first_wait", "age"),
     CompoundPoisson: ("mixing",),
-    Portfolio: ("names", "models"),
+    Portfolio: ("names", "models", "mixing"),
+    Scenarios: ("columns", "reinstatement_premiums"),
+    Table: ("values",),
 }
 
 
@@ -37,13 +41,14 @@ def _without_repeats(obj: Any) -> Any:
 def _record(obj: Any) -> dict[str, Any]:
     if type(obj) not in FIELDS:
         raise TypeError(
-            f"obj must be a built-in law, a curve, a model or a fit, got {type(obj).__name__}. "
+            "obj must be a built-in law, a curve, a model, a fit, a layer, a distortion, scenarios or a table, "
+            f"got {type(obj).__name__}. "
             "For a law of your own, keep its parameters instead."
         )
     if is_traced(obj):
         raise TypeError("obj is traced. Save it outside jit, vmap and grad.")
     private = _PRIVATE.get(type(obj), ())
-    return {"type": type(obj).__name__} | {
+    return {"type": NAMES[type(obj)]} | {
         name: _encode(getattr(obj, "_" * (name in private) + name)) for name in FIELDS[type(obj)]
     }
 
@@ -51,6 +56,8 @@ def _record(obj: Any) -> dict[str, Any]:
 def _encode(value: Any) -> Any:
     if type(value) in (tuple, Marks) and any(isinstance(item, Immutable | Rival) for item in value):
         return [_record(item) for item in value]
+    if type(value) is tuple and any(isinstance(item, np.ndarray | jax.Array) for item in value):
+        return [_encode(item) for item in value]
     if value is None or isinstance(value, str | bool | int) or type(value) is tuple:
         return value
     if not isinstance(value, float | np.generic | np.ndarray | jax.Array):
@@ -58,7 +65,7 @@ def _encode(value: Any) -> Any:
     array = np.asarray(value)
     # JSON has no infinity, and the upper end of a censored row needs one.
     return (
-        np.where(np.isinf(array), array.astype(str).astype(object), array.astype(object)).tolist()
-        if np.isinf(array).any()
+        np.where(~np.isfinite(array), array.astype(str).astype(object), array.astype(object)).tolist()
+        if not np.isfinite(array).all()
         else array.tolist()
     )

@@ -23,9 +23,10 @@ _ACCESS_LIST = "system.posix_acl_access"
 
 
 def save(path: str | os.PathLike[str], obj: Any) -> None:
-    """Write a law, a curve, a model or a fit as JSON, exactly. The file is replaced whole or not at all.
+    """Write a law, a curve, a model, a fit, a layer, a distortion, scenarios or a table as JSON, exactly.
 
-    A fit holds its data, so its file does too.
+    The file is replaced whole or not at all. A fit holds its data, so its file does too. The law of a total
+    is saved as its model and horizon, and is worked out again when it is loaded.
 
     >>> ph.save("claims.json", ph.Gamma(2.0, 0.5))
     >>> ph.load("claims.json")

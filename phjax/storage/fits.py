@@ -26,7 +26,7 @@ from phjax.laws.families.pareto import MatrixPareto
 from phjax.laws.operations.mixed import Mixture, Spliced
 from phjax.laws.phase_type import PhaseType
 from phjax.models.markov import CompoundMarkov
-from phjax.storage import models
+from phjax.storage import models, programmes
 from phjax.storage.laws import built_law
 from phjax.storage.schema import numbers_in, opened
 
@@ -224,6 +224,7 @@ def _check_parameters(fit: Fit) -> None:
 
 _BUILDERS: dict[type, Callable[..., Any]] = {
     **models.BUILDERS,
+    **programmes.BUILDERS,
     History: _history,
     ArrivalsFit: _arrivals_fit,
     CountsFit: _counts_fit,

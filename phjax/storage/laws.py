@@ -8,6 +8,7 @@ import numpy as np
 
 from phjax._core.arguments import NON_NEGATIVE, checked
 from phjax.laws.base import require_law
+from phjax.laws.operations.pooled import Pool
 from phjax.laws.operations.residual import Equilibrium, Residual
 from phjax.storage.schema import LAWS, MAY_BE_NULL, NESTS, numbers_in, opened
 
@@ -26,9 +27,9 @@ def built_law(kind: type, fields: dict[str, Any]) -> Any:
         return _nest(
             kind, {name: None if name in absent else _part(name, fields[name]) for name in NESTS[kind]}
         )
-    if kind not in _BUILDERS:
+    if kind not in LAW_BUILDERS:
         raise ValueError(f"expected a law, found a {kind.__name__}.")
-    return _BUILDERS[kind](**fields)
+    return LAW_BUILDERS[kind](**fields)
 
 
 def _law(kind: Any, fields: dict[str, np.ndarray]) -> Any:
@@ -65,7 +66,8 @@ def ages_of(value: Any) -> jax.Array:
     return jax.numpy.asarray(checked("age", numbers_in("age", value), NON_NEGATIVE))
 
 
-_BUILDERS: dict[type, Callable[..., Any]] = {
+LAW_BUILDERS: dict[type, Callable[..., Any]] = {
+    Pool: lambda laws: Pool(decoded_law(laws)),
     Equilibrium: lambda law: Equilibrium(require_law("law", decoded_law(law))),
     Residual: lambda law, age: Residual(require_law("law", decoded_law(law)), ages_of(age)),
 }

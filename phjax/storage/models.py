@@ -6,15 +6,18 @@ from typing import Any
 import jax.numpy as jnp
 
 from phjax._core.arguments import one_of
+from phjax.aggregate.total import Total
 from phjax.laws.base import require_law
+from phjax.laws.families.empirical import Empirical
 from phjax.laws.marks import Marks
 from phjax.models.compound_renewal import CompoundRenewal
+from phjax.models.counted import Counted
 from phjax.models.curves import Curve
 from phjax.models.markov import CompoundMarkov
 from phjax.models.poisson import CompoundPoisson
 from phjax.models.portfolio import Portfolio
-from phjax.storage.laws import ages_of, decoded_law, whole
-from phjax.storage.schema import numbers_in, opened
+from phjax.storage.laws import LAW_BUILDERS, ages_of, built_law, decoded_law, whole
+from phjax.storage.schema import names_in, numbers_in, opened
 
 
 def decoded_curve(record: Any) -> Curve:
@@ -62,27 +65,42 @@ def _markov(D0: Any, D1: Any, claims: Any, initial: Any) -> CompoundMarkov:
     return whole(model)
 
 
-def _portfolio(names: Any, models: Any) -> Portfolio:
-    if not (isinstance(names, list) and isinstance(models, list) and len(names) == len(models)):
-        raise ValueError("names and models must be lists of one length.")
-    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
-        raise ValueError(f"the names of the lines must be distinct texts, got {names!r:.80}.")
-    return Portfolio(dict(zip(names, map(_line, models), strict=True)))
+def _portfolio(names: Any, models: Any, mixing: Any) -> Portfolio:
+    lines = {name: _line(record) for name, record in names_in("lines", names, models).items()}
+    portfolio = Portfolio(lines, mixing=0.0 if mixing is None else numbers_in("mixing", mixing))
+    if mixing is None or portfolio._mixing is not None:
+        return portfolio
+    return whole(Portfolio._unchecked(**portfolio._fields() | {"_mixing": _array("mixing", mixing)}))
 
 
-def _line(record: Any) -> Any:
+def _line(record: Any, *others: type) -> Any:
     kind, fields = opened(record)
-    if kind not in (CompoundRenewal, CompoundPoisson, CompoundMarkov):
+    if kind not in (CompoundRenewal, CompoundPoisson, CompoundMarkov, Counted, *others):
         raise ValueError(
             f"expected CompoundRenewal, CompoundPoisson or CompoundMarkov, found {record!r:.80}."
         )
     return BUILDERS[kind](**fields)
 
 
+def _counted(count: Any, claims: Any) -> Counted:
+    counts = None if count is None else built_law(*opened(count, Empirical))
+    return Counted(counts, require_law("claims", decoded_law(claims)))
+
+
+def _total(model: Any, t: Any, delta: Any) -> Total:
+    """A file holds what a total was made from, and its table is worked out again."""
+    force = decoded_curve(delta) if isinstance(delta, dict) else numbers_in("delta", delta)
+    return Total(_line(model, Portfolio), numbers_in("t", t), force)
+
+
+# A total holds a model, and a model's claims may be a total, so neither module could import the other.
+LAW_BUILDERS[Total] = _total
+
 BUILDERS: dict[type, Callable[..., Any]] = {
     Curve: _curve,
     CompoundRenewal: _renewal,
     CompoundPoisson: _poisson,
     CompoundMarkov: _markov,
+    Counted: _counted,
     Portfolio: _portfolio,
 }

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from phjax._core.pytree import Immutable
+from phjax._core.table import Table
+from phjax.aggregate.total import Total
 from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
 from phjax.fitting.arrivals.counts import Counts
 from phjax.fitting.data.histories import History
@@ -12,20 +14,27 @@ from phjax.fitting.data.observations import Observations
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.rivals import Rival
 from phjax.laws.discrete import DiscretePhaseType
+from phjax.laws.families.burr import Burr
+from phjax.laws.families.damage_ratios import MBBEFD, Beta
 from phjax.laws.families.empirical import Empirical
 from phjax.laws.families.heavy_tailed import LogNormal, Lomax, Weibull
 from phjax.laws.families.light_tailed import FoldedNormal, Gamma, InverseGaussian
 from phjax.laws.families.pareto import GeneralizedPareto, MatrixPareto, Pareto, Uniform
 from phjax.laws.operations.mixed import Mixture, Spliced
-from phjax.laws.operations.modified import Layer, Scaled, Shifted, Truncated
+from phjax.laws.operations.modified import Layered, Scaled, Shifted, Truncated
+from phjax.laws.operations.pooled import Pool
 from phjax.laws.operations.residual import Equilibrium, Residual
-from phjax.laws.operations.treaties import Ceded, Retained
+from phjax.laws.operations.treaties import Ceded, CededToTower, NetOfTower, Retained
 from phjax.laws.phase_type import PhaseType
 from phjax.models.compound_renewal import CompoundRenewal
+from phjax.models.counted import Counted
 from phjax.models.curves import Curve
 from phjax.models.markov import CompoundMarkov
 from phjax.models.poisson import CompoundPoisson
 from phjax.models.portfolio import Portfolio
+from phjax.models.scenarios import Scenarios
+from phjax.pricing.distortions import FAMILIES
+from phjax.reinsurance.layers import Layer
 
 FORMAT_VERSION = 6
 # Far more than any model needs, and far less than exhausts Python's stack.
@@ -46,17 +55,22 @@ LAWS: dict[type, tuple[str, ...]] = {
     GeneralizedPareto: ("shape", "scale", "location"),
     MatrixPareto: ("alpha", "T", "scale"),
     Empirical: ("values", "weights"),
+    Burr: ("c", "d", "scale"),
+    Beta: ("a", "b", "scale"),
+    MBBEFD: ("b", "g", "limit"),
 }
 # Laws that hold others.
 NESTS: dict[type, tuple[str, ...]] = {
     Shifted: ("law", "amount"),
     Scaled: ("law", "factor"),
-    Layer: ("law", "attachment", "limit"),
+    Layered: ("law", "attachment", "limit"),
     Truncated: ("law", "lower", "upper"),
     Mixture: ("probs", "laws"),
     Spliced: ("body", "tail", "threshold", "tail_probability"),
     Ceded: ("law", "retention", "limit", "share"),
     Retained: ("law", "retention", "limit", "share"),
+    CededToTower: ("law", "retention", "limit", "share"),
+    NetOfTower: ("law", "retention", "limit", "share"),
 }
 MAY_BE_NULL = {(kind, name) for kind in (Ceded, Retained) for name in ("limit", "share")}
 FIELDS: dict[type, tuple[str, ...]] = (
@@ -69,7 +83,14 @@ FIELDS: dict[type, tuple[str, ...]] = (
         Curve: ("times", "values", "period"),
         CompoundPoisson: ("rate", "claims", "mixing"),
         CompoundMarkov: ("D0", "D1", "claims", "initial"),
-        Portfolio: ("names", "models"),
+        Portfolio: ("names", "models", "mixing"),
+        Pool: ("laws",),
+        Counted: ("count", "claims"),
+        Total: ("model", "t", "delta"),
+        Layer: ("retention", "limit", "share", "aggregate_deductible", "reinstatement_rates"),
+        Scenarios: ("names", "columns", "weights", "reinstatement_premiums"),
+        Table: ("columns", "rows", "values"),
+        **dict.fromkeys(FAMILIES.values(), ("parameter",)),
         Observations: ("lower", "upper", "truncated_at", "kind", "weights"),
         Fit: (
             "law",
@@ -101,9 +122,10 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     2: {"Fit": {"counts": None}, "ClaimsFit": {"step": None, "period": None, "yearly": None}},
     3: {"Fit": {"minimum": 0.0, "tail": "exponential", "tails": None}},
     5: {"ClaimsFit": {"arrivals": None}},
-    6: {"Fit": {"rivals": None}},
+    6: {"Fit": {"rivals": None}, "Portfolio": {"mixing": None}},
 }
-_TYPES = {kind.__name__: kind for kind in FIELDS}
+NAMES = {kind: kind.__name__ for kind in FIELDS} | {Layered: "Layer", Layer: "TreatyLayer"}
+_TYPES = {name: kind for kind, name in NAMES.items()}
 
 
 def check_depth(nest: Any) -> None:
@@ -145,8 +167,16 @@ def opened(record: Any, expected: type | None = None) -> tuple[type, dict[str, A
         )
     fields = {name: value for name, value in record.items() if name != "type"}
     if odd := set(fields) ^ set(FIELDS[kind]):
-        raise ValueError(f"{kind.__name__} has a missing or unknown field: {', '.join(sorted(odd))}.")
+        raise ValueError(f"{NAMES[kind]} has a missing or unknown field: {', '.join(sorted(odd))}.")
     return kind, fields
+
+
+def names_in(what: str, names: Any, items: Any) -> dict[str, Any]:
+    if not (isinstance(names, list) and isinstance(items, list) and len(names) == len(items)):
+        raise ValueError(f"the names and the {what} must be lists of one length.")
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise ValueError(f"the names of the {what} must be distinct texts, got {names!r:.80}.")
+    return dict(zip(names, items, strict=True))
 
 
 def numbers_in(name: str, value: Any) -> np.ndarray:

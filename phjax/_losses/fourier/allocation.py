@@ -27,6 +27,7 @@ _RADIUS = 0.15
 _LOG_VANISHED = -600.0
 _AIM = 1e-8  # the relative error to aim at in a share
 _AIM_OF_TVAR = 1e-11  # the error to aim at in a very small share, as a fraction of the TVaR
+_LAST_DIGITS = 0.01  # at many points, a mean below this fraction of the total's needs no relative accuracy
 _LARGEST_ERROR = 1e-6  # the error that passes, as a fraction of the TVaR: the documented tolerance
 
 
@@ -82,7 +83,10 @@ def losses_beyond(lines: Lines, x: Array) -> Array:
     values = fourier.with_series_derivatives(
         found.value, _terms, (lines, means), points, found.series_parameters
     )
-    values = nan_unless(~is_inside[:, None] | (found.error <= _AIM * mean), values)
+    values = nan_unless(
+        ~is_inside[:, None] | (found.error <= _LARGEST_ERROR * (_LAST_DIGITS * mean + abs(found.value))),
+        values,
+    )
     return xp.where(is_inside[:, None], values, xp.where(is_past[:, None], 0, means[None]))
 
 

@@ -32,6 +32,7 @@ _KEPT = 0.42  # the fraction of a period that the table holds, with a margin for
 UNDISCOUNTED = 1e-6  # a log discount this small moves an atom by less than any tolerance
 # Sums of atoms are kept apart only if their chance is at least this fraction of that of any claim.
 _LEAST_JUMPS = 1e-13
+_BEFORE_THE_WINDOW = 0.04  # a fraction of the period at which nothing is read
 _NOISE_ROUNDINGS = 4  # the noise of an FFT, in roundings
 _KINK_ERROR = 0.7  # the error beside a corner, over its `roughness`
 _LOSS = 0.005  # each claim damps a ripple by this times the sixth power of its angle per lattice point
@@ -191,7 +192,11 @@ def _spread_atoms(total: LatticeTotal, window: LatticeWindow, size: int) -> tupl
 
     log_factor = xp.append(exponents(size) * xp.floor(window.origin / span), 0)
     found = defects(total, complements, log_factor, window.slices)
-    return found[-1].real - found[:-1], found[-1].real
+    change, other = found[-1].real - found[:-1], found[-1].real
+    # Where the atoms all lie before the window, taking them out would only add rounding to a heavy tail.
+    tails = undamped(stop_gradient(change) / -xp.expm1(-exponents(size)), int(_BEFORE_THE_WINDOW * size))
+    is_felt = ~(abs(tails[-BELOW_ZERO:]).max() <= _LEAST_JUMPS * abs(stop_gradient(tails[0])))
+    return xp.where(is_felt, change, 0), xp.where(is_felt, other, 1)
 
 
 def at_midpoints(sums: Array) -> Array:

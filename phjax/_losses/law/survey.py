@@ -13,7 +13,7 @@ from phjax._losses import book_moments, moments_by_matrices
 from phjax._losses.discount import discount_of
 from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of
-from phjax.laws.outline import Tail
+from phjax.laws.outline import Tail, distinct
 from phjax.models.base import Model
 from phjax.models.book import Book, each_line
 from phjax.models.counted import Counted
@@ -23,7 +23,7 @@ MOST_CORNERS = 64
 _CLAIM_CORNERS = 8  # the corners of the claims from whose sums those of the total are found
 _HEAVIEST = 24  # atoms of the total, to which a claim's corners are added
 _MULTIPLES = np.arange(3.0, 7.0)  # a sum of more claims has no corner that a polynomial would notice
-_SAME = 1e-9  # relative: corners this close are one
+_LEAST_PART = 1e-9  # of x, that the large claim must still supply
 _FEW_ATOMS = 8  # more atoms of a claim law are not taken as corners when discounting smears them
 _CELLS = 64  # of time, each with one discount factor
 _FADED = 20.0  # claims that are discounted by more factors of e add nothing to a far tail
@@ -106,17 +106,6 @@ def _finite(x: Array) -> Array:
     return xp.where(x < xp.inf, x, 0)
 
 
-def distinct(values: Array, count: int) -> Array:
-    """The first so many that are positive, finite and different, padded with inf."""
-    values = xp.pad(values.ravel(), (0, count))
-    frozen = stop_gradient(values)
-    order = xp.argsort(frozen)
-    is_new = xp.append(True, xp.diff(frozen[order]) > _SAME * frozen[order][1:])[xp.argsort(order)]
-    is_kept = is_new & (frozen > 0) & (frozen < xp.inf)
-    first = xp.argsort(~is_kept)[:count]
-    return xp.where(is_kept[first], values[first], xp.inf)
-
-
 def log_one_large_claim(model: Model, t: Array, delta: Array | None, mean: Array, x: Array) -> Array:
     """The log of the expected number of claims that exceed x alone, with the others at their mean.
 
@@ -138,7 +127,7 @@ def log_one_large_claim(model: Model, t: Array, delta: Array | None, mean: Array
             times = discount.horizon(t, _FADED) * cells
             expected = xp.diff(_expected_by_mark(line, times))
             factors = discount.factor((times[1:] + times[:-1]) / 2)
-        sizes = xp.maximum(x[None] - xp.maximum(others, 0), x[None] * _SAME) / factors[:, None]
+        sizes = xp.maximum(x[None] - xp.maximum(others, 0), x[None] * _LEAST_PART) / factors[:, None]
         logs = line._claims().by_mark(lambda law: _log_sf(law, sizes))
         return _log_sum(logs.reshape(-1, len(x)), expected.reshape(-1, 1))
 

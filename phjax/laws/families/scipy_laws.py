@@ -12,6 +12,9 @@ import scipy
 from phjax._core.arguments import as_array, refuse, refused_elements
 from phjax._core.devices import builder
 from phjax.laws.base import Law
+from phjax.laws.families.burr import Burr
+from phjax.laws.families.damage_ratios import Beta
+from phjax.laws.families.empirical import Empirical
 from phjax.laws.families.heavy_tailed import LogNormal, Lomax, Weibull
 from phjax.laws.families.light_tailed import FoldedNormal, Gamma, InverseGaussian
 from phjax.laws.families.named_phase_types import exponential
@@ -22,8 +25,13 @@ from phjax.laws.operations.modified import shift, truncate
 
 # A reading of a random variable is taken only if it has SciPy's own quantiles.
 _LEVELS, _SAME_QUANTILE = np.array([0.001, 0.1, 0.5, 0.9, 0.999]), 1e-8
+_NEGLIGIBLE = 1e-20  # a tail of a discrete law with a smaller chance is left out
+_LENGTHS = (2**10, 2**15, 2**22)  # of the lists of its values that are tried
+
 # From SciPy's scale and then its shapes, at a location of zero.
 _FAMILIES: dict[str, Callable[..., Law]] = {
+    "beta": lambda scale, a, b: Beta(a, b, scale),
+    "burr12": lambda scale, c, d: Burr(c, d, scale),
     "chi2": lambda scale, df: Gamma(df / 2, 1 / (2 * scale)),
     "erlang": lambda scale, a: Gamma(a, 1 / scale),
     "expon": lambda scale: exponential(1 / scale),
@@ -47,12 +55,15 @@ _FAMILIES: dict[str, Callable[..., Law]] = {
 def from_scipy(frozen: Any) -> Law:
     """The phjax law for a frozen `scipy.stats` law, with its `loc` and `scale`, or for a random variable.
 
-    The latter are such as `scipy.stats.Uniform`, `exp(Normal())`, `Mixture` and `make_distribution`'s.
+    The latter are such as `scipy.stats.Uniform`, `exp(Normal())`, `Mixture` and `make_distribution`'s. A
+    discrete law becomes an `Empirical`, without the values in either tail whose chance is below rounding.
 
     >>> import scipy.stats
     >>> ph.from_scipy(scipy.stats.gamma(2.0, scale=4.0))
     Gamma(shape=2, rate=0.25)
     """
+    if _is_discrete(frozen):
+        return _from_discrete(frozen)
     if type(frozen).__module__.startswith("scipy.") and hasattr(frozen, "iccdf"):
         return _from_random_variable(frozen)
     family = getattr(frozen, "dist", None)
@@ -86,6 +97,34 @@ def from_scipy(frozen: Any) -> Law:
         return Uniform(location, location + scale)
     law = _FAMILIES[name](scale, *shapes)
     return shift(law, location) if location.ndim or location else law
+
+
+def _is_discrete(frozen: Any) -> bool:
+    if not type(frozen).__module__.startswith("scipy."):
+        return False
+    kinds = {kind.__name__ for kind in type(getattr(frozen, "dist", frozen)).__mro__}
+    has_parameters = hasattr(frozen, "dist") or not isinstance(frozen, scipy.stats.rv_discrete)
+    return hasattr(frozen, "xk") or (has_parameters and bool(kinds & {"rv_discrete", "DiscreteDistribution"}))
+
+
+def _from_discrete(frozen: Any) -> Law:
+    low, high = frozen.support()
+    if np.ndim(low) or np.isnan(low):
+        raise ValueError("A discrete law must have single, valid numbers as its parameters.")
+    if low < 0:
+        raise ValueError(f"The law starts at {low}, and neither a count nor a claim can be negative.")
+    if hasattr(listed := getattr(frozen, "dist", frozen), "xk"):
+        return Empirical(listed.xk + (low - listed.xk[0]), listed.pk)
+    for size in _LENGTHS:
+        values = low + np.arange(min(size, high - low + 1))
+        masses = frozen.pmf(values)
+        # The law's own survival function may be 1 less its cdf, which cannot tell so small a tail.
+        if values[-1] == high or (masses.sum() > 1 / 2 and masses[size // 2 :].sum() < _NEGLIGIBLE):
+            is_kept = (np.cumsum(masses) > _NEGLIGIBLE) & (np.cumsum(masses[::-1])[::-1] > _NEGLIGIBLE)
+            return Empirical(values[is_kept], masses[is_kept])
+    raise ValueError(
+        f"The law reaches beyond {_LENGTHS[-1] // 2:,} values, which is the limit for a list of them."
+    )
 
 
 def _from_random_variable(variable: Any) -> Law:

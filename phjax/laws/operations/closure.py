@@ -27,13 +27,7 @@ from phjax.laws.phase_type import PhaseType
 Pair = tuple[Any, Any]
 
 
-@builder
-def convolve(*laws: PhaseType) -> PhaseType:
-    """The law of the sum of independent phase-type variables.
-
-    >>> float(ph.convolve(ph.exponential(1.0), ph.erlang(2, 4.0)).mean())
-    1.5
-    """
+def convolved_phase_types(laws: Sequence[PhaseType]) -> PhaseType:
 
     def add(first: Pair, second: Pair) -> Pair:
         (a, T), (b, S), lib = first, second, library(first, second)
@@ -119,15 +113,7 @@ def maximum(*laws: PhaseType) -> PhaseType:
     return PhaseType(alpha[..., :-1], T[..., :-1, :-1])
 
 
-@builder
-def compound(count: DiscretePhaseType, law: PhaseType) -> PhaseType:
-    """The law of the sum of `count` independent variables that follow `law`.
-
-    >>> float(ph.compound(ph.DiscretePhaseType([1.0], [[0.75]]), ph.exponential(2.0)).mean())
-    2.0
-    """
-    if not isinstance(count, DiscretePhaseType):
-        raise TypeError(f"count must be a phjax.DiscretePhaseType, got {count!r:.80}.")
+def compounded_phase_type(count: DiscretePhaseType, law: PhaseType) -> PhaseType:
     ((beta, S),) = _parameters([law])
     limits.check_order(count.order * law.order)
     common_batch_shape(count=count.batch_shape, law=law.batch_shape)

@@ -41,7 +41,7 @@ def layer(law: Law, attachment: Numeric = 0.0, limit: Numeric = math.inf) -> Law
     >>> print(f"{paid.cdf(0.0):.4f} {paid.mean():.4f} {paid.quantile(0.95)}")
     0.7500 0.2500 2.0
     """
-    return Layer(law, attachment, limit)
+    return Layered(law, attachment, limit)
 
 
 @builder
@@ -118,7 +118,7 @@ class Scaled(Composite):
         return self.law._transforms(s * self.factor)
 
 
-class Layer(Composite):
+class Layered(Composite):
     law: Law
     attachment: Array
     limit: Array

@@ -1,14 +1,16 @@
 """The two sides of a treaty on each loss: what is ceded, and what is retained."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from phjax._core.arguments import UP_TO_INFINITY, Domain, Numeric, parameter
 from phjax._core.arrays import stop_gradient
-from phjax._core.autodiff.primitives import first_order_at_zero, with_value
+from phjax._core.autodiff.primitives import first_order_at_zero, not_negative, slope_at_edge, with_value
 from phjax._core.namespace import xp
 from phjax.laws.base import Law, require_law
+from phjax.laws.chains import library
 from phjax.laws.operations.composite import Composite
 from phjax.laws.operations.modified import LIMIT
 from phjax.laws.parts import Atoms, Parts, joined
@@ -16,6 +18,8 @@ from phjax.laws.tables import rough
 
 SHARE = Domain("a share in [0, 1] (write 40% as 0.4)", lambda x: (x >= 0) & (x <= 1), 0.5)
 TERMS = {"retention": UP_TO_INFINITY.to_first_order_at(0), "limit": LIMIT, "share": SHARE}
+
+_ROUNDING = 1e-12  # relative: layers that overlap by less only touch, and shares this near 1 are all of it
 
 
 class _LossBand(NamedTuple):
@@ -89,10 +93,13 @@ class Side(Composite):
         if type(band.slope) is float:  # the constant 1; `isinstance` would also accept a NumPy float
             return inside.mapped(offset=-start).mapped(offset=level)
         excess, is_flat = inside.mapped(offset=-start), band.slope == 0
+
+        def mean() -> Array:
+            total = rough.excess_moment(stop_gradient(excess), xp.zeros(()), 1)
+            return xp.where(mass > 0, total / mass, 0)
+
         # As the slope leaves zero the atom spreads out, and to first order it moves by its mean.
-        total = rough.excess_moment(stop_gradient(excess), xp.zeros(()), 1)
-        mean = stop_gradient(xp.where(is_flat & (mass > 0), total / mass, 0))
-        moved = band.slope * mean + first_order_at_zero(band.slope)
+        moved = slope_at_edge(is_flat, band.slope, mean) + first_order_at_zero(band.slope)
         atom = Atoms(with_value(level, level + moved)[None], xp.where(is_flat, mass, 0)[None])
         stretched = excess.mapped(xp.where(is_flat, 1, band.slope), level)
         return stretched.within(-xp.inf, xp.where(is_flat, level, xp.inf))._replace(atoms=atom)
@@ -110,6 +117,67 @@ class Retained(Side):
 
     def _slopes(self) -> tuple[Array | float | None, ...]:
         return 1.0, None if self.share is None else 1 - self.share, 1.0
+
+
+class TowerSide(Side):
+    """One side of several layers that all act on the same loss. Each term has the layers on its last axis."""
+
+    retention: Array
+    limit: Array
+    share: Array
+
+    def __init__(self, law: Law, retention: Numeric, limit: Numeric, share: Numeric) -> None:
+        self.law = require_law("law", law)
+        for name, value in zip(TERMS, (retention, limit, share), strict=True):
+            setattr(self, name, parameter(name, value, TERMS[name], 1))
+        if not self.retention.shape[-1] == self.limit.shape[-1] == self.share.shape[-1] > 0:
+            raise ValueError("retention, limit and share must have one entry for each layer.")
+
+    def _event_rank(self, name: str) -> int | None:
+        return 1 if name in TERMS else None
+
+    def _slope_of(self, ceded: Array) -> Array:
+        raise NotImplementedError
+
+    def _bands(self) -> list[_LossBand]:
+        count = len(self.retention)
+        # Where two layers touch, the lower ends before the upper starts.
+        edges = xp.concatenate([self.retention + self.limit, self.retention])
+        order = xp.argsort(stop_gradient(edges) * np.repeat([1 - _ROUNDING, 1], count))
+        places, lows = xp.argsort(order)[:, None], xp.append(0, edges[order])
+        has_passed = places < xp.arange(2 * count + 1)[None]
+        ceded = self.share @ xp.where(has_passed[count:] & ~has_passed[:count], 1.0, 0.0)
+        slopes = self._slope_of(with_value(xp.where(ceded > 1 - _ROUNDING, 1, ceded), ceded))
+        highs = xp.append(lows[1:], xp.inf)
+        widths = xp.where(highs < xp.inf, not_negative(_finite(highs) - _finite(lows)), xp.inf)
+        levels = xp.append(0, xp.cumsum(slopes * _finite(widths)))
+        return [_LossBand(lows[i], widths[i], slopes[i], levels[i]) for i in range(len(lows))]
+
+    def _is_coherent(self) -> Array:
+        return xp.all(most_ceded(self.retention, self.limit, self.share) <= 1)
+
+
+class CededToTower(TowerSide):
+    _name: ClassVar[str] = "ceded"
+
+    def _slope_of(self, ceded: Array) -> Array:
+        return ceded
+
+
+class NetOfTower(TowerSide):
+    _name: ClassVar[str] = "retained"
+
+    def _slope_of(self, ceded: Array) -> Array:
+        return 1 - ceded
+
+
+def most_ceded(retention: Any, limit: Any, share: Any) -> Any:
+    """The share of a loss that is ceded where each layer starts, a rounding less. Above 1 they overlap."""
+    start, lib = retention[..., :, None], library(retention, limit, share)
+    covers = (retention[..., None, :] <= start) & (
+        start < (retention + limit)[..., None, :] * (1 - _ROUNDING)
+    )
+    return lib.where(covers, share[..., None, :], 0).sum(-1) * (1 - _ROUNDING)
 
 
 def _finite(x: Array) -> Array:

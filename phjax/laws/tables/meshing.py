@@ -36,6 +36,7 @@ _TRUNCATION_POWER = (
     1.9  # the table ends where the mass above is this power of rounding, times the mass above zero
 )
 _FITTED_POWER = 0.4  # below this power, the tail need no longer be fitted to relative accuracy
+_MOST_DOUBT = 1e-3  # a law that is itself a result need not be fitted better than it is known, down to this
 _MASS_ROUNDINGS = 64  # the noise in a difference of two cdfs, in roundings of the smaller tail
 _LEAST_WIDTH = 2**10  # a panel narrower than this many roundings of its position would have misplaced nodes
 _MOST_ROUNDS = 120  # of splitting; a peak as narrow as rounding is found in half of them
@@ -126,7 +127,7 @@ def _refined(
         misfits = xp.where(xp.isnan(misfits) & ~(above > epsilon() * positive), 0, misfits)
         aim = epsilon() ** _AIM_POWER * (above + epsilon() ** _TRUNCATION_POWER * positive)
         accepted = epsilon() ** _ACCEPTED_POWER * (above + epsilon() ** _FITTED_POWER * positive) + tiny()
-        aim, accepted = (limit + above * parts.doubt(right) for limit in (aim, accepted))
+        accepted = accepted + above * xp.minimum(parts.doubt(right), _MOST_DOUBT)
         is_wide = right - left > _LEAST_WIDTH * epsilon() * right
         # The worst panels are split first, so that a far tail cannot use up the panels that the body needs.
         needs = xp.where((misfits > aim) & is_wide, misfits, 0)

@@ -1,0 +1,44 @@
+"""The regularised incomplete beta function. JAX's own has no derivative in the shapes."""
+
+import scipy
+from jax import Array
+
+from phjax._core.arrays import gammaln, stop_gradient
+from phjax._core.autodiff.primitives import nan_unless
+from phjax._core.loops import bounded_for
+from phjax._core.namespace import on_numpy, xp
+from phjax._core.settings import epsilon
+
+# The continued fraction's length follows from the shapes, and not from its convergence: for a whole b it
+# ends early, while its derivative in b does not.
+_LEAST_STEPS, _STEPS_PER_ROOT, _MOST_STEPS = 24, 2.5, 1024
+_SETTLED_ROUNDINGS = 1e3  # by which the last step may still change it
+
+
+def log_beta(a: Array, b: Array) -> Array:
+    return gammaln(a) + gammaln(b) - gammaln(a + b)
+
+
+def beta_tails(a: Array, b: Array, x: Array, rest: Array) -> tuple[Array, Array]:
+    """I_x(a, b) and 1 less that, for two numbers a and b, x inside (0, 1), and `rest` = 1 - x."""
+    if on_numpy():
+        return scipy.special.betainc(a, b, x), scipy.special.betainc(b, a, rest)
+    steps = stop_gradient(_LEAST_STEPS + _STEPS_PER_ROOT * xp.sqrt(xp.maximum(a, b)))
+    is_lower = x * (a + b + 2) < a + 1
+    p, q, z = xp.where(is_lower, a, b), xp.where(is_lower, b, a), xp.where(is_lower, x, rest)
+
+    def advance(i: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Two terms of Lentz's method (DLMF 8.17.22)."""
+        (value, c, d, _), m = state, (i + 1).astype(z.dtype)
+        for term in (m * (q - m) / (p + 2 * m - 1), -(p + m) * (p + q + m) / (p + 2 * m + 1)):
+            c, d = 1 + term * z / (p + 2 * m) / c, 1 / (1 + term * z / (p + 2 * m) * d)
+            value = value * c * d
+        return value, c, d, c * d
+
+    first = 1 / (1 - (p + q) * z / (p + 1))
+    value, _, _, last = bounded_for(
+        steps.astype(int), advance, (first, xp.ones_like(z), first, first), most=_MOST_STEPS, group_size=8
+    )
+    smaller = xp.exp(a * xp.log(x) + b * xp.log(rest) - log_beta(a, b)) * value / p
+    smaller = nan_unless(abs(last - 1) <= _SETTLED_ROUNDINGS * epsilon(), smaller)
+    return xp.where(is_lower, smaller, 1 - smaller), xp.where(is_lower, 1 - smaller, smaller)

@@ -1,0 +1,145 @@
+"""Each line's part in a price: the linear natural allocation (Mildenhall and Major, 2022).
+
+The total's range is cut into cells. Each cell's part of the price comes from the law of the total, and the
+lines share it in proportion to their mean losses in that cell.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.special
+from jax import Array
+
+from phjax._core.arguments import UP_TO_INFINITY, NoShortcut, Numeric
+from phjax._core.arrays import stop_gradient, top_k
+from phjax._core.autodiff.primitives import nan_unless, not_negative
+from phjax._core.boundary import public
+from phjax._core.grids import over_grid
+from phjax._core.namespace import xp
+from phjax._losses.choose_method import MeasureRequest, distribution
+from phjax._losses.measure import Measure
+from phjax.aggregate.allocation import require_horizon
+from phjax.aggregate.rules import FORCE, discounted
+from phjax.aggregate.total import law
+from phjax.laws.base import Law, require_law
+from phjax.laws.formulas import Formulas
+from phjax.models.portfolio import Portfolio
+from phjax.models.routing import routed_lines
+from phjax.models.scenarios import Scenarios
+from phjax.pricing import prices
+from phjax.pricing.distortions import Distortion, Tvar, require_distortion
+from phjax.pricing.integrals import cells_of
+
+# The chances of a greater total at the cuts, given any claim. Past the last, the lines' losses are noise.
+_CHANCES = scipy.special.ndtr(-np.linspace(-5.0, 5.6, 385))
+_LAST_CUTS, _EARLIER = 16, 48  # in cuts from the end: the span whose shares serve beyond it, and their check
+_HEAVIEST = 64  # atoms, each of which gets a cell of its own
+_BESIDE = np.array([1 - 2e-9, 1 + 2e-9])  # clear of the rounding in an atom's place
+_EMPTY = 1e-12  # a cell with a smaller part of the losses has only noise for shares
+_TOLERANCE = 1e-4  # of each line's part, as a fraction of the price
+_FAILURE = (
+    "An infinite price has no parts. Nor are they found if they depend on how the lines share the very "
+    "largest totals, as under cost_of_capital, or if the total has too many atoms. Scenarios have no such "
+    f"limit. Otherwise: {prices.FAILURE}"
+)
+
+
+def allocate(
+    portfolio: Portfolio | Scenarios,
+    distortion: Distortion,
+    *,
+    t: Numeric = None,
+    delta: Numeric = 0.0,
+    assets: Numeric = math.inf,
+) -> dict[str, Array]:
+    """Each line's E[Z_i min(1, assets / Z)] under the distorted law of the total Z. They add up to `price`.
+
+    Past the assets, the lines are paid in proportion to their losses. `Scenarios` take no t.
+
+    >>> book = ph.Portfolio({"cat": ph.LogNormal(2.65, 0.83), "rest": ph.Gamma(44.4, 0.555)})
+    >>> parts = ph.pricing.allocate(book, ph.pricing.wang(0.6), t=1.0, assets=270.0)
+    >>> print({line: round(float(part), 1) for line, part in parts.items()})
+    {'cat': 31.0, 'rest': 83.9}
+    """
+    require_horizon(portfolio, t, delta)
+    require_distortion("distortion", distortion)
+    if isinstance(portfolio, Scenarios):
+        parts = _allocate_scenarios(portfolio, distortion, assets)
+        return {name: parts[name] for name in portfolio.names}
+    parts = _allocate(
+        portfolio, law(portfolio, t=t, delta=delta), distortion, t=t, delta=delta, assets=assets
+    )
+    return {name: parts[name] for name in portfolio.lines}
+
+
+@public(assets=UP_TO_INFINITY)
+def _allocate_scenarios(scenarios: Scenarios, distortion: Distortion, assets: Numeric) -> dict[str, Array]:
+    return over_grid(lambda cap: scenarios._allocated(distortion.of_chance, cap), (assets,), rows_at_once=1)
+
+
+@discounted(
+    model=None,
+    portfolio=routed_lines,
+    total=require_law,
+    delta=FORCE.with_shortcut(0.0),
+    assets=UP_TO_INFINITY,
+    failure=_FAILURE,
+    row_by_row=True,
+)
+def _allocate(
+    portfolio: Any, total: Law, distortion: Distortion, *, t: Numeric, delta: Numeric, assets: Numeric
+) -> dict[str, Array]:
+    force = delta.value if isinstance(delta, NoShortcut) else delta
+
+    def at(cap: Array, time: Array, rate: Array | None = None) -> Array:
+        cuts = _cuts(Formulas(total), distortion, cap)
+        beyond = distribution(MeasureRequest(Measure.SF, is_by_line=True), portfolio, cuts, time, rate)
+        return _parts(total, distortion, cap, cuts, beyond)
+
+    return portfolio.by_name(over_grid(at, (assets, t, *([] if force is None else [force])), rows_at_once=1))
+
+
+def _cuts(total: Formulas, distortion: Distortion, assets: Array) -> Array:
+    """One for each of `_CHANCES`, and then those at which the weight of a loss jumps or has a corner."""
+    frozen = stop_gradient(total)
+    usual = frozen.quantile_anywhere(1 - frozen.sf(xp.zeros(())) * _CHANCES) * _BESIDE[1]
+    values, masses = frozen.parts.atoms
+    places = values[top_k(masses, min(_HEAVIEST, len(masses)))[1]]
+    if isinstance(distortion, Tvar):
+        places = xp.append(places, total.quantile_anywhere(distortion.parameter))
+    others = xp.append(places[:, None] * _BESIDE[None], xp.stack([stop_gradient(assets), xp.zeros(())]))
+    return xp.append(usual, xp.where(others < usual[-1], others, usual[-1]))
+
+
+def _parts(total: Law, distortion: Distortion, assets: Array, cuts: Array, beyond: Array) -> Array:
+    """`beyond` is E[Z_i; Z > x] by cut, twice over as a check, and by line."""
+    paid = xp.where(cuts < assets, cuts, assets)
+    integrals = cells_of(total).up_to(distortion, xp.append(paid, assets))
+    price, last = integrals.checked()[-1], len(_CHANCES) - 1
+    below = integrals.value[:-1] - paid * distortion.of_chance(Formulas(total).sf(cuts))
+    least = stop_gradient(_EMPTY * abs(beyond[0, 0] - beyond[last, 0]).sum())
+    outermost = _shares((beyond[last - _LAST_CUTS, 0] - beyond[last, 0])[None], least)[0]
+    earlier = _shares((beyond[last - _EARLIER - _LAST_CUTS, 0] - beyond[last - _EARLIER, 0])[None], least)[0]
+    rest = price - below[last]
+
+    def on_cells(kept: np.ndarray, lattice: int) -> Array:
+        order = xp.asarray(kept)[xp.argsort(stop_gradient(cuts)[kept])]
+        return xp.diff(below[order]) @ _shares(-xp.diff(beyond[order, lattice], axis=0), least)
+
+    every = np.arange(len(cuts))
+    fine, check = on_cells(every, 0), on_cells(every, 1)
+    # The error falls with the square of a cell's width.
+    correction = (fine - on_cells(every[(every % 2 == 0) | (every > last)], 0)) / 3
+    error = abs(correction) + abs(fine - check) + abs(rest * (outermost - earlier))
+    return nan_unless(
+        xp.all(error <= _TOLERANCE * price) & (price < xp.inf), fine + correction + rest * outermost
+    )
+
+
+def _shares(losses: Array, least: Array) -> Array:
+    """Each row in proportion, and evenly where it is only noise."""
+    losses = not_negative(losses)
+    whole = losses.sum(1, keepdims=True)
+    is_empty = whole <= least
+    return xp.where(is_empty, 1 / losses.shape[1], losses / xp.where(is_empty, 1, whole))
