@@ -30,8 +30,8 @@ Row = dict[str, Any]
 def summary(thing: Law | Model | Scenarios, *, t: Numeric = 1.0, delta: Numeric = 0.0) -> Table:
     """A `Table` with a row for each line, if there are lines, and a last row for the total.
 
-    The columns are `count` (of claims, for a model), `mean`, `std`, `skewness`, and `VaR_10`, `TVaR_10` and so
-    on for return periods of 10, 100, 200 and 1000. `allocated_200` is each line's part in the total's
+    The columns are `count` (of claims, for a model), `mean`, `std`, `skewness`, and `VaR_10`, `TVaR_10` and
+    so on for return periods of 10, 100, 200 and 1000. `allocated_200` is each line's part in the total's
     `TVaR_200`, and `share_200` is that as a fraction. For scenarios, each column such as `mean` has its
     standard error in `mean_error`.
 
@@ -108,13 +108,13 @@ def _of_scenarios(scenarios: Scenarios) -> list[Row]:
 
 @public()
 def _summary(scenarios: Scenarios) -> list[Row]:
-    """Standard errors come from influence functions, as for independent draws (van der Vaart, 1998, ch. 20)."""
+    """Standard errors come from influence functions, as for independent draws (van der Vaart, 1998)."""
     columns = [scenarios[name] for name in scenarios.names]
     total = sum(columns[1:], columns[0])
     weights = xp.ones(len(total)) if scenarios.weights is None else scenarios.weights
     weights, p = weights / weights.sum(), 1 - 1 / _ALLOCATED
     parts = aggregate.allocate(scenarios, p)
-    whole = sum(parts.values())
+    whole = xp.stack(list(parts.values())).sum()
     var, low, high = (part[0] for part in _quantiles(total, weights, np.array([p]))[:3])
     is_near = (total >= low) & (total <= high)
 
@@ -144,7 +144,7 @@ def _error(influence: Array, weights: Array) -> Array:
 
 
 def _quantiles(values: Array, weights: Array, p: np.ndarray) -> tuple[Array, ...]:
-    """The quantiles, those a standard error of the level below and above, and whether the draws reach so far."""
+    """The quantiles, those a standard error of the level below and above, and whether draws reach so far."""
     least = values.min()
     law = Empirical(values - least, weights)
     quantiles = law.quantile(p) + least

@@ -57,7 +57,7 @@ class Table(Immutable):
     def to_pandas(self) -> Any:
         """A data frame. For a batch, its index has a level for each axis."""
         try:
-            import pandas
+            import pandas  # type: ignore[import-untyped]
         except ImportError as error:
             raise ImportError("to_pandas needs pandas. Install it, or use table[column].") from error
         axes = [*map(range, self.batch_shape), self.rows]

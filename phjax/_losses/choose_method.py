@@ -23,8 +23,7 @@ from phjax._losses.fourier.horizons.processes import (
 )
 from phjax._losses.lattice import allocation as lattice_allocation
 from phjax._losses.lattice import evaluation as lattice_evaluation
-from phjax._losses.lattice import line_losses
-from phjax._losses.lines import Lines, losses_of
+from phjax._losses.lines import losses_of
 from phjax._losses.measure import Measure, takes_levels, trivial_point
 from phjax._losses.process import process_of
 from phjax.laws.formulas import Formulas
@@ -40,8 +39,7 @@ class MeasureRequest(NamedTuple):
     measure: Measure
     inversion: str = "auto"  # or the fixed rule that the caller forces
     is_shot_noise: bool = False  # the rate is then that of decay, and not a force of interest
-    # With a TVaR, each line's share, on a last axis. With an sf, E[Z_i; Z > x], after an axis for a check.
-    is_by_line: bool = False
+    is_by_line: bool = False  # for each line's share of a TVaR, on a last axis
     is_discounted: bool = True
     shares_volumes: bool = False  # whether Poisson rates, and not horizons, share a pass in time
     leaves_out_jumps: bool = False  # for an sf inside a kernel: without the atoms that `listed_atoms` gives
@@ -154,17 +152,7 @@ def _invert_at_many_volumes(
 @functools.partial(jit, static_argnums=0)
 def _invert(request: MeasureRequest, model: Model, rate: Array, t: Array, points: Array) -> Array:
     evaluate = functools.partial(fourier_evaluation.evaluate, method=request.inversion)
-    by_line = _shares_of_tvar(fourier_allocation.shares) if takes_levels(request.measure) else _twice
-    return _at_one_horizon(evaluate, by_line, request, model, (rate, t, points))
-
-
-def _twice(lines: Lines, x: Array) -> Array:
-    """A series has met its tolerance, so it is its own check."""
-    return xp.stack([fourier_allocation.losses_beyond(lines, x)] * 2, axis=1)
-
-
-def _shares_of_tvar(shares: Any) -> Any:
-    return lambda lines, p: over_grid(functools.partial(shares, lines), (p,), rows_at_once=1)
+    return _at_one_horizon(evaluate, fourier_allocation.shares, request, model, (rate, t, points))
 
 
 def _search_lattices(
@@ -180,12 +168,8 @@ def _search_lattices(
         is_discounted=request.is_discounted,
         leaves_out_jumps=request.leaves_out_jumps,
     )
-    by_line = functools.partial(
-        lattice_allocation.shares if takes_levels(request.measure) else line_losses.losses_beyond,
-        is_discounted=request.is_discounted,
-    )
-    by_line = _shares_of_tvar(by_line) if takes_levels(request.measure) else by_line
-    return _at_one_horizon(evaluate, by_line, request, model, (rate, t, points))
+    shares = functools.partial(lattice_allocation.shares, is_discounted=request.is_discounted)
+    return _at_one_horizon(evaluate, shares, request, model, (rate, t, points))
 
 
 @functools.partial(on_either_engine, static_argnums=(0,))
@@ -194,9 +178,9 @@ def _prepare(is_discounted: bool, measure: Array, model: Model, rate: Array, t: 
 
 
 def _at_one_horizon(
-    evaluate: Any, by_line: Any, request: MeasureRequest, model: Model, row: tuple[Array, ...]
+    evaluate: Any, shares: Any, request: MeasureRequest, model: Model, row: tuple[Array, ...]
 ) -> Array:
-    """One row of the grid, by a method's `evaluate` for a measure or its `by_line` for an allocation."""
+    """One row of the grid, by a method's `evaluate` for a measure or its `shares` for an allocation."""
     (rate, t, points), measure = row, request.measure
     if request.is_shot_noise:
         process, unit = shot_noise_as_claims(model, t, rate)
@@ -204,4 +188,6 @@ def _at_one_horizon(
             return unit * evaluate(process, measure, points)
         return evaluate(process, measure, points / unit)
     losses = losses_of(model, t, rate)
-    return by_line(losses, points) if request.is_by_line else evaluate(losses, measure, points)
+    if request.is_by_line:
+        return over_grid(functools.partial(shares, losses), (points,), rows_at_once=1)
+    return evaluate(losses, measure, points)

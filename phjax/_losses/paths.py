@@ -13,7 +13,7 @@ from phjax._core.autodiff.primitives import batch_any
 from phjax._core.loops import select, when_needed
 from phjax._core.namespace import xp
 from phjax._losses.discount import discount_of
-from phjax._numerics.draws import choose, depth_of, exponential, uniform
+from phjax._numerics.draws import choose, depth_of, exponential, gamma, uniform
 from phjax._numerics.small_matrices import identity
 from phjax.laws.formulas import Formulas
 from phjax.models.arrivals import Arrivals
@@ -223,7 +223,7 @@ def _poisson(chain: Arrivals, claims: Any, key: Array, paths: int) -> Source:
     rate = xp.full(paths, chain.exits[0])
     if chain.mixing is not None:
         spread = xp.where(chain.mixing > 0, chain.mixing**2, 1)
-        rate = rate * xp.where(chain.mixing > 0, jax.random.gamma(key, 1 / spread, (paths,)) * spread, 1)
+        rate = rate * xp.where(chain.mixing > 0, gamma(key, 1 / spread, (paths,)) * spread, 1)
 
     def draw(
         clock: _Clock, for_waits: Array, for_claims: Array, size: tuple[int, int]

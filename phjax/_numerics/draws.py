@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from phjax._core import control
 from phjax._core.arrays import take_rows
+from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
 from phjax._core.settings import real_dtype
 from phjax._numerics.special import polynomial
@@ -18,6 +19,7 @@ from phjax._numerics.special import polynomial
 _ROTATIONS, _PARITY, _INJECTIONS = ((13, 15, 26, 6), (17, 29, 16, 24)), 0x1BD11BDA, 5
 _ARTANH = [2 / (2 * k + 1) for k in range(11)]  # the series of 2 artanh(z) / z, to rounding for |z| < 0.172
 _LONGEST_COMPARED = 8
+_GAMMA_TRIES = 32  # each fails less than once in twenty
 _MOST_ROWS = 8  # of the table in `draw_where`; with more, its columns would even out little further
 _FEWEST_COLUMNS = 1024  # a round of fewer draws costs more in calls than in arithmetic
 
@@ -69,6 +71,23 @@ def looked_up(table: Array, index: Array) -> Array:
 
 def normal(key: Array, shape: tuple[int, ...]) -> Array:
     return math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape) - 1)
+
+
+def gamma(key: Array, a: Array, shape: tuple[int, ...]) -> Array:
+    """By Marsaglia and Tsang (2000), for one shape a. JAX's own takes several times as long to compile."""
+    for_rejection, for_boost = jax.random.split(key)
+    d = xp.where(a < 1, a + 1, a) - 1 / 3
+
+    def attempt(own: Array, size: tuple[int, ...]) -> tuple[Array, Array]:
+        levels = uniform(own, (2, *size))
+        z = math.sqrt(2) * lax.erf_inv(2 * levels[0] - 1)
+        step = z / xp.sqrt(9 * d)
+        less_one = step * (3 + step * (3 + step))
+        is_accepted = depth_of(levels[1]) > d * (less_one - 3 * xp.log1p(step)) - z**2 / 2
+        return d * (1 + step) ** 3, is_accepted & (step > -1)
+
+    draws = draw_where(xp.ones(shape, bool), attempt, for_rejection, most_tries=_GAMMA_TRIES)[0]
+    return when_needed(a < 1, lambda: draws * xp.exp(-exponential(for_boost, shape) / a), draws)
 
 
 def choose(weights: Array, levels: Array) -> Array:

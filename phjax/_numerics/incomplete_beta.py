@@ -21,13 +21,19 @@ def log_beta(a: Array, b: Array) -> Array:
 
 def beta_tails(a: Array, b: Array, x: Array, rest: Array) -> tuple[Array, Array]:
     """I_x(a, b) and 1 less that, for two numbers a and b, x inside (0, 1), and `rest` = 1 - x."""
-    if on_numpy():
-        return scipy.special.betainc(a, b, x), scipy.special.betainc(b, a, rest)
-    steps = stop_gradient(_LEAST_STEPS + _STEPS_PER_ROOT * xp.sqrt(xp.maximum(a, b)))
     is_lower = x * (a + b + 2) < a + 1
     p, q, z = xp.where(is_lower, a, b), xp.where(is_lower, b, a), xp.where(is_lower, x, rest)
+    if on_numpy():
+        nearer = scipy.special.betainc(p, q, z)
+    else:
+        nearer = xp.exp(a * xp.log(x) + b * xp.log(rest) - log_beta(a, b)) * _continued_fraction(p, q, z) / p
+    return xp.where(is_lower, nearer, 1 - nearer), xp.where(is_lower, 1 - nearer, nearer)
 
-    def advance(i: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+
+def _continued_fraction(p: Array, q: Array, z: Array) -> Array:
+    steps = stop_gradient(_LEAST_STEPS + _STEPS_PER_ROOT * xp.sqrt(xp.maximum(p, q).max(initial=0)))
+
+    def advance(i: Array, state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         """Two terms of Lentz's method (DLMF 8.17.22)."""
         (value, c, d, _), m = state, (i + 1).astype(z.dtype)
         for term in (m * (q - m) / (p + 2 * m - 1), -(p + m) * (p + q + m) / (p + 2 * m + 1)):
@@ -39,6 +45,4 @@ def beta_tails(a: Array, b: Array, x: Array, rest: Array) -> tuple[Array, Array]
     value, _, _, last = bounded_for(
         steps.astype(int), advance, (first, xp.ones_like(z), first, first), most=_MOST_STEPS, group_size=8
     )
-    smaller = xp.exp(a * xp.log(x) + b * xp.log(rest) - log_beta(a, b)) * value / p
-    smaller = nan_unless(abs(last - 1) <= _SETTLED_ROUNDINGS * epsilon(), smaller)
-    return xp.where(is_lower, smaller, 1 - smaller), xp.where(is_lower, 1 - smaller, smaller)
+    return nan_unless(abs(last - 1) <= _SETTLED_ROUNDINGS * epsilon(), value)

@@ -24,7 +24,7 @@ _TO_ENDS = _TO_LEGENDRE @ legendre.legvander([-1.0, 1.0], POINTS - 1).T
 _GRID = -np.cos(np.linspace(0, np.pi, 33))  # where slopes are checked, and roots are bracketed
 _ON_THE_GRID = np.vander(_GRID, POINTS, increasing=True).T
 _SLOPES_ON_THE_GRID = np.arange(POINTS)[:, None] * np.roll(_ON_THE_GRID, 1, axis=0)
-_ROOT_TOLERANCE = 1e-12  # of a panel's half width; the last Newton step squares it
+_ROOT_TOLERANCE = 1e-7  # of a panel's half width; the last Newton step squares it
 
 
 class Spans(NamedTuple):
@@ -41,7 +41,7 @@ class Spans(NamedTuple):
     def half_width(self) -> Array:
         return xp.log1p((self.right - self.left) / (self.left + self.shift)) / 2
 
-    def at(self, place: Array | float) -> Array:
+    def at(self, place: Array | np.ndarray) -> Array:
         return self.left + (self.left + self.shift) * xp.expm1((place + 1) * self.half_width)
 
     def place_of(self, x: Array) -> Array:

@@ -29,7 +29,7 @@ def require_horizon(portfolio: Any, t: Any, delta: Any) -> None:
         refuse_horizon("Scenarios", t is not None, delta)
     elif not isinstance(portfolio, Portfolio):
         raise TypeError(
-            f'portfolio must be a phjax.Portfolio({{"fire": model, ...}}) or Scenarios, got {portfolio!r:.80}.'
+            f'portfolio must be a phjax.Portfolio({{"fire": model}}) or Scenarios, got {portfolio!r:.80}.'
         )
     elif t is None:
         raise TypeError("A portfolio needs a horizon: pass t.")

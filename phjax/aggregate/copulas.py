@@ -109,8 +109,8 @@ def _matrix(correlation: Numeric, names: list[str]) -> Array:
         matrix = library(matrix).where(np.eye(size, dtype=bool), 1, matrix)
     if matrix.shape != (size, size):
         raise ValueError(
-            f"correlation must be one number or a {size} by {size} matrix, with a row for each line, got shape "
-            f"{matrix.shape}."
+            f"correlation must be one number or a {size} by {size} matrix, with a row for each line, "
+            f"got shape {matrix.shape}."
         )
     if is_traced(matrix):
         return matrix

@@ -1,6 +1,6 @@
 """Sums of independent variables, of a fixed or a random number of them."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -37,7 +37,7 @@ def convolve(*laws: Law) -> Law:
     """
     named = {f"laws[{i}]": require_law(f"laws[{i}]", law) for i, law in enumerate(laws)}
     if all(isinstance(law, PhaseType) for law in laws):
-        return convolved_phase_types(laws)
+        return convolved_phase_types(cast(tuple[PhaseType, ...], laws))
     return laws[0] if len(laws) == 1 else Total(Portfolio(named), 1.0, 0.0)
 
 

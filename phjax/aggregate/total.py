@@ -118,11 +118,10 @@ def _capacity(model: Model, delta: Any) -> int:
     lines = lines_of(model)
     laws = [one for line in lines for one in laws_of(line.claims)]
     shapes = [Formulas(one).atoms_and_stretches() for one in laws]
-    is_smeared = not isinstance(delta, Curve) and not is_traced(force := without_derivatives(delta))
-    is_smeared = is_smeared and np.all(as_array("delta", force) != 0)
-    if not any(atoms for atoms, _ in shapes) or (
-        is_smeared and not all(isinstance(one, Counted) for one in lines)
-    ):
+    has_values = not isinstance(delta, Curve) and not is_traced(without_derivatives(delta))
+    is_smeared = has_values and np.all(np.asarray(without_derivatives(delta)) != 0)
+    has_times = not all(isinstance(line, Counted) for line in lines)
+    if not any(atoms for atoms, _ in shapes) or (is_smeared and has_times):
         return 1
     (atoms, stretches), *others = shapes
     return _SOME_ATOMS if atoms <= _FEW_ATOMS and stretches and not others else _MANY_ATOMS

@@ -18,6 +18,7 @@ from phjax._core.settings import epsilon
 from phjax.laws.chains import library
 from phjax.laws.families.empirical import Empirical
 from phjax.laws.parts import TIE_ROUNDINGS, sums_from
+from phjax.models.reranking import Ranked, from_reranking
 
 REINSTATEMENT_PREMIUMS = "reinstatement_premiums"
 _FEWEST_TO_JUDGE = 20  # rows; with fewer, a column may look like an index or a total by chance
@@ -76,20 +77,23 @@ class Scenarios(Immutable):
         return build(self) if is_traced(self) else remembered(self, "total", build)
 
     def _allocated(self, distorted: Callable[[Array], Array], assets: Array) -> dict[str, Array]:
-        """Each column's mean under the distorted law of the total. Equal totals are distorted alike."""
+        """Each column's mean under the distorted law of what is paid. Equal payments are distorted alike."""
         totals = sum(self._columns[1:], self._columns[0])
         order = xp.argsort(stop_gradient(totals))
         totals, rows = totals[order], xp.arange(len(totals))
-        weights = xp.ones(len(totals)) if self.weights is None else self.weights[order]
+        # Equal weights depend on the totals, or XLA would spend seconds on summing them as it compiles.
+        weights = xp.where(totals >= 0, 1.0, 0.0) if self.weights is None else self.weights[order]
         above = sums_from(weights)
-        is_new = xp.diff(totals) > TIE_ROUNDINGS * epsilon() * totals[1:]
+        is_new = xp.diff(xp.minimum(totals, assets)) > TIE_ROUNDINGS * epsilon() * totals[1:]
         first = cummax(xp.where(xp.append(True, is_new), rows, 0))
         end = -cummax(xp.where(xp.append(is_new, True), -rows - 1, -len(rows))[::-1])[::-1]
         chances, tied = distorted(above / above[0]), above[first] - above[end]
-        weights = (chances[first] - chances[end]) * weights / xp.where(tied > 0, tied, 1)
+        loaded = (chances[first] - chances[end]) * weights / xp.where(tied > 0, tied, 1)
         is_short = totals > assets
-        weights = weights * xp.where(is_short, assets, 1) / xp.where(is_short, totals, 1)
-        return {name: column[order] @ weights for name, column in zip(self.names, self._columns, strict=True)}
+        fractions = xp.where(is_short, assets, 1) / xp.where(is_short, totals, 1)
+        paid = xp.stack(self._columns, axis=1)[order] * fractions[:, None]
+        parts = loaded @ paid + from_reranking(Ranked(totals, paid, weights / above[0], loaded), assets)
+        return dict(zip(self.names, parts, strict=True))
 
     def _valid(self) -> Array:
         totals = sum(self._columns[1:], self._columns[0])
@@ -140,9 +144,9 @@ def _check_lengths(arrays: dict[str, Any]) -> None:
     limits.check_size("The number of scenarios", rows, limits.ATOMS, "Use fewer.")
 
 
-def _check_contents(columns: dict[str, np.ndarray], weights: Any) -> None:
+def _check_contents(columns: dict[str, Any], weights: Any) -> None:
     """A table often comes with columns that are no losses, and those would be added to the total."""
-    totals = sum(columns.values())
+    totals: Any = sum(columns.values())
     refuse("The total of the columns", totals, totals >= 0, "zero or positive, since it is a loss")
     if weights is not None and not np.all((sums := weights.sum(-1)) > 0):
         raise ValueError("weights must have a positive sum. They cannot all be zero.")

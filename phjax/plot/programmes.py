@@ -95,7 +95,7 @@ def return_periods(results: Scenarios | Mapping[str, Law], *, ax: Any = None) ->
 def _laws_of(scenarios: Scenarios) -> dict[str, Law]:
     if NET not in scenarios.names:
         columns = {name: Empirical(scenarios[name], scenarios.weights) for name in scenarios.names}
-        return {"all together": scenarios.total()} | columns
+        return {"all together": scenarios.total(), **columns}
     net, due = np.asarray(scenarios[NET]), scenarios._reinstatement_premiums
     laws: dict[str, Law] = {"gross": scenarios.total(), "net": Empirical(net, scenarios.weights)}
     if due is not None:

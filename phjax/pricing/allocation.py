@@ -17,15 +17,15 @@ from phjax._core.autodiff.primitives import nan_unless, not_negative
 from phjax._core.boundary import public
 from phjax._core.grids import over_grid
 from phjax._core.namespace import xp
-from phjax._losses.choose_method import MeasureRequest, distribution
-from phjax._losses.measure import Measure
+from phjax._losses.lattice.line_losses import losses_below
+from phjax._losses.lines import losses_of
 from phjax.aggregate.allocation import require_horizon
 from phjax.aggregate.rules import FORCE, discounted
 from phjax.aggregate.total import law
 from phjax.laws.base import Law, require_law
 from phjax.laws.formulas import Formulas
-from phjax.models.portfolio import Portfolio
-from phjax.models.routing import routed_lines
+from phjax.laws.tables.screening import table_of
+from phjax.models.portfolio import Portfolio, markov_lines
 from phjax.models.scenarios import Scenarios
 from phjax.pricing import prices
 from phjax.pricing.distortions import Distortion, Tvar, require_distortion
@@ -40,7 +40,7 @@ _EMPTY = 1e-12  # a cell with a smaller part of the losses has only noise for sh
 _TOLERANCE = 1e-4  # of each line's part, as a fraction of the price
 _FAILURE = (
     "An infinite price has no parts. Nor are they found if they depend on how the lines share the very "
-    "largest totals, as under cost_of_capital, or if the total has too many atoms. Scenarios have no such "
+    "largest totals, or if the total has too many atoms. Scenarios have no such "
     f"limit. Otherwise: {prices.FAILURE}"
 )
 
@@ -55,7 +55,8 @@ def allocate(
 ) -> dict[str, Array]:
     """Each line's E[Z_i min(1, assets / Z)] under the distorted law of the total Z. They add up to `price`.
 
-    Past the assets, the lines are paid in proportion to their losses. `Scenarios` take no t.
+    Past the assets, the lines are paid in proportion to their losses. All those outcomes cost the same, so
+    the distortion weighs them alike. `Scenarios` take no t.
 
     >>> book = ph.Portfolio({"cat": ph.LogNormal(2.65, 0.83), "rest": ph.Gamma(44.4, 0.555)})
     >>> parts = ph.pricing.allocate(book, ph.pricing.wang(0.6), t=1.0, assets=270.0)
@@ -80,7 +81,7 @@ def _allocate_scenarios(scenarios: Scenarios, distortion: Distortion, assets: Nu
 
 @discounted(
     model=None,
-    portfolio=routed_lines,
+    portfolio=markov_lines,
     total=require_law,
     delta=FORCE.with_shortcut(0.0),
     assets=UP_TO_INFINITY,
@@ -91,11 +92,12 @@ def _allocate(
     portfolio: Any, total: Law, distortion: Distortion, *, t: Numeric, delta: Numeric, assets: Numeric
 ) -> dict[str, Array]:
     force = delta.value if isinstance(delta, NoShortcut) else delta
+    book = portfolio._with_claims(table_of(portfolio.claims))
 
     def at(cap: Array, time: Array, rate: Array | None = None) -> Array:
         cuts = _cuts(Formulas(total), distortion, cap)
-        beyond = distribution(MeasureRequest(Measure.SF, is_by_line=True), portfolio, cuts, time, rate)
-        return _parts(total, distortion, cap, cuts, beyond)
+        lines = losses_of(book, time, xp.zeros(()) if rate is None else rate)
+        return _parts(total, distortion, cap, cuts, losses_below(lines, cuts, is_discounted=rate is not None))
 
     return portfolio.by_name(over_grid(at, (assets, t, *([] if force is None else [force])), rows_at_once=1))
 
@@ -108,24 +110,25 @@ def _cuts(total: Formulas, distortion: Distortion, assets: Array) -> Array:
     places = values[top_k(masses, min(_HEAVIEST, len(masses)))[1]]
     if isinstance(distortion, Tvar):
         places = xp.append(places, total.quantile_anywhere(distortion.parameter))
-    others = xp.append(places[:, None] * _BESIDE[None], xp.stack([stop_gradient(assets), xp.zeros(())]))
+    others = xp.append(places[:, None] * _BESIDE[None], xp.stack([assets * _BESIDE[0], xp.zeros(())]))
     return xp.append(usual, xp.where(others < usual[-1], others, usual[-1]))
 
 
-def _parts(total: Law, distortion: Distortion, assets: Array, cuts: Array, beyond: Array) -> Array:
-    """`beyond` is E[Z_i; Z > x] by cut, twice over as a check, and by line."""
-    paid = xp.where(cuts < assets, cuts, assets)
+def _parts(total: Law, distortion: Distortion, assets: Array, cuts: Array, losses: Array) -> Array:
+    """`losses` are E[Z_i; Z <= x] by cut, twice over as a check, and by line."""
+    last, is_short = len(_CHANCES) - 1, cuts > assets * _BESIDE[0]
+    paid = xp.where(is_short, assets * _BESIDE[0], cuts)
     integrals = cells_of(total).up_to(distortion, xp.append(paid, assets))
-    price, last = integrals.checked()[-1], len(_CHANCES) - 1
-    below = integrals.value[:-1] - paid * distortion.of_chance(Formulas(total).sf(cuts))
-    least = stop_gradient(_EMPTY * abs(beyond[0, 0] - beyond[last, 0]).sum())
-    outermost = _shares((beyond[last - _LAST_CUTS, 0] - beyond[last, 0])[None], least)[0]
-    earlier = _shares((beyond[last - _EARLIER - _LAST_CUTS, 0] - beyond[last - _EARLIER, 0])[None], least)[0]
-    rest = price - below[last]
+    price, (sf, of_paid) = integrals.checked()[-1], Formulas(total).sf(xp.stack([cuts, paid]))
+    undistorted = xp.where(of_paid > 0, sf / xp.where(of_paid > 0, of_paid, 1), 0)
+    costs = integrals.value[:-1] - paid * distortion.of_chance(of_paid) * undistorted
+    least, rest = stop_gradient(_EMPTY * losses[last, 0].sum()), price - costs[last]
+    ends = last - np.array([0, _EARLIER])
+    outermost, earlier = _shares(losses[ends, 0] - losses[ends - _LAST_CUTS, 0], least)
 
     def on_cells(kept: np.ndarray, lattice: int) -> Array:
         order = xp.asarray(kept)[xp.argsort(stop_gradient(cuts)[kept])]
-        return xp.diff(below[order]) @ _shares(-xp.diff(beyond[order, lattice], axis=0), least)
+        return xp.diff(costs[order]) @ _shares(xp.diff(losses[order, lattice], axis=0), least)
 
     every = np.arange(len(cuts))
     fine, check = on_cells(every, 0), on_cells(every, 1)

@@ -1,4 +1,4 @@
-"""The five families of distortions g, which load the chance s of a greater loss (Mildenhall and Major, 2022)."""
+"""Five families of distortions g, which load the chance s of a greater loss (Mildenhall and Major, 2022)."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar

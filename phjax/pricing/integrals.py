@@ -118,8 +118,8 @@ class Cells(NamedTuple):
 @control.traced_once
 def cells_of(law: Law) -> Cells:
     parts = Formulas(law).parts
-    (lowest, highest, values, masses, _), far = parts.outline(), xp.array(xp.inf)
-    cuts = xp.zeros(1)
+    (lowest, highest), (values, masses) = map(xp.asarray, parts.outline()[:2]), parts.atoms
+    cuts, far = xp.zeros(1), xp.array(xp.inf)
     if parts.stretches:
         panels = table_of_parts(parts).panels
         edges, far = panels.edges, stop_gradient(panels.edges[-1])
@@ -128,14 +128,14 @@ def cells_of(law: Law) -> Cells:
             xp.min(xp.where(edges > lowest, edges, top)),
             xp.max(xp.where(edges < top, edges, lowest)),
         )
-        cuts = [
+        near = [
             cuts,
             edges,
             lowest + (first - lowest) * _TOWARDS_AN_END,
             top - (top - last) * _TOWARDS_AN_END,
         ]
         beyond = xp.where(far * np.exp(_FAR) < highest, far * np.exp(_FAR), top)
-        cuts = xp.concatenate([*cuts, beyond, *[panels.points.ravel()] * (len(values) > _MANY_ATOMS)])
+        cuts = xp.concatenate([*near, beyond, *[panels.points.ravel()] * (len(values) > _MANY_ATOMS)])
     # Atoms come first among equal cuts, so that a cell without width has the right value as they move.
     cuts, masses = xp.append(values, cuts), xp.pad(masses, (0, len(cuts)))
     order = xp.argsort(stop_gradient(cuts))

@@ -61,9 +61,9 @@ def price(law: Law, distortion: Distortion, *, assets: Numeric = math.inf) -> Ar
     price=POSITIVE,
     assets=UP_TO_INFINITY,
     failure=(
-        "No distortion of this family gives that price. It must lie below the greatest loss, and for tvar and "
-        "cost_of_capital at or above the mean of what the assets pay. cost_of_capital needs finite assets, "
-        f"or a bounded law. Otherwise: {FAILURE}"
+        "No distortion of this family gives that price. It must lie below the greatest loss, and for tvar "
+        "and cost_of_capital at or above the mean of what the assets pay. cost_of_capital needs finite "
+        f"assets, or a bounded law. Otherwise: {FAILURE}"
     ),
 )
 def calibrate(
@@ -85,7 +85,7 @@ def calibrate(
             return Probe(xp.where(abs(load) > _MOST_LOAD, xp.nan, gap))
 
         load = find_root(miss, xp.zeros(()), tolerance=_LOAD_TOLERANCE)[0]
-        # A price that is the mean to rounding has no load, which for two families is the edge of their domain.
+        # A price that is the mean to rounding has no load, which for two families ends their domain.
         load = xp.where(abs(load) < _MISS, 0, load)
         is_met = abs(found(load).checked()[0] - target) <= 10 * _MISS * target
         value = kind.parameter_at(implicit_root(functools.partial(_gap, kind), (law, target, end), load))

@@ -91,8 +91,8 @@ class Layer(Immutable):
 def _rates(given: Numeric, limit: Any) -> Array:
     if not as_array("reinstatement_rates", given).ndim:
         raise ValueError(
-            "reinstatement_rates must be a list with a rate for each reinstatement, such as [1.0, 1.0] for two "
-            f"at 100%, got {given!r:.80}."
+            "reinstatement_rates must be a list with a rate for each reinstatement, such as [1.0, 1.0] for "
+            f"two at 100%, got {given!r:.80}."
         )
     rates = parameter("reinstatement_rates", given, REINSTATEMENT_RATE, 1)
     limits.check_size("The number of reinstatements", rates.shape[-1], limits.LAYERS, "None is unlimited.")
@@ -129,7 +129,7 @@ def named_layers(layers: Any) -> dict[str, Layer]:
 
 
 def tower_terms(layers: dict[str, Layer]) -> list[Any]:
-    """The retentions, limits and shares, with the layers on a last axis. No part of a claim is ceded twice."""
+    """The retentions, limits and shares, with the layers on a last axis. An overlap is refused."""
     lib = library(layers)
     shape = common_batch_shape(**{name: layer.batch_shape for name, layer in layers.items()})
     terms = [
@@ -138,7 +138,7 @@ def tower_terms(layers: dict[str, Layer]) -> list[Any]:
     ]
     for index, at in () if is_traced(terms) else refused_elements((ceded := most_ceded(*terms)) > 1, 1):
         raise ValueError(
-            f"{at}The layers overlap: {ceded[index]:.0%} of a claim is ceded just above {terms[0][index]:g}, where "
-            f"{list(layers)[index[-1]]!r} starts. The limit is a layer's width, and not its top."
+            f"{at}The layers overlap: {ceded[index]:.0%} of a claim is ceded just above "
+            f"{terms[0][index]:g}, where {list(layers)[index[-1]]!r} starts. A limit is a width, not a top."
         )
     return terms

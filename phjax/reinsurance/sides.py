@@ -34,8 +34,8 @@ def ceded(
     """The reinsurer's model: each claim X cedes `share` * min(max(X - `retention`, 0), `limit`).
 
     A retention of 0 makes it a quota share. For a portfolio, the treaty covers every line. Arrays of terms
-    give a batch of models. In place of the terms, `layers` is a tower: a list of `Layer` in any order, without
-    aggregate terms.
+    give a batch of models. In place of the terms, `layers` is a tower: a list of `Layer` in any order,
+    without aggregate terms.
 
     >>> gross = ph.CompoundRenewal(ph.exponential(10.0), ph.Pareto(2.0, 1.0))
     >>> layer = ph.reinsurance.ceded(gross, retention=2.0, limit=2.0, share=0.5)

@@ -41,8 +41,8 @@ def _without_repeats(obj: Any) -> Any:
 def _record(obj: Any) -> dict[str, Any]:
     if type(obj) not in FIELDS:
         raise TypeError(
-            "obj must be a built-in law, a curve, a model, a fit, a layer, a distortion, scenarios or a table, "
-            f"got {type(obj).__name__}. "
+            "obj must be a built-in law, a curve, a model, a fit, a layer, a distortion, scenarios or a "
+            f"table, got {type(obj).__name__}. "
             "For a law of your own, keep its parameters instead."
         )
     if is_traced(obj):

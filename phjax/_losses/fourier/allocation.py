@@ -12,12 +12,11 @@ from phjax._core.arrays import stop_gradient
 from phjax._core.autodiff.primitives import nan_unless, with_value
 from phjax._core.namespace import xp
 from phjax._losses.fourier import evaluation
-from phjax._losses.fourier.measure_transforms import log_unit_of
-from phjax._losses.fourier.search import LOG_NOTHING, solve
+from phjax._losses.fourier.search import solve
 from phjax._losses.lines import Lines
 from phjax._losses.measure import Measure
 from phjax._numerics import fourier
-from phjax._numerics.fourier_windows import ANCHOR, SeriesParameters, Window
+from phjax._numerics.fourier_windows import SeriesParameters
 from phjax.models.mixing import log_of_the_others, together
 
 _ON_THE_CIRCLE = np.exp(2j * np.pi * np.arange(6) / 6)
@@ -27,7 +26,6 @@ _RADIUS = 0.15
 _LOG_VANISHED = -600.0
 _AIM = 1e-8  # the relative error to aim at in a share
 _AIM_OF_TVAR = 1e-11  # the error to aim at in a very small share, as a fraction of the TVaR
-_LAST_DIGITS = 0.01  # at many points, a mean below this fraction of the total's needs no relative accuracy
 _LARGEST_ERROR = 1e-6  # the error that passes, as a fraction of the TVaR: the documented tolerance
 
 
@@ -59,35 +57,6 @@ def shares(lines: Lines, p: Array) -> Array:
     )
     is_accurate = totals.has_mean & (~answer.is_inside[0] | xp.all(found.error <= _LARGEST_ERROR * excess))
     return adding_up(xp.where(wanted, beyond, means) / (1 - p), tvar, is_accurate, _LARGEST_ERROR)
-
-
-def losses_beyond(lines: Lines, x: Array) -> Array:
-    """E[Z_i; Z > x] at a vector of x, with the lines on a last axis."""
-    means = lines.means()
-    frozen_lines, frozen_means, bounds = *stop_gradient((lines, means)), lines.bounds()
-    is_past = x >= bounds.end_of_mass(LOG_NOTHING)
-    is_inside, mean = (x > bounds.start) & ~is_past, frozen_means.sum()
-    points = xp.where(is_inside, x, bounds.origin + bounds.claim_size)
-
-    def terms(window: Window, s: Array) -> tuple[Array, Array]:
-        log_unit = log_unit_of(window, frozen_lines.log_transform(s[:1], window.abscissa)[-1])
-        parameters = SeriesParameters(window, xp.array(0), log_unit)
-        return _terms((frozen_lines, frozen_means), parameters, s), log_unit
-
-    task = fourier.AtPoints(
-        stop_gradient(points),
-        lambda anchor, some: (bounds.window(anchor, ANCHOR), bounds.shares_tilt(anchor, some)),
-        lambda values: _AIM * abs(values) + _AIM_OF_TVAR * mean,
-    )
-    found = fourier.search(terms, len(means), task, task.start(is_inside, len(means))).found
-    values = fourier.with_series_derivatives(
-        found.value, _terms, (lines, means), points, found.series_parameters
-    )
-    values = nan_unless(
-        ~is_inside[:, None] | (found.error <= _LARGEST_ERROR * (_LAST_DIGITS * mean + abs(found.value))),
-        values,
-    )
-    return xp.where(is_inside[:, None], values, xp.where(is_past[:, None], 0, means[None]))
 
 
 def adding_up(shares: Array, tvar: Array, is_accurate: Array, tolerance: float) -> Array:

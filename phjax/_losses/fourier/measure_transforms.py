@@ -21,13 +21,9 @@ METHODS = ("auto", *_RULES)
 def window_terms(losses: Losses, totals: Totals, window: Window, s: Array) -> tuple[Array, Array]:
     """The three transforms from the window's origin on, and the log of their unit."""
     logs = losses.log_transform(s, window.abscissa)
-    log_unit = log_unit_of(window, logs[-1])
+    log_unit = xp.maximum(logs[-1].real + window.abscissa * window.origin, 0)
     less_one = _less_one(logs[:-1] + s * window.origin, log_unit)
     return _columns(totals, s, less_one, window.origin, log_unit), log_unit
-
-
-def log_unit_of(window: Window, log_at_abscissa: Array) -> Array:
-    return xp.maximum(log_at_abscissa.real + window.abscissa * window.origin, 0)
 
 
 def replayed_terms(given: tuple[Losses, Totals], series_parameters: SeriesParameters, s: Array) -> Array:

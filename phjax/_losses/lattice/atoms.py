@@ -30,16 +30,16 @@ _DIGITS = 15
 
 
 class Listed(NamedTuple):
-    """The atoms from zero on. The entries from `count` on repeat the last."""
+    """The atoms from zero on. The entries from `length` on repeat the last."""
 
     values: Array
     above: Array  # the chance of a greater total in which every claim is an atom
-    count: Array
+    length: Array
 
 
 class _Listing(NamedTuple):
     rows: Array  # of `values` and `above`
-    count: Array
+    length: Array
     bottom: Array
     top: Array
     left_over: Array
@@ -89,15 +89,15 @@ def listed_atoms(total: LatticeTotal, any_claim: Array, capacity: int) -> Listed
 
     first = xp.where(is_kept, _RATIO * xp.maximum(smallest, start - origin), 1)
     final = bounded_while(
-        lambda now: (now.left_over > _LEFT_OVER * scale) & (now.count <= capacity),
+        lambda now: (now.left_over > _LEFT_OVER * scale) & (now.length <= capacity),
         advance,
         _Listing(xp.zeros((capacity, 2)), xp.array(1), xp.zeros(()), first, xp.where(is_kept, 1.0, 0.0)),
         most=_MOST_WINDOWS,
         group_size=1,
     )
-    count = xp.minimum(final.count, capacity)
+    count = xp.minimum(final.length, capacity)
     values, above = final.rows[xp.minimum(xp.arange(capacity), count - 1)].T
-    is_whole = (final.left_over <= _LEFT_OVER * scale) & (final.count <= capacity)
+    is_whole = (final.left_over <= _LEFT_OVER * scale) & (final.length <= capacity)
     is_whole = is_whole & (above[-1] <= _MOST_LEFT_OVER * scale)
     falling = xp.clip(-cummax(-stop_gradient(above)), 0, scale)
     return Listed(
@@ -123,12 +123,12 @@ def _on_a_window(
     order = xp.argsort(xp.where(points > 0, distances, -xp.inf))
     above, is_listed = -sums.other - xp.cumsum(sums.masses[order]), is_listed[order]
     # The first window also gives the row of the atom at zero.
-    slots = xp.where(is_listed, now.count + xp.cumsum(is_listed) - 1, -1)
+    slots = xp.where(is_listed, now.length + xp.cumsum(is_listed) - 1, -1)
     slots = xp.where((points == 0) & (now.bottom == 0), 0, slots)
     rows = xp.stack([xp.where(points > 0, places[order], 0), above], axis=1)
     following = _Listing(
         rows=now.rows + segment_sum(rows, xp.where(slots < 0, len(now.rows), slots), len(now.rows)),
-        count=now.count + is_listed.sum(),
+        length=now.length + is_listed.sum(),
         bottom=now.top,
         top=now.top * _RATIO,
         left_over=stop_gradient(above[xp.sum(distances <= now.top) - 1]),

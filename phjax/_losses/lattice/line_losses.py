@@ -40,9 +40,9 @@ _SIZE = SIZES[2]  # for many points, whose errors largely cancel in a sum over t
 _MOST_WINDOWS = 48  # each spans a factor of five
 
 
-def losses_beyond(lines: Lines, x: Array, *, is_discounted: bool) -> Array:
-    """E[Z_i; Z > x] at a vector of x. The next axes are for a lattice and its check, and for the lines."""
-    total, means, frozen = total_of(lines, is_discounted), lines.means(), stop_gradient(x)
+def losses_below(lines: Lines, x: Array, *, is_discounted: bool) -> Array:
+    """E[Z_i; Z <= x] at a vector of x. The next axes are for a lattice and its check, and for the lines."""
+    total, frozen = total_of(lines, is_discounted), stop_gradient(x)
     origin, start = origin_and_start(total)
 
     def next_window(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -62,11 +62,11 @@ def losses_beyond(lines: Lines, x: Array, *, is_discounted: bool) -> Array:
     pending, below = bounded_while(
         lambda state: state[0].any(),
         next_window,
-        (frozen > start, xp.zeros((len(x), 2, len(means)))),
+        (frozen > start, xp.zeros((len(x), 2, sum(map(len, total.shares))))),
         most=_MOST_WINDOWS,
         group_size=1,
     )
-    return nan_unless(~pending[:, None, None], means[None, None] - below)
+    return nan_unless(~pending[:, None, None], below)
 
 
 def losses_up_to(

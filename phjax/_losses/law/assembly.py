@@ -48,7 +48,7 @@ class _Near(NamedTuple):
 
     edges: Array  # padded with the last
     levels: Array
-    count: Array  # of panels
+    panels: Array  # how many are in use
     last: Array  # a point near the end, at which the next two hold
     log_sf: Array
     hazard: Array
@@ -158,7 +158,7 @@ def _with_the_far_tail(
     log_sf, far_doubts = _far_tail(near, log_large, nodes)
 
     def joined(own: Array, far: Array) -> Array:
-        places = xp.where(rows < near.count, rows, PANELS + xp.minimum(rows - near.count, len(far) - 1))
+        places = xp.where(rows < near.panels, rows, PANELS + xp.minimum(rows - near.panels, len(far) - 1))
         return xp.concatenate([own, far])[places]
 
     edges = xp.append(near.edges[0], joined(near.edges[1:], far_edges[1:]))

@@ -11,7 +11,7 @@ from phjax._core.arguments import FINITE, POSITIVE, Domain, Numeric
 from phjax._core.arrays import gammaln, ndtr, stop_gradient, wofz
 from phjax._core.namespace import xp
 from phjax._core.settings import tiny
-from phjax._numerics.draws import normal, uniform
+from phjax._numerics.draws import gamma, normal, uniform
 from phjax._numerics.incomplete_gamma import gammainc, gammaincc
 from phjax.laws.families.parametric import Parametric, power_law_derivatives, power_law_near_zero
 from phjax.laws.outline import Tail
@@ -53,7 +53,7 @@ class Gamma(Parametric):
         return self.shape / self.rate**2
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
-        return jax.random.gamma(key, xp.where(self._valid(), self.shape, 1), shape) / self.rate
+        return gamma(key, xp.where(self._valid(), self.shape, 1), shape) / self.rate
 
     def _analytic_logpdf(self, x: Array) -> Array:
         z = self.rate * x

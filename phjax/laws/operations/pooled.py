@@ -43,7 +43,7 @@ def pool(laws: Law) -> Law:
         raise TypeError("laws must be one batch of laws, got a list. For a list, use phjax.mixture.")
     if not (shape := require_law("laws", laws).batch_shape):
         raise ValueError(
-            f"laws must be a batch, such as phjax.LogNormal([0.0, 0.1], 1.0), got the single law {laws!r:.80}."
+            f"laws must be a batch, such as phjax.LogNormal([0.0, 0.1], 1.0), got one law, {laws!r:.80}."
         )
     if not math.prod(shape):
         raise ValueError(f"laws is an empty batch, of shape {shape}.")

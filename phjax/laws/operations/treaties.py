@@ -92,16 +92,17 @@ class Side(Composite):
             return Parts((), Atoms(level[None], mass[None]))
         if type(band.slope) is float:  # the constant 1; `isinstance` would also accept a NumPy float
             return inside.mapped(offset=-start).mapped(offset=level)
-        excess, is_flat = inside.mapped(offset=-start), band.slope == 0
+        slope = xp.asarray(band.slope)
+        excess, is_flat = inside.mapped(offset=-start), slope == 0
 
         def mean() -> Array:
             total = rough.excess_moment(stop_gradient(excess), xp.zeros(()), 1)
             return xp.where(mass > 0, total / mass, 0)
 
         # As the slope leaves zero the atom spreads out, and to first order it moves by its mean.
-        moved = slope_at_edge(is_flat, band.slope, mean) + first_order_at_zero(band.slope)
+        moved = slope_at_edge(is_flat, slope, mean) + first_order_at_zero(slope)
         atom = Atoms(with_value(level, level + moved)[None], xp.where(is_flat, mass, 0)[None])
-        stretched = excess.mapped(xp.where(is_flat, 1, band.slope), level)
+        stretched = excess.mapped(xp.where(is_flat, 1, slope), level)
         return stretched.within(-xp.inf, xp.where(is_flat, level, xp.inf))._replace(atoms=atom)
 
 
