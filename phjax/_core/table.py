@@ -12,7 +12,7 @@ from phjax._core.namespace import xp
 from phjax._core.pytree import Immutable, as_leaf
 
 ERROR = "_error"  # the ending of a column that holds the standard errors of another
-_WIDTH = 100  # characters, past which the columns go on in a new block
+_WIDTH = 110  # characters, past which the columns go on in a new block
 _MOST_PRINTED = 60  # rows
 _DIGITS = 5
 

@@ -53,7 +53,7 @@ class Spans(NamedTuple):
 
 def misfits_of(values: Array) -> Array:
     """For the values at each panel's nodes, a bound on the polynomial's error: its last two terms."""
-    return abs(times(values, _TO_LEGENDRE[:, -2:])).sum(1)
+    return abs(times(stop_gradient(values), _TO_LEGENDRE[:, -2:])).sum(1)
 
 
 def ends_of(values: Array) -> Array:
@@ -67,7 +67,7 @@ class LogPanels(NamedTuple):
 
     def _located(self, x: Array) -> tuple[Array, Spans, Array]:
         last = xp.sum(self.edges < self.edges[-1]) - 1
-        panel = xp.clip(rank(self.edges, x) - 1, 0, xp.maximum(last, 0))
+        panel = xp.clip(rank(self.edges, x).astype(int) - 1, 0, xp.maximum(last, 0))
         spans = Spans(self.edges[panel], self.edges[panel + 1])
         inside = xp.where(x < spans.left, spans.left, xp.where(x > spans.right, spans.right, x))
         return take_rows(self.powers, panel), spans, inside
@@ -113,25 +113,27 @@ def _horner(powers: Array, place: Array, *, with_slope: bool = False) -> tuple[A
     return value, slope
 
 
-def rising_from_zero(edges: Array, values: Array) -> tuple[LogPanels, Array]:
-    """The continuous, rising function nearest to these values, and by panel a bound on its error.
+def rising_from_zero(values: Array, is_real: Array) -> tuple[Array, Array]:
+    """The `powers` of the continuous, rising function nearest to these values, and by panel its error.
 
     Neighbours meet at the mean of their ends, in which the better fit weighs more. A polynomial that would
-    fall somewhere, through noise, is blended with a straight line.
+    fall somewhere, through noise, is blended with a straight line. Panels that are not real are left out.
     """
-    ends, is_real = ends_of(values), edges[1:] > edges[:-1]
-    misfits = stop_gradient(misfits_of(values))
-    both = misfits[:-1] + misfits[1:]
-    lean = xp.where(is_real[1:], xp.where(both > 0, misfits[:-1] / both, 1 / 2), 0)
-    levels = xp.concatenate([xp.zeros(1), ends[:-1, 1] + lean * (ends[1:, 0] - ends[:-1, 1]), ends[-1:, 1]])
-    levels = with_value(cummax(stop_gradient(levels)), levels)
-    bulge = times(values, _TO_LEGENDRE @ _TO_POWERS) - _straight(ends[:, 0], ends[:, 1])
-    line, frozen = _straight(levels[:-1], levels[1:]), stop_gradient(bulge)
-    rise, fall = stop_gradient(line[:, 1]), -times(frozen, _SLOPES_ON_THE_GRID).min(1)
+    own, misfits = ends_of(values), misfits_of(values)
+    both, joins = misfits[:-1] + misfits[1:], is_real[:-1] & is_real[1:]
+    met = own[:-1, 1] + xp.where(both > 0, misfits[:-1] / both, 1 / 2) * (own[1:, 0] - own[:-1, 1])
+    first, last = (
+        xp.append(0, xp.where(joins, met, own[1:, 0])),
+        xp.append(xp.where(joins, met, own[:-1, 1]), own[-1, 1]),
+    )
+    ends = xp.where(is_real[:, None], xp.stack([first, last], axis=1), 0)
+    ends = with_value(cummax(stop_gradient(ends).ravel()).reshape(-1, 2), ends)
+    bulge, line = times(values, _TO_LEGENDRE @ _TO_POWERS) - _straight(*own.T), _straight(*ends.T)
+    frozen, rise, moved = stop_gradient((bulge, line[:, 1], abs(ends - own).max(1)))
+    fall = -times(frozen, _SLOPES_ON_THE_GRID).min(1)
     kept = xp.where(fall > rise, rise / fall, 1)
-    moved = xp.maximum(abs(levels[:-1] - ends[:, 0]), abs(levels[1:] - ends[:, 1]))
-    errors = misfits + stop_gradient(moved) + (1 - kept) * abs(times(frozen, _ON_THE_GRID)).max(1)
-    return LogPanels(edges, line + with_value(kept[:, None] * frozen, bulge)), xp.where(is_real, errors, 0)
+    errors = misfits + moved + (1 - kept) * abs(times(frozen, _ON_THE_GRID)).max(1)
+    return line + with_value(kept[:, None] * frozen, bulge), xp.where(is_real, errors, 0)
 
 
 def _straight(first: Array, last: Array) -> Array:

@@ -22,8 +22,11 @@ _FLAT = 1e-6  # the integral diverges if the log term falls by less than this th
 _FAR_TAIL = 1e4  # a survival function written as 1 - cdf may drop to zero from this many roundings
 
 
-def excess_moment(law: Any, x: Array, k: int) -> Array:
-    """E max(X - x, 0)^k for a bare law. It is inf if the tail does not fall, and NaN if that is unclear."""
+def excess_moment(law: Any, x: Array, k: int, *, may_bend: bool = False) -> Array:
+    """E max(X - x, 0)^k for a bare law. It is inf if the tail does not fall, and NaN if that is unclear.
+
+    A law that `may_bend` is itself an approximation, so the rule need not reach rounding.
+    """
     frozen, span = stop_gradient(law), -_FRACTION_OF_RANGE * np.log(tiny())
     quartiles = xp.log(frozen.quantile(xp.array([1 / 4, 3 / 4])))
     centre, width = quartiles.mean(), xp.minimum(quartiles[1] - quartiles[0], 1)
@@ -38,7 +41,7 @@ def excess_moment(law: Any, x: Array, k: int) -> Array:
         terms = xp.exp(xp.where(counts, alive, -xp.inf)) * (k * width * xp.cosh(u) * (u[1] - u[0]))
         total, gap, _, is_whole = trapezoid(terms, xp.isnan(log_terms))
         has_ended, diverges = _judge_tail(log_terms, k * log_excess, total)
-        is_found = has_ended & is_whole & (gap <= epsilon() ** _GAP_POWER * total)
+        is_found = has_ended & is_whole & (may_bend | (gap <= epsilon() ** _GAP_POWER * total))
         return xp.where(diverges, xp.inf, nan_unless(diverges | is_found, total))
 
     return over_points(at, x, points_at_once=128)

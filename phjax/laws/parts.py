@@ -77,7 +77,9 @@ class Stretch(NamedTuple):
 
     def mass(self, low: Array, high: Array) -> Array:
         ends = _clipped(xp.stack(xp.broadcast_arrays(low, high)), self.low, self.high)
-        return self.weight * _continuous_mass(self.law, self.source(ends))
+        # In a reverse pass the two ends of an empty interval would cancel, and far out swamp all the rest.
+        is_outside = (low >= self.high) | (high < self.low)
+        return xp.where(is_outside, 0, self.weight * _continuous_mass(self.law, self.source(ends)))
 
     def _at(self, name: str, y: Array) -> tuple[Array, Array]:
         """Whether y is in the stretch, and the plain law's formula there."""

@@ -18,7 +18,7 @@ from phjax._losses.law.mesh import ACCEPTED, PANELS, Mesh, Sizes, mesh_of
 from phjax._losses.law.survey import DEEPEST, Survey, corners_of, log_one_large_claim, survey_of
 from phjax._losses.lines import losses_of
 from phjax._losses.measure import Measure
-from phjax._numerics.log_panels import POINTS, Spans, rising_from_zero
+from phjax._numerics.log_panels import POINTS, Spans, ends_of, rising_from_zero
 from phjax.laws.formulas import Formulas
 from phjax.laws.tables.meshing import following
 from phjax.laws.tables.screening import screen, table_of
@@ -49,8 +49,7 @@ class _Near(NamedTuple):
     edges: Array  # padded with the last
     levels: Array
     panels: Array  # how many are in use
-    last: Array  # a point near the end, at which the next two hold
-    log_sf: Array
+    log_sf: Array  # at the end, as is the next
     hazard: Array
 
 
@@ -66,7 +65,7 @@ def solved_law(model: Model, routed: Model, t: Array, delta: Array | None, capac
         listed = listed_atoms(total_of(losses, delta is not None), any_claim, capacity)
     atoms = _atoms_and_rest(listed, any_claim, survey)
     corners = corners_of(model, t, force, survey, atoms.values, atoms.masses)
-    sizes = Sizes(survey, any_claim, atoms.weight, _is_noisy(routed, survey))
+    sizes = Sizes(survey, any_claim, atoms.weight, _is_noisy(routed, survey), listed.length > 1)
     sf = functools.partial(_sf, MeasureRequest(Measure.SF, leaves_out_jumps=capacity > 1))
     frozen = stop_gradient((routed, t, delta))
     mesh = mesh_of(functools.partial(sf, *frozen), *stop_gradient((sizes, corners, atoms.has_density)))
@@ -139,8 +138,7 @@ def _near_part(mesh: Mesh, sizes: Sizes, atoms: _AtomsAndRest, corners: Array, m
         edges,
         levels,
         count,
-        xp.where(atoms.has_density, points[last], end),
-        log_sfs[last],
+        -xp.expm1(ends_of(levels)[count - 1, 1]),
         xp.where(atoms.has_density & (hazard > 0), hazard, atoms.hazard),
     )
 
@@ -163,16 +161,17 @@ def _with_the_far_tail(
 
     edges = xp.append(near.edges[0], joined(near.edges[1:], far_edges[1:]))
     levels = joined(near.levels, level_of(log_sf))
-    panels, errors = rising_from_zero(edges, levels)
+    powers, errors = rising_from_zero(levels, edges[1:] > edges[:-1])
     levels, frozen = stop_gradient((levels, sizes))
     noise = frozen.noise(stop_gradient(edges[1:])) / (frozen.weight * xp.exp(-xp.expm1(levels[:, -1])))
     doubts = errors * xp.exp(levels[:, -1]) + joined(
         xp.where(frozen.weight > 0, noise, 0)[:PANELS], far_doubts
     )
     absolute = frozen.weight * errors * xp.exp(levels - xp.expm1(levels)).max(1)
+    absolute = xp.where(frozen.is_blurred(*stop_gradient((edges[:-1], edges[1:]))), 0 * absolute, absolute)
     table = SurvivalTable._unchecked(
-        edges=panels.edges,
-        powers=panels.powers,
+        edges=edges,
+        powers=powers,
         doubts=xp.fmin(doubts, 1),
         corners=xp.append(
             xp.where(corners <= end, corners, xp.inf), xp.where(edges <= end, edges, xp.inf)[:PANELS]
@@ -190,10 +189,10 @@ def _far_tail(near: _Near, log_large: Any, x: Array) -> tuple[Array, Array]:
     It is the chance of one large claim. What that leaves unexplained at the end of the mesh fades at the last
     hazard, which for a light tail is all that there is.
     """
-    logs = log_large(xp.append(x.ravel(), near.last))
+    logs = log_large(xp.append(x.ravel(), near.edges[-1]))
     large, excess = logs[:-1].reshape(x.shape), near.log_sf - logs[-1]
     reach = stop_gradient(DEEPEST / near.hazard)
-    faded = -near.hazard * xp.where(x < reach, x - near.last, reach)
+    faded = -near.hazard * xp.where(x < reach, x - near.edges[-1], reach)
     is_more = excess > 0
     unexplained = near.log_sf + xp.log(-xp.expm1(-xp.where(is_more, excess, 1))) + faded
     largest = stop_gradient(xp.maximum(large, unexplained))
@@ -201,5 +200,5 @@ def _far_tail(near: _Near, log_large: Any, x: Array) -> tuple[Array, Array]:
     is_fair = excess > np.log(_FAIR)
     fading = xp.log1p(xp.expm1(xp.where(is_fair & ~is_more, excess, 0)) * xp.exp(faded))
     log_sf = xp.where(is_more, more, large + xp.where(is_fair, fading, excess))
-    doubts = xp.where(is_fair, abs(xp.expm1(excess)) * near.last / x[:, 0], 1)
+    doubts = xp.where(is_fair, abs(xp.expm1(excess)) * near.edges[-1] / x[:, 0], 1)
     return log_sf, stop_gradient(doubts)

@@ -15,7 +15,7 @@ from phjax._core import control
 from phjax._core.arrays import set_at
 from phjax._core.namespace import xp
 from phjax._losses.law.survey import Survey
-from phjax._numerics.log_panels import POINTS, Spans, ends_of, misfits_of
+from phjax._numerics.log_panels import POINTS, Spans, misfits_of, rising_from_zero
 from phjax.laws.tables.survival import level_of
 
 PANELS = 224
@@ -30,8 +30,10 @@ _END = 100  # the mesh ends where the survival function is this many times the n
 _DEEPEST = 1e-14  # or where it is this fraction of the chance of any claim
 _NEAR_THE_END = 100  # a value within this factor of the end's will do for the last
 _HELPS = 8  # a cut that does not lower the misfit by this factor has met noise
-_HIDDEN = 10  # a gap between neighbours above this many misfits is a feature that their nodes miss
+_NOISES = 10  # the misfit that rounding may cause, as a multiple of it
+_WILD = 1e-2  # a misfit in the level
 _NARROWEST = 1e-11  # of a panel, relative
+_BLUR = 1e-4  # relative
 _DEVIATIONS = np.array([-7.0, -4, -2, 0, 2, 4, 8])
 _RUNGS, _LEAST_RATIO = 24, 3.0  # of the edges up to the bulk
 _TAIL_RATIOS = np.cumprod(
@@ -66,6 +68,7 @@ class Sizes(NamedTuple):
     any_claim: Array
     weight: Array  # the mass outside the atoms
     is_noisy: Array
+    has_atoms: Array  # above zero
 
     def noise(self, x: Array) -> Array:
         mean = xp.where(self.survey.mean < xp.inf, self.survey.mean, self.survey.claim_size)
@@ -73,6 +76,10 @@ class Sizes(NamedTuple):
 
     def end(self, x: Array) -> Array:
         return xp.maximum(_END * self.noise(x), _DEEPEST * self.any_claim)
+
+    def is_blurred(self, left: Array, right: Array) -> Array:
+        """Whether a panel is as slim as a lattice's blur of the infinite density that may follow an atom."""
+        return self.has_atoms & (right - left <= _BLUR * right)
 
     def levels(self, values: Array) -> Array:
         ratios = values / xp.where(self.weight > 0, self.weight, 1)
@@ -92,7 +99,7 @@ def mesh_of(sf: Callable[[Array, Array], Array], sizes: Sizes, corners: Array, i
     )
 
     def advance(state: tuple[Mesh, Array]) -> tuple[Mesh, Array]:
-        mesh = _cut(_ended(_sampled(state[0], sf, sizes, bulk), sizes), sizes, bulk)
+        mesh = _cut(_ended(_sampled(state[0], sf, sizes, bulk), sizes), sizes, corners)
         return mesh, state[1] + 1
 
     def is_unfinished(state: tuple[Mesh, Array]) -> Array:
@@ -155,22 +162,22 @@ def _ended(mesh: Mesh, sizes: Sizes) -> Mesh:
     return _in_order(jax.tree.map(lambda new, old: xp.where(is_lost.any(), new, old), ended, mesh))
 
 
-def _cut(mesh: Mesh, sizes: Sizes, bulk: Array) -> Mesh:
+def _cut(mesh: Mesh, sizes: Sizes, corners: Array) -> Mesh:
     """The mesh with each panel that misses its aim in two, the worst first, as far as there is room."""
     is_known = mesh.is_known & mesh.is_used
     levels = sizes.levels(xp.where(is_known[:, None], mesh.values, 0))
-    own, ends = misfits_of(levels), ends_of(levels)
-    gaps = abs(ends[:, 0] - xp.append(0, ends[:-1, 1])) - _HIDDEN * (own + xp.append(0, own[:-1]))
-    gaps = xp.where(is_known & xp.append(True, is_known[:-1]), xp.maximum(gaps, 0), 0)
-    errors = own + xp.maximum(gaps, xp.append(gaps[1:], 0))
+    # A wild fit would raise the ends of all the later panels.
+    is_tame = misfits_of(levels) <= _WILD
+    errors = xp.where(is_tame, rising_from_zero(levels, is_known & is_tame)[1], misfits_of(levels))
     misfits = errors * (mesh.values * xp.exp(levels)).max(1) / sizes.any_claim
-    noise = _HIDDEN * sizes.noise(mesh.spans.right) / mesh.values[:, -1]
+    noise = _NOISES * sizes.noise(mesh.spans.right) / mesh.values[:, -1]
     is_short = (misfits > _AIM) | (errors * xp.exp(levels[:, -1]) > _RELATIVE_AIM + noise)
     has_stalled = (misfits <= ACCEPTED / 2) & (misfits * _HELPS > mesh.misfit_before)
-    is_wide = (mesh.right - mesh.left > _NARROWEST * mesh.right) & (mesh.right > _LEAST_EDGE)
+    is_wide = ~sizes.is_blurred(mesh.left, mesh.right) & (mesh.right - mesh.left > _NARROWEST * mesh.right)
+    is_wide = is_wide & (mesh.right > _LEAST_EDGE)
     needs = xp.where(is_known & is_short & ~has_stalled & is_wide, misfits, 0)
     is_cut = (needs > 0) & ((needs[:, None] <= needs[None]).sum(1) < xp.sum(~mesh.is_used))
-    cuts = _middles(mesh.spans, sizes.survey)
+    cuts = _middles(mesh, sizes.survey, corners)
     kept = mesh._replace(
         right=xp.where(is_cut, cuts, mesh.right),
         is_known=mesh.is_known & ~is_cut,
@@ -180,9 +187,11 @@ def _cut(mesh: Mesh, sizes: Sizes, bulk: Array) -> Mesh:
     return _in_order(jax.tree.map(lambda *halves: xp.concatenate(halves), kept, added))
 
 
-def _middles(spans: Spans, survey: Survey) -> Array:
-    """A density may be infinite at an end of its support, so the cuts close in on those faster."""
-    place = xp.where(spans.left == survey.lowest, -1 / 2, xp.where(spans.right == survey.highest, 1 / 2, 0))
+def _middles(mesh: Mesh, survey: Survey, corners: Array) -> Array:
+    """A density may be infinite at a corner, so where one cut has not sufficed the next close in faster."""
+    spans, is_second = mesh.spans, mesh.misfit_before < xp.inf
+    starts, ends = ((edge[:, None] == corners[None]).any(1) & is_second for edge in spans)
+    place = xp.where(starts == ends, 0, xp.where(starts, -1 / 2, 1 / 2))
     towards_zero = spans.right * xp.clip(xp.sqrt(spans.right / survey.claim_size), _NARROWEST, 1 / 3)
     return xp.where(spans.left > 0, spans.at(place), towards_zero)
 

@@ -13,6 +13,7 @@ from phjax._core.settings import epsilon, tiny
 from phjax._numerics.log_panels import LogPanels
 from phjax._numerics.special import rank
 from phjax.laws.base import Law
+from phjax.laws.excess import excess_moment
 from phjax.laws.operations.composite import Composite
 from phjax.laws.outline import Outline, Tail
 from phjax.laws.parts import TIE_ROUNDINGS, Atoms, Parts, Stretch, sums_from
@@ -61,6 +62,9 @@ class SurvivalTable(Law):
     def _tails(self, x: Array) -> tuple[Array, Array]:
         logsf = self._bare().logsf(x)
         return -xp.expm1(logsf), xp.exp(logsf)
+
+    def _smooth_excess_moment(self, x: Array, k: int) -> Array:
+        return excess_moment(self._bare(), x, k, may_bend=True)
 
     def _doubt(self, x: Array) -> Array:
         return self.doubts[xp.clip(rank(self.edges, x) - 1, 0, len(self.doubts) - 1)]
