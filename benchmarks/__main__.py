@@ -22,6 +22,7 @@ from benchmarks import (  # noqa: F401
     first_answers,
     fitting,
     kernels,
+    programmes,
     ruin,
     scale,
 )

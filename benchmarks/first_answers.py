@@ -49,7 +49,7 @@ def in_a_new_process(imports, call, finish="", engine="auto", runs=_RUNS):
     return min(run() for _ in range(runs))
 
 
-def _phjax():
+def with_phjax():
     return _PHJAX.format(device=jax.config.jax_platforms)
 
 
@@ -82,7 +82,10 @@ def new_processes():
     """from starting Python to a VaR 99.5% of Poisson(100) claims"""
     for name, (law, in_gemact, in_aggregate, exact) in _VARS.items():
         programs = {
-            "phjax": (_phjax(), f"float(ph.aggregate.quantile(ph.CompoundPoisson(100, {law}), 0.995, t=1))"),
+            "phjax": (
+                with_phjax(),
+                f"float(ph.aggregate.quantile(ph.CompoundPoisson(100, {law}), 0.995, t=1))",
+            ),
             "gemact": (
                 "import gemact; from benchmarks.peers.packages import in_gemact",
                 f"in_gemact(100, {in_gemact}, 0.995)[0]",
@@ -122,7 +125,9 @@ def first_calls():
     """the first call in a new process, by default and compiled without a cache; PH(4) waits, PH(3) claims"""
     for call in FIRST_CALLS:
         seconds = [
-            in_a_new_process(_phjax() + _MODEL, call, "jax.block_until_ready(answer); answer = 0", engine, 1)
+            in_a_new_process(
+                with_phjax() + _MODEL, call, "jax.block_until_ready(answer); answer = 0", engine, 1
+            )
             for engine in ("auto", "xla")
         ]
         print(f"  {call}: {', compiled '.join(duration(one.after_import) for one in seconds)}", flush=True)

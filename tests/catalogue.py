@@ -60,6 +60,9 @@ def spread_less_profit(net, premium):
     return ph.aggregate.var(net, t=1.0) / 4 + ph.aggregate.mean(net, t=1.0) - premium
 
 
+LAYER = ph.reinsurance.Layer(
+    retention=0.5, limit=2.1, share=0.7, aggregate_deductible=0.4, reinstatement_rates=[0.6]
+)
 # The value of each argument, by its name.
 VALUES = {
     "model": MODEL,
@@ -116,6 +119,14 @@ VALUES = {
     "laws": (WAIT, CLAIMS),
     "parameters": np.array([0.5, 0.8, 0.1, 0.7]),
     "data": np.array([0.5, 1.0, 2.5]),
+    "shift": 0.3,
+    "distortion": ph.pricing.wang(0.3),
+    "family": ph.pricing.dual,
+    "price": 1.2,
+    "assets": 5.5,
+    "layer": LAYER,
+    "correlation": 0.3,
+    "degrees": 5.0,
 }
 # Observed claims compile fastest under a treaty.
 OBSERVED = ph.CompoundRenewal(WAIT, ph.Empirical([0.3, 1.6, 4.0], [6, 3, 1]))
@@ -125,6 +136,13 @@ SPECIAL = {
     "ruin.running_cost": {"cost": fading},
     "reinsurance.premium": {"model": OBSERVED, "reinstatement_rate": 0.5},
     "reinsurance.optimal_retention": {"model": OBSERVED, "objective": spread_less_profit},
+    "reinsurance.quote": {"layers": [LAYER]},
+    "reinsurance.scenarios": {"layers": [LAYER], "premiums": np.array([0.8])},
+    "pricing.proportional_hazard": {"power": 0.7},
+    "pricing.dual": {"power": 1.7},
+    "pricing.cost_of_capital": {"rate": 0.1},
+    "pool": {"laws": ph.Gamma([1.5, 2.5], 1.2)},
+    "summary": {"thing": MODEL},
     "ruin.probability": {"horizon": 4.0},
     "ruin.simulate": {"horizon": 4.0},
     "ruin.required_capital": {"p": 0.05},
@@ -139,10 +157,21 @@ HOST_SIDE = {
     "from_scipy", "fit_arrivals", "load", "match_moments", "save", "sweep",
     *(f"plot.{name}" for name in ph.plot.__all__),
 }  # fmt: skip
-TREATIES = {"reinsurance.ceded", "reinsurance.retained"}
+# These compose other public functions, or build a law or a model, and so have no rules of their own.
+COMPOSED = {
+    "aggregate.allocate", "aggregate.law", "aggregate.scenarios", "pricing.allocate", "reinsurance.quote",
+    "reinsurance.recoveries", "reinsurance.scenarios",
+}  # fmt: skip
+BUILDERS = {
+    "reinsurance.ceded", "reinsurance.retained", "pricing.wang", "pricing.proportional_hazard",
+    "pricing.dual", "pricing.tvar", "pricing.cost_of_capital",
+}  # fmt: skip
+# A table's own numbers depend on where its panels fell, so a total is judged by what it says.
+TOTALS = {"aggregate.law", "reinsurance.recoveries"}
 SIMULATIONS = {
     "aggregate.sample",
     "dividends.simulate",
+    "reinsurance.scenarios",
     "ruin.simulate",
     "shot_noise.sample",
     "shot_noise.var_monte_carlo",
@@ -155,6 +184,7 @@ LAWS = {
     "LogNormal": ph.LogNormal(-0.2, 0.8),
     "Weibull": ph.Weibull(1.4, 1.1),
     "Lomax": ph.Lomax(3.5, 2.0),
+    "Burr": ph.Burr(1.6, 2.4, 2.0),
     "Law": Rayleigh(0.9),
 }
 ROUGH_LAWS = {
@@ -163,6 +193,8 @@ ROUGH_LAWS = {
     "Pareto": ph.Pareto(4.5, 0.3),
     "GeneralizedPareto": ph.GeneralizedPareto(-1.5, 4.0, 0.2),
     "MatrixPareto": ph.MatrixPareto([0.6, 0.4], [[-5.0, 2.0], [0.5, -2.2]], 2.0),
+    "Beta": ph.Beta(0.7, 2.5, 4.0),
+    "MBBEFD": ph.MBBEFD(0.5, 20.0, 3.0),
 }
 
 
@@ -179,4 +211,5 @@ def arguments_of(name):
 def call(name, arguments):
     if name in ("convolve", "minimum", "maximum"):
         return FUNCTIONS[name](*arguments["laws"])
-    return FUNCTIONS[name](**arguments)
+    result = FUNCTIONS[name](**arguments)
+    return (result.sf(1.0), result.limited_mean(2.5)) if name in TOTALS else result

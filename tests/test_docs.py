@@ -72,10 +72,10 @@ def test_code_blocks(page):
         assert output.getvalue().split() == printed.split()
 
 
-@pytest.mark.parametrize("name", ["wang_2010", "bergel_2013", "feng_2009", "jang_2018"])
+@pytest.mark.parametrize("name", ["wang_2010", "bergel_2013", "feng_2009", "jang_2018", "programme", "book"])
 @pytest.mark.thorough
 def test_examples(name, capsys, monkeypatch):
-    """The scripts compare themselves with the papers, and name every figure that differs."""
+    """The scripts compare themselves with a paper or a simulation, and name each figure that differs."""
     monkeypatch.syspath_prepend(ROOT / "examples")
     runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
     output = capsys.readouterr().out

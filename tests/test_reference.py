@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.tree_util import Partial
+from scipy import stats
 
 import phjax as ph
 from tests.helpers import ROOT, close
@@ -32,6 +33,26 @@ CASES = [pytest.param(case, "numpy", id=label) for label, case in REFERENCES.ite
     )
     for label in ONE_OF_EACH
 ]
+
+
+# Values of the package aggregate, Wang (2000), and Mildenhall and Major (2022), by the object that they ask.
+BOOKS = {}
+for one in json.loads((ROOT / "tests/reference/books.json").read_text()):
+    BOOKS.setdefault(one["m"], []).append(one)
+
+
+@pytest.mark.parametrize(
+    "cases",
+    [
+        pytest.param(cases, id=cases[0]["name"], marks=[pytest.mark.thorough] * ("key" in made))
+        for made, cases in BOOKS.items()
+    ],
+)
+def test_books(cases):
+    names = {"ph": ph, "jax": jax, "np": np, "inf": np.inf, "stats": stats}
+    names["m"] = eval(cases[0]["m"], names)
+    for case in cases:
+        close(eval(case["expr"], names), case["value"], case["rtol"], case["atol"])
 
 
 def build(spec):

@@ -13,18 +13,22 @@ import pytest
 import phjax as ph
 from phjax._core.arguments import Domain
 from tests import catalogue
-from tests.catalogue import FUNCTIONS, HOST_SIDE, LAWS, ROUGH_LAWS, SIMULATIONS, TREATIES
+from tests.catalogue import BUILDERS, COMPOSED, FUNCTIONS, HOST_SIDE, LAWS, ROUGH_LAWS, SIMULATIONS
 from tests.contract import is_numeric
 from tests.helpers import MODEL, ROOT, close, compilations, python, succeeds
 from tests.signatures import RESULT_PATHS, public_objects
 
 every_function = pytest.mark.parametrize("name", FUNCTIONS)
-VIEWS = [name for name in FUNCTIONS if "." in name and not name.startswith("linalg") and name not in TREATIES]
+VIEWS = [
+    name
+    for name in FUNCTIONS
+    if "." in name and not name.startswith("linalg") and name not in BUILDERS | COMPOSED
+]
 RESULTS = [path.rpartition(".")[2] for path in RESULT_PATHS]
 # Each layer may import only those before it.
 LAYERS = [
     {"_core"}, {"_numerics"}, {"linalg", "inversion"}, {"laws"}, {"models"}, {"_losses", "_surplus"},
-    {"renewal", "aggregate", "ruin", "dividends", "shot_noise", "reinsurance"},
+    {"renewal", "aggregate", "ruin", "dividends", "shot_noise"}, {"pricing"}, {"reinsurance", "summaries"},
     {"fitting"}, {"plot", "storage", "sweeping"},
 ]  # fmt: skip
 SOURCES = {path: ast.parse(path.read_text()) for path in (ROOT / "phjax").rglob("*.py")}
@@ -49,6 +53,9 @@ def test_every_public_name_is_accounted_for_and_documented():
         "Curve",
         "Portfolio",
         "DiscretePhaseType",
+        "Scenarios",
+        "Table",
+        "reinsurance.Layer",
         *RESULTS,
     }
     assert set(objects) >= HOST_SIDE
@@ -73,7 +80,7 @@ def test_bad_concrete_arguments_are_named(name):
             catalogue.call(name, arguments | {key: "1.5"})
 
 
-@pytest.mark.parametrize("name", VIEWS)
+@pytest.mark.parametrize("name", [*VIEWS, *sorted(COMPOSED)])
 def test_float32_is_refused_with_the_remedy(name):
     with jax.enable_x64(False), pytest.raises(ValueError, match=r"phjax\.enable_x64\(\)"):
         catalogue.call(name, catalogue.arguments_of(name))
@@ -95,6 +102,18 @@ def test_arguments_broadcast(name):
     for leaf, value in zip(grid, single, strict=True):
         assert leaf.shape == (2,) * len(axes) + value.shape
         close(leaf, np.broadcast_to(value, leaf.shape), 1e-7)
+
+
+@pytest.mark.parametrize("name", sorted(COMPOSED - {"aggregate.scenarios"} - SIMULATIONS))
+def test_composed_functions_broadcast(name):
+    arguments = catalogue.arguments_of(name)
+    for key in arguments.keys() & {"p", "t", "assets"}:
+        values = arguments[key] * np.array([0.9, 1.0])
+        grid, *singles = (
+            jax.tree.leaves(catalogue.call(name, arguments | {key: x})) for x in (values, *values)
+        )
+        for leaf, *own in zip(grid, *singles, strict=True):
+            close(leaf, own, 1e-7)
 
 
 def test_a_grid_holds_the_values_of_its_points():

@@ -10,9 +10,19 @@ import numpy as np
 from jax import Array
 
 from phjax._core import control, limits
-from phjax._core.arguments import Domain, Numeric, as_array, checked, is_traced, random_key, whole_number
+from phjax._core.arguments import (
+    UP_TO_INFINITY,
+    Domain,
+    Numeric,
+    as_array,
+    checked,
+    is_traced,
+    random_key,
+    whole_number,
+)
 from phjax._core.arrays import ndtr, stop_gradient
 from phjax._core.autodiff.primitives import nan_unless, no_slope_where, with_value
+from phjax._core.batches import common_batch_shape
 from phjax._core.compilation import jit
 from phjax._core.devices import builder
 from phjax._core.dispatch import on_either_engine
@@ -21,13 +31,13 @@ from phjax._core.namespace import xp
 from phjax._core.settings import epsilon, require_x64, tiny
 from phjax._numerics.draws import normal
 from phjax._numerics.incomplete_beta import beta_tails
-from phjax.aggregate import moments
 from phjax.aggregate.total import Total
 from phjax.laws.chains import library
 from phjax.laws.families.empirical import Empirical
 from phjax.laws.families.light_tailed import Gamma
 from phjax.models.base import Model
 from phjax.models.counted import Counted
+from phjax.models.curves import Curve
 from phjax.models.portfolio import Portfolio
 from phjax.models.scenarios import Scenarios, simulated
 
@@ -38,7 +48,6 @@ _FACTOR_ERROR = 1e-4  # a pivot as small as that rounding leaves an error of its
 _NEAR_ZERO = 1e-6  # nearer the middle, Student's cdf is a straight line to rounding
 
 
-@builder
 def scenarios(
     portfolio: Portfolio,
     key: Array,
@@ -70,18 +79,35 @@ def scenarios(
             "The lines share a mixing, and a copula would replace that dependence. The functions of "
             "phjax.aggregate are exact for it. For a copula, give each line its own mixing instead."
         )
+    # A labelled matrix must lose its labels here, or the builder would warn that it is read by position.
+    return _scenarios(portfolio, key, draws, t, delta, _in_order(correlation, list(portfolio.lines)), degrees)
+
+
+@builder
+def _scenarios(
+    portfolio: Portfolio,
+    key: Array,
+    draws: int,
+    t: Numeric,
+    delta: Numeric,
+    correlation: Numeric,
+    degrees: Numeric,
+) -> Scenarios:
     lines, count = portfolio._named_models(), whole_number("draws", draws, 1, limits.ATOMS)
-    limits.check_grid(count * len(lines) * math.prod(portfolio.batch_shape))
+    force = delta.batch_shape if isinstance(delta, Curve) else as_array("delta", delta).shape
+    shape = common_batch_shape(
+        portfolio=portfolio.batch_shape, t=checked("t", t, UP_TO_INFINITY).shape, delta=force
+    )
+    limits.check_grid(count * len(lines) * math.prod(shape))
     levels = _copula(random_key("key", key), count, _matrix(correlation, list(lines)), _degrees(degrees))
-    lib, rank = library(levels), len(moments.mean(portfolio, t=t, delta=delta).shape)
+    lib, rank = library(levels), len(shape)
     columns = [
         _draws_at(line, own.reshape(count, *[1] * rank), t, delta)
         for line, own in zip(lines.values(), lib.asarray(levels), strict=True)
     ]
     lib = library(columns)
-    return simulated(
-        dict(zip(lines, (lib.moveaxis(one, 0, -1) for one in lib.broadcast_arrays(*columns)), strict=True))
-    )
+    whole = (lib.moveaxis(lib.broadcast_to(column, (count, *shape)), 0, -1) for column in columns)
+    return simulated(dict(zip(lines, whole, strict=True)))
 
 
 def _draws_at(line: Model, levels: Array, t: Numeric, delta: Numeric) -> Array:
@@ -102,9 +128,7 @@ def _degrees(degrees: Numeric) -> Array | None:
 
 def _matrix(correlation: Numeric, names: list[str]) -> Array:
     size = len(names)
-    matrix = checked(
-        "correlation", 0.0 if correlation is None else _in_order(correlation, names), _CORRELATION
-    )
+    matrix = checked("correlation", 0.0 if correlation is None else correlation, _CORRELATION)
     if not matrix.ndim:
         matrix = library(matrix).where(np.eye(size, dtype=bool), 1, matrix)
     if matrix.shape != (size, size):

@@ -1,8 +1,10 @@
 """The total of a model as a law."""
 
+import contextlib
 import math
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -77,7 +79,9 @@ class Total(SolvedLaw):
         count, capacity = math.prod(batch_shape_of(self._own_parts())), _capacity(model, delta)
         most = limits.GRID // max(capacity, _NUMBERS_IN_A_TABLE)
         limits.check_size("The number of totals of such claims", count, most, "Split the batch.")
-        with muted(AccuracyWarning):
+        # A total that nothing traced goes into is worked out at once, even inside `jit` or `grad`.
+        context = contextlib.nullcontext() if is_traced(model, t, delta) else jax.core.eval_context()
+        with muted(AccuracyWarning), context:
             solved = _law(model, model, t=t, delta=delta, capacity=capacity)
         vars(self).update(_trimmed(solved._fields()))
 

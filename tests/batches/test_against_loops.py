@@ -21,9 +21,13 @@ from tests.catalogue import (
 )
 from tests.helpers import CLAIMS, WAIT, close
 
-BATCHES = ("model", "portfolio", "law", "laws", "body", "tail", "count")
+BATCHES = ("model", "portfolio", "law", "laws", "body", "tail", "count", "thing")
 POINTS = ("x", "u", "p", "s", "retention", "t", "b")
-TAKING_BATCHES = [name for name in FUNCTIONS if arguments_of(name).keys() & set(BATCHES)]
+# A pool ends a batch, and scenarios hold their draws on a last axis. Each has tests of its own.
+_APART = {"pool", "aggregate.scenarios", "reinsurance.scenarios"}
+TAKING_BATCHES = [
+    name for name in FUNCTIONS if arguments_of(name).keys() & set(BATCHES) and name not in _APART
+]
 FACTORS = (1.0, 1.15)
 SAME = {"rtol": 1e-9, "atol": 1e-13}
 
@@ -123,6 +127,9 @@ LAW_OF = {
     "LogNormal": ph.LogNormal,
     "Weibull": ph.Weibull,
     "Lomax": lambda a, b: ph.Lomax(4 * a, b),
+    "Burr": lambda a, b: ph.Burr(2 * a, 3.0, b),
+    "Beta": lambda a, b: ph.Beta(a, 2.0, 2 * b),
+    "MBBEFD": lambda a, b: ph.MBBEFD.swiss_re(a, 2 * b),
     "Uniform": lambda a, b: ph.Uniform(a, 2 * b),
     "Pareto": lambda a, b: ph.Pareto(4 * a, b),
     "GeneralizedPareto": lambda a, b: ph.GeneralizedPareto(a - 1, b),
@@ -156,6 +163,13 @@ MODEL_OF = {
     ),
     "ceded": lambda a, b: ph.reinsurance.ceded(ph.CompoundPoisson(3.0, CLAIMS), retention=a, limit=b),
     "retained": lambda a, b: ph.reinsurance.retained(ph.CompoundPoisson(a, CLAIMS), retention=b),
+    "tower": lambda a, b: ph.reinsurance.retained(
+        ph.CompoundPoisson(a, CLAIMS), [ph.reinsurance.Layer(retention=r, limit=0.5) for r in (2.0, b)]
+    ),
+    "shared mixing": lambda a, b: ph.Portfolio(
+        {"one": ph.CompoundPoisson(a, CLAIMS), "two": ph.CompoundPoisson(1.0, WAIT)}, mixing=b / 4
+    ),
+    "single loss": lambda a, b: ph.Portfolio({"one": ph.CompoundPoisson(a, CLAIMS), "two": ph.Gamma(2.0, b)}),
     "quota share": lambda a, b: ph.reinsurance.ceded(ph.CompoundPoisson(a, CLAIMS), retention=0, share=b / 2),
 }
 A, B = np.array([[0.8], [1.2]]), np.array([0.9, 1.1, 1.3])

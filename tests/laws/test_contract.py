@@ -26,6 +26,7 @@ DENSITIES = {
     "LogNormal": stats.lognorm(0.8, scale=np.exp(-0.2)).pdf,
     "Weibull": stats.weibull_min(1.4, scale=1.1).pdf,
     "Lomax": stats.lomax(3.5, scale=2.0).pdf,
+    "Burr": stats.burr12(1.6, 2.4, scale=2.0).pdf,
     "Law": stats.rayleigh(scale=0.9).pdf,
 }
 every_law = pytest.mark.parametrize("name", LAWS)

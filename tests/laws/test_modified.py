@@ -40,6 +40,8 @@ CASES = {
         lambda u: 2 * np.expm1(stats.gamma(2, scale=0.2).ppf(u)),
         [],
     ),
+    "Beta": (ROUGH_LAWS["Beta"], stats.beta(0.7, 2.5, scale=4).ppf, []),
+    "MBBEFD": (ROUGH_LAWS["MBBEFD"], lambda u: 3 * min(np.log2(1 + u / (1 - u + 1e-300) / 19), 1), [0.95]),
     "shift": (ph.shift(ph.Gamma(0.4, 0.5), 0.25), lambda u: GAMMA.ppf(u) + 0.25, []),
     "layer": (
         ph.layer(ph.LogNormal(0, 1.5), 0.5, 4),

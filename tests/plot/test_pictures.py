@@ -118,3 +118,34 @@ def test_an_allocation_keeps_its_names_as_text(ax):
     ph.plot.allocation(portfolio, 1 - 4 * np.exp(-3), t=np.inf, delta=1.0, ax=ax)
     assert [label.get_text() for label in ax.get_yticklabels()] == names
     close([bar.get_width() for bar in ax.patches], [17 / 8] * 2, 1e-7)
+
+
+def test_a_tower_stands_on_its_terms(ax):
+    layers = {
+        "$a$": ph.reinsurance.Layer(retention=2.0, limit=2.0, share=0.6, reinstatement_rates=[0.0, 1.0]),
+        "b": ph.reinsurance.Layer(retention=3.0, limit=5.0, share=0.4, aggregate_deductible=1.5),
+    }
+    ph.plot.tower(layers, ax=ax)
+    close([box.get_bbox().bounds for box in ax.patches[1:]], [[0, 2, 60, 2], [60, 3, 40, 5]])
+    assert [text.get_text() for text in ax.texts] == [
+        "$a$: 2 xs 2, reinstated at 0/100%",
+        "b: 5 xs 3, AAD 1.5",
+    ]
+
+
+def test_return_periods_of_laws_and_of_a_towers_scenarios(ax):
+    ph.plot.return_periods({"_x $^$": ph.exponential(1.0)}, ax=ax)
+    close(ax.lines[0].get_ydata(), np.log(ax.lines[0].get_xdata()))
+    assert ax.get_legend().get_texts()[0].get_text() == "_x $^$"
+    net = np.sqrt(np.arange(1.0, 1001))
+    ph.plot.return_periods(ph.Scenarios({"layer": 2 * net, "net": net}), ax=ax)
+    gross, kept = ax.lines[1:]
+    assert gross.get_xdata().max() <= 100
+    close(gross.get_ydata(), 3 * kept.get_ydata())
+    close(kept.get_ydata() ** 2, 1000 * (1 - 1 / kept.get_xdata()), 0, 1)
+
+
+def test_shares_by_line(ax):
+    ph.plot.shares({"a $^$": 1.0, "b": 3.0}, ax=ax)
+    assert [bar.get_width() for bar in ax.patches] == [1, 3]
+    assert [text.get_text() for text in ax.texts] == ["25.0%", "75.0%"]

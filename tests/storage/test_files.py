@@ -46,6 +46,30 @@ def arrivals(x):
     return lines | {"curve": ph.Curve([0.0, x], [-0.01, 0.03]), "mixed portfolio": ph.Portfolio(lines)}
 
 
+def programme(x):
+    gross, layer = (
+        ph.CompoundPoisson(x, ph.Burr(x, 2.0)),
+        ph.reinsurance.Layer(retention=x, limit=2.0, share=0.5),
+    )
+    return {
+        "layer": ph.reinsurance.Layer(
+            retention=x, limit=2.0, aggregate_deductible=1.0, reinstatement_rates=[0, 1]
+        ),
+        "no reinstatement": ph.reinsurance.Layer(retention=x, limit=2.0, reinstatement_rates=[]),
+        "distortion": ph.pricing.dual(x),
+        "tower": ph.reinsurance.retained(gross, [layer, ph.reinsurance.Layer(retention=5.0)]),
+        "shared mixing": ph.Portfolio({"a": gross, "b": gross}, mixing=x / 10),
+        "single loss": ph.Portfolio({"a": gross, "b": ph.MBBEFD(0.5, x)}),
+        "total": ph.layer(
+            ph.aggregate.law(ph.CompoundPoisson(x, ph.exponential(1.0)), t=2.0, delta=0.1), 1.0
+        ),
+        "compound": ph.compound(ph.Empirical([0, 2]), ph.Gamma(x, 1.0)),
+        "pool": ph.layer(ph.pool(ph.Beta([1.0, 2.0], 2.0)), x / 10),
+        "scenarios": ph.Scenarios({"<a>": np.multiply.outer(x, [1, 2]), "007": [0.5, 0.0]}, [1.0, 3.0]),
+        "table": ph.Table({"z": np.multiply.outer(x, [1, np.inf]), "a": [np.nan, 0.1]}, ["=1+1", "Sjø"]),
+    }
+
+
 OBJECTS = {name: law for name, law in LAWS.items() if name != "Law"} | {
     **ROUGH_LAWS,
     "nest": nest(1.5),
@@ -84,13 +108,26 @@ OBJECTS = {name: law for name, law in LAWS.items() if name != "Law"} | {
 def same(first, second):
     assert jax.tree.structure(first) == jax.tree.structure(second)
     for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
-        assert np.array_equal(a, b)
+        assert np.array_equal(a, b, equal_nan=True)
 
 
 @pytest.mark.parametrize("name", OBJECTS)
 def test_round_trips_are_exact(name, tmp_path):
     ph.save(tmp_path / "x.json", OBJECTS[name])
     same(ph.load(str(tmp_path / "x.json")), OBJECTS[name])
+
+
+@pytest.mark.parametrize("x", [1.5, np.array([1.5, 2.0])], ids=["one", "batch"])
+def test_programmes_and_books_round_trip(x, tmp_path):
+    for saved in programme(x).values():
+        ph.save(tmp_path / "x.json", saved)
+        json.loads((tmp_path / "x.json").read_text(), parse_constant=pytest.fail)
+        same(ph.load(tmp_path / "x.json"), saved)
+
+
+def test_version_6_programmes_open_whole():
+    for name, expected in programme(1.5).items():
+        same(ph.load(ROOT / f"tests/data/version_6/{name.replace(' ', '_')}.json"), expected)
 
 
 def test_fits_round_trip_as_strict_json(tmp_path):
@@ -141,7 +178,8 @@ def test_version_5_files_open_whole():
 
 
 def test_version_5_laws_and_treaties_open_whole():
-    laws = [*(law for name, law in LAWS.items() if name != "Law"), *ROUGH_LAWS.values(), nest(1.5)]
+    later = {"Law", "Burr", "Beta", "MBBEFD"}
+    laws = [*(law for name, law in (LAWS | ROUGH_LAWS).items() if name not in later), nest(1.5)]
     same(ph.load(VERSION_5 / "laws.json"), ph.mixture(np.full(len(laws), 1 / len(laws)), laws))
     same(ph.load(VERSION_5 / "treaties.json"), treaties(1.5))
 

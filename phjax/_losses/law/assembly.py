@@ -14,7 +14,7 @@ from phjax._core.namespace import xp
 from phjax._losses.choose_method import MeasureRequest, distribution
 from phjax._losses.lattice.atoms import Listed, listed_atoms
 from phjax._losses.lattice.totals import total_of
-from phjax._losses.law.mesh import ACCEPTED, PANELS, Mesh, Sizes, mesh_of
+from phjax._losses.law.mesh import ACCEPTED, PANELS, Mesh, Sizes, handed_over, mesh_of
 from phjax._losses.law.survey import DEEPEST, Survey, corners_of, log_one_large_claim, survey_of
 from phjax._losses.lines import losses_of
 from phjax._losses.measure import Measure
@@ -69,10 +69,12 @@ def solved_law(model: Model, routed: Model, t: Array, delta: Array | None, capac
     sf = functools.partial(_sf, MeasureRequest(Measure.SF, leaves_out_jumps=capacity > 1))
     frozen = stop_gradient((routed, t, delta))
     mesh = mesh_of(functools.partial(sf, *frozen), *stop_gradient((sizes, corners, atoms.has_density)))
+    mean = xp.where(survey.mean < xp.inf, survey.mean, 0)
+    asymptote = functools.partial(log_one_large_claim, *stop_gradient((model, t, delta)), mean)
+    mesh = handed_over(mesh, stop_gradient(sizes), asymptote)
     near = _near_part(
         mesh, sizes, atoms, corners, lambda *at: with_adjoint(mesh.values, sf, (routed, t, delta, *at))
     )
-    mean = xp.where(survey.mean < xp.inf, survey.mean, 0)
 
     def log_large(x: Array) -> Array:
         weight = xp.where(atoms.weight > 0, atoms.weight, 1)
@@ -163,10 +165,7 @@ def _with_the_far_tail(
     levels = joined(near.levels, level_of(log_sf))
     powers, errors = rising_from_zero(levels, edges[1:] > edges[:-1])
     levels, frozen = stop_gradient((levels, sizes))
-    noise = frozen.noise(stop_gradient(edges[1:])) / (frozen.weight * xp.exp(-xp.expm1(levels[:, -1])))
-    doubts = errors * xp.exp(levels[:, -1]) + joined(
-        xp.where(frozen.weight > 0, noise, 0)[:PANELS], far_doubts
-    )
+    doubts = errors * xp.exp(levels[:, -1]) + joined(xp.zeros(PANELS), far_doubts)
     absolute = frozen.weight * errors * xp.exp(levels - xp.expm1(levels)).max(1)
     absolute = xp.where(frozen.is_blurred(*stop_gradient((edges[:-1], edges[1:]))), 0 * absolute, absolute)
     table = SurvivalTable._unchecked(

@@ -34,6 +34,8 @@ _NOISES = 10  # the misfit that rounding may cause, as a multiple of it
 _WILD = 1e-2  # a misfit in the level
 _NARROWEST = 1e-11  # of a panel, relative
 _BLUR = 1e-4  # relative
+_CANDIDATES = 12  # the last panels, at any of which an asymptote may take over
+_AGREES = 0.01  # if it is this near, relatively
 _DEVIATIONS = np.array([-7.0, -4, -2, 0, 2, 4, 8])
 _RUNGS, _LEAST_RATIO = 24, 3.0  # of the edges up to the bulk
 _TAIL_RATIOS = np.cumprod(
@@ -108,6 +110,16 @@ def mesh_of(sf: Callable[[Array, Array], Array], sizes: Sizes, corners: Array, i
         return xp.any(mesh.is_used & ~mesh.is_known) & ~has_failed & (rounds < _MOST_ROUNDS)
 
     return control.while_loop(is_unfinished, advance, (start, xp.array(0)))[0]
+
+
+def handed_over(mesh: Mesh, sizes: Sizes, log_asymptote: Callable[[Array], Array]) -> Mesh:
+    """The mesh up to the panel that agrees best with an asymptote. Past it the solver is noisier."""
+    rows = xp.maximum(mesh.is_used.sum() - 1 - xp.arange(_CANDIDATES), 0)
+    values, nodes = mesh.values[rows], mesh.spans.nodes()[rows]
+    gaps = abs(xp.log(values) - log_asymptote(nodes.ravel()).reshape(nodes.shape)).max(1)
+    gaps = xp.where((values[:, -1] <= ACCEPTED / 2 * sizes.any_claim) & (gaps <= _AGREES), gaps, xp.inf)
+    is_past = xp.arange(PANELS) > rows[xp.argmin(gaps)]
+    return mesh._replace(left=xp.where(is_past & mesh.is_known, xp.inf, mesh.left))
 
 
 def _first_edges(survey: Survey, corners: Array) -> tuple[Array, Array]:

@@ -37,6 +37,7 @@ _TRUNCATION_POWER = (
 )
 _FITTED_POWER = 0.4  # below this power, the tail need no longer be fitted to relative accuracy
 _MOST_DOUBT = 1e-3  # a law that is itself a result need not be fitted better than it is known, down to this
+_DOUBT_WEIGHT = 0.03  # that doubt may move a moment or a transform by 1e-4, which is more than a misfit may
 _MASS_ROUNDINGS = 64  # the noise in a difference of two cdfs, in roundings of the smaller tail
 _LEAST_WIDTH = 2**10  # a panel narrower than this many roundings of its position would have misplaced nodes
 _MOST_ROUNDS = 120  # of splitting; a peak as narrow as rounding is found in half of them
@@ -216,7 +217,9 @@ def table_of_parts(parts: Parts, is_coarse: bool = False) -> LawTable:
         mesh.edges, corners, missing, exact, positive, scale
     )
     misfits = misfits * xp.minimum(xp.diff(mesh.edges) / scale, 1)
-    misfits = misfits + stop_gradient(exact * parts.doubt((mesh.edges[:-1] + mesh.edges[1:]) / 2))
+    misfits = misfits + stop_gradient(
+        _DOUBT_WEIGHT * exact * parts.doubt((mesh.edges[:-1] + mesh.edges[1:]) / 2)
+    )
     return law_table(
         Panels(edges, nan_unless(is_fitted, masses)),
         atoms,

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 from jax import Array
 
+from phjax._core.alerts import Cause
 from phjax._core.arguments import Numeric
 from phjax._core.arrays import stop_gradient
 from phjax._core.autodiff.primitives import not_negative
@@ -17,6 +18,11 @@ from phjax.laws.excess import excess_moment
 from phjax.laws.operations.composite import Composite
 from phjax.laws.outline import Outline, Tail
 from phjax.laws.parts import TIE_ROUNDINGS, Atoms, Parts, Stretch, sums_from
+
+_FAR_TAIL = (
+    "Below a chance of about 1e-9 the law of a total is only an asymptote, and a high moment or a transform "
+    "of a law that is built from it may rest on that."
+)
 
 
 def level_of(log_sf: Array) -> Array:
@@ -83,6 +89,9 @@ class SurvivalTable(Law):
 
     def _valid(self) -> Array:
         return ~xp.isnan(self.powers).any()
+
+    def _why_nan(self, name: str) -> list[Cause]:
+        return [Cause(_FAR_TAIL, is_likely=False)]
 
 
 class SolvedLaw(Composite):
