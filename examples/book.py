@@ -11,7 +11,7 @@ from scipy import stats
 import phjax as ph
 
 ph.enable_x64()
-P, DRAWS, POLICY_LIMIT = 0.995, 400_000, 300.0
+P, DRAWS, POLICY_LIMIT = 0.995, 200_000, 300.0
 BANDS = {"small": (2.0, 4.0), "medium": (4.0, 10.0)}
 
 losses, years = losses_and_years()
@@ -55,8 +55,7 @@ def capital(correlations):
     return jax.numpy.stack(list(ph.aggregate.allocate(drawn, P).values())) - exact["mean"][:-1]
 
 
-needs, pull_back = jax.vjp(capital, CORRELATIONS)
-slopes = np.array([pull_back(row)[0] for row in np.eye(3)])
+needs, slopes = capital(CORRELATIONS), jax.jacfwd(capital)(CORRELATIONS)
 columns = {f"{list(lines)[i]}-{list(lines)[j]}": 0.1 * slopes[:, k] for k, (i, j) in enumerate(PAIRS)}
 print("Capital under the copula, and by its gradient what 0.1 more of each correlation would add:")
 print(ph.Table({"capital": needs} | columns, list(lines)))

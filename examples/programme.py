@@ -24,9 +24,9 @@ print(
 )
 
 layers = {
-    "15 xs 15": Layer(retention=15.0, limit=15.0, aggregate_deductible=30.0, reinstatement_rates=[0, 0.5, 1]),
-    "30 xs 30": Layer(retention=30.0, limit=30.0, reinstatement_rates=[1.0, 1.0]),
-    "190 xs 60": Layer(retention=60.0, limit=190.0, share=0.9, reinstatement_rates=[1.0]),
+    "first": Layer(retention=15.0, limit=15.0, aggregate_deductible=30.0, reinstatement_rates=[0, 0.5, 1]),
+    "second": Layer(retention=30.0, limit=30.0, reinstatement_rates=[1.0, 1.0]),
+    "top": Layer(retention=60.0, limit=190.0, share=0.9, reinstatement_rates=[1.0]),
 }
 quote = ph.reinsurance.quote(gross, layers, t=1.0, distortion=ph.pricing.wang(SHIFT))
 print(f"The quote, under Wang's transform with a shift of {SHIFT}\n{quote}\n")

@@ -24,7 +24,7 @@ from phjax.models.arrivals import Arrivals
 from phjax.models.base import ModelLike, proper
 from phjax.models.book import Book, each_line, over_lines
 from phjax.models.compound_renewal import CompoundRenewal
-from phjax.models.counted import Counted
+from phjax.models.counted import CompoundCount
 from phjax.models.counting import count_transform
 from phjax.models.mixing import mixed
 from phjax.models.portfolio import any_lines
@@ -68,7 +68,7 @@ def function(model: ModelLike, t: Numeric) -> Array:
 
 @over_lines(np.sum)
 def _mean_count(model: Any, t: Array) -> Array:
-    if isinstance(model, Counted):
+    if isinstance(model, CompoundCount):
         return xp.where(t > 0, model._counts().mean(), 0)
     if not model._is_steady():
         return model._arrivals().expected_claims(t)
@@ -90,7 +90,7 @@ def var(model: ModelLike, t: Numeric) -> Array:
 
 @over_lines(np.sum)
 def _variance_of_count(model: Any, t: Array) -> Array:
-    if isinstance(model, Counted):
+    if isinstance(model, CompoundCount):
         return xp.where(t > 0, model._counts().var(), 0)
     if not model._is_steady():
         chain = model._arrivals()
@@ -111,7 +111,7 @@ def density(model: ModelLike, t: Numeric) -> Array:
     >>> print(ph.renewal.density(model, [0.0, float("inf")]).round(6))
     [0. 1.]
     """
-    if isinstance(model, Counted):
+    if isinstance(model, CompoundCount):
         return xp.zeros_like(t)
     if not model._is_steady():
         chain = model._arrivals()
@@ -179,7 +179,7 @@ def _convolved(tables: Array) -> Array:
 
 def _pmf(model: Any, counts: np.ndarray, t: Array) -> Array:
     levels = int(counts.max(initial=0)) + 1
-    if isinstance(model, Counted):
+    if isinstance(model, CompoundCount):
         values, probabilities = model._counts()
         later = xp.where(xp.asarray(counts)[..., None] == values, probabilities, 0).sum(-1)
         return xp.where(t > 0, later, xp.asarray(counts == 0, float))

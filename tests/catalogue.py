@@ -141,6 +141,7 @@ SPECIAL = {
     "pricing.proportional_hazard": {"power": 0.7},
     "pricing.dual": {"power": 1.7},
     "pricing.cost_of_capital": {"rate": 0.1},
+    "pricing.allocate": {"delta": 0.0},
     "pool": {"laws": ph.Gamma([1.5, 2.5], 1.2)},
     "summary": {"thing": MODEL},
     "ruin.probability": {"horizon": 4.0},

@@ -10,7 +10,7 @@ import pytest
 import phjax as ph
 from phjax.models.base import any_model, steady_model
 from tests import catalogue
-from tests.catalogue import FUNCTIONS, KEY, TREATIES
+from tests.catalogue import BUILDERS, COMPOSED, FUNCTIONS, KEY
 from tests.contract import flat_result
 from tests.helpers import CLAIMS, INF, MODEL, WAIT, close, poisson
 
@@ -79,7 +79,7 @@ def takes_any_waits(name):
 VIEWS = [
     name
     for name in FUNCTIONS
-    if "model" in catalogue.arguments_of(name) and name not in {"ruin.deficit", *TREATIES}
+    if "model" in catalogue.arguments_of(name) and name not in {"ruin.deficit", *BUILDERS, *COMPOSED}
 ]
 WALK = [(name, "claims") for name in VIEWS] + [(name, "wait") for name in VIEWS if takes_any_waits(name)]
 # Arguments at which a view takes a short cut: no loading, no discount, no end.

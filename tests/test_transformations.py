@@ -31,7 +31,7 @@ ROUTES = {
 }
 CALLS = {name: (name, {}) for name in catalogue.FUNCTIONS} | ROUTES
 # A traced lognormal law brings the lattice along, and a batch of Hessians through both takes some 70 GB.
-FIRST_ORDER = {"heavy tvar", "lognormal ruin"}
+FIRST_ORDER = {"heavy tvar", "lognormal ruin", "summary", *catalogue.COMPOSED - {"aggregate.allocate"}}
 LATTICE_CURVATURE = 1e-3  # as the manual says; the closed form for these uniform claims lies 6e-4 away
 DEFAULTS = {("horizon", "inf"), ("delta", "0.0")}
 # One call for each family of solver. The arrivals' tests have those for curves and regimes.
@@ -51,6 +51,7 @@ PROBES = {
     "ruin on a lattice": "rough ruin",
     "barrier": "dividends.optimal_barrier",
     "paths": "ruin.simulate",
+    "prices": "pricing.price",
 }
 
 

@@ -17,7 +17,7 @@ from phjax._losses.protocol import Bounds, Totals
 from phjax._numerics.special import product_of_series
 from phjax.laws.formulas import Formulas
 from phjax.laws.outline import Tail
-from phjax.models.counted import Counted, CountTable
+from phjax.models.counted import CompoundCount, CountTable
 
 # A smaller transform may be the rounding of 1 less its complement, and gives no bound.
 _LEAST_TRANSFORM = 1e-12
@@ -120,5 +120,5 @@ class CountedClaims(NamedTuple):
         return with_value(xp.minimum(positive, 1), positive)
 
 
-def counted_claims(model: Counted, t: Array) -> CountedClaims:
+def counted_claims(model: CompoundCount, t: Array) -> CountedClaims:
     return CountedClaims(model._counts().by(t), model._claims(), xp.where(t > 0, 1.0, 0.0))

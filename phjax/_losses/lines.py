@@ -18,7 +18,7 @@ from phjax._losses.process import Process, process_of
 from phjax._losses.protocol import Bounds, Totals
 from phjax.models.base import Model
 from phjax.models.book import Book, kinds_of
-from phjax.models.counted import Counted
+from phjax.models.counted import CompoundCount
 from phjax.models.mixing import log_of_the_others, together, unmixed
 
 _ALMOST_ONE = 1 - 2.0**-53  # keeps the log of the chance of no claim finite
@@ -106,7 +106,7 @@ AnyLosses = Process | CountedClaims | Lines
 def losses_of(model: Model, t: Array, delta: Array) -> Any:
     if isinstance(model, Book):
         return line_losses(model, t, delta)
-    return counted_claims(model, t) if isinstance(model, Counted) else process_of(model, t, delta)
+    return counted_claims(model, t) if isinstance(model, CompoundCount) else process_of(model, t, delta)
 
 
 def line_losses(model: Book, t: Array, delta: Array) -> Lines:

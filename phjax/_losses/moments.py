@@ -17,7 +17,7 @@ from phjax._losses import moments_by_inversion, moments_by_matrices, moments_by_
 from phjax._losses.counted import counted_claims
 from phjax._losses.discount import discount_of
 from phjax.models.base import Model, with_phase_type_waits
-from phjax.models.counted import Counted
+from phjax.models.counted import CompoundCount
 
 FAILURE = (
     "The inversion in time missed its tolerance: the waits may be nearly constant or have atoms, or "
@@ -43,7 +43,7 @@ def moment(
     start = xp.zeros(()) if initial is None else initial
     if k == 0:
         return xp.ones(xp.broadcast_shapes(t.shape, force.shape, start.shape))
-    if isinstance(model, Counted):
+    if isinstance(model, CompoundCount):
         return _after_the_start(counted_claims(model, xp.ones(())).moment(k), t, force)
     moments, infinite = (claims or model._claims()).moments_by_mark(k)
     decays = initial is not None
@@ -62,7 +62,7 @@ def moment(
 
 
 def variance(model: Any, t: Array, force: Array, *, decays: bool, claims: Any = None) -> Array:
-    if isinstance(model, Counted):
+    if isinstance(model, CompoundCount):
         return _after_the_start(counted_claims(model, xp.ones(())).variance(), t, force)
     moments, infinite = (claims or model._claims()).moments_by_mark(2)
     if _varies(model):

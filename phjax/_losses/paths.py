@@ -20,7 +20,7 @@ from phjax.models.arrivals import Arrivals
 from phjax.models.base import Model, proper
 from phjax.models.book import Book, each_line
 from phjax.models.compound_renewal import CompoundRenewal
-from phjax.models.counted import Counted
+from phjax.models.counted import CompoundCount
 
 State = TypeVar("State")
 
@@ -194,7 +194,7 @@ def source_of(model: Model, key: Array, paths: int) -> Source:
     if isinstance(model, CompoundRenewal):
         first = None if model.first_wait is None else _renewals(model.first_wait, model)
         return Source(None, _renewals(model.wait, model), first)
-    if isinstance(model, Counted):
+    if isinstance(model, CompoundCount):
         return _counted(model, key, paths)
     chain = model._arrivals()
     return (_poisson if chain.marks is None else _markov)(chain, model._claims(), key, paths)
@@ -209,7 +209,7 @@ def _renewals(wait: Any, model: Model) -> Draw:
     return draw
 
 
-def _counted(model: Counted, key: Array, paths: int) -> Source:
+def _counted(model: CompoundCount, key: Array, paths: int) -> Source:
     def draw(left: Array, _: Array, for_claims: Array, size: tuple[int, int]) -> tuple[Array, Array, Array]:
         waits = xp.where(xp.arange(size[0] + 0.0)[:, None] < left[None], _AT_ONCE, _NEVER)
         return left - size[0], waits, model._claims().sample(for_claims, size)

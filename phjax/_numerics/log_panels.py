@@ -14,7 +14,6 @@ from phjax._core.autodiff.primitives import with_value
 from phjax._core.namespace import xp
 from phjax._numerics.panels import times
 from phjax._numerics.roots import Probe, find_root
-from phjax._numerics.special import rank
 
 POINTS = 12
 _ROOTS, _WEIGHTS = legendre.leggauss(POINTS)
@@ -66,8 +65,9 @@ class LogPanels(NamedTuple):
     powers: Array  # by panel, the coefficients of the powers of the place
 
     def _located(self, x: Array) -> tuple[Array, Spans, Array]:
+        after = xp.searchsorted(*stop_gradient((self.edges, x)), side="right").astype(int)
         last = xp.sum(self.edges < self.edges[-1]) - 1
-        panel = xp.clip(rank(self.edges, x).astype(int) - 1, 0, xp.maximum(last, 0))
+        panel = xp.clip(after - 1, 0, xp.maximum(last, 0))
         spans = Spans(self.edges[panel], self.edges[panel + 1])
         inside = xp.where(x < spans.left, spans.left, xp.where(x > spans.right, spans.right, x))
         return take_rows(self.powers, panel), spans, inside

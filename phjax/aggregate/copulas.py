@@ -36,7 +36,7 @@ from phjax.laws.chains import library
 from phjax.laws.families.empirical import Empirical
 from phjax.laws.families.light_tailed import Gamma
 from phjax.models.base import Model
-from phjax.models.counted import Counted
+from phjax.models.counted import CompoundCount
 from phjax.models.curves import Curve
 from phjax.models.portfolio import Portfolio
 from phjax.models.scenarios import Scenarios, simulated
@@ -112,7 +112,7 @@ def _scenarios(
 
 def _draws_at(line: Model, levels: Array, t: Numeric, delta: Numeric) -> Array:
     """A table's quantile is quick for any law, but adds nothing to one that is a table already."""
-    if isinstance(line, Counted) and line.count is None and isinstance(line.claims, Empirical | Total):
+    if isinstance(line, CompoundCount) and line.count is None and isinstance(line.claims, Empirical | Total):
         draws, has_begun = line.claims.quantile(levels), as_array("t", t) > 0
         lib = library(draws, has_begun)
         return lib.where(has_begun, lib.asarray(draws), 0)

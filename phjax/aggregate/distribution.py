@@ -31,7 +31,7 @@ from phjax.models.arrivals import Arrivals
 from phjax.models.base import LARGEST_ATOM, Model, ModelLike, proper
 from phjax.models.book import each_line, over_lines
 from phjax.models.compound_renewal import CompoundRenewal
-from phjax.models.counted import Counted
+from phjax.models.counted import CompoundCount
 from phjax.models.mixing import mixed
 from phjax.models.portfolio import any_lines
 from phjax.models.routing import interpolated_on_lattices, routed_lines
@@ -72,7 +72,7 @@ def atom(model: ModelLike, *, t: Numeric, delta: Numeric = 0.0) -> Array:
 
 @over_lines(np.prod)
 def _atom(model: Model, t: Array) -> Array:
-    if isinstance(model, Counted):
+    if isinstance(model, CompoundCount):
         return xp.where(t > 0, counted_claims(model, xp.ones(())).no_claim(), 1)
     claims = model._claims()
     may_be_zero = any(law.is_rough or not law.is_built_in for law in claims.marks)

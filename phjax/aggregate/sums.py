@@ -16,7 +16,7 @@ from phjax.laws.discrete import DiscretePhaseType
 from phjax.laws.families.empirical import Empirical
 from phjax.laws.operations.closure import compounded_phase_type, convolved_phase_types
 from phjax.laws.phase_type import PhaseType
-from phjax.models.counted import Counted
+from phjax.models.counted import CompoundCount
 from phjax.models.portfolio import Portfolio
 
 _NEGLIGIBLE = 1e-20  # the chance of a greater count that is left out
@@ -58,7 +58,7 @@ def compound(count: Any, law: Law) -> Law:
     if isinstance(count, DiscretePhaseType):
         if isinstance(law, PhaseType):
             return compounded_phase_type(count, law)
-        return Total(Counted(_listed(count), law), 1.0, 0.0)
+        return Total(CompoundCount(_listed(count), law), 1.0, 0.0)
     if isinstance(count, Law) and not isinstance(count, Empirical):
         raise TypeError(
             "count must be a whole number, a phjax.Empirical on whole numbers or a phjax.DiscretePhaseType, "
@@ -67,7 +67,7 @@ def compound(count: Any, law: Law) -> Law:
     if hasattr(count, "pmf"):
         raise TypeError("count is a law of another package. Convert one of SciPy's with phjax.from_scipy.")
     if isinstance(count, Empirical):
-        return Total(Counted(count, law), 1.0, 0.0)
+        return Total(CompoundCount(count, law), 1.0, 0.0)
     number = as_array("count", count)
     if number.ndim:
         raise ValueError(
@@ -78,7 +78,7 @@ def compound(count: Any, law: Law) -> Law:
         refuse("count", number, (number >= 0) & (number < np.inf), "a whole number, zero or more")
         if isinstance(law, PhaseType) and number == int(number) and 0 < number * law.order <= limits.ORDER:
             return convolved_phase_types([law] * int(number))
-    return Total(Counted(Empirical(number), law), 1.0, 0.0)
+    return Total(CompoundCount(Empirical(number), law), 1.0, 0.0)
 
 
 def _listed(count: DiscretePhaseType) -> Empirical:

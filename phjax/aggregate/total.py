@@ -32,7 +32,7 @@ from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of
 from phjax.laws.tables.survival import SolvedLaw
 from phjax.models.base import Model, ModelLike, require_model
-from phjax.models.counted import Counted
+from phjax.models.counted import CompoundCount
 from phjax.models.curves import Curve
 from phjax.models.portfolio import lines_of, markov_lines
 from phjax.models.routing import routed_lines
@@ -95,7 +95,7 @@ class Total(SolvedLaw):
         return transforms.mgf(self.model, s, t=self.t, delta=self.delta)
 
     def _text(self) -> str:
-        if isinstance(self.model, Counted):
+        if isinstance(self.model, CompoundCount):
             return self.model._text()
         return describe("aggregate.law", {"model": self.model, "t": self.t, "delta": self.delta})
 
@@ -124,7 +124,7 @@ def _capacity(model: Model, delta: Any) -> int:
     shapes = [Formulas(one).atoms_and_stretches() for one in laws]
     has_values = not isinstance(delta, Curve) and not is_traced(without_derivatives(delta))
     is_smeared = has_values and np.all(np.asarray(without_derivatives(delta)) != 0)
-    has_times = not all(isinstance(line, Counted) for line in lines)
+    has_times = not all(isinstance(line, CompoundCount) for line in lines)
     if not any(atoms for atoms, _ in shapes) or (is_smeared and has_times):
         return 1
     (atoms, stretches), *others = shapes

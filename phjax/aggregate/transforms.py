@@ -30,7 +30,7 @@ from phjax.models.arrivals import Arrivals
 from phjax.models.base import Model, ModelLike, markov_model
 from phjax.models.book import each_line, over_lines
 from phjax.models.compound_renewal import CompoundRenewal, renewal_model
-from phjax.models.counted import Counted
+from phjax.models.counted import CompoundCount
 from phjax.models.mixing import mixed
 
 _FAILURE = (
@@ -120,7 +120,7 @@ def mgf_series(model: ModelLike, s: Numeric, order: int, *, delta: Numeric = 0.0
 @over_lines(product_of_series)
 def _series_in_time(model: Model, s: Array, order: int, delta: Array, is_unmixed_log: bool = False) -> Array:
     """With `is_unmixed_log`, the terms from t^1 on of the logarithm before mixing."""
-    if isinstance(model, Counted):
+    if isinstance(model, CompoundCount):
         raise TypeError("A line that is a single loss jumps at t = 0, so there is no series in t.")
     chain, claims, j = model._arrivals(), model._claims(), np.arange(order + 1)
     intensity = chain.intensity_at(xp.zeros(()))
@@ -198,7 +198,7 @@ def _of_lines(model: Any, s: Array, t: Array, delta: Array) -> Array:
 
 @over_lines(np.prod)
 def _of_independent_lines(model: Model, s: Array, t: Array, delta: Array) -> Array:
-    if not isinstance(model, Counted):
+    if not isinstance(model, CompoundCount):
         return _transform(model, model._arrivals(), s, t, delta)
     counts, transform = model._counts(), model.claims.laplace(s)
     diverges = xp.isinf(transform)

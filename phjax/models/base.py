@@ -57,7 +57,7 @@ class Model(Immutable):
     _tabulation: Tabulation | None = None
     # The Poisson rates for which a model at a rate of 1 stands. They broadcast with the grid.
     _volumes: Array | None = None
-    # For a book: the mixing that all its lines share, and the greatest total if they are all `Counted`.
+    # For a book: the mixing that all its lines share, and the greatest total if they are all `CompoundCount`.
     _shared_mixing: Array | None = None
     _highest: Array | None = None
 

@@ -16,7 +16,7 @@ from phjax._core.dispatch import on_either_engine
 from phjax._core.namespace import xp
 from phjax.laws.tables.stacks import Stacks
 from phjax.models.base import Model
-from phjax.models.counted import Counted
+from phjax.models.counted import CompoundCount
 from phjax.models.curves import Curve
 
 
@@ -72,8 +72,8 @@ def kinds_of(items: Sequence[Any], *, are_batches: bool = False) -> list[list[in
 
 
 @functools.partial(on_either_engine, static_argnums=(1,))
-def _highest_total(stacks: list[Counted], sizes: tuple[int, ...]) -> Array:
-    def each(stack: Counted, size: int) -> Array:
+def _highest_total(stacks: list[CompoundCount], sizes: tuple[int, ...]) -> Array:
+    def each(stack: CompoundCount, size: int) -> Array:
         return control.map_rows(lambda pair: pair[0]._support()[1], (stack, xp.arange(size)))
 
     return xp.concatenate(list(map(each, stacks, sizes))).sum()
@@ -94,7 +94,9 @@ def stacked(lines: dict[str, Model], mixing: Array | None = None, *, is_admitted
         places=tuple(np.argsort(np.concatenate(kinds)).tolist()),
         timings=tuple(stack._with_claims(None) for stack in stacks),
         _shared_mixing=mixing,
-        _highest=_highest_total(stacks, sizes) if all(isinstance(one, Counted) for one in stacks) else None,
+        _highest=_highest_total(stacks, sizes)
+        if all(isinstance(one, CompoundCount) for one in stacks)
+        else None,
     )
     claims = Stacks([stack.claims for stack in stacks], sizes)
     return book._with_claims(claims, is_admitted=is_admitted)

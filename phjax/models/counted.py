@@ -70,7 +70,7 @@ class CountTable(NamedTuple):
         )
 
 
-class Counted(Model):
+class CompoundCount(Model):
     """`count` independent claims, or one if that is None. They are never discounted."""
 
     count: Empirical | None

@@ -21,7 +21,7 @@ from phjax.laws.phase_type import PhaseType
 from phjax.models.base import Model, any_model, markov_model, require_model, with_phase_type_waits
 from phjax.models.book import stacked
 from phjax.models.compound_renewal import CompoundRenewal
-from phjax.models.counted import Counted
+from phjax.models.counted import CompoundCount
 from phjax.models.curves import Curve
 from phjax.models.markov import side_by_side
 from phjax.models.mixing import mixing_parameter
@@ -68,7 +68,9 @@ class Portfolio(Model):
                 require_model(f"The line {name!r}", line)
         common_batch_shape(**{f"the line {name!r}": line.batch_shape for name, line in lines.items()})
         self._names, self._mixing = tuple(map(str, lines)), mixing_parameter(mixing)
-        self._models = tuple(Counted(None, one) if isinstance(one, Law) else one for one in lines.values())
+        self._models = tuple(
+            CompoundCount(None, one) if isinstance(one, Law) else one for one in lines.values()
+        )
         for name, line in self._named_models().items() if self._mixing is not None else ():
             _require_plain_poisson(name, line)
 
@@ -76,7 +78,7 @@ class Portfolio(Model):
     def lines(self) -> dict[str, Any]:
         """The model or the law of each line, in a new dict. They are as given, without the shared factor."""
         return {
-            name: line.claims if isinstance(line, Counted) and line.count is None else line
+            name: line.claims if isinstance(line, CompoundCount) and line.count is None else line
             for name, line in self._named_models().items()
         }
 
@@ -96,7 +98,7 @@ class Portfolio(Model):
 
     def _as_one(self) -> Model:
         for name, line in self._named_models().items():
-            if isinstance(line, Counted):
+            if isinstance(line, CompoundCount):
                 raise TypeError(f"The line {name!r} is a single loss, without a time.{_ONLY_AGGREGATE}")
         if len(self._models) == 1:
             return self._marginals()[self._names[0]]._as_one()

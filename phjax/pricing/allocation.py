@@ -29,11 +29,12 @@ from phjax.models.portfolio import Portfolio, markov_lines
 from phjax.models.scenarios import Scenarios
 from phjax.pricing import prices
 from phjax.pricing.distortions import Distortion, Tvar, require_distortion
-from phjax.pricing.integrals import cells_of
+from phjax.pricing.integrals import sampled_law
 
 # The chances of a greater total at the cuts, given any claim. Past the last, the lines' losses are noise.
 _CHANCES = scipy.special.ndtr(-np.linspace(-5.0, 5.6, 385))
 _LAST_CUTS, _EARLIER = 16, 48  # in cuts from the end: the span whose shares serve beyond it, and their check
+_LEAST_CUT = 2e-3  # in mean totals; smaller ones cost too little to need lattices of their own
 _HEAVIEST = 64  # atoms, each of which gets a cell of its own
 _BESIDE = np.array([1 - 2e-9, 1 + 2e-9])  # clear of the rounding in an atom's place
 _EMPTY = 1e-12  # a cell with a smaller part of the losses has only noise for shares
@@ -61,7 +62,7 @@ def allocate(
     >>> book = ph.Portfolio({"cat": ph.LogNormal(2.65, 0.83), "rest": ph.Gamma(44.4, 0.555)})
     >>> parts = ph.pricing.allocate(book, ph.pricing.wang(0.6), t=1.0, assets=270.0)
     >>> print({line: round(float(part), 1) for line, part in parts.items()})
-    {'cat': 31.0, 'rest': 83.9}
+    {'cat': 30.9, 'rest': 83.9}
     """
     require_horizon(portfolio, t, delta)
     require_distortion("distortion", distortion)
@@ -106,6 +107,7 @@ def _cuts(total: Formulas, distortion: Distortion, assets: Array) -> Array:
     """One for each of `_CHANCES`, and then those at which the weight of a loss jumps or has a corner."""
     frozen = stop_gradient(total)
     usual = frozen.quantile_anywhere(1 - frozen.sf(xp.zeros(())) * _CHANCES) * _BESIDE[1]
+    usual = xp.maximum(usual, _LEAST_CUT * -np.diff(_CHANCES) @ xp.minimum(usual[1:], stop_gradient(assets)))
     values, masses = frozen.parts.atoms
     places = values[top_k(masses, min(_HEAVIEST, len(masses)))[1]]
     if isinstance(distortion, Tvar):
@@ -118,7 +120,7 @@ def _parts(total: Law, distortion: Distortion, assets: Array, cuts: Array, losse
     """`losses` are E[Z_i; Z <= x] by cut, twice over as a check, and by line."""
     last, is_short = len(_CHANCES) - 1, cuts > assets * _BESIDE[0]
     paid = xp.where(is_short, assets * _BESIDE[0], cuts)
-    integrals = cells_of(total).up_to(distortion, xp.append(paid, assets))
+    integrals = sampled_law(total).up_to(distortion, xp.append(paid, assets))
     price, (sf, of_paid) = integrals.checked()[-1], Formulas(total).sf(xp.stack([cuts, paid]))
     undistorted = xp.where(of_paid > 0, sf / xp.where(of_paid > 0, of_paid, 1), 0)
     costs = integrals.value[:-1] - paid * distortion.of_chance(of_paid) * undistorted

@@ -31,7 +31,7 @@ _RULE_ERROR = 1e-6  # relative: the gap between the two rules that passes
 _LAW_ERROR = 1e-4  # relative: the effect of the doubt in a total's far tail that passes
 
 
-class Integral(NamedTuple):
+class DistortedMean(NamedTuple):
     value: Array
     error: Array  # an estimate, over what is allowed for a value of 1
 
@@ -46,16 +46,16 @@ class _Samples(NamedTuple):
     log_sf: Array
     doubts: Array
 
-    def integrals(self, distortion: Distortion) -> Integral:
+    def integrals(self, distortion: Distortion) -> DistortedMean:
         values = distortion.of_log(self.log_sf)
         value, check = (self.weights * values[..., None]).sum(1).T
         frozen, (weights, log_sf, doubts) = stop_gradient((distortion, self))
         unsure = abs(frozen.of_log(xp.minimum(log_sf + xp.log1p(doubts), 0)) - stop_gradient(values))
         error = abs(value - check) / _RULE_ERROR + (weights[..., 0] * unsure).sum(1) / _LAW_ERROR
-        return Integral(value, stop_gradient(error))
+        return DistortedMean(value, stop_gradient(error))
 
 
-class Cells(NamedTuple):
+class SampledLaw(NamedTuple):
     """A law's survival function, sampled once for all distortions."""
 
     law: Law
@@ -65,7 +65,7 @@ class Cells(NamedTuple):
     highest: Array
     far: Array  # the end of the law's table, past which a user's formula may overflow
 
-    def up_to(self, distortion: Distortion, ends: Array) -> Integral:
+    def up_to(self, distortion: Distortion, ends: Array) -> DistortedMean:
         """The integrals up to a vector of ends, which may be inf."""
         ends = xp.where(ends < self.highest, ends, self.highest)
         if not isinstance(distortion, Tvar):
@@ -77,24 +77,24 @@ class Cells(NamedTuple):
         both = self._smooth(CostOfCapital._unchecked(parameter=xp.zeros(())), xp.append(corner, ends))
         value, error = (xp.diff(part.reshape(2, -1), axis=0)[0] for part in both)
         is_finite = value < xp.inf
-        return Integral(
+        return DistortedMean(
             xp.where(is_finite, corner + xp.where(is_finite, value, 0) / (1 - p), value), error / (1 - p)
         )
 
-    def _smooth(self, distortion: Distortion, ends: Array) -> Integral:
+    def _smooth(self, distortion: Distortion, ends: Array) -> DistortedMean:
         whole, is_endless = self.samples.integrals(distortion), ends == xp.inf
         ends = xp.where(is_endless, self.cuts[-1], ends)
         cell, parts = rank(self.cuts, ends) - 1, Formulas(self.law).parts
         last = _sampled(parts, self.cuts[cell], ends, self.atoms_above[cell], self.far).integrals(distortion)
         value, error = (xp.append(0, xp.cumsum(a))[cell] + b for a, b in zip(whole, last, strict=True))
         if not parts.stretches:
-            return Integral(value, error)
+            return DistortedMean(value, error)
         rest = self._past_the_last_cut(distortion)
-        return Integral(
+        return DistortedMean(
             value + xp.where(is_endless, rest.value, 0), error + xp.where(is_endless, rest.error, 0)
         )
 
-    def _past_the_last_cut(self, distortion: Distortion) -> Integral:
+    def _past_the_last_cut(self, distortion: Distortion) -> DistortedMean:
         """The tail is taken as a power. The change in that power gives the error."""
         x, step = stop_gradient(self.cuts[-1]) * np.exp(_LOOK_BACK), _LOOK_BACK[1] - _LOOK_BACK[0]
         log_sf = _log_sf(Formulas(self.law).parts, x, xp.zeros(3), self.far)[0]
@@ -109,14 +109,14 @@ class Cells(NamedTuple):
         falls = is_alive & (fall > 0) & ~diverges
         rest = xp.where(falls, heights[-1] / xp.where(falls, fall, 1), 0)
         error = xp.where(falls, rest * abs(fall - earlier) / (step * fall**2), xp.where(is_alive, xp.inf, 0))
-        return Integral(
+        return DistortedMean(
             xp.where(diverges, xp.inf, rest), stop_gradient(xp.where(diverges, 0, error / _RULE_ERROR))
         )
 
 
 @done_once
 @control.traced_once
-def cells_of(law: Law) -> Cells:
+def sampled_law(law: Law) -> SampledLaw:
     parts = Formulas(law).parts
     (lowest, highest), (values, masses) = map(xp.asarray, parts.outline()[:2]), parts.atoms
     cuts, far = xp.zeros(1), xp.array(xp.inf)
@@ -140,7 +140,7 @@ def cells_of(law: Law) -> Cells:
     cuts, masses = xp.append(values, cuts), xp.pad(masses, (0, len(cuts)))
     order = xp.argsort(stop_gradient(cuts))
     cuts, above = cuts[order], sums_from(masses[order])[1:]
-    return Cells(law, cuts, above, _sampled(parts, cuts[:-1], cuts[1:], above[:-1], far), highest, far)
+    return SampledLaw(law, cuts, above, _sampled(parts, cuts[:-1], cuts[1:], above[:-1], far), highest, far)
 
 
 def _rules(parts: Parts) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ from phjax._numerics.roots import Probe, find_root, implicit_root
 from phjax.laws.base import Law, require_law
 from phjax.models.base import Model
 from phjax.pricing.distortions import FAMILIES, Distortion, require_distortion
-from phjax.pricing.integrals import cells_of
+from phjax.pricing.integrals import sampled_law
 
 FAILURE = (
     "The price rests on a tail that is too far out to be known well enough, or that falls too slowly to "
@@ -50,7 +50,7 @@ def price(law: Law, distortion: Distortion, *, assets: Numeric = math.inf) -> Ar
     >>> print(f"{layer.mean():.0f} {ph.pricing.price(layer, ph.pricing.wang(0.1)):.0f}")
     4788 5482
     """
-    cells = cells_of(law)
+    cells = sampled_law(law)
     return over_points(lambda ends: cells.up_to(distortion, ends).checked(), assets)
 
 
@@ -74,7 +74,7 @@ def calibrate(
     >>> ph.pricing.calibrate(ph.exponential(1.0), ph.pricing.proportional_hazard, 1.25)
     proportional_hazard(power=0.8)
     """
-    kind, cells = FAMILIES[family], cells_of(stop_gradient(law))
+    kind, cells = FAMILIES[family], sampled_law(stop_gradient(law))
 
     def parameter(target: Array, end: Array) -> Array:
         def found(load: Array) -> Any:
@@ -100,4 +100,4 @@ def _at_load(kind: type[Distortion], load: Array) -> Distortion:
 
 def _gap(kind: type[Distortion], given: tuple[Law, Array, Array], load: Array) -> Array:
     law, target, end = given
-    return cells_of(law).up_to(_at_load(kind, load), end[None]).value[0] - target
+    return sampled_law(law).up_to(_at_load(kind, load), end[None]).value[0] - target

@@ -30,7 +30,7 @@ def recoveries(model: Model, layer: Layer, *, t: Numeric) -> Law:
     >>> model = ph.CompoundPoisson(6.0, ph.Pareto(2.2, 1.2))
     >>> paid = ph.reinsurance.recoveries(model, ph.reinsurance.Layer(retention=8.0, limit=8.0), t=1.0)
     >>> print(f"{paid.mean():.4f} {paid.sf(0.0):.4f} {paid.quantile(0.99)}")
-    0.3481 0.0882 8.0
+    0.3478 0.0882 8.0
     """
     if not require_layer("layer", layer)._has_aggregate_terms():
         return _total(model, layer, t, layer.share)

@@ -11,7 +11,7 @@ from phjax.laws.base import require_law
 from phjax.laws.families.empirical import Empirical
 from phjax.laws.marks import Marks
 from phjax.models.compound_renewal import CompoundRenewal
-from phjax.models.counted import Counted
+from phjax.models.counted import CompoundCount
 from phjax.models.curves import Curve
 from phjax.models.markov import CompoundMarkov
 from phjax.models.poisson import CompoundPoisson
@@ -75,16 +75,16 @@ def _portfolio(names: Any, models: Any, mixing: Any) -> Portfolio:
 
 def _line(record: Any, *others: type) -> Any:
     kind, fields = opened(record)
-    if kind not in (CompoundRenewal, CompoundPoisson, CompoundMarkov, Counted, *others):
+    if kind not in (CompoundRenewal, CompoundPoisson, CompoundMarkov, CompoundCount, *others):
         raise ValueError(
             f"expected CompoundRenewal, CompoundPoisson or CompoundMarkov, found {record!r:.80}."
         )
     return BUILDERS[kind](**fields)
 
 
-def _counted(count: Any, claims: Any) -> Counted:
+def _counted(count: Any, claims: Any) -> CompoundCount:
     counts = None if count is None else built_law(*opened(count, Empirical))
-    return Counted(counts, require_law("claims", decoded_law(claims)))
+    return CompoundCount(counts, require_law("claims", decoded_law(claims)))
 
 
 def _total(model: Any, t: Any, delta: Any) -> Total:
@@ -101,6 +101,6 @@ BUILDERS: dict[type, Callable[..., Any]] = {
     CompoundRenewal: _renewal,
     CompoundPoisson: _poisson,
     CompoundMarkov: _markov,
-    Counted: _counted,
+    CompoundCount: _counted,
     Portfolio: _portfolio,
 }

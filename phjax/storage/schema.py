@@ -27,7 +27,7 @@ from phjax.laws.operations.residual import Equilibrium, Residual
 from phjax.laws.operations.treaties import Ceded, CededToTower, NetOfTower, Retained
 from phjax.laws.phase_type import PhaseType
 from phjax.models.compound_renewal import CompoundRenewal
-from phjax.models.counted import Counted
+from phjax.models.counted import CompoundCount
 from phjax.models.curves import Curve
 from phjax.models.markov import CompoundMarkov
 from phjax.models.poisson import CompoundPoisson
@@ -85,7 +85,7 @@ FIELDS: dict[type, tuple[str, ...]] = (
         CompoundMarkov: ("D0", "D1", "claims", "initial"),
         Portfolio: ("names", "models", "mixing"),
         Pool: ("laws",),
-        Counted: ("count", "claims"),
+        CompoundCount: ("count", "claims"),
         Total: ("model", "t", "delta"),
         Layer: ("retention", "limit", "share", "aggregate_deductible", "reinstatement_rates"),
         Scenarios: ("names", "columns", "weights", "reinstatement_premiums"),

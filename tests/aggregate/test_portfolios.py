@@ -185,7 +185,7 @@ def test_the_program_grows_with_the_kinds_of_line_and_not_with_their_number():
         (lambda: ph.Portfolio({}), ValueError, "at least one line"),
         (lambda: ph.Portfolio([MODEL]), TypeError, "dict of models"),
         (lambda: ph.Portfolio({1: MODEL}), TypeError, "must be text"),
-        (lambda: ph.Portfolio({"{0}%s": MODEL.claims}), TypeError, r"The line '\{0\}%s' must be"),
+        (lambda: ph.Portfolio({"{0}%s": 3.0}), TypeError, r"The line '\{0\}%s' must be"),
         (lambda: ph.Portfolio({"all": POISSON}), TypeError, "Join two"),
         (lambda: ph.Portfolio(dict.fromkeys(map(str, range(1001)), MODEL)), ValueError, "number of lines"),
         (lambda: aggregate.allocate(MODEL, 0.9, t=1), TypeError, "must be a phjax.Portfolio"),

@@ -108,11 +108,17 @@ def test_a_heavy_tail_is_that_of_one_large_claim(shape):
     assert total.mgf(1e-9) == ph.layer(total, 1.0).mgf(1e-9) == INF
 
 
+@pytest.mark.exhaustive
 def test_a_discounted_heavy_tail_under_renewals():
     """The renewal density of these waits is 1 - exp(-4 s)."""
     total = ph.aggregate.law(ph.CompoundRenewal(ph.erlang(2, 2.0), ph.Pareto(2.5, 1.0)), t=0.4, delta=0.3)
     weight = integrate.quad(lambda s: -np.expm1(-4 * s) * np.exp(-2.5 * 0.3 * s), 0, 0.4)[0]
     close(total.sf(1e12), weight * 1e-30, 1e-4)
+
+
+def test_a_discounted_heavy_tail():
+    total = ph.aggregate.law(CP(2.0, ph.Lomax(4.0, 1.0)), t=3.0, delta=0.1)
+    close(total.sf(1e12), 2 * -np.expm1(-1.2) / 0.4 * 1e-48, 1e-4)
 
 
 def test_observed_claims_with_a_heavy_tail_keep_their_mean():

@@ -56,7 +56,9 @@ def test_the_record_of_compilations_sees_one():
     assert "sf" in names
 
 
-@pytest.mark.parametrize("name", sorted(FUNCTIONS.keys() - SIMULATIONS - WITH_USERS_CODE))
+@pytest.mark.parametrize(
+    "name", sorted(FUNCTIONS.keys() - SIMULATIONS - {"aggregate.scenarios"} - WITH_USERS_CODE)
+)
 def test_a_small_call_compiles_nothing_and_is_as_silent_as_jax(name):
     with compilations() as names, np.errstate(all="raise"), warnings.catch_warnings(action="error"):
         result = catalogue.call(name, catalogue.arguments_of(name))

@@ -175,7 +175,7 @@ def test_discrete_phase_type_is_negative_binomial():
         (lambda: ph.minimum(*[ph.erlang(30, 1)] * 5), "limit of 500"),
         (lambda: ph.hyperexponential([0.5, 0.4], [1, 2]), "must sum to 1"),
         (lambda: ph.coxian([1, 2], [0.5, 0.5]), "one entry fewer"),
-        (lambda: ph.convolve(ph.Gamma(1, 1)), "phjax.approximate"),
+        (lambda: ph.minimum(ph.Gamma(1, 1)), "phjax.approximate"),
         (lambda: ph.DiscretePhaseType([1], [[1]]), "never absorbs"),
         (lambda: ph.LogNormal(0, -1), "sigma must be positive"),
         (lambda: WAIT.quantile(99.5), "0.995"),

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import phjax as ph
+from phjax.aggregate import total
 from tests import catalogue
 from tests.helpers import INF, ROOT, close, poisson
 from tests.models.examples import D0, ERLANG, LARGE, MARKS, SEASONAL, SEASONS, STORMS, TAKING_A_MODEL, YIELDS
@@ -118,10 +119,14 @@ def _table():
     return {name: listed.get(name) or listed[name.split(".")[0]] for name in TAKING_A_MODEL}
 
 
+def _rules(name):
+    return (total._law if name == "aggregate.law" else catalogue.FUNCTIONS[name]).rules
+
+
 def _admits(name, model):
     """Every refusal comes from the rule for the model, so nothing need be compiled."""
     try:
-        catalogue.FUNCTIONS[name].rules["model"]("model", model)
+        _rules(name)["model"]("model", model)
     except TypeError as error:
         assert re.search("Use |Replace ", str(error)), "The error names no way out."
         return False
@@ -149,7 +154,7 @@ def test_a_curve_is_for_the_aggregate_claims_alone(name):
         with pytest.raises(TypeError, match=r"phase-type waits.*phjax\.approximate"):
             ph.aggregate.mean(_with(LARGE)[1], t=1.0, delta=YIELDS)
     else:
-        assert catalogue.FUNCTIONS[name].rules["delta"].alternative is ph.Curve
+        assert _rules(name)["delta"].alternative is ph.Curve
 
 
 def test_a_constant_rate_without_mixing_is_the_renewal_model():

@@ -7,7 +7,7 @@ from scipy import linalg, optimize
 import phjax as ph
 from tests import catalogue
 from tests.arrival_oracles import survival, taylor_moments
-from tests.catalogue import KEY, SIMULATIONS, TREATIES
+from tests.catalogue import BUILDERS, COMPOSED, KEY, SIMULATIONS
 from tests.contract import flat_result
 from tests.helpers import INF, MODEL, close, poisson, within_four_errors
 from tests.models.examples import (
@@ -26,7 +26,11 @@ from tests.models.examples import (
 PREMIUM = 14.0
 # The first two list phases or roots, of which the Markov form has more. The others have their own tests.
 OTHER_FORMS = {"ruin.deficit", "ruin.lundberg_roots", "reinsurance.premium", "reinsurance.optimal_retention"}
-VIEWS = [name for name in TAKING_A_MODEL if name not in RENEWAL_ALONE | OTHER_FORMS | SIMULATIONS | TREATIES]
+VIEWS = [
+    name
+    for name in TAKING_A_MODEL
+    if name not in RENEWAL_ALONE | OTHER_FORMS | SIMULATIONS | BUILDERS | COMPOSED
+]
 
 
 @pytest.mark.thorough

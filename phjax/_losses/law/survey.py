@@ -16,7 +16,7 @@ from phjax.laws.marks import laws_of
 from phjax.laws.outline import Tail, distinct
 from phjax.models.base import Model
 from phjax.models.book import Book, each_line
-from phjax.models.counted import Counted
+from phjax.models.counted import CompoundCount
 
 DEEPEST = 1e30  # a log survival function is cut off at minus this
 MOST_CORNERS = 64
@@ -56,7 +56,7 @@ def survey_of(model: Model, routed: Model, t: Array, delta: Array) -> Survey:
     """`routed` is the same model, with any tables in place of its claims."""
 
     def of_line(line: Model) -> tuple[Array, Array]:
-        support = line._support() if isinstance(line, Counted) else xp.array([0, xp.inf])
+        support = line._support() if isinstance(line, CompoundCount) else xp.array([0, xp.inf])
         is_heavy = stop_gradient(line)._claims().by_mark(lambda law: ~law.has_some_mgf()).any()
         return xp.where(t > 0, support, xp.array([0, xp.inf])), is_heavy
 
@@ -116,7 +116,7 @@ def log_one_large_claim(model: Model, t: Array, delta: Array | None, mean: Array
 
     def of_line(line: Model) -> Array:
         others = mean
-        if isinstance(line, Counted):
+        if isinstance(line, CompoundCount):
             counts, factors, own = line._counts().by(t), xp.ones(1), line._claims().mean()
             count = counts.mean()
             others = mean - xp.where(own < xp.inf, own, 0) * (

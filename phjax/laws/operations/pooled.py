@@ -16,6 +16,7 @@ from phjax._core.chunks import map_elements
 from phjax._core.devices import builder
 from phjax._core.namespace import xp
 from phjax._core.printing import describe
+from phjax._core.pytree import as_leaf
 from phjax._core.repeats import done_once
 from phjax._core.settings import epsilon
 from phjax._numerics.draws import uniform
@@ -65,7 +66,10 @@ class Pool(Law):
         if not require_law("laws", laws).batch_shape:
             raise ValueError("laws must be a batch.")
         arrays, self._structure = jax.tree.flatten(laws)
-        self._arrays, self._ranks = tuple(arrays), tuple(one.event_rank + 1 for one in laws._parameters())
+        self._arrays, self._ranks = (
+            tuple(map(as_leaf, arrays)),
+            tuple(one.event_rank + 1 for one in laws._parameters()),
+        )
 
     @property
     def laws(self) -> Law:

@@ -56,7 +56,7 @@ def tabulate_all(laws: Any) -> Any:
     return laws.mapped(tabulate_all) if isinstance(laws, Marks) else tabulate_any(laws)
 
 
-class _Pool(Tabulated):
+class _PooledTables(Tabulated):
     """The panels of several laws laid end to end. They are not sorted, so sums run over all the nodes."""
 
     def above(self, x: Array) -> tuple[Array, Array]:
@@ -98,4 +98,4 @@ def pooled(tables: Sequence[Tabulated], weights: Sequence[Array]) -> Tabulated:
         xp.zeros(len(masses)),
         flat(lambda p: p.scale)[xp.argmax(claims)],
     )
-    return _Pool.as_claim_law(table, xp.zeros(()), xp.zeros(1), is_smooth=False)
+    return _PooledTables.as_claim_law(table, xp.zeros(()), xp.zeros(1), is_smooth=False)

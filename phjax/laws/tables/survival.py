@@ -12,6 +12,7 @@ from phjax._core.grids import over_points
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon, tiny
 from phjax._numerics.log_panels import LogPanels
+from phjax._numerics.roots import implicit_root
 from phjax._numerics.special import rank
 from phjax.laws.base import Law
 from phjax.laws.excess import excess_moment
@@ -115,8 +116,10 @@ class SolvedLaw(Composite):
         cut_off = table._everywhere("sf", stretch.high)
         between = table._where_sf_is((1 - level - above[atom]) / xp.maximum(stretch.weight, tiny()) + cut_off)
         is_between = 1 - level > above[atom]
-        nearest = xp.where(atom < len(values), values[xp.minimum(atom, len(values) - 1)], stretch.high)
-        return self._parts().at_its_level(xp.where(is_between, xp.minimum(between, nearest), nearest), p)
+        nearest = xp.append(self._values, self._top)[atom]
+        is_between = is_between & (between < nearest)
+        between = xp.where(is_between, between, table.edges[1])
+        return xp.where(is_between, implicit_root(_shortfall, (self, p, atom, is_between), between), nearest)
 
     def _build(self) -> Parts:
         is_cut = self._top < xp.inf
@@ -130,3 +133,11 @@ class SolvedLaw(Composite):
 
     def _is_coherent(self) -> Array:
         return ~xp.isnan(self._weight + self._masses.sum())
+
+
+def _shortfall(given: tuple[SolvedLaw, Array, Array, Array], x: Array) -> Array:
+    """The level less the cdf, below these atoms. `Parts.at_its_level` would evaluate the table four times."""
+    law, p, atom, is_between = given
+    (stretch,), atoms = law._parts()
+    sf = stretch.weight * (law._table._bare().sf(x) - law._table._everywhere("sf", law._top))
+    return xp.where(is_between, p - 1 + sf + sums_from(atoms.masses)[atom], x)
