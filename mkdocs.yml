@@ -15,6 +15,8 @@ nav:
       - Ruin: ruin.md
       - Dividends: dividends.md
       - Shot noise: shot-noise.md
+  - Totals as laws: totals.md
+  - Pricing: pricing.md
   - Reinsurance: reinsurance.md
   - Portfolios: portfolios.md
   - Batches: batches.md
