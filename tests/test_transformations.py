@@ -51,7 +51,6 @@ PROBES = {
     "ruin on a lattice": "rough ruin",
     "barrier": "dividends.optimal_barrier",
     "paths": "ruin.simulate",
-    "prices": "pricing.price",
 }
 
 

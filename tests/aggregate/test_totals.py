@@ -129,6 +129,17 @@ def test_observed_claims_with_a_heavy_tail_keep_their_mean():
     close(total.sf(1e13), 0.2 * 1e12**-1.7, 1e-5)
 
 
+@pytest.mark.parametrize("rate", [100.0, 300.0, 1000.0])
+def test_claims_in_a_unit_too_fine_to_list(rate):
+    """The total is the smooth curve through the steps, which meets each in its middle."""
+    tenths = np.round(stats.lognorm(1.9, scale=45).ppf((np.arange(1200) + 0.5) / 1200)).astype(int)
+    masses = np.bincount(tenths, minlength=2**21) / len(tenths)
+    cdf = np.cumsum(np.fft.irfft(np.exp(rate * (np.fft.rfft(masses) - 1))))
+    places = np.searchsorted(cdf, np.linspace(0.001, 0.999, 50))
+    total = ph.aggregate.law(CP(rate, ph.Empirical(tenths / 10)), t=1.0)
+    close(total.cdf((places + 0.5) / 10), cdf[places], 0, 1e-6)
+
+
 def test_the_danish_years_against_a_plain_fft():
     losses, step, size = column("danish_fire.csv", "loss"), 0.01, 2**19
     cells, within = np.divmod(losses / step, 1)

@@ -11,13 +11,18 @@ from phjax._core.arrays import cummax, gammaln, segment_sum, stop_gradient
 from phjax._core.autodiff.primitives import nan_unless, with_value
 from phjax._core.loops import bounded_while, when_needed
 from phjax._core.namespace import xp
-from phjax._losses.lattice.cdf_table import UNDISCOUNTED, LatticeWindow, sums_of_atoms
+from phjax._losses.lattice.cdf_table import (
+    FINEST_UNIT,
+    UNDISCOUNTED,
+    LatticeWindow,
+    deviation_of_atoms,
+    sums_of_atoms,
+)
 from phjax._losses.lattice.jumps import rounding_of, snapped
 from phjax._losses.lattice.search import ORDINARY, SIZES, origin_and_start
 from phjax._losses.lattice.totals import LatticeTotal
 
 _LIGHTEST = 3e-8  # with no heavier atom than this, the sums of atoms are as good as a density
-_FINEST_UNIT = 1e-4  # in standard deviations; the finest lattice cannot give a smaller unit its own point
 _LEFT_OVER = 1e-10  # the list ends where the later atoms have this fraction of the chance of any claim
 _MOST_LEFT_OVER = 3e-7  # the same fraction, for atoms too light to be told from rounding
 _MOST_MERGED = 2e-7  # sums that share a point may be merged if they have no more than this fraction
@@ -60,8 +65,8 @@ def keeps_jumps(total: LatticeTotal, any_claim: Array) -> Array:
         lost = line.claims.positive[None] * -np.expm1(-1)
         return line.counts.log_transform(1 - lost, lost)[0]
 
-    grain = claims.unit / xp.sqrt(means @ values**2)
-    has_unit = rounding_of(total, claims.unit).is_exact & (grain >= _FINEST_UNIT)
+    grain = claims.unit / deviation_of_atoms(total)
+    has_unit = rounding_of(total, claims.unit).is_exact & (grain >= FINEST_UNIT)
     estimates = [
         all_atoms + xp.maximum(likeliest, xp.where(has_unit, xp.log(grain), -xp.inf)),
         total.each(log_chance_of_few).sum(),

@@ -32,6 +32,7 @@ _KEPT = 0.42  # the fraction of a period that the table holds, with a margin for
 UNDISCOUNTED = 1e-6  # a log discount this small moves an atom by less than any tolerance
 # Sums of atoms are kept apart only if their chance is at least this fraction of that of any claim.
 _LEAST_JUMPS = 1e-13
+FINEST_UNIT = 1e-4  # in standard deviations; the finest lattice cannot give a smaller unit its own point
 _BEFORE_THE_WINDOW = 0.04  # a fraction of the period at which nothing is read
 _NOISE_ROUNDINGS = 4  # the noise of an FFT, in roundings
 _KINK_ERROR = 0.7  # the error beside a corner, over its `roughness`
@@ -234,6 +235,12 @@ def has_jumps(total: LatticeTotal, rounding: jumps.Rounding) -> Array:
     )
 
 
+def deviation_of_atoms(total: LatticeTotal) -> Array:
+    """The standard deviation of the sum of the claims that are atoms, were their number Poisson."""
+    values, masses = total.claims.atoms
+    return xp.sqrt(total.extent.claims * masses @ values**2)
+
+
 def unseen_ripple(total: LatticeTotal, cdf_table: CdfTable, x: Array) -> Array:
     """The distance by which ripples too fine for the lattice could move a quantile at x.
 
@@ -251,4 +258,7 @@ def unseen_ripple(total: LatticeTotal, cdf_table: CdfTable, x: Array) -> Array:
     regularity = xp.minimum(total.variations.min(), 1) if total.is_sliced else 1
     blur = xp.log1p((turn * size * total.e_folds) ** 2 * regularity / 12) / 2
     is_unseen = (draws * _LOSS * (turn * cdf_table.span) ** 6 > _MOST_LOST) & ~cdf_table.is_exact
+    if total.leaves_out_jumps is not None:
+        # A law has no room for steps this fine, and holds the smooth curve through them.
+        is_unseen = is_unseen & (claims.wavelengths >= FINEST_UNIT * deviation_of_atoms(total))[None]
     return xp.where(is_unseen, xp.exp(draws * (claims.log_ripples - blur)) * claims.wavelengths / 2, 0).max(1)
