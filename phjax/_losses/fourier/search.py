@@ -101,7 +101,8 @@ class _Points:
         )
 
     def start(self) -> PointSearch:
-        return self.task.start(self.is_inside, COLUMNS)
+        # Without bounds no points share a window, and each would fail alone.
+        return self.task.start(self.is_inside & ~xp.isnan(self.bounds.start), COLUMNS)
 
     def answer(self, search_state: PointSearch) -> Answer:
         return self._judged(search_state.found, slack=1, is_relative=self.bounds.light)
