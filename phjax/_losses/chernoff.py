@@ -23,7 +23,7 @@ from phjax._numerics.special import annuity
 from phjax.laws.chains import reachable
 from phjax.laws.outline import Tail
 from phjax.models.arrivals import Arrivals
-from phjax.models.mixing import mixed
+from phjax.models.mixing import mixed, unmixed
 
 _E_FOLDS = 9.0  # claims with a larger log discount move no bound
 _PIECES = 6  # the time up to there is cut into this many pieces
@@ -86,6 +86,11 @@ def usable_when_mixed(logs: Array, mixing: Array | None) -> Array:
     """A log transform at real s with the gamma factor, from the one without; inf near its pole."""
     is_usable = xp.isfinite(logs) & (mixing is None or mixing**2 * logs < _NEAR_THE_POLE)
     return xp.where(is_usable, mixed(logs, mixing), xp.inf)
+
+
+def usable_together(logs: Array, mixing: Array | None) -> Array:
+    """The same for lines that share the factor, from their own on the first axis; inf if any of those is."""
+    return usable_when_mixed(unmixed(logs, mixing).sum(0), mixing)
 
 
 def largest_of(claims: Any, count: Array, factor: Array | float) -> Callable[[Array], Array] | None:

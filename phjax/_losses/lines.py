@@ -11,7 +11,7 @@ from phjax._core.arrays import stop_gradient
 from phjax._core.autodiff.adjoints import Moving, with_adjoint
 from phjax._core.autodiff.primitives import with_value
 from phjax._core.namespace import xp
-from phjax._losses.chernoff import BoundInputs, before_the_pole, chernoff_bounds, usable_when_mixed
+from phjax._losses.chernoff import BoundInputs, before_the_pole, chernoff_bounds, usable_together
 from phjax._losses.counted import CountedClaims, counted_claims
 from phjax._losses.discount import AnyDiscount, discount_of
 from phjax._losses.process import Process, process_of
@@ -19,7 +19,7 @@ from phjax._losses.protocol import Bounds, Totals
 from phjax.models.base import Model
 from phjax.models.book import Book, kinds_of
 from phjax.models.counted import CompoundCount
-from phjax.models.mixing import log_of_the_others, together, unmixed
+from phjax.models.mixing import log_of_the_others, together
 
 _ALMOST_ONE = 1 - 2.0**-53  # keeps the log of the chance of no claim finite
 
@@ -60,7 +60,7 @@ class Lines(NamedTuple):
 
         def log_transform(s: Array) -> Array:
             logs = frozen.each(lambda line: line.bound_inputs().log_transform(s))
-            return usable_when_mixed(unmixed(logs, frozen.mixing).sum(0), frozen.mixing)
+            return usable_together(logs, frozen.mixing)
 
         tail_rate = frozen.each(lambda line: line.bound_inputs().tail_rate).min()
         if frozen.mixing is not None:

@@ -87,6 +87,18 @@ def test_a_shared_mixing_with_interest_and_seasons():
     close(ph.aggregate.sf(book(mixing=MIXING), 12.0, t=2.0, delta=0.1), weights @ given / weights.sum(), 1e-6)
 
 
+def test_a_shared_mixing_of_many_observed_claims():
+    """Far out, the second line's transform rounds to below zero, which must not spoil the lower bound."""
+    lines = {"a": (300.0, np.arange(1, 4)), "b": (3.0, np.ceil(1.5 ** np.linspace(1, 12, 88)).astype(int))}
+    book = ph.Portfolio({k: CP(rate, ph.Empirical(x)) for k, (rate, x) in lines.items()}, mixing=0.1)
+    logs = sum(
+        rate * (np.fft.rfft(np.bincount(x, minlength=2**13)) / len(x) - 1) for rate, x in lines.values()
+    )
+    cdf, x = np.cumsum(np.fft.irfft((1 - 0.01 * logs) ** -100)), np.array([550, 700, 1000])
+    close(ph.aggregate.cdf(book, x + 0.5, t=1.0), cdf[x], 0, 1e-6)
+    close(ph.aggregate.quantile(book, 0.995, t=1.0), np.searchsorted(cdf, 0.995), 1e-5)
+
+
 def test_what_cannot_share_a_mixing_is_refused():
     line = CP(1.0, ph.exponential(1.0))
     for other in (ph.CompoundRenewal(ph.erlang(2, 1.0), line.claims), line.claims):

@@ -136,7 +136,9 @@ def prepare(
         total = total._replace(leaves_out_jumps=keeps_jumps(total, totals.any_claim))
     origin, start = origin_and_start(total)
     is_inside = xp.where(
-        seeks, (1 - asked < totals.any_claim) & (asked > 0) & (asked < 1), (asked > start) & (asked < xp.inf)
+        seeks,
+        (1 - asked < totals.any_claim) & (asked > 0) & (asked < 1),
+        ~(asked <= start) & (asked < xp.inf),
     )
     is_inside = (
         is_inside

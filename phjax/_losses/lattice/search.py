@@ -11,7 +11,7 @@ from phjax._core.arrays import segment_sum, set_at, stop_gradient, to_index
 from phjax._core.loops import select, when_needed
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
-from phjax._losses.chernoff import approximate_log_transform, lower_bounds
+from phjax._losses.chernoff import approximate_log_transform, lower_bounds, usable_together
 from phjax._losses.lattice.cdf_table import COARSE_SIZE, FARTHEST, LatticeWindow, cdf_table_of, has_jumps
 from phjax._losses.lattice.jumps import rounding_of
 from phjax._losses.lattice.readings import NEAREST, LatticeReading, Question, root
@@ -21,7 +21,6 @@ from phjax._losses.measure import Measure
 from phjax._numerics.lattice_masses import DAMPING
 from phjax._numerics.panels import exponential_sums
 from phjax.laws.tables.tabulated import Tabulated
-from phjax.models.mixing import together
 
 SIZES = (COARSE_SIZE, 2**12, 2**15, 2**19)
 COARSE, ORDINARY = range(1), range(1, len(SIZES))  # the indexes of the sizes that a method tries in turn
@@ -108,7 +107,9 @@ def origin_and_start(total: LatticeTotal) -> tuple[Array, Array]:
 
     def bounds() -> tuple[Array, Array]:
         size = total.claims.scale * (1 + total.draws) * total.discount.extremes(total.t)[1]
-        return lower_bounds(lambda s: together(total.each(lambda line: log_transform(line, s)), shared), size)
+        return lower_bounds(
+            lambda s: usable_together(total.each(lambda line: log_transform(line, s)), shared), size
+        )
 
     return when_needed(total.draws > _MANY, bounds, (xp.zeros(()), xp.zeros(())))
 
