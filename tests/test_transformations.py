@@ -29,11 +29,14 @@ ROUTES = {
     "rough ruin": ("ruin.probability", {"model": UNIFORM, "horizon": INF}),
     "any waits": ("shot_noise.var", {"model": IRREGULAR.stationary()}),
 }
-CALLS = {name: (name, {}) for name in catalogue.FUNCTIONS} | ROUTES
+# Student's copula takes gamma draws by rejection, whose derivatives in the degrees match differences only
+# on average. `test_dependence.py` holds that average to its value.
+GAUSSIAN = {"aggregate.scenarios": ("aggregate.scenarios", {"degrees": INF})}
+CALLS = {name: (name, {}) for name in catalogue.FUNCTIONS} | ROUTES | GAUSSIAN
 # A traced lognormal law brings the lattice along, and a batch of Hessians through both takes some 70 GB.
 FIRST_ORDER = {"heavy tvar", "lognormal ruin", "summary", *catalogue.COMPOSED - {"aggregate.allocate"}}
 LATTICE_CURVATURE = 1e-3  # as the manual says; the closed form for these uniform claims lies 6e-4 away
-DEFAULTS = {("horizon", "inf"), ("delta", "0.0")}
+DEFAULTS = {("horizon", "inf"), ("degrees", "inf"), ("delta", "0.0")}
 # One call for each family of solver. The arrivals' tests have those for curves and regimes.
 PROBES = {
     "matrix exponential": "linalg.expm_action",

@@ -229,10 +229,18 @@ def test_the_gradient_of_an_allocation_counts_the_change_of_order():
 def test_the_gradient_of_a_copula_in_its_correlation_and_degrees():
     """The mean of a product of lognormal lines has a closed form under the Gaussian copula."""
 
-    def product(rho, degrees):
-        years = ph.aggregate.scenarios(LOGNORMALS, KEY, 200_000, t=1.0, correlation=rho, degrees=degrees)
-        return jnp.mean(years["a"] * years["c"])
+    def product(rho, degrees, score=lambda x: x):
+        years = ph.aggregate.scenarios(LOGNORMALS, KEY, 10**6, t=1.0, correlation=rho, degrees=degrees)
+        return jnp.mean(score(years["a"]) * score(years["c"]))
+
+    def by_inversion(degrees):
+        """Squared normal scores show the dependence of the tails, which the degrees govern."""
+        rng = np.random.default_rng(0)
+        normals = rng.multivariate_normal([0, 0], [[1, 0.4], [0.4, 1]], 400_000).T
+        spreads = np.sqrt(stats.chi2.ppf(rng.random(400_000), degrees) / degrees)
+        return np.mean((0.15 * special.ndtri(special.stdtr(degrees, normals / spreads)).prod(0)) ** 2)
 
     close(jax.grad(product)(0.4, np.inf), 0.15 * np.exp(0.17 + 0.15 * 0.4), 0.02)
-    close(jax.grad(product, 1)(0.4, 4.0), (product(0.4, 4.5) - product(0.4, 3.5)), 0, 3e-4)
+    slope = jax.grad(product, 1)(0.4, 4.0, lambda x: jnp.log(x) ** 2)
+    close(slope, (by_inversion(4.01) - by_inversion(3.99)) / 0.02, 0.05)
     assert np.isnan(jax.jit(product)(-0.6, 4.0))
