@@ -8,8 +8,8 @@ from benchmarks.harness import Race, benchmark, duration, relative_error, report
 from benchmarks.models import dense_law, parts
 from benchmarks.peers import eigenvectors
 from benchmarks.peers.packages import in_actuar, r_law
-from phjax._losses.transform.radau import STAGES
 from phjax._losses.transform.stages import StageSystem, collocate
+from phjax._numerics.radau import STAGES
 
 
 @benchmark

@@ -8,8 +8,8 @@ from jax import Array
 from phjax._core.arrays import stop_gradient
 from phjax._core.namespace import xp
 from phjax._losses.process import FORGOTTEN, Process
-from phjax._losses.transform import radau
 from phjax._losses.transform.ode import Accuracy, OdeStep, TransformOde, integrate_ode
+from phjax._numerics import radau
 
 # Inside a step the error is that of the last coefficients, not its square.
 _OF_THE_MASS = Accuracy(step=1e-7, stages=3e-10)

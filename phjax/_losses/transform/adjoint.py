@@ -21,7 +21,6 @@ from phjax._core.autodiff.adjoints import Moving
 from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.loops import retrace, when_needed
 from phjax._core.namespace import xp
-from phjax._losses.transform import radau
 from phjax._losses.transform.dense_output import Readings
 from phjax._losses.transform.ode import (
     Accuracy,
@@ -33,6 +32,7 @@ from phjax._losses.transform.ode import (
     only_where,
 )
 from phjax._losses.transform.stages import StageSystem, solve_adjoint
+from phjax._numerics import radau
 from phjax._numerics.small_matrices import matmul
 from phjax.models.arrivals import Arrivals
 

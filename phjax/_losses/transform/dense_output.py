@@ -12,8 +12,8 @@ from phjax._core.arrays import set_slice_at, slice_at, to_complex
 from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.loops import select
 from phjax._core.namespace import xp
-from phjax._losses.transform import radau
 from phjax._losses.transform.ode import Accuracy, OdeStep, TransformOde, integrate_ode
+from phjax._numerics import radau
 from phjax._numerics.special import versine_and_sine
 
 LogsAndGains = tuple[Array, ...]

@@ -18,9 +18,9 @@ from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
 from phjax._losses.discount import AnyDiscount
 from phjax._losses.time_pieces import most_changes, next_change
-from phjax._losses.transform import radau
 from phjax._losses.transform.claim_transforms import claim_transforms
 from phjax._losses.transform.stages import MOST_SWEEPS, Stages, StageSystem, collocate
+from phjax._numerics import radau
 from phjax._numerics.small_matrices import magnitude, matmul
 from phjax.models.arrivals import Arrivals
 

@@ -21,10 +21,10 @@ from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
 from phjax._losses.discount import AnyDiscount
 from phjax._losses.time_pieces import TimePiece, over_pieces
-from phjax._losses.transform import radau
 from phjax._losses.transform.adjoint import seeded
 from phjax._losses.transform.claim_transforms import claim_transforms
 from phjax._losses.transform.ode import VANISHED, importance, next_size
+from phjax._numerics import radau
 from phjax._numerics.small_matrices import magnitude
 from phjax.models.arrivals import Arrivals
 

@@ -16,9 +16,9 @@ from phjax._core.arrays import slice_at, stop_gradient
 from phjax._core.autodiff.custom_rules import linear_solve
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
-from phjax._losses.transform import radau
-from phjax._losses.transform.radau import STAGES, Tableau, join, mix, split
+from phjax._numerics import radau
 from phjax._numerics.hessenberg import hessenberg
+from phjax._numerics.radau import STAGES, Tableau, join, mix, split
 from phjax._numerics.small_matrices import matmul
 from phjax._numerics.special import times_in_parts
 from phjax.models.arrivals import Arrivals
