@@ -3,7 +3,7 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ParamSpec, TypeVar
 
@@ -66,6 +66,7 @@ class _Options:
         finishing: From the result and the given arguments, it restores what a pytree loses: a dict's order.
         row_by_row: Whether the host calls it for each element of a concrete batch, whatever the laws.
         shares_volumes: Whether the kernel takes a `model` that stands for many Poisson rates.
+        instead: By name, the way out for a caller who passes an argument that only its neighbours have.
     """
 
     x64: bool = True
@@ -76,6 +77,7 @@ class _Options:
     finishing: Callable[[Any, Arguments], Any] = lambda result, _: result
     row_by_row: bool = False
     shares_volumes: bool = False
+    instead: Mapping[str, str] | None = None
 
 
 def public(*requirements: Requires, **rules: Any) -> Callable[[Callable[P, R]], Callable[P, R]]:
@@ -257,7 +259,9 @@ class _Boundary:
         try:
             bound = self.signature.bind(*args, **kwargs)
         except TypeError as error:
-            raise TypeError(f"{self.title}: {error}.") from None
+            instead, unknown = self.options.instead or {}, kwargs.keys() - self.signature.parameters.keys()
+            hints = [instead[name] for name in sorted(unknown) if name in instead]
+            raise TypeError(" ".join([f"{self.title}: {error}.", *hints])) from None
         check_labels(bound.arguments)
         bound.apply_defaults()
         arguments = {

@@ -58,16 +58,18 @@ def run_paths(
     key: Array,
     shape: tuple[int, ...],
     state: State,
-    step: Callable[[State, Array, Array], State],
+    step: Callable[..., State],
     running: Callable[[State], Array],
     start_key: Array | None = None,
+    *,
+    has_own_draws: bool = False,
 ) -> State:
     """Apply `step(state, wait, claim)` to each path for as long as it is `running`.
 
     The leaves of the state have `shape` followed by the axes of the grid, over which the draws are
     shared, so that the results along those axes belong to one path. The functions get some of the paths
     on one axis, so whatever differs between paths must be in the state. Lines with one `start_key` draw the
-    same gamma factors.
+    same gamma factors. A step that `has_own_draws` also gets a key, to draw arrays of the shape of the wait.
     """
     if not (total := math.prod(shape)):
         return state
@@ -76,13 +78,15 @@ def run_paths(
     count = min(max(_DRAWS_AT_ONCE // total, _FEWEST_CLAIMS_AT_ONCE), _MOST_CLAIMS_AT_ONCE)
     seats = xp.arange(min(total, _DRAWS_AT_ONCE // count))
 
-    def one_claim(state: State, drawn: tuple[Array, Array]) -> tuple[State, None]:
+    def one_claim(state: State, drawn: list[Array]) -> tuple[State, None]:
         return select(running(state), step(state, *drawn), state), None
 
     def claims_from(draw: Draw, size: tuple[int, int], key: Array, paths: Any) -> Any:
         for_waits, for_claims = jax.random.split(key)
         memory, *drawn = draw(paths[0], for_waits, for_claims, size)
-        return memory, control.scan(one_claim, paths[1], [part.reshape(*size, *grid) for part in drawn])[0]
+        keys = [jax.random.split(jax.random.split(key, 3)[2], size[0])] if has_own_draws else []
+        inputs = [part.reshape(*size, *grid) for part in drawn] + keys
+        return memory, control.scan(one_claim, paths[1], inputs)[0]
 
     def around(places: Array) -> Array:
         return xp.where(places < total, places, places - total)

@@ -37,10 +37,14 @@ def nodes(period: Array) -> Array:
     return (DAMPING + 2j * np.pi * (xp.arange(_TERMS + 0.0) + 1 / 2)) / period
 
 
-def complement(claims: Spread) -> Array:
-    """1 - L at the nodes, for masses on a lattice of SIZE points to the period."""
-    tails = claims.damped_tails() * xp.exp(-1j * np.pi / SIZE * claims.cyclic_points())
-    return -xp.expm1(-nodes(xp.asarray(SIZE, float))) * xp.fft.fft(tails)[:_TERMS] + claims.truncated_mass
+def complement(claims: Spread, shift: Array | float = 0.0) -> Array:
+    """1 - L at the nodes, for masses on a lattice of SIZE points to the period.
+
+    The nodes may be moved to the right by a `shift` over the span, or by each of a column of shifts.
+    """
+    tails = claims.damped_tails() * xp.exp((-1j * np.pi / SIZE - shift) * claims.cyclic_points())
+    to_masses = -xp.expm1(-nodes(xp.asarray(SIZE, float)) - shift)
+    return to_masses * xp.fft.fft(tails)[..., :_TERMS] + claims.truncated_mass
 
 
 class Inverse(NamedTuple):

@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 
 from phjax._core.arrays import to_complex
 from phjax._core.namespace import xp
-from phjax._numerics.small_matrices import magnitude
+from phjax._numerics.small_matrices import gauss_jordan, magnitude
 
 STAGES = 12  # of order 23; fewer take more steps, and with more the modes are ill-conditioned
 # The weight of the second last coefficient in the error, in case the last vanishes by chance.
@@ -99,6 +99,12 @@ def unresolved(rate: Array) -> Array:
 def rate_of(change: Array) -> Array:
     """h times the derivative at the stages, of what has changed by this much at the stages."""
     return across_stages(_DERIVATIVE, change)
+
+
+def linear_changes(inertia: Array, decay: Array, source: Array) -> Array:
+    """The changes z at the stages, where inertia h z' + decay z = source. The inertia may be zero."""
+    system = inertia * _DERIVATIVE[..., None] + np.eye(STAGES)[..., None] * decay
+    return gauss_jordan(xp.concatenate([system, source[:, None]], axis=1), trailing=1, pivoting=True)[:, -1]
 
 
 def integral(rate: Array) -> Array:

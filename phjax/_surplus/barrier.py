@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from phjax._core.arrays import stop_gradient
-from phjax._core.autodiff.primitives import nan_unless
+from phjax._core.autodiff.primitives import nan_unless, not_negative
 from phjax._core.loops import bounded_for
 from phjax._core.namespace import xp
 from phjax._numerics.action import propagate
@@ -86,6 +86,18 @@ def reach(surplus: Surplus, found: Passages, u: Array, b: Array) -> Array:
     """The transform of the time to reach b before ruin."""
     solutions = band(surplus, found, u, b)
     return dot(solutions.from_start, solutions.solver(0).sum(-1))
+
+
+def scale_function(surplus: Surplus, x: Array) -> Array:
+    """For one phase, the solution that starts from 1 / premium, or else with a slope of 1 / diffusion."""
+    found = passages(surplus)
+    at_ruin, root = found.at_ruin(xp.append(0, x)), found.K[0, 0]
+    if surplus.volatility is None:
+        unit = surplus.premium * (1 - at_ruin.value[0, 0, 0])
+    else:
+        unit = surplus.diffusion * (root - at_ruin.slope[0, 0, 0])
+    value = (xp.exp(root * x) - at_ruin.value[1:, 0, 0]) / unit
+    return nan_unless(at_ruin.error[1:] * surplus.premium <= LARGEST_ERROR * abs(unit), not_negative(value))
 
 
 def through_zero_loading(function: Callable[[Surplus], Array], surplus: Surplus, widths: Array) -> Array:

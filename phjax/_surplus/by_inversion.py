@@ -17,6 +17,7 @@ from phjax._numerics.action import propagate
 from phjax._numerics.fourier_windows import ANCHOR, plain_window
 from phjax._numerics.small_matrices import identity, inverse, matmul, matvec, norm, vecmat
 from phjax._surplus import corners, ladder
+from phjax._surplus.boundary_layer import Layer, creeping_source, layer_of
 from phjax._surplus.from_zero import from_zero
 from phjax._surplus.problem import AtRuin, Surplus, solve_lundberg
 from phjax.laws.tables.tabulated import Tabulated
@@ -64,6 +65,9 @@ class TransformPassages(NamedTuple):
         points = xp.where(x > self.nearest, x, self.nearest)
         values, errors = self._by_series(points) if claims is None else self._on_lattice(claims, points)
         close = (x <= self.nearest)[:, None, None]
+        errors = xp.where(close[:, 0, 0], ERROR_AT_ZERO, errors)
+        if self.surplus.volatility is not None:
+            return AtRuin(*self._with_layer(x, values, close), errors)
         # Near zero, Taylor's series. The slope after a claim is that at the nearest point.
         near, after_slope = xp.where(close, x[:, None, None], 0), values[:, n + 1 :]
         after_claim = self._after_claim_at_zero() + near * after_slope + differentiable_up_to(1, near)
@@ -71,11 +75,23 @@ class TransformPassages(NamedTuple):
         series = self.from_zero + near * (self.slope_at_zero + near * curvature / 2)
         value = xp.where(close, series + differentiable_up_to(2, near), values[:, :n])
         slope = self._slope(value, xp.where(close, after_claim, values[:, n : n + 1]))
-        return AtRuin(
-            value,
-            slope,
-            self._slope(slope, after_slope),
-            xp.where(close[:, 0, 0], ERROR_AT_ZERO, errors),
+        return AtRuin(value, slope, self._slope(slope, after_slope), errors)
+
+    def _with_layer(self, x: Array, values: Array, close: Array) -> list[Array]:
+        layer, near = self.layer, xp.where(close[:, 0, 0], x, 0)
+        series = [
+            layer.series(near),
+            layer.slope + near[:, None] * layer.curvature,
+            layer.curvature + 0 * values[:, 0],
+        ]
+        limits = xp.stack([differentiable_up_to(order, near) for order in (2, 1, 0)], axis=1)
+        inverted = values + xp.pad(layer.fading(x), ((0, 0), (1, 0), (0, 0)))
+        return xp.split(xp.where(close, xp.stack(series, axis=1) + limits[..., None], inverted), 3, axis=1)
+
+    @property
+    def layer(self) -> Layer:
+        return layer_of(
+            self.surplus, self.K[0], xp.array([1.0, 1.0, 0.0]), self.from_zero[0], self.from_claim
         )
 
     def tabulated(self, farthest: Array) -> "TransformPassages":
@@ -89,7 +105,7 @@ class TransformPassages(NamedTuple):
 
     @property
     def nearest(self) -> Array:
-        return _NEAREST_IN_TABLE * self.surplus.claims.scale()
+        return _NEAREST_IN_TABLE * self.surplus.nearest_scale()
 
     @property
     def slope_at_zero(self) -> Array:
@@ -98,6 +114,7 @@ class TransformPassages(NamedTuple):
     def _by_series(self, x: Array) -> tuple[Array, Array]:
         """In rows: the function by phase, its value just after a claim, and the slope of that.
 
+        With a Brownian part they are the function, and its two derivatives less `Layer.fading`.
         Also the error.
         """
         n, frozen = len(self.K), stop_gradient(x)
@@ -126,9 +143,11 @@ class TransformPassages(NamedTuple):
             values, errors = found.value, self._worst(found.error)
         else:
             values, errors, periods = self.table.at(x)
-        rough = self._rough_part(
-            claims, *corners.shapes(claims, x), corners.is_resolved(self.surplus, periods)
-        )
+        is_resolved = corners.is_resolved(self.surplus, periods)
+        if self.surplus.volatility is None:
+            rough = self._rough_part(claims, *corners.shapes(claims, x), is_resolved)
+        else:
+            rough = self._rounded_part(corners.rounded_shape(claims, self.surplus.layer, x), is_resolved)
         return values.reshape(rough.shape) + rough, errors
 
     def _worst(self, errors: Array) -> Array:
@@ -137,9 +156,19 @@ class TransformPassages(NamedTuple):
 
     def smooth_terms(self, claims: Tabulated, period: Array) -> Array:
         s, complement, shapes = corners.transforms(claims, period)
-        slopes = corners.Shapes(s * shapes.sf - claims.positive, *(s * shape for shape in shapes[1:]))
-        rough = self._rough_part(claims, shapes, slopes, corners.is_resolved(self.surplus, period))
+        is_resolved = corners.is_resolved(self.surplus, period)
+        if self.surplus.volatility is None:
+            slopes = corners.Shapes(s * shapes.sf - claims.positive, *(s * shape for shape in shapes[1:]))
+            rough = self._rough_part(claims, shapes, slopes, is_resolved)
+        else:
+            rough = self._rounded_part(
+                corners.rounded_transform(claims, self.surplus.layer, period), is_resolved
+            )
         return (self._terms(s, 1 - complement, complement) - rough).reshape(len(s), -1)
+
+    def _rounded_part(self, shapes: Array, is_resolved: Array) -> Array:
+        bend = -self.surplus.chain.exits / self.surplus.premium * self.layer.jump
+        return xp.where(is_resolved[..., None], shapes, 0)[..., None] * bend
 
     def _rough_part(
         self, claims: Tabulated, shapes: corners.Shapes, slopes: corners.Shapes, is_resolved: Array
@@ -176,10 +205,18 @@ class TransformPassages(NamedTuple):
         way_back = vecmat(lost, inverse(s[:, None, None] * identity(self.K) - self.K))
         penalty = xp.column_stack([way_back, complement / s, (self.from_claim[-1] - complement / s) / s])
         source = surplus.premium * self.from_zero - chain.exits[:, None] * penalty[:, None]
+        if surplus.volatility is not None:
+            source = source + (creeping_source(surplus, self.K[0], s) * self.layer.value)[:, None]
         value = solve_lundberg(surplus, s, complement, source)
         after_claim = (transform[:, None] * vecmat(chain.restart, value) + penalty)[:, None]
-        after_claim_slope = s[:, None, None] * after_claim - self._after_claim_at_zero()
-        return xp.concatenate([value, after_claim, after_claim_slope], axis=1)
+        if surplus.volatility is None:
+            after_claim_slope = s[:, None, None] * after_claim - self._after_claim_at_zero()
+            return xp.concatenate([value, after_claim, after_claim_slope], axis=1)
+        smoothing = 1 / (1 + s[:, None, None] * surplus.layer)
+        slope = smoothing * self._slope(value, after_claim)
+        whole_slope = slope - smoothing * self.layer.jump
+        curvature = smoothing * self._slope(whole_slope, s[:, None, None] * after_claim - self.from_claim)
+        return xp.concatenate([value, slope, curvature], axis=1)
 
     def _tabulate(self, periods: Array) -> WindowStack:
         ripples = _ripples(self.surplus)
@@ -211,13 +248,25 @@ def assembled(surplus: Surplus, R: Array, K: Array, way_back: Array) -> Transfor
     )
 
 
+def creeping(surplus: Surplus, u: Array) -> tuple[Array, Array]:
+    """The transform of ruin by the Brownian part, which is diffusion (W' - K W) for the scale function W.
+
+    Also its error.
+    """
+    found = passages(surplus)
+    at_ruin = found.at_ruin(xp.append(0, u))
+    scaled = found.K[0] * at_ruin.value[:, 0, 0] - at_ruin.slope[:, 0, 0]
+    return scaled[1:] / scaled[0], stop_gradient(at_ruin.error[1:] / abs(scaled[0] * surplus.layer))
+
+
 def occupation_density(
     surplus: Surplus, source: Array, farthest: Array
 ) -> Callable[[Array], tuple[Any, Any, Array]]:
     """`by_matrices.occupation_density` for any claims: the time at each level, less the time after ruin."""
     found = passages(surplus).tabulated(farthest)
     K, entry, n = found.K, surplus.chain.entry, len(source)
-    visits = inverse(identity(K) - found.from_zero[:, :n])
+    escape = identity(K) - found.from_zero[:, :n]
+    visits = inverse(escape if surplus.volatility is None else escape + 2 * surplus.layer * K)
     column = matvec(visits, source) / surplus.premium
 
     def from_start(u: Array) -> tuple[Any, Any, Array]:

@@ -6,33 +6,69 @@ See Asmussen and Albrecher, Ruin Probabilities (2010), chapter IX.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
+from phjax._core.arrays import set_at, stop_gradient
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
 from phjax._numerics.action import expm_action, propagate, sandwich_integral
 from phjax._numerics.riccati import Fluid, solve_riccati
 from phjax._numerics.small_matrices import dominant_inverse, dot, identity, matmul, matvec, vecmat
+from phjax._surplus import any_waits
 from phjax._surplus.problem import AtRuin, Surplus
 from phjax.laws.phase_type import occupation, surviving_phases
 
 
 def fluid_of(surplus: Surplus) -> Fluid:
     """The surplus rises through the phases of a wait, and falls through those of a claim."""
-    (onsets, returns), premium = surplus.falls, surplus.premium
+    (onsets, returns), pace = surplus.falls, _pace(surplus)
     claims: Any = surplus.claims.phases
-    kill = surplus.delta / premium
+    kill = surplus.delta * pace
     parts = (
         -surplus.climb,
-        onsets / premium,
+        onsets * pace[..., None, None],
         returns,
         claims.T,
-        premium * surplus.chain.occupation,
+        surplus.chain.occupation / pace[..., None],
         occupation(claims.alpha, claims.T),
     )
-    A, *others = (part.astype(kill.dtype) for part in parts)
-    return Fluid._make(
-        [A, *(xp.broadcast_to(part, kill.shape + part.shape) for part in others), kill, xp.zeros_like(kill)]
+    stacked = (
+        xp.broadcast_to(part.astype(kill.dtype), kill.shape + part.shape[-rank:])
+        for part, rank in zip(parts, (2, 2, 2, 2, 1, 1), strict=True)
+    )
+    fluid = Fluid._make([*stacked, kill, xp.zeros_like(kill)])
+    return fluid if surplus.volatility is None else _with_dips(fluid, surplus, pace)
+
+
+def _pace(surplus: Surplus) -> Array:
+    """The discounted time that it takes to rise by one unit."""
+    if surplus.volatility is None:
+        return 1 / surplus.premium
+    ending = surplus.delta + _clock(surplus)
+    return 2 / (surplus.premium + xp.sqrt(surplus.premium**2 + 4 * surplus.diffusion * ending))
+
+
+def _clock(surplus: Surplus) -> Array:
+    """The rate of a Poisson clock at whose ticks the chain moves or stays. No result depends on it."""
+    return stop_gradient(abs(surplus.chain.T).max())
+
+
+def _with_dips(fluid: Fluid, surplus: Surplus, pace: Array) -> Fluid:
+    """The fluid with the same running minimum as a surplus with a Brownian part.
+
+    By the Wiener-Hopf factorisation, up to the next tick a Brownian motion dips by an exponential amount,
+    and then rises by an independent one. So each phase of the chain gains a falling phase, and those come
+    before the claims'. To cross zero in one of them is to creep.
+    """
+    chain, clock, eye = surplus.chain, _clock(surplus), identity(fluid.A)
+    dip, pace = (1 / (surplus.diffusion * pace))[..., None, None], pace[..., None, None]
+    return fluid._replace(
+        A=-(surplus.delta[..., None, None] + clock) * pace * eye,
+        C=xp.concatenate([(clock * eye + chain.T) * pace, fluid.C], axis=-1),
+        B=xp.concatenate([dip * eye, xp.zeros_like(fluid.B)], axis=-2),
+        D=xp.block([[-dip * eye, xp.zeros_like(fluid.C)], [fluid.B, fluid.D]]),
+        weights_d=xp.concatenate([clock * chain.occupation / dip[..., 0], fluid.weights_d], axis=-1),
     )
 
 
@@ -51,13 +87,21 @@ class Descent(NamedTuple):
 
 
 def descent(surplus: Surplus) -> Descent:
+    if surplus.waits is not None:
+        return Descent(*any_waits.first_drop_and_generator(surplus))
     fluid = fluid_of(surplus)
-    first_drop = solve_riccati(fluid)
-    return Descent(first_drop, fluid.D + matmul(fluid.B, first_drop))
+    return _descent(surplus, fluid, solve_riccati(fluid))
+
+
+def _descent(surplus: Surplus, fluid: Fluid, returns: Array) -> Descent:
+    # A Brownian motion goes below its start at once.
+    at_once = xp.broadcast_to(xp.eye(*returns.shape[-2:], dtype=returns.dtype), returns.shape)
+    return Descent(returns if surplus.volatility is None else at_once, fluid.D + matmul(fluid.B, returns))
 
 
 def ladder_matrix(surplus: Surplus) -> Array:
-    return surplus.climb - matmul(descent(surplus).first_drop, fluid_of(surplus).B)
+    fluid = fluid_of(surplus)
+    return -fluid.A - matmul(solve_riccati(fluid), fluid.B)
 
 
 def passage_matrix(surplus: Surplus) -> Array:
@@ -65,9 +109,14 @@ def passage_matrix(surplus: Surplus) -> Array:
 
 
 def _ascent(surplus: Surplus) -> tuple[Array, Array]:
+    """The transform of the return to the present level, from each falling phase; and K."""
     fluid = fluid_of(surplus)
     recovery = solve_riccati(fluid.mirrored())
-    return recovery, surplus.climb - matmul(fluid.C, recovery)
+    K = -fluid.A - matmul(fluid.C, recovery)
+    if surplus.volatility is None:
+        return recovery, K
+    # The surplus is back once its rise outlasts the dip that comes next, and `recovery` stops short of that.
+    return matmul(recovery, identity(K) + K / fluid.B[..., :1, :1]), K
 
 
 class MatrixPassages(NamedTuple):
@@ -96,7 +145,21 @@ def passages(surplus: Surplus) -> MatrixPassages:
     claims: Any = surplus.claims.phases
     recovery, K = _ascent(surplus)
     deficits = dominant_inverse(-claims.T).sum(1)
+    if surplus.volatility is not None:
+        recovery, deficits = set_at(recovery, np.s_[: len(K)], identity(K)), xp.pad(deficits, (len(K), 0))
     return MatrixPassages(K, descent(surplus), xp.column_stack([recovery, xp.ones_like(deficits), deficits]))
+
+
+def claim_phases_at_ruin(surplus: Surplus, u: Array) -> Array:
+    """Given ruin, the law of the phase of the claim at zero. What it lacks of 1 is the chance of creeping."""
+    claims: Any = surplus.claims.phases
+    return descent(surplus).phases_at_ruin(surplus.chain.entry, u)[:, -claims.order :]
+
+
+def creeping(surplus: Surplus, u: Array) -> Array:
+    """The transform of ruin by the Brownian part."""
+    (first_drop, U), entry = descent(surplus), surplus.chain.entry
+    return expm_action(vecmat(entry, first_drop), U, u, xp.asarray(np.arange(len(U)) < len(entry), float))
 
 
 def occupation_density(surplus: Surplus, source: Array) -> Callable[[Array], tuple[Any, Any, Array]]:
@@ -105,16 +168,18 @@ def occupation_density(surplus: Surplus, source: Array) -> Callable[[Array], tup
     For a starting point u, gives the densities at x below u and at u + y, weighted over the phases by
     `source`, and their error.
     """
-    down, jump = descent(surplus), fluid_of(surplus).B
-    U, R = down.generator, surplus.climb - matmul(down.first_drop, jump)
-    start, column = vecmat(surplus.chain.entry, down.first_drop), source / surplus.premium
+    fluid, entry = fluid_of(surplus), surplus.chain.entry
+    returns = solve_riccati(fluid)
+    (first_drop, U), jump, R = _descent(surplus, fluid, returns), fluid.B, -fluid.A - matmul(returns, fluid.B)
+    start, column = vecmat(entry, first_drop), source * _pace(surplus)
+    rises_first = entry if surplus.volatility is None else 0
 
     def from_start(u: Array) -> tuple[Any, Any, Array]:
         def below(x: Array) -> Array:
             rising = matvec(sandwich_integral(U, jump, -R, x), column)
             return dot(propagate(start, U, _not_negative(u - x)), rising)
 
-        row = surplus.chain.entry + start @ sandwich_integral(U, jump, -R, u[None])[0]
+        row = rises_first + start @ sandwich_integral(U, jump, -R, u[None])[0]
         return below, lambda y: matvec(propagate(row, -R, y), column), xp.zeros(())
 
     return from_start

@@ -103,6 +103,18 @@ def present_value(
     return control.vmap(at)(u) + first_order_at_zero(u)
 
 
+def creeping_penalty(surplus: Surplus, penalty: Penalty, u: Array) -> Array:
+    """The expected present value of the penalty for ruin by the Brownian part."""
+    if surplus.volatility is None:
+        return xp.zeros_like(u)
+    if surplus.has_phase_type_claims:
+        chance = by_matrices.creeping(surplus, u)
+    else:
+        chance, error = by_inversion.creeping(surplus, u)
+        chance = nan_unless(error <= TOLERANCE, chance)
+    return chance * penalty(xp.zeros(1), xp.zeros(1))
+
+
 def _at_atoms(
     claims: Tabulated, below: Any, above: Any, penalty: Penalty, u: Array, finest: Array
 ) -> Integral:

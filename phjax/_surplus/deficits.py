@@ -55,8 +55,7 @@ def _injections_by_phase(surplus: Surplus, u: Array) -> Array:
 def tail(surplus: Surplus, u: Array, y: Array) -> Array:
     """P(deficit > y | ruin) at one u and a vector of y, with each ruin weighted by its discount."""
     if (phases := surplus.claims.phases) is not None:
-        row = by_matrices.descent(surplus).phases_at_ruin(surplus.chain.entry, u[None])[0]
-        return propagate(row, phases.T, y).sum(-1)
+        return propagate(by_matrices.claim_phases_at_ruin(surplus, u[None])[0], phases.T, y).sum(-1)
     (chance,), (error,) = ruin_time.time_transform(surplus, u[None])
 
     def by_quadrature(depth: Array) -> tuple[Array, Array]:

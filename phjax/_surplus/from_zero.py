@@ -39,7 +39,10 @@ _HIGHER_MOMENTS = np.array([3, 4, 5])  # each allows one more derivative at delt
 
 
 class FromZero(NamedTuple):
-    """By phase: E[exp(-delta tau); ruin], and the same with the deficit as a factor."""
+    """By phase: E[exp(-delta tau); ruin], and the same with the deficit as a factor.
+
+    With a Brownian part ruin from zero comes at once, and these are the claims' share of the transforms.
+    """
 
     ruin: Array
     deficit: Array  # meaningless where the moment that it needs is infinite
@@ -65,9 +68,15 @@ def from_zero(surplus: Surplus, R: Array) -> FromZero:
     # Any multiple of a true equation may be added to the system. This one has the size of R.
     column = surplus.chain.exits / surplus.premium
     solver = inverse(R + column[:, None] * root.vector[..., None, :])
-    ruin = 1 - matvec(solver, surplus.delta[..., None] / surplus.premium + column * root.survival)
+    kill = _net_force(surplus, surplus.delta[..., None], R[..., 0]) / surplus.premium
+    ruin = 1 - matvec(solver, kill + column * root.survival)
     deficit = matvec(solver, column * (surplus.finite_mean_claim + root.deficit) - ruin)
     return FromZero(ruin, deficit, stop_gradient(abs(solver).sum(-1).max(-1)))
+
+
+def _net_force(surplus: Surplus, delta: Array, root: Array) -> Array:
+    """The force at which the same surplus without its Brownian part has this root."""
+    return delta if surplus.volatility is None else delta - surplus.diffusion * root**2
 
 
 def _has_small_root(surplus: Surplus) -> Array:
@@ -100,7 +109,7 @@ def _smallest_root(surplus: Surplus, is_small: Array) -> _SmallestRoot:
 
     drift = xp.where(delta == 0, 1, premium - mean / surplus.mean_wait)
     root = system_root(
-        lambda s: s * at(s).survival - delta / premium,
+        lambda s: s * at(s).survival - _net_force(surplus, delta, s) / premium,
         control.varying(stop_gradient(delta / drift)),
         _newton,
         solve_elementwise,

@@ -194,7 +194,9 @@ def _solve(surplus: Surplus, T: Array, column: Array, row: Array) -> tuple[Array
     column = column.astype(xp.result_type(delta, column))
 
     def matrix(image: Array) -> Array:
-        return (delta[..., None] * identity(T) - T - image[..., None] * row) / surplus.premium
+        M = (delta[..., None] * identity(T) - T - image[..., None] * row) / surplus.premium
+        # A Brownian part, which comes with one phase only, adds diffusion M^2 to the left side.
+        return M if surplus.volatility is None else 2 * M / (1 + xp.sqrt(1 + 4 * surplus.layer * M))
 
     def residual(image: Array) -> Array:
         return image - column - matvec(_transform_less_identity(rule, matrix(image))[0], column)
@@ -263,7 +265,16 @@ def passage_and_return(surplus: Surplus) -> tuple[Array, Array]:
     """K, and restart L(K), which is the transform of the time to earn back one claim."""
     chain = surplus.chain
     transposed, image = _solve(surplus, chain.T.T, chain.restart, chain.exits)
-    return nan_unless(_resolved(surplus, transposed), transposed.T), image
+    is_resolved = _resolved(surplus, transposed)
+    return nan_unless(is_resolved, transposed.T), nan_unless(is_resolved[0], image)
+
+
+def return_after_claim(surplus: Surplus, K: Array) -> Array:
+    """restart L(K), for a K that may belong to other claims."""
+    restart, rule = surplus.chain.restart, _rule(surplus.claims, _bound(surplus), _nodes(surplus))
+    return nan_unless(
+        _resolved(surplus, K)[0], restart + vecmat(restart, _transform_less_identity(rule, K)[0])
+    )
 
 
 def passage_matrix(surplus: Surplus) -> Array:

@@ -1,4 +1,4 @@
-"""The surplus u + premium t - claims, at one premium rate and one force of interest."""
+"""The surplus u + premium t - claims, at one premium rate and one force of discount."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,18 +14,29 @@ from phjax._numerics.small_matrices import identity, inverse, matmul
 from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of
 from phjax.laws.phase_type import unchecked_phase_type
-from phjax.models.arrivals import Arrivals
-from phjax.models.base import Model
+from phjax.models.arrivals import Arrivals, unit_poisson
+from phjax.models.base import Model, proper
+from phjax.models.compound_renewal import CompoundRenewal
 from phjax.models.markov import CompoundMarkov
 
 # A loading below this is the rounding of a loading of zero.
 NO_LOADING = 2e-14
+# In typical claims: the least width of the boundary layer. A thinner one would move no documented digit
+# of a result, and its stiffness would.
+_THINNEST_LAYER = 1e-11
 _ENTRIES_AT_ONCE = 2**20  # entries of matrices, to stay in the cache
 
 
 class Links(NamedTuple):
     onsets: Array  # the rates from the phases of the chain into those of a claim
     returns: Array  # and from those of a claim back into the chain
+
+
+class Waits(NamedTuple):
+    """Waits that are not phase-type."""
+
+    later: Formulas
+    first: Formulas | None
 
 
 def falling_phases(chain: Arrivals, claims: Any) -> tuple[Formulas, Links]:
@@ -46,6 +57,10 @@ class Surplus(NamedTuple):
     premium: Array
     delta: Array  # a vector only for `descent` and `ladder_matrix`, which then solve for all at once
     links: Links | None = None  # under Markovian arrivals, whose `claims` are then from `falling_phases`
+    # At most one of these is given.
+    volatility: Array | None = None  # positive
+    interest: Array | None = None
+    waits: Waits | None = None  # `chain` is then a Poisson process that only sets the scale of time
 
     @property
     def has_phase_type_claims(self) -> bool:
@@ -53,7 +68,23 @@ class Surplus(NamedTuple):
 
     @property
     def mean_wait(self) -> Array:
+        return self.typical_wait if self.waits is None else self.waits.later.mean()
+
+    @property
+    def typical_wait(self) -> Array:
         return self.chain.occupation.sum()
+
+    @property
+    def diffusion(self) -> Array:
+        """Half the variance of the Brownian part in a unit of time."""
+        assert self.volatility is not None
+        half, least = self.volatility**2 / 2, _THINNEST_LAYER * self.premium * self.claims.scale()
+        return half + stop_gradient(xp.maximum(least - half, 0))
+
+    @property
+    def layer(self) -> Array:
+        """The width of the boundary layer, the band above zero from which the Brownian part alone ruins."""
+        return self.diffusion / self.premium
 
     @property
     def mean_claim(self) -> Array:
@@ -75,7 +106,7 @@ class Surplus(NamedTuple):
     @property
     def is_ruin_certain(self) -> Array:
         """Whether ruin is known to be certain. An unknown loading goes on to the solver, and gives NaN."""
-        return self.loading <= NO_LOADING
+        return (self.loading <= NO_LOADING) & (self.interest is None or self.interest == 0)
 
     @property
     def is_losing(self) -> Array:
@@ -113,10 +144,22 @@ class Surplus(NamedTuple):
         scale = self.claims.scale()
         if self.claims.phases is not None:
             scale = 1 / abs(self.claims.phases.T).max()
+        if self.volatility is not None:
+            scale = xp.minimum(scale, self.layer)
         return stop_gradient(xp.minimum(scale, 1 / abs(self.climb).max()))
+
+    def nearest_scale(self) -> Array:
+        """A typical claim, or the boundary layer if that is thinner."""
+        scale = self.claims.scale()
+        return scale if self.volatility is None else xp.minimum(scale, stop_gradient(self.layer))
 
 
 def surplus_of(model: Model, premium: Array, delta: Array | float = 0.0) -> Surplus:
+    if isinstance(model, CompoundRenewal) and not model._has_phase_type_waits():
+        first = model.first_wait
+        waits = Waits(proper(model.wait), None if first is None else proper(first))
+        chain = unit_poisson().times_as_fast(1 / waits.later.scale())
+        return Surplus(chain, model._claims(), premium, xp.asarray(delta), waits=waits)
     chain = model._arrivals()
     claims, links = (model._claims(), None) if chain.marks is None else falling_phases(chain, model._claims())
     return Surplus(chain, claims, premium, xp.asarray(delta), links)
@@ -149,10 +192,12 @@ def solve_lundberg(surplus: Surplus, s: Array, complement: Array, right_side: Ar
     """A(s)^-1 right_side, for Lundberg's matrix A.
 
     A function V of the surplus and the phase, with expected penalty w(x) for a claim that comes at x, has the
-    transform A(s)^-1 (premium V(0) - exits w(s)). A's row sums cancel at small s, so they are taken from
-    their own formula.
+    transform A(s)^-1 (premium V(0) - exits w(s)), and a Brownian part adds `creeping_source` to that. A's row
+    sums cancel at small s, so they are taken from their own formula.
     """
     chain, shift = surplus.chain, (surplus.premium * s - surplus.delta)[:, None]
+    if surplus.volatility is not None:
+        shift = shift + surplus.diffusion * s[:, None] ** 2
     A = shift[..., None] * identity(chain.T) + chain.generator - complement[:, None, None] * chain.jumps
     solved = matmul(inverse(set_at(A, np.s_[:, :, 0], shift - complement[:, None] * chain.exits)), right_side)
     return add_at(solved, np.s_[:, 1:], solved[:, :1])

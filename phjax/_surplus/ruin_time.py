@@ -7,11 +7,12 @@ from jax import Array
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import ANY_ORDER, differentiable_up_to
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
 from phjax._numerics import fourier
 from phjax._numerics.fourier_windows import DAMPING, Window, plain_window
-from phjax._surplus import by_matrices, by_steps, ruin_transform
+from phjax._surplus import by_matrices, by_panels, by_steps, interest_transform, ruin_transform
 from phjax._surplus.problem import Surplus
 from phjax.laws.formulas import Formulas
 
@@ -31,7 +32,11 @@ def time_transform(surplus: Surplus, u: Array) -> tuple[Array, Array]:
     """E[exp(-delta tau); tau < inf] at a vector of u, which is exactly 1 if ruin is certain."""
     certain = (surplus.delta == 0) & surplus.is_ruin_certain
     # Where ruin is certain, a problem with a positive force is solved instead, to keep derivatives finite.
-    stand_in = stop_gradient(1 / surplus.mean_wait)
+    stand_in = stop_gradient(1 / surplus.typical_wait)
+    if surplus.interest is not None:
+        value, error = _with_interest(surplus._replace(delta=xp.where(certain, stand_in, surplus.delta)), u)
+        sure = 1 + differentiable_up_to(xp.where(certain, 0, ANY_ORDER), surplus.delta.real)
+        return xp.where(certain, sure, value), xp.where(certain, 0, error)
     surplus = surplus._replace(delta=xp.where(certain & ~surplus.is_losing, stand_in, surplus.delta))
     if surplus.has_phase_type_claims:
         value, error = by_matrices.descent(surplus).transform(surplus.chain.entry, u), xp.zeros_like(u)
@@ -43,6 +48,19 @@ def time_transform(surplus: Surplus, u: Array) -> tuple[Array, Array]:
     # Under a loss the time of ruin has a finite mean, so the derivative in delta is kept.
     sure = xp.where(surplus.is_losing, 1 + (value - stop_gradient(value)), 1)
     return xp.where(certain, sure, value), xp.where(certain, 0, error)
+
+
+def _with_interest(surplus: Surplus, u: Array) -> tuple[Array, Array]:
+    """For claims that are not phase-type, the force must be zero."""
+    if surplus.has_phase_type_claims:
+        return by_panels.ruin_curve(surplus).at(u)
+    is_sure, surplus = interest_transform.is_sure(surplus, u), surplus._replace(delta=surplus.delta[None])
+    value, error = when_needed(
+        ~is_sure[:, None],
+        lambda: ruin_transform.time_transform(surplus, u),
+        (xp.ones((len(u), 1)), xp.zeros((len(u), 1))),
+    )
+    return value[:, 0], error[:, 0]
 
 
 def ultimate(surplus: Surplus, u: Array) -> tuple[Array, Array]:
@@ -63,6 +81,8 @@ def by_horizons(
         return value[None], error[None]
     column, shape = horizons[:, None], (len(horizons), u.shape[-1])
     at_once = xp.where(column == 0, column, 0) * surplus.rate_of_ruin(xp.atleast_2d(u))
+    if surplus.volatility is not None:
+        at_once = xp.where(u == 0, 1, at_once)
     found: Any = (at_once, xp.zeros(shape))
     if may_be_inf:
         found = when_needed(
@@ -90,8 +110,6 @@ def tolerance(claims: Formulas) -> float:
 def _on_lattices(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Array]:
     """The recursion in time steps, or an inversion in time where many claims make that more accurate."""
     table: Any = surplus.claims.table
-    value, error = by_steps.by_horizon(surplus, horizon, u)
-    is_wanted = ~(error <= _AIM_ON_LATTICE) & (horizon * table.positive > _FEW_CLAIMS * surplus.mean_wait)
 
     def transform(delta: Array) -> Array:
         both = ruin_transform.time_transform(surplus._replace(delta=delta), u, nested=True)
@@ -104,6 +122,11 @@ def _on_lattices(surplus: Surplus, horizon: Array, u: Array) -> tuple[Array, Arr
         )
         return found[0, : len(u)], inversion_error[0, : len(u)] + abs(stop_gradient(found[0, len(u) :]))
 
+    if surplus.volatility is not None:
+        # The recursion needs a steady climb, and a Brownian part smooths the corners in time.
+        return inverted()
+    value, error = by_steps.by_horizon(surplus, horizon, u)
+    is_wanted = ~(error <= _AIM_ON_LATTICE) & (horizon * table.positive > _FEW_CLAIMS * surplus.mean_wait)
     other, other_error = when_needed(is_wanted.any(), inverted, (value, error))
     is_better = (other_error < error) | xp.isnan(error)
     return xp.where(is_better, other, value), xp.where(is_better, other_error, error)

@@ -1,11 +1,11 @@
 """The best barrier. The value can have several local maxima, so a scan comes before the root search."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from jax import Array
 
 from phjax._core import control
-from phjax._core.arguments import Numeric, Static, one_of
+from phjax._core.arguments import Numeric, Requires, Static, one_of
 from phjax._core.arrays import stop_gradient
 from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.loops import select
@@ -16,6 +16,7 @@ from phjax._surplus import barrier, corners
 from phjax._surplus.barrier import Passages
 from phjax._surplus.by_inversion import TransformPassages
 from phjax._surplus.problem import Surplus
+from phjax._surplus.terms import Terms
 from phjax._surplus.threshold import Threshold, threshold
 from phjax.dividends.strategies import over_strategies, under_any_strategy, value_and_slope
 from phjax.laws.tables.tabulated import Tabulated
@@ -30,6 +31,7 @@ _BULK_OF_A_CLAIM = 1 / 5  # the main part of the scan begins at this fraction of
 _BULK_OF_THE_RANGE = 1 / 100  # it begins at this fraction of its end, if that is less
 _FINEST = 1 / 10  # a few levels before it begin at this fraction of the finest scale
 _LOST = 1e-8  # a refined value this much below the scan's best, relatively, means that the root search failed
+_JUST_ABOVE_ZERO = 1e-7  # of the finest scale: up to there the value is in proportion to the start
 _MOST_ATOMS = 4096  # atoms that are tried as barriers
 _BESIDE = 1e-9  # a barrier this much below each is tried too, relatively
 
@@ -41,7 +43,15 @@ class OptimalBarrier(NamedTuple):
     value: Array
 
 
+_BELOW_DELTA = Requires(
+    "interest",
+    "below delta: otherwise money is worth as much kept as paid out, and no barrier is the best",
+    lambda interest, delta: interest is None or interest < delta,
+)
+
+
 @under_any_strategy(
+    _BELOW_DELTA,
     objective=Static(one_of("dividends", "net")),
     failure=f"For an infinite mean claim, no barrier has the best net value. Otherwise: {barrier.FAILURE}",
 )
@@ -53,10 +63,13 @@ def optimal_barrier(
     premium: Numeric,
     delta: Numeric,
     rate: Numeric = xp.inf,
+    volatility: Numeric = 0.0,
+    interest: Numeric = 0.0,
 ) -> OptimalBarrier:
     """The barrier b >= 0 that maximises `value`, or with `objective="net"`, `net_value`.
 
-    With a finite `rate` it is the best threshold above which to pay at that rate.
+    With a finite `rate` it is the best threshold above which to pay at that rate. There is no best barrier
+    if `interest` reaches delta.
 
     >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.erlang(2, 2.0))
     >>> best = ph.dividends.optimal_barrier(model, 1.0, premium=1.3, delta=0.01)
@@ -66,33 +79,54 @@ def optimal_barrier(
     net = objective == "net"
 
     def row(surplus: Surplus, paid: Array | None, starts: Array) -> OptimalBarrier:
-        found: Any = barrier.passages(surplus)
-        levels = _levels(*stop_gradient((surplus, found.K, starts.max())))
+        if surplus.volatility is None:
+            return from_starts(surplus, paid, starts)
+        # From zero every barrier is worth nothing, so the best is that from just above.
+        least = stop_gradient(_JUST_ABOVE_ZERO * surplus.finest_scale())
+        best = from_starts(surplus, paid, xp.where(starts < least, least, starts))
+        return best._replace(value=best.value * xp.where(starts < least, starts / least, 1))
+
+    def from_starts(surplus: Surplus, paid: Array | None, starts: Array) -> OptimalBarrier:
+        found: Any = barrier.passages(surplus) if surplus.interest is None else None
+        levels = _levels(*stop_gradient((surplus, found and found.K, starts.max())))
         if isinstance(found, TransformPassages):
             found = found.tabulated(levels[-1])
         if paid is not None:
             found = threshold(surplus, found, paid, xp.maximum(levels[-1], starts.max()))
-        if (table := surplus.claims.table) is None:
+        if (table := surplus.claims.table) is None or surplus.volatility is not None:
             return control.vmap(lambda start: _optimum(surplus, found, start, levels, net))(starts)
         return control.map_rows(
             lambda start: _optimum_among_corners(surplus, found, start, levels, net, table), starts
         )
 
-    best = over_strategies(model, row, (premium, delta, rate), (u,), points_at_once=128)
+    best = over_strategies(
+        model,
+        row,
+        Terms(premium, delta, volatility, interest),
+        rate,
+        (),
+        (u,),
+        points_at_once=128 if interest is None else 1,
+    )
     hopeless = net & xp.isinf(model._claims().mean())
     return OptimalBarrier(xp.where(hopeless, xp.nan, best.barrier), xp.where(hopeless, -xp.inf, best.value))
 
 
-def _levels(surplus: Surplus, K: Array, u: Array) -> Array:
+def _levels(surplus: Surplus, K: Array | None, u: Array) -> Array:
     """Barriers to scan, from zero up to where reaching them is discounted to nothing."""
     phases = surplus.claims.phases
     count = min(
         _LEVELS
-        + _LEVELS_PER_PHASE * (len(K) + (_PHASES_OF_OTHER_CLAIMS if phases is None else phases.order)),
+        + _LEVELS_PER_PHASE
+        * (len(surplus.chain.T) + (_PHASES_OF_OTHER_CLAIMS if phases is None else phases.order)),
         _MOST_LEVELS,
     )
-    e_folds = xp.log1p(abs(surplus.chain.T).max() / surplus.delta) + _SPARE_E_FOLDS
-    highest = inverse(K).sum(1).max() * e_folds + xp.minimum(u, surplus.premium / surplus.delta)
+    if K is None:
+        # Half as high, a barrier's income for ever is already worth less than paying it all out at once.
+        highest = 2 * surplus.premium / (surplus.delta - cast(Array, surplus.interest))
+    else:
+        e_folds = xp.log1p(abs(surplus.chain.T).max() / surplus.delta) + _SPARE_E_FOLDS
+        highest = inverse(K).sum(1).max() * e_folds + xp.minimum(u, surplus.premium / surplus.delta)
     bulk = xp.minimum(
         xp.minimum(surplus.claims.scale(), surplus.premium * surplus.mean_wait) * _BULK_OF_A_CLAIM,
         highest * _BULK_OF_THE_RANGE,
@@ -125,7 +159,7 @@ def _optimum_among_corners(
 
 
 def _optimum(
-    surplus: Surplus, found: Passages | Threshold, u: Array, levels: Array, net: bool
+    surplus: Surplus, found: Passages | Threshold | None, u: Array, levels: Array, net: bool
 ) -> OptimalBarrier:
     return _unless_lost(*_polished(surplus, found, u, levels, net), u)
 
@@ -136,7 +170,7 @@ def _unless_lost(best: OptimalBarrier, scanned: Array, u: Array) -> OptimalBarri
 
 
 def _polished(
-    surplus: Surplus, found: Passages | Threshold, u: Array, levels: Array, net: bool
+    surplus: Surplus, found: Passages | Threshold | None, u: Array, levels: Array, net: bool
 ) -> tuple[OptimalBarrier, Array]:
     """The best stationary point, and the values at the levels."""
 

@@ -6,14 +6,24 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from phjax._core import control
 from phjax._core.arguments import NON_NEGATIVE, POSITIVE, Domain, NoShortcut, Requires
 from phjax._core.boundary import public
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
 from phjax._numerics.small_matrices import dot, matvec
-from phjax._surplus import barrier, threshold
+from phjax._surplus import barrier, by_panels, threshold
 from phjax._surplus.barrier import Passages
-from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
+from phjax._surplus.problem import Surplus
+from phjax._surplus.terms import (
+    INSTEAD,
+    INTEREST,
+    VOLATILITY,
+    Terms,
+    over_terms,
+    require_phase_type_claims,
+    value_of,
+)
 from phjax._surplus.threshold import Threshold
 from phjax.models.base import Model
 from phjax.models.routing import surplus_model, with_routed_claims
@@ -34,48 +44,61 @@ def under_barrier(*requirements: Requires, **rules: Any) -> Callable[..., Any]:
         "premium": POSITIVE,
         "delta": _DISCOUNT,
         "failure": barrier.FAILURE,
+        "volatility": VOLATILITY,
+        "instead": INSTEAD,
     }
     return lambda kernel: public(*requirements, **shared | rules)(with_routed_claims(kernel))
 
 
-def under_any_strategy(**rules: Any) -> Callable[..., Any]:
-    return under_barrier(_BELOW_THE_PREMIUM, rate=_RATE, **rules)
+def under_any_strategy(*requirements: Requires, **rules: Any) -> Callable[..., Any]:
+    return under_barrier(_BELOW_THE_PREMIUM, *requirements, rate=_RATE, interest=INTEREST, **rules)
 
 
 def over_strategies(
     model: Model,
     row: Callable[..., Any],
-    terms: tuple[Any, ...],
+    terms: Terms,
+    rate: Any,
+    outer: tuple[Array, ...],
     inner: tuple[Array, ...],
     **options: Any,
 ) -> Any:
-    """`row(surplus, rate, *inner)` for the terms (premium, delta, rate). A barrier has a rate of None."""
-    premium, delta, rate = terms
+    """`row(surplus, rate, *outer, *inner)` over the grid. A barrier has a rate of None."""
+    if rate is not None and (terms.volatility is not None or terms.interest is not None):
+        raise TypeError(
+            "With volatility or interest there is a formula for a barrier alone. Use the default rate, or "
+            "with interest, phjax.dividends.simulate."
+        )
+    if terms.interest is not None:
+        require_phase_type_claims(model, "With interest, the value of dividends")
 
-    def kernel(income: Array, force: Array, paid: Array, *points: Array) -> Any:
-        surplus = surplus_of(model, income, force)
+    def kernel(surplus: Surplus, paid: Array, *points: Array) -> Any:
         if rate is None or isinstance(rate, NoShortcut):
             return row(surplus, None if rate is None else paid, *points)
-        is_bounded = paid < income
+        is_bounded = paid < surplus.premium
         return when_needed(
             is_bounded,
-            lambda: row(surplus, xp.where(is_bounded, paid, income / 2), *points),
+            lambda: row(surplus, xp.where(is_bounded, paid, surplus.premium / 2), *points),
             row(surplus, None, *points),
         )
 
     if rate is not None and not all(law.phases for law in model._claims().marks):
         options["rows_at_once"] = 1
-    return over_surpluses(model, kernel, (premium, delta, rate_of(rate)), inner, **options)
-
-
-def rate_of(rate: Any) -> Array:
-    return xp.array(xp.inf) if rate is None else rate.value if isinstance(rate, NoShortcut) else rate
+    return over_terms(model, terms, kernel, (value_of(rate, np.inf), *outer), inner, **options)
 
 
 def value_and_slope(
-    surplus: Surplus, found: Passages | Threshold, u: Array, b: Array, net: bool
+    surplus: Surplus, found: Passages | Threshold | None, u: Array, b: Array, net: bool
 ) -> tuple[Array, Array]:
-    """The value, net or not, at vectors of u and b, and its derivative in b."""
+    """The value, net or not, at vectors of u and b, and its derivative in b.
+
+    With interest nothing is `found` beforehand, since each barrier is a problem of its own.
+    """
+    if found is None:
+        value, slope = control.map_rows(
+            lambda pair: by_panels.under_barrier(surplus, pair[0][None], pair[1], net), (u, b)
+        )
+        return value[:, 0], slope[:, 0]
     if isinstance(found, Threshold):
         return threshold.value_and_slope(surplus, found, u, b, net)
     below = xp.where(u > b, b, u)

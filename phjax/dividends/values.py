@@ -1,7 +1,7 @@
 """The present value of the dividends paid under a given barrier."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -12,25 +12,21 @@ from phjax._core.arguments import (
     Numeric,
     Static,
     moment_order,
-    random_key,
-    sample_shape,
 )
-from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.namespace import xp
-from phjax._losses import paths
 from phjax._numerics.small_matrices import dot, matvec
-from phjax._numerics.special import annuity, powers
-from phjax._surplus import barrier
-from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
+from phjax._numerics.special import powers
+from phjax._surplus import barrier, by_panels
+from phjax._surplus.problem import Surplus
+from phjax._surplus.terms import Terms, over_terms
 from phjax._surplus.threshold import threshold
 from phjax.dividends.strategies import (
     over_strategies,
-    rate_of,
     under_any_strategy,
     under_barrier,
     value_and_slope,
 )
-from phjax.models.base import Model, ModelLike, any_model
+from phjax.models.base import Model, ModelLike
 
 
 @under_any_strategy(b=NON_NEGATIVE)
@@ -42,10 +38,13 @@ def value(
     premium: Numeric,
     delta: Numeric,
     rate: Numeric = np.inf,
+    volatility: Numeric = 0.0,
+    interest: Numeric = 0.0,
 ) -> Array:
     """The expected present value of the dividends until ruin.
 
     Above b they flow at `rate`. With `inf`, b is a barrier, and any excess of u over it is paid at once.
+    Under a barrier the surplus may gain `volatility` times a Brownian motion, or earn a force of `interest`.
 
     >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.erlang(2, 2.0))
     >>> print(f"{ph.dividends.value(model, 3.0, 5.0, premium=1.1, delta=0.03):.4f}")
@@ -53,7 +52,7 @@ def value(
     >>> print(f"{ph.dividends.value(model, 3.0, 5.0, premium=1.1, delta=0.03, rate=0.5):.4f}")
     2.9740
     """
-    return _values(model, u, b, premium, delta, rate, net=False)
+    return _values(model, u, b, Terms(premium, delta, volatility, interest), rate, net=False)
 
 
 @under_any_strategy(b=NON_NEGATIVE)
@@ -65,6 +64,8 @@ def net_value(
     premium: Numeric,
     delta: Numeric,
     rate: Numeric = np.inf,
+    volatility: Numeric = 0.0,
+    interest: Numeric = 0.0,
 ) -> Array:
     """The value to shareholders who put up u and cover the deficit: dividends - deficit - u.
 
@@ -73,11 +74,22 @@ def net_value(
     1.0000
     """
     hopeless = xp.isinf(model._claims().mean())
-    return xp.where(hopeless, -xp.inf, _values(model, u, b, premium, delta, rate, net=True))
+    return xp.where(
+        hopeless, -xp.inf, _values(model, u, b, Terms(premium, delta, volatility, interest), rate, net=True)
+    )
 
 
 @under_barrier(k=Static(moment_order), b=NON_NEGATIVE)
-def moment(model: ModelLike, k: int, u: Numeric, b: Numeric, *, premium: Numeric, delta: Numeric) -> Array:
+def moment(
+    model: ModelLike,
+    k: int,
+    u: Numeric,
+    b: Numeric,
+    *,
+    premium: Numeric,
+    delta: Numeric,
+    volatility: Numeric = 0.0,
+) -> Array:
     """The k-th moment of the present value of the dividends.
 
     >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.erlang(2, 2.0))
@@ -85,12 +97,12 @@ def moment(model: ModelLike, k: int, u: Numeric, b: Numeric, *, premium: Numeric
     19.6299
     """
 
-    def row(rate: Array, force: Array, starts: Array, levels: Array) -> Array:
+    def row(first: Surplus, starts: Array, levels: Array) -> Array:
         below = xp.where(starts > levels, levels, starts)
 
         def next_moment(at_barrier: Array, j: Array) -> tuple[Array, Array]:
             # The j-th moment has force j delta, and at the barrier j times the one before as its slope.
-            surplus = surplus_of(model, rate, j * force)
+            surplus = first._replace(delta=j * first.delta)
             band = barrier.band(surplus, barrier.passages(surplus), below, levels)
             weights = matvec(band.solver(1), j * at_barrier)
             return matvec(band.matrix(0), weights), dot(band.from_start, weights)
@@ -102,65 +114,18 @@ def moment(model: ModelLike, k: int, u: Numeric, b: Numeric, *, premium: Numeric
         binomials = np.array([float(math.comb(k, j)) for j in range(k + 1)])
         return xp.sum(moments.T * binomials * powers(starts - below, k + 1)[:, ::-1], axis=1)
 
-    return over_surpluses(model, row, (premium, delta), (u, b), points_at_once=8192)
+    return over_terms(model, Terms(premium, delta, volatility), row, inner=(u, b), points_at_once=8192)
 
 
-class _DividendPath(NamedTuple):
-    time: Array
-    level: Array
-    paid: Array
-
-
-@under_any_strategy(model=any_model, key=random_key, shape=Static(sample_shape), b=NON_NEGATIVE)
-def simulate(
-    model: ModelLike,
-    key: Array,
-    shape: tuple[int, ...],
-    u: Numeric,
-    b: Numeric,
-    *,
-    premium: Numeric,
-    delta: Numeric,
-    rate: Numeric = np.inf,
-) -> Array:
-    """Exact draws of the dividends' present value, with `shape` followed by the shape of the grid.
-
-    >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.erlang(2, 2.0))
-    >>> draws = ph.dividends.simulate(model, jax.random.key(0), (20_000,), 3.0, 5.0, premium=1.1, delta=0.03)
-    >>> print(f"{draws.mean():.1f}")
-    3.3
-    """
-    model, u, b, premium, delta, rate = paths.without_derivative((model, u, b, premium, delta, rate_of(rate)))
-    ceiling, flow = xp.where(rate < xp.inf, xp.inf, b), xp.minimum(rate, premium)
-
-    def step(path: _DividendPath, wait: Array, claim: Array) -> _DividendPath:
-        climb = xp.clip((b - path.level) / premium, 0, wait)
-        return _DividendPath(
-            time=path.time + wait,
-            level=xp.minimum(path.level + premium * climb + (premium - flow) * (wait - climb), ceiling)
-            - claim,
-            paid=path.paid + flow * xp.exp(-delta * (path.time + climb)) * annuity(delta, wait - climb),
-        )
-
-    zeros = xp.zeros(shape + xp.broadcast_shapes(u.shape, ceiling.shape, flow.shape, delta.shape))
-    start = _DividendPath(
-        time=zeros, level=zeros + xp.minimum(u, ceiling), paid=zeros + xp.maximum(u - ceiling, 0)
-    )
-    _, level, paid = paths.run_paths(
-        model,
-        key,
-        shape,
-        start,
-        step,
-        lambda path: (path.level >= 0) & (delta * path.time < paths.NEGLIGIBLE),
-    )
-    return nan_unless(~xp.isnan(level), paid)
-
-
-def _values(model: Model, u: Array, b: Array, *terms: Any, net: bool) -> Array:
+def _values(model: Model, u: Array, b: Array, terms: Terms, rate: Any, *, net: bool) -> Array:
     def row(surplus: Surplus, rate: Array | None, starts: Array, levels: Array) -> Array:
         found = barrier.passages(surplus)
         paying = found if rate is None else threshold(surplus, found, rate, xp.maximum(starts, levels).max())
         return value_and_slope(surplus, paying, starts, levels, net)[0]
 
-    return over_strategies(model, row, terms, (u, b), points_at_once=8192)
+    def with_interest(surplus: Surplus, _: None, level: Array, starts: Array) -> Array:
+        return by_panels.under_barrier(surplus, starts, level, net)[0]
+
+    if terms.interest is not None:
+        return over_strategies(model, with_interest, terms, rate, (b,), (u,))
+    return over_strategies(model, row, terms, rate, (), (u, b), points_at_once=8192)

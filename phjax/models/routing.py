@@ -21,7 +21,7 @@ from phjax.laws.formulas import Formulas
 from phjax.laws.marks import laws_of
 from phjax.laws.phase_type import PhaseType
 from phjax.laws.tables.screening import screen, suits_a_coarse_table, table_of
-from phjax.models.base import Model, Tabulation, markov_model
+from phjax.models.base import Model, Tabulation, markov_model, steady_model
 from phjax.models.markov import CompoundMarkov, with_one_long_run
 from phjax.models.portfolio import markov_lines
 
@@ -46,6 +46,20 @@ def surplus_model(name: str, value: Any) -> Model:
     size = model.D0.shape[-1] * sum(law.order for law in laws_of(model.claims))
     limits.check_size("The order of the chain times that of all its claims", size, limits.ORDER, "Lower one.")
     return with_one_long_run(model)
+
+
+def model_with_any_waits(name: str, value: Any) -> Model:
+    """`surplus_model`, for the functions that also take waits of any law if the claims are phase-type."""
+    model = steady_model(name, value)
+    if model._has_phase_type_waits():
+        return surplus_model(name, model)
+    if not isinstance(model.claims, PhaseType):
+        raise TypeError(
+            "This function needs phase-type waits or phase-type claims, got "
+            f"{type(model.wait).__name__} waits and {type(model.claims).__name__} claims. Replace one "
+            "of the laws by phjax.approximate(law, order).law, or use phjax.ruin.simulate."
+        )
+    return model
 
 
 def routed_lines(name: str, value: Any) -> Model:

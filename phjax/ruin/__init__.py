@@ -2,7 +2,7 @@
 
 from phjax.ruin.aftermath import capital_injections, deficit_cdf, time_moment
 from phjax.ruin.functionals import claims_until_ruin, gerber_shiu, running_cost
-from phjax.ruin.levels import passage_transform, reach_probability
+from phjax.ruin.levels import passage_transform, reach_probability, scale_function
 from phjax.ruin.lundberg import (
     adjustment_coefficient,
     ladder_matrix,
@@ -10,15 +10,10 @@ from phjax.ruin.lundberg import (
     lundberg_roots,
     passage_matrix,
 )
-from phjax.ruin.probabilities import (
-    deficit,
-    probability,
-    required_capital,
-    required_premium,
-    simulate,
-    time_transform,
-)
+from phjax.ruin.probabilities import deficit, probability, time_transform
 from phjax.ruin.severity import max_severity_at_ruin, max_severity_cdf, max_severity_mean, max_severity_std
+from phjax.ruin.simulation import simulate
+from phjax.ruin.targets import required_capital, required_premium
 
 __all__ = [
     "adjustment_coefficient",
@@ -41,6 +36,7 @@ __all__ = [
     "required_capital",
     "required_premium",
     "running_cost",
+    "scale_function",
     "simulate",
     "time_moment",
     "time_transform",

@@ -6,8 +6,10 @@ from phjax._core.arguments import NON_NEGATIVE, Numeric, Static, moment_order
 from phjax._core.autodiff.primitives import as_probability, not_negative, with_value
 from phjax._core.namespace import xp
 from phjax._surplus import barrier, deficits, time_moments
-from phjax._surplus.problem import over_surpluses, surplus_of
+from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
+from phjax._surplus.terms import VOLATILITY, Terms, over_terms
 from phjax.models.base import ModelLike
+from phjax.models.routing import model_with_any_waits
 from phjax.ruin.rules import GIVEN_RUIN_FAILURE, with_premium
 
 
@@ -36,20 +38,39 @@ def time_moment(model: ModelLike, k: int, u: Numeric, *, premium: Numeric) -> Ar
     return over_surpluses(model, row, (premium,), (u,), rows_at_once=8, points_at_once=1024)
 
 
-@with_premium(y=NON_NEGATIVE, u=NON_NEGATIVE, delta=NON_NEGATIVE, failure=GIVEN_RUIN_FAILURE)
-def deficit_cdf(model: ModelLike, y: Numeric, u: Numeric, delta: Numeric = 0.0, *, premium: Numeric) -> Array:
+@with_premium(
+    model=model_with_any_waits,
+    y=NON_NEGATIVE,
+    u=NON_NEGATIVE,
+    delta=NON_NEGATIVE,
+    volatility=VOLATILITY,
+    failure=GIVEN_RUIN_FAILURE,
+)
+def deficit_cdf(
+    model: ModelLike,
+    y: Numeric,
+    u: Numeric,
+    delta: Numeric = 0.0,
+    *,
+    premium: Numeric,
+    volatility: Numeric = 0.0,
+) -> Array:
     """The probability, given ruin, that the deficit is at most y, with each ruin weighted by exp(-delta tau).
+
+    At y = 0 it is the share of ruin by the Brownian part.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.Uniform(0.0, 2.0))
     >>> print(ph.ruin.deficit_cdf(model, [1.0, 2.0], 0.0, premium=1.25).round(6))
     [0.75 1.  ]
     """
 
-    def row(rate: Array, force: Array, start: Array, depths: Array) -> Array:
-        cdf = 1 - deficits.tail(surplus_of(model, rate, force), start, depths)
-        return with_value(cdf * (depths > 0), cdf)
+    def row(surplus: Surplus, start: Array, depths: Array) -> Array:
+        cdf = 1 - deficits.tail(surplus, start, depths)
+        return with_value(cdf * (depths > 0), cdf) if surplus.volatility is None else cdf
 
-    return as_probability(over_surpluses(model, row, (premium, delta, u), (y,), rows_at_once=4))
+    return as_probability(
+        over_terms(model, Terms(premium, delta, volatility), row, (u,), (y,), rows_at_once=4)
+    )
 
 
 @with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, failure=barrier.FAILURE)

@@ -15,6 +15,7 @@ from phjax._core.namespace import xp
 from phjax._core.user_code import user_function
 from phjax._surplus import barrier, costs, ruin_time
 from phjax._surplus.problem import Surplus, over_surpluses, surplus_of
+from phjax._surplus.terms import VOLATILITY, Terms, over_terms
 from phjax.laws.formulas import Formulas
 from phjax.models.base import Model, ModelLike, proper
 from phjax.models.compound_renewal import CompoundRenewal
@@ -23,9 +24,21 @@ from phjax.ruin.rules import with_premium
 _ROUNDING = 1e-15  # of a difference of two transforms near 1
 
 
-@with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, cost=user_function(float), failure=costs.FAILURE)
+@with_premium(
+    u=NON_NEGATIVE,
+    delta=NON_NEGATIVE,
+    cost=user_function(float),
+    volatility=VOLATILITY,
+    failure=costs.FAILURE,
+)
 def running_cost(
-    model: ModelLike, u: Numeric, delta: Numeric, cost: Callable[[Array], Array], *, premium: Numeric
+    model: ModelLike,
+    u: Numeric,
+    delta: Numeric,
+    cost: Callable[[Array], Array],
+    *,
+    premium: Numeric,
+    volatility: Numeric = 0.0,
 ) -> Array:
     """Feng's operating cost: the expected integral of exp(-delta t) cost(surplus) up to ruin.
 
@@ -35,28 +48,46 @@ def running_cost(
     >>> print(f"{ph.ruin.running_cost(model, 0.0, 0.1, lambda x: 1.0, premium=1.25):.6f}")
     3.491366
     """
-    return _present_values(model, u, delta, premium, costs.elementwise(cost))
+    return _present_values(model, u, Terms(premium, delta, volatility), costs.elementwise(cost))
 
 
-@with_premium(u=NON_NEGATIVE, delta=NON_NEGATIVE, penalty=user_function(float, float), failure=costs.FAILURE)
+@with_premium(
+    u=NON_NEGATIVE,
+    delta=NON_NEGATIVE,
+    penalty=user_function(float, float),
+    volatility=VOLATILITY,
+    failure=costs.FAILURE,
+)
 def gerber_shiu(
-    model: ModelLike, u: Numeric, delta: Numeric, penalty: costs.Penalty, *, premium: Numeric
+    model: ModelLike,
+    u: Numeric,
+    delta: Numeric,
+    penalty: costs.Penalty,
+    *,
+    premium: Numeric,
+    volatility: Numeric = 0.0,
 ) -> Array:
     """E[exp(-delta tau) penalty(surplus just before ruin, deficit at ruin); tau < inf].
 
-    `penalty` takes two numbers. It may jump: the quadrature finds the jumps of an indicator.
+    `penalty` takes two numbers. It may jump: the quadrature finds the jumps of an indicator. Ruin by the
+    Brownian part costs `penalty(0, 0)`.
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
     >>> large = lambda surplus, deficit: deficit > 2
     >>> print(f"{ph.ruin.gerber_shiu(model, 0.0, 0.0, large, premium=1.25):.6f}")
     0.108268
     """
+    terms = Terms(premium, delta, volatility)
+
+    def by_creeping(surplus: Surplus, starts: Array) -> Array:
+        return costs.creeping_penalty(surplus, costs.elementwise(penalty), starts)
 
     def of_mark(mark: int, claims: Formulas) -> Array:
         cost, inf_or_nan = costs.expected_penalty(claims, _finest(claims), costs.elementwise(penalty))
-        return _present_values(model, u, delta, premium, cost, costs.elementwise(penalty), mark) + inf_or_nan
+        return _present_values(model, u, terms, cost, costs.elementwise(penalty), mark) + inf_or_nan
 
-    return _over_marks(model, of_mark)
+    by_claims = _over_marks(model, of_mark)
+    return by_claims if volatility is None else by_claims + over_terms(model, terms, by_creeping, inner=(u,))
 
 
 def _over_marks(model: Model, function: Callable[[int, Formulas], Array]) -> Array:
@@ -93,7 +124,7 @@ def claims_until_ruin(
     def of_mark(mark: int, claims: Formulas) -> Array:
         assert cost is not None
         expected = costs.expected_cost(claims, _finest(claims), costs.elementwise(cost))
-        return _present_values(model, u, delta, premium, expected, None, mark)
+        return _present_values(model, u, Terms(premium, delta), expected, None, mark)
 
     if cost is not None:
         return _over_marks(model, of_mark)
@@ -153,17 +184,15 @@ def _by_renewals(model: CompoundRenewal, u: Array, delta: Array, premium: Array)
 def _present_values(
     model: Model,
     u: Array,
-    delta: Array,
-    premium: Array,
+    terms: Terms,
     cost: Callable[[Array], Array],
     penalty: costs.Penalty | None = None,
     mark: int | None = None,
 ) -> Array:
     """The present values of a cost that runs all the time, or that falls due at the claims of one mark."""
 
-    def row(rate: Array, force: Array, starts: Array) -> Array:
-        surplus = surplus_of(model, rate, force)
+    def row(surplus: Surplus, starts: Array) -> Array:
         source = xp.ones_like(surplus.chain.exits) if mark is None else surplus.chain.outflows()[mark]
         return costs.present_value(surplus, source, cost, starts, penalty)
 
-    return over_surpluses(model, row, (premium, delta), (u,), points_at_once=32)
+    return over_terms(model, terms, row, inner=(u,), points_at_once=32)
