@@ -30,7 +30,7 @@ _AIM = 1e-9  # for the last Legendre coefficients, relative; the error is a tent
 # Below this fraction of its greatest value, a solution is held to an absolute error.
 NEGLIGIBLE = 1e-15
 _SECOND_LAST_WEIGHT = 0.05  # in case the last coefficient vanishes by chance
-_DOUBLINGS = 2.0 ** np.arange(_MOST_PANELS // 2) - 1  # a panel twice as long as the last resolves any decay
+_DOUBLINGS = 2.0 ** np.arange(64) - 1  # a panel twice as long as the last resolves any decay
 
 _POINTS, _WEIGHTS = legendre.leggauss(_ORDER)
 _NODES = (_POINTS + 1) / 2
@@ -76,14 +76,16 @@ class Solution(NamedTuple):
     error: Array  # relative
 
 
-def solve(problem: Problem, finest: Array, *, has_top_layer: bool) -> Solution:
-    """The solution, on a mesh that starts from panels of the `finest` width and splits those that need it."""
-    frozen, reach = stop_gradient(problem), xp.minimum(stop_gradient(finest), 1) * _DOUBLINGS
-    if has_top_layer:
-        half = xp.where(reach < 1 / 2, reach, 1 / 2)
-        edges = xp.concatenate([half, xp.full(1, 1 / 2), 1 - half[::-1]])
-    else:
-        edges = xp.pad(xp.where(reach < 1, reach, 1), (0, _MOST_PANELS // 2 + 1), constant_values=1)
+def graded(finest: Array, mark: Array, finest_at_mark: Array) -> Array:
+    """Edges whose distances double away from zero and from a mark. Many of them coincide."""
+    from_zero, from_mark = finest * _DOUBLINGS, finest_at_mark * _DOUBLINGS
+    halves = xp.minimum(from_zero, mark / 2), mark - xp.minimum(from_mark, mark / 2)[::-1]
+    return stop_gradient(xp.concatenate([*halves, xp.minimum(mark + from_mark, 1), xp.ones(1)]))
+
+
+def solve(problem: Problem, edges: Array) -> Solution:
+    """The solution, on a mesh that starts from these edges and splits the panels that need it."""
+    frozen = stop_gradient(problem)
 
     def refined(edges: Array) -> tuple[Array, Array]:
         errors = _swept(frozen, edges)[2]
@@ -92,7 +94,7 @@ def solve(problem: Problem, finest: Array, *, has_top_layer: bool) -> Solution:
         return _split(edges, xp.where(fits, pieces, 1)), xp.where(fits, errors.max(), 0)
 
     # A mesh this close is split once more, and the last sweep, which carries the derivatives, checks it.
-    edges = converge(refined, _split(edges, xp.ones(_MOST_PANELS)), _AIM**0.5, _MOST_MESHES).point
+    edges = converge(refined, _split(edges, xp.ones(len(edges) - 1)), _AIM**0.5, _MOST_MESHES).point
     coefficients, at_top, errors = _swept(problem, edges)
     return Solution(Piecewise(edges, coefficients[:, :, : len(problem.given)]), at_top, errors.max())
 
@@ -101,7 +103,7 @@ def _split(edges: Array, pieces: Array) -> Array:
     """Each panel cut into so many equal pieces, and those without width moved to the end."""
     widths, places = xp.diff(edges), xp.arange(_MOST_PANELS + 1.0)
     ends = xp.cumsum(xp.where(widths > 0, pieces, 0))
-    panel = xp.minimum(xp.searchsorted(ends, places, side="right"), _MOST_PANELS - 1)
+    panel = xp.minimum(xp.searchsorted(ends, places, side="right"), len(widths) - 1)
     inside = edges[panel] + widths[panel] * (1 - (ends[panel] - places) / pieces[panel])
     return xp.where(places < ends[-1], inside, 1)
 

@@ -36,15 +36,27 @@ class RuinCurve(NamedTuple):
 @done_once
 def ruin_curve(surplus: Surplus) -> RuinCurve:
     (n, m), top = surplus.falls.onsets.shape, _safe_level(stop_gradient(surplus))
-    found = _solved(surplus, top, xp.zeros((n, m)), xp.zeros((n, 1)), xp.ones((m, 1)), has_top_layer=False)
+    problem = _problem(surplus, top, xp.zeros((n, m)), xp.zeros((n, 1)), xp.ones((m, 1)))
+    finest, (level, width) = _finest(problem), _break_even(stop_gradient(surplus))
+    found = two_point.solve(
+        problem, two_point.graded(finest, level / top, xp.where(level > 0, width / top, finest))
+    )
     edges, coefficients = found.rising
     return RuinCurve(top, Piecewise(edges, coefficients[..., 0] @ surplus.chain.entry), found.error)
+
+
+def _break_even(surplus: Surplus) -> tuple[Array, Array]:
+    """The level at which the income meets the claims, or zero; and the width over which ruin turns there."""
+    interest: Any = surplus.interest
+    inverse = xp.where(interest > 0, 1 / interest, 0)
+    shortfall = xp.maximum(surplus.net_premium - surplus.premium, 0)
+    return shortfall * inverse, xp.sqrt(surplus.net_premium * surplus.mean_claim * inverse)
 
 
 def _safe_level(surplus: Surplus) -> Array:
     """A level from which ruin is out of reach: far above one where the income is clear of the claims."""
     interest: Any = surplus.interest
-    clear = surplus.net_premium + xp.sqrt(surplus.net_premium * surplus.mean_claim * interest)
+    clear = surplus.net_premium + interest * _break_even(surplus)[1]
     income = xp.where(interest > 0, xp.maximum(surplus.premium, clear), surplus.premium)
     U = by_matrices.descent(surplus._replace(premium=income, delta=surplus.delta.real)).generator
     # By Markov's inequality, each further fall of e times the longest mean one is e times less likely.
@@ -62,7 +74,8 @@ def under_barrier(surplus: Surplus, u: Array, b: Array, net: bool) -> tuple[Arra
     slopes, times = xp.column_stack([xp.eye(n), xp.ones(n)]), dominant_inverse(killing)
     deficits = xp.outer(dominant_inverse(-claims.T).sum(1), np.append(np.zeros(n), -float(net)))
     reflection, given = times @ onsets, income * times @ slopes
-    found = _solved(surplus, b, reflection, given, deficits, has_top_layer=True)
+    problem = _problem(surplus, b, reflection, given, deficits)
+    found = two_point.solve(problem, two_point.graded(_finest(problem), xp.ones(()), _finest(problem)))
     after_claim = found.at_top[:, -1]
     after_claim_slope = claims.T @ after_claim + returns @ (reflection @ after_claim + given[:, -1])
     curvature = (killing.sum(1) - interest - onsets @ after_claim_slope) / income
@@ -73,12 +86,12 @@ def under_barrier(surplus: Surplus, u: Array, b: Array, net: bool) -> tuple[Arra
     return value, -values[:, :-1] @ curvature
 
 
-def _solved(surplus: Surplus, top: Array, *boundaries: Array, has_top_layer: bool) -> two_point.Solution:
+def _problem(surplus: Surplus, top: Array, *boundaries: Array) -> Problem:
     interest: Any = surplus.interest
     fluid = by_matrices.fluid_of(surplus)
-    generator, growth = (
-        top * xp.block([[fluid.A, fluid.C], [fluid.B, fluid.D]]),
-        top * interest / surplus.premium,
-    )
-    finest = 1 / stop_gradient(xp.maximum(xp.maximum(abs(generator).max() / 2, growth), 1))
-    return two_point.solve(Problem(generator, growth, *boundaries), finest, has_top_layer=has_top_layer)
+    generator = xp.block([[fluid.A, fluid.C], [fluid.B, fluid.D]])
+    return Problem(top * generator, top * interest / surplus.premium, *boundaries)
+
+
+def _finest(problem: Problem) -> Array:
+    return 1 / xp.maximum(xp.maximum(abs(problem.generator).max() / 2, problem.growth), 1)

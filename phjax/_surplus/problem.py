@@ -22,8 +22,8 @@ from phjax.models.markov import CompoundMarkov
 # A loading below this is the rounding of a loading of zero.
 NO_LOADING = 2e-14
 # In typical claims: the least width of the boundary layer. A thinner one would move no documented digit
-# of a result, and its stiffness would.
-_THINNEST_LAYER = 1e-11
+# of a result, and slopes lose a rounding over this.
+_THINNEST_LAYER = 1e-9
 _ENTRIES_AT_ONCE = 2**20  # entries of matrices, to stay in the cache
 
 

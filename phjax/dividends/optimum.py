@@ -31,7 +31,7 @@ _BULK_OF_A_CLAIM = 1 / 5  # the main part of the scan begins at this fraction of
 _BULK_OF_THE_RANGE = 1 / 100  # it begins at this fraction of its end, if that is less
 _FINEST = 1 / 10  # a few levels before it begin at this fraction of the finest scale
 _LOST = 1e-8  # a refined value this much below the scan's best, relatively, means that the root search failed
-_JUST_ABOVE_ZERO = 1e-7  # of the finest scale: up to there the value is in proportion to the start
+_JUST_ABOVE_ZERO = 1e-4  # of the finest scale; nearer zero, rounding would blur the values
 _MOST_ATOMS = 4096  # atoms that are tried as barriers
 _BESIDE = 1e-9  # a barrier this much below each is tried too, relatively
 
@@ -79,14 +79,6 @@ def optimal_barrier(
     net = objective == "net"
 
     def row(surplus: Surplus, paid: Array | None, starts: Array) -> OptimalBarrier:
-        if surplus.volatility is None:
-            return from_starts(surplus, paid, starts)
-        # From zero every barrier is worth nothing, so the best is that from just above.
-        least = stop_gradient(_JUST_ABOVE_ZERO * surplus.finest_scale())
-        best = from_starts(surplus, paid, xp.where(starts < least, least, starts))
-        return best._replace(value=best.value * xp.where(starts < least, starts / least, 1))
-
-    def from_starts(surplus: Surplus, paid: Array | None, starts: Array) -> OptimalBarrier:
         found: Any = barrier.passages(surplus) if surplus.interest is None else None
         levels = _levels(*stop_gradient((surplus, found and found.K, starts.max())))
         if isinstance(found, TransformPassages):
@@ -161,7 +153,12 @@ def _optimum_among_corners(
 def _optimum(
     surplus: Surplus, found: Passages | Threshold | None, u: Array, levels: Array, net: bool
 ) -> OptimalBarrier:
-    return _unless_lost(*_polished(surplus, found, u, levels, net), u)
+    if surplus.volatility is None:
+        return _unless_lost(*_polished(surplus, found, u, levels, net), u)
+    # From zero every barrier is worth nothing, so the best is that from just above.
+    start = xp.maximum(u, _JUST_ABOVE_ZERO * surplus.finest_scale())
+    best = _unless_lost(*_polished(surplus, found, start, levels, net), start).barrier
+    return OptimalBarrier(best, value_and_slope(surplus, found, u[None], best[None], net)[0][0])
 
 
 def _unless_lost(best: OptimalBarrier, scanned: Array, u: Array) -> OptimalBarrier:
