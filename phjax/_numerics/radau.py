@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 
 from phjax._core.arrays import to_complex
 from phjax._core.namespace import xp
-from phjax._numerics.small_matrices import gauss_jordan, magnitude
+from phjax._numerics.small_matrices import magnitude
 
 STAGES = 12  # of order 23; fewer take more steps, and with more the modes are ill-conditioned
 # The weight of the second last coefficient in the error, in case the last vanishes by chance.
@@ -102,9 +102,20 @@ def rate_of(change: Array) -> Array:
 
 
 def linear_changes(inertia: Array, decay: Array, source: Array) -> Array:
-    """The changes z at the stages, where inertia h z' + decay z = source. The inertia may be zero."""
-    system = inertia * _DERIVATIVE[..., None] + np.eye(STAGES)[..., None] * decay
-    return gauss_jordan(xp.concatenate([system, source[:, None]], axis=1), trailing=1, pivoting=True)[:, -1]
+    """The changes z at the stages, where inertia h z' + decay z = source. The inertia may be zero.
+
+    The Butcher matrix is nearly triangular, so a few e-folds of growth need no pivoting. Elimination on
+    shrinking blocks is then ten times quicker than `gauss_jordan`.
+    """
+    system = inertia * np.eye(STAGES)[..., None] + _BUTCHER[..., None] * decay
+    block, rows = xp.concatenate([system, across_stages(_BUTCHER, source)[:, None]], axis=1), []
+    for _ in range(STAGES):
+        rows.append(block[0, 1:] * (1 / block[0, 0]))
+        block = block[1:, 1:] - block[1:, :1] * rows[-1]
+    changes = rows.pop()
+    for row in reversed(rows):
+        changes = xp.concatenate([row[-1:] - (row[:-1] * changes).sum(0), changes])
+    return changes
 
 
 def integral(rate: Array) -> Array:

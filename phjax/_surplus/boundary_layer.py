@@ -13,13 +13,17 @@ from phjax._surplus.problem import Surplus
 
 
 class Layer(NamedTuple):
-    """V and its first two derivatives at zero, with a last axis for the functions."""
+    """V and its derivatives at zero, with a last axis for the functions."""
 
     surplus: Surplus
     root: Array  # of Lundberg's equation
     value: Array
     slope: Array
-    curvature: Array
+    plain_slope: Array  # that of Z
+
+    @property
+    def curvature(self) -> Array:
+        return (self.plain_slope - self.slope) / self.surplus.layer
 
     @property
     def jump(self) -> Array:
@@ -39,7 +43,7 @@ def layer_of(surplus: Surplus, root: Array, creeping: Array, by_claims: Array, a
     rate, width = surplus.chain.exits[0], surplus.layer
     slope = (by_claims - creeping) / width - root * creeping
     plain_slope = (surplus.delta * creeping + rate * (creeping - after_claim)) / surplus.premium
-    return Layer(surplus, root, creeping, slope, (plain_slope - slope) / width)
+    return Layer(surplus, root, creeping, slope, plain_slope)
 
 
 def creeping_source(surplus: Surplus, root: Array, s: Array) -> Array:

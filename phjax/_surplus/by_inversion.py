@@ -16,7 +16,7 @@ from phjax._numerics import dense_inversion
 from phjax._numerics.action import propagate
 from phjax._numerics.fourier_windows import ANCHOR, plain_window
 from phjax._numerics.small_matrices import identity, inverse, matmul, matvec, norm, vecmat
-from phjax._surplus import corners, ladder
+from phjax._surplus import corners, ladder, rounded_corners
 from phjax._surplus.boundary_layer import Layer, creeping_source, layer_of
 from phjax._surplus.from_zero import from_zero
 from phjax._surplus.problem import AtRuin, Surplus, solve_lundberg
@@ -147,7 +147,7 @@ class TransformPassages(NamedTuple):
         if self.surplus.volatility is None:
             rough = self._rough_part(claims, *corners.shapes(claims, x), is_resolved)
         else:
-            rough = self._rounded_part(corners.rounded_shape(claims, self.surplus.layer, x), is_resolved)
+            rough = self._rounded_part(claims, rounded_corners.at_points, x, is_resolved)
         return values.reshape(rough.shape) + rough, errors
 
     def _worst(self, errors: Array) -> Array:
@@ -161,24 +161,29 @@ class TransformPassages(NamedTuple):
             slopes = corners.Shapes(s * shapes.sf - claims.positive, *(s * shape for shape in shapes[1:]))
             rough = self._rough_part(claims, shapes, slopes, is_resolved)
         else:
-            rough = self._rounded_part(
-                corners.rounded_transform(claims, self.surplus.layer, period), is_resolved
-            )
+            rough = self._rounded_part(claims, rounded_corners.as_transform, period, is_resolved)
         return (self._terms(s, 1 - complement, complement) - rough).reshape(len(s), -1)
 
-    def _rounded_part(self, shapes: Array, is_resolved: Array) -> Array:
-        bend = -self.surplus.chain.exits / self.surplus.premium * self.layer.jump
-        return xp.where(is_resolved[..., None], shapes, 0)[..., None] * bend
+    def _rounded_part(
+        self, claims: Tabulated, shape: Callable[..., Any], at: Array, is_resolved: Array
+    ) -> Array:
+        shapes = [shape(masses, self.surplus.layer, at) for masses in rounded_corners.point_masses(claims)]
+        rough = rounded_corners.rough_part(claims, self.layer, self.penalty_slope, shapes)
+        return xp.where(is_resolved[..., None, None], rough, 0)
 
     def _rough_part(
         self, claims: Tabulated, shapes: corners.Shapes, slopes: corners.Shapes, is_resolved: Array
     ) -> Array:
         restart = self.surplus.chain.restart
-        penalty_slope = xp.append(-restart @ self.K, xp.array([0, 1.0]))
         slope = restart @ self.slope_at_zero
-        weights = corners.weights(self.surplus, claims.positive, self.jump, -penalty_slope - slope)
+        weights = corners.weights(self.surplus, claims.positive, self.jump, -self.penalty_slope - slope)
         after_claim = [weights.after_claim(part, is_resolved)[:, None] for part in (shapes, slopes)]
         return xp.concatenate([weights.value(shapes, is_resolved), *after_claim], axis=1)
+
+    @property
+    def penalty_slope(self) -> Array:
+        """In the deficit, at zero."""
+        return xp.append(-self.surplus.chain.restart @ self.K, xp.array([0, 1.0]))
 
     @property
     def jump(self) -> Array:

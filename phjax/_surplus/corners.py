@@ -2,13 +2,11 @@
 
 Just after a claim, the function jumps where the claims' survival function does. It has corners where their
 limited mean does, and where that of a sum of two atoms does. With these three shapes subtracted, it is smooth
-enough to invert. A Brownian part rounds the corners, but a lattice may be too coarse to tell.
+enough to invert.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from phjax._core.arrays import stop_gradient, top_k
@@ -80,57 +78,6 @@ def shapes(claims: Tabulated, x: Array) -> tuple[Shapes, Shapes]:
         Shapes(sf, claims.capped_mean(x), xp.where(is_ahead, x[:, None], sums) @ masses),
         Shapes(-claims.density(x), sf, xp.where(is_ahead, masses, 0).sum(1)),
     )
-
-
-def rounded_transform(claims: Tabulated, width: Array, period: Array) -> Array:
-    """The transforms of `rounded_shape`."""
-    s, (values, masses) = dense_inversion.nodes(period)[:, None], claims.atoms
-    atoms = spread(values / period * dense_inversion.SIZE, masses, dense_inversion.SIZE)
-    return dense_inversion.complement(atoms)[:, None] / (1 + s * width) ** 2 / s ** np.arange(2, -1, -1)
-
-
-def rounded_shape(claims: Tabulated, width: Array, x: Array) -> Array:
-    """The atoms' limited mean, smoothed twice over the boundary layer, and its first two derivatives."""
-    values, masses = claims.atoms
-    order = xp.argsort(stop_gradient(values))
-    places, weights = xp.append(0, values[order]), xp.append(masses.sum(), -masses[order])
-
-    def faded(sums: Array, distance: Array) -> Array:
-        """The sums of weight exp(-y) and weight y exp(-y), moved on by y = distance / width."""
-        return xp.exp(-distance / width) * xp.stack([sums[0], sums[1] + sums[0] * distance / width])
-
-    sums = xp.stack([weights, 0 * weights])
-    for stride in 2 ** np.arange((len(places) - 1).bit_length()):
-        earlier = faded(sums[:, :-stride], places[stride:] - places[:-stride])
-        sums = sums + xp.pad(earlier, ((0, 0), (stride, 0)))
-    last = xp.searchsorted(stop_gradient(places), stop_gradient(x), side="right") - 1
-    near, nearer = faded(sums[:, last], x - places[last])
-    above, below = xp.cumsum(weights)[last], -xp.cumsum(weights * places)[last]
-    value = below + x * above + width * (nearer + 2 * (near - above))
-    return xp.stack([value, above - near - nearer, nearer / width], axis=1)
-
-
-def inverted(
-    surplus: Surplus, claims: Tabulated, terms: Callable[..., Array], jumps: Array, u: Array
-) -> dense_inversion.Inverse:
-    """The inverse of `terms(s, 1 - L, period)`, with a column for each function.
-
-    `jumps` are as in `weights`, or with a Brownian part as in `Layer`.
-    """
-    bends = surplus.chain.entry @ surplus.chain.exits / surplus.premium * jumps
-    is_sharp = surplus.volatility is None
-
-    def smooth_terms(period: Array) -> Array:
-        s, complement, found = transforms(claims, period)
-        shape = found.limited_mean if is_sharp else rounded_transform(claims, surplus.layer, period)[:, 0]
-        return (
-            terms(s, complement, period) + xp.where(is_resolved(surplus, period), shape, 0)[:, None] * bends
-        )
-
-    smooth, periods = dense_inversion.invert(smooth_terms, len(jumps), u)
-    shape = claims.capped_mean(u) if is_sharp else rounded_shape(claims, surplus.layer, u)[:, 0]
-    shape = xp.where(is_resolved(surplus, periods), shape, 0)
-    return smooth._replace(value=smooth.value - shape[:, None] * bends)
 
 
 class Weights(NamedTuple):

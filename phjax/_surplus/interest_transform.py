@@ -19,6 +19,7 @@ from phjax._core.autodiff.primitives import ANY_ORDER, differentiable_up_to, nan
 from phjax._core.loops import bounded_while, select
 from phjax._core.namespace import xp
 from phjax._core.repeats import done_once
+from phjax._core.settings import tiny
 from phjax._numerics import radau
 from phjax._surplus.problem import Surplus
 
@@ -28,7 +29,8 @@ Complements = Callable[[Array], Array]
 _E_FOLDS = 30  # by which the error of the start fades
 _PROBES = 2.0 ** np.arange(48)
 _AIM = 1e-8  # for what a step leaves unresolved; the error at its end is about the square of that
-_MOST_GROWTH = 6.0  # e-folds in a step, since the rule would damp a faster growth unseen
+_MOST_GROWTH = 5.0  # e-folds in a step, since the rule would damp a faster growth unseen
+_MOST_FADING = 14.0  # e-folds by which a step may count on the later ones to damp its error
 _MOST_STEPS = 1024
 _LAST_STEP = 1 / 5  # as a fraction of the nodes' real part, which is their distance from a singularity
 _LAST_STEP_TO_ZERO = 1e-13  # as a fraction of the whole way
@@ -111,6 +113,8 @@ def _swept(surplus: Surplus, s: Array, complements: Complements, farthest: Array
     def drifts(shifts: Array) -> Array:
         return _drift(surplus, s + shifts[:, None], complements(shifts))
 
+    least_drift = stop_gradient(drifts(last[None])[0, 0].real)
+
     def advance(now: _Sweep) -> _Sweep:
         step = xp.minimum(now.step, xp.minimum(now.shift, (now.shift + last) / 2))
         # The last stage of the sweep would fall on s = 0, where the drift may be infinite.
@@ -120,6 +124,8 @@ def _swept(surplus: Surplus, s: Array, complements: Complements, farthest: Array
         values = now.found.values + changes[-1]
         size, pilot, growth = stop_gradient((abs(values[0]), changes[:, :1], -rates[:, 0].real.min() * step))
         excess = radau.unresolved(radau.rate_of(pilot))[0] / (_AIM * size)
+        ahead = least_drift * (now.shift - step) / (stop_gradient(interest) + tiny() ** 0.5)
+        excess = excess * xp.exp(-xp.clip(ahead, 0, _MOST_FADING))
         excess = xp.where(growth > _MOST_GROWTH * stop_gradient(interest), 1 / _AIM, excess)
         following = step * xp.clip(0.8 * (excess + _AIM) ** (-1 / radau.STAGES), 0.1, 4)
         moved = _Sweep(Scaled(values / size, now.found.log_unit + xp.log(size)), now.shift - step, following)

@@ -11,7 +11,7 @@ from phjax._core.autodiff.primitives import ANY_ORDER, differentiable_up_to, wit
 from phjax._core.namespace import xp
 from phjax._numerics import dense_inversion, fourier
 from phjax._numerics.small_matrices import magnitude
-from phjax._surplus import corners, interest_transform, ladder
+from phjax._surplus import corners, interest_transform, ladder, rounded_corners
 from phjax._surplus.boundary_layer import Layer, creeping_source, layer_of
 from phjax._surplus.from_zero import from_zero
 from phjax._surplus.problem import Surplus, solve_lundberg
@@ -148,23 +148,46 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
 def _time_transform_on_lattice(
     surplus: Surplus, claims: Tabulated, zero: _AtZero, u: Array
 ) -> dense_inversion.Inverse:
-    def terms(s: Array, complement: Array, period: Array) -> Array:
-        if zero.log_survival is None:
-            return _time_terms(surplus, zero, s, complement, one_by_one=True)
-        span = period / dense_inversion.SIZE
-        masses = claims.on_lattice(span, dense_inversion.SIZE)
-        return interest_transform.ruin_terms(
-            surplus,
-            zero.log_survival,
-            s,
-            lambda shifts: dense_inversion.complement(masses, shifts[:, None] * span),
-            _FARTHEST_SHIFT / span,
-        )[:, None]
-
+    """The inversion, with the corners that the claims leave taken out and put back."""
     jumps = 1 - zero.starts @ surplus.chain.restart if zero.layer is None else zero.layer.jump
     columns = xp.append(jumps.real, jumps.imag) if xp.iscomplexobj(jumps) else jumps
-    found = corners.inverted(surplus, _by_income(surplus, claims), terms, columns, u)
-    return dense_inversion.Inverse(*(_rejoined(surplus, part) for part in found))
+    bends, bent = (
+        surplus.chain.entry @ surplus.chain.exits / surplus.premium * columns,
+        _by_income(surplus, claims),
+    )
+
+    def smooth_terms(period: Array) -> Array:
+        s, complement, shapes = corners.transforms(bent, period)
+        shape = shapes.limited_mean
+        if zero.layer is not None:
+            shape = rounded_corners.as_transform(claims.atoms, surplus.layer, period).value[1]
+        if zero.log_survival is None:
+            terms = _time_terms(surplus, zero, s, complement, one_by_one=True)
+        else:
+            terms = _lattice_terms_with_interest(surplus, claims, zero.log_survival, period)
+        return terms + xp.where(corners.is_resolved(surplus, period), shape, 0)[:, None] * bends
+
+    smooth, periods = dense_inversion.invert(smooth_terms, len(columns), u)
+    shape = (
+        bent.capped_mean(u)
+        if zero.layer is None
+        else rounded_corners.at_points(claims.atoms, surplus.layer, u).value[1]
+    )
+    value = smooth.value - xp.where(corners.is_resolved(surplus, periods), shape, 0)[:, None] * bends
+    return dense_inversion.Inverse(*(_rejoined(surplus, part) for part in smooth._replace(value=value)))
+
+
+def _lattice_terms_with_interest(
+    surplus: Surplus, claims: Tabulated, log_survival: Array, period: Array
+) -> Array:
+    span = period / dense_inversion.SIZE
+    masses = claims.on_lattice(span, dense_inversion.SIZE)
+
+    def complements(shifts: Array) -> Array:
+        return dense_inversion.complement(masses, shifts[:, None] * span)
+
+    s, farthest = dense_inversion.nodes(period), _FARTHEST_SHIFT / span
+    return interest_transform.ruin_terms(surplus, log_survival, s, complements, farthest)[:, None]
 
 
 def _by_income(surplus: Surplus, claims: Tabulated) -> Tabulated:

@@ -32,6 +32,7 @@ _BULK_OF_THE_RANGE = 1 / 100  # it begins at this fraction of its end, if that i
 _FINEST = 1 / 10  # a few levels before it begin at this fraction of the finest scale
 _LOST = 1e-8  # a refined value this much below the scan's best, relatively, means that the root search failed
 _JUST_ABOVE_ZERO = 1e-4  # of the finest scale; nearer zero, rounding would blur the values
+_LAYERS_ACROSS = 30  # widths of the boundary layer, after which a jump is complete
 _MOST_ATOMS = 4096  # atoms that are tried as barriers
 _BESIDE = 1e-9  # a barrier this much below each is tried too, relatively
 
@@ -85,8 +86,14 @@ def optimal_barrier(
             found = found.tabulated(levels[-1])
         if paid is not None:
             found = threshold(surplus, found, paid, xp.maximum(levels[-1], starts.max()))
-        if (table := surplus.claims.table) is None or surplus.volatility is not None:
+        if (table := surplus.claims.table) is None:
             return control.vmap(lambda start: _optimum(surplus, found, start, levels, net))(starts)
+        if surplus.volatility is not None:
+            # Each jump of the value is spread over the boundary layer.
+            marks = _marks(table, found, levels)
+            beyond = xp.minimum(marks + _LAYERS_ACROSS * surplus.layer, levels[-1])
+            levels = xp.sort(stop_gradient(xp.concatenate([levels, marks, beyond])))
+            return control.map_rows(lambda start: _optimum(surplus, found, start, levels, net), starts)
         return control.map_rows(
             lambda start: _optimum_among_corners(surplus, found, start, levels, net, table), starts
         )
@@ -127,17 +134,21 @@ def _levels(surplus: Surplus, K: Array | None, u: Array) -> Array:
     return xp.concatenate([xp.zeros(1), fine, xp.geomspace(bulk, highest, count)])
 
 
-def _optimum_among_corners(
-    surplus: Surplus, found: Passages | Threshold, u: Array, levels: Array, net: bool, claims: Tabulated
-) -> OptimalBarrier:
-    """The value jumps where the barrier passes an atom, and bends at a corner or a sum of two atoms."""
+def _marks(claims: Tabulated, found: Passages | Threshold, levels: Array) -> Array:
     atoms = claims.atoms.values
     if isinstance(found, Threshold):
         marks = corners.mesh_points(claims)  # it is smoother by one order, and only bends at an atom
     else:
         heaviest, pairs = corners.heaviest_atoms(claims)[0], corners.pairs(claims)[0]
         marks = xp.concatenate([atoms[:: -(-len(atoms) // _MOST_ATOMS)], heaviest, pairs, claims.corners])
-    marks = xp.where(marks < levels[-1], marks, 0)
+    return xp.where(marks < levels[-1], marks, 0)
+
+
+def _optimum_among_corners(
+    surplus: Surplus, found: Passages | Threshold, u: Array, levels: Array, net: bool, claims: Tabulated
+) -> OptimalBarrier:
+    """The value jumps where the barrier passes an atom, and bends at a corner or a sum of two atoms."""
+    marks = _marks(claims, found, levels)
     marks = xp.append(marks, marks * (1 - _BESIDE))
     scan = xp.append(levels, stop_gradient(marks))
     order = xp.argsort(scan)
