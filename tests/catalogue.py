@@ -146,6 +146,7 @@ SPECIAL = {
     "summary": {"thing": MODEL},
     "ruin.probability": {"horizon": 4.0},
     "ruin.simulate": {"horizon": 4.0},
+    "ruin.scale_function": {"model": poisson(1.0, CLAIMS)},
     "ruin.required_capital": {"p": 0.05},
     "ruin.required_premium": {"p": 0.05},
     "dividends.optimal_barrier": {"premium": 2.0, "objective": "net"},

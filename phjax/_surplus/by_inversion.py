@@ -67,7 +67,7 @@ class TransformPassages(NamedTuple):
         close = (x <= self.nearest)[:, None, None]
         errors = xp.where(close[:, 0, 0], ERROR_AT_ZERO, errors)
         if self.surplus.volatility is not None:
-            return AtRuin(*self._with_layer(x, values, close), errors)
+            return AtRuin._make([*self._with_layer(x, values, close), errors])
         # Near zero, Taylor's series. The slope after a claim is that at the nearest point.
         near, after_slope = xp.where(close, x[:, None, None], 0), values[:, n + 1 :]
         after_claim = self._after_claim_at_zero() + near * after_slope + differentiable_up_to(1, near)

@@ -95,7 +95,9 @@ def descent(surplus: Surplus) -> Descent:
 
 def _descent(surplus: Surplus, fluid: Fluid, returns: Array) -> Descent:
     # A Brownian motion goes below its start at once.
-    at_once = xp.broadcast_to(xp.eye(*returns.shape[-2:], dtype=returns.dtype), returns.shape)
+    at_once = xp.broadcast_to(
+        xp.eye(returns.shape[-2], returns.shape[-1], dtype=returns.dtype), returns.shape
+    )
     return Descent(returns if surplus.volatility is None else at_once, fluid.D + matmul(fluid.B, returns))
 
 

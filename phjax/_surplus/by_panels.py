@@ -72,7 +72,7 @@ def under_barrier(surplus: Surplus, u: Array, b: Array, net: bool) -> tuple[Arra
     killing, income = surplus.delta * identity(chain.T) - chain.T, surplus.premium + interest * b
     # The last solution has the deficit and a slope of 1 at b. Each other has a slope in one phase alone.
     slopes, times = xp.column_stack([xp.eye(n), xp.ones(n)]), dominant_inverse(killing)
-    deficits = xp.outer(dominant_inverse(-claims.T).sum(1), np.append(np.zeros(n), -float(net)))
+    deficits = xp.outer(dominant_inverse(-claims.T).sum(1), xp.append(xp.zeros(n), -float(net)))
     reflection, given = times @ onsets, income * times @ slopes
     problem = _problem(surplus, b, reflection, given, deficits)
     found = two_point.solve(problem, two_point.graded(_finest(problem), xp.ones(()), _finest(problem)))

@@ -6,7 +6,6 @@ point masses, smoothed up to three times over the layer, which is known both as 
 
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from phjax._core.arrays import stop_gradient
@@ -51,8 +50,8 @@ def at_points(masses: Atoms, width: Array, x: Array) -> Rounded:
             [sums[0], sums[1] + y * sums[0], sums[2] + y * (sums[1] + y * sums[0] / 2)]
         )
 
-    sums = np.eye(3, 1) * weights
-    for stride in 2 ** np.arange((len(places) - 1).bit_length()):
+    sums = xp.eye(3, 1) * weights
+    for stride in (2**k for k in range((len(places) - 1).bit_length())):
         sums = sums + xp.pad(
             moved(sums[:, :-stride], places[stride:] - places[:-stride]), ((0, 0), (stride, 0))
         )

@@ -1,5 +1,6 @@
 """The transform of the time of ruin for any claims, by inverting it in the initial surplus."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -148,33 +149,50 @@ def time_transform(surplus: Surplus, u: Array, *, nested: bool = False) -> tuple
 def _time_transform_on_lattice(
     surplus: Surplus, claims: Tabulated, zero: _AtZero, u: Array
 ) -> dense_inversion.Inverse:
-    """The inversion, with the corners that the claims leave taken out and put back."""
+    def terms(period: Array, s: Array, complement: Array) -> Array:
+        if zero.log_survival is None:
+            return _time_terms(surplus, zero, s, complement, one_by_one=True)
+        return _lattice_terms_with_interest(surplus, claims, zero.log_survival, period)
+
     jumps = 1 - zero.starts @ surplus.chain.restart if zero.layer is None else zero.layer.jump
     columns = xp.append(jumps.real, jumps.imag) if xp.iscomplexobj(jumps) else jumps
-    bends, bent = (
-        surplus.chain.entry @ surplus.chain.exits / surplus.premium * columns,
-        _by_income(surplus, claims),
+    found = inverted_on_lattice(surplus, _by_income(surplus, claims), terms, columns, u)
+    return dense_inversion.Inverse(*(_rejoined(surplus, part) for part in found))
+
+
+def inverted_on_lattice(
+    surplus: Surplus, claims: Tabulated, terms: Callable[[Array, Array, Array], Array], jumps: Array, u: Array
+) -> dense_inversion.Inverse:
+    """The inverse of `terms(period, s, 1 - L)`, with the corners of the claims taken out and put back.
+
+    It has a column for each function, and `jumps` are as in `corners.weights`.
+    """
+    bends, is_sharp = (
+        surplus.chain.entry @ surplus.chain.exits / surplus.premium * jumps,
+        surplus.volatility is None,
     )
 
     def smooth_terms(period: Array) -> Array:
-        s, complement, shapes = corners.transforms(bent, period)
-        shape = shapes.limited_mean
-        if zero.layer is not None:
-            shape = rounded_corners.as_transform(claims.atoms, surplus.layer, period).value[1]
-        if zero.log_survival is None:
-            terms = _time_terms(surplus, zero, s, complement, one_by_one=True)
-        else:
-            terms = _lattice_terms_with_interest(surplus, claims, zero.log_survival, period)
-        return terms + xp.where(corners.is_resolved(surplus, period), shape, 0)[:, None] * bends
+        s, complement, shapes = corners.transforms(claims, period)
+        shape = (
+            shapes.limited_mean
+            if is_sharp
+            else rounded_corners.as_transform(claims.atoms, surplus.layer, period).value[1]
+        )
+        return (
+            terms(period, s, complement)
+            + xp.where(corners.is_resolved(surplus, period), shape, 0)[:, None] * bends
+        )
 
-    smooth, periods = dense_inversion.invert(smooth_terms, len(columns), u)
+    smooth, periods = dense_inversion.invert(smooth_terms, len(jumps), u)
     shape = (
-        bent.capped_mean(u)
-        if zero.layer is None
+        claims.capped_mean(u)
+        if is_sharp
         else rounded_corners.at_points(claims.atoms, surplus.layer, u).value[1]
     )
-    value = smooth.value - xp.where(corners.is_resolved(surplus, periods), shape, 0)[:, None] * bends
-    return dense_inversion.Inverse(*(_rejoined(surplus, part) for part in smooth._replace(value=value)))
+    return smooth._replace(
+        value=smooth.value - xp.where(corners.is_resolved(surplus, periods), shape, 0)[:, None] * bends
+    )
 
 
 def _lattice_terms_with_interest(

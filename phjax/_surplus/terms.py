@@ -48,7 +48,8 @@ class Terms(NamedTuple):
         _require_a_formula(model, self)
 
         def at(*values: Array) -> Any:
-            given, rest = dict(zip(self.arrays, values, strict=False)), values[len(self.arrays) :]
+            given: dict[str, Any] = dict(zip(self.arrays, values, strict=False))
+            rest = values[len(given) :]
             plain = surplus_of(model, given.pop("premium"), given.pop("delta", 0.0))
             if self.volatility is None or isinstance(self.volatility, NoShortcut):
                 return row(plain._replace(**given), *rest)

@@ -20,10 +20,10 @@ from phjax._numerics.panels import NODES, WEIGHTS
 from phjax._numerics.quadrature import geometric_edges
 from phjax._numerics.riccati import solve_sylvester
 from phjax._numerics.small_matrices import identity, inverse, matmul, matvec, norm
-from phjax._surplus import by_matrices, corners, ladder
+from phjax._surplus import by_matrices, ladder
 from phjax._surplus.from_zero import from_zero
 from phjax._surplus.problem import Surplus, solve_lundberg
-from phjax._surplus.ruin_transform import STRAIGHT
+from phjax._surplus.ruin_transform import STRAIGHT, inverted_on_lattice
 from phjax.laws.phase_type import surviving_phases
 
 _AIM = 1e-11  # relative
@@ -199,7 +199,7 @@ def _by_inversion(surplus: Surplus, k: int, unit: Array, u: Array) -> Array:
             lambda s: terms(s, surplus.claims.transforms(s)[1]), points, lambda v: _AIM * abs(v), plan, inside
         )
     else:
-        values, _, errors = corners.inverted(surplus, table, terms, jumps, points)
+        values, _, errors = inverted_on_lattice(surplus, table, lambda _, *at: terms(*at), jumps, points)
     after_claim = at_zero @ chain.restart + (1 if table is None else table.positive) * jumps
     costs = xp.concatenate([0 * starts[:1, 0], starts[:, k - 1]]) / unit
     slopes = -(at_zero @ chain.T.T + after_claim[:, None] * chain.exits + costs) / premium
