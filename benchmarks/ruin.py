@@ -5,7 +5,8 @@ import numpy as np
 import phjax as ph
 from benchmarks.harness import Race, benchmark, peak_memory, relative_error, timed
 from benchmarks.models import dense_model, parts
-from benchmarks.peers.eigenvectors import barrier_values, ruin_probabilities
+from benchmarks.peers.eigenvectors import barrier_values, perturbed_ruin, ruin_probabilities
+from benchmarks.peers.odes import ruin_with_interest
 from benchmarks.peers.packages import in_actuar, r_law
 
 PREMIUMS = np.linspace(1.05, 2, 1000)
@@ -29,6 +30,31 @@ def ruin_grid():
     )
     if theirs_in_r := in_actuar(setup, f"sapply(seq(1.05, 2, length.out = 1000), function(c) {curve})"):
         race.against("actuar", theirs_in_r)
+
+
+@benchmark
+def volatility_grid():
+    """1,000 volatilities by 100 surpluses; PH(4) waits, PH(3) claims"""
+    model, u, volatilities = dense_model(4, 3), np.linspace(0, 50, 100), np.linspace(0.1, 2, 1000)
+    ours = timed(lambda: ph.ruin.probability(model, u, premium=1.2, volatility=volatilities[:, None]))
+    peak_memory()
+    theirs = timed(lambda: perturbed_ruin(parts(model.wait), parts(model.claims), 1.2, volatilities, u))
+    Race(ours, lambda got: relative_error(got, theirs.result), 1e-9).against("NumPy's eigenvectors", theirs)
+
+
+@benchmark
+def interest_grid():
+    """1,000 forces of interest by 100 surpluses; PH(4) waits, PH(3) claims"""
+    model, u, forces = dense_model(4, 3), np.linspace(0, 50, 100), np.linspace(0.001, 0.05, 1000)
+    ours = timed(lambda: ph.ruin.probability(model, u, premium=1.2, interest=forces[:, None]))
+    peak_memory()
+
+    def by_scipy(tolerance):
+        return ruin_with_interest(parts(model.wait), parts(model.claims), 1.2, forces, u, tolerance)
+
+    exact = by_scipy(3e-14)
+    race = Race(ours, lambda got: relative_error(got, exact), 1e-9)
+    race.against_tuned("SciPy's DOP853", by_scipy, 10.0 ** -np.arange(6, 14))
 
 
 @benchmark

@@ -46,6 +46,23 @@ def ruin_probabilities(wait, claims, premiums, u):
     return np.einsum("pk,pku->pu", amounts, np.exp(roots[..., None] * u)).real
 
 
+def perturbed_ruin(wait, claims, premium, volatilities, u):
+    """With a Brownian part, the slopes in the phases of the wait join the unknowns."""
+    (alpha, T, exits), (beta, S, claim_exits) = wait, claims
+    n, m, rows = len(T), len(S), np.arange(len(volatilities))[:, None]
+    values = np.vstack(
+        [np.eye(n, 2 * n + m, n + m), np.hstack([np.outer(claim_exits, alpha), S, np.zeros((m, n))])]
+    )
+    slopes = (
+        -np.hstack([T, np.outer(exits, beta), premium * np.eye(n)]) * 2 / volatilities[:, None, None] ** 2
+    )
+    roots, vectors = np.linalg.eig(np.concatenate([values + np.zeros((len(rows), 1, 1)), slopes], axis=1))
+    decaying = np.argsort(roots.real)[:, : n + m]
+    roots, vectors = roots[rows, decaying], vectors[rows, :, decaying]
+    amounts = np.linalg.solve(vectors[..., : n + m].mT, np.ones(n + m)) * (vectors[..., :n] @ alpha)
+    return np.einsum("pk,pku->pu", amounts, np.exp(roots[..., None] * u)).real
+
+
 def barrier_values(wait, claims, premiums, u, delta, sections):
     """The dividends at the best barrier: a scan for the highest peak, then golden sections."""
     (roots, vectors), n = _surplus_modes(wait, claims, premiums, delta), len(wait[0])

@@ -16,6 +16,7 @@ from phjax._core.namespace import xp
 from phjax._surplus import ladder
 from phjax._surplus.problem import Surplus
 from phjax.laws.formulas import Formulas
+from phjax.laws.operations.residual import Equilibrium
 from phjax.laws.tables.screening import screen, table_of
 from phjax.models.arrivals import Arrivals
 
@@ -26,11 +27,14 @@ def first_drop_and_generator(surplus: Surplus) -> tuple[Array, Array]:
     chain = Arrivals(claims.alpha, claims.T, claims.exit_rates, claims.alpha)
     dual = Surplus(chain, waits.later, 1 / surplus.premium, surplus.delta / surplus.premium)
     K, later = _routed(ladder.passage_and_return, dual)
-    first = (
-        later
-        if waits.first is None
-        else _routed(ladder.return_after_claim, dual._replace(claims=waits.first), K)
-    )
+    if waits.first is None:
+        first = later
+    elif isinstance(waits.first.law, Equilibrium):
+        # Its density jumps or bends wherever the whole wait has an atom or a corner.
+        whole = Formulas(waits.first.law.law)
+        first = _routed(ladder.return_after_part_of_a_claim, dual._replace(claims=whole), K)
+    else:
+        first = _routed(ladder.return_after_claim, dual._replace(claims=waits.first), K)
     return first[None], claims.T + xp.outer(claims.exit_rates, later)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from phjax._core.arrays import set_at, stop_gradient
+from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon
 from phjax._numerics.action import expm_action, propagate, sandwich_integral
@@ -18,6 +19,9 @@ from phjax._numerics.small_matrices import dominant_inverse, dot, identity, matm
 from phjax._surplus import any_waits
 from phjax._surplus.problem import AtRuin, Surplus
 from phjax.laws.phase_type import occupation, surviving_phases
+
+# For other waits the chance of a drop has an absolute error, which given a rarer one would pass 1e-7.
+_RAREST_DROP = 1e-9
 
 
 def fluid_of(surplus: Surplus) -> Fluid:
@@ -155,7 +159,9 @@ def passages(surplus: Surplus) -> MatrixPassages:
 def claim_phases_at_ruin(surplus: Surplus, u: Array) -> Array:
     """Given ruin, the law of the phase of the claim at zero. What it lacks of 1 is the chance of creeping."""
     claims: Any = surplus.claims.phases
-    return descent(surplus).phases_at_ruin(surplus.chain.entry, u)[:, -claims.order :]
+    found = descent(surplus)
+    phases = found.phases_at_ruin(surplus.chain.entry, u)[:, -claims.order :]
+    return phases if surplus.waits is None else nan_unless(found.first_drop.sum() > _RAREST_DROP, phases)
 
 
 def creeping(surplus: Surplus, u: Array) -> Array:

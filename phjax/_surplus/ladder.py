@@ -277,6 +277,14 @@ def return_after_claim(surplus: Surplus, K: Array) -> Array:
     )
 
 
+def return_after_part_of_a_claim(surplus: Surplus, K: Array) -> Array:
+    """The same for the claims' equilibrium law: restart times the mean integral of exp(-Kx) up to a claim."""
+    bound = stop_gradient(_bound(surplus))
+    M = xp.pad(xp.vstack([-bound * surplus.chain.restart, K]), ((0, 0), (1, 0)))
+    transform, growth = _transform_less_identity(_rule(surplus.claims, 2 * bound, _nodes(surplus)), M)
+    return nan_unless(_resolved(surplus, K)[0], (transform + growth)[0, 1:] / (bound * surplus.mean_claim))
+
+
 def passage_matrix(surplus: Surplus) -> Array:
     return passage_and_return(surplus)[0]
 

@@ -17,6 +17,7 @@ from phjax._numerics.exponential import block_triangular
 from phjax.laws.base import Law
 from phjax.laws.chains import SLACK
 from phjax.laws.formulas import Formulas
+from phjax.laws.operations.composite import has_mass, require_mass
 from phjax.laws.operations.residual import equilibrium, residual
 from phjax.laws.outline import mass_at
 from phjax.laws.phase_type import PhaseType, unchecked_phase_type
@@ -79,6 +80,8 @@ class CompoundRenewal(Model):
         """The same model, given that the last claim was `age` ago."""
         checked = parameter("age", age, NON_NEGATIVE)
         is_batch = common_batch_shape(model=self.batch_shape, age=checked.shape)
+        if Formulas(self.wait).is_rough:
+            require_mass(self.wait, checked, np.inf, "No wait lasts longer than the age of {low}.")
         model = self._restarted("aged", as_leaf(checked))
         return model._spread() if is_batch else model
 
@@ -123,6 +126,7 @@ class CompoundRenewal(Model):
             & xp.all(atoms <= SLACK)
             & are_proper_claims(self.claims)
             & NON_NEGATIVE.holds(age)
+            & (self._age is None or not self.wait._is_rough() or has_mass(self.wait, age, np.inf))
         )
 
     def _text(self) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from phjax._core.arguments import NON_NEGATIVE, checked
 from phjax.laws.base import require_law
 from phjax.laws.operations.pooled import Pool
-from phjax.laws.operations.residual import Equilibrium, Residual
+from phjax.laws.operations.residual import Equilibrium, Residual, residual_of_any
 from phjax.storage.schema import LAWS, MAY_BE_NULL, NESTS, numbers_in, opened
 
 _REPAIR = 1e-12  # relative; a constructor may move saved parameters by no more than rounding
@@ -69,5 +69,5 @@ def ages_of(value: Any) -> jax.Array:
 LAW_BUILDERS: dict[type, Callable[..., Any]] = {
     Pool: lambda laws: Pool(decoded_law(laws)),
     Equilibrium: lambda law: Equilibrium(require_law("law", decoded_law(law))),
-    Residual: lambda law, age: Residual(require_law("law", decoded_law(law)), ages_of(age)),
+    Residual: lambda law, age: residual_of_any(require_law("law", decoded_law(law)), ages_of(age)),
 }

@@ -10,6 +10,7 @@ from phjax._core.autodiff.primitives import as_probability, with_value
 from phjax._core.namespace import xp
 from phjax._numerics.roots import solve
 from phjax.laws.base import Law
+from phjax.laws.operations.modified import Layered, Truncated
 from phjax.laws.phase_type import PhaseType, occupation, surviving_phases, unchecked_phase_type
 
 _BESIDE_ZERO = 1e-20  # stands in for s = 0, where the formula is 0 / 0
@@ -28,7 +29,12 @@ def residual(law: Law, age: Array) -> Law:
     """What is left of a wait that has already lasted for `age`."""
     if isinstance(law, PhaseType):
         return unchecked_phase_type(surviving_phases(law.alpha, law.T, age[None])[0], law.T)
-    return Residual(law, age)
+    return residual_of_any(law, age)
+
+
+def residual_of_any(law: Law, age: Array) -> Law:
+    """A law with atoms or corners keeps them, as the part above `age` of its truncation there."""
+    return Layered(Truncated(law, age, xp.inf), age, xp.inf) if law._is_rough() else Residual(law, age)
 
 
 class Equilibrium(Law):
@@ -68,7 +74,7 @@ class Equilibrium(Law):
 
 
 class Residual(Law):
-    """The law of X - age, given that X > age."""
+    """The law of X - age, given that X > age, for a smooth law."""
 
     _event_ranks: ClassVar[dict[str, int]] = {"age": 0}
 
