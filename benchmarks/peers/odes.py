@@ -4,7 +4,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 # The start is forgotten at the rate at which ruin decays, so 1e-10 takes this far above the last surplus.
-_HEADROOM = 40.0
+_HEADROOM = 100.0
 
 
 def ruin_with_interest(wait, claims, premium, forces, u, tolerance):

@@ -4,10 +4,11 @@ Batched LAPACK calls can deadlock on CPU, and batched `dot` spends more time in 
 arithmetic below about eight rows. These stay fast, and safe, under any `vmap`.
 """
 
+import contextlib
 import functools
 import math
 import operator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax import Array, lax
@@ -138,6 +139,11 @@ def inverse(A: Array) -> Array:
     n = A.shape[-1]
     if n <= 2:
         return _adjugate_inverse(A)
+    if on_numpy():
+        # LAPACK is safe here, and a hundred times faster than a loop in Python. It refuses a singular matrix.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            meter.count(n * A.size)
+            return cast(Array, np.linalg.inv(A))
     return gauss_jordan(xp.concatenate([A, xp.broadcast_to(identity(A), A.shape)], axis=-1), pivoting=True)[
         ..., n:
     ]

@@ -14,33 +14,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
-from numpy.polynomial import legendre
 
 from phjax._core import control
 from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.adjoints import with_adjoint
 from phjax._core.loops import when_needed
 from phjax._core.namespace import xp
 from phjax._numerics.roots import converge
-from phjax._numerics.small_matrices import inverse, magnitude, matmul
+from phjax._numerics.small_matrices import identity, inverse, magnitude, matmul
 
-_ORDER = 12  # nodes in a panel
-_MOST_PANELS = 128
-_MOST_MESHES = 10  # each can home in on a sharp change by a factor of five
-_AIM = 1e-9  # for the last Legendre coefficients, relative; the error is a tenth of them
+_ORDER = 20  # Legendre coefficients in a panel
+_MOST_PANELS = 64
+_MOST_MESHES = 10  # each can home in on a sharp change by a factor of four
+_AIM = 3e-9  # for the last Legendre coefficients, relative; the error is a tenth of them
+_SPARE = 1.4  # times the pieces that the error of a panel asks for, since that saves a sweep
 # Below this fraction of its greatest value, a solution is held to an absolute error.
 NEGLIGIBLE = 1e-15
 _SECOND_LAST_WEIGHT = 0.05  # in case the last coefficient vanishes by chance
-_DOUBLINGS = 2.0 ** np.arange(64) - 1  # a panel twice as long as the last resolves any decay
+_GRADES = 4.0 ** np.arange(32) - 1  # a panel four times as long as the last resolves any decay
 
-_POINTS, _WEIGHTS = legendre.leggauss(_ORDER)
-_NODES = (_POINTS + 1) / 2
-_TO_LEGENDRE = np.linalg.inv(legendre.legvander(_POINTS, _ORDER - 1))
-_AT_BOTTOM, _AT_TOP = legendre.legvander([-1.0, 1.0], _ORDER - 1) @ _TO_LEGENDRE
-# From the values at the nodes, less the value that flows in, to the derivative along the flow.
-_UPWARD = legendre.legvander(_POINTS, _ORDER - 2) @ legendre.legder(_TO_LEGENDRE, scl=2) + np.outer(
-    2 * _AT_BOTTOM / _WEIGHTS, _AT_BOTTOM
+_PANELS_AT_ONCE = 4  # a group without width is skipped
+
+# By Legendre degree, the three bands of the product with a level on [0, 1], and of the rule's integral.
+_DEGREES = np.arange(_ORDER)
+_FROM_LOWER, _FROM_HIGHER = 1 / (4 * _DEGREES - 2), 1 / (4 * _DEGREES + 6)
+_TIMES_LEVEL = np.column_stack(
+    [_DEGREES * _FROM_LOWER, np.full(_ORDER, 1 / 2), (_DEGREES + 1) * _FROM_HIGHER]
 )
-_DOWNWARD = _UPWARD[::-1, ::-1]
+_AT_ENDS = np.array([[-1.0], [1.0]]) ** _DEGREES
+_INTEGRAL = np.column_stack([_FROM_LOWER, np.zeros(_ORDER), -_FROM_HIGHER])
+_INTEGRAL[0, 1], _INTEGRAL[-1, 1] = 1 / 2, 1 / (4 * _ORDER - 2)
 
 
 class Problem(NamedTuple):
@@ -77,26 +80,32 @@ class Solution(NamedTuple):
 
 
 def graded(finest: Array, mark: Array, finest_at_mark: Array) -> Array:
-    """Edges whose distances double away from zero and from a mark. Many of them coincide."""
-    from_zero, from_mark = finest * _DOUBLINGS, finest_at_mark * _DOUBLINGS
+    """Edges that grow further apart away from zero and from a mark. Many of them coincide."""
+    from_zero, from_mark = finest * _GRADES, finest_at_mark * _GRADES
     halves = xp.minimum(from_zero, mark / 2), mark - xp.minimum(from_mark, mark / 2)[::-1]
     return stop_gradient(xp.concatenate([*halves, xp.minimum(mark + from_mark, 1), xp.ones(1)]))
 
 
 def solve(problem: Problem, edges: Array) -> Solution:
     """The solution, on a mesh that starts from these edges and splits the panels that need it."""
-    frozen = stop_gradient(problem)
+    frozen, edges = stop_gradient(problem), _split(edges, xp.ones(len(edges) - 1))
 
-    def refined(edges: Array) -> tuple[Array, Array]:
-        errors = _swept(frozen, edges)[2]
-        pieces = xp.where(errors > _AIM, xp.ceil(1.2 * (errors / _AIM) ** (1 / _ORDER)), 1)
+    def refined(state: tuple[Array, Solution]) -> tuple[tuple[Array, Solution], Array]:
+        edges = state[0]
+        found, errors = _swept(frozen, edges)
+        pieces = xp.where(errors > _AIM, xp.ceil(_SPARE * (errors / _AIM) ** (1 / _ORDER)), 1)
         fits = xp.where(xp.diff(edges) > 0, pieces, 0).sum() <= _MOST_PANELS
-        return _split(edges, xp.where(fits, pieces, 1)), xp.where(fits, errors.max(), 0)
+        return (_split(edges, xp.where(fits, pieces, 1)), found), xp.where(fits, found.error, 0)
 
-    # A mesh this close is split once more, and the last sweep, which carries the derivatives, checks it.
-    edges = converge(refined, _split(edges, xp.ones(len(edges) - 1)), _AIM**0.5, _MOST_MESHES).point
-    coefficients, at_top, errors = _swept(problem, edges)
-    return Solution(Piecewise(edges, coefficients[:, :, : len(problem.given)]), at_top, errors.max())
+    (n, m), columns, dtype = problem.reflection.shape, problem.start.shape[1], problem.generator.dtype
+    rising = Piecewise(edges, xp.zeros((_MOST_PANELS, _ORDER, n, columns), dtype))
+    blank = Solution(rising, xp.zeros((m, columns), dtype), xp.zeros(()))
+    found = converge(refined, (edges, blank), _AIM, _MOST_MESHES).point[1]
+    return with_adjoint(found, _on_this_mesh, (problem, found.rising.edges))
+
+
+def _on_this_mesh(problem: Problem, edges: Array) -> Solution:
+    return _swept(problem, stop_gradient(edges))[0]
 
 
 def _split(edges: Array, pieces: Array) -> Array:
@@ -108,50 +117,84 @@ def _split(edges: Array, pieces: Array) -> Array:
     return xp.where(places < ends[-1], inside, 1)
 
 
-def _swept(problem: Problem, edges: Array) -> tuple[Array, Array, Array]:
-    """The Legendre coefficients by panel, degree, phase and column; W(1); and each panel's error."""
-    n, dtype = len(problem.given), problem.generator.dtype
+def _swept(problem: Problem, edges: Array) -> tuple[Solution, Array]:
+    """The solution, and each panel's error."""
+    (n, m), dtype = problem.reflection.shape, problem.generator.dtype
     start, passed_on = problem.start.astype(dtype), xp.eye(problem.start.shape[1], dtype=dtype)
     top = xp.concatenate([problem.reflection, problem.given], axis=1).astype(dtype)
-    blank = xp.zeros((_ORDER, len(problem.generator), top.shape[1]), dtype)
+    from_below = xp.eye(m, top.shape[1], dtype=dtype)
+
+    def down_a_panel(above: Array, outflow: Array) -> tuple[Array, Array]:
+        """V at the bottom, and all that flows in, as affine functions of W at the bottom."""
+        back = matmul(above[:, :m], outflow[n:])
+        at_top = matmul(inverse(identity(back[:, :n]) - back[:, :n]), xp.hstack([back[:, n:], above[:, m:]]))
+        inflow = xp.vstack([at_top, from_below])
+        return matmul(outflow[:n], inflow), inflow
 
     @control.checkpoint
-    def down(above: Array, panel: tuple[Array, Array]) -> tuple[Array, Array]:
+    def down(above: Array, group: tuple[Array, Array]) -> tuple[Array, Array]:
         def solved() -> tuple[Array, Array]:
-            values = _on_panel(problem, above, *panel)
-            return xp.tensordot(_AT_BOTTOM.astype(dtype), values[:, :n], 1), values
+            coefficients, outflow = _responses(problem, *group)
+            below, inflows = control.scan(down_a_panel, above, outflow, reverse=True)
+            return below, matmul(coefficients.reshape(_PANELS_AT_ONCE, -1, n + m), inflows)
 
-        return when_needed(panel[1] > 0, solved, (above, blank))
+        blank = xp.zeros((_PANELS_AT_ONCE, _ORDER * (n + m), top.shape[1]), dtype)
+        return when_needed(group[1][0] > 0, solved, (above, blank))
 
-    def up(below: Array, panel: tuple[Array, Array]) -> tuple[Array, Array]:
-        values = matmul(panel[0], xp.concatenate([below, passed_on]))
-        return xp.where(panel[1] > 0, xp.tensordot(_AT_TOP.astype(dtype), values[:, n:], 1), below), values
+    def up_a_panel(below: Array, panel: tuple[Array, Array]) -> tuple[Array, Array]:
+        found = matmul(panel[0], xp.vstack([below, passed_on])).reshape(_ORDER, n + m, -1)
+        return xp.where(panel[1] > 0, found[:, n:].sum(0), below), found
 
-    widths = xp.diff(edges)
-    at_top, values = control.scan(
-        up, start, (control.scan(down, top, (edges[:-1], widths), reverse=True)[1], widths)
+    def up(below: Array, group: tuple[Array, Array]) -> tuple[Array, Array]:
+        blank = xp.zeros((_PANELS_AT_ONCE, _ORDER, n + m, len(passed_on)), dtype)
+        return when_needed(group[1][0] > 0, lambda: control.scan(up_a_panel, below, group), (below, blank))
+
+    bottoms, widths = (part.reshape(-1, _PANELS_AT_ONCE) for part in (edges[:-1], xp.diff(edges)))
+    at_top, found = control.scan(
+        up, start, (control.scan(down, top, (bottoms, widths), reverse=True)[1], widths)
     )
-    coefficients = xp.einsum("dq,pqic->pdic", _TO_LEGENDRE.astype(dtype), values)
-    sizes = magnitude(stop_gradient(coefficients)).max(2)
+    coefficients = found.reshape(_MOST_PANELS, *found.shape[2:])
+    errors = _errors(stop_gradient(coefficients))
+    return Solution(Piecewise(edges, coefficients[:, :, :n]), at_top, errors.max()), errors
+
+
+def _errors(coefficients: Array) -> Array:
+    """Each panel's last coefficients, relative to the solution at its lesser end."""
+    sizes = magnitude(coefficients).max(2)
+    ends = magnitude(xp.einsum("ed,pdic->peic", _AT_ENDS.astype(coefficients.dtype), coefficients)).max(2)
     floor = NEGLIGIBLE * sizes[:, 0].max(0)
-    errors = (sizes[:, -1] + _SECOND_LAST_WEIGHT * sizes[:, -2]) / xp.where(
-        floor == 0, 1, sizes.max(1) + floor
-    )
-    return coefficients, at_top, errors.max(1)
+    last = sizes[:, -1] + _SECOND_LAST_WEIGHT * sizes[:, -2]
+    return (last / xp.where(floor == 0, 1, ends.min(1) + floor)).max(1)
 
 
-def _on_panel(problem: Problem, above: Array, bottom: Array, width: Array) -> Array:
-    """(V, W) at the nodes as an affine function of W at the bottom, from V as one of W at the top."""
-    size, n = len(problem.generator), len(above)
-    is_rising, m = np.arange(size) < n, size - n
-    downward = (1 + problem.growth * (bottom + width * _NODES))[:, None] * _DOWNWARD
-    inflow = downward.sum(1)
-    system = (
-        xp.kron(downward, np.diag(is_rising * 1.0))
-        + np.kron(_UPWARD, np.diag(~is_rising * 1.0))
-        - xp.kron(np.eye(_ORDER), width * problem.generator)
-        - xp.kron(xp.outer(inflow, _AT_TOP), xp.pad(above[:, :m], ((0, m), (n, 0))))
-    )
-    from_below = np.kron(_UPWARD.sum(1)[:, None], np.eye(size, m, -n))
-    from_above = xp.kron(inflow[:, None], xp.pad(above[:, m:], ((0, m), (0, 0))))
-    return matmul(inverse(system), xp.concatenate([from_below, from_above], axis=1)).reshape(_ORDER, size, -1)
+def _responses(problem: Problem, bottoms: Array, widths: Array) -> tuple[Array, Array]:
+    """For each panel, (V, W) by degree and where they flow out, as linear functions of what flows in.
+
+    With the equations integrated along their flows, each degree meets only its two neighbours. So the degrees
+    are eliminated from the highest down, as in a continued fraction.
+    """
+    Q, is_rising = problem.generator, np.arange(len(problem.generator)) < len(problem.given)
+    eye, rising = identity(Q), np.diag(is_rising * 1.0)
+    bottom, width = bottoms[:, None, None], widths[:, None, None]
+    speed, gain = eye + rising * problem.growth * bottom, rising * problem.growth * width
+    rates = width * Q - gain
+    # Rows of one size let the pivots be chosen well, however stiff the rates.
+    scale = 1 / stop_gradient(magnitude(speed) + magnitude(rates)).max(-1, keepdims=True)
+    speed, gain, rates = scale * speed, scale * gain, scale * rates
+    upward = np.where(is_rising, -1.0, 1.0)[:, None] * rates
+
+    def eliminate(following: Array, bands: tuple[Array, Array]) -> tuple[Array, Array]:
+        level, integral = bands
+        lower, higher = (level[side] * gain - integral[side] * upward for side in (0, 2))
+        own = speed + level[1] * gain - integral[1] * rates + matmul(higher, following)
+        ratio = matmul(inverse(own), xp.where(level[0] > 0, -lower, speed + gain))
+        return ratio, ratio
+
+    def raised(coefficient: Array, ratio: Array) -> tuple[Array, Array]:
+        return (matmul(ratio, coefficient),) * 2
+
+    bands = xp.asarray(_TIMES_LEVEL), xp.asarray(_INTEGRAL)
+    ratios = control.scan(eliminate, xp.zeros_like(rates), bands, reverse=True)[1]
+    coefficients = control.scan(raised, eye + xp.zeros_like(rates), ratios)[1]
+    at_ends = np.where(is_rising, *_AT_ENDS[..., None])[:, None, :, None]
+    return xp.moveaxis(coefficients, 0, 1), (at_ends * coefficients).sum(0)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from phjax._core import control
 from phjax._core.arrays import stop_gradient
 from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.namespace import xp
@@ -16,6 +17,10 @@ from phjax._surplus import by_matrices
 from phjax._surplus.problem import Surplus
 
 _E_FOLDS = 64  # ruin is followed up to a level from which its chance is sure to have fallen by so many
+_HEADROOMS = np.array(
+    [0.0, 32.0]
+)  # in mean claims above a clear income: the levels from which that is bounded
+_EVEN_EDGES = np.linspace(0, 1, 9)  # a panel resolves about eight e-folds
 _LARGEST_ERROR = 1e-8  # relative; the estimate overstates it tenfold
 
 
@@ -38,9 +43,8 @@ def ruin_curve(surplus: Surplus) -> RuinCurve:
     (n, m), top = surplus.falls.onsets.shape, _safe_level(stop_gradient(surplus))
     problem = _problem(surplus, top, xp.zeros((n, m)), xp.zeros((n, 1)), xp.ones((m, 1)))
     finest, (level, width) = _finest(problem), _break_even(stop_gradient(surplus))
-    found = two_point.solve(
-        problem, two_point.graded(finest, level / top, xp.where(level > 0, width / top, finest))
-    )
+    graded = two_point.graded(finest, level / top, xp.where(level > 0, width / top, finest))
+    found = two_point.solve(problem, xp.sort(xp.append(graded, _EVEN_EDGES)))
     edges, coefficients = found.rising
     return RuinCurve(top, Piecewise(edges, coefficients[..., 0] @ surplus.chain.entry), found.error)
 
@@ -57,11 +61,16 @@ def _safe_level(surplus: Surplus) -> Array:
     """A level from which ruin is out of reach: far above one where the income is clear of the claims."""
     interest: Any = surplus.interest
     clear = surplus.net_premium + interest * _break_even(surplus)[1]
-    income = xp.where(interest > 0, xp.maximum(surplus.premium, clear), surplus.premium)
-    U = by_matrices.descent(surplus._replace(premium=income, delta=surplus.delta.real)).generator
-    # By Markov's inequality, each further fall of e times the longest mean one is e times less likely.
-    fall = np.e * dominant_inverse(-U).sum(1).max()
-    return (income - surplus.premium) / xp.where(interest > 0, interest, 1) + _E_FOLDS * fall
+    least = xp.where(interest > 0, xp.maximum(surplus.premium, clear), surplus.premium)
+
+    def from_above(income: Array) -> Array:
+        U = by_matrices.descent(surplus._replace(premium=income, delta=surplus.delta.real)).generator
+        # From the mean falls h by phase, a fall of x has a chance of at most exp(-x / max h) max h / min h.
+        falls = dominant_inverse(-U).sum(1)
+        reach = falls.max() * (_E_FOLDS + xp.log(falls.max() / falls.min()))
+        return (income - surplus.premium) / xp.where(interest > 0, interest, 1) + reach
+
+    return control.vmap(from_above)(least + interest * surplus.mean_claim * _HEADROOMS).min()
 
 
 def under_barrier(surplus: Surplus, u: Array, b: Array, net: bool) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ INSTEAD = {
     for name in ("volatility", "interest")
 }
 _APPROXIMATE = f"Replace them by phjax.approximate(law, order).law, or use {SIMULATE}."
-_MOST_PHASES_WITH_INTEREST = 64  # each panel solves a dense system of twelve times as many
+_MOST_PHASES_WITH_INTEREST = 64  # each panel inverts twenty matrices of this order
 _LADDERS_AT_ONCE = 8  # each already fills the cache
 _PANEL_ENTRIES_AT_ONCE = 2**11  # rows times the square of the number of phases, to stay in the cache
 
