@@ -52,9 +52,9 @@ def interest_grid():
     def by_scipy(tolerance):
         return ruin_with_interest(parts(model.wait), parts(model.claims), 1.2, forces, u, tolerance)
 
-    exact = by_scipy(3e-14)
+    exact = by_scipy(1e-13)
     race = Race(ours, lambda got: relative_error(got, exact), 1e-9)
-    race.against_tuned("SciPy's DOP853", by_scipy, 10.0 ** -np.arange(6, 14))
+    race.against_tuned("SciPy's DOP853", by_scipy, 10.0 ** -np.arange(8, 13))
 
 
 @benchmark

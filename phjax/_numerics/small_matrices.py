@@ -22,7 +22,7 @@ from phjax._core.namespace import on_numpy, xp
 from phjax._core.settings import own_settings
 from phjax._core.work import meter
 
-_UNROLLED = 6  # measured: with a longer inner axis, XLA's own product is faster
+_UNROLLED = 8  # measured: with a longer inner axis, XLA's own product is faster
 _ENTRIES_WORTH_UNROLLING = 256  # measured: with fewer entries, XLA's own product is faster
 
 

@@ -46,7 +46,7 @@ _INTEGRAL = np.column_stack([_FROM_LOWER, np.zeros(_ORDER), -_FROM_HIGHER])
 _INTEGRAL[0, 1], _INTEGRAL[-1, 1] = 1 / 2, 1 / (4 * _ORDER - 2)
 
 
-class Problem(NamedTuple):
+class TwoPointProblem(NamedTuple):
     generator: Array  # [[A, C], [B, D]]
     growth: Array
     reflection: Array
@@ -86,7 +86,7 @@ def graded(finest: Array, mark: Array, finest_at_mark: Array) -> Array:
     return stop_gradient(xp.concatenate([*halves, xp.minimum(mark + from_mark, 1), xp.ones(1)]))
 
 
-def solve(problem: Problem, edges: Array) -> Solution:
+def solve(problem: TwoPointProblem, edges: Array) -> Solution:
     """The solution, on a mesh that starts from these edges and splits the panels that need it."""
     frozen, edges = stop_gradient(problem), _split(edges, xp.ones(len(edges) - 1))
 
@@ -104,7 +104,7 @@ def solve(problem: Problem, edges: Array) -> Solution:
     return with_adjoint(found, _on_this_mesh, (problem, found.rising.edges))
 
 
-def _on_this_mesh(problem: Problem, edges: Array) -> Solution:
+def _on_this_mesh(problem: TwoPointProblem, edges: Array) -> Solution:
     return _swept(problem, stop_gradient(edges))[0]
 
 
@@ -117,7 +117,7 @@ def _split(edges: Array, pieces: Array) -> Array:
     return xp.where(places < ends[-1], inside, 1)
 
 
-def _swept(problem: Problem, edges: Array) -> tuple[Solution, Array]:
+def _swept(problem: TwoPointProblem, edges: Array) -> tuple[Solution, Array]:
     """The solution, and each panel's error."""
     (n, m), dtype = problem.reflection.shape, problem.generator.dtype
     start, passed_on = problem.start.astype(dtype), xp.eye(problem.start.shape[1], dtype=dtype)
@@ -167,7 +167,7 @@ def _errors(coefficients: Array) -> Array:
     return (last / xp.where(floor == 0, 1, ends.min(1) + floor)).max(1)
 
 
-def _responses(problem: Problem, bottoms: Array, widths: Array) -> tuple[Array, Array]:
+def _responses(problem: TwoPointProblem, bottoms: Array, widths: Array) -> tuple[Array, Array]:
     """For each panel, (V, W) by degree and where they flow out, as linear functions of what flows in.
 
     With the equations integrated along their flows, each degree meets only its two neighbours. So the degrees

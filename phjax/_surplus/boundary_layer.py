@@ -12,7 +12,7 @@ from phjax._core.namespace import xp
 from phjax._surplus.problem import Surplus
 
 
-class Layer(NamedTuple):
+class BoundaryLayer(NamedTuple):
     """V and its derivatives at zero, with a last axis for the functions."""
 
     surplus: Surplus
@@ -38,12 +38,14 @@ class Layer(NamedTuple):
         return xp.exp(-x / self.surplus.layer)[:, None, None] * xp.stack([self.slope, self.curvature])
 
 
-def layer_of(surplus: Surplus, root: Array, creeping: Array, by_claims: Array, after_claim: Array) -> Layer:
+def layer_of(
+    surplus: Surplus, root: Array, creeping: Array, by_claims: Array, after_claim: Array
+) -> BoundaryLayer:
     """From the penalty for `creeping`, `from_zero`'s values, and the penalty for a claim at zero."""
     rate, width = surplus.chain.exits[0], surplus.layer
     slope = (by_claims - creeping) / width - root * creeping
     plain_slope = (surplus.delta * creeping + rate * (creeping - after_claim)) / surplus.premium
-    return Layer(surplus, root, creeping, slope, plain_slope)
+    return BoundaryLayer(surplus, root, creeping, slope, plain_slope)
 
 
 def creeping_source(surplus: Surplus, root: Array, s: Array) -> Array:

@@ -17,7 +17,7 @@ from phjax._numerics.action import propagate
 from phjax._numerics.fourier_windows import ANCHOR, plain_window
 from phjax._numerics.small_matrices import identity, inverse, matmul, matvec, norm, vecmat
 from phjax._surplus import corners, ladder, rounded_corners
-from phjax._surplus.boundary_layer import Layer, creeping_source, layer_of
+from phjax._surplus.boundary_layer import BoundaryLayer, creeping_source, layer_of
 from phjax._surplus.from_zero import from_zero
 from phjax._surplus.problem import AtRuin, Surplus, solve_lundberg
 from phjax.laws.tables.tabulated import Tabulated
@@ -89,7 +89,7 @@ class TransformPassages(NamedTuple):
         return xp.split(xp.where(close, xp.stack(series, axis=1) + limits[..., None], inverted), 3, axis=1)
 
     @property
-    def layer(self) -> Layer:
+    def layer(self) -> BoundaryLayer:
         return layer_of(
             self.surplus, self.K[0], xp.array([1.0, 1.0, 0.0]), self.from_zero[0], self.from_claim
         )
@@ -114,7 +114,7 @@ class TransformPassages(NamedTuple):
     def _by_series(self, x: Array) -> tuple[Array, Array]:
         """In rows: the function by phase, its value just after a claim, and the slope of that.
 
-        With a Brownian part they are the function, and its two derivatives less `Layer.fading`.
+        With a Brownian part they are the function, and its two derivatives less `BoundaryLayer.fading`.
         Also the error.
         """
         n, frozen = len(self.K), stop_gradient(x)

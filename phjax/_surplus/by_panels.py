@@ -12,14 +12,13 @@ from phjax._core.namespace import xp
 from phjax._core.repeats import done_once
 from phjax._numerics import two_point
 from phjax._numerics.small_matrices import dominant_inverse, identity
-from phjax._numerics.two_point import Piecewise, Problem
+from phjax._numerics.two_point import Piecewise, TwoPointProblem
 from phjax._surplus import by_matrices
 from phjax._surplus.problem import Surplus
 
 _E_FOLDS = 64  # ruin is followed up to a level from which its chance is sure to have fallen by so many
-_HEADROOMS = np.array(
-    [0.0, 32.0]
-)  # in mean claims above a clear income: the levels from which that is bounded
+# In mean claims above an income that is clear of the claims: the levels from which that chance is bounded.
+_HEADROOMS = np.array([0.0, 32.0])
 _EVEN_EDGES = np.linspace(0, 1, 9)  # a panel resolves about eight e-folds
 _LARGEST_ERROR = 1e-8  # relative; the estimate overstates it tenfold
 
@@ -95,12 +94,12 @@ def under_barrier(surplus: Surplus, u: Array, b: Array, net: bool) -> tuple[Arra
     return value, -values[:, :-1] @ curvature
 
 
-def _problem(surplus: Surplus, top: Array, *boundaries: Array) -> Problem:
+def _problem(surplus: Surplus, top: Array, *boundaries: Array) -> TwoPointProblem:
     interest: Any = surplus.interest
     fluid = by_matrices.fluid_of(surplus)
     generator = xp.block([[fluid.A, fluid.C], [fluid.B, fluid.D]])
-    return Problem(top * generator, top * interest / surplus.premium, *boundaries)
+    return TwoPointProblem(top * generator, top * interest / surplus.premium, *boundaries)
 
 
-def _finest(problem: Problem) -> Array:
+def _finest(problem: TwoPointProblem) -> Array:
     return 1 / xp.maximum(xp.maximum(abs(problem.generator).max() / 2, problem.growth), 1)

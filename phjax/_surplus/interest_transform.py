@@ -39,15 +39,15 @@ _SLIGHT = 1e-8
 _SURE = np.log(1e-16)  # of a chance of survival that is lost in rounding
 
 
-class Scaled(NamedTuple):
+class Rescaled(NamedTuple):
     """Values times exp(log_unit), since g overflows if the premium is far short of the claims."""
 
     values: Array
     log_unit: Array
 
 
-class _Sweep(NamedTuple):
-    found: Scaled
+class _Progress(NamedTuple):
+    found: Rescaled
     shift: Array
     step: Array
 
@@ -104,7 +104,9 @@ def _start(surplus: Surplus, real: Array) -> Array:
     return nan_unless(is_far.any(), xp.maximum(shifts[xp.argmax(is_far)], _LAST_STEP * real))
 
 
-def _swept(surplus: Surplus, s: Array, complements: Complements, farthest: Array | float = xp.inf) -> Scaled:
+def _swept(
+    surplus: Surplus, s: Array, complements: Complements, farthest: Array | float = xp.inf
+) -> Rescaled:
     interest: Any = surplus.interest
     real = stop_gradient(s[0].real)
     start = _start(stop_gradient(surplus), real)
@@ -115,7 +117,7 @@ def _swept(surplus: Surplus, s: Array, complements: Complements, farthest: Array
 
     least_drift = stop_gradient(drifts(last[None])[0, 0].real)
 
-    def advance(now: _Sweep) -> _Sweep:
+    def advance(now: _Progress) -> _Progress:
         step = xp.minimum(now.step, xp.minimum(now.shift, (now.shift + last) / 2))
         # The last stage of the sweep would fall on s = 0, where the drift may be infinite.
         rates = drifts(xp.maximum(now.shift - step * radau.NODES, _LAST_STEP_TO_ZERO * last))
@@ -128,11 +130,13 @@ def _swept(surplus: Surplus, s: Array, complements: Complements, farthest: Array
         excess = excess * xp.exp(-xp.clip(ahead, 0, _MOST_FADING))
         excess = xp.where(growth > _MOST_GROWTH * stop_gradient(interest), 1 / _AIM, excess)
         following = step * xp.clip(0.8 * (excess + _AIM) ** (-1 / radau.STAGES), 0.1, 4)
-        moved = _Sweep(Scaled(values / size, now.found.log_unit + xp.log(size)), now.shift - step, following)
+        moved = _Progress(
+            Rescaled(values / size, now.found.log_unit + xp.log(size)), now.shift - step, following
+        )
         return select(excess > 1, now._replace(step=following), moved)
 
-    first = Scaled(surplus.premium / drifts(start[None])[0], xp.zeros(()))
+    first = Rescaled(surplus.premium / drifts(start[None])[0], xp.zeros(()))
     final = bounded_while(
-        lambda now: now.shift > 0, advance, _Sweep(first, start, start), most=_MOST_STEPS, group_size=32
+        lambda now: now.shift > 0, advance, _Progress(first, start, start), most=_MOST_STEPS, group_size=32
     )
     return final.found._replace(values=nan_unless(final.shift == 0, final.found.values))

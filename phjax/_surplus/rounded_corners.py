@@ -13,7 +13,7 @@ from phjax._core.namespace import xp
 from phjax._numerics import dense_inversion
 from phjax._numerics.lattice_masses import spread
 from phjax._surplus import corners
-from phjax._surplus.boundary_layer import Layer
+from phjax._surplus.boundary_layer import BoundaryLayer
 from phjax.laws.parts import Atoms
 from phjax.laws.tables.tabulated import Tabulated
 
@@ -72,7 +72,7 @@ def point_masses(claims: Tabulated) -> list[Atoms]:
     return [claims.atoms, Atoms(*corners.pairs(claims)), Atoms(panels.edges, jumps)]
 
 
-def rough_part(claims: Tabulated, layer: Layer, penalty_slope: Array, shapes: list[Rounded]) -> Array:
+def rough_part(claims: Tabulated, layer: BoundaryLayer, penalty_slope: Array, shapes: list[Rounded]) -> Array:
     """By point, derivative and function, from the shapes of the `point_masses`.
 
     The function has its corners. Its slope has those of the next order too, and so has its curvature.

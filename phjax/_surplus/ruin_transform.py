@@ -13,7 +13,7 @@ from phjax._core.namespace import xp
 from phjax._numerics import dense_inversion, fourier
 from phjax._numerics.small_matrices import magnitude
 from phjax._surplus import corners, interest_transform, ladder, rounded_corners
-from phjax._surplus.boundary_layer import Layer, creeping_source, layer_of
+from phjax._surplus.boundary_layer import BoundaryLayer, creeping_source, layer_of
 from phjax._surplus.from_zero import from_zero
 from phjax._surplus.problem import Surplus, solve_lundberg
 from phjax.laws.parts import Atoms
@@ -32,7 +32,7 @@ class _AtZero(NamedTuple):
     """With a row for each force."""
 
     starts: Array  # from `from_zero`
-    layer: Layer | None  # with a Brownian part
+    layer: BoundaryLayer | None  # with a Brownian part
     log_survival: Array | None  # with interest, which comes with a force of zero alone
 
 
