@@ -12,7 +12,7 @@ from jax import Array
 from phjax._core.arrays import set_at, stop_gradient
 from phjax._core.autodiff.primitives import nan_unless
 from phjax._core.namespace import xp
-from phjax._core.settings import epsilon
+from phjax._core.settings import epsilon, tiny
 from phjax._numerics.action import expm_action, propagate, sandwich_integral
 from phjax._numerics.riccati import Fluid, solve_riccati
 from phjax._numerics.small_matrices import dominant_inverse, dot, identity, matmul, matvec, vecmat
@@ -161,6 +161,9 @@ def claim_phases_at_ruin(surplus: Surplus, u: Array) -> Array:
     claims: Any = surplus.claims.phases
     found = descent(surplus)
     phases = found.phases_at_ruin(surplus.chain.entry, u)[:, -claims.order :]
+    if surplus.volatility is not None:
+        # From zero it surely creeps, and a phase-type law needs some mass beside its atom.
+        phases = phases + xp.where(phases.sum(1, keepdims=True) > tiny(), 0, tiny() ** 0.5 * claims.alpha)
     return phases if surplus.waits is None else nan_unless(found.first_drop.sum() > _RAREST_DROP, phases)
 
 

@@ -118,7 +118,10 @@ def _swept(
     least_drift = stop_gradient(drifts(last[None])[0, 0].real)
 
     def advance(now: _Progress) -> _Progress:
-        step = xp.minimum(now.step, xp.minimum(now.shift, (now.shift + last) / 2))
+        # Under vmap a finished sweep steps on unseen, and a step of zero would make its gradient NaN.
+        step = xp.where(
+            now.shift > 0, xp.minimum(now.step, xp.minimum(now.shift, (now.shift + last) / 2)), last
+        )
         # The last stage of the sweep would fall on s = 0, where the drift may be infinite.
         rates = drifts(xp.maximum(now.shift - step * radau.NODES, _LAST_STEP_TO_ZERO * last))
         source = surplus.premium * xp.exp(-now.found.log_unit) - rates * now.found.values
