@@ -5,13 +5,14 @@ PHJAX_PROPERTY_SCALE multiplies the number of examples.
 
 import os
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import phjax as ph
-from tests.helpers import close
+from tests.helpers import close, within_four_errors
 
 pytestmark = pytest.mark.thorough
 
@@ -146,6 +147,61 @@ def test_no_barrier_beats_the_optimal_one(case):
     values = np.asarray(ph.dividends.value(case.twin, u, b, premium=premium, delta=delta))
     close(values[0], best.value / case.money, 1e-7)
     assert values.max() <= values[0] * (1 + 1e-8)
+
+
+def surplus_terms(case, **plain):
+    """Terms in the units of the twin, in those of the model."""
+    units = {"premium": (1, -1), "volatility": (1, -0.5), "interest": (0, -1), "delta": (0, -1)}
+    return {
+        name: term * case.money ** units[name][0] * case.time ** units[name][1]
+        for name, term in plain.items()
+    }
+
+
+@pytest.mark.parametrize("term", ["volatility", "interest"])
+@pytest.mark.parametrize("orders", [(1, 1), (2, 2), (3, 5)], ids=str)
+@settings(max_examples=8 * SCALE, **SETTINGS)
+@given(*CHOICES)
+def test_volatility_and_interest(term, orders, seed, decades, time, money):
+    case = Case(orders, seed, decades, time, money)
+    u, premium = np.array([0.01, 0.3, 3, 40]) * case.spread(0.1, 10), 1 + case.spread(0.01, 3)
+    sizes = np.array([[0], [1e-14], [1], [3]]) * case.spread(1e-3, 3)
+    terms = surplus_terms(case, premium=premium, **{term: sizes})
+    chances = np.asarray(ph.ruin.probability(case.model, u * case.money, **terms))
+    close(ph.ruin.probability(case.twin, u, premium=premium, **{term: sizes[2]}), chances[2], 1e-6, 1e-20)
+    close(chances[:2], [ph.ruin.probability(case.twin, u, premium=premium)] * 2, 0, 1e-6)
+    assert np.all(np.diff(chances, axis=1) <= 1e-20)
+    assert term == "volatility" or np.all(np.diff(chances[1:], axis=0) <= 1e-20)
+    plain = {"premium": premium, "delta": case.spread(1e-3, 0.3), term: sizes[2]}
+    paid = ph.dividends.value(case.model, u * case.money, u[2] * case.money, **surplus_terms(case, **plain))
+    close(paid / case.money, ph.dividends.value(case.twin, u, u[2], **plain), 1e-6)
+
+
+@pytest.mark.parametrize("term", ["volatility", "interest"])
+@settings(max_examples=6 * SCALE, **SETTINGS)
+@given(*CHOICES)
+def test_volatility_and_interest_against_simulation(term, seed, decades, time, money):
+    case = Case((2, 2), seed, min(decades, 2), time, money)
+    model, key, u = case.model, jax.random.key(seed), case.spread(0.1, 2) * case.money
+    size = case.spread(0.2, 2) if term == "volatility" else case.spread(0.02, 0.3)
+    terms, delta = surplus_terms(case, premium=case.spread(0.7, 2), **{term: size}), 0.4 / case.time
+    paths = ph.ruin.simulate(model, key, (10_000,), u, 40 * case.time, **terms)
+    within_four_errors(np.exp(-delta * paths.time), ph.ruin.time_transform(model, u, delta, **terms))
+    terms |= {"u": u, "b": 2 * case.money, "delta": delta}
+    within_four_errors(
+        ph.dividends.simulate(model, key, (10_000,), **terms), ph.dividends.value(model, **terms)
+    )
+
+
+@settings(max_examples=6 * SCALE, **SETTINGS)
+@given(*CHOICES)
+def test_any_waits_against_simulation(seed, decades, time, money):
+    case = Case((1, 3), seed, min(decades, 2), time, money)
+    wait = ph.Weibull(case.spread(0.5, 5), case.time)
+    model, u = ph.CompoundRenewal(wait, case.model.claims), case.spread(0.1, 2) * case.money
+    terms, delta = surplus_terms(case, premium=case.spread(0.7, 2)), 0.4 / case.time
+    paths = ph.ruin.simulate(model, jax.random.key(seed), (10_000,), u, 40 * case.time, **terms)
+    within_four_errors(np.exp(-delta * paths.time), ph.ruin.time_transform(model, u, delta, **terms))
 
 
 def random_curve(case, values, t, *, repeats):

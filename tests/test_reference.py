@@ -35,20 +35,22 @@ CASES = [pytest.param(case, "numpy", id=label) for label, case in REFERENCES.ite
 ]
 
 
-# Values of the package aggregate, Wang (2000), and Mildenhall and Major (2022), by the object that they ask.
-BOOKS = {}
-for one in json.loads((ROOT / "tests/reference/books.json").read_text()):
-    BOOKS.setdefault(one["m"], []).append(one)
+# By the object that they ask. Those of books are from the package aggregate, Wang (2000), and Mildenhall and
+# Major (2022).
+EXPRESSIONS = {}
+for file in ("books", "surplus"):
+    for one in json.loads((ROOT / f"tests/reference/{file}.json").read_text()):
+        EXPRESSIONS.setdefault(one["m"], []).append(one)
 
 
 @pytest.mark.parametrize(
     "cases",
     [
         pytest.param(cases, id=cases[0]["name"], marks=[pytest.mark.thorough] * ("key" in made))
-        for made, cases in BOOKS.items()
+        for made, cases in EXPRESSIONS.items()
     ],
 )
-def test_books(cases):
+def test_expressions(cases):
     names = {"ph": ph, "jax": jax, "np": np, "inf": np.inf, "stats": stats}
     names["m"] = eval(cases[0]["m"], names)
     for case in cases:

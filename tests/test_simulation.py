@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import integrate, stats
 
 import phjax as ph
 from tests.catalogue import KEY, LAWS
@@ -78,3 +79,37 @@ def test_a_penalty_in_surplus_and_deficit_with_lognormal_claims():
 def test_there_is_no_cap_on_the_number_of_claims():
     total = ph.aggregate.sample(poisson(3e5, ph.exponential(1)), jax.random.key(1), t=1.0)
     assert abs(total - 3e5) < 4 * np.sqrt(6e5)
+
+
+def test_creeping_with_interest_and_no_claims():
+    """An Ornstein-Uhlenbeck process reaches zero with a ratio of normal tails as its chance."""
+    u, quiet = np.array([0.05, 0.8]), poisson(1e-9, CLAIMS)
+    paths = ph.ruin.simulate(quiet, KEY, PATHS, u, 40.0, premium=0.3, volatility=1.2, interest=0.5)
+    within_four_errors(paths.ruined, stats.norm.sf((u + 0.6) / 1.2) / stats.norm.sf(0.6 / 1.2))
+    assert np.all(paths.deficit == 0)
+
+
+def test_no_crossing_is_missed_between_claims():
+    model, u, terms = (
+        poisson(0.3, LAWS["LogNormal"]),
+        np.array([0.1, 1.0]),
+        {"premium": 1.0, "volatility": 1.5},
+    )
+    paths = ph.ruin.simulate(model, KEY, PATHS, u, 40.0, **terms)
+    discounts, transform = np.exp(-0.4 * paths.time), ph.ruin.time_transform(model, u, 0.4, **terms)
+    within_four_errors(discounts, transform)
+    creeps = ph.ruin.deficit_cdf(model, 0.0, u, 0.4, **terms)
+    within_four_errors(discounts * (paths.deficit == 0), transform * creeps)
+
+
+@pytest.mark.exhaustive
+def test_dividends_with_both_terms_and_no_claims():
+    """The value is g(u) / g'(b), for the solution g of the diffusion's equation that vanishes at zero."""
+
+    def slopes(x, g):
+        return g[1], 2 * (0.3 * g[0] - (0.5 + 0.2 * x) * g[1])
+
+    g = integrate.solve_ivp(slopes, (0, 2), [0, 1], t_eval=[0.5, 2], rtol=1e-10, atol=1e-12).y
+    terms = {"premium": 0.5, "delta": 0.3, "volatility": 1.0, "interest": 0.2}
+    draws = ph.dividends.simulate(poisson(1e-9, CLAIMS), KEY, PATHS, np.array([0.5, 2]), 2.0, **terms)
+    within_four_errors(draws, g[0] / g[1, 1])

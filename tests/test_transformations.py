@@ -14,6 +14,7 @@ pytestmark = pytest.mark.thorough
 
 HEAVY = ph.CompoundRenewal(WAIT, ph.LogNormal(-0.6, 0.8))
 UNIFORM = poisson(1.2, ph.Uniform(0.2, 1.7))
+LOMAX = poisson(1.0, ph.Lomax(3.5, 2.0))
 IRREGULAR = ph.CompoundRenewal(ph.Gamma(1.6, 2.0), CLAIMS)
 
 # Arguments that send a function down another route.
@@ -28,6 +29,13 @@ ROUTES = {
     "rough quantile": ("aggregate.quantile", {"model": UNIFORM, "delta": 0.0}),
     "rough ruin": ("ruin.probability", {"model": UNIFORM, "horizon": INF}),
     "any waits": ("shot_noise.var", {"model": IRREGULAR.stationary()}),
+    "ruin with any waits": ("ruin.time_transform", {"model": IRREGULAR}),
+    "volatility": ("dividends.net_value", {"volatility": 0.6}),
+    "volatility with heavy claims": ("ruin.time_transform", {"model": LOMAX, "volatility": 0.6}),
+    "interest": ("ruin.time_transform", {"interest": 0.04}),
+    "interest with heavy claims": ("ruin.probability", {"model": LOMAX, "horizon": INF, "interest": 0.04}),
+    "dividends with interest": ("dividends.net_value", {"interest": 0.04}),
+    "paths with both": ("ruin.simulate", {"volatility": 0.6, "interest": 0.04}),
 }
 # Student's copula takes gamma draws by rejection, whose derivatives in the degrees match differences only
 # on average. `test_dependence.py` holds that average to its value.
@@ -53,6 +61,7 @@ PROBES = {
     "ladder": "heavy ruin",
     "ruin on a lattice": "rough ruin",
     "barrier": "dividends.optimal_barrier",
+    "panels": "interest",
     "paths": "ruin.simulate",
 }
 
