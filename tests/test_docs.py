@@ -72,7 +72,9 @@ def test_code_blocks(page):
         assert output.getvalue().split() == printed.split()
 
 
-@pytest.mark.parametrize("name", ["wang_2010", "bergel_2013", "feng_2009", "jang_2018", "programme", "book"])
+@pytest.mark.parametrize(
+    "name", ["wang_2010", "bergel_2013", "feng_2009", "jang_2018", "programme", "book", "interest_and_noise"]
+)
 @pytest.mark.thorough
 def test_examples(name, capsys, monkeypatch):
     """The scripts compare themselves with a paper or a simulation, and name each figure that differs."""

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.special import exprel
 
 from phjax import aggregate, dividends, ruin, shot_noise
 from phjax._core.arguments import (
@@ -33,6 +34,7 @@ from phjax.plot.canvas import (
     pyplot,
     require_one,
 )
+from phjax.ruin.probabilities import RuinPaths
 
 _LEAST_ATOM = 5e-4  # a smaller atom is not drawn
 _NOISE = 2e-6  # a smaller probability is within the cdf's error
@@ -113,7 +115,14 @@ def _with_atoms(model: Model, x: np.ndarray, when: dict[str, Any], ax: Any) -> t
 
 
 def ruin_curves(
-    model: Model, u: Numeric, horizon: float = np.inf, *, premium: Numeric, ax: Any = None
+    model: Model,
+    u: Numeric,
+    horizon: float = np.inf,
+    *,
+    premium: Numeric,
+    volatility: float = 0.0,
+    interest: float = 0.0,
+    ax: Any = None,
 ) -> Any:
     """The probability of ruin against the initial surplus, with a curve for each premium.
 
@@ -123,10 +132,9 @@ def ruin_curves(
     """
     require_one("model", model)
     starts, premiums = as_vector("u", u), as_vector("premium", premium)
-    curves, ax = (
-        np.asarray(ruin.probability(model, starts, as_number("horizon", horizon), premium=premiums[:, None])),
-        axes_of(ax),
-    )
+    given = {"horizon": horizon, "volatility": volatility, "interest": interest}
+    terms = {name: as_number(name, value) for name, value in given.items()}
+    curves, ax = np.asarray(ruin.probability(model, starts, premium=premiums[:, None], **terms)), axes_of(ax)
     for rate, curve, shade in zip(premiums, curves, np.linspace(0.05, 0.75, len(premiums)), strict=True):
         ax.semilogy(starts, curve, color=pyplot().cm.viridis(shade), label=f"premium {rate:.4g}")
     ax.set_ylim(max(0.7 * curves.min(), 1e-10 * curves.max()), 1.3 * curves.max())
@@ -152,6 +160,8 @@ def dividend_curve(
     premium: float,
     delta: float,
     rate: float = np.inf,
+    volatility: float = 0.0,
+    interest: float = 0.0,
     ax: Any = None,
 ) -> Any:
     """The value of the dividends, or the net value, against the barrier or threshold, with the best marked.
@@ -161,7 +171,8 @@ def dividend_curve(
     'barrier'
     """
     require_one("model", model)
-    u, given = as_number("u", u), {"premium": premium, "delta": delta, "rate": rate}
+    u = as_number("u", u)
+    given = {"premium": premium, "delta": delta, "rate": rate, "volatility": volatility, "interest": interest}
     terms = {name: as_number(name, value) for name, value in given.items()}
     level = "barrier" if rate == np.inf else "threshold"
     best = dividends.optimal_barrier(model, u, objective, **terms)
@@ -187,6 +198,29 @@ def dividend_curve(
     return labelled(ax, f"Surplus {u:g}, premium {premium:.4g}, δ = {delta:g}", level, name)
 
 
+def _perturbed_paths(
+    model: Model, key: jax.Array, shape: tuple[int, ...], times: np.ndarray, **terms: Any
+) -> RuinPaths:
+    """Paths that are watched at these times alone. `ruin.simulate` has a Brownian path for each horizon."""
+    (for_claims, for_noise), interest = jax.random.split(key), terms.get("interest", 0.0)
+    clock = times * exprel(-2 * interest * times)
+    steps = np.sqrt(np.diff(clock, prepend=0)) * np.asarray(
+        jax.random.normal(for_noise, (*shape, len(times)))
+    )
+    income = terms["premium"] * times * exprel(-interest * times) + terms["volatility"] * steps.cumsum(-1)
+    claims = np.asarray(aggregate.sample(model, for_claims, shape, t=times, delta=interest))
+    surplus = np.exp(interest * times) * (terms["u"] + income - claims)
+    ruined = np.minimum.accumulate(surplus, axis=-1) < 0
+    first, rows = ruined.argmax(-1)[:, None], np.arange(len(surplus))[:, None]
+    outcomes: Any = (
+        ruined,
+        times[first],
+        np.where(ruined, surplus[rows, first - 1], surplus),
+        -surplus[rows, first],
+    )
+    return RuinPaths(*outcomes)
+
+
 def sample_paths(
     model: Model,
     key: jax.Array,
@@ -199,8 +233,8 @@ def sample_paths(
 ) -> Any:
     """Simulated paths up to time t.
 
-    `view` is "aggregate" (which takes `delta`), "ruin" (`u` and `premium`; a cross marks ruin) or
-    "shot_noise" (`decay` and `initial`).
+    `view` is "aggregate" (which takes `delta`), "ruin" (`u`, `premium`, `volatility` and `interest`; a
+    cross marks ruin) or "shot_noise" (`decay` and `initial`).
 
     >>> model = ph.CompoundRenewal(ph.exponential(1.0), ph.exponential(1.0))
     >>> ph.plot.sample_paths(model, jax.random.key(0), t=20.0, view="ruin", u=3.0, premium=1.2).get_ylabel()
@@ -223,7 +257,9 @@ def sample_paths(
         return labelled(
             ax, "Sample paths", "time", "discounted claims" if view == "aggregate" else "shot noise"
         )
-    found = ruin.simulate(model, key, shape, horizon=times, **terms)
+    found = ruin.simulate(model, key, shape, horizon=0.0 if terms.get("volatility") else times, **terms)
+    if terms.get("volatility"):  # the call above has checked the terms
+        found = _perturbed_paths(model, key, shape, times, **terms)
     for ruined, time, surplus, deficit in zip(*map(np.asarray, found), strict=True):
         end = ([time[-1]] * 2, [surplus[-1], -deficit[-1]]) if ruined[-1] else ([], [])
         (line,) = ax.plot(np.append(times[~ruined], end[0]), np.append(surplus[~ruined], end[1]), linewidth=1)

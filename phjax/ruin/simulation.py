@@ -51,7 +51,9 @@ def simulate(
 ) -> RuinPaths:
     """Exact paths up to ruin or a finite horizon, with `shape` followed by the shape of the grid.
 
-    It takes `volatility` and `interest` together. Ruin by the Brownian part has a deficit of 0.
+    It takes `volatility` and `interest` together. Ruin by the Brownian part has a deficit of 0. With
+    volatility each cell of the grid has the right law, but the cells are not one Brownian path: for ruin
+    by several horizons, simulate to the last and compare `time`.
 
     >>> model = ph.CompoundRenewal(ph.erlang(2, 2.0), ph.exponential(1.0))
     >>> paths = ph.ruin.simulate(model, jax.random.key(0), (100_000,), 5.0, 10.0, premium=1.2)

@@ -77,6 +77,27 @@ def test_sample_paths(ax):
     assert sum(line.get_marker() == "x" and line.get_ydata()[0] < 0 for line in ruined.lines) == 3
 
 
+def test_a_perturbed_path_has_the_increments_of_a_brownian_motion(ax):
+    rare, terms = ph.CompoundPoisson(1e-9, ph.exponential(1.0)), {"premium": 2.0, "volatility": 3.0}
+    ph.plot.sample_paths(rare, KEY, 20, t=10, view="ruin", u=50, interest=0.2, ax=ax, **terms)
+    levels, step = np.array([line.get_ydata() for line in ax.lines[:-1:2]]), 10 / 999
+    noise = (np.diff(levels) - (2 + 0.2 * levels[:, :-1]) * step) / (3 * np.sqrt(step))
+    close([noise.mean(), noise.std(), np.mean(noise[:, 1:] * noise[:, :-1])], [0, 1, 0], atol=0.03)
+    ruined = ph.plot.sample_paths(CLASSICAL, KEY, 3, t=200, view="ruin", u=1, premium=0.5, volatility=1)
+    assert sum(line.get_marker() == "x" and line.get_ydata()[0] < 0 for line in ruined.lines) == 3
+
+
+@pytest.mark.parametrize("term", [{"volatility": 1.0}, {"interest": 0.01}])
+def test_the_curves_take_the_terms_of_the_surplus(term):
+    (curve,) = ph.plot.ruin_curves(CLASSICAL, [1, 5], premium=1.25, **term).lines
+    close(curve.get_ydata(), ph.ruin.probability(CLASSICAL, [1, 5], premium=1.25, **term))
+    curve, best = ph.plot.dividend_curve(CLASSICAL, 1.0, premium=1.5, delta=0.02, **term).lines
+    close(best.get_ydata(), curve.get_ydata().max(), 1e-4)
+    assert (
+        abs(best.get_xdata() - ph.dividends.optimal_barrier(CLASSICAL, 1, premium=1.5, delta=0.02)[0]) > 0.1
+    )
+
+
 @pytest.mark.thorough
 def test_diagnostics_of_censored_data(ax):
     found = ph.fit(column("veteran.csv", "time"), 2, censored=column("veteran.csv", "status") == 0)
