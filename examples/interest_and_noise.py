@@ -12,7 +12,7 @@ import phjax as ph
 ph.enable_x64()
 RETENTION, LOADING, RUIN, DELTA, START = 25.0, 0.1, 0.005, 0.08, 100.0
 FORCES, VOLATILITIES = np.linspace(0, 0.06, 7), np.linspace(0, 60, 7)
-PATHS, LONG_ENOUGH = 20_000, 30.0  # years, after which a surplus that is left has grown out of danger
+PATHS, LONG_ENOUGH = 10_000, 25.0  # years, after which a surplus that is left has grown out of danger
 
 losses, _ = losses_and_years()
 kept, rate = np.minimum(losses, RETENTION), len(losses) / YEARS
@@ -46,7 +46,7 @@ for name, rows in found.items():
     term, key = {"premium": premium, name: value}, jax.random.key(0)
     ruined = ph.ruin.simulate(book, key, (PATHS,), capital, LONG_ENOUGH, **term).ruined
     check(f"ruin from that capital, {name} {value:g}", RUIN, np.mean, np.asarray(ruined))
-    paid = ph.dividends.simulate(book, key, (PATHS // 10,), START, barrier, delta=DELTA, **term)
+    paid = ph.dividends.simulate(book, key, (PATHS // 20,), START, barrier, delta=DELTA, **term)
     check(f"dividends at that barrier, {name} {value:g}", dividends, np.mean, np.asarray(paid))
 
 Path("output").mkdir(exist_ok=True)

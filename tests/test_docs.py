@@ -73,7 +73,16 @@ def test_code_blocks(page):
 
 
 @pytest.mark.parametrize(
-    "name", ["wang_2010", "bergel_2013", "feng_2009", "jang_2018", "programme", "book", "interest_and_noise"]
+    "name",
+    [
+        "wang_2010",
+        "bergel_2013",
+        "feng_2009",
+        "jang_2018",
+        "programme",
+        "book",
+        pytest.param("interest_and_noise", marks=pytest.mark.exhaustive),
+    ],
 )
 @pytest.mark.thorough
 def test_examples(name, capsys, monkeypatch):

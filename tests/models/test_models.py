@@ -111,10 +111,14 @@ def _with(claims):
     ]
 
 
+def _listed(heading):
+    text = (ROOT / "docs/models.md").read_text().split(f"# {heading}")[1].split("\n#")[0]
+    rows = [line.strip("| ").split(" | ") for line in text.splitlines() if line.startswith("| ")]
+    return {name: cells for names, *cells in rows for name in re.findall(r"`([\w.]+)`", names)}
+
+
 def _table():
-    text = (ROOT / "docs/models.md").read_text().split("## What works with what")[1]
-    rows = [line.strip("| ").split(" | ") for line in text.splitlines() if line.startswith("| `")]
-    listed = {name: cells for names, *cells in rows for name in re.findall(r"`([\w.]+)`", names)}
+    listed = _listed("What works with what")
     assert set(listed) <= {*TAKING_A_MODEL, *(name.split(".")[0] for name in TAKING_A_MODEL)}
     return {name: listed.get(name) or listed[name.split(".")[0]] for name in TAKING_A_MODEL}
 
@@ -140,6 +144,32 @@ def test_the_table_in_the_manual(name):
         for phase_type, other in zip(_with(LARGE), _with(ph.Gamma(1.5, 1.0)), strict=True)
     ]
     assert found == _table()[name]
+
+
+def _answers(name, wait, claims, terms):
+    arguments = catalogue.arguments_of(name) | terms | {"model": ph.CompoundRenewal(wait, claims)}
+    if "horizon" in arguments and name != "ruin.simulate":
+        arguments["horizon"] = INF
+    try:
+        found = catalogue.call(name, arguments)
+    except TypeError as error:
+        assert re.search("Use |Replace ", str(error)), "The error names no way out."
+        return False
+    return not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(found))
+
+
+@pytest.mark.parametrize("name", [name for name in _table() if name.startswith(("ruin", "dividends"))])
+def test_the_table_of_volatility_and_interest(name):
+    noise, interest, memoryless = {"volatility": 0.5}, {"interest": 0.01}, ph.exponential(1.0)
+    columns = [(wait, terms) for terms in (noise, interest) for wait in (memoryless, ERLANG)]
+    found = [
+        ("any" if _answers(name, wait, ph.Gamma(1.5, 2.0), terms) else "PH")
+        if _answers(name, wait, ERLANG, terms)
+        else "no"
+        for wait, terms in [*columns, (memoryless, noise | interest)]
+    ]
+    listed = _listed("With volatility or interest")
+    assert found == listed.get(name, listed["ruin"])
 
 
 @pytest.mark.parametrize("name", [name for name in _table() if "delta" in catalogue.arguments_of(name)])
