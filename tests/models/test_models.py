@@ -158,7 +158,14 @@ def _answers(name, wait, claims, terms):
     return not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(found))
 
 
-@pytest.mark.parametrize("name", [name for name in _table() if name.startswith(("ruin", "dividends"))])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.exhaustive] * name.endswith("simulate"))  # those compile
+        for name in _table()
+        if name.startswith(("ruin", "dividends"))
+    ],
+)
 def test_the_table_of_volatility_and_interest(name):
     noise, interest, memoryless = {"volatility": 0.5}, {"interest": 0.01}, ph.exponential(1.0)
     columns = [(wait, terms) for terms in (noise, interest) for wait in (memoryless, ERLANG)]
