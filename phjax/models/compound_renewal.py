@@ -126,7 +126,7 @@ class CompoundRenewal(Model):
             & xp.all(atoms <= SLACK)
             & are_proper_claims(self.claims)
             & NON_NEGATIVE.holds(age)
-            & (self._age is None or not self.wait._is_rough() or has_mass(self.wait, age, np.inf))
+            & (self._age is None or not Formulas(self.wait).is_rough or has_mass(self.wait, age, np.inf))
         )
 
     def _text(self) -> str:
