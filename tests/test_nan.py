@@ -64,8 +64,9 @@ class Pareto(ph.Law):
         return jnp.where(x >= 1, -self.a * jnp.log(x), 0.0)
 
 
-def models(role, law):
-    return ph.CompoundRenewal(WAIT, law) if role == "claims" else ph.CompoundRenewal(law, CLAIMS).stationary()
+def models(name, role, law):
+    wait = ph.exponential(1.0) if name == "ruin.scale_function" else WAIT
+    return ph.CompoundRenewal(wait, law) if role == "claims" else ph.CompoundRenewal(law, CLAIMS).stationary()
 
 
 def takes_any_waits(name):
@@ -100,7 +101,9 @@ def at_the_edges(name):
 def test_a_flawed_law_gives_the_right_value_or_nan_with_the_cause(name, role):
     def outcome(flaws):
         return np.asarray(
-            flat_result(catalogue.call(name, at_the_edges(name) | {"model": models(role, Flawed(flaws))}))
+            flat_result(
+                catalogue.call(name, at_the_edges(name) | {"model": models(name, role, Flawed(flaws))})
+            )
         )
 
     right = outcome(np.zeros(len(PARTS)))

@@ -99,7 +99,7 @@ def test_no_crossing_is_missed_between_claims():
     discounts, transform = np.exp(-0.4 * paths.time), ph.ruin.time_transform(model, u, 0.4, **terms)
     within_four_errors(discounts, transform)
     creeps = ph.ruin.deficit_cdf(model, 0.0, u, 0.4, **terms)
-    within_four_errors(discounts * (paths.deficit == 0), transform * creeps)
+    within_four_errors(np.where(paths.deficit == 0, discounts, 0), transform * creeps)
 
 
 @pytest.mark.exhaustive
