@@ -6,7 +6,7 @@ import phjax as ph
 from tests import arrival_oracles, catalogue
 
 TAKING_A_MODEL = [name for name in catalogue.FUNCTIONS if "model" in catalogue.arguments_of(name)]
-RENEWAL_ALONE = {"aggregate.f_star", "shot_noise.var_monte_carlo"}
+RENEWAL_ALONE = {"aggregate.f_star", "ruin.scale_function", "shot_noise.var_monte_carlo"}
 
 ERLANG, LARGE = ph.erlang(2, 2.0), ph.exponential(0.5)
 YIELDS = ph.Curve([0.0, 1.0, 2.0, 4.0], [-0.05, 0.0, 0.25, 0.04])

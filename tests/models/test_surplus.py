@@ -37,8 +37,7 @@ VIEWS = [
 @pytest.mark.parametrize("name", VIEWS)
 def test_a_renewal_model_written_as_a_markov_one(name):
     arguments = catalogue.arguments_of(name)
-    model = arguments["model"] if name == "ruin.scale_function" else MODEL
-    renewal, markov = (catalogue.call(name, arguments | {"model": one}) for one in (model, as_markov(model)))
+    renewal, markov = (catalogue.call(name, arguments | {"model": one}) for one in (MODEL, as_markov(MODEL)))
     close(flat_result(markov), flat_result(renewal), 1e-9)
 
 
