@@ -66,11 +66,15 @@ PROBES = {
 }
 
 
-def check(label, *, curved):
+def call_of(label):
     name, changes = CALLS[label]
     arguments = catalogue.arguments_of(name) | changes
     # At its default, which is no parameter, an argument spares the code for other values.
-    arguments = {key: value for key, value in arguments.items() if (key, str(value)) not in DEFAULTS}
+    return name, {key: value for key, value in arguments.items() if (key, str(value)) not in DEFAULTS}
+
+
+def check(label, *, curved):
+    name, arguments = call_of(label)
     check_transformations(
         lambda given: catalogue.call(name, given),
         arguments,

@@ -12,7 +12,7 @@ from tests import catalogue
 from tests.catalogue import FUNCTIONS, LAWS, SIMULATIONS
 from tests.contract import flat_result, is_numeric, split
 from tests.helpers import close, mostly_exhaustive, poisson
-from tests.test_transformations import CALLS
+from tests.test_transformations import CALLS, call_of
 
 pytestmark = [pytest.mark.thorough, pytest.mark.usefixtures("by_default")]
 
@@ -64,8 +64,8 @@ def test_each_function_is_well_typed_inside_shard_map(name):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("label", CALLS)
 def test_shard_map_accepts_its_gradient_and_explicit_meshes_accept_it(label):
-    name, changes = CALLS[label]
-    point, _, rebuild = split(catalogue.arguments_of(name) | changes)
+    name, arguments = call_of(label)
+    point, _, rebuild = split(arguments)
 
     def total(vector):
         return flat_result(catalogue.call(name, rebuild(vector))).sum(keepdims=True)
