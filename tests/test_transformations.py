@@ -66,15 +66,11 @@ PROBES = {
 }
 
 
-def call_of(label):
+def check(label, *, curved):
     name, changes = CALLS[label]
     arguments = catalogue.arguments_of(name) | changes
     # At its default, which is no parameter, an argument spares the code for other values.
-    return name, {key: value for key, value in arguments.items() if (key, str(value)) not in DEFAULTS}
-
-
-def check(label, *, curved):
-    name, arguments = call_of(label)
+    arguments = {key: value for key, value in arguments.items() if (key, str(value)) not in DEFAULTS}
     check_transformations(
         lambda given: catalogue.call(name, given),
         arguments,

@@ -12,7 +12,7 @@ from tests import catalogue
 from tests.catalogue import FUNCTIONS, LAWS, SIMULATIONS
 from tests.contract import flat_result, is_numeric, split
 from tests.helpers import close, mostly_exhaustive, poisson
-from tests.test_transformations import CALLS, call_of
+from tests.test_transformations import CALLS
 
 pytestmark = [pytest.mark.thorough, pytest.mark.usefixtures("by_default")]
 
@@ -64,7 +64,10 @@ def test_each_function_is_well_typed_inside_shard_map(name):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("label", CALLS)
 def test_shard_map_accepts_its_gradient_and_explicit_meshes_accept_it(label):
-    name, arguments = call_of(label)
+    name, changes = CALLS[label]
+    arguments = catalogue.arguments_of(name) | changes
+    if "interest" in arguments and arguments.get("horizon") == np.inf:
+        del arguments["horizon"]  # with interest a traced horizon is refused, since it may be finite
     point, _, rebuild = split(arguments)
 
     def total(vector):
