@@ -9,7 +9,8 @@ from jax import Array
 
 from phjax._core import control, limits
 from phjax._core.arguments import NON_NEGATIVE, UP_TO_INFINITY, Numeric, Static, as_array, is_traced, refuse
-from phjax._core.autodiff.primitives import as_probability, nan_unless, not_negative
+from phjax._core.arrays import stop_gradient
+from phjax._core.autodiff.primitives import as_probability, nan_unless, not_negative, with_value
 from phjax._core.boundary import public
 from phjax._core.grids import over_grid, over_points
 from phjax._core.namespace import xp
@@ -95,8 +96,7 @@ def _variance_of_count(model: Any, t: Array) -> Array:
     if not model._is_steady():
         chain = model._arrivals()
         mean = chain.expected_claims(t)
-        finite = xp.where(xp.isinf(mean), 0, mean)
-        return mean if chain.mixing is None else mean + (chain.mixing * finite) ** 2
+        return mean if chain.mixing is None else mean + chain.mixing**2 * chain.sum_over_draws(xp.square, t)
     times = xp.where(xp.isinf(t), 0, t)
     found = moments.variance(model, times, xp.zeros(()), decays=False, claims=moments.Units())
     return xp.where(xp.isinf(t), xp.inf, found)
@@ -183,6 +183,8 @@ def _pmf(model: Any, counts: np.ndarray, t: Array) -> Array:
         values, probabilities = model._counts()
         later = xp.where(xp.asarray(counts)[..., None] == values, probabilities, 0).sum(-1)
         return xp.where(t > 0, later, xp.asarray(counts == 0, float))
+    if model._mixing_periods():
+        return _picked(_over_mixing_periods(model._arrivals(), t, levels), counts)
     if model._has_phase_type_waits() and model._order == 1:
         return _poisson_pmf(model._arrivals().expected_claims(t), model._arrivals().mixing, counts)
     if (
@@ -212,12 +214,27 @@ def _pmf(model: Any, counts: np.ndarray, t: Array) -> Array:
 def _poisson_pmf(mean: Array, mixing: Array | None, counts: np.ndarray) -> Array:
     """Poisson probabilities, or under mixing negative binomial ones, in a form that is smooth at 0."""
     spread = 0 if mixing is None else mixing**2
-    rising = xp.append(0, xp.cumsum(xp.log1p(spread * xp.arange(counts.max(initial=0)))))
+    earlier = np.maximum(np.arange(-1, counts.max(initial=0)), 0)
+    rising = xp.cumsum(xp.log1p(spread * earlier), -1)[..., counts.astype(int)]
     each = xp.log(xp.where(mean > 0, mean, 1)) - xp.log1p(spread * mean)
-    logs = (
-        mixed(-mean, mixing) + counts * each + rising[counts.astype(int)] - scipy.special.gammaln(counts + 1)
-    )
+    logs = mixed(-mean, mixing) + counts * each + rising - scipy.special.gammaln(counts + 1)
     return xp.where(mean > 0, xp.exp(logs), (counts == 0) * (1 - mean) + (counts == 1) * mean)
+
+
+def _over_mixing_periods(chain: Arrivals, t: Array, levels: int) -> Array:
+    """Every count's probability, on a last axis. Equal periods together are still negative binomial."""
+
+    def join(so_far: tuple[Array, Array], mean: Array, copies: Array) -> tuple[Array, Array]:
+        (table, expected), mean, copies = so_far, mean[..., None], copies[..., None]
+        own = _poisson_pmf(copies * mean, chain.mixing / xp.sqrt(xp.maximum(copies, 1)), every)
+        both = _convolved(xp.stack([table, own]))
+        # A convolution has absolute accuracy only, so a single law keeps its own digits.
+        alone = xp.where(expected == 0, own, table)
+        is_alone = (expected == 0) | (copies * mean == 0)
+        return with_value(xp.where(is_alone, alone, both), both), expected + stop_gradient(copies * mean)
+
+    every, expected = np.arange(levels + 0.0), xp.zeros((*t.shape, 1))
+    return chain.over_draws(t, join, (expected + xp.expand_dims(every == 0, range(t.ndim)), expected))[0]
 
 
 def _by_generating_function(chain: Arrivals, t: Array, levels: int) -> Array:

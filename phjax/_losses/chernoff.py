@@ -14,6 +14,7 @@ from jax import Array
 from phjax._core import control
 from phjax._core.namespace import xp
 from phjax._losses.discount import AnyDiscount, CurveDiscount
+from phjax._losses.mixing_periods import MixingPeriod, over_mixing_periods
 from phjax._losses.protocol import Bounds
 from phjax._losses.time_pieces import TimePiece, over_pieces, weighty_claims
 from phjax._losses.transform.claim_transforms import claim_transforms
@@ -62,7 +63,8 @@ def bound_inputs(chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array) 
     log_transform = functools.partial(approximate_log_transform, chain, claims, discount, t)
     tail_rate = claims.tail_rate() / largest
     if chain.mixing is not None:
-        tail_rate = before_the_pole(log_transform, tail_rate, chain.mixing, count * scale * largest)
+        busiest = over_mixing_periods(chain, discount, t, _greater_weight, xp.zeros(()))
+        tail_rate = before_the_pole(log_transform, tail_rate, chain.mixing, busiest * scale)
     return BoundInputs(
         size=scale * largest * (1 + count),
         claim_size=scale * largest,
@@ -72,6 +74,12 @@ def bound_inputs(chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array) 
         largest_claim=largest_of(claims, count, largest),
         is_heavy=len(claims.marks) == 1 and claims.marks[0].tail is Tail.HEAVY,
     )
+
+
+def _greater_weight(so_far: Array, period: MixingPeriod) -> Array:
+    """About how many claims the busiest period expects, each weighted by its discount factor."""
+    chain, discount, t, _, factor = period
+    return xp.maximum(so_far, weighty_claims(chain, discount, t) * discount.extremes(t)[1] * factor)
 
 
 def before_the_pole(
@@ -176,6 +184,13 @@ def approximate_log_transform(
     chain: Arrivals, claims: Any, discount: AnyDiscount, t: Array, s: Array
 ) -> Array:
     """log E exp(-sZ), with the claims' transform averaged over each piece of time; inf if unusable."""
+    if chain.mixing_period is not None:
+
+        def add(logs: Array, period: MixingPeriod) -> Array:
+            own = period.chain, claims, period.discount, period.t
+            return logs + approximate_log_transform(*own, s * period.factor)
+
+        return over_mixing_periods(chain, discount, t, add, xp.zeros_like(s))
     rule = _rule(chain, discount, t)
     factors = rule.factors.ravel()
     transform, complement = (  # by s, piece and mark

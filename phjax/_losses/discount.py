@@ -49,6 +49,10 @@ class Discount(NamedTuple):
         """The constant force that holds from this time to the next change."""
         return self
 
+    def from_time(self, start: Array) -> "Discount":
+        """The discount to the time `start`, with time counted from there."""
+        return self
+
     def next_change(self, time: Array) -> Array | float:
         return xp.inf
 
@@ -99,6 +103,9 @@ class CurveDiscount(NamedTuple):
 
     def around(self, time: Array) -> LocalDiscount:
         return LocalDiscount(self.curve._at(time), time, self.curve._integral(time))
+
+    def from_time(self, start: Array) -> "CurveDiscount":
+        return CurveDiscount(self.curve._from(start))
 
     def next_change(self, time: Array) -> Array:
         return self.curve._next_change(time)

@@ -9,9 +9,11 @@ from phjax._core import control
 from phjax._core.arrays import set_at, stop_gradient
 from phjax._core.namespace import xp
 from phjax._losses.discount import AnyDiscount
+from phjax._losses.mixing_periods import MixingPeriod, over_mixing_periods
 from phjax._losses.moments_by_matrices import SETTLED, in_units, moment_system
 from phjax._losses.time_pieces import TimePiece, discounted_times, over_pieces
 from phjax._numerics.exponential import expm
+from phjax._numerics.special import product_of_series
 from phjax.models.arrivals import Arrivals
 
 
@@ -20,7 +22,14 @@ def moment(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) -> 
     k, (scaled, unit) = moments.shape[1] - 1, in_units(moments)
     if len(chain.T) == 1:
         factorials = np.array([float(math.factorial(j)) for j in range(1, k + 1)])
-        term = exponential_series(cumulants(chain, scaled, discount, t) / factorials, chain.mixing)[k]
+
+        def join(series: Array, period: MixingPeriod) -> Array:
+            own = exponential_series(_cumulants_in(period, scaled) / factorials, chain.mixing)
+            return own if chain.mixing_period is None else product_of_series(xp.stack([series, own]))
+
+        # The mean does not depend on when the factor is drawn.
+        chain = chain if k > 1 else chain._replace(mixing_period=None)
+        term = over_mixing_periods(chain, discount, t, join, xp.eye(k + 1)[0])[k]
     else:
         term = _by_phase(chain, scaled, discount, t)[k - 1]
     return term * float(math.factorial(k)) * unit**k
@@ -28,8 +37,12 @@ def moment(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) -> 
 
 def variance(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) -> Array:
     if len(chain.T) == 1:
-        first, second = cumulants(chain, moments, discount, t)
-        return second if chain.mixing is None else second + (chain.mixing * first) ** 2
+
+        def add(total: Array, period: MixingPeriod) -> Array:
+            first, second = _cumulants_in(period, moments)
+            return total + (second if chain.mixing is None else second + (chain.mixing * first) ** 2)
+
+        return over_mixing_periods(chain, discount, t, add, xp.zeros(()))
     scaled, unit = in_units(moments)
     # Any drift leaves the variance alone; the one that matches the mean avoids all cancellation.
     fixed, means, interest, end = stop_gradient((chain, scaled[:, :2], discount, t))
@@ -55,6 +68,11 @@ def cumulants(chain: Arrivals, moments: Array, discount: AnyDiscount, t: Array) 
     powers = np.arange(1, moments.shape[1])
     rates = (chain.outflows() * moments[:, 1:]).sum(0)
     return rates * discounted_times(chain, discount, discount.horizon(t, SETTLED), powers)
+
+
+def _cumulants_in(period: MixingPeriod, moments: Array) -> Array:
+    own = cumulants(period.chain, moments, period.discount, period.t)
+    return own * period.factor ** np.arange(1.0, moments.shape[1])
 
 
 def _by_phase(

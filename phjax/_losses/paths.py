@@ -21,6 +21,7 @@ from phjax.models.base import Model, proper
 from phjax.models.book import Book, each_line
 from phjax.models.compound_renewal import CompoundRenewal
 from phjax.models.counted import CompoundCount
+from phjax.models.mixing import span_of
 
 State = TypeVar("State")
 
@@ -192,6 +193,7 @@ class _Clock(NamedTuple):
     rate: Array
     time: Array
     expected_claims: Array  # up to that time
+    periods: Array  # of the gamma factor, that have ended
 
 
 def source_of(model: Model, key: Array, paths: int) -> Source:
@@ -224,24 +226,39 @@ def _counted(model: CompoundCount, key: Array, paths: int) -> Source:
 
 
 def _poisson(chain: Arrivals, claims: Any, key: Array, paths: int) -> Source:
-    rate = xp.full(paths, chain.exits[0])
-    if chain.mixing is not None:
+    """The end of a mixing period is drawn as a claim of zero."""
+
+    def rates(key: Array, paths: int) -> Array:
+        rate = xp.full(paths, chain.exits[0])
+        if chain.mixing is None:
+            return rate
         spread = xp.where(chain.mixing > 0, chain.mixing**2, 1)
-        rate = rate * xp.where(chain.mixing > 0, gamma(key, 1 / spread, (paths,)) * spread, 1)
+        return rate * xp.where(chain.mixing > 0, gamma(key, 1 / spread, (paths,)) * spread, 1)
 
     def draw(
         clock: _Clock, for_waits: Array, for_claims: Array, size: tuple[int, int]
     ) -> tuple[_Clock, Array, Array]:
         steps = xp.minimum(exponential(for_waits, size) / clock.rate[None], _NEVER)
-        sizes = claims.sample(for_claims, size)
-        if chain.intensity is None:
+        sizes, curve = claims.sample(for_claims, size), chain.intensity
+        if curve is None and chain.mixing_period is None:
             return clock, steps, sizes
         expected_claims = clock.expected_claims[None] + xp.cumsum(steps, axis=0)
-        times = xp.minimum(chain.intensity._time_of(expected_claims), _NEVER)
-        waits = xp.where(times < _NEVER, xp.diff(times, axis=0, prepend=clock.time[None]), _NEVER)
-        return _Clock(clock.rate, times[-1], expected_claims[-1]), waits, sizes
+        times = xp.minimum(expected_claims if curve is None else curve._time_of(expected_claims), _NEVER)
+        later = clock._replace(time=times[-1], expected_claims=expected_claims[-1])
+        if chain.mixing_period is not None:
+            end = xp.minimum(span_of(clock.periods, chain.mixing_period).end, _NEVER)
+            times, sizes = xp.minimum(times, end[None]), xp.where(times < end[None], sizes, 0)
+            rate = rates(jax.random.fold_in(for_waits, 1), size[1])
+            afresh = _Clock(rate, end, end if curve is None else curve._integral(end), clock.periods + 1)
+            later = select(later.time < end, later, afresh)
+        return (
+            later,
+            xp.where(times < _NEVER, xp.diff(times, axis=0, prepend=clock.time[None]), _NEVER),
+            sizes,
+        )
 
-    return Source(_Clock(rate, xp.zeros(paths), xp.zeros(paths)), draw)
+    zeros = xp.zeros(paths)
+    return Source(_Clock(rates(key, paths), zeros, zeros, zeros), draw)
 
 
 def _markov(chain: Arrivals, claims: Any, key: Array, paths: int) -> Source:

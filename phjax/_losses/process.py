@@ -14,6 +14,7 @@ from phjax._core.namespace import xp
 from phjax._losses import moments_by_pieces
 from phjax._losses.chernoff import BoundInputs, bound_inputs, chernoff_bounds
 from phjax._losses.discount import AnyDiscount, Discount, discount_of
+from phjax._losses.mixing_periods import MixingPeriod, over_mixing_periods
 from phjax._losses.moments_by_matrices import SETTLED, in_units, moment_system
 from phjax._losses.protocol import Bounds, Totals
 from phjax._losses.time_pieces import TimePiece, discounted_times, most_changes, over_pieces
@@ -42,17 +43,31 @@ class Process(NamedTuple):
 
     def log_transform(self, s: Array, reference: Array | None = None) -> Array:
         points = s if reference is None else xp.append(s, reference)
+        if self.chain.mixing_period is not None:
+            return self._sum_over_periods(points, reference is not None)
         if self._is_by_quadrature:
             return poisson_quadrature.log_transform(self._quadrature(points), reference is not None)
         return _log_mass(_FOR_INVERSION if reference is None else _BESIDE_A_REFERENCE, self._ode(points))
 
     def scaled_transform(self, s: Array, reference: Array, log_factor: Array) -> Array:
         points, log_factor = stop_gradient((xp.append(s, reference), log_factor))
+        if self.chain.mixing_period is not None:
+            return xp.exp(self._sum_over_periods(points, True)[:-1] + log_factor)
         if self._is_by_quadrature:
             return poisson_quadrature.scaled_transform(self._quadrature(points), log_factor)
         arguments = (self._ode(points), log_factor)
         pull_back = functools.partial(adjoint.pull_back, _BESIDE_A_REFERENCE)
         return with_adjoint(_scaled(*stop_gradient(arguments)), _scaled, arguments, pull_back)
+
+    def within(self, period: MixingPeriod) -> "Process":
+        return Process(period.chain, self.claims, period.discount, period.t)
+
+    def _sum_over_periods(self, points: Array, has_reference: bool) -> Array:
+        def add(logs: Array, period: MixingPeriod) -> Array:
+            s = points * period.factor
+            return logs + self.within(period).log_transform(*((s[:-1], s[-1]) if has_reference else (s,)))
+
+        return over_mixing_periods(self.chain, self.discount, self.t, add, xp.zeros_like(points))
 
     def bounds(self) -> Bounds:
         return chernoff_bounds(self.bound_inputs())
@@ -137,8 +152,13 @@ class Process(NamedTuple):
         chain, n = self._above_zero(), len(self.chain.T)
         if not chain.is_steady:
             spread = 0 if chain.mixing is None else chain.mixing**2
-            none = xp.exp(chain.log_no_claim(t)) / (1 + spread * chain.expected_claims(t))
-            return none * self.chain.exits * discounted_times(chain, self.discount, t, [-1])
+
+            def add(time: Array, period: MixingPeriod) -> Array:
+                inflated = discounted_times(period.chain, period.discount, period.t, [-1]) / period.factor
+                return time + inflated / (1 + spread * period.chain.expected_claims(period.t))
+
+            time = over_mixing_periods(chain, self.discount, t, add, xp.zeros(1))
+            return xp.exp(chain.log_no_claim(t)) * self.chain.exits * time
 
         def of_mark(jumps: Array) -> Array:
             def advance(row: Array, piece: TimePiece) -> Array:

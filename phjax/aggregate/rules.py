@@ -9,6 +9,7 @@ import numpy as np
 from phjax._core import limits
 from phjax._core.arguments import FINITE, UP_TO_INFINITY, Requires
 from phjax._core.boundary import public
+from phjax._losses.mixing_periods import JOINED_AFTER
 from phjax.laws.chains import library
 from phjax.models.curves import Curve, changes_by
 from phjax.models.portfolio import markov_lines
@@ -27,6 +28,17 @@ def _has_few_changes(model: Any, t: Any, delta: Any) -> Any:
     return functools.reduce(lambda ok, count: ok & (count <= limits.CHANGES), changes, np.True_)
 
 
+def _has_few_periods(model: Any, t: Any, delta: Any) -> Any:
+    within = np.True_
+    for period in model._mixing_periods():
+        longest = limits.CHANGES * library(period).min(period)
+        settles = (
+            t == np.inf if isinstance(delta, Curve) else delta is not None and delta * longest >= JOINED_AFTER
+        )
+        within = within & ((t <= longest) | settles)
+    return within
+
+
 _CONVERGES = Requires(
     "delta",
     "positive where t is inf, or the discounted claims have no limit",
@@ -36,9 +48,13 @@ _FEW_CHANGES = (
     f"finite under a repeating curve, and within {limits.CHANGES:,} of its changes (for the limit in time, "
     "take a t by which claims are discounted to nothing)"
 )
-_OF_A_MODEL = Requires("t", _FEW_CHANGES, _has_few_changes)
-_OF_A_PORTFOLIO = Requires(
-    "t", _FEW_CHANGES, lambda portfolio, t, delta: _has_few_changes(portfolio, t, delta)
+_FEW_PERIODS = (
+    f"within {limits.CHANGES:,} mixing periods, unless the claims are discounted to nothing by then"
+)
+_OF_A_MODEL = (Requires("t", _FEW_CHANGES, _has_few_changes), Requires("t", _FEW_PERIODS, _has_few_periods))
+_OF_A_PORTFOLIO = (
+    Requires("t", _FEW_CHANGES, lambda portfolio, t, delta: _has_few_changes(portfolio, t, delta)),
+    Requires("t", _FEW_PERIODS, lambda portfolio, t, delta: _has_few_periods(portfolio, t, delta)),
 )
 
 
@@ -47,7 +63,7 @@ def discounted(**rules: Any) -> Callable[..., Any]:
     shared: dict[str, Any] = {"model": markov_lines, "t": UP_TO_INFINITY, "delta": FORCE}
     rules = {name: rule for name, rule in (shared | rules).items() if rule is not None}
     name, few_changes = ("model", _OF_A_MODEL) if "model" in rules else ("portfolio", _OF_A_PORTFOLIO)
-    requirements = (_CONVERGES, few_changes) if "t" in rules else ()
+    requirements = (_CONVERGES, *few_changes) if "t" in rules else ()
     zero = np.zeros(()) if rules["delta"].shortcut is None else None
 
     def decorate(kernel: Callable[..., Any]) -> Callable[..., Any]:

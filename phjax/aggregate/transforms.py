@@ -18,6 +18,7 @@ from phjax._core.grids import Grid, over_grid, over_slices
 from phjax._core.namespace import xp
 from phjax._core.threads import split_over_cores
 from phjax._losses.discount import discount_of
+from phjax._losses.mixing_periods import MixingPeriod, over_mixing_periods
 from phjax._losses.moments_by_pieces import exponential_series
 from phjax._losses.process import Process
 from phjax._losses.transform_table import log_table, transform_table
@@ -227,26 +228,40 @@ def _transform(
             return log_table(process, nodes, None, wanted)[..., 0]
         return transform_table(process, nodes, conserved, wanted)
 
+    def under_one_draw(process: Process, nodes: Array) -> Array:
+        if xp.iscomplexobj(nodes):
+            return table_of(process, nodes)
+        chain, table = process.chain, process.t
+        frozen_claims, largest = stop_gradient(
+            (claims, -nodes[:, None] * process.discount.extremes(table)[1])
+        )
+        diverges = (largest > 0) & xp.isinf(frozen_claims.mgf(xp.maximum(largest, 0)))
+        never = xp.all(diverges | (table == 0), axis=1) & xp.any(diverges, axis=1)
+        values = table_of(process, xp.where(never, 0, nodes), ~diverges)
+        infinite = diverges & ((table if chain.is_steady else chain.expected_claims(table)) > 0)
+        if chain.mixing is not None:
+            infinite = infinite | _is_past_the_pole(
+                *stop_gradient((process, xp.where(never, 0, nodes), ~diverges))
+            )
+        return xp.where(infinite if conserved is None else infinite[..., None], xp.inf, values)
+
     def one_force(force: Array, points: Array, times: Array) -> Array:
         grid = Grid((points,), (times,))
         (nodes,), (table,) = grid.outer, grid.inner
 
         def chunk(nodes: Array, table: Array = table) -> Array:
             process = Process(chain, claims, discount_of(model, force), table)
-            if xp.iscomplexobj(nodes):
-                return table_of(process, nodes)
-            frozen_claims, largest = stop_gradient(
-                (claims, -nodes[:, None] * process.discount.extremes(table)[1])
-            )
-            diverges = (largest > 0) & xp.isinf(frozen_claims.mgf(xp.maximum(largest, 0)))
-            never = xp.all(diverges | (table == 0), axis=1) & xp.any(diverges, axis=1)
-            values = table_of(process, xp.where(never, 0, nodes), ~diverges)
-            infinite = diverges & ((table if chain.is_steady else chain.expected_claims(table)) > 0)
-            if chain.mixing is not None:
-                infinite = infinite | _is_past_the_pole(
-                    *stop_gradient((process, xp.where(never, 0, nodes), ~diverges))
-                )
-            return xp.where(infinite if conserved is None else infinite[..., None], xp.inf, values)
+            if chain.mixing_period is None:
+                return under_one_draw(process, nodes)
+
+            def multiply(product: Array, period: MixingPeriod) -> Array:
+                own = under_one_draw(process.within(period), nodes * period.factor)
+                # An infinite factor must not spoil the derivatives of the other elements.
+                diverges = xp.isinf(product) | xp.isinf(own)
+                return xp.where(diverges, xp.inf, xp.where(diverges, 1, product) * xp.where(diverges, 1, own))
+
+            ones = xp.ones((len(nodes), table.shape[1]), nodes.dtype)
+            return over_mixing_periods(chain, process.discount, table, multiply, ones)
 
         size = max(1, min(_POINTS_AT_ONCE, _CELLS_AT_ONCE // grid.columns))
         return grid.restore(map_in_chunks(chunk, (nodes,) if len(table) == 1 else (nodes, table), size))

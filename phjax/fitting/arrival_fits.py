@@ -183,7 +183,9 @@ class CountsFit(_ArrivalsResult):
         if self.exposure is not None:
             times, values, period = rates.from_the_end(self.exposure, float(self.counts.years.sum()))
             rate = rate * values[0] if len(times) == 1 else Curve(times, rate * values, period)
-        return CompoundPoisson(rate, claims, mixing=0.0 if self.family == "poisson" else mixing)
+        if self.family == "poisson":
+            return CompoundPoisson(rate, claims)
+        return CompoundPoisson(rate, claims, mixing=mixing, mixing_period=1.0)
 
     def summary(self) -> str:
         """The fit and its goodness, as text."""

@@ -3,7 +3,8 @@
 This is the Markovian arrival process of Neuts (1979). Each claim law has a mark of its own.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 from jax import Array
 
@@ -15,7 +16,9 @@ from phjax.laws.chains import reachable
 from phjax.laws.formulas import Formulas
 from phjax.laws.phase_type import occupation, unchecked_phase_type
 from phjax.models.curves import Curve
-from phjax.models.mixing import mixed, unmixed
+from phjax.models.mixing import mixed, over_periods, periods_begun, span_of, unmixed
+
+State = TypeVar("State")
 
 _SQUARINGS = 80  # enough for the slowest rate to settle when rates are 1e22 apart
 # Waits for each phase until the start is forgotten; an Erlang chain, the slowest to mix, needs fewer.
@@ -38,6 +41,7 @@ class Arrivals(NamedTuple):
     marks: Array | None = None  # for each claim law, the rates of the transitions that bring it
     intensity: Curve | None = None  # a factor on the rate that varies with time
     mixing: Array | None = None  # the coefficient of variation of a gamma factor on it
+    mixing_period: Array | None = None  # the time after which that factor is drawn afresh; None for never
 
     @property
     def by_mark(self) -> Array:
@@ -95,6 +99,7 @@ class Arrivals(NamedTuple):
         return 1.0 if self.intensity is None else self.intensity._at(time)
 
     def mixed(self, logs: Array) -> Array:
+        """Like `unmixed`, it is for one draw of the factor."""
         return mixed(logs, self.mixing)
 
     def unmixed(self, logs: Array) -> Array:
@@ -114,7 +119,42 @@ class Arrivals(NamedTuple):
     def log_no_claim(self, t: Array) -> Array:
         """log P(no claim up to t), for a single phase."""
         count = self.expected_claims(t)
-        return xp.where(xp.isinf(count), -xp.inf, self.mixed(-xp.where(xp.isinf(count), 0, count)))
+        if self.mixing_period is None:
+            return xp.where(xp.isinf(count), -xp.inf, self.mixed(-xp.where(xp.isinf(count), 0, count)))
+        return xp.where(xp.isinf(count), -xp.inf, self.sum_over_draws(lambda mean: self.mixed(-mean), t))
+
+    def sum_over_draws(self, of_mean: Callable[[Array], Array], t: Array) -> Array:
+        """The sum, over the draws of the factor up to t, of a function of the claims that each expects."""
+        zero = xp.zeros_like(of_mean(xp.zeros_like(t)))
+        return self.over_draws(t, lambda total, mean, copies: total + copies * of_mean(mean), zero)
+
+    def over_draws(self, t: Array, advance: Callable[[State, Array, Array], State], state: State) -> State:
+        """`advance(state, mean, copies)` for each run of periods up to t that expect equally many claims.
+
+        An infinite t stands for the last change of the rate.
+        """
+        curve, period, once = self.intensity, self.mixing_period, xp.ones_like(t)
+        t = xp.where(t < xp.inf, t, 0 if curve is None else curve.times[-1])
+        if period is None:
+            return advance(state, self.expected_claims(t), once)
+
+        def expected_in(number: Array) -> Array:
+            span = span_of(number, period)
+            return self.expected_claims(span.start + span.length_up_to(t)) - self.expected_claims(span.start)
+
+        begun, varying = periods_begun(t, period), xp.zeros(())
+        if curve is not None:
+            settles = xp.inf if curve.period is not None else periods_begun(curve.times[-1], period)
+            varying = xp.minimum(begun.max(initial=0), settles)
+            state = over_periods(varying, lambda now, number: advance(now, expected_in(number), once), state)
+        last = xp.maximum(begun - 1, varying)
+        return advance(advance(state, expected_in(varying), last - varying), expected_in(last), once)
+
+    def from_time(self, start: Array) -> "Arrivals":
+        """Poisson arrivals with their time counted from `start`, and one draw of the factor."""
+        return self._replace(
+            intensity=None if self.intensity is None else self.intensity._from(start), mixing_period=None
+        )
 
     def any_claim_ever(self) -> Array:
         """The chance of any claim ever.

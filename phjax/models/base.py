@@ -87,6 +87,10 @@ class Model(Immutable):
     def _intensities(self) -> list[Curve | None]:
         return [self._intensity]
 
+    def _mixing_periods(self) -> list[Array]:
+        """Those of the lines whose gamma factor is drawn afresh."""
+        return []
+
     def _is_steady(self) -> bool:
         """Whether the claims have one long-run rate, and no seasons."""
         return True

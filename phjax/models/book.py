@@ -41,6 +41,9 @@ class Book(Model):
     def _intensities(self) -> list[Curve | None]:
         return [line._intensity for line in self.timings]
 
+    def _mixing_periods(self) -> list[Array]:
+        return [period for line in self.timings for period in line._mixing_periods()]
+
     def _is_steady(self) -> bool:
         return all(line._is_steady() for line in self.timings)
 

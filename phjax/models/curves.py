@@ -155,6 +155,16 @@ class Curve(Immutable):
         rate = self.values[index]
         return before + self.times[index] + xp.where(rate > 0, (integral - levels[index]) / rate, xp.inf)
 
+    def _from(self, start: Array) -> "Curve":
+        """The curve with its time counted from `start`. What has gone by is left as pieces of no length."""
+        if self.period is None:
+            times = xp.where(self._starts < start, 0, self._starts - start)
+            return self._unchecked(times=times, values=self.values, period=None)
+        phase = start - xp.floor(stop_gradient(start / self.period)) * self.period
+        twice = xp.append(self._starts, self._starts + self.period) - phase
+        times = xp.where(twice < 0, 0, xp.where(twice < self.period, twice, self.period))
+        return self._unchecked(times=times, values=xp.tile(self.values, 2), period=self.period)
+
     @property
     def _long_run_mean(self) -> Array:
         return self.values[-1] if self.period is None else self._levels[-1] / self.period

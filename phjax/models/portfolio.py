@@ -115,6 +115,9 @@ class Portfolio(Model):
     def _intensities(self) -> list[Curve | None]:
         return [line._intensity for line in self._models]
 
+    def _mixing_periods(self) -> list[Array]:
+        return [period for line in self._models for period in line._mixing_periods()]
+
     def _require_admitted(self) -> None:
         for name, line in self._named_models().items():
             if not line._is_admitted():
@@ -160,7 +163,7 @@ def _require_plain_poisson(name: str, line: Model) -> None:
 
 def _with_mixing(line: Any, mixing: Array) -> Model:
     rate = line.rate if isinstance(line, CompoundPoisson) else line._poisson_rate()
-    return CompoundPoisson._unchecked(rate=rate, claims=line.claims, _mixing=mixing)
+    return CompoundPoisson._unchecked(rate=rate, claims=line.claims, _mixing=mixing, _mixing_period=None)
 
 
 def _is_poisson(line: Model) -> bool:

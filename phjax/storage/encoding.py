@@ -18,7 +18,7 @@ from phjax.storage.schema import FIELDS, NAMES
 
 _PRIVATE = {
     CompoundRenewal: ("start", "first_wait", "age"),
-    CompoundPoisson: ("mixing",),
+    CompoundPoisson: ("mixing", "mixing_period"),
     Portfolio: ("names", "models", "mixing"),
     Scenarios: ("columns", "reinstatement_premiums"),
     Table: ("values",),

@@ -46,13 +46,14 @@ def _renewal(wait: Any, claims: Any, start: Any, first_wait: Any, age: Any) -> C
     return model.stationary() if start == "stationary" else model
 
 
-def _poisson(rate: Any, claims: Any, mixing: Any) -> CompoundPoisson:
+def _poisson(rate: Any, claims: Any, mixing: Any, mixing_period: Any) -> CompoundPoisson:
     model = CompoundPoisson._unchecked(
         rate=decoded_curve(rate) if isinstance(rate, dict) else _array("rate", rate),
         claims=require_law("claims", decoded_law(claims)),
         _mixing=_array("mixing", mixing),
+        _mixing_period=_array("mixing_period", mixing_period),
     )
-    CompoundPoisson(model.rate, model.claims, mixing=model.mixing)
+    CompoundPoisson(model.rate, model.claims, mixing=model.mixing, mixing_period=model.mixing_period)
     return whole(model)
 
 

@@ -36,7 +36,7 @@ from phjax.models.scenarios import Scenarios
 from phjax.pricing.distortions import FAMILIES
 from phjax.reinsurance.layers import Layer
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 # Far more than any model needs, and far less than exhausts Python's stack.
 DEEPEST = 32
 
@@ -81,7 +81,7 @@ FIELDS: dict[type, tuple[str, ...]] = (
         Residual: ("law", "age"),
         CompoundRenewal: ("wait", "claims", "start", "first_wait", "age"),
         Curve: ("times", "values", "period"),
-        CompoundPoisson: ("rate", "claims", "mixing"),
+        CompoundPoisson: ("rate", "claims", "mixing", "mixing_period"),
         CompoundMarkov: ("D0", "D1", "claims", "initial"),
         Portfolio: ("names", "models", "mixing"),
         Pool: ("laws",),
@@ -123,6 +123,7 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     3: {"Fit": {"minimum": 0.0, "tail": "exponential", "tails": None}},
     5: {"ClaimsFit": {"arrivals": None}},
     6: {"Fit": {"rivals": None}, "Portfolio": {"mixing": None}},
+    7: {"CompoundPoisson": {"mixing_period": None}},
 }
 NAMES = {kind: kind.__name__ for kind in FIELDS} | {Layered: "Layer", Layer: "TreatyLayer"}
 _TYPES = {name: kind for kind, name in NAMES.items()}
@@ -150,6 +151,8 @@ def check_depth(nest: Any) -> None:
 
 
 def migrated(record: Any, version: int) -> Any:
+    if isinstance(record, list) and any(isinstance(item, dict) for item in record):
+        return [migrated(item, version) for item in record]
     if not isinstance(record, dict):
         return record
     added = [fields.get(str(record.get("type")), {}) for since, fields in _ADDED.items() if since > version]

@@ -248,7 +248,7 @@ def test_byte_order_marks_and_windows_line_ends(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 7', "format version 7.*Upgrade"),
+        ('"version": 1', '"version": 8', "format version 8.*Upgrade"),
         ('"version": 1', '"version": "1"', "damaged"),
         ('"phjax"', '"other"', "no phjax file"),
         ("}}", "", "not valid JSON"),

@@ -19,6 +19,7 @@ from phjax._core.loops import bounded_for, bounded_while
 from phjax._core.namespace import xp
 from phjax._losses.discount import CurveDiscount
 from phjax._losses.lattice.totals import LatticeTotal
+from phjax._losses.mixing_periods import MixingPeriod, over_mixing_periods
 from phjax._losses.time_pieces import next_change
 from phjax._numerics.lattice_masses import Spread
 from phjax._numerics.special import annuity
@@ -88,6 +89,8 @@ def line_transform(
     if total.counts is not None:
         (complement,) = complements_of(total)(xp.zeros(()), total.t)
         return from_logs(total.counts.log_transform(1 - complement, complement), log_factor)
+    if total.chain.mixing_period is not None:
+        return from_logs(_sum_over_periods(total, complements_of, log_factor, slices), log_factor)
     if not total.chain.is_steady:
         return from_logs(
             total.chain.mixed(unmixed_logs(total, complements_of, log_factor, slices)), log_factor
@@ -116,13 +119,31 @@ def unmixed_logs(
     return logs
 
 
+def _sum_over_periods(
+    total: LatticeTotal, complements_of: Callable[[LatticeTotal], Complements], like: Array, slices: Array
+) -> Array:
+    """The log transform of a line whose gamma factor is drawn afresh in each period."""
+    chain = total.chain
+    if total.interest is None:
+        (complement,) = complements_of(total)(xp.zeros(()), total.t)
+        return chain.sum_over_draws(lambda mean: chain.mixed(-mean * complement), total.t)
+
+    def add(logs: Array, period: MixingPeriod) -> Array:
+        until_its_end = total._replace(t=period.start + period.t)
+        done = period.start / xp.where(until_its_end.t > 0, until_its_end.t, 1)
+        return logs + chain.mixed(-_through_the_slices(until_its_end, complements_of, like, slices, done)[1])
+
+    return over_mixing_periods(chain, total.interest, total.t, add, 0 * like)
+
+
 def _through_the_slices(
     total: LatticeTotal,
     complements_of: Callable[[LatticeTotal], Complements],
     log_factor: Array,
     slices: Array,
+    skipped: Array | float = 0.0,
 ) -> tuple[Array, Array]:
-    """The row and the defect of the last `_SliceState`."""
+    """The row and the defect of the last `_SliceState`, leaving out this first fraction of the horizon."""
     chain, complements = total.chain, _by_mark(total, complements_of)
 
     def advance(now: _SliceState) -> _SliceState:
@@ -139,7 +160,7 @@ def _through_the_slices(
         return _SliceState(done, now.row, now.defect + expected * rows[0])
 
     entry = xp.broadcast_to(chain.entry + 0j, (len(log_factor), len(chain.T)))
-    start = _SliceState(xp.zeros(()), entry, 0 * log_factor)
+    start = _SliceState(xp.zeros(()) + skipped, entry, 0 * log_factor)
     if total.interest is None:
         final = advance(start)
     else:
