@@ -20,10 +20,11 @@ from phjax._core.table import Table
 from phjax.aggregate.moments import Normal
 from phjax.aggregate.sums import compound, convolve
 from phjax.dividends.optimum import OptimalBarrier
-from phjax.fitting.api import fit, fit_arrivals, fit_claims, fit_law
+from phjax.fitting.api import fit, fit_law
 from phjax.fitting.approximation import Approximation, approximate, match_moments
 from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
 from phjax.fitting.bootstrap import bootstrap
+from phjax.fitting.dated_claims import fit_arrivals, fit_claims
 from phjax.fitting.likelihood import log_likelihood
 from phjax.fitting.phase_type.structures import from_parameters
 from phjax.fitting.results import ClaimsFit, Fit

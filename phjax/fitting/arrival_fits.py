@@ -146,7 +146,8 @@ class CountsFit(_ArrivalsResult):
         mixing: The coefficient of variation of each year's factor on the rate.
         loglik: The log-likelihood of the counts.
         counts: The `claims` in each year of the period, and its length in `years`.
-        exposure: As it was given, with times in years from the start of the period.
+        exposure: As a curve, with times in years from the start of the period.
+        seen: If thresholds hid some claims, the share of each year's that passed them. `rate` is of all.
     """
 
     family: str = field(metadata={"static": True})
@@ -155,6 +156,7 @@ class CountsFit(_ArrivalsResult):
     loglik: float
     counts: Counts
     exposure: Curve | None = None
+    seen: np.ndarray | None = None
 
     @property
     def converged(self) -> bool:
@@ -172,7 +174,7 @@ class CountsFit(_ArrivalsResult):
 
     @property
     def _exposed(self) -> Counts:
-        return rates.exposed(self.counts, self.exposure)
+        return rates.exposed(self.counts, self.exposure, self.seen)
 
     def _dispersion(self, yearly: Counts) -> float:
         return 1 + self.mixing**2 * float(yearly.claims.mean())
@@ -194,6 +196,11 @@ class CountsFit(_ArrivalsResult):
         lines.append(
             f"  rate            {self.rate:.6g} a year" + " for each unit of exposure" * bool(self.exposure)
         )
+        if self.seen is not None:
+            share = self._exposed.years.sum() / rates.exposed(self.counts, self.exposure).years.sum()
+            lines.append(
+                f"  seen            {share:.1%} of them; the others fell below their year's threshold"
+            )
         if self.exposure is not None:
             coming = np.diff(self.exposure.integral(self.counts.years.sum() + np.arange(2)))[0]
             lines.append(

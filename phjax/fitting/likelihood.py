@@ -13,6 +13,7 @@ from phjax._core.engines import on_the_host
 from phjax._core.labels import check_labels
 from phjax._core.namespace import xp
 from phjax._core.settings import epsilon, own_settings
+from phjax.fitting.arrivals.waits_likelihood import are_markovian_arrivals, log_likelihood_of_waits
 from phjax.fitting.data.observations import Observations, optional_columns
 from phjax.laws.base import Law, require_law
 from phjax.laws.chains import library
@@ -23,7 +24,7 @@ _FLAG = Domain("True or False", lambda x: (x == 0) | (x == 1), 0.0)
 
 @own_settings()
 def log_likelihood(
-    law: Law,
+    law: Any,
     data: Numeric,
     *,
     weights: Numeric = None,
@@ -40,8 +41,18 @@ def log_likelihood(
 
     >>> print(f"{ph.log_likelihood(ph.exponential(2.0), [1.0, 3.0], censored=[False, True]):.4f}")
     -7.3069
+
+    For Markovian arrivals, `law` is a `CompoundMarkov` or the pair (D0, D1), and `data` are the waits in
+    their order, as in `fit_arrivals`. The phase starts from the model's `initial` if it has one. The last
+    wait may be `censored`.
+
+    >>> D0, D1 = np.array([[-3.0, 1.0], [1.0, -1.5]]), np.diag([2.0, 0.5])
+    >>> print(f"{ph.log_likelihood((D0, D1), [0.5, 2.0, 0.1]):.4f}")
+    -2.5
     """
     columns = optional_columns(weights, censored, upper, resolution, truncated_at)
+    if are_markovian_arrivals(law):
+        return log_likelihood_of_waits(law, data, **columns)
     if censored is not None:
         check_labels({"data": data, "censored": censored})
         columns["censored"] = as_array("censored", (xp if is_traced(censored) else np).multiply(censored, 1))
@@ -104,12 +115,19 @@ def _ends(data: Array, censored: Any, upper: Any, resolution: Any) -> tuple[Arra
 
 
 def loglik_of(law: Law, rows: Observations) -> float:
-    """The log-likelihood for the fits. It runs on NumPy, since each resample has its own number of rows."""
-    top = None if np.array_equal(rows.lower, rows.upper) else rows.upper
-    floors = rows.truncated_at[: 1 if np.all(rows.truncated_at == rows.truncated_at[0]) else None]
-    return float(
-        rows.weights @ on_the_host(row_terms, law, rows.lower, top, floors if floors.any() else None)
-    )
+    return float(rows.weights @ terms_on_the_host(law, rows))
+
+
+def terms_on_the_host(law: Law, rows: Observations) -> np.ndarray:
+    """`row_terms` for the fits. It runs on NumPy, since each resample has its own number of rows."""
+    terms, is_exact, is_truncated = np.zeros(len(rows.lower)), rows.lower == rows.upper, rows.truncated_at > 0
+    for subset, top in ((is_exact, None), (~is_exact, rows.upper[~is_exact])):
+        if subset.any():
+            terms[subset] = on_the_host(row_terms, law, rows.lower[subset], top, None)
+    if is_truncated.any():
+        floors, places = np.unique(rows.truncated_at[is_truncated], return_inverse=True)
+        terms[is_truncated] -= on_the_host(lambda law, x: law.logsf(x), law, floors)[places]
+    return terms
 
 
 def row_terms(law: Law, low: Array, top: Array | None, truncated_at: Array | None) -> Array:

@@ -17,7 +17,7 @@ from jax import Array
 from phjax._core.compilation import jit
 from phjax._core.namespace import xp
 from phjax.fitting.data.observations import Observations, less_minimum
-from phjax.fitting.fitted_laws import from_minimum
+from phjax.fitting.fitted_laws import family_from_minimum
 from phjax.fitting.likelihood import row_terms
 from phjax.laws.base import Law
 from phjax.laws.families.heavy_tailed import LogNormal, Lomax, Weibull
@@ -67,7 +67,7 @@ _FAMILIES: dict[type, Callable[[Any, _RowStatistics], dict[str, Any]]] = {
     Uniform: lambda p, s: {"low": s.least, "high": s.most + (s.most - s.least) * (p[0] + _STEP) ** 2},
 }
 FAMILIES = {family.__name__: family for family in _FAMILIES}
-_STARTS_AT_THE_MINIMUM = (Pareto, Uniform)
+STARTS_AT_THE_MINIMUM = (Pareto, Uniform)
 
 
 class Fitted(NamedTuple):
@@ -78,7 +78,7 @@ class Fitted(NamedTuple):
 
 
 def degrees_of_freedom(family: type, minimum: float) -> int:
-    return 1 if family in _STARTS_AT_THE_MINIMUM and minimum else 2
+    return 1 if family in STARTS_AT_THE_MINIMUM and minimum else 2
 
 
 @functools.partial(jit, static_argnums=(0, 1))
@@ -97,7 +97,7 @@ def fit_family(
     weights: np.ndarray | None = None,
 ) -> Fitted:
     """The fit. `weights` replace those of the rows and may be zero, so that every resample has one shape."""
-    is_own = family in _STARTS_AT_THE_MINIMUM
+    is_own = family in STARTS_AT_THE_MINIMUM
     data = rows if is_own else less_minimum(rows, minimum)
     unit = float(np.average(data.centres, weights=data.weights))
     data = data._replace(
@@ -139,15 +139,13 @@ def fit_family(
             "Try another family."
         )
     law: Any = scale(family(**fields), unit)
-    if minimum and family is GeneralizedPareto:
-        law = GeneralizedPareto(law.shape, law.scale, minimum)
-    elif minimum and is_own:
+    if minimum and is_own:
         # The change of unit must not round the start past the smallest value.
         law = Pareto(law.shape, minimum) if family is Pareto else Uniform(minimum, law.high)
     elif is_own:
         lowest = min(least * unit, rows.with_weights(data.weights).lower.min() or np.inf)
         law = Pareto(law.shape, lowest) if family is Pareto else Uniform(lowest, law.high)
     else:
-        law = from_minimum(law, minimum)
+        law = family_from_minimum(law, minimum)
     loglik = -found.fun * seen.total - seen.weights[seen.lower == seen.upper].sum() * math.log(unit)
     return Fitted(law, float(loglik), bool(abs(point).max() < _RANGE / 2), point)

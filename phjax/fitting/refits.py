@@ -10,7 +10,14 @@ import numpy as np
 from phjax._core.alerts import ConvergenceWarning, warn
 from phjax._core.progress import progress_bar
 from phjax.fitting.data.observations import Observations, less_minimum
-from phjax.fitting.fitted_laws import core, from_minimum, matrix_pareto, spliced_law, tail_index
+from phjax.fitting.fitted_laws import (
+    core,
+    family_from_minimum,
+    from_minimum,
+    matrix_pareto,
+    spliced_law,
+    tail_index,
+)
 from phjax.fitting.named_families import FAMILIES, fit_family
 from phjax.fitting.optimisers import FLAT
 from phjax.fitting.phase_type import starts
@@ -18,10 +25,12 @@ from phjax.fitting.phase_type.candidates import Candidate
 from phjax.fitting.phase_type.descent import improve
 from phjax.fitting.phase_type.polish import at_observed_rate, is_flat
 from phjax.fitting.phase_type.terms import terms_of
+from phjax.fitting.regression.effects import baseline_at_zero, resumed
 from phjax.fitting.tails import log_mixtures, pareto_scale
 from phjax.fitting.tails.excesses import fit_excess, rows_above
 from phjax.fitting.tails.spliced import fit_splice
 from phjax.laws.base import Law
+from phjax.laws.operations.closure import scale
 from phjax.laws.phase_type import unchecked_phase_type
 
 _DRAWS_AT_ONCE = 16
@@ -31,6 +40,9 @@ _TOLERANCE = 1e-10
 STALLED = 10 * FLAT  # refits are not polished, so they may be less flat than a fit
 _DRAWS_FOR_AN_INTERVAL, _LEVELS = 200, (0.025, 0.975)
 _MOST_REDRAWS = 1000
+_ENOUGH_FOR_A_DRAW = (
+    1e-3  # a smaller gain in log-likelihood moves a coefficient by under 0.05 standard errors
+)
 
 Refit = tuple[Law, bool]  # and whether it converged
 
@@ -40,12 +52,7 @@ def stacked(laws: list[Law]) -> Any:
 
 
 def resampled_laws(fit: Any, rng: np.random.Generator, draws: int, progress: bool) -> Any:
-    rows = fit.observations
-    if not rows.are_frequencies:
-        raise ValueError(
-            f"The weights sum to {rows.total:g} over {len(rows.weights)} rows, "
-            "so they are no frequencies. Scale them to sum to the sample size."
-        )
+    _require_frequencies(fit.observations)
     refitter = _family if fit.structure in FAMILIES else _REFITTERS[fit.tail]
     refits: list[Refit] = []
     with progress_bar(draws, "Bootstrap", progress) as bar:
@@ -55,6 +62,41 @@ def resampled_laws(fit: Any, rng: np.random.Generator, draws: int, progress: boo
             bar.update(count)
     warn_of_stalled([converged for _, converged in refits])
     return stacked([law for law, _ in refits])
+
+
+def resampled_regressions(
+    fit: Any, rng: np.random.Generator, draws: int, progress: bool, covariates: Any
+) -> Any:
+    """The laws at these rows, or at a row of zeros, by draw and row."""
+    _require_frequencies(fit.observations)
+    regression, points = fit.regression, []
+    rows, matrix = (
+        regression.rows,
+        0 * regression.coefficients if covariates is None else regression.matrix_of(covariates),
+    )
+    with jax.enable_x64(True), np.errstate(all="ignore"), progress_bar(draws, "Bootstrap", progress) as bar:
+        profile, centre = resumed(fit)
+        for _ in range(draws):
+            counts = rng.multinomial(round(rows.total), rows.weights / rows.total).astype(float)
+            if centre is None or (start := profile.at(centre.position, centre.baseline, counts)) is None:
+                raise ValueError(
+                    "A resample has its best law on the edge of the family. Try another family or tail."
+                )
+            points.append(profile.climbed(start, counts, _ENOUGH_FOR_A_DRAW))
+            bar.update(1)
+        at_zero = [baseline_at_zero(profile, point).law for point in points]
+    warn_of_stalled([point.baseline.converged for point in points])
+    coefficients = np.array([profile.to_coefficients @ point.position for point in points])
+    laws = stacked(at_zero)[(slice(None), *[None] * (matrix.ndim - 1))]
+    return family_from_minimum(scale(laws, np.exp(coefficients @ matrix.T)), fit.minimum)
+
+
+def _require_frequencies(rows: Observations) -> None:
+    if not rows.are_frequencies:
+        raise ValueError(
+            f"The weights sum to {rows.total:g} over {len(rows.weights)} rows, "
+            "so they are no frequencies. Scale them to sum to the sample size."
+        )
 
 
 def warn_of_stalled(converged: list[bool]) -> None:
@@ -123,14 +165,14 @@ def _exponential(fit: Any, counts: np.ndarray, rng: np.random.Generator) -> list
 
 def _pareto(fit: Any, counts: np.ndarray, rng: np.random.Generator) -> list[Refit]:
     """The scale is refitted too, since the index hangs on it."""
-    rows, scale = less_minimum(fit.observations, fit.minimum), float(core(fit.law).scale)
-    begun = [(rows.with_weights(one), scale, starts.shaken(fit._candidate(), _SHAKE, rng)) for one in counts]
+    rows, fitted = less_minimum(fit.observations, fit.minimum), float(core(fit.law).scale)
+    begun = [(rows.with_weights(one), fitted, starts.shaken(fit._candidate(), _SHAKE, rng)) for one in counts]
     return [
         (
-            matrix_pareto(pareto_scale.pruned(one, rows.total).matrices(), scale, fit.minimum),
+            matrix_pareto(pareto_scale.pruned(one, rows.total).matrices(), refitted, fit.minimum),
             is_flat(one, STALLED),
         )
-        for _, scale, one in pareto_scale.follow_scale(begun, 2 + fit.order // 10, is_quick=True)
+        for _, refitted, one in pareto_scale.follow_scale(begun, 2 + fit.order // 10, is_quick=True)
     ]
 
 

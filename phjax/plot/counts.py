@@ -45,6 +45,7 @@ def claim_counts(fit: ClaimsFit, level: float = 0.95, *, ax: Any = None) -> Any:
 def _by_counts(fit: ClaimsFit, edges: np.ndarray, tails: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     found: Any = fit.arrivals
     mean = found.rate * np.diff(edges if found.exposure is None else found.exposure.integral(edges))
+    mean = mean if found.seen is None else mean * found.seen
     size = found.mixing**-2 if found.mixing else None
     law = scipy.stats.poisson(mean) if size is None else scipy.stats.nbinom(size, size / (size + mean))
     return mean, law.ppf(tails)

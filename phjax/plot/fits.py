@@ -15,6 +15,8 @@ _MOST_MARKS = 1500
 def fit_diagnostics(fit: Fit, axes: Sequence[Any] | None = None) -> Any:
     """The density, the log survival function and a Q-Q plot of a fit against its data, on three axes.
 
+    Nil values are left out, and with covariates the data are the residuals.
+
     >>> data = ph.erlang(2, 1.0).sample(jax.random.key(0), (500,))
     >>> len(ph.plot.fit_diagnostics(ph.fit(data, 2)))
     3
@@ -31,7 +33,8 @@ def fit_diagnostics(fit: Fit, axes: Sequence[Any] | None = None) -> Any:
         raise ValueError(
             "These waits were fitted to counts, since the dates are too coarse to show them. Print the fit."
         )
-    density, tail, quantiles = axes
+    (density, tail, quantiles), value = axes, "value" if fit.regression is None else "residual"
+    fit = fit._tested
     times, survival = product_limit(fit.observations)
     floor, before = fit.observations.truncated_at.min(), np.append(1, survival[:-1])
     seen, wide = (
@@ -58,7 +61,7 @@ def fit_diagnostics(fit: Fit, axes: Sequence[Any] | None = None) -> Any:
     )
     x = np.linspace(floor, edges[-1], 400)
     density.plot(x, fit.law.pdf(x) / seen, color=BLUE, label="fit")
-    labelled(density, "Density, up to the 97% point", "value", "density")
+    labelled(density, "Density, up to the 97% point", value, "density")
 
     marks = np.unique(len(times) - np.geomspace(1, len(times), _MOST_MARKS).round().astype(int))
     # An exact value sits in the middle of its step, and the end of an interval at the foot.
@@ -70,10 +73,10 @@ def fit_diagnostics(fit: Fit, axes: Sequence[Any] | None = None) -> Any:
     )
     tail.plot(x, fit._survival(x), color=BLUE, label="fit")
     tail.set(yscale="log", xscale="log" if wide else "linear")
-    labelled(tail, "Survival", "value", "P(X > value)")
+    labelled(tail, "Survival", value, f"P(X > {value})")
 
     quantiles.plot(fit.law.quantile(1 - levels * seen), times[marks], ".", markersize=4, color=GREY)
     quantiles.plot(times[[0, -1]], times[[0, -1]], color=BLUE, linewidth=1)
     quantiles.set(xscale=tail.get_xscale(), yscale=tail.get_xscale())
-    labelled(quantiles, "Q-Q", "fitted quantile", "observed value")
+    labelled(quantiles, "Q-Q", "fitted quantile", f"observed {value}")
     return axes

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from phjax._core.arguments import Numeric
-from phjax.fitting.data.observations import Observations, observe, product_limit, require_information
+from phjax.fitting.data.observations import Observations, product_limit
+from phjax.fitting.data.samples import checked_rows, sample_of
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.tails.excesses import (
     LEAST_EXCESSES,
@@ -25,8 +26,8 @@ _HIGHEST_INDEX = 10.0  # that is shown; a lighter tail is as good as exponential
 def _rows_and_fit(data: Numeric | Fit | ClaimsFit) -> tuple[Observations, Fit | None]:
     found = data.claims if isinstance(data, ClaimsFit) else data
     if isinstance(found, Fit):
-        return found.observations, found
-    return require_information("data", observe(data, None, None, None, None, None)), None
+        return found.observations, found._tested
+    return sample_of("data", data, checked_rows("data", data, {}, "atom"), 0.0).rows, None
 
 
 def _marked(ax: Any, fit: Fit | None) -> None:

@@ -10,12 +10,16 @@ from phjax._core.arguments import FINITE, NON_NEGATIVE, POSITIVE, checked, flag,
 from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
 from phjax.fitting.arrivals.counts import Counts
 from phjax.fitting.arrivals.rates import checked_exposure, exposed
+from phjax.fitting.data.covariates import Design
 from phjax.fitting.data.histories import History
 from phjax.fitting.data.observations import Kind, Observations
-from phjax.fitting.fitted_laws import MIXTURE, TAILS, core
+from phjax.fitting.data.reporting import Reporting
+from phjax.fitting.data.samples import Nils
+from phjax.fitting.fitted_laws import MIXTURE, TAILS, core, without_nils
 from phjax.fitting.named_families import FAMILIES
 from phjax.fitting.phase_type.estimation import single_number
 from phjax.fitting.phase_type.structures import STRUCTURES
+from phjax.fitting.regression.effects import Regression
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.rivals import Rival
 from phjax.fitting.tails import log_mixtures
@@ -26,7 +30,7 @@ from phjax.laws.families.pareto import MatrixPareto
 from phjax.laws.operations.mixed import Mixture, Spliced
 from phjax.laws.phase_type import PhaseType
 from phjax.models.markov import CompoundMarkov
-from phjax.storage import models, programmes
+from phjax.storage import experience, models, programmes
 from phjax.storage.laws import built_law
 from phjax.storage.schema import numbers_in, opened
 
@@ -36,8 +40,8 @@ def decoded(record: Any, expected: type | None = None) -> Any:
     return _BUILDERS[kind](**fields) if kind in _BUILDERS else built_law(kind, fields)
 
 
-def _counts(record: Any) -> Counts | None:
-    return None if record is None else decoded(record, Counts)
+def _if_any(record: Any, expected: type) -> Any:
+    return None if record is None else decoded(record, expected)
 
 
 def _checked_counts(**fields: Any) -> Counts:
@@ -49,7 +53,9 @@ def _checked_counts(**fields: Any) -> Counts:
     return counts
 
 
-def _claims_fit(wait: Any, claims: Any, step: Any, period: Any, yearly: Any, arrivals: Any) -> ClaimsFit:
+def _claims_fit(
+    wait: Any, claims: Any, step: Any, period: Any, yearly: Any, arrivals: Any, reporting: Any
+) -> ClaimsFit:
     is_text = (
         isinstance(period, list)
         and len(period) == 2
@@ -63,7 +69,12 @@ def _claims_fit(wait: Any, claims: Any, step: Any, period: Any, yearly: Any, arr
     timing = None if wait is None else decoded(wait, Fit)
     if timing is not None and not isinstance(timing.law, PhaseType):
         raise ValueError("the waits must have a phase-type law.")
-    return ClaimsFit(timing, decoded(claims, Fit), step, period and tuple(period), _counts(yearly), others)
+    amounts, years = decoded(claims, Fit), _if_any(reporting, Reporting)
+    if amounts.regression is not None or bool(years and years.is_uneven) != (
+        getattr(others, "seen", None) is not None
+    ):
+        raise ValueError("the fit of the amounts, the thresholds and the shares that were seen do not agree.")
+    return ClaimsFit(timing, amounts, step, period and tuple(period), _if_any(yearly, Counts), others, years)
 
 
 def _history(**fields: Any) -> History:
@@ -90,7 +101,9 @@ def _arrivals_fit(converged: Any, observations: Any, orders: Any, **numbers: Any
     return ArrivalsFit(D0, D1, loglik.item(), converged, parameters, history, _table("orders", orders))
 
 
-def _counts_fit(family: Any, rate: Any, mixing: Any, loglik: Any, counts: Any, exposure: Any) -> CountsFit:
+def _counts_fit(
+    family: Any, rate: Any, mixing: Any, loglik: Any, counts: Any, exposure: Any, seen: Any
+) -> CountsFit:
     fit = CountsFit(
         one_of("poisson", "negative_binomial")("family", family),
         single_number("rate", numbers_in("rate", rate), POSITIVE),
@@ -98,7 +111,12 @@ def _counts_fit(family: Any, rate: Any, mixing: Any, loglik: Any, counts: Any, e
         numbers_in("loglik", loglik).item(),
         decoded(counts, Counts),
         None if exposure is None else checked_exposure(models.decoded_curve(exposure)),
+        None if seen is None else numbers_in("seen", seen),
     )
+    if fit.seen is not None and (
+        fit.seen.shape != fit.counts.claims.shape or not np.isfinite(fit.seen).all() or fit.seen.min() <= 0
+    ):
+        raise ValueError("seen must hold a positive share for each of the counts.")
     exposed(fit.counts, fit.exposure)
     return fit
 
@@ -178,27 +196,36 @@ def _fit(**fields: Any) -> Fit:
         degrees_of_freedom=fields["degrees_of_freedom"],
         observations=decoded(fields["observations"], Observations),
         orders=_table("orders", fields["orders"]),
-        counts=_counts(fields["counts"]),
+        counts=_if_any(fields["counts"], Counts),
         minimum=single_number("minimum", numbers_in("minimum", fields["minimum"]), NON_NEGATIVE),
         tail=tail,
         tails=_table("tails", fields["tails"]),
         rivals=None if rivals is None else tuple(decoded(one, Rival) for one in rivals),
+        nils=_if_any(fields["nils"], Nils),
+        regression=_if_any(fields["regression"], Regression),
     )
     _check_law(fit)
     _check_parameters(fit)
     if fit.rivals is not None and tail not in [one.tail for one in fit.rivals]:
         raise ValueError(f"the rivals lack the fit's own tail, {tail!r}.")
-    if fit.minimum > max(fit.observations.lower.min(), 0):
+    rows = fit.observations if fit.regression is None else fit.regression.rows
+    if fit.minimum > max(rows.lower.min(), 0):
         raise ValueError("the observations hold a value below the minimum.")
     return fit
 
 
+def _regression(design: Any, coefficients: Any, rows: Any, matrix: Any) -> Regression:
+    return experience.regression(decoded(design, Design), coefficients, decoded(rows, Observations), matrix)
+
+
 def _check_law(fit: Fit) -> None:
+    if (without_nils(fit.law) is fit.law) != (fit.nils is None):
+        raise ValueError("the law must have an atom at 0 exactly if the fit has nil values.")
     kinds = {"pareto": MatrixPareto, "lognormal": LogNormal, "weibull": Weibull}
     within = FAMILIES[fit.structure] if fit.tail == "family" else kinds.get(fit.tail, PhaseType)
     inner = core(fit.law)
     components = inner.laws if isinstance(inner, Mixture) and fit.structure == MIXTURE else [inner]
-    if {type(one) for one in components} != {within} or isinstance(fit.law, Spliced) != (
+    if {type(one) for one in components} != {within} or isinstance(without_nils(fit.law), Spliced) != (
         fit.tail == "spliced"
     ):
         raise ValueError(
@@ -225,6 +252,8 @@ def _check_parameters(fit: Fit) -> None:
 _BUILDERS: dict[type, Callable[..., Any]] = {
     **models.BUILDERS,
     **programmes.BUILDERS,
+    **experience.BUILDERS,
+    Regression: _regression,
     History: _history,
     ArrivalsFit: _arrivals_fit,
     CountsFit: _counts_fit,

@@ -9,8 +9,12 @@ from phjax._core.table import Table
 from phjax.aggregate.total import Total
 from phjax.fitting.arrival_fits import ArrivalsFit, CountsFit
 from phjax.fitting.arrivals.counts import Counts
+from phjax.fitting.data.covariates import Design
 from phjax.fitting.data.histories import History
 from phjax.fitting.data.observations import Observations
+from phjax.fitting.data.reporting import Reporting
+from phjax.fitting.data.samples import Nils
+from phjax.fitting.regression.effects import Regression
 from phjax.fitting.results import ClaimsFit, Fit
 from phjax.fitting.rivals import Rival
 from phjax.laws.discrete import DiscretePhaseType
@@ -108,13 +112,19 @@ FIELDS: dict[type, tuple[str, ...]] = (
             "tail",
             "tails",
             "rivals",
+            "nils",
+            "regression",
         ),
+        Nils: ("weight", "among"),
+        Regression: ("design", "coefficients", "rows", "matrix"),
+        Design: ("columns",),
+        Reporting: ("years", "starts", "factors", "thresholds", "claims", "smallest", "today"),
         Rival: ("tail", "order", "loglik", "aic", "bic", "far_quantile", "is_rejected", "is_plausible"),
         Counts: ("claims", "years"),
         History: ("gaps", "widths", "claims"),
         ArrivalsFit: ("D0", "D1", "loglik", "converged", "parameters", "observations", "orders"),
-        CountsFit: ("family", "rate", "mixing", "loglik", "counts", "exposure"),
-        ClaimsFit: ("wait", "claims", "step", "period", "yearly", "arrivals"),
+        CountsFit: ("family", "rate", "mixing", "loglik", "counts", "exposure", "seen"),
+        ClaimsFit: ("wait", "claims", "step", "period", "yearly", "arrivals", "reporting"),
     }
 )
 # The fields that each version added, with the values that they have in an older file.
@@ -123,7 +133,12 @@ _ADDED: dict[int, dict[str, dict[str, Any]]] = {
     3: {"Fit": {"minimum": 0.0, "tail": "exponential", "tails": None}},
     5: {"ClaimsFit": {"arrivals": None}},
     6: {"Fit": {"rivals": None}, "Portfolio": {"mixing": None}},
-    7: {"CompoundPoisson": {"mixing_period": None}},
+    7: {
+        "CompoundPoisson": {"mixing_period": None},
+        "Fit": {"nils": None, "regression": None},
+        "CountsFit": {"seen": None},
+        "ClaimsFit": {"reporting": None},
+    },
 }
 NAMES = {kind: kind.__name__ for kind in FIELDS} | {Layered: "Layer", Layer: "TreatyLayer"}
 _TYPES = {name: kind for kind, name in NAMES.items()}

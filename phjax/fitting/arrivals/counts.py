@@ -70,8 +70,7 @@ def counts_by_year(times: Timeline) -> Counts:
 def _counts(times: Timeline, edges: np.ndarray) -> Counts:
     start, stop = times.extent
     claims = np.bincount(np.searchsorted(edges, times.ticks, side="right"), minlength=len(edges) + 1)
-    lengths = np.diff(times.duration(np.concatenate([[start], edges, [stop]])))
-    return Counts(claims.astype(float), lengths / lengths.sum() * (stop - start) * times.years_per_tick)
+    return Counts(claims.astype(float), np.diff(times.elapsed(np.concatenate([[start], edges, [stop]]))))
 
 
 def dispersion_of(waits: tuple[np.ndarray, np.ndarray], years: float, D1: np.ndarray | None = None) -> float:

@@ -40,8 +40,8 @@ def fit_history(history: History, request: FitRequest, name: str) -> ArrivalsFit
     return dataclasses.replace(best, orders=table if len(fits) > 1 else None)
 
 
-def fit_yearly(family: str, yearly: Counts, exposure: Curve | None) -> CountsFit:
-    counts = rates.exposed(yearly, exposure)
+def fit_yearly(family: str, yearly: Counts, exposure: Curve | None, seen: np.ndarray | None) -> CountsFit:
+    counts = rates.exposed(yearly, exposure, seen)
     if exposure is not None and not rates.from_the_end(exposure, float(yearly.years.sum()))[1].any():
         raise ValueError("exposure is zero from the end of the period on, where the model's time begins.")
     if family != "poisson" and len(counts.claims) < 2:
@@ -50,4 +50,4 @@ def fit_yearly(family: str, yearly: Counts, exposure: Curve | None) -> CountsFit
             "one. Use arrivals='markov', or pass mixing= to phjax.CompoundPoisson."
         )
     rate, mixing = (counts.rate, 0.0) if family == "poisson" else rates.negative_binomial(counts)
-    return CountsFit(family, rate, mixing, rates.loglik(counts, rate, mixing), yearly, exposure)
+    return CountsFit(family, rate, mixing, rates.loglik(counts, rate, mixing), yearly, exposure, seen)

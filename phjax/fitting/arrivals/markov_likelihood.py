@@ -15,7 +15,13 @@ from jax import Array, lax
 from phjax._core import control, limits
 from phjax._numerics.exponential import first_power
 from phjax._numerics.small_matrices import inverse
-from phjax.fitting.arrivals.step_matrices import SPARE_HALVINGS, padded_counts, step_matrices, times
+from phjax.fitting.arrivals.step_matrices import (
+    SPARE_HALVINGS,
+    ordered_product,
+    padded_counts,
+    step_matrices,
+    times,
+)
 from phjax.fitting.data.histories import History
 
 _NODES = 16  # in each octave
@@ -23,10 +29,9 @@ _STENCIL = 8  # nodes from which a gap is interpolated
 # The first node, as a fraction of the least gap. It bounds the rates that can be fitted.
 _BELOW_A_GAP = 2.0**-8
 _BELOW_A_STEP = 0.5**SPARE_HALVINGS  # for rounded times, as a fraction of a step over its largest count
-_MOST_OCTAVES, _MOST_CLAIMS_IN_A_STEP = 96, 10_000
+_MOST_OCTAVES = 96
 _TINY = 1e-300  # added to an entry to keep its log finite
 _LEAST = 1e-290  # the least entry that this leaves unchanged
-_AT_ONCE = 16  # matrices that one loop multiplies
 
 
 class KernelShape(NamedTuple):
@@ -52,7 +57,6 @@ def laid_out(histories: list[History], order: int) -> tuple[KernelShape, list[Pa
     """Histories of one kind, padded to one of few shapes."""
     gaps, widths, claims = (np.concatenate(columns) for columns in zip(*histories, strict=True))
     most = int(claims.max())
-    limits.check_size("The number of claims in one step", most, _MOST_CLAIMS_IN_A_STEP, "Use finer dates.")
     first = widths.max() / most * _BELOW_A_STEP if widths.any() else gaps[gaps > 0].min() * _BELOW_A_GAP
     first = min(first, gaps[gaps > 0].min(initial=np.inf) / 2)
     octaves = 8 * math.ceil((math.log2(max(gaps.max(), first) / first) + 1) / 8)
@@ -118,7 +122,7 @@ def mean_loss(shape: KernelShape, parameters: Array, rows: PaddedHistory) -> Arr
     logs = _quiet_spells(shape, D0, rows)
     largest = lax.stop_gradient(logs.max((0, 1)))
     steps, has_digits = _steps(shape, D0, D1, rows)
-    product, log_size = _product(times(jnp.exp(logs - largest), steps[..., rows.steps]))
+    product, log_size = ordered_product(times(jnp.exp(logs - largest), steps[..., rows.steps]))
     size = lax.stop_gradient(abs(D0).max())
     entry = inverse(size - D0 - D1).sum(0)
     entry = entry @ D1 if shape.starts_at_a_claim else entry
@@ -145,23 +149,3 @@ def _steps(shape: KernelShape, D0: Array, D1: Array, rows: PaddedHistory) -> tup
         return jnp.concatenate([eye, D1[..., None]], axis=-1), jnp.ones(2, bool)
     chances, has_digits = step_matrices(D0, D1, jnp.asarray(rows.widths), shape.counts, shape.by_fft)
     return chances.at[..., :1].set(eye), has_digits.at[0].set(True)
-
-
-def _product(factors: Array) -> tuple[Array, Array]:
-    """The ordered product of matrices on the last axis, scaled to a largest entry of 1; and the log scale."""
-    eye, log_size = jnp.eye(len(factors))[..., None], jnp.zeros(())
-
-    def multiply(product: Array, factor: Array) -> tuple[Array, Array]:
-        product = times(product, factor)
-        size = lax.stop_gradient(product.max((0, 1)))
-        return product / size, size
-
-    while (count := factors.shape[-1]) > 1:
-        steps = min(_AT_ONCE, count)
-        spare = jnp.broadcast_to(eye, (*eye.shape[:2], -count % steps))
-        lanes = jnp.moveaxis(
-            jnp.concatenate([factors, spare], axis=-1).reshape(*eye.shape[:2], -1, steps), -1, 0
-        )
-        factors, sizes = control.scan(multiply, jnp.broadcast_to(eye, lanes.shape[1:]), lanes)
-        log_size += jnp.log(sizes).sum()
-    return factors[..., 0], log_size

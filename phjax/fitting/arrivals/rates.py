@@ -19,18 +19,32 @@ _SLIVER = 1e-9  # years; a change so near the end of the period is at its end
 def checked_exposure(exposure: Any) -> Curve | None:
     if exposure is not None and not isinstance(exposure, Curve):
         raise TypeError(
-            "exposure must be a phjax.Curve, with times in years from the start of the period, such as "
-            f"Curve([0, 1, 2], [100, 110, 125]), got {exposure!r:.80}."
+            "exposure must map each year to a size, as in {2020: 100, 2021: 110}, or be a phjax.Curve with "
+            f"times in years from the start of the period, got {exposure!r:.80}."
         )
     if exposure is not None and (exposure.batch_shape or np.any(np.asarray(exposure.values) < 0)):
         raise ValueError(f"exposure must be one curve of values that are zero or positive, got {exposure!r}.")
     return exposure
 
 
-def exposed(yearly: Counts, exposure: Curve | None) -> Counts:
-    """The counts with each year's exposure in place of its length, and without the years that have none."""
+def seen_in_each_span(
+    yearly: Counts, exposure: Curve | None, starts: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """The mean, by exposure, of shares that hold from these starts on. Spans and years lie on a last axis."""
+    edges = np.append(0, np.cumsum(yearly.years))
+    overlaps = np.clip(np.append(starts, np.inf)[:, None], edges[:-1], edges[1:])
+    sizes = np.diff(overlaps if exposure is None else np.asarray(exposure.integral(overlaps), float), axis=0)
+    return np.where(sizes.any(0), shares @ sizes / np.where(sizes.any(0), sizes.sum(0), 1), 1)
+
+
+def exposed(yearly: Counts, exposure: Curve | None, seen: np.ndarray | None = None) -> Counts:
+    """The counts with each year's exposure in place of its length, and without the years that have none.
+
+    Only the share of it counts whose claims could be `seen`.
+    """
+    shares = 1 if seen is None else seen
     if exposure is None:
-        return yearly
+        return yearly._replace(years=yearly.years * shares)
     edges = np.append(0, np.cumsum(yearly.years))
     sizes = np.diff(np.asarray(exposure.integral(edges), float))
     for year in np.flatnonzero((sizes <= 0) & (yearly.claims > 0))[:1]:
@@ -43,7 +57,7 @@ def exposed(yearly: Counts, exposure: Curve | None) -> Counts:
     kept = np.flatnonzero((sizes > 0) & (~is_stub | is_stub.all()))
     # A year that is open for only a few days, by rounding, is merged into its nearest neighbour.
     nearest = abs(np.arange(len(sizes))[:, None] - kept).argmin(1)
-    return Counts(np.bincount(nearest, yearly.claims), np.bincount(nearest, sizes))
+    return Counts(np.bincount(nearest, yearly.claims), np.bincount(nearest, sizes * shares))
 
 
 def from_the_end(exposure: Curve, end: float) -> tuple[np.ndarray, np.ndarray, float | None]:

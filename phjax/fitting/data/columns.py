@@ -49,7 +49,12 @@ def is_missing(item: Any) -> bool:
 
 
 def numeric_column(
-    name: str, value: Any, *, like: np.ndarray | None = None, allow_infinite: bool = False
+    name: str,
+    value: Any,
+    *,
+    like: np.ndarray | None = None,
+    allow_infinite: bool = False,
+    allow_negative: bool = False,
 ) -> np.ndarray:
     """Non-negative numbers. Given `like`, the column must be as long, or one number for every row."""
     column = as_column(
@@ -82,7 +87,7 @@ def numeric_column(
         )
     column = column.astype(float)
     refuse_rows(name, column, np.isnan(column), "the value is missing. Fill it in or drop the row.")
-    refuse_rows(name, column, column < 0, "the value is negative.")
+    refuse_rows(name, column, (column < 0) & (not allow_negative), "the value is negative.")
     refuse_rows(name, column, np.isinf(column) & (not allow_infinite), "the value is infinite.")
     return column
 

@@ -57,6 +57,12 @@ def of_waits(waits: np.ndarray) -> History:
     return History(waits, np.zeros_like(waits), np.ones_like(waits))
 
 
+def of_rounded_waits(waits: np.ndarray, step: float) -> History:
+    """The counts in each step, from that of the claim before the first wait."""
+    ticks = np.round(np.append(0, np.cumsum(waits)) / step)
+    return of_steps(ticks, step, int(ticks[-1]) + 1)
+
+
 def of_timeline(times: Timeline) -> History:
     (start, stop), ticks = times.extent, np.sort(times.ticks)
     if not times.width:

@@ -66,6 +66,11 @@ class Observations(NamedTuple):
         """Which rows may lie on either side of the threshold."""
         return (self.lower < threshold) & (self.upper > threshold)
 
+    def times(self, factors: np.ndarray | float) -> "Observations":
+        """The rows in another unit, which may differ from row to row."""
+        lower, upper, floor = (column * factors for column in self[:3])
+        return self._replace(lower=lower, upper=upper, truncated_at=floor)
+
     def with_weights(self, weights: np.ndarray) -> "Observations":
         return Observations(*(column[weights > 0] for column in self._replace(weights=weights)))
 
@@ -87,18 +92,23 @@ def observe(
     data: Any, weights: Any, censored: Any, upper: Any, resolution: Any, truncated_at: Any, name: str = "data"
 ) -> Observations:
     """Check the columns of `fit`, and merge their equal rows."""
+    return merged(
+        row_by_row(data, optional_columns(weights, censored, upper, resolution, truncated_at), name)
+    )
+
+
+def row_by_row(data: Any, columns: dict[str, Any], name: str, *, keeps_zeros: bool = False) -> Observations:
+    """Check the columns of `fit`, and keep their order. Zeros that it keeps are exact, and not rounded."""
     x = numeric_column(name, data)
 
-    def column(label: str, value: Any, default: float, allow_infinite: bool = False) -> np.ndarray:
-        return (
-            np.full(len(x), default)
-            if value is None
-            else numeric_column(label, value, like=x, allow_infinite=allow_infinite)
-        )
+    def column(label: str, default: Any, allow_infinite: bool = False) -> np.ndarray:
+        if columns.get(label) is None:
+            return np.zeros(len(x)) + default
+        return numeric_column(label, columns[label], like=x, allow_infinite=allow_infinite)
 
-    counts, flags = column("weights", weights, 1.0), column("censored", censored, 0.0)
-    step, floor = column("resolution", resolution, 0.0), column("truncated_at", truncated_at, 0.0)
-    top = x if upper is None else column("upper", upper, 0.0, True)
+    counts, flags = column("weights", 1.0), column("censored", 0.0)
+    step, floor = column("resolution", 0.0), column("truncated_at", 0.0)
+    top = column("upper", x, True)
     refuse_rows(
         "censored",
         flags,
@@ -113,7 +123,7 @@ def observe(
         "a censored row cannot also have an upper end.",
     )
     top = np.where(flags == 1, np.inf, top)
-    half_step = np.where(top == x, step / 2, 0)
+    half_step = np.where((top == x) & ((x > 0) | (not keeps_zeros)), step / 2, 0)
     # Of an interval that straddles the deductible, only the part above it could be seen.
     low, top = np.maximum(x - half_step, floor), top + half_step
     refuse_rows(
@@ -125,11 +135,11 @@ def observe(
     refuse_rows(
         name,
         x,
-        (top == 0) & (counts > 0),
-        "an exact zero makes the likelihood unbounded. Pass resolution=, "
-        "the step to which the values were rounded.",
+        (top == 0) & (counts > 0) & (not keeps_zeros),
+        'an exact zero makes the likelihood unbounded. If it is a nil claim, pass zeros="atom". If it is a '
+        "small value that was rounded, pass resolution=, the step of the rounding.",
     )
-    return merged(Observations(low, top, floor, np.zeros(len(x)), counts))
+    return Observations(low, top, floor, np.zeros(len(x)), counts)
 
 
 def require_information(name: str, rows: Observations) -> Observations:
@@ -145,21 +155,16 @@ def require_information(name: str, rows: Observations) -> Observations:
     return rows
 
 
-def from_minimum_on(rows: Observations, minimum: float, data: Any, name: str = "data") -> Observations:
-    """Refuse a value below the minimum. One that equals it is known only to be less than the next."""
+def from_minimum_on(rows: Observations, minimum: float, name: str) -> Observations:
+    """No row may be below the minimum. One that equals it is known only to be less than the next."""
     if not minimum:
         return rows
-    if np.any((rows.upper < minimum) | (rows.upper == minimum) & (rows.lower < minimum)):
-        x = numeric_column(name, data)
-        refuse_rows(
-            name, x, x < minimum, f"that is below minimum = {minimum:g}. Lower the minimum, or drop the row."
-        )
     ends = np.append(rows.lower, rows.upper)
     following = ends[(ends > minimum) & (ends < np.inf)]
     if not len(following):
         raise ValueError(f"{name} has no value above minimum = {minimum:g}.")
     upper = np.where(rows.upper == minimum, (minimum + following.min()) / 2, rows.upper)
-    return merged(rows._replace(lower=np.maximum(rows.lower, minimum), upper=upper))
+    return rows._replace(lower=np.maximum(rows.lower, minimum), upper=upper)
 
 
 def less_minimum(rows: Observations, minimum: float) -> Observations:

@@ -23,7 +23,6 @@ from phjax.fitting.data.dates import (
 )
 from phjax.fitting.data.heaps import check_heaps
 from phjax.fitting.data.steps import STEPS, Cells, calendar_cells, clock_step, commonest, decimal_cells
-from phjax.models.curves import Curve
 
 # Only gaps of over one step tell the waits' shape; at this many claims a step, 6% are that long.
 _CROWDED = 2.0
@@ -44,9 +43,11 @@ class Timeline(NamedTuple):
     years_per_tick: float
     step: str
     show: Callable[[float, float], tuple[str, str]]
+    new_years: Callable[[np.ndarray], np.ndarray]  # from calendar years to the ticks at which they begin
     period: tuple[float, float] | None = None  # in ticks; None counts only the time between claims
     # From ticks to elapsed time, since months differ in length.
     duration: Callable[[np.ndarray], np.ndarray] = np.asarray
+    years: Any = None  # the calendar year of each claim's date
 
     @property
     def width(self) -> int:
@@ -55,6 +56,11 @@ class Timeline(NamedTuple):
     @property
     def extent(self) -> tuple[float, float]:
         return self.period or (float(self.ticks.min()), float(self.ticks.max()) + self.width)
+
+    def elapsed(self, ticks: np.ndarray) -> np.ndarray:
+        """In years, from the start of the period."""
+        (start, stop), (first, last) = self.extent, self.duration(np.array(self.extent))
+        return (self.duration(ticks) - first) / (last - first) * (stop - start) * self.years_per_tick
 
     @property
     def is_too_coarse(self) -> bool:
@@ -71,7 +77,7 @@ class _Period(NamedTuple):
     stop: Any
 
 
-def timeline(dates: Any, period: Any, step: str | None, exposure: Curve | None = None) -> Timeline:
+def timeline(dates: Any, period: Any, step: str | None, *, has_exposure: bool) -> Timeline:
     if step is not None:
         one_of(*STEPS)("step", step)
     if period is not None and (isinstance(period, str) or not hasattr(period, "__len__") or len(period) != 2):
@@ -79,14 +85,12 @@ def timeline(dates: Any, period: Any, step: str | None, exposure: Curve | None =
     read, shown = read_dates("dates", dates), as_column("dates", dates)
     if isinstance(read, np.ndarray) and np.all(read % 1 == 0) and step in (None, "year"):
         read = whole_years(read)
-    misreadings.check_dates(read, shown, has_exposure=exposure is not None)
+    misreadings.check_dates(read, shown, has_exposure=has_exposure)
     readings = _of_dates(read, period, step) if isinstance(read, Dates) else [_of_years(read, period, step)]
     found = next((reading for reading in readings if not _outside(reading).any()), readings[0])
     if found.period is not None and found.period[1] <= found.period[0]:
         raise ValueError(f"period must be (first date, last date) in that order, got {period!r}.")
     refuse_rows("dates", shown, _outside(found), f"that is outside the period {period!r}.")
-    if exposure is not None:
-        misreadings.check_voids((found.ticks - found.extent[0]) * found.years_per_tick, exposure, shown)
     is_declared = step is not None or (isinstance(read, Dates) and (read.months.any() or read.days.any()))
     if np.all(found.ticks == found.ticks[0]) and not is_declared:
         raise ValueError(
@@ -97,7 +101,11 @@ def timeline(dates: Any, period: Any, step: str | None, exposure: Curve | None =
         check_heaps(read, shown, found.years_per_tick)
     # Ten whole years are ten years of exposure, though the first is only nine from the last.
     is_coarse = found.width and found.years_per_tick * DAYS_A_YEAR > 1.5
-    return found._replace(period=found.extent) if is_coarse or found.is_too_coarse or is_declared else found
+    years = (
+        read.clock.astype("datetime64[Y]").astype(int) + EPOCH_YEAR if isinstance(read, Dates) else read // 1
+    )
+    is_whole = is_coarse or found.is_too_coarse or is_declared
+    return found._replace(period=found.extent if is_whole else found.period, years=years.astype(int))
 
 
 def _outside(times: Timeline) -> np.ndarray:
@@ -158,6 +166,10 @@ def _from_offset(cells: Cells, offset: int, period: _Period | None) -> Timeline:
         first, end = days(np.array([start, stop]))
         return _day(np.floor(first + _ON_EDGE)), _day(np.ceil(end - _ON_EDGE) - 1)
 
+    def new_years(years: np.ndarray) -> np.ndarray:
+        months = (years - EPOCH_YEAR) * 12.0
+        return ((months if is_monthly else months_as_days(months)) - offset) / cells.size
+
     bounds = None
     if period is not None:
         ends = _Period(*((np.array(period) - offset) / cells.size))
@@ -176,6 +188,7 @@ def _from_offset(cells: Cells, offset: int, period: _Period | None) -> Timeline:
         cells.size / (12 if is_monthly else DAYS_A_YEAR),
         _NAMES.get((cells.unit, cells.size), f"{cells.size} {cells.unit}s"),
         show,
+        new_years,
         bounds,
         days,
     )
@@ -199,12 +212,16 @@ def _of_instants(dates: Dates, period: _Period | None) -> Timeline:
         first, last = np.datetime_as_string(origin.astype("datetime64[us]") + offsets + moves, "s")
         return str(first), str(last)
 
+    def new_years(years: np.ndarray) -> np.ndarray:
+        first_claim = in_days((origin + offsets[0]).astype("datetime64[us]"))
+        return (months_as_days((years - EPOCH_YEAR) * 12.0) - first_claim) * (DAY / step)
+
     bounds = None
     if period is not None:
         ends = np.array([period.first, period.stop]) - offsets - origin.astype("datetime64[us]")
         start, stop = ends / DAY * (DAY / step)
         bounds = (float(start), float(stop + (period.stop == period.last)))
-    return Timeline(elapsed // step, float(step / DAY) / DAYS_A_YEAR, name, show, bounds)
+    return Timeline(elapsed // step, float(step / DAY) / DAYS_A_YEAR, name, show, new_years, bounds)
 
 
 def _of_years(years: np.ndarray, period: Any, step: str | None) -> Timeline:
@@ -219,9 +236,12 @@ def _of_years(years: np.ndarray, period: Any, step: str | None) -> Timeline:
         first, last = years.min() + np.array([start, stop]) * (size or 1)
         return f"{first:.8g}", f"{last:.8g}"
 
+    def new_years(whole: np.ndarray) -> np.ndarray:
+        return (whole - years.min()) / (size or 1)
+
     if not size:
         return Timeline(
-            ticks, 1.0, "exact", show, ends and (ends.first - years.min(), ends.stop - years.min())
+            ticks, 1.0, "exact", show, new_years, ends and (ends.first - years.min(), ends.stop - years.min())
         )
     bounds = None
     if ends is not None:
@@ -236,7 +256,7 @@ def _of_years(years: np.ndarray, period: Any, step: str | None) -> Timeline:
             float(start),
             float(max(stop, ticks.max() + 1) if ends.stop >= years.max() else min(stop, ticks.max())),
         )
-    return Timeline(ticks, size, step or f"{size:.4g} years", show, bounds)
+    return Timeline(ticks, size, step or f"{size:.4g} years", show, new_years, bounds)
 
 
 def _decimal_period(ends: Dates | np.ndarray, latest: float) -> _Period:

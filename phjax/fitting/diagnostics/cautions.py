@@ -12,6 +12,7 @@ from phjax._core.alerts import AccuracyWarning, muted
 from phjax._core.namespace import xp
 from phjax._core.settings import tiny
 from phjax.fitting.data.observations import Observations, product_limit
+from phjax.fitting.data.reporting import Reporting
 from phjax.fitting.likelihood import loglik_of
 from phjax.fitting.tails.excesses import fit_excess, has_a_tail
 from phjax.laws.base import Law
@@ -30,6 +31,9 @@ _NEIGHBOURS = 5  # the number of values just below that count as neighbours
 _STOPPED = 0.25  # the ties at a limit make up at least this fraction of the values from there on
 _SAME_WIDTH = 1.01  # intervals within this ratio of the median width are rounded values, and not bands
 _LEAST_GAIN = 0.02  # in log-likelihood: less is the noise of two searches
+# A year with no small claim is suspect if this many were due, which chance explains once in three million,
+# and if they are this share of its claims, which a rough fit of the body would not explain.
+_LEAST_MISSING, _LEAST_SHARE_MISSING = 15, 0.05
 
 
 class Means(NamedTuple):
@@ -110,17 +114,33 @@ def ties_at_a_limit(rows: Observations) -> str | None:
     return None
 
 
-def peaks_as_truncation(rows: Observations, minimum: float, loglik: float) -> str | None:
+def peaks_as_truncation(rows: Observations, minimum: float, law: Law) -> str | None:
     """Warn if peaks over a threshold were passed as truncated data, which constrains the tail's scale."""
     floor = float(rows.truncated_at.min())
     if floor <= minimum or not has_a_tail(rows.as_frequencies()):
         return None
     peaks = fit_excess(rows, floor)
-    gain = (loglik_of(peaks.law, rows) - loglik) * rows.count_per_weight
+    gain = (loglik_of(peaks.law, rows) - loglik_of(law, rows)) * rows.count_per_weight
     if peaks.scale > peaks.shape * (floor - minimum) or gain < _LEAST_GAIN:
         return None
     return (
         f"The values fall off faster just above truncated_at = {floor:,.6g} than this law can from "
         f"{minimum:,.6g}, which distorts its tail. If they are peaks over a threshold, and nothing below "
         "it matters, pass it as minimum= instead."
+    )
+
+
+def hidden_threshold(reporting: Reporting, law: Law) -> str | None:
+    """Warn of a year whose claims all lie well above its threshold, as they do above a higher one."""
+    years, _, factors, thresholds, claims, smallest, _ = reporting
+    smallest = np.where(claims > 0, smallest, thresholds)
+    at_smallest, at_threshold = np.asarray(law.logsf(np.stack([smallest, thresholds])), float)
+    depths = at_threshold - at_smallest
+    i = np.argmax(np.where(depths > _LEAST_SHARE_MISSING, depths * claims, 0))
+    if depths[i] <= _LEAST_SHARE_MISSING or depths[i] * claims[i] < _LEAST_MISSING:
+        return None
+    return (
+        f"None of the {claims[i]:,.0f} claims of {years[i]:.0f} is below {smallest[i] / factors[i]:,.6g} "
+        f"in that year's money, where the fit puts {-np.expm1(-depths[i]):.0%} of them. If smaller claims "
+        "went unreported, pass each year's threshold as reported_above=. If not, check the index."
     )

@@ -137,7 +137,7 @@ def spread_rejection(yearly: Counts, dispersion: float, wait_order: int | None) 
     return f"{facts} {remedy}. With step='year'{order}, the waits themselves are fitted to these counts."
 
 
-def trend_rejection(yearly: Counts, dispersion: float, *, has_exposure: bool = False) -> str | None:
+def trend_rejection(yearly: Counts, dispersion: float, *, has_exposure: bool, is_thinned: bool) -> str | None:
     """Test the slope of a line through the yearly rates, against their own scatter and the model's."""
     spans = len(yearly.claims)
     if spans < 3:
@@ -154,6 +154,12 @@ def trend_rejection(yearly: Counts, dispersion: float, *, has_exposure: bool = F
     by_model = scipy.special.ndtr(-abs(slope) * np.sqrt(leverage / max(scatter, dispersion * yearly.rate)))
     if 2 * min(by_scatter, by_model) >= _LEVEL:
         return None
+    if is_thinned:
+        return (
+            f"The yearly counts {'rise' if slope > 0 else 'fall'} against what the thresholds let through, "
+            f"by about {abs(slope) * yearly.years.mean() / yearly.rate:.1%} a year. Check the index, which "
+            "sets their level, or put that trend into exposure=."
+        )
     if has_exposure:
         return (
             f"The yearly counts {'rise' if slope > 0 else 'fall'} against the exposure, by about "

@@ -8,8 +8,10 @@ import numpy as np
 
 from phjax.fitting.arrivals.counts import dispersion_of
 from phjax.fitting.data.observations import product_limit
-from phjax.fitting.fitted_laws import MIXTURE, TAILS
+from phjax.fitting.data.reporting import Reporting
+from phjax.fitting.fitted_laws import MIXTURE, TAILS, core, without_nils
 from phjax.fitting.rivals import return_period, three_digits
+from phjax.fitting.standard_errors import parameter_names
 
 Fit = Any  # `results.Fit`, whose module imports this one
 
@@ -38,16 +40,19 @@ def table_of(fit: Fit) -> str:
     rows = fit.observations
     censored = rows.weights[np.isinf(rows.upper)].sum()
     title = _title(fit)
-    moments = f"  mean, s.d.      {float(fit.law.mean()):.6g}, {math.sqrt(fit.law.var()):.6g}"
+    law = fit._tested.law
+    moments = f"  mean, s.d.      {float(law.mean()):.6g}, {math.sqrt(law.var()):.6g}"
     if fit.counts is not None:
         return "\n".join(
             [title, moments, _wrapped(f"The dates are too coarse to show the waits. {basis_in_counts(fit)}")]
         )
     lines = [
         title,
-        f"  observations    {rows.total:,.10g}" + (f" ({censored:,.10g} censored)" if censored else ""),
+        f"  observations    {fit._total:,.10g}" + (f" ({censored:,.10g} censored)" if censored else ""),
         f"  log-likelihood  {fit.loglik:.3f}" + ("" if fit.converged else "  (NOT CONVERGED)"),
         f"  AIC, BIC        {fit.aic:.2f}, {fit.bic:.2f}  ({fit.degrees_of_freedom} parameters)",
+        *_estimates(fit),
+        *_what_is_left(fit),
         moments,
         *_sample_mean_lines(fit),
         *_tail_lines(fit),
@@ -59,11 +64,43 @@ def table_of(fit: Fit) -> str:
     return "\n".join(lines + _table_of_tails(fit))
 
 
+def _estimates(fit: Fit) -> list[str]:
+    """A named family's parameters and the coefficients, with their standard errors."""
+    errors, why_missing = fit._standard_errors
+    own = {name: float(getattr(core(fit.law), name)) for name in parameter_names(fit.structure)}
+    estimates = own | fit.coefficients if errors else fit.coefficients
+    width = max([14, *(len(str(name)) for name in estimates)]) + 2
+    lines = [f"  {'':<{width}}{'estimate':>12}" + f"{'s.e.':>12}" * bool(errors)] * bool(estimates)
+    for name, value in estimates.items():
+        lines.append(
+            f"  {name!s:<{width}}{value:>12.6g}" + (f"{errors[name]:>12.3g}" if name in errors else "")
+        )
+    if fit.base_categories:
+        bases = ", ".join(f"{name}={base}" for name, base in fit.base_categories.items())
+        lines.append(f"  base            {bases}")
+    if why_missing is not None:
+        lines.append(_wrapped(f"No standard error{'s' * (not errors)}: {why_missing}."))
+    return lines
+
+
+def _what_is_left(fit: Fit) -> list[str]:
+    """What the lines that follow are of, where that is not the values as they were given."""
+    lines = []
+    if fit.nils is not None:
+        lines.append(f"  nil values      {fit.nils.weight:,.10g}, an atom of {fit.nils.share:.2%} at 0")
+    if fit.regression is not None:
+        values = f"excess over {fit.minimum:.6g}" if fit.minimum else "value"
+        return [*lines, f"  Of the residuals, each {values} over exp(row . coefficients):"]
+    return lines + ["  Of the values above zero:"] * len(lines)
+
+
 def _sample_mean_lines(fit: Fit) -> list[str]:
     if fit._is_of_dates:
         return []
     means, floor = fit._means, fit.observations.truncated_at.min()
-    beside = f"  (above {floor:.6g}, where the fit's is {means.fitted:.6g})" if floor > fit.minimum else ""
+    beside = (
+        f"  (above {floor:.6g}, where the fit's is {means.fitted:.6g})" if floor > fit._tested.minimum else ""
+    )
     return [f"  sample mean     {'at least ' * means.is_bound}{means.sample:.6g}{beside}"]
 
 
@@ -104,7 +141,7 @@ def table_of_orders(orders: np.ndarray | None, chosen: int) -> list[str]:
 
 def _title(fit: Fit) -> str:
     if fit.tail == "family":
-        return "Fit: " + " ".join(repr(fit.law).split()).replace("( ", "(").replace(", )", ")")
+        return "Fit: " + " ".join(repr(without_nils(fit.law)).split()).replace("( ", "(").replace(", )", ")")
     if fit.structure == MIXTURE:
         return f"{fit.tail.capitalize()} mixture fit: order {fit.order}"
     kind = {"exponential": "Phase-type", "pareto": "Matrix-Pareto", "spliced": "Spliced phase-type"}[fit.tail]
@@ -113,9 +150,9 @@ def _title(fit: Fit) -> str:
 
 
 def _tail_lines(fit: Fit) -> list[str]:
-    lines = [f"  minimum         {fit.minimum:.6g}"] if fit.minimum else []
+    lines = [f"  minimum         {fit.minimum:.6g}"] if fit._tested.minimum else []
     if fit.threshold is not None:
-        share = float(fit.law.tail_probability)
+        share = float(fit._tested.law.tail_probability)
         lines.append(f"  threshold       {fit.threshold:.6g}, with {share:.2%} above it")
     if fit._has_power_tail:
         low, high = fit.tail_interval
@@ -139,9 +176,32 @@ def _tail_rows(fit: Fit) -> list[tuple[float, float, float]]:
     return list(zip(x, np.append(seen[marks], at_largest), fit._survival(x), strict=True))
 
 
-def excess_note(claims: Fit) -> list[str]:
+def table_of_years(reporting: Reporting, claims: Fit) -> list[str]:
+    """In what money and above what threshold the model is, and what each year gave to it."""
+    money = "the money of the amounts, which are not indexed"
+    if np.any(reporting.factors != 1):
+        money = (
+            "the money for which the index is 1"
+            if reporting.today is None
+            else f"the money of {reporting.today}"
+        )
+    above = f" above {claims.minimum:,.7g}" * bool(claims.minimum)
+    columns = (reporting.years, reporting.factors, reporting.thresholds, reporting.claims)
+    return [
+        "",
+        _wrapped(f"The model has whole claims{above}, in {money}."),
+        f"  {'year':<6}{'index':>10}{'threshold':>14}{'claims':>10}{'seen':>9}",
+        *(
+            f"  {year:<6.0f}{factor:>10.4g}{threshold:>14,.7g}{count:>10,.0f}{share:>9.1%}"
+            for year, factor, threshold, count, share in zip(
+                *columns, reporting.shares_seen(claims.law.sf), strict=True
+            )
+        ),
+    ]
+
+
+def excess_note(deductible: float) -> list[str]:
     """A note that under a deductible the model's claims are excesses, unlike the law that is printed."""
-    deductible = claims.observations.truncated_at[0]
     text = (
         f"The model's claims are the EXCESSES over truncated_at = {deductible:,.6g}. Subtract it from a "
         f"retention that is stated in whole losses. For a model of the whole losses above it, pass "

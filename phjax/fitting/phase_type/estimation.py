@@ -24,16 +24,12 @@ from phjax.fitting.data.observations import LEAST_SEEN, Observations
 from phjax.fitting.fitted_laws import TAILS
 from phjax.fitting.phase_type import starts
 from phjax.fitting.phase_type.candidates import Candidate, embedded
-from phjax.fitting.phase_type.polish import at_observed_rate, descend_with, evaluate, is_flat, polish
-from phjax.fitting.phase_type.search import FORMS, PhaseTypeSearch, stages
+from phjax.fitting.phase_type.polish import at_observed_rate, descend_with, evaluate, is_flat
+from phjax.fitting.phase_type.search import FORMS, PhaseTypeSearch, settled, stages
 from phjax.fitting.phase_type.structures import STRUCTURES
 from phjax.fitting.phase_type.terms import PAGE, LikelihoodTerms, density_weight, terms_of
 from phjax.fitting.results import Fit
 from phjax.laws.phase_type import PhaseType
-
-_INSTANT = 1e6  # a bound on a rate times the smallest value; a faster phase leaves the likelihood unchanged
-# A bound on a rate times the largest value; a faster phase would cost the slow ones their digits.
-_MOST_STEPS = 1e12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -177,19 +173,6 @@ def _searched(
         if np.isfinite(winner.loss):
             return winner, losses + polishing
     return None, losses
-
-
-def settled(
-    candidate: Candidate, search: PhaseTypeSearch, exact: LikelihoodTerms
-) -> tuple[Candidate, list[float]]:
-    """The candidate polished, after a longer descent if need be, and the losses on the way."""
-    winner, losses = polish(candidate, exact)
-    if np.isfinite(winner.loss) and not is_flat(winner):
-        again, further = polish(search.persist(winner), exact)
-        winner, losses = (again, losses + further) if again.loss < winner.loss else (winner, losses)
-    points = np.concatenate([page.x[page.x > 0] for page in exact.pages])
-    slowed = winner.no_faster_than(min(_INSTANT / points.min(), _MOST_STEPS / points.max()))
-    return (winner if slowed is winner else evaluate(slowed, exact)), losses
 
 
 def logliks(

@@ -14,6 +14,7 @@ from phjax.fitting.optimisers import Round, distinct, race
 from phjax.fitting.phase_type import starts
 from phjax.fitting.phase_type.candidates import Candidate, embedded
 from phjax.fitting.phase_type.descent import improve
+from phjax.fitting.phase_type.polish import evaluate, is_flat, polish
 from phjax.fitting.phase_type.terms import PAGE, LikelihoodTerms, terms_of
 
 # Rounds of (evaluations for each run, runs that go on).
@@ -44,6 +45,9 @@ _SAME_LOSS = 1e-7  # runs whose mean log-likelihoods are this close have found o
 _MOST_SHAPES, _FINAL_BUDGET = 24, 30
 # Each so many phases get one more chunk of terms, since they can tell more points apart.
 _PHASES_PER_CHUNK = 12
+_INSTANT = 1e6  # a bound on a rate times the smallest value; a faster phase leaves the likelihood unchanged
+# A bound on a rate times the largest value; a faster phase would cost the slow ones their digits.
+_MOST_STEPS = 1e12
 
 
 class PhaseTypeSearch:
@@ -155,6 +159,19 @@ class PhaseTypeSearch:
         self, chunks: int, field: Sequence[Candidate], budget: int, tolerance: float
     ) -> list[Candidate]:
         return improve(field, self.terms(chunks).pages[:1], budget, tolerance)
+
+
+def settled(
+    candidate: Candidate, search: PhaseTypeSearch, exact: LikelihoodTerms
+) -> tuple[Candidate, list[float]]:
+    """The candidate polished, after a longer descent if need be, and the losses on the way."""
+    winner, losses = polish(candidate, exact)
+    if np.isfinite(winner.loss) and not is_flat(winner):
+        again, further = polish(search.persist(winner), exact)
+        winner, losses = (again, losses + further) if again.loss < winner.loss else (winner, losses)
+    points = np.concatenate([page.x[page.x > 0] for page in exact.pages])
+    slowed = winner.no_faster_than(min(_INSTANT / points.min(), _MOST_STEPS / points.max()))
+    return (winner if slowed is winner else evaluate(slowed, exact)), losses
 
 
 def contained_in(structure: str, order: int) -> list[tuple[str, int]]:

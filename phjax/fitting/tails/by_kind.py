@@ -11,9 +11,9 @@ from phjax.fitting.fitted_laws import MIXTURE, from_minimum, matrix_pareto, spli
 from phjax.fitting.likelihood import loglik_of
 from phjax.fitting.phase_type import starts
 from phjax.fitting.phase_type.candidates import Candidate, embedded
-from phjax.fitting.phase_type.estimation import FitRequest, fit_each_order, logliks, result_of, settled
+from phjax.fitting.phase_type.estimation import FitRequest, fit_each_order, logliks, result_of
 from phjax.fitting.phase_type.polish import evaluate, is_flat
-from phjax.fitting.phase_type.search import FORMS, PhaseTypeSearch
+from phjax.fitting.phase_type.search import FORMS, PhaseTypeSearch, settled
 from phjax.fitting.phase_type.terms import terms_of
 from phjax.fitting.results import Fit
 from phjax.fitting.tails import log_mixtures, pareto_scale

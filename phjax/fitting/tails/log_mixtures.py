@@ -67,6 +67,9 @@ class LogMixture(NamedTuple):
     def order(self) -> int:
         return len(self.parameters) // 3
 
+    def rescaled(self, factor: float) -> "LogMixture":
+        return self._replace(parameters=self.parameters + np.repeat([0, np.log(factor), 0], self.order))
+
     def law(self, tail: str) -> Law:
         logits, locations, log_scales = self.parameters.reshape(3, -1)
         laws = list(map(FAMILIES[tail].law, locations, np.exp(log_scales)))
@@ -195,8 +198,7 @@ def mixtures_up_to(tail: str, rows: Observations, order: int) -> list[LogMixture
     return found
 
 
-def refitted(tail: str, rows: Observations, start: np.ndarray) -> LogMixture:
-    """The fit to a resample. Its rows are rounded, since the sampling error is far larger than that."""
-    return _MixtureLikelihood(tail, rows, _SEARCH_STEP * (len(rows.weights) > _MOST_SEARCHED_ROWS)).descend(
-        start
-    )
+def refitted(tail: str, rows: Observations, start: np.ndarray, *, is_rough: bool = True) -> LogMixture:
+    """The nearest maximum. A rough one rounds the rows, which is far within the error of a resample."""
+    step = _SEARCH_STEP * (is_rough and len(rows.weights) > _MOST_SEARCHED_ROWS)
+    return _MixtureLikelihood(tail, rows, step).descend(start)
