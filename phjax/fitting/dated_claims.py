@@ -161,8 +161,8 @@ def _amounts(
         return rows, None
     if rows.truncated_at.any():
         raise ValueError(
-            "truncated_at cannot go with index or reported_above. Pass the deductible as reported_above=, and "
-            "take it off the model's whole claims with phjax.reinsurance.ceded."
+            "truncated_at cannot go with index or reported_above. Pass the deductible as reported_above=, "
+            "and take it off the model's whole claims with phjax.reinsurance.ceded."
         )
     return in_todays_money(rows, amounts, times, reported_above, index)
 

@@ -115,7 +115,8 @@ def fit_family(
         np.zeros(2 - is_own) if start is None else start,
     )
     with jax.enable_x64(True):
-        on_device = jax.device_put((summary, data))
+        floors: Any = data.truncated_at if data.truncated_at.any() else None
+        on_device = jax.device_put((summary, data._replace(truncated_at=floors)))
         for _ in range(_RESTARTS if start is None else 1):
             simplex = point + _STEP * np.eye(len(point) + 1, len(point), -1)
             options = {

@@ -126,18 +126,30 @@ def require_independent(matrix: np.ndarray, design: Design, where: str = "") -> 
     names = design.names
     if len(matrix) <= len(names):
         raise ValueError(f"covariates have {len(names)} coefficients, and {len(matrix)} rows{where}.")
+    places = np.cumsum([0, *(len(column.names) for column in design.columns)])
+    for (name, categories), indicators in zip(
+        design.columns, np.split(matrix, places[1:-1], axis=1), strict=True
+    ):
+        counts = np.append(len(matrix) - indicators.sum(), indicators.sum(0))
+        for absent in [
+            category for category, count in zip(categories or (), counts, strict=False) if not count
+        ]:
+            raise ValueError(
+                f"{_label(name)} lacks the category {absent!r}{where}, so its effect cannot be told. Join it "
+                "to another, or drop its rows."
+            )
     for j in np.flatnonzero(np.ptp(matrix, axis=0) <= _CONSTANT * abs(matrix).max(0)):
         raise ValueError(
             f"{_label(names[j])} is constant{where}, so its effect cannot be told. The law has a scale of "
-            "its own and needs no intercept. Drop the column, or join the category to another."
+            "its own and needs no intercept. Drop the column."
         )
     triangle = whitening(matrix, np.ones(len(matrix))).triangle
     for j in np.flatnonzero(abs(np.diagonal(triangle)) < _COLLINEAR):
         parts = scipy.linalg.solve_triangular(triangle[:j, :j], triangle[:j, j])
         partners = [names[i] for i in np.flatnonzero(abs(parts) > _PARTNER)]
         raise ValueError(
-            f"{_label(names[j])} is collinear with {_listed(partners)}{where}, up to a constant, so their "
-            "effects cannot be told apart. Drop one of them."
+            f"{_label(names[j])} is collinear with {_listed(partners)}{where}, up to a constant, so "
+            "their effects cannot be told apart. Drop one of them."
         )
 
 
