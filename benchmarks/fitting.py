@@ -12,6 +12,7 @@ import phjax as ph
 from benchmarks.harness import Race, benchmark, duration, figure, peak_memory, relative_error, report, timed
 from benchmarks.models import dense_law, parts
 from benchmarks.peers import eigenvectors
+from benchmarks.peers.regression import coxian_regression
 
 ROOT = Path(__file__).parent.parent
 
@@ -100,6 +101,30 @@ def fit_scaling():
         timing = timed(lambda: ph.fit(medical, 5), 1)
         report(f"{len(medical):,} medical claims, KS distance {timing.result.ks_distance:.4f}", timing)
     peak_memory()
+
+
+@benchmark
+def regression():
+    """an acyclic order-4 fit with 10 covariates as the rows grow; the error is in log-likelihood"""
+    rng = np.random.default_rng(0)
+    covariates = rng.normal(size=(1_000_000, 10))
+    values = rng.lognormal(covariates @ np.linspace(-0.5, 0.5, 10), 1.2)
+
+    def fitted(size):
+        timing = timed(lambda: ph.fit(values[:size], 4, covariates=covariates[:size]), 1)
+        report(f"{size:,} rows", timing)
+        figure("its standard errors", timed(lambda: timing.result.standard_errors, 0).first, " s")
+        peak_memory()
+        return timing._replace(result=timing.result.loglik)
+
+    def by_scipy(tolerance):
+        return coxian_regression(values[:100_000], covariates[:100_000], 4, tolerance)
+
+    small, large = fitted(100_000), fitted(1_000_000)
+    figure("cost of ten times the rows", large.warm / small.warm)
+    best = max(small.result, by_scipy(1e-14))
+    race = Race(small, lambda loglik: best - loglik, 0.01)
+    race.against_tuned("SciPy from one start", by_scipy, [1e-7, 1e-8, 1e-9, 1e-10, 1e-12])
 
 
 @benchmark

@@ -18,6 +18,7 @@ from phjax.fitting.data.observations import Observations, optional_columns
 from phjax.laws.base import Law, require_law
 from phjax.laws.chains import library
 from phjax.laws.formulas import Formulas
+from phjax.models.base import Model
 
 _FLAG = Domain("True or False", lambda x: (x == 0) | (x == 1), 0.0)
 
@@ -48,11 +49,16 @@ def log_likelihood(
 
     >>> D0, D1 = np.array([[-3.0, 1.0], [1.0, -1.5]]), np.diag([2.0, 0.5])
     >>> print(f"{ph.log_likelihood((D0, D1), [0.5, 2.0, 0.1]):.4f}")
-    -2.5
+    -2.6190
     """
     columns = optional_columns(weights, censored, upper, resolution, truncated_at)
     if are_markovian_arrivals(law):
         return log_likelihood_of_waits(law, data, **columns)
+    if isinstance(law, Model):
+        raise TypeError(
+            f"law must be a phjax law, or for waits a CompoundMarkov or the pair (D0, D1), got a "
+            f"{type(law).__name__}. Pass its claims, or the law of its waits."
+        )
     if censored is not None:
         check_labels({"data": data, "censored": censored})
         columns["censored"] = as_array("censored", (xp if is_traced(censored) else np).multiply(censored, 1))

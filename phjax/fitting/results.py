@@ -23,6 +23,7 @@ from phjax.fitting.diagnostics.cautions import (
     far_mean,
     hidden_threshold,
     means_of,
+    misread_index,
     odd_weights,
     peaks_as_truncation,
     ties_at_a_limit,
@@ -363,7 +364,9 @@ class ClaimsFit:
         if isinstance(self.arrivals, CountsFit):
             yearly = self.arrivals._exposed
         of_counts = (
-            spread_rejection(yearly, dispersion, self.wait and self.wait.order),
+            spread_rejection(
+                yearly, dispersion, self.wait and self.wait.order, needs_counts=has_exposure or is_thinned
+            ),
             trend_rejection(yearly, dispersion, has_exposure=has_exposure, is_thinned=is_thinned),
         )
         return *self.claims.rejections, *filter(None, of_counts)
@@ -371,8 +374,10 @@ class ClaimsFit:
     @property
     def cautions(self) -> tuple[str, ...]:
         """Reasons to doubt the fit of the amounts that no test rejects; empty if there are none."""
-        hidden = self.reporting and hidden_threshold(self.reporting, self.claims.law)
-        return *self.claims.cautions, *([hidden] if hidden else [])
+        if self.reporting is None:
+            return self.claims.cautions
+        of_years = misread_index(self.reporting), hidden_threshold(self.reporting, self.claims.law)
+        return *self.claims.cautions, *filter(None, of_years)
 
     def summary(self) -> str:
         """Both fits and their goodness, as text."""

@@ -34,6 +34,8 @@ _LEAST_GAIN = 0.02  # in log-likelihood: less is the noise of two searches
 # A year with no small claim is suspect if this many were due, which chance explains once in three million,
 # and if they are this share of its claims, which a rough fit of the body would not explain.
 _LEAST_MISSING, _LEAST_SHARE_MISSING = 15, 0.05
+_DEFLATION = 1.05  # factors that rise by more over the period say that prices fell, which is rare
+_LEAST_PERCENTAGE = 50  # factors that are all this large look like percentages
 
 
 class Means(NamedTuple):
@@ -144,3 +146,17 @@ def hidden_threshold(reporting: Reporting, law: Law) -> str | None:
         f"in that year's money, where the fit puts {-np.expm1(-depths[i]):.0%} of them. If smaller claims "
         "went unreported, pass each year's threshold as reported_above=. If not, check the index."
     )
+
+
+def misread_index(reporting: Reporting) -> str | None:
+    """Warn of an index that looks like a table of prices, or of percentages, and not like factors."""
+    years, factors = reporting.years, reporting.factors
+    facts = f"The index is {factors[0]:,.4g} for {years[0]:.0f} and {factors[-1]:,.4g} for {years[-1]:.0f}"
+    if factors[-1] > _DEFLATION * factors[0]:
+        return (
+            f"{facts}. Each year's amounts are multiplied by it, so it says that prices fell. If it is a "
+            "price index, pass today's price over each year's price."
+        )
+    if factors.min() >= _LEAST_PERCENTAGE and reporting.today is None:
+        return f"{facts}. Each year's amounts are multiplied by it. If it is in percent, divide it by 100."
+    return None

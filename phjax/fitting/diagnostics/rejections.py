@@ -115,8 +115,13 @@ def accepts_tail(rows: Observations, logsf: LogSurvival) -> bool:
     return expects_largest(rows, logsf) and tail_rejection(rows, logsf) is None
 
 
-def spread_rejection(yearly: Counts, dispersion: float, wait_order: int | None) -> str | None:
-    """Test the spread of the yearly counts. `dispersion` is the model's variance of a count over its mean."""
+def spread_rejection(
+    yearly: Counts, dispersion: float, wait_order: int | None, *, needs_counts: bool
+) -> str | None:
+    """Test the spread of the yearly counts. `dispersion` is the model's variance of a count over its mean.
+
+    `needs_counts` says that an exposure or uneven thresholds rule out any fit of the waits.
+    """
     if len(yearly.claims) < 2:
         return None
     as_even, as_uneven = yearly.chances(dispersion)
@@ -130,6 +135,8 @@ def spread_rejection(yearly: Counts, dispersion: float, wait_order: int | None) 
     )
     if as_even < _LEVEL:
         return f"{facts} Capital will be too high. If the dates are rounded or seasonal, pass a longer step=."
+    if needs_counts:
+        return f"{facts} Capital will be too low. Pass arrivals='negative_binomial' to fit_claims."
     remedy = "Capital will be too low. Pass arrivals='negative_binomial' or arrivals='markov' to fit_claims"
     if wait_order is None:
         return f"{facts} {remedy}, the latter with a higher wait_order or with step='year'."

@@ -76,3 +76,5 @@ def test_what_is_refused():
             ph.log_likelihood((D0, D1), WAITS, **options)
     with pytest.warns(ph.AccuracyWarning, match="too fast for the step"):
         assert np.isnan(ph.log_likelihood((1e5 * D0, 1e5 * D1), WAITS, resolution=1.0))
+    with pytest.raises(TypeError, match="for waits a CompoundMarkov"):
+        ph.log_likelihood(ph.CompoundPoisson(1.0, ph.exponential(1.0)), WAITS)

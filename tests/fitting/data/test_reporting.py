@@ -114,6 +114,25 @@ def test_a_threshold_that_was_left_out_is_noticed():
     assert any("is below 2.0" in text and "pass each year's threshold" in text for text in texts)
 
 
+@pytest.mark.parametrize(
+    ("index", "remedy"),
+    [
+        ({year: 100 / factor for year, factor in INDEX.items()}, "today's price over each year's price"),
+        ({year: 1 / factor for year, factor in INDEX.items()}, "today's price over each year's price"),
+        ({year: 100 * factor for year, factor in INDEX.items()}, "divide it by 100"),
+    ],
+)
+def test_prices_or_percentages_passed_as_the_index_are_noticed(index, remedy):
+    assert any(remedy in text for text in fit_warnings(lambda: fitted(index=index))[1])
+
+
+def test_wide_counts_under_uneven_thresholds_are_not_sent_to_markov_arrivals():
+    kept = (YEAR % 2 == 0) | (FRACTION < 0.5)
+    texts = fit_warnings(lambda: fitted(YEAR[kept], PAID[kept]))[1]
+    assert any("Pass arrivals='negative_binomial' to" in text for text in texts)
+    assert not any("markov" in text for text in texts)
+
+
 @pytest.mark.parametrize("form", ["years", "days", "decimal years"])
 def test_exposure_by_calendar_year(form):
     sizes = {year: 100.0 + year % 3 for year in range(1999, 2011)}
