@@ -223,10 +223,12 @@ def _poisson_pmf(mean: Array, mixing: Array | None, counts: np.ndarray) -> Array
 
 def _over_mixing_periods(chain: Arrivals, t: Array, levels: int) -> Array:
     """Every count's probability, on a last axis. Equal periods together are still negative binomial."""
+    mixing = chain.mixing
+    assert mixing is not None
 
     def join(so_far: tuple[Array, Array], mean: Array, copies: Array) -> tuple[Array, Array]:
         (table, expected), mean, copies = so_far, mean[..., None], copies[..., None]
-        own = _poisson_pmf(copies * mean, chain.mixing / xp.sqrt(xp.maximum(copies, 1)), every)
+        own = _poisson_pmf(copies * mean, mixing / xp.sqrt(xp.maximum(copies, 1)), every)
         both = _convolved(xp.stack([table, own]))
         # A convolution has absolute accuracy only, so a single law keeps its own digits.
         alone = xp.where(expected == 0, own, table)

@@ -4,6 +4,7 @@ That of the coefficients is the curvature of their profile likelihood (Murphy an
 allows for the baseline's parameters even where those are not identified, as a phase-type law's seldom are.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -40,7 +41,7 @@ class StandardErrors(NamedTuple):
 
 def parameter_names(family: str) -> list[str]:
     """Those that a named family fits and that have a standard error."""
-    fields = FAMILIES[family]._domains if family in FAMILIES else ()
+    fields = inspect.signature(FAMILIES[family]).parameters if family in FAMILIES else ()
     return [name for name in fields if name not in _ON_A_BOUND.get(family, ())]
 
 

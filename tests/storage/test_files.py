@@ -334,6 +334,9 @@ def test_deep_nesting(depth, tmp_path):
         ph.save(tmp_path / "y.json", law)
 
 
+PARTS_OF_A_FIT = ("observations", "claims", "arrivals", "regression", "design", "rows", "nils", "reporting")
+
+
 def damaged(record):
     """Copies of a record with one field replaced."""
     for name, value in record.items():
@@ -342,14 +345,17 @@ def damaged(record):
         if isinstance(value, list) and value:
             yield record | {name: value[:-1]}
             yield record | {name: [*value[:-1], "inf"]}
-        if name in ("observations", "claims", "arrivals") and isinstance(value, dict):
+        if name in PARTS_OF_A_FIT and isinstance(value, dict):
             yield from (record | {name: part} for part in damaged(value))
         if name == "rivals" and value:
             yield from (record | {name: [part, *value[1:]]} for part in damaged(value[0]))
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", ["version_6/auto", "version_5/counts", "version_5/markov"])
+@pytest.mark.parametrize(
+    "name",
+    ["version_7/regression", "version_7/reporting", "version_6/auto", "version_5/counts", "version_5/markov"],
+)
 def test_a_damaged_fit_is_refused_or_still_works(name, tmp_path):
     document, path, refused = json.loads((ROOT / f"tests/data/{name}.json").read_text()), tmp_path / "x", 0
     for record in damaged(document["object"]):
@@ -368,6 +374,19 @@ def test_version_6_files_open_whole():
     logs = np.log(found.observations.lower)
     close([found.law.mu, found.law.sigma], [logs.mean(), logs.std()], 0, 1e-5)
     assert [rival.tail for rival in found.rivals if rival.bic == found.bic] == ["lognormal"]
+
+
+def test_version_7_files_open_whole():
+    """Each figure follows from the data in the file, by a closed form."""
+    model, regression, dated = (
+        ph.load(ROOT / f"tests/data/version_7/{name}.json") for name in ("periods", "regression", "reporting")
+    )
+    close(ph.renewal.var(model, 3.0), 3 * (10 + (0.5 * 10) ** 2))
+    close([regression.law.cdf(0.0), regression.coefficients["region=south"]], [0.2, np.log(3)], 1e-5)
+    close(regression.standard_errors["region=south"], np.sqrt(2 / 4), 1e-3)
+    excess = np.mean(dated.claims.observations.lower - dated.claims.observations.truncated_at)
+    close(dated.model.rate, 10 / (1 + np.exp(-2 / excess)), 1e-3)
+    assert "whole claims above 2, in the money of 2021" in str(dated)
 
 
 def access_list(group):

@@ -33,7 +33,8 @@ def log_likelihood_of_waits(
 ) -> Array:
     if given := [name for name, column in others.items() if column is not None]:
         raise ValueError(f"Markovian arrivals take the waits whole and in their order, so not {given[0]}.")
-    model = arrivals if isinstance(arrivals, CompoundMarkov) else CompoundMarkov(*arrivals, exponential(1.0))
+    is_model = isinstance(arrivals, CompoundMarkov)
+    model = arrivals if is_model else CompoundMarkov(arrivals[0], arrivals[1], exponential(1.0))
     waits = checked("data", data, NON_NEGATIVE) if is_traced(data) else numeric_column("data", data)
     if waits.ndim != 1 or not len(waits):
         raise ValueError(f"data must be one column of waits, got shape {waits.shape}.")
@@ -77,7 +78,7 @@ def _log_likelihood(model: CompoundMarkov, history: History, counting: tuple[int
     if counting is None:
         steps, has_digits = chain.jumps[..., None], xp.array(True)
     else:
-        chances, is_clear = step_matrices(chain.T, chain.jumps, widths, *counting)
+        chances, is_clear = step_matrices(chain.T, chain.jumps, xp.asarray(widths), *counting)
         steps, has_digits = chances[..., claims.astype(int)], is_clear[claims.astype(int)].all()
     steps = xp.where(claims[None, None] > 0, steps, identity(chain.T)[..., None])
     product, log_size = ordered_product(times(xp.where(entered[..., None], quiet, 0), steps))

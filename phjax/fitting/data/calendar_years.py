@@ -61,9 +61,9 @@ def by_year(name: str, mapping: Any) -> dict[int, Any]:
         year = int(key) if isinstance(key, str) and key.strip().isdecimal() else getattr(key, "year", key)
         if not isinstance(year, numbers.Real) or year % 1 != 0:
             raise TypeError(f"The keys of {name} must be whole years, got {key!r:.80}.")
-        if int(year) in found:
-            raise ValueError(f"{name} has two entries for the year {int(year)}.")
-        found[int(year)] = value
+        if (whole := int(float(year))) in found:
+            raise ValueError(f"{name} has two entries for the year {whole}.")
+        found[whole] = value
     return found
 
 

@@ -166,7 +166,7 @@ def whitening(matrix: np.ndarray, weights: np.ndarray) -> Whitening:
     centre = shares @ matrix
     weighted = (matrix - centre) * np.sqrt(shares)[:, None]
     spreads = np.linalg.norm(weighted, axis=0)
-    return Whitening(centre, spreads, np.linalg.qr(weighted / spreads, mode="r"))
+    return Whitening(centre, spreads, np.asarray(np.linalg.qr(weighted / spreads, mode="r")))
 
 
 def _check_size(design: Design, rows: int) -> None:

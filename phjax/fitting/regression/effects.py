@@ -11,7 +11,7 @@ from phjax._core.namespace import xp
 from phjax.fitting.data.covariates import Design
 from phjax.fitting.data.observations import Observations, less_minimum
 from phjax.fitting.regression import baselines
-from phjax.fitting.regression.profile import Point, Profile
+from phjax.fitting.regression.profile import Point, ProfileLikelihood
 
 Fit = Any  # `results.Fit`, whose module imports this one
 
@@ -46,11 +46,11 @@ class Regression:
             return (xp if is_traced(matrix, self.coefficients) else np).exp(matrix @ self.coefficients)
 
 
-def profile_of(rows: Observations, matrix: np.ndarray, minimum: float, tail: str) -> Profile:
-    return Profile(less_minimum(rows, minimum), matrix, has_intercept=tail == "pareto")
+def profile_of(rows: Observations, matrix: np.ndarray, minimum: float, tail: str) -> ProfileLikelihood:
+    return ProfileLikelihood(less_minimum(rows, minimum), matrix, has_intercept=tail == "pareto")
 
 
-def resumed(fit: Fit) -> tuple[Profile, Point | None]:
+def resumed(fit: Fit) -> tuple[ProfileLikelihood, Point | None]:
     """A fit's profile, and the point at which its search ended."""
     regression = fit.regression
     profile = profile_of(regression.rows, regression.matrix, fit.minimum, fit.tail)
@@ -59,5 +59,5 @@ def resumed(fit: Fit) -> tuple[Profile, Point | None]:
     return profile, profile.at(position, centred)
 
 
-def baseline_at_zero(profile: Profile, point: Point) -> Fit:
+def baseline_at_zero(profile: ProfileLikelihood, point: Point) -> Fit:
     return baselines.rescaled(point.baseline, np.exp(profile.log_scale_at_zero(point.position)))

@@ -39,7 +39,7 @@ class Point(NamedTuple):
     curvature: np.ndarray  # minus the Hessian with the baseline held
 
 
-class Profile:
+class ProfileLikelihood:
     """A position holds the coefficients of uncorrelated columns of mean 0, in units of the residuals' spread.
 
     With `has_intercept` a column of ones follows, for a baseline whose refit holds its scale.

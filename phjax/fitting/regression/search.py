@@ -14,7 +14,7 @@ from phjax.fitting.data.covariates import Covariates
 from phjax.fitting.data.observations import Observations, merged
 from phjax.fitting.fitted_laws import family_from_minimum
 from phjax.fitting.regression.effects import Regression, baseline_at_zero, profile_of
-from phjax.fitting.regression.profile import Point, Profile, is_flat
+from phjax.fitting.regression.profile import Point, ProfileLikelihood, is_flat
 from phjax.fitting.results import Fit
 
 # Positions closer than this, in standard deviations of the log residuals, give the search the same data.
@@ -52,7 +52,7 @@ def regression_fits(
     return [dataclasses.replace(fit, law=jax.device_put(jax.tree.map(np.asarray, fit.law))) for fit in fits]
 
 
-def _searched(fitter: Fitter, profile: Profile, seed: Sequence[int] | None) -> list[Point]:
+def _searched(fitter: Fitter, profile: ProfileLikelihood, seed: Sequence[int] | None) -> list[Point]:
     best: dict[int, Point] = {}
     searched: list[np.ndarray] = []
 
@@ -82,7 +82,7 @@ def _searched(fitter: Fitter, profile: Profile, seed: Sequence[int] | None) -> l
 
 
 def _result(
-    profile: Profile,
+    profile: ProfileLikelihood,
     point: Point,
     rows: Observations,
     covariates: Covariates,
