@@ -9,7 +9,10 @@ nav:
   - Tutorial: tutorial.md
   - Laws: laws.md
   - Models: models.md
-  - Fitting: fitting.md
+  - Fitting:
+      - Laws from data: fitting.md
+      - Dated claims: dated-claims.md
+      - Covariates: covariates.md
   - The four views:
       - Aggregate claims: aggregate.md
       - Ruin: ruin.md
