@@ -33,6 +33,15 @@ def incomplete(rng):
     return ph.fit(np.minimum(x, 4), 1, censored=x > 4, truncated_at=floor)
 
 
+def above_thresholds(rng, per_year, thresholds):
+    years = np.repeat(np.arange(len(thresholds)), rng.poisson(per_year, len(thresholds)))
+    x = rng.exponential(size=len(years))
+    seen, by_year = x > np.array(thresholds)[years], dict(enumerate(thresholds, 2000))
+    return ph.fit_claims(
+        2000 + years[seen], x[seen], arrivals="poisson", claim_order=1, reported_above=by_year
+    )
+
+
 SCENARIOS = {
     "20 exponential values": lambda rng: ph.fit(rng.exponential(size=20), 1),
     "5,000 exponential values": lambda rng: ph.fit(rng.exponential(size=5000), 1),
@@ -44,6 +53,12 @@ SCENARIOS = {
         rng, 200, 10, "D", wait_order=2, claim_order=2
     ),
     "Poisson, 200 a year, 10 years, by year": lambda rng: claims(rng, 200, 10, "Y"),
+    "Poisson, 200 a year, half hidden in 5 years of 10": lambda rng: above_thresholds(
+        rng, 200, [0.0] * 5 + [0.7] * 5
+    ),
+    "Poisson, 1,000 a year, 95% hidden in 9 years of 10": lambda rng: above_thresholds(
+        rng, 1000, [3.0] * 9 + [0.0]
+    ),
     "Bursts, 50 a year, 10 years, by day, order 2": lambda rng: claims(
         rng, 50, 10, "D", wait_order=2, waits=lambda n: mixed(rng, n, 0.2, 30)
     ),

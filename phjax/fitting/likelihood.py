@@ -132,7 +132,8 @@ def terms_on_the_host(law: Law, rows: Observations) -> np.ndarray:
             terms[subset] = on_the_host(row_terms, law, rows.lower[subset], top, None)
     if is_truncated.any():
         floors, places = np.unique(rows.truncated_at[is_truncated], return_inverse=True)
-        terms[is_truncated] -= on_the_host(lambda law, x: law.logsf(x), law, floors)[places]
+        at_floors = on_the_host(lambda law, x: law.logsf(x), law, floors)
+        terms[is_truncated] = terms[is_truncated] - at_floors[places]
     return terms
 
 

@@ -97,5 +97,5 @@ def ordered_product(factors: Array) -> tuple[Array, Array]:
             xp.concatenate([factors, spare], axis=-1).reshape(*eye.shape[:2], -1, steps), -1, 0
         )
         factors, sizes = control.scan(multiply, xp.broadcast_to(eye, lanes.shape[1:]), lanes)
-        log_size += xp.log(sizes).sum()
+        log_size = log_size + xp.log(sizes).sum()
     return factors[..., 0], log_size

@@ -47,7 +47,7 @@ def log_likelihood_of_waits(
         refuse_rows(
             "censored", flags, is_bad, "only the last wait can be left open, and only if times are exact."
         )
-        claims -= flags
+        claims = claims - flags
     if resolution is None:
         return _log_likelihood(model, History(waits, np.zeros(0), claims), None)
     if is_traced(waits, resolution):

@@ -170,7 +170,7 @@ def test_the_warnings_name_the_remedies():
         (lambda: ph.fit_arrivals(GEYSER, 11), "limit of 10"),
         (lambda: fitted(arrivals="nb"), "arrivals must be one of"),
         (lambda: fitted(exposure=ph.Curve([0], [1])), "exposure needs arrivals="),
-        (lambda: fitted(arrivals="poisson", exposure=[1, 2]), "exposure must be a phjax.Curve"),
+        (lambda: fitted(arrivals="poisson", exposure=[1, 2]), "exposure must map each year.* phjax.Curve"),
         (lambda: fitted(arrivals="poisson", exposure=ph.Curve([0, 3], [0, 1])), "zero throughout year 0"),
         (lambda: fitted(arrivals="poisson", exposure=ph.Curve([0, 10.5], [1, 0])), "zero from the end"),
         (lambda: fitted(DATES[:100], arrivals="negative_binomial"), "the period holds one"),
