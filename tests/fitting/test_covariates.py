@@ -226,6 +226,21 @@ def test_bad_covariates_are_refused_by_name(covariates, message):
         ph.fit(TIMES, 1, censored=CENSORED, covariates=covariates)
 
 
+@pytest.mark.parametrize(
+    ("texts", "message"),
+    [
+        (["30", "41", "52", "?"], "holds numbers as text, beside '?'"),
+        (["1,5", "2,25", "-3"], "each of its 3 values is taken as a category"),
+        (["north", "North ", "south"], "'North ', 'north', which differ only in case or spaces"),
+    ],
+)
+def test_text_that_looks_misread_warns_unless_it_is_categorical(texts, message):
+    column = pd.Series(np.resize(texts, len(TIMES)))
+    for table, count in ((column, 1), (column.astype("category"), 0)):
+        warned = fit_warnings(lambda table=table: ph.fit(TIMES, 1, covariates=table))[1]
+        assert sum(message in text for text in warned) == count
+
+
 def test_what_else_is_refused(by_cell):
     for call, message in [
         (lambda: by_cell.law_at(CELLS.assign(celltype="oat")), "'oat' in row 0.*no such category"),

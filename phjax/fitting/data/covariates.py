@@ -3,7 +3,8 @@
 Patsy and formulaic do this too, but would make pandas a dependency, and name no bad row.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 import scipy
 
 from phjax._core import limits
+from phjax._core.alerts import FitWarning, warn
 from phjax.fitting.data.columns import (
     as_column,
     is_missing,
@@ -27,6 +29,8 @@ _COLLINEAR = 1e-6
 _CONSTANT = 1e-12  # a spread below this fraction of a column's size is rounding
 _PARTNER = 1e-3  # the least part that another column has in a collinear one, to be named with it
 _MOST_SHOWN = 8  # categories or columns in a message
+_NUMBER = re.compile(r"\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*")
+_LEAST_NUMBERS = 3  # an indicator for two numbers fits what the numbers would
 
 
 class Column(NamedTuple):
@@ -234,7 +238,31 @@ def _column_of(name: Name, values: Any) -> Column:
     ordered = [text for text in map(_text, declared if hasattr(declared, "__len__") else ()) if text in seen]
     if len(seen) == 1:
         raise ValueError(f"{label} is constant: its one category is {seen.pop()!r}. Drop the column.")
+    if not is_categorical:
+        _warn_if_misread(label, sorted(seen))
     return Column(name, (*ordered, *sorted(seen - set(ordered))))
+
+
+def _warn_if_misread(label: str, categories: list[str]) -> None:
+    """One stray entry makes a CSV reader take a whole column as text, and typists vary their spelling."""
+    if_meant = "If that is meant, make the column categorical."
+    words = [text for text in categories if not _NUMBER.fullmatch(text)]
+    if len(categories) - len(words) >= max(_LEAST_NUMBERS, len(words)):
+        beside = f", beside {_listed(words)}" if words else ""
+        warn(
+            f"{label} holds numbers as text{beside}, so each of its {len(categories):,} values is taken as a "
+            f"category. Convert it to numbers. {if_meant}",
+            FitWarning,
+        )
+    spellings: dict[str, list[str]] = {}
+    for text in categories:
+        spellings.setdefault("".join(text.split()).casefold(), []).append(text)
+    if len(alike := max(spellings.values(), key=len)) > 1:
+        warn(
+            f"{label} has {_listed(alike)}, which differ only in case or spaces, and are taken as separate "
+            f"categories. Spell them alike. {if_meant}",
+            FitWarning,
+        )
 
 
 def _texts(label: str, values: Any) -> list[str]:
@@ -254,6 +282,6 @@ def _label(name: Name) -> str:
     return f"The covariate {name!r}"
 
 
-def _listed(names: list[Name] | tuple[str, ...]) -> str:
+def _listed(names: Sequence[Name]) -> str:
     rest = len(names) - _MOST_SHOWN
     return ", ".join(map(repr, names[:_MOST_SHOWN])) + f" and {rest:,} more" * (rest > 0)
