@@ -21,10 +21,26 @@ def density(law, x):
 
 
 def likelihood(law, x):
-    """The log-likelihood and its gradient in T, by divided differences of the exponential."""
-    rates, vectors, inverse, left, right = _modes(law)
+    """The log-likelihood and its gradient in T."""
+    return _likelihood(x, *_at_points(law, x))
+
+
+def likelihood_and_slopes(law, x):
+    """Those two, and the slope of the log density at each point, from one pass of exponentials."""
+    modes, decays, values = _at_points(law, x)
+    rates, _, _, left, right = modes
+    return *_likelihood(x, modes, decays, values), (left * right * rates @ decays).real / values
+
+
+def _at_points(law, x):
+    modes = rates, _, _, left, right = _modes(law)
     decays = np.exp(rates[:, None] * x)
-    values = (left * right @ decays).real
+    return modes, decays, (left * right @ decays).real
+
+
+def _likelihood(x, modes, decays, values):
+    """The gradient comes from divided differences of the exponential."""
+    rates, vectors, inverse, left, right = modes
     sums, gaps = decays @ (1 / values), rates[:, None] - rates + np.eye(len(rates))
     divided = (sums[:, None] - sums) / gaps + np.diag(decays @ (x / values))
     gradient = inverse.T @ (left[:, None] * divided * right) @ vectors.T - (left * sums @ inverse)[:, None]

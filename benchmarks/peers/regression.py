@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize, special
 
-from benchmarks.peers.eigenvectors import density, likelihood
+from benchmarks.peers.eigenvectors import likelihood_and_slopes
 
 
 def coxian_regression(values, covariates, order, tolerance):
@@ -14,14 +14,13 @@ def coxian_regression(values, covariates, order, tolerance):
         log_rates, logits, coefficients = np.split(point, [order, 2 * order - 1])
         rates, onward, log_scales = np.exp(log_rates), special.expit(logits), covariates @ coefficients
         T, residuals = np.diag(rates[:-1] * onward, 1) - np.diag(rates), values * np.exp(-log_scales)
-        law = first, T, -T.sum(1)
-        loglik, by_T = likelihood(law, residuals)
-        by_scale = -1 - residuals * density((first @ T, *law[1:]), residuals) / density(law, residuals)
+        loglik, by_T, slopes = likelihood_and_slopes((first, T, -T.sum(1)), residuals)
+        by_scale = -1 - residuals * slopes
         by_logits = np.diag(by_T * T, 1) * (1 - onward)
         gradient = np.concatenate([(by_T * T).sum(1), by_logits, by_scale @ covariates])
         return (log_scales.sum() - loglik) / len(values), -gradient / len(values)
 
-    intercept, *slopes = np.linalg.lstsq(np.c_[np.ones(len(values)), covariates], np.log(values))[0]
-    start = np.concatenate([np.linspace(1, -2, order) - intercept, np.zeros(order - 1), slopes])
+    intercept, *effects = np.linalg.lstsq(np.c_[np.ones(len(values)), covariates], np.log(values))[0]
+    start = np.concatenate([np.linspace(1, -2, order) - intercept, np.zeros(order - 1), effects])
     found = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", tol=tolerance)
     return -found.fun * len(values)
